@@ -1,0 +1,53 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<!-- The base protocol: RFC 6733, section 4.5. -->
+<dictionary>
+  <avp code="1" name="User-Name" type="UTF8String"/>
+  <avp code="25" name="Class" type="OctetString"/>
+  <avp code="27" name="Session-Timeout" type="Unsigned32"/>
+  <avp code="33" name="Proxy-State" type="OctetString"/>
+  <avp code="44" name="Acct-Session-Id" type="OctetString"/>
+  <avp code="50" name="Acct-Multi-Session-Id" type="UTF8String"/>
+  <avp code="55" name="Event-Timestamp" type="Time"/>
+  <avp code="85" name="Acct-Interim-Interval" type="Unsigned32"/>
+  <avp code="257" name="Host-IP-Address" type="Address"/>
+  <avp code="258" name="Auth-Application-Id" type="Unsigned32"/>
+  <avp code="259" name="Acct-Application-Id" type="Unsigned32"/>
+  <avp code="260" name="Vendor-Specific-Application-Id" type="Grouped"/>
+  <avp code="261" name="Redirect-Host-Usage" type="Enumerated"/>
+  <avp code="262" name="Redirect-Max-Cache-Time" type="Unsigned32"/>
+  <avp code="263" name="Session-Id" type="UTF8String"/>
+  <avp code="264" name="Origin-Host" type="DiameterIdentity"/>
+  <avp code="265" name="Supported-Vendor-Id" type="Unsigned32"/>
+  <avp code="266" name="Vendor-Id" type="Unsigned32"/>
+  <avp code="267" name="Firmware-Revision" type="Unsigned32"/>
+  <avp code="268" name="Result-Code" type="Unsigned32"/>
+  <avp code="269" name="Product-Name" type="UTF8String"/>
+  <avp code="270" name="Session-Binding" type="Unsigned32"/>
+  <avp code="271" name="Session-Server-Failover" type="Enumerated"/>
+  <avp code="272" name="Multi-Round-Time-Out" type="Unsigned32"/>
+  <avp code="273" name="Disconnect-Cause" type="Enumerated"/>
+  <avp code="274" name="Auth-Request-Type" type="Enumerated"/>
+  <avp code="276" name="Auth-Grace-Period" type="Unsigned32"/>
+  <avp code="277" name="Auth-Session-State" type="Enumerated"/>
+  <avp code="278" name="Origin-State-Id" type="Unsigned32"/>
+  <avp code="279" name="Failed-AVP" type="Grouped"/>
+  <avp code="280" name="Proxy-Host" type="DiameterIdentity"/>
+  <avp code="281" name="Error-Message" type="UTF8String"/>
+  <avp code="282" name="Route-Record" type="DiameterIdentity"/>
+  <avp code="283" name="Destination-Realm" type="DiameterIdentity"/>
+  <avp code="284" name="Proxy-Info" type="Grouped"/>
+  <avp code="285" name="Re-Auth-Request-Type" type="Enumerated"/>
+  <avp code="287" name="Accounting-Sub-Session-Id" type="Unsigned64"/>
+  <avp code="291" name="Authorization-Lifetime" type="Unsigned32"/>
+  <avp code="292" name="Redirect-Host" type="DiameterURI"/>
+  <avp code="293" name="Destination-Host" type="DiameterIdentity"/>
+  <avp code="294" name="Error-Reporting-Host" type="DiameterIdentity"/>
+  <avp code="295" name="Termination-Cause" type="Enumerated"/>
+  <avp code="296" name="Origin-Realm" type="DiameterIdentity"/>
+  <avp code="297" name="Experimental-Result" type="Grouped"/>
+  <avp code="298" name="Experimental-Result-Code" type="Unsigned32"/>
+  <avp code="299" name="Inband-Security-Id" type="Unsigned32"/>
+  <avp code="480" name="Accounting-Record-Type" type="Enumerated"/>
+  <avp code="483" name="Accounting-Realtime-Required" type="Enumerated"/>
+  <avp code="485" name="Accounting-Record-Number" type="Unsigned32"/>
+</dictionary>

@@ -1,0 +1,134 @@
+//! Proof from the stored data that no money was made or lost.
+
+use std::collections::HashMap;
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{Record, Session};
+use crate::balance::{Account, Books, Movement};
+use crate::model::{AccountId, Amount};
+
+/// How many problems a report spells out.
+const PROBLEMS_SHOWN: usize = 100;
+
+/// Adds up the explanations first (movements, records, open sessions), and then compares each
+/// account and the books with them.
+#[derive(Default)]
+pub(crate) struct Audit {
+    explained: HashMap<AccountId, Explained>,
+    postings: Books,
+    report: AuditReport,
+}
+
+#[derive(Default)]
+struct Explained {
+    balance: Amount,
+    reserved: Amount,
+}
+
+#[derive(Debug, Default, Serialize, ToSchema)]
+pub(crate) struct AuditReport {
+    pub(crate) ok: bool,
+    pub(crate) accounts: u64,
+    pub(crate) movements: u64,
+    pub(crate) records: u64,
+    pub(crate) open_sessions: u64,
+    /// The sum of all users' balances.
+    pub(crate) balances: Amount,
+    pub(crate) reserved: Amount,
+    pub(crate) books: Books,
+    pub(crate) problem_count: u64,
+    /// The first hundred problems.
+    pub(crate) problems: Vec<String>,
+}
+
+impl Audit {
+    pub(crate) fn movement(&mut self, movement: &Movement) {
+        self.report.movements += 1;
+        self.postings.post(movement.kind, movement.amount);
+        self.explained.entry(movement.account.clone()).or_default().balance += movement.amount;
+    }
+
+    pub(crate) fn record(&mut self, record: &Record) {
+        self.report.records += 1;
+        self.postings += record.postings;
+        self.explained.entry(record.account.clone()).or_default().balance -= record.amount;
+        let lines = || record.lines.iter().map(|line| &line.rated);
+        let by_lines: Amount = lines().map(|line| line.amount).sum();
+        let by_details: Amount =
+            lines().flat_map(|line| &line.details).map(|detail| detail.amount).sum();
+        if by_lines != record.amount || by_details != record.amount {
+            self.problem(format!(
+                "record {} is for {}, but its lines add up to {by_lines} and their details to {by_details}",
+                record.id, record.amount
+            ));
+        }
+    }
+
+    pub(crate) fn open_session(&mut self, session: &Session) {
+        self.report.open_sessions += 1;
+        let Some(account) = &session.account else {
+            return self
+                .problem(format!("the open session {:?} has no account", session.id.to_string()));
+        };
+        let explained = self.explained.entry(account.clone()).or_default();
+        explained.balance -= session.paid();
+        explained.reserved += session.reserved();
+        for service in &session.services {
+            self.postings += service.postings();
+        }
+    }
+
+    pub(crate) fn account(&mut self, account: &Account) {
+        self.report.accounts += 1;
+        self.report.balances += account.balance();
+        self.report.reserved += account.reserved();
+        let explained = self.explained.remove(&account.id).unwrap_or_default();
+        let name = format!("account {:?}", account.id.to_string());
+        if account.balance() != explained.balance {
+            self.problem(format!(
+                "{name} has a balance of {}, but its movements, records and open sessions give {}",
+                account.balance(),
+                explained.balance
+            ));
+        }
+        if account.reserved() != explained.reserved {
+            self.problem(format!(
+                "{name} has {} reserved, but its open sessions hold {}",
+                account.reserved(),
+                explained.reserved
+            ));
+        }
+    }
+
+    pub(crate) fn finish(mut self, books: Books) -> AuditReport {
+        for id in std::mem::take(&mut self.explained).into_keys() {
+            self.problem(format!(
+                "money is booked to account {:?}, which does not exist",
+                id.to_string()
+            ));
+        }
+        for ((name, booked), (_, explained)) in
+            books.accounts().into_iter().zip(self.postings.accounts())
+        {
+            if booked != explained {
+                self.problem(format!(
+                    "the books have {booked} in {name}, but the entries give {explained}"
+                ));
+            }
+        }
+        let sum = books.sum() + self.report.balances;
+        if !sum.is_zero() {
+            self.problem(format!("the books and all balances sum to {sum}, not to 0"));
+        }
+        AuditReport { ok: self.report.problem_count == 0, books, ..self.report }
+    }
+
+    fn problem(&mut self, problem: String) {
+        self.report.problem_count += 1;
+        if self.report.problems.len() < PROBLEMS_SHOWN {
+            self.report.problems.push(problem);
+        }
+    }
+}

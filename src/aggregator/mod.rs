@@ -1,0 +1,81 @@
+//! The Charge Aggregator: it decides on each request, follows sessions and writes charge records.
+//!
+//! [`charge`] and [`time_out`] are the whole way in. They change a [`Session`] and a wallet, and
+//! return what else is to be stored. They do no I/O, read no clock and cannot fail. [`Audit`]
+//! proves afterwards that the stored results add up.
+
+mod audit;
+mod event;
+mod exchange;
+mod record;
+mod service;
+mod session;
+
+use std::time::Duration;
+
+pub(crate) use audit::{Audit, AuditReport};
+pub(crate) use record::Record;
+pub(crate) use session::{Answer, Session};
+
+use crate::balance::{Overuse, Wallet};
+use crate::model::{CreditReply, CreditRequest, RequestKind, Serial, Time};
+use crate::rating::PriceList;
+
+/// The operator's settings for charging.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Policy {
+    /// How long a grant is good for.
+    pub(crate) validity: Duration,
+    /// How long a session may be silent.
+    pub(crate) session_timeout: Duration,
+    /// How long an answer is kept for duplicates.
+    pub(crate) memory: Duration,
+    pub(crate) overuse: Overuse,
+}
+
+/// All that a decision may depend on beside the request, the session and the wallet.
+#[derive(Clone, Copy)]
+pub(crate) struct Context<'a> {
+    pub(crate) now: Time,
+    pub(crate) policy: &'a Policy,
+    /// The version of the price list that [`Session::version_for`] names.
+    pub(crate) version: u64,
+    pub(crate) prices: &'a PriceList,
+    /// The id for a charge record, should one be needed.
+    pub(crate) serial: Serial,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Outcome {
+    pub(crate) reply: CreditReply,
+    /// A new charge record, or the session's record again after late usage.
+    pub(crate) record: Option<Record>,
+    /// An older answer that the session no longer holds itself.
+    pub(crate) spilled: Option<Answer>,
+    /// How many reports were set aside as a client's fault.
+    pub(crate) disputes: u64,
+}
+
+/// Applies a request that is not a duplicate. `wallet` is `None` if the user is unknown.
+pub(crate) fn charge(
+    request: &CreditRequest,
+    session: &mut Session,
+    wallet: Option<&mut Wallet>,
+    context: Context<'_>,
+) -> Outcome {
+    let mut outcome = match request.kind {
+        RequestKind::Event(action) => event::charge(request, action, session, wallet, context),
+        _ => exchange::charge(request, session, wallet, context),
+    };
+    outcome.reply.multiple = request.multiple;
+    outcome.spilled = session.remember(request.number, &outcome.reply);
+    session.heard = context.now;
+    outcome
+}
+
+/// Ends an open session whose client has fallen silent.
+pub(crate) fn time_out(session: &mut Session, wallet: &mut Wallet, context: Context<'_>) -> Record {
+    session.close(session::State::TimedOut, wallet);
+    session.heard = context.now;
+    session.record(wallet, context)
+}

@@ -1,0 +1,111 @@
+//! The charge record: what a session or an event cost, and why.
+
+use minicbor::{Decode, Encode};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::Session;
+use crate::balance::{Books, Wallet};
+use crate::model::{AccountId, Amount, Serial, SessionId, Time, Units};
+use crate::rating::Line;
+
+#[derive(Debug, Clone, Encode, Decode, Serialize, ToSchema)]
+pub(crate) struct Record {
+    #[n(0)]
+    pub(crate) id: Serial,
+    #[n(1)]
+    pub(crate) session: SessionId,
+    #[n(2)]
+    pub(crate) account: AccountId,
+    #[n(3)]
+    pub(crate) ending: Ending,
+    #[n(4)]
+    pub(crate) started: Time,
+    #[n(5)]
+    pub(crate) ended: Time,
+    #[n(6)]
+    pub(crate) called: Option<String>,
+    /// What left the account; negative for a refund. The lines add up to it.
+    #[n(7)]
+    pub(crate) amount: Amount,
+    /// Usage past a grant took the balance below its floor.
+    #[n(8)]
+    pub(crate) overdrawn: bool,
+    /// The version of the catalog that priced it.
+    #[n(9)]
+    pub(crate) catalog_version: u64,
+    #[n(10)]
+    pub(crate) lines: Vec<RecordLine>,
+    /// Where the money went.
+    #[n(11)]
+    #[serde(skip)]
+    pub(super) postings: Books,
+}
+
+/// How the use ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
+#[cbor(index_only)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Ending {
+    #[n(0)]
+    Terminated,
+    #[n(1)]
+    TimedOut,
+    #[n(2)]
+    Event,
+    #[n(3)]
+    Refund,
+}
+
+#[derive(Debug, Clone, Encode, Decode, Serialize, ToSchema)]
+pub(crate) struct RecordLine {
+    #[n(0)]
+    #[serde(flatten)]
+    pub(crate) rated: Line,
+    #[n(1)]
+    pub(crate) rating_group: Option<u32>,
+    /// The part of the service's usage that no grant covered.
+    #[n(2)]
+    pub(crate) past_grant: Units,
+    /// Reported beside `used`, but not believed and not charged.
+    #[n(3)]
+    pub(crate) disputed: Units,
+}
+
+impl RecordLine {
+    pub(super) fn new(rated: Line, rating_group: Option<u32>) -> Self {
+        Self { rated, rating_group, past_grant: Units::ZERO, disputed: Units::ZERO }
+    }
+}
+
+impl Record {
+    /// A record without lines.
+    pub(super) fn new(id: Serial, session: &Session, wallet: &Wallet, ending: Ending) -> Self {
+        Self {
+            id,
+            session: session.id.clone(),
+            account: wallet.account.id.clone(),
+            ending,
+            started: session.started,
+            ended: session.latest,
+            called: session.conditions.called.clone(),
+            amount: Amount::ZERO,
+            overdrawn: false,
+            catalog_version: session.version,
+            lines: Vec::new(),
+            postings: Books::default(),
+        }
+    }
+
+    /// Turns a charge into its refund.
+    pub(super) fn reverse(&mut self) {
+        self.amount = -self.amount;
+        self.postings = -self.postings;
+        for line in &mut self.lines {
+            line.rated.amount = -line.rated.amount;
+            for detail in &mut line.rated.details {
+                detail.amount = -detail.amount;
+            }
+        }
+    }
+}

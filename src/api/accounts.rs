@@ -1,0 +1,206 @@
+//! Routes for accounts and their money.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::Shared;
+use super::extract::{Body, IdempotencyKey, Order, Path, Query, page_size};
+use super::problem::Problem;
+use crate::balance::{Account, Movement, MovementKind, Profile};
+use crate::engine::{Deposit, ImportReport, NewAccount, Page, Paging};
+use crate::model::{AccountId, Amount, Identity, Invalid, Serial, Time};
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Account)]
+pub(super) struct AccountView {
+    id: AccountId,
+    balance: Amount,
+    /// What open sessions hold.
+    reserved: Amount,
+    /// The balance and the credit limit, less what is reserved.
+    available: Amount,
+    credit_limit: Amount,
+    identities: Vec<Identity>,
+    suspended: bool,
+    created: Time,
+}
+
+impl From<Account> for AccountView {
+    fn from(account: Account) -> Self {
+        Self {
+            balance: account.balance(),
+            reserved: account.reserved(),
+            available: account.available(),
+            id: account.id,
+            credit_limit: account.profile.credit_limit,
+            identities: account.profile.identities,
+            suspended: account.suspended,
+            created: account.created,
+        }
+    }
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+pub(super) struct AccountFilter {
+    /// Only the account that has this identity.
+    identity: Option<Identity>,
+    /// `next` of the page before.
+    cursor: Option<String>,
+    /// Items on a page: 100 unless set, 1000 at most.
+    limit: Option<usize>,
+}
+
+/// List accounts in the order of their ids
+#[utoipa::path(get, path = "/v1/accounts", operation_id = "list_accounts", params(AccountFilter), responses((status = OK, body = Page<AccountView>)))]
+pub(super) async fn list(
+    State(api): Shared,
+    Query(filter): Query<AccountFilter>,
+) -> Result<Json<Page<AccountView>>, Problem> {
+    let limit = page_size(filter.limit)?;
+    let after = filter
+        .cursor
+        .map(hex::decode)
+        .transpose()
+        .map_err(|_| Invalid("the cursor is not one that this server gave".into()))?;
+    let page = api.read(move |reader| match filter.identity {
+        Some(identity) => {
+            Ok(Page { items: reader.account_of(&identity)?.into_iter().collect(), next: None })
+        }
+        None => reader.accounts(after.as_deref(), limit),
+    });
+    let Page { items, next } = page.await?;
+    Ok(Json(Page { items: items.into_iter().map(AccountView::from).collect(), next }))
+}
+
+/// Show an account
+#[utoipa::path(get, path = "/v1/accounts/{id}", params(("id" = AccountId, Path)), operation_id = "show_account", responses((status = OK, body = AccountView)))]
+pub(super) async fn show(
+    State(api): Shared,
+    Path(id): Path<AccountId>,
+) -> Result<Json<AccountView>, Problem> {
+    Ok(Json(api.read(move |reader| reader.account(&id)).await?.into()))
+}
+
+/// Create an account, or replace its identities and settings
+///
+/// Never changes the balance. 409 if another account has one of the identities.
+#[utoipa::path(put, path = "/v1/accounts/{id}", params(("id" = AccountId, Path)), operation_id = "put_account", request_body = Profile,
+    responses((status = OK, body = AccountView), (status = CREATED, body = AccountView)))]
+pub(super) async fn put(
+    State(api): Shared,
+    Path(id): Path<AccountId>,
+    Body(profile): Body<Profile>,
+) -> Result<(StatusCode, Json<AccountView>), Problem> {
+    let (account, is_new) = api.engine.put_account(id, profile).await?;
+    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(account.into())))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Money {
+    amount: Amount,
+    /// Kept with the movement.
+    reason: Option<String>,
+}
+
+impl Money {
+    fn deposit(self, kind: MovementKind, account: AccountId, key: IdempotencyKey) -> Deposit {
+        Deposit { account, kind, amount: self.amount, reason: self.reason, key: key.0 }
+    }
+}
+
+/// Add money that the user has paid
+#[utoipa::path(post, path = "/v1/accounts/{id}/topups", request_body = Money,
+    params(("id" = AccountId, Path), ("Idempotency-Key" = String, Header)), responses((status = OK, body = Movement)))]
+pub(super) async fn top_up(
+    State(api): Shared,
+    Path(id): Path<AccountId>,
+    key: IdempotencyKey,
+    Body(money): Body<Money>,
+) -> Result<Json<Movement>, Problem> {
+    Ok(Json(api.engine.deposit(money.deposit(MovementKind::Topup, id, key)).await?))
+}
+
+/// Correct a balance, up or down
+#[utoipa::path(post, path = "/v1/accounts/{id}/adjustments", request_body = Money,
+    params(("id" = AccountId, Path), ("Idempotency-Key" = String, Header)), responses((status = OK, body = Movement)))]
+pub(super) async fn adjust(
+    State(api): Shared,
+    Path(id): Path<AccountId>,
+    key: IdempotencyKey,
+    Body(money): Body<Money>,
+) -> Result<Json<Movement>, Problem> {
+    Ok(Json(api.engine.deposit(money.deposit(MovementKind::Adjustment, id, key)).await?))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+pub(super) struct MovementFilter {
+    /// Which come first: the oldest, unless set.
+    order: Option<Order>,
+    /// `next` of the page before.
+    cursor: Option<Serial>,
+    /// Items on a page: 100 unless set, 1000 at most.
+    limit: Option<usize>,
+}
+
+/// List an account's top-ups and adjustments
+#[utoipa::path(get, path = "/v1/accounts/{id}/movements", params(("id" = AccountId, Path), MovementFilter), responses((status = OK, body = Page<Movement>)))]
+pub(super) async fn movements(
+    State(api): Shared,
+    Path(id): Path<AccountId>,
+    Query(filter): Query<MovementFilter>,
+) -> Result<Json<Page<Movement>>, Problem> {
+    let newest_first = filter.order == Some(Order::Newest);
+    let paging = Paging {
+        from: None,
+        to: None,
+        newest_first,
+        cursor: filter.cursor,
+        limit: page_size(filter.limit)?,
+    };
+    Ok(Json(api.read(move |reader| reader.movements(&id, paging)).await?))
+}
+
+/// Refuse all new use
+#[utoipa::path(post, path = "/v1/accounts/{id}/suspension", params(("id" = AccountId, Path)), responses((status = OK, body = AccountView)))]
+pub(super) async fn suspend(
+    State(api): Shared,
+    Path(id): Path<AccountId>,
+) -> Result<Json<AccountView>, Problem> {
+    Ok(Json(api.engine.set_suspended(id, true).await?.into()))
+}
+
+/// Lift a suspension
+#[utoipa::path(delete, path = "/v1/accounts/{id}/suspension", params(("id" = AccountId, Path)), responses((status = OK, body = AccountView)))]
+pub(super) async fn resume(
+    State(api): Shared,
+    Path(id): Path<AccountId>,
+) -> Result<Json<AccountView>, Problem> {
+    Ok(Json(api.engine.set_suspended(id, false).await?.into()))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Import {
+    /// A thousand at most.
+    accounts: Vec<NewAccount>,
+    /// Only say what would happen.
+    #[serde(default)]
+    trial: bool,
+}
+
+/// Create accounts with their opening balances
+///
+/// All of them or, if the report has conflicts, none. Sending the same accounts again changes nothing.
+#[utoipa::path(post, path = "/v1/imports", request_body = Import, responses((status = OK, body = ImportReport)))]
+pub(super) async fn import(
+    State(api): Shared,
+    Body(import): Body<Import>,
+) -> Result<Json<ImportReport>, Problem> {
+    Ok(Json(api.engine.import(import.accounts, import.trial).await?))
+}

@@ -1,0 +1,41 @@
+//! HTTP connections, with a bound on their number and on how long they may stall.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::server::graceful::GracefulShutdown;
+use hyper_util::service::TowerToHyperService;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+
+const CONNECTIONS: usize = 256;
+/// How long a client may take over a request's head, and again over its body.
+pub(super) const PATIENCE: Duration = Duration::from_secs(30);
+/// How long requests under way may take once the server stops.
+const STOP_PATIENCE: Duration = Duration::from_secs(3);
+
+pub(super) async fn run(mut listener: TcpListener, router: Router, stop: CancellationToken) {
+    let (room, graceful) = (Arc::new(Semaphore::new(CONNECTIONS)), GracefulShutdown::new());
+    loop {
+        let accept = async {
+            (room.clone().acquire_owned().await, axum::serve::Listener::accept(&mut listener).await)
+        };
+        let Some((place, (stream, _))) = stop.run_until_cancelled(accept).await else { break };
+        let _ = stream.set_nodelay(true);
+        let connection = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(PATIENCE)
+            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router.clone()));
+        let connection = graceful.watch(connection);
+        tokio::spawn(async move {
+            let _ = connection.await;
+            drop(place);
+        });
+    }
+    drop(listener);
+    let _ = tokio::time::timeout(STOP_PATIENCE, graceful.shutdown()).await;
+}

@@ -1,0 +1,127 @@
+//! The HTTP interface: accounts, records and the audit behind a token; health, metrics and the
+//! OpenAPI document in the open. [`serve`] runs it.
+
+mod accounts;
+mod extract;
+mod listener;
+mod problem;
+mod records;
+mod status;
+
+use std::sync::Arc;
+
+use axum::extract::{DefaultBodyLimit, Request, State};
+use axum::http::{StatusCode, header};
+use axum::middleware::{self, Next};
+use axum::response::Response;
+use axum::routing::get;
+use axum::{Json, Router};
+use prometheus::Registry;
+use subtle::ConstantTimeEq;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use utoipa::OpenApi;
+use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use self::problem::Problem;
+use crate::engine::{self, Engine, Reader};
+
+/// The largest body of a request.
+const BODY_BYTES: usize = 4 << 20;
+/// Queries that may read the disk at once; others wait their turn.
+const QUERIES: usize = 8;
+
+pub(crate) struct Api {
+    engine: Engine,
+    registry: Registry,
+    token: String,
+    queries: Arc<Semaphore>,
+}
+
+type Shared = State<Arc<Api>>;
+
+#[derive(OpenApi)]
+#[openapi(
+    info(title = "Tariffa", description = "Amounts are decimal strings. Errors are RFC 9457 problem documents."),
+    security(("token" = [])),
+    components(schemas(Problem, extract::Order))
+)]
+struct Document;
+
+impl Api {
+    pub(crate) fn new(engine: Engine, registry: Registry, token: String) -> Self {
+        Self { engine, registry, token, queries: Arc::new(Semaphore::new(QUERIES)) }
+    }
+
+    /// Runs a query where it may block.
+    async fn read<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(Reader) -> engine::Result<T> + Send + 'static,
+    ) -> Result<T, Problem> {
+        let (turn, reader) = (self.queries.clone().acquire_owned().await, self.engine.reader());
+        let result = tokio::task::spawn_blocking(move || {
+            let _turn = turn;
+            query(reader)
+        });
+        Ok(result
+            .await
+            .map_err(|_| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "the query failed"))??)
+    }
+}
+
+pub(crate) async fn serve(api: Api, listener: TcpListener, stop: CancellationToken) {
+    listener::run(listener, router(Arc::new(api)), stop).await;
+}
+
+fn router(api: Arc<Api>) -> Router {
+    let (router, mut document) = OpenApiRouter::with_openapi(Document::openapi())
+        .routes(routes!(accounts::list))
+        .routes(routes!(accounts::show, accounts::put))
+        .routes(routes!(accounts::top_up))
+        .routes(routes!(accounts::adjust))
+        .routes(routes!(accounts::movements))
+        .routes(routes!(accounts::suspend, accounts::resume))
+        .routes(routes!(accounts::import))
+        .routes(routes!(records::list))
+        .routes(routes!(records::audit))
+        .route_layer(middleware::from_fn_with_state(api.clone(), authorise))
+        .routes(routes!(status::health))
+        .routes(routes!(status::readiness))
+        .routes(routes!(status::metrics))
+        .split_for_parts();
+    let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
+    document.components.get_or_insert_default().add_security_scheme("token", bearer);
+    problem::document(&mut document);
+    router
+        .route("/openapi.json", get(Json(document)))
+        .fallback(async || {
+            Problem::new(StatusCode::NOT_FOUND, "there is no such route; /openapi.json lists them")
+        })
+        .method_not_allowed_fallback(async || {
+            Problem::new(StatusCode::METHOD_NOT_ALLOWED, "the route does not take this method")
+        })
+        .layer(DefaultBodyLimit::max(BODY_BYTES))
+        .with_state(api)
+}
+
+async fn authorise(State(api): Shared, request: Request, next: Next) -> Result<Response, Problem> {
+    let credentials = request
+        .headers()
+        .get(header::AUTHORIZATION)
+        .and_then(|value| value.to_str().ok()?.split_once(' '));
+    match credentials {
+        Some((scheme, token))
+            if scheme.eq_ignore_ascii_case("bearer")
+                && token.trim().as_bytes().ct_eq(api.token.as_bytes()).into() =>
+        {
+            Ok(next.run(request).await)
+        }
+        _ => Err(Problem::new(
+            StatusCode::UNAUTHORIZED,
+            "send the admin token as `Authorization: Bearer TOKEN`",
+        )),
+    }
+}

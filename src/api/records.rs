@@ -1,0 +1,52 @@
+//! Routes for charge records and the audit.
+
+use axum::Json;
+use axum::extract::State;
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::Shared;
+use super::extract::{Order, Query, page_size};
+use super::problem::Problem;
+use crate::aggregator::{AuditReport, Record};
+use crate::engine::{Page, Paging};
+use crate::model::{AccountId, Serial, Time};
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+pub(super) struct RecordFilter {
+    account: Option<AccountId>,
+    /// Only what was booked at or after this time.
+    from: Option<Time>,
+    /// Only what was booked before this time.
+    to: Option<Time>,
+    /// Which come first: the oldest, unless set.
+    order: Option<Order>,
+    /// `next` of the page before.
+    cursor: Option<Serial>,
+    /// Items on a page: 100 unless set, 1000 at most.
+    limit: Option<usize>,
+}
+
+/// List charge records in the order of booking
+#[utoipa::path(get, path = "/v1/records", operation_id = "list_records", params(RecordFilter), responses((status = OK, body = Page<Record>)))]
+pub(super) async fn list(
+    State(api): Shared,
+    Query(filter): Query<RecordFilter>,
+) -> Result<Json<Page<Record>>, Problem> {
+    let RecordFilter { account, from, to, order, cursor, limit } = filter;
+    let paging = Paging {
+        from,
+        to,
+        newest_first: order == Some(Order::Newest),
+        cursor,
+        limit: page_size(limit)?,
+    };
+    Ok(Json(api.read(move |reader| reader.records(account.as_ref(), paging)).await?))
+}
+
+/// Prove from the stored data that every balance is explained
+#[utoipa::path(get, path = "/v1/audit", responses((status = OK, body = AuditReport)))]
+pub(super) async fn audit(State(api): Shared) -> Result<Json<AuditReport>, Problem> {
+    Ok(Json(api.read(|reader| reader.audit()).await?))
+}

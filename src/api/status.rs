@@ -1,0 +1,47 @@
+//! Routes for whoever watches the server. They need no token.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use prometheus::{TEXT_FORMAT, TextEncoder};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::Shared;
+use super::problem::Problem;
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Status {
+    ok: bool,
+}
+
+/// Whether the process is alive
+#[utoipa::path(get, path = "/healthz", security(()), responses((status = OK, body = Status)))]
+pub(super) async fn health() -> Json<Status> {
+    Json(Status { ok: true })
+}
+
+/// Whether it can charge
+///
+/// 503 while the store is failing.
+#[utoipa::path(get, path = "/readyz", security(()), responses((status = OK, body = Status)))]
+pub(super) async fn readiness(State(api): Shared) -> Result<Json<Status>, Problem> {
+    match api.engine.is_ready() {
+        true => Ok(Json(Status { ok: true })),
+        false => Err(Problem::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "charges cannot be stored; the log says why",
+        )),
+    }
+}
+
+/// Metrics for Prometheus
+#[utoipa::path(get, path = "/metrics", security(()), responses((status = OK, body = String, content_type = "text/plain")))]
+pub(super) async fn metrics(State(api): Shared) -> Result<impl IntoResponse, Problem> {
+    let text = TextEncoder::new().encode_to_string(&api.registry.gather());
+    Ok((
+        [(header::CONTENT_TYPE, TEXT_FORMAT)],
+        text.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?,
+    ))
+}

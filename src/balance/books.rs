@@ -1,0 +1,99 @@
+//! The other side of every entry: the organisation's own accounts.
+
+use std::ops::{AddAssign, Neg};
+
+use minicbor::{Decode, Encode};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use crate::model::{AccountId, Amount, Serial, Time};
+
+/// The organisation's accounts, or a change to them. With all balances they sum to zero, so an
+/// account that gives money to users is negative.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
+pub(crate) struct Books {
+    #[n(0)]
+    pub(crate) topups: Amount,
+    #[n(1)]
+    pub(crate) adjustments: Amount,
+    /// The price of all usage, less refunds.
+    #[n(2)]
+    pub(crate) revenue: Amount,
+    /// The part of that price which nobody had to pay, since it was past a grant and the funds.
+    #[n(3)]
+    pub(crate) write_offs: Amount,
+}
+
+impl Books {
+    pub(crate) fn sum(&self) -> Amount {
+        self.accounts().into_iter().map(|(_, amount)| amount).sum()
+    }
+
+    pub(crate) fn accounts(&self) -> [(&'static str, Amount); 4] {
+        [
+            ("topups", self.topups),
+            ("adjustments", self.adjustments),
+            ("revenue", self.revenue),
+            ("write_offs", self.write_offs),
+        ]
+    }
+
+    /// Books the other side of `amount` entering a user's account.
+    pub(crate) fn post(&mut self, kind: MovementKind, amount: Amount) {
+        match kind {
+            MovementKind::Topup => self.topups -= amount,
+            MovementKind::Adjustment => self.adjustments -= amount,
+        }
+    }
+}
+
+impl AddAssign for Books {
+    fn add_assign(&mut self, change: Self) {
+        self.topups += change.topups;
+        self.adjustments += change.adjustments;
+        self.revenue += change.revenue;
+        self.write_offs += change.write_offs;
+    }
+}
+
+impl Neg for Books {
+    type Output = Self;
+    fn neg(self) -> Self {
+        Self {
+            topups: -self.topups,
+            adjustments: -self.adjustments,
+            revenue: -self.revenue,
+            write_offs: -self.write_offs,
+        }
+    }
+}
+
+/// Money that an operator moved into or out of an account.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
+pub(crate) struct Movement {
+    #[n(0)]
+    pub(crate) id: Serial,
+    #[n(1)]
+    pub(crate) account: AccountId,
+    #[n(2)]
+    pub(crate) kind: MovementKind,
+    #[n(3)]
+    pub(crate) amount: Amount,
+    /// The account's balance just after.
+    #[n(4)]
+    pub(crate) balance: Amount,
+    #[n(5)]
+    pub(crate) time: Time,
+    #[n(6)]
+    pub(crate) reason: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
+#[cbor(index_only)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum MovementKind {
+    #[n(0)]
+    Topup,
+    #[n(1)]
+    Adjustment,
+}

@@ -1,0 +1,236 @@
+//! The configuration file.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use ipnet::IpNet;
+use jiff::{Span, SpanRelativeTo};
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::toml_file::TomlFile;
+use super::{FileError, Result, text};
+use crate::balance::Overuse;
+use crate::model::Currency;
+
+const DEFAULT_VALIDITY: Duration = Duration::from_secs(600);
+const LONGEST: Duration = Duration::from_secs(366 * 86_400);
+/// RFC 3539 allows no less.
+const SHORTEST_WATCHDOG: Duration = Duration::from_secs(6);
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Config {
+    pub(crate) node: Node,
+    pub(crate) diameter: Diameter,
+    pub(crate) http: Http,
+    #[serde(default)]
+    pub(crate) charging: Charging,
+    #[serde(default)]
+    pub(crate) log: Log,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Node {
+    pub(crate) host: HostName,
+    pub(crate) realm: HostName,
+    pub(crate) data: PathBuf,
+    pub(crate) catalog: PathBuf,
+    #[serde(default)]
+    pub(crate) timezone: Zone,
+    #[serde(default)]
+    pub(crate) currency: Currency,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Diameter {
+    pub(crate) listen: Spanned<Vec<Address>>,
+    #[serde(default)]
+    pub(crate) peer: Vec<Peer>,
+    #[serde(default)]
+    pub(crate) strict: bool,
+    watchdog: Option<Spanned<Lapse>>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Peer {
+    pub(crate) host: String,
+    pub(crate) from: Network,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Http {
+    pub(crate) listen: Address,
+    token_file: PathBuf,
+}
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Charging {
+    validity: Option<Spanned<Lapse>>,
+    session_timeout: Option<Lapse>,
+    duplicate_memory: Option<Lapse>,
+    pub(crate) overuse: Overuse,
+}
+
+#[derive(Debug, Clone, Copy, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Log {
+    pub(crate) format: LogFormat,
+    pub(crate) level: LogLevel,
+}
+
+#[derive(Debug, Clone, Copy, Default, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+#[derive(Debug, Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum LogLevel {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
+}
+
+impl From<LogLevel> for tracing::Level {
+    fn from(level: LogLevel) -> Self {
+        match level {
+            LogLevel::Error => Self::ERROR,
+            LogLevel::Warn => Self::WARN,
+            LogLevel::Info => Self::INFO,
+            LogLevel::Debug => Self::DEBUG,
+        }
+    }
+}
+
+/// A value that is written as a string, with what to say if it cannot be read.
+macro_rules! written {
+    ($name:ident($inner:ty), $example:literal, $parse:expr) => {
+        #[derive(Debug, Clone, Deserialize)]
+        #[serde(try_from = "String")]
+        pub(crate) struct $name(pub $inner);
+
+        impl TryFrom<String> for $name {
+            type Error = String;
+
+            fn try_from(text: String) -> std::result::Result<Self, String> {
+                let parse: fn(&str) -> Option<$inner> = $parse;
+                parse(&text).map(Self).ok_or_else(|| format!("{text:?} is not {}", $example))
+            }
+        }
+    };
+}
+
+written!(HostName(String), "a host name, like \"ocs.a.example\"", |text| {
+    let allowed = |letter: char| letter.is_ascii_alphanumeric() || "-._".contains(letter);
+    ((1..=255).contains(&text.len()) && text.chars().all(allowed)).then(|| text.to_owned())
+});
+written!(
+    Address(SocketAddr),
+    "an address with a port, like \"127.0.0.1:3868\" or \"[::1]:3868\"",
+    |text| text.parse().ok()
+);
+written!(Network(IpNet), "an address or a network, like \"10.0.0.0/8\"", |text| {
+    text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
+});
+written!(Zone(jiff::tz::TimeZone), "a time zone, like \"Europe/Zurich\"", |text| {
+    jiff::tz::TimeZone::get(text).ok()
+});
+written!(Lapse(Duration), "a time of up to a year, like \"90s\", \"10m\" or \"1h\"", |text| {
+    let lapse = text.parse::<Span>().ok()?.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?;
+    Duration::try_from(lapse).ok().filter(|lapse| !lapse.is_zero() && *lapse <= LONGEST)
+});
+
+impl Default for Zone {
+    fn default() -> Self {
+        Self(jiff::tz::TimeZone::UTC)
+    }
+}
+
+impl Config {
+    pub(crate) fn load(path: &Path) -> Result<Self> {
+        let file = TomlFile::read(path)?;
+        let mut config: Self = file.parse()?;
+        for path in [&mut config.node.data, &mut config.node.catalog, &mut config.http.token_file] {
+            *path = file.beside(path);
+        }
+        if config.diameter.listen.get_ref().is_empty() {
+            return Err(file.error(
+                &config.diameter.listen,
+                "listen needs an address, like [\"127.0.0.1:3868\"]",
+            ));
+        }
+        for (name, lapse, least) in [
+            ("watchdog", &config.diameter.watchdog, SHORTEST_WATCHDOG),
+            ("validity", &config.charging.validity, Duration::from_secs(1)),
+        ] {
+            if let Some(lapse) = lapse.as_ref().filter(|lapse| lapse.get_ref().0 < least) {
+                return Err(file.error(lapse, format!("{name} must be at least {least:?}")));
+            }
+        }
+        Ok(config)
+    }
+
+    /// What is allowed, but unlikely to be meant.
+    pub(crate) fn warnings(&self) -> Vec<&'static str> {
+        let mut warnings = Vec::new();
+        if self.diameter.peer.is_empty() {
+            warnings.push("there is no [[diameter.peer]], so nobody may connect");
+        }
+        if self.charging.session_timeout() <= self.charging.validity() {
+            warnings.push("session_timeout is not longer than validity, so a session can time out before its client must report");
+        }
+        warnings
+    }
+}
+
+impl Diameter {
+    pub(crate) fn watchdog(&self) -> Duration {
+        self.watchdog.as_ref().map_or(Duration::from_secs(30), |lapse| lapse.get_ref().0)
+    }
+}
+
+impl Http {
+    pub(crate) fn token(&self) -> Result<String> {
+        let token = text::read(&self.token_file)?.trim().to_owned();
+        if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Err(FileError::new(
+                &self.token_file,
+                "must hold the token as one word; `openssl rand -hex 32` makes one",
+            ));
+        }
+        Ok(token)
+    }
+}
+
+impl Charging {
+    pub(crate) fn validity(&self) -> Duration {
+        match (&self.validity, &self.session_timeout) {
+            (Some(validity), _) => validity.get_ref().0,
+            (None, Some(timeout)) => {
+                (timeout.0 / 2).clamp(Duration::from_secs(1), DEFAULT_VALIDITY)
+            }
+            (None, None) => DEFAULT_VALIDITY,
+        }
+    }
+
+    /// Twice the validity unless it is set, as RFC 8506 suggests for its timer Tcc.
+    pub(crate) fn session_timeout(&self) -> Duration {
+        self.session_timeout.as_ref().map_or_else(|| self.validity() * 2, |lapse| lapse.0)
+    }
+
+    pub(crate) fn duplicate_memory(&self) -> Duration {
+        self.duplicate_memory.as_ref().map_or(Duration::from_secs(3600), |lapse| lapse.0)
+    }
+}

@@ -1,0 +1,247 @@
+//! Tables as people save them: any delimiter, a title above the header, columns in any order.
+
+use std::fmt::Display;
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+
+use csv::{ReaderBuilder, StringRecord};
+
+use super::numbers::{self, DecimalMark};
+use super::{FileError, Result, text};
+use crate::model::Amount;
+
+const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
+/// How many rows may stand above the header.
+const TITLE_ROWS: usize = 50;
+
+pub(super) struct Column {
+    /// Its own name first, then what others call it. Case, spaces and brackets do not matter.
+    pub(super) names: &'static [&'static str],
+    pub(super) required: bool,
+    /// Its cells are amounts.
+    pub(super) money: bool,
+}
+
+pub(super) struct Sheet {
+    path: PathBuf,
+    text: String,
+    columns: &'static [Column],
+    layout: Layout,
+    mark: Option<DecimalMark>,
+}
+
+struct Layout {
+    delimiter: u8,
+    header: StringRecord,
+    /// Where the rows begin in the text.
+    start: usize,
+    /// For each wanted column, its place in a row.
+    places: Vec<Option<usize>>,
+}
+
+pub(super) struct Row<'a> {
+    sheet: &'a Sheet,
+    cells: &'a StringRecord,
+    pub(super) line: usize,
+}
+
+fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
+    ReaderBuilder::new()
+        .delimiter(delimiter)
+        .has_headers(false)
+        .flexible(true)
+        .from_reader(text.as_bytes())
+}
+
+fn offset(reader: &csv::Reader<&[u8]>) -> usize {
+    usize::try_from(reader.position().byte()).unwrap_or(usize::MAX)
+}
+
+/// A heading without its case, its punctuation and a unit in brackets.
+fn plain(heading: &str) -> String {
+    let name = heading.split(['(', '[']).next().unwrap_or("");
+    name.chars().filter(|letter| letter.is_alphanumeric()).flat_map(char::to_lowercase).collect()
+}
+
+/// A cell without the spaces, quotes and marks with which spreadsheets keep it as text.
+fn unwrapped(cell: &str) -> &str {
+    let cell = cell.trim_matches(|letter: char| letter.is_whitespace() || letter == '\u{200b}');
+    let quoted = cell
+        .strip_prefix('=')
+        .unwrap_or(cell)
+        .strip_prefix('"')
+        .and_then(|cell| cell.strip_suffix('"'));
+    quoted.unwrap_or(cell)
+}
+
+impl Layout {
+    /// The first row that names all required columns, or else the names that the best one lacks.
+    fn find(text: &str, columns: &[Column]) -> std::result::Result<Self, Vec<&'static str>> {
+        let mut fewest_missing: Vec<_> =
+            columns.iter().filter(|column| column.required).map(|column| column.names[0]).collect();
+        for delimiter in DELIMITERS {
+            let (mut rows, mut header) = (reader(text, delimiter), StringRecord::new());
+            for _ in 0..=TITLE_ROWS {
+                if !rows.read_record(&mut header).unwrap_or(false) {
+                    break;
+                }
+                let headings: Vec<_> = header.iter().map(plain).collect();
+                let place = |column: &Column| {
+                    column.names.iter().find_map(|name| {
+                        headings.iter().position(|heading| *heading == plain(name))
+                    })
+                };
+                let places: Vec<_> = columns.iter().map(place).collect();
+                let missing: Vec<_> = (columns.iter().zip(&places))
+                    .filter(|(column, place)| column.required && place.is_none())
+                    .map(|(column, _)| column.names[0])
+                    .collect();
+                if missing.is_empty() {
+                    return Ok(Self { delimiter, header, start: offset(&rows), places });
+                }
+                if missing.len() < fewest_missing.len() {
+                    fewest_missing = missing;
+                }
+            }
+        }
+        Err(fewest_missing)
+    }
+}
+
+impl Sheet {
+    pub(super) fn open(
+        path: &Path,
+        columns: &'static [Column],
+        mark: Option<DecimalMark>,
+    ) -> Result<Self> {
+        let text = text::read(path)?;
+        let layout = Layout::find(&text, columns).map_err(|missing| {
+            FileError::at(
+                path,
+                1,
+                format!("the header has no column named {}", missing.join(" and none named ")),
+            )
+        })?;
+        let mut sheet = Self { path: path.into(), text, columns, layout, mark };
+        sheet.check_header()?;
+        if mark.is_none() {
+            sheet.mark = sheet.find_mark()?;
+        }
+        Ok(sheet)
+    }
+
+    fn check_header(&self) -> Result<()> {
+        let Layout { header, places, start, .. } = &self.layout;
+        for heading in places.iter().flatten().map(|&place| &header[place]) {
+            if header.iter().filter(|other| plain(other) == plain(heading)).count() > 1 {
+                let line = self.text[..*start].trim_end().lines().count();
+                return Err(FileError::at(
+                    &self.path,
+                    line,
+                    format!("two columns are named {heading:?}; rename or remove one"),
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    fn find_mark(&self) -> Result<Option<DecimalMark>> {
+        let mut mark = None;
+        self.visit(|row| {
+            let mut amounts = (0..self.columns.len()).filter(|&column| self.columns[column].money);
+            mark = amounts.find_map(|column| DecimalMark::proven_by(row.text(column)));
+            Ok(if mark.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        })?;
+        Ok(mark)
+    }
+
+    /// The headings of the columns that are not read.
+    pub(super) fn ignored(&self) -> Vec<String> {
+        (self.layout.header.iter().enumerate())
+            .filter(|(place, heading)| {
+                !self.layout.places.contains(&Some(*place)) && !heading.trim().is_empty()
+            })
+            .map(|(_, heading)| heading.trim().to_owned())
+            .collect()
+    }
+
+    pub(super) fn for_each(&self, mut visit: impl FnMut(Row<'_>) -> Result<()>) -> Result<()> {
+        self.visit(|row| visit(row).map(ControlFlow::Continue))
+    }
+
+    /// Goes through the rows, without blank ones and repeats of the header.
+    fn visit(&self, mut visit: impl FnMut(Row<'_>) -> Result<ControlFlow<()>>) -> Result<()> {
+        let line_ends = |text: &str| text.bytes().filter(|&byte| byte == b'\n').count();
+        let (above, body) = self.text.split_at(self.layout.start);
+        let (mut rows, mut cells) = (reader(body, self.layout.delimiter), StringRecord::new());
+        let (mut next_line, mut start) = (1 + line_ends(above), 0);
+        while rows
+            .read_record(&mut cells)
+            .map_err(|error| FileError::at(&self.path, next_line, error))?
+        {
+            let with_blanks = body.get(start..offset(&rows)).unwrap_or("");
+            let written = with_blanks.trim_start_matches('\n');
+            let row = Row {
+                sheet: self,
+                cells: &cells,
+                line: next_line + with_blanks.len() - written.len(),
+            };
+            (next_line, start) = (row.line + line_ends(written), offset(&rows));
+            if cells.iter().all(|cell| unwrapped(cell).is_empty()) || cells == self.layout.header {
+                continue;
+            }
+            row.check_shape(written.trim_end())?;
+            if visit(row)?.is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Row<'_> {
+    fn check_shape(&self, written: &str) -> Result<()> {
+        let Layout { header, delimiter, .. } = &self.sheet.layout;
+        let width = header.len()
+            - header.iter().rev().take_while(|heading| heading.trim().is_empty()).count();
+        // A cell may hold a line break, but not what looks like another row.
+        let is_row =
+            |line: &str| line.bytes().filter(|byte| byte == delimiter).count() + 1 >= width;
+        if self.cells.iter().any(|cell| cell.lines().skip(1).any(is_row))
+            || (written.contains('\n') && written.matches('"').count() % 2 == 1)
+        {
+            return Err(self.error("a quotation mark is not closed"));
+        }
+        if self.cells.iter().skip(width).any(|cell| !cell.trim().is_empty()) {
+            let delimiter = char::from(*delimiter);
+            return Err(self.error(format!("the row has more cells than the header; put a cell that holds {delimiter:?} in quotes")));
+        }
+        Ok(())
+    }
+
+    pub(super) fn error(&self, cause: impl Display) -> FileError {
+        FileError::at(&self.sheet.path, self.line, cause)
+    }
+
+    /// An error about one cell; `cause` starts with its value.
+    pub(super) fn bad(&self, column: usize, cause: impl Display) -> FileError {
+        self.error(format!("the {} {cause}", self.sheet.columns[column].names[0]))
+    }
+
+    /// Empty if the sheet or the row has no such column.
+    pub(super) fn text(&self, column: usize) -> &str {
+        self.sheet.layout.places[column]
+            .and_then(|place| self.cells.get(place))
+            .map_or("", unwrapped)
+    }
+
+    pub(super) fn amount(&self, column: usize) -> Result<Option<Amount>> {
+        let cell = self.text(column);
+        (!cell.is_empty())
+            .then(|| {
+                numbers::amount(cell, self.sheet.mark, self.sheet.layout.delimiter)
+                    .map_err(|cause| self.bad(column, cause))
+            })
+            .transpose()
+    }
+}

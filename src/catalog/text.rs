@@ -1,0 +1,42 @@
+//! The one place where a file's bytes become text.
+
+use std::io::Read;
+use std::path::Path;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+use super::{FileError, Result};
+
+/// The largest file that is read.
+const FILE_BYTES: u64 = 256 << 20;
+
+pub(super) fn read(path: &Path) -> Result<String> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)
+        .and_then(|file| file.take(FILE_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(|error| FileError::new(path, format!("cannot be read: {error}")))?;
+    if bytes.len() as u64 > FILE_BYTES {
+        return Err(FileError::new(path, format!("is larger than {} MiB", FILE_BYTES >> 20)));
+    }
+    decode(&bytes).map_err(|cause| FileError::new(path, cause))
+}
+
+/// Follows a byte-order mark. Without one, what is not UTF-8 or UTF-16 is Windows-1252, in which
+/// spreadsheets save. Lines come back ending in a line feed, however they ended.
+fn decode(bytes: &[u8]) -> std::result::Result<String, String> {
+    if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
+        return Err("is a workbook or an archive, not text; save it as CSV".into());
+    }
+    let (encoding, mark_bytes) = Encoding::for_bom(bytes).unwrap_or_else(|| match bytes {
+        [0, 1..=255, ..] => (UTF_16BE, 0),
+        [1..=255, 0, ..] => (UTF_16LE, 0),
+        _ if str::from_utf8(bytes).is_ok() => (UTF_8, 0),
+        _ => (WINDOWS_1252, 0),
+    });
+    let text = (encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark_bytes..]))
+        .filter(|text| !text.contains('\0'))
+        .ok_or_else(|| format!("is not text in {}; save it as UTF-8", encoding.name()))?;
+    // DOS ends a file with Ctrl-Z, and joining files can leave a second mark.
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}

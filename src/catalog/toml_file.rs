@@ -1,0 +1,116 @@
+//! TOML files, and errors that point into them.
+
+use std::collections::HashMap;
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use toml::Spanned;
+
+use super::{FileError, Result, text};
+use crate::model::limits;
+
+pub(super) struct TomlFile {
+    path: PathBuf,
+    text: String,
+}
+
+impl TomlFile {
+    pub(super) fn read(path: &Path) -> Result<Self> {
+        Ok(Self { path: path.into(), text: text::read(path)? })
+    }
+
+    pub(super) fn parse<T: DeserializeOwned>(&self) -> Result<T> {
+        toml::from_str(&self.text).map_err(|error| {
+            let cause = reword(error.message());
+            match error.span() {
+                Some(span) => self.error_at(span.start, cause),
+                None => FileError::new(&self.path, cause),
+            }
+        })
+    }
+
+    pub(super) fn error<T>(&self, at: &Spanned<T>, cause: impl Display) -> FileError {
+        self.error_at(at.span().start, cause)
+    }
+
+    fn error_at(&self, offset: usize, cause: impl Display) -> FileError {
+        let line = 1 + self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+        FileError::at(&self.path, line, cause)
+    }
+
+    /// A path that the file names, which is relative to the file.
+    pub(super) fn beside(&self, path: &Path) -> PathBuf {
+        self.path.parent().unwrap_or(Path::new("")).join(path)
+    }
+}
+
+/// Puts serde's messages in an operator's words, with a guess at what was meant.
+fn reword(message: &str) -> String {
+    let mut quoted = message.split('`').skip(1).step_by(2);
+    let what = match message.split(" `").next() {
+        Some("unknown field") => "key",
+        Some("unknown variant") => "value",
+        Some("missing field") => {
+            return format!("the key {:?} is missing", quoted.next().unwrap_or(""));
+        }
+        _ => {
+            return message
+                .replace("expected u64", "expected a whole number")
+                .replace("expected u32", "expected a whole number");
+        }
+    };
+    let unknown = quoted.next().unwrap_or("");
+    format!("unknown {what} {unknown:?}{}", suggest(unknown, quoted))
+}
+
+fn suggest<'a>(unknown: &str, known: impl Iterator<Item = &'a str>) -> String {
+    let nearest = known.min_by_key(|known| {
+        // `listen` is nearer to `listen_on` than `host` is, however many letters differ.
+        let related = known.contains(unknown) || unknown.contains(known);
+        let distance = strsim::damerau_levenshtein(&unknown.to_lowercase(), known);
+        (if related && known.len() > 2 { distance.min(2) } else { distance }, *known)
+    });
+    nearest.map(|nearest| format!("; did you mean {nearest:?}?")).unwrap_or_default()
+}
+
+/// The ids of one kind of thing, numbered in the order that they were defined.
+pub(super) struct Ids<'a> {
+    kind: &'static str,
+    known: HashMap<&'a str, (usize, &'a TomlFile, &'a Spanned<String>)>,
+}
+
+impl<'a> Ids<'a> {
+    pub(super) fn new(kind: &'static str) -> Self {
+        Self { kind, known: HashMap::new() }
+    }
+
+    pub(super) fn add(&mut self, file: &'a TomlFile, id: &'a Spanned<String>) -> Result<()> {
+        let name = id.get_ref();
+        if name.is_empty() || name.len() > limits::TEXT_BYTES {
+            return Err(file.error(id, format!("an id has 1 to {} bytes", limits::TEXT_BYTES)));
+        }
+        match self.known.insert(name, (self.known.len(), file, id)) {
+            None => Ok(()),
+            Some((_, first_file, first)) => {
+                let first = first_file.error(first, "here it is first");
+                Err(file
+                    .error(id, format!("the {} {name:?} is defined twice ({first})", self.kind)))
+            }
+        }
+    }
+
+    pub(super) fn find(&self, file: &TomlFile, id: &Spanned<String>) -> Result<usize> {
+        let name = id.get_ref();
+        self.known.get(name.as_str()).map(|(index, ..)| *index).ok_or_else(|| {
+            file.error(
+                id,
+                format!(
+                    "there is no {} {name:?}{}",
+                    self.kind,
+                    suggest(name, self.known.keys().copied())
+                ),
+            )
+        })
+    }
+}

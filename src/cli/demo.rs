@@ -1,0 +1,139 @@
+//! `tariffa demo`: a real server, real Diameter, and a few charges to look at.
+
+use std::net::{SocketAddr, TcpListener};
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use clap::Args;
+use serde_json::json;
+use tokio::task::block_in_place;
+use ureq::http::Method;
+
+use super::call::{self, Call};
+use super::output::{say, text};
+use super::remote::Remote;
+use super::serve::{self, Server};
+use super::setup::{self, Init};
+use super::{account, records};
+use crate::catalog::Config;
+use crate::model::Amount;
+
+/// Id, number and balance.
+const USERS: [(&str, &str, &str); 2] =
+    [("ada", "+41790000001", "100"), ("bob", "+41790000002", "22")];
+const CALLED: &str = "+41440000000";
+
+#[derive(Args)]
+pub(super) struct Demo {
+    /// Where the set-up and its data are kept
+    #[arg(long = "dir", value_name = "DIR", default_value = "tariffa-demo")]
+    folder: PathBuf,
+    /// Where to listen for Diameter, when the set-up is first written [default: port 3868, if free]
+    #[arg(long, value_name = "ADDRESS")]
+    diameter: Option<SocketAddr>,
+    /// Where to listen for HTTP, when the set-up is first written [default: port 8080, if free]
+    #[arg(long, value_name = "ADDRESS")]
+    http: Option<SocketAddr>,
+}
+
+/// The usual address, or another port if something listens there.
+fn free(usual: &str) -> Result<SocketAddr> {
+    Ok(TcpListener::bind(usual).or_else(|_| TcpListener::bind("127.0.0.1:0"))?.local_addr()?)
+}
+
+impl Demo {
+    pub(super) fn run(self) -> Result<()> {
+        let file = self.folder.join(setup::CONFIG_FILE);
+        if !file.exists() {
+            let diameter = self.diameter.map_or_else(|| free(setup::DIAMETER), Ok)?;
+            Init {
+                folder: self.folder,
+                diameter,
+                http: self.http.map_or_else(|| free(setup::HTTP), Ok)?,
+            }
+            .write()?;
+        }
+        let config = Config::load(&file)?;
+        serve::start_log(config.log.format, tracing::Level::WARN);
+        serve::block_on(async {
+            let server = Server::start(config).await?;
+            if let Err(error) = show(&server.config, &file).await {
+                server.stop().await;
+                return Err(error);
+            }
+            server.run().await
+        })
+    }
+}
+
+/// Makes the users, or brings them back to their first balance.
+fn fund_users(remote: &Remote) -> Result<()> {
+    for (id, number, balance) in USERS {
+        let path = format!("/v1/accounts/{id}");
+        let account = remote.send(
+            Method::PUT,
+            &path,
+            None,
+            &json!({ "identities": [number, format!("sip:{id}@a.example")] }),
+        )?;
+        let amount = balance.parse::<Amount>()? - text(&account["balance"]).parse()?;
+        if !amount.is_zero() {
+            let route = if amount > Amount::ZERO { "topups" } else { "adjustments" };
+            remote.send(
+                Method::POST,
+                &format!("{path}/{route}"),
+                Some(&setup::random_word()?),
+                &json!({ "amount": amount, "reason": "demo" }),
+            )?;
+        }
+    }
+    Ok(())
+}
+
+async fn show(config: &Config, file: &Path) -> Result<()> {
+    let remote = Remote::new(config)?;
+    block_in_place(|| fund_users(&remote))?;
+    let [(_, ada, _), (_, bob, _)] = USERS;
+    let mut charged = 0;
+    for (story, user, seconds, events) in [
+        ("Ada has 100, and calls for 130 s:", ada, Some(130), None),
+        ("Ada sends two messages:", ada, None, Some(2)),
+        ("Bob has 22, and would talk for ten minutes:", bob, Some(600), None),
+        ("Bob tries again:", bob, Some(60), None),
+    ] {
+        let call = Call {
+            user: user.parse()?,
+            seconds,
+            octets: None,
+            events,
+            called: Some(CALLED.into()),
+            details: call::Details::default(),
+        };
+        let report = call.place(config).await?;
+        charged += usize::from(report["used"] != 0);
+        say(format_args!("{story}\n{}\n", call::describe(&report)));
+    }
+    let (mut latest, _) =
+        block_in_place(|| remote.list("/v1/records?order=newest&", Some(charged)))?;
+    latest.reverse();
+    say(format_args!("The charge records:\n{}\n", records::table(&latest)));
+    let accounts = block_in_place(|| {
+        USERS
+            .iter()
+            .map(|(id, ..)| remote.get(&format!("/v1/accounts/{id}")))
+            .collect::<Result<Vec<_>>>()
+    })?;
+    say(format_args!("The accounts:\n{}\n", account::table(&accounts)));
+
+    let program = std::env::args().next().unwrap_or_else(|| "tariffa".into());
+    let (diameter, http, file) =
+        (config.diameter.listen.get_ref()[0].0, config.http.listen.0, file.display());
+    say(format_args!(
+        "Still serving, until Ctrl-C: Diameter on {diameter}, HTTP on http://{http}. In another terminal, try:\n  \
+         export TARIFFA_CONFIG={file}\n  \
+         {program} account topup bob 50\n  \
+         {program} call {bob} --seconds 45\n  \
+         {program} audit"
+    ));
+    Ok(())
+}

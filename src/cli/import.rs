@@ -1,0 +1,87 @@
+//! `tariffa account import`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::Args;
+use indicatif::{ProgressBar, ProgressStyle};
+use serde_json::json;
+use ureq::http::Method;
+
+use super::output::{self, Output};
+use super::remote::Remote;
+use crate::catalog::{AccountList, DecimalMark, FileError};
+use crate::engine::{ImportReport, NewAccount};
+
+/// Even at the most identities each, this many accounts fit a request's body.
+const ACCOUNTS_A_REQUEST: usize = 400;
+
+#[derive(Args)]
+pub(super) struct Import {
+    file: PathBuf,
+    /// The decimal mark, if the file leaves it in doubt
+    #[arg(long, value_name = "MARK")]
+    decimal: Option<DecimalMark>,
+    /// Check the file against the server, and create nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+impl Import {
+    pub(super) fn run(self, remote: &Remote, output: Output) -> Result<()> {
+        let list = AccountList::read(&self.file, self.decimal)?;
+        for heading in &list.ignored {
+            output::warn(format_args!("warning: the column {heading:?} is not read"));
+        }
+        // The whole file is tried first, so that a conflict near its end leaves nothing half done.
+        let mut report = self.pass(remote, &list, true)?;
+        if !self.dry_run {
+            report = self
+                .pass(remote, &list, false)
+                .context("the import stopped part way; running it again completes it")?;
+        }
+        output.show(&json!({ "created": report.created, "unchanged": report.unchanged }), |_| {
+            let verb = if self.dry_run { "To create" } else { "Created" };
+            format!(
+                "{verb}: {}. There already, and left as they are: {}.",
+                report.created, report.unchanged
+            )
+        });
+        Ok(())
+    }
+
+    fn pass(&self, remote: &Remote, list: &AccountList, trial: bool) -> Result<ImportReport> {
+        let progress = ProgressBar::new(list.rows.len() as u64)
+            .with_style(ProgressStyle::with_template(
+                "{msg} {wide_bar} {pos}/{len} accounts, {eta} left",
+            )?)
+            .with_message(if trial { "checking" } else { "creating" });
+        let mut total = ImportReport::default();
+        for rows in list.rows.chunks(ACCOUNTS_A_REQUEST) {
+            let accounts: Vec<_> = rows
+                .iter()
+                .map(|row| NewAccount {
+                    id: row.id.clone(),
+                    profile: row.profile.clone(),
+                    balance: row.balance,
+                })
+                .collect();
+            let report = remote.send(
+                Method::POST,
+                "/v1/imports",
+                None,
+                &json!({ "accounts": accounts, "trial": trial }),
+            )?;
+            let report: ImportReport = serde_json::from_value(report)?;
+            if let Some(conflict) = report.conflicts.first() {
+                let line = rows.get(conflict.index).map_or(0, |row| row.line);
+                return Err(FileError::at(&self.file, line, &conflict.cause).into());
+            }
+            total.created += report.created;
+            total.unchanged += report.unchanged;
+            progress.inc(rows.len() as u64);
+        }
+        progress.finish_and_clear();
+        Ok(total)
+    }
+}

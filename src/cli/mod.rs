@@ -1,0 +1,107 @@
+//! The commands, which wire the other modules together.
+
+mod account;
+mod call;
+mod demo;
+mod import;
+mod offline;
+mod output;
+mod records;
+mod remote;
+mod serve;
+mod setup;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Result, bail};
+use clap::{Args, Parser, Subcommand};
+
+use self::output::Output;
+use self::remote::Remote;
+use crate::catalog::Config;
+
+/// An online charging server: Diameter Credit-Control, exact prices, durable balances
+#[derive(Parser)]
+#[command(name = "tariffa", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    global: Global,
+}
+
+#[derive(Args)]
+struct Global {
+    /// The configuration file
+    #[arg(long, global = true, value_name = "FILE", env = "TARIFFA_CONFIG", default_value = setup::CONFIG_FILE, display_order = 100)]
+    config: PathBuf,
+    /// Print JSON, for programs
+    #[arg(long, global = true, display_order = 100)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve the shipped set-up, charge a few calls, show them, and keep serving
+    Demo(demo::Demo),
+    /// Write a working set-up with a new admin token
+    Init(setup::Init),
+    /// Serve until SIGTERM; SIGHUP reloads the catalog
+    Serve(serve::Serve),
+    /// Check the configuration and the catalog
+    Check,
+    /// Price a session without a server, and say why
+    Price(offline::Price),
+    /// Charge a call, a data session or an event over Diameter, without waiting for it
+    Call(call::Call),
+    /// Create, show and fund accounts on the running server
+    #[command(subcommand)]
+    Account(account::Command),
+    /// List charge records
+    Records(records::Records),
+    /// Prove that every balance is explained and the books sum to zero
+    Audit,
+}
+
+impl Global {
+    fn load(&self) -> Result<Config> {
+        if !self.config.exists() {
+            bail!(
+                "{}: there is no such file; name yours with --config, or make one with `tariffa init DIR`",
+                self.config.display()
+            );
+        }
+        Ok(Config::load(&self.config)?)
+    }
+
+    fn remote(&self) -> Result<Remote> {
+        Remote::new(&self.load()?)
+    }
+
+    fn output(&self) -> Output {
+        Output { json: self.json }
+    }
+}
+
+pub(crate) fn run() -> ExitCode {
+    let Cli { command, global } = Cli::parse();
+    let result = match command {
+        Command::Demo(demo) => demo.run(),
+        Command::Init(init) => init.run(global.output()),
+        Command::Serve(serve) => serve.run(&global),
+        Command::Check => offline::check(&global),
+        Command::Price(price) => price.run(&global),
+        Command::Call(call) => call.run(&global),
+        Command::Account(account) => account.run(&global),
+        Command::Records(records) => records.run(&global),
+        Command::Audit => records::audit(&global),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            output::warn(format_args!("error: {error:#}"));
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! Tables for people, and JSON for programs.
+
+use std::fmt::Display;
+use std::io::Write;
+
+use comfy_table::{Table, presets};
+use serde_json::Value;
+
+#[derive(Clone, Copy)]
+pub(super) struct Output {
+    pub(super) json: bool,
+}
+
+impl Output {
+    pub(super) fn show(self, value: &Value, for_people: impl FnOnce(&Value) -> String) {
+        if self.json { say(format_args!("{value:#}")) } else { say(for_people(value)) }
+    }
+}
+
+/// Prints a line. A reader that has gone away, like `head`, is no error.
+pub(super) fn say(line: impl Display) {
+    let _ = writeln!(std::io::stdout(), "{line}");
+}
+
+pub(super) fn warn(line: impl Display) {
+    let _ = writeln!(std::io::stderr(), "{line}");
+}
+
+/// A value as plain text, in which nothing that a peer sent can steer the terminal.
+pub(super) fn text(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::Bool(yes) => if *yes { "yes" } else { "no" }.into(),
+        Value::String(text) => text.replace(char::is_control, "\u{fffd}"),
+        Value::Array(items) => items.iter().map(text).collect::<Vec<_>>().join(" "),
+        other => other.to_string(),
+    }
+}
+
+/// A time to the second.
+pub(super) fn time(value: &Value) -> String {
+    let text = text(value);
+    text.split_once('.').map_or(text.clone(), |(seconds, _)| format!("{seconds}Z"))
+}
+
+pub(super) fn items(value: &Value) -> &[Value] {
+    value.as_array().map_or(&[], Vec::as_slice)
+}
+
+pub(super) fn table(headings: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).add_rows(rows);
+    if !headings.is_empty() {
+        table.set_header(headings.iter().map(|heading| heading.to_uppercase().replace('_', " ")));
+    }
+    for column in table.column_iter_mut() {
+        column.set_padding((0, 2));
+    }
+    table.trim_fmt()
+}
+
+/// A row for each object, and a column for each key.
+pub(super) fn columns(objects: &[Value], keys: &[&str]) -> String {
+    table(keys, objects.iter().map(|object| keys.iter().map(|key| text(&object[key])).collect()))
+}
+
+/// A row for each key of one object.
+pub(super) fn fields(object: &Value, keys: &[&str]) -> String {
+    table(&[], keys.iter().map(|key| vec![key.replace('_', " "), text(&object[key])]))
+}
+
+/// The reasoning in the lines of a charge.
+pub(super) fn reasons(lines: &Value) -> Vec<(String, String)> {
+    let details = items(lines).iter().flat_map(|line| items(&line["details"]));
+    details.map(|detail| (text(&detail["amount"]), text(&detail["reason"]))).collect()
+}

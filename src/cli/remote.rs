@@ -1,0 +1,121 @@
+//! The running server's HTTP API, as the commands use it.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::Value;
+use ureq::Agent;
+use ureq::http::{Method, Request};
+
+use super::output::{items, text};
+use crate::catalog::Config;
+use crate::model::{AccountId, limits};
+
+/// An audit of a large store takes the longest.
+const PATIENCE: Duration = Duration::from_secs(3600);
+const ANSWER_BYTES: u64 = 256 << 20;
+
+pub(super) struct Remote {
+    agent: Agent,
+    address: SocketAddr,
+    token: String,
+}
+
+/// Where to reach a server on this machine that listens at `address`.
+pub(super) fn reachable(address: SocketAddr) -> SocketAddr {
+    match address.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => (Ipv4Addr::LOCALHOST, address.port()).into(),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => (Ipv6Addr::LOCALHOST, address.port()).into(),
+        _ => address,
+    }
+}
+
+pub(super) fn escaped(text: impl ToString) -> String {
+    utf8_percent_encode(&text.to_string(), NON_ALPHANUMERIC).to_string()
+}
+
+pub(super) fn account_path(id: &AccountId, rest: &str) -> String {
+    format!("/v1/accounts/{}{rest}", escaped(id))
+}
+
+impl Remote {
+    pub(super) fn new(config: &Config) -> Result<Self> {
+        // No proxy, even if the environment names one: the token is for our server alone.
+        let agent = Agent::config_builder()
+            .proxy(None)
+            .max_redirects(0)
+            .http_status_as_error(false)
+            .timeout_global(Some(PATIENCE));
+        Ok(Self {
+            agent: agent.build().into(),
+            address: reachable(config.http.listen.0),
+            token: config.http.token()?,
+        })
+    }
+
+    pub(super) fn get(&self, path: &str) -> Result<Value> {
+        self.send(Method::GET, path, None, &Value::Null)
+    }
+
+    pub(super) fn send(
+        &self,
+        method: Method,
+        path: &str,
+        key: Option<&str>,
+        body: &Value,
+    ) -> Result<Value> {
+        let mut request = Request::builder()
+            .method(method)
+            .uri(format!("http://{}{path}", self.address))
+            .header("Authorization", format!("Bearer {}", self.token))
+            .header("Content-Type", "application/json");
+        if let Some(key) = key {
+            request = request.header("Idempotency-Key", key);
+        }
+        let body = if body.is_null() { String::new() } else { body.to_string() };
+        let mut response = (self.agent.run(request.body(body)?)).with_context(|| {
+            format!(
+                "no answer from {}; is `tariffa serve` running with this configuration?",
+                self.address
+            )
+        })?;
+        let answer: Value = (response.body_mut().with_config().limit(ANSWER_BYTES).read_json())
+            .with_context(|| format!("what answers at {} is not Tariffa", self.address))?;
+        if !response.status().is_success() {
+            bail!(text(&answer["detail"]));
+        }
+        Ok(answer)
+    }
+
+    /// Goes through a list, page by page, up to `most` items. `path` ends in `?` or `&`. Says
+    /// whether there were more.
+    pub(super) fn pages(
+        &self,
+        path: &str,
+        most: Option<usize>,
+        mut visit: impl FnMut(&[Value]) -> Result<()>,
+    ) -> Result<bool> {
+        let (mut left, mut cursor) = (most.unwrap_or(usize::MAX), String::new());
+        while left > 0 {
+            let page =
+                self.get(&format!("{path}limit={}{cursor}", left.min(limits::PAGE_ITEMS)))?;
+            visit(items(&page["items"]))?;
+            left = left.saturating_sub(items(&page["items"]).len());
+            let Some(next) = page["next"].as_str() else { return Ok(false) };
+            cursor = format!("&cursor={}", escaped(next));
+        }
+        Ok(true)
+    }
+
+    /// The items of a list, up to `most`, and whether there were more.
+    pub(super) fn list(&self, path: &str, most: Option<usize>) -> Result<(Vec<Value>, bool)> {
+        let mut all = Vec::new();
+        let more = self.pages(path, most, |page| {
+            all.extend_from_slice(page);
+            Ok(())
+        })?;
+        Ok((all, more))
+    }
+}

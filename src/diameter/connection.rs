@@ -1,0 +1,284 @@
+//! An open connection, the same on both sides: many requests in flight, watchdog, disconnect.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::base::{CAPABILITIES_EXCHANGE, DEVICE_WATCHDOG, DISCONNECT_PEER};
+use super::framing::{Broken, Messages};
+use super::message::ERROR;
+use super::watchdog::{Action, Watchdog};
+use super::{Builder, Dictionary, Fault, Message, Node, result};
+
+/// Requests of one peer that may be unanswered. Beyond that we stop reading from it.
+const IN_FLIGHT: usize = 1024;
+/// How long a peer may leave our messages unread.
+const WRITE_PATIENCE: Duration = Duration::from_secs(30);
+/// How long a peer has to answer our disconnect, and then to close.
+pub(super) const CLOSE_PATIENCE: Duration = Duration::from_secs(2);
+
+/// Takes the requests of the node's application.
+pub(crate) trait Handler: Send + Sync + 'static {
+    /// The next request of the connection is read when this returns, so requests keep their
+    /// order. The answer may follow later, from any thread.
+    fn handle(&self, request: Message, responder: Responder) -> impl Future<Output = ()> + Send;
+}
+
+/// A place kept for one answer, so that giving it never waits.
+pub(crate) struct Responder(mpsc::OwnedPermit<Bytes>);
+
+impl Responder {
+    pub(crate) fn send(self, answer: Builder) {
+        self.0.send(answer.finish());
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum LinkError {
+    #[error("the connection was closed")]
+    Closed,
+    #[error("no answer came in time")]
+    Timeout,
+}
+
+/// Sends our own requests on a connection.
+#[derive(Clone)]
+pub(crate) struct Link {
+    /// Weak, so that the connection ends when its reader and all answers are done.
+    outbox: mpsc::WeakSender<Bytes>,
+    /// By Hop-by-Hop Identifier; `None` once no answer can come.
+    waiting: Arc<Mutex<Option<Waiting>>>,
+}
+
+type Waiting = HashMap<u32, oneshot::Sender<Message>>;
+
+/// Gives a request its identifiers. They start from the time, to differ after a restart.
+pub(super) fn number(request: &mut Builder) -> u32 {
+    static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| {
+        let seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        AtomicU32::new(u32::try_from(seconds & 0xfff).unwrap_or(0) << 20 | fastrand::u32(..1 << 20))
+    });
+    let id = NEXT.fetch_add(1, Ordering::Relaxed);
+    (request.header.hop_by_hop, request.header.end_to_end) = (id, id);
+    id
+}
+
+impl Link {
+    fn waiting(&self) -> MutexGuard<'_, Option<Waiting>> {
+        self.waiting.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn take(&self, id: u32) -> Option<oneshot::Sender<Message>> {
+        self.waiting().as_mut()?.remove(&id)
+    }
+
+    pub(crate) async fn request(
+        &self,
+        mut request: Builder,
+        patience: Duration,
+    ) -> Result<Message, LinkError> {
+        let id = number(&mut request);
+        let (deliver, answer) = oneshot::channel();
+        self.waiting().as_mut().ok_or(LinkError::Closed)?.insert(id, deliver);
+        let exchange = async {
+            self.outbox.upgrade()?.send(request.finish()).await.ok()?;
+            answer.await.ok()
+        };
+        let answer = timeout(patience, exchange).await;
+        self.take(id);
+        answer.map_err(|_| LinkError::Timeout)?.ok_or(LinkError::Closed)
+    }
+}
+
+pub(super) struct Connection {
+    node: Arc<Node>,
+    outbox: mpsc::Sender<Bytes>,
+    pub(super) link: Link,
+    unsent: mpsc::Receiver<Bytes>,
+}
+
+impl Connection {
+    pub(super) fn new(node: Arc<Node>) -> Self {
+        let (outbox, unsent) = mpsc::channel(IN_FLIGHT);
+        let link = Link {
+            outbox: outbox.downgrade(),
+            waiting: Arc::new(Mutex::new(Some(HashMap::new()))),
+        };
+        Self { node, outbox, link, unsent }
+    }
+
+    /// Serves until either side ends it, sends the answers that are still due, and says why it
+    /// ended. Cancelling `stop` disconnects politely.
+    pub(super) async fn run(
+        self,
+        mut messages: Messages<impl AsyncRead + Unpin>,
+        stream: impl AsyncWrite + Unpin,
+        local: std::net::IpAddr,
+        handler: &impl Handler,
+        stop: &CancellationToken,
+    ) -> String {
+        let Self { node, outbox, link, unsent } = self;
+        let reader = Reader { node, outbox, link: link.clone(), local };
+        let mut writing = std::pin::pin!(write(unsent, stream));
+        let ended = tokio::select! {
+            why = reader.run(&mut messages, handler, stop) => Ok(why),
+            failed = &mut writing => Err(failed.err().map_or_else(String::new, |error| error.to_string())),
+        };
+        link.waiting().take();
+        if ended.is_ok() && writing.await.is_ok() {
+            let _ = timeout(CLOSE_PATIENCE, messages.drain()).await;
+        }
+        ended.unwrap_or_else(|why| why)
+    }
+}
+
+/// Writes whatever is waiting with one system call.
+async fn write(
+    mut unsent: mpsc::Receiver<Bytes>,
+    mut stream: impl AsyncWrite + Unpin,
+) -> std::io::Result<()> {
+    let mut messages = Vec::new();
+    while unsent.recv_many(&mut messages, IN_FLIGHT / 4).await > 0 {
+        let bytes = messages.concat();
+        messages.clear();
+        let written = timeout(WRITE_PATIENCE, async {
+            stream.write_all(&bytes).await?;
+            stream.flush().await
+        });
+        written.await.map_err(|_| std::io::Error::other("the peer has stopped reading"))??;
+    }
+    stream.shutdown().await
+}
+
+struct Reader {
+    node: Arc<Node>,
+    outbox: mpsc::Sender<Bytes>,
+    link: Link,
+    local: std::net::IpAddr,
+}
+
+impl Reader {
+    async fn run(
+        self,
+        messages: &mut Messages<impl AsyncRead + Unpin>,
+        handler: &impl Handler,
+        stop: &CancellationToken,
+    ) -> String {
+        let mut watchdog = Watchdog::default();
+        let mut interval = Watchdog::interval(self.node.watchdog);
+        // The timer is not moved for each message; when it fires, it looks at this.
+        let mut heard = Instant::now();
+        let mut timer = std::pin::pin!(sleep(interval));
+        let mut stopped = std::pin::pin!(stop.cancelled());
+        let mut leaving = false;
+        loop {
+            tokio::select! {
+                message = messages.next() => {
+                    heard = Instant::now();
+                    watchdog.heard();
+                    if let Some(why) = self.receive(message, handler).await {
+                        return why;
+                    }
+                }
+                () = &mut timer => {
+                    if leaving {
+                        return "the peer did not answer our disconnect".into();
+                    }
+                    if heard.elapsed() >= interval {
+                        match watchdog.elapsed() {
+                            Action::Probe => self.send_base(DEVICE_WATCHDOG).await,
+                            Action::Suspect => tracing::warn!("the peer has not answered the watchdog"),
+                            Action::Close => return "the peer fell silent".into(),
+                        }
+                        (heard, interval) = (Instant::now(), Watchdog::interval(self.node.watchdog));
+                    }
+                    timer.as_mut().reset(heard + interval);
+                }
+                () = &mut stopped, if !leaving => {
+                    leaving = true;
+                    self.send_base(DISCONNECT_PEER).await;
+                    timer.as_mut().reset(Instant::now() + CLOSE_PATIENCE);
+                }
+            }
+        }
+    }
+
+    async fn send_base(&self, command: u32) {
+        let mut request = self.node.base_request(command);
+        number(&mut request);
+        let _ = self.outbox.send(request.finish()).await;
+    }
+
+    /// Deals with one message. Gives the reason if that ends the connection.
+    async fn receive(
+        &self,
+        message: Result<Message, Broken>,
+        handler: &impl Handler,
+    ) -> Option<String> {
+        let message = match message {
+            Ok(message) => message,
+            Err(Broken::Header(header, fault)) if header.header.is_request() => {
+                let _ = self.outbox.send(self.node.refuse(&header, &fault).finish()).await;
+                return Some(fault.to_string());
+            }
+            Err(broken) => return Some(broken.to_string()),
+        };
+        let header = message.header;
+        if !header.is_request() {
+            // An answer that nobody waits for is dropped (RFC 6733, section 3).
+            if let Some(waiting) = self.link.take(header.hop_by_hop) {
+                let _ = waiting.send(message);
+            }
+            return (header.command == DISCONNECT_PEER).then(|| "we disconnected".into());
+        }
+        let Ok(responder) = self.outbox.clone().reserve_owned().await.map(Responder) else {
+            return Some("the connection cannot be written to".into());
+        };
+        if header.application == self.node.application
+            && header.flags & ERROR == 0
+            && !is_base(header.command)
+        {
+            handler.handle(message, responder).await;
+            return None;
+        }
+        let checked = check_base(&message);
+        responder.send(match &checked {
+            Ok(()) => self.node.answer(&message, result::SUCCESS, |answer| {
+                if header.command == CAPABILITIES_EXCHANGE {
+                    self.node.capabilities(answer, self.local);
+                }
+            }),
+            Err(fault) => self.node.refuse(&message, fault),
+        });
+        (checked.is_ok() && header.command == DISCONNECT_PEER)
+            .then(|| "the peer disconnected".into())
+    }
+}
+
+fn is_base(command: u32) -> bool {
+    matches!(command, CAPABILITIES_EXCHANGE | DEVICE_WATCHDOG | DISCONNECT_PEER)
+}
+
+/// Checks a request that is not for the node's application.
+pub(super) fn check_base(request: &Message) -> Result<(), Fault> {
+    let header = request.header;
+    if header.flags & ERROR != 0 {
+        Err(Fault::new(result::INVALID_HDR_BITS, "a request must not have the E bit"))
+    } else if is_base(header.command) {
+        Dictionary::built_in().check(request, false)
+    } else if header.application == 0 {
+        Err(Fault::unsupported(request))
+    } else {
+        Err(Fault::new(
+            result::APPLICATION_UNSUPPORTED,
+            format!("application {} is not served here", header.application),
+        ))
+    }
+}

@@ -1,0 +1,152 @@
+//! The AVPs that we know, from the XML files in `dictionaries/`, and checking a message by them.
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use serde::Deserialize;
+
+use super::message::AVP_MANDATORY;
+use super::{Avp, Avps, DEPTH, Fault, Message, avp, result};
+
+const BUILT_IN: [&str; 4] = [
+    include_str!("../../dictionaries/base.xml"),
+    include_str!("../../dictionaries/credit-control.xml"),
+    include_str!("../../dictionaries/network-access.xml"),
+    include_str!("../../dictionaries/3gpp.xml"),
+];
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Dictionary {
+    /// By vendor and code.
+    pub(super) avps: BTreeMap<(u32, u32), Definition>,
+}
+
+#[derive(Deserialize)]
+struct File {
+    #[serde(rename = "@vendor", default)]
+    vendor: u32,
+    avp: Vec<Definition>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+pub(super) struct Definition {
+    #[serde(rename = "@code")]
+    code: u32,
+    #[serde(rename = "@name")]
+    pub(super) name: String,
+    #[serde(rename = "@type")]
+    pub(super) format: Format,
+}
+
+/// The data formats of RFC 6733, sections 4.2 to 4.4.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+pub(super) enum Format {
+    Grouped,
+    OctetString,
+    #[serde(
+        rename = "UTF8String",
+        alias = "DiameterIdentity",
+        alias = "DiameterURI",
+        alias = "IPFilterRule"
+    )]
+    Text,
+    Address,
+    Time,
+    Enumerated,
+    Integer32,
+    Unsigned32,
+    Integer64,
+    Unsigned64,
+}
+
+impl Format {
+    pub(super) fn fixed_bytes(self) -> Option<usize> {
+        match self {
+            Self::Time | Self::Enumerated | Self::Integer32 | Self::Unsigned32 => Some(4),
+            Self::Integer64 | Self::Unsigned64 => Some(8),
+            Self::Grouped | Self::OctetString | Self::Text | Self::Address => None,
+        }
+    }
+}
+
+impl Dictionary {
+    pub(crate) fn built_in() -> &'static Self {
+        static DICTIONARY: LazyLock<Dictionary> = LazyLock::new(|| {
+            let mut avps = BTreeMap::new();
+            for text in BUILT_IN {
+                let file: File =
+                    quick_xml::de::from_str(text).expect("the built-in dictionaries are valid");
+                avps.extend(file.avp.into_iter().map(|avp| ((file.vendor, avp.code), avp)));
+            }
+            Dictionary { avps }
+        });
+        &DICTIONARY
+    }
+
+    fn find(&self, avp: &Avp<'_>) -> Option<&Definition> {
+        self.avps.get(&(avp.vendor, avp.code))
+    }
+
+    pub(super) fn name(&self, avp: &Avp<'_>) -> String {
+        match (self.find(avp), avp.vendor) {
+            (Some(known), _) => known.name.clone(),
+            (None, 0) => format!("AVP {}", avp.code),
+            (None, vendor) => format!("AVP {} of vendor {vendor}", avp.code),
+        }
+    }
+
+    pub(super) fn least_bytes(&self, avp: &Avp<'_>) -> usize {
+        match self.find(avp).map(|known| known.format) {
+            // The family and an IPv4 address.
+            Some(Format::Address) => 6,
+            format => format.and_then(Format::fixed_bytes).unwrap_or(0),
+        }
+    }
+
+    /// Finds the first AVP that is malformed, too deep, or mandatory and unknown. Unless `strict`,
+    /// a vendor's AVP and whatever it holds need only be well-formed.
+    pub(crate) fn check(&self, message: &Message, strict: bool) -> Result<(), Fault> {
+        self.check_level(message.avps(), 1, strict, false)
+    }
+
+    fn check_level(
+        &self,
+        mut avps: Avps<'_>,
+        depth: usize,
+        strict: bool,
+        lenient: bool,
+    ) -> Result<(), Fault> {
+        while let Some(next) = avps.try_next() {
+            let avp = next.map_err(Fault::length)?;
+            if depth > DEPTH {
+                return Err(Fault::invalid(
+                    Avp { data: &[], ..avp },
+                    &format!("it is nested more than {DEPTH} deep"),
+                ));
+            }
+            let lenient = lenient || (!strict && avp.vendor != 0);
+            match self.find(&avp).map(|known| known.format) {
+                // What a proxy keeps for itself, or quotes, is not ours to understand.
+                Some(Format::Grouped) => {
+                    let foreign = avp.is(avp::PROXY_INFO) || avp.is(avp::FAILED_AVP);
+                    self.check_level(avp.group(), depth + 1, strict, lenient || foreign)?;
+                }
+                _ if lenient => {}
+                Some(format)
+                    if format.fixed_bytes().is_some_and(|bytes| bytes != avp.data.len()) =>
+                {
+                    return Err(Fault::length(avp));
+                }
+                None if avp.flags & AVP_MANDATORY != 0 => {
+                    return Err(Fault::about(
+                        result::AVP_UNSUPPORTED,
+                        avp,
+                        "it is mandatory, but unknown here",
+                    ));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,177 @@
+//! Reading messages. Nothing is copied: an [`Avp`] points into the bytes that arrived.
+
+use bytes::Bytes;
+use nom::bytes::complete::take;
+use nom::combinator::cond;
+use nom::number::complete::{be_u8, be_u24, be_u32};
+use nom::{IResult, Parser};
+
+use super::Fault;
+use super::avp::Code;
+
+pub(super) const HEADER_BYTES: usize = 20;
+pub(super) const VERSION: u8 = 1;
+
+pub(super) const REQUEST: u8 = 0x80;
+pub(super) const PROXIABLE: u8 = 0x40;
+pub(super) const ERROR: u8 = 0x20;
+
+pub(super) const AVP_VENDOR: u8 = 0x80;
+pub(super) const AVP_MANDATORY: u8 = 0x40;
+
+/// Seconds from 1900, where Diameter's time starts, to 1970.
+pub(super) const UNIX_EPOCH: i64 = 2_208_988_800;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Header {
+    pub(super) flags: u8,
+    pub(crate) command: u32,
+    pub(crate) application: u32,
+    pub(super) hop_by_hop: u32,
+    pub(super) end_to_end: u32,
+}
+
+impl Header {
+    /// The version, the message's length and the header; `None` if there are too few bytes.
+    pub(super) fn parse(bytes: &[u8]) -> Option<(u8, usize, Self)> {
+        let fields: IResult<_, _, ()> =
+            (be_u8, be_u24, be_u8, be_u24, be_u32, be_u32, be_u32).parse(bytes);
+        let (_, (version, length, flags, command, application, hop_by_hop, end_to_end)) =
+            fields.ok()?;
+        Some((
+            version,
+            length as usize,
+            Self { flags, command, application, hop_by_hop, end_to_end },
+        ))
+    }
+
+    pub(super) fn is_request(&self) -> bool {
+        self.flags & REQUEST != 0
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Message {
+    pub(crate) header: Header,
+    pub(super) body: Bytes,
+}
+
+impl Message {
+    pub(crate) fn avps(&self) -> Avps<'_> {
+        Avps(&self.body)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Avp<'a> {
+    pub(super) code: u32,
+    pub(super) flags: u8,
+    pub(super) vendor: u32,
+    pub(crate) data: &'a [u8],
+}
+
+/// The AVPs of a message or a group. As an iterator it ends at the first that is malformed;
+/// `Dictionary::check` is what reports that one.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Avps<'a>(pub(super) &'a [u8]);
+
+fn avp_header(input: &[u8]) -> IResult<&[u8], (Avp<'static>, usize), ()> {
+    let (input, (code, flags, length)) = (be_u32, be_u8, be_u24).parse(input)?;
+    let (input, vendor) = cond(flags & AVP_VENDOR != 0, be_u32).parse(input)?;
+    Ok((input, (Avp { code, flags, vendor: vendor.unwrap_or(0), data: &[] }, length as usize)))
+}
+
+fn avp(input: &[u8]) -> IResult<&[u8], Avp<'_>, ()> {
+    let (rest, (header, length)) = avp_header(input)?;
+    let data_bytes = length.checked_sub(input.len() - rest.len()).ok_or(nom::Err::Error(()))?;
+    let (rest, data) = take(data_bytes).parse(rest)?;
+    // Some stacks leave the last AVP of a group unpadded.
+    let (rest, _) = take((length.next_multiple_of(4) - length).min(rest.len())).parse(rest)?;
+    Ok((rest, Avp { data, ..header }))
+}
+
+impl<'a> Avps<'a> {
+    /// The next AVP, or as much of its header as there is if its length is impossible.
+    pub(super) fn try_next(&mut self) -> Option<Result<Avp<'a>, Avp<'static>>> {
+        let input = std::mem::take(&mut self.0);
+        if input.is_empty() {
+            return None;
+        }
+        if let Ok((rest, avp)) = avp(input) {
+            self.0 = rest;
+            return Some(Ok(avp));
+        }
+        let mut padded = [0; 12];
+        padded.iter_mut().zip(input).for_each(|(to, from)| *to = *from);
+        avp_header(&padded).ok().map(|(_, (header, _))| Err(header))
+    }
+
+    pub(crate) fn each(self, code: Code) -> impl Iterator<Item = Avp<'a>> {
+        self.filter(move |avp| avp.is(code))
+    }
+
+    /// The first with that code. Real clients repeat AVPs that the grammar allows once.
+    pub(crate) fn get(self, code: Code) -> Option<Avp<'a>> {
+        self.each(code).next()
+    }
+
+    pub(crate) fn require(self, code: Code) -> Result<Avp<'a>, Fault> {
+        self.get(code).ok_or_else(|| Fault::missing(code))
+    }
+
+    /// The first AVP at the end of a path of groups.
+    pub(crate) fn at(self, path: &[Code]) -> Option<Avp<'a>> {
+        let (first, rest) = path.split_first()?;
+        self.each(*first)
+            .find_map(|avp| if rest.is_empty() { Some(avp) } else { avp.group().at(rest) })
+    }
+
+    pub(crate) fn u32(self, code: Code) -> Result<Option<u32>, Fault> {
+        self.get(code).map(Avp::u32).transpose()
+    }
+
+    pub(crate) fn u64(self, code: Code) -> Result<Option<u64>, Fault> {
+        self.get(code).map(Avp::u64).transpose()
+    }
+}
+
+impl<'a> Iterator for Avps<'a> {
+    type Item = Avp<'a>;
+
+    fn next(&mut self) -> Option<Avp<'a>> {
+        self.try_next()?.ok()
+    }
+}
+
+impl<'a> Avp<'a> {
+    pub(crate) fn is(&self, code: Code) -> bool {
+        self.code == code.code && self.vendor == code.vendor
+    }
+
+    fn array<const N: usize>(self) -> Result<[u8; N], Fault> {
+        self.data.try_into().map_err(|_| Fault::length(self))
+    }
+
+    pub(crate) fn u32(self) -> Result<u32, Fault> {
+        self.array().map(u32::from_be_bytes)
+    }
+
+    pub(crate) fn u64(self) -> Result<u64, Fault> {
+        self.array().map(u64::from_be_bytes)
+    }
+
+    pub(crate) fn text(self) -> Result<&'a str, Fault> {
+        str::from_utf8(self.data).map_err(|_| Fault::invalid(self, "it is not UTF-8"))
+    }
+
+    /// Seconds since 1970. Values with the top bit clear count from 2036 (RFC 6733, 4.3.1).
+    pub(crate) fn time(self) -> Result<i64, Fault> {
+        let seconds = self.u32()?;
+        let era = if seconds >> 31 == 0 { 1 << 32 } else { 0 };
+        Ok(i64::from(seconds) + era - UNIX_EPOCH)
+    }
+
+    pub(crate) fn group(self) -> Avps<'a> {
+        Avps(self.data)
+    }
+}

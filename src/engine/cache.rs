@@ -1,0 +1,138 @@
+//! One table as the writer sees it: what is stored, under what has changed since.
+
+use std::hash::Hash;
+
+use hashlink::LinkedHashMap;
+use minicbor::{Decode, Encode};
+
+use crate::store::{Batch, Read, Result, Table};
+
+pub(super) struct Cache<K, V> {
+    table: Table,
+    prefix: &'static [u8],
+    /// How many entries stay once they are committed. With `None` the whole table is here.
+    capacity: Option<usize>,
+    /// Least recently used first.
+    entries: LinkedHashMap<K, Entry<V>>,
+    changed: Vec<K>,
+    committing: Vec<K>,
+}
+
+struct Entry<V> {
+    /// `None` hides a stored value until its deletion is committed.
+    value: Option<V>,
+    state: State,
+}
+
+#[derive(PartialEq)]
+enum State {
+    Stored,
+    Changed,
+    Committing,
+}
+
+/// What the ledger does with all of its caches alike.
+pub(super) trait Pending {
+    /// Writes each changed value once, however often it changed.
+    fn seal(&mut self, batch: &mut Batch);
+    /// The batch last sealed is on disk.
+    fn committed(&mut self);
+}
+
+impl<K, V> Cache<K, V>
+where
+    K: AsRef<[u8]> + Hash + Eq + Clone,
+    V: for<'b> Decode<'b, ()> + Clone,
+{
+    pub(super) fn new(table: Table, prefix: &'static [u8], capacity: usize) -> Self {
+        Self {
+            table,
+            prefix,
+            capacity: Some(capacity),
+            entries: LinkedHashMap::new(),
+            changed: Vec::new(),
+            committing: Vec::new(),
+        }
+    }
+
+    /// Reads a whole table, which then never needs reading again.
+    pub(super) fn whole(
+        store: &dyn Read,
+        table: Table,
+        mut key: impl FnMut(&V) -> K,
+    ) -> Result<Self> {
+        let mut cache = Self { capacity: None, ..Self::new(table, b"", 0) };
+        store.for_each(table, |value: V| {
+            cache.entries.insert(key(&value), Entry { value: Some(value), state: State::Stored });
+        })?;
+        Ok(cache)
+    }
+
+    /// A copy of the value, so that a command that gives up has changed nothing.
+    pub(super) fn get(&mut self, store: &dyn Read, key: &K) -> Result<Option<V>> {
+        if let Some(entry) = self.entries.to_back(key) {
+            return Ok(entry.value.clone());
+        }
+        let Some(capacity) = self.capacity else { return Ok(None) };
+        let value: Option<V> = store.load(self.table, &[self.prefix, key.as_ref()].concat())?;
+        if value.is_some() && capacity > 0 {
+            self.entries.insert(key.clone(), Entry { value: value.clone(), state: State::Stored });
+        }
+        Ok(value)
+    }
+
+    /// The value, if it is in memory.
+    pub(super) fn held(&self, key: &K) -> Option<&V> {
+        self.entries.get(key)?.value.as_ref()
+    }
+
+    pub(super) fn put(&mut self, key: K, value: V) {
+        self.set(key, Some(value));
+    }
+
+    pub(super) fn delete(&mut self, key: K) {
+        self.set(key, None);
+    }
+
+    fn set(&mut self, key: K, value: Option<V>) {
+        let old = self.entries.insert(key.clone(), Entry { value, state: State::Changed });
+        if old.is_none_or(|old| old.state != State::Changed) {
+            self.changed.push(key);
+        }
+    }
+}
+
+impl<K: AsRef<[u8]> + Hash + Eq, V: Encode<()>> Pending for Cache<K, V> {
+    fn seal(&mut self, batch: &mut Batch) {
+        let mut full_key = Vec::new();
+        for key in self.changed.drain(..) {
+            let entry = self.entries.get_mut(&key).expect("changed entries are never dropped");
+            full_key.clear();
+            full_key.extend_from_slice(self.prefix);
+            full_key.extend_from_slice(key.as_ref());
+            match &entry.value {
+                Some(value) => batch.put(self.table, &full_key, value),
+                None => batch.delete(self.table, &full_key),
+            }
+            entry.state = State::Committing;
+            self.committing.push(key);
+        }
+    }
+
+    fn committed(&mut self) {
+        for key in self.committing.drain(..) {
+            match self.entries.get_mut(&key) {
+                Some(Entry { state: State::Committing, value: None }) => {
+                    drop(self.entries.remove(&key))
+                }
+                Some(Entry { state: state @ State::Committing, .. }) => *state = State::Stored,
+                _ => {}
+            }
+        }
+        while self.capacity.is_some_and(|capacity| self.entries.len() > capacity)
+            && self.entries.front().is_some_and(|(_, oldest)| oldest.state == State::Stored)
+        {
+            self.entries.pop_front();
+        }
+    }
+}

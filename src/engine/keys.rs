@@ -1,0 +1,39 @@
+//! How names become keys and partitions. All of it is part of the stored format.
+
+use crate::model::{AccountId, Serial, SessionId};
+use crate::store::Range;
+
+/// Accounts hash to this many partitions, each with its own share of the books.
+pub(super) const PARTITIONS: u8 = 64;
+
+/// What a key in the memory table starts with.
+pub(super) const ENDED_SESSION: &[u8] = b"s";
+pub(super) const SPILLED_ANSWER: &[u8] = b"a";
+pub(super) const IDEMPOTENCY_KEY: &[u8] = b"i";
+
+pub(super) fn partition(account: &AccountId) -> u8 {
+    xxhash_rust::xxh3::xxh3_64(account.as_ref()).to_be_bytes()[0] % PARTITIONS
+}
+
+/// A key that sorts with all others of the same `owner`.
+pub(super) fn under(owner: &impl AsRef<[u8]>, rest: &[u8]) -> Vec<u8> {
+    [owner.as_ref(), &[0], rest].concat()
+}
+
+pub(super) fn answer(session: &SessionId, number: u32) -> Vec<u8> {
+    under(session, &number.to_be_bytes())
+}
+
+/// The keys of an account's serials, or of everyone's, from `from` up to `to`.
+pub(super) fn serials(
+    account: Option<&AccountId>,
+    from: Serial,
+    to: Serial,
+    backwards: bool,
+) -> Range {
+    let key = |serial: Serial| match account {
+        Some(account) => under(account, &serial.to_bytes()),
+        None => serial.to_bytes().to_vec(),
+    };
+    Range { from: key(from), to: Some(key(to)), backwards }
+}

@@ -1,0 +1,80 @@
+//! What the engine counts. Nothing is counted before it is committed.
+
+use prometheus::core::Collector;
+use prometheus::{Histogram, HistogramOpts, IntCounter, IntGauge, Registry};
+
+/// Bounds for a histogram of seconds, from a fast disk's sync to a stall.
+pub(crate) const SECONDS_BUCKETS: [f64; 13] =
+    [0.00025, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0];
+
+/// Adds a metric to the registry. Names are constants, so a failure is our own mistake.
+pub(crate) fn register<M: Collector + Clone + 'static>(
+    registry: &Registry,
+    metric: prometheus::Result<M>,
+) -> M {
+    let metric = metric.expect("the metric's name is valid");
+    registry.register(Box::new(metric.clone())).expect("each metric is registered once");
+    metric
+}
+
+/// What happened in one batch.
+#[derive(Default)]
+pub(super) struct Tally {
+    pub(super) open_sessions: usize,
+    pub(super) duplicates: u64,
+    pub(super) disputes: u64,
+    pub(super) time_outs: u64,
+}
+
+#[derive(Clone)]
+pub(super) struct Metrics {
+    open_sessions: IntGauge,
+    duplicates: IntCounter,
+    disputes: IntCounter,
+    time_outs: IntCounter,
+    pub(super) commit_seconds: Histogram,
+    pub(super) store_failures: IntCounter,
+}
+
+impl Metrics {
+    pub(super) fn new(registry: &Registry) -> Self {
+        let counter = |name, help| register(registry, IntCounter::new(name, help));
+        let commits = HistogramOpts::new(
+            "tariffa_commit_duration_seconds",
+            "Time to write and sync one batch.",
+        );
+        Self {
+            open_sessions: register(
+                registry,
+                IntGauge::new("tariffa_sessions_open", "Sessions that are open."),
+            ),
+            duplicates: counter(
+                "tariffa_duplicate_requests_total",
+                "Requests that got their first answer again.",
+            ),
+            disputes: counter(
+                "tariffa_disputed_reports_total",
+                "Usage reports that were not believed in full.",
+            ),
+            time_outs: counter(
+                "tariffa_session_timeouts_total",
+                "Sessions ended because their client fell silent.",
+            ),
+            commit_seconds: register(
+                registry,
+                Histogram::with_opts(commits.buckets(SECONDS_BUCKETS.into())),
+            ),
+            store_failures: counter(
+                "tariffa_store_failures_total",
+                "Times that the store failed and charging paused.",
+            ),
+        }
+    }
+
+    pub(super) fn count(&self, tally: &Tally) {
+        self.open_sessions.set(tally.open_sessions.try_into().unwrap_or(i64::MAX));
+        self.duplicates.inc_by(tally.duplicates);
+        self.disputes.inc_by(tally.disputes);
+        self.time_outs.inc_by(tally.time_outs);
+    }
+}

@@ -1,0 +1,138 @@
+//! Queries. They read what is committed, and never hold up the writer.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::ledger::Partition;
+use super::{EngineError, Result, keys};
+use crate::aggregator::{Audit, AuditReport, Record};
+use crate::balance::{Account, Books, Movement};
+use crate::model::{AccountId, Identity, Serial, Time};
+use crate::store::{self, Range, Read, Store, StoreError, Table};
+
+/// Its calls block on the disk.
+pub(crate) struct Reader(pub(super) Arc<dyn Store>);
+
+#[derive(Debug, Serialize, ToSchema)]
+pub(crate) struct Page<T> {
+    pub(crate) items: Vec<T>,
+    /// The `cursor` for the next page; null on the last.
+    pub(crate) next: Option<String>,
+}
+
+/// Which part of a list in the order of booking.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Paging {
+    pub(crate) from: Option<Time>,
+    /// The first time that is left out.
+    pub(crate) to: Option<Time>,
+    pub(crate) newest_first: bool,
+    /// The last item of the page before.
+    pub(crate) cursor: Option<Serial>,
+    pub(crate) limit: usize,
+}
+
+impl Paging {
+    fn range(&self, account: Option<&AccountId>) -> Range {
+        let mut from = self.from.map(Serial::first_at).unwrap_or_default();
+        let mut to = self.to.map_or(Serial::MAX, Serial::first_at);
+        match self.cursor {
+            Some(cursor) if self.newest_first => to = to.min(cursor),
+            Some(cursor) => from = from.max(cursor.successor()),
+            None => {}
+        }
+        keys::serials(account, from, to, self.newest_first)
+    }
+}
+
+impl Reader {
+    fn store(&self) -> &dyn Read {
+        &*self.0
+    }
+
+    pub(crate) fn account(&self, id: &AccountId) -> Result<Account> {
+        self.store()
+            .load(Table::Accounts, id.as_ref())?
+            .ok_or_else(|| EngineError::NoAccount(id.clone()))
+    }
+
+    pub(crate) fn account_of(&self, identity: &Identity) -> Result<Option<Account>> {
+        let id = self.store().load(Table::Identities, identity.as_ref())?;
+        id.map(|id| self.account(&id)).transpose()
+    }
+
+    pub(crate) fn accounts(&self, after: Option<&[u8]>, limit: usize) -> Result<Page<Account>> {
+        let range = Range {
+            from: after.map(|id| keys::under(&id, &[])).unwrap_or_default(),
+            ..Range::default()
+        };
+        let read = |key: &[u8], value: &[u8]| store::decode(Table::Accounts, key, value);
+        self.page(Table::Accounts, range, limit, read, |account: &Account| hex::encode(&account.id))
+    }
+
+    pub(crate) fn movements(&self, account: &AccountId, paging: Paging) -> Result<Page<Movement>> {
+        self.account(account)?;
+        let read = |key: &[u8], value: &[u8]| store::decode(Table::Movements, key, value);
+        self.page(
+            Table::Movements,
+            paging.range(Some(account)),
+            paging.limit,
+            read,
+            |movement: &Movement| movement.id.to_string(),
+        )
+    }
+
+    pub(crate) fn records(
+        &self,
+        account: Option<&AccountId>,
+        paging: Paging,
+    ) -> Result<Page<Record>> {
+        let table = if account.is_some() { Table::RecordsByAccount } else { Table::Records };
+        let read =
+            |key: &[u8], value: &[u8]| match key.last_chunk::<8>().filter(|_| account.is_some()) {
+                Some(serial) => self
+                    .store()
+                    .load(Table::Records, serial)?
+                    .ok_or_else(|| StoreError("a listed record is missing".into())),
+                None => store::decode(Table::Records, key, value),
+            };
+        self.page(table, paging.range(account), paging.limit, read, |record: &Record| {
+            record.id.to_string()
+        })
+    }
+
+    fn page<T>(
+        &self,
+        table: Table,
+        range: Range,
+        limit: usize,
+        read: impl Fn(&[u8], &[u8]) -> store::Result<T>,
+        cursor: impl Fn(&T) -> String,
+    ) -> Result<Page<T>> {
+        let mut page = Page { items: Vec::new(), next: None };
+        self.0.scan(table, range, &mut |key, value| {
+            if page.items.len() == limit {
+                page.next = page.items.last().map(&cursor);
+                return Ok(ControlFlow::Break(()));
+            }
+            page.items.push(read(key, value)?);
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(page)
+    }
+
+    /// Checks the books as they stood at one moment, while charging goes on.
+    pub(crate) fn audit(&self) -> Result<AuditReport> {
+        let (stored, mut audit, mut books) =
+            (self.0.snapshot(), Audit::default(), Books::default());
+        stored.for_each(Table::Movements, |movement| audit.movement(&movement))?;
+        stored.for_each(Table::Records, |record| audit.record(&record))?;
+        stored.for_each(Table::Sessions, |session| audit.open_session(&session))?;
+        stored.for_each(Table::Accounts, |account| audit.account(&account))?;
+        stored.for_each(Table::Partitions, |partition: Partition| books += partition.books)?;
+        Ok(audit.finish(books))
+    }
+}

@@ -1,0 +1,22 @@
+//! Tariffa, an online charging server. Its interface is the `tariffa` command, Diameter and HTTP;
+//! this library only gives the binary its [`run`].
+//!
+//! To read the code, start with `aggregator::charge`, which decides on a request, and
+//! `engine::Engine`, which makes that decision durable. `docs/architecture.md` has the map.
+
+mod aggregator;
+mod api;
+mod balance;
+mod catalog;
+mod cli;
+mod diameter;
+mod engine;
+mod mediation;
+mod model;
+mod rating;
+mod store;
+
+/// Runs the command that the process's arguments name.
+pub fn run() -> std::process::ExitCode {
+    cli::run()
+}

@@ -1,0 +1,77 @@
+//! What a virtual unit is worth in real money.
+
+use serde::Deserialize;
+
+use super::{Amount, Invalid};
+
+/// ISO 4217's number for "no currency", under which plain VU are reported.
+const NO_CURRENCY: u16 = 999;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "Written")]
+pub(crate) struct Currency {
+    /// The ISO 4217 number.
+    pub(crate) number: u16,
+    per_unit: Amount,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Written {
+    code: String,
+    per_unit: Amount,
+}
+
+impl Currency {
+    /// `amount` in this currency, as digits and a power of ten. Exact up to 18 digits.
+    pub(crate) fn convert(self, amount: Amount) -> (i64, i32) {
+        let (mut millionths, mut exponent) = (amount.millionths(), -12);
+        let mut digits = loop {
+            match millionths.checked_mul(self.per_unit.millionths()) {
+                Some(product) => break product,
+                None => (millionths, exponent) = (millionths / 10, exponent + 1),
+            }
+        };
+        loop {
+            match i64::try_from(digits) {
+                Ok(fits) if exponent >= 0 || fits % 10 != 0 => return (fits, exponent),
+                _ => (digits, exponent) = (digits / 10, exponent + 1),
+            }
+        }
+    }
+}
+
+impl Default for Currency {
+    fn default() -> Self {
+        Self { number: NO_CURRENCY, per_unit: Amount::ONE }
+    }
+}
+
+impl TryFrom<Written> for Currency {
+    type Error = Invalid;
+
+    fn try_from(Written { code, per_unit }: Written) -> Result<Self, Invalid> {
+        let currency = iso_currency::Currency::from_code(&code.to_ascii_uppercase())
+            .ok_or_else(|| Invalid(format!("{code:?} is not an ISO 4217 code, like \"CHF\"")))?;
+        if per_unit <= Amount::ZERO {
+            return Err(Invalid("per_unit must be more than 0".into()));
+        }
+        Ok(Self { number: currency.numeric(), per_unit })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn conversion_keeps_every_digit() {
+        let written = Written { code: "CHF".into(), per_unit: "0.01".parse().unwrap() };
+        let francs = Currency::try_from(written).unwrap();
+        assert_eq!(francs.number, 756);
+        assert_eq!(francs.convert("16".parse().unwrap()), (16, -2));
+        assert_eq!(francs.convert("0.013333".parse().unwrap()), (13333, -8));
+        assert_eq!(francs.convert("3000".parse().unwrap()), (30, 0));
+        assert_eq!(francs.convert(Amount::ZERO), (0, 0));
+    }
+}

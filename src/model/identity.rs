@@ -1,0 +1,274 @@
+//! Names: of accounts, of sessions, and the identities by which the network knows a user.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
+
+use super::{Invalid, limits, schema_as_text, serde_as_text};
+
+/// Text that was checked once and is cheap to clone.
+macro_rules! name {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
+        pub(crate) struct $name(Arc<str>);
+
+        impl AsRef<[u8]> for $name {
+            fn as_ref(&self) -> &[u8] {
+                self.0.as_bytes()
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+
+        impl<C> Encode<C> for $name {
+            fn encode<W: encode::Write>(
+                &self,
+                to: &mut Encoder<W>,
+                _: &mut C,
+            ) -> Result<(), encode::Error<W::Error>> {
+                to.str(&self.0)?.ok()
+            }
+        }
+
+        impl<C> Decode<'_, C> for $name {
+            fn decode(from: &mut Decoder<'_>, _: &mut C) -> Result<Self, decode::Error> {
+                Ok(Self(from.str()?.into()))
+            }
+        }
+
+        serde_as_text!($name);
+    };
+}
+
+name! {
+    /// The operator's name for an account.
+    AccountId
+}
+name! {
+    /// The client's name for a session or an event.
+    SessionId
+}
+name! {
+    /// A user's identity in its one spelling, like `e164:41790000001` or `sip:ada@a.example`.
+    Identity
+}
+
+schema_as_text!(AccountId, "The operator's name for an account", "ada");
+schema_as_text!(SessionId, "The client's name for a session", "proxy.a.example;1;7");
+schema_as_text!(
+    Identity,
+    "e164:, imsi:, sip:, nai: or private:, and the value",
+    "e164:41790000001"
+);
+
+fn check_text(what: &str, text: &str, most_bytes: usize) -> Result<(), Invalid> {
+    if text.is_empty() || text.len() > most_bytes {
+        return Err(Invalid(format!("{what} must have 1 to {most_bytes} bytes")));
+    }
+    if text.contains(char::is_control) {
+        return Err(Invalid(format!("{what} must have no control characters, but is {text:?}")));
+    }
+    Ok(())
+}
+
+impl FromStr for AccountId {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        check_text("an account's id", text, limits::ACCOUNT_ID_BYTES)?;
+        // Neither would survive as part of a URL.
+        if text == "." || text == ".." {
+            return Err(Invalid(format!("{text:?} cannot be an account's id")));
+        }
+        Ok(Self(text.into()))
+    }
+}
+
+impl FromStr for SessionId {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        check_text("a Session-Id", text, limits::SESSION_ID_BYTES)?;
+        Ok(Self(text.into()))
+    }
+}
+
+/// The kinds of Subscription-Id in RFC 8506.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum IdentityKind {
+    E164,
+    Imsi,
+    Sip,
+    Nai,
+    Private,
+}
+
+impl IdentityKind {
+    const ALL: [Self; 5] = [Self::E164, Self::Imsi, Self::Sip, Self::Nai, Self::Private];
+
+    fn prefix(self) -> &'static str {
+        match self {
+            Self::E164 => "e164:",
+            Self::Imsi => "imsi:",
+            Self::Sip => "sip:",
+            Self::Nai => "nai:",
+            Self::Private => "private:",
+        }
+    }
+}
+
+impl Identity {
+    /// Brings a value to its one spelling. A URI says itself what it is, since clients put `tel:`
+    /// URIs under the SIP kind and the other way round.
+    pub(crate) fn new(kind: IdentityKind, value: &str) -> Result<Self, Invalid> {
+        check_text("an identity", value, limits::IDENTITY_BYTES)?;
+        let value = value.trim();
+        let (kind, value) = match (kind, split_uri(value)) {
+            (IdentityKind::E164 | IdentityKind::Sip, Some(uri)) => uri,
+            _ => (kind, value),
+        };
+        let (spelled, example) = match kind {
+            IdentityKind::E164 => (digits(value), "a phone number, like +41790000001"),
+            IdentityKind::Imsi => (digits(value), "an IMSI, like 001010000000001"),
+            IdentityKind::Sip => (sip_address(value), "a SIP address, like ada@a.example"),
+            IdentityKind::Nai => (Some(lower_host(value)), "a name"),
+            IdentityKind::Private => (Some(value.to_owned()), "a name"),
+        };
+        match spelled {
+            Some(spelled) if !spelled.is_empty() => {
+                Ok(Self([kind.prefix(), &spelled].concat().into()))
+            }
+            _ => Err(Invalid(format!("{value:?} is not {example}"))),
+        }
+    }
+
+    pub(crate) fn parts(&self) -> (IdentityKind, &str) {
+        (IdentityKind::ALL.into_iter())
+            .find_map(|kind| Some((kind, self.0.strip_prefix(kind.prefix())?)))
+            .unwrap_or((IdentityKind::Private, &self.0))
+    }
+}
+
+impl FromStr for Identity {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let text = text.trim();
+        for kind in IdentityKind::ALL {
+            if let Some(value) = strip_scheme(text, kind.prefix()) {
+                return Self::new(kind, value);
+            }
+        }
+        Self::new(IdentityKind::E164, text).map_err(|_| {
+            Invalid(format!(
+                "{text:?} is not an identity; write it like e164:41790000001, \
+                 imsi:001010000000001 or sip:ada@a.example"
+            ))
+        })
+    }
+}
+
+/// The part of a `tel:` or SIP URI that may be a number; any other text as it is.
+pub(crate) fn uri_number(text: &str) -> &str {
+    let address = split_uri(text).map_or(text, |(_, address)| address);
+    address.split([';', '@']).next().unwrap_or(address)
+}
+
+fn strip_scheme<'a>(text: &'a str, scheme: &str) -> Option<&'a str> {
+    let (head, rest) = text.split_at_checked(scheme.len())?;
+    head.eq_ignore_ascii_case(scheme).then_some(rest)
+}
+
+fn split_uri(text: &str) -> Option<(IdentityKind, &str)> {
+    let in_brackets = text.split_once('<').and_then(|(_, rest)| rest.split_once('>'));
+    let uri = in_brackets.map_or(text, |(uri, _)| uri);
+    [("tel:", IdentityKind::E164), ("sip:", IdentityKind::Sip), ("sips:", IdentityKind::Sip)]
+        .into_iter()
+        .find_map(|(scheme, kind)| Some((kind, strip_scheme(uri, scheme)?)))
+}
+
+/// The digits of a number, without its plus sign, parameters and the separators of RFC 3966.
+fn digits(text: &str) -> Option<String> {
+    let number = text.split(';').next()?;
+    let digits = number.strip_prefix('+').unwrap_or(number).replace([' ', '-', '.', '(', ')'], "");
+    digits.bytes().all(|byte| byte.is_ascii_digit()).then_some(digits)
+}
+
+fn sip_address(text: &str) -> Option<String> {
+    let bare = |part: &'_ str| part.split([';', '?']).next().unwrap_or("").to_owned();
+    let address = match text.split_once('@') {
+        Some((user, host)) if !user.is_empty() && !host.is_empty() => {
+            format!("{}@{}", bare(user), bare(host))
+        }
+        Some(_) => return None,
+        None => bare(text),
+    };
+    (!address.contains(' ')).then(|| lower_host(&address))
+}
+
+fn lower_host(address: &str) -> String {
+    match address.rsplit_once('@') {
+        Some((user, host)) => format!("{user}@{}", host.to_ascii_lowercase()),
+        None => address.to_owned(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn spelled(text: &str) -> String {
+        text.parse::<Identity>().unwrap().to_string()
+    }
+
+    #[test]
+    fn a_number_has_one_spelling() {
+        for text in [
+            "e164:41790000001",
+            "E164:+41790000001",
+            "+41 79 000 00 01",
+            "41790000001",
+            "tel:+41-79-000-00-01;npdi",
+            "<tel:+41790000001>",
+        ] {
+            assert_eq!(spelled(text), "e164:41790000001", "{text}");
+        }
+    }
+
+    #[test]
+    fn a_sip_uri_loses_its_parameters_and_the_case_of_its_host() {
+        for text in [
+            "sip:Ada@a.example",
+            "SIP:Ada@A.Example;transport=tcp?subject=x",
+            "sips:Ada@a.example",
+            "\"Ada\" <sip:Ada@a.example>;tag=1",
+        ] {
+            assert_eq!(spelled(text), "sip:Ada@a.example", "{text}");
+        }
+    }
+
+    #[test]
+    fn what_is_no_identity_is_refused() {
+        for text in [
+            "",
+            "ada",
+            "e164:",
+            "e164:4.179E+10",
+            "imsi:x",
+            "sip:@",
+            "sip:a b@c",
+            "fax:1",
+            "private:a\nb",
+            "é",
+        ] {
+            assert!(text.parse::<Identity>().is_err(), "{text}");
+        }
+    }
+}

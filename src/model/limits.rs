@@ -1,0 +1,20 @@
+//! The limits of the charging core. `docs/operations.md` lists them for operators.
+
+/// Bytes in an account's id.
+pub(crate) const ACCOUNT_ID_BYTES: usize = 128;
+/// Bytes in an identity.
+pub(crate) const IDENTITY_BYTES: usize = 256;
+/// Identities of one account, and of one request.
+pub(crate) const IDENTITIES: usize = 32;
+/// Bytes in a Session-Id.
+pub(crate) const SESSION_ID_BYTES: usize = 512;
+/// Bytes in any other text that is stored: a reason, an idempotency key, a called party.
+pub(crate) const TEXT_BYTES: usize = 256;
+/// Services in one request, and in one session.
+pub(crate) const SERVICES: usize = 64;
+/// Sessions open at once on a node.
+pub(crate) const OPEN_SESSIONS: usize = 4_000_000;
+/// Accounts in one import request.
+pub(crate) const IMPORT_ACCOUNTS: usize = 1_000;
+/// Items on one page of a list.
+pub(crate) const PAGE_ITEMS: usize = 1_000;

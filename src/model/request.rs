@@ -1,0 +1,89 @@
+//! A request for credit, whichever way it arrived.
+
+use minicbor::{Decode, Encode};
+
+use super::{Identity, Quantities, SessionId, Time};
+
+#[derive(Debug, Clone)]
+pub(crate) struct CreditRequest {
+    pub(crate) session: SessionId,
+    pub(crate) number: u32,
+    pub(crate) kind: RequestKind,
+    /// The first of these that belongs to an account decides who pays.
+    pub(crate) identities: Vec<Identity>,
+    /// When the client says that it happened.
+    pub(crate) at: Option<Time>,
+    pub(crate) conditions: Conditions,
+    /// Whether the client keeps its services apart, as in Multiple-Services-Credit-Control.
+    pub(crate) multiple: bool,
+    pub(crate) services: Vec<ServiceRequest>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum RequestKind {
+    Initial,
+    Update,
+    Termination,
+    Event(Action),
+}
+
+/// What an immediate event is to do.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Action {
+    Debit,
+    Refund,
+    CheckBalance,
+    PriceEnquiry,
+}
+
+/// What the client says about the use, by which a service is chosen.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
+pub(crate) struct Conditions {
+    /// The Service-Context-Id.
+    #[n(0)]
+    pub(crate) context: Option<String>,
+    #[n(1)]
+    pub(crate) called: Option<String>,
+}
+
+impl Conditions {
+    /// Takes over what `newer` says, and keeps the rest: clients say most things only once.
+    pub(crate) fn update(&mut self, newer: &Self) {
+        fn take<T: Clone + PartialEq>(old: &mut Option<T>, new: &Option<T>) {
+            if new.is_some() && old != new {
+                old.clone_from(new);
+            }
+        }
+        take(&mut self.context, &newer.context);
+        take(&mut self.called, &newer.called);
+    }
+}
+
+/// How the client names one service of a session. Either part may be missing.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
+pub(crate) struct ServiceKey {
+    #[n(0)]
+    pub(crate) rating_group: Option<u32>,
+    #[n(1)]
+    pub(crate) identifiers: Vec<u32>,
+}
+
+impl ServiceKey {
+    /// Whether the two agree in every part that both have.
+    pub(crate) fn may_be(&self, other: &Self) -> bool {
+        let groups = self.rating_group.zip(other.rating_group);
+        groups.is_none_or(|(ours, theirs)| ours == theirs)
+            && (self.identifiers.is_empty()
+                || other.identifiers.is_empty()
+                || self.identifiers.iter().any(|id| other.identifiers.contains(id)))
+    }
+}
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct ServiceRequest {
+    pub(crate) key: ServiceKey,
+    /// Present if the client wants a grant; empty if it leaves the size to us.
+    pub(crate) asked: Option<Quantities>,
+    /// Present if the client reports usage, which ends the grant that it held.
+    pub(crate) used: Option<Quantities>,
+}

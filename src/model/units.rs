@@ -1,0 +1,146 @@
+//! Usage: what is counted, and how much of it.
+
+use std::fmt;
+use std::ops::{Add, AddAssign, Sub};
+
+use minicbor::{Decode, Encode};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+/// What a tariff counts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Serialize, Deserialize, ToSchema)]
+#[cbor(index_only)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Unit {
+    #[n(0)]
+    Second,
+    #[n(1)]
+    Octet,
+    #[n(2)]
+    Event,
+}
+
+impl Unit {
+    /// The most that one service of a session can be charged for.
+    pub(crate) fn most_usage(self) -> Units {
+        Units(match self {
+            Self::Second => 100_000_000,
+            Self::Octet => 10_000_000_000_000_000,
+            Self::Event => 1_000_000_000,
+        })
+    }
+
+    /// The largest grant, whatever the tariff says: a week, a terabyte, a million events.
+    pub(crate) fn most_granted(self) -> Units {
+        Units(match self {
+            Self::Second => 604_800,
+            Self::Octet => 1_000_000_000_000,
+            Self::Event => 1_000_000,
+        })
+    }
+
+    /// `units` in words, like "130 s".
+    pub(crate) fn count(self, units: Units) -> String {
+        let name = match (self, units.0) {
+            (Self::Second, _) => "s",
+            (Self::Octet, 1) => "octet",
+            (Self::Octet, _) => "octets",
+            (Self::Event, 1) => "event",
+            (Self::Event, _) => "events",
+        };
+        format!("{units} {name}")
+    }
+}
+
+/// A number of seconds, octets or events; the tariff says which.
+///
+/// Sums stop at the largest value and differences at zero, since clients may report anything.
+#[derive(
+    Debug,
+    Clone,
+    Copy,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Encode,
+    Decode,
+    Serialize,
+    Deserialize,
+    ToSchema,
+)]
+#[cbor(transparent)]
+pub(crate) struct Units(#[n(0)] pub u64);
+
+impl Units {
+    pub(crate) const ZERO: Self = Self(0);
+    pub(crate) const ONE: Self = Self(1);
+
+    pub(crate) fn is_zero(&self) -> bool {
+        self.0 == 0
+    }
+
+    pub(crate) fn times(self, factor: u64) -> Self {
+        Self(self.0.saturating_mul(factor))
+    }
+}
+
+impl Add for Units {
+    type Output = Self;
+    fn add(self, other: Self) -> Self {
+        Self(self.0.saturating_add(other.0))
+    }
+}
+
+impl AddAssign for Units {
+    fn add_assign(&mut self, other: Self) {
+        *self = *self + other;
+    }
+}
+
+impl Sub for Units {
+    type Output = Self;
+    fn sub(self, other: Self) -> Self {
+        Self(self.0.saturating_sub(other.0))
+    }
+}
+
+impl fmt::Display for Units {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// What a client asks for or reports. It may count in several units; zero means not named.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Quantities {
+    pub(crate) seconds: Units,
+    pub(crate) octets: Units,
+    pub(crate) events: Units,
+}
+
+impl Quantities {
+    pub(crate) fn of(self, unit: Unit) -> Units {
+        match unit {
+            Unit::Second => self.seconds,
+            Unit::Octet => self.octets,
+            Unit::Event => self.events,
+        }
+    }
+
+    pub(crate) fn is_empty(self) -> bool {
+        self == Self::default()
+    }
+}
+
+impl Add for Quantities {
+    type Output = Self;
+    fn add(self, other: Self) -> Self {
+        Self {
+            seconds: self.seconds + other.seconds,
+            octets: self.octets + other.octets,
+            events: self.events + other.events,
+        }
+    }
+}
