@@ -1,0 +1,140 @@
+//! Faults that users of other charging servers have met, each with its right result.
+
+use serde_json::json;
+
+use crate::harness::wire::*;
+use crate::harness::*;
+
+#[test]
+fn thirty_calls_at_once_share_one_balance() {
+    let ocs =
+        Ocs::start(&tariff("unit = \"second\"\nquota = 60\nrate = { price = \"1\", per = 60 }"));
+    let ada = ocs.user("ada", "1");
+    let mut calls: Vec<_> = (0..30).map(|_| ada.call()).collect();
+    for call in &mut calls {
+        call.peer.send(&call.session.request(INITIAL, [service(1, [more()])])).unwrap();
+    }
+    let said: Vec<_> = calls.iter_mut().map(|call| call.peer.receive().unwrap().said()).collect();
+    assert_eq!(said.iter().filter(|said| **said == Code(4012)).count(), 29);
+    calls[said.iter().position(|said| *said == Last(60)).unwrap()].terminate(60);
+    ocs.assert_settled("ada", "0");
+}
+
+#[test]
+fn funds_short_of_the_first_block_buy_nothing() {
+    let ocs = Ocs::start(&tariff(
+        "unit = \"second\"\nrate = { price = \"0.04\", per = 60, first = 60, step = 1 }",
+    ));
+    assert_eq!(ocs.user("ada", "0.01").call().initial(), Code(4012));
+}
+
+#[test]
+fn steps_cost_the_same_in_the_balance_and_in_the_record() {
+    let ocs = Ocs::start(&tariff(
+        "unit = \"second\"\nrate = { price = \"0.006\", per = 60, first = 30, step = 6 }",
+    ));
+    // 36, 60 and 78 s at 0.0001
+    for (id, length, amount, balance) in
+        [("a", 32, "0.0036", "0.9964"), ("b", 57, "0.006", "0.994"), ("c", 75, "0.0078", "0.9922")]
+    {
+        ocs.user(id, "1").call().talk(length);
+        ocs.assert_settled(id, balance);
+        assert_eq!(ocs.record(id)["amount"], amount);
+    }
+}
+
+#[test]
+fn a_call_costs_the_same_live_in_one_report_and_in_price() {
+    let ocs =
+        Ocs::start(&tariff("unit = \"second\"\nrate = { price = \"0.2\", per = 60, step = 1 }"));
+    let mut live = ocs.user("ada", "1").call();
+    live.initial();
+    for _ in 0..3 {
+        live.update(1);
+    }
+    live.terminate(1);
+    ocs.user("bob", "1").call().talk(4);
+    for amount in [
+        &ocs.record("ada")["amount"],
+        &ocs.record("bob")["amount"],
+        &ocs.price("main", 4, &[])["amount"],
+    ] {
+        assert_eq!(amount, "0.013333");
+    }
+    ocs.assert_settled("ada", "0.986667");
+}
+
+#[test]
+fn an_unanswered_call_costs_nothing() {
+    let ocs = Ocs::start(CAMPUS);
+    let mut call = ocs.user("ada", "22").call();
+    call.initial();
+    call.terminate(0);
+    ocs.assert_settled("ada", "22");
+    assert_eq!(ocs.record("ada")["amount"], "0");
+}
+
+#[test]
+fn an_event_does_not_overdraw() {
+    let ocs = Ocs::start(MIXED);
+    assert_eq!(
+        ocs.user("ada", "0").event(DEBIT, [service(3, [asked(events(1))])]).said(),
+        Code(4012)
+    );
+    ocs.assert_settled("ada", "0");
+}
+
+#[test]
+fn wild_usage_is_disputed_and_counted() {
+    let ocs = Ocs::start(MIXED);
+    let mut call = ocs.user("ada", "100").call();
+    assert_eq!(call.initial(), Granted(30));
+    call.terminate(71_582_788);
+    ocs.assert_settled("ada", "70");
+    let line = &ocs.record("ada")["lines"][0];
+    assert_eq!((&line["used"], &line["disputed"]), (&json!(30), &json!(71_582_758)));
+    assert_eq!(ocs.metric("tariffa_disputed_reports_total"), "1");
+}
+
+#[test]
+fn a_call_cancelled_before_its_first_answer_leaves_nothing_reserved() {
+    let ocs = Ocs::start(CAMPUS);
+    let mut session = ocs.user("ada", "22").session();
+    let answers = ocs.peer().ask_all(&[
+        session.request(INITIAL, [service(1, [more()])]),
+        session.request(TERMINATION, []),
+    ]);
+    assert_eq!([answers[0].result(), answers[1].result()], [2001, 2001]);
+    ocs.assert_settled("ada", "22");
+}
+
+#[test]
+fn a_session_that_is_never_terminated_times_out() {
+    let ocs =
+        Setup::new(CAMPUS).set("charging", "validity = \"1s\"\nsession_timeout = \"2s\"").start();
+    let mut session = ocs.user("ada", "50").session();
+    ocs.peer().ask_all(&[
+        session.request(INITIAL, [service(1, [more()])]),
+        session.request(UPDATE, [service(1, [more(), used(seconds(20))])]),
+    ]);
+    wait_until("the session times out", || ocs.metric("tariffa_session_timeouts_total") == "1");
+    ocs.assert_settled("ada", "46");
+    assert_eq!([&ocs.record("ada")["ending"], &ocs.record("ada")["amount"]], ["timed_out", "4"]);
+    assert_eq!(ocs.metric("tariffa_sessions_open"), "0");
+}
+
+#[test]
+fn updates_in_flight_together_may_arrive_in_any_order() {
+    let ocs = Ocs::start(MIXED);
+    let mut call = ocs.user("ada", "100").call();
+    call.send(INITIAL, [service(1, [more()]), service(2, [more()]), service(3, [more()])]);
+    let [first, second, third] =
+        [(1, seconds(7)), (2, octets(5000)), (3, events(1))].map(|(group, units)| {
+            call.session.request(UPDATE, [service(group, [more(), used(units)])])
+        });
+    let said: Vec<_> =
+        call.peer.ask_all(&[third, first, second]).iter().map(Message::said).collect();
+    assert_eq!(said, [Granted(1), Granted(30), Granted(10_000)]);
+    call.send(TERMINATION, []);
+    ocs.assert_settled("ada", "86"); // 7 + 5 + 2
+}

@@ -1,0 +1,310 @@
+//! A server in a folder of its own, and its HTTP API.
+
+use std::fs;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use ureq::http::Request;
+
+use super::wire::Peer;
+use super::{PATIENCE, Process, Ran, User, free_address, run, tariffa, wait_until};
+
+pub(crate) const TOKEN: &str = "test-token";
+
+/// A number that no other call has given.
+pub(crate) fn unique() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(1);
+    NEXT.fetch_add(1, Ordering::Relaxed)
+}
+
+/// The files of a server.
+pub(crate) struct Setup {
+    folder: TempDir,
+    pub(crate) diameter: SocketAddr,
+    pub(crate) http: SocketAddr,
+}
+
+impl Setup {
+    pub(crate) fn new(catalog: &str) -> Self {
+        let (diameter, http) = (free_address(), free_address());
+        let config = format!(
+            "[node]\nhost = \"ocs.a.example\"\nrealm = \"a.example\"\ndata = \"data\"\ncatalog = \"catalog\"\n\n\
+             [diameter]\nlisten = [\"{diameter}\"]\n\n\
+             [[diameter.peer]]\nhost = \"*.a.example\"\nfrom = \"127.0.0.0/8\"\n\n\
+             [http]\nlisten = \"{http}\"\ntoken_file = \"admin.token\"\n\n[charging]\n"
+        );
+        let setup = Self { folder: tempfile::tempdir().unwrap(), diameter, http };
+        setup
+            .file("tariffa.toml", config)
+            .file("admin.token", TOKEN)
+            .file("catalog/main.toml", catalog)
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub(crate) fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        fs::write(self.path(name), content).unwrap();
+    }
+
+    pub(crate) fn file(self, name: &str, content: impl AsRef<[u8]>) -> Self {
+        self.write(name, content);
+        self
+    }
+
+    /// Replaces text in the configuration.
+    pub(crate) fn edit(self, old: &str, new: &str) -> Self {
+        let config = fs::read_to_string(self.path("tariffa.toml")).unwrap();
+        assert!(config.contains(old), "{old} is not in {config}");
+        self.file("tariffa.toml", config.replacen(old, new, 1))
+    }
+
+    /// Adds lines to a section of the configuration.
+    pub(crate) fn set(self, section: &str, lines: &str) -> Self {
+        self.edit(&format!("[{section}]\n"), &format!("[{section}]\n{lines}\n"))
+    }
+
+    /// Runs a command with this configuration.
+    pub(crate) fn run(&self, arguments: &[&str]) -> Ran {
+        run(tariffa()
+            .args(arguments)
+            .arg("--config")
+            .arg(self.path("tariffa.toml"))
+            .current_dir(self.path("")))
+    }
+
+    /// What `tariffa price` gives for a tariff.
+    pub(crate) fn price(&self, tariff: &str, units: u64, more: &[&str]) -> Value {
+        self.run(
+            &[&["price", "--json", "--tariff", tariff, "--units", &units.to_string()], more]
+                .concat(),
+        )
+        .json()
+    }
+
+    fn serve(&self) -> Process {
+        let mut process = Process::start(
+            tariffa().args(["serve", "--config"]).arg(self.path("tariffa.toml")),
+            self.path("log"),
+        );
+        wait_until("the server listens", || {
+            assert!(process.is_running(), "the server has ended");
+            std::net::TcpStream::connect(self.http).is_ok()
+        });
+        process
+    }
+
+    pub(crate) fn start(self) -> Ocs {
+        Ocs { process: self.serve(), setup: self }
+    }
+}
+
+pub(crate) struct Ocs {
+    pub(crate) process: Process,
+    setup: Setup,
+}
+
+impl std::ops::Deref for Ocs {
+    type Target = Setup;
+    fn deref(&self) -> &Setup {
+        &self.setup
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Reply {
+    pub(crate) status: u16,
+    pub(crate) media_type: String,
+    pub(crate) text: String,
+}
+
+impl Reply {
+    pub(crate) fn json(&self) -> Value {
+        serde_json::from_str(&self.text).unwrap_or_else(|_| panic!("not JSON: {self:?}"))
+    }
+
+    #[track_caller]
+    pub(crate) fn ok(self) -> Value {
+        assert!((200..300).contains(&self.status), "{self:?}");
+        self.json()
+    }
+
+    #[track_caller]
+    pub(crate) fn is_problem(&self, status: u16, cause: &str) {
+        assert_eq!(
+            (self.status, self.media_type.as_str()),
+            (status, "application/problem+json"),
+            "{self:?}"
+        );
+        assert_eq!(self.json()["status"], status);
+        assert!(self.json()["detail"].as_str().unwrap().contains(cause), "{self:?}");
+    }
+}
+
+pub(crate) fn http(
+    address: SocketAddr,
+    method: &str,
+    path: &str,
+    headers: &[(&str, &str)],
+    body: &str,
+) -> Reply {
+    let agent: ureq::Agent = ureq::Agent::config_builder()
+        .proxy(None)
+        .http_status_as_error(false)
+        .timeout_global(Some(PATIENCE))
+        .build()
+        .into();
+    let request = Request::builder().method(method).uri(format!("http://{address}{path}"));
+    let request =
+        headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
+    let mut response = agent.run(request.body(body).unwrap()).unwrap();
+    let media_type = response
+        .headers()
+        .get("content-type")
+        .map_or("", |value| value.to_str().unwrap())
+        .to_owned();
+    Reply {
+        status: response.status().as_u16(),
+        media_type,
+        text: response.body_mut().read_to_string().unwrap(),
+    }
+}
+
+impl Ocs {
+    pub(crate) fn start(catalog: &str) -> Self {
+        Setup::new(catalog).start()
+    }
+
+    /// kill -9, and a new start on the same data.
+    pub(crate) fn crash(&mut self) {
+        self.process.kill();
+        self.restart();
+    }
+
+    pub(crate) fn restart(&mut self) {
+        self.process = self.setup.serve();
+    }
+
+    /// Replaces the catalog, sends SIGHUP, and waits until the server has dealt with it.
+    pub(crate) fn reload(&self, catalog: &str) {
+        let dealt_with = || {
+            self.process.log().matches("catalog loaded").count()
+                + self.process.log().matches("not reloaded").count()
+        };
+        let before = dealt_with();
+        self.write("catalog/main.toml", catalog);
+        self.process.signal("HUP");
+        wait_until("the catalog is read", || dealt_with() > before);
+    }
+
+    pub(crate) fn peer(&self) -> Peer {
+        Peer::connect(self.diameter)
+    }
+
+    pub(crate) fn send_keyed(&self, method: &str, path: &str, key: &str, body: &str) -> Reply {
+        http(
+            self.http,
+            method,
+            path,
+            &[("Authorization", &format!("Bearer {TOKEN}")), ("Idempotency-Key", key)],
+            body,
+        )
+    }
+
+    pub(crate) fn send(&self, method: &str, path: &str, body: &Value) -> Reply {
+        self.send_keyed(
+            method,
+            path,
+            &unique().to_string(),
+            &if body.is_null() { String::new() } else { body.to_string() },
+        )
+    }
+
+    #[track_caller]
+    pub(crate) fn get(&self, path: &str) -> Value {
+        self.send("GET", path, &Value::Null).ok()
+    }
+
+    /// Makes an account with a number of its own.
+    pub(crate) fn user(&self, id: &str, balance: &str) -> User {
+        self.user_with(id, balance, json!({}))
+    }
+
+    pub(crate) fn user_with(&self, id: &str, balance: &str, mut profile: Value) -> User {
+        let number = format!("4178{:07}", unique());
+        if profile["identities"].is_null() {
+            profile["identities"] = json!([format!("e164:{number}")]);
+        }
+        self.send("PUT", &format!("/v1/accounts/{id}"), &profile).ok();
+        if balance != "0" {
+            self.top_up(id, balance);
+        }
+        User { server: self.diameter, number }
+    }
+
+    pub(crate) fn top_up(&self, id: &str, amount: &str) {
+        self.send("POST", &format!("/v1/accounts/{id}/topups"), &json!({ "amount": amount })).ok();
+    }
+
+    fn field(&self, id: &str, field: &str) -> String {
+        self.get(&format!("/v1/accounts/{id}"))[field].as_str().unwrap().to_owned()
+    }
+
+    pub(crate) fn balance(&self, id: &str) -> String {
+        self.field(id, "balance")
+    }
+
+    pub(crate) fn reserved(&self, id: &str) -> String {
+        self.field(id, "reserved")
+    }
+
+    pub(crate) fn records(&self, id: &str) -> Vec<Value> {
+        self.get(&format!("/v1/records?account={id}&limit=1000"))["items"]
+            .as_array()
+            .unwrap()
+            .clone()
+    }
+
+    /// The account's one record.
+    #[track_caller]
+    pub(crate) fn record(&self, id: &str) -> Value {
+        let mut records = self.records(id);
+        assert_eq!(records.len(), 1, "{records:#?}");
+        records.remove(0)
+    }
+
+    pub(crate) fn metrics(&self) -> String {
+        http(self.http, "GET", "/metrics", &[], "").text
+    }
+
+    /// The value of a metric, named with its labels.
+    pub(crate) fn metric(&self, name: &str) -> String {
+        self.metrics()
+            .lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(' '))
+            .unwrap_or("absent")
+            .to_owned()
+    }
+
+    /// The account has that balance, nothing is reserved, and the audit is clean.
+    #[track_caller]
+    pub(crate) fn assert_settled(&self, id: &str, balance: &str) {
+        assert_eq!(
+            (self.balance(id).as_str(), self.reserved(id).as_str()),
+            (balance, "0"),
+            "balance and reserved of {id}"
+        );
+        self.assert_audit();
+    }
+
+    #[track_caller]
+    pub(crate) fn assert_audit(&self) {
+        let audit = self.get("/v1/audit");
+        assert_eq!(audit["ok"], true, "{audit:#}");
+    }
+}

@@ -1,0 +1,12 @@
+//! Tests of the real binary, over real sockets. `harness` starts servers and plays clients.
+
+mod api;
+mod commands;
+mod crashes;
+mod events;
+mod field_reports;
+mod harness;
+mod lifecycle;
+mod protocol;
+mod real_peers;
+mod sessions;
