@@ -72,6 +72,11 @@ impl AccountList {
 
 fn read_row(row: &Row<'_>) -> Result<AccountRow> {
     check_not_scientific(row.text(ID)).map_err(|cause| row.bad(ID, cause))?;
+    let is_sum = ["total", "totals", "sum", "grand total"]
+        .contains(&row.text(ID).to_lowercase().trim_end_matches(':'));
+    if is_sum && row.text(IDENTITIES).is_empty() {
+        return Err(row.error("this row looks like a sum, not an account; remove it"));
+    }
     let profile = Profile {
         identities: identities(row.text(IDENTITIES)).map_err(|cause| row.error(cause))?,
         credit_limit: row.amount(CREDIT_LIMIT)?.unwrap_or_default(),

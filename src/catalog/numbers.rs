@@ -88,6 +88,16 @@ pub(super) fn amount(
     mark: Option<DecimalMark>,
     delimiter: u8,
 ) -> Result<Amount, String> {
+    // Spreadsheets write 0.00005 as 5E-05, and lose nothing by it.
+    if let Some((digits, places)) = cell.split_once("E-").or(cell.split_once("e-"))
+        && let (Ok(digits), Ok(places @ 1..=6)) =
+            (digits.replace(',', ".").parse::<Amount>(), places.parse::<u32>())
+    {
+        let (millionths, divisor) = (digits.millionths(), 10_i128.pow(places));
+        let exact =
+            Amount::from_millionths(millionths / divisor).filter(|_| millionths % divisor == 0);
+        return exact.ok_or_else(|| format!("{cell:?} has more than six decimals"));
+    }
     check_not_scientific(cell)?;
     let usual = if delimiter == b';' { DecimalMark::Comma } else { DecimalMark::Point };
     if mark.is_none() && is_grouped(cell, usual.marks().1) {
@@ -118,6 +128,7 @@ mod tests {
             ("1.234", b',', "1.234"),
             ("1,234", b';', "1.234"),
             ("\u{2212}7", b',', "-7"),
+            ("5,5E-05", b';', "0.000055"),
         ] {
             assert_eq!(read(cell, delimiter).as_deref(), Ok(value), "{cell}");
         }

@@ -33,10 +33,56 @@ fn decode(bytes: &[u8]) -> std::result::Result<String, String> {
         _ if str::from_utf8(bytes).is_ok() => (UTF_8, 0),
         _ => (WINDOWS_1252, 0),
     });
+    if encoding == WINDOWS_1252 {
+        check_western(bytes)?;
+    }
     let text = (encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark_bytes..]))
         .filter(|text| !text.contains('\0'))
         .ok_or_else(|| format!("is not text in {}; save it as UTF-8", encoding.name()))?;
     // DOS ends a file with Ctrl-Z, and joining files can leave a second mark.
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// Any bytes are Windows-1252, so look for signs that these are really something else.
+fn check_western(bytes: &[u8]) -> std::result::Result<(), String> {
+    let (mut line, mut first_foreign, mut has_utf8) = (1, None, false);
+    for chunk in bytes.utf8_chunks() {
+        has_utf8 |= !chunk.valid().is_ascii();
+        line += chunk.valid().matches('\n').count();
+        first_foreign.get_or_insert(line);
+    }
+    // Western words hardly have four accented letters in a row; other scripts have little else.
+    let other_script = bytes.windows(4).any(|run| run.iter().all(|&byte| byte > 0xa0));
+    match first_foreign {
+        Some(line) if has_utf8 || other_script => {
+            Err(format!("is neither UTF-8 (see line {line}) nor Windows-1252; save it as UTF-8"))
+        }
+        _ => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::decode;
+
+    #[test]
+    fn text_is_the_same_however_it_was_saved() {
+        for bytes in [
+            &b"Z\xc3\xbc\n"[..],
+            b"\xef\xbb\xbfZ\xc3\xbc\r\n",
+            b"Z\xfc\r",
+            b"\xff\xfeZ\0\xfc\0\n\0",
+            b"\0Z\0\xfc\0\n",
+        ] {
+            assert_eq!(decode(bytes).unwrap(), "Zü\n");
+        }
+    }
+
+    #[test]
+    fn what_would_be_misread_is_refused() {
+        assert!(decode(b"Z\xc3\xbcrich\nGen\xe8ve").unwrap_err().contains("see line 2"));
+        assert!(decode(b"\xcc\xee\xf1\xea\xe2\xe0").unwrap_err().contains("save it as UTF-8"));
+        assert!(decode(b"PK\x03\x04").unwrap_err().contains("save it as CSV"));
+    }
 }

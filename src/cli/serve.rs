@@ -49,11 +49,7 @@ impl Serve {
 }
 
 pub(super) fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
-    let result = runtime.block_on(work);
-    // A long audit must not keep a stopped server alive.
-    runtime.shutdown_timeout(Duration::from_secs(1));
-    result
+    tokio::runtime::Runtime::new().context("cannot start threads")?.block_on(work)
 }
 
 pub(super) fn start_log(format: LogFormat, level: Level) {

@@ -88,7 +88,7 @@ impl Node {
             .bytes(avp::PRODUCT_NAME, "Tariffa")
             .u32(avp::SUPPORTED_VENDOR_ID, VENDOR_3GPP)
             .u32(avp::AUTH_APPLICATION_ID, self.application)
-            // Kamailio sends a request only to a peer that offers the application under 3GPP's name.
+            // Again under 3GPP's vendor id, which is how IMS nodes name it.
             .group(avp::VENDOR_SPECIFIC_APPLICATION_ID, |offer| {
                 offer
                     .u32(avp::VENDOR_ID, VENDOR_3GPP)

@@ -1,11 +1,12 @@
 //! One table as the writer sees it: what is stored, under what has changed since.
 
 use std::hash::Hash;
+use std::ops::ControlFlow;
 
 use hashlink::LinkedHashMap;
 use minicbor::{Decode, Encode};
 
-use crate::store::{Batch, Read, Result, Table};
+use crate::store::{self, Batch, Range, Read, Result, Table};
 
 pub(super) struct Cache<K, V> {
     table: Table,
@@ -62,8 +63,10 @@ where
         mut key: impl FnMut(&V) -> K,
     ) -> Result<Self> {
         let mut cache = Self { capacity: None, ..Self::new(table, b"", 0) };
-        store.for_each(table, |value: V| {
+        store.scan(table, Range::default(), &mut |stored_key, value| {
+            let value = store::decode(table, stored_key, value)?;
             cache.entries.insert(key(&value), Entry { value: Some(value), state: State::Stored });
+            Ok(ControlFlow::Continue(()))
         })?;
         Ok(cache)
     }

@@ -20,6 +20,7 @@ use std::sync::{Arc, mpsc};
 
 use prometheus::Registry;
 use tokio::sync::{Semaphore, oneshot};
+use tokio_util::sync::CancellationToken;
 
 pub(crate) use accounts::{Deposit, ImportReport, NewAccount};
 pub(crate) use metrics::{SECONDS_BUCKETS, register};
@@ -57,6 +58,7 @@ pub(crate) struct Engine {
     inbox: mpsc::Sender<Message>,
     room: Arc<Semaphore>,
     ready: Arc<AtomicBool>,
+    stopped: CancellationToken,
     store: Arc<dyn Store>,
 }
 
@@ -74,7 +76,13 @@ impl Engine {
         let ready = Arc::new(AtomicBool::new(true));
         let inbox =
             writer::spawn(store.clone(), policy, metrics::Metrics::new(registry), ready.clone())?;
-        Ok(Self { inbox, room: Arc::new(Semaphore::new(COMMANDS_IN_FLIGHT)), ready, store })
+        Ok(Self {
+            inbox,
+            room: Arc::new(Semaphore::new(COMMANDS_IN_FLIGHT)),
+            ready,
+            stopped: CancellationToken::new(),
+            store,
+        })
     }
 
     /// False while the store is failing, and after a stop.
@@ -83,7 +91,7 @@ impl Engine {
     }
 
     pub(crate) fn reader(&self) -> Reader {
-        Reader(self.store.clone())
+        Reader { store: self.store.clone(), stopped: self.stopped.clone() }
     }
 
     /// Queues a request behind all that were queued before it, and returns. `then` is called with
@@ -132,6 +140,7 @@ impl Engine {
     pub(crate) async fn stop(&self) {
         self.ready.store(false, Ordering::Relaxed);
         self.room.close();
+        self.stopped.cancel();
         let (done, stopped) = oneshot::channel();
         if self.inbox.send(Message::Stop(done)).is_ok() {
             let _ = stopped.await;

@@ -4,6 +4,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use serde::Serialize;
+use tokio_util::sync::CancellationToken;
 use utoipa::ToSchema;
 
 use super::ledger::Partition;
@@ -14,7 +15,10 @@ use crate::model::{AccountId, Identity, Serial, Time};
 use crate::store::{self, Range, Read, Store, StoreError, Table};
 
 /// Its calls block on the disk.
-pub(crate) struct Reader(pub(super) Arc<dyn Store>);
+pub(crate) struct Reader {
+    pub(super) store: Arc<dyn Store>,
+    pub(super) stopped: CancellationToken,
+}
 
 #[derive(Debug, Serialize, ToSchema)]
 pub(crate) struct Page<T> {
@@ -50,7 +54,7 @@ impl Paging {
 
 impl Reader {
     fn store(&self) -> &dyn Read {
-        &*self.0
+        &*self.store
     }
 
     pub(crate) fn account(&self, id: &AccountId) -> Result<Account> {
@@ -113,7 +117,7 @@ impl Reader {
         cursor: impl Fn(&T) -> String,
     ) -> Result<Page<T>> {
         let mut page = Page { items: Vec::new(), next: None };
-        self.0.scan(table, range, &mut |key, value| {
+        self.store.scan(table, range, &mut |key, value| {
             if page.items.len() == limit {
                 page.next = page.items.last().map(&cursor);
                 return Ok(ControlFlow::Break(()));
@@ -124,15 +128,33 @@ impl Reader {
         Ok(page)
     }
 
+    /// Goes through a whole table, unless the server stops first.
+    fn each<T: for<'b> minicbor::Decode<'b, ()>>(
+        &self,
+        stored: &dyn Read,
+        table: Table,
+        mut visit: impl FnMut(T),
+    ) -> Result<()> {
+        stored.scan(table, Range::default(), &mut |key, value| {
+            visit(store::decode(table, key, value)?);
+            Ok(if self.stopped.is_cancelled() {
+                ControlFlow::Break(())
+            } else {
+                ControlFlow::Continue(())
+            })
+        })?;
+        if self.stopped.is_cancelled() { Err(EngineError::Stopped) } else { Ok(()) }
+    }
+
     /// Checks the books as they stood at one moment, while charging goes on.
     pub(crate) fn audit(&self) -> Result<AuditReport> {
         let (stored, mut audit, mut books) =
-            (self.0.snapshot(), Audit::default(), Books::default());
-        stored.for_each(Table::Movements, |movement| audit.movement(&movement))?;
-        stored.for_each(Table::Records, |record| audit.record(&record))?;
-        stored.for_each(Table::Sessions, |session| audit.open_session(&session))?;
-        stored.for_each(Table::Accounts, |account| audit.account(&account))?;
-        stored.for_each(Table::Partitions, |partition: Partition| books += partition.books)?;
+            (self.store.snapshot(), Audit::default(), Books::default());
+        self.each(&*stored, Table::Movements, |movement| audit.movement(&movement))?;
+        self.each(&*stored, Table::Records, |record| audit.record(&record))?;
+        self.each(&*stored, Table::Sessions, |session| audit.open_session(&session))?;
+        self.each(&*stored, Table::Accounts, |account| audit.account(&account))?;
+        self.each(&*stored, Table::Partitions, |partition: Partition| books += partition.books)?;
         Ok(audit.finish(books))
     }
 }

@@ -141,7 +141,7 @@ impl World {
     }
 
     fn reader(&self) -> Reader {
-        Reader(self.store.clone())
+        Reader { store: self.store.clone(), stopped: CancellationToken::new() }
     }
 
     fn credit(&mut self, request: &CreditRequest) -> CreditReply {

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
@@ -70,27 +71,31 @@ pub(super) fn spawn(
         stop: None,
     };
     let results = inbox.clone();
-    spawn_vital("committer", move || {
+    let committer = spawn_vital("committer", move || {
         for sealed in batches {
             commit(&*store, sealed, &metrics, &results);
         }
     })?;
-    spawn_vital("writer", move || writer.run(&messages))?;
+    spawn_vital("writer", move || {
+        // Dropping this tells whoever asked for the stop. Both threads must have let go of the
+        // store by then: RocksDB aborts if it is closed while the process exits.
+        let stopped = writer.run(&messages);
+        let _ = committer.join();
+        drop(stopped);
+    })?;
     Ok(inbox)
 }
 
 /// A server without this thread could only hang, and all that it answered is on disk, so a panic
 /// here ends the process.
-fn spawn_vital(name: &str, work: impl FnOnce() + Send + 'static) -> store::Result<()> {
+fn spawn_vital(name: &str, work: impl FnOnce() + Send + 'static) -> store::Result<JoinHandle<()>> {
     let guarded = move || {
         if std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err() {
             std::process::abort();
         }
     };
-    match std::thread::Builder::new().name(name.into()).spawn(guarded) {
-        Ok(_) => Ok(()),
-        Err(error) => Err(StoreError(format!("cannot start the {name}: {error}"))),
-    }
+    let thread = std::thread::Builder::new().name(name.into()).spawn(guarded);
+    thread.map_err(|error| StoreError(format!("cannot start the {name}: {error}")))
 }
 
 fn commit(store: &dyn Store, sealed: Sealed, metrics: &Metrics, results: &mpsc::Sender<Message>) {
@@ -109,7 +114,7 @@ fn commit(store: &dyn Store, sealed: Sealed, metrics: &Metrics, results: &mpsc::
 }
 
 impl Writer {
-    fn run(mut self, messages: &mpsc::Receiver<Message>) {
+    fn run(mut self, messages: &mpsc::Receiver<Message>) -> Option<oneshot::Sender<()>> {
         while self.stop.is_none() || self.committing {
             if let Ok(first) = messages.recv_timeout(TICK) {
                 std::iter::once(first)
@@ -121,6 +126,7 @@ impl Writer {
                 self.seal();
             }
         }
+        self.stop
     }
 
     fn handle(&mut self, message: Message) {
@@ -137,7 +143,6 @@ impl Writer {
                     (Err(cause), _) => self.fail(cause),
                 }
             }
-            // Dropping the sender, with the writer, is what tells the caller.
             (Message::Stop(done), _) => self.stop = Some(done),
         }
     }

@@ -111,17 +111,6 @@ impl dyn Read + '_ {
     ) -> Result<Option<T>> {
         self.get(table, key)?.map(|value| decode(table, key, &value)).transpose()
     }
-
-    pub(crate) fn for_each<T: for<'b> Decode<'b, ()>>(
-        &self,
-        table: Table,
-        mut visit: impl FnMut(T),
-    ) -> Result<()> {
-        self.scan(table, Range::default(), &mut |key, value| {
-            visit(decode(table, key, value)?);
-            Ok(ControlFlow::Continue(()))
-        })
-    }
 }
 
 pub(crate) fn decode<T: for<'b> Decode<'b, ()>>(

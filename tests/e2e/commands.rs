@@ -199,6 +199,7 @@ fn an_import_is_whole_and_can_be_repeated() {
         ),
         ("user7,+41001,1", "line 1502: the account \"user7\" is also on line 9"),
         ("\n\nlate,+41001,1.2.3", "line 1504: the balance \"1.2.3\" is not a number"),
+        ("Total,,2250", "line 1502: this row looks like a sum"),
         ("late,+41001,1,5", "line 1502: the row has more cells than the header"),
         ("late,4.179E+10,1", "line 1502: \"4.179E+10\" has been shortened by a spreadsheet"),
     ] {

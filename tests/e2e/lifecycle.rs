@@ -87,3 +87,15 @@ fn what_a_peer_says_stays_one_line_of_the_log() {
         );
     }
 }
+
+#[test]
+fn every_stop_is_clean() {
+    let mut ocs = Ocs::start(CAMPUS);
+    for round in 0..20 {
+        ocs.user(&round.to_string(), "1");
+        ocs.process.signal("TERM");
+        assert!(ocs.process.wait().success());
+        ocs.restart();
+    }
+    assert_eq!(ocs.get("/v1/audit")["balances"], "20");
+}
