@@ -110,4 +110,5 @@
   <avp code="2055" name="AoC-Request-Type" type="Enumerated"/>
   <avp code="2301" name="SIP-Request-Timestamp-Fraction" type="Unsigned32"/>
   <avp code="2302" name="SIP-Response-Timestamp-Fraction" type="Unsigned32"/>
+  <avp code="2713" name="IMS-Visited-Network-Identifier" type="UTF8String"/>
 </dictionary>

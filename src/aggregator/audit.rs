@@ -25,6 +25,7 @@ pub(crate) struct Audit {
 struct Explained {
     balance: Amount,
     reserved: Amount,
+    in_bundles: u128,
 }
 
 #[derive(Debug, Default, Serialize, ToSchema)]
@@ -53,7 +54,7 @@ impl Audit {
     pub(crate) fn record(&mut self, record: &Record) {
         self.report.records += 1;
         self.postings += record.postings;
-        self.explained.entry(record.account.clone()).or_default().balance -= record.amount;
+        self.explained.entry(record.payer.clone()).or_default().balance -= record.amount;
         let lines = || record.lines.iter().map(|line| &line.rated);
         let by_lines: Amount = lines().map(|line| line.amount).sum();
         let by_details: Amount =
@@ -72,7 +73,19 @@ impl Audit {
             return self
                 .problem(format!("the open session {:?} has no account", session.id.to_string()));
         };
-        let explained = self.explained.entry(account.clone()).or_default();
+        for reservation in
+            session.services.iter().filter_map(|service| service.reservation.as_ref())
+        {
+            for (owner, is_sponsor) in [(account, false)]
+                .into_iter()
+                .chain(session.sponsor.iter().map(|sponsor| (sponsor, true)))
+            {
+                self.explained.entry(owner.clone()).or_default().in_bundles +=
+                    reservation.holds_of(is_sponsor);
+            }
+        }
+        let explained =
+            self.explained.entry(session.sponsor.as_ref().unwrap_or(account).clone()).or_default();
         explained.balance -= session.paid();
         explained.reserved += session.reserved();
         for service in &session.services {
@@ -91,6 +104,13 @@ impl Audit {
                 "{name} has a balance of {}, but its movements, records and open sessions give {}",
                 account.balance(),
                 explained.balance
+            ));
+        }
+        let held: u128 = account.bundles().iter().map(|bundle| u128::from(bundle.held.0)).sum();
+        if held != explained.in_bundles {
+            self.problem(format!(
+                "{name} has {held} held in bundles, but open sessions hold {}",
+                explained.in_bundles
             ));
         }
         if account.reserved() != explained.reserved {

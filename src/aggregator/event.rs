@@ -1,30 +1,47 @@
 //! Immediate events: direct debit, refund, balance check and price enquiry.
 
+use super::grant::Granter;
 use super::record::{Ending, Record};
-use super::service::ServiceUse;
-use super::{Context, Outcome, Session};
-use crate::balance::Wallet;
+use super::service::{Occasion, ServiceUse};
+use super::{Context, Outcome};
+use crate::balance::{Account, Wallet};
 use crate::model::{
-    Action, Amount, CreditReply, CreditRequest, Grant, Quantities, Refusal, ServiceReply,
+    AccountId, Action, Amount, CreditReply, CreditRequest, Grant, Refusal, ServiceReply,
     ServiceRequest, Unit, Units,
 };
-use crate::rating::{Meter, PriceList};
+use crate::rating::{Facts, PriceList, Usage};
 
 pub(super) fn charge(
     request: &CreditRequest,
     action: Action,
-    session: &Session,
     wallet: Option<&mut Wallet>,
     context: Context<'_>,
 ) -> Outcome {
     let unnamed = [ServiceRequest::default()];
     let requests = if request.services.is_empty() { &unnamed } else { request.services.as_slice() };
+    let occasion = Occasion {
+        context,
+        called: request.conditions.called.as_deref(),
+        at: request.at.unwrap_or(context.now),
+        immediate: true,
+    };
     let mut outcome = Outcome::default();
-    let grants = Event::rate(request, requests, context.prices).and_then(|event| {
-        let grants = event.grants(action, context.prices);
-        event.apply(request, action, session, wallet, context, &mut outcome)?;
-        Ok(grants)
-    });
+    let mut apply = |wallet: &mut Wallet| {
+        Event::rate(request, requests, wallet, occasion)?.apply(
+            request,
+            action,
+            wallet,
+            &mut outcome,
+        )
+    };
+    let grants = match wallet {
+        Some(wallet) => apply(wallet),
+        // A price may be asked without naming anyone.
+        None if action == Action::PriceEnquiry && request.identities.is_empty() => {
+            apply(&mut Wallet::of(Account::new(AccountId::nobody(), context.now), context.now))
+        }
+        None => Err(Refusal::UnknownUser),
+    };
     outcome.reply.refusal = grants.as_ref().err().copied();
     let mut grants = grants.unwrap_or_default().into_iter();
     outcome.reply.services = (requests.iter())
@@ -37,121 +54,128 @@ pub(super) fn charge(
     outcome
 }
 
-/// The services of an event, each with the units that it is for.
-struct Event(Vec<(ServiceUse, Units)>);
+struct Event<'a> {
+    services: Vec<ServiceUse>,
+    /// What each service is for.
+    units: Vec<Units>,
+    /// The price of all that, before bundles and bonus money.
+    price: Amount,
+    occasion: Occasion<'a>,
+}
 
-impl Event {
+impl<'a> Event<'a> {
     fn rate(
         request: &CreditRequest,
         services: &[ServiceRequest],
-        prices: &PriceList,
+        wallet: &mut Wallet,
+        occasion: Occasion<'a>,
     ) -> Result<Self, Refusal> {
-        let rate = |service: &ServiceRequest| {
-            let meter = Meter::new(prices.choose(&service.key, &request.conditions)?);
-            let tariff = meter.tariff(prices);
+        let prices = occasion.context.prices;
+        let mut event =
+            Self { services: Vec::new(), units: Vec::new(), price: Amount::ZERO, occasion };
+        for wanted in services {
             // Some clients name an event's size as used rather than as requested.
-            let named = [service.asked, service.used]
-                .into_iter()
-                .flatten()
-                .map(|size| size.of(tariff.unit))
-                .find(|units| !units.is_zero());
-            let units =
-                named.unwrap_or(if tariff.unit == Unit::Event { Units::ONE } else { tariff.quota });
-            meter.price_with(prices, units)?;
-            Some((ServiceUse::new(service.key.clone(), meter), units))
-        };
-        services.iter().map(rate).collect::<Option<_>>().map(Self).ok_or(Refusal::NoTariff)
+            let size =
+                wanted.asked.filter(|asked| !asked.is_empty()).or(wanted.used).unwrap_or_default();
+            let facts = Facts {
+                key: &wanted.key,
+                conditions: &request.conditions,
+                qos_class: wanted.qos_class,
+                plan: wallet.plan(),
+                started: occasion.at,
+                events: size.is_empty() || !size.events.is_zero(),
+            };
+            let service =
+                ServiceUse::new(wanted.key.clone(), prices.choose(facts)?, wallet, occasion);
+            let tariff = service.meter.tariff(prices);
+            let units = Some(size.of(tariff.unit))
+                .filter(|units| !units.is_zero())
+                .unwrap_or(if tariff.unit == Unit::Event { Units::ONE } else { tariff.quota });
+            event.price += service
+                .meter
+                .price_with(prices, Usage { units, ..Usage::default() })
+                .ok_or(Refusal::NoTariff)?
+                .0
+                .net;
+            event.services.push(service);
+            event.units.push(units);
+        }
+        Ok(event)
     }
 
-    fn grants(&self, action: Action, prices: &PriceList) -> Vec<Grant> {
-        (self.0.iter().filter(|_| action == Action::Debit))
-            .map(|(service, units)| Grant {
-                unit: service.unit(prices),
-                units: *units,
-                last: false,
-                validity_seconds: None,
-            })
-            .collect()
-    }
-
+    /// Gives the grants, if it is a debit.
     fn apply(
         mut self,
         request: &CreditRequest,
         action: Action,
-        session: &Session,
-        wallet: Option<&mut Wallet>,
-        context: Context<'_>,
+        wallet: &mut Wallet,
         outcome: &mut Outcome,
-    ) -> Result<(), Refusal> {
-        let (prices, reply) = (context.prices, &mut outcome.reply);
-        let wallet = match (wallet, action) {
-            (Some(wallet), Action::Debit | Action::CheckBalance) if wallet.account.suspended => {
+    ) -> Result<Vec<Grant>, Refusal> {
+        let (occasion, context) = (self.occasion, self.occasion.context);
+        let ending = match action {
+            Action::Debit | Action::CheckBalance if wallet.is_suspended() => {
                 return Err(Refusal::Suspended);
             }
-            (Some(wallet), _) => wallet,
-            // A price may be asked without naming anyone.
-            (None, Action::PriceEnquiry) if request.identities.is_empty() => {
-                reply.cost = Some(self.quote(prices));
-                return Ok(());
-            }
-            (None, _) => return Err(Refusal::UnknownUser),
-        };
-        let ending = match action {
             Action::PriceEnquiry => {
-                reply.cost = Some(self.quote(prices));
-                return Ok(());
+                outcome.reply.cost = Some(self.price);
+                return Ok(Vec::new());
             }
             Action::CheckBalance => {
-                *reply = CreditReply {
-                    enough_credit: Some(self.reserve(wallet, prices).is_some()),
+                outcome.reply = CreditReply {
+                    enough_credit: Some(self.reserve(wallet).is_some()),
                     ..CreditReply::default()
                 };
-                return Ok(());
+                return Ok(Vec::new());
             }
             Action::Debit => {
-                *wallet = self.reserve(wallet, prices).ok_or(Refusal::NoCredit)?;
-                for (service, units) in &mut self.0 {
-                    service.release(wallet);
-                    service.report(
-                        Quantities { seconds: *units, octets: *units, events: *units },
-                        wallet,
-                        context,
-                    );
-                }
+                *wallet = self.reserve(wallet).ok_or(Refusal::NoCredit)?;
                 Ending::Event
             }
-            Action::Refund => {
-                wallet.pay(-self.quote(prices));
-                Ending::Refund
-            }
+            Action::Refund => Ending::Refund,
         };
 
-        let mut record = Record::new(context.serial, session, wallet, ending);
-        record.started = request.at.unwrap_or(context.now);
-        record.ended = record.started;
-        record.catalog_version = context.version;
-        record.called.clone_from(&request.conditions.called);
-        for (service, _) in &self.0 {
-            service.explain(&mut record, prices);
+        let mut record = Record::new(
+            context.serial,
+            request.session.clone(),
+            wallet,
+            ending,
+            (occasion.at, occasion.at),
+        );
+        (record.called, record.catalog_version) =
+            (request.conditions.called.clone(), Some(context.version));
+        for (service, &units) in self.services.iter_mut().zip(&self.units) {
+            if action == Action::Debit {
+                service.consume(units, wallet, occasion);
+            } else {
+                service.refund(units, wallet, occasion);
+            }
+            service.explain(&mut record, context.prices);
         }
-        reply.cost = Some(record.amount);
+        outcome.reply.cost = Some(record.amount);
         if action == Action::Refund {
             record.reverse();
         }
         outcome.record = Some(record);
-        Ok(())
+        Ok(if action == Action::Debit { self.grants(context.prices) } else { Vec::new() })
     }
 
-    fn quote(&mut self, prices: &PriceList) -> Amount {
-        self.0.iter_mut().filter_map(|(service, units)| service.quote(*units, prices)).sum()
+    fn grants(&self, prices: &PriceList) -> Vec<Grant> {
+        let grant = |(service, &units): (&ServiceUse, _)| Grant {
+            unit: service.unit(prices),
+            units,
+            last: false,
+            validity_seconds: None,
+            tariff_change: None,
+        };
+        self.services.iter().zip(&self.units).map(grant).collect()
     }
 
     /// The wallet with the whole event reserved, if it can pay for all of it.
-    fn reserve(&mut self, wallet: &Wallet, prices: &PriceList) -> Option<Wallet> {
+    fn reserve(&mut self, wallet: &Wallet) -> Option<Wallet> {
         let mut trial = wallet.clone();
-        self.0
-            .iter_mut()
-            .all(|(service, units)| service.grant_whole(*units, &mut trial, prices))
-            .then_some(trial)
+        let fits = |(index, &units)| {
+            Granter::new(&mut self.services, index, &mut trial, self.occasion).grant_whole(units)
+        };
+        self.units.iter().enumerate().all(fits).then_some(trial)
     }
 }

@@ -1,14 +1,15 @@
 //! The requests of a session: settle what is reported, then grant what is asked.
 
-use super::service::ServiceUse;
+use super::grant::Granter;
+use super::service::{Occasion, ServiceUse};
 use super::session::{Session, State};
 use super::{Context, Outcome};
 use crate::balance::Wallet;
 use crate::model::{
-    CreditReply, CreditRequest, Grant, Quantities, Refusal, RequestKind, ServiceReply,
-    ServiceRequest, limits,
+    CreditReply, CreditRequest, Grant, Quantities, Refusal, RequestKind, ServiceKey, ServiceReply,
+    ServiceRequest, Unit, limits,
 };
-use crate::rating::Meter;
+use crate::rating::{Choice, Facts};
 
 pub(super) fn charge(
     request: &CreditRequest,
@@ -33,7 +34,8 @@ pub(super) fn charge(
         }
         return refuse_all(request, (!terminates).then_some(Refusal::UnknownUser));
     };
-    session.account = Some(wallet.account.id.clone());
+    session.account = Some(wallet.user.account.id.clone());
+    session.sponsor = wallet.sponsor.as_ref().map(|sponsor| sponsor.account.id.clone());
 
     // A client with a single service need not say that it wants a grant.
     let implied =
@@ -41,7 +43,14 @@ pub(super) fn charge(
     let implies = request.services.is_empty() && !session.multiple && !terminates;
     let services = if implies { &implied } else { request.services.as_slice() };
 
-    let mut exchange = Exchange { session, wallet, context, terminates, disputes: 0 };
+    let called = session.conditions.called.clone();
+    let occasion = Occasion {
+        context,
+        called: called.as_deref(),
+        at: request.at.unwrap_or(context.now),
+        immediate: false,
+    };
+    let mut exchange = Exchange { session, wallet, occasion, terminates, disputes: 0 };
     let found: Vec<_> = services.iter().map(|service| exchange.settle(service)).collect();
     let replies = exchange.grant(services, &found);
     exchange.conclude(request, services, replies)
@@ -60,7 +69,7 @@ fn refuse_all(request: &CreditRequest, refusal: Option<Refusal>) -> Outcome {
 struct Exchange<'a> {
     session: &'a mut Session,
     wallet: &'a mut Wallet,
-    context: Context<'a>,
+    occasion: Occasion<'a>,
     terminates: bool,
     disputes: u64,
 }
@@ -84,36 +93,78 @@ impl Exchange<'_> {
                 return Ok(only);
             }
         }
-        let choice = self
-            .context
-            .prices
-            .choose(&request.key, &self.session.conditions)
-            .ok_or(Refusal::NoTariff)?;
         if services.len() >= limits::SERVICES {
             return Err(Refusal::TooMany);
         }
-        services.push(ServiceUse::new(request.key.clone(), Meter::new(choice)));
-        Ok(services.len() - 1)
+        let named = request.asked.unwrap_or_default() + request.used.unwrap_or_default();
+        let choice = self.choose(
+            &request.key,
+            request.qos_class,
+            !named.events.is_zero() && (named.seconds + named.octets).is_zero(),
+        )?;
+        self.session.services.push(ServiceUse::new(
+            request.key.clone(),
+            choice,
+            self.wallet,
+            self.occasion,
+        ));
+        Ok(self.session.services.len() - 1)
     }
 
-    /// Ends the service's grant if the client reports on it or asks anew, and charges the usage.
+    fn choose(
+        &self,
+        key: &ServiceKey,
+        qos_class: Option<u32>,
+        events: bool,
+    ) -> Result<Choice, Refusal> {
+        let Session { conditions, started, .. } = &*self.session;
+        self.occasion.context.prices.choose(Facts {
+            key,
+            conditions,
+            qos_class,
+            plan: self.wallet.plan(),
+            started: *started,
+            events,
+        })
+    }
+
+    /// Ends the service's grant if the client reports on it or asks anew. The usage is charged
+    /// as it was granted, and what follows by the conditions as they are now.
     fn settle(&mut self, request: &ServiceRequest) -> Found {
         let index = self.find(request)?;
         let service = &mut self.session.services[index];
-        if request.used.is_some() || request.asked.is_some() {
+        service.qos_class = request.qos_class.or(service.qos_class);
+        if let Some(used) = request.used {
+            self.disputes += u64::from(service.report(
+                used,
+                request.used_after_change,
+                self.wallet,
+                self.occasion,
+            ));
+        } else if request.asked.is_some() {
             service.release(self.wallet);
         }
-        if let Some(used) = request.used {
-            self.disputes += u64::from(service.report(used, self.wallet, self.context));
+        let service = &self.session.services[index];
+        if service.holds_grant() || self.terminates {
+            return Ok(index);
         }
-        Ok(index)
+        let choice = self.choose(
+            &service.key,
+            service.qos_class,
+            service.unit(self.occasion.context.prices) == Unit::Event,
+        );
+        let rerated = choice.and_then(|choice| {
+            self.session.services[index].rerate(choice, self.wallet, self.occasion)
+        });
+        // That nothing could follow matters only to a client that asks for more.
+        if request.asked.is_some() { rerated.map(|()| index) } else { Ok(index) }
     }
 
     /// Why no service can be granted anything, if that is so.
     fn barred(&self) -> Option<Refusal> {
         match self.session.state {
             State::Terminated | State::TimedOut => Some(Refusal::UnknownSession),
-            _ => self.wallet.account.suspended.then_some(Refusal::Suspended),
+            _ => self.wallet.is_suspended().then_some(Refusal::Suspended),
         }
     }
 
@@ -135,7 +186,8 @@ impl Exchange<'_> {
         for (reply, found) in replies.iter_mut().zip(found) {
             if let (Some(grant), Ok(index)) = (&mut reply.grant, found) {
                 grant.last =
-                    !self.session.services[*index].can_go_on(self.wallet, self.context.prices);
+                    !Granter::new(&mut self.session.services, *index, self.wallet, self.occasion)
+                        .can_go_on();
             }
         }
         replies
@@ -145,10 +197,9 @@ impl Exchange<'_> {
         if let Some(refusal) = self.barred() {
             return Err(refusal);
         }
-        let (service, prices) = (&mut self.session.services[found?], self.context.prices);
-        let units = service.grant(asked, self.wallet, prices).ok_or(Refusal::NoCredit)?;
-        let validity_seconds = u32::try_from(self.context.policy.validity.as_secs()).ok();
-        Ok(Grant { unit: service.unit(prices), units, last: false, validity_seconds })
+        Granter::new(&mut self.session.services, found?, self.wallet, self.occasion)
+            .grant(asked)
+            .ok_or(Refusal::NoCredit)
     }
 
     /// Finds the result for the whole message, and moves the session to its next state.
@@ -169,7 +220,7 @@ impl Exchange<'_> {
                 refused.or(self.barred().filter(|_| self.session.state == State::Unstarted))
             };
 
-        let Self { session, wallet, context, terminates, disputes } = self;
+        let Self { session, wallet, occasion, terminates, disputes } = self;
         session.services.retain(|service| !service.is_blank());
         let used = !session.services.is_empty();
         if session.state == State::Unstarted && (used || (refusal.is_none() && !terminates)) {
@@ -179,7 +230,8 @@ impl Exchange<'_> {
         if terminates && session.state != State::TimedOut {
             session.close(State::Terminated, wallet);
         }
-        let record = (recorded && !session.is_open()).then(|| session.record(wallet, context));
+        let record =
+            (recorded && !session.is_open()).then(|| session.record(wallet, occasion.context));
 
         let cost = (request.kind != RequestKind::Initial).then(|| session.paid());
         let reply = CreditReply { refusal, services, cost, ..CreditReply::default() };

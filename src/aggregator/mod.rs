@@ -7,6 +7,8 @@
 mod audit;
 mod event;
 mod exchange;
+mod fees;
+mod grant;
 mod record;
 mod service;
 mod session;
@@ -14,15 +16,18 @@ mod session;
 use std::time::Duration;
 
 pub(crate) use audit::{Audit, AuditReport};
-pub(crate) use record::Record;
+pub(crate) use fees::{Seller, Unsold};
+pub(crate) use record::{Record, RecordLine};
 pub(crate) use session::{Answer, Session};
 
 use crate::balance::{Overuse, Wallet};
-use crate::model::{CreditReply, CreditRequest, RequestKind, Serial, Time};
-use crate::rating::PriceList;
+use crate::model::{
+    Amount, CreditReply, CreditRequest, RequestKind, Serial, ServiceKey, Time, Units,
+};
+use crate::rating::{Choice, PriceList};
 
 /// The operator's settings for charging.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct Policy {
     /// How long a grant is good for.
     pub(crate) validity: Duration,
@@ -31,6 +36,8 @@ pub(crate) struct Policy {
     /// How long an answer is kept for duplicates.
     pub(crate) memory: Duration,
     pub(crate) overuse: Overuse,
+    /// The balances that the webhook is told of. `None` if there is no webhook.
+    pub(crate) thresholds: Option<Vec<Amount>>,
 }
 
 /// All that a decision may depend on beside the request, the session and the wallet.
@@ -64,7 +71,7 @@ pub(crate) fn charge(
     context: Context<'_>,
 ) -> Outcome {
     let mut outcome = match request.kind {
-        RequestKind::Event(action) => event::charge(request, action, session, wallet, context),
+        RequestKind::Event(action) => event::charge(request, action, wallet, context),
         _ => exchange::charge(request, session, wallet, context),
     };
     outcome.reply.multiple = request.multiple;
@@ -78,4 +85,18 @@ pub(crate) fn time_out(session: &mut Session, wallet: &mut Wallet, context: Cont
     session.close(session::State::TimedOut, wallet);
     session.heard = context.now;
     session.record(wallet, context)
+}
+
+/// Charges `units` at once, whatever the funds, as a session that starts now would be charged.
+/// `None` if that is beyond the limits.
+pub(crate) fn quote(
+    choice: Choice,
+    called: Option<&str>,
+    units: Units,
+    wallet: &mut Wallet,
+    context: Context<'_>,
+) -> Option<Vec<RecordLine>> {
+    let occasion = service::Occasion { context, called, at: context.now, immediate: true };
+    let mut service = service::ServiceUse::new(ServiceKey::default(), choice, wallet, occasion);
+    service.consume(units, wallet, occasion).then(|| service.lines(context.prices))
 }

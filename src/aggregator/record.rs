@@ -4,9 +4,8 @@ use minicbor::{Decode, Encode};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::Session;
 use crate::balance::{Books, Wallet};
-use crate::model::{AccountId, Amount, Serial, SessionId, Time, Units};
+use crate::model::{AccountId, Amount, Serial, SessionId, Time, Unit, Units};
 use crate::rating::Line;
 
 #[derive(Debug, Clone, Encode, Decode, Serialize, ToSchema)]
@@ -17,6 +16,9 @@ pub(crate) struct Record {
     pub(crate) session: SessionId,
     #[n(2)]
     pub(crate) account: AccountId,
+    /// Whose balance paid: the account's own, unless it has a payer.
+    #[n(12)]
+    pub(crate) payer: AccountId,
     #[n(3)]
     pub(crate) ending: Ending,
     #[n(4)]
@@ -25,15 +27,15 @@ pub(crate) struct Record {
     pub(crate) ended: Time,
     #[n(6)]
     pub(crate) called: Option<String>,
-    /// What left the account; negative for a refund. The lines add up to it.
+    /// What left the payer's balance; negative for a refund. The lines add up to it.
     #[n(7)]
     pub(crate) amount: Amount,
     /// Usage past a grant took the balance below its floor.
     #[n(8)]
     pub(crate) overdrawn: bool,
-    /// The version of the catalog that priced it.
+    /// The version of the catalog that priced its usage.
     #[n(9)]
-    pub(crate) catalog_version: u64,
+    pub(crate) catalog_version: Option<u64>,
     #[n(10)]
     pub(crate) lines: Vec<RecordLine>,
     /// Where the money went.
@@ -55,6 +57,9 @@ pub(crate) enum Ending {
     Event,
     #[n(3)]
     Refund,
+    /// A plan's fee or a bundle's price.
+    #[n(4)]
+    Fee,
 }
 
 #[derive(Debug, Clone, Encode, Decode, Serialize, ToSchema)]
@@ -80,20 +85,55 @@ impl RecordLine {
 
 impl Record {
     /// A record without lines.
-    pub(super) fn new(id: Serial, session: &Session, wallet: &Wallet, ending: Ending) -> Self {
+    pub(super) fn new(
+        id: Serial,
+        session: SessionId,
+        wallet: &Wallet,
+        ending: Ending,
+        (started, ended): (Time, Time),
+    ) -> Self {
         Self {
             id,
-            session: session.id.clone(),
-            account: wallet.account.id.clone(),
+            session,
+            account: wallet.user.account.id.clone(),
+            payer: wallet.payer().id.clone(),
             ending,
-            started: session.started,
-            ended: session.latest,
-            called: session.conditions.called.clone(),
+            started,
+            ended,
+            called: None,
             amount: Amount::ZERO,
             overdrawn: false,
-            catalog_version: session.version,
+            catalog_version: None,
             lines: Vec::new(),
             postings: Books::default(),
+        }
+    }
+
+    /// The record of a plan's fee or a bundle's price.
+    pub(super) fn fee(
+        id: Serial,
+        wallet: &Wallet,
+        what: &str,
+        provider: &str,
+        reason: String,
+        amount: Amount,
+        span: (Time, Time),
+    ) -> Self {
+        let mut line = Line {
+            service: what.into(),
+            provider: provider.into(),
+            tariff: what.into(),
+            unit: Unit::Event,
+            used: Units::ONE,
+            amount: Amount::ZERO,
+            details: Vec::new(),
+        };
+        line.add(reason, amount);
+        Self {
+            amount,
+            lines: vec![RecordLine::new(line, None)],
+            postings: Books { revenue: amount, ..Books::default() },
+            ..Self::new(id, SessionId::of_record(id), wallet, Ending::Fee, span)
         }
     }
 

@@ -1,59 +1,138 @@
-//! One service of a session: its grant, its reservation and what it has cost.
+//! One service of a session: what it has used, and who has paid for that.
+
+use std::time::Duration;
 
 use minicbor::{Decode, Encode};
 
 use super::Context;
 use super::record::{Record, RecordLine};
-use crate::balance::{Books, Overuse, Wallet};
-use crate::model::{Amount, Quantities, ServiceKey, Unit, Units};
-use crate::rating::{Meter, PriceList, largest};
+use crate::balance::{Books, Measure, Overuse, Purpose, Reservation, ServiceName, Wallet};
+use crate::model::{Amount, Quantities, Refusal, ServiceKey, Time, Unit, Units};
+use crate::rating::{Choice, Meter, Price, PriceList, Service, Usage};
 
 /// A report is a client's fault if it is this many times both its grant and the tariff's quota.
 const WILD_FACTOR: u64 = 100;
+
+/// What all services of one request have in common.
+#[derive(Clone, Copy)]
+pub(super) struct Occasion<'a> {
+    pub(super) context: Context<'a>,
+    pub(super) called: Option<&'a str>,
+    /// By the client's clock, if it names one.
+    pub(super) at: Time,
+    /// An immediate event.
+    pub(super) immediate: bool,
+}
+
+impl<'a> Occasion<'a> {
+    fn purpose(&self, service: &Service) -> Purpose<'a> {
+        let service = ServiceName { id: service.id.clone(), kind: service.kind.clone() };
+        Purpose { service, called: self.called, realm: &self.context.prices.realm, at_home: true }
+    }
+}
 
 #[derive(Debug, Clone, Encode, Decode)]
 pub(super) struct ServiceUse {
     #[n(0)]
     pub(super) key: ServiceKey,
     #[n(1)]
-    meter: Meter,
-    /// The price of all its usage, part of which may be written off.
+    pub(super) meter: Meter,
+    /// The price of all its usage. Bonus money paid for some, and some may be written off.
     #[n(2)]
-    price: Amount,
+    pub(super) price: Price,
     #[n(3)]
+    bonus: Amount,
+    #[n(4)]
     written_off: Amount,
     /// The size of its latest grant; zero until it has had one.
-    #[n(4)]
-    grant: Units,
-    /// The part of that grant which has not been reported.
     #[n(5)]
-    unused: Units,
-    /// What is set aside for the grant. `None` if it holds none; a free grant holds zero.
+    pub(super) grant: Units,
+    /// The part of that grant which has not been reported.
     #[n(6)]
-    reservation: Option<Amount>,
+    pub(super) unused: Units,
+    /// `None` if it holds no grant.
     #[n(7)]
-    past_grant: Units,
+    pub(super) reservation: Option<Reservation>,
+    /// By how much that grant's validity is longer than the usual one.
     #[n(8)]
+    pub(super) extra_seconds: u32,
+    #[n(9)]
+    past_grant: Units,
+    #[n(10)]
     disputed: Units,
     /// Paying for it took the balance below its floor.
-    #[n(9)]
+    #[n(11)]
     overdrew: bool,
+    #[n(12)]
+    pub(super) qos_class: Option<u32>,
+}
+
+/// Usage with its price, and what it counts towards the tariff's tiers.
+struct Rated {
+    usage: Usage,
+    price: Price,
+    counted: Units,
 }
 
 impl ServiceUse {
-    pub(super) fn new(key: ServiceKey, meter: Meter) -> Self {
-        Self {
+    pub(super) fn new(
+        key: ServiceKey,
+        choice: Choice,
+        wallet: &mut Wallet,
+        occasion: Occasion<'_>,
+    ) -> Self {
+        let discount =
+            wallet.discount(&occasion.purpose(&occasion.context.prices.services[choice.service]));
+        let mut service = Self {
             key,
-            meter,
-            price: Amount::ZERO,
+            meter: Meter::new(choice, discount, occasion.at),
+            price: Price::default(),
+            bonus: Amount::ZERO,
             written_off: Amount::ZERO,
             grant: Units::ZERO,
             unused: Units::ZERO,
             reservation: None,
+            extra_seconds: 0,
             past_grant: Units::ZERO,
             disputed: Units::ZERO,
             overdrew: false,
-        }
+            qos_class: None,
+        };
+        service.prepare(wallet, occasion);
+        service
+    }
+
+    /// Prices what follows by `choice`, and by the user's discount as it is now.
+    pub(super) fn rerate(
+        &mut self,
+        choice: Choice,
+        wallet: &mut Wallet,
+        occasion: Occasion<'_>,
+    ) -> Result<(), Refusal> {
+        let prices = occasion.context.prices;
+        let discount = wallet.discount(&occasion.purpose(&prices.services[choice.service]));
+        self.meter.switch(prices, choice, discount, occasion.at)?;
+        self.prepare(wallet, occasion);
+        Ok(())
+    }
+
+    /// Fixes the band and the tier for what follows. Gives a change of band, and the validity.
+    pub(super) fn prepare(
+        &mut self,
+        wallet: &mut Wallet,
+        occasion: Occasion<'_>,
+    ) -> (Option<Time>, Duration) {
+        let Context { prices, policy, .. } = occasion.context;
+        let tariff = self.meter.tariff(prices);
+        let in_cycle =
+            tariff.cycle.map(|cycle| wallet.tier_position(&tariff.id, cycle, occasion.at));
+        let own = self.reservation.as_ref().map(Reservation::counted).unwrap_or_default();
+        let validity = if occasion.immediate { Duration::ZERO } else { policy.validity };
+        self.meter.prepare(prices, occasion.at, validity, in_cycle.unwrap_or_default() - own)
+    }
+
+    pub(super) fn purpose<'a>(&self, occasion: Occasion<'a>) -> Purpose<'a> {
+        occasion.purpose(self.meter.service(occasion.context.prices))
     }
 
     pub(super) fn unit(&self, prices: &PriceList) -> Unit {
@@ -61,16 +140,19 @@ impl ServiceUse {
     }
 
     pub(super) fn paid(&self) -> Amount {
-        self.price - self.written_off
+        self.price.net - self.bonus - self.written_off
     }
 
     /// What it has put into the organisation's accounts.
     pub(super) fn postings(&self) -> Books {
-        Books { revenue: self.price, write_offs: -self.written_off, ..Books::default() }
+        let mut books =
+            Books::covering(self.price.gross - self.price.net, self.bonus, self.written_off);
+        books.revenue += self.paid();
+        books
     }
 
     pub(super) fn reserved(&self) -> Amount {
-        self.reservation.unwrap_or_default()
+        self.reservation.as_ref().map(|reservation| reservation.money).unwrap_or_default()
     }
 
     pub(super) fn holds_grant(&self) -> bool {
@@ -82,144 +164,157 @@ impl ServiceUse {
         (self.grant + self.past_grant + self.disputed).is_zero()
     }
 
-    pub(super) fn release(&mut self, wallet: &mut Wallet) {
-        wallet.release(self.reservation.take().unwrap_or_default());
+    pub(super) fn release(&mut self, wallet: &mut Wallet) -> Option<Reservation> {
+        self.extra_seconds = 0;
+        self.reservation.take().inspect(|reservation| wallet.release(reservation))
     }
 
-    /// Charges reported usage. Returns whether any of it is disputed.
+    /// Prices usage with the bundles that its grant held, or with all that serve if that costs
+    /// no more. It can cost more when it moves a step into a dearer band.
+    fn rate(
+        &self,
+        prices: &PriceList,
+        units: Units,
+        after_change: Units,
+        bundled: [Units; 2],
+    ) -> Option<Rated> {
+        let rate = |bundled: Units| {
+            let usage =
+                Usage { units, bundled: bundled.min(units), after_change: Some(after_change) };
+            self.meter.price_with(prices, usage).map(|(price, counted)| Rated {
+                usage,
+                price,
+                counted,
+            })
+        };
+        let [held, all] = bundled.map(|bundled| bundled.min(units));
+        rate(all)
+            .into_iter()
+            .chain((held < all).then(|| rate(held)).flatten())
+            .min_by_key(|rated| rated.price.net)
+    }
+
+    /// Ends the grant and charges its usage. Returns whether any of that is disputed.
     pub(super) fn report(
         &mut self,
         used: Quantities,
+        after_change: Quantities,
         wallet: &mut Wallet,
-        context: Context<'_>,
+        occasion: Occasion<'_>,
     ) -> bool {
-        let (prices, tariff) = (context.prices, self.meter.tariff(context.prices));
-        let used = used.of(tariff.unit);
-        let within_grant = used.min(self.unused);
-        let mut affordable = Amount::MAX;
-        if context.policy.overuse == Overuse::WriteOff {
-            let promised = self.meter.price_with(prices, within_grant).unwrap_or(self.price);
-            affordable = wallet.funds().max(promised - self.price);
-        }
+        let (prices, purpose) = (occasion.context.prices, self.purpose(occasion));
+        let tariff = self.meter.tariff(prices);
+        let (used, measure) = (used.of(tariff.unit), Measure::Usage(tariff.unit));
+        let (released, within_grant) = (self.release(wallet), used.min(self.unused));
 
+        // What the grant held may have expired since, and then is not among what is free.
+        let held = released.as_ref().map(|released| released.holds(measure)).unwrap_or_default();
+        let bundled = [held, held.max(wallet.in_bundles(measure, &purpose))];
+        let rate = |units| self.rate(prices, units, after_change.of(tariff.unit), bundled);
         let believed = if used > self.grant.max(tariff.quota).times(WILD_FACTOR) {
             within_grant
         } else {
             used
         };
-        let (charged, price) = [believed, within_grant]
-            .into_iter()
-            .find_map(|units| Some((units, self.meter.add(prices, units)?)))
-            .unwrap_or((Units::ZERO, self.price));
-        let due = price - self.price;
-        let paid = due.min(affordable);
-        wallet.pay(paid);
-        wallet.write_off(due - paid);
+        let Some(rated) = rate(believed).or_else(|| rate(within_grant)) else {
+            self.disputed += used;
+            return true;
+        };
+        let promised = (occasion.context.policy.overuse == Overuse::WriteOff)
+            .then(|| rate(within_grant).map_or(self.price, |rated| rated.price));
 
-        self.price = price;
-        self.written_off += due - paid;
+        let due = rated.price.net - self.price.net;
+        let drawn = wallet.draw(Measure::Money, Measure::count(due), &purpose, released.as_ref());
+        let bonus = Measure::amount(drawn.into_iter().map(|(_, count)| count).sum());
+        let affordable = promised
+            .map(|promised| wallet.funds(&purpose).max(promised.net - self.price.net - bonus));
+        let paid = (due - bonus).min(affordable.unwrap_or(due));
+        wallet.pay(&purpose.service, paid);
+        wallet.postings +=
+            Books::covering(rated.price.gross - self.price.gross - due, bonus, due - bonus - paid);
+        wallet.count_usage(&tariff.id, |counted| counted + rated.counted);
+        self.meter.add(
+            prices,
+            rated.usage,
+            wallet.draw(measure, rated.usage.bundled, &purpose, released.as_ref()),
+        );
+
+        let charged = rated.usage.units;
+        self.price = rated.price;
+        self.bonus += bonus;
+        self.written_off += due - bonus - paid;
         self.past_grant += charged - self.unused;
         self.unused = self.unused - charged;
         self.disputed += used - charged;
-        self.overdrew |= !paid.is_zero() && wallet.is_overdrawn();
+        self.overdrew |= !paid.is_zero() && wallet.is_overdrawn(&purpose);
         used > charged
     }
 
-    /// What granting `more` would add to the reservation.
-    fn cost(&self, prices: &PriceList, more: Units) -> Option<Amount> {
-        let held = if self.holds_grant() { self.unused } else { Units::ZERO };
-        Some(self.meter.price_with(prices, held + more)? - self.price - self.reserved())
-    }
-
-    fn fits(&self, prices: &PriceList, more: Units, budget: Amount) -> bool {
-        self.cost(prices, more).is_some_and(|cost| cost <= budget)
-    }
-
-    /// The size of a grant before the funds cut it.
-    fn wanted(&self, prices: &PriceList, asked: Quantities) -> Units {
-        let tariff = self.meter.tariff(prices);
-        let named = asked.of(tariff.unit);
-        if !named.is_zero() {
-            return named.min(tariff.max_grant);
-        }
-        let most = tariff.unit.most_granted();
-        if tariff.minbalance.is_zero() || self.fits(prices, most, Amount::ZERO) {
-            return tariff.quota;
-        }
-        // A minbalance too small for the fees and one step still buys that step.
-        let budget = tariff.minbalance.max(self.cost(prices, Units::ONE).unwrap_or_default());
-        largest(most, |more| self.fits(prices, more, budget))
-    }
-
-    /// Whether the service may start with a grant of `units`.
-    fn may_enter(&self, prices: &PriceList, units: Units, wallet: &Wallet) -> bool {
-        wallet.funds() >= self.meter.tariff(prices).minbalance
-            || self.fits(prices, units, Amount::ZERO)
-    }
-
-    /// Grants what was asked, or as much of it as the funds cover. `None` if that is nothing.
-    pub(super) fn grant(
-        &mut self,
-        asked: Quantities,
-        wallet: &mut Wallet,
-        prices: &PriceList,
-    ) -> Option<Units> {
-        let wanted = self.wanted(prices, asked);
-        if self.grant.is_zero() && !self.may_enter(prices, wanted, wallet) {
-            return None;
-        }
-        let units = largest(wanted, |more| self.fits(prices, more, wallet.funds()));
-        self.hold(units, wallet, prices).then_some(units)
-    }
-
-    /// Grants exactly `units`, or nothing.
-    pub(super) fn grant_whole(
+    /// Charges `units` as if they had been granted and then reported.
+    pub(super) fn consume(
         &mut self,
         units: Units,
         wallet: &mut Wallet,
-        prices: &PriceList,
+        occasion: Occasion<'_>,
     ) -> bool {
-        self.may_enter(prices, units, wallet)
-            && self.fits(prices, units, wallet.funds())
-            && self.hold(units, wallet, prices)
+        (self.grant, self.unused) = (units, units);
+        !self.report(
+            Quantities::only(self.unit(occasion.context.prices), units),
+            Quantities::default(),
+            wallet,
+            occasion,
+        )
     }
 
-    fn hold(&mut self, units: Units, wallet: &mut Wallet, prices: &PriceList) -> bool {
-        let Some(cost) = self.cost(prices, units).filter(|_| !units.is_zero()) else {
-            return false;
+    /// Undoes a debit of `units`: they go back to bundles that were drawn on, or else their price
+    /// goes back to the balance.
+    pub(super) fn refund(&mut self, units: Units, wallet: &mut Wallet, occasion: Occasion<'_>) {
+        let (prices, purpose) = (occasion.context.prices, self.purpose(occasion));
+        let restored = wallet.restore(Measure::Usage(self.unit(prices)), units, &purpose);
+        let usage = Usage {
+            units,
+            bundled: restored.iter().map(|(_, units)| *units).sum(),
+            after_change: None,
         };
-        wallet.reserve(cost);
-        // A request that names a service twice gets two grants, which count as one.
-        self.unused = if self.holds_grant() { self.unused + units } else { units };
-        self.grant = self.unused;
-        self.reservation = Some(self.reserved() + cost);
-        true
+        wallet.count_usage(&self.meter.tariff(prices).id, |counted| {
+            counted - (units - usage.bundled)
+        });
+        self.prepare(wallet, occasion);
+        self.price = self.meter.add(prices, usage, restored).unwrap_or_default();
+        wallet.pay(&purpose.service, -self.price.net);
+        wallet.postings +=
+            -Books::covering(self.price.gross - self.price.net, Amount::ZERO, Amount::ZERO);
     }
 
-    /// Whether the funds cover anything after the grant that it holds.
-    pub(super) fn can_go_on(&self, wallet: &Wallet, prices: &PriceList) -> bool {
-        self.fits(prices, Units::ONE, wallet.funds())
-    }
-
-    /// Prices `units` without touching any money. `None` if that is beyond the limits.
-    pub(super) fn quote(&mut self, units: Units, prices: &PriceList) -> Option<Amount> {
-        self.price = self.meter.add(prices, units)?;
-        Some(self.price)
-    }
-
-    /// Adds its lines to a charge record.
-    pub(super) fn explain(&self, record: &mut Record, prices: &PriceList) {
-        let mut lines: Vec<_> = (self.meter.explain(prices).into_iter())
+    pub(super) fn lines(&self, prices: &PriceList) -> Vec<RecordLine> {
+        let mut lines: Vec<_> = self
+            .meter
+            .explain(prices)
+            .into_iter()
             .map(|line| RecordLine::new(line, self.key.rating_group))
             .collect();
         if let Some(last) = lines.last_mut() {
-            last.past_grant = self.past_grant;
-            last.disputed = self.disputed;
-            if !self.written_off.is_zero() {
-                last.rated.add("written off", -self.written_off);
-            }
+            (last.past_grant, last.disputed) = (self.past_grant, self.disputed);
         }
-        record.lines.append(&mut lines);
+        // Bonus money was spent first, and a write-off came last.
+        let mut cover = |reason: &str, mut amount: Amount, backwards: bool| {
+            for step in 0..lines.len() {
+                let index = if backwards { lines.len() - 1 - step } else { step };
+                let share = amount.min(lines[index].rated.amount);
+                if !share.is_zero() {
+                    lines[index].rated.add(reason, -share);
+                    amount -= share;
+                }
+            }
+        };
+        cover("paid with bonus money", self.bonus, false);
+        cover("written off", self.written_off, true);
+        lines
+    }
+
+    /// Adds itself to a charge record.
+    pub(super) fn explain(&self, record: &mut Record, prices: &PriceList) {
+        record.lines.extend(self.lines(prices));
         record.amount += self.paid();
         record.overdrawn |= self.overdrew;
         record.postings += self.postings();

@@ -26,7 +26,7 @@ pub(crate) struct Session {
     pub(crate) version: u64,
     /// When its last request arrived, by our clock.
     #[n(3)]
-    pub(crate) heard: Time,
+    pub(super) heard: Time,
     #[n(4)]
     pub(super) state: State,
     /// The times of its first and latest request, by the client's clock if it names one.
@@ -49,6 +49,9 @@ pub(crate) struct Session {
     /// The highest request number among the answers that are stored apart.
     #[n(12)]
     spilled_up_to: Option<u32>,
+    /// Who pays, if not the account itself. It stays the same to the end.
+    #[n(13)]
+    pub(crate) sponsor: Option<AccountId>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
@@ -99,6 +102,7 @@ impl Session {
             serial: None,
             answers: Vec::new(),
             spilled_up_to: None,
+            sponsor: None,
         })
     }
 
@@ -111,6 +115,12 @@ impl Session {
 
     pub(crate) fn is_open(&self) -> bool {
         self.state == State::Open
+    }
+
+    /// When its time-out starts to run: later, if a grant lets its client wait longer than usual.
+    pub(crate) fn silent_since(&self) -> Time {
+        let extra = self.services.iter().map(|service| service.extra_seconds).max().unwrap_or(0);
+        self.heard + std::time::Duration::from_secs(extra.into())
     }
 
     pub(crate) fn answer(&self, number: u32) -> Option<&CreditReply> {
@@ -149,8 +159,11 @@ impl Session {
     pub(super) fn record(&mut self, wallet: &Wallet, context: Context<'_>) -> Record {
         let ending =
             if self.state == State::TimedOut { Ending::TimedOut } else { Ending::Terminated };
+        let serial = *self.serial.get_or_insert(context.serial);
         let mut record =
-            Record::new(*self.serial.get_or_insert(context.serial), self, wallet, ending);
+            Record::new(serial, self.id.clone(), wallet, ending, (self.started, self.latest));
+        (record.called, record.catalog_version) =
+            (self.conditions.called.clone(), Some(self.version));
         for service in &self.services {
             service.explain(&mut record, context.prices);
         }

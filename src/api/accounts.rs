@@ -8,9 +8,10 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::Shared;
 use super::extract::{Body, IdempotencyKey, Order, Path, Query, page_size};
+use super::offers::{BundleView, PlanView};
 use super::problem::Problem;
 use crate::balance::{Account, Movement, MovementKind, Profile};
-use crate::engine::{Deposit, ImportReport, NewAccount, Page, Paging};
+use crate::engine::{self, Deposit, ImportReport, NewAccount, Page, Paging};
 use crate::model::{AccountId, Amount, Identity, Invalid, Serial, Time};
 
 #[derive(Serialize, ToSchema)]
@@ -24,19 +25,40 @@ pub(super) struct AccountView {
     available: Amount,
     credit_limit: Amount,
     identities: Vec<Identity>,
+    group: Option<AccountId>,
+    payer: Option<AccountId>,
+    monthly_limit: Option<Amount>,
+    thresholds: Option<Vec<Amount>>,
     suspended: bool,
+    /// What the user has spent on usage in this calendar month, whoever paid.
+    spent_this_month: Amount,
+    plan: Option<PlanView>,
+    bundles: Vec<BundleView>,
     created: Time,
 }
 
 impl From<Account> for AccountView {
     fn from(account: Account) -> Self {
+        let now = engine::now();
         Self {
             balance: account.balance(),
             reserved: account.reserved(),
             available: account.available(),
+            spent_this_month: account.spent_in_month(now),
+            plan: account.subscription.as_ref().map(PlanView::from),
+            bundles: account
+                .bundles()
+                .iter()
+                .filter(|bundle| bundle.is_live(now))
+                .map(BundleView::from)
+                .collect(),
             id: account.id,
             credit_limit: account.profile.credit_limit,
             identities: account.profile.identities,
+            group: account.profile.group,
+            payer: account.profile.payer,
+            monthly_limit: account.profile.monthly_limit,
+            thresholds: account.profile.thresholds,
             suspended: account.suspended,
             created: account.created,
         }
@@ -192,6 +214,9 @@ pub(super) struct Import {
     /// Only say what would happen.
     #[serde(default)]
     trial: bool,
+    /// For a trial: payers that will exist by the time of the real request.
+    #[serde(default)]
+    expected_payers: Vec<AccountId>,
 }
 
 /// Create accounts with their opening balances
@@ -202,5 +227,7 @@ pub(super) async fn import(
     State(api): Shared,
     Body(import): Body<Import>,
 ) -> Result<Json<ImportReport>, Problem> {
-    Ok(Json(api.engine.import(import.accounts, import.trial).await?))
+    Ok(Json(
+        api.engine.import(import.accounts, import.trial.then_some(import.expected_payers)).await?,
+    ))
 }

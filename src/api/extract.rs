@@ -14,6 +14,23 @@ use crate::model::{Invalid, limits};
 
 const DEFAULT_PAGE_ITEMS: usize = 100;
 
+/// A body as it was sent.
+pub(super) struct Raw(pub(super) Bytes);
+
+impl<S: Sync + Send> FromRequest<S> for Raw {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
+        tokio::time::timeout(PATIENCE, Bytes::from_request(request, state))
+            .await
+            .map_err(|_| {
+                Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time")
+            })?
+            .map(Self)
+            .map_err(|refusal| Problem::new(refusal.status(), refusal.body_text()))
+    }
+}
+
 /// A JSON body, whatever its Content-Type says.
 pub(super) struct Body<T>(pub(super) T);
 
@@ -21,12 +38,7 @@ impl<S: Sync + Send, T: DeserializeOwned> FromRequest<S> for Body<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
-        let bytes = tokio::time::timeout(PATIENCE, Bytes::from_request(request, state))
-            .await
-            .map_err(|_| {
-                Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time")
-            })?
-            .map_err(|refusal| Problem::new(refusal.status(), refusal.body_text()))?;
+        let Raw(bytes) = Raw::from_request(request, state).await?;
         let json = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
         serde_json::from_slice(json).map(Self).map_err(|error| match error.is_data() {
             true => Problem::new(StatusCode::UNPROCESSABLE_ENTITY, error),

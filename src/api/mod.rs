@@ -1,12 +1,16 @@
 //! The HTTP interface: accounts, records and the audit behind a token; health, metrics and the
-//! OpenAPI document in the open. [`serve`] runs it.
+//! OpenAPI document in the open. [`serve`] runs it, and [`Webhook`] calls the operator back.
 
 mod accounts;
+mod documents;
 mod extract;
 mod listener;
+mod offers;
 mod problem;
+mod publisher;
 mod records;
 mod status;
+mod webhooks;
 
 use std::sync::Arc;
 
@@ -26,6 +30,9 @@ use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
+pub(crate) use publisher::Publisher;
+pub(crate) use webhooks::Webhook;
+
 use self::problem::Problem;
 use crate::engine::{self, Engine, Reader};
 
@@ -36,6 +43,7 @@ const QUERIES: usize = 8;
 
 pub(crate) struct Api {
     engine: Engine,
+    publisher: Arc<Publisher>,
     registry: Registry,
     token: String,
     queries: Arc<Semaphore>,
@@ -52,8 +60,13 @@ type Shared = State<Arc<Api>>;
 struct Document;
 
 impl Api {
-    pub(crate) fn new(engine: Engine, registry: Registry, token: String) -> Self {
-        Self { engine, registry, token, queries: Arc::new(Semaphore::new(QUERIES)) }
+    pub(crate) fn new(
+        engine: Engine,
+        publisher: Arc<Publisher>,
+        registry: Registry,
+        token: String,
+    ) -> Self {
+        Self { engine, publisher, registry, token, queries: Arc::new(Semaphore::new(QUERIES)) }
     }
 
     /// Runs a query where it may block.
@@ -85,6 +98,19 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(accounts::movements))
         .routes(routes!(accounts::suspend, accounts::resume))
         .routes(routes!(accounts::import))
+        .routes(routes!(offers::add_bundle))
+        .routes(routes!(offers::put_plan, offers::delete_plan))
+        .routes(routes!(
+            documents::account_limits,
+            documents::put_account_limits,
+            documents::delete_account_limits
+        ))
+        .routes(routes!(
+            documents::group_limits,
+            documents::put_group_limits,
+            documents::delete_group_limits
+        ))
+        .routes(routes!(documents::map, documents::put_map, documents::delete_map))
         .routes(routes!(records::list))
         .routes(routes!(records::audit))
         .route_layer(middleware::from_fn_with_state(api.clone(), authorise))

@@ -7,6 +7,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 use utoipa::openapi::{Content, OpenApi, Ref, ResponseBuilder};
 
+use crate::catalog::FileError;
 use crate::engine::EngineError;
 use crate::model::Invalid;
 
@@ -36,6 +37,7 @@ impl From<EngineError> for Problem {
     fn from(error: EngineError) -> Self {
         let status = match error {
             EngineError::NoAccount(_) => StatusCode::NOT_FOUND,
+            EngineError::NoCredit(_) => StatusCode::PAYMENT_REQUIRED,
             EngineError::Conflict(_) => StatusCode::CONFLICT,
             EngineError::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
             EngineError::Store(_) | EngineError::Stopped => StatusCode::SERVICE_UNAVAILABLE,
@@ -47,6 +49,12 @@ impl From<EngineError> for Problem {
 impl From<Invalid> for Problem {
     fn from(error: Invalid) -> Self {
         Self::new(StatusCode::BAD_REQUEST, error)
+    }
+}
+
+impl From<FileError> for Problem {
+    fn from(error: FileError) -> Self {
+        Self::new(StatusCode::UNPROCESSABLE_ENTITY, error)
     }
 }
 

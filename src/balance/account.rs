@@ -4,7 +4,9 @@ use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::model::{AccountId, Amount, Identity, Invalid, Time, limits};
+use super::spending::Spending;
+use super::{Bundle, BundleOffer, PeriodLimit, Subscription, UsageLimits};
+use crate::model::{AccountId, Amount, Identity, Invalid, Time, Units, limits};
 
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct Account {
@@ -20,6 +22,19 @@ pub(crate) struct Account {
     pub(crate) suspended: bool,
     #[n(5)]
     pub(crate) created: Time,
+    #[n(6)]
+    pub(crate) limits: Option<UsageLimits>,
+    #[n(7)]
+    pub(super) bundles: Vec<Bundle>,
+    #[n(8)]
+    bundles_given: u64,
+    #[n(9)]
+    pub(crate) subscription: Option<Subscription>,
+    #[n(10)]
+    pub(super) spending: Spending,
+    /// How many accounts name this one as their payer.
+    #[n(11)]
+    pub(crate) dependants: u64,
 }
 
 /// What the operator says about an account. None of it is money.
@@ -36,6 +51,18 @@ pub(crate) struct Profile {
     #[n(1)]
     #[serde(default)]
     pub(crate) credit_limit: Amount,
+    /// Whose usage limits apply while the account has none of its own.
+    #[n(2)]
+    pub(crate) group: Option<AccountId>,
+    /// The account that pays for this one's usage and plan, and shares its bundles.
+    #[n(3)]
+    pub(crate) payer: Option<AccountId>,
+    /// The most that this user may spend on usage in a calendar month.
+    #[n(4)]
+    pub(crate) monthly_limit: Option<Amount>,
+    /// Balances at which the webhook is called, in place of those in the configuration.
+    #[n(5)]
+    pub(crate) thresholds: Option<Vec<Amount>>,
 }
 
 impl Profile {
@@ -52,6 +79,16 @@ impl Profile {
                 "credit_limit must not be negative: 100 lets the balance go to -100".into(),
             ));
         }
+        if self.monthly_limit.is_some_and(|limit| limit < Amount::ZERO) {
+            return Err(Invalid("monthly_limit must not be negative".into()));
+        }
+        if self.thresholds.as_ref().is_some_and(|thresholds| thresholds.len() > limits::THRESHOLDS)
+        {
+            return Err(Invalid(format!(
+                "an account has at most {} thresholds",
+                limits::THRESHOLDS
+            )));
+        }
         let mut seen = std::collections::HashSet::new();
         self.identities.retain(|identity| seen.insert(identity.clone()));
         Ok(self)
@@ -67,6 +104,12 @@ impl Account {
             reserved: Amount::ZERO,
             suspended: false,
             created: now,
+            limits: None,
+            bundles: Vec::new(),
+            bundles_given: 0,
+            subscription: None,
+            spending: Spending::default(),
+            dependants: 0,
         }
     }
 
@@ -76,6 +119,54 @@ impl Account {
 
     pub(crate) fn reserved(&self) -> Amount {
         self.reserved
+    }
+
+    pub(crate) fn bundles(&self) -> &[Bundle] {
+        &self.bundles
+    }
+
+    pub(crate) fn spent_in_month(&self, now: Time) -> Amount {
+        self.spending.in_month(now)
+    }
+
+    pub(crate) fn spent_in_period(&self, limit: &PeriodLimit, now: Time) -> Amount {
+        self.spending.in_period(limit, now)
+    }
+
+    pub(super) fn drop_spent_bundles(&mut self, now: Time) {
+        self.bundles.retain(|bundle| bundle.is_live(now) || !bundle.held.is_zero());
+    }
+
+    /// Gives the account a bundle. One that holds as many as it can has the units added to its
+    /// last of that kind; `None` if it has none.
+    pub(crate) fn add_bundle(
+        &mut self,
+        offer: &BundleOffer,
+        expires: Option<Time>,
+        now: Time,
+    ) -> Option<&Bundle> {
+        self.drop_spent_bundles(now);
+        let BundleOffer { id, cover, size, .. } = offer;
+        if self.bundles.len() >= limits::BUNDLES {
+            let alike = self
+                .bundles
+                .iter_mut()
+                .rfind(|bundle| bundle.name == *id && bundle.cover == *cover)?;
+            (alike.size, alike.left) = (alike.size + *size, alike.left + *size);
+            alike.expires = alike.expires.zip(expires).map(|(old, new)| old.max(new));
+            return Some(alike);
+        }
+        self.bundles_given += 1;
+        self.bundles.push(Bundle {
+            number: self.bundles_given,
+            name: id.clone(),
+            cover: cover.clone(),
+            size: *size,
+            left: *size,
+            held: Units::ZERO,
+            expires,
+        });
+        self.bundles.last()
     }
 
     /// What new grants may cost. Negative after usage past a grant.

@@ -22,19 +22,37 @@ pub(crate) struct Books {
     /// The part of that price which nobody had to pay, since it was past a grant and the funds.
     #[n(3)]
     pub(crate) write_offs: Amount,
+    /// The parts that discounts and bonus money covered.
+    #[n(4)]
+    pub(crate) discounts: Amount,
+    #[n(5)]
+    pub(crate) bonuses: Amount,
 }
 
 impl Books {
+    /// The entries for the parts of a price that the organisation covers itself.
+    pub(crate) fn covering(discounts: Amount, bonuses: Amount, write_offs: Amount) -> Self {
+        Self {
+            revenue: discounts + bonuses + write_offs,
+            discounts: -discounts,
+            bonuses: -bonuses,
+            write_offs: -write_offs,
+            ..Self::default()
+        }
+    }
+
     pub(crate) fn sum(&self) -> Amount {
         self.accounts().into_iter().map(|(_, amount)| amount).sum()
     }
 
-    pub(crate) fn accounts(&self) -> [(&'static str, Amount); 4] {
+    pub(crate) fn accounts(&self) -> [(&'static str, Amount); 6] {
         [
             ("topups", self.topups),
             ("adjustments", self.adjustments),
             ("revenue", self.revenue),
             ("write_offs", self.write_offs),
+            ("discounts", self.discounts),
+            ("bonuses", self.bonuses),
         ]
     }
 
@@ -53,6 +71,8 @@ impl AddAssign for Books {
         self.adjustments += change.adjustments;
         self.revenue += change.revenue;
         self.write_offs += change.write_offs;
+        self.discounts += change.discounts;
+        self.bonuses += change.bonuses;
     }
 }
 
@@ -64,6 +84,8 @@ impl Neg for Books {
             adjustments: -self.adjustments,
             revenue: -self.revenue,
             write_offs: -self.write_offs,
+            discounts: -self.discounts,
+            bonuses: -self.bonuses,
         }
     }
 }

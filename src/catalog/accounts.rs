@@ -13,19 +13,19 @@ const ID: usize = 0;
 const IDENTITIES: usize = 1;
 const BALANCE: usize = 2;
 const CREDIT_LIMIT: usize = 3;
+const PLAN: usize = 4;
+const GROUP: usize = 5;
+const PAYER: usize = 6;
+const MONTHLY_LIMIT: usize = 7;
 const COLUMNS: &[Column] = &[
-    Column {
-        names: &["id", "account", "account id", "user", "name"],
-        required: true,
-        money: false,
-    },
-    Column {
-        names: &["identities", "identity", "msisdn", "number", "numbers", "phone"],
-        required: true,
-        money: false,
-    },
-    Column { names: &["balance", "opening balance", "amount"], required: true, money: true },
-    Column { names: &["credit_limit", "limit"], required: false, money: true },
+    Column::required(&["id", "account", "account id", "user", "name"]),
+    Column::required(&["identities", "identity", "msisdn", "number", "numbers", "phone"]),
+    Column::required(&["balance", "opening balance", "amount"]).of_money(),
+    Column::optional(&["credit_limit"]).of_money(),
+    Column::optional(&["plan"]),
+    Column::optional(&["group"]),
+    Column::optional(&["payer"]),
+    Column::optional(&["monthly_limit"]).of_money(),
 ];
 
 /// E.164 allows no more digits.
@@ -42,6 +42,7 @@ pub(crate) struct AccountRow {
     pub(crate) id: AccountId,
     pub(crate) profile: Profile,
     pub(crate) balance: Amount,
+    pub(crate) plan: Option<String>,
 }
 
 impl AccountList {
@@ -77,12 +78,21 @@ fn read_row(row: &Row<'_>) -> Result<AccountRow> {
     if is_sum && row.text(IDENTITIES).is_empty() {
         return Err(row.error("this row looks like a sum, not an account; remove it"));
     }
+    let text = |column| Some(row.text(column)).filter(|text| !text.is_empty());
+    let name = |column| {
+        text(column).map(|name| name.parse().map_err(|cause| row.error(cause))).transpose()
+    };
     let profile = Profile {
         identities: identities(row.text(IDENTITIES)).map_err(|cause| row.error(cause))?,
         credit_limit: row.amount(CREDIT_LIMIT)?.unwrap_or_default(),
+        group: name(GROUP)?,
+        payer: name(PAYER)?,
+        monthly_limit: row.amount(MONTHLY_LIMIT)?,
+        thresholds: None,
     };
     Ok(AccountRow {
         line: row.line,
+        plan: text(PLAN).map(String::from),
         id: row.text(ID).parse().map_err(|cause| row.error(cause))?,
         profile: profile.checked().map_err(|cause| row.error(cause))?,
         balance: row

@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine as _};
 use ipnet::IpNet;
 use jiff::{Span, SpanRelativeTo};
 use serde::Deserialize;
@@ -12,7 +13,7 @@ use toml::Spanned;
 use super::toml_file::TomlFile;
 use super::{FileError, Result, text};
 use crate::balance::Overuse;
-use crate::model::Currency;
+use crate::model::{Amount, Currency, Numbering, Zone};
 
 const DEFAULT_VALIDITY: Duration = Duration::from_secs(600);
 const LONGEST: Duration = Duration::from_secs(366 * 86_400);
@@ -29,6 +30,18 @@ pub(crate) struct Config {
     pub(crate) charging: Charging,
     #[serde(default)]
     pub(crate) log: Log,
+    #[serde(default)]
+    pub(crate) numbering: Numbering,
+    pub(crate) webhook: Option<Webhook>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Webhook {
+    pub(crate) url: WebAddress,
+    secret_file: PathBuf,
+    #[serde(default)]
+    pub(crate) thresholds: Vec<Amount>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -144,25 +157,25 @@ written!(
 written!(Network(IpNet), "an address or a network, like \"10.0.0.0/8\"", |text| {
     text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
 });
-written!(Zone(jiff::tz::TimeZone), "a time zone, like \"Europe/Zurich\"", |text| {
-    jiff::tz::TimeZone::get(text).ok()
+written!(WebAddress(String), "a URL, like \"https://billing.a.example/tariffa\"", |text| {
+    let url = text.parse::<ureq::http::Uri>().ok()?;
+    (matches!(url.scheme_str(), Some("http" | "https")) && url.host().is_some())
+        .then(|| text.to_owned())
 });
 written!(Lapse(Duration), "a time of up to a year, like \"90s\", \"10m\" or \"1h\"", |text| {
     let lapse = text.parse::<Span>().ok()?.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?;
     Duration::try_from(lapse).ok().filter(|lapse| !lapse.is_zero() && *lapse <= LONGEST)
 });
 
-impl Default for Zone {
-    fn default() -> Self {
-        Self(jiff::tz::TimeZone::UTC)
-    }
-}
-
 impl Config {
     pub(crate) fn load(path: &Path) -> Result<Self> {
         let file = TomlFile::read(path)?;
         let mut config: Self = file.parse()?;
-        for path in [&mut config.node.data, &mut config.node.catalog, &mut config.http.token_file] {
+        let secret = config.webhook.as_mut().map(|webhook| &mut webhook.secret_file);
+        for path in [&mut config.node.data, &mut config.node.catalog, &mut config.http.token_file]
+            .into_iter()
+            .chain(secret)
+        {
             *path = file.beside(path);
         }
         if config.diameter.listen.get_ref().is_empty() {
@@ -201,16 +214,31 @@ impl Diameter {
     }
 }
 
+fn secret(path: &Path) -> Result<String> {
+    let secret = text::read(path)?.trim().to_owned();
+    if secret.is_empty() || !secret.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Err(FileError::new(
+            path,
+            "must hold the secret as one word; `openssl rand -hex 32` makes one",
+        ));
+    }
+    Ok(secret)
+}
+
 impl Http {
     pub(crate) fn token(&self) -> Result<String> {
-        let token = text::read(&self.token_file)?.trim().to_owned();
-        if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
-            return Err(FileError::new(
-                &self.token_file,
-                "must hold the token as one word; `openssl rand -hex 32` makes one",
-            ));
-        }
-        Ok(token)
+        secret(&self.token_file)
+    }
+}
+
+impl Webhook {
+    /// The key for signatures: the secret, or what it encodes if it starts with `whsec_`.
+    pub(crate) fn key(&self) -> Result<Vec<u8>> {
+        let secret = secret(&self.secret_file)?;
+        let Some(encoded) = secret.strip_prefix("whsec_") else { return Ok(secret.into()) };
+        BASE64_STANDARD
+            .decode(encoded)
+            .map_err(|_| FileError::new(&self.secret_file, "what follows whsec_ is not base64"))
     }
 }
 

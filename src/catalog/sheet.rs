@@ -16,11 +16,28 @@ const TITLE_ROWS: usize = 50;
 
 pub(super) struct Column {
     /// Its own name first, then what others call it. Case, spaces and brackets do not matter.
-    pub(super) names: &'static [&'static str],
-    pub(super) required: bool,
+    names: &'static [&'static str],
+    required: bool,
     /// Its cells are amounts.
-    pub(super) money: bool,
+    money: bool,
 }
+
+impl Column {
+    pub(super) const fn required(names: &'static [&'static str]) -> Self {
+        Self { names, required: true, money: false }
+    }
+
+    pub(super) const fn optional(names: &'static [&'static str]) -> Self {
+        Self { names, required: false, money: false }
+    }
+
+    pub(super) const fn of_money(self) -> Self {
+        Self { money: true, ..self }
+    }
+}
+
+/// From the cells of a first row that is no header: which wanted column has which place.
+type Guess = fn(&[&str]) -> Option<Vec<(usize, usize)>>;
 
 pub(super) struct Sheet {
     path: PathBuf,
@@ -57,9 +74,15 @@ fn offset(reader: &csv::Reader<&[u8]>) -> usize {
     usize::try_from(reader.position().byte()).unwrap_or(usize::MAX)
 }
 
-/// A heading without its case, its punctuation and a unit in brackets.
+/// A heading without its case, its punctuation, a currency and a unit in brackets.
 fn plain(heading: &str) -> String {
-    let name = heading.split(['(', '[']).next().unwrap_or("");
+    let name = heading.split(['(', '[']).next().unwrap_or("").trim();
+    // "Rate USD" is the rate.
+    let is_currency = |word: &str| iso_currency::Currency::from_code(word).is_some();
+    let name = name
+        .rsplit_once([' ', '_'])
+        .filter(|(_, last)| is_currency(last))
+        .map_or(name, |(name, _)| name);
     name.chars().filter(|letter| letter.is_alphanumeric()).flat_map(char::to_lowercase).collect()
 }
 
@@ -106,6 +129,22 @@ impl Layout {
         }
         Err(fewest_missing)
     }
+
+    fn guess(text: &str, columns: &[Column], guess: Guess) -> Option<Self> {
+        // The comma comes last, since it may be a decimal mark between other delimiters.
+        DELIMITERS.into_iter().rev().find_map(|delimiter| {
+            let first = reader(text, delimiter)
+                .into_records()
+                .flatten()
+                .find(|row| row.iter().any(|cell| !cell.trim().is_empty()))?;
+            let found = guess(&first.iter().map(unwrapped).collect::<Vec<_>>())?;
+            let (mut header, mut places) = (vec![""; found.len()], vec![None; columns.len()]);
+            for (column, place) in found {
+                (header[place], places[column]) = (columns[column].names[0], Some(place));
+            }
+            Some(Self { delimiter, header: header.into(), start: 0, places })
+        })
+    }
 }
 
 impl Sheet {
@@ -114,18 +153,31 @@ impl Sheet {
         columns: &'static [Column],
         mark: Option<DecimalMark>,
     ) -> Result<Self> {
+        Self::open_or_guess(path, columns, mark, |_| None)
+    }
+
+    pub(super) fn open_or_guess(
+        path: &Path,
+        columns: &'static [Column],
+        mark: Option<DecimalMark>,
+        guess: Guess,
+    ) -> Result<Self> {
         let text = text::read(path)?;
-        let layout = Layout::find(&text, columns).map_err(|missing| {
-            FileError::at(
-                path,
-                1,
-                format!("the header has no column named {}", missing.join(" and none named ")),
-            )
-        })?;
+        let layout = Layout::find(&text, columns)
+            .or_else(|missing| Layout::guess(&text, columns, guess).ok_or(missing))
+            .map_err(|missing| {
+                FileError::at(
+                    path,
+                    1,
+                    format!("the header has no column named {}", missing.join(" and none named ")),
+                )
+            })?;
         let mut sheet = Self { path: path.into(), text, columns, layout, mark };
         sheet.check_header()?;
         if mark.is_none() {
-            sheet.mark = sheet.find_mark()?;
+            let amounts: Vec<_> =
+                (0..columns.len()).filter(|&column| columns[column].money).collect();
+            sheet.mark = sheet.find(&amounts, DecimalMark::proven_by)?;
         }
         Ok(sheet)
     }
@@ -145,14 +197,20 @@ impl Sheet {
         Ok(())
     }
 
-    fn find_mark(&self) -> Result<Option<DecimalMark>> {
-        let mut mark = None;
-        self.visit(|row| {
-            let mut amounts = (0..self.columns.len()).filter(|&column| self.columns[column].money);
-            mark = amounts.find_map(|column| DecimalMark::proven_by(row.text(column)));
-            Ok(if mark.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
-        })?;
-        Ok(mark)
+    /// What the first cell of these columns that proves anything proves.
+    pub(super) fn find<T>(
+        &self,
+        columns: &[usize],
+        proven_by: fn(&str) -> Option<T>,
+    ) -> Result<Option<T>> {
+        let mut found = None;
+        if columns.iter().any(|&column| self.layout.places[column].is_some()) {
+            self.visit(|row| {
+                found = columns.iter().find_map(|&column| proven_by(row.text(column)));
+                Ok(if found.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+            })?;
+        }
+        Ok(found)
     }
 
     /// The headings of the columns that are not read.
@@ -226,6 +284,11 @@ impl Row<'_> {
     /// An error about one cell; `cause` starts with its value.
     pub(super) fn bad(&self, column: usize, cause: impl Display) -> FileError {
         self.error(format!("the {} {cause}", self.sheet.columns[column].names[0]))
+    }
+
+    /// What the file calls a column; empty if it has none.
+    pub(super) fn heading(&self, column: usize) -> &str {
+        self.sheet.layout.places[column].map_or("", |place| self.sheet.layout.header[place].trim())
     }
 
     /// Empty if the sheet or the row has no such column.

@@ -1,105 +1,339 @@
 //! A `[[tariff]]` as it is written.
 
+use std::path::PathBuf;
+
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::Result;
-use super::toml_file::TomlFile;
-use crate::model::{Amount, Unit, Units};
-use crate::rating::{Rate, Tariff};
+use super::terms::{self, Terms};
+use super::toml_file::{FileOr, TomlFile};
+use super::values::{Count, DayNames, Price, TimeOfDay, WrittenRate};
+use super::{FileError, Result, deck, function, stm};
+use crate::model::{Amount, AnyOf, Cycle, Unit, Units};
+use crate::rating::{Days, Part, Rate, Source, Tariff, Term, Tier};
+
+/// The parts of a sum.
+const PARTS: usize = 8;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Written {
     pub(super) id: Spanned<String>,
-    unit: Unit,
+    unit: Option<Unit>,
+    // One of these says what usage costs.
+    rate: Option<WrittenRate>,
+    deck: Option<FileOr<deck::Options>>,
+    formula: Option<Spanned<String>>,
+    stm: Option<PathBuf>,
+    function: Option<FileOr<FunctionOptions>>,
+    pub(super) sum: Option<Vec<Spanned<String>>>,
+    /// Alone, or beside one of those for clients that count events.
+    event: Option<Price>,
+    /// Of a formula.
+    step: Option<Count>,
+    startup: Option<Price>,
+    termination: Option<Price>,
+    cap: Option<Price>,
     #[serde(default)]
-    startup: Price,
+    band: Vec<Spanned<WrittenBand>>,
     #[serde(default)]
-    termination: Price,
-    #[serde(default)]
-    minbalance: Price,
+    tier: Vec<Spanned<WrittenTier>>,
+    tiers_per: Option<Cycle>,
+    minbalance: Option<Price>,
     quota: Option<Spanned<Count>>,
     max_grant: Option<Spanned<Count>>,
-    rate: WrittenRate,
+    #[serde(default)]
+    tica: bool,
+    peak_rate: Option<Count>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct WrittenRate {
-    price: Price,
-    per: Option<Count>,
-    first: Option<Count>,
-    step: Option<Count>,
+struct FunctionOptions {
+    file: PathBuf,
+    service: Option<String>,
 }
 
-/// An amount that is not negative.
-#[derive(Clone, Copy, Default, Deserialize)]
-#[serde(try_from = "Amount")]
-struct Price(Amount);
+impl From<&str> for FunctionOptions {
+    fn from(file: &str) -> Self {
+        Self { file: file.into(), service: None }
+    }
+}
 
-impl TryFrom<Amount> for Price {
-    type Error = String;
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct WrittenBand {
+    name: Option<String>,
+    days: Option<AnyOf<DayNames>>,
+    from: Option<TimeOfDay>,
+    to: Option<TimeOfDay>,
+    rate: Option<WrittenRate>,
+    deck: Option<FileOr<deck::Options>>,
+}
 
-    fn try_from(amount: Amount) -> std::result::Result<Self, String> {
-        if amount < Amount::ZERO {
-            Err(format!("{amount} is negative, and no price can be"))
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct WrittenTier {
+    after: Count,
+    rate: WrittenRate,
+}
+
+/// Builds one tariff.
+pub(super) struct Builder<'a, 'b> {
+    pub(super) file: &'a TomlFile,
+    pub(super) written: &'a Written,
+    pub(super) terms: &'a mut Terms<'b>,
+}
+
+impl Builder<'_, '_> {
+    fn error(&self, cause: impl std::fmt::Display) -> FileError {
+        self.file
+            .error(&self.written.id, format!("the tariff {:?} {cause}", self.written.id.get_ref()))
+    }
+
+    /// Adds the tariff to the price list, and gives its place. `summands` are those of its `sum`.
+    pub(super) fn build(mut self, summands: &[usize]) -> Result<usize> {
+        self.check_keys()?;
+        let (written, id) = (self.written, self.written.id.get_ref());
+        let index = if let Some(path) = &written.stm {
+            self.terms.prices.add_map(id, &stm::read(&self.file.beside(path))?)
         } else {
-            Ok(Self(amount))
+            let tariff = match &written.function {
+                Some(FileOr(options)) => {
+                    let (unit, cases) = function::read(
+                        &self.file.beside(&options.file),
+                        options.service.as_deref(),
+                        id,
+                        self.terms,
+                    )?;
+                    Tariff { parts: vec![Part { cases, cap: None }], ..Tariff::new(id, unit) }
+                }
+                None if written.sum.is_some() => self.sum(summands)?,
+                None => self.plain()?,
+            };
+            self.terms.prices.add_tariff(tariff)
+        };
+        self.settings(index)?;
+        Ok(index)
+    }
+
+    fn check_keys(&self) -> Result<()> {
+        let written = self.written;
+        let kinds = [
+            ("rate", written.rate.is_some()),
+            ("deck", written.deck.is_some()),
+            ("formula", written.formula.is_some()),
+            ("stm", written.stm.is_some()),
+            ("function", written.function.is_some()),
+            ("sum", written.sum.is_some()),
+        ];
+        let kind = match kinds
+            .iter()
+            .filter(|(_, is_set)| *is_set)
+            .map(|(kind, _)| *kind)
+            .collect::<Vec<_>>()[..]
+        {
+            [kind] => kind,
+            [] if written.event.is_some() => "event",
+            [] => {
+                return Err(
+                    self.error("needs one of rate, event, deck, formula, stm, function and sum")
+                );
+            }
+            [first, second, ..] => {
+                return Err(
+                    self.error(format!("has both {first} and {second}; use sum to add two prices"))
+                );
+            }
+        };
+        let (is_plain, has_fees) = (
+            matches!(kind, "rate" | "event" | "deck" | "formula"),
+            !matches!(kind, "stm" | "function"),
+        );
+        for (key, is_set, fits) in [
+            ("step", written.step.is_some(), kind == "formula"),
+            ("band", !written.band.is_empty(), is_plain),
+            ("tier", !written.tier.is_empty(), is_plain),
+            (
+                "event",
+                written.event.is_some(),
+                is_plain && (kind == "event" || written.unit != Some(Unit::Event)),
+            ),
+            ("startup", written.startup.is_some(), has_fees),
+            ("termination", written.termination.is_some(), has_fees),
+        ] {
+            if is_set && !fits {
+                return Err(self.error(format!("cannot have {key} beside {kind}")));
+            }
+        }
+        if written.tiers_per.is_some() && written.tier.is_empty() {
+            return Err(self.error("has tiers_per, but no [[tariff.tier]]"));
+        }
+        Ok(())
+    }
+
+    fn with_fees(&self, source: Source) -> Term {
+        let fee = |fee: Option<Price>| fee.unwrap_or_default().0;
+        Term {
+            startup: fee(self.written.startup),
+            termination: fee(self.written.termination),
+            ..Term::new(self.written.id.get_ref(), source)
         }
     }
-}
 
-/// A number of units that is not zero.
-#[derive(Clone, Copy, Deserialize)]
-#[serde(try_from = "u64")]
-struct Count(Units);
+    fn deck(&mut self, FileOr(options): &FileOr<deck::Options>, unit: Unit) -> Result<Source> {
+        let mut options = options.clone();
+        options.file = self.file.beside(&options.file);
+        self.terms.deck(options, unit)
+    }
 
-impl TryFrom<u64> for Count {
-    type Error = String;
-
-    fn try_from(count: u64) -> std::result::Result<Self, String> {
-        let most = Unit::Octet.most_granted().0;
-        if (1..=most).contains(&count) {
-            Ok(Self(Units(count)))
-        } else {
-            Err(format!("{count} must be from 1 to {most}"))
+    fn plain(&mut self) -> Result<Tariff> {
+        let (written, file, id) = (self.written, self.file, self.written.id.get_ref());
+        let by_event = written.event.map(|price| Source::Rate(Rate::each(price.0, Units::ONE)));
+        let needs_unit = || self.error("needs a unit: \"second\", \"octet\" or \"event\"");
+        let only_events =
+            written.rate.is_none() && written.deck.is_none() && written.formula.is_none();
+        let unit = if only_events { Unit::Event } else { written.unit.ok_or_else(needs_unit)? };
+        let source = match (&written.rate, &written.deck, &written.formula) {
+            (Some(rate), ..) => Source::Rate(rate.build()),
+            (_, Some(deck), _) => self.deck(deck, unit)?,
+            (.., Some(formula)) => self.terms.formula(
+                formula.get_ref(),
+                unit,
+                written.step.map_or(Units::ONE, |step| step.0),
+                |cause| file.error(formula, cause),
+            )?,
+            _ => by_event.clone().ok_or_else(|| self.error("has no price"))?,
+        };
+        let mut term =
+            Term { tiers_by_cycle: written.tiers_per.is_some(), ..self.with_fees(source) };
+        for tier in &written.tier {
+            let after = tier.get_ref().after.0;
+            if term.tiers.last().is_some_and(|last| last.after >= after)
+                || term.tiers.len() >= terms::MOST
+            {
+                return Err(file.error(
+                    tier,
+                    format!(
+                        "each tier must start after the one before, and there are at most {}",
+                        terms::MOST
+                    ),
+                ));
+            }
+            term.tiers.push(Tier { after, rate: tier.get_ref().rate.build() });
         }
-    }
-}
+        for band in &written.band {
+            self.band(&mut term, band, unit)?;
+        }
 
-impl WrittenRate {
-    fn build(&self) -> Rate {
-        let per = self.per.map_or(Units::ONE, |per| per.0);
-        let step = self.step.map_or(per, |step| step.0);
-        Rate { price: self.price.0, per, first: self.first.map_or(step, |first| first.0), step }
+        let mut tariff = Tariff {
+            parts: vec![Part::always(self.terms.prices.add_term(term))],
+            cycle: written.tiers_per,
+            ..Tariff::new(id, unit)
+        };
+        if let Some(source) = by_event.filter(|_| !only_events) {
+            let parts = vec![Part::always(self.terms.prices.add_term(self.with_fees(source)))];
+            tariff.for_events = Some(
+                self.terms.prices.add_tariff(Tariff { parts, ..Tariff::new(id, Unit::Event) }),
+            );
+        }
+        Ok(tariff)
     }
-}
 
-pub(super) fn build(file: &TomlFile, written: &Spanned<Written>) -> Result<Tariff> {
-    let tariff = written.get_ref();
-    let unit = tariff.unit;
-    let (quota, max_grant) = match unit {
-        Unit::Second => (300, 3600),
-        Unit::Octet => (10_000_000, 1_000_000_000),
-        Unit::Event => (1, 1000),
-    };
-    let size = |written: &Option<Spanned<Count>>, default| match written {
-        Some(size) if size.get_ref().0 > unit.most_granted() => Err(file.error(
-            size,
-            format!("no grant can be larger than {}", unit.count(unit.most_granted())),
-        )),
-        Some(size) => Ok(size.get_ref().0),
-        None => Ok(Units(default)),
-    };
-    Ok(Tariff {
-        id: tariff.id.get_ref().clone(),
-        unit,
-        minbalance: tariff.minbalance.0,
-        quota: size(&tariff.quota, quota)?,
-        max_grant: size(&tariff.max_grant, max_grant)?,
-        startup: tariff.startup.0,
-        termination: tariff.termination.0,
-        rate: tariff.rate.build(),
-    })
+    fn band(&mut self, term: &mut Term, place: &Spanned<WrittenBand>, unit: Unit) -> Result<()> {
+        let band = place.get_ref();
+        let source = match (&band.rate, &band.deck) {
+            (Some(rate), None) => Source::Rate(rate.build()),
+            (None, Some(deck)) => self.deck(deck, unit)?,
+            _ => return Err(self.file.error(place, "a band needs either a rate or a deck")),
+        };
+        let days = band
+            .days
+            .as_ref()
+            .map(|names| Days(names.0.iter().fold(0, |days, more| days | more.0.0)));
+        terms::add_band(term, unit, band.name.as_deref(), days, [band.from, band.to], source)
+            .map_err(|cause| self.file.error(place, cause))?;
+        if term.bands.last().is_some_and(|band| band.window.names_holidays())
+            && self.terms.prices.calendar.holidays.is_empty()
+        {
+            self.terms.warnings.push(
+                self.file.error(place, "the band is for holidays, but no [calendar] lists any"),
+            );
+        }
+        Ok(())
+    }
+
+    fn sum(&mut self, summands: &[usize]) -> Result<Tariff> {
+        let summands: Vec<_> =
+            summands.iter().map(|&index| self.terms.prices.tariffs[index].clone()).collect();
+        let Some(first) = summands.first().filter(|_| summands.len() <= PARTS) else {
+            return Err(self.error(format!("must be a sum of 1 to {PARTS} tariffs")));
+        };
+        if let Some(other) = summands.iter().find(|other| other.unit != first.unit) {
+            return Err(self.error(format!(
+                "adds {:?} and {:?}, which count in different units",
+                first.id, other.id
+            )));
+        }
+        let cycles: Vec<_> = summands.iter().filter_map(|summand| summand.cycle).collect();
+        if cycles.len() > 1 {
+            return Err(self.error("adds more than one tariff with tiers_per"));
+        }
+        let mut tariff = Tariff {
+            cycle: cycles.first().copied(),
+            ..Tariff::new(self.written.id.get_ref(), first.unit)
+        };
+        if self.written.startup.or(self.written.termination).is_some() {
+            let fees = self.with_fees(Source::Rate(Rate::each(Amount::ZERO, Units::ONE)));
+            tariff.parts.push(Part::always(self.terms.prices.add_term(fees)));
+        }
+        tariff.parts.extend(summands.into_iter().flat_map(|summand| {
+            summand.parts.into_iter().map(move |part| Part { cap: summand.cap, ..part })
+        }));
+        Ok(tariff)
+    }
+
+    /// The keys that any kind of tariff may have.
+    fn settings(&mut self, index: usize) -> Result<()> {
+        let (written, unit) = (self.written, self.terms.prices.tariffs[index].unit);
+        if written.unit.is_some_and(|named| named != unit) {
+            return Err(self.error(format!(
+                "names another unit than its prices are for, which count like {}",
+                unit.count(Units(2))
+            )));
+        }
+        let prices = &self.terms.prices;
+        let has_bands = prices.tariffs[index]
+            .parts
+            .iter()
+            .flat_map(|part| &part.cases)
+            .any(|case| !prices.terms[case.term].bands.is_empty());
+        if written.peak_rate.is_some() && (!written.tica || unit != Unit::Octet || has_bands) {
+            return Err(self
+                .error("can have peak_rate only with tica = true, for octets, and without bands"));
+        }
+        let size = |written: &Option<Spanned<Count>>| match written {
+            Some(size) if size.get_ref().0 > unit.most_granted() => Err(self.file.error(
+                size,
+                format!("no grant can be larger than {}", unit.count(unit.most_granted())),
+            )),
+            size => Ok(size.as_ref().map(|size| size.get_ref().0)),
+        };
+        let (quota, max_grant) = (size(&written.quota)?, size(&written.max_grant)?);
+
+        let tariffs = &mut self.terms.prices.tariffs;
+        for index in tariffs[index].for_events.into_iter().chain([index]) {
+            tariffs[index].cap = written.cap.map(|cap| cap.0);
+            tariffs[index].minbalance =
+                written.minbalance.map_or(tariffs[index].minbalance, |least| least.0);
+        }
+        let tariff = &mut tariffs[index];
+        (tariff.tica, tariff.peak_rate) = (written.tica, written.peak_rate.map(|rate| rate.0));
+        tariff.quota = quota.unwrap_or(tariff.quota);
+        // A day of talk: a client that dies is then noticed within about that long.
+        let with_tica = if unit == Unit::Second { Units(86_400) } else { unit.most_granted() };
+        tariff.max_grant =
+            max_grant.unwrap_or(if written.tica { with_tica } else { tariff.max_grant });
+        Ok(())
+    }
 }

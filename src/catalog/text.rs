@@ -11,6 +11,10 @@ use super::{FileError, Result};
 const FILE_BYTES: u64 = 256 << 20;
 
 pub(super) fn read(path: &Path) -> Result<String> {
+    decode(&read_bytes(path)?, None).map_err(|cause| FileError::new(path, cause))
+}
+
+pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)
         .and_then(|file| file.take(FILE_BYTES + 1).read_to_end(&mut bytes))
@@ -18,22 +22,27 @@ pub(super) fn read(path: &Path) -> Result<String> {
     if bytes.len() as u64 > FILE_BYTES {
         return Err(FileError::new(path, format!("is larger than {} MiB", FILE_BYTES >> 20)));
     }
-    decode(&bytes).map_err(|cause| FileError::new(path, cause))
+    Ok(bytes)
 }
 
-/// Follows a byte-order mark. Without one, what is not UTF-8 or UTF-16 is Windows-1252, in which
-/// spreadsheets save. Lines come back ending in a line feed, however they ended.
-fn decode(bytes: &[u8]) -> std::result::Result<String, String> {
+/// Follows a byte-order mark, or else what the file has `declared`. Without either, what is not
+/// UTF-8 or UTF-16 is Windows-1252, in which spreadsheets save.
+/// Lines come back ending in a line feed, however they ended.
+pub(super) fn decode(
+    bytes: &[u8],
+    declared: Option<&'static Encoding>,
+) -> std::result::Result<String, String> {
     if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
         return Err("is a workbook or an archive, not text; save it as CSV".into());
     }
     let (encoding, mark_bytes) = Encoding::for_bom(bytes).unwrap_or_else(|| match bytes {
         [0, 1..=255, ..] => (UTF_16BE, 0),
         [1..=255, 0, ..] => (UTF_16LE, 0),
+        _ if declared.is_some() => (declared.unwrap_or(UTF_8), 0),
         _ if str::from_utf8(bytes).is_ok() => (UTF_8, 0),
         _ => (WINDOWS_1252, 0),
     });
-    if encoding == WINDOWS_1252 {
+    if encoding == WINDOWS_1252 && declared.is_none() {
         check_western(bytes)?;
     }
     let text = (encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark_bytes..]))
@@ -64,7 +73,9 @@ fn check_western(bytes: &[u8]) -> std::result::Result<(), String> {
 
 #[cfg(test)]
 mod tests {
-    use super::decode;
+    fn decode(bytes: &[u8]) -> Result<String, String> {
+        super::decode(bytes, None)
+    }
 
     #[test]
     fn text_is_the_same_however_it_was_saved() {

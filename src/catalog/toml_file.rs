@@ -2,9 +2,12 @@
 
 use std::collections::HashMap;
 use std::fmt::Display;
+use std::marker::PhantomData;
 use std::path::{Path, PathBuf};
 
-use serde::de::DeserializeOwned;
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{self, DeserializeOwned};
+use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
 use super::{FileError, Result, text};
@@ -64,7 +67,7 @@ fn reword(message: &str) -> String {
     format!("unknown {what} {unknown:?}{}", suggest(unknown, quoted))
 }
 
-fn suggest<'a>(unknown: &str, known: impl Iterator<Item = &'a str>) -> String {
+pub(super) fn suggest<'a>(unknown: &str, known: impl Iterator<Item = &'a str>) -> String {
     let nearest = known.min_by_key(|known| {
         // `listen` is nearer to `listen_on` than `host` is, however many letters differ.
         let related = known.contains(unknown) || unknown.contains(known);
@@ -72,6 +75,36 @@ fn suggest<'a>(unknown: &str, known: impl Iterator<Item = &'a str>) -> String {
         (if related && known.len() > 2 { distance.min(2) } else { distance }, *known)
     });
     nearest.map(|nearest| format!("; did you mean {nearest:?}?")).unwrap_or_default()
+}
+
+/// A file's name, or a table with that name and options.
+pub(super) struct FileOr<T>(pub(super) T);
+
+impl<'de, T: Deserialize<'de> + for<'a> From<&'a str>> Deserialize<'de> for FileOr<T> {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> std::result::Result<Self, D::Error> {
+        struct Either<T>(PhantomData<T>);
+
+        impl<'de, T: Deserialize<'de> + for<'a> From<&'a str>> de::Visitor<'de> for Either<T> {
+            type Value = T;
+
+            fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.write_str("a file's name, or a table with the key \"file\"")
+            }
+
+            fn visit_str<E: de::Error>(self, file: &str) -> std::result::Result<T, E> {
+                Ok(file.into())
+            }
+
+            fn visit_map<A: de::MapAccess<'de>>(
+                self,
+                table: A,
+            ) -> std::result::Result<T, A::Error> {
+                T::deserialize(MapAccessDeserializer::new(table))
+            }
+        }
+
+        from.deserialize_any(Either(PhantomData)).map(Self)
+    }
 }
 
 /// The ids of one kind of thing, numbered in the order that they were defined.

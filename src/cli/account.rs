@@ -1,5 +1,7 @@
 //! `tariffa account`.
 
+use std::path::PathBuf;
+
 use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
@@ -8,7 +10,8 @@ use ureq::http::Method;
 use super::output::{self, Output, items, text};
 use super::remote::{Remote, account_path, escaped};
 use super::{Global, import, setup};
-use crate::model::{AccountId, Amount, Identity};
+use crate::catalog;
+use crate::model::{AccountId, Amount, Identity, Time};
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -45,6 +48,28 @@ pub(super) enum Command {
     Adjust(Money),
     /// List an account's top-ups and adjustments
     Movements { id: AccountId },
+    /// Give an account a bundle of the catalog, for its price
+    Bundle {
+        id: AccountId,
+        bundle: String,
+        /// In place of what the bundle's validity gives
+        #[arg(long, value_name = "RFC3339")]
+        expires: Option<Time>,
+        /// An idempotency key: running the command again with it gives no second bundle
+        #[arg(long)]
+        key: Option<String>,
+    },
+    /// Put an account on a plan of the catalog, and charge its first period
+    Plan {
+        id: AccountId,
+        #[arg(required_unless_present = "cancel")]
+        plan: Option<String>,
+        /// Take it off its plan
+        #[arg(long, conflicts_with = "plan")]
+        cancel: bool,
+    },
+    /// Show or set the usage limits of an account or a group
+    Sucl(Limits),
     /// Refuse all new use
     Suspend { id: AccountId },
     /// Lift a suspension
@@ -61,6 +86,59 @@ pub(super) struct Settings {
     /// How far the balance may go below zero
     #[arg(long, value_name = "AMOUNT")]
     credit_limit: Option<Amount>,
+    /// The group whose usage limits apply
+    #[arg(long, value_name = "NAME")]
+    group: Option<AccountId>,
+    /// The account that pays for this one
+    #[arg(long, value_name = "ID")]
+    payer: Option<AccountId>,
+    /// The most that the user may spend in a calendar month
+    #[arg(long, value_name = "AMOUNT")]
+    monthly_limit: Option<Amount>,
+    /// A balance at which the webhook is called; may be repeated
+    #[arg(long = "threshold", value_name = "AMOUNT", allow_negative_numbers = true)]
+    thresholds: Vec<Amount>,
+    /// A setting to remove; may be repeated
+    #[arg(long, value_name = "SETTING", value_parser = ["identities", "group", "payer", "monthly-limit", "thresholds"])]
+    unset: Vec<String>,
+}
+
+#[derive(Args)]
+pub(super) struct Limits {
+    id: AccountId,
+    /// A SUCL document to put in force
+    file: Option<PathBuf>,
+    /// The id is a group's
+    #[arg(long)]
+    group: bool,
+    /// Remove the limits
+    #[arg(long, conflicts_with = "file")]
+    remove: bool,
+}
+
+impl Limits {
+    fn run(self, remote: &Remote, output: Output) -> Result<()> {
+        let path = format!(
+            "/v1/{}/{}/sucl",
+            if self.group { "groups" } else { "accounts" },
+            escaped(&self.id)
+        );
+        if self.remove {
+            output.show(&remote.send(Method::DELETE, &path, None, &Value::Null)?, |_| {
+                "Removed.".into()
+            });
+            return Ok(());
+        }
+        if let Some(file) = &self.file {
+            // Read here too, so that a mistake is named with its file.
+            let bytes = catalog::read_bytes(file)?;
+            catalog::parse_usage_limits(file, &bytes)?;
+            remote.exchange(Method::PUT, &path, None, ("application/xml", &bytes))?;
+        }
+        let document = remote.exchange(Method::GET, &path, None, ("application/xml", &[]))?;
+        output.show(&json!({ "sucl": document }), |_| document.trim_end().into());
+        Ok(())
+    }
 }
 
 #[derive(Args)]
@@ -82,11 +160,17 @@ impl Settings {
         let named = [
             ("identities", json!((!self.identities.is_empty()).then_some(&self.identities))),
             ("credit_limit", json!(self.credit_limit)),
+            ("group", json!(self.group)),
+            ("payer", json!(self.payer)),
+            ("monthly_limit", json!(self.monthly_limit)),
+            ("thresholds", json!((!self.thresholds.is_empty()).then_some(&self.thresholds))),
         ];
         let settings = named
             .into_iter()
             .map(|(key, value)| (key, if value.is_null() { account[key].clone() } else { value }));
-        settings.filter(|(_, value)| !value.is_null()).collect()
+        settings
+            .filter(|(key, value)| !value.is_null() && !self.unset.contains(&key.replace('_', "-")))
+            .collect()
     }
 }
 
@@ -111,6 +195,25 @@ impl Command {
                 None,
                 &Value::Null,
             )?,
+            Self::Bundle { id, bundle, expires, key } => {
+                let key = key.map_or_else(setup::random_word, Ok)?;
+                remote.send(
+                    Method::POST,
+                    &account_path(&id, "/bundles"),
+                    Some(&key),
+                    &json!({ "bundle": bundle, "expires": expires }),
+                )?;
+                remote.get(&account_path(&id, ""))?
+            }
+            Self::Plan { id, plan, cancel } => {
+                let (method, body) = if cancel {
+                    (Method::DELETE, Value::Null)
+                } else {
+                    (Method::PUT, json!({ "plan": plan }))
+                };
+                remote.send(method, &account_path(&id, "/plan"), None, &body)?
+            }
+            Self::Sucl(limits) => return limits.run(&remote, output),
             Self::Topup(money) => return money.send(&remote, "/topups", output),
             Self::Adjust(money) => return money.send(&remote, "/adjustments", output),
             Self::List { identity, limit } => {
@@ -130,11 +233,45 @@ impl Command {
             }
             Self::Import(import) => return import.run(&remote, output),
         };
-        let keys =
-            ["id", "balance", "reserved", "available", "credit_limit", "identities", "suspended"];
-        output.show(&account, |account| output::fields(account, &keys));
+        output.show(&account, describe);
         Ok(())
     }
+}
+
+fn describe(account: &Value) -> String {
+    let mut keys = vec![
+        "id",
+        "balance",
+        "reserved",
+        "available",
+        "credit_limit",
+        "spent_this_month",
+        "identities",
+        "suspended",
+    ];
+    keys.extend(
+        ["group", "payer", "monthly_limit", "thresholds"]
+            .into_iter()
+            .filter(|key| !account[key].is_null()),
+    );
+    let mut parts = vec![output::fields(account, &keys)];
+    match &account["plan"] {
+        Value::Null => {}
+        plan if plan["paid_until"].is_null() => {
+            parts.push(format!("The plan {} is not paid.", text(&plan["id"])))
+        }
+        plan => parts.push(format!(
+            "The plan {} is paid until {}.",
+            text(&plan["id"]),
+            output::time(&plan["paid_until"])
+        )),
+    }
+    let bundles = items(&account["bundles"]);
+    parts.extend(
+        (!bundles.is_empty())
+            .then(|| output::columns(bundles, &["bundle", "left", "reserved", "unit", "expires"])),
+    );
+    parts.join("\n\n")
 }
 
 fn create(remote: &Remote, id: &AccountId, profile: &Value, balance: Amount) -> Result<Value> {

@@ -1,5 +1,6 @@
 //! `tariffa account import`.
 
+use std::collections::HashSet;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
@@ -29,7 +30,9 @@ pub(super) struct Import {
 
 impl Import {
     pub(super) fn run(self, remote: &Remote, output: Output) -> Result<()> {
-        let list = AccountList::read(&self.file, self.decimal)?;
+        let mut list = AccountList::read(&self.file, self.decimal)?;
+        // A payer must exist before those that it pays for.
+        list.rows.sort_by_key(|row| row.profile.payer.is_some());
         for heading in &list.ignored {
             output::warn(format_args!("warning: the column {heading:?} is not read"));
         }
@@ -57,20 +60,28 @@ impl Import {
             )?)
             .with_message(if trial { "checking" } else { "creating" });
         let mut total = ImportReport::default();
-        for rows in list.rows.chunks(ACCOUNTS_A_REQUEST) {
+        let (payers, others) =
+            list.rows.split_at(list.rows.partition_point(|row| row.profile.payer.is_none()));
+        let in_file: HashSet<_> = payers.iter().map(|row| &row.id).collect();
+        for rows in payers.chunks(ACCOUNTS_A_REQUEST).chain(others.chunks(ACCOUNTS_A_REQUEST)) {
             let accounts: Vec<_> = rows
                 .iter()
                 .map(|row| NewAccount {
                     id: row.id.clone(),
                     profile: row.profile.clone(),
                     balance: row.balance,
+                    plan: row.plan.clone(),
                 })
                 .collect();
+            // A trial cannot find a payer that this file is yet to create, so it is told of those.
+            let payers = accounts.iter().filter_map(|account| account.profile.payer.as_ref());
+            let expected: HashSet<_> =
+                payers.filter(|payer| trial && in_file.contains(payer)).collect();
             let report = remote.send(
                 Method::POST,
                 "/v1/imports",
                 None,
-                &json!({ "accounts": accounts, "trial": trial }),
+                &json!({ "accounts": accounts, "trial": trial, "expected_payers": expected }),
             )?;
             let report: ImportReport = serde_json::from_value(report)?;
             if let Some(conflict) = report.conflicts.first() {

@@ -2,10 +2,12 @@
 
 mod account;
 mod call;
+mod check;
 mod demo;
+mod export;
 mod import;
-mod offline;
 mod output;
+mod price;
 mod records;
 mod remote;
 mod serve;
@@ -52,13 +54,13 @@ enum Command {
     /// Check the configuration and the catalog
     Check,
     /// Price a session without a server, and say why
-    Price(offline::Price),
+    Price(price::Price),
     /// Charge a call, a data session or an event over Diameter, without waiting for it
     Call(call::Call),
     /// Create, show and fund accounts on the running server
     #[command(subcommand)]
     Account(account::Command),
-    /// List charge records
+    /// List charge records, or export them
     Records(records::Records),
     /// Prove that every balance is explained and the books sum to zero
     Audit,
@@ -90,7 +92,7 @@ pub(crate) fn run() -> ExitCode {
         Command::Demo(demo) => demo.run(),
         Command::Init(init) => init.run(global.output()),
         Command::Serve(serve) => serve.run(&global),
-        Command::Check => offline::check(&global),
+        Command::Check => check::run(&global),
         Command::Price(price) => price.run(&global),
         Command::Call(call) => call.run(&global),
         Command::Account(account) => account.run(&global),

@@ -1,13 +1,17 @@
 //! `tariffa records` and `tariffa audit`.
 
+use std::io::Write;
+
 use anyhow::{Result, bail};
 use clap::Args;
+use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 
 use super::Global;
+use super::export::Format;
 use super::output::{self, items, text};
-use super::remote::{account_path, escaped};
-use crate::model::{AccountId, Time};
+use super::remote::{Remote, account_path, escaped};
+use crate::model::AccountId;
 
 /// How many records a table shows unless it is told.
 const SHOWN: usize = 50;
@@ -17,12 +21,15 @@ pub(super) struct Records {
     /// Only this account's
     #[arg(long, value_name = "ID")]
     account: Option<AccountId>,
-    /// Only what was booked at or after this time
-    #[arg(long, value_name = "RFC3339")]
-    from: Option<Time>,
-    /// Only what was booked before this time
-    #[arg(long, value_name = "RFC3339")]
-    to: Option<Time>,
+    /// Only what was booked at or after this time, or this date in the node's zone
+    #[arg(long, value_name = "TIME")]
+    from: Option<String>,
+    /// Only what was booked before this time, or before this date
+    #[arg(long, value_name = "TIME")]
+    to: Option<String>,
+    /// Export them all to standard output, oldest first
+    #[arg(long, value_name = "FORMAT", conflicts_with_all = ["limit", "json"])]
+    format: Option<Format>,
     /// Only the latest this many [default: 50 in a table, otherwise all]
     #[arg(long, value_name = "N")]
     limit: Option<usize>,
@@ -30,15 +37,30 @@ pub(super) struct Records {
 
 impl Records {
     pub(super) fn run(self, global: &Global) -> Result<()> {
-        let remote = global.remote()?;
-        let mut path = "/v1/records?order=newest&".to_owned();
+        let config = global.load()?;
+        let remote = Remote::new(&config)?;
+        let mut path = "/v1/records?".to_owned();
         if let Some(account) = &self.account {
             remote.get(&account_path(account, ""))?;
             path += &format!("account={}&", escaped(account));
         }
         for (name, time) in [("from", self.from), ("to", self.to)] {
+            let time = time.map(|time| config.node.timezone.parse(&time)).transpose()?;
             path.extend(time.map(|time| format!("{name}={}&", escaped(time))));
         }
+        if let Some(format) = self.format {
+            let mut file = std::io::BufWriter::new(std::io::stdout().lock());
+            let progress =
+                ProgressBar::no_length().with_style(ProgressStyle::with_template("{pos} records")?);
+            format.begin(&mut file)?;
+            remote.pages(&path, None, |records| {
+                progress.inc(records.len() as u64);
+                format.write(records, &mut file)
+            })?;
+            progress.finish_and_clear();
+            return Ok(file.flush()?);
+        }
+        path += "order=newest&";
         let (mut records, more) =
             remote.list(&path, self.limit.or((!global.json).then_some(SHOWN)))?;
         records.reverse();

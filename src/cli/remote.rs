@@ -66,25 +66,43 @@ impl Remote {
         key: Option<&str>,
         body: &Value,
     ) -> Result<Value> {
+        let body = if body.is_null() { String::new() } else { body.to_string() };
+        let answer = self.exchange(method, path, key, ("application/json", body.as_bytes()))?;
+        serde_json::from_str(&answer)
+            .with_context(|| format!("what answers at {} is not Tariffa", self.address))
+    }
+
+    /// Sends a body of any media type, and gives the answer as text.
+    pub(super) fn exchange(
+        &self,
+        method: Method,
+        path: &str,
+        key: Option<&str>,
+        (media_type, body): (&str, &[u8]),
+    ) -> Result<String> {
         let mut request = Request::builder()
             .method(method)
             .uri(format!("http://{}{path}", self.address))
             .header("Authorization", format!("Bearer {}", self.token))
-            .header("Content-Type", "application/json");
+            .header("Content-Type", media_type);
         if let Some(key) = key {
             request = request.header("Idempotency-Key", key);
         }
-        let body = if body.is_null() { String::new() } else { body.to_string() };
         let mut response = (self.agent.run(request.body(body)?)).with_context(|| {
             format!(
                 "no answer from {}; is `tariffa serve` running with this configuration?",
                 self.address
             )
         })?;
-        let answer: Value = (response.body_mut().with_config().limit(ANSWER_BYTES).read_json())
-            .with_context(|| format!("what answers at {} is not Tariffa", self.address))?;
+        let answer = response.body_mut().with_config().limit(ANSWER_BYTES).read_to_string()?;
         if !response.status().is_success() {
-            bail!(text(&answer["detail"]));
+            let problem = serde_json::from_str::<Value>(&answer)
+                .ok()
+                .filter(|problem| problem["detail"].is_string());
+            bail!(problem.map_or_else(
+                || format!("{} answered {}", self.address, response.status()),
+                |problem| text(&problem["detail"])
+            ));
         }
         Ok(answer)
     }

@@ -17,7 +17,7 @@ use tracing::Level;
 
 use super::Global;
 use crate::aggregator::Policy;
-use crate::api::{self, Api};
+use crate::api::{self, Api, Publisher, Webhook};
 use crate::catalog::{Catalog, Config, LogFormat};
 use crate::diameter::{self, Node, PeerRule, credit};
 use crate::engine::{Engine, register};
@@ -97,7 +97,7 @@ pub(super) struct Server {
     stop: CancellationToken,
     /// Terminate, interrupt and hang up.
     signals: [Signal; 3],
-    catalog_version: IntGauge,
+    publisher: Arc<Publisher>,
     reload_succeeded: IntGauge,
 }
 
@@ -117,21 +117,21 @@ impl Server {
             session_timeout: config.charging.session_timeout(),
             memory: config.charging.duplicate_memory(),
             overuse: config.charging.overuse,
+            thresholds: config.webhook.as_ref().map(|webhook| webhook.thresholds.clone()),
         };
         let registry = Registry::new();
-        let gauge = |name, help| register(&registry, IntGauge::new(name, help));
+        let engine = Engine::start(Arc::new(Rocks::open(&config.node.data)?), policy, &registry)?;
+        let reloaded = IntGauge::new(
+            "tariffa_catalog_last_reload_successful",
+            "0 if the catalog on disk was refused, else 1.",
+        );
         let mut server = Self {
-            engine: Engine::start(Arc::new(Rocks::open(&config.node.data)?), policy, &registry)?,
+            publisher: Arc::new(Publisher::new(engine.clone(), &registry)),
+            engine,
             listeners: JoinSet::new(),
             stop: CancellationToken::new(),
-            catalog_version: gauge(
-                "tariffa_catalog_version",
-                "The version of the catalog that new sessions get.",
-            ),
-            reload_succeeded: gauge(
-                "tariffa_catalog_last_reload_successful",
-                "0 if the catalog on disk was refused, else 1.",
-            ),
+
+            reload_succeeded: register(&registry, reloaded),
             config,
             signals,
         };
@@ -149,8 +149,11 @@ impl Server {
     fn listen(&mut self, registry: &Registry, token: String) -> Result<()> {
         let config = &mut self.config;
         let node = Arc::new(node(config, config.node.host.0.clone()));
-        let settings =
-            mediation::Settings { currency: config.node.currency, strict: config.diameter.strict };
+        let settings = mediation::Settings {
+            currency: config.node.currency,
+            strict: config.diameter.strict,
+            numbering: config.numbering.clone(),
+        };
         let diameter = Arc::new(diameter::Server {
             handler: Mediation::new(self.engine.clone(), node.clone(), settings, registry),
             peers: config
@@ -165,6 +168,10 @@ impl Server {
             ),
             node,
         });
+        if let Some(webhook) = &config.webhook {
+            let webhook = Webhook::new(webhook.url.0.clone(), &webhook.key()?, registry);
+            self.listeners.spawn(webhook.run(self.engine.clone(), self.stop.clone()));
+        }
         let addresses = config.diameter.listen.get_mut();
         let has_v4 = addresses.iter().any(|address| address.0.is_ipv4());
         for address in addresses {
@@ -177,7 +184,7 @@ impl Server {
         config.http.listen.0 = listener.local_addr()?;
         tracing::info!(address = %config.http.listen.0, "listening for HTTP");
         self.listeners.spawn(api::serve(
-            Api::new(self.engine.clone(), registry.clone(), token),
+            Api::new(self.engine.clone(), self.publisher.clone(), registry.clone(), token),
             listener,
             self.stop.clone(),
         ));
@@ -188,9 +195,11 @@ impl Server {
         for warning in &catalog.warnings {
             tracing::warn!("{warning}");
         }
-        let (services, tariffs) = (catalog.prices.services.len(), catalog.prices.tariffs.len());
-        let version = self.engine.install(catalog.prices).await?;
-        self.catalog_version.set(version.try_into().unwrap_or(i64::MAX));
+        for deck in &catalog.decks {
+            tracing::info!(file = deck.file, rates = deck.rates, ignored_columns = ?deck.ignored_columns, "deck read");
+        }
+        let (services, tariffs) = (catalog.prices.services.len(), catalog.tariffs.len());
+        let version = self.publisher.load(catalog).await?;
         self.reload_succeeded.set(1);
         tracing::info!(version, services, tariffs, "catalog loaded");
         Ok(())

@@ -33,7 +33,7 @@ pub(crate) fn meaning(code: u32) -> &'static str {
         SUCCESS => "success",
         TOO_BUSY => "the server is too busy",
         UNKNOWN_PEER => "unknown peer",
-        END_USER_SERVICE_DENIED => "the account is suspended",
+        END_USER_SERVICE_DENIED => "suspended or barred",
         CREDIT_LIMIT_REACHED => "no credit",
         UNKNOWN_SESSION_ID => "unknown session",
         USER_UNKNOWN => "unknown user",

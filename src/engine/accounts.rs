@@ -1,13 +1,8 @@
-//! The operator's commands on accounts.
+//! The operator's commands on accounts and their limits.
 
-use std::collections::{HashMap, HashSet};
-
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
-
-use super::ledger::Ledger;
+use super::ledger::{Ledger, Receipt};
 use super::{EngineError, Result, keys};
-use crate::balance::{Account, Movement, MovementKind, Profile, Wallet};
+use crate::balance::{Account, Movement, MovementKind, Profile, UsageLimits, Wallet};
 use crate::model::{AccountId, Amount, Identity, Invalid, Time, limits};
 use crate::store::Table;
 
@@ -22,54 +17,75 @@ pub(crate) struct Deposit {
     pub(crate) key: String,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct NewAccount {
-    pub(crate) id: AccountId,
-    pub(crate) profile: Profile,
-    /// Booked as an adjustment.
-    #[serde(default)]
-    pub(crate) balance: Amount,
+/// Whose usage limits.
+#[derive(Debug, Clone)]
+pub(crate) enum Holder {
+    Account(AccountId),
+    Group(AccountId),
 }
 
-#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
-pub(crate) struct ImportReport {
-    pub(crate) created: usize,
-    /// Accounts that were there already, just as described. Their balances are left alone.
-    pub(crate) unchanged: usize,
-    /// Why nothing was imported, if that is so.
-    pub(crate) conflicts: Vec<ImportConflict>,
+pub(super) fn key_reused(key: &str) -> EngineError {
+    Invalid(format!("the Idempotency-Key {key:?} was used for another request; use a new key"))
+        .into()
 }
 
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
-pub(crate) struct ImportConflict {
-    /// The account's place in the request, from 0.
-    pub(crate) index: usize,
-    pub(crate) cause: String,
+pub(super) fn taken(identity: &Identity, owner: &AccountId) -> EngineError {
+    EngineError::Conflict(format!(
+        "the identity {identity} belongs to the account {:?}",
+        owner.to_string()
+    ))
 }
 
 impl Ledger {
-    fn existing(&mut self, id: &AccountId) -> Result<Wallet> {
-        self.wallet(id)?.ok_or_else(|| EngineError::NoAccount(id.clone()))
+    pub(super) fn existing(&mut self, id: &AccountId) -> Result<Account> {
+        self.account(id)?.ok_or_else(|| EngineError::NoAccount(id.clone()))
     }
 
-    fn check_identities(&mut self, id: &AccountId, profile: &Profile) -> Result<()> {
+    /// Checks a profile against the other accounts, and reads all that setting it will change.
+    pub(super) fn check_profile(&mut self, account: &Account, profile: &Profile) -> Result<()> {
         for identity in &profile.identities {
             if let Some(owner) =
-                self.identities.get(&*self.store, identity)?.filter(|owner| owner != id)
+                self.identities.get(&*self.store, identity)?.filter(|owner| *owner != account.id)
             {
                 return Err(taken(identity, &owner));
             }
         }
-        Ok(())
+        if let Some(old) = &account.profile.payer {
+            self.known_account(old)?;
+        }
+        let Some(payer) = &profile.payer else { return Ok(()) };
+        let name = format!("{:?}", payer.to_string());
+        let cause = match self.account(payer)? {
+            _ if *payer == account.id => {
+                "an account cannot be its own payer; leave payer out".into()
+            }
+            None => format!("there is no account {name} to be the payer"),
+            Some(payer) if payer.profile.payer.is_some() => {
+                format!("{name} has a payer itself, so it cannot be one")
+            }
+            Some(_) if account.dependants > 0 => {
+                "the account pays for others, so it cannot have a payer".into()
+            }
+            Some(_) => return Ok(()),
+        };
+        Err(Invalid(cause).into())
     }
 
-    fn set_profile(&mut self, account: &mut Account, profile: Profile) {
-        for old in std::mem::replace(&mut account.profile, profile).identities {
-            self.identities.delete(old);
+    pub(super) fn set_profile(&mut self, account: &mut Account, profile: Profile) {
+        let old = std::mem::replace(&mut account.profile, profile);
+        for identity in old.identities {
+            self.identities.delete(identity);
         }
         for identity in &account.profile.identities {
             self.identities.put(identity.clone(), account.id.clone());
+        }
+        for (payer, change) in [(&old.payer, -1), (&account.profile.payer, 1)] {
+            if let Some(mut payer) =
+                payer.as_ref().and_then(|payer| self.accounts.held(payer)).cloned()
+            {
+                payer.dependants = payer.dependants.saturating_add_signed(change);
+                self.accounts.put(payer.id.clone(), payer);
+            }
         }
     }
 
@@ -79,21 +95,41 @@ impl Ledger {
         profile: Profile,
         now: Time,
     ) -> Result<(Account, bool)> {
-        let profile = profile.checked()?;
-        self.check_identities(&id, &profile)?;
-        let found = self.accounts.get(&*self.store, &id)?;
+        let (profile, found) = (profile.checked()?, self.account(&id)?);
         let is_new = found.is_none();
         let mut account = found.unwrap_or_else(|| Account::new(id.clone(), now));
+        self.check_profile(&account, &profile)?;
         self.set_profile(&mut account, profile);
         self.accounts.put(id, account.clone());
         Ok((account, is_new))
     }
 
     pub(super) fn set_suspended(&mut self, id: &AccountId, suspended: bool) -> Result<Account> {
-        let mut account = self.existing(id)?.account;
+        let mut account = self.existing(id)?;
         account.suspended = suspended;
         self.accounts.put(id.clone(), account.clone());
         Ok(account)
+    }
+
+    pub(super) fn set_limits(
+        &mut self,
+        holder: Holder,
+        limits: Option<UsageLimits>,
+        now: Time,
+    ) -> Result<()> {
+        match holder {
+            Holder::Account(id) => {
+                let mut account = self.existing(&id)?;
+                account.limits =
+                    limits.map(|limits| limits.replacing(account.limits.as_ref(), now));
+                self.accounts.put(id, account);
+            }
+            Holder::Group(group) => match (limits, self.groups.get(&*self.store, &group)?) {
+                (Some(limits), old) => self.groups.put(group, limits.replacing(old.as_ref(), now)),
+                (None, _) => self.groups.delete(group),
+            },
+        }
+        Ok(())
     }
 
     pub(super) fn deposit(&mut self, deposit: Deposit, now: Time) -> Result<Movement> {
@@ -107,25 +143,28 @@ impl Ledger {
                 "the amount {amount} adds nothing; to take money away, make a negative adjustment"
             ));
         }
-        let mut wallet = self.existing(&account)?;
+        let (mut wallet, edition) =
+            (Wallet::of(self.existing(&account)?, now), self.latest_edition(now)?);
         let memory_key = keys::under(&account, key.as_bytes());
-        if let Some(first) =
-            self.deposits.get(&*self.store, &memory_key)?.and_then(|first| first.at(now))
-        {
-            if (first.kind, first.amount, &first.reason) != (kind, amount, &reason) {
-                return invalid(format!(
-                    "the Idempotency-Key {key:?} was used for another request; use a new key"
-                ));
+        match self.receipts.get(&*self.store, &memory_key)?.and_then(|first| first.at(now)) {
+            Some(Receipt::Movement(first))
+                if (first.kind, first.amount, &first.reason) == (kind, amount, &reason) =>
+            {
+                return Ok(first);
             }
-            return Ok(first);
+            Some(_) => return Err(key_reused(&key)),
+            None => {}
         }
         let movement = self.book(&mut wallet, kind, amount, reason, now);
-        self.deposits.put(memory_key, self.for_a_while(movement.clone(), now));
-        self.put_wallet(wallet);
+        self.receipts.put(memory_key, self.for_a_while(Receipt::Movement(movement.clone()), now));
+        if wallet.user.account.profile.payer.is_none() {
+            self.renew(&mut wallet, &edition, now);
+        }
+        self.put_wallet(wallet, now);
         Ok(movement)
     }
 
-    fn book(
+    pub(super) fn book(
         &mut self,
         wallet: &mut Wallet,
         kind: MovementKind,
@@ -133,8 +172,8 @@ impl Ledger {
         reason: Option<String>,
         now: Time,
     ) -> Movement {
-        let serial = self.next_serial(wallet, now);
-        let movement = wallet.deposit(kind, amount, reason, serial, now);
+        let serial = self.next_serial(&wallet.payer().id, now);
+        let movement = wallet.deposit(kind, amount, reason, serial);
         self.batch.put(
             Table::Movements,
             &keys::under(&movement.account, &serial.to_bytes()),
@@ -142,84 +181,4 @@ impl Ledger {
         );
         movement
     }
-
-    pub(super) fn import(
-        &mut self,
-        accounts: Vec<NewAccount>,
-        trial: bool,
-        now: Time,
-    ) -> Result<ImportReport> {
-        if accounts.len() > limits::IMPORT_ACCOUNTS {
-            return Err(Invalid(format!(
-                "one request imports at most {} accounts",
-                limits::IMPORT_ACCOUNTS
-            ))
-            .into());
-        }
-        let mut report = ImportReport::default();
-        let (mut seen, mut fresh) = (Seen::default(), Vec::new());
-        for (index, account) in accounts.into_iter().enumerate() {
-            match self.vet(account, &mut seen) {
-                Ok(Some(account)) => fresh.push(account),
-                Ok(None) => report.unchanged += 1,
-                Err(failure @ EngineError::Store(_)) => return Err(failure),
-                Err(cause) => {
-                    report.conflicts.push(ImportConflict { index, cause: cause.to_string() })
-                }
-            }
-        }
-        if report.conflicts.is_empty() {
-            report.created = fresh.len();
-            for new in fresh.into_iter().filter(|_| !trial) {
-                let mut wallet = Wallet::new(Account::new(new.id, now));
-                self.set_profile(&mut wallet.account, new.profile);
-                if !new.balance.is_zero() {
-                    self.book(
-                        &mut wallet,
-                        MovementKind::Adjustment,
-                        new.balance,
-                        Some("opening balance".into()),
-                        now,
-                    );
-                }
-                self.put_wallet(wallet);
-            }
-        }
-        Ok(report)
-    }
-
-    /// The account if it can be created, and `None` if it is there already.
-    fn vet(&mut self, new: NewAccount, seen: &mut Seen) -> Result<Option<NewAccount>> {
-        let new = NewAccount { profile: new.profile.checked()?, ..new };
-        let conflict = |cause| {
-            Err(EngineError::Conflict(format!("the account {:?} {cause}", new.id.to_string())))
-        };
-        if !seen.accounts.insert(new.id.clone()) {
-            return conflict("is named twice");
-        }
-        for identity in &new.profile.identities {
-            if let Some(owner) = seen.identities.insert(identity.clone(), new.id.clone()) {
-                return Err(taken(identity, &owner));
-            }
-        }
-        self.check_identities(&new.id, &new.profile)?;
-        match self.accounts.get(&*self.store, &new.id)? {
-            None => Ok(Some(new)),
-            Some(old) if old.profile == new.profile => Ok(None),
-            Some(_) => conflict("exists with other identities or settings"),
-        }
-    }
-}
-
-#[derive(Default)]
-struct Seen {
-    accounts: HashSet<AccountId>,
-    identities: HashMap<Identity, AccountId>,
-}
-
-fn taken(identity: &Identity, owner: &AccountId) -> EngineError {
-    EngineError::Conflict(format!(
-        "the identity {identity} belongs to the account {:?}",
-        owner.to_string()
-    ))
 }

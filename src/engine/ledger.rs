@@ -1,29 +1,28 @@
 //! The writer's state: it loads what a command needs, runs the core, and gathers the changes.
 //!
 //! A command reads everything before it changes anything, so a failed read leaves no trace. The
-//! ledger has no thread and no clock of its own.
+//! ledger has no thread and no clock of its own. Its commands are in the modules beside this one.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use minicbor::{Decode, Encode};
 
 use super::cache::{Cache, Pending};
+use super::editions::{Edition, Editions, Prepared};
 use super::keys;
 use super::metrics::Tally;
-use super::price_lists::{Prepared, PriceLists};
-use crate::aggregator::{self, Context, Policy, Record, Session};
-use crate::balance::{Account, Books, Movement, Wallet};
-use crate::model::{
-    AccountId, CreditReply, CreditRequest, Identity, Refusal, RequestKind, Serial, SessionId, Time,
-    limits,
-};
+use super::plans::{Purchase, Renewals};
+use super::reader::Letter;
+use super::sessions::Sessions;
+use crate::aggregator::{Policy, Record};
+use crate::balance::{Account, Books, Movement, Party, UsageLimits, Wallet};
+use crate::model::{AccountId, Identity, Serial, Time};
+use crate::rating::Registration;
 use crate::store::{Batch, Expiring, Result, Store, StoreError, Table};
 
 /// Accounts, and identities, that stay in memory.
 const CACHED_ACCOUNTS: usize = 250_000;
-/// Sessions that time out in one batch, so that requests never wait long behind them.
-const TIME_OUTS_A_BATCH: usize = 256;
+const CACHED_GROUPS: usize = 10_000;
 
 /// One partition's share of the organisation's accounts.
 #[derive(Clone, Encode, Decode)]
@@ -36,36 +35,35 @@ pub(super) struct Partition {
     last_serial: Serial,
 }
 
+/// What an idempotency key was first used for.
+#[derive(Clone, Encode, Decode)]
+pub(super) enum Receipt {
+    #[n(0)]
+    Movement(#[n(0)] Movement),
+    #[n(1)]
+    Purchase(#[n(0)] Purchase),
+}
+
 pub(super) struct Ledger {
     pub(super) store: Arc<dyn Store>,
     pub(super) policy: Policy,
     pub(super) accounts: Cache<AccountId, Account>,
     pub(super) identities: Cache<Identity, AccountId>,
-    pub(super) deposits: Cache<Vec<u8>, Expiring<Movement>>,
-    open: Cache<SessionId, Session>,
-    ended: Cache<SessionId, Expiring<Session>>,
-    spilled: Cache<Vec<u8>, Expiring<CreditReply>>,
+    pub(super) groups: Cache<AccountId, UsageLimits>,
+    pub(super) receipts: Cache<Vec<u8>, Expiring<Receipt>>,
+    pub(super) sessions: Sessions,
+    pub(super) editions: Editions,
+    pub(super) renewals: Renewals,
     partitions: Cache<[u8; 1], Partition>,
-    price_lists: PriceLists,
-    /// The open sessions, longest silent first.
-    silence: BTreeSet<(Time, SessionId)>,
-    /// Clients could not report while we were down, so nothing times out before this.
-    grace: Time,
-    last_serial: Serial,
-    /// Changes to what the writer never reads back.
+    pub(super) last_serial: Serial,
+    /// Changes to what the writer does not cache.
     pub(super) batch: Batch,
-    tally: Tally,
+    pub(super) tally: Tally,
 }
 
 impl Ledger {
     pub(super) fn open(store: Arc<dyn Store>, policy: Policy, now: Time) -> Result<Self> {
-        let mut price_lists = PriceLists::open(&*store, now)?;
-        let mut silence = BTreeSet::new();
-        let open = Cache::whole(&*store, Table::Sessions, |session: &Session| {
-            silence.insert((session.heard, session.id.clone()));
-            price_lists.count_sessions(session.version, 1);
-            session.id.clone()
-        })?;
+        let mut editions = Editions::open(&*store, now)?;
         let mut last_serial = Serial::default();
         let partitions = Cache::whole(&*store, Table::Partitions, |partition: &Partition| {
             last_serial = last_serial.max(partition.last_serial);
@@ -74,171 +72,125 @@ impl Ledger {
         Ok(Self {
             accounts: Cache::new(Table::Accounts, b"", CACHED_ACCOUNTS),
             identities: Cache::new(Table::Identities, b"", CACHED_ACCOUNTS),
-            deposits: Cache::new(Table::Memory, keys::IDEMPOTENCY_KEY, 0),
-            ended: Cache::new(Table::Memory, keys::ENDED_SESSION, 0),
-            spilled: Cache::new(Table::Memory, keys::SPILLED_ANSWER, 0),
-            grace: now + policy.validity.min(policy.session_timeout),
+            groups: Cache::new(Table::Groups, b"", CACHED_GROUPS),
+            receipts: Cache::new(Table::Memory, keys::IDEMPOTENCY_KEY, 0),
+            sessions: Sessions::open(
+                &*store,
+                &mut editions,
+                now + policy.validity.min(policy.session_timeout),
+            )?,
+            renewals: Renewals::default(),
             batch: Batch::default(),
             tally: Tally::default(),
             store,
             policy,
-            open,
             partitions,
-            price_lists,
-            silence,
+            editions,
             last_serial,
         })
     }
 
-    fn caches(&mut self) -> [&mut dyn Pending; 7] {
-        [
+    fn caches(&mut self) -> impl Iterator<Item = &mut dyn Pending> {
+        let own: [&mut dyn Pending; 5] = [
             &mut self.accounts,
             &mut self.identities,
-            &mut self.deposits,
-            &mut self.open,
-            &mut self.ended,
-            &mut self.spilled,
+            &mut self.groups,
+            &mut self.receipts,
             &mut self.partitions,
-        ]
+        ];
+        own.into_iter().chain(self.sessions.caches())
     }
 
     /// Everything that has changed since the last seal. At most one batch may be uncommitted.
     pub(super) fn seal(&mut self) -> (Batch, Tally) {
         let mut batch = std::mem::take(&mut self.batch);
-        self.caches().into_iter().for_each(|cache| cache.seal(&mut batch));
-        (batch, Tally { open_sessions: self.silence.len(), ..std::mem::take(&mut self.tally) })
+        self.caches().for_each(|cache| cache.seal(&mut batch));
+        self.renewals.sealed();
+        (
+            batch,
+            Tally { open_sessions: self.sessions.open_count(), ..std::mem::take(&mut self.tally) },
+        )
     }
 
     pub(super) fn committed(&mut self) {
-        self.caches().into_iter().for_each(|cache| cache.committed());
+        self.caches().for_each(|cache| cache.committed());
     }
 
-    pub(super) fn install(&mut self, prices: Prepared, now: Time) -> u64 {
-        self.price_lists.install(prices, &mut self.batch, now)
-    }
-
-    pub(super) fn credit(&mut self, request: &CreditRequest, now: Time) -> Result<CreditReply> {
-        let latest = self.price_lists.latest();
-        let Some(mut session) =
-            self.session(&request.session, now)?.or_else(|| Session::begin(request, latest, now))
-        else {
-            return Ok(CreditReply::refused(Refusal::UnknownSession));
-        };
-        if let Some(first) = self.first_answer(&session, request.number, now)? {
-            self.tally.duplicates += 1;
-            return Ok(first);
-        }
-        if request.kind == RequestKind::Initial && self.silence.len() >= limits::OPEN_SESSIONS {
-            return Ok(CreditReply::refused(Refusal::TooMany));
-        }
-        let mut wallet = self.payer(request, &session)?;
-        let version = session.version_for(request, latest);
-        let prices = self.price_lists.get(&*self.store, version, now)?;
-        let serial =
-            wallet.as_ref().map(|wallet| self.next_serial(wallet, now)).unwrap_or_default();
-
-        let was_open = self.unlist(&session);
-        let context = Context { now, policy: &self.policy, version, prices: &prices, serial };
-        let outcome = aggregator::charge(request, &mut session, wallet.as_mut(), context);
-
-        self.tally.disputes += outcome.disputes;
-        if let Some(old) = outcome.spilled {
-            self.spilled
-                .put(keys::answer(&session.id, old.number), self.for_a_while(old.reply, now));
-        }
-        self.keep(session, was_open, outcome.record, now);
-        if let Some(wallet) = wallet {
-            self.put_wallet(wallet);
-        }
-        Ok(outcome.reply)
-    }
-
-    /// Does what is due: time-outs, and dropping old price lists.
+    /// Does what is due. No batch may be uncommitted.
     pub(super) fn tick(&mut self, now: Time) -> Result<()> {
-        self.price_lists.retire(self.policy.memory, &mut self.batch, now);
-        for _ in 0..TIME_OUTS_A_BATCH {
-            match self.silence.first() {
-                Some((heard, id))
-                    if now >= self.grace.max(*heard + self.policy.session_timeout) =>
-                {
-                    self.time_out(&id.clone(), now)?
-                }
-                _ => break,
-            }
-        }
-        Ok(())
+        self.editions.retire(self.policy.memory, &mut self.batch, now);
+        self.time_out_sessions(now)?;
+        self.renew_plans(now)
     }
 
-    fn time_out(&mut self, id: &SessionId, now: Time) -> Result<()> {
-        let lost = || {
-            StoreError(format!("the open session {:?} or its account is missing", id.to_string()))
-        };
-        let mut session = self.open.get(&*self.store, id)?.ok_or_else(lost)?;
-        let mut wallet =
-            self.wallet(session.account.as_ref().ok_or_else(lost)?)?.ok_or_else(lost)?;
-        let prices = self.price_lists.get(&*self.store, session.version, now)?;
-        let serial = self.next_serial(&wallet, now);
-
-        let was_open = self.unlist(&session);
-        let context = Context {
-            now,
-            policy: &self.policy,
-            version: session.version,
-            prices: &prices,
-            serial,
-        };
-        let record = aggregator::time_out(&mut session, &mut wallet, context);
-
-        self.tally.time_outs += 1;
-        self.keep(session, was_open, Some(record), now);
-        self.put_wallet(wallet);
-        Ok(())
-    }
-
-    fn session(&mut self, id: &SessionId, now: Time) -> Result<Option<Session>> {
-        if let Some(open) = self.open.get(&*self.store, id)? {
-            return Ok(Some(open));
-        }
-        let ended = self.ended.get(&*self.store, id)?.and_then(|ended| ended.at(now));
-        Ok(ended.filter(|session| self.price_lists.has(session.version)))
-    }
-
-    fn first_answer(
+    /// `change` is the registration, or its withdrawal, that the edition is the first to have.
+    pub(super) fn install(
         &mut self,
-        session: &Session,
-        number: u32,
+        edition: Prepared,
+        change: Option<(String, Option<Registration>)>,
         now: Time,
-    ) -> Result<Option<CreditReply>> {
-        match session.answer(number) {
-            None if session.may_have_spilled(number) => Ok(self
-                .spilled
-                .get(&*self.store, &keys::answer(&session.id, number))?
-                .and_then(|old| old.at(now))),
-            held => Ok(held.cloned()),
-        }
-    }
-
-    /// A session stays with the account that it began with; an event says whose it is.
-    fn payer(&mut self, request: &CreditRequest, session: &Session) -> Result<Option<Wallet>> {
-        let names_its_own =
-            matches!(request.kind, RequestKind::Event(_)) && !request.identities.is_empty();
-        if let Some(account) = session.account.as_ref().filter(|_| !names_its_own) {
-            return self.wallet(account);
-        }
-        for identity in &request.identities {
-            if let Some(account) = self.identities.get(&*self.store, identity)? {
-                return self.wallet(&account);
+    ) -> u64 {
+        match change {
+            Some((service, Some(registration))) => {
+                self.batch.put(Table::Registrations, service.as_bytes(), &registration)
             }
+            Some((service, None)) => self.batch.delete(Table::Registrations, service.as_bytes()),
+            None => {}
         }
-        Ok(None)
+        self.editions.install(edition, &mut self.batch, now)
     }
 
-    pub(super) fn wallet(&mut self, account: &AccountId) -> Result<Option<Wallet>> {
-        Ok(self.accounts.get(&*self.store, account)?.map(Wallet::new))
+    pub(super) fn latest_edition(&mut self, now: Time) -> Result<Arc<Edition>> {
+        self.editions.get(&*self.store, self.editions.latest(), now)
     }
 
-    pub(super) fn next_serial(&mut self, wallet: &Wallet, now: Time) -> Serial {
-        self.last_serial = self.last_serial.next(now, keys::partition(&wallet.account.id));
+    pub(super) fn account(&mut self, id: &AccountId) -> Result<Option<Account>> {
+        self.accounts.get(&*self.store, id)
+    }
+
+    /// An account that something stored refers to.
+    pub(super) fn known_account(&mut self, id: &AccountId) -> Result<Account> {
+        self.account(id)?
+            .ok_or_else(|| StoreError(format!("the account {:?} is missing", id.to_string())))
+    }
+
+    fn party(&mut self, account: Account) -> Result<Party> {
+        let group = account.profile.group.as_ref().filter(|_| account.limits.is_none());
+        Ok(Party {
+            group_limits: group
+                .map(|group| self.groups.get(&*self.store, group))
+                .transpose()?
+                .flatten(),
+            account,
+        })
+    }
+
+    pub(super) fn wallet(
+        &mut self,
+        user: Account,
+        sponsor: Option<&AccountId>,
+        edition: &Edition,
+        now: Time,
+    ) -> Result<Wallet> {
+        let sponsor = sponsor
+            .map(|sponsor| self.known_account(sponsor).and_then(|sponsor| self.party(sponsor)))
+            .transpose()?;
+        Ok(Wallet::new(self.party(user)?, sponsor, edition.prices.calendar.zone.clone(), now))
+    }
+
+    /// The user with whoever pays for that user now.
+    pub(super) fn usual_wallet(
+        &mut self,
+        user: Account,
+        edition: &Edition,
+        now: Time,
+    ) -> Result<Wallet> {
+        let sponsor = user.profile.payer.clone();
+        self.wallet(user, sponsor.as_ref(), edition, now)
+    }
+
+    pub(super) fn next_serial(&mut self, payer: &AccountId, now: Time) -> Serial {
+        self.last_serial = self.last_serial.next(now, keys::partition(payer));
         self.last_serial
     }
 
@@ -246,46 +198,38 @@ impl Ledger {
         Expiring { until: now + self.policy.memory, value }
     }
 
-    /// Takes a session off the list of open ones, and says whether it was on it.
-    fn unlist(&mut self, session: &Session) -> bool {
-        if session.is_open() {
-            self.silence.remove(&(session.heard, session.id.clone()));
-            self.price_lists.count_sessions(session.version, -1);
+    pub(super) fn put_record(&mut self, record: &Record) {
+        let id = record.id.to_bytes();
+        self.batch.put(Table::Records, &id, record);
+        for account in std::iter::once(&record.account)
+            .chain((record.payer != record.account).then_some(&record.payer))
+        {
+            self.batch.put_encoded(Table::RecordsByAccount, &keys::under(account, &id), &[]);
         }
-        session.is_open()
+        self.partition_changed(&record.payer, Books::default());
     }
 
-    fn keep(&mut self, session: Session, was_open: bool, record: Option<Record>, now: Time) {
-        if let Some(record) = record {
-            self.batch.put(Table::Records, &record.id.to_bytes(), &record);
-            self.batch.put_encoded(
-                Table::RecordsByAccount,
-                &keys::under(&record.account, &record.id.to_bytes()),
-                &[],
-            );
-            self.partition_changed(&record.account, Books::default());
+    pub(super) fn put_wallet(&mut self, mut wallet: Wallet, now: Time) {
+        wallet.finish(self.policy.thresholds.as_deref().unwrap_or_default());
+        let payer = wallet.payer().id.clone();
+        if self.policy.thresholds.is_none() {
+            wallet.notices.clear();
         }
-        let id = session.id.clone();
-        if session.is_open() {
-            self.silence.insert((session.heard, id.clone()));
-            self.price_lists.count_sessions(session.version, 1);
-            return self.open.put(id, session);
+        let changed = wallet.postings != Books::default() || !wallet.notices.is_empty();
+        for notice in wallet.notices {
+            let id = self.next_serial(&payer, now);
+            self.batch.put(Table::Outbox, &id.to_bytes(), &Letter { id, time: now, notice });
         }
-        if was_open {
-            self.open.delete(id.clone());
+        if changed {
+            self.partition_changed(&payer, wallet.postings);
         }
-        self.ended.put(id, self.for_a_while(session, now));
+        for party in std::iter::once(wallet.user).chain(wallet.sponsor) {
+            self.accounts.put(party.account.id.clone(), party.account);
+        }
     }
 
-    pub(super) fn put_wallet(&mut self, wallet: Wallet) {
-        if wallet.postings != Books::default() {
-            self.partition_changed(&wallet.account.id, wallet.postings);
-        }
-        self.accounts.put(wallet.account.id.clone(), wallet.account);
-    }
-
-    fn partition_changed(&mut self, account: &AccountId, postings: Books) {
-        let number = keys::partition(account);
+    fn partition_changed(&mut self, payer: &AccountId, postings: Books) {
+        let number = keys::partition(payer);
         let mut books =
             self.partitions.held(&[number]).map(|partition| partition.books).unwrap_or_default();
         books += postings;

@@ -6,11 +6,14 @@
 
 mod accounts;
 mod cache;
+mod editions;
+mod import;
 mod keys;
 mod ledger;
 mod metrics;
-mod price_lists;
+mod plans;
 mod reader;
+mod sessions;
 #[cfg(test)]
 mod tests;
 mod writer;
@@ -22,17 +25,18 @@ use prometheus::Registry;
 use tokio::sync::{Semaphore, oneshot};
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use accounts::{Deposit, ImportReport, NewAccount};
+pub(crate) use accounts::{Deposit, Holder};
+pub(crate) use import::{ImportReport, NewAccount};
 pub(crate) use metrics::{SECONDS_BUCKETS, register};
-pub(crate) use reader::{Page, Paging, Reader};
+pub(crate) use reader::{Letter, Page, Paging, Reader};
 
 use self::ledger::Ledger;
 use self::writer::Message;
 use crate::aggregator::Policy;
-use crate::balance::{Account, Movement, Profile};
-use crate::model::{AccountId, CreditReply, CreditRequest, Invalid, Time};
-use crate::rating::PriceList;
-use crate::store::{Store, StoreError};
+use crate::balance::{Account, Bundle, Movement, Offers, Profile, UsageLimits};
+use crate::model::{AccountId, CreditReply, CreditRequest, Invalid, Serial, Time};
+use crate::rating::{PriceList, Registration};
+use crate::store::{Store, StoreError, Table};
 
 /// Commands that may be waiting or uncommitted at once. Whoever brings one more has to wait.
 const COMMANDS_IN_FLIGHT: usize = 8192;
@@ -43,6 +47,8 @@ pub(crate) enum EngineError {
     NoAccount(AccountId),
     #[error("{0}")]
     Conflict(String),
+    #[error("{0}")]
+    NoCredit(String),
     #[error(transparent)]
     Invalid(#[from] Invalid),
     #[error("the store failed: {0}")]
@@ -104,10 +110,50 @@ impl Engine {
         self.submit(move |ledger, now| Ok(ledger.credit(&request, now)?), then).await;
     }
 
-    /// Makes `prices` the version for new sessions, and gives its number.
-    pub(crate) async fn install(&self, prices: PriceList) -> Result<u64> {
-        let prepared = price_lists::Prepared::new(prices);
-        self.run(move |ledger, now| Ok(ledger.install(prepared, now))).await
+    /// Makes a catalog the version for new sessions, and gives its number. `change` is a service
+    /// with the registration, or none, that `prices` is the first to have for it.
+    pub(crate) async fn install(
+        &self,
+        prices: PriceList,
+        offers: Offers,
+        change: Option<(String, Option<Registration>)>,
+    ) -> Result<u64> {
+        let prepare = move || editions::Prepared::new(editions::Edition { prices, offers });
+        let prepared =
+            tokio::task::spawn_blocking(prepare).await.map_err(|_| EngineError::Stopped)?;
+        self.run(move |ledger, now| Ok(ledger.install(prepared, change, now))).await
+    }
+
+    pub(crate) async fn set_limits(
+        &self,
+        holder: Holder,
+        limits: Option<UsageLimits>,
+    ) -> Result<()> {
+        self.run(move |ledger, now| ledger.set_limits(holder, limits, now)).await
+    }
+
+    pub(crate) async fn set_plan(&self, id: AccountId, plan: Option<String>) -> Result<Account> {
+        self.run(move |ledger, now| ledger.set_plan(&id, plan, now)).await
+    }
+
+    /// Sells a bundle of the catalog, once for each `key`.
+    pub(crate) async fn add_bundle(
+        &self,
+        id: AccountId,
+        bundle: String,
+        expires: Option<Time>,
+        key: String,
+    ) -> Result<Bundle> {
+        self.run(move |ledger, now| ledger.add_bundle(&id, &bundle, expires, &key, now)).await
+    }
+
+    /// Takes a letter out of the outbox.
+    pub(crate) async fn delivered(&self, letter: Serial) -> Result<()> {
+        self.run(move |ledger, _| {
+            ledger.batch.delete(Table::Outbox, &letter.to_bytes());
+            Ok(())
+        })
+        .await
     }
 
     /// Creates an account or replaces its profile. Says whether it is new.
@@ -127,11 +173,12 @@ impl Engine {
         self.run(move |ledger, _| ledger.set_suspended(&id, suspended)).await
     }
 
-    /// Creates all of the accounts or none; with `trial`, only says what would happen.
+    /// Creates all of the accounts or none; with a `trial`, only says what would happen
+    /// once the payers that it names exist.
     pub(crate) async fn import(
         &self,
         accounts: Vec<NewAccount>,
-        trial: bool,
+        trial: Option<Vec<AccountId>>,
     ) -> Result<ImportReport> {
         self.run(move |ledger, now| ledger.import(accounts, trial, now)).await
     }

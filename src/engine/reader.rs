@@ -3,6 +3,7 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use minicbor::{Decode, Encode};
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;
 use utoipa::ToSchema;
@@ -10,8 +11,9 @@ use utoipa::ToSchema;
 use super::ledger::Partition;
 use super::{EngineError, Result, keys};
 use crate::aggregator::{Audit, AuditReport, Record};
-use crate::balance::{Account, Books, Movement};
+use crate::balance::{Account, Books, Movement, Notice, UsageLimits};
 use crate::model::{AccountId, Identity, Serial, Time};
+use crate::rating::Registration;
 use crate::store::{self, Range, Read, Store, StoreError, Table};
 
 /// Its calls block on the disk.
@@ -25,6 +27,17 @@ pub(crate) struct Page<T> {
     pub(crate) items: Vec<T>,
     /// The `cursor` for the next page; null on the last.
     pub(crate) next: Option<String>,
+}
+
+/// A notice in the outbox.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct Letter {
+    #[n(0)]
+    pub(crate) id: Serial,
+    #[n(1)]
+    pub(crate) time: Time,
+    #[n(2)]
+    pub(crate) notice: Notice,
 }
 
 /// Which part of a list in the order of booking.
@@ -108,6 +121,30 @@ impl Reader {
         })
     }
 
+    pub(crate) fn group_limits(&self, group: &AccountId) -> Result<Option<UsageLimits>> {
+        Ok(self.store().load(Table::Groups, group.as_ref())?)
+    }
+
+    pub(crate) fn registrations(&self) -> Result<Vec<Registration>> {
+        let mut all = Vec::new();
+        self.each(self.store(), Table::Registrations, |registration| all.push(registration))?;
+        Ok(all)
+    }
+
+    /// The oldest letters from `from` on.
+    pub(crate) fn outbox(&self, from: Serial, limit: usize) -> Result<Vec<Letter>> {
+        let read = |key: &[u8], value: &[u8]| store::decode(Table::Outbox, key, value);
+        Ok(self
+            .page(
+                Table::Outbox,
+                keys::serials(None, from, Serial::MAX, false),
+                limit,
+                read,
+                |_| String::new(),
+            )?
+            .items)
+    }
+
     fn page<T>(
         &self,
         table: Table,
@@ -129,7 +166,7 @@ impl Reader {
     }
 
     /// Goes through a whole table, unless the server stops first.
-    fn each<T: for<'b> minicbor::Decode<'b, ()>>(
+    fn each<T: for<'b> Decode<'b, ()>>(
         &self,
         stored: &dyn Read,
         table: Table,

@@ -55,7 +55,7 @@ pub(super) fn spawn(
     metrics: Metrics,
     ready: Arc<AtomicBool>,
 ) -> store::Result<mpsc::Sender<Message>> {
-    let mut ledger = Ledger::open(store.clone(), policy, now())?;
+    let mut ledger = Ledger::open(store.clone(), policy.clone(), now())?;
     metrics.count(&ledger.seal().1);
     let (inbox, messages) = mpsc::channel();
     let (committer, batches) = mpsc::channel();
@@ -180,7 +180,7 @@ impl Writer {
             return;
         }
         self.ledger = (self.store.commit(&Batch::default()))
-            .and_then(|()| Ledger::open(self.store.clone(), self.policy, now()))
+            .and_then(|()| Ledger::open(self.store.clone(), self.policy.clone(), now()))
             .map_err(|cause| (cause, Instant::now()));
         if self.ledger.is_ok() {
             tracing::info!("the store works again");

@@ -12,7 +12,7 @@ pub(super) fn result_code(refusal: Option<Refusal>) -> u32 {
     match refusal {
         None => result::SUCCESS,
         Some(Refusal::NoCredit) => result::CREDIT_LIMIT_REACHED,
-        Some(Refusal::Suspended) => result::END_USER_SERVICE_DENIED,
+        Some(Refusal::Suspended | Refusal::Barred) => result::END_USER_SERVICE_DENIED,
         Some(Refusal::UnknownUser) => result::USER_UNKNOWN,
         Some(Refusal::NoTariff) => result::RATING_FAILED,
         Some(Refusal::UnknownSession) => result::UNKNOWN_SESSION_ID,
@@ -80,7 +80,10 @@ fn write_service(service: &ServiceReply, group: &mut Builder) {
 
 fn write_grant(grant: Grant, to: &mut Builder) {
     to.group(avp::GRANTED_SERVICE_UNIT, |units| {
-        credit::count(units, counter(grant.unit), grant.units.0)
+        if let Some(change) = grant.tariff_change {
+            units.time(avp::TARIFF_TIME_CHANGE, change.seconds());
+        }
+        credit::count(units, counter(grant.unit), grant.units.0);
     });
     if let Some(seconds) = grant.validity_seconds {
         to.u32(avp::VALIDITY_TIME, seconds);

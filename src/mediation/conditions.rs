@@ -2,39 +2,128 @@
 
 use crate::diameter::avp::{self, Code};
 use crate::diameter::{Avp, Avps, Fault};
-use crate::model::{Conditions, limits, uri_number};
+use crate::model::{Access, Conditions, Direction, Numbering, limits};
 
-/// The places of the called party, best first.
-const CALLED: [&[Code]; 5] = [
-    &[avp::SERVICE_INFORMATION, avp::IMS_INFORMATION, avp::CALLED_PARTY_ADDRESS],
-    &[
-        avp::SERVICE_INFORMATION,
-        avp::SMS_INFORMATION,
-        avp::RECIPIENT_INFO,
-        avp::RECIPIENT_ADDRESS,
-        avp::ADDRESS_DATA,
-    ],
-    &[avp::SERVICE_INFORMATION, avp::MMS_INFORMATION, avp::RECIPIENT_ADDRESS, avp::ADDRESS_DATA],
-    &[avp::SERVICE_INFORMATION, avp::PS_INFORMATION, avp::CALLED_STATION_ID],
-    &[avp::CALLED_STATION_ID],
+/// The places of the called party inside Service-Information, best first.
+const CALLED: [&[Code]; 4] = [
+    &[avp::IMS_INFORMATION, avp::CALLED_PARTY_ADDRESS],
+    &[avp::SMS_INFORMATION, avp::RECIPIENT_INFO, avp::RECIPIENT_ADDRESS, avp::ADDRESS_DATA],
+    &[avp::MMS_INFORMATION, avp::RECIPIENT_ADDRESS, avp::ADDRESS_DATA],
+    &[avp::PS_INFORMATION, avp::CALLED_STATION_ID],
 ];
 
-pub(super) fn read(top: Avps<'_>) -> Result<Conditions, Fault> {
-    let called = CALLED.iter().find_map(|path| top.at(path));
+/// Each access with its number in 3GPP-RAT-Type, its number in RAT-Type, and how its name starts
+/// in a P-Access-Network-Info header.
+const ACCESSES: [(Access, &[u8], &[u32], &str); 7] = [
+    (Access::Geran, &[2], &[1001], "3GPP-GERAN"),
+    (Access::Utran, &[1, 5], &[1000, 1003], "3GPP-UTRAN"),
+    (Access::Eutran, &[6], &[1004], "3GPP-E-UTRAN"),
+    (Access::NbIot, &[8], &[1005], "3GPP-NB-IOT"),
+    (Access::LteM, &[9], &[1007], "3GPP-LTE-M"),
+    (Access::Nr, &[10, 51], &[1006], "3GPP-NR"),
+    (Access::Wlan, &[3], &[0], "IEEE-802.11"),
+];
+
+pub(super) fn read(top: Avps<'_>, numbering: &Numbering) -> Result<Conditions, Fault> {
+    let information = top.get(avp::SERVICE_INFORMATION).map(Avp::group).unwrap_or_default();
+    let [packet, ims] = [avp::PS_INFORMATION, avp::IMS_INFORMATION]
+        .map(|part| information.get(part).map(Avp::group).unwrap_or_default());
+    // Some gateways put PS-Information's members at the top.
+    let of_packets = |code| packet.get(code).or_else(|| top.get(code));
+    let called = CALLED
+        .iter()
+        .find_map(|path| information.at(path))
+        .or_else(|| top.get(avp::CALLED_STATION_ID));
+    let header = ims.get(avp::ACCESS_NETWORK_INFORMATION).and_then(|header| header.text().ok());
+    let cell = of_packets(avp::TGPP_USER_LOCATION_INFO).and_then(|location| cell(location.data));
+    let network =
+        of_packets(avp::TGPP_SGSN_MCC_MNC).or(ims.get(avp::IMS_VISITED_NETWORK_IDENTIFIER));
     Ok(Conditions {
         context: top
             .get(avp::SERVICE_CONTEXT_ID)
-            .map(|context| bounded(context, context.text()?))
+            .map(|context| bounded(context, context.text()?.into()))
             .transpose()?,
         called: called
-            .map(|called| bounded(called, uri_number(called.text()?).trim_start_matches('+')))
+            .map(|called| bounded(called, numbering.international(called.text()?)))
             .transpose()?,
+        qos_class: qos_class(packet)?,
+        access: access(of_packets(avp::TGPP_RAT_TYPE), of_packets(avp::RAT_TYPE), header),
+        visited_network: (network
+            .map(|network| bounded(network, network.text()?.trim_matches('"').into()))
+            .transpose()?)
+        .or_else(|| cell.as_ref().map(|(network, _)| network.clone())),
+        location: cell
+            .map(|(network, place)| format!("{network}-{place}"))
+            .or_else(|| header.and_then(cell_in_header)),
+        direction: ims.u32(avp::ROLE_OF_NODE)?.and_then(|role| {
+            [Direction::Originating, Direction::Terminating, Direction::Forwarding]
+                .get(role as usize)
+                .copied()
+        }),
     })
 }
 
-fn bounded(avp: Avp<'_>, text: &str) -> Result<String, Fault> {
+pub(super) fn qos_class(avps: Avps<'_>) -> Result<Option<u32>, Fault> {
+    avps.at(&[avp::QOS_INFORMATION, avp::QOS_CLASS_IDENTIFIER]).map(Avp::u32).transpose()
+}
+
+fn bounded(avp: Avp<'_>, text: String) -> Result<String, Fault> {
     if text.len() > limits::TEXT_BYTES {
         return Err(Fault::invalid(avp, &format!("it has more than {} bytes", limits::TEXT_BYTES)));
     }
-    Ok(text.to_owned())
+    Ok(text)
+}
+
+fn access(octet: Option<Avp<'_>>, number: Option<Avp<'_>>, header: Option<&str>) -> Option<Access> {
+    let known = match (
+        octet.and_then(|octet| octet.data.last()),
+        number.and_then(|number| number.u32().ok()),
+        header,
+    ) {
+        (Some(octet), ..) => ACCESSES.iter().find(|access| access.1.contains(octet)),
+        (_, Some(number), _) => ACCESSES.iter().find(|access| access.2.contains(&number)),
+        (.., header) => {
+            let header = header?.trim().to_ascii_uppercase();
+            ACCESSES.iter().find(|access| header.starts_with(access.3))
+        }
+    };
+    Some(known.map_or(Access::Other, |access| access.0))
+}
+
+/// The network in 3GPP-User-Location-Info (TS 29.061), and its area and cell in hexadecimal.
+fn cell(location: &[u8]) -> Option<(String, String)> {
+    let (&[kind, a, b, c], rest) = location.split_first_chunk()?;
+    let digits = [a & 15, a >> 4, b & 15, c & 15, c >> 4, b >> 4];
+    let network =
+        digits.into_iter().filter_map(|digit| char::from_digit(digit.into(), 10)).collect();
+    // The bytes of the area, those to skip (the network again), and those of the cell.
+    let (area, skipped, cell) = match kind {
+        0..=2 => (2, 0, 2),
+        128 => (2, 0, 0),
+        129 => (0, 0, 4),
+        130 => (2, 3, 4),
+        135 => (0, 0, 5),
+        136 => (3, 0, 0),
+        137 => (3, 3, 5),
+        _ => (0, 0, 0),
+    };
+    Some((
+        network,
+        format!(
+            "{}-{}",
+            hex::encode(rest.get(..area)?),
+            hex::encode(rest.get(area + skipped..area + skipped + cell)?)
+        ),
+    ))
+}
+
+/// The cell that a P-Access-Network-Info header names, as it writes it.
+fn cell_in_header(header: &str) -> Option<String> {
+    let mut parameters = header.split(';').filter_map(|parameter| parameter.split_once('='));
+    let (_, cell) = parameters.find(|(name, _)| {
+        ["utran-cell-id-3gpp", "cgi-3gpp"]
+            .iter()
+            .any(|known| name.trim().eq_ignore_ascii_case(known))
+    })?;
+    Some(cell.trim().trim_matches('"').to_owned()).filter(|cell| cell.len() <= limits::TEXT_BYTES)
 }

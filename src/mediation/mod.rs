@@ -14,7 +14,7 @@ pub(crate) use request::subscription_type;
 
 use crate::diameter::{Dictionary, Fault, Handler, Message, Node, Responder, avp, credit, result};
 use crate::engine::{Engine, EngineError, SECONDS_BUCKETS, register};
-use crate::model::{CreditReply, Currency};
+use crate::model::{CreditReply, Currency, Numbering};
 
 /// The values of the label `type`, in the order of CC-Request-Type from 1.
 const TYPES: [&str; 4] = ["initial", "update", "termination", "event"];
@@ -28,6 +28,7 @@ pub(crate) struct Settings {
     pub(crate) currency: Currency,
     /// Refuse a vendor's mandatory AVP that no dictionary has.
     pub(crate) strict: bool,
+    pub(crate) numbering: Numbering,
 }
 
 pub(crate) struct Mediation {
@@ -75,7 +76,7 @@ impl Handler for Mediation {
             return responder.send(answerer.node.refuse(&message, &Fault::unsupported(&message)));
         }
         let checked = Dictionary::built_in().check(&message, answerer.settings.strict);
-        match checked.and_then(|()| request::read(message.avps())) {
+        match checked.and_then(|()| request::read(message.avps(), &answerer.settings.numbering)) {
             Ok(request) => {
                 let then = move |reply: Result<_, _>| {
                     answerer.answer(&message, reply.map_err(failure), responder, arrived)

@@ -7,9 +7,11 @@ use super::conditions;
 use crate::diameter::avp::{self, Code};
 use crate::diameter::{Avp, Avps, Fault, credit, result};
 use crate::model::{
-    Action, CreditRequest, Identity, IdentityKind, Quantities, RequestKind, ServiceKey,
+    Action, CreditRequest, Identity, IdentityKind, Numbering, Quantities, RequestKind, ServiceKey,
     ServiceRequest, Time, Units, limits,
 };
+
+const UNIT_AFTER_TARIFF_CHANGE: u32 = 1;
 
 /// The kinds in the order of Subscription-Id-Type, each with its AVP in Subscription-Id-Extension.
 const IDENTITY_KINDS: [(IdentityKind, Code); 5] = [
@@ -24,7 +26,7 @@ pub(crate) fn subscription_type(kind: IdentityKind) -> u32 {
     (0..).zip(IDENTITY_KINDS).find(|(_, (known, _))| *known == kind).map_or(0, |(number, _)| number)
 }
 
-pub(super) fn read(top: Avps<'_>) -> Result<CreditRequest, Fault> {
+pub(super) fn read(top: Avps<'_>, numbering: &Numbering) -> Result<CreditRequest, Fault> {
     let id = top.require(avp::SESSION_ID)?;
     let session =
         id.text()?.parse().map_err(|cause: crate::model::Invalid| Fault::invalid(id, &cause.0))?;
@@ -50,7 +52,9 @@ pub(super) fn read(top: Avps<'_>) -> Result<CreditRequest, Fault> {
             services.push(ServiceRequest { asked: Some(Quantities::default()), ..single });
         }
         // Usage at the top beside services is their sum, unless they report none.
-        [only] if only.used.is_none() => only.used = single.used,
+        [only] if only.used.is_none() => {
+            (only.used, only.used_after_change) = (single.used, single.used_after_change)
+        }
         _ => {}
     }
 
@@ -60,7 +64,7 @@ pub(super) fn read(top: Avps<'_>) -> Result<CreditRequest, Fault> {
         kind,
         identities: identities(top)?,
         at: top.get(avp::EVENT_TIMESTAMP).map(Avp::time).transpose()?.map(Time::from_seconds),
-        conditions: conditions::read(top)?,
+        conditions: conditions::read(top, numbering)?,
         multiple,
         services,
     })
@@ -105,14 +109,20 @@ fn at_most<'a, T>(
 /// Reads the members of a Multiple-Services-Credit-Control, or the same AVPs at the top level.
 fn service(avps: Avps<'_>) -> Result<ServiceRequest, Fault> {
     let identifiers = at_most(avps, avp::SERVICE_IDENTIFIER, limits::SERVICES, Avp::u32)?;
-    let mut used = None;
+    let (mut used, mut used_after_change) = (None, Quantities::default());
     for report in avps.each(avp::USED_SERVICE_UNIT) {
-        used = Some(used.unwrap_or_default() + quantities(report)?);
+        let units = quantities(report)?;
+        used = Some(used.unwrap_or_default() + units);
+        if report.group().u32(avp::TARIFF_CHANGE_USAGE)? == Some(UNIT_AFTER_TARIFF_CHANGE) {
+            used_after_change = used_after_change + units;
+        }
     }
     Ok(ServiceRequest {
         key: ServiceKey { rating_group: avps.u32(avp::RATING_GROUP)?, identifiers },
         asked: avps.get(avp::REQUESTED_SERVICE_UNIT).map(quantities).transpose()?,
         used,
+        used_after_change,
+        qos_class: conditions::qos_class(avps)?,
     })
 }
 

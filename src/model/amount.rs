@@ -32,6 +32,11 @@ impl Amount {
         (-Self::MAX.0..=Self::MAX.0).contains(&millionths).then_some(Self(millionths))
     }
 
+    /// For a figure that is shown, and checked against [`Amount::MAX`] before it is booked.
+    pub(crate) fn unbounded(millionths: i128) -> Self {
+        Self(millionths)
+    }
+
     pub(crate) fn millionths(self) -> i128 {
         self.0
     }

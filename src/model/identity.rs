@@ -78,6 +78,20 @@ fn check_text(what: &str, text: &str, most_bytes: usize) -> Result<(), Invalid> 
     Ok(())
 }
 
+impl AccountId {
+    /// For pricing without a user. No account can have it.
+    pub(crate) fn nobody() -> Self {
+        Self("".into())
+    }
+}
+
+impl SessionId {
+    /// For the record of a charge that had no session.
+    pub(crate) fn of_record(serial: super::Serial) -> Self {
+        Self(format!("fee;{serial}").into())
+    }
+}
+
 impl FromStr for AccountId {
     type Err = Invalid;
 
@@ -176,7 +190,7 @@ impl FromStr for Identity {
 }
 
 /// The part of a `tel:` or SIP URI that may be a number; any other text as it is.
-pub(crate) fn uri_number(text: &str) -> &str {
+pub(super) fn uri_number(text: &str) -> &str {
     let address = split_uri(text).map_or(text, |(_, address)| address);
     address.split([';', '@']).next().unwrap_or(address)
 }
@@ -195,7 +209,7 @@ fn split_uri(text: &str) -> Option<(IdentityKind, &str)> {
 }
 
 /// The digits of a number, without its plus sign, parameters and the separators of RFC 3966.
-fn digits(text: &str) -> Option<String> {
+pub(super) fn digits(text: &str) -> Option<String> {
     let number = text.split(';').next()?;
     let digits = number.strip_prefix('+').unwrap_or(number).replace([' ', '-', '.', '(', ')'], "");
     digits.bytes().all(|byte| byte.is_ascii_digit()).then_some(digits)

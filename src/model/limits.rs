@@ -12,6 +12,16 @@ pub(crate) const SESSION_ID_BYTES: usize = 512;
 pub(crate) const TEXT_BYTES: usize = 256;
 /// Services in one request, and in one session.
 pub(crate) const SERVICES: usize = 64;
+/// Price periods of one service in a session.
+pub(crate) const PERIODS: usize = 256;
+/// Bundles that one account holds.
+pub(crate) const BUNDLES: usize = 64;
+/// Balance thresholds of one account.
+pub(crate) const THRESHOLDS: usize = 16;
+/// Bytes in an XML document.
+pub(crate) const XML_BYTES: usize = 256 * 1024;
+/// Services that are registered through the API.
+pub(crate) const REGISTRATIONS: usize = 1_000;
 /// Sessions open at once on a node.
 pub(crate) const OPEN_SESSIONS: usize = 4_000_000;
 /// Accounts in one import request.

@@ -2,10 +2,14 @@
 //! [`CreditRequest`] and [`CreditReply`] that pass between the edges and the core.
 
 mod amount;
+mod calendar;
+mod conditions;
 mod currency;
 mod identity;
 pub(crate) mod limits;
+mod numbering;
 mod pattern;
+mod percent;
 mod reply;
 mod request;
 mod serial;
@@ -13,13 +17,15 @@ mod time;
 mod units;
 
 pub(crate) use amount::Amount;
+pub(crate) use calendar::{Cycle, Lifetime, Zone};
+pub(crate) use conditions::{Access, Conditions, Direction};
 pub(crate) use currency::Currency;
-pub(crate) use identity::{AccountId, Identity, IdentityKind, SessionId, uri_number};
-pub(crate) use pattern::Pattern;
+pub(crate) use identity::{AccountId, Identity, IdentityKind, SessionId};
+pub(crate) use numbering::Numbering;
+pub(crate) use pattern::{AnyOf, Pattern};
+pub(crate) use percent::Percent;
 pub(crate) use reply::{CreditReply, Grant, Refusal, ServiceReply};
-pub(crate) use request::{
-    Action, Conditions, CreditRequest, RequestKind, ServiceKey, ServiceRequest,
-};
+pub(crate) use request::{Action, CreditRequest, RequestKind, ServiceKey, ServiceRequest};
 pub(crate) use serial::Serial;
 pub(crate) use time::Time;
 pub(crate) use units::{Quantities, Unit, Units};
@@ -47,6 +53,31 @@ macro_rules! serde_as_text {
     };
 }
 pub(crate) use serde_as_text;
+
+/// Stores a type as the string that `FromStr` and `Display` use.
+macro_rules! cbor_as_text {
+    ($name:ty) => {
+        impl<C> minicbor::Encode<C> for $name {
+            fn encode<W: minicbor::encode::Write>(
+                &self,
+                to: &mut minicbor::Encoder<W>,
+                _: &mut C,
+            ) -> Result<(), minicbor::encode::Error<W::Error>> {
+                to.str(&self.to_string())?.ok()
+            }
+        }
+
+        impl<C> minicbor::Decode<'_, C> for $name {
+            fn decode(
+                from: &mut minicbor::Decoder<'_>,
+                _: &mut C,
+            ) -> Result<Self, minicbor::decode::Error> {
+                from.str()?.parse().map_err(minicbor::decode::Error::message)
+            }
+        }
+    };
+}
+pub(crate) use cbor_as_text;
 
 /// Describes a type in the OpenAPI document as a string.
 macro_rules! schema_as_text {

@@ -1,44 +1,118 @@
-//! Text with wildcards, as operators write it in the catalog.
+//! Text with wildcards, and lists of alternatives, as operators write them in the catalog.
 
-use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
-use serde::Deserialize;
+use std::convert::Infallible;
+use std::fmt;
+use std::marker::PhantomData;
+use std::str::FromStr;
+
+use minicbor::{Decode, Encode};
+use serde::de::value::SeqAccessDeserializer;
+use serde::de::{self, IntoDeserializer};
+use serde::{Deserialize, Deserializer};
 use wildmatch::WildMatch;
 
-/// `*` stands for any text and `?` for one character. Case does not matter.
-#[derive(Debug, Clone, PartialEq, Deserialize)]
-#[serde(from = "String")]
+use super::{cbor_as_text, serde_as_text};
+
+/// `*` stands for any text and `?` for one character. Case does not matter, nor does the plus
+/// before a number.
+#[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Pattern(WildMatch);
 
 impl Pattern {
-    pub(crate) fn matches(&self, text: &str) -> bool {
-        self.0.matches(text)
+    pub(crate) fn new(text: &str) -> Self {
+        Self(WildMatch::new_case_insensitive(text.strip_prefix('+').unwrap_or(text)))
     }
 }
 
-impl<T: AsRef<str>> From<T> for Pattern {
-    fn from(text: T) -> Self {
-        Self(WildMatch::new_case_insensitive(text.as_ref()))
+impl FromStr for Pattern {
+    type Err = Infallible;
+
+    fn from_str(text: &str) -> Result<Self, Infallible> {
+        Ok(Self::new(text))
     }
 }
 
-impl std::fmt::Display for Pattern {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Display for Pattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
     }
 }
 
-impl<C> Encode<C> for Pattern {
-    fn encode<W: encode::Write>(
-        &self,
-        to: &mut Encoder<W>,
-        _: &mut C,
-    ) -> Result<(), encode::Error<W::Error>> {
-        to.str(&self.to_string())?.ok()
+serde_as_text!(Pattern);
+cbor_as_text!(Pattern);
+
+/// Alternatives, written as one value or as a list. With none, anything fits.
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
+#[cbor(transparent)]
+pub(crate) struct AnyOf<T>(#[n(0)] pub Vec<T>);
+
+impl<T> AnyOf<T> {
+    pub(crate) fn fits(&self, is_it: impl FnMut(&T) -> bool) -> bool {
+        self.0.is_empty() || self.0.iter().any(is_it)
+    }
+
+    pub(crate) fn has(&self, value: Option<&T>) -> bool
+    where
+        T: PartialEq,
+    {
+        self.fits(|wanted| Some(wanted) == value)
     }
 }
 
-impl<C> Decode<'_, C> for Pattern {
-    fn decode(from: &mut Decoder<'_>, _: &mut C) -> Result<Self, decode::Error> {
-        from.str().map(Self::from)
+impl AnyOf<Pattern> {
+    /// What was not said fits no pattern, not even `*`.
+    pub(crate) fn matches(&self, text: Option<&str>) -> bool {
+        self.fits(|pattern| text.is_some_and(|text| pattern.0.matches(text)))
+    }
+}
+
+impl<T> Default for AnyOf<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T> FromIterator<T> for AnyOf<T> {
+    fn from_iter<I: IntoIterator<Item = T>>(alternatives: I) -> Self {
+        Self(alternatives.into_iter().collect())
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for AnyOf<T> {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        struct OneOrMany<T>(PhantomData<T>);
+
+        impl<'de, T: Deserialize<'de>> de::Visitor<'de> for OneOrMany<T> {
+            type Value = Vec<T>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("a value or a list of values")
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<Vec<T>, E> {
+                Ok(vec![T::deserialize(text.into_deserializer())?])
+            }
+
+            fn visit_i64<E: de::Error>(self, number: i64) -> Result<Vec<T>, E> {
+                Ok(vec![T::deserialize(number.into_deserializer())?])
+            }
+
+            fn visit_u64<E: de::Error>(self, number: u64) -> Result<Vec<T>, E> {
+                Ok(vec![T::deserialize(number.into_deserializer())?])
+            }
+
+            fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<Vec<T>, A::Error> {
+                let list = Vec::deserialize(SeqAccessDeserializer::new(list))?;
+                if list.is_empty() {
+                    Err(de::Error::custom(
+                        "an empty list would fit nothing; leave the key out to fit all",
+                    ))
+                } else {
+                    Ok(list)
+                }
+            }
+        }
+
+        from.deserialize_any(OneOrMany(PhantomData)).map(Self)
     }
 }

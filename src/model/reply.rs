@@ -2,7 +2,7 @@
 
 use minicbor::{Decode, Encode};
 
-use super::{Amount, ServiceKey, Unit, Units};
+use super::{Amount, ServiceKey, Time, Unit, Units};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
 pub(crate) struct CreditReply {
@@ -50,6 +50,9 @@ pub(crate) struct Grant {
     /// When the client must report at the latest. An immediate event has none.
     #[n(3)]
     pub(crate) validity_seconds: Option<u32>,
+    /// When the price changes. The client reports usage before and after apart.
+    #[n(4)]
+    pub(crate) tariff_change: Option<Time>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
@@ -68,4 +71,7 @@ pub(crate) enum Refusal {
     /// The session has as many services, or the node as many sessions, as it can hold.
     #[n(5)]
     TooMany,
+    /// The deck forbids the destination.
+    #[n(6)]
+    Barred,
 }

@@ -2,7 +2,7 @@
 
 use minicbor::{Decode, Encode};
 
-use super::{Identity, Quantities, SessionId, Time};
+use super::{Conditions, Identity, Quantities, SessionId, Time};
 
 #[derive(Debug, Clone)]
 pub(crate) struct CreditRequest {
@@ -36,29 +36,6 @@ pub(crate) enum Action {
     PriceEnquiry,
 }
 
-/// What the client says about the use, by which a service is chosen.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
-pub(crate) struct Conditions {
-    /// The Service-Context-Id.
-    #[n(0)]
-    pub(crate) context: Option<String>,
-    #[n(1)]
-    pub(crate) called: Option<String>,
-}
-
-impl Conditions {
-    /// Takes over what `newer` says, and keeps the rest: clients say most things only once.
-    pub(crate) fn update(&mut self, newer: &Self) {
-        fn take<T: Clone + PartialEq>(old: &mut Option<T>, new: &Option<T>) {
-            if new.is_some() && old != new {
-                old.clone_from(new);
-            }
-        }
-        take(&mut self.context, &newer.context);
-        take(&mut self.called, &newer.called);
-    }
-}
-
 /// How the client names one service of a session. Either part may be missing.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
 pub(crate) struct ServiceKey {
@@ -86,4 +63,8 @@ pub(crate) struct ServiceRequest {
     pub(crate) asked: Option<Quantities>,
     /// Present if the client reports usage, which ends the grant that it held.
     pub(crate) used: Option<Quantities>,
+    /// The part of `used` that came after the grant's change of tariff.
+    pub(crate) used_after_change: Quantities,
+    /// The service's own class, where it has another than the session.
+    pub(crate) qos_class: Option<u32>,
 }

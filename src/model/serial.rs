@@ -11,7 +11,7 @@ use super::{Invalid, Time, schema_as_text, serde_as_text};
 const PARTITION_BITS: u32 = 8;
 
 /// Unique, and in the order of booking.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Encode, Decode)]
 #[cbor(transparent)]
 pub(crate) struct Serial(#[n(0)] u64);
 

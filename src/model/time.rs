@@ -16,12 +16,27 @@ use super::{Invalid, schema_as_text, serde_as_text};
 pub(crate) struct Time(#[n(0)] i64);
 
 impl Time {
+    pub(crate) const MAX: Self = Self(i64::MAX);
+
     pub(crate) fn from_seconds(seconds: i64) -> Self {
         Self(seconds.saturating_mul(1_000_000))
     }
 
     pub(crate) fn micros(self) -> i64 {
         self.0
+    }
+
+    /// Whole seconds since 1970.
+    pub(crate) fn seconds(self) -> i64 {
+        self.0.div_euclid(1_000_000)
+    }
+
+    pub(crate) fn from_bytes(bytes: [u8; 8]) -> Self {
+        Self(i64::from_be_bytes(bytes))
+    }
+
+    pub(crate) fn to_bytes(self) -> [u8; 8] {
+        self.0.max(0).to_be_bytes()
     }
 
     pub(crate) fn timestamp(self) -> Timestamp {

@@ -99,6 +99,12 @@ impl AddAssign for Units {
     }
 }
 
+impl std::iter::Sum for Units {
+    fn sum<I: Iterator<Item = Self>>(all: I) -> Self {
+        all.fold(Self::ZERO, Add::add)
+    }
+}
+
 impl Sub for Units {
     type Output = Self;
     fn sub(self, other: Self) -> Self {
@@ -121,6 +127,15 @@ pub(crate) struct Quantities {
 }
 
 impl Quantities {
+    pub(crate) fn only(unit: Unit, units: Units) -> Self {
+        let named = |wanted| if unit == wanted { units } else { Units::ZERO };
+        Self {
+            seconds: named(Unit::Second),
+            octets: named(Unit::Octet),
+            events: named(Unit::Event),
+        }
+    }
+
     pub(crate) fn of(self, unit: Unit) -> Units {
         match unit {
             Unit::Second => self.seconds,

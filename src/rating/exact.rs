@@ -1,8 +1,9 @@
 //! Prices before they are rounded.
 
 use minicbor::{Decode, Encode};
+use rust_decimal::Decimal;
 
-use crate::model::{Amount, Units, wide};
+use crate::model::{Amount, Percent, Units, wide};
 
 /// A fraction of millionths. Arithmetic gives `None` where a result would not fit.
 #[derive(Debug, Clone, Copy, Encode, Decode)]
@@ -24,6 +25,38 @@ impl Exact {
         })
     }
 
+    /// A number of VU, to a millionth of a millionth of a millionth.
+    pub(super) fn of_decimal(value: Decimal) -> Option<Self> {
+        let value = value.round_dp(18).normalize();
+        let numerator =
+            value.mantissa().checked_mul(10_i128.pow(6_u32.saturating_sub(value.scale())))?;
+        Some(Self { numerator, denominator: 10_i128.pow(value.scale().saturating_sub(6)) })
+    }
+
+    pub(super) fn is_zero(self) -> bool {
+        self.numerator == 0
+    }
+
+    pub(super) fn minus(self, other: Self) -> Option<Self> {
+        self.plus(Self { numerator: other.numerator.checked_neg()?, ..other })
+    }
+
+    /// How much this is more than `other`; zero if it is less.
+    pub(super) fn excess_over(self, other: Self) -> Option<Self> {
+        self.minus(other)
+            .map(|difference| if difference.numerator > 0 { difference } else { Self::ZERO })
+    }
+
+    /// What is left after a discount.
+    pub(super) fn less(self, discount: Percent) -> Option<Self> {
+        let (share, whole) = discount.remainder();
+        let common = gcd(share.into(), whole.into());
+        Some(Self {
+            numerator: self.numerator.checked_mul(i128::from(share) / common)?,
+            denominator: self.denominator.checked_mul(i128::from(whole) / common)?,
+        })
+    }
+
     pub(super) fn plus(self, other: Self) -> Option<Self> {
         let common = gcd(self.denominator, other.denominator);
         let (ours, theirs) = (other.denominator / common, self.denominator / common);
@@ -36,10 +69,15 @@ impl Exact {
         })
     }
 
-    /// To the nearest millionth, half up.
+    /// To the nearest millionth, half up, if that is a price that can be charged.
     pub(super) fn round(self) -> Option<Amount> {
+        self.round_wide().filter(|price| *price <= Amount::MAX)
+    }
+
+    /// Rounds what may be far larger, such as a price before its cap.
+    pub(super) fn round_wide(self) -> Option<Amount> {
         let doubled = self.numerator.checked_mul(2)?.checked_add(self.denominator)?;
-        Amount::from_millionths(doubled.checked_div_euclid(self.denominator.checked_mul(2)?)?)
+        Amount::unbounded(doubled.checked_div_euclid(self.denominator.checked_mul(2)?)?).into()
     }
 }
 

@@ -1,111 +1,371 @@
 //! The running price of one service of one session.
 
+use std::time::Duration;
+
 use minicbor::{Decode, Encode};
-use serde::Serialize;
-use utoipa::ToSchema;
 
 use super::exact::Exact;
-use super::{Choice, PriceList, Tariff};
-use crate::model::{Amount, Unit, Units};
+use super::steps::{Cause, Clock, Seller};
+use super::{Choice, PriceList, Service, Tariff};
+use crate::model::{Amount, Percent, Refusal, Time, Unit, Units, limits};
 
-/// Knows the total usage, and prices only that total: how it was reported makes no difference.
+/// Carries the exact price of all usage so far, and rounds only when it is read. So the price
+/// follows the total, however that was reported.
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct Meter {
+    /// Never empty. New usage goes to the last.
     #[n(0)]
-    choice: Choice,
+    pub(super) periods: Vec<Period>,
     #[n(1)]
-    used: Units,
-}
-
-/// One service's part of a charge.
-#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
-pub(crate) struct Line {
-    #[n(0)]
-    pub(crate) service: String,
-    #[n(1)]
-    pub(crate) provider: String,
+    position: Position,
+    /// When the usage began, if it is time.
     #[n(2)]
-    pub(crate) tariff: String,
+    origin: Time,
+    /// When volume or events were last granted, which decides their band.
     #[n(3)]
-    pub(crate) unit: Unit,
+    granted_at: Time,
+    /// When that band gives way to another, within the grant's validity.
     #[n(4)]
-    pub(crate) used: Units,
+    change: Option<Time>,
+    /// The account's usage in the tariff's cycle, less what this meter has billed.
     #[n(5)]
-    pub(crate) amount: Amount,
-    /// The reasoning. These add up to `amount`.
-    #[n(6)]
-    pub(crate) details: Vec<Detail>,
+    earlier: i64,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
-pub(crate) struct Detail {
+/// A stretch of the session under one choice and one discount.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(super) struct Period {
     #[n(0)]
-    pub(crate) reason: String,
+    pub(super) choice: Choice,
     #[n(1)]
-    pub(crate) amount: Amount,
+    pub(super) discount: Percent,
+    #[n(2)]
+    pub(super) used: Units,
+    #[n(3)]
+    pub(super) items: Vec<Item>,
+    /// What bundles covered, by their names.
+    #[n(4)]
+    pub(super) bundled: Vec<(String, Units)>,
 }
 
-impl Line {
-    pub(crate) fn add(&mut self, reason: impl Into<String>, amount: Amount) {
-        self.amount += amount;
-        self.details.push(Detail { reason: reason.into(), amount });
+#[derive(Debug, Clone, Encode, Decode)]
+pub(super) struct Item {
+    /// `None` for the tariff's own cap.
+    #[n(0)]
+    pub(super) part: Option<usize>,
+    #[n(1)]
+    pub(super) cause: Cause,
+    #[n(2)]
+    pub(super) units: Units,
+    #[n(3)]
+    pub(super) cost: Exact,
+}
+
+/// All that the price of further usage depends on.
+#[derive(Debug, Clone, Default, Encode, Decode)]
+struct Position {
+    #[n(0)]
+    used: Units,
+    /// The part of `used` that no bundle covered.
+    #[n(1)]
+    rated: Units,
+    /// For each part of the tariff: the units sold, in whole steps, and their price.
+    #[n(2)]
+    parts: Vec<(Units, Exact)>,
+    #[n(3)]
+    fees_due: bool,
+    #[n(4)]
+    gross: Exact,
+    #[n(5)]
+    net: Exact,
+}
+
+/// Further usage.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Usage {
+    pub(crate) units: Units,
+    /// How many of them, from the start, bundles cover.
+    pub(crate) bundled: Units,
+    /// How many of them, at the end, came after the change of band. `None` if nobody knows yet,
+    /// which is priced at its dearest.
+    pub(crate) after_change: Option<Units>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
+pub(crate) struct Price {
+    /// By the tariff.
+    #[n(0)]
+    pub(crate) gross: Amount,
+    /// After discounts.
+    #[n(1)]
+    pub(crate) net: Amount,
+}
+
+impl Period {
+    fn new(choice: Choice, discount: Percent) -> Self {
+        Self { choice, discount, used: Units::ZERO, items: Vec::new(), bundled: Vec::new() }
+    }
+
+    pub(super) fn seller<'a>(&'a self, prices: &'a PriceList, part: usize) -> Seller<'a> {
+        Seller { prices, choice: &self.choice, term: &prices.terms[self.choice.terms[part]] }
+    }
+}
+
+impl Position {
+    fn price(&self) -> Option<Price> {
+        Some(Price { gross: self.gross.round()?, net: self.net.round()? })
     }
 }
 
 impl Meter {
-    pub(crate) fn new(choice: Choice) -> Self {
-        Self { choice, used: Units::ZERO }
+    pub(crate) fn new(choice: Choice, discount: Percent, start: Time) -> Self {
+        let position = Position {
+            parts: vec![Default::default(); choice.terms.len()],
+            fees_due: true,
+            ..Position::default()
+        };
+        Self {
+            periods: vec![Period::new(choice, discount)],
+            position,
+            origin: start,
+            granted_at: start,
+            change: None,
+            earlier: 0,
+        }
+    }
+
+    fn period(&self) -> &Period {
+        self.periods.last().expect("a meter has a period")
     }
 
     pub(crate) fn tariff<'a>(&self, prices: &'a PriceList) -> &'a Tariff {
-        &prices.tariffs[self.choice.tariff]
+        &prices.tariffs[self.period().choice.tariff]
     }
 
-    /// The price of the usage so far and `more`; `None` if that is beyond the limits.
-    pub(crate) fn price_with(&self, prices: &PriceList, more: Units) -> Option<Amount> {
-        let (tariff, total) = (self.tariff(prices), self.used + more);
-        if total.is_zero() {
-            return Some(Amount::ZERO);
+    pub(crate) fn service<'a>(&self, prices: &'a PriceList) -> &'a Service {
+        &prices.services[self.period().choice.service]
+    }
+
+    /// Prices further usage by another choice. Fees are not owed again, and the rest of a step
+    /// that is paid stays paid.
+    pub(crate) fn switch(
+        &mut self,
+        prices: &PriceList,
+        choice: Choice,
+        discount: Percent,
+        now: Time,
+    ) -> Result<(), Refusal> {
+        let same = |period: &Period| period.choice == choice && period.discount == discount;
+        if same(self.period()) {
+            return Ok(());
         }
-        if total > tariff.unit.most_usage() {
+        // A session that keeps changing back and forth goes on in the lines that it has.
+        let crowded = self.periods.len() >= limits::PERIODS && !self.period().used.is_zero();
+        let earlier = crowded
+            .then(|| self.periods.iter().position(same).ok_or(Refusal::TooMany))
+            .transpose()?;
+        if prices.tariffs[choice.tariff].unit != self.tariff(prices).unit {
+            (self.position.used, self.position.rated, self.origin) =
+                (Units::ZERO, Units::ZERO, now);
+            self.position.parts.clear();
+        }
+        self.position.parts = vec![(self.billed(), Exact::ZERO); choice.terms.len()];
+        self.periods.pop_if(|period| period.used.is_zero());
+        let period = earlier
+            .map_or_else(|| Period::new(choice, discount), |earlier| self.periods.remove(earlier));
+        self.periods.push(period);
+        Ok(())
+    }
+
+    /// The usage that is paid for in every part.
+    fn billed(&self) -> Units {
+        self.position.parts.iter().map(|(billed, _)| *billed).min().unwrap_or_default()
+    }
+
+    /// Fixes what the next usage is priced by: the time, and the account's usage in the cycle.
+    /// A volume grant may span one change of band; gives that, and `validity` cut to the second.
+    pub(crate) fn prepare(
+        &mut self,
+        prices: &PriceList,
+        now: Time,
+        validity: Duration,
+        in_cycle: Units,
+    ) -> (Option<Time>, Duration) {
+        let signed = |units: Units| i64::try_from(units.0).unwrap_or(i64::MAX);
+        self.earlier = signed(in_cycle) - signed(self.counted(prices, &self.position));
+        self.granted_at = now;
+        let terms =
+            self.period().choice.terms.iter().filter(|_| self.tariff(prices).unit == Unit::Octet);
+        let after = |time| {
+            terms
+                .clone()
+                .filter_map(|&term| {
+                    prices.calendar.next_change(&prices.terms[term].bands, time, now + validity)
+                })
+                .min()
+        };
+        let change = after(now);
+        let second = change
+            .and_then(after)
+            .map(|second| Duration::from_secs(second.seconds().abs_diff(now.seconds())));
+        self.change = change;
+        (change, second.unwrap_or(validity))
+    }
+
+    /// The usage that counts towards the account's tiers.
+    fn counted(&self, prices: &PriceList, position: &Position) -> Units {
+        let part =
+            self.period().choice.terms.iter().position(|&term| prices.terms[term].tiers_by_cycle);
+        part.map_or(Units::ZERO, |part| position.parts[part].0)
+    }
+
+    /// The price of the usage so far and `more`, and what `more` counts towards the account's
+    /// tiers. `None` if that is beyond the limits.
+    pub(crate) fn price_with(&self, prices: &PriceList, more: Usage) -> Option<(Price, Units)> {
+        let position = self.advance(prices, more, &mut |_| {})?;
+        Some((
+            position.price()?,
+            self.counted(prices, &position) - self.counted(prices, &self.position),
+        ))
+    }
+
+    /// Counts `more`, which must have a price. `bundles` says which covered what.
+    pub(crate) fn add(
+        &mut self,
+        prices: &PriceList,
+        more: Usage,
+        bundles: Vec<(String, Units)>,
+    ) -> Option<Price> {
+        let mut items = Vec::new();
+        self.position = self.advance(prices, more, &mut |item| items.push(item))?;
+        let period = self.periods.last_mut()?;
+        period.used += more.units;
+        for item in items {
+            match period
+                .items
+                .iter_mut()
+                .find(|old| (old.part, old.cause) == (item.part, item.cause))
+            {
+                Some(old) => {
+                    (old.units, old.cost) = (old.units + item.units, old.cost.plus(item.cost)?)
+                }
+                None => period.items.push(item),
+            }
+        }
+        for (name, units) in bundles {
+            match period.bundled.iter_mut().find(|(old, _)| *old == name) {
+                Some((_, old)) => *old += units,
+                None => period.bundled.push((name, units)),
+            }
+        }
+        self.position.price()
+    }
+
+    fn advance(
+        &self,
+        prices: &PriceList,
+        more: Usage,
+        note: &mut impl FnMut(Item),
+    ) -> Option<Position> {
+        let (period, tariff, mut position) =
+            (self.period(), self.tariff(prices), self.position.clone());
+        if more.units.is_zero() {
+            return Some(position);
+        }
+        position.used += more.units;
+        position.rated += more.units - more.bundled;
+        if position.used > tariff.unit.most_usage() {
             return None;
         }
-        let billed = tariff.rate.steps_to_cover(Units::ZERO, total);
-        Exact::share(tariff.rate.price, billed, tariff.rate.per)?
-            .plus((tariff.startup + tariff.termination).into())?
-            .round()
-    }
-
-    /// Counts `more` and gives the new price, unless that is beyond the limits.
-    pub(crate) fn add(&mut self, prices: &PriceList, more: Units) -> Option<Amount> {
-        let price = self.price_with(prices, more)?;
-        self.used += more;
-        Some(price)
-    }
-
-    pub(crate) fn explain(&self, prices: &PriceList) -> Vec<Line> {
-        let (service, tariff) = (&prices.services[self.choice.service], self.tariff(prices));
-        let mut line = Line {
-            service: service.id.clone(),
-            provider: service.provider.clone(),
-            tariff: tariff.id.clone(),
-            unit: tariff.unit,
-            used: self.used,
-            amount: Amount::ZERO,
-            details: Vec::new(),
+        let clock = match tariff.unit {
+            // Bundles took their seconds first, so the steps start that much later.
+            Unit::Second => Clock::Running(
+                self.origin + Duration::from_secs((position.used - position.rated).0),
+            ),
+            Unit::Octet | Unit::Event => Clock::Fixed(self.granted_at),
         };
-        if let Some(price) = self.price_with(prices, Units::ZERO).filter(|_| !self.used.is_zero()) {
-            for (fee, amount) in
-                [("start-up fee", tariff.startup), ("termination fee", tariff.termination)]
+        let mut added = Exact::ZERO;
+        for (index, (billed, so_far)) in position.parts.iter_mut().enumerate() {
+            let seller = period.seller(prices, index);
+            let mut note =
+                |cause, units, cost| note(Item { part: Some(index), cause, units, cost });
+            let mut cost = Exact::ZERO;
+            for (cause, fee) in
+                seller.fees().into_iter().filter(|(_, fee)| position.fees_due && !fee.is_zero())
             {
-                if !amount.is_zero() {
-                    line.add(fee, amount);
-                }
+                note(cause, Units::ZERO, fee.into());
+                cost = cost.plus(fee.into())?;
             }
-            let billed = tariff.unit.count(tariff.rate.steps_to_cover(Units::ZERO, self.used));
-            let per = tariff.unit.count(tariff.rate.per);
-            line.add(format!("{billed} at {} per {per}", tariff.rate.price), price - line.amount);
+            cost = cost.plus(self.sell(
+                seller,
+                billed,
+                position.rated,
+                clock,
+                more.after_change,
+                &mut note,
+            )?)?;
+            cost = capped(*so_far, cost, tariff.parts[index].cap, &mut note)?;
+            (*so_far, added) = (so_far.plus(cost)?, added.plus(cost)?);
         }
-        vec![line]
+        added = capped(position.gross, added, tariff.cap, &mut |cause, units, cost| {
+            note(Item { part: None, cause, units, cost })
+        })?;
+        position.gross = position.gross.plus(added)?;
+        position.net = position.net.plus(added.less(period.discount)?)?;
+        position.fees_due = false;
+        Some(position)
     }
+
+    /// Sells a term's steps on both sides of a change of band.
+    fn sell(
+        &self,
+        seller: Seller<'_>,
+        billed: &mut Units,
+        total: Units,
+        clock: Clock,
+        after_change: Option<Units>,
+        note: &mut impl FnMut(Cause, Units, Exact),
+    ) -> Option<Exact> {
+        let Some(change) = self.change.filter(|_| !seller.term.bands.is_empty()) else {
+            return seller.sell(billed, total, clock, self.earlier, note);
+        };
+        if let Some(after) = after_change {
+            let before = seller.sell(billed, total - after, clock, self.earlier, note)?;
+            return before.plus(seller.sell(
+                billed,
+                total,
+                Clock::Fixed(change),
+                self.earlier,
+                note,
+            )?);
+        }
+        // No split costs more than all of it at the dearer rate. If the two have different steps,
+        // a split can also end up to one step further on.
+        let (old, new) = (seller.rate_at(self.granted_at)?, seller.rate_at(change)?);
+        let aligned = (old.first, old.step) == (new.first, new.step) || total <= *billed;
+        let total = total
+            + if aligned {
+                Units::ZERO
+            } else {
+                old.first.max(old.step).max(new.first).max(new.step)
+            };
+        let before = seller.sell(&mut billed.clone(), total, clock, self.earlier, note)?;
+        let after = seller.sell(billed, total, Clock::Fixed(change), self.earlier, note)?;
+        before.plus(after.excess_over(before)?)
+    }
+}
+
+/// As much of `cost` as a cap leaves room for after `so_far`.
+fn capped(
+    so_far: Exact,
+    cost: Exact,
+    cap: Option<Amount>,
+    note: &mut impl FnMut(Cause, Units, Exact),
+) -> Option<Exact> {
+    let Some(cap) = cap else { return Some(cost) };
+    let over = cost.excess_over(Exact::from(cap).excess_over(so_far)?)?;
+    if !over.is_zero() {
+        note(Cause::Cap, Units::ZERO, Exact::ZERO.minus(over)?);
+    }
+    cost.minus(over)
 }

@@ -1,17 +1,28 @@
 //! The Rating Engine: which tariff applies, what usage costs, and what an amount buys.
 //!
-//! A [`PriceList`] chooses a service and its [`Tariff`]. A [`Meter`] follows one service of one
-//! session: it prices the total usage exactly, and can say why.
+//! A [`PriceList`] chooses a service and its [`Tariff`], which is a sum of [`Term`]s. A [`Meter`]
+//! follows one service of one session: it prices the total usage exactly, and can say why.
 
+mod bands;
+mod deck;
 mod exact;
+mod explain;
+mod formula;
 mod meter;
 mod price_list;
 mod search;
+mod steps;
 mod tariff;
+mod tariff_map;
 #[cfg(test)]
 pub(crate) mod testing;
 
-pub(crate) use meter::{Line, Meter};
-pub(crate) use price_list::{Choice, Match, PriceList, Service};
+pub(crate) use bands::{Calendar, Days, Holiday, Window};
+pub(crate) use deck::{Deck, DeckRow, Prefix};
+pub(crate) use explain::Line;
+pub(crate) use formula::Formula;
+pub(crate) use meter::{Meter, Price, Usage};
+pub(crate) use price_list::{Choice, Facts, Match, PriceList, Service};
 pub(crate) use search::largest;
-pub(crate) use tariff::{Rate, Tariff};
+pub(crate) use tariff::{Band, Case, Part, Rate, Source, Tariff, Term, Tier};
+pub(crate) use tariff_map::{Registration, TariffMap};

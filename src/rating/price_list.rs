@@ -1,10 +1,12 @@
 //! The services on offer, and the choice among them.
 
+use std::sync::Arc;
+
 use minicbor::{Decode, Encode};
 use serde::Deserialize;
 
-use super::Tariff;
-use crate::model::{Conditions, Pattern, ServiceKey};
+use super::{Calendar, Deck, Source, Tariff, Term};
+use crate::model::{Access, AnyOf, Conditions, Direction, Pattern, Refusal, ServiceKey, Time};
 
 /// One version of the operator's services and tariffs. It is stored, so that a session keeps it.
 #[derive(Debug, Clone, Default, Encode, Decode)]
@@ -13,6 +15,15 @@ pub(crate) struct PriceList {
     pub(crate) services: Vec<Service>,
     #[n(1)]
     pub(crate) tariffs: Vec<Tariff>,
+    #[n(2)]
+    pub(crate) terms: Vec<Term>,
+    #[cbor(n(3), with = "super::deck::shared")]
+    pub(crate) decks: Vec<Arc<Deck>>,
+    #[n(4)]
+    pub(crate) calendar: Calendar,
+    /// The organisation whose prices these are.
+    #[n(5)]
+    pub(crate) realm: String,
 }
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -27,48 +38,127 @@ pub(crate) struct Service {
     /// An index into the price list's tariffs.
     #[n(3)]
     pub(crate) tariff: usize,
+    /// Its type of service, by which limits and bundles can name several services at once.
+    #[n(4)]
+    pub(crate) kind: Option<String>,
 }
 
-/// What a request must say to be for a service. What is left out fits all.
+/// What must hold for a request. What is left out fits all.
 #[derive(Debug, Clone, Default, PartialEq, Encode, Decode, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, default)]
 pub(crate) struct Match {
     #[n(0)]
-    pub(crate) context: Option<Pattern>,
+    pub(crate) context: AnyOf<Pattern>,
     #[n(1)]
-    pub(crate) rating_group: Option<u32>,
+    pub(crate) rating_group: AnyOf<u32>,
     #[n(2)]
-    pub(crate) service_identifier: Option<u32>,
+    pub(crate) service_identifier: AnyOf<u32>,
     #[n(3)]
-    pub(crate) called: Option<Pattern>,
+    pub(crate) called: AnyOf<Pattern>,
+    #[n(4)]
+    pub(crate) plan: AnyOf<String>,
+    #[n(5)]
+    pub(crate) qos_class: AnyOf<u32>,
+    #[n(6)]
+    pub(crate) access: AnyOf<Access>,
+    #[n(7)]
+    pub(crate) location: AnyOf<Pattern>,
+    #[n(8)]
+    pub(crate) visited_network: AnyOf<Pattern>,
+    #[n(9)]
+    pub(crate) direction: AnyOf<Direction>,
 }
 
-/// A service and its tariff, as indexes into one version of the price list.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
+/// All that a choice may depend on.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Facts<'a> {
+    pub(crate) key: &'a ServiceKey,
+    pub(crate) conditions: &'a Conditions,
+    /// The service's own class, which goes before the session's.
+    pub(crate) qos_class: Option<u32>,
+    pub(crate) plan: Option<&'a str>,
+    /// When the session started, which decides among a deck's dated rows.
+    pub(crate) started: Time,
+    /// The client counts events.
+    pub(crate) events: bool,
+}
+
+/// What prices a service, as indexes into one version of the price list.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub(crate) struct Choice {
     #[n(0)]
     pub(crate) service: usize,
     #[n(1)]
     pub(crate) tariff: usize,
+    /// One for each part of the tariff.
+    #[n(2)]
+    pub(super) terms: Vec<usize>,
+    /// The number and the time by which decks are read, if a term has one.
+    #[n(3)]
+    pub(super) destination: Option<(String, Time)>,
 }
 
 impl PriceList {
     /// The first service that matches.
-    pub(crate) fn choose(&self, key: &ServiceKey, conditions: &Conditions) -> Option<Choice> {
-        let service =
-            self.services.iter().position(|service| service.when.fits(key, conditions))?;
-        Some(Choice { service, tariff: self.services[service].tariff })
+    pub(crate) fn choose(&self, facts: Facts<'_>) -> Result<Choice, Refusal> {
+        let service = self
+            .services
+            .iter()
+            .position(|service| service.when.fits(facts))
+            .ok_or(Refusal::NoTariff)?;
+        self.choose_terms(service, self.services[service].tariff, facts)
+    }
+
+    /// What a tariff comes to for these facts.
+    pub(crate) fn choose_terms(
+        &self,
+        service: usize,
+        tariff: usize,
+        facts: Facts<'_>,
+    ) -> Result<Choice, Refusal> {
+        let tariff = self.tariffs[tariff].for_events.filter(|_| facts.events).unwrap_or(tariff);
+        let mut choice = Choice { service, tariff, terms: Vec::new(), destination: None };
+        for part in &self.tariffs[tariff].parts {
+            let term =
+                part.cases.iter().find(|case| case.when.fits(facts)).ok_or(Refusal::NoTariff)?.term;
+            for source in self.terms[term].sources() {
+                if let Source::Deck(deck) = source {
+                    let called = facts.conditions.called.as_deref().unwrap_or("");
+                    self.decks[*deck]
+                        .find(called, facts.started)
+                        .ok_or(Refusal::NoTariff)?
+                        .price
+                        .ok_or(Refusal::Barred)?;
+                    choice.destination = Some((called.to_owned(), facts.started));
+                }
+            }
+            choice.terms.push(term);
+        }
+        Ok(choice)
+    }
+
+    pub(crate) fn add_term(&mut self, term: Term) -> usize {
+        self.terms.push(term);
+        self.terms.len() - 1
+    }
+
+    pub(crate) fn add_tariff(&mut self, tariff: Tariff) -> usize {
+        self.tariffs.push(tariff);
+        self.tariffs.len() - 1
     }
 }
 
 impl Match {
-    fn fits(&self, key: &ServiceKey, conditions: &Conditions) -> bool {
-        fn like(pattern: Option<&Pattern>, text: Option<&str>) -> bool {
-            pattern.is_none_or(|pattern| pattern.matches(text.unwrap_or("")))
-        }
-        self.rating_group.is_none_or(|group| key.rating_group == Some(group))
-            && self.service_identifier.is_none_or(|id| key.identifiers.contains(&id))
-            && like(self.context.as_ref(), conditions.context.as_deref())
-            && like(self.called.as_ref(), conditions.called.as_deref())
+    fn fits(&self, Facts { key, conditions, qos_class, plan, .. }: Facts<'_>) -> bool {
+        self.rating_group.has(key.rating_group.as_ref())
+            && self.service_identifier.fits(|id| key.identifiers.contains(id))
+            && self.plan.fits(|wanted| plan == Some(wanted))
+            && self.qos_class.has(qos_class.or(conditions.qos_class).as_ref())
+            && self.access.has(conditions.access.as_ref())
+            && self.direction.has(conditions.direction.as_ref())
+            && self.context.matches(conditions.context.as_deref())
+            && self.called.matches(conditions.called.as_deref())
+            && self.location.matches(conditions.location.as_deref())
+            && self.visited_network.matches(conditions.visited_network.as_deref())
     }
 }

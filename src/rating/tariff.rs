@@ -1,8 +1,9 @@
-//! A tariff: fees, a rate, and how much is granted at a time.
+//! A tariff: what it is the sum of, and how much it grants at a time.
 
 use minicbor::{Decode, Encode};
 
-use crate::model::{Amount, Unit, Units};
+use super::{Formula, Match, Window};
+use crate::model::{Amount, Cycle, Unit, Units};
 
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct Tariff {
@@ -19,11 +20,94 @@ pub(crate) struct Tariff {
     /// The most that a client gets by naming an amount.
     #[n(4)]
     pub(crate) max_grant: Units,
+    /// The price is the sum of these.
     #[n(5)]
-    pub(crate) startup: Amount,
+    pub(crate) parts: Vec<Part>,
+    /// The most that the service costs in one session.
     #[n(6)]
-    pub(crate) termination: Amount,
+    pub(crate) cap: Option<Amount>,
+    /// Over which the account's usage is counted, for terms whose tiers go by that.
     #[n(7)]
+    pub(crate) cycle: Option<Cycle>,
+    /// The tariff that takes this one's place when a client counts events.
+    #[n(8)]
+    pub(crate) for_events: Option<usize>,
+    /// An unsized grant is all that the funds cover, and is valid for as long as it lasts.
+    #[n(9)]
+    pub(crate) tica: bool,
+    /// The most octets that a second can carry, by which a volume grant has a length.
+    #[n(10)]
+    pub(crate) peak_rate: Option<Units>,
+}
+
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct Part {
+    /// The first that fits is the part's term.
+    #[n(0)]
+    pub(crate) cases: Vec<Case>,
+    #[n(1)]
+    pub(crate) cap: Option<Amount>,
+}
+
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct Case {
+    #[n(0)]
+    pub(crate) when: Match,
+    /// An index into the price list's terms.
+    #[n(1)]
+    pub(crate) term: usize,
+}
+
+/// Fees, and a price for usage.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct Term {
+    #[n(0)]
+    pub(crate) name: String,
+    #[n(1)]
+    pub(crate) startup: Amount,
+    #[n(2)]
+    pub(crate) termination: Amount,
+    /// The price outside all bands and below all tiers.
+    #[n(3)]
+    pub(crate) source: Source,
+    #[n(4)]
+    pub(crate) bands: Vec<Band>,
+    /// In rising order.
+    #[n(5)]
+    pub(crate) tiers: Vec<Tier>,
+    /// The tiers go by the account's usage in the tariff's cycle, not by the session's.
+    #[n(6)]
+    pub(crate) tiers_by_cycle: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
+pub(crate) enum Source {
+    #[n(0)]
+    Rate(#[n(0)] Rate),
+    /// An index into the price list's decks.
+    #[n(1)]
+    Deck(#[n(0)] usize),
+    /// The price of the total, which is rounded up to the step.
+    #[n(2)]
+    Formula(#[n(0)] Formula, #[n(1)] Units),
+}
+
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct Band {
+    #[n(0)]
+    pub(crate) name: String,
+    #[n(1)]
+    pub(crate) window: Window,
+    #[n(2)]
+    pub(crate) source: Source,
+}
+
+#[derive(Debug, Clone, Copy, Encode, Decode)]
+pub(crate) struct Tier {
+    /// It prices the steps that start at or after this usage.
+    #[n(0)]
+    pub(crate) after: Units,
+    #[n(1)]
     pub(crate) rate: Rate,
 }
 
@@ -40,12 +124,69 @@ pub(crate) struct Rate {
     pub(crate) step: Units,
 }
 
+impl Tariff {
+    /// A tariff without parts, with the usual sizes for its unit.
+    pub(crate) fn new(id: &str, unit: Unit) -> Self {
+        let (quota, max_grant) = match unit {
+            Unit::Second => (300, 3600),
+            Unit::Octet => (10_000_000, 1_000_000_000),
+            Unit::Event => (1, 1000),
+        };
+        Self {
+            id: id.into(),
+            unit,
+            minbalance: Amount::ZERO,
+            quota: Units(quota),
+            max_grant: Units(max_grant),
+            parts: Vec::new(),
+            cap: None,
+            cycle: None,
+            for_events: None,
+            tica: false,
+            peak_rate: None,
+        }
+    }
+
+    /// The seconds that a grant lasts at the least, if the next check is to wait for that.
+    pub(crate) fn interval(&self, grant: Units) -> Option<u64> {
+        let rate = if self.unit == Unit::Second { Some(Units::ONE) } else { self.peak_rate };
+        rate.filter(|_| self.tica).map(|rate| grant.0 / rate.0)
+    }
+}
+
+impl Part {
+    pub(crate) fn always(term: usize) -> Self {
+        Self { cases: vec![Case { when: Match::default(), term }], cap: None }
+    }
+}
+
+impl Term {
+    /// A term without fees, bands or tiers.
+    pub(crate) fn new(name: &str, source: Source) -> Self {
+        Self {
+            name: name.into(),
+            startup: Amount::ZERO,
+            termination: Amount::ZERO,
+            source,
+            bands: Vec::new(),
+            tiers: Vec::new(),
+            tiers_by_cycle: false,
+        }
+    }
+
+    pub(super) fn sources(&self) -> impl Iterator<Item = &Source> {
+        std::iter::once(&self.source).chain(self.bands.iter().map(|band| &band.source))
+    }
+}
+
 impl Rate {
+    /// `price` for every `per` units begun.
+    pub(crate) fn each(price: Amount, per: Units) -> Self {
+        Self { price, per, first: per, step: per }
+    }
+
     /// The whole steps to sell so that `billed` units reach at least `total`.
     pub(super) fn steps_to_cover(&self, billed: Units, total: Units) -> Units {
-        if total <= billed {
-            return Units::ZERO;
-        }
         let block = if billed.is_zero() { self.first } else { Units::ZERO };
         block + self.step.times((total - billed - block).0.div_ceil(self.step.0))
     }

@@ -1,27 +1,25 @@
 //! Price lists for the tests of other modules.
 
-use super::{Match, PriceList, Rate, Service, Tariff};
+use super::{Match, Part, PriceList, Rate, Service, Source, Tariff, Term};
 use crate::model::{Amount, Unit, Units};
 
 /// One service for everything, by the second, with a quota of 60 s.
 pub(crate) fn one_rate(rate: Rate, startup: Amount, minbalance: Amount) -> PriceList {
-    let tariff = Tariff {
-        id: "t".into(),
-        unit: Unit::Second,
-        minbalance,
-        quota: Units(60),
-        max_grant: Units(3600),
-        startup,
-        termination: Amount::ZERO,
-        rate,
-    };
     PriceList {
         services: vec![Service {
             id: "s".into(),
             provider: "p".into(),
             when: Match::default(),
             tariff: 0,
+            kind: None,
         }],
-        tariffs: vec![tariff],
+        tariffs: vec![Tariff {
+            minbalance,
+            quota: Units(60),
+            parts: vec![Part::always(0)],
+            ..Tariff::new("t", Unit::Second)
+        }],
+        terms: vec![Term { startup, ..Term::new("t", Source::Rate(rate)) }],
+        ..PriceList::default()
     }
 }

@@ -39,10 +39,18 @@ pub(crate) enum Table {
     Partitions,
     /// Version of a price list.
     PriceLists,
+    /// Name of a group; the value is its usage limits.
+    Groups,
+    /// Time, then the id of an account whose plan may be due then; the value is that id.
+    Renewals,
+    /// Serial of a notice that has not been delivered.
+    Outbox,
+    /// Id of a service that has registered a tariff map.
+    Registrations,
 }
 
 impl Table {
-    const ALL: [(Self, &'static str); 9] = [
+    const ALL: [(Self, &'static str); 13] = [
         (Self::Accounts, "accounts"),
         (Self::Identities, "identities"),
         (Self::Sessions, "sessions"),
@@ -52,6 +60,10 @@ impl Table {
         (Self::Movements, "movements"),
         (Self::Partitions, "partitions"),
         (Self::PriceLists, "price_lists"),
+        (Self::Groups, "groups"),
+        (Self::Renewals, "renewals"),
+        (Self::Outbox, "outbox"),
+        (Self::Registrations, "registrations"),
     ];
 
     fn name(self) -> &'static str {

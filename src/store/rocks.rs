@@ -113,7 +113,7 @@ fn table_options(table: Table, cache: &Cache) -> Options {
     let mut options = Options::default();
     options.set_compression_type(DBCompressionType::Lz4);
     options.set_write_buffer_size(MEMTABLE_BYTES);
-    if matches!(table, Table::Accounts | Table::Identities | Table::Memory) {
+    if matches!(table, Table::Accounts | Table::Identities | Table::Memory | Table::Groups) {
         // Each new Session-Id is looked up and not found; the filters answer that without a read.
         blocks.set_bloom_filter(10.0, false);
         options.set_memtable_prefix_bloom_ratio(0.02);

@@ -224,3 +224,36 @@ fn an_import_is_whole_and_can_be_repeated() {
     );
     ocs.assert_settled("user1499", "1.5");
 }
+
+#[test]
+fn records_are_exported_by_date_and_no_cell_is_a_formula() {
+    let ocs = Ocs::start(MIXED);
+    let ada = ocs.user("=1+1", "100");
+    let mut call = ada.call().with(called("@SUM(A1)"));
+    call.session.id = "-2;=cmd|x".into();
+    call.send(INITIAL, [service(1, [more()]), service(2, [more()])]);
+    call.send(TERMINATION, [service(1, [used(seconds(5))]), service(2, [used(octets(1))])]);
+    let between = jiff::Timestamp::now().to_string();
+    ada.event(REFUND, [service(3, [])]);
+
+    let export = |more: &[&str]| ocs.run(&[&["records", "--format"], more].concat()).succeeded();
+    let text = export(&["csv", "--from", "2026-01-01"]);
+    let mut file = csv::Reader::from_reader(text.as_bytes());
+    let header = file.headers().unwrap().clone();
+    let rows: Vec<_> = file.records().map(Result::unwrap).collect();
+    let column = |name| {
+        rows.iter()
+            .map(|row| &row[header.iter().position(|heading| heading == name).unwrap()])
+            .collect::<Vec<_>>()
+    };
+    assert_eq!([column("amount"), column("account")], [["5", "1", "-2"], ["'=1+1"; 3]]);
+    assert_eq!(
+        [column("session")[0], column("why")[1]],
+        ["'-2;'=cmd|x", "1000 octets at 1 per 1000 octets: 1"]
+    );
+
+    let lines = export(&["jsonl", "--to", &between]);
+    let record: serde_json::Value = serde_json::from_str(&lines).unwrap();
+    assert_eq!([&record["account"], &record["amount"]], ["=1+1", "6"]);
+    assert_eq!(export(&["jsonl", "--from", &between]).lines().count(), 1);
+}

@@ -105,6 +105,6 @@ fn reserved_events_are_cut_to_the_funds_and_charged_as_used() {
     ocs.assert_settled("ada", "3");
     assert_eq!(
         ocs.record("ada")["lines"][0]["details"],
-        json!([{ "reason": "3 events at 2 per 1 event", "amount": "6" }])
+        json!([{ "reason": "3 events at 2 each", "amount": "6" }])
     );
 }

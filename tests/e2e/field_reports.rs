@@ -138,3 +138,68 @@ fn updates_in_flight_together_may_arrive_in_any_order() {
     call.send(TERMINATION, []);
     ocs.assert_settled("ada", "86"); // 7 + 5 + 2
 }
+
+const PEAK: &str = r#"
+unit = "second"
+rate = { price = "1", per = 60 }
+
+[[tariff.band]]
+days = ["mon", "tue", "wed", "thu", "fri"]
+from = "08:00"
+to = "18:00"
+rate = { price = "3", per = 60 }
+"#;
+
+#[test]
+fn a_holidays_rate_wins_and_bands_that_overlap_are_reported() {
+    let band = |days| {
+        format!("[[tariff.band]]\ndays = [\"{days}\"]\nrate = {{ price = \"0.5\", per = 60 }}\n")
+    };
+    let ocs = Ocs::start(&tariff(&format!(
+        "{PEAK}{}[calendar]\nholidays = [\"12-25\", 2026-04-06]",
+        band("holiday")
+    )));
+    // A Thursday and a Friday in December, and two Mondays.
+    for (day, amount) in
+        [("2026-12-24", "3"), ("2026-12-25", "0.5"), ("2026-04-06", "0.5"), ("2027-04-06", "3")]
+    {
+        ocs.assert_price("main", 60, &format!("{day}T10:00:00Z"), "41", amount);
+    }
+    let overlapping = Setup::new(&tariff(&format!("{PEAK}{}", band("fri"))));
+    overlapping
+        .run(&["check"])
+        .failed_with("main.toml, line 16: this band overlaps the band mon-fri 08:00-18:00");
+}
+
+#[test]
+fn a_call_inside_the_peak_has_the_peak_rate_throughout() {
+    let why =
+        Ocs::start(&tariff(PEAK)).assert_price("main", 120, "2026-03-02T09:00:00Z", "41", "6");
+    assert_eq!(why, ["120 s at 3 per 60 s in the band mon-fri 08:00-18:00: 6"]);
+}
+
+#[test]
+fn blank_rows_cost_a_deck_no_rate_and_the_count_is_shown() {
+    let rows: String = (0..15_000)
+        .map(|n| format!("41{n:05},0.{n:05}\n{}", ["", "\n", ",\n", "  \r\n"][n % 4]))
+        .collect();
+    let setup = Setup::new(&tariff("unit = \"second\"\ndeck = \"deck.csv\""))
+        .file("catalog/deck.csv", format!("prefix,rate\n{rows}"));
+    assert!(setup.run(&["check"]).succeeded().contains("deck.csv: 15000 rates."));
+    assert_eq!(setup.price("main", 60, &["--called", "41149991"])["amount"], "0.14999");
+}
+
+#[test]
+fn a_carriers_deck_loads_as_it_is() {
+    let rows: String =
+        (0..260_000).map(|n| format!("55{n:06};Brasil, zona {};0,{n:06}\r\n", n / 100)).collect();
+    for header in ["prefix;description;price\r\n", ""] {
+        let setup = Setup::new(&tariff("unit = \"second\"\ndeck = \"deck.csv\""))
+            .file("catalog/deck.csv", format!("{header}{rows}"));
+        let price = setup.price("main", 60, &["--called", "552599990000"]);
+        assert_eq!(
+            price["details"],
+            json!([{ "reason": "60 s at 0.259999 per 60 s to Brasil, zona 2599 (55259999)", "amount": "0.259999" }])
+        );
+    }
+}

@@ -1,8 +1,10 @@
 //! Tests of the real binary, over real sockets. `harness` starts servers and plays clients.
 
+mod allowances;
 mod api;
 mod commands;
 mod crashes;
+mod decks;
 mod events;
 mod field_reports;
 mod harness;
@@ -10,3 +12,6 @@ mod lifecycle;
 mod protocol;
 mod real_peers;
 mod sessions;
+mod tariffs;
+mod usage_limits;
+mod webhooks;

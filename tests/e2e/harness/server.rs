@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use ureq::http::Request;
 
 use super::wire::Peer;
-use super::{PATIENCE, Process, Ran, User, free_address, run, tariffa, wait_until};
+use super::{PATIENCE, Process, Ran, User, at, called, free_address, run, tariffa, wait_until};
 
 pub(crate) const TOKEN: &str = "test-token";
 
@@ -276,6 +276,49 @@ impl Ocs {
         let mut records = self.records(id);
         assert_eq!(records.len(), 1, "{records:#?}");
         records.remove(0)
+    }
+
+    /// A call to a new user's account over Diameter costs `amount`, and `price` says the same for
+    /// the same reasons, which this gives.
+    #[track_caller]
+    pub(crate) fn assert_price(
+        &self,
+        tariff: &str,
+        length: u64,
+        start: &str,
+        number: &str,
+        amount: &str,
+    ) -> Vec<String> {
+        let id = unique().to_string();
+        self.user(&id, "1000").call().with(at(start)).with(called(number)).talk(length);
+        self.assert_same_price(&id, tariff, length, &["--at", start, "--called", number], amount)
+    }
+
+    /// The account's latest record is for `amount`, and `price` says the same for the same reasons.
+    #[track_caller]
+    pub(crate) fn assert_same_price(
+        &self,
+        id: &str,
+        tariff: &str,
+        units: u64,
+        flags: &[&str],
+        amount: &str,
+    ) -> Vec<String> {
+        let (record, price) = (self.records(id).pop().unwrap(), self.price(tariff, units, flags));
+        assert_eq!([&record["amount"], &price["amount"]], [amount; 2], "{record:#}");
+        assert_eq!(record["lines"][0]["details"], price["details"]);
+        self.assert_audit();
+        let text = |value: &Value| value.as_str().unwrap().to_owned();
+        price["details"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|detail| format!("{}: {}", text(&detail["reason"]), text(&detail["amount"])))
+            .collect()
+    }
+
+    pub(crate) fn put_xml(&self, path: &str, document: &str) -> Reply {
+        self.send_keyed("PUT", path, "none", document)
     }
 
     pub(crate) fn metrics(&self) -> String {

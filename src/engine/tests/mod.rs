@@ -1,5 +1,7 @@
 //! The money rules under random traffic, and what a failing store does.
 
+mod tariffs;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -8,8 +10,8 @@ use std::time::Duration;
 use proptest::collection::vec;
 use proptest::prelude::*;
 
+use super::editions::{Edition, Prepared};
 use super::ledger::Ledger;
-use super::price_lists::Prepared;
 use super::*;
 use crate::balance::{MovementKind, Overuse};
 use crate::model::*;
@@ -22,6 +24,7 @@ const POLICY: Policy = Policy {
     session_timeout: Duration::from_secs(120),
     memory: Duration::from_secs(100_000),
     overuse: Overuse::Charge,
+    thresholds: None,
 };
 
 fn millionths(count: u64) -> Amount {
@@ -33,7 +36,11 @@ fn ada() -> AccountId {
 }
 
 fn profile(credit_limit: u64) -> Profile {
-    Profile { identities: vec!["+41".parse().unwrap()], credit_limit: millionths(credit_limit) }
+    Profile {
+        identities: vec!["+41".parse().unwrap()],
+        credit_limit: millionths(credit_limit),
+        ..Profile::default()
+    }
 }
 
 fn top_up(amount: u64, key: usize) -> Deposit {
@@ -118,6 +125,10 @@ fn terms() -> impl Strategy<Value = Terms> {
         })
 }
 
+fn prepared(prices: PriceList) -> Prepared {
+    Prepared::new(Edition { prices, ..Edition::default() })
+}
+
 /// A ledger on a store in memory, with a clock that the test turns.
 struct World {
     store: Arc<Memory>,
@@ -129,7 +140,7 @@ impl World {
     fn new(terms: Terms, credit_limit: u64) -> Self {
         let (store, now) = (Arc::new(Memory::default()), Time::from_seconds(1_800_000_000));
         let mut ledger = Ledger::open(store.clone(), POLICY, now).unwrap();
-        ledger.install(Prepared::new(terms.prices()), now);
+        ledger.install(prepared(terms.prices()), None, now);
         ledger.put_account(ada(), profile(credit_limit), now).unwrap();
         Self { store, ledger, now }
     }
@@ -350,7 +361,7 @@ fn keys_of(store: &Memory, table: Table) -> Vec<Vec<u8>> {
 fn an_old_price_list_is_kept_for_late_usage_and_then_dropped() {
     let mut world = World::new(ONE_A_SECOND, 100);
     world.credit(&request(1, 0, RequestKind::Initial, Some(10), None));
-    world.ledger.install(Prepared::new(Terms { price: 5, ..ONE_A_SECOND }.prices()), world.now);
+    world.ledger.install(prepared(Terms { price: 5, ..ONE_A_SECOND }.prices()), None, world.now);
     for _ in 0..2 {
         world.commit();
         world.wait(POLICY.session_timeout);
@@ -368,7 +379,7 @@ fn an_old_price_list_is_kept_for_late_usage_and_then_dropped() {
 fn rules_3_and_6_a_failed_commit_is_never_answered_with_success_and_leaves_no_trace() {
     let (store, runtime) = (Arc::new(Memory::default()), tokio::runtime::Runtime::new().unwrap());
     let engine = Engine::start(store.clone(), POLICY, &Registry::new()).unwrap();
-    runtime.block_on(engine.install(ONE_A_SECOND.prices())).unwrap();
+    runtime.block_on(engine.install(ONE_A_SECOND.prices(), Offers::default(), None)).unwrap();
     runtime.block_on(engine.put_account(ada(), profile(100))).unwrap();
     let (replied, replies) = std::sync::mpsc::channel();
     let send = |session: usize| {

@@ -1,38 +1,49 @@
-//! The versions of the price list, each kept for as long as a session could need it.
+//! The versions of the catalog, each kept for as long as a session could need it.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
+use minicbor::{Decode, Encode};
 use xxhash_rust::xxh3::xxh3_128;
 
+use crate::balance::Offers;
 use crate::model::Time;
 use crate::rating::PriceList;
 use crate::store::{Batch, Range, Read, Result, StoreError, Table};
 
-/// A price list with its encoding, which is done before the writer is asked to wait for it.
+/// One version of the catalog.
+#[derive(Default, Encode, Decode)]
+pub(super) struct Edition {
+    #[n(0)]
+    pub(super) prices: PriceList,
+    #[n(1)]
+    pub(super) offers: Offers,
+}
+
+/// An edition with its encoding, which is done before the writer is asked to wait for it.
 pub(super) struct Prepared {
-    prices: PriceList,
+    edition: Edition,
     encoded: Vec<u8>,
     digest: u128,
 }
 
 impl Prepared {
-    pub(super) fn new(prices: PriceList) -> Self {
-        let encoded = minicbor::to_vec(&prices).expect("writing to memory cannot fail");
-        Self { digest: xxh3_128(&encoded), prices, encoded }
+    pub(super) fn new(edition: Edition) -> Self {
+        let encoded = minicbor::to_vec(&edition).expect("writing to memory cannot fail");
+        Self { digest: xxh3_128(&encoded), edition, encoded }
     }
 }
 
-pub(super) struct PriceLists {
+pub(super) struct Editions {
     versions: BTreeMap<u64, Version>,
     latest_digest: Option<u128>,
 }
 
 struct Version {
     /// Read from the store when it is needed.
-    prices: Option<Arc<PriceList>>,
+    edition: Option<Arc<Edition>>,
     open_sessions: usize,
     last_used: Time,
 }
@@ -41,20 +52,20 @@ struct Version {
 /// so that it is in the store by then.
 const LINGER: Duration = Duration::from_secs(10);
 
-impl PriceLists {
+impl Editions {
     pub(super) fn open(store: &dyn Read, now: Time) -> Result<Self> {
-        let mut lists = Self { versions: BTreeMap::new(), latest_digest: None };
+        let mut editions = Self { versions: BTreeMap::new(), latest_digest: None };
         store.scan(Table::PriceLists, Range::default(), &mut |key, value| {
             let number =
                 key.try_into().map_err(|_| StoreError("a price list has a damaged key".into()))?;
-            lists.versions.insert(
+            editions.versions.insert(
                 u64::from_be_bytes(number),
-                Version { prices: None, open_sessions: 0, last_used: now },
+                Version { edition: None, open_sessions: 0, last_used: now },
             );
-            lists.latest_digest = Some(xxh3_128(value));
+            editions.latest_digest = Some(xxh3_128(value));
             Ok(ControlFlow::Continue(()))
         })?;
-        Ok(lists)
+        Ok(editions)
     }
 
     pub(super) fn latest(&self) -> u64 {
@@ -65,7 +76,7 @@ impl PriceLists {
         self.versions.contains_key(&number)
     }
 
-    /// A list that equals the latest keeps that one's number.
+    /// An edition that equals the latest keeps that one's number.
     pub(super) fn install(&mut self, new: Prepared, batch: &mut Batch, now: Time) -> u64 {
         let mut number = self.latest();
         if self.latest_digest.replace(new.digest) != Some(new.digest) {
@@ -73,28 +84,23 @@ impl PriceLists {
             batch.put_encoded(Table::PriceLists, &number.to_be_bytes(), &new.encoded);
         }
         let version = self.versions.entry(number).or_insert(Version {
-            prices: None,
+            edition: None,
             open_sessions: 0,
             last_used: now,
         });
-        version.prices.get_or_insert_with(|| Arc::new(new.prices));
+        version.edition.get_or_insert_with(|| Arc::new(new.edition));
         version.last_used = now;
         number
     }
 
-    pub(super) fn get(
-        &mut self,
-        store: &dyn Read,
-        number: u64,
-        now: Time,
-    ) -> Result<Arc<PriceList>> {
+    pub(super) fn get(&mut self, store: &dyn Read, number: u64, now: Time) -> Result<Arc<Edition>> {
         let missing = || StoreError(format!("version {number} of the catalog is missing"));
         let version = self.versions.get_mut(&number).ok_or_else(missing)?;
         version.last_used = now;
-        if version.prices.is_none() {
-            version.prices = store.load(Table::PriceLists, &number.to_be_bytes())?.map(Arc::new);
+        if version.edition.is_none() {
+            version.edition = store.load(Table::PriceLists, &number.to_be_bytes())?.map(Arc::new);
         }
-        version.prices.clone().ok_or_else(missing)
+        version.edition.clone().ok_or_else(missing)
     }
 
     pub(super) fn count_sessions(&mut self, number: u64, change: isize) {
@@ -111,7 +117,7 @@ impl PriceLists {
             if number == latest || version.open_sessions > 0 || now < version.last_used + LINGER {
                 return true;
             }
-            version.prices = None;
+            version.edition = None;
             let needed = now < version.last_used + memory;
             if !needed {
                 batch.delete(Table::PriceLists, &number.to_be_bytes());

@@ -1,0 +1,184 @@
+//! Routes for the XML documents: usage limits and tariff maps.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::Shared;
+use super::extract::{Path, Query, Raw};
+use super::problem::Problem;
+use crate::balance::Party;
+use crate::catalog::{parse_tariff_map, parse_usage_limits, write_usage_limits};
+use crate::engine::{self, Holder};
+use crate::model::{AccountId, Pattern};
+use crate::rating::{Match, Registration};
+
+fn xml(document: Option<String>, missing: &str) -> Result<Response, Problem> {
+    let document = document.ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, missing))?;
+    // XML can carry scripts, and a browser must not run them as ours.
+    Ok((
+        [(header::CONTENT_TYPE, "application/xml"), (header::CONTENT_SECURITY_POLICY, "sandbox")],
+        document,
+    )
+        .into_response())
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Done {
+    ok: bool,
+}
+
+async fn set_limits(
+    api: Shared,
+    holder: Holder,
+    document: Option<Raw>,
+) -> Result<Json<Done>, Problem> {
+    let limits = document
+        .map(|document| parse_usage_limits("the usage limits".as_ref(), &document.0))
+        .transpose()?;
+    api.engine.set_limits(holder, limits).await?;
+    Ok(Json(Done { ok: true }))
+}
+
+/// Set a user's usage limits, which take the place of the group's
+#[utoipa::path(put, path = "/v1/accounts/{id}/sucl", params(("id" = AccountId, Path)), request_body(content = String, content_type = "application/xml"), responses((status = OK, body = Done)))]
+pub(super) async fn put_account_limits(
+    api: Shared,
+    Path(id): Path<AccountId>,
+    document: Raw,
+) -> Result<Json<Done>, Problem> {
+    set_limits(api, Holder::Account(id), Some(document)).await
+}
+
+/// Remove a user's own usage limits
+#[utoipa::path(delete, path = "/v1/accounts/{id}/sucl", params(("id" = AccountId, Path)), responses((status = OK, body = Done)))]
+pub(super) async fn delete_account_limits(
+    api: Shared,
+    Path(id): Path<AccountId>,
+) -> Result<Json<Done>, Problem> {
+    set_limits(api, Holder::Account(id), None).await
+}
+
+/// Show the usage limits that apply to a user, with what is used of the period's
+#[utoipa::path(get, path = "/v1/accounts/{id}/sucl", params(("id" = AccountId, Path)), responses((status = OK, body = String, content_type = "application/xml")))]
+pub(super) async fn account_limits(
+    State(api): Shared,
+    Path(id): Path<AccountId>,
+) -> Result<Response, Problem> {
+    let user = api.read(move |reader| {
+        let account = reader.account(&id)?;
+        let group_limits = account
+            .profile
+            .group
+            .as_ref()
+            .map(|group| reader.group_limits(group))
+            .transpose()?
+            .flatten();
+        Ok(Party { account, group_limits })
+    });
+    let user = user.await?;
+    let document = user.limits().map(|limits| {
+        write_usage_limits(
+            limits,
+            limits.period.map(|period| user.account.spent_in_period(&period, engine::now())),
+        )
+    });
+    xml(document, "neither the account nor its group has usage limits")
+}
+
+/// Set the usage limits that each member of a group has
+#[utoipa::path(put, path = "/v1/groups/{id}/sucl", params(("id" = String, Path)), request_body(content = String, content_type = "application/xml"), responses((status = OK, body = Done)))]
+pub(super) async fn put_group_limits(
+    api: Shared,
+    Path(id): Path<AccountId>,
+    document: Raw,
+) -> Result<Json<Done>, Problem> {
+    set_limits(api, Holder::Group(id), Some(document)).await
+}
+
+/// Remove a group's usage limits
+#[utoipa::path(delete, path = "/v1/groups/{id}/sucl", params(("id" = String, Path)), responses((status = OK, body = Done)))]
+pub(super) async fn delete_group_limits(
+    api: Shared,
+    Path(id): Path<AccountId>,
+) -> Result<Json<Done>, Problem> {
+    set_limits(api, Holder::Group(id), None).await
+}
+
+/// Show a group's usage limits
+#[utoipa::path(get, path = "/v1/groups/{id}/sucl", params(("id" = String, Path)), responses((status = OK, body = String, content_type = "application/xml")))]
+pub(super) async fn group_limits(
+    State(api): Shared,
+    Path(id): Path<AccountId>,
+) -> Result<Response, Problem> {
+    let limits = api.read(move |reader| reader.group_limits(&id)).await?;
+    xml(limits.map(|limits| write_usage_limits(&limits, None)), "the group has no usage limits")
+}
+
+/// Which requests are for a service that the catalog does not have.
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+pub(super) struct ServiceMatch {
+    /// A Service-Context-Id; `*` stands for any text.
+    context: Option<String>,
+    rating_group: Option<u32>,
+    service_identifier: Option<u32>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Published {
+    catalog_version: u64,
+}
+
+/// Register a service's own tariff map
+///
+/// It replaces the tariff of the catalog's service with that id, or adds a service before the catalog's.
+#[utoipa::path(put, path = "/v1/services/{id}/stm", params(("id" = String, Path), ServiceMatch), request_body(content = String, content_type = "application/xml"), responses((status = OK, body = Published)))]
+pub(super) async fn put_map(
+    State(api): Shared,
+    Path(id): Path<AccountId>,
+    Query(query): Query<ServiceMatch>,
+    document: Raw,
+) -> Result<Json<Published>, Problem> {
+    let (map, document) = parse_tariff_map(&document.0)?;
+    let when = Match {
+        context: query.context.as_deref().map(Pattern::new).into_iter().collect(),
+        rating_group: query.rating_group.into_iter().collect(),
+        service_identifier: query.service_identifier.into_iter().collect(),
+        ..Match::default()
+    };
+    let registration = Registration {
+        service: id.to_string(),
+        when: Some(when).filter(|when| *when != Match::default()),
+        map,
+        document,
+    };
+    Ok(Json(Published {
+        catalog_version: api.publisher.register(id.to_string(), Some(registration)).await?,
+    }))
+}
+
+/// Withdraw a service's tariff map
+#[utoipa::path(delete, path = "/v1/services/{id}/stm", params(("id" = String, Path)), responses((status = OK, body = Published)))]
+pub(super) async fn delete_map(
+    State(api): Shared,
+    Path(id): Path<AccountId>,
+) -> Result<Json<Published>, Problem> {
+    Ok(Json(Published { catalog_version: api.publisher.register(id.to_string(), None).await? }))
+}
+
+/// Show the tariff map that a service has registered
+#[utoipa::path(get, path = "/v1/services/{id}/stm", params(("id" = String, Path)), responses((status = OK, body = String, content_type = "application/xml")))]
+pub(super) async fn map(State(api): Shared, Path(id): Path<String>) -> Result<Response, Problem> {
+    let registrations = api.read(|reader| reader.registrations()).await?;
+    xml(
+        registrations
+            .into_iter()
+            .find(|registration| registration.service == id)
+            .map(|registration| registration.document),
+        "the service has registered no tariff map",
+    )
+}

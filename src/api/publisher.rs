@@ -1,0 +1,82 @@
+//! The catalog in force: the operator's files, with the tariff maps that services have registered.
+
+use prometheus::{IntGauge, Registry};
+use tokio::sync::Mutex;
+
+use crate::catalog::Catalog;
+use crate::engine::{Engine, EngineError, Result, register};
+use crate::model::{Invalid, limits};
+use crate::rating::Registration;
+
+pub(crate) struct Publisher {
+    engine: Engine,
+    /// What the files said. Holding it is what keeps two changes apart.
+    files: Mutex<Catalog>,
+    version: IntGauge,
+}
+
+impl Publisher {
+    pub(crate) fn new(engine: Engine, registry: &Registry) -> Self {
+        let version = register(
+            registry,
+            IntGauge::new(
+                "tariffa_catalog_version",
+                "The version of the catalog that new sessions get.",
+            ),
+        );
+        Self { engine, files: Mutex::default(), version }
+    }
+
+    /// Puts newly read files in force, and gives the version.
+    pub(crate) async fn load(&self, catalog: Catalog) -> Result<u64> {
+        let mut files = self.files.lock().await;
+        let version = self.publish(&catalog, None).await?;
+        *files = catalog;
+        Ok(version)
+    }
+
+    /// Registers a service's map, or with `None` withdraws it.
+    pub(super) async fn register(
+        &self,
+        service: String,
+        registration: Option<Registration>,
+    ) -> Result<u64> {
+        let files = self.files.lock().await;
+        let in_files = files.prices.services.iter().any(|known| known.id == service);
+        match registration.as_ref().map(|registration| registration.when.is_some()) {
+            Some(true) if in_files => Err(Invalid(format!("the catalog says what {service:?} matches, so leave the query out")).into()),
+            Some(false) if !in_files => {
+                Err(Invalid(format!("the catalog has no service {service:?}; to add it, name its context, rating_group or service_identifier")).into())
+            }
+            _ => self.publish(&files, Some((service, registration))).await,
+        }
+    }
+
+    async fn publish(
+        &self,
+        files: &Catalog,
+        change: Option<(String, Option<Registration>)>,
+    ) -> Result<u64> {
+        let reader = self.engine.reader();
+        let mut registrations = tokio::task::spawn_blocking(move || reader.registrations())
+            .await
+            .map_err(|_| EngineError::Stopped)??;
+        if let Some((service, registration)) = &change {
+            registrations.retain(|old| old.service != *service);
+            registrations.extend(registration.clone());
+        }
+        if registrations.len() > limits::REGISTRATIONS {
+            return Err(EngineError::Conflict(format!(
+                "at most {} services can be registered",
+                limits::REGISTRATIONS
+            )));
+        }
+        // Each new service goes to the front, so this leaves them in the order of their ids.
+        registrations.sort_by(|first, second| second.service.cmp(&first.service));
+        let mut prices = files.prices.clone();
+        registrations.iter().for_each(|registration| prices.register(registration));
+        let version = self.engine.install(prices, files.offers.clone(), change).await?;
+        self.version.set(version.try_into().unwrap_or(i64::MAX));
+        Ok(version)
+    }
+}

@@ -1,0 +1,79 @@
+//! Units or bonus money that are used before the balance.
+
+use minicbor::{Decode, Encode};
+
+use super::Purpose;
+use crate::model::{Amount, AnyOf, Pattern, Time, Unit, Units};
+
+/// What a bundle holds. Money is counted in millionths.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
+pub(crate) enum Measure {
+    #[n(0)]
+    Usage(#[n(0)] Unit),
+    #[n(1)]
+    Money,
+}
+
+impl Measure {
+    /// Bonus money as a count. No bundle holds more than fits.
+    pub(crate) fn count(amount: Amount) -> Units {
+        Units(amount.at_least_zero().millionths().try_into().unwrap_or(u64::MAX))
+    }
+
+    pub(crate) fn amount(count: Units) -> Amount {
+        Amount::unbounded(count.0.into())
+    }
+}
+
+/// What a bundle may be used for.
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
+pub(crate) struct Cover {
+    #[n(0)]
+    pub(crate) measure: Measure,
+    /// Ids or types; all services if there are none.
+    #[n(1)]
+    pub(crate) services: Vec<String>,
+    #[n(2)]
+    pub(crate) destinations: AnyOf<Pattern>,
+    /// The highest is used first; among equals, the first to expire.
+    #[n(3)]
+    pub(crate) priority: i32,
+}
+
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct Bundle {
+    /// Unique in its account.
+    #[n(0)]
+    pub(crate) number: u64,
+    #[n(1)]
+    pub(crate) name: String,
+    #[n(2)]
+    pub(crate) cover: Cover,
+    #[n(3)]
+    pub(crate) size: Units,
+    #[n(4)]
+    pub(crate) left: Units,
+    /// The part of `left` that grants hold.
+    #[n(5)]
+    pub(crate) held: Units,
+    #[n(6)]
+    pub(crate) expires: Option<Time>,
+}
+
+impl Bundle {
+    pub(crate) fn is_live(&self, now: Time) -> bool {
+        !self.left.is_zero() && self.expires.is_none_or(|expires| now < expires)
+    }
+
+    pub(super) fn serves(&self, measure: Measure, purpose: &Purpose<'_>, now: Time) -> bool {
+        let Cover { measure: own, services, destinations, .. } = &self.cover;
+        *own == measure
+            && self.is_live(now)
+            && purpose.service.is_among(services)
+            && destinations.matches(purpose.called)
+    }
+
+    pub(super) fn free(&self) -> Units {
+        self.left - self.held
+    }
+}

@@ -1,0 +1,64 @@
+//! News about an account, for the operator's webhook.
+
+use minicbor::{Decode, Encode};
+use serde::Serialize;
+
+use super::Account;
+use crate::model::{AccountId, Amount};
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode, Serialize)]
+#[serde(tag = "type", content = "data")]
+pub(crate) enum Notice {
+    /// The balance has fallen to a threshold, or below it.
+    #[n(0)]
+    #[serde(rename = "balance.low")]
+    Low {
+        #[n(0)]
+        account: AccountId,
+        #[n(1)]
+        threshold: Amount,
+        #[n(2)]
+        balance: Amount,
+    },
+    /// It has risen above one.
+    #[n(1)]
+    #[serde(rename = "balance.restored")]
+    Restored {
+        #[n(0)]
+        account: AccountId,
+        #[n(1)]
+        threshold: Amount,
+        #[n(2)]
+        balance: Amount,
+    },
+    #[n(2)]
+    #[serde(rename = "plan.unpaid")]
+    Unpaid {
+        #[n(0)]
+        account: AccountId,
+        #[n(1)]
+        plan: String,
+    },
+}
+
+impl Notice {
+    /// The thresholds that an account's balance has passed since it was `before`.
+    pub(super) fn crossings(account: &Account, before: Amount, usual: &[Amount]) -> Vec<Self> {
+        let (balance, id) = (account.balance, &account.id);
+        let crossing = |&threshold: &Amount| match (before > threshold, balance > threshold) {
+            (true, false) => Some(Self::Low { account: id.clone(), threshold, balance }),
+            (false, true) => Some(Self::Restored { account: id.clone(), threshold, balance }),
+            _ => None,
+        };
+        account.profile.thresholds.as_deref().unwrap_or(usual).iter().filter_map(crossing).collect()
+    }
+
+    /// Notices about one subject are delivered in order.
+    pub(crate) fn subject(&self) -> &AccountId {
+        match self {
+            Self::Low { account, .. }
+            | Self::Restored { account, .. }
+            | Self::Unpaid { account, .. } => account,
+        }
+    }
+}

@@ -1,0 +1,219 @@
+//! The catalog's folder: all its files, and what they say of each other.
+
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::deck::DeckSummary;
+use super::offers::{WrittenBundle, WrittenPlan};
+use super::terms::Terms;
+use super::toml_file::{Ids, TomlFile, suggest};
+use super::{Config, FileError, Result, tariffs};
+use crate::balance::Offers;
+use crate::rating::{Holiday, Match, PriceList, Service};
+
+#[derive(Clone, Default)]
+pub(crate) struct Catalog {
+    pub(crate) prices: PriceList,
+    pub(crate) offers: Offers,
+    /// Each tariff's id and its place in the price list.
+    pub(crate) tariffs: Vec<(String, usize)>,
+    pub(crate) decks: Vec<DeckSummary>,
+    /// What is allowed, but unlikely to be meant.
+    pub(crate) warnings: Vec<FileError>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+struct Written {
+    service: Vec<WrittenService>,
+    tariff: Vec<tariffs::Written>,
+    bundle: Vec<WrittenBundle>,
+    plan: Vec<WrittenPlan>,
+    calendar: WrittenCalendar,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct WrittenService {
+    id: Spanned<String>,
+    #[serde(default, rename = "match")]
+    when: Match,
+    tariff: Spanned<String>,
+    provider: Option<String>,
+    #[serde(rename = "type")]
+    kind: Option<String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct WrittenCalendar {
+    holidays: Vec<Spanned<toml::Value>>,
+}
+
+type Files = [(Written, TomlFile)];
+
+/// Every item of one kind, in the order of the files, with the file that has it.
+fn all<'a, T: 'a>(
+    files: &'a Files,
+    items: fn(&Written) -> &Vec<T>,
+) -> impl Iterator<Item = (&'a T, &'a TomlFile)> {
+    files
+        .iter()
+        .flat_map(move |(written, file)| items(written).iter().map(move |item| (item, file)))
+}
+
+impl Catalog {
+    /// Reads the `*.toml` files of the catalog folder in name order.
+    pub(crate) fn load(config: &Config) -> Result<Self> {
+        let mut files = Vec::new();
+        for path in toml_files(&config.node.catalog)? {
+            let file = TomlFile::read(&path)?;
+            files.push((file.parse::<Written>()?, file));
+        }
+        let mut catalog = Self::default();
+        catalog.prices.realm.clone_from(&config.node.realm.0);
+        catalog.prices.calendar.zone = config.node.timezone.clone();
+        catalog.prices.calendar.holidays = all(&files, |written| &written.calendar.holidays)
+            .map(holiday)
+            .collect::<Result<_>>()?;
+        let tariffs = catalog.add_tariffs(&files)?;
+        catalog.add_offers(&files)?;
+        catalog.add_services(&files, &tariffs)?;
+        if catalog.prices.services.is_empty() {
+            catalog.warnings.push(FileError::new(
+                &config.node.catalog,
+                "there is no [[service]], so every request is refused",
+            ));
+        }
+        Ok(catalog)
+    }
+
+    fn add_tariffs<'a>(&mut self, files: &'a Files) -> Result<Ids<'a>> {
+        let written: Vec<_> = all(files, |written| &written.tariff).collect();
+        let mut ids = Ids::new("tariff");
+        for (tariff, file) in &written {
+            ids.add(file, &tariff.id)?;
+            self.tariffs.push((tariff.id.get_ref().clone(), 0));
+        }
+        let mut terms =
+            Terms { prices: &mut self.prices, warnings: &mut self.warnings, decks: Vec::new() };
+        // Sums come last, so that their parts may stand anywhere.
+        let mut order: Vec<_> = (0..written.len()).collect();
+        order.sort_by_key(|&number| written[number].0.sum.is_some());
+        for number in order {
+            let (tariff, file) = written[number];
+            let summand = |id| match ids.find(file, id)? {
+                found if written[found].0.sum.is_some() => Err(file.error(
+                    id,
+                    format!("{:?} is a sum itself; name its parts instead", id.get_ref()),
+                )),
+                found => Ok(self.tariffs[found].1),
+            };
+            let summands: Vec<_> =
+                tariff.sum.iter().flatten().map(summand).collect::<Result<_>>()?;
+            self.tariffs[number].1 =
+                tariffs::Builder { file, written: tariff, terms: &mut terms }.build(&summands)?;
+        }
+        self.decks = terms.decks.into_iter().map(|(.., summary)| summary).collect();
+        Ok(ids)
+    }
+
+    fn add_offers(&mut self, files: &Files) -> Result<()> {
+        let (mut bundles, mut plans) = (Ids::new("bundle"), Ids::new("plan"));
+        let names = || {
+            all(files, |written| &written.service)
+                .flat_map(|(service, _)| service.kind.iter().chain([service.id.get_ref()]))
+        };
+        for (bundle, file) in all(files, |written| &written.bundle) {
+            bundles.add(file, &bundle.id)?;
+            self.offers.bundles.push(bundle.build(file)?);
+            // Only a warning, since a service may register itself later.
+            for unknown in bundle
+                .services
+                .iter()
+                .filter(|service| names().all(|name| name != service.get_ref()))
+            {
+                let hint = suggest(unknown.get_ref(), names().map(String::as_str));
+                self.warnings.push(file.error(
+                    unknown,
+                    format!("no service has the id or the type {:?}{hint}", unknown.get_ref()),
+                ));
+            }
+        }
+        for (plan, file) in all(files, |written| &written.plan) {
+            plans.add(file, &plan.id)?;
+            self.offers.plans.push(plan.build(file, &bundles)?);
+        }
+        Ok(())
+    }
+
+    fn add_services(&mut self, files: &Files, tariffs: &Ids<'_>) -> Result<()> {
+        let mut ids = Ids::new("service");
+        for (service, file) in all(files, |written| &written.service) {
+            ids.add(file, &service.id)?;
+            if let Some(plan) =
+                service.when.plan.0.iter().find(|plan| self.offers.plan(plan).is_none())
+            {
+                let hint = suggest(plan, self.offers.plans.iter().map(|plan| plan.id.as_str()));
+                return Err(file.error(&service.id, format!("there is no plan {plan:?}{hint}")));
+            }
+            let hides = |earlier: &&Service| {
+                earlier.when == Match::default() || earlier.when == service.when
+            };
+            if let Some(earlier) = self.prices.services.iter().find(hides) {
+                let cause = format!(
+                    "the service {:?} is never chosen, since {:?} comes first and fits all that it does",
+                    service.id.get_ref(),
+                    earlier.id
+                );
+                self.warnings.push(file.error(&service.id, cause));
+            }
+            self.prices.services.push(Service {
+                id: service.id.get_ref().clone(),
+                provider: service.provider.clone().unwrap_or_else(|| self.prices.realm.clone()),
+                when: service.when.clone(),
+                tariff: self.tariffs[tariffs.find(file, &service.tariff)?].1,
+                kind: service.kind.clone(),
+            });
+        }
+        Ok(())
+    }
+}
+
+/// A date, in quotes or not, or a month and a day for every year.
+fn holiday((written, file): (&Spanned<toml::Value>, &TomlFile)) -> Result<Holiday> {
+    let text =
+        written.get_ref().as_str().map_or_else(|| written.get_ref().to_string(), String::from);
+    let yearly = text.len() == "12-25".len();
+    let date = jiff::civil::Date::strptime(
+        "%Y-%m-%d",
+        if yearly { format!("2000-{text}") } else { text.clone() },
+    );
+    let date = date.map_err(|_| {
+        file.error(
+            written,
+            format!("{text:?} is not a holiday, like \"2026-04-06\", or \"12-25\" for every year"),
+        )
+    })?;
+    Ok(Holiday { year: (!yearly).then_some(date.year()), month: date.month(), day: date.day() })
+}
+
+fn toml_files(folder: &Path) -> Result<Vec<PathBuf>> {
+    let entries = std::fs::read_dir(folder)
+        .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+    let mut paths: Vec<_> = entries.map_err(|error| {
+        FileError::new(folder, format!("cannot read the catalog folder: {error}"))
+    })?;
+    // Editors keep hidden copies beside the file that is open.
+    paths.retain(|path: &PathBuf| {
+        path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml"))
+            && path.file_name().is_some_and(|name| !name.as_encoded_bytes().starts_with(b"."))
+    });
+    paths.sort();
+    if paths.is_empty() {
+        return Err(FileError::new(folder, "the catalog folder has no *.toml file"));
+    }
+    Ok(paths)
+}

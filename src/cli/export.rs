@@ -1,0 +1,78 @@
+//! Charge records as files, written page by page.
+
+use std::io::Write;
+
+use anyhow::Result;
+use serde_json::Value;
+
+use super::output::{items, text};
+
+const OF_RECORD: [&str; 8] =
+    ["id", "session", "account", "payer", "ending", "started", "ended", "called"];
+const OF_LINE: [&str; 4] = ["service", "provider", "tariff", "unit"];
+/// These are ours, and numbers: a minus before one is no formula.
+const FIGURES: [&str; 4] = ["used", "past_grant", "disputed", "amount"];
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(super) enum Format {
+    /// A row for each line of a record
+    Csv,
+    /// A JSON object for each record, one a line
+    Jsonl,
+}
+
+/// Text that a spreadsheet will not take for a formula. One that splits rows at semicolons, or at
+/// tabs, starts a cell after each of those too.
+fn inert(text: &str) -> String {
+    let (mut inert, mut at_start) = (String::with_capacity(text.len()), true);
+    for letter in text.chars() {
+        if at_start && "=+-@＝＋－＠".contains(letter) {
+            inert.push('\'');
+        }
+        inert.push(letter);
+        at_start =
+            ";,\t".contains(letter) || (at_start && (letter.is_whitespace() || letter == '"'));
+    }
+    inert
+}
+
+impl Format {
+    pub(super) fn begin(self, to: &mut dyn Write) -> Result<()> {
+        if let Self::Csv = self {
+            writeln!(to, "{},why", [&OF_RECORD[..], &OF_LINE, &FIGURES].concat().join(","))?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn write(self, records: &[Value], to: &mut dyn Write) -> Result<()> {
+        if let Self::Jsonl = self {
+            return Ok(records.iter().try_for_each(|record| writeln!(to, "{record}"))?);
+        }
+        let mut rows = csv::Writer::from_writer(to);
+        for record in records {
+            let lines = items(&record["lines"]);
+            for line in lines.iter().chain(lines.is_empty().then_some(&Value::Null)) {
+                let why: Vec<_> = items(&line["details"])
+                    .iter()
+                    .map(|detail| {
+                        format!("{}: {}", text(&detail["reason"]), text(&detail["amount"]))
+                    })
+                    .collect();
+                let words = OF_RECORD
+                    .iter()
+                    .map(|key| &record[key])
+                    .chain(OF_LINE.iter().map(|key| &line[key]));
+                let figures = FIGURES
+                    .iter()
+                    .map(|key| if line.is_null() { "0".into() } else { text(&line[key]) });
+                rows.write_record(
+                    words
+                        .map(|word| inert(&text(word)))
+                        .chain(figures)
+                        .chain([inert(&why.join(" | "))]),
+                )?;
+            }
+        }
+        Ok(rows.flush()?)
+    }
+}

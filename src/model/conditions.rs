@@ -1,0 +1,78 @@
+//! What a client says about the use, by which a service is chosen.
+
+use minicbor::{Decode, Encode};
+use serde::Deserialize;
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
+pub(crate) struct Conditions {
+    /// The Service-Context-Id.
+    #[n(0)]
+    pub(crate) context: Option<String>,
+    /// A number in its international form, without the plus; or a name, such as an access point's.
+    #[n(1)]
+    pub(crate) called: Option<String>,
+    #[n(2)]
+    pub(crate) qos_class: Option<u32>,
+    #[n(3)]
+    pub(crate) access: Option<Access>,
+    #[n(4)]
+    pub(crate) location: Option<String>,
+    #[n(5)]
+    pub(crate) visited_network: Option<String>,
+    #[n(6)]
+    pub(crate) direction: Option<Direction>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Deserialize, clap::ValueEnum)]
+#[cbor(index_only)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Access {
+    #[n(0)]
+    Geran,
+    #[n(1)]
+    Utran,
+    #[n(2)]
+    Eutran,
+    #[n(3)]
+    Nr,
+    #[n(4)]
+    NbIot,
+    #[n(5)]
+    LteM,
+    #[n(6)]
+    Wlan,
+    #[n(7)]
+    Other,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Deserialize, clap::ValueEnum)]
+#[cbor(index_only)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Direction {
+    #[n(0)]
+    #[serde(alias = "outgoing")]
+    Originating,
+    #[n(1)]
+    #[serde(alias = "incoming")]
+    Terminating,
+    #[n(2)]
+    Forwarding,
+}
+
+impl Conditions {
+    /// Takes over what `newer` says, and keeps the rest: clients say most things only once.
+    pub(crate) fn update(&mut self, newer: &Self) {
+        fn take<T: Clone + PartialEq>(old: &mut Option<T>, new: &Option<T>) {
+            if new.is_some() && old != new {
+                old.clone_from(new);
+            }
+        }
+        take(&mut self.context, &newer.context);
+        take(&mut self.called, &newer.called);
+        take(&mut self.qos_class, &newer.qos_class);
+        take(&mut self.access, &newer.access);
+        take(&mut self.location, &newer.location);
+        take(&mut self.visited_network, &newer.visited_network);
+        take(&mut self.direction, &newer.direction);
+    }
+}

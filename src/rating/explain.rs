@@ -1,0 +1,160 @@
+//! A price in words.
+
+use minicbor::{Decode, Encode};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::exact::Exact;
+use super::meter::{Item, Period};
+use super::steps::Cause;
+use super::{Meter, PriceList, Source};
+use crate::model::{Amount, Percent, Unit, Units};
+
+/// One service's part of a charge, for one period of its price.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
+pub(crate) struct Line {
+    #[n(0)]
+    pub(crate) service: String,
+    #[n(1)]
+    pub(crate) provider: String,
+    #[n(2)]
+    pub(crate) tariff: String,
+    #[n(3)]
+    pub(crate) unit: Unit,
+    #[n(4)]
+    pub(crate) used: Units,
+    #[n(5)]
+    pub(crate) amount: Amount,
+    /// The reasoning. These add up to `amount`.
+    #[n(6)]
+    pub(crate) details: Vec<Detail>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
+pub(crate) struct Detail {
+    #[n(0)]
+    pub(crate) reason: String,
+    #[n(1)]
+    pub(crate) amount: Amount,
+}
+
+impl Line {
+    pub(crate) fn add(&mut self, reason: impl Into<String>, amount: Amount) {
+        self.amount += amount;
+        self.details.push(Detail { reason: reason.into(), amount });
+    }
+}
+
+/// Rounds shares so that they add up to their total, rounded once.
+#[derive(Default)]
+struct Running {
+    exact: Exact,
+    shown: Amount,
+}
+
+impl Running {
+    fn share(&mut self, cost: Exact) -> Amount {
+        self.exact = self.exact.plus(cost).unwrap_or(self.exact);
+        let before = self.shown;
+        self.shown = self.exact.round_wide().unwrap_or(before);
+        self.shown - before
+    }
+}
+
+impl Meter {
+    /// A line for each period. Together they come to the price after discounts.
+    pub(crate) fn explain(&self, prices: &PriceList) -> Vec<Line> {
+        let mut net = Running::default();
+        let worth_a_line = |period: &&Period| !period.used.is_zero() || self.periods.len() == 1;
+        self.periods
+            .iter()
+            .filter(worth_a_line)
+            .map(|period| period.explain(prices, &mut net))
+            .collect()
+    }
+}
+
+impl Period {
+    fn explain(&self, prices: &PriceList, net: &mut Running) -> Line {
+        let (service, tariff) =
+            (&prices.services[self.choice.service], &prices.tariffs[self.choice.tariff]);
+        let mut line = Line {
+            service: service.id.clone(),
+            provider: service.provider.clone(),
+            tariff: tariff.id.clone(),
+            unit: tariff.unit,
+            used: self.used,
+            amount: Amount::ZERO,
+            details: Vec::new(),
+        };
+        for (name, units) in &self.bundled {
+            line.add(format!("{} from the bundle {name}", tariff.unit.count(*units)), Amount::ZERO);
+        }
+        // A sum's own fees stand in a term of their own, whose usage is free and no news.
+        let is_filler = |item: &Item| {
+            item.cause == Cause::Base && item.cost.is_zero() && tariff.parts.len() > 1
+        };
+        let mut items: Vec<_> = self.items.iter().filter(|item| !is_filler(item)).collect();
+        items.sort_by_key(|item| (item.part.is_none(), item.part, item.cause == Cause::Cap));
+        let mut gross = Running { exact: net.exact, shown: net.shown };
+        for item in items {
+            line.add(self.reason(prices, item), gross.share(item.cost));
+        }
+        let due = net.share(
+            gross
+                .exact
+                .minus(net.exact)
+                .and_then(|cost| cost.less(self.discount))
+                .unwrap_or_default(),
+        );
+        if self.discount != Percent::default() && !self.items.is_empty() {
+            line.add(format!("discount of {}%", self.discount), due - line.amount);
+        }
+        line
+    }
+
+    fn reason(&self, prices: &PriceList, item: &Item) -> String {
+        let tariff = &prices.tariffs[self.choice.tariff];
+        let capped = |cap: Option<Amount>| format!("capped at {}", cap.unwrap_or_default());
+        let Some(part) = item.part else { return capped(tariff.cap) };
+        let (seller, unit) = (self.seller(prices, part), tariff.unit);
+        let source = seller.source(item.cause);
+        let steps = || match (item.cause, source, seller.rate(item.cause)) {
+            (Cause::Base | Cause::Band(_), Source::Formula(formula, _), _) => {
+                format!("{} by the formula {formula}", unit.count(item.units))
+            }
+            (_, _, Some(rate)) if unit == Unit::Event && rate.per == Units::ONE => {
+                format!("{} at {} each", unit.count(item.units), rate.price)
+            }
+            (_, _, Some(rate)) => {
+                format!("{} at {} per {}", unit.count(item.units), rate.price, unit.count(rate.per))
+            }
+            (_, _, None) => unit.count(item.units),
+        };
+        let destination =
+            || match seller.row(source).map(|(deck, row)| (deck.destination(row), row.prefix)) {
+                Some(("", prefix)) => format!(" to prefix {prefix}"),
+                Some((name, prefix)) => format!(" to {name} ({prefix})"),
+                None => String::new(),
+            };
+        let reason = match item.cause {
+            Cause::Startup => "start-up fee".into(),
+            Cause::Termination => "termination fee".into(),
+            Cause::Cap => capped(tariff.parts[part].cap),
+            Cause::Base => steps() + &destination(),
+            Cause::Band(band) => {
+                format!("{}{} in the band {}", steps(), destination(), seller.term.bands[band].name)
+            }
+            Cause::Tier(tier) => format!(
+                "{} in the tier after {}",
+                steps(),
+                unit.count(seller.term.tiers[tier].after)
+            ),
+        };
+        if seller.term.name == tariff.id {
+            reason
+        } else {
+            format!("{}: {reason}", seller.term.name)
+        }
+    }
+}

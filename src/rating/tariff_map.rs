@@ -1,0 +1,84 @@
+//! A Service Tariff Map: the tariff in which a service provider states its own prices.
+
+use minicbor::{Decode, Encode};
+
+use super::{Match, Part, PriceList, Rate, Service, Source, Tariff, Term};
+use crate::model::{Amount, Unit, Units};
+
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct TariffMap {
+    #[n(0)]
+    pub(crate) startup: Amount,
+    #[n(1)]
+    pub(crate) termination: Amount,
+    #[n(2)]
+    pub(crate) minbalance: Amount,
+    /// The price of an event.
+    #[n(3)]
+    pub(crate) event: Amount,
+    #[n(4)]
+    pub(crate) rate: Option<(Unit, Rate)>,
+}
+
+/// A map that a service has sent through the API.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct Registration {
+    #[n(0)]
+    pub(crate) service: String,
+    /// `None` for a service of the catalog, which keeps its place and its match.
+    #[n(1)]
+    pub(crate) when: Option<Match>,
+    #[n(2)]
+    pub(crate) map: TariffMap,
+    /// The document as it was sent.
+    #[n(3)]
+    pub(crate) document: String,
+}
+
+impl PriceList {
+    /// Adds the map's tariff, and beside it one for events if it has both prices.
+    pub(crate) fn add_map(&mut self, id: &str, map: &TariffMap) -> usize {
+        let mut add = |(unit, rate)| {
+            let term = self.add_term(Term {
+                startup: map.startup,
+                termination: map.termination,
+                ..Term::new(id, Source::Rate(rate))
+            });
+            self.add_tariff(Tariff {
+                minbalance: map.minbalance,
+                parts: vec![Part::always(term)],
+                ..Tariff::new(id, unit)
+            })
+        };
+        let by_event = (Unit::Event, Rate::each(map.event, Units::ONE));
+        // A map for events may still list a rate, of nothing.
+        let rate = map.rate.filter(|(_, rate)| map.event.is_zero() || !rate.price.is_zero());
+        let tariff = add(rate.unwrap_or(by_event));
+        if rate.is_some() && !map.event.is_zero() {
+            self.tariffs[tariff].for_events = Some(add(by_event));
+        }
+        tariff
+    }
+
+    /// Gives a service its own map. One with a match of its own goes before the catalog's.
+    pub(crate) fn register(&mut self, registration: &Registration) {
+        let tariff = self.add_map(&registration.service, &registration.map);
+        match (
+            self.services.iter_mut().find(|service| service.id == registration.service),
+            &registration.when,
+        ) {
+            (Some(service), _) => service.tariff = tariff,
+            (None, Some(when)) => {
+                let service = Service {
+                    id: registration.service.clone(),
+                    provider: self.realm.clone(),
+                    when: when.clone(),
+                    tariff,
+                    kind: None,
+                };
+                self.services.insert(0, service);
+            }
+            (None, None) => {}
+        }
+    }
+}
