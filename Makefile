@@ -6,7 +6,7 @@ SCRIPTS := .ci/run packaging/install-packages packaging/rocksdb-archive
 export ROCKSDB_LIB_DIR := $(shell packaging/rocksdb-archive --where)
 export ROCKSDB_STATIC := 1
 
-.PHONY: run build test lint build-tools test-tools
+.PHONY: run build test lint bench build-tools test-tools
 .NOTPARALLEL:
 
 run: build
@@ -20,10 +20,13 @@ test: test-tools
 
 lint: test-tools
 	cargo fmt --check
-	cargo clippy --locked --all-targets -- --deny warnings
+	cargo clippy --locked --all-targets --all-features -- --deny warnings
 	shellcheck $(SCRIPTS)
 	$(VENV)/bin/ruff check --no-cache tests
 	$(VENV)/bin/ruff format --no-cache --check tests
+
+bench: build-tools
+	cargo bench --locked --features bench --bench deck --bench tica
 
 build-tools:
 	@packaging/install-packages $(BUILD_PACKAGES)

@@ -7,6 +7,9 @@
 mod aggregator;
 mod api;
 mod balance;
+#[cfg(feature = "bench")]
+#[doc(hidden)]
+pub mod bench;
 mod catalog;
 mod cli;
 mod diameter;

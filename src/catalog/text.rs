@@ -7,6 +7,8 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use super::{FileError, Result};
 
+/// The bytes that Windows-1252 gives no meaning.
+const UNASSIGNED: [u8; 5] = [0x81, 0x8d, 0x8f, 0x90, 0x9d];
 /// The largest file that is read.
 const FILE_BYTES: u64 = 256 << 20;
 
@@ -63,6 +65,7 @@ fn check_western(bytes: &[u8]) -> std::result::Result<(), String> {
     }
     // Western words hardly have four accented letters in a row; other scripts have little else.
     let other_script = bytes.windows(4).any(|run| run.iter().all(|&byte| byte > 0xa0));
+    let other_script = other_script || bytes.iter().any(|byte| UNASSIGNED.contains(byte));
     match first_foreign {
         Some(line) if has_utf8 || other_script => {
             Err(format!("is neither UTF-8 (see line {line}) nor Windows-1252; save it as UTF-8"))
@@ -94,6 +97,7 @@ mod tests {
     fn what_would_be_misread_is_refused() {
         assert!(decode(b"Z\xc3\xbcrich\nGen\xe8ve").unwrap_err().contains("see line 2"));
         assert!(decode(b"\xcc\xee\xf1\xea\xe2\xe0").unwrap_err().contains("save it as UTF-8"));
+        assert!(decode(b"\x90\xec\x83U").unwrap_err().contains("save it as UTF-8"));
         assert!(decode(b"PK\x03\x04").unwrap_err().contains("save it as CSV"));
     }
 }

@@ -18,8 +18,12 @@ pub(super) const DIAMETER: &str = "127.0.0.1:3868";
 pub(super) const HTTP: &str = "127.0.0.1:8080";
 
 const CONFIG: &str = include_str!("../../config/tariffa.toml");
-const CATALOG: &[(&str, &str)] =
-    &[("catalog/services.toml", include_str!("../../config/catalog/services.toml"))];
+const CATALOG: &[(&str, &str)] = &[
+    ("catalog/abroad.toml", include_str!("../../config/catalog/abroad.toml")),
+    ("catalog/offers.toml", include_str!("../../config/catalog/offers.toml")),
+    ("catalog/services.toml", include_str!("../../config/catalog/services.toml")),
+    ("catalog/world.csv", include_str!("../../config/catalog/world.csv")),
+];
 
 #[derive(Args)]
 pub(super) struct Init {

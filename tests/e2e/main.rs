@@ -9,6 +9,7 @@ mod events;
 mod field_reports;
 mod harness;
 mod lifecycle;
+mod manual;
 mod protocol;
 mod real_peers;
 mod sessions;

@@ -3,6 +3,7 @@
 use super::*;
 use crate::balance::Discount;
 use crate::catalog::{Catalog, Config};
+use crate::rating::{Deck, DeckRow, Prefix};
 
 /// Ten minutes before the bands below change.
 const START: &str = "2027-01-15T07:50:00Z";
@@ -248,4 +249,24 @@ fn each_period_of_a_plan_is_charged_once_however_long_the_server_was_down() {
     world.ledger.deposit(top_up(100, 1), world.now).unwrap();
     assert_eq!(world.commit().balance(), millionths(90));
     assert!(world.reader().audit().unwrap().ok);
+}
+
+#[test]
+fn an_open_session_holds_no_copy_of_its_deck() {
+    let figures = [('P', "1"), ('Q', "1"), ('S', "1"), ('T', "1"), ('N', "1")]
+        .map(|(letter, figure)| (letter, figure.to_owned()));
+    let mut trial =
+        Trial::new(KINDS[1], &Case { figures, discount: None, bundle: false, bonus: false });
+    let stored_bytes = |trial: &Trial| {
+        let mut world = trial.world(1_000_000_000);
+        world.credit(&trial.request(0, RequestKind::Initial, 10, 0, 0));
+        world.commit();
+        world.store.get(Table::Sessions, b"0").unwrap().unwrap().len()
+    };
+    let with_two_rows = stored_bytes(&trial);
+    let row = trial.catalog.prices.decks[0].find("41", Time::default()).unwrap().clone();
+    let rows = (0..10_000)
+        .map(|prefix| DeckRow { prefix: Prefix::new(&prefix.to_string()).unwrap(), ..row.clone() });
+    trial.catalog.prices.decks[0] = Arc::new(Deck::new(Units(60), rows.collect(), Vec::new()));
+    assert_eq!(stored_bytes(&trial), with_two_rows);
 }
