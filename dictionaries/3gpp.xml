@@ -106,8 +106,16 @@
   <avp code="2026" name="Recipient-Info" type="Grouped"/>
   <avp code="2027" name="Originator-Received-Address" type="Grouped"/>
   <avp code="2028" name="Recipient-Received-Address" type="Grouped"/>
+  <avp code="2037" name="Change-Condition" type="Integer32"/>
+  <avp code="2038" name="Change-Time" type="Time"/>
+  <avp code="2040" name="Service-Data-Container" type="Grouped"/>
+  <avp code="2043" name="Time-First-Usage" type="Time"/>
+  <avp code="2044" name="Time-Last-Usage" type="Time"/>
+  <avp code="2045" name="Time-Usage" type="Unsigned32"/>
+  <avp code="2046" name="Traffic-Data-Volumes" type="Grouped"/>
   <avp code="2050" name="PDN-Connection-Charging-ID" type="Unsigned32"/>
   <avp code="2055" name="AoC-Request-Type" type="Enumerated"/>
+  <avp code="2063" name="Local-Sequence-Number" type="Unsigned32"/>
   <avp code="2301" name="SIP-Request-Timestamp-Fraction" type="Unsigned32"/>
   <avp code="2302" name="SIP-Response-Timestamp-Fraction" type="Unsigned32"/>
   <avp code="2713" name="IMS-Visited-Network-Identifier" type="UTF8String"/>

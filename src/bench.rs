@@ -49,18 +49,17 @@ impl Core {
         let mut wallet = Wallet::of(account, start);
         let key = ServiceKey { rating_group: Some(rating_group), ..ServiceKey::default() };
         let mut request = CreditRequest {
-            session: "bench.a.example;1;1".parse().expect("the id is valid"),
-            number: 0,
-            kind: RequestKind::Initial,
-            identities: Vec::new(),
-            at: None,
             conditions: Conditions { called: Some(called.into()), ..Conditions::default() },
-            multiple: true,
             services: vec![ServiceRequest {
                 key,
                 asked: Some(Quantities::default()),
                 ..ServiceRequest::default()
             }],
+            ..CreditRequest::new(
+                "bench.a.example;1;1".parse().expect("the id is valid"),
+                0,
+                RequestKind::Initial,
+            )
         };
         let mut session =
             Session::begin(&request, 1, start).expect("an initial request begins a session");

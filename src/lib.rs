@@ -6,6 +6,7 @@
 
 mod aggregator;
 mod api;
+mod asterisk;
 mod balance;
 #[cfg(feature = "bench")]
 #[doc(hidden)]

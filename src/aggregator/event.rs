@@ -46,9 +46,8 @@ pub(super) fn charge(
     let mut grants = grants.unwrap_or_default().into_iter();
     outcome.reply.services = (requests.iter())
         .map(|service| ServiceReply {
-            key: service.key.clone(),
-            refusal: outcome.reply.refusal,
             grant: grants.next(),
+            ..ServiceReply::bare(&service.key, outcome.reply.refusal)
         })
         .collect();
     outcome
@@ -83,7 +82,11 @@ impl<'a> Event<'a> {
                 qos_class: wanted.qos_class,
                 plan: wallet.plan(),
                 started: occasion.at,
-                events: size.is_empty() || !size.events.is_zero(),
+                counts: if size.is_empty() || !size.events.is_zero() {
+                    Some(Unit::Event)
+                } else {
+                    size.special_unit()
+                },
             };
             let service =
                 ServiceUse::new(wanted.key.clone(), prices.choose(facts)?, wallet, occasion);
@@ -152,6 +155,7 @@ impl<'a> Event<'a> {
             service.explain(&mut record, context.prices);
         }
         outcome.reply.cost = Some(record.amount);
+        outcome.reply.debit = (action == Action::Debit).then_some(record.id);
         if action == Action::Refund {
             record.reverse();
         }

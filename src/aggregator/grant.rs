@@ -91,12 +91,23 @@ impl<'a> Granter<'a> {
         self.claim(more, means).is_some_and(|claim| claim.money <= means.money)
     }
 
-    /// The size of a grant before the funds cut it.
-    fn wanted(&self, asked: Quantities) -> Units {
+    /// The size of a grant before the funds cut it. One that would take them all leaves half if it
+    /// `yields` to another session.
+    fn wanted(&self, asked: Quantities, yields: bool) -> Units {
         let tariff = self.service.meter.tariff(self.prices);
         let (named, most) = (asked.of(tariff.unit), tariff.unit.most_granted());
         if !named.is_zero() {
             return named.min(tariff.max_grant);
+        }
+        if tariff.tica && yields {
+            let means = self.means();
+            let half = Means {
+                bundled: Units(means.bundled.0 / 2),
+                money: Amount::unbounded(means.money.millionths() / 2),
+                ..means
+            };
+            return largest(tariff.max_grant, |more| self.fits(more, half))
+                .max(tariff.quota.min(tariff.max_grant));
         }
         if tariff.tica {
             return tariff.max_grant;
@@ -124,9 +135,9 @@ impl<'a> Granter<'a> {
     }
 
     /// Grants what was asked, or as much of it as the funds cover. `None` if that is nothing.
-    pub(super) fn grant(mut self, asked: Quantities) -> Option<Grant> {
+    pub(super) fn grant(mut self, asked: Quantities, yields: bool) -> Option<Grant> {
         let (tariff_change, validity) = self.service.prepare(self.wallet, self.occasion);
-        let (wanted, means) = (self.wanted(asked), self.means());
+        let (wanted, means) = (self.wanted(asked, yields), self.means());
         let units = if self.may_enter(wanted, means) {
             largest(wanted, |more| self.fits(more, means))
         } else {

@@ -1,6 +1,6 @@
 //! The Charge Aggregator: it decides on each request, follows sessions and writes charge records.
 //!
-//! [`charge`] and [`time_out`] are the whole way in. They change a [`Session`] and a wallet, and
+//! [`charge`] and [`abandon`] are the main ways in. They change a [`Session`] and a wallet, and
 //! return what else is to be stored. They do no I/O, read no clock and cannot fail. [`Audit`]
 //! proves afterwards that the stored results add up.
 
@@ -10,15 +10,18 @@ mod exchange;
 mod fees;
 mod grant;
 mod record;
+mod refund;
 mod service;
 mod session;
+mod summons;
 
 use std::time::Duration;
 
 pub(crate) use audit::{Audit, AuditReport};
 pub(crate) use fees::{Seller, Unsold};
 pub(crate) use record::{Record, RecordLine};
-pub(crate) use session::{Answer, Session};
+pub(crate) use session::{Answer, Session, Summary};
+pub(crate) use summons::{Demand, Summons};
 
 use crate::balance::{Overuse, Wallet};
 use crate::model::{
@@ -36,6 +39,8 @@ pub(crate) struct Policy {
     /// How long an answer is kept for duplicates.
     pub(crate) memory: Duration,
     pub(crate) overuse: Overuse,
+    /// A refund must name its debit.
+    pub(crate) named_refunds_only: bool,
     /// The balances that the webhook is told of. `None` if there is no webhook.
     pub(crate) thresholds: Option<Vec<Amount>>,
 }
@@ -61,28 +66,58 @@ pub(crate) struct Outcome {
     pub(crate) spilled: Option<Answer>,
     /// How many reports were set aside as a client's fault.
     pub(crate) disputes: u64,
+    /// A service got less than it could have had with more funds, and not because we had asked.
+    pub(crate) short: bool,
 }
 
 /// Applies a request that is not a duplicate. `wallet` is `None` if the user is unknown.
 pub(crate) fn charge(
     request: &CreditRequest,
     session: &mut Session,
-    wallet: Option<&mut Wallet>,
+    mut wallet: Option<&mut Wallet>,
     context: Context<'_>,
 ) -> Outcome {
     let mut outcome = match request.kind {
-        RequestKind::Event(action) => event::charge(request, action, wallet, context),
-        _ => exchange::charge(request, session, wallet, context),
+        RequestKind::Event(action) => {
+            event::charge(request, action, wallet.as_deref_mut(), context)
+        }
+        _ => exchange::charge(request, session, wallet.as_deref_mut(), context),
     };
+    outcome.reply.balance = wallet.map(|wallet| wallet.payer().balance());
+    session.debit = outcome.reply.debit.or(session.debit);
+    answered(request, session, outcome, context)
+}
+
+/// Applies a refund that names its debit. That is `None` if it is unknown, or another user's.
+pub(crate) fn refund(
+    request: &CreditRequest,
+    session: &mut Session,
+    debit: Option<(&mut Record, &mut Wallet)>,
+    context: Context<'_>,
+) -> Outcome {
+    answered(request, session, refund::refund(request, debit, context), context)
+}
+
+fn answered(
+    request: &CreditRequest,
+    session: &mut Session,
+    mut outcome: Outcome,
+    context: Context<'_>,
+) -> Outcome {
     outcome.reply.multiple = request.multiple;
     outcome.spilled = session.remember(request.number, &outcome.reply);
     session.heard = context.now;
     outcome
 }
 
-/// Ends an open session whose client has fallen silent.
-pub(crate) fn time_out(session: &mut Session, wallet: &mut Wallet, context: Context<'_>) -> Record {
-    session.close(session::State::TimedOut, wallet);
+/// Ends an open session whose client has fallen silent, or has `lost` it.
+pub(crate) fn abandon(
+    session: &mut Session,
+    lost: bool,
+    wallet: &mut Wallet,
+    context: Context<'_>,
+) -> Record {
+    session.close(if lost { session::State::Lost } else { session::State::TimedOut }, wallet);
     session.heard = context.now;
     session.record(wallet, context)
 }

@@ -38,6 +38,14 @@ pub(crate) struct Record {
     pub(crate) catalog_version: Option<u64>,
     #[n(10)]
     pub(crate) lines: Vec<RecordLine>,
+    /// For a refund, the debit that it names; for a debit, the refund that named it.
+    #[n(13)]
+    pub(crate) refund_of: Option<Serial>,
+    #[n(14)]
+    pub(crate) refunded_by: Option<Serial>,
+    /// It comes from accounting records, after the fact.
+    #[n(15)]
+    pub(crate) offline: bool,
     /// Where the money went.
     #[n(11)]
     #[serde(skip)]
@@ -57,6 +65,9 @@ pub(crate) enum Ending {
     Event,
     #[n(3)]
     Refund,
+    /// Its client restarted, or no longer knew it.
+    #[n(5)]
+    Lost,
     /// A plan's fee or a bundle's price.
     #[n(4)]
     Fee,
@@ -75,11 +86,33 @@ pub(crate) struct RecordLine {
     /// Reported beside `used`, but not believed and not charged.
     #[n(3)]
     pub(crate) disputed: Units,
+    #[n(4)]
+    #[serde(skip)]
+    pub(super) sources: Sources,
+}
+
+/// What paid for a debit beside the balance, so that a refund can undo it.
+#[derive(Debug, Clone, Default, Encode, Decode)]
+pub(super) struct Sources {
+    #[n(0)]
+    pub(super) bundled: Units,
+    #[n(1)]
+    pub(super) bonus: Amount,
+    #[n(2)]
+    pub(super) discount: Amount,
+    #[n(3)]
+    pub(super) service_type: Option<String>,
 }
 
 impl RecordLine {
     pub(super) fn new(rated: Line, rating_group: Option<u32>) -> Self {
-        Self { rated, rating_group, past_grant: Units::ZERO, disputed: Units::ZERO }
+        Self {
+            rated,
+            rating_group,
+            past_grant: Units::ZERO,
+            disputed: Units::ZERO,
+            sources: Sources::default(),
+        }
     }
 }
 
@@ -104,6 +137,9 @@ impl Record {
             amount: Amount::ZERO,
             overdrawn: false,
             catalog_version: None,
+            refund_of: None,
+            refunded_by: None,
+            offline: false,
             lines: Vec::new(),
             postings: Books::default(),
         }

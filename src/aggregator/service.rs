@@ -5,7 +5,7 @@ use std::time::Duration;
 use minicbor::{Decode, Encode};
 
 use super::Context;
-use super::record::{Record, RecordLine};
+use super::record::{Record, RecordLine, Sources};
 use crate::balance::{Books, Measure, Overuse, Purpose, Reservation, ServiceName, Wallet};
 use crate::model::{Amount, Quantities, Refusal, ServiceKey, Time, Unit, Units};
 use crate::rating::{Choice, Meter, Price, PriceList, Service, Usage};
@@ -65,6 +65,12 @@ pub(super) struct ServiceUse {
     overdrew: bool,
     #[n(12)]
     pub(super) qos_class: Option<u32>,
+    /// It was refused, or given its last grant, when it last asked.
+    #[n(13)]
+    pub(super) short: bool,
+    /// It has no grant, and its client redirects or restricts the user meanwhile.
+    #[n(14)]
+    pub(super) redirected: bool,
 }
 
 /// Usage with its price, and what it counts towards the tariff's tiers.
@@ -97,6 +103,8 @@ impl ServiceUse {
             disputed: Units::ZERO,
             overdrew: false,
             qos_class: None,
+            short: false,
+            redirected: false,
         };
         service.prepare(wallet, occasion);
         service
@@ -161,7 +169,7 @@ impl ServiceUse {
 
     /// It has had neither a grant nor usage, so there is nothing to remember.
     pub(super) fn is_blank(&self) -> bool {
-        (self.grant + self.past_grant + self.disputed).is_zero()
+        (self.grant + self.past_grant + self.disputed).is_zero() && !self.redirected
     }
 
     pub(super) fn release(&mut self, wallet: &mut Wallet) -> Option<Reservation> {
@@ -250,6 +258,14 @@ impl ServiceUse {
         used > charged
     }
 
+    /// What a running total adds to the reports so far.
+    pub(super) fn since_last_report(&self, total: Quantities, prices: &PriceList) -> Quantities {
+        Quantities::only(
+            self.unit(prices),
+            total.of(self.unit(prices)) - self.meter.used() - self.disputed,
+        )
+    }
+
     /// Charges `units` as if they had been granted and then reported.
     pub(super) fn consume(
         &mut self,
@@ -270,7 +286,7 @@ impl ServiceUse {
     /// goes back to the balance.
     pub(super) fn refund(&mut self, units: Units, wallet: &mut Wallet, occasion: Occasion<'_>) {
         let (prices, purpose) = (occasion.context.prices, self.purpose(occasion));
-        let restored = wallet.restore(Measure::Usage(self.unit(prices)), units, &purpose);
+        let restored = wallet.restore(Measure::Usage(self.unit(prices)), units, &purpose, false);
         let usage = Usage {
             units,
             bundled: restored.iter().map(|(_, units)| *units).sum(),
@@ -295,6 +311,14 @@ impl ServiceUse {
             .collect();
         if let Some(last) = lines.last_mut() {
             (last.past_grant, last.disputed) = (self.past_grant, self.disputed);
+            let (discount, service_type) =
+                (self.price.gross - self.price.net, self.meter.service(prices).kind.clone());
+            last.sources = Sources {
+                bundled: self.meter.bundled(),
+                bonus: self.bonus,
+                discount,
+                service_type,
+            };
         }
         // Bonus money was spent first, and a write-off came last.
         let mut cover = |reason: &str, mut amount: Amount, backwards: bool| {

@@ -1,18 +1,25 @@
 //! What is remembered under one Session-Id.
 
-use minicbor::{Decode, Encode};
+use std::time::Duration;
 
-use super::Context;
+use minicbor::{Decode, Encode};
+use serde::Serialize;
+use utoipa::ToSchema;
+
 use super::record::{Ending, Record};
 use super::service::ServiceUse;
+use super::{Context, Demand, Summons};
 use crate::balance::Wallet;
 use crate::model::{
-    AccountId, Amount, Conditions, CreditReply, CreditRequest, RequestKind, Serial, SessionId, Time,
+    AccountId, Amount, Conditions, CreditReply, CreditRequest, Origin, RequestKind, Serial,
+    SessionId, Time,
 };
 
 /// How many answers a session holds in its own value. A usual call never needs more, and a long
 /// one does not write all its past again with each report.
 const ANSWERS_HELD: usize = 4;
+/// Accounting clients need send nothing between the start of a call and its end.
+const OFFLINE_PATIENCE: Duration = Duration::from_secs(86_400);
 
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct Session {
@@ -52,6 +59,29 @@ pub(crate) struct Session {
     /// Who pays, if not the account itself. It stays the same to the end.
     #[n(13)]
     pub(crate) sponsor: Option<AccountId>,
+    /// Who sent its latest request.
+    #[n(14)]
+    pub(crate) origin: Option<Origin>,
+    /// Accounting records tell of it.
+    #[n(15)]
+    pub(super) offline: bool,
+    #[n(16)]
+    pub(crate) summons: Option<Summons>,
+    /// What we have asked of its client since that last asked of us.
+    #[n(17)]
+    pub(super) prompted: Option<Demand>,
+    /// When it was last asked to give way.
+    #[n(18)]
+    pub(super) yielded: Time,
+    /// It has been told to stop, and is granted nothing more.
+    #[n(19)]
+    pub(super) stopped: bool,
+    /// The record of its latest debit, which a refund under the same Session-Id is for.
+    #[n(20)]
+    pub(crate) debit: Option<Serial>,
+    /// The user's group, whose limits may change.
+    #[n(21)]
+    pub(crate) group: Option<AccountId>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
@@ -69,6 +99,8 @@ pub(super) enum State {
     Terminated,
     #[n(4)]
     TimedOut,
+    #[n(5)]
+    Lost,
 }
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -79,12 +111,35 @@ pub(crate) struct Answer {
     pub(crate) reply: CreditReply,
 }
 
+/// An open session, as an operator sees it.
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = Session)]
+pub(crate) struct Summary {
+    id: SessionId,
+    account: Option<AccountId>,
+    /// The Origin-Host of a Diameter client.
+    client: Option<String>,
+    /// The service, if that runs the session over HTTP.
+    service: Option<String>,
+    called: Option<String>,
+    started: Time,
+    /// When its latest request arrived.
+    heard: Time,
+    paid: Amount,
+    reserved: Amount,
+    offline: bool,
+    /// Its client has been told to stop.
+    stopping: bool,
+}
+
 impl Session {
     /// The session that `request` begins, if it is of a kind that can begin one.
     pub(crate) fn begin(request: &CreditRequest, version: u64, now: Time) -> Option<Self> {
         let state = match request.kind {
             RequestKind::Initial => State::Unstarted,
             RequestKind::Event(_) => State::Events,
+            // An accounting record counts even if those before it never came.
+            _ if request.offline => State::Unstarted,
             RequestKind::Update | RequestKind::Termination => return None,
         };
         let started = request.at.unwrap_or(now);
@@ -103,13 +158,20 @@ impl Session {
             answers: Vec::new(),
             spilled_up_to: None,
             sponsor: None,
+            origin: None,
+            offline: request.offline,
+            summons: None,
+            prompted: None,
+            yielded: Time::default(),
+            stopped: false,
+            debit: None,
+            group: None,
         })
     }
 
     /// The version that prices `request`: whatever is new gets the latest.
     pub(crate) fn version_for(&self, request: &CreditRequest, latest: u64) -> u64 {
-        let is_new = matches!(request.kind, RequestKind::Event(_))
-            || matches!(self.state, State::Events | State::Unstarted);
+        let is_new = matches!(request.kind, RequestKind::Event(_)) || !self.has_begun();
         if is_new { latest } else { self.version }
     }
 
@@ -117,14 +179,50 @@ impl Session {
         self.state == State::Open
     }
 
+    pub(crate) fn has_begun(&self) -> bool {
+        !matches!(self.state, State::Events | State::Unstarted)
+    }
+
     /// When its time-out starts to run: later, if a grant lets its client wait longer than usual.
     pub(crate) fn silent_since(&self) -> Time {
         let extra = self.services.iter().map(|service| service.extra_seconds).max().unwrap_or(0);
-        self.heard + std::time::Duration::from_secs(extra.into())
+        self.heard
+            + Duration::from_secs(extra.into())
+            + if self.offline { OFFLINE_PATIENCE } else { Duration::ZERO }
     }
 
     pub(crate) fn answer(&self, number: u32) -> Option<&CreditReply> {
         self.answers.iter().find(|answer| answer.number == number).map(|answer| &answer.reply)
+    }
+
+    /// A number that no request of it has had, for clients that leave the counting to us.
+    pub(crate) fn next_number(&self) -> u32 {
+        self.answers.last().map_or(0, |answer| answer.number.saturating_add(1))
+    }
+
+    pub(crate) fn charging_id(&self) -> Option<&str> {
+        self.conditions.charging_id.as_deref()
+    }
+
+    pub(crate) fn summary(&self) -> Summary {
+        let (client, service) = match &self.origin {
+            Some(Origin::Diameter { host, .. }) => (Some(host.clone()), None),
+            Some(Origin::Service(service)) => (None, Some(service.clone())),
+            None => (None, None),
+        };
+        Summary {
+            id: self.id.clone(),
+            account: self.account.clone(),
+            client,
+            service,
+            called: self.conditions.called.clone(),
+            started: self.started,
+            heard: self.heard,
+            paid: self.paid(),
+            reserved: self.reserved(),
+            offline: self.offline,
+            stopping: self.stopped,
+        }
     }
 
     /// Whether an answer to that request could be among those stored apart.
@@ -149,7 +247,7 @@ impl Session {
     }
 
     pub(super) fn close(&mut self, state: State, wallet: &mut Wallet) {
-        self.state = state;
+        (self.state, self.summons) = (state, None);
         for service in &mut self.services {
             service.release(wallet);
         }
@@ -157,13 +255,17 @@ impl Session {
 
     /// Its charge record, which keeps its id when late usage makes it be written again.
     pub(super) fn record(&mut self, wallet: &Wallet, context: Context<'_>) -> Record {
-        let ending =
-            if self.state == State::TimedOut { Ending::TimedOut } else { Ending::Terminated };
+        let ending = match self.state {
+            State::TimedOut => Ending::TimedOut,
+            State::Lost => Ending::Lost,
+            _ => Ending::Terminated,
+        };
         let serial = *self.serial.get_or_insert(context.serial);
         let mut record =
             Record::new(serial, self.id.clone(), wallet, ending, (self.started, self.latest));
         (record.called, record.catalog_version) =
             (self.conditions.called.clone(), Some(self.version));
+        record.offline = self.offline;
         for service in &self.services {
             service.explain(&mut record, context.prices);
         }

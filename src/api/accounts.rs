@@ -7,12 +7,12 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::Shared;
-use super::extract::{Body, IdempotencyKey, Order, Path, Query, page_size};
+use super::extract::{Body, IdempotencyKey, Order, Path, Query, name_cursor, page_size};
 use super::offers::{BundleView, PlanView};
 use super::problem::Problem;
 use crate::balance::{Account, Movement, MovementKind, Profile};
 use crate::engine::{self, Deposit, ImportReport, NewAccount, Page, Paging};
-use crate::model::{AccountId, Amount, Identity, Invalid, Serial, Time};
+use crate::model::{AccountId, Amount, Identity, Serial, Time};
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Account)]
@@ -83,11 +83,7 @@ pub(super) async fn list(
     Query(filter): Query<AccountFilter>,
 ) -> Result<Json<Page<AccountView>>, Problem> {
     let limit = page_size(filter.limit)?;
-    let after = filter
-        .cursor
-        .map(hex::decode)
-        .transpose()
-        .map_err(|_| Invalid("the cursor is not one that this server gave".into()))?;
+    let after = name_cursor(filter.cursor)?;
     let page = api.read(move |reader| match filter.identity {
         Some(identity) => {
             Ok(Page { items: reader.account_of(&identity)?.into_iter().collect(), next: None })

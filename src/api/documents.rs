@@ -1,13 +1,14 @@
 //! Routes for the XML documents: usage limits and tariff maps.
 
-use axum::Json;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::Shared;
+use super::auth::Caller;
 use super::extract::{Path, Query, Raw};
 use super::problem::Problem;
 use crate::balance::Party;
@@ -31,6 +32,12 @@ pub(super) struct Done {
     ok: bool,
 }
 
+impl Done {
+    pub(super) fn json() -> Json<Self> {
+        Json(Self { ok: true })
+    }
+}
+
 async fn set_limits(
     api: Shared,
     holder: Holder,
@@ -40,7 +47,7 @@ async fn set_limits(
         .map(|document| parse_usage_limits("the usage limits".as_ref(), &document.0))
         .transpose()?;
     api.engine.set_limits(holder, limits).await?;
-    Ok(Json(Done { ok: true }))
+    Ok(Done::json())
 }
 
 /// Set a user's usage limits, which take the place of the group's
@@ -141,6 +148,7 @@ pub(super) async fn put_map(
     State(api): Shared,
     Path(id): Path<AccountId>,
     Query(query): Query<ServiceMatch>,
+    Extension(caller): Extension<Caller>,
     document: Raw,
 ) -> Result<Json<Published>, Problem> {
     let (map, document) = parse_tariff_map(&document.0)?;
@@ -150,6 +158,12 @@ pub(super) async fn put_map(
         service_identifier: query.service_identifier.into_iter().collect(),
         ..Match::default()
     };
+    if caller == Caller::Service && when != Match::default() {
+        return Err(Problem::new(
+            StatusCode::FORBIDDEN,
+            "only the admin token may say which requests are for a service",
+        ));
+    }
     let registration = Registration {
         service: id.to_string(),
         when: Some(when).filter(|when| *when != Match::default()),

@@ -94,6 +94,14 @@ pub(super) enum Order {
     Newest,
 }
 
+/// The name that a cursor stands for, in a list that goes by names.
+pub(super) fn name_cursor(cursor: Option<String>) -> Result<Option<Vec<u8>>, Invalid> {
+    cursor
+        .map(hex::decode)
+        .transpose()
+        .map_err(|_| Invalid("the cursor is not one that this server gave".into()))
+}
+
 pub(super) fn page_size(limit: Option<usize>) -> Result<usize, Invalid> {
     Some(limit.unwrap_or(DEFAULT_PAGE_ITEMS))
         .filter(|limit| (1..=limits::PAGE_ITEMS).contains(limit))

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
+use axum::{Extension, Router};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::server::graceful::GracefulShutdown;
@@ -24,12 +24,15 @@ pub(super) async fn run(mut listener: TcpListener, router: Router, stop: Cancell
         let accept = async {
             (room.clone().acquire_owned().await, axum::serve::Listener::accept(&mut listener).await)
         };
-        let Some((place, (stream, _))) = stop.run_until_cancelled(accept).await else { break };
+        let Some((place, (stream, from))) = stop.run_until_cancelled(accept).await else { break };
         let _ = stream.set_nodelay(true);
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(PATIENCE)
-            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router.clone()));
+            .serve_connection(
+                TokioIo::new(stream),
+                TowerToHyperService::new(router.clone().layer(Extension(from))),
+            );
         let connection = graceful.watch(connection);
         tokio::spawn(async move {
             let _ = connection.await;

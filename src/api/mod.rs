@@ -2,6 +2,8 @@
 //! OpenAPI document in the open. [`serve`] runs it, and [`Webhook`] calls the operator back.
 
 mod accounts;
+mod auth;
+mod charging;
 mod documents;
 mod extract;
 mod listener;
@@ -9,19 +11,20 @@ mod offers;
 mod problem;
 mod publisher;
 mod records;
+mod services;
+mod sessions;
+mod signed;
 mod status;
 mod webhooks;
 
 use std::sync::Arc;
 
-use axum::extract::{DefaultBodyLimit, Request, State};
-use axum::http::{StatusCode, header};
-use axum::middleware::{self, Next};
-use axum::response::Response;
+use axum::extract::{DefaultBodyLimit, State};
+use axum::http::StatusCode;
+use axum::middleware;
 use axum::routing::get;
 use axum::{Json, Router};
 use prometheus::Registry;
-use subtle::ConstantTimeEq;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
@@ -31,22 +34,30 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 pub(crate) use publisher::Publisher;
+pub(crate) use signed::HookClient;
 pub(crate) use webhooks::Webhook;
 
 use self::problem::Problem;
+use crate::diameter::Tracer;
 use crate::engine::{self, Engine, Reader};
+use crate::mediation::Settings;
 
 /// The largest body of a request.
 const BODY_BYTES: usize = 4 << 20;
 /// Queries that may read the disk at once; others wait their turn.
 const QUERIES: usize = 8;
+/// Traces that may run at once.
+const TRACES: usize = 4;
 
 pub(crate) struct Api {
     engine: Engine,
     publisher: Arc<Publisher>,
     registry: Registry,
     token: String,
+    settings: Arc<Settings>,
+    tracer: Arc<Tracer>,
     queries: Arc<Semaphore>,
+    traces: Arc<Semaphore>,
 }
 
 type Shared = State<Arc<Api>>;
@@ -65,8 +76,19 @@ impl Api {
         publisher: Arc<Publisher>,
         registry: Registry,
         token: String,
+        settings: Arc<Settings>,
+        tracer: Arc<Tracer>,
     ) -> Self {
-        Self { engine, publisher, registry, token, queries: Arc::new(Semaphore::new(QUERIES)) }
+        Self {
+            engine,
+            publisher,
+            registry,
+            token,
+            settings,
+            tracer,
+            queries: Arc::new(Semaphore::new(QUERIES)),
+            traces: Arc::new(Semaphore::new(TRACES)),
+        }
     }
 
     /// Runs a query where it may block.
@@ -90,6 +112,14 @@ pub(crate) async fn serve(api: Api, listener: TcpListener, stop: CancellationTok
 }
 
 fn router(api: Arc<Api>) -> Router {
+    let for_services = OpenApiRouter::new()
+        .routes(routes!(documents::map, documents::put_map, documents::delete_map))
+        .routes(routes!(services::put_interrupt, services::delete_interrupt))
+        .routes(routes!(charging::event))
+        .routes(routes!(charging::start))
+        .routes(routes!(charging::update))
+        .routes(routes!(charging::end))
+        .route_layer(middleware::from_fn_with_state(api.clone(), auth::service));
     let (router, mut document) = OpenApiRouter::with_openapi(Document::openapi())
         .routes(routes!(accounts::list))
         .routes(routes!(accounts::show, accounts::put))
@@ -110,10 +140,15 @@ fn router(api: Arc<Api>) -> Router {
             documents::put_group_limits,
             documents::delete_group_limits
         ))
-        .routes(routes!(documents::map, documents::put_map, documents::delete_map))
+        .routes(routes!(services::issue_token, services::revoke_token))
+        .routes(routes!(sessions::list))
+        .routes(routes!(sessions::stop))
+        .routes(routes!(sessions::reauthorise))
+        .routes(routes!(sessions::trace))
         .routes(routes!(records::list))
         .routes(routes!(records::audit))
-        .route_layer(middleware::from_fn_with_state(api.clone(), authorise))
+        .route_layer(middleware::from_fn_with_state(api.clone(), auth::admin))
+        .merge(for_services)
         .routes(routes!(status::health))
         .routes(routes!(status::readiness))
         .routes(routes!(status::metrics))
@@ -131,23 +166,4 @@ fn router(api: Arc<Api>) -> Router {
         })
         .layer(DefaultBodyLimit::max(BODY_BYTES))
         .with_state(api)
-}
-
-async fn authorise(State(api): Shared, request: Request, next: Next) -> Result<Response, Problem> {
-    let credentials = request
-        .headers()
-        .get(header::AUTHORIZATION)
-        .and_then(|value| value.to_str().ok()?.split_once(' '));
-    match credentials {
-        Some((scheme, token))
-            if scheme.eq_ignore_ascii_case("bearer")
-                && token.trim().as_bytes().ct_eq(api.token.as_bytes()).into() =>
-        {
-            Ok(next.run(request).await)
-        }
-        _ => Err(Problem::new(
-            StatusCode::UNAUTHORIZED,
-            "send the admin token as `Authorization: Bearer TOKEN`",
-        )),
-    }
 }

@@ -36,7 +36,7 @@ impl Problem {
 impl From<EngineError> for Problem {
     fn from(error: EngineError) -> Self {
         let status = match error {
-            EngineError::NoAccount(_) => StatusCode::NOT_FOUND,
+            EngineError::NoAccount(_) | EngineError::NotFound(_) => StatusCode::NOT_FOUND,
             EngineError::NoCredit(_) => StatusCode::PAYMENT_REQUIRED,
             EngineError::Conflict(_) => StatusCode::CONFLICT,
             EngineError::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,

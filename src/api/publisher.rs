@@ -35,13 +35,40 @@ impl Publisher {
         Ok(version)
     }
 
+    async fn registrations(&self) -> Result<Vec<Registration>> {
+        let reader = self.engine.reader();
+        tokio::task::spawn_blocking(move || reader.registrations())
+            .await
+            .map_err(|_| EngineError::Stopped)?
+    }
+
+    /// Refuses an id that is neither in the files nor registered.
+    pub(super) async fn check_service(&self, id: &str) -> Result<()> {
+        let in_files = self.files.lock().await.prices.services.iter().any(|known| known.id == id);
+        if in_files || self.registrations().await?.iter().any(|known| known.service == id) {
+            return Ok(());
+        }
+        Err(EngineError::NotFound(format!("the catalog has no service {id:?}")))
+    }
+
     /// Registers a service's map, or with `None` withdraws it.
     pub(super) async fn register(
         &self,
         service: String,
-        registration: Option<Registration>,
+        mut registration: Option<Registration>,
     ) -> Result<u64> {
         let files = self.files.lock().await;
+        // A service that was added before keeps its match when it sends new prices.
+        if let Some(new) = registration.as_mut().filter(|new| {
+            new.when.is_none() && files.prices.services.iter().all(|known| known.id != service)
+        }) {
+            new.when = self
+                .registrations()
+                .await?
+                .into_iter()
+                .find(|old| old.service == service)
+                .and_then(|old| old.when);
+        }
         let in_files = files.prices.services.iter().any(|known| known.id == service);
         match registration.as_ref().map(|registration| registration.when.is_some()) {
             Some(true) if in_files => Err(Invalid(format!("the catalog says what {service:?} matches, so leave the query out")).into()),
@@ -57,10 +84,7 @@ impl Publisher {
         files: &Catalog,
         change: Option<(String, Option<Registration>)>,
     ) -> Result<u64> {
-        let reader = self.engine.reader();
-        let mut registrations = tokio::task::spawn_blocking(move || reader.registrations())
-            .await
-            .map_err(|_| EngineError::Stopped)??;
+        let mut registrations = self.registrations().await?;
         if let Some((service, registration)) = &change {
             registrations.retain(|old| old.service != *service);
             registrations.extend(registration.clone());

@@ -133,8 +133,9 @@ impl Account {
         self.spending.in_period(limit, now)
     }
 
-    pub(super) fn drop_spent_bundles(&mut self, now: Time) {
-        self.bundles.retain(|bundle| bundle.is_live(now) || !bundle.held.is_zero());
+    /// One that is used up stays, for refunds, until the account is given another.
+    pub(super) fn drop_expired_bundles(&mut self, now: Time) {
+        self.bundles.retain(|bundle| !bundle.has_expired(now) || !bundle.held.is_zero());
     }
 
     /// Gives the account a bundle. One that holds as many as it can has the units added to its
@@ -145,7 +146,7 @@ impl Account {
         expires: Option<Time>,
         now: Time,
     ) -> Option<&Bundle> {
-        self.drop_spent_bundles(now);
+        self.bundles.retain(|bundle| bundle.is_live(now) || !bundle.held.is_zero());
         let BundleOffer { id, cover, size, .. } = offer;
         if self.bundles.len() >= limits::BUNDLES {
             let alike = self

@@ -62,13 +62,17 @@ pub(crate) struct Bundle {
 
 impl Bundle {
     pub(crate) fn is_live(&self, now: Time) -> bool {
-        !self.left.is_zero() && self.expires.is_none_or(|expires| now < expires)
+        !self.left.is_zero() && !self.has_expired(now)
+    }
+
+    pub(super) fn has_expired(&self, now: Time) -> bool {
+        self.expires.is_some_and(|expires| now >= expires)
     }
 
     pub(super) fn serves(&self, measure: Measure, purpose: &Purpose<'_>, now: Time) -> bool {
         let Cover { measure: own, services, destinations, .. } = &self.cover;
         *own == measure
-            && self.is_live(now)
+            && !self.has_expired(now)
             && purpose.service.is_among(services)
             && destinations.matches(purpose.called)
     }

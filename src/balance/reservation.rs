@@ -178,14 +178,22 @@ impl Wallet {
         drawn
     }
 
-    /// Puts refunded units back, as far as bundles that serve have been drawn on.
+    /// Puts refunded units back, as far as bundles that serve have been drawn on. One that is
+    /// used up takes them only if they are `known` to have come from a bundle.
     pub(crate) fn restore(
         &mut self,
         measure: Measure,
         units: Units,
         purpose: &Purpose<'_>,
+        known: bool,
     ) -> Vec<(String, Units)> {
-        let shares = self.spread(measure, purpose, units, |bundle| bundle.size - bundle.left);
+        let room: fn(&Bundle) -> Units = match known {
+            true => |bundle| bundle.size - bundle.left,
+            false => {
+                |bundle| if bundle.left.is_zero() { Units::ZERO } else { bundle.size - bundle.left }
+            }
+        };
+        let shares = self.spread(measure, purpose, units, room);
         let restore = |share: Share| {
             let bundle = self.bundle(share)?;
             bundle.left += share.units;

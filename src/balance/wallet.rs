@@ -73,6 +73,12 @@ impl Wallet {
         &mut self.sponsor.as_mut().unwrap_or(&mut self.user).account
     }
 
+    /// Whether the payer is the one that the user has now.
+    pub(crate) fn is_usual(&self) -> bool {
+        self.sponsor.as_ref().map(|sponsor| &sponsor.account.id)
+            == self.user.account.profile.payer.as_ref()
+    }
+
     pub(crate) fn is_suspended(&self) -> bool {
         self.user.account.suspended || self.payer().suspended
     }
@@ -181,10 +187,10 @@ impl Wallet {
         Self { opening_balance: self.payer().balance, ..self }
     }
 
-    /// Ends the command: drops spent bundles, and notes the thresholds that the balance passed.
+    /// Ends the command: drops expired bundles, and notes the thresholds that the balance passed.
     pub(crate) fn finish(&mut self, usual_thresholds: &[Amount]) {
         for party in std::iter::once(&mut self.user).chain(&mut self.sponsor) {
-            party.account.drop_spent_bundles(self.now);
+            party.account.drop_expired_bundles(self.now);
         }
         self.notices.extend(Notice::crossings(
             self.payer(),

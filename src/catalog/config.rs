@@ -66,13 +66,40 @@ pub(crate) struct Diameter {
     #[serde(default)]
     pub(crate) strict: bool,
     watchdog: Option<Spanned<Lapse>>,
+    /// Other names under which clients address this node.
+    #[serde(default)]
+    pub(crate) aliases: Vec<HostName>,
+    /// Files, or folders of them.
+    #[serde(default)]
+    pub(crate) dictionaries: Vec<PathBuf>,
+    pub(crate) tls: Option<TlsFiles>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct TlsFiles {
+    #[serde(default)]
+    pub(crate) listen: Vec<Address>,
+    pub(crate) certificate_file: PathBuf,
+    pub(crate) key_file: PathBuf,
+    pub(crate) ca_file: PathBuf,
+}
+
+impl TlsFiles {
+    pub(super) fn paths(&mut self) -> [&mut PathBuf; 3] {
+        [&mut self.certificate_file, &mut self.key_file, &mut self.ca_file]
+    }
 }
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Peer {
-    pub(crate) host: String,
-    pub(crate) from: Network,
+    pub(crate) host: Spanned<String>,
+    pub(crate) from: Option<Network>,
+    /// We dial it there.
+    pub(crate) connect: Option<RemoteAddress>,
+    #[serde(default)]
+    pub(crate) tls: bool,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -89,6 +116,19 @@ pub(crate) struct Charging {
     session_timeout: Option<Lapse>,
     duplicate_memory: Option<Lapse>,
     pub(crate) overuse: Overuse,
+    pub(crate) named_refunds_only: bool,
+    pub(crate) low_balance: Option<Amount>,
+    pub(crate) failure_handling: Option<FailureHandling>,
+    pub(crate) session_failover: Option<bool>,
+}
+
+/// The values are those of Credit-Control-Failure-Handling.
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum FailureHandling {
+    Terminate = 0,
+    Continue = 1,
+    RetryAndTerminate = 2,
 }
 
 #[derive(Debug, Clone, Copy, Default, Deserialize)]
@@ -154,6 +194,15 @@ written!(
     "an address with a port, like \"127.0.0.1:3868\" or \"[::1]:3868\"",
     |text| text.parse().ok()
 );
+written!(
+    RemoteAddress(String),
+    "a name or an address with a port, like \"relay.a.example:3868\"",
+    |text| {
+        text.rsplit_once(':')
+            .filter(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok())
+            .map(|_| text.to_owned())
+    }
+);
 written!(Network(IpNet), "an address or a network, like \"10.0.0.0/8\"", |text| {
     text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
 });
@@ -175,10 +224,27 @@ impl Config {
         for path in [&mut config.node.data, &mut config.node.catalog, &mut config.http.token_file]
             .into_iter()
             .chain(secret)
+            .chain(config.diameter.tls.iter_mut().flat_map(TlsFiles::paths))
+            .chain(&mut config.diameter.dictionaries)
         {
             *path = file.beside(path);
         }
-        if config.diameter.listen.get_ref().is_empty() {
+        for peer in &config.diameter.peer {
+            let cause = match (&peer.from, &peer.connect) {
+                (None, None) => "a peer needs from, to let it connect, or connect, to dial it",
+                (_, Some(_)) if peer.host.get_ref().contains(['*', '?']) => {
+                    "a peer that is dialled needs its whole name, without wildcards"
+                }
+                _ if peer.tls && config.diameter.tls.is_none() => {
+                    "tls = true needs the section [diameter.tls]"
+                }
+                _ => continue,
+            };
+            return Err(file.error(&peer.host, cause));
+        }
+        if config.diameter.listen.get_ref().is_empty()
+            && config.diameter.tls.as_ref().is_none_or(|tls| tls.listen.is_empty())
+        {
             return Err(file.error(
                 &config.diameter.listen,
                 "listen needs an address, like [\"127.0.0.1:3868\"]",
@@ -214,7 +280,7 @@ impl Diameter {
     }
 }
 
-fn secret(path: &Path) -> Result<String> {
+pub(super) fn secret(path: &Path) -> Result<String> {
     let secret = text::read(path)?.trim().to_owned();
     if secret.is_empty() || !secret.bytes().all(|byte| byte.is_ascii_graphic()) {
         return Err(FileError::new(

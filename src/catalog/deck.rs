@@ -153,7 +153,7 @@ pub(super) fn read(
     let usual_per = match unit {
         Unit::Second => 60,
         Unit::Octet => 1_000_000,
-        Unit::Event => 1,
+        Unit::Event | Unit::Money => 1,
     };
     let order = options.dates.map_or_else(
         || sheet.find(&[EFFECTIVE, UNTIL], DateOrder::proven_by),

@@ -1,5 +1,6 @@
 //! The catalog's folder: all its files, and what they say of each other.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
@@ -7,11 +8,12 @@ use toml::Spanned;
 
 use super::deck::DeckSummary;
 use super::offers::{WrittenBundle, WrittenPlan};
+use super::services::WrittenService;
 use super::terms::Terms;
 use super::toml_file::{Ids, TomlFile, suggest};
 use super::{Config, FileError, Result, tariffs};
 use crate::balance::Offers;
-use crate::rating::{Holiday, Match, PriceList, Service};
+use crate::rating::{Calendar, Holiday, Match, PriceList, Service};
 
 #[derive(Clone, Default)]
 pub(crate) struct Catalog {
@@ -20,6 +22,8 @@ pub(crate) struct Catalog {
     /// Each tariff's id and its place in the price list.
     pub(crate) tariffs: Vec<(String, usize)>,
     pub(crate) decks: Vec<DeckSummary>,
+    /// The names of other AVPs that services match on, each with its place. Only a dictionary can check them.
+    pub(crate) avps: Vec<(String, FileError)>,
     /// What is allowed, but unlikely to be meant.
     pub(crate) warnings: Vec<FileError>,
 }
@@ -32,18 +36,6 @@ struct Written {
     bundle: Vec<WrittenBundle>,
     plan: Vec<WrittenPlan>,
     calendar: WrittenCalendar,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct WrittenService {
-    id: Spanned<String>,
-    #[serde(default, rename = "match")]
-    when: Match,
-    tariff: Spanned<String>,
-    provider: Option<String>,
-    #[serde(rename = "type")]
-    kind: Option<String>,
 }
 
 #[derive(Default, Deserialize)]
@@ -72,12 +64,12 @@ impl Catalog {
             let file = TomlFile::read(&path)?;
             files.push((file.parse::<Written>()?, file));
         }
-        let mut catalog = Self::default();
-        catalog.prices.realm.clone_from(&config.node.realm.0);
-        catalog.prices.calendar.zone = config.node.timezone.clone();
-        catalog.prices.calendar.holidays = all(&files, |written| &written.calendar.holidays)
+        let holidays = all(&files, |written| &written.calendar.holidays)
             .map(holiday)
             .collect::<Result<_>>()?;
+        let calendar = Calendar { zone: config.node.timezone.clone(), holidays };
+        let mut catalog =
+            Self { prices: PriceList::new(&config.node.realm.0, calendar), ..Self::default() };
         let tariffs = catalog.add_tariffs(&files)?;
         catalog.add_offers(&files)?;
         catalog.add_services(&files, &tariffs)?;
@@ -164,19 +156,46 @@ impl Catalog {
             };
             if let Some(earlier) = self.prices.services.iter().find(hides) {
                 let cause = format!(
-                    "the service {:?} is never chosen, since {:?} comes first and fits all that it does",
+                    "the service {:?} is never chosen over Diameter, since {:?} comes first and fits all that it does",
                     service.id.get_ref(),
                     earlier.id
                 );
                 self.warnings.push(file.error(&service.id, cause));
             }
-            self.prices.services.push(Service {
-                id: service.id.get_ref().clone(),
-                provider: service.provider.clone().unwrap_or_else(|| self.prices.realm.clone()),
-                when: service.when.clone(),
-                tariff: self.tariffs[tariffs.find(file, &service.tariff)?].1,
-                kind: service.kind.clone(),
-            });
+            let tariff = service
+                .tariff
+                .as_ref()
+                .map(|tariff| tariffs.find(file, tariff).map(|found| self.tariffs[found].1))
+                .transpose()?;
+            self.avps.extend(
+                service.when.avp.keys().map(|name| (name.clone(), file.error(&service.id, ""))),
+            );
+            self.prices.services.push(service.build(file, tariff, &self.prices)?);
+        }
+        // A gateway must report at once whatever could change the price (rule 10).
+        let cases = self
+            .prices
+            .tariffs
+            .iter()
+            .flat_map(|tariff| &tariff.parts)
+            .flat_map(|part| &part.cases)
+            .map(|case| &case.when);
+        let needed: Vec<_> = self
+            .prices
+            .services
+            .iter()
+            .map(|service| &service.when)
+            .chain(cases)
+            .flat_map(Match::triggers)
+            .collect();
+        for triggers in self.prices.services.iter_mut().map(|service| &mut service.quota.triggers) {
+            *triggers = needed
+                .iter()
+                .chain(&*triggers)
+                .copied()
+                .collect::<BTreeSet<_>>()
+                .into_iter()
+                .collect();
         }
         Ok(())
     }

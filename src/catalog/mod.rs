@@ -7,8 +7,10 @@ mod dates;
 mod deck;
 mod folder;
 mod function;
+mod gateway;
 mod numbers;
 mod offers;
+mod services;
 mod sheet;
 mod stm;
 mod sucl;
@@ -23,12 +25,13 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 pub(crate) use accounts::AccountList;
-pub(crate) use config::{Config, LogFormat};
+pub(crate) use config::{Config, Log, LogFormat, TlsFiles};
 pub(crate) use folder::Catalog;
+pub(crate) use gateway::GatewayConfig;
 pub(crate) use numbers::DecimalMark;
 pub(crate) use stm::parse_tariff_map;
 pub(crate) use sucl::{parse_usage_limits, write_usage_limits};
-pub(crate) use text::read_bytes;
+pub(crate) use text::{read as read_text, read_bytes};
 
 #[derive(Debug, Clone, thiserror::Error)]
 pub(crate) struct FileError {
@@ -42,6 +45,11 @@ pub(crate) type Result<T> = std::result::Result<T, FileError>;
 impl FileError {
     fn new(file: &Path, cause: impl fmt::Display) -> Self {
         Self { file: file.into(), line: None, cause: cause.to_string() }
+    }
+
+    /// Another cause at the same place.
+    pub(crate) fn because(&self, cause: impl fmt::Display) -> Self {
+        Self { cause: cause.to_string(), ..self.clone() }
     }
 
     pub(crate) fn at(file: &Path, line: usize, cause: impl fmt::Display) -> Self {

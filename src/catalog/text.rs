@@ -12,7 +12,7 @@ const UNASSIGNED: [u8; 5] = [0x81, 0x8d, 0x8f, 0x90, 0x9d];
 /// The largest file that is read.
 const FILE_BYTES: u64 = 256 << 20;
 
-pub(super) fn read(path: &Path) -> Result<String> {
+pub(crate) fn read(path: &Path) -> Result<String> {
     decode(&read_bytes(path)?, None).map_err(|cause| FileError::new(path, cause))
 }
 

@@ -9,8 +9,8 @@ use serde_json::{Value, json};
 use super::output::{self, items, text};
 use super::{Global, remote, serve};
 use crate::catalog::Config;
-use crate::diameter::credit::{self, Session, Subject, Verdict};
-use crate::diameter::{Client, result};
+use crate::diameter::credit::{self, Request, Session, Verdict};
+use crate::diameter::{Client, Node, Target, result};
 use crate::mediation;
 use crate::model::{Identity, Time, Unit, Units};
 
@@ -68,15 +68,26 @@ impl Call {
     }
 
     async fn connect(&self, config: &Config) -> Result<Client> {
-        let address = self
-            .details
-            .server
-            .unwrap_or_else(|| remote::reachable(config.diameter.listen.get_ref()[0].0));
-        let rule = config.diameter.peer.iter().find(|peer| peer.from.0.contains(&address.ip()));
-        let allowed =
-            rule.map_or("call".into(), |peer| peer.host.replace('*', "call").replace('?', "x"));
-        let node = serve::node(config, self.details.origin_host.clone().unwrap_or(allowed));
-        Client::connect(address, node)
+        let address = self.details.server.or(config
+            .diameter
+            .listen
+            .get_ref()
+            .first()
+            .map(|address| remote::reachable(address.0)));
+        let address = address
+            .context("the server listens only for TLS; give diameter.listen a loopback address")?;
+        let rule = config.diameter.peer.iter().find(|peer| {
+            !peer.tls && peer.from.as_ref().is_some_and(|from| from.0.contains(&address.ip()))
+        });
+        let allowed = rule.map_or("call".into(), |peer| {
+            peer.host.get_ref().replace('*', "call").replace('?', "x")
+        });
+        let node = Node {
+            host: self.details.origin_host.clone().unwrap_or(allowed),
+            accounting: false,
+            ..serve::node(config)
+        };
+        Client::connect(&Target { address: address.to_string(), host: None, tls: None }, node)
             .await
             .with_context(|| format!("cannot connect to the server at {address}"))
     }
@@ -89,7 +100,9 @@ impl Call {
             _ => (Unit::Second, "32260@3gpp.org", self.seconds.unwrap_or(0)),
         };
         let (kind, user) = self.user.parts();
-        let subject = Subject {
+        let client = self.connect(config).await?;
+        let session = Session {
+            id: credit::session_id(&client.node),
             user: (
                 mediation::subscription_type(kind),
                 if kind == crate::model::IdentityKind::Sip {
@@ -101,11 +114,10 @@ impl Call {
             context: self.details.context.clone().unwrap_or(context.into()),
             rating_group: self.details.rating_group,
             called: self.called.clone(),
-            counter: mediation::counter(unit),
+            charging_id: None,
         };
-        let client = self.connect(config).await?;
         let mut flow = Flow {
-            session: Session::new(&client, subject),
+            session,
             client,
             unit,
             start: self.details.at.unwrap_or_else(crate::engine::now).timestamp().as_second(),
@@ -136,9 +148,18 @@ impl Flow {
     async fn send(&mut self, kind: u32, asked: Option<u64>, used: Option<u64>) -> Result<Verdict> {
         self.used += used.unwrap_or(0);
         let elapsed = if self.unit == Unit::Second { self.used } else { 0 };
+        let request = Request {
+            kind,
+            number: self.steps.len().try_into()?,
+            asked,
+            used,
+            time: self.start.saturating_add_unsigned(elapsed),
+            again: false,
+        };
+        let Client { node, server, link, .. } = &self.client;
         let verdict = self
             .session
-            .send(&self.client, kind, asked, used, self.start.saturating_add_unsigned(elapsed))
+            .send(request, mediation::counter(self.unit), node, &server.realm, link)
             .await?;
         self.steps.push(json!({
             "request": mediation::type_name(Some(kind)), "used": used, "result": verdict.result, "granted": verdict.granted,

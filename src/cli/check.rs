@@ -3,12 +3,14 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::{Global, output};
+use super::{Global, output, peers};
 use crate::catalog::Catalog;
 
 pub(super) fn run(global: &Global) -> Result<()> {
     let config = global.load()?;
     let catalog = Catalog::load(&config)?;
+    peers::select_avps(&catalog, &peers::settings(&config)?)?;
+    config.diameter.tls.as_ref().map(peers::tls).transpose()?;
     // A set-up is often checked where its secrets are not.
     let secrets = [
         config.http.token().err(),

@@ -3,7 +3,7 @@
 use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Args;
 use serde_json::json;
 use tokio::task::block_in_place;
@@ -126,8 +126,11 @@ async fn show(config: &Config, file: &Path) -> Result<()> {
     say(format_args!("The accounts:\n{}\n", account::table(&accounts)));
 
     let program = std::env::args().next().unwrap_or_else(|| "tariffa".into());
-    let (diameter, http, file) =
-        (config.diameter.listen.get_ref()[0].0, config.http.listen.0, file.display());
+    let (diameter, http, file) = (
+        config.diameter.listen.get_ref().first().context("nothing listens")?.0,
+        config.http.listen.0,
+        file.display(),
+    );
     say(format_args!(
         "Still serving, until Ctrl-C: Diameter on {diameter}, HTTP on http://{http}. In another terminal, try:\n  \
          export TARIFFA_CONFIG={file}\n  \

@@ -1,16 +1,19 @@
 //! The commands, which wire the other modules together.
 
 mod account;
+mod asterisk;
 mod call;
 mod check;
 mod demo;
 mod export;
 mod import;
 mod output;
+mod peers;
 mod price;
 mod records;
 mod remote;
 mod serve;
+mod session;
 mod setup;
 
 use std::path::PathBuf;
@@ -60,6 +63,16 @@ enum Command {
     /// Create, show and fund accounts on the running server
     #[command(subcommand)]
     Account(account::Command),
+    /// List open sessions, and stop them
+    #[command(subcommand)]
+    Session(session::Session),
+    /// Give tokens to services that charge over HTTP
+    #[command(subcommand)]
+    Service(session::Service),
+    /// Print the Diameter messages of one subscriber or peer as they pass
+    Trace(session::Trace),
+    /// Charge an Asterisk's calls; --config names the gateway's own file
+    Asterisk,
     /// List charge records, or export them
     Records(records::Records),
     /// Prove that every balance is explained and the books sum to zero
@@ -96,6 +109,10 @@ pub(crate) fn run() -> ExitCode {
         Command::Price(price) => price.run(&global),
         Command::Call(call) => call.run(&global),
         Command::Account(account) => account.run(&global),
+        Command::Session(session) => session.run(&global),
+        Command::Service(service) => service.run(&global),
+        Command::Trace(trace) => trace.run(&global),
+        Command::Asterisk => asterisk::run(&global),
         Command::Records(records) => records.run(&global),
         Command::Audit => records::audit(&global),
     };

@@ -11,8 +11,8 @@ use super::output::{self, text};
 use crate::aggregator::{self, Context, Policy};
 use crate::balance::{Account, Party, Wallet};
 use crate::catalog::{self, Catalog};
-use crate::model::{AccountId, Amount, Conditions, Refusal, Serial, ServiceKey, Time, Units};
-use crate::rating::{Facts, Match, Service};
+use crate::model::{AccountId, Amount, Conditions, Refusal, Serial, ServiceKey, Time, Unit, Units};
+use crate::rating::{Facts, Service};
 
 #[derive(Args)]
 pub(super) struct Price {
@@ -76,7 +76,7 @@ impl Price {
             qos_class: None,
             plan: self.plan.as_deref(),
             started: at,
-            events: self.events,
+            counts: self.events.then_some(Unit::Event),
         };
         let choice = prices.choose_terms(service, tariff, facts).map_err(|refusal| match (refusal, called) {
             (Refusal::Barred, Some(called)) => anyhow!("{called} is barred"),
@@ -129,13 +129,7 @@ impl Price {
                 )
             })?;
         let services = &mut catalog.prices.services;
-        services.push(Service {
-            id: self.tariff.clone(),
-            provider: String::new(),
-            when: Match::default(),
-            tariff,
-            kind: None,
-        });
+        services.push(Service::new(&self.tariff, "", tariff));
         let service = services.iter().position(|service| {
             self.service.as_ref().map_or(service.tariff == tariff, |id| service.id == *id)
         });

@@ -47,7 +47,7 @@ impl Remote {
             .proxy(None)
             .max_redirects(0)
             .http_status_as_error(false)
-            .timeout_global(Some(PATIENCE));
+            .timeout_recv_response(Some(PATIENCE));
         Ok(Self {
             agent: agent.build().into(),
             address: reachable(config.http.listen.0),
@@ -78,8 +78,33 @@ impl Remote {
         method: Method,
         path: &str,
         key: Option<&str>,
-        (media_type, body): (&str, &[u8]),
+        body: (&str, &[u8]),
     ) -> Result<String> {
+        Ok(self
+            .request(method, path, key, body)?
+            .with_config()
+            .limit(ANSWER_BYTES)
+            .read_to_string()?)
+    }
+
+    /// Copies an answer as it comes, for as long as it goes on.
+    pub(super) fn follow(&self, path: &str, to: &mut impl std::io::Write) -> Result<()> {
+        let mut body = self.request(Method::GET, path, None, ("text/plain", &[]))?;
+        match std::io::copy(&mut body.as_reader(), to) {
+            Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
+                Err(error).context("the server has ended the trace")
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn request(
+        &self,
+        method: Method,
+        path: &str,
+        key: Option<&str>,
+        (media_type, body): (&str, &[u8]),
+    ) -> Result<ureq::Body> {
         let mut request = Request::builder()
             .method(method)
             .uri(format!("http://{}{path}", self.address))
@@ -94,9 +119,10 @@ impl Remote {
                 self.address
             )
         })?;
-        let answer = response.body_mut().with_config().limit(ANSWER_BYTES).read_to_string()?;
         if !response.status().is_success() {
-            let problem = serde_json::from_str::<Value>(&answer)
+            let problem = response
+                .body_mut()
+                .read_json::<Value>()
                 .ok()
                 .filter(|problem| problem["detail"].is_string());
             bail!(problem.map_or_else(
@@ -104,7 +130,7 @@ impl Remote {
                 |problem| text(&problem["detail"])
             ));
         }
-        Ok(answer)
+        Ok(response.into_body())
     }
 
     /// Goes through a list, page by page, up to `most` items. `path` ends in `?` or `&`. Says

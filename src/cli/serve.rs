@@ -1,32 +1,29 @@
 //! `tariffa serve`: starting, reloading and stopping the server.
 
 use std::io::IsTerminal;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::Args;
 use prometheus::{IntGauge, Registry};
-use socket2::{Domain, Socket, Type};
-use tokio::net::TcpListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tracing::Level;
 
-use super::Global;
+use super::{Global, peers};
 use crate::aggregator::Policy;
-use crate::api::{self, Api, Publisher, Webhook};
+use crate::api::{self, Api, HookClient, Publisher, Webhook};
 use crate::catalog::{Catalog, Config, LogFormat};
-use crate::diameter::{self, Node, PeerRule, credit};
-use crate::engine::{Engine, register};
-use crate::mediation::{self, Mediation};
+use crate::diameter::{Endpoint, Links, Node, PeerRule, Target, Tracer, credit};
+use crate::engine::{Engine, Errands, register};
+use crate::mediation::{Demands, Mediation, Settings};
+use crate::model::Origin;
 use crate::store::Rocks;
 
 /// How long peers and HTTP clients get to finish when the server stops.
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
-const BACKLOG: i32 = 1024;
 
 #[derive(Args)]
 pub(super) struct Serve {
@@ -64,29 +61,15 @@ pub(super) fn start_log(format: LogFormat, level: Level) {
     }
 }
 
-pub(super) fn node(config: &Config, host: String) -> Node {
+pub(super) fn node(config: &Config) -> Node {
     Node {
-        host,
+        host: config.node.host.0.clone(),
         realm: config.node.realm.0.clone(),
         application: credit::APPLICATION,
+        accounting: true,
+        aliases: config.diameter.aliases.iter().map(|alias| alias.0.clone()).collect(),
         watchdog: config.diameter.watchdog(),
     }
-}
-
-/// `[::]` takes IPv4 too, unless `only_v6` leaves that to another listener.
-fn listen(address: SocketAddr, only_v6: bool) -> Result<TcpListener> {
-    let bind = || {
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-        if address.is_ipv6() {
-            socket.set_only_v6(only_v6)?;
-        }
-        socket.set_reuse_address(true)?;
-        socket.set_nonblocking(true)?;
-        socket.bind(&address.into())?;
-        socket.listen(BACKLOG)?;
-        TcpListener::from_std(socket.into())
-    };
-    bind().with_context(|| format!("cannot listen on {address}"))
 }
 
 pub(super) struct Server {
@@ -98,6 +81,7 @@ pub(super) struct Server {
     /// Terminate, interrupt and hang up.
     signals: [Signal; 3],
     publisher: Arc<Publisher>,
+    settings: Arc<Settings>,
     reload_succeeded: IntGauge,
 }
 
@@ -117,10 +101,13 @@ impl Server {
             session_timeout: config.charging.session_timeout(),
             memory: config.charging.duplicate_memory(),
             overuse: config.charging.overuse,
+            named_refunds_only: config.charging.named_refunds_only,
             thresholds: config.webhook.as_ref().map(|webhook| webhook.thresholds.clone()),
         };
         let registry = Registry::new();
-        let engine = Engine::start(Arc::new(Rocks::open(&config.node.data)?), policy, &registry)?;
+        let settings = Arc::new(peers::settings(&config)?);
+        let (engine, errands) =
+            Engine::start(Arc::new(Rocks::open(&config.node.data)?), policy, &registry)?;
         let reloaded = IntGauge::new(
             "tariffa_catalog_last_reload_successful",
             "0 if the catalog on disk was refused, else 1.",
@@ -128,6 +115,7 @@ impl Server {
         let mut server = Self {
             publisher: Arc::new(Publisher::new(engine.clone(), &registry)),
             engine,
+            settings,
             listeners: JoinSet::new(),
             stop: CancellationToken::new(),
 
@@ -137,7 +125,7 @@ impl Server {
         };
         let started = async {
             server.install(catalog).await?;
-            server.listen(&registry, token)
+            server.listen(&registry, token, errands)
         };
         if let Err(error) = started.await {
             server.stop().await;
@@ -146,52 +134,104 @@ impl Server {
         Ok(server)
     }
 
-    fn listen(&mut self, registry: &Registry, token: String) -> Result<()> {
-        let config = &mut self.config;
-        let node = Arc::new(node(config, config.node.host.0.clone()));
-        let settings = mediation::Settings {
-            currency: config.node.currency,
-            strict: config.diameter.strict,
-            numbering: config.numbering.clone(),
-        };
-        let diameter = Arc::new(diameter::Server {
-            handler: Mediation::new(self.engine.clone(), node.clone(), settings, registry),
+    fn listen(&mut self, registry: &Registry, token: String, errands: Errands) -> Result<()> {
+        let (links, tracer) = self.listen_for_diameter(registry)?;
+        let (config, engine) = (&mut self.config, &self.engine);
+        if let Some(webhook) = &config.webhook {
+            let webhook = Webhook::new(webhook.url.0.clone(), webhook.key()?, registry);
+            self.listeners.spawn(webhook.run(engine.clone(), self.stop.clone()));
+        }
+        let couriers = Arc::new((
+            Demands::new(Arc::new(node(config)), links, registry),
+            HookClient::default(),
+            engine.clone(),
+        ));
+        let delivering = errands.run(engine.clone(), move |errand| {
+            let couriers = couriers.clone();
+            async move {
+                let (by_diameter, by_http, engine) = &*couriers;
+                match &errand.origin {
+                    Origin::Diameter { .. } => by_diameter.send(errand).await,
+                    Origin::Service(service) => by_http.interrupt(engine, service, &errand).await,
+                }
+            }
+        });
+        let stop = self.stop.clone();
+        self.listeners
+            .spawn(async move { stop.run_until_cancelled(delivering).await.unwrap_or(()) });
+
+        let listener = peers::listen(config.http.listen.0, false)?;
+        config.http.listen.0 = listener.local_addr()?;
+        tracing::info!(address = %config.http.listen.0, "listening for HTTP");
+        let api = Api::new(
+            engine.clone(),
+            self.publisher.clone(),
+            registry.clone(),
+            token,
+            self.settings.clone(),
+            tracer,
+        );
+        self.listeners.spawn(api::serve(api, listener, self.stop.clone()));
+        Ok(())
+    }
+
+    fn listen_for_diameter(&mut self, registry: &Registry) -> Result<(Arc<Links>, Arc<Tracer>)> {
+        let (node, config) = (Arc::new(node(&self.config)), &mut self.config.diameter);
+        let tls = config.tls.as_ref().map(peers::tls).transpose()?;
+        let endpoint = Arc::new(Endpoint {
+            handler: Mediation::new(
+                self.engine.clone(),
+                node.clone(),
+                self.settings.clone(),
+                registry,
+            ),
             peers: config
-                .diameter
                 .peer
                 .iter()
-                .map(|peer| PeerRule::new(&peer.host, peer.from.0))
+                .filter_map(|peer| {
+                    Some(PeerRule::new(peer.host.get_ref(), peer.from.as_ref()?.0, peer.tls))
+                })
                 .collect(),
             connected: register(
                 registry,
                 IntGauge::new("tariffa_peers_connected", "Open Diameter connections."),
             ),
+            links: Arc::default(),
+            tracer: Arc::default(),
             node,
         });
-        if let Some(webhook) = &config.webhook {
-            let webhook = Webhook::new(webhook.url.0.clone(), &webhook.key()?, registry);
-            self.listeners.spawn(webhook.run(self.engine.clone(), self.stop.clone()));
+        let plain = [(config.listen.get_mut(), None)];
+        for (addresses, tls) in plain
+            .into_iter()
+            .chain(config.tls.as_mut().map(|files| (&mut files.listen, tls.clone())))
+        {
+            let has_v4 = addresses.iter().any(|address| address.0.is_ipv4());
+            for address in addresses {
+                let listener = peers::listen(address.0, has_v4)?;
+                address.0 = listener.local_addr()?;
+                tracing::info!(address = %address.0, tls = tls.is_some(), "listening for Diameter");
+                self.listeners.spawn(endpoint.clone().serve(
+                    listener,
+                    tls.clone(),
+                    self.stop.clone(),
+                ));
+            }
         }
-        let addresses = config.diameter.listen.get_mut();
-        let has_v4 = addresses.iter().any(|address| address.0.is_ipv4());
-        for address in addresses {
-            let listener = listen(address.0, has_v4)?;
-            address.0 = listener.local_addr()?;
-            tracing::info!(address = %address.0, "listening for Diameter");
-            self.listeners.spawn(diameter.clone().serve(listener, self.stop.clone()));
+        for (peer, address) in
+            config.peer.iter().filter_map(|peer| Some((peer, peer.connect.clone()?)))
+        {
+            let target = Target {
+                address: address.0,
+                host: Some(peer.host.get_ref().clone()),
+                tls: tls.clone().filter(|_| peer.tls),
+            };
+            self.listeners.spawn(endpoint.clone().dial(target, self.stop.clone()));
         }
-        let listener = listen(config.http.listen.0, false)?;
-        config.http.listen.0 = listener.local_addr()?;
-        tracing::info!(address = %config.http.listen.0, "listening for HTTP");
-        self.listeners.spawn(api::serve(
-            Api::new(self.engine.clone(), self.publisher.clone(), registry.clone(), token),
-            listener,
-            self.stop.clone(),
-        ));
-        Ok(())
+        Ok((endpoint.links.clone(), endpoint.tracer.clone()))
     }
 
     async fn install(&self, catalog: Catalog) -> Result<()> {
+        peers::select_avps(&catalog, &self.settings)?;
         for warning in &catalog.warnings {
             tracing::warn!("{warning}");
         }

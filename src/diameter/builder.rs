@@ -5,7 +5,9 @@ use std::net::IpAddr;
 use bytes::{BufMut, Bytes, BytesMut};
 
 use super::avp::Code;
-use super::message::{AVP_MANDATORY, AVP_VENDOR, Avp, HEADER_BYTES, Header, UNIX_EPOCH, VERSION};
+use super::message::{
+    AVP_MANDATORY, AVP_VENDOR, Avp, HEADER_BYTES, Header, RETRANSMITTED, UNIX_EPOCH, VERSION,
+};
 
 /// Enough for a usual answer without growing.
 const FIRST_BYTES: usize = 384;
@@ -74,6 +76,11 @@ impl Builder {
         }
     }
 
+    /// Marks a request as one that may have been sent before.
+    pub(crate) fn retransmitted(&mut self) {
+        self.header.flags |= RETRANSMITTED;
+    }
+
     /// Adds an AVP of another message as it is.
     pub(crate) fn copy(&mut self, avp: Avp<'_>) -> &mut Self {
         self.nest(avp.code, avp.flags, avp.vendor, |copy| copy.bytes.put_slice(avp.data))
@@ -90,10 +97,5 @@ impl Builder {
         head.put_u32(self.header.hop_by_hop);
         head.put_u32(self.header.end_to_end);
         self.bytes.freeze()
-    }
-
-    #[cfg(test)]
-    pub(crate) fn into_message(self) -> super::Message {
-        super::Message { header: self.header, body: self.finish().slice(HEADER_BYTES..) }
     }
 }

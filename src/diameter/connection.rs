@@ -14,8 +14,9 @@ use tokio_util::sync::CancellationToken;
 use super::base::{CAPABILITIES_EXCHANGE, DEVICE_WATCHDOG, DISCONNECT_PEER};
 use super::framing::{Broken, Messages};
 use super::message::ERROR;
+use super::transport::Transport;
 use super::watchdog::{Action, Watchdog};
-use super::{Builder, Dictionary, Fault, Message, Node, result};
+use super::{Builder, Dictionary, Fault, Message, Node, Peer, Tracer, result};
 
 /// Requests of one peer that may be unanswered. Beyond that we stop reading from it.
 const IN_FLIGHT: usize = 1024;
@@ -24,11 +25,21 @@ const WRITE_PATIENCE: Duration = Duration::from_secs(30);
 /// How long a peer has to answer our disconnect, and then to close.
 pub(super) const CLOSE_PATIENCE: Duration = Duration::from_secs(2);
 
-/// Takes the requests of the node's application.
+/// Takes the requests of the node's applications.
 pub(crate) trait Handler: Send + Sync + 'static {
     /// The next request of the connection is read when this returns, so requests keep their
     /// order. The answer may follow later, from any thread.
-    fn handle(&self, request: Message, responder: Responder) -> impl Future<Output = ()> + Send;
+    fn handle(
+        &self,
+        from: &Peer,
+        request: Message,
+        responder: Responder,
+    ) -> impl Future<Output = ()> + Send;
+
+    /// Called before the first request of a connection.
+    fn connected(&self, _: &Peer) -> impl Future<Output = ()> + Send {
+        async {}
+    }
 }
 
 /// A place kept for one answer, so that giving it never waits.
@@ -98,39 +109,52 @@ impl Link {
 }
 
 pub(super) struct Connection {
-    node: Arc<Node>,
-    outbox: mpsc::Sender<Bytes>,
     pub(super) link: Link,
+    node: Arc<Node>,
+    peer: Arc<Peer>,
+    tracer: Arc<Tracer>,
+    outbox: mpsc::Sender<Bytes>,
     unsent: mpsc::Receiver<Bytes>,
 }
 
 impl Connection {
-    pub(super) fn new(node: Arc<Node>) -> Self {
+    pub(super) fn new(node: Arc<Node>, peer: Arc<Peer>, tracer: Arc<Tracer>) -> Self {
         let (outbox, unsent) = mpsc::channel(IN_FLIGHT);
         let link = Link {
             outbox: outbox.downgrade(),
             waiting: Arc::new(Mutex::new(Some(HashMap::new()))),
         };
-        Self { node, outbox, link, unsent }
+        Self { link, node, peer, tracer, outbox, unsent }
     }
 
-    /// Serves until either side ends it, sends the answers that are still due, and says why it
-    /// ended. Cancelling `stop` disconnects politely.
+    /// Serves until either side ends it, calls `closing`, sends the answers that are still due,
+    /// and says why it ended. Cancelling `stop` disconnects politely.
     pub(super) async fn run(
         self,
-        mut messages: Messages<impl AsyncRead + Unpin>,
-        stream: impl AsyncWrite + Unpin,
-        local: std::net::IpAddr,
+        transport: Transport,
         handler: &impl Handler,
         stop: &CancellationToken,
+        closing: impl FnOnce(),
     ) -> String {
-        let Self { node, outbox, link, unsent } = self;
-        let reader = Reader { node, outbox, link: link.clone(), local };
-        let mut writing = std::pin::pin!(write(unsent, stream));
+        let Self { link, node, peer, tracer, outbox, unsent } = self;
+        let Transport { mut messages, writing, local, .. } = transport;
+        let reader = Reader {
+            node,
+            peer: peer.clone(),
+            tracer: tracer.clone(),
+            outbox,
+            link: link.clone(),
+            local,
+        };
+        let mut writing =
+            std::pin::pin!(
+                write(unsent, writing, |sent| tracer.see(&peer, true, || Message::parse(sent)))
+            );
         let ended = tokio::select! {
             why = reader.run(&mut messages, handler, stop) => Ok(why),
             failed = &mut writing => Err(failed.err().map_or_else(String::new, |error| error.to_string())),
         };
+        closing();
         link.waiting().take();
         if ended.is_ok() && writing.await.is_ok() {
             let _ = timeout(CLOSE_PATIENCE, messages.drain()).await;
@@ -143,9 +167,11 @@ impl Connection {
 async fn write(
     mut unsent: mpsc::Receiver<Bytes>,
     mut stream: impl AsyncWrite + Unpin,
+    trace: impl Fn(&Bytes),
 ) -> std::io::Result<()> {
     let mut messages = Vec::new();
     while unsent.recv_many(&mut messages, IN_FLIGHT / 4).await > 0 {
+        messages.iter().for_each(&trace);
         let bytes = messages.concat();
         messages.clear();
         let written = timeout(WRITE_PATIENCE, async {
@@ -159,6 +185,8 @@ async fn write(
 
 struct Reader {
     node: Arc<Node>,
+    peer: Arc<Peer>,
+    tracer: Arc<Tracer>,
     outbox: mpsc::Sender<Bytes>,
     link: Link,
     local: std::net::IpAddr,
@@ -230,6 +258,7 @@ impl Reader {
             }
             Err(broken) => return Some(broken.to_string()),
         };
+        self.tracer.see(&self.peer, false, || Some(message.clone()));
         let header = message.header;
         if !header.is_request() {
             // An answer that nobody waits for is dropped (RFC 6733, section 3).
@@ -241,11 +270,11 @@ impl Reader {
         let Ok(responder) = self.outbox.clone().reserve_owned().await.map(Responder) else {
             return Some("the connection cannot be written to".into());
         };
-        if header.application == self.node.application
+        if self.node.serves(header.application)
             && header.flags & ERROR == 0
             && !is_base(header.command)
         {
-            handler.handle(message, responder).await;
+            handler.handle(&self.peer, message, responder).await;
             return None;
         }
         let checked = check_base(&message);

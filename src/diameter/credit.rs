@@ -1,8 +1,12 @@
 //! Credit-Control on the wire (RFC 8506): its numbers, and a client's side of a session.
 
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
 use super::avp::{self, Code};
 use super::connection::LinkError;
-use super::{Builder, Client, Fault, Message, result};
+use super::{Builder, Fault, Link, Message, Node, result};
 
 pub(crate) const APPLICATION: u32 = 4;
 pub(crate) const COMMAND: u32 = 272;
@@ -21,16 +25,34 @@ pub(crate) const PRICE_ENQUIRY: u32 = 3;
 
 const DIAMETER_LOGOUT: u32 = 1;
 
-/// What a session is for.
-#[derive(Debug, Clone)]
-pub(crate) struct Subject {
+/// How long an answer may take: the timer Tx.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// A credit-control session with one service. It can be stored, and taken up again.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Session {
+    pub(crate) id: String,
     /// A Subscription-Id-Type and its data.
     pub(crate) user: (u32, String),
     pub(crate) context: String,
     pub(crate) rating_group: Option<u32>,
     pub(crate) called: Option<String>,
-    /// The AVP in which units are counted.
-    pub(crate) counter: Code,
+    /// The IMS-Charging-Identifier.
+    pub(crate) charging_id: Option<String>,
+}
+
+/// One request of a session. All but a termination ask for units; an event is a direct debit.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Request {
+    pub(crate) kind: u32,
+    pub(crate) number: u32,
+    /// `None` leaves the size to the server.
+    pub(crate) asked: Option<u64>,
+    pub(crate) used: Option<u64>,
+    /// Seconds since 1970.
+    pub(crate) time: i64,
+    /// It may have been sent before.
+    pub(crate) again: bool,
 }
 
 /// What an answer says about the session's one service.
@@ -39,6 +61,7 @@ pub(crate) struct Verdict {
     pub(crate) result: u32,
     pub(crate) granted: Option<u64>,
     pub(crate) last: bool,
+    pub(crate) validity_seconds: Option<u32>,
     /// Digits, a power of ten, and an ISO 4217 number.
     pub(crate) cost: Option<(i64, i32, u32)>,
 }
@@ -51,71 +74,74 @@ pub(crate) enum CreditError {
     Answer(#[from] Fault),
 }
 
-/// A credit-control session with one service.
-pub(crate) struct Session {
-    pub(crate) id: String,
-    subject: Subject,
-    next_number: u32,
+/// A new Session-Id.
+pub(crate) fn session_id(node: &Node) -> String {
+    format!("{};{};{}", node.host, fastrand::u32(..), fastrand::u32(..))
 }
 
 impl Session {
-    pub(crate) fn new(client: &Client, subject: Subject) -> Self {
-        let id = format!("{};{};{}", client.node.host, fastrand::u32(..), fastrand::u32(..));
-        Self { id, subject, next_number: 0 }
-    }
-
-    /// Sends the next request, at `time` in seconds since 1970. All but a termination ask for
-    /// units: `asked` of them, or as many as the server likes. An event is a direct debit.
+    /// Sends a request to a server in `realm`. Units are counted in the AVP `counter`.
     pub(crate) async fn send(
-        &mut self,
-        client: &Client,
-        kind: u32,
-        asked: Option<u64>,
-        used: Option<u64>,
-        time: i64,
+        &self,
+        request: Request,
+        counter: Code,
+        node: &Node,
+        realm: &str,
+        link: &Link,
     ) -> Result<Verdict, CreditError> {
-        let Subject { user, context, rating_group, called, counter } = &self.subject;
-        let mut request = client.node.request(COMMAND, &self.id);
-        request
-            .bytes(avp::DESTINATION_REALM, &client.server_realm)
+        let Request { kind, asked, used, .. } = request;
+        let mut message = node.request(COMMAND, &self.id);
+        message
+            .bytes(avp::DESTINATION_REALM, realm)
             .u32(avp::AUTH_APPLICATION_ID, APPLICATION)
-            .bytes(avp::SERVICE_CONTEXT_ID, context)
+            .bytes(avp::SERVICE_CONTEXT_ID, &self.context)
             .u32(avp::CC_REQUEST_TYPE, kind)
-            .u32(avp::CC_REQUEST_NUMBER, self.next_number)
-            .time(avp::EVENT_TIMESTAMP, time)
+            .u32(avp::CC_REQUEST_NUMBER, request.number)
+            .time(avp::EVENT_TIMESTAMP, request.time)
             .group(avp::SUBSCRIPTION_ID, |id| {
-                id.u32(avp::SUBSCRIPTION_ID_TYPE, user.0).bytes(avp::SUBSCRIPTION_ID_DATA, &user.1);
+                id.u32(avp::SUBSCRIPTION_ID_TYPE, self.user.0)
+                    .bytes(avp::SUBSCRIPTION_ID_DATA, &self.user.1);
             });
-        self.next_number += 1;
         match kind {
-            TERMINATION => request.u32(avp::TERMINATION_CAUSE, DIAMETER_LOGOUT),
-            EVENT => request.u32(avp::REQUESTED_ACTION, DIRECT_DEBITING),
-            _ => &mut request,
+            TERMINATION => message.u32(avp::TERMINATION_CAUSE, DIAMETER_LOGOUT),
+            EVENT => message.u32(avp::REQUESTED_ACTION, DIRECT_DEBITING),
+            _ => &mut message,
         };
-        request.u32(avp::MULTIPLE_SERVICES_INDICATOR, 1).group(
+        message.u32(avp::MULTIPLE_SERVICES_INDICATOR, 1).group(
             avp::MULTIPLE_SERVICES_CREDIT_CONTROL,
             |service| {
                 if kind != TERMINATION {
                     service.group(avp::REQUESTED_SERVICE_UNIT, |units| {
-                        asked.into_iter().for_each(|asked| count(units, *counter, asked))
+                        asked.into_iter().for_each(|asked| count(units, counter, asked))
                     });
                 }
                 if let Some(used) = used {
-                    service.group(avp::USED_SERVICE_UNIT, |units| count(units, *counter, used));
+                    service.group(avp::USED_SERVICE_UNIT, |units| count(units, counter, used));
                 }
-                if let Some(group) = rating_group {
-                    service.u32(avp::RATING_GROUP, *group);
+                if let Some(group) = self.rating_group {
+                    service.u32(avp::RATING_GROUP, group);
                 }
             },
         );
-        if let Some(called) = called {
-            request.group(avp::SERVICE_INFORMATION, |information| {
+        let about_call = [
+            (avp::CALLED_PARTY_ADDRESS, &self.called),
+            (avp::IMS_CHARGING_IDENTIFIER, &self.charging_id),
+        ];
+        if about_call.iter().any(|(_, value)| value.is_some()) {
+            message.group(avp::SERVICE_INFORMATION, |information| {
                 information.group(avp::IMS_INFORMATION, |ims| {
-                    ims.bytes(avp::CALLED_PARTY_ADDRESS, called);
+                    for (code, value) in
+                        about_call.iter().filter_map(|(code, value)| Some((*code, value.as_ref()?)))
+                    {
+                        ims.bytes(code, value);
+                    }
                 });
             });
         }
-        Ok(Verdict::read(&client.request(request).await?, *counter)?)
+        if request.again {
+            message.retransmitted();
+        }
+        Ok(Verdict::read(&link.request(message, PATIENCE).await?, counter)?)
     }
 }
 
@@ -149,6 +175,7 @@ impl Verdict {
         Ok(Self {
             result,
             granted: granted.transpose()?,
+            validity_seconds: service.u32(avp::VALIDITY_TIME)?,
             last: service.get(avp::FINAL_UNIT_INDICATION).is_some(),
             cost: cost.transpose()?,
         })

@@ -3,8 +3,6 @@
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
-use serde::Deserialize;
-
 use super::message::AVP_MANDATORY;
 use super::{Avp, Avps, DEPTH, Fault, Message, avp, result};
 
@@ -21,34 +19,17 @@ pub(crate) struct Dictionary {
     pub(super) avps: BTreeMap<(u32, u32), Definition>,
 }
 
-#[derive(Deserialize)]
-struct File {
-    #[serde(rename = "@vendor", default)]
-    vendor: u32,
-    avp: Vec<Definition>,
-}
-
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone)]
 pub(super) struct Definition {
-    #[serde(rename = "@code")]
-    code: u32,
-    #[serde(rename = "@name")]
     pub(super) name: String,
-    #[serde(rename = "@type")]
     pub(super) format: Format,
 }
 
 /// The data formats of RFC 6733, sections 4.2 to 4.4.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Format {
     Grouped,
     OctetString,
-    #[serde(
-        rename = "UTF8String",
-        alias = "DiameterIdentity",
-        alias = "DiameterURI",
-        alias = "IPFilterRule"
-    )]
     Text,
     Address,
     Time,
@@ -58,6 +39,10 @@ pub(super) enum Format {
     Integer64,
     Unsigned64,
 }
+
+/// An AVP, perhaps inside others, each by its vendor and code.
+#[derive(Debug, Clone)]
+pub(crate) struct Selector(Vec<(u32, u32)>);
 
 impl Format {
     pub(super) fn fixed_bytes(self) -> Option<usize> {
@@ -72,19 +57,43 @@ impl Format {
 impl Dictionary {
     pub(crate) fn built_in() -> &'static Self {
         static DICTIONARY: LazyLock<Dictionary> = LazyLock::new(|| {
-            let mut avps = BTreeMap::new();
-            for text in BUILT_IN {
-                let file: File =
-                    quick_xml::de::from_str(text).expect("the built-in dictionaries are valid");
-                avps.extend(file.avp.into_iter().map(|avp| ((file.vendor, avp.code), avp)));
-            }
-            Dictionary { avps }
+            Dictionary::default().extended(&BUILT_IN).expect("the built-in dictionaries are valid")
         });
         &DICTIONARY
     }
 
     fn find(&self, avp: &Avp<'_>) -> Option<&Definition> {
         self.avps.get(&(avp.vendor, avp.code))
+    }
+
+    pub(super) fn format(&self, avp: &Avp<'_>) -> Option<Format> {
+        self.find(avp).map(|known| known.format)
+    }
+
+    /// Reads a name, or names with slashes between them. Gives the one that is unknown.
+    pub(crate) fn selector<'a>(&self, path: &'a str) -> Result<Selector, &'a str> {
+        let find = |name: &'a str| {
+            let known =
+                [Self::built_in(), self].into_iter().flat_map(|dictionary| &dictionary.avps);
+            known
+                .filter(|(_, known)| known.name.eq_ignore_ascii_case(name.trim()))
+                .map(|(key, _)| *key)
+                .next()
+                .ok_or(name)
+        };
+        path.split('/').map(find).collect::<Result<_, _>>().map(Selector)
+    }
+
+    /// The first AVP that a selector names, however deep its path starts. The message must have
+    /// been checked, which bounds that depth.
+    pub(crate) fn select<'a>(&self, avps: Avps<'a>, selector: &Selector) -> Option<Avp<'a>> {
+        let path: Vec<_> = selector
+            .0
+            .iter()
+            .map(|&(vendor, code)| avp::Code { code, vendor, mandatory: false })
+            .collect();
+        let mut groups = avps.filter(|avp| self.format(avp) == Some(Format::Grouped));
+        avps.at(&path).or_else(|| groups.find_map(|group| self.select(group.group(), selector)))
     }
 
     pub(super) fn name(&self, avp: &Avp<'_>) -> String {
@@ -96,7 +105,7 @@ impl Dictionary {
     }
 
     pub(super) fn least_bytes(&self, avp: &Avp<'_>) -> usize {
-        match self.find(avp).map(|known| known.format) {
+        match self.format(avp) {
             // The family and an IPv4 address.
             Some(Format::Address) => 6,
             format => format.and_then(Format::fixed_bytes).unwrap_or(0),
@@ -125,7 +134,7 @@ impl Dictionary {
                 ));
             }
             let lenient = lenient || (!strict && avp.vendor != 0);
-            match self.find(&avp).map(|known| known.format) {
+            match self.format(&avp) {
                 // What a proxy keeps for itself, or quotes, is not ours to understand.
                 Some(Format::Grouped) => {
                     let foreign = avp.is(avp::PROXY_INFO) || avp.is(avp::FAILED_AVP);

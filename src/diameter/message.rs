@@ -15,6 +15,7 @@ pub(super) const VERSION: u8 = 1;
 pub(super) const REQUEST: u8 = 0x80;
 pub(super) const PROXIABLE: u8 = 0x40;
 pub(super) const ERROR: u8 = 0x20;
+pub(super) const RETRANSMITTED: u8 = 0x10;
 
 pub(super) const AVP_VENDOR: u8 = 0x80;
 pub(super) const AVP_MANDATORY: u8 = 0x40;
@@ -45,7 +46,7 @@ impl Header {
         ))
     }
 
-    pub(super) fn is_request(&self) -> bool {
+    pub(crate) fn is_request(&self) -> bool {
         self.flags & REQUEST != 0
     }
 }
@@ -57,6 +58,11 @@ pub(crate) struct Message {
 }
 
 impl Message {
+    /// One whole message, such as we have built.
+    pub(super) fn parse(bytes: &Bytes) -> Option<Self> {
+        Some(Self { header: Header::parse(bytes)?.2, body: bytes.slice(HEADER_BYTES..) })
+    }
+
     pub(crate) fn avps(&self) -> Avps<'_> {
         Avps(&self.body)
     }

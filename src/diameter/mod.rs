@@ -1,7 +1,7 @@
 //! The Diameter base protocol, RFC 6733 and RFC 3539. It knows nothing of charging.
 //!
-//! A [`Message`] is read in place and written with a [`Builder`]. [`Server`] accepts peers and
-//! gives their requests to a [`Handler`]; [`Client`] connects to one and sends its own.
+//! A [`Message`] is read in place and written with a [`Builder`]. An [`Endpoint`] accepts and
+//! dials peers, and gives their requests to a [`Handler`]; our own requests go by a [`Link`].
 
 pub(crate) mod avp;
 mod base;
@@ -10,23 +10,32 @@ mod client;
 mod connection;
 pub(crate) mod credit;
 mod dictionary;
+mod dictionary_file;
+mod endpoint;
 mod fault;
 mod framing;
+mod links;
 mod message;
 pub(crate) mod result;
-mod server;
 #[cfg(test)]
 mod tests;
+mod tls;
+mod trace;
+mod transport;
 mod watchdog;
 
-pub(crate) use base::Node;
+pub(crate) use base::{ABORT_SESSION, ACCOUNTING, ACCOUNTING_APPLICATION, Node, Peer, RE_AUTH};
 pub(crate) use builder::Builder;
 pub(crate) use client::Client;
-pub(crate) use connection::{Handler, Responder};
-pub(crate) use dictionary::Dictionary;
+pub(crate) use connection::{Handler, Link, Responder};
+pub(crate) use dictionary::{Dictionary, Selector};
+pub(crate) use endpoint::{Endpoint, PeerRule};
 pub(crate) use fault::Fault;
+pub(crate) use links::Links;
 pub(crate) use message::{Avp, Avps, Message};
-pub(crate) use server::{PeerRule, Server};
+pub(crate) use tls::Tls;
+pub(crate) use trace::{Traced, Tracer};
+pub(crate) use transport::Target;
 
 /// The longest message that is read.
 const MESSAGE_BYTES: usize = 64 * 1024;

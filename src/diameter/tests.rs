@@ -73,12 +73,15 @@ fn receive(mut bytes: BytesMut) {
         host: "h".into(),
         realm: "r".into(),
         application: 4,
+        accounting: false,
+        aliases: Vec::new(),
         watchdog: std::time::Duration::ZERO,
     };
     while let Ok(Some(message)) = split(&mut bytes) {
         for avp in message.avps().flat_map(|avp| avp.group().chain([avp])) {
             let _ = (avp.u32(), avp.u64(), avp.text(), avp.time());
         }
+        Dictionary::built_in().describe(&message);
         if let Err(fault) = Dictionary::built_in().check(&message, true) {
             let answer =
                 split(&mut node.refuse(&message, &fault).finish().into()).unwrap().unwrap();
@@ -138,7 +141,10 @@ fn time_goes_on_past_2036() {
     for seconds in [0, 2_085_978_495, 2_085_978_496, 4_000_000_000] {
         let mut builder = Builder::new(Header::default());
         builder.time(avp::EVENT_TIMESTAMP, seconds);
-        assert_eq!(builder.into_message().avps().next().unwrap().time().unwrap(), seconds);
+        assert_eq!(
+            Message::parse(&builder.finish()).unwrap().avps().next().unwrap().time().unwrap(),
+            seconds
+        );
     }
 }
 

@@ -2,6 +2,7 @@
 
 use super::ledger::{Ledger, Receipt};
 use super::{EngineError, Result, keys};
+use crate::aggregator::Demand;
 use crate::balance::{Account, Movement, MovementKind, Profile, UsageLimits, Wallet};
 use crate::model::{AccountId, Amount, Identity, Invalid, Time, limits};
 use crate::store::Table;
@@ -99,14 +100,28 @@ impl Ledger {
         let is_new = found.is_none();
         let mut account = found.unwrap_or_else(|| Account::new(id.clone(), now));
         self.check_profile(&account, &profile)?;
+        let terms = |profile: &Profile| {
+            (profile.credit_limit, profile.monthly_limit, profile.group.clone())
+        };
+        if terms(&profile) != terms(&account.profile) {
+            self.summon_account(&id, Demand::Report, now);
+        }
         self.set_profile(&mut account, profile);
         self.accounts.put(id, account.clone());
         Ok((account, is_new))
     }
 
-    pub(super) fn set_suspended(&mut self, id: &AccountId, suspended: bool) -> Result<Account> {
+    pub(super) fn set_suspended(
+        &mut self,
+        id: &AccountId,
+        suspended: bool,
+        now: Time,
+    ) -> Result<Account> {
         let mut account = self.existing(id)?;
         account.suspended = suspended;
+        if suspended {
+            self.summon_account(id, Demand::Stop, now);
+        }
         self.accounts.put(id.clone(), account.clone());
         Ok(account)
     }
@@ -122,12 +137,17 @@ impl Ledger {
                 let mut account = self.existing(&id)?;
                 account.limits =
                     limits.map(|limits| limits.replacing(account.limits.as_ref(), now));
+                self.summon_account(&id, Demand::Report, now);
                 self.accounts.put(id, account);
             }
-            Holder::Group(group) => match (limits, self.groups.get(&*self.store, &group)?) {
-                (Some(limits), old) => self.groups.put(group, limits.replacing(old.as_ref(), now)),
-                (None, _) => self.groups.delete(group),
-            },
+            Holder::Group(group) => {
+                let old = self.groups.get(&*self.store, &group)?;
+                self.summon_group(&group, now);
+                match limits {
+                    Some(limits) => self.groups.put(group, limits.replacing(old.as_ref(), now)),
+                    None => self.groups.delete(group),
+                }
+            }
         }
         Ok(())
     }
@@ -160,7 +180,13 @@ impl Ledger {
         if wallet.user.account.profile.payer.is_none() {
             self.renew(&mut wallet, &edition, now);
         }
+        let is_overcommitted = wallet.payer().available() < Amount::ZERO;
         self.put_wallet(wallet, now);
+        if amount > Amount::ZERO {
+            self.summon_short(&account, now);
+        } else if is_overcommitted {
+            self.summon_account(&account, Demand::Report, now);
+        }
         Ok(movement)
     }
 

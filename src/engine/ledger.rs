@@ -13,10 +13,11 @@ use super::keys;
 use super::metrics::Tally;
 use super::plans::{Purchase, Renewals};
 use super::reader::Letter;
+use super::services::ServiceAccess;
 use super::sessions::Sessions;
 use crate::aggregator::{Policy, Record};
 use crate::balance::{Account, Books, Movement, Party, UsageLimits, Wallet};
-use crate::model::{AccountId, Identity, Serial, Time};
+use crate::model::{AccountId, CreditReply, Identity, Serial, Time};
 use crate::rating::Registration;
 use crate::store::{Batch, Expiring, Result, Store, StoreError, Table};
 
@@ -42,6 +43,9 @@ pub(super) enum Receipt {
     Movement(#[n(0)] Movement),
     #[n(1)]
     Purchase(#[n(0)] Purchase),
+    /// The digest of a service's request, and its reply.
+    #[n(2)]
+    Credit(#[n(0)] String, #[n(1)] CreditReply),
 }
 
 pub(super) struct Ledger {
@@ -51,6 +55,8 @@ pub(super) struct Ledger {
     pub(super) identities: Cache<Identity, AccountId>,
     pub(super) groups: Cache<AccountId, UsageLimits>,
     pub(super) receipts: Cache<Vec<u8>, Expiring<Receipt>>,
+    pub(super) records: Cache<[u8; 8], Record>,
+    pub(super) services: Cache<AccountId, ServiceAccess>,
     pub(super) sessions: Sessions,
     pub(super) editions: Editions,
     pub(super) renewals: Renewals,
@@ -79,6 +85,8 @@ impl Ledger {
                 &mut editions,
                 now + policy.validity.min(policy.session_timeout),
             )?,
+            records: Cache::new(Table::Records, b"", 0),
+            services: Cache::new(Table::Services, b"", 0),
             renewals: Renewals::default(),
             batch: Batch::default(),
             tally: Tally::default(),
@@ -91,11 +99,13 @@ impl Ledger {
     }
 
     fn caches(&mut self) -> impl Iterator<Item = &mut dyn Pending> {
-        let own: [&mut dyn Pending; 5] = [
+        let own: [&mut dyn Pending; 7] = [
             &mut self.accounts,
             &mut self.identities,
             &mut self.groups,
             &mut self.receipts,
+            &mut self.records,
+            &mut self.services,
             &mut self.partitions,
         ];
         own.into_iter().chain(self.sessions.caches())
@@ -108,7 +118,7 @@ impl Ledger {
         self.renewals.sealed();
         (
             batch,
-            Tally { open_sessions: self.sessions.open_count(), ..std::mem::take(&mut self.tally) },
+            Tally { open_sessions: self.sessions.index.len(), ..std::mem::take(&mut self.tally) },
         )
     }
 
@@ -119,7 +129,7 @@ impl Ledger {
     /// Does what is due. No batch may be uncommitted.
     pub(super) fn tick(&mut self, now: Time) -> Result<()> {
         self.editions.retire(self.policy.memory, &mut self.batch, now);
-        self.time_out_sessions(now)?;
+        self.supervise(now)?;
         self.renew_plans(now)
     }
 
@@ -198,15 +208,15 @@ impl Ledger {
         Expiring { until: now + self.policy.memory, value }
     }
 
-    pub(super) fn put_record(&mut self, record: &Record) {
+    pub(super) fn put_record(&mut self, record: Record) {
         let id = record.id.to_bytes();
-        self.batch.put(Table::Records, &id, record);
         for account in std::iter::once(&record.account)
             .chain((record.payer != record.account).then_some(&record.payer))
         {
             self.batch.put_encoded(Table::RecordsByAccount, &keys::under(account, &id), &[]);
         }
         self.partition_changed(&record.payer, Books::default());
+        self.records.put(id, record);
     }
 
     pub(super) fn put_wallet(&mut self, mut wallet: Wallet, now: Time) {

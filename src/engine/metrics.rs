@@ -3,6 +3,8 @@
 use prometheus::core::Collector;
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntGauge, Registry};
 
+use super::Errand;
+
 /// Bounds for a histogram of seconds, from a fast disk's sync to a stall.
 pub(crate) const SECONDS_BUCKETS: [f64; 13] =
     [0.00025, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0];
@@ -24,6 +26,8 @@ pub(super) struct Tally {
     pub(super) duplicates: u64,
     pub(super) disputes: u64,
     pub(super) time_outs: u64,
+    /// What is to be sent once it is committed.
+    pub(super) errands: Vec<Errand>,
 }
 
 #[derive(Clone)]

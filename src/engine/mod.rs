@@ -8,12 +8,15 @@ mod accounts;
 mod cache;
 mod editions;
 mod import;
+mod index;
 mod keys;
 mod ledger;
 mod metrics;
 mod plans;
 mod reader;
+mod services;
 mod sessions;
+mod supervision;
 #[cfg(test)]
 mod tests;
 mod writer;
@@ -30,21 +33,28 @@ pub(crate) use import::{ImportReport, NewAccount};
 pub(crate) use metrics::{SECONDS_BUCKETS, register};
 pub(crate) use reader::{Letter, Page, Paging, Reader};
 
+pub(crate) use services::{Interrupt, Keyed, ServiceAccess};
+pub(crate) use supervision::{Errand, Response};
+
 use self::ledger::Ledger;
 use self::writer::Message;
-use crate::aggregator::Policy;
+use crate::aggregator::{Demand, Policy, Session, Summary};
 use crate::balance::{Account, Bundle, Movement, Offers, Profile, UsageLimits};
-use crate::model::{AccountId, CreditReply, CreditRequest, Invalid, Serial, Time};
+use crate::model::{AccountId, CreditReply, CreditRequest, Invalid, Serial, SessionId, Time};
 use crate::rating::{PriceList, Registration};
 use crate::store::{Store, StoreError, Table};
 
 /// Commands that may be waiting or uncommitted at once. Whoever brings one more has to wait.
 const COMMANDS_IN_FLIGHT: usize = 8192;
+/// Demands that may be on their way to clients at once; as many again may wait.
+const ERRANDS_IN_FLIGHT: usize = 1024;
 
 #[derive(Debug, Clone, thiserror::Error)]
 pub(crate) enum EngineError {
     #[error("there is no account {:?}", .0.to_string())]
     NoAccount(AccountId),
+    #[error("{0}")]
+    NotFound(String),
     #[error("{0}")]
     Conflict(String),
     #[error("{0}")]
@@ -68,6 +78,35 @@ pub(crate) struct Engine {
     store: Arc<dyn Store>,
 }
 
+/// The demands that the engine has for clients.
+pub(crate) struct Errands(tokio::sync::mpsc::Receiver<Errand>);
+
+impl Errands {
+    /// Hands each to `send`, and tells the engine what came of it.
+    pub(crate) async fn run<F: Future<Output = Response> + Send + 'static>(
+        mut self,
+        engine: Engine,
+        send: impl Fn(Errand) -> F,
+    ) {
+        let mut under_way = tokio::task::JoinSet::new();
+        while let Some(errand) = self.0.recv().await {
+            while under_way.try_join_next().is_some() {}
+            if under_way.len() >= ERRANDS_IN_FLIGHT {
+                under_way.join_next().await;
+            }
+            let (engine, response) = (engine.clone(), send(errand.clone()));
+            under_way.spawn(async move {
+                let response = response.await;
+                if response != Response::None {
+                    let _ = engine
+                        .run(move |ledger, now| Ok(ledger.responded(&errand, response, now)?))
+                        .await;
+                }
+            });
+        }
+    }
+}
+
 pub(crate) fn now() -> Time {
     jiff::Timestamp::now().into()
 }
@@ -78,17 +117,21 @@ impl Engine {
         store: Arc<dyn Store>,
         policy: Policy,
         registry: &Registry,
-    ) -> Result<Self> {
+    ) -> Result<(Self, Errands)> {
+        let (to_send, errands) = tokio::sync::mpsc::channel(ERRANDS_IN_FLIGHT);
         let ready = Arc::new(AtomicBool::new(true));
-        let inbox =
-            writer::spawn(store.clone(), policy, metrics::Metrics::new(registry), ready.clone())?;
-        Ok(Self {
-            inbox,
-            room: Arc::new(Semaphore::new(COMMANDS_IN_FLIGHT)),
-            ready,
-            stopped: CancellationToken::new(),
-            store,
-        })
+        let inbox = writer::spawn(
+            store.clone(),
+            policy,
+            metrics::Metrics::new(registry),
+            ready.clone(),
+            to_send,
+        )?;
+        let room = Arc::new(Semaphore::new(COMMANDS_IN_FLIGHT));
+        Ok((
+            Self { inbox, room, ready, stopped: CancellationToken::new(), store },
+            Errands(errands),
+        ))
     }
 
     /// False while the store is failing, and after a stop.
@@ -108,6 +151,49 @@ impl Engine {
         then: impl FnOnce(Result<CreditReply>) + Send + 'static,
     ) {
         self.submit(move |ledger, now| Ok(ledger.credit(&request, now)?), then).await;
+    }
+
+    /// A request of a service without Diameter, applied once for its key.
+    pub(crate) async fn credit_keyed(
+        &self,
+        request: CreditRequest,
+        keyed: Keyed,
+    ) -> Result<CreditReply> {
+        self.run(move |ledger, now| ledger.credit_keyed(request, keyed, now)).await
+    }
+
+    pub(crate) async fn change_access(
+        &self,
+        service: AccountId,
+        change: impl FnOnce(&mut ServiceAccess) + Send + 'static,
+    ) -> Result<()> {
+        self.run(move |ledger, _| ledger.change_access(service, change)).await
+    }
+
+    /// Queues the news before any request of that peer, and returns.
+    pub(crate) async fn peer_connected(&self, host: String, state: Option<u32>) {
+        self.submit(move |ledger, now| Ok(ledger.peer_connected(&host, state, now)?), drop).await;
+    }
+
+    pub(crate) async fn summon(&self, session: SessionId, demand: Demand) -> Result<Summary> {
+        self.run(move |ledger, now| ledger.summon(&session, demand, now)).await
+    }
+
+    /// The open sessions that an account uses or pays for, in the order of their ids.
+    pub(crate) async fn sessions_of(
+        &self,
+        account: AccountId,
+        after: Option<Vec<u8>>,
+        limit: usize,
+    ) -> Result<Page<Session>> {
+        let mut items = self
+            .run(move |ledger, _| ledger.sessions_of(&account, after.as_deref(), limit + 1))
+            .await?;
+        let has_more = items.drain(limit.min(items.len())..).count() > 0;
+        Ok(Page {
+            next: items.last().filter(|_| has_more).map(|session| hex::encode(&session.id)),
+            items,
+        })
     }
 
     /// Makes a catalog the version for new sessions, and gives its number. `change` is a service
@@ -170,7 +256,7 @@ impl Engine {
     }
 
     pub(crate) async fn set_suspended(&self, id: AccountId, suspended: bool) -> Result<Account> {
-        self.run(move |ledger, _| ledger.set_suspended(&id, suspended)).await
+        self.run(move |ledger, now| ledger.set_suspended(&id, suspended, now)).await
     }
 
     /// Creates all of the accounts or none; with a `trial`, only says what would happen

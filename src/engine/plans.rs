@@ -9,7 +9,7 @@ use super::accounts::key_reused;
 use super::editions::Edition;
 use super::ledger::{Ledger, Receipt};
 use super::{EngineError, Result, keys};
-use crate::aggregator::{Seller, Unsold};
+use crate::aggregator::{Demand, Seller, Unsold};
 use crate::balance::{Account, Bundle, Subscription, Wallet};
 use crate::model::{AccountId, Invalid, Time, limits};
 use crate::store::{self, Range, Table};
@@ -72,18 +72,20 @@ impl Ledger {
         }
     }
 
-    /// Charges whatever the user's plan has due.
-    pub(super) fn renew(&mut self, wallet: &mut Wallet, edition: &Edition, now: Time) {
+    /// Charges whatever the user's plan has due. Says whether a period began or ended.
+    pub(super) fn renew(&mut self, wallet: &mut Wallet, edition: &Edition, now: Time) -> bool {
         let due = |wallet: &Wallet| {
             wallet.user.account.subscription.as_ref().map(|subscription| subscription.due)
         };
-        let Some(before) = due(wallet) else { return };
+        let Some(before) = due(wallet) else { return false };
+        let was_paid = wallet.plan().is_some();
         for record in self.sell(wallet, edition, now, |seller, wallet| seller.renew(wallet)) {
-            self.put_record(&record);
+            self.put_record(record);
         }
         if due(wallet) != Some(before) {
             self.remind(&wallet.user.account);
         }
+        due(wallet) != Some(before) && (was_paid || wallet.plan().is_some())
     }
 
     pub(super) fn renew_plans(&mut self, now: Time) -> store::Result<()> {
@@ -112,8 +114,11 @@ impl Ledger {
             let (user, edition) = (self.known_account(&id)?, self.latest_edition(now)?);
             let mut wallet = self.usual_wallet(user, &edition, now)?;
             self.batch.delete(Table::Renewals, &key);
-            self.renew(&mut wallet, &edition, now);
+            let renewed = self.renew(&mut wallet, &edition, now);
             self.put_wallet(wallet, now);
+            if renewed {
+                self.summon_account(&id, Demand::Report, now);
+            }
         }
         Ok(())
     }
@@ -131,6 +136,7 @@ impl Ledger {
             wallet.user.account.subscription =
                 plan.map(|plan| subscribe(&edition, plan, now)).transpose()?;
             self.renew_new(&mut wallet, &edition, now)?;
+            self.summon_account(id, Demand::Report, now);
         }
         let account = wallet.user.account.clone();
         self.put_wallet(wallet, now);
@@ -144,7 +150,7 @@ impl Ledger {
                 "the account is suspended, or its funds do not cover the plan's fee".into(),
             ));
         }
-        records.iter().for_each(|record| self.put_record(record));
+        records.into_iter().for_each(|record| self.put_record(record));
         self.remind(&wallet.user.account);
         Ok(())
     }
@@ -192,8 +198,9 @@ impl Ledger {
             memory_key,
             self.for_a_while(Receipt::Purchase(Purchase { expires, bundle: bundle.clone() }), now),
         );
-        record.iter().for_each(|record| self.put_record(record));
+        record.into_iter().for_each(|record| self.put_record(record));
         self.put_wallet(wallet, now);
+        self.summon_account(id, Demand::Report, now);
         Ok(bundle)
     }
 }

@@ -9,8 +9,8 @@ use tokio_util::sync::CancellationToken;
 use utoipa::ToSchema;
 
 use super::ledger::Partition;
-use super::{EngineError, Result, keys};
-use crate::aggregator::{Audit, AuditReport, Record};
+use super::{EngineError, Result, ServiceAccess, keys};
+use crate::aggregator::{Audit, AuditReport, Record, Session};
 use crate::balance::{Account, Books, Movement, Notice, UsageLimits};
 use crate::model::{AccountId, Identity, Serial, Time};
 use crate::rating::Registration;
@@ -119,6 +119,19 @@ impl Reader {
         self.page(table, paging.range(account), paging.limit, read, |record: &Record| {
             record.id.to_string()
         })
+    }
+
+    pub(crate) fn sessions(&self, after: Option<&[u8]>, limit: usize) -> Result<Page<Session>> {
+        let range = Range {
+            from: after.map(|id| keys::under(&id, &[])).unwrap_or_default(),
+            ..Range::default()
+        };
+        let read = |key: &[u8], value: &[u8]| store::decode(Table::Sessions, key, value);
+        self.page(Table::Sessions, range, limit, read, |session: &Session| hex::encode(&session.id))
+    }
+
+    pub(crate) fn service_access(&self, service: &[u8]) -> Result<ServiceAccess> {
+        Ok(self.store().load(Table::Services, service)?.unwrap_or_default())
     }
 
     pub(crate) fn group_limits(&self, group: &AccountId) -> Result<Option<UsageLimits>> {

@@ -1,52 +1,56 @@
-//! Credit requests and time-outs: finding the session, recognising duplicates, keeping the result.
+//! Credit requests: finding the session, recognising duplicates, keeping the result.
 
-use std::collections::BTreeSet;
+use std::time::Duration;
 
 use super::cache::{Cache, Pending};
 use super::editions::{Edition, Editions};
+use super::index::{Index, Listing};
 use super::keys;
 use super::ledger::Ledger;
-use crate::aggregator::{self, Context, Session};
+use super::supervision::Chores;
+use crate::aggregator::{self, Context, Outcome, Record, Session};
 use crate::balance::Wallet;
-use crate::model::{CreditReply, CreditRequest, Refusal, RequestKind, SessionId, Time, limits};
-use crate::store::{Expiring, Read, Result, StoreError, Table};
+use crate::model::{
+    Action, CreditReply, CreditRequest, Refusal, RequestKind, SessionId, Time, limits,
+};
+use crate::store::{Expiring, Read, Result, Table};
 
-/// Sessions that time out in one batch, so that requests never wait long behind them.
-const TIME_OUTS_A_BATCH: usize = 256;
+/// How long after a call begins its accounting records are still known for what they are.
+const CALL_MEMORY: Duration = Duration::from_secs(2 * 86_400);
 
 pub(super) struct Sessions {
-    open: Cache<SessionId, Session>,
+    pub(super) open: Cache<SessionId, Session>,
     ended: Cache<SessionId, Expiring<Session>>,
     spilled: Cache<Vec<u8>, Expiring<CreditReply>>,
-    /// The open sessions, longest silent first.
-    silence: BTreeSet<(Time, SessionId)>,
+    /// By account and charging identifier: the session that charges the call.
+    calls: Cache<Vec<u8>, Expiring<SessionId>>,
+    pub(super) index: Index,
+    pub(super) chores: Chores,
     /// Clients could not report while we were down, so nothing times out before this.
-    grace: Time,
+    pub(super) grace: Time,
 }
 
 impl Sessions {
     pub(super) fn open(store: &dyn Read, editions: &mut Editions, grace: Time) -> Result<Self> {
-        let mut silence = BTreeSet::new();
+        let mut index = Index::default();
         let open = Cache::whole(store, Table::Sessions, |session: &Session| {
-            silence.insert((session.silent_since(), session.id.clone()));
+            index.change(&session.id, Listing::default(), Listing::of(session));
             editions.count_sessions(session.version, 1);
             session.id.clone()
         })?;
         Ok(Self {
-            open,
             ended: Cache::new(Table::Memory, keys::ENDED_SESSION, 0),
             spilled: Cache::new(Table::Memory, keys::SPILLED_ANSWER, 0),
-            silence,
+            calls: Cache::new(Table::Memory, keys::CHARGED_CALL, 0),
+            chores: Chores::default(),
+            open,
+            index,
             grace,
         })
     }
 
-    pub(super) fn caches(&mut self) -> [&mut dyn Pending; 3] {
-        [&mut self.open, &mut self.ended, &mut self.spilled]
-    }
-
-    pub(super) fn open_count(&self) -> usize {
-        self.silence.len()
+    pub(super) fn caches(&mut self) -> [&mut dyn Pending; 4] {
+        [&mut self.open, &mut self.ended, &mut self.spilled, &mut self.calls]
     }
 
     fn first_answer(
@@ -68,8 +72,9 @@ impl Sessions {
 
 impl Ledger {
     pub(super) fn credit(&mut self, request: &CreditRequest, now: Time) -> Result<CreditReply> {
+        self.notice_restart(request.origin.as_ref(), now)?;
         let latest = self.editions.latest();
-        let Some(mut session) =
+        let Some(session) =
             self.session(&request.session, now)?.or_else(|| Session::begin(request, latest, now))
         else {
             return Ok(CreditReply::refused(Refusal::UnknownSession));
@@ -81,92 +86,148 @@ impl Ledger {
             return Ok(first);
         }
         if request.kind == RequestKind::Initial
-            && self.sessions.open_count() >= limits::OPEN_SESSIONS
+            && self.sessions.index.len() >= limits::OPEN_SESSIONS
         {
             return Ok(CreditReply::refused(Refusal::TooMany));
         }
-        let version = session.version_for(request, latest);
+        let names_debit =
+            request.refund_of.or(session.debit).is_some() || self.policy.named_refunds_only;
+        if request.kind == RequestKind::Event(Action::Refund) && names_debit {
+            self.refund(request, session, now)
+        } else {
+            self.charge(request, session, now)
+        }
+    }
+
+    fn charge(
+        &mut self,
+        request: &CreditRequest,
+        mut session: Session,
+        now: Time,
+    ) -> Result<CreditReply> {
+        let version = session.version_for(request, self.editions.latest());
         let (edition, newest) =
             (self.editions.get(&*self.store, version, now)?, self.latest_edition(now)?);
         let mut wallet = self.payer(request, &session, &edition, now)?;
+        let charging_id = request.conditions.charging_id.as_deref().or(session.charging_id());
+        let call = wallet
+            .as_ref()
+            .zip(charging_id)
+            .map(|(wallet, id)| keys::under(&wallet.user.account.id, id.as_bytes()));
+        if request.offline {
+            let charged_by = call
+                .as_ref()
+                .map(|call| self.sessions.calls.get(&*self.store, call))
+                .transpose()?
+                .flatten();
+            match (&wallet, charged_by.and_then(|by| by.at(now))) {
+                (None, _) => return Ok(CreditReply::refused(Refusal::UnknownUser)),
+                (_, Some(other)) if other != session.id => return Ok(CreditReply::default()),
+                _ => {}
+            }
+        }
 
         // A request must not fall between the end of a period and the timer that renews it.
-        if let Some(wallet) = wallet.as_mut().filter(|wallet| {
-            wallet.sponsor.as_ref().map(|sponsor| &sponsor.account.id)
-                == wallet.user.account.profile.payer.as_ref()
-        }) {
+        if let Some(wallet) = wallet.as_mut().filter(|wallet| wallet.is_usual()) {
             self.renew(wallet, &newest, now);
         }
         let serial = wallet
             .as_ref()
             .map(|wallet| self.next_serial(&wallet.payer().id, now))
             .unwrap_or_default();
-        let was_open = self.unlist(&session);
+        let (listing, was_known) =
+            (Listing::of(&session), session.is_open() && session.charging_id().is_some());
+        let available = wallet.as_ref().map(|wallet| wallet.payer().available());
         let context =
             Context { now, policy: &self.policy, version, prices: &edition.prices, serial };
         let outcome = aggregator::charge(request, &mut session, wallet.as_mut(), context);
 
-        self.tally.disputes += outcome.disputes;
-        if let Some(old) = outcome.spilled {
-            self.sessions
-                .spilled
-                .put(keys::answer(&session.id, old.number), self.for_a_while(old.reply, now));
+        if let Some(call) =
+            call.filter(|_| !was_known && (session.is_open() || outcome.record.is_some()))
+        {
+            self.sessions.calls.put(
+                call,
+                Expiring {
+                    until: now + CALL_MEMORY.max(self.policy.memory),
+                    value: session.id.clone(),
+                },
+            );
         }
-        self.keep(session, was_open, now);
-        outcome.record.iter().for_each(|record| self.put_record(record));
-        wallet.into_iter().for_each(|wallet| self.put_wallet(wallet, now));
-        Ok(outcome.reply)
+        let (id, short) = (session.id.clone(), outcome.short);
+        let reply = self.keep_outcome(session, listing, outcome, now);
+        if let Some(wallet) = wallet {
+            let (payer, freed) =
+                (wallet.payer().id.clone(), Some(wallet.payer().available()) > available);
+            self.put_wallet(wallet, now);
+            self.share_funds(&payer, Some(&id), freed, short, now);
+        }
+        Ok(reply)
     }
 
-    pub(super) fn time_out_sessions(&mut self, now: Time) -> Result<()> {
-        for _ in 0..TIME_OUTS_A_BATCH {
-            match self.sessions.silence.first() {
-                Some((since, id))
-                    if now >= self.sessions.grace.max(*since + self.policy.session_timeout) =>
-                {
-                    self.time_out(&id.clone(), now)?
-                }
-                _ => break,
+    fn refund(
+        &mut self,
+        request: &CreditRequest,
+        mut session: Session,
+        now: Time,
+    ) -> Result<CreditReply> {
+        let (version, edition) = (self.editions.latest(), self.latest_edition(now)?);
+        let named =
+            self.payer(request, &session, &edition, now)?.map(|wallet| wallet.user.account.id);
+        let debit = request
+            .refund_of
+            .or(session.debit)
+            .map(|id| self.records.get(&*self.store, &id.to_bytes()))
+            .transpose()?
+            .flatten();
+        let mut debit = match debit
+            .filter(|debit| request.identities.is_empty() || named.as_ref() == Some(&debit.account))
+        {
+            Some(debit) => {
+                let user = self.known_account(&debit.account)?;
+                Some((
+                    self.wallet(
+                        user,
+                        (debit.payer != debit.account).then_some(&debit.payer),
+                        &edition,
+                        now,
+                    )?,
+                    debit,
+                ))
             }
+            None => None,
+        };
+        let serial = debit
+            .as_ref()
+            .map(|(_, debit)| self.next_serial(&debit.payer, now))
+            .unwrap_or_default();
+        let (listing, context) = (
+            Listing::of(&session),
+            Context { now, policy: &self.policy, version, prices: &edition.prices, serial },
+        );
+        let outcome = aggregator::refund(
+            request,
+            &mut session,
+            debit.as_mut().map(|(wallet, debit)| (debit, wallet)),
+            context,
+        );
+
+        if let Some((wallet, debit)) = debit.filter(|_| outcome.record.is_some()) {
+            self.share_funds(&debit.payer, None, true, false, now);
+            self.put_record(debit);
+            self.put_wallet(wallet, now);
         }
-        Ok(())
+        Ok(self.keep_outcome(session, listing, outcome, now))
     }
 
-    fn time_out(&mut self, id: &SessionId, now: Time) -> Result<()> {
-        let lost = || {
-            StoreError(format!("the open session {:?} or its account is missing", id.to_string()))
-        };
-        let mut session = self.sessions.open.get(&*self.store, id)?.ok_or_else(lost)?;
-        let edition = self.editions.get(&*self.store, session.version, now)?;
-        let mut wallet = self.wallet_of(&session, &edition, now)?.ok_or_else(lost)?;
-
-        let serial = self.next_serial(&wallet.payer().id, now);
-        let was_open = self.unlist(&session);
-        let context = Context {
-            now,
-            policy: &self.policy,
-            version: session.version,
-            prices: &edition.prices,
-            serial,
-        };
-        let record = aggregator::time_out(&mut session, &mut wallet, context);
-
-        self.tally.time_outs += 1;
-        self.keep(session, was_open, now);
-        self.put_record(&record);
-        self.put_wallet(wallet, now);
-        Ok(())
-    }
-
-    fn session(&mut self, id: &SessionId, now: Time) -> Result<Option<Session>> {
-        if let Some(open) = self.sessions.open.get(&*self.store, id)? {
-            return Ok(Some(open));
+    pub(super) fn session(&mut self, id: &SessionId, now: Time) -> Result<Option<Session>> {
+        if let Some(open) = self.sessions.open.held(id) {
+            return Ok(Some(open.clone()));
         }
         let ended = self.sessions.ended.get(&*self.store, id)?.and_then(|ended| ended.at(now));
         Ok(ended.filter(|session| self.editions.has(session.version)))
     }
 
-    fn wallet_of(
+    pub(super) fn wallet_of(
         &mut self,
         session: &Session,
         edition: &Edition,
@@ -199,20 +260,39 @@ impl Ledger {
         Ok(None)
     }
 
-    /// Takes a session off the list of open ones, and says whether it was on it.
-    fn unlist(&mut self, session: &Session) -> bool {
-        if session.is_open() {
-            self.sessions.silence.remove(&(session.silent_since(), session.id.clone()));
-            self.editions.count_sessions(session.version, -1);
+    fn keep_outcome(
+        &mut self,
+        session: Session,
+        listing: Listing,
+        outcome: Outcome,
+        now: Time,
+    ) -> CreditReply {
+        self.tally.disputes += outcome.disputes;
+        if let Some(old) = outcome.spilled {
+            self.sessions
+                .spilled
+                .put(keys::answer(&session.id, old.number), self.for_a_while(old.reply, now));
         }
-        session.is_open()
+        self.keep(session, listing, outcome.record, now);
+        outcome.reply
     }
 
-    fn keep(&mut self, session: Session, was_open: bool, now: Time) {
-        let id = session.id.clone();
+    /// Stores a session that had this `listing` before it changed.
+    pub(super) fn keep(
+        &mut self,
+        session: Session,
+        listing: Listing,
+        record: Option<Record>,
+        now: Time,
+    ) {
+        let (id, new, was_open) =
+            (session.id.clone(), Listing::of(&session), listing.version.is_some());
+        for (version, change) in [(listing.version, -1), (new.version, 1)] {
+            version.into_iter().for_each(|version| self.editions.count_sessions(version, change));
+        }
+        self.sessions.index.change(&id, listing, new);
+        record.into_iter().for_each(|record| self.put_record(record));
         if session.is_open() {
-            self.sessions.silence.insert((session.silent_since(), id.clone()));
-            self.editions.count_sessions(session.version, 1);
             return self.sessions.open.put(id, session);
         }
         if was_open {

@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 
 use super::ledger::Ledger;
 use super::metrics::{Metrics, Tally};
-use super::{EngineError, now};
+use super::{EngineError, Errand, now};
 use crate::aggregator::Policy;
 use crate::model::Time;
 use crate::store::{self, Batch, Store, StoreError};
@@ -54,6 +54,7 @@ pub(super) fn spawn(
     policy: Policy,
     metrics: Metrics,
     ready: Arc<AtomicBool>,
+    errands: tokio::sync::mpsc::Sender<Errand>,
 ) -> store::Result<mpsc::Sender<Message>> {
     let mut ledger = Ledger::open(store.clone(), policy.clone(), now())?;
     metrics.count(&ledger.seal().1);
@@ -73,7 +74,7 @@ pub(super) fn spawn(
     let results = inbox.clone();
     let committer = spawn_vital("committer", move || {
         for sealed in batches {
-            commit(&*store, sealed, &metrics, &results);
+            let _ = results.send(Message::Committed(commit(&*store, sealed, &metrics, &errands)));
         }
     })?;
     spawn_vital("writer", move || {
@@ -98,7 +99,12 @@ fn spawn_vital(name: &str, work: impl FnOnce() + Send + 'static) -> store::Resul
     thread.map_err(|error| StoreError(format!("cannot start the {name}: {error}")))
 }
 
-fn commit(store: &dyn Store, sealed: Sealed, metrics: &Metrics, results: &mpsc::Sender<Message>) {
+fn commit(
+    store: &dyn Store,
+    sealed: Sealed,
+    metrics: &Metrics,
+    errands: &tokio::sync::mpsc::Sender<Errand>,
+) -> store::Result<()> {
     let result = if sealed.batch.is_empty() {
         Ok(())
     } else {
@@ -110,7 +116,12 @@ fn commit(store: &dyn Store, sealed: Sealed, metrics: &Metrics, results: &mpsc::
     for release in sealed.releases {
         release(result.clone());
     }
-    let _ = results.send(Message::Committed(result));
+    // After the replies, so that no demand overtakes the answer that it follows from. One that
+    // finds no room is due again soon.
+    for errand in sealed.tally.errands.into_iter().filter(|_| result.is_ok()) {
+        let _ = errands.try_send(errand);
+    }
+    result
 }
 
 impl Writer {

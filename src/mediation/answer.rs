@@ -1,10 +1,25 @@
 //! Writing a Credit-Control-Answer.
 
+use std::net::IpAddr;
+
+use super::Settings;
 use crate::diameter::avp::{self, Code};
 use crate::diameter::{Avps, Builder, credit, result};
-use crate::model::{CreditReply, Currency, Grant, Refusal, ServiceReply, Unit};
+use crate::model::{
+    Advice, Amount, CreditReply, Currency, FinalAction, Refusal, ServiceReply, Unit,
+};
 
+/// Values of Final-Unit-Action.
 const TERMINATE: u32 = 0;
+const REDIRECT: u32 = 1;
+const RESTRICT_ACCESS: u32 = 2;
+/// Values of Redirect-Address-Type.
+const IPV4_ADDRESS: u32 = 0;
+const IPV6_ADDRESS: u32 = 1;
+const URL: u32 = 2;
+const SIP_URI: u32 = 3;
+/// Values of Low-Balance-Indication and Check-Balance-Result.
+const YES: u32 = 1;
 const ENOUGH_CREDIT: u32 = 0;
 const NO_CREDIT: u32 = 1;
 
@@ -16,6 +31,8 @@ pub(super) fn result_code(refusal: Option<Refusal>) -> u32 {
         Some(Refusal::UnknownUser) => result::USER_UNKNOWN,
         Some(Refusal::NoTariff) => result::RATING_FAILED,
         Some(Refusal::UnknownSession) => result::UNKNOWN_SESSION_ID,
+        Some(Refusal::NotCharged) => result::CREDIT_CONTROL_NOT_APPLICABLE,
+        Some(Refusal::NotRefundable) => result::AUTHORIZATION_REJECTED,
         Some(Refusal::TooMany) => result::UNABLE_TO_COMPLY,
     }
 }
@@ -26,71 +43,189 @@ pub(crate) fn counter(unit: Unit) -> Code {
         Unit::Second => avp::CC_TIME,
         Unit::Octet => avp::CC_TOTAL_OCTETS,
         Unit::Event => avp::CC_SERVICE_SPECIFIC_UNITS,
+        Unit::Money => avp::CC_MONEY,
     }
 }
 
-/// What every answer repeats, as far as the request has it in good order.
-pub(super) fn echo(request: Avps<'_>, answer: &mut Builder) {
-    answer.u32(avp::AUTH_APPLICATION_ID, credit::APPLICATION);
-    for code in [avp::CC_REQUEST_TYPE, avp::CC_REQUEST_NUMBER] {
+/// Repeats the numbers that identify a request, as far as it has them in good order.
+pub(super) fn echo_numbers(request: Avps<'_>, codes: [Code; 2], answer: &mut Builder) {
+    for code in codes {
         if let Ok(Some(value)) = request.u32(code) {
             answer.u32(code, value);
         }
     }
 }
 
-pub(super) fn write(reply: &CreditReply, currency: Currency, answer: &mut Builder) {
+pub(super) fn echo(request: Avps<'_>, answer: &mut Builder) {
+    answer.u32(avp::AUTH_APPLICATION_ID, credit::APPLICATION);
+    echo_numbers(request, [avp::CC_REQUEST_TYPE, avp::CC_REQUEST_NUMBER], answer);
+}
+
+pub(super) fn write(
+    request: Avps<'_>,
+    reply: &CreditReply,
+    settings: &Settings,
+    answer: &mut Builder,
+) {
+    let currency = settings.currency;
     for service in &reply.services {
         if reply.multiple {
             answer.group(avp::MULTIPLE_SERVICES_CREDIT_CONTROL, |group| {
-                write_service(service, group)
+                write_service(service, reply, currency, group);
+                for &identifier in &service.key.identifiers {
+                    group.u32(avp::SERVICE_IDENTIFIER, identifier);
+                }
+                if let Some(rating_group) = service.key.rating_group {
+                    group.u32(avp::RATING_GROUP, rating_group);
+                }
+                group.u32(avp::RESULT_CODE, result_code(service.refusal));
             });
-        } else if let Some(grant) = service.grant {
-            write_grant(grant, answer);
+        } else {
+            write_service(service, reply, currency, answer);
+        }
+    }
+    // RFC 8506, section 4.1.3: the answer shows what could not be rated.
+    if reply.refusal == Some(Refusal::NoTariff) {
+        let named = [
+            avp::MULTIPLE_SERVICES_CREDIT_CONTROL,
+            avp::SERVICE_IDENTIFIER,
+            avp::SERVICE_CONTEXT_ID,
+        ];
+        if let Some(input) = named.into_iter().find_map(|code| request.get(code)) {
+            answer.group(avp::FAILED_AVP, |failed| {
+                failed.copy(input);
+            });
         }
     }
     if let Some(cost) = reply.cost {
-        let (digits, exponent) = currency.convert(cost);
-        answer.group(avp::COST_INFORMATION, |cost| {
-            cost.group(avp::UNIT_VALUE, |value| {
+        write_money(avp::COST_INFORMATION, cost, currency, answer);
+    }
+    if let Some(enough) = reply.enough_credit {
+        answer.u32(avp::CHECK_BALANCE_RESULT, if enough { ENOUGH_CREDIT } else { NO_CREDIT });
+    }
+    if let Some(balance) = reply.balance {
+        write_money(avp::REMAINING_BALANCE, balance, currency, answer);
+        if settings.low_balance.is_some_and(|low| balance <= low) {
+            answer.u32(avp::LOW_BALANCE_INDICATION, YES);
+        }
+    }
+    if request
+        .u32(avp::CC_REQUEST_TYPE)
+        .is_ok_and(|kind| matches!(kind, Some(credit::INITIAL | credit::UPDATE)))
+    {
+        let on_failure = [
+            (avp::CREDIT_CONTROL_FAILURE_HANDLING, settings.failure_handling),
+            (avp::CC_SESSION_FAILOVER, settings.session_failover.map(u32::from)),
+        ];
+        for (code, value) in on_failure.into_iter().filter_map(|(code, value)| Some((code, value?)))
+        {
+            answer.u32(code, value);
+        }
+    }
+}
+
+fn write_money(code: Code, amount: Amount, currency: Currency, to: &mut Builder) {
+    let (digits, exponent) = currency.convert(amount);
+    to.group(code, |money| {
+        money
+            .group(avp::UNIT_VALUE, |value| {
                 value
                     .bytes(avp::VALUE_DIGITS, digits.to_be_bytes())
                     .bytes(avp::EXPONENT, exponent.to_be_bytes());
             })
             .u32(avp::CURRENCY_CODE, currency.number.into());
-        });
-    }
-    if let Some(enough) = reply.enough_credit {
-        answer.u32(avp::CHECK_BALANCE_RESULT, if enough { ENOUGH_CREDIT } else { NO_CREDIT });
-    }
-}
-
-fn write_service(service: &ServiceReply, group: &mut Builder) {
-    if let Some(grant) = service.grant {
-        write_grant(grant, group);
-    }
-    for &identifier in &service.key.identifiers {
-        group.u32(avp::SERVICE_IDENTIFIER, identifier);
-    }
-    if let Some(rating_group) = service.key.rating_group {
-        group.u32(avp::RATING_GROUP, rating_group);
-    }
-    group.u32(avp::RESULT_CODE, result_code(service.refusal));
-}
-
-fn write_grant(grant: Grant, to: &mut Builder) {
-    to.group(avp::GRANTED_SERVICE_UNIT, |units| {
-        if let Some(change) = grant.tariff_change {
-            units.time(avp::TARIFF_TIME_CHANGE, change.seconds());
-        }
-        credit::count(units, counter(grant.unit), grant.units.0);
     });
-    if let Some(seconds) = grant.validity_seconds {
+}
+
+/// What stands in a Multiple-Services-Credit-Control, or else at the top level.
+fn write_service(
+    service: &ServiceReply,
+    reply: &CreditReply,
+    currency: Currency,
+    to: &mut Builder,
+) {
+    if let Some(grant) = service.grant {
+        to.group(avp::GRANTED_SERVICE_UNIT, |units| {
+            if let Some(change) = grant.tariff_change {
+                units.time(avp::TARIFF_TIME_CHANGE, change.seconds());
+            }
+            match grant.unit {
+                Unit::Money => write_money(
+                    avp::CC_MONEY,
+                    Amount::unbounded(grant.units.0.into()),
+                    currency,
+                    units,
+                ),
+                unit => credit::count(units, counter(unit), grant.units.0),
+            }
+        });
+        if let Some(advice) = service.advice.as_ref().filter(|_| reply.multiple) {
+            write_advice(advice, grant.unit, to);
+        }
+    }
+    if let Some(seconds) =
+        service.grant.and_then(|grant| grant.validity_seconds).or(service.retry_seconds)
+    {
         to.u32(avp::VALIDITY_TIME, seconds);
     }
-    if grant.last {
-        to.group(avp::FINAL_UNIT_INDICATION, |last| {
-            last.u32(avp::FINAL_UNIT_ACTION, TERMINATE);
+    if service.final_action.is_some() || service.grant.is_some_and(|grant| grant.last) {
+        to.group(avp::FINAL_UNIT_INDICATION, |indication| {
+            write_final_action(service.final_action.as_ref(), indication)
+        });
+    }
+    if let Some(debit) = reply.debit {
+        to.bytes(avp::REFUND_INFORMATION, debit.to_string());
+    }
+}
+
+fn write_advice(advice: &Advice, unit: Unit, to: &mut Builder) {
+    let code = match unit {
+        Unit::Second => Some(avp::TIME_QUOTA_THRESHOLD),
+        Unit::Octet => Some(avp::VOLUME_QUOTA_THRESHOLD),
+        Unit::Event => Some(avp::UNIT_QUOTA_THRESHOLD),
+        Unit::Money => None,
+    };
+    if let Some((code, left)) = code.zip(advice.threshold) {
+        to.u32(code, left.0.try_into().unwrap_or(u32::MAX));
+    }
+    if let Some(seconds) = advice.holding_seconds {
+        to.u32(avp::QUOTA_HOLDING_TIME, seconds);
+    }
+    if !advice.triggers.is_empty() {
+        to.group(avp::TRIGGER, |group| {
+            for &trigger in &advice.triggers {
+                group.u32(avp::TRIGGER_TYPE, trigger as u32);
+            }
+        });
+    }
+}
+
+fn write_final_action(action: Option<&FinalAction>, to: &mut Builder) {
+    to.u32(
+        avp::FINAL_UNIT_ACTION,
+        action.map_or(TERMINATE, |action| {
+            if action.redirect.is_some() { REDIRECT } else { RESTRICT_ACCESS }
+        }),
+    );
+    let Some(action) = action else { return };
+    for (code, values) in
+        [(avp::RESTRICTION_FILTER_RULE, &action.rules), (avp::FILTER_ID, &action.filters)]
+    {
+        for value in values {
+            to.bytes(code, value);
+        }
+    }
+    if let Some(address) = &action.redirect {
+        let kind = match address.parse() {
+            Ok(IpAddr::V4(_)) => IPV4_ADDRESS,
+            Ok(IpAddr::V6(_)) => IPV6_ADDRESS,
+            Err(_) if address.starts_with("sip:") || address.starts_with("sips:") => SIP_URI,
+            Err(_) => URL,
+        };
+        to.group(avp::REDIRECT_SERVER, |server| {
+            server
+                .u32(avp::REDIRECT_ADDRESS_TYPE, kind)
+                .bytes(avp::REDIRECT_SERVER_ADDRESS, address);
         });
     }
 }

@@ -1,8 +1,11 @@
 //! Where in a request the things are said by which a service is chosen.
 
+use std::sync::PoisonError;
+
+use super::Settings;
 use crate::diameter::avp::{self, Code};
 use crate::diameter::{Avp, Avps, Fault};
-use crate::model::{Access, Conditions, Direction, Numbering, limits};
+use crate::model::{Access, Conditions, Direction, Units, limits};
 
 /// The places of the called party inside Service-Information, best first.
 const CALLED: [&[Code]; 4] = [
@@ -24,7 +27,7 @@ const ACCESSES: [(Access, &[u8], &[u32], &str); 7] = [
     (Access::Wlan, &[3], &[0], "IEEE-802.11"),
 ];
 
-pub(super) fn read(top: Avps<'_>, numbering: &Numbering) -> Result<Conditions, Fault> {
+pub(super) fn read(top: Avps<'_>, settings: &Settings) -> Result<Conditions, Fault> {
     let information = top.get(avp::SERVICE_INFORMATION).map(Avp::group).unwrap_or_default();
     let [packet, ims] = [avp::PS_INFORMATION, avp::IMS_INFORMATION]
         .map(|part| information.get(part).map(Avp::group).unwrap_or_default());
@@ -38,13 +41,25 @@ pub(super) fn read(top: Avps<'_>, numbering: &Numbering) -> Result<Conditions, F
     let cell = of_packets(avp::TGPP_USER_LOCATION_INFO).and_then(|location| cell(location.data));
     let network =
         of_packets(avp::TGPP_SGSN_MCC_MNC).or(ims.get(avp::IMS_VISITED_NETWORK_IDENTIFIER));
+    let selectors = settings.selectors.read().unwrap_or_else(PoisonError::into_inner);
+    let selected = selectors.iter().filter_map(|(name, selector)| {
+        Some((name.clone(), settings.dictionary.value(settings.dictionary.select(top, selector)?)))
+    });
+    let charging_id =
+        match (ims.get(avp::IMS_CHARGING_IDENTIFIER), of_packets(avp::TGPP_CHARGING_ID)) {
+            (Some(id), _) => Some(bounded(id, id.text()?.into())?),
+            (_, id) => id.map(|id| bounded(id, hex::encode(id.data))).transpose()?,
+        };
     Ok(Conditions {
+        service: None,
+        charging_id: charging_id.filter(|id| !id.is_empty()),
+        avps: selected.filter(|(_, value)| value.len() <= limits::TEXT_BYTES).collect(),
         context: top
             .get(avp::SERVICE_CONTEXT_ID)
             .map(|context| bounded(context, context.text()?.into()))
             .transpose()?,
         called: called
-            .map(|called| bounded(called, numbering.international(called.text()?)))
+            .map(|called| bounded(called, settings.numbering.international(called.text()?)))
             .transpose()?,
         qos_class: qos_class(packet)?,
         access: access(of_packets(avp::TGPP_RAT_TYPE), of_packets(avp::RAT_TYPE), header),
@@ -65,6 +80,12 @@ pub(super) fn read(top: Avps<'_>, numbering: &Numbering) -> Result<Conditions, F
 
 pub(super) fn qos_class(avps: Avps<'_>) -> Result<Option<u32>, Fault> {
     avps.at(&[avp::QOS_INFORMATION, avp::QOS_CLASS_IDENTIFIER]).map(Avp::u32).transpose()
+}
+
+pub(super) fn messages_sent(top: Avps<'_>) -> Result<Option<Units>, Fault> {
+    let count =
+        top.at(&[avp::SERVICE_INFORMATION, avp::SMS_INFORMATION, avp::NUMBER_OF_MESSAGES_SENT]);
+    Ok(count.map(Avp::u32).transpose()?.map(|count| Units(count.into())))
 }
 
 fn bounded(avp: Avp<'_>, text: String) -> Result<String, Fault> {

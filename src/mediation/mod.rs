@@ -1,20 +1,29 @@
-//! Mediation: Credit-Control messages become commands for the engine, and its replies answers.
+//! Mediation: Diameter requests become commands for the engine, and its replies answers. The
+//! engine's own demands become Re-Auth and Abort-Session requests.
 
+mod accounting;
 mod answer;
 mod conditions;
+mod demands;
 mod request;
+mod trace;
 
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Instant;
 
 use prometheus::{Histogram, HistogramOpts, IntCounterVec, Opts, Registry};
 
 pub(crate) use answer::counter;
+pub(crate) use demands::Demands;
 pub(crate) use request::subscription_type;
+pub(crate) use trace::TraceFilter;
 
-use crate::diameter::{Dictionary, Fault, Handler, Message, Node, Responder, avp, credit, result};
+use crate::diameter::{
+    self, Avps, Dictionary, Fault, Handler, Message, Node, Peer, Responder, Selector, avp, credit,
+    result,
+};
 use crate::engine::{Engine, EngineError, SECONDS_BUCKETS, register};
-use crate::model::{CreditReply, Currency, Numbering};
+use crate::model::{Amount, CreditReply, CreditRequest, Currency, Numbering};
 
 /// The values of the label `type`, in the order of CC-Request-Type from 1.
 const TYPES: [&str; 4] = ["initial", "update", "termination", "event"];
@@ -23,12 +32,30 @@ pub(crate) fn type_name(number: Option<u32>) -> &'static str {
     (1..).zip(TYPES).find(|(known, _)| Some(*known) == number).map_or("invalid", |(_, name)| name)
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 pub(crate) struct Settings {
     pub(crate) currency: Currency,
     /// Refuse a vendor's mandatory AVP that no dictionary has.
     pub(crate) strict: bool,
     pub(crate) numbering: Numbering,
+    pub(crate) dictionary: Dictionary,
+    /// The other AVPs that the catalog matches on, each with the name that it has there.
+    pub(crate) selectors: RwLock<Vec<(String, Selector)>>,
+    /// A balance at or below this is called low.
+    pub(crate) low_balance: Option<Amount>,
+    /// Credit-Control-Failure-Handling and CC-Session-Failover, if they are to be sent.
+    pub(crate) failure_handling: Option<u32>,
+    pub(crate) session_failover: Option<bool>,
+}
+
+impl Settings {
+    /// Has an AVP read from now on. None is ever dropped: older sessions may still match on it.
+    pub(crate) fn select(&self, name: &str, selector: Selector) {
+        let mut selectors = self.selectors.write().unwrap_or_else(PoisonError::into_inner);
+        if selectors.iter().all(|(known, _)| known != name) {
+            selectors.push((name.into(), selector));
+        }
+    }
 }
 
 pub(crate) struct Mediation {
@@ -39,7 +66,7 @@ pub(crate) struct Mediation {
 /// What it takes to answer, from whichever thread has the reply.
 struct Answerer {
     node: Arc<Node>,
-    settings: Settings,
+    settings: Arc<Settings>,
     requests: IntCounterVec,
     seconds: Histogram,
 }
@@ -48,12 +75,12 @@ impl Mediation {
     pub(crate) fn new(
         engine: Engine,
         node: Arc<Node>,
-        settings: Settings,
+        settings: Arc<Settings>,
         registry: &Registry,
     ) -> Self {
         let requests = Opts::new(
             "tariffa_requests_total",
-            "Credit requests answered, by type and Result-Code.",
+            "Credit and accounting requests answered, by type and Result-Code.",
         );
         let requests = register(registry, IntCounterVec::new(requests, &["type", "result"]));
         for kind in TYPES {
@@ -61,7 +88,7 @@ impl Mediation {
         }
         let seconds = HistogramOpts::new(
             "tariffa_request_duration_seconds",
-            "Time from reading a credit request to its durable answer.",
+            "Time from reading a request to its durable answer.",
         );
         let seconds =
             register(registry, Histogram::with_opts(seconds.buckets(SECONDS_BUCKETS.into())));
@@ -70,29 +97,51 @@ impl Mediation {
 }
 
 impl Handler for Mediation {
-    async fn handle(&self, message: Message, responder: Responder) {
+    async fn handle(&self, from: &Peer, message: Message, responder: Responder) {
         let (answerer, arrived) = (self.answerer.clone(), Instant::now());
-        if message.header.command != credit::COMMAND {
-            return responder.send(answerer.node.refuse(&message, &Fault::unsupported(&message)));
-        }
-        let checked = Dictionary::built_in().check(&message, answerer.settings.strict);
-        match checked.and_then(|()| request::read(message.avps(), &answerer.settings.numbering)) {
+        let read: fn(Avps<'_>, &Peer, &Settings) -> Result<CreditRequest, Fault> =
+            match (message.header.application, message.header.command) {
+                (credit::APPLICATION, credit::COMMAND) => request::read,
+                (diameter::ACCOUNTING_APPLICATION, diameter::ACCOUNTING) => accounting::read,
+                _ => {
+                    return responder
+                        .send(answerer.node.refuse(&message, &Fault::unsupported(&message)));
+                }
+            };
+        let Answerer { node, settings, .. } = &*answerer;
+        let checked = node
+            .check_destination(message.avps())
+            .and_then(|()| settings.dictionary.check(&message, settings.strict));
+        match checked.and_then(|()| read(message.avps(), from, settings)) {
             Ok(request) => {
+                let offline = request.offline;
                 let then = move |reply: Result<_, _>| {
-                    answerer.answer(&message, reply.map_err(failure), responder, arrived)
+                    answerer.answer(
+                        &message,
+                        reply.map_err(|error| failure(&error, offline)),
+                        responder,
+                        arrived,
+                    )
                 };
                 self.engine.credit(request, then).await;
             }
             Err(fault) => answerer.answer(&message, Err(fault), responder, arrived),
         }
     }
+
+    async fn connected(&self, peer: &Peer) {
+        self.engine.peer_connected(peer.host.clone(), peer.state).await;
+    }
 }
 
-fn failure(error: EngineError) -> Fault {
+fn failure(error: &EngineError, offline: bool) -> Fault {
     match error {
         EngineError::Stopped => Fault::new(result::TOO_BUSY, error.to_string()),
         // The cause is in our log; a peer has no use for the names of our files.
-        _ => Fault::new(result::UNABLE_TO_COMPLY, "the charge could not be stored"),
+        _ => Fault::new(
+            if offline { result::OUT_OF_SPACE } else { result::UNABLE_TO_COMPLY },
+            "the charge could not be stored",
+        ),
     }
 }
 
@@ -104,21 +153,33 @@ impl Answerer {
         responder: Responder,
         arrived: Instant,
     ) {
-        let result = reply
-            .as_ref()
-            .map_or_else(|fault| fault.result, |reply| answer::result_code(reply.refusal));
+        let (asked, offline) = (request.avps(), request.header.command == diameter::ACCOUNTING);
+        let result = match &reply {
+            Ok(reply) if offline => accounting::result_code(reply),
+            Ok(reply) => answer::result_code(reply.refusal),
+            Err(fault) => fault.result,
+        };
         let answer = self.node.answer(request, result, |answer| {
-            answer::echo(request.avps(), answer);
+            if offline {
+                accounting::echo(asked, answer)
+            } else {
+                answer::echo(asked, answer)
+            }
             match &reply {
-                Ok(reply) => answer::write(reply, self.settings.currency, answer),
+                Ok(_) if offline => {}
+                Ok(reply) => answer::write(asked, reply, &self.settings, answer),
                 Err(fault) => fault.explain(answer),
             }
         });
 
-        let kind = type_name(request.avps().u32(avp::CC_REQUEST_TYPE).ok().flatten());
+        let kind = if offline {
+            "accounting"
+        } else {
+            type_name(asked.u32(avp::CC_REQUEST_TYPE).ok().flatten())
+        };
         self.requests.with_label_values(&[kind, &result.to_string()]).inc();
         self.seconds.observe(arrived.elapsed().as_secs_f64());
-        let session = || request.avps().get(avp::SESSION_ID).and_then(|id| id.text().ok());
+        let session = || asked.get(avp::SESSION_ID).and_then(|id| id.text().ok());
         match &reply {
             Ok(_) => tracing::debug!(session = session(), kind, result, "answered"),
             Err(fault) => {

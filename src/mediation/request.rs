@@ -3,15 +3,18 @@
 //! Only what charging needs is required. Real clients leave out and repeat AVPs against the
 //! grammar, and refusing them would help nobody.
 
-use super::conditions;
+use super::{Settings, conditions};
 use crate::diameter::avp::{self, Code};
-use crate::diameter::{Avp, Avps, Fault, credit, result};
+use crate::diameter::{Avp, Avps, Fault, Peer, credit, result};
 use crate::model::{
-    Action, CreditRequest, Identity, IdentityKind, Numbering, Quantities, RequestKind, ServiceKey,
-    ServiceRequest, Time, Units, limits,
+    Action, CreditRequest, Currency, Identity, IdentityKind, Invalid, Origin, Quantities,
+    RequestKind, ServiceKey, ServiceRequest, Time, Units, limits,
 };
 
 const UNIT_AFTER_TARIFF_CHANGE: u32 = 1;
+/// Values of Reporting-Reason.
+const QUOTA_HOLDING_TIME: u32 = 1;
+const FINAL: u32 = 2;
 
 /// The kinds in the order of Subscription-Id-Type, each with its AVP in Subscription-Id-Extension.
 const IDENTITY_KINDS: [(IdentityKind, Code); 5] = [
@@ -26,20 +29,51 @@ pub(crate) fn subscription_type(kind: IdentityKind) -> u32 {
     (0..).zip(IDENTITY_KINDS).find(|(_, (known, _))| *known == kind).map_or(0, |(number, _)| number)
 }
 
-pub(super) fn read(top: Avps<'_>, numbering: &Numbering) -> Result<CreditRequest, Fault> {
+/// What credit and accounting requests have in common.
+pub(super) fn begin(
+    top: Avps<'_>,
+    number: u32,
+    kind: RequestKind,
+    from: &Peer,
+    settings: &Settings,
+) -> Result<CreditRequest, Fault> {
     let id = top.require(avp::SESSION_ID)?;
-    let session =
-        id.text()?.parse().map_err(|cause: crate::model::Invalid| Fault::invalid(id, &cause.0))?;
-    top.require(avp::ORIGIN_HOST)?;
-    top.require(avp::ORIGIN_REALM)?;
+    let session = id.text()?.parse().map_err(|cause: Invalid| Fault::invalid(id, &cause.0))?;
+    let (host, realm) =
+        (top.require(avp::ORIGIN_HOST)?.host()?, top.require(avp::ORIGIN_REALM)?.host()?);
+    let (direct, named_state) =
+        (from.is(&host), top.u32(avp::ORIGIN_STATE_ID)?.filter(|&state| state != 0));
+    // A peer's own word on connecting goes first: some put another number into each request.
+    let state = from.state.filter(|_| direct).or(named_state);
+    Ok(CreditRequest {
+        identities: identities(top)?,
+        at: top.get(avp::EVENT_TIMESTAMP).map(Avp::time).transpose()?.map(Time::from_seconds),
+        conditions: conditions::read(top, settings)?,
+        origin: Some(Origin::Diameter {
+            host,
+            realm,
+            via: (!direct).then(|| from.host.clone()),
+            state,
+            connection: from.connection,
+        }),
+        ..CreditRequest::new(session, number, kind)
+    })
+}
+
+pub(super) fn read(
+    top: Avps<'_>,
+    from: &Peer,
+    settings: &Settings,
+) -> Result<CreditRequest, Fault> {
+    top.require(avp::SESSION_ID)?;
     let kind = kind(top)?;
-    let number = top.require(avp::CC_REQUEST_NUMBER)?.u32()?;
+    let request = begin(top, top.require(avp::CC_REQUEST_NUMBER)?.u32()?, kind, from, settings)?;
 
     let mut services =
         at_most(top, avp::MULTIPLE_SERVICES_CREDIT_CONTROL, limits::SERVICES, |group| {
-            service(group.group())
+            service(group.group(), settings.currency)
         })?;
-    let single = service(top)?;
+    let single = service(top, settings.currency)?;
     let has_units = single.asked.is_some() || single.used.is_some();
     let multiple = !services.is_empty()
         || (!has_units && top.u32(avp::MULTIPLE_SERVICES_INDICATOR)? == Some(1));
@@ -57,17 +91,19 @@ pub(super) fn read(top: Avps<'_>, numbering: &Numbering) -> Result<CreditRequest
         }
         _ => {}
     }
-
-    Ok(CreditRequest {
-        session,
-        number,
-        kind,
-        identities: identities(top)?,
-        at: top.get(avp::EVENT_TIMESTAMP).map(Avp::time).transpose()?.map(Time::from_seconds),
-        conditions: conditions::read(top, numbering)?,
-        multiple,
-        services,
-    })
+    if let ([only], RequestKind::Event(_), Some(events)) =
+        (services.as_mut_slice(), kind, conditions::messages_sent(top)?)
+        && (only.asked.unwrap_or_default() + only.used.unwrap_or_default()).is_empty()
+    {
+        only.asked = Some(Quantities { events, ..Quantities::default() });
+    }
+    // What is not one of our ids names a debit that there never was.
+    let refund = top
+        .at(&[avp::MULTIPLE_SERVICES_CREDIT_CONTROL, avp::REFUND_INFORMATION])
+        .or(top.get(avp::REFUND_INFORMATION));
+    let refund_of =
+        refund.map(|debit| debit.text().ok().and_then(|id| id.parse().ok()).unwrap_or_default());
+    Ok(CreditRequest { multiple, services, refund_of, ..request })
 }
 
 fn kind(top: Avps<'_>) -> Result<RequestKind, Fault> {
@@ -91,7 +127,7 @@ fn kind(top: Avps<'_>) -> Result<RequestKind, Fault> {
 }
 
 /// Reads every AVP with that code, of which there may be `most`.
-fn at_most<'a, T>(
+pub(super) fn at_most<'a, T>(
     avps: Avps<'a>,
     code: Code,
     most: usize,
@@ -107,30 +143,44 @@ fn at_most<'a, T>(
 }
 
 /// Reads the members of a Multiple-Services-Credit-Control, or the same AVPs at the top level.
-fn service(avps: Avps<'_>) -> Result<ServiceRequest, Fault> {
+fn service(avps: Avps<'_>, currency: Currency) -> Result<ServiceRequest, Fault> {
     let identifiers = at_most(avps, avp::SERVICE_IDENTIFIER, limits::SERVICES, Avp::u32)?;
     let (mut used, mut used_after_change) = (None, Quantities::default());
     for report in avps.each(avp::USED_SERVICE_UNIT) {
-        let units = quantities(report)?;
+        let units = quantities(report, currency)?;
         used = Some(used.unwrap_or_default() + units);
         if report.group().u32(avp::TARIFF_CHANGE_USAGE)? == Some(UNIT_AFTER_TARIFF_CHANGE) {
             used_after_change = used_after_change + units;
         }
     }
+    // A client that gives its grant back need not add a report of nothing.
+    let reason = avps
+        .get(avp::REPORTING_REASON)
+        .or(avps.at(&[avp::USED_SERVICE_UNIT, avp::REPORTING_REASON]))
+        .map(Avp::u32)
+        .transpose()?;
+    let used = used.or(reason
+        .filter(|reason| [QUOTA_HOLDING_TIME, FINAL].contains(reason))
+        .map(|_| Quantities::default()));
     Ok(ServiceRequest {
+        cumulative: false,
         key: ServiceKey { rating_group: avps.u32(avp::RATING_GROUP)?, identifiers },
-        asked: avps.get(avp::REQUESTED_SERVICE_UNIT).map(quantities).transpose()?,
+        asked: avps
+            .get(avp::REQUESTED_SERVICE_UNIT)
+            .filter(|_| reason != Some(FINAL))
+            .map(|asked| quantities(asked, currency))
+            .transpose()?,
         used,
         used_after_change,
         qos_class: conditions::qos_class(avps)?,
     })
 }
 
-fn quantities(units: Avp<'_>) -> Result<Quantities, Fault> {
+fn quantities(units: Avp<'_>, currency: Currency) -> Result<Quantities, Fault> {
     let avps = units.group();
     let count = |code| avps.u64(code).map(|count| Units(count.unwrap_or(0)));
     let total = count(avp::CC_TOTAL_OCTETS)?;
-    let quantities = Quantities {
+    Ok(Quantities {
         seconds: Units(avps.u32(avp::CC_TIME)?.unwrap_or(0).into()),
         octets: if total.is_zero() {
             count(avp::CC_INPUT_OCTETS)? + count(avp::CC_OUTPUT_OCTETS)?
@@ -138,16 +188,34 @@ fn quantities(units: Avp<'_>) -> Result<Quantities, Fault> {
             total
         },
         events: count(avp::CC_SERVICE_SPECIFIC_UNITS)?,
-    };
-    match avps.get(avp::CC_MONEY) {
-        Some(money) if quantities.is_empty() => {
-            Err(Fault::about(result::RATING_FAILED, money, "name time, octets or events instead"))
-        }
-        _ => Ok(quantities),
-    }
+        money: avps
+            .get(avp::CC_MONEY)
+            .map(|amount| money(amount, currency, units.is(avp::REQUESTED_SERVICE_UNIT)))
+            .transpose()?
+            .unwrap_or_default(),
+    })
 }
 
-fn identities(top: Avps<'_>) -> Result<Vec<Identity>, Fault> {
+/// CC-Money, in millionths of a VU. Asking for nothing must not pass for naming no amount.
+fn money(amount: Avp<'_>, currency: Currency, is_asked: bool) -> Result<Units, Fault> {
+    let value = amount.group().require(avp::UNIT_VALUE)?.group();
+    let (digits, exponent) = (
+        value.require(avp::VALUE_DIGITS)?.u64()?.cast_signed(),
+        value.u32(avp::EXPONENT)?.unwrap_or(0).cast_signed(),
+    );
+    let millionths = currency
+        .to_units(digits, exponent, amount.group().u32(avp::CURRENCY_CODE)?)
+        .and_then(|amount| amount.millionths().try_into().ok());
+    (millionths.filter(|&millionths| millionths > 0 || !is_asked).map(Units)).ok_or_else(|| {
+        Fault::about(
+            result::RATING_FAILED,
+            amount,
+            "it is in another currency, not above 0, or too large",
+        )
+    })
+}
+
+pub(super) fn identities(top: Avps<'_>) -> Result<Vec<Identity>, Fault> {
     let mut named = at_most(top, avp::SUBSCRIPTION_ID, limits::IDENTITIES, |id| {
         let kind = id.group().require(avp::SUBSCRIPTION_ID_TYPE)?;
         let known = IDENTITY_KINDS

@@ -1,5 +1,7 @@
 //! What a client says about the use, by which a service is chosen.
 
+use std::collections::BTreeMap;
+
 use minicbor::{Decode, Encode};
 use serde::Deserialize;
 
@@ -21,6 +23,15 @@ pub(crate) struct Conditions {
     pub(crate) visited_network: Option<String>,
     #[n(6)]
     pub(crate) direction: Option<Direction>,
+    /// The service's id, where the client names it instead of having it chosen.
+    #[n(7)]
+    pub(crate) service: Option<String>,
+    /// The network's own name for the call or the bearer, which its accounting records share.
+    #[n(8)]
+    pub(crate) charging_id: Option<String>,
+    /// Those other AVPs that the catalog matches on, by name.
+    #[n(9)]
+    pub(crate) avps: BTreeMap<String, String>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Deserialize, clap::ValueEnum)]
@@ -61,18 +72,26 @@ pub(crate) enum Direction {
 
 impl Conditions {
     /// Takes over what `newer` says, and keeps the rest: clients say most things only once.
-    pub(crate) fn update(&mut self, newer: &Self) {
-        fn take<T: Clone + PartialEq>(old: &mut Option<T>, new: &Option<T>) {
-            if new.is_some() && old != new {
+    /// Says whether that changed anything.
+    pub(crate) fn update(&mut self, newer: &Self) -> bool {
+        fn take<T: Clone + PartialEq>(old: &mut Option<T>, new: &Option<T>) -> bool {
+            let differs = new.is_some() && old != new;
+            if differs {
                 old.clone_from(new);
             }
+            differs
         }
-        take(&mut self.context, &newer.context);
-        take(&mut self.called, &newer.called);
-        take(&mut self.qos_class, &newer.qos_class);
-        take(&mut self.access, &newer.access);
-        take(&mut self.location, &newer.location);
-        take(&mut self.visited_network, &newer.visited_network);
-        take(&mut self.direction, &newer.direction);
+        let avps_differ = newer.avps.iter().any(|(name, value)| self.avps.get(name) != Some(value));
+        self.avps.extend(newer.avps.clone());
+        avps_differ
+            | take(&mut self.context, &newer.context)
+            | take(&mut self.called, &newer.called)
+            | take(&mut self.qos_class, &newer.qos_class)
+            | take(&mut self.access, &newer.access)
+            | take(&mut self.location, &newer.location)
+            | take(&mut self.visited_network, &newer.visited_network)
+            | take(&mut self.direction, &newer.direction)
+            | take(&mut self.service, &newer.service)
+            | take(&mut self.charging_id, &newer.charging_id)
     }
 }

@@ -39,6 +39,28 @@ impl Currency {
             }
         }
     }
+
+    /// Digits and a power of ten in the currency with that `number`, as VU. `None` for another
+    /// currency, or for what is negative or too large.
+    pub(crate) fn to_units(
+        self,
+        digits: i64,
+        exponent: i32,
+        number: Option<u32>,
+    ) -> Option<Amount> {
+        let per_unit = match number {
+            Some(number) if number == u32::from(NO_CURRENCY) => Amount::ONE,
+            Some(number) if number != u32::from(self.number) => return None,
+            _ => self.per_unit,
+        };
+        let (shift, mut fraction) = (
+            exponent.checked_add(12)?,
+            (i128::from(u64::try_from(digits).ok()?), per_unit.millionths()),
+        );
+        let side = if shift >= 0 { &mut fraction.0 } else { &mut fraction.1 };
+        *side = side.checked_mul(10_i128.checked_pow(shift.unsigned_abs())?)?;
+        Amount::from_millionths(fraction.0.checked_add(fraction.1 / 2)? / fraction.1)
+    }
 }
 
 impl Default for Currency {
@@ -73,5 +95,16 @@ mod tests {
         assert_eq!(francs.convert("0.013333".parse().unwrap()), (13333, -8));
         assert_eq!(francs.convert("3000".parse().unwrap()), (30, 0));
         assert_eq!(francs.convert(Amount::ZERO), (0, 0));
+        let back = [
+            (165, -3, None),
+            (165, -3, Some(999)),
+            (1, 0, Some(978)),
+            (-1, 0, None),
+            (1, i32::MAX, None),
+        ];
+        let back = back.map(|(digits, exponent, number)| {
+            francs.to_units(digits, exponent, number).map(|amount| amount.to_string())
+        });
+        assert_eq!(back, [Some("16.5".into()), Some("0.165".into()), None, None, None]);
     }
 }

@@ -8,6 +8,9 @@ use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 
 use super::{Invalid, limits, schema_as_text, serde_as_text};
 
+/// Ends the part of a Session-Id that says whose it is. No name can contain it, and it is not shown.
+const SPACE_END: char = '\u{1f}';
+
 /// Text that was checked once and is cheap to clone.
 macro_rules! name {
     ($(#[$doc:meta])* $name:ident) => {
@@ -23,7 +26,7 @@ macro_rules! name {
 
         impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                self.0.fmt(f)
+                self.0.rsplit(SPACE_END).next().unwrap_or("").fmt(f)
             }
         }
 
@@ -86,6 +89,21 @@ impl AccountId {
 }
 
 impl SessionId {
+    /// This id as an accounting client uses it, apart from any credit session of that name.
+    pub(crate) fn offline(&self) -> Self {
+        Self(format!("{SPACE_END}{self}").into())
+    }
+
+    /// This id as one service uses it, apart from every other client's.
+    pub(crate) fn of_service(&self, service: &AccountId) -> Self {
+        Self(format!("{service}{SPACE_END}{self}").into())
+    }
+
+    /// `None` for a Diameter credit session.
+    pub(crate) fn space(&self) -> Option<&str> {
+        self.0.split_once(SPACE_END).map(|(space, _)| space)
+    }
+
     /// For the record of a charge that had no session.
     pub(crate) fn of_record(serial: super::Serial) -> Self {
         Self(format!("fee;{serial}").into())

@@ -1,8 +1,9 @@
 //! The answer to a request for credit. It is stored, to be given again to a duplicate.
 
 use minicbor::{Decode, Encode};
+use serde::Deserialize;
 
-use super::{Amount, ServiceKey, Time, Unit, Units};
+use super::{Amount, Serial, ServiceKey, Time, Unit, Units};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
 pub(crate) struct CreditReply {
@@ -20,6 +21,12 @@ pub(crate) struct CreditReply {
     /// The answer to a balance check.
     #[n(4)]
     pub(crate) enough_credit: Option<bool>,
+    /// The payer's balance afterwards.
+    #[n(5)]
+    pub(crate) balance: Option<Amount>,
+    /// The charge record of a debit, by which a refund can name it.
+    #[n(6)]
+    pub(crate) debit: Option<Serial>,
 }
 
 impl CreditReply {
@@ -36,6 +43,62 @@ pub(crate) struct ServiceReply {
     pub(crate) refusal: Option<Refusal>,
     #[n(2)]
     pub(crate) grant: Option<Grant>,
+    #[n(3)]
+    pub(crate) advice: Option<Advice>,
+    /// What is to happen after the last grant or, if there is no grant, at once.
+    #[n(4)]
+    pub(crate) final_action: Option<FinalAction>,
+    /// When a client that is redirected or restricted should ask again.
+    #[n(5)]
+    pub(crate) retry_seconds: Option<u32>,
+}
+
+impl ServiceReply {
+    pub(crate) fn bare(key: &ServiceKey, refusal: Option<Refusal>) -> Self {
+        Self { key: key.clone(), refusal, ..Self::default() }
+    }
+}
+
+/// When to report, other than at the end of a grant.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
+pub(crate) struct Advice {
+    /// When this much is left.
+    #[n(0)]
+    pub(crate) threshold: Option<Units>,
+    /// After this long without use.
+    #[n(1)]
+    pub(crate) holding_seconds: Option<u32>,
+    #[n(2)]
+    pub(crate) triggers: Vec<Trigger>,
+}
+
+/// A change that a gateway is to report at once. The numbers are those of Trigger-Type.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Encode, Decode, Deserialize)]
+#[cbor(index_only)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Trigger {
+    #[n(1)]
+    ServingNode = 1,
+    #[n(2)]
+    Qos = 2,
+    #[n(3)]
+    Location = 3,
+    #[n(4)]
+    Access = 4,
+    #[n(5)]
+    TimeZone = 5,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
+pub(crate) struct FinalAction {
+    /// A URL, a SIP URI or an address. Without one, access is only restricted.
+    #[n(0)]
+    pub(crate) redirect: Option<String>,
+    /// What stays reachable: names of filters that the gateway has, and rules spelled out.
+    #[n(1)]
+    pub(crate) filters: Vec<String>,
+    #[n(2)]
+    pub(crate) rules: Vec<String>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
@@ -74,4 +137,10 @@ pub(crate) enum Refusal {
     /// The deck forbids the destination.
     #[n(6)]
     Barred,
+    /// The service is free to go on without asking again.
+    #[n(7)]
+    NotCharged,
+    /// The debit that a refund names is unknown, another's, or refunded already.
+    #[n(8)]
+    NotRefundable,
 }

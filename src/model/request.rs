@@ -2,7 +2,7 @@
 
 use minicbor::{Decode, Encode};
 
-use super::{Conditions, Identity, Quantities, SessionId, Time};
+use super::{Conditions, Identity, Quantities, Serial, SessionId, Time};
 
 #[derive(Debug, Clone)]
 pub(crate) struct CreditRequest {
@@ -17,6 +17,54 @@ pub(crate) struct CreditRequest {
     /// Whether the client keeps its services apart, as in Multiple-Services-Credit-Control.
     pub(crate) multiple: bool,
     pub(crate) services: Vec<ServiceRequest>,
+    pub(crate) origin: Option<Origin>,
+    /// An accounting record: it tells of usage after the fact, and asks for nothing.
+    pub(crate) offline: bool,
+    /// The debit that a refund names.
+    pub(crate) refund_of: Option<Serial>,
+}
+
+impl CreditRequest {
+    /// A request that says nothing else yet.
+    pub(crate) fn new(session: SessionId, number: u32, kind: RequestKind) -> Self {
+        Self {
+            session,
+            number,
+            kind,
+            identities: Vec::new(),
+            at: None,
+            conditions: Conditions::default(),
+            multiple: true,
+            services: Vec::new(),
+            origin: None,
+            offline: false,
+            refund_of: None,
+        }
+    }
+}
+
+/// Who runs a session, and so where the server's own requests go.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub(crate) enum Origin {
+    #[n(0)]
+    Diameter {
+        #[n(0)]
+        host: String,
+        #[n(1)]
+        realm: String,
+        /// The peer that the request came through, if that is not the client itself.
+        #[n(2)]
+        via: Option<String>,
+        /// Origin-State-Id, which grows when the client restarts.
+        #[n(3)]
+        state: Option<u32>,
+        /// Which of the peer's connections it came by.
+        #[n(4)]
+        connection: u64,
+    },
+    /// A service that uses the HTTP routes.
+    #[n(1)]
+    Service(#[n(0)] String),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -67,4 +115,6 @@ pub(crate) struct ServiceRequest {
     pub(crate) used_after_change: Quantities,
     /// The service's own class, where it has another than the session.
     pub(crate) qos_class: Option<u32>,
+    /// `used` is the session's total so far, and not what was added since the last report.
+    pub(crate) cumulative: bool,
 }

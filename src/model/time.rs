@@ -22,6 +22,10 @@ impl Time {
         Self(seconds.saturating_mul(1_000_000))
     }
 
+    pub(crate) fn less_seconds(self, seconds: u64) -> Self {
+        Self(self.0.saturating_sub_unsigned(seconds.saturating_mul(1_000_000)))
+    }
+
     pub(crate) fn micros(self) -> i64 {
         self.0
     }

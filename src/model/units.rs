@@ -7,6 +7,8 @@ use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::Amount;
+
 /// What a tariff counts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Serialize, Deserialize, ToSchema)]
 #[cbor(index_only)]
@@ -18,6 +20,10 @@ pub(crate) enum Unit {
     Octet,
     #[n(2)]
     Event,
+    /// Millionths of a VU, where the client has priced the use itself.
+    #[n(3)]
+    #[serde(skip_deserializing)]
+    Money,
 }
 
 impl Unit {
@@ -27,6 +33,7 @@ impl Unit {
             Self::Second => 100_000_000,
             Self::Octet => 10_000_000_000_000_000,
             Self::Event => 1_000_000_000,
+            Self::Money => 999_999_999_999_999_999,
         })
     }
 
@@ -36,6 +43,7 @@ impl Unit {
             Self::Second => 604_800,
             Self::Octet => 1_000_000_000_000,
             Self::Event => 1_000_000,
+            Self::Money => return self.most_usage(),
         })
     }
 
@@ -47,6 +55,9 @@ impl Unit {
             (Self::Octet, _) => "octets",
             (Self::Event, 1) => "event",
             (Self::Event, _) => "events",
+            (Self::Money, millionths) => {
+                return format!("{} VU", Amount::unbounded(millionths.into()));
+            }
         };
         format!("{units} {name}")
     }
@@ -124,6 +135,7 @@ pub(crate) struct Quantities {
     pub(crate) seconds: Units,
     pub(crate) octets: Units,
     pub(crate) events: Units,
+    pub(crate) money: Units,
 }
 
 impl Quantities {
@@ -133,6 +145,7 @@ impl Quantities {
             seconds: named(Unit::Second),
             octets: named(Unit::Octet),
             events: named(Unit::Event),
+            money: named(Unit::Money),
         }
     }
 
@@ -141,7 +154,15 @@ impl Quantities {
             Unit::Second => self.seconds,
             Unit::Octet => self.octets,
             Unit::Event => self.events,
+            Unit::Money => self.money,
         }
+    }
+
+    /// The unit, if it is events or money and nothing else is named.
+    pub(crate) fn special_unit(self) -> Option<Unit> {
+        [Unit::Event, Unit::Money]
+            .into_iter()
+            .find(|&unit| !self.is_empty() && self == Self::only(unit, self.of(unit)))
     }
 
     pub(crate) fn is_empty(self) -> bool {
@@ -156,6 +177,7 @@ impl Add for Quantities {
             seconds: self.seconds + other.seconds,
             octets: self.octets + other.octets,
             events: self.events + other.events,
+            money: self.money + other.money,
         }
     }
 }

@@ -123,6 +123,7 @@ impl Period {
             (Cause::Base | Cause::Band(_), Source::Formula(formula, _), _) => {
                 format!("{} by the formula {formula}", unit.count(item.units))
             }
+            _ if unit == Unit::Money => "priced by the client".into(),
             (_, _, Some(rate)) if unit == Unit::Event && rate.per == Units::ONE => {
                 format!("{} at {} each", unit.count(item.units), rate.price)
             }

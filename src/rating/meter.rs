@@ -146,6 +146,20 @@ impl Meter {
         &prices.services[self.period().choice.service]
     }
 
+    pub(crate) fn choice(&self) -> &Choice {
+        &self.period().choice
+    }
+
+    /// All usage in the unit that it now counts.
+    pub(crate) fn used(&self) -> Units {
+        self.position.used
+    }
+
+    /// The part of that which bundles covered.
+    pub(crate) fn bundled(&self) -> Units {
+        self.position.used - self.position.rated
+    }
+
     /// Prices further usage by another choice. Fees are not owed again, and the rest of a step
     /// that is paid stays paid.
     pub(crate) fn switch(
@@ -282,7 +296,7 @@ impl Meter {
             Unit::Second => Clock::Running(
                 self.origin + Duration::from_secs((position.used - position.rated).0),
             ),
-            Unit::Octet | Unit::Event => Clock::Fixed(self.granted_at),
+            Unit::Octet | Unit::Event | Unit::Money => Clock::Fixed(self.granted_at),
         };
         let mut added = Exact::ZERO;
         for (index, (billed, so_far)) in position.parts.iter_mut().enumerate() {

@@ -1,12 +1,16 @@
 //! The services on offer, and the choice among them.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use minicbor::{Decode, Encode};
 use serde::Deserialize;
 
-use super::{Calendar, Deck, Source, Tariff, Term};
-use crate::model::{Access, AnyOf, Conditions, Direction, Pattern, Refusal, ServiceKey, Time};
+use super::{Calendar, Deck, Part, QuotaRules, Rate, Source, Tariff, Term};
+use crate::model::{
+    Access, Amount, AnyOf, Conditions, Direction, Pattern, Refusal, ServiceKey, Time, Trigger,
+    Unit, Units,
+};
 
 /// One version of the operator's services and tariffs. It is stored, so that a session keeps it.
 #[derive(Debug, Clone, Default, Encode, Decode)]
@@ -24,6 +28,9 @@ pub(crate) struct PriceList {
     /// The organisation whose prices these are.
     #[n(5)]
     pub(crate) realm: String,
+    /// The tariff for amounts that a client names in money.
+    #[n(6)]
+    pub(crate) money: Option<usize>,
 }
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -41,6 +48,26 @@ pub(crate) struct Service {
     /// Its type of service, by which limits and bundles can name several services at once.
     #[n(4)]
     pub(crate) kind: Option<String>,
+    #[n(5)]
+    pub(crate) quota: QuotaRules,
+    /// If not, its client is told that it need not ask.
+    #[n(6)]
+    pub(crate) charged: bool,
+}
+
+impl Service {
+    /// A charged service that matches everything.
+    pub(crate) fn new(id: &str, provider: &str, tariff: usize) -> Self {
+        Self {
+            id: id.into(),
+            provider: provider.into(),
+            when: Match::default(),
+            tariff,
+            kind: None,
+            quota: QuotaRules::default(),
+            charged: true,
+        }
+    }
 }
 
 /// What must hold for a request. What is left out fits all.
@@ -67,6 +94,9 @@ pub(crate) struct Match {
     pub(crate) visited_network: AnyOf<Pattern>,
     #[n(9)]
     pub(crate) direction: AnyOf<Direction>,
+    /// Any other AVPs, by name or by a path of names.
+    #[n(10)]
+    pub(crate) avp: BTreeMap<String, AnyOf<Pattern>>,
 }
 
 /// All that a choice may depend on.
@@ -79,8 +109,8 @@ pub(crate) struct Facts<'a> {
     pub(crate) plan: Option<&'a str>,
     /// When the session started, which decides among a deck's dated rows.
     pub(crate) started: Time,
-    /// The client counts events.
-    pub(crate) events: bool,
+    /// Events or money, if that is what the client counts.
+    pub(crate) counts: Option<Unit>,
 }
 
 /// What prices a service, as indexes into one version of the price list.
@@ -99,13 +129,29 @@ pub(crate) struct Choice {
 }
 
 impl PriceList {
+    /// A list without services, and with only the tariff for money.
+    pub(crate) fn new(realm: &str, calendar: Calendar) -> Self {
+        let mut prices = Self { realm: realm.into(), calendar, ..Self::default() };
+        let at_par = Rate::each(Amount::unbounded(1), Units::ONE);
+        let parts = vec![Part::always(prices.add_term(Term::new("money", Source::Rate(at_par))))];
+        prices.money =
+            Some(prices.add_tariff(Tariff { parts, ..Tariff::new("money", Unit::Money) }));
+        prices
+    }
+
     /// The first service that matches.
     pub(crate) fn choose(&self, facts: Facts<'_>) -> Result<Choice, Refusal> {
-        let service = self
-            .services
-            .iter()
-            .position(|service| service.when.fits(facts))
-            .ok_or(Refusal::NoTariff)?;
+        let fits = |service: &Service| {
+            facts
+                .conditions
+                .service
+                .as_ref()
+                .map_or_else(|| service.when.fits(facts), |id| *id == service.id)
+        };
+        let service = self.services.iter().position(fits).ok_or(Refusal::NoTariff)?;
+        if !self.services[service].charged {
+            return Err(Refusal::NotCharged);
+        }
         self.choose_terms(service, self.services[service].tariff, facts)
     }
 
@@ -116,7 +162,11 @@ impl PriceList {
         tariff: usize,
         facts: Facts<'_>,
     ) -> Result<Choice, Refusal> {
-        let tariff = self.tariffs[tariff].for_events.filter(|_| facts.events).unwrap_or(tariff);
+        let tariff = match facts.counts {
+            Some(Unit::Money) => self.money.ok_or(Refusal::NoTariff)?,
+            Some(Unit::Event) => self.tariffs[tariff].for_events.unwrap_or(tariff),
+            _ => tariff,
+        };
         let mut choice = Choice { service, tariff, terms: Vec::new(), destination: None };
         for part in &self.tariffs[tariff].parts {
             let term =
@@ -149,6 +199,18 @@ impl PriceList {
 }
 
 impl Match {
+    /// The changes that could make it fit, or stop fitting.
+    pub(crate) fn triggers(&self) -> impl Iterator<Item = Trigger> {
+        let unused = [
+            self.visited_network.0.is_empty(),
+            self.qos_class.0.is_empty(),
+            self.location.0.is_empty(),
+            self.access.0.is_empty(),
+        ];
+        let triggers = [Trigger::ServingNode, Trigger::Qos, Trigger::Location, Trigger::Access];
+        triggers.into_iter().zip(unused).filter(|(_, unused)| !unused).map(|(trigger, _)| trigger)
+    }
+
     fn fits(&self, Facts { key, conditions, qos_class, plan, .. }: Facts<'_>) -> bool {
         self.rating_group.has(key.rating_group.as_ref())
             && self.service_identifier.fits(|id| key.identifiers.contains(id))
@@ -156,6 +218,10 @@ impl Match {
             && self.qos_class.has(qos_class.or(conditions.qos_class).as_ref())
             && self.access.has(conditions.access.as_ref())
             && self.direction.has(conditions.direction.as_ref())
+            && self
+                .avp
+                .iter()
+                .all(|(name, wanted)| wanted.matches(conditions.avps.get(name).map(String::as_str)))
             && self.context.matches(conditions.context.as_deref())
             && self.called.matches(conditions.called.as_deref())
             && self.location.matches(conditions.location.as_deref())

@@ -131,6 +131,7 @@ impl Tariff {
             Unit::Second => (300, 3600),
             Unit::Octet => (10_000_000, 1_000_000_000),
             Unit::Event => (1, 1000),
+            Unit::Money => (1_000_000, unit.most_granted().0),
         };
         Self {
             id: id.into(),

@@ -70,11 +70,8 @@ impl PriceList {
             (Some(service), _) => service.tariff = tariff,
             (None, Some(when)) => {
                 let service = Service {
-                    id: registration.service.clone(),
-                    provider: self.realm.clone(),
                     when: when.clone(),
-                    tariff,
-                    kind: None,
+                    ..Service::new(&registration.service, &self.realm, tariff)
                 };
                 self.services.insert(0, service);
             }

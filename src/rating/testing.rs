@@ -1,18 +1,12 @@
 //! Price lists for the tests of other modules.
 
-use super::{Match, Part, PriceList, Rate, Service, Source, Tariff, Term};
+use super::{Part, PriceList, Rate, Service, Source, Tariff, Term};
 use crate::model::{Amount, Unit, Units};
 
 /// One service for everything, by the second, with a quota of 60 s.
 pub(crate) fn one_rate(rate: Rate, startup: Amount, minbalance: Amount) -> PriceList {
     PriceList {
-        services: vec![Service {
-            id: "s".into(),
-            provider: "p".into(),
-            when: Match::default(),
-            tariff: 0,
-            kind: None,
-        }],
+        services: vec![Service::new("s", "p", 0)],
         tariffs: vec![Tariff {
             minbalance,
             quota: Units(60),

@@ -47,10 +47,12 @@ pub(crate) enum Table {
     Outbox,
     /// Id of a service that has registered a tariff map.
     Registrations,
+    /// Id of a service that has a token or an interruption.
+    Services,
 }
 
 impl Table {
-    const ALL: [(Self, &'static str); 13] = [
+    const ALL: [(Self, &'static str); 14] = [
         (Self::Accounts, "accounts"),
         (Self::Identities, "identities"),
         (Self::Sessions, "sessions"),
@@ -64,6 +66,7 @@ impl Table {
         (Self::Renewals, "renewals"),
         (Self::Outbox, "outbox"),
         (Self::Registrations, "registrations"),
+        (Self::Services, "services"),
     ];
 
     fn name(self) -> &'static str {

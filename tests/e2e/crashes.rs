@@ -26,7 +26,7 @@ fn exchange(
                 None => {
                     let fresh = peer.insert(Peer::open(server)?);
                     fresh.send(&capabilities(HOST))?;
-                    fresh.receive()?;
+                    fresh.next_answer()?;
                     fresh
                 }
             };
@@ -37,7 +37,7 @@ fn exchange(
                 requests[index].flags |= RETRANSMITTED;
             }
             for _ in open {
-                let answer = peer.receive()?;
+                let answer = peer.next_answer()?;
                 let index = requests
                     .iter()
                     .position(|request| request.hop_by_hop == answer.hop_by_hop)

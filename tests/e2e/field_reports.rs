@@ -44,7 +44,7 @@ fn steps_cost_the_same_in_the_balance_and_in_the_record() {
 }
 
 #[test]
-fn a_call_costs_the_same_live_in_one_report_and_in_price() {
+fn a_call_costs_the_same_live_in_one_report_offline_and_in_price() {
     let ocs =
         Ocs::start(&tariff("unit = \"second\"\nrate = { price = \"0.2\", per = 60, step = 1 }"));
     let mut live = ocs.user("ada", "1").call();
@@ -54,9 +54,14 @@ fn a_call_costs_the_same_live_in_one_report_and_in_price() {
     }
     live.terminate(1);
     ocs.user("bob", "1").call().talk(4);
+    assert_eq!(
+        ocs.peer().ask(&ocs.user("cy", "1").record("r", STOP, 0, [number(46, 4)])).result(),
+        2001
+    );
     for amount in [
         &ocs.record("ada")["amount"],
         &ocs.record("bob")["amount"],
+        &ocs.record("cy")["amount"],
         &ocs.price("main", 4, &[])["amount"],
     ] {
         assert_eq!(amount, "0.013333");
@@ -202,4 +207,45 @@ fn a_carriers_deck_loads_as_it_is() {
             json!([{ "reason": "60 s at 0.259999 per 60 s to Brasil, zona 2599 (55259999)", "amount": "0.259999" }])
         );
     }
+}
+
+#[test]
+fn a_call_charged_online_is_not_charged_again_by_its_record() {
+    let mut ocs = Ocs::start(CAMPUS);
+    let ada = ocs.user("ada", "100");
+    let named = |id: &str| information(876, [bytes(841, id).of_3gpp()]);
+    let mut call = ada.call().with(named("icid-1"));
+    call.initial();
+    assert_eq!(ocs.peer().ask(&ada.record("r1", START, 0, [named("icid-1")])).result(), 2001);
+    call.terminate(20);
+    ocs.crash();
+    for (session, count) in [("r1", 1), ("another node's", 0)] {
+        assert_eq!(
+            ocs.peer()
+                .ask(&ada.record(session, STOP, count, [named("icid-1"), number(46, 20)]))
+                .result(),
+            2001
+        );
+    }
+    ocs.assert_settled("ada", "96");
+    ocs.peer().ask(&ada.record("r2", STOP, 0, [named("icid-2"), number(46, 20)]));
+    ocs.assert_settled("ada", "92");
+}
+
+#[test]
+fn a_top_up_lets_a_redirected_session_go_on() {
+    let ocs = Ocs::start(&CAMPUS.replacen(
+        "[[service]]",
+        "[[service]]\nredirect = \"https://pay.a.example\"",
+        1,
+    ));
+    let mut call = ocs.user("ada", "0").call();
+    let blocked = call.send(INITIAL, [service(1, [more()])]);
+    assert_eq!((blocked.result(), blocked.services()), (2001, vec![Code(4012)]));
+    assert_eq!(blocked.value(&[SERVICE, FINAL_UNIT, 449]), Some(1));
+    ocs.top_up("ada", "100");
+    call.peer.accept(RE_AUTH);
+    assert_eq!(call.send(UPDATE, [service(1, [asked(seconds(20))])]).said(), Granted(20));
+    call.terminate(20);
+    ocs.assert_settled("ada", "96");
 }

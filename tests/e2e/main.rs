@@ -2,16 +2,23 @@
 
 mod allowances;
 mod api;
+mod asterisk;
 mod commands;
 mod crashes;
 mod decks;
 mod events;
 mod field_reports;
 mod harness;
+mod kamailio;
 mod lifecycle;
 mod manual;
+mod offline;
+mod packet_gateways;
+mod peers;
 mod protocol;
 mod real_peers;
+mod server_requests;
+mod services;
 mod sessions;
 mod tariffs;
 mod usage_limits;

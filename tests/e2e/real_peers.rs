@@ -100,106 +100,6 @@ fn python_diameter_runs_sessions_and_every_kind_of_event() {
 }
 
 #[test]
-fn kamailio_has_one_call_charged_one_cut_off_and_one_refused() {
-    let catalog = tariff("unit = \"second\"\nstartup = \"2\"\nrate = { price = \"1\" }");
-    // Kamailio looks its peer's name up. Strictness shows that we know every AVP that it sends.
-    let ocs = Setup::new(&catalog)
-        .edit("ocs.a.example", "localhost")
-        .set("diameter", "strict = true")
-        .start();
-    ocs.user_with("ada", "100", json!({ "identities": ["e164:41790000001"] }));
-    let tap = Tap::before(ocs.diameter);
-    let [proxy, callee] =
-        [free_address(), free_address()].map(|address| address.port().to_string());
-    for name in ["kamailio.cfg", "cdp.xml", "caller.xml", "callee.xml"] {
-        let text = std::fs::read_to_string(project("tests/peers/kamailio").join(name)).unwrap();
-        ocs.write(
-            name,
-            text.replace("15060", &proxy)
-                .replace("15080", &callee)
-                .replace("13868", &tap.address.port().to_string()),
-        );
-    }
-    let start = |program: &str, arguments: &str, log: &str| {
-        Process::start(
-            Command::new(program).args(arguments.split(' ')).current_dir(ocs.path("")),
-            ocs.path(log),
-        )
-    };
-    let sipp = |arguments: String, log: &str| {
-        let (control, media) = (free_address().port(), free_address().port());
-        start(
-            "sipp",
-            &format!(
-                "{arguments} -i 127.0.0.1 -ci 127.0.0.1 -cp {control} -mi 127.0.0.1 -mp {media} -nostdin"
-            ),
-            log,
-        )
-    };
-    let _kamailio = start("kamailio", "-f kamailio.cfg -w . -Y . -DD -E", "kamailio.log");
-    let _callee = sipp(format!("-sf callee.xml -p {callee}"), "callee.log");
-    wait_until("Kamailio has connected", || ocs.metric("tariffa_peers_connected") == "1");
-    // Gives the SIP messages that the caller received.
-    let call = |name: &str, milliseconds: u32| {
-        let port = free_address().port();
-        let arguments = format!(
-            "-sf caller.xml 127.0.0.1:{proxy} -p {port} -s 41440000000 -m 1 -recv_timeout {milliseconds} -trace_msg -message_file {name}.sip"
-        );
-        assert!(sipp(arguments, name).wait().success());
-        let trace = std::fs::read_to_string(ocs.path(&format!("{name}.sip"))).unwrap();
-        let received =
-            trace.split("message received").skip(1).filter_map(|message| message.lines().nth(2));
-        received
-            .map(|line| line.split(' ').take(2).collect::<Vec<_>>().join(" "))
-            .collect::<Vec<_>>()
-            .join(", ")
-    };
-    // Kamailio counts whole seconds by its own clock, so the wire says how long a call was.
-    let settled = |count: usize| {
-        wait_until("the call is settled", || ocs.records("ada").len() == count);
-        let record = ocs.records("ada").remove(count - 1);
-        let filter = format!(
-            "diameter.flags.request == 1 && diameter.CC-Request-Type != 1 && diameter.Session-Id == {}",
-            record["session"]
-        );
-        let reports = tap.tshark(&ocs, &filter, &["diameter.Used-Service-Unit"]);
-        let seconds: i64 =
-            reports.iter().map(|units| i64::from_str_radix(&units[16..24], 16).unwrap()).sum();
-        assert_eq!(
-            [&record["amount"], &record["called"]],
-            [&json!((2 + seconds).to_string()), &json!("41440000000")]
-        );
-        seconds
-    };
-
-    assert!(!call("charged", 2500).contains("BYE"), "the caller hangs up");
-    let first = settled(1);
-    assert!(first >= 2, "{first}");
-    ocs.assert_settled("ada", &(98 - first).to_string());
-
-    // 9 pays for the start-up and 7 s: a grant of 4 s, and a final one.
-    ocs.send(
-        "POST",
-        "/v1/accounts/ada/adjustments",
-        &json!({ "amount": (9 - (98 - first)).to_string() }),
-    )
-    .ok();
-    assert!(call("cut", 40_000).contains("BYE"), "the proxy hangs up");
-    let second = settled(2);
-    assert!(second >= 6, "{second}");
-    ocs.assert_settled("ada", &(7 - second).to_string());
-    assert_eq!(
-        tap.tshark(&ocs, "diameter.Final-Unit-Action", &["diameter.Result-Code"]),
-        ["2001,2001"]
-    );
-
-    assert!(call("refused", 10_000).contains("SIP/2.0 402"));
-    assert_eq!(ocs.metric("tariffa_requests_total{result=\"4012\",type=\"initial\"}"), "1");
-    ocs.assert_settled("ada", &(7 - second).to_string());
-    tap.assert_well_formed(&ocs, "diameter.flags.request == 0");
-}
-
-#[test]
 fn tshark_decodes_all_that_we_send_as_server_and_as_client() {
     let mut ocs = Ocs::start(MIXED);
     let (ada, tap) = (ocs.user("ada", "40"), Tap::before(ocs.diameter));
@@ -246,12 +146,12 @@ fn tshark_decodes_all_that_we_send_as_server_and_as_client() {
         answers[..7],
         [
             "257 2001",
-            "272 2001,2001 30",
-            "272 2001,2001 10 0 30",
-            "272 2001,2001   40",
+            "272 2001,2001 30  40",
+            "272 2001,2001 10 0 30,10",
+            "272 2001,2001   40,0",
             "282 2001",
             "257 2001",
-            "272 4012,4012"
+            "272 4012,4012   0"
         ]
     );
     assert_eq!(answers[8..], ["257 2001", "280 2001", "272 5005", "272 3007", "282"]);

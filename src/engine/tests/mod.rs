@@ -25,6 +25,7 @@ const POLICY: Policy = Policy {
     memory: Duration::from_secs(100_000),
     overuse: Overuse::Charge,
     thresholds: None,
+    named_refunds_only: false,
 };
 
 fn millionths(count: u64) -> Amount {
@@ -61,19 +62,15 @@ fn request(
     used: Option<u64>,
 ) -> CreditRequest {
     let seconds = |count| Quantities { seconds: Units(count), ..Quantities::default() };
+    let services = vec![ServiceRequest {
+        asked: asked.map(seconds),
+        used: used.map(seconds),
+        ..ServiceRequest::default()
+    }];
     CreditRequest {
-        session: session.to_string().parse().unwrap(),
-        number,
-        kind,
         identities: profile(0).identities,
-        at: None,
-        conditions: Conditions::default(),
-        multiple: true,
-        services: vec![ServiceRequest {
-            asked: asked.map(seconds),
-            used: used.map(seconds),
-            ..ServiceRequest::default()
-        }],
+        services,
+        ..CreditRequest::new(session.to_string().parse().unwrap(), number, kind)
     }
 }
 
@@ -378,7 +375,7 @@ fn an_old_price_list_is_kept_for_late_usage_and_then_dropped() {
 #[test]
 fn rules_3_and_6_a_failed_commit_is_never_answered_with_success_and_leaves_no_trace() {
     let (store, runtime) = (Arc::new(Memory::default()), tokio::runtime::Runtime::new().unwrap());
-    let engine = Engine::start(store.clone(), POLICY, &Registry::new()).unwrap();
+    let engine = Engine::start(store.clone(), POLICY, &Registry::new()).unwrap().0;
     runtime.block_on(engine.install(ONE_A_SECOND.prices(), Offers::default(), None)).unwrap();
     runtime.block_on(engine.put_account(ada(), profile(100))).unwrap();
     let (replied, replies) = std::sync::mpsc::channel();

@@ -218,3 +218,38 @@ impl Call {
         self.terminate(count);
     }
 }
+
+/// Values of Accounting-Record-Type.
+pub(crate) const EVENT_RECORD: u32 = 1;
+pub(crate) const START: u32 = 2;
+pub(crate) const INTERIM: u32 = 3;
+pub(crate) const STOP: u32 = 4;
+
+impl User {
+    /// An Accounting-Request.
+    pub(crate) fn record(
+        &self,
+        session: &str,
+        kind: u32,
+        count: u32,
+        avps: impl IntoIterator<Item = Avp>,
+    ) -> Message {
+        let head = [
+            bytes(283, "a.example"),
+            number(480, kind),
+            number(485, count),
+            number(259, 3),
+            subscription(0, &self.number),
+        ];
+        Message::request(
+            271,
+            3,
+            [bytes(SESSION_ID, session)]
+                .into_iter()
+                .chain(origin(HOST))
+                .chain(head)
+                .chain(avps)
+                .collect(),
+        )
+    }
+}

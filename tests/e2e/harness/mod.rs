@@ -1,12 +1,14 @@
 //! Starts a server and plays its clients, so that a test reads like a call flow.
 
 mod call;
+mod network;
 mod process;
 mod server;
 mod tap;
 pub(crate) mod wire;
 
 pub(crate) use call::*;
+pub(crate) use network::*;
 pub(crate) use process::*;
 pub(crate) use server::*;
 pub(crate) use tap::Tap;

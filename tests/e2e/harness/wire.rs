@@ -10,6 +10,9 @@ pub(crate) const PROXIABLE: u8 = 0x40;
 pub(crate) const ERROR: u8 = 0x20;
 pub(crate) const RETRANSMITTED: u8 = 0x10;
 
+pub(crate) const RE_AUTH: u32 = 258;
+pub(crate) const ABORT: u32 = 274;
+
 pub(crate) const EVENT_TIMESTAMP: u32 = 55;
 pub(crate) const AUTH_APPLICATION_ID: u32 = 258;
 pub(crate) const SESSION_ID: u32 = 263;
@@ -81,7 +84,7 @@ fn encode(avps: impl IntoIterator<Item = Avp>) -> Vec<u8> {
     out
 }
 
-fn decode(mut input: &[u8]) -> Vec<Avp> {
+pub(crate) fn decode(mut input: &[u8]) -> Vec<Avp> {
     let mut avps = Vec::new();
     while !input.is_empty() {
         let (flags, length) = (input[4], word(&input[5..8]) as usize);
@@ -204,15 +207,19 @@ pub(crate) fn watchdog() -> Message {
     Message::request(280, 0, origin(HOST))
 }
 
-pub(crate) struct Peer(pub TcpStream);
+/// A connection, and the server's requests that came while we waited for answers.
+pub(crate) struct Peer(pub TcpStream, Vec<Message>);
 
 impl Peer {
     /// Connects without saying anything.
     pub(crate) fn open(server: SocketAddr) -> io::Result<Self> {
-        let stream = TcpStream::connect(server)?;
+        Self::on(TcpStream::connect(server)?)
+    }
+
+    pub(crate) fn on(stream: TcpStream) -> io::Result<Self> {
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.set_nodelay(true)?;
-        Ok(Self(stream))
+        Ok(Self(stream, Vec::new()))
     }
 
     pub(crate) fn connect(server: SocketAddr) -> Self {
@@ -241,6 +248,36 @@ impl Peer {
         })
     }
 
+    pub(crate) fn next_answer(&mut self) -> io::Result<Message> {
+        loop {
+            match self.receive()? {
+                request if request.flags & REQUEST != 0 => self.1.push(request),
+                answer => return Ok(answer),
+            }
+        }
+    }
+
+    /// The server's next request, which must have this command.
+    #[track_caller]
+    pub(crate) fn expect(&mut self, command: u32) -> Message {
+        let request = if self.1.is_empty() { self.receive().unwrap() } else { self.1.remove(0) };
+        // A relay tests a connection that has come back before it uses it.
+        if request.command == 280 {
+            self.send(&request.answer()).unwrap();
+            return self.expect(command);
+        }
+        assert_eq!((request.command, request.flags & REQUEST), (command, REQUEST), "{request:?}");
+        request
+    }
+
+    /// The same, and answers it with success.
+    #[track_caller]
+    pub(crate) fn accept(&mut self, command: u32) -> Message {
+        let request = self.expect(command);
+        self.send(&request.answer()).unwrap();
+        request
+    }
+
     pub(crate) fn ask(&mut self, request: &Message) -> Message {
         self.ask_all(std::slice::from_ref(request)).remove(0)
     }
@@ -248,7 +285,7 @@ impl Peer {
     /// Sends them in one write, and gives the answers in the same order.
     pub(crate) fn ask_all(&mut self, requests: &[Message]) -> Vec<Message> {
         self.0.write_all(&requests.iter().flat_map(Message::encode).collect::<Vec<_>>()).unwrap();
-        let mut answers: Vec<_> = requests.iter().map(|_| self.receive().unwrap()).collect();
+        let mut answers: Vec<_> = requests.iter().map(|_| self.next_answer().unwrap()).collect();
         let mut take = |request: &Message| {
             let ids = |message: &Message| (message.hop_by_hop, message.end_to_end, message.command);
             answers.remove(

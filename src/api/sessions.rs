@@ -1,0 +1,161 @@
+//! Routes for open sessions, and for watching their messages.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use serde::Deserialize;
+use tokio::sync::broadcast::error::RecvError;
+use tokio_stream::wrappers::ReceiverStream;
+use utoipa::IntoParams;
+
+use super::extract::{Path, Query, name_cursor, page_size};
+use super::problem::Problem;
+use super::{Api, Shared};
+use crate::aggregator::{Demand, Session, Summary};
+use crate::engine::{self, Page};
+use crate::mediation::TraceFilter;
+use crate::model::{AccountId, Identity, Invalid, SessionId, limits};
+
+/// A silent trace sends an empty line this often, to find out whether anyone still reads it.
+const TRACE_PULSE: Duration = Duration::from_secs(15);
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+pub(super) struct SessionFilter {
+    /// Only those that this account uses or pays for.
+    account: Option<AccountId>,
+    /// `next` of the page before.
+    cursor: Option<String>,
+    /// Items on a page: 100 unless set, 1000 at most.
+    limit: Option<usize>,
+}
+
+/// List open sessions
+#[utoipa::path(get, path = "/v1/sessions", operation_id = "list_sessions", params(SessionFilter), responses((status = OK, body = Page<Summary>)))]
+pub(super) async fn list(
+    State(api): Shared,
+    Query(filter): Query<SessionFilter>,
+) -> Result<Json<Page<Summary>>, Problem> {
+    let (after, limit) = (name_cursor(filter.cursor)?, page_size(filter.limit)?);
+    let Page { items, next } = match filter.account {
+        Some(account) => api.engine.sessions_of(account, after, limit).await?,
+        None => api.read(move |reader| reader.sessions(after.as_deref(), limit)).await?,
+    };
+    Ok(Json(Page { items: items.iter().map(Session::summary).collect(), next }))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Whose {
+    /// The service, if that runs the session over HTTP.
+    service: Option<AccountId>,
+}
+
+impl Api {
+    async fn summon(
+        &self,
+        id: SessionId,
+        whose: Whose,
+        demand: Demand,
+    ) -> Result<(StatusCode, Json<Summary>), Problem> {
+        let id = whose.service.map_or(id.clone(), |service| id.of_service(&service));
+        Ok((StatusCode::ACCEPTED, Json(self.engine.summon(id, demand).await?)))
+    }
+}
+
+/// Tell a session's client to stop it
+///
+/// It is granted nothing more, and is settled when the client reports or it times out.
+#[utoipa::path(delete, path = "/v1/sessions/{id}", params(("id" = SessionId, Path), Whose), responses((status = ACCEPTED, body = Summary)))]
+pub(super) async fn stop(
+    State(api): Shared,
+    Path(id): Path<SessionId>,
+    Query(whose): Query<Whose>,
+) -> Result<(StatusCode, Json<Summary>), Problem> {
+    api.summon(id, whose, Demand::Stop).await
+}
+
+/// Tell a session's client to report now
+#[utoipa::path(post, path = "/v1/sessions/{id}/reauthorisations", params(("id" = SessionId, Path), Whose), responses((status = ACCEPTED, body = Summary)))]
+pub(super) async fn reauthorise(
+    State(api): Shared,
+    Path(id): Path<SessionId>,
+    Query(whose): Query<Whose>,
+) -> Result<(StatusCode, Json<Summary>), Problem> {
+    api.summon(id, whose, Demand::Report).await
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Watched {
+    /// Any identity of a subscriber.
+    identity: Option<Identity>,
+    /// The Origin-Host of a peer, or of a client behind a relay.
+    peer: Option<String>,
+}
+
+impl Api {
+    async fn filter(&self, watched: Watched) -> Result<TraceFilter, Problem> {
+        let identity = match (watched.identity, watched.peer) {
+            (Some(identity), None) => identity,
+            (None, Some(host)) => return Ok(TraceFilter::Peer(host, [].into())),
+            _ => return Err(Invalid("name either identity or peer".into()).into()),
+        };
+        let wanted = identity.clone();
+        let Some(account) = self.read(move |reader| reader.account_of(&wanted)).await? else {
+            return Ok(TraceFilter::Subscriber(vec![identity], [].into()));
+        };
+        let open =
+            self.engine.sessions_of(account.id.clone(), None, limits::PAGE_ITEMS).await?.items;
+        let own = open.into_iter().filter(|session| session.account.as_ref() == Some(&account.id));
+        Ok(TraceFilter::Subscriber(
+            account.profile.identities.clone(),
+            own.map(|session| session.id).collect(),
+        ))
+    }
+}
+
+/// Follow the Diameter messages of one subscriber or peer, decoded
+#[utoipa::path(get, path = "/v1/trace", params(Watched), responses((status = OK, body = String, content_type = "text/plain")))]
+pub(super) async fn trace(
+    State(api): Shared,
+    Query(watched): Query<Watched>,
+) -> Result<impl IntoResponse, Problem> {
+    let mut filter = api.filter(watched).await?;
+    let place =
+        api.traces.clone().try_acquire_owned().map_err(|_| {
+            Problem::new(StatusCode::TOO_MANY_REQUESTS, "too many traces are running")
+        })?;
+    let (mut passing, (lines, body)) =
+        (api.tracer.watch(), tokio::sync::mpsc::channel::<Result<String, Infallible>>(64));
+    tokio::spawn(async move {
+        let mut text = "Tracing.\n".to_owned();
+        while text.is_empty() || lines.send(Ok(text)).await.is_ok() {
+            text = tokio::select! {
+                () = lines.closed() => break,
+                next = tokio::time::timeout(TRACE_PULSE, passing.recv()) => match next {
+                    Ok(Ok(traced)) if filter.admits(&traced) => {
+                        let way = if traced.sent { "to" } else { "from" };
+                        format!("\n{} {way} {}: {}", engine::now(), traced.peer.host, api.settings.dictionary.describe(&traced.message))
+                    }
+                    Ok(Ok(_)) => String::new(),
+                    Ok(Err(RecvError::Lagged(missed))) => format!("\n{missed} messages passed too fast to be looked at.\n"),
+                    Ok(Err(RecvError::Closed)) => break,
+                    Err(_) => "\n".into(),
+                },
+            };
+        }
+        drop(place);
+    });
+    Ok((
+        [
+            (header::CONTENT_TYPE, "text/plain; charset=utf-8"),
+            (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        ],
+        axum::body::Body::from_stream(ReceiverStream::new(body)),
+    ))
+}

@@ -1,0 +1,92 @@
+//! The configuration of the Asterisk gateway, which may run on another machine than the server.
+
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+
+use super::config::{Address, HostName, Lapse, Network, RemoteAddress, secret};
+use super::toml_file::TomlFile;
+use super::{FileError, Log, Result, TlsFiles};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct GatewayConfig {
+    pub(crate) node: Node,
+    pub(crate) server: Server,
+    pub(crate) agi: Agi,
+    pub(crate) ami: Ami,
+    #[serde(default)]
+    pub(crate) calls: Calls,
+    #[serde(default)]
+    pub(crate) log: Log,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Node {
+    pub(crate) host: HostName,
+    pub(crate) realm: HostName,
+    /// Holds the calls that are not settled yet.
+    pub(crate) data: PathBuf,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Server {
+    pub(crate) address: RemoteAddress,
+    pub(crate) host: Option<HostName>,
+    /// Where it is not the realm of the peer at that address, as behind a relay.
+    pub(crate) realm: Option<HostName>,
+    pub(crate) tls: Option<TlsFiles>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Agi {
+    pub(crate) listen: Address,
+    /// Loopback, if there are none.
+    #[serde(default)]
+    pub(crate) from: Vec<Network>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Ami {
+    pub(crate) address: RemoteAddress,
+    pub(crate) user: HostName,
+    secret_file: PathBuf,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Calls {
+    pub(crate) context: Option<String>,
+    pub(crate) rating_group: Option<u32>,
+    pub(crate) renew_before: Option<Lapse>,
+}
+
+impl GatewayConfig {
+    pub(crate) fn load(path: &Path) -> Result<Self> {
+        let file = TomlFile::read(path)?;
+        let mut config: Self = file.parse()?;
+        for path in [&mut config.node.data, &mut config.ami.secret_file]
+            .into_iter()
+            .chain(config.server.tls.iter_mut().flat_map(TlsFiles::paths))
+        {
+            *path = file.beside(path);
+        }
+        if config.server.tls.is_some() && config.server.host.is_none() {
+            return Err(FileError::new(
+                path,
+                "[server.tls] needs server.host, the name that the server's certificate must have",
+            ));
+        }
+        Ok(config)
+    }
+}
+
+impl Ami {
+    pub(crate) fn secret(&self) -> Result<String> {
+        secret(&self.secret_file)
+    }
+}

@@ -1,0 +1,76 @@
+//! `tariffa asterisk`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use prometheus::IntGauge;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+
+use super::{Global, peers, serve};
+use crate::asterisk::{Gateway, Login, Settings};
+use crate::catalog::GatewayConfig;
+use crate::diameter::{Endpoint, Links, Node, Target, credit};
+
+pub(super) fn run(global: &Global) -> Result<()> {
+    let GatewayConfig { node, server, agi, ami, calls, log } = GatewayConfig::load(&global.config)?;
+    serve::start_log(log.format, log.level.into());
+    let login = Login { secret: ami.secret()?, address: ami.address.0, user: ami.user.0 };
+    let target = Target {
+        tls: server.tls.as_ref().map(peers::tls).transpose()?,
+        address: server.address.0,
+        host: server.host.map(|host| host.0),
+    };
+    let loopback = ["127.0.0.0/8".parse()?, "::1/128".parse()?];
+    let settings = Settings {
+        realm: server.realm.map(|realm| realm.0),
+        folder: node.data.clone(),
+        context: calls.context.unwrap_or_else(|| "32260@3gpp.org".into()),
+        rating_group: calls.rating_group,
+        renew_before: calls.renew_before.map_or(Duration::from_secs(5), |time| time.0),
+        agi_from: if agi.from.is_empty() {
+            loopback.into()
+        } else {
+            agi.from.iter().map(|network| network.0).collect()
+        },
+    };
+    let own = Node {
+        host: node.host.0,
+        realm: node.realm.0,
+        application: credit::APPLICATION,
+        accounting: false,
+        aliases: Vec::new(),
+        watchdog: Duration::from_secs(30),
+    };
+    let (own, links, stop) = (Arc::new(own), Arc::<Links>::default(), CancellationToken::new());
+    let gateway = Gateway::new(own.clone(), links.clone(), settings);
+    let connected = IntGauge::new("connected", "Not exported.")?;
+    let endpoint = Arc::new(Endpoint {
+        node: own,
+        peers: Vec::new(),
+        handler: gateway.clone(),
+        links,
+        tracer: Arc::default(),
+        connected,
+    });
+
+    serve::block_on(async {
+        let (mut terminate, mut interrupt) =
+            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let listener = peers::listen(agi.listen.0, false)?;
+        tracing::info!(address = %agi.listen.0, "listening for FastAGI");
+        // The calls must be known again before the server can ask about them.
+        let running = gateway
+            .start(listener, login)
+            .with_context(|| format!("cannot read the calls in {}", node.data.display()))?;
+        let dialling = tokio::spawn(endpoint.dial(target, stop.clone()));
+        tokio::select! {
+            () = running => {}
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+        stop.cancel();
+        Ok(dialling.await?)
+    })
+}

@@ -1,0 +1,87 @@
+//! From the configuration to what Diameter needs: sockets, certificates and dictionaries.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow};
+use socket2::{Domain, Socket, Type};
+use tokio::net::TcpListener;
+
+use crate::catalog::{self, Catalog, Config, FileError, TlsFiles};
+use crate::diameter::{Dictionary, Tls};
+use crate::mediation::Settings;
+
+const BACKLOG: i32 = 1024;
+
+/// `[::]` takes IPv4 too, unless `only_v6` leaves that to another listener.
+pub(super) fn listen(address: SocketAddr, only_v6: bool) -> Result<TcpListener> {
+    let bind = || {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(only_v6)?;
+        }
+        socket.set_reuse_address(true)?;
+        socket.set_nonblocking(true)?;
+        socket.bind(&address.into())?;
+        socket.listen(BACKLOG)?;
+        TcpListener::from_std(socket.into())
+    };
+    bind().with_context(|| format!("cannot listen on {address}"))
+}
+
+pub(super) fn tls(files: &TlsFiles) -> Result<Tls> {
+    Tls::load(&files.certificate_file, &files.key_file, &files.ca_file)
+        .map_err(|cause| anyhow!(cause))
+}
+
+fn dictionary(named: &[PathBuf]) -> Result<Dictionary> {
+    let mut paths = Vec::new();
+    for path in named {
+        let first = paths.len();
+        match std::fs::read_dir(path) {
+            Ok(folder) => paths.extend(
+                folder
+                    .flatten()
+                    .map(|entry| entry.path())
+                    .filter(|path| path.extension().is_some_and(|end| end == "xml")),
+            ),
+            Err(_) => paths.push(path.clone()),
+        }
+        paths[first..].sort();
+    }
+    let texts: Vec<_> =
+        paths.iter().map(|path| catalog::read_text(path)).collect::<Result<_, _>>()?;
+    Ok(Dictionary::built_in()
+        .clone()
+        .extended(&texts)
+        .map_err(|(file, line, cause)| FileError::at(&paths[file], line, cause))?)
+}
+
+pub(super) fn settings(config: &Config) -> Result<Settings> {
+    Ok(Settings {
+        currency: config.node.currency,
+        strict: config.diameter.strict,
+        numbering: config.numbering.clone(),
+        dictionary: dictionary(&config.diameter.dictionaries)?,
+        selectors: Vec::new().into(),
+        low_balance: config.charging.low_balance,
+        failure_handling: config.charging.failure_handling.map(|handling| handling as u32),
+        session_failover: config.charging.session_failover,
+    })
+}
+
+/// Has the AVPs read that the catalog matches on, if the dictionaries know them all.
+pub(super) fn select_avps(catalog: &Catalog, settings: &Settings) -> Result<()> {
+    for (name, place) in &catalog.avps {
+        let selector = settings.dictionary.selector(name);
+        settings.select(
+            name,
+            selector.map_err(|unknown| {
+                place.because(format!(
+                    "no dictionary has the AVP {unknown:?}; add one to diameter.dictionaries"
+                ))
+            })?,
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,210 @@
+//! A node's connections: accepting peers by the allow-list, and dialling others.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use prometheus::IntGauge;
+use tokio::io::AsyncWriteExt;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tracing::Instrument;
+use wildmatch::WildMatch;
+
+use super::base::CAPABILITIES_EXCHANGE;
+use super::connection::{CLOSE_PATIENCE, Connection, check_base};
+use super::framing::Broken;
+use super::transport::Transport;
+use super::{Fault, Handler, Links, Message, Node, Peer, Target, Tls, Tracer, result, tls};
+
+/// Connections from addresses on the allow-list.
+const CONNECTIONS: usize = 512;
+/// Connections from other addresses, which last only until they have been told no.
+const STRANGERS: usize = 16;
+/// How long a new connection may take to say who it is.
+pub(super) const GREETING_PATIENCE: Duration = Duration::from_secs(10);
+/// The pause before dialling again starts at the first, and doubles up to RFC 6733's timer Tc.
+const REDIAL: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(30)];
+
+/// Who may connect: both the Origin-Host and the address must match.
+#[derive(Debug, Clone)]
+pub(crate) struct PeerRule {
+    host: WildMatch,
+    from: IpNet,
+    only_tls: bool,
+}
+
+impl PeerRule {
+    pub(crate) fn new(host: &str, from: IpNet, only_tls: bool) -> Self {
+        Self { host: WildMatch::new_case_insensitive(host), from, only_tls }
+    }
+}
+
+pub(crate) struct Endpoint<H> {
+    pub(crate) node: Arc<Node>,
+    pub(crate) peers: Vec<PeerRule>,
+    pub(crate) handler: H,
+    pub(crate) links: Arc<Links>,
+    pub(crate) tracer: Arc<Tracer>,
+    pub(crate) connected: IntGauge,
+}
+
+impl<H: Handler> Endpoint<H> {
+    /// Serves until `stop` is cancelled and every peer has been disconnected.
+    pub(crate) async fn serve(
+        self: Arc<Self>,
+        listener: TcpListener,
+        tls: Option<Tls>,
+        stop: CancellationToken,
+    ) {
+        let (for_peers, for_strangers) =
+            (Arc::new(Semaphore::new(CONNECTIONS)), Arc::new(Semaphore::new(STRANGERS)));
+        let mut connections = JoinSet::new();
+        while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+            while connections.try_join_next().is_some() {}
+            let (stream, address) = match accepted {
+                Ok((stream, address)) => {
+                    (stream, SocketAddr::new(address.ip().to_canonical(), address.port()))
+                }
+                Err(error) => {
+                    // Mostly a lack of file descriptors, which trying again at once cannot cure.
+                    tracing::warn!(%error, "cannot accept a Diameter connection");
+                    sleep(Duration::from_millis(100)).await;
+                    continue;
+                }
+            };
+            let listed = self.peers.iter().any(|rule| rule.from.contains(&address.ip()));
+            let Ok(place) =
+                if listed { &for_peers } else { &for_strangers }.clone().try_acquire_owned()
+            else {
+                tracing::warn!(%address, "too many Diameter connections");
+                continue;
+            };
+            let (endpoint, tls, stop) = (self.clone(), tls.clone(), stop.clone());
+            let serving = async move {
+                let greeting =
+                    timeout(GREETING_PATIENCE, endpoint.greet(stream, address.ip(), tls.as_ref()));
+                match stop.run_until_cancelled(greeting).await {
+                    Some(Ok(Ok((transport, peer)))) => {
+                        endpoint.converse(transport, peer, &stop).await
+                    }
+                    Some(Ok(Err(why))) => tracing::warn!(why, "peer refused"),
+                    Some(Err(_)) => tracing::warn!("peer refused: it sent no capabilities in time"),
+                    None => {}
+                }
+                drop(place);
+            };
+            connections.spawn(serving.instrument(tracing::info_span!("peer", %address)));
+        }
+        drop(listener);
+        connections.join_all().await;
+    }
+
+    /// Keeps a connection to `target` until `stop` is cancelled.
+    pub(crate) async fn dial(self: Arc<Self>, target: Target, stop: CancellationToken) {
+        let mut pause = REDIAL[0];
+        while let Some(dialled) = stop
+            .run_until_cancelled(timeout(GREETING_PATIENCE, Transport::dial(&target, &self.node)))
+            .await
+        {
+            let opened = Instant::now();
+            match dialled.unwrap_or_else(|elapsed| Err(elapsed.into())) {
+                Ok((transport, peer)) => self.converse(transport, peer, &stop).await,
+                Err(error) => {
+                    tracing::warn!(address = target.address, %error, "cannot connect to a peer")
+                }
+            }
+            if opened.elapsed() > pause {
+                pause = REDIAL[0];
+            }
+            stop.run_until_cancelled(sleep(pause)).await;
+            pause = REDIAL[1].min(pause * 2);
+        }
+    }
+
+    /// An older connection of the same peer is left to its watchdog: it may be dead, or the peer
+    /// may well want two.
+    async fn converse(&self, transport: Transport, peer: Peer, stop: &CancellationToken) {
+        let peer = Arc::new(peer);
+        let connection = Connection::new(self.node.clone(), peer.clone(), self.tracer.clone());
+        tracing::info!(host = peer.host, "peer connected");
+        self.links.add(peer.clone(), connection.link.clone());
+        self.connected.inc();
+        self.handler.connected(&peer).await;
+        let why = connection
+            .run(transport, &self.handler, stop, || self.links.remove(peer.connection))
+            .await;
+        self.connected.dec();
+        tracing::info!(host = peer.host, why, "peer gone");
+    }
+
+    async fn greet(
+        &self,
+        stream: TcpStream,
+        from: IpAddr,
+        tls: Option<&Tls>,
+    ) -> Result<(Transport, Peer), String> {
+        let mut transport =
+            Transport::accept(stream, tls).await.map_err(|error| error.to_string())?;
+        let (greeting, verdict) = match transport.messages.next().await {
+            Ok(greeting) => {
+                let verdict = self.admit(&greeting, from, &transport);
+                (greeting, verdict)
+            }
+            Err(Broken::Header(header, fault)) => (header, Err(*fault)),
+            Err(broken) => return Err(broken.to_string()),
+        };
+        if greeting.header.command != CAPABILITIES_EXCHANGE || !greeting.header.is_request() {
+            return Err("its first message is no Capabilities-Exchange-Request".into());
+        }
+        let result = verdict.as_ref().map_or_else(|fault| fault.result, |_| result::SUCCESS);
+        let answer = self.node.answer(&greeting, result, |answer| {
+            self.node.capabilities(answer, transport.local);
+            if let Err(fault) = &verdict {
+                fault.explain(answer);
+            }
+        });
+        transport.send(answer).await.map_err(|error| error.to_string())?;
+        match verdict {
+            Ok(peer) => Ok((transport, peer)),
+            Err(fault) => {
+                let _ = transport.writing.shutdown().await;
+                let _ = timeout(CLOSE_PATIENCE, transport.messages.drain()).await;
+                Err(fault.to_string())
+            }
+        }
+    }
+
+    fn admit(
+        &self,
+        greeting: &Message,
+        from: IpAddr,
+        transport: &Transport,
+    ) -> Result<Peer, Fault> {
+        check_base(greeting)?;
+        let (peer, certificate) = (Peer::read(greeting.avps())?, transport.certificate.as_ref());
+        let refuse = |cause| Err(Fault::new(result::UNKNOWN_PEER, cause));
+        // The first rule decides, so that a wide one further down cannot waive TLS.
+        match self
+            .peers
+            .iter()
+            .find(|rule| rule.from.contains(&from) && rule.host.matches(&peer.host))
+        {
+            None => refuse(format!("no [[diameter.peer]] allows {} from {from}", peer.host)),
+            Some(rule) if rule.only_tls && certificate.is_none() => {
+                refuse(format!("{} must connect by TLS", peer.host))
+            }
+            _ if certificate.is_some_and(|certificate| !tls::names(certificate, &peer.host)) => {
+                refuse(format!("the certificate does not have {} among its DNS names", peer.host))
+            }
+            _ if certificate.is_some() => {
+                self.node.check_applications(greeting.avps()).map(|()| peer)
+            }
+            _ => self.node.check_capabilities(greeting.avps()).map(|()| peer),
+        }
+    }
+}
