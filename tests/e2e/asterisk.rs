@@ -127,21 +127,26 @@ struct Phone {
 }
 
 impl Phone {
-    /// Each message: its time, whether it was sent (S) or received (R), and its first line.
-    fn messages(&self) -> Vec<(f64, String)> {
+    /// Each message: its time in microseconds, whether it was sent (S) or received (R), and its first line.
+    fn messages(&self) -> Vec<(i64, String)> {
         let trace = std::fs::read_to_string(&self.trace).unwrap_or_default();
         let fields = trace
             .lines()
             .map(|line| line.split('\t').collect::<Vec<_>>())
             .filter(|fields| fields.len() > 6);
         fields
-            .map(|fields| (fields[2].parse().unwrap(), format!("{} {}", fields[3], fields[6])))
+            .map(|fields| {
+                (
+                    fields[2].replace('.', "").parse().unwrap(),
+                    format!("{} {}", fields[3], fields[6]),
+                )
+            })
             .collect()
     }
 
-    /// The seconds from the answer to the BYE that went `way`, by the caller's own clock.
+    /// The whole seconds nearest to the time from the answer to the BYE that went `way`, by the caller's own clock.
     #[track_caller]
-    fn talked(mut self, way: &str) -> f64 {
+    fn talked(mut self, way: &str) -> i64 {
         assert!(self.process.wait().success());
         let messages = self.messages();
         let time = |start: &str| {
@@ -151,17 +156,16 @@ impl Phone {
                 .unwrap_or_else(|| panic!("no {start} in {messages:?}"))
                 .0
         };
-        time(&format!("{way} BYE")) - time("R SIP/2.0 200")
+        (time(&format!("{way} BYE")) - time("R SIP/2.0 200") + 500_000) / 1_000_000
     }
 
     #[track_caller]
-    fn is_cut_after(self, seconds: i64) {
-        let talked = self.talked("R");
-        assert_eq!(format!("{talked:.0}"), seconds.to_string(), "{talked}");
+    fn assert_cut_after(self, seconds: i64) {
+        assert_eq!(self.talked("R"), seconds);
     }
 
     #[track_caller]
-    fn is_refused(mut self, status: &str) {
+    fn assert_refused(mut self, status: &str) {
         self.process.wait();
         assert!(
             self.messages().iter().any(|(_, line)| line.contains(status)),
@@ -174,7 +178,7 @@ impl Phone {
 #[test]
 fn calls_are_charged_to_the_second_cut_when_the_credit_ends_and_free_if_unanswered() {
     let pbx = Pbx::start("17");
-    pbx.dial("486", FOR_EVER).is_refused("486 Busy");
+    pbx.dial("486", FOR_EVER).assert_refused("486 Busy");
     pbx.assert_settled(17);
 
     // 5.5 s are 6 s begun. The ringing is free.
@@ -183,9 +187,9 @@ fn calls_are_charged_to_the_second_cut_when_the_credit_ends_and_free_if_unanswer
     let record = pbx.ocs.records("ada").pop().unwrap();
     assert_eq!([&record["amount"], &record["called"]], ["8", "41440000000"]);
 
-    pbx.dial("41440000000", FOR_EVER).is_cut_after(7);
+    pbx.dial("41440000000", FOR_EVER).assert_cut_after(7);
     pbx.assert_settled(0);
-    pbx.dial("41440000000", FOR_EVER).is_refused("403 Forbidden");
+    pbx.dial("41440000000", FOR_EVER).assert_refused("403 Forbidden");
     pbx.assert_settled(0);
 }
 
@@ -199,8 +203,7 @@ fn two_calls_at_once_never_overdraw() {
         balance == 0
     });
     // Two start-ups leave 16 s between them.
-    let talked: f64 = phones.map(|phone| phone.talked("R").round()).iter().sum();
-    assert_eq!(talked.to_string(), "16");
+    assert_eq!(phones.map(|phone| phone.talked("R")).iter().sum::<i64>(), 16);
     pbx.assert_settled(0);
 }
 
@@ -213,8 +216,8 @@ fn a_call_ends_in_time_with_the_gateway_killed_and_is_settled_when_it_is_back() 
     pbx.gateway.kill();
     let number = |text: String| text.parse::<i64>().unwrap();
     let granted = 100 - number(pbx.ocs.balance("ada")) + number(pbx.ocs.reserved("ada")) - 2;
-    phone.is_cut_after(granted);
-    pbx.dial("41440000000", FOR_EVER).is_refused("403 Forbidden");
+    phone.assert_cut_after(granted);
+    pbx.dial("41440000000", FOR_EVER).assert_refused("403 Forbidden");
     pbx.gateway = gateway(&pbx.ocs);
     pbx.assert_settled(98 - granted);
 }
