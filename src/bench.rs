@@ -74,7 +74,8 @@ impl Core {
                 serial: Serial::default(),
             };
             let reply =
-                aggregator::charge(&request, &mut session, Some(&mut wallet), context).reply;
+                aggregator::charge(&request, &mut session, Some(&mut wallet), &mut [], context)
+                    .reply;
             called.requests += 1;
             called.overdrawn |= wallet.payer().available() < Amount::ZERO;
             called.stored_bytes =

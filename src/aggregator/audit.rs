@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Record, Session};
+use super::{Composite, Record, RecordLine, Session};
 use crate::balance::{Account, Books, Movement};
 use crate::model::{AccountId, Amount};
 
@@ -51,10 +51,26 @@ impl Audit {
         self.explained.entry(movement.account.clone()).or_default().balance += movement.amount;
     }
 
+    fn debit(&mut self, usual_payer: &AccountId, lines: &[RecordLine]) {
+        for line in lines {
+            self.explained
+                .entry(line.payer.as_ref().unwrap_or(usual_payer).clone())
+                .or_default()
+                .balance -= line.rated.amount;
+        }
+    }
+
+    /// One that has no record yet.
+    pub(crate) fn composite(&mut self, composite: &Composite) {
+        self.debit(&composite.payer, &composite.tab.lines);
+        self.explained.entry(composite.payer.clone()).or_default().reserved += composite.held;
+        self.postings += composite.tab.postings;
+    }
+
     pub(crate) fn record(&mut self, record: &Record) {
         self.report.records += 1;
         self.postings += record.postings;
-        self.explained.entry(record.payer.clone()).or_default().balance -= record.amount;
+        self.debit(&record.payer, &record.lines);
         let lines = || record.lines.iter().map(|line| &line.rated);
         let by_lines: Amount = lines().map(|line| line.amount).sum();
         let by_details: Amount =
@@ -86,7 +102,9 @@ impl Audit {
         }
         let explained =
             self.explained.entry(session.sponsor.as_ref().unwrap_or(account).clone()).or_default();
-        explained.balance -= session.paid();
+        explained.balance -=
+            session.tab.amount() + session.services.iter().map(|service| service.paid()).sum();
+        self.postings += session.tab.postings;
         explained.reserved += session.reserved();
         for service in &session.services {
             self.postings += service.postings();

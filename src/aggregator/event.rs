@@ -1,9 +1,10 @@
 //! Immediate events: direct debit, refund, balance check and price enquiry.
 
 use super::grant::Granter;
+use super::membership;
 use super::record::{Ending, Record};
 use super::service::{Occasion, ServiceUse};
-use super::{Context, Outcome};
+use super::{Composite, Context, Outcome};
 use crate::balance::{Account, Wallet};
 use crate::model::{
     AccountId, Action, Amount, CreditReply, CreditRequest, Grant, Refusal, ServiceReply,
@@ -15,6 +16,7 @@ pub(super) fn charge(
     request: &CreditRequest,
     action: Action,
     wallet: Option<&mut Wallet>,
+    composites: &mut [Composite],
     context: Context<'_>,
 ) -> Outcome {
     let unnamed = [ServiceRequest::default()];
@@ -27,12 +29,15 @@ pub(super) fn charge(
     };
     let mut outcome = Outcome::default();
     let mut apply = |wallet: &mut Wallet| {
-        Event::rate(request, requests, wallet, occasion)?.apply(
+        let applied = Event::rate(request, requests, wallet, composites, occasion)?.apply(
             request,
             action,
             wallet,
+            composites,
             &mut outcome,
-        )
+        );
+        membership::hold(composites, wallet, None);
+        applied
     };
     let grants = match wallet {
         Some(wallet) => apply(wallet),
@@ -67,6 +72,7 @@ impl<'a> Event<'a> {
         request: &CreditRequest,
         services: &[ServiceRequest],
         wallet: &mut Wallet,
+        composites: &[Composite],
         occasion: Occasion<'a>,
     ) -> Result<Self, Refusal> {
         let prices = occasion.context.prices;
@@ -88,8 +94,9 @@ impl<'a> Event<'a> {
                     size.special_unit()
                 },
             };
-            let service =
-                ServiceUse::new(wanted.key.clone(), prices.choose(facts)?, wallet, occasion);
+            let (choice, standing) = membership::choose(facts, None, composites, prices)?;
+            let mut service = ServiceUse::new(wanted.key.clone(), choice, wallet, occasion);
+            service.standing = standing;
             let tariff = service.meter.tariff(prices);
             let units = Some(size.of(tariff.unit))
                 .filter(|units| !units.is_zero())
@@ -112,9 +119,24 @@ impl<'a> Event<'a> {
         request: &CreditRequest,
         action: Action,
         wallet: &mut Wallet,
+        composites: &mut [Composite],
         outcome: &mut Outcome,
     ) -> Result<Vec<Grant>, Refusal> {
         let (occasion, context) = (self.occasion, self.occasion.context);
+        let standings = || self.services.iter().map(|service| service.standing.as_ref());
+        if let Some(refusal) = standings()
+            .find_map(|standing| standing?.bar(composites))
+            .filter(|_| action == Action::Debit)
+        {
+            return Err(refusal);
+        }
+        // What a composite holds is for an event only if all of that belongs to one component.
+        let first = standings().next().flatten();
+        membership::hold(
+            composites,
+            wallet,
+            first.filter(|_| standings().all(|standing| standing == first)),
+        );
         let ending = match action {
             Action::Debit | Action::CheckBalance if wallet.is_suspended() => {
                 return Err(Refusal::Suspended);
@@ -146,20 +168,28 @@ impl<'a> Event<'a> {
         );
         (record.called, record.catalog_version) =
             (request.conditions.called.clone(), Some(context.version));
+        let mut cost = Amount::ZERO;
         for (service, &units) in self.services.iter_mut().zip(&self.units) {
             if action == Action::Debit {
                 service.consume(units, wallet, occasion);
             } else {
                 service.refund(units, wallet, occasion);
             }
-            service.explain(&mut record, context.prices);
+            cost += service.paid();
+            match service.standing.as_ref().and_then(|standing| standing.place(composites)) {
+                Some(place) => {
+                    composites[place].take(service.charges(context.prices), &wallet.payer().id)
+                }
+                None => service.charges(context.prices).explain(&mut record),
+            }
         }
-        outcome.reply.cost = Some(record.amount);
-        outcome.reply.debit = (action == Action::Debit).then_some(record.id);
+        outcome.reply.cost = Some(cost);
+        outcome.reply.debit =
+            (action == Action::Debit && !record.lines.is_empty()).then_some(record.id);
         if action == Action::Refund {
             record.reverse();
         }
-        outcome.record = Some(record);
+        outcome.record = (!record.lines.is_empty()).then_some(record);
         Ok(if action == Action::Debit { self.grants(context.prices) } else { Vec::new() })
     }
 

@@ -1,9 +1,10 @@
 //! The requests of a session: settle what is reported, then grant what is asked.
 
 use super::grant::Granter;
+use super::membership::{self, Standing};
 use super::service::{Occasion, ServiceUse};
 use super::session::{Session, State};
-use super::{Context, Demand, Outcome};
+use super::{Composite, Context, Demand, Outcome};
 use crate::balance::Wallet;
 use crate::model::{
     CreditReply, CreditRequest, Grant, Origin, Quantities, Refusal, RequestKind, ServiceKey,
@@ -15,6 +16,7 @@ pub(super) fn charge(
     request: &CreditRequest,
     session: &mut Session,
     wallet: Option<&mut Wallet>,
+    composites: &mut [Composite],
     context: Context<'_>,
 ) -> Outcome {
     let (terminates, at) =
@@ -47,7 +49,8 @@ pub(super) fn charge(
 
     let (called, prompted) = (session.conditions.called.clone(), session.prompted.take());
     let occasion = Occasion { context, called: called.as_deref(), at, immediate: false };
-    let mut exchange = Exchange { session, wallet, occasion, terminates, prompted, disputes: 0 };
+    let mut exchange =
+        Exchange { session, wallet, composites, occasion, terminates, prompted, disputes: 0 };
     let settled: Vec<_> = services.iter().map(|service| exchange.settle(service)).collect();
     let replies = exchange.grant(services, &settled);
     exchange.follow_up(&settled, conditions_changed);
@@ -66,6 +69,7 @@ fn refuse_all(request: &CreditRequest, refusal: Option<Refusal>) -> Outcome {
 struct Exchange<'a> {
     session: &'a mut Session,
     wallet: &'a mut Wallet,
+    composites: &'a mut [Composite],
     occasion: Occasion<'a>,
     terminates: bool,
     /// What we had asked of the client before this request.
@@ -104,7 +108,8 @@ impl Exchange<'_> {
         if services.len() >= limits::SERVICES {
             return Err(Refusal::TooMany);
         }
-        let choice = self.choose(
+        let (choice, standing) = self.choose(
+            None,
             &request.key,
             request.qos_class,
             (request.asked.unwrap_or_default() + used.unwrap_or_default()).special_unit(),
@@ -119,29 +124,48 @@ impl Exchange<'_> {
             self.wallet,
             began,
         ));
-        Ok(self.session.services.len() - 1)
+        let index = self.session.services.len() - 1;
+        self.rehome(index, standing);
+        Ok(index)
+    }
+
+    fn rehome(&mut self, index: usize, standing: Option<Standing>) {
+        self.session.rehome(
+            index,
+            standing,
+            self.composites,
+            self.wallet,
+            self.occasion.context.prices,
+        );
     }
 
     fn choose(
         &self,
+        current: Option<&Standing>,
         key: &ServiceKey,
         qos_class: Option<u32>,
         counts: Option<Unit>,
-    ) -> Result<Choice, Refusal> {
+    ) -> Result<(Choice, Option<Standing>), Refusal> {
         let Session { conditions, started, .. } = &*self.session;
-        self.occasion.context.prices.choose(Facts {
-            key,
-            conditions,
-            qos_class,
-            plan: self.wallet.plan(),
-            started: *started,
-            counts,
-        })
+        membership::choose(
+            Facts {
+                key,
+                conditions,
+                qos_class,
+                plan: self.wallet.plan(),
+                started: *started,
+                counts,
+            },
+            current,
+            self.composites,
+            self.occasion.context.prices,
+        )
     }
 
     /// What would price a service of the session as things are now.
-    fn choose_again(&self, service: &ServiceUse) -> Result<Choice, Refusal> {
+    fn choose_again(&self, service: &ServiceUse) -> Result<(Choice, Option<Standing>), Refusal> {
         self.choose(
+            service.standing.as_ref(),
             &service.key,
             service.qos_class,
             Some(service.unit(self.occasion.context.prices)),
@@ -163,44 +187,51 @@ impl Exchange<'_> {
     fn settle(&mut self, request: &ServiceRequest) -> Settled {
         let used = if self.session.offline { self.offline_usage(request) } else { request.used };
         let mut asks = request.asked.filter(|_| !self.terminates);
-        let place = self.find(request, used).and_then(|index| {
-            let (service, prices) =
-                (&mut self.session.services[index], self.occasion.context.prices);
-            service.qos_class = request.qos_class.or(service.qos_class);
-            // A redirected client that comes back need not say that it wants a grant.
-            asks = asks.or((service.redirected && used.is_none() && !self.terminates)
-                .then(Quantities::default));
-            match used.map(|used| {
-                if request.cumulative { service.since_last_report(used, prices) } else { used }
-            }) {
-                Some(used) if self.session.offline => {
-                    self.disputes += u64::from(!service.consume(
-                        used.of(service.unit(prices)),
-                        self.wallet,
-                        self.occasion,
-                    ));
+        let place =
+            self.find(request, used).and_then(|index| {
+                let (service, prices) =
+                    (&mut self.session.services[index], self.occasion.context.prices);
+                service.qos_class = request.qos_class.or(service.qos_class);
+                // A redirected client that comes back need not say that it wants a grant.
+                asks = asks.or((service.redirected && used.is_none() && !self.terminates)
+                    .then(Quantities::default));
+                let is_total = request.cumulative
+                    || (self.terminates
+                        && !self.session.offline
+                        && service.meter.service(prices).cumulative);
+                match used.map(|used| {
+                    if is_total { service.since_last_report(used, prices) } else { used }
+                }) {
+                    Some(used) if self.session.offline => {
+                        self.disputes += u64::from(!service.consume(
+                            used.of(service.unit(prices)),
+                            self.wallet,
+                            self.occasion,
+                        ));
+                    }
+                    Some(used) => {
+                        self.disputes += u64::from(service.report(
+                            used,
+                            request.used_after_change,
+                            self.wallet,
+                            self.occasion,
+                        ))
+                    }
+                    None if asks.is_some() => drop(service.release(self.wallet)),
+                    None => {}
                 }
-                Some(used) => {
-                    self.disputes += u64::from(service.report(
-                        used,
-                        request.used_after_change,
-                        self.wallet,
-                        self.occasion,
-                    ))
+                // A session that is being stopped stays where it is for its last report.
+                if service.holds_grant() || self.terminates || self.session.stopped {
+                    return Ok(index);
                 }
-                None if asks.is_some() => drop(service.release(self.wallet)),
-                None => {}
-            }
-            if service.holds_grant() || self.terminates {
-                return Ok(index);
-            }
-            let choice = self.choose_again(&self.session.services[index]);
-            let rerated = choice.and_then(|choice| {
-                self.session.services[index].rerate(choice, self.wallet, self.occasion)
+                let choice = self.choose_again(&self.session.services[index]);
+                let rerated = choice.and_then(|(choice, standing)| {
+                    self.rehome(index, standing);
+                    self.session.services[index].rerate(choice, self.wallet, self.occasion)
+                });
+                // That nothing could follow matters only to a client that asks for more.
+                if asks.is_some() { rerated.map(|()| index) } else { Ok(index) }
             });
-            // That nothing could follow matters only to a client that asks for more.
-            if asks.is_some() { rerated.map(|()| index) } else { Ok(index) }
-        });
         Settled { place, asks }
     }
 
@@ -251,8 +282,20 @@ impl Exchange<'_> {
         if let Some(refusal) = self.barred() {
             return Err(refusal);
         }
+        let index = place?;
+        let standing = self.session.services[index].standing.as_ref();
+        if self.session.sponsored
+            && standing.and_then(|standing| standing.sponsor(self.composites))
+                != self.session.sponsor.as_ref()
+        {
+            return Err(Refusal::Suspended);
+        }
+        if let Some(refusal) = standing.and_then(|standing| standing.bar(self.composites)) {
+            return Err(refusal);
+        }
+        self.session.report_to(self.composites, self.wallet, Some(index));
         let yields = self.prompted == Some(Demand::Yield);
-        Granter::new(&mut self.session.services, place?, self.wallet, self.occasion)
+        Granter::new(&mut self.session.services, index, self.wallet, self.occasion)
             .grant(asked, yields)
             .ok_or(Refusal::NoCredit)
     }
@@ -261,6 +304,7 @@ impl Exchange<'_> {
     fn advise(&mut self, index: usize, reply: &mut ServiceReply, asked: bool) {
         let Context { prices, policy, .. } = self.occasion.context;
         if let Some(grant) = &mut reply.grant {
+            self.session.report_to(self.composites, self.wallet, Some(index));
             grant.last =
                 !Granter::new(&mut self.session.services, index, self.wallet, self.occasion)
                     .can_go_on();
@@ -291,7 +335,9 @@ impl Exchange<'_> {
         } else if conditions_changed
             && left_out.any(|service| {
                 service.holds_grant()
-                    && self.choose_again(service).as_ref() != Ok(service.meter.choice())
+                    && !self
+                        .choose_again(service)
+                        .is_ok_and(|(choice, _)| choice == *service.meter.choice())
             })
         {
             self.session.summon(Demand::Report, self.occasion.context.now);
@@ -315,7 +361,8 @@ impl Exchange<'_> {
             .or(self.barred().filter(|_| self.session.state == State::Unstarted))
             .filter(|_| !self.terminates && !goes_on);
 
-        let Self { session, wallet, occasion, terminates, prompted, disputes } = self;
+        let Self { session, wallet, composites, occasion, terminates, prompted, disputes } = self;
+        session.warn(settled.iter().filter_map(|settled| settled.place.ok()), composites, wallet);
         session.services.retain(|service| !service.is_blank());
         let used = !session.services.is_empty();
         if session.state == State::Unstarted && (used || (refusal.is_none() && !terminates)) {
@@ -330,8 +377,10 @@ impl Exchange<'_> {
         {
             session.summon(Demand::Stop, occasion.context.now);
         }
-        let record =
-            (recorded && !session.is_open()).then(|| session.record(wallet, occasion.context));
+        session.part_from(composites, wallet, occasion.context.prices);
+        let record = (recorded && !session.is_open())
+            .then(|| session.record(wallet, occasion.context))
+            .flatten();
 
         let is_short = |reply: &ServiceReply| {
             reply.refusal == Some(Refusal::NoCredit) || reply.grant.is_some_and(|grant| grant.last)

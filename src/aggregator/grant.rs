@@ -40,7 +40,7 @@ impl<'a> Granter<'a> {
                 let covered = services.iter().filter(|service| {
                     counts(service) && limits.covers(&service.purpose(occasion).service)
                 });
-                covered.map(|service| service.paid() + service.reserved()).sum()
+                covered.map(|service| service.paid_in_all() + service.reserved()).sum()
             };
             let in_session = limits
                 .session

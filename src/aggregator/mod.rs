@@ -5,20 +5,25 @@
 //! proves afterwards that the stored results add up.
 
 mod audit;
+mod composite;
 mod event;
 mod exchange;
 mod fees;
 mod grant;
+mod membership;
 mod record;
 mod refund;
 mod service;
 mod session;
 mod summons;
+mod tab;
 
 use std::time::Duration;
 
 pub(crate) use audit::{Audit, AuditReport};
+pub(crate) use composite::{Composite, CompositeView};
 pub(crate) use fees::{Seller, Unsold};
+pub(crate) use membership::sponsor_for;
 pub(crate) use record::{Record, RecordLine};
 pub(crate) use session::{Answer, Session, Summary};
 pub(crate) use summons::{Demand, Summons};
@@ -70,18 +75,20 @@ pub(crate) struct Outcome {
     pub(crate) short: bool,
 }
 
-/// Applies a request that is not a duplicate. `wallet` is `None` if the user is unknown.
+/// Applies a request that is not a duplicate. `wallet` is `None` if the user is unknown;
+/// `composites` are the user's.
 pub(crate) fn charge(
     request: &CreditRequest,
     session: &mut Session,
     mut wallet: Option<&mut Wallet>,
+    composites: &mut [Composite],
     context: Context<'_>,
 ) -> Outcome {
     let mut outcome = match request.kind {
         RequestKind::Event(action) => {
-            event::charge(request, action, wallet.as_deref_mut(), context)
+            event::charge(request, action, wallet.as_deref_mut(), composites, context)
         }
-        _ => exchange::charge(request, session, wallet.as_deref_mut(), context),
+        _ => exchange::charge(request, session, wallet.as_deref_mut(), composites, context),
     };
     outcome.reply.balance = wallet.map(|wallet| wallet.payer().balance());
     session.debit = outcome.reply.debit.or(session.debit);
@@ -115,10 +122,12 @@ pub(crate) fn abandon(
     session: &mut Session,
     lost: bool,
     wallet: &mut Wallet,
+    composites: &mut [Composite],
     context: Context<'_>,
-) -> Record {
+) -> Option<Record> {
     session.close(if lost { session::State::Lost } else { session::State::TimedOut }, wallet);
     session.heard = context.now;
+    session.part_from(composites, wallet, context.prices);
     session.record(wallet, context)
 }
 

@@ -27,7 +27,7 @@ pub(crate) struct Record {
     pub(crate) ended: Time,
     #[n(6)]
     pub(crate) called: Option<String>,
-    /// What left the payer's balance; negative for a refund. The lines add up to it.
+    /// What left the payer's balance, and sponsors'; negative for a refund. The lines add up to it.
     #[n(7)]
     pub(crate) amount: Amount,
     /// Usage past a grant took the balance below its floor.
@@ -46,6 +46,9 @@ pub(crate) struct Record {
     /// It comes from accounting records, after the fact.
     #[n(15)]
     pub(crate) offline: bool,
+    /// The id in the catalog, if it is a composite's; `session` is then the composite's own id.
+    #[n(16)]
+    pub(crate) composite: Option<String>,
     /// Where the money went.
     #[n(11)]
     #[serde(skip)]
@@ -68,6 +71,9 @@ pub(crate) enum Ending {
     /// Its client restarted, or no longer knew it.
     #[n(5)]
     Lost,
+    /// A composite lost a required component.
+    #[n(6)]
+    Stopped,
     /// A plan's fee or a bundle's price.
     #[n(4)]
     Fee,
@@ -86,6 +92,9 @@ pub(crate) struct RecordLine {
     /// Reported beside `used`, but not believed and not charged.
     #[n(3)]
     pub(crate) disputed: Units,
+    /// Who paid for this line, if not the record's payer.
+    #[n(5)]
+    pub(crate) payer: Option<AccountId>,
     #[n(4)]
     #[serde(skip)]
     pub(super) sources: Sources,
@@ -111,6 +120,7 @@ impl RecordLine {
             rating_group,
             past_grant: Units::ZERO,
             disputed: Units::ZERO,
+            payer: None,
             sources: Sources::default(),
         }
     }
@@ -140,6 +150,7 @@ impl Record {
             refund_of: None,
             refunded_by: None,
             offline: false,
+            composite: None,
             lines: Vec::new(),
             postings: Books::default(),
         }

@@ -5,7 +5,9 @@ use std::time::Duration;
 use minicbor::{Decode, Encode};
 
 use super::Context;
-use super::record::{Record, RecordLine, Sources};
+use super::membership::Standing;
+use super::record::{RecordLine, Sources};
+use super::tab::Tab;
 use crate::balance::{Books, Measure, Overuse, Purpose, Reservation, ServiceName, Wallet};
 use crate::model::{Amount, Quantities, Refusal, ServiceKey, Time, Unit, Units};
 use crate::rating::{Choice, Meter, Price, PriceList, Service, Usage};
@@ -71,6 +73,11 @@ pub(super) struct ServiceUse {
     /// It has no grant, and its client redirects or restricts the user meanwhile.
     #[n(14)]
     pub(super) redirected: bool,
+    #[n(15)]
+    pub(super) standing: Option<Standing>,
+    /// What it had paid, and what was disputed, before it last joined or left a composite.
+    #[n(16)]
+    earlier: (Amount, Units),
 }
 
 /// Usage with its price, and what it counts towards the tariff's tiers.
@@ -105,6 +112,8 @@ impl ServiceUse {
             qos_class: None,
             short: false,
             redirected: false,
+            standing: None,
+            earlier: Default::default(),
         };
         service.prepare(wallet, occasion);
         service
@@ -151,6 +160,11 @@ impl ServiceUse {
         self.price.net - self.bonus - self.written_off
     }
 
+    /// The same with what has been cut off.
+    pub(super) fn paid_in_all(&self) -> Amount {
+        self.paid() + self.earlier.0
+    }
+
     /// What it has put into the organisation's accounts.
     pub(super) fn postings(&self) -> Books {
         let mut books =
@@ -169,7 +183,9 @@ impl ServiceUse {
 
     /// It has had neither a grant nor usage, so there is nothing to remember.
     pub(super) fn is_blank(&self) -> bool {
-        (self.grant + self.past_grant + self.disputed).is_zero() && !self.redirected
+        (self.grant + self.meter.used() + self.past_grant + self.disputed + self.earlier.1)
+            .is_zero()
+            && !self.redirected
     }
 
     pub(super) fn release(&mut self, wallet: &mut Wallet) -> Option<Reservation> {
@@ -262,7 +278,7 @@ impl ServiceUse {
     pub(super) fn since_last_report(&self, total: Quantities, prices: &PriceList) -> Quantities {
         Quantities::only(
             self.unit(prices),
-            total.of(self.unit(prices)) - self.meter.used() - self.disputed,
+            total.of(self.unit(prices)) - self.meter.used() - self.disputed - self.earlier.1,
         )
     }
 
@@ -336,11 +352,22 @@ impl ServiceUse {
         lines
     }
 
-    /// Adds itself to a charge record.
-    pub(super) fn explain(&self, record: &mut Record, prices: &PriceList) {
-        record.lines.extend(self.lines(prices));
-        record.amount += self.paid();
-        record.overdrawn |= self.overdrew;
-        record.postings += self.postings();
+    /// Its part of a charge record.
+    pub(super) fn charges(&self, prices: &PriceList) -> Tab {
+        Tab { lines: self.lines(prices), postings: self.postings(), overdrawn: self.overdrew }
+    }
+
+    pub(super) fn is_unused(&self) -> bool {
+        self.meter.is_unused() && self.disputed.is_zero()
+    }
+
+    /// Gives up its charges so far, and goes on from nothing.
+    pub(super) fn cut(&mut self, prices: &PriceList) -> Tab {
+        let charges = if self.is_unused() { Tab::default() } else { self.charges(prices) };
+        self.earlier = (self.paid_in_all(), self.earlier.1 + self.disputed);
+        (self.price, self.bonus, self.written_off, self.past_grant, self.disputed, self.overdrew) =
+            Default::default();
+        self.meter.cut();
+        charges
     }
 }

@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 
 use super::record::{Ending, Record};
 use super::service::ServiceUse;
+use super::tab::Tab;
 use super::{Context, Demand, Summons};
 use crate::balance::Wallet;
 use crate::model::{
@@ -82,6 +83,15 @@ pub(crate) struct Session {
     /// The user's group, whose limits may change.
     #[n(21)]
     pub(crate) group: Option<AccountId>,
+    /// Its own charges from before a service joined a composite.
+    #[n(22)]
+    pub(super) tab: Tab,
+    /// A service of it has belonged to a composite.
+    #[n(23)]
+    pub(super) composed: bool,
+    /// Its sponsor pays for a component of a composite, and for nothing else.
+    #[n(24)]
+    pub(crate) sponsored: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
@@ -166,6 +176,9 @@ impl Session {
             stopped: false,
             debit: None,
             group: None,
+            tab: Tab::default(),
+            composed: false,
+            sponsored: false,
         })
     }
 
@@ -232,7 +245,7 @@ impl Session {
 
     /// What the user has paid for it so far.
     pub(crate) fn paid(&self) -> Amount {
-        self.services.iter().map(ServiceUse::paid).sum()
+        self.services.iter().map(ServiceUse::paid_in_all).sum()
     }
 
     pub(crate) fn reserved(&self) -> Amount {
@@ -254,7 +267,13 @@ impl Session {
     }
 
     /// Its charge record, which keeps its id when late usage makes it be written again.
-    pub(super) fn record(&mut self, wallet: &Wallet, context: Context<'_>) -> Record {
+    /// It has none if all its charges are in composites.
+    pub(super) fn record(&mut self, wallet: &Wallet, context: Context<'_>) -> Option<Record> {
+        let own = || self.services.iter().filter(|service| !(self.composed && service.is_unused()));
+        if self.composed && self.tab.lines.is_empty() && own().next().is_none() {
+            return None;
+        }
+        let charges: Vec<_> = own().map(|service| service.charges(context.prices)).collect();
         let ending = match self.state {
             State::TimedOut => Ending::TimedOut,
             State::Lost => Ending::Lost,
@@ -266,9 +285,7 @@ impl Session {
         (record.called, record.catalog_version) =
             (self.conditions.called.clone(), Some(self.version));
         record.offline = self.offline;
-        for service in &self.services {
-            service.explain(&mut record, context.prices);
-        }
-        record
+        std::iter::once(&self.tab).chain(&charges).for_each(|charges| charges.explain(&mut record));
+        Some(record)
     }
 }

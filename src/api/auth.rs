@@ -1,4 +1,4 @@
-//! Who is asking: the administrator, or one service.
+//! Who is asking: the administrator, one service, or the service broker.
 
 use aws_lc_rs::digest;
 use axum::extract::{RawPathParams, Request, State};
@@ -9,11 +9,12 @@ use subtle::ConstantTimeEq;
 
 use super::problem::Problem;
 use super::{Api, Shared};
+use crate::model::AccountId;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Caller {
     Admin,
-    /// The service that the route is about.
+    /// The service, or the broker, that the route is for.
     Service,
 }
 
@@ -57,24 +58,25 @@ pub(super) async fn admin(
     Ok(next.run(request).await)
 }
 
-/// Lets in the administrator, and the service whose `id` is in the path.
-pub(super) async fn service(
-    State(api): Shared,
-    path: RawPathParams,
+/// Lets in the administrator, and whoever has the token that is kept under `holder`.
+async fn let_in(
+    api: &Api,
+    holder: &[u8],
+    whose: &str,
     mut request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
     let refused = || {
         Problem::new(
             StatusCode::UNAUTHORIZED,
-            "send this service's token, or the admin token, as `Authorization: Bearer TOKEN`",
+            format!("send {whose} token, or the admin token, as `Authorization: Bearer TOKEN`"),
         )
     };
     let mut caller = Caller::Admin;
     if !api.is_admin(request.headers()) {
-        let shown = sha256(bearer(request.headers()).ok_or_else(refused)?.as_bytes());
-        let id = path.iter().find(|(name, _)| *name == "id").ok_or_else(refused)?.1.to_owned();
-        let access = api.read(move |reader| reader.service_access(id.as_bytes())).await?;
+        let (shown, holder) =
+            (sha256(bearer(request.headers()).ok_or_else(refused)?.as_bytes()), holder.to_vec());
+        let access = api.read(move |reader| reader.service_access(&holder)).await?;
         caller = access
             .token_digest
             .filter(|digest| same(digest, &shown))
@@ -83,4 +85,27 @@ pub(super) async fn service(
     }
     request.extensions_mut().insert(caller);
     Ok(next.run(request).await)
+}
+
+/// For the service whose `id` is in the path.
+pub(super) async fn service(
+    State(api): Shared,
+    path: RawPathParams,
+    request: Request,
+    next: Next,
+) -> Result<Response, Problem> {
+    let id = path
+        .iter()
+        .find(|(name, _)| *name == "id")
+        .and_then(|(_, id)| id.parse().ok())
+        .unwrap_or_else(AccountId::nobody);
+    let_in(&api, id.as_ref(), "this service's", request, next).await
+}
+
+pub(super) async fn broker(
+    State(api): Shared,
+    request: Request,
+    next: Next,
+) -> Result<Response, Problem> {
+    let_in(&api, AccountId::broker().as_ref(), "the broker's", request, next).await
 }

@@ -4,6 +4,7 @@
 mod accounts;
 mod auth;
 mod charging;
+mod composites;
 mod documents;
 mod extract;
 mod listener;
@@ -120,6 +121,12 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(charging::update))
         .routes(routes!(charging::end))
         .route_layer(middleware::from_fn_with_state(api.clone(), auth::service));
+    let for_broker = OpenApiRouter::new()
+        .routes(routes!(composites::open))
+        .routes(routes!(composites::show, composites::end))
+        .routes(routes!(composites::add_component, composites::remove_component))
+        .routes(routes!(services::put_broker_webhook))
+        .route_layer(middleware::from_fn_with_state(api.clone(), auth::broker));
     let (router, mut document) = OpenApiRouter::with_openapi(Document::openapi())
         .routes(routes!(accounts::list))
         .routes(routes!(accounts::show, accounts::put))
@@ -146,9 +153,12 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(sessions::reauthorise))
         .routes(routes!(sessions::trace))
         .routes(routes!(records::list))
+        .routes(routes!(records::revenue))
+        .routes(routes!(services::issue_broker_token, services::revoke_broker_token))
         .routes(routes!(records::audit))
         .route_layer(middleware::from_fn_with_state(api.clone(), auth::admin))
         .merge(for_services)
+        .merge(for_broker)
         .routes(routes!(status::health))
         .routes(routes!(status::readiness))
         .routes(routes!(status::metrics))

@@ -9,7 +9,7 @@ use utoipa::openapi::{Content, OpenApi, Ref, ResponseBuilder};
 
 use crate::catalog::FileError;
 use crate::engine::EngineError;
-use crate::model::Invalid;
+use crate::model::{Invalid, Refusal};
 
 const MEDIA_TYPE: &str = "application/problem+json";
 
@@ -38,6 +38,13 @@ impl From<EngineError> for Problem {
         let status = match error {
             EngineError::NoAccount(_) | EngineError::NotFound(_) => StatusCode::NOT_FOUND,
             EngineError::NoCredit(_) => StatusCode::PAYMENT_REQUIRED,
+            EngineError::Refused(refusal, _) => match refusal {
+                Refusal::NoCredit => StatusCode::PAYMENT_REQUIRED,
+                Refusal::Suspended => StatusCode::FORBIDDEN,
+                Refusal::UnknownSession => StatusCode::NOT_FOUND,
+                Refusal::TooMany => StatusCode::CONFLICT,
+                _ => StatusCode::UNPROCESSABLE_ENTITY,
+            },
             EngineError::Conflict(_) => StatusCode::CONFLICT,
             EngineError::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
             EngineError::Store(_) | EngineError::Stopped => StatusCode::SERVICE_UNAVAILABLE,

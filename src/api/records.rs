@@ -2,15 +2,15 @@
 
 use axum::Json;
 use axum::extract::State;
-use serde::Deserialize;
-use utoipa::IntoParams;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 
 use super::Shared;
 use super::extract::{Order, Query, page_size};
 use super::problem::Problem;
 use crate::aggregator::{AuditReport, Record};
 use crate::engine::{Page, Paging};
-use crate::model::{AccountId, Serial, Time};
+use crate::model::{AccountId, Amount, Serial, Time};
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -43,6 +43,37 @@ pub(super) async fn list(
         limit: page_size(limit)?,
     };
     Ok(Json(api.read(move |reader| reader.records(account.as_ref(), paging)).await?))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Span {
+    /// Only what was booked at or after this time.
+    from: Option<Time>,
+    /// Only what was booked before this time.
+    to: Option<Time>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct ProviderTotal {
+    provider: String,
+    amount: Amount,
+}
+
+/// Add up the lines of charge records by provider
+#[utoipa::path(get, path = "/v1/revenue", params(Span), responses((status = OK, body = Page<ProviderTotal>)))]
+pub(super) async fn revenue(
+    State(api): Shared,
+    Query(Span { from, to }): Query<Span>,
+) -> Result<Json<Page<ProviderTotal>>, Problem> {
+    let totals = api.read(move |reader| reader.revenue(from, to)).await?;
+    Ok(Json(Page {
+        items: totals
+            .into_iter()
+            .map(|(provider, amount)| ProviderTotal { provider, amount })
+            .collect(),
+        next: None,
+    }))
 }
 
 /// Prove from the stored data that every balance is explained

@@ -1,4 +1,4 @@
-//! Routes that set a service without Diameter up: its token, and how it is interrupted.
+//! Routes that set up a service without Diameter, or the service broker: a token, and a webhook.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -9,11 +9,11 @@ use base64::prelude::{BASE64_STANDARD, Engine as _};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Shared;
 use super::auth::{Caller, random_bytes, sha256};
 use super::documents::Done;
 use super::extract::{Body, Path};
 use super::problem::Problem;
+use super::{Api, Shared};
 use crate::engine::Interrupt;
 use crate::model::{AccountId, limits};
 
@@ -32,6 +32,10 @@ pub(super) async fn issue_token(
     Path(id): Path<AccountId>,
 ) -> Result<Json<Token>, Problem> {
     api.publisher.check_service(&id.to_string()).await?;
+    new_token(&api, id).await
+}
+
+async fn new_token(api: &Api, id: AccountId) -> Result<Json<Token>, Problem> {
     let token = hex::encode(random_bytes()?);
     let digest = sha256(token.as_bytes());
     api.engine.change_access(id, |access| access.token_digest = Some(digest)).await?;
@@ -72,6 +76,16 @@ pub(super) async fn put_interrupt(
     Body(Hook { url }): Body<Hook>,
 ) -> Result<Json<HookSecret>, Problem> {
     api.publisher.check_service(&id.to_string()).await?;
+    new_hook(&api, id, caller, from, url).await
+}
+
+async fn new_hook(
+    api: &Api,
+    id: AccountId,
+    caller: Caller,
+    from: SocketAddr,
+    url: String,
+) -> Result<Json<HookSecret>, Problem> {
     let parsed = url.parse::<Uri>().ok().filter(|parsed| {
         matches!(parsed.scheme_str(), Some("http" | "https")) && url.len() <= limits::TEXT_BYTES
     });
@@ -86,7 +100,9 @@ pub(super) async fn put_interrupt(
     if caller == Caller::Service && host.trim_matches(['[', ']']).parse::<IpAddr>() != Ok(own) {
         return Err(Problem::new(
             StatusCode::FORBIDDEN,
-            format!("a service may name only its own address, {own}; the admin token may name any"),
+            format!(
+                "this token may name only its own address, {own}; the admin token may name any"
+            ),
         ));
     }
     let key = random_bytes()?.to_vec();
@@ -103,4 +119,30 @@ pub(super) async fn delete_interrupt(
 ) -> Result<Json<Done>, Problem> {
     api.engine.change_access(id, |access| access.interrupt = None).await?;
     Ok(Done::json())
+}
+
+/// Give the service broker a token, in place of any that it had
+///
+/// It opens the routes under /v1/composites, and /v1/broker/webhook.
+#[utoipa::path(post, path = "/v1/broker/token", responses((status = OK, body = Token)))]
+pub(super) async fn issue_broker_token(State(api): Shared) -> Result<Json<Token>, Problem> {
+    new_token(&api, AccountId::broker()).await
+}
+
+/// Revoke the broker's token, and withdraw its webhook
+#[utoipa::path(delete, path = "/v1/broker/token", responses((status = OK, body = Done)))]
+pub(super) async fn revoke_broker_token(State(api): Shared) -> Result<Json<Done>, Problem> {
+    api.engine.change_access(AccountId::broker(), |access| *access = Default::default()).await?;
+    Ok(Done::json())
+}
+
+/// Register where the broker is told that a composite has degraded or ended
+#[utoipa::path(put, path = "/v1/broker/webhook", request_body = Hook, responses((status = OK, body = HookSecret)))]
+pub(super) async fn put_broker_webhook(
+    State(api): Shared,
+    Extension(caller): Extension<Caller>,
+    Extension(from): Extension<SocketAddr>,
+    Body(Hook { url }): Body<Hook>,
+) -> Result<Json<HookSecret>, Problem> {
+    new_hook(&api, AccountId::broker(), caller, from, url).await
 }

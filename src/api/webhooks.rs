@@ -1,4 +1,4 @@
-//! Delivering the outbox to the operator's webhook.
+//! Delivering the outbox to the operator's webhook, and to the service broker's.
 //!
 //! A letter leaves the outbox only after the receiver has accepted it, so it may arrive twice but
 //! is not lost. Its id tells the receiver which it has seen.
@@ -11,8 +11,8 @@ use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
 use super::HookClient;
-use crate::engine::{self, Engine, EngineError, Letter, register};
-use crate::model::{Serial, Time};
+use crate::engine::{self, Engine, EngineError, Interrupt, Letter, register};
+use crate::model::{AccountId, Serial, Time};
 
 const POLL: Duration = Duration::from_millis(250);
 /// The pause after a failure starts at a second, and doubles up to this.
@@ -22,22 +22,20 @@ const GIVE_UP_AFTER: Duration = Duration::from_secs(3 * 86_400);
 const WINDOW: usize = 1000;
 
 pub(crate) struct Webhook {
-    url: String,
-    key: Vec<u8>,
+    operator: Option<Interrupt>,
     client: HookClient,
     deliveries: IntCounterVec,
     backlog: IntGauge,
 }
 
 impl Webhook {
-    pub(crate) fn new(url: String, key: Vec<u8>, registry: &Registry) -> Self {
+    pub(crate) fn new(operator: Option<Interrupt>, registry: &Registry) -> Self {
         let deliveries = Opts::new(
             "tariffa_webhook_deliveries_total",
             "Calls of the webhook: delivered, failed, or given up.",
         );
         Self {
-            url,
-            key,
+            operator,
             client: HookClient::default(),
             deliveries: register(registry, IntCounterVec::new(deliveries, &["result"])),
             backlog: register(
@@ -50,10 +48,10 @@ impl Webhook {
         }
     }
 
-    async fn post(&self, letter: &Letter) -> Result<(), String> {
+    async fn post(&self, letter: &Letter, to: &Interrupt) -> Result<(), String> {
         let mut body = serde_json::json!(letter.notice);
         body["timestamp"] = letter.time.to_string().into();
-        match self.client.post(&self.url, &self.key, &letter.id.to_string(), &body).await? {
+        match self.client.post(&to.url, &to.key, &letter.id.to_string(), &body).await? {
             200..300 => Ok(()),
             status => Err(format!("it answered {status}")),
         }
@@ -87,9 +85,13 @@ struct Courier {
 impl Courier {
     async fn round(&mut self) -> engine::Result<()> {
         let (reader, floor) = (self.engine.reader(), self.floor);
-        let letters = spawn_blocking(move || reader.outbox(floor, WINDOW))
-            .await
-            .map_err(|_| EngineError::Stopped)??;
+        let read = move || {
+            Ok::<_, EngineError>((
+                reader.outbox(floor, WINDOW)?,
+                reader.service_access(AccountId::broker().as_ref())?.interrupt,
+            ))
+        };
+        let (letters, broker) = spawn_blocking(read).await.map_err(|_| EngineError::Stopped)??;
         self.webhook.backlog.set(letters.len().try_into().unwrap_or(i64::MAX));
         self.floor = letters.first().map_or(self.floor, |oldest| oldest.id);
         // A letter that fails holds up only the later ones about the same account.
@@ -98,7 +100,7 @@ impl Courier {
             let (id, subject) = (letter.id, letter.notice.subject().clone());
             let waits = held_up.contains(&subject)
                 || self.failed.get(&id).is_some_and(|(next, _)| engine::now() < *next);
-            if !waits && self.settle(letter).await {
+            if !waits && self.settle(letter, broker.as_ref()).await {
                 self.failed.remove(&id);
                 self.engine.delivered(id).await?;
             } else {
@@ -109,7 +111,12 @@ impl Courier {
     }
 
     /// Tries a letter once. Says whether that was the last time.
-    async fn settle(&mut self, letter: Letter) -> bool {
+    async fn settle(&mut self, letter: Letter, broker: Option<&Interrupt>) -> bool {
+        let Some(to) =
+            broker.filter(|_| letter.notice.is_for_broker()).or(self.webhook.operator.as_ref())
+        else {
+            return true;
+        };
         let id = letter.id;
         let count = |result| self.webhook.deliveries.with_label_values(&[result]).inc();
         if letter.time + GIVE_UP_AFTER < engine::now() && self.failed.contains_key(&id) {
@@ -117,7 +124,7 @@ impl Courier {
             count("given_up");
             return true;
         }
-        let Err(cause) = self.webhook.post(&letter).await else {
+        let Err(cause) = self.webhook.post(&letter, to).await else {
             count("delivered");
             return true;
         };

@@ -1,10 +1,10 @@
-//! News about an account, for the operator's webhook.
+//! News about an account, for the operator's webhook or the service broker's.
 
 use minicbor::{Decode, Encode};
 use serde::Serialize;
 
 use super::Account;
-use crate::model::{AccountId, Amount};
+use crate::model::{AccountId, Amount, SessionId};
 
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode, Serialize)]
 #[serde(tag = "type", content = "data")]
@@ -39,6 +39,28 @@ pub(crate) enum Notice {
         #[n(1)]
         plan: String,
     },
+    /// A component has given way, since credit is low.
+    #[n(3)]
+    #[serde(rename = "composite.degraded")]
+    Degraded {
+        #[n(0)]
+        account: AccountId,
+        #[n(1)]
+        composite: SessionId,
+        #[n(2)]
+        component: String,
+    },
+    /// A composite has its charge record.
+    #[n(4)]
+    #[serde(rename = "composite.ended")]
+    Ended {
+        #[n(0)]
+        account: AccountId,
+        #[n(1)]
+        composite: SessionId,
+        #[n(2)]
+        cost: Amount,
+    },
 }
 
 impl Notice {
@@ -53,11 +75,17 @@ impl Notice {
         account.profile.thresholds.as_deref().unwrap_or(usual).iter().filter_map(crossing).collect()
     }
 
+    pub(crate) fn is_for_broker(&self) -> bool {
+        matches!(self, Self::Degraded { .. } | Self::Ended { .. })
+    }
+
     /// Notices about one subject are delivered in order.
     pub(crate) fn subject(&self) -> &AccountId {
         match self {
             Self::Low { account, .. }
             | Self::Restored { account, .. }
+            | Self::Degraded { account, .. }
+            | Self::Ended { account, .. }
             | Self::Unpaid { account, .. } => account,
         }
     }

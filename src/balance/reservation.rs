@@ -78,7 +78,13 @@ impl Wallet {
         mut wanted: Units,
         room: fn(&Bundle) -> Units,
     ) -> Vec<Share> {
-        let own = self.user.account.bundles.iter().map(|bundle| (false, bundle));
+        let own = self
+            .user
+            .account
+            .bundles
+            .iter()
+            .filter(|_| !self.spares_user)
+            .map(|bundle| (false, bundle));
         let sponsored = self
             .sponsor
             .iter()
@@ -128,6 +134,13 @@ impl Wallet {
         reservation
     }
 
+    /// Changes a plain reservation from `held` to `wanted`, or as near as the funds allow.
+    pub(crate) fn hold(&mut self, held: Amount, wanted: Amount) -> Amount {
+        let new = wanted.min(self.payer().available() + held).at_least_zero();
+        self.payer_mut().reserved += new - held;
+        new
+    }
+
     pub(crate) fn release(&mut self, reservation: &Reservation) {
         self.change_holds(reservation, -reservation.money, |held, units| held - units);
     }
@@ -139,7 +152,9 @@ impl Wallet {
         change: fn(Units, Units) -> Units,
     ) {
         self.payer_mut().reserved += money;
-        self.user.account.spending.hold(&reservation.service, money);
+        if !self.spares_user {
+            self.user.account.spending.hold(&reservation.service, money);
+        }
         if let Some((tariff, units)) = &reservation.tier {
             self.user.account.spending.count(tariff, |_, held| *held = change(*held, *units));
         }

@@ -34,6 +34,8 @@ pub(crate) struct Wallet {
     pub(crate) user: Party,
     /// `None` if the user pays.
     pub(crate) sponsor: Option<Party>,
+    /// The sponsor pays for a component, which leaves the user's bundles and limits untouched.
+    pub(crate) spares_user: bool,
     /// What the command has changed in the organisation's accounts.
     pub(crate) postings: Books,
     pub(crate) notices: Vec<Notice>,
@@ -48,6 +50,7 @@ impl Wallet {
         Self {
             user,
             sponsor,
+            spares_user: false,
             postings: Books::default(),
             notices: Vec::new(),
             now,
@@ -95,7 +98,7 @@ impl Wallet {
 
     /// The user's limits, if they are about that service.
     pub(crate) fn limits_on(&self, service: &ServiceName) -> Option<&UsageLimits> {
-        self.user.limits().filter(|limits| limits.covers(service))
+        self.user.limits().filter(|limits| !self.spares_user && limits.covers(service))
     }
 
     pub(crate) fn discount(&self, purpose: &Purpose<'_>) -> Percent {
@@ -126,6 +129,7 @@ impl Wallet {
         });
         let in_month = profile
             .monthly_limit
+            .filter(|_| !self.spares_user)
             .map(|limit| limit - spending.in_month(self.now) - spending.held(|_| true));
         [in_period, in_month]
             .into_iter()
@@ -142,7 +146,9 @@ impl Wallet {
     pub(crate) fn pay(&mut self, service: &ServiceName, amount: Amount) {
         if !amount.is_zero() {
             let limit = self.limits_on(service).and_then(|limits| limits.period);
-            self.user.account.spending.spend(amount, limit.as_ref(), &self.zone, self.now);
+            if !self.spares_user {
+                self.user.account.spending.spend(amount, limit.as_ref(), &self.zone, self.now);
+            }
             self.pay_fee(amount);
         }
     }

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::composites::{Known, WrittenComposite};
 use super::deck::DeckSummary;
 use super::offers::{WrittenBundle, WrittenPlan};
 use super::services::WrittenService;
@@ -35,6 +36,7 @@ struct Written {
     tariff: Vec<tariffs::Written>,
     bundle: Vec<WrittenBundle>,
     plan: Vec<WrittenPlan>,
+    composite: Vec<WrittenComposite>,
     calendar: WrittenCalendar,
 }
 
@@ -73,6 +75,7 @@ impl Catalog {
         let tariffs = catalog.add_tariffs(&files)?;
         catalog.add_offers(&files)?;
         catalog.add_services(&files, &tariffs)?;
+        catalog.add_composites(&files, &tariffs)?;
         if catalog.prices.services.is_empty() {
             catalog.warnings.push(FileError::new(
                 &config.node.catalog,
@@ -137,6 +140,19 @@ impl Catalog {
         for (plan, file) in all(files, |written| &written.plan) {
             plans.add(file, &plan.id)?;
             self.offers.plans.push(plan.build(file, &bundles)?);
+        }
+        Ok(())
+    }
+
+    fn add_composites(&mut self, files: &Files, tariffs: &Ids<'_>) -> Result<()> {
+        let mut ids = Ids::new("composite");
+        for (composite, file) in all(files, |written| &written.composite) {
+            ids.add(file, &composite.id)?;
+            let tariff =
+                |id: &Spanned<String>| tariffs.find(file, id).map(|found| self.tariffs[found].1);
+            let composition =
+                composite.build(&Known { file, prices: &self.prices, tariff: &tariff })?;
+            self.prices.compositions.push(composition);
         }
         Ok(())
     }

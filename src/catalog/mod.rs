@@ -2,6 +2,7 @@
 //! accounts. Whatever is wrong with one is a [`FileError`] with its place and its cause.
 
 mod accounts;
+mod composites;
 mod config;
 mod dates;
 mod deck;

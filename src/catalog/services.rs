@@ -23,6 +23,7 @@ pub(super) struct WrittenService {
     #[serde(rename = "type")]
     pub(super) kind: Option<String>,
     charged: Option<bool>,
+    final_usage: Option<FinalUsage>,
     /// Percent of a grant.
     threshold: Option<u8>,
     holding_time: Option<Lapse>,
@@ -30,6 +31,13 @@ pub(super) struct WrittenService {
     triggers: Vec<Trigger>,
     redirect: Option<String>,
     restrict: Option<Restriction>,
+}
+
+#[derive(PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum FinalUsage {
+    Incremental,
+    Cumulative,
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -82,6 +90,7 @@ impl WrittenService {
             kind: self.kind.clone(),
             quota,
             charged,
+            cumulative: self.final_usage == Some(FinalUsage::Cumulative),
             ..Service::new(self.id.get_ref(), provider, tariff)
         })
     }

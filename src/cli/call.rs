@@ -45,7 +45,7 @@ pub(super) struct Details {
     rating_group: Option<u32>,
     /// The Service-Context-Id [default: 3GPP's for calls, data or messages]
     #[arg(long, value_name = "ID")]
-    context: Option<String>,
+    pub(super) context: Option<String>,
     /// When the session starts [default: now]
     #[arg(long, value_name = "RFC3339")]
     at: Option<Time>,
@@ -92,12 +92,12 @@ impl Call {
             .with_context(|| format!("cannot connect to the server at {address}"))
     }
 
-    /// Runs the session, and reports each request and its answer.
-    pub(super) async fn place(&self, config: &Config) -> Result<Value> {
-        let (unit, context, wanted) = match (self.octets, self.events) {
-            (Some(octets), _) => (Unit::Octet, "32251@3gpp.org", octets),
-            (_, Some(events)) => (Unit::Event, "32274@3gpp.org", events),
-            _ => (Unit::Second, "32260@3gpp.org", self.seconds.unwrap_or(0)),
+    /// Connects, and sends nothing yet.
+    pub(super) async fn prepare(&self, config: &Config) -> Result<Flow> {
+        let (unit, context) = match (self.octets, self.events) {
+            (Some(_), _) => (Unit::Octet, "32251@3gpp.org"),
+            (_, Some(_)) => (Unit::Event, "32274@3gpp.org"),
+            _ => (Unit::Second, "32260@3gpp.org"),
         };
         let (kind, user) = self.user.parts();
         let client = self.connect(config).await?;
@@ -116,14 +116,20 @@ impl Call {
             called: self.called.clone(),
             charging_id: None,
         };
-        let mut flow = Flow {
+        Ok(Flow {
             session,
             client,
             unit,
             start: self.details.at.unwrap_or_else(crate::engine::now).timestamp().as_second(),
             used: 0,
             steps: Vec::new(),
-        };
+        })
+    }
+
+    /// Runs the session, and reports each request and its answer.
+    pub(super) async fn place(&self, config: &Config) -> Result<Value> {
+        let mut flow = self.prepare(config).await?;
+        let (unit, wanted) = (flow.unit, self.octets.or(self.events).or(self.seconds).unwrap_or(0));
         let ran =
             if unit == Unit::Event { flow.event(wanted).await } else { flow.session(wanted).await };
         flow.client.close().await;
@@ -135,8 +141,8 @@ impl Call {
     }
 }
 
-struct Flow {
-    client: Client,
+pub(super) struct Flow {
+    pub(super) client: Client,
     session: Session,
     unit: Unit,
     start: i64,
@@ -145,7 +151,12 @@ struct Flow {
 }
 
 impl Flow {
-    async fn send(&mut self, kind: u32, asked: Option<u64>, used: Option<u64>) -> Result<Verdict> {
+    pub(super) async fn send(
+        &mut self,
+        kind: u32,
+        asked: Option<u64>,
+        used: Option<u64>,
+    ) -> Result<Verdict> {
         self.used += used.unwrap_or(0);
         let elapsed = if self.unit == Unit::Second { self.used } else { 0 };
         let request = Request {

@@ -5,22 +5,23 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::Args;
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::task::block_in_place;
 use ureq::http::Method;
 
 use super::call::{self, Call};
-use super::output::{say, text};
+use super::output::{self, items, say, text};
 use super::remote::Remote;
 use super::serve::{self, Server};
 use super::setup::{self, Init};
 use super::{account, records};
 use crate::catalog::Config;
+use crate::diameter::credit;
 use crate::model::Amount;
 
 /// Id, number and balance.
-const USERS: [(&str, &str, &str); 2] =
-    [("ada", "+41790000001", "100"), ("bob", "+41790000002", "22")];
+const USERS: [(&str, &str, &str); 3] =
+    [("ada", "+41790000001", "100"), ("bob", "+41790000002", "22"), ("cy", "+41790000003", "60")];
 const CALLED: &str = "+41440000000";
 
 #[derive(Args)]
@@ -90,10 +91,55 @@ fn fund_users(remote: &Remote) -> Result<()> {
     Ok(())
 }
 
+/// A composite: the broker speaks HTTP, and the film is one Diameter session.
+async fn watch_film(config: &Config, remote: &Remote, viewer: &str) -> Result<()> {
+    let id = setup::random_word()?;
+    let broker = |method, path: &str, body: &Value| {
+        block_in_place(|| remote.send(method, &format!("/v1/composites{path}"), None, body))
+    };
+    broker(
+        Method::POST,
+        "",
+        &json!({ "id": id, "account": "cy", "composite": "tv", "components": ["film", "adverts"] }),
+    )?;
+    let mut film = Call {
+        user: viewer.parse()?,
+        seconds: None,
+        octets: None,
+        events: None,
+        called: None,
+        details: call::Details::default(),
+    };
+    film.details.context = Some("film@a.example".into());
+    let mut film = film.prepare(config).await?;
+    film.send(credit::INITIAL, None, None).await?;
+    let adverts = format!("/{id}/components/adverts");
+    for (method, path, kind, seconds) in [
+        (Method::DELETE, &adverts, credit::UPDATE, 600),
+        (Method::PUT, &adverts, credit::UPDATE, 300),
+        (Method::DELETE, &format!("/{id}"), credit::TERMINATION, 720),
+    ] {
+        broker(method, path, &Value::Null)?;
+        film.send(kind, None, Some(seconds)).await?;
+    }
+    film.client.close().await;
+    let record =
+        &block_in_place(|| remote.get("/v1/records?account=cy&order=newest&limit=1"))?["items"][0];
+    let lines = output::columns(
+        items(&record["lines"]),
+        &["service", "provider", "tariff", "used", "amount"],
+    );
+    say(format_args!(
+        "Cy watches a film, turns its adverts off, and later on again. One record, for {}:\n{lines}\n",
+        text(&record["amount"])
+    ));
+    Ok(())
+}
+
 async fn show(config: &Config, file: &Path) -> Result<()> {
     let remote = Remote::new(config)?;
     block_in_place(|| fund_users(&remote))?;
-    let [(_, ada, _), (_, bob, _)] = USERS;
+    let [(_, ada, _), (_, bob, _), (_, cy, _)] = USERS;
     let mut charged = 0;
     for (story, user, seconds, events) in [
         ("Ada has 100, and calls for 130 s:", ada, Some(130), None),
@@ -117,6 +163,7 @@ async fn show(config: &Config, file: &Path) -> Result<()> {
         block_in_place(|| remote.list("/v1/records?order=newest&", Some(charged)))?;
     latest.reverse();
     say(format_args!("The charge records:\n{}\n", records::table(&latest)));
+    watch_film(config, &remote, cy).await?;
     let accounts = block_in_place(|| {
         USERS
             .iter()

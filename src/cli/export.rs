@@ -58,9 +58,12 @@ impl Format {
                         format!("{}: {}", text(&detail["reason"]), text(&detail["amount"]))
                     })
                     .collect();
+                // A sponsor's line names its own payer.
                 let words = OF_RECORD
                     .iter()
-                    .map(|key| &record[key])
+                    .map(|key| {
+                        Some(&line[key]).filter(|own| !own.is_null()).unwrap_or(&record[key])
+                    })
                     .chain(OF_LINE.iter().map(|key| &line[key]));
                 let figures = FIGURES
                     .iter()

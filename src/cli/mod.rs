@@ -4,6 +4,7 @@ mod account;
 mod asterisk;
 mod call;
 mod check;
+mod composite;
 mod demo;
 mod export;
 mod import;
@@ -66,6 +67,9 @@ enum Command {
     /// List open sessions, and stop them
     #[command(subcommand)]
     Session(session::Session),
+    /// Show and end composite services, and give their broker a token
+    #[command(subcommand)]
+    Composite(composite::Composite),
     /// Give tokens to services that charge over HTTP
     #[command(subcommand)]
     Service(session::Service),
@@ -111,6 +115,7 @@ pub(crate) fn run() -> ExitCode {
         Command::Account(account) => account.run(&global),
         Command::Session(session) => session.run(&global),
         Command::Service(service) => service.run(&global),
+        Command::Composite(composite) => composite.run(&global),
         Command::Trace(trace) => trace.run(&global),
         Command::Asterisk => asterisk::run(&global),
         Command::Records(records) => records.run(&global),

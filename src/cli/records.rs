@@ -30,6 +30,9 @@ pub(super) struct Records {
     /// Export them all to standard output, oldest first
     #[arg(long, value_name = "FORMAT", conflicts_with_all = ["limit", "json"])]
     format: Option<Format>,
+    /// Add their lines up by provider, for revenue sharing
+    #[arg(long, conflicts_with_all = ["account", "format", "limit"])]
+    by_provider: bool,
     /// Only the latest this many [default: 50 in a table, otherwise all]
     #[arg(long, value_name = "N")]
     limit: Option<usize>,
@@ -39,7 +42,7 @@ impl Records {
     pub(super) fn run(self, global: &Global) -> Result<()> {
         let config = global.load()?;
         let remote = Remote::new(&config)?;
-        let mut path = "/v1/records?".to_owned();
+        let mut path = if self.by_provider { "/v1/revenue?" } else { "/v1/records?" }.to_owned();
         if let Some(account) = &self.account {
             remote.get(&account_path(account, ""))?;
             path += &format!("account={}&", escaped(account));
@@ -47,6 +50,12 @@ impl Records {
         for (name, time) in [("from", self.from), ("to", self.to)] {
             let time = time.map(|time| config.node.timezone.parse(&time)).transpose()?;
             path.extend(time.map(|time| format!("{name}={}&", escaped(time))));
+        }
+        if self.by_provider {
+            global.output().show(&remote.get(&path)?, |totals| {
+                output::columns(items(&totals["items"]), &["provider", "amount"])
+            });
+            return Ok(());
         }
         if let Some(format) = self.format {
             let mut file = std::io::BufWriter::new(std::io::stdout().lock());

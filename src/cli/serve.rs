@@ -17,7 +17,7 @@ use crate::aggregator::Policy;
 use crate::api::{self, Api, HookClient, Publisher, Webhook};
 use crate::catalog::{Catalog, Config, LogFormat};
 use crate::diameter::{Endpoint, Links, Node, PeerRule, Target, Tracer, credit};
-use crate::engine::{Engine, Errands, register};
+use crate::engine::{Engine, Errands, Interrupt, register};
 use crate::mediation::{Demands, Mediation, Settings};
 use crate::model::Origin;
 use crate::store::Rocks;
@@ -137,10 +137,13 @@ impl Server {
     fn listen(&mut self, registry: &Registry, token: String, errands: Errands) -> Result<()> {
         let (links, tracer) = self.listen_for_diameter(registry)?;
         let (config, engine) = (&mut self.config, &self.engine);
-        if let Some(webhook) = &config.webhook {
-            let webhook = Webhook::new(webhook.url.0.clone(), webhook.key()?, registry);
-            self.listeners.spawn(webhook.run(engine.clone(), self.stop.clone()));
-        }
+        let operator = config
+            .webhook
+            .as_ref()
+            .map(|webhook| webhook.key().map(|key| Interrupt { url: webhook.url.0.clone(), key }));
+        self.listeners.spawn(
+            Webhook::new(operator.transpose()?, registry).run(engine.clone(), self.stop.clone()),
+        );
         let couriers = Arc::new((
             Demands::new(Arc::new(node(config)), links, registry),
             HookClient::default(),

@@ -22,6 +22,7 @@ const CATALOG: &[(&str, &str)] = &[
     ("catalog/abroad.toml", include_str!("../../config/catalog/abroad.toml")),
     ("catalog/offers.toml", include_str!("../../config/catalog/offers.toml")),
     ("catalog/services.toml", include_str!("../../config/catalog/services.toml")),
+    ("catalog/tv.toml", include_str!("../../config/catalog/tv.toml")),
     ("catalog/world.csv", include_str!("../../config/catalog/world.csv")),
 ];
 

@@ -141,4 +141,11 @@ codes! {
         REMAINING_BALANCE = 2021,
         REFUND_INFORMATION = 2022,
     }
+    vendor 32473, mandatory false {
+        COMPOSITE = 7001,
+        COMPOSITE_NAME = 7002,
+        COMPONENT_ADD = 7003,
+        COMPONENT_REMOVE = 7004,
+        COMPONENT_ACTIVE = 7005,
+    }
 }

@@ -6,11 +6,12 @@ use std::sync::LazyLock;
 use super::message::AVP_MANDATORY;
 use super::{Avp, Avps, DEPTH, Fault, Message, avp, result};
 
-const BUILT_IN: [&str; 4] = [
+const BUILT_IN: [&str; 5] = [
     include_str!("../../dictionaries/base.xml"),
     include_str!("../../dictionaries/credit-control.xml"),
     include_str!("../../dictionaries/network-access.xml"),
     include_str!("../../dictionaries/3gpp.xml"),
+    include_str!("../../dictionaries/tariffa.xml"),
 ];
 
 #[derive(Debug, Clone, Default)]

@@ -8,6 +8,7 @@ pub(super) const PARTITIONS: u8 = 64;
 
 /// What a key in the memory table starts with.
 pub(super) const ENDED_SESSION: &[u8] = b"s";
+pub(super) const ENDED_COMPOSITE: &[u8] = b"k";
 pub(super) const SPILLED_ANSWER: &[u8] = b"a";
 pub(super) const CHARGED_CALL: &[u8] = b"c";
 pub(super) const IDEMPOTENCY_KEY: &[u8] = b"i";

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use minicbor::{Decode, Encode};
 
 use super::cache::{Cache, Pending};
+use super::composites::Composites;
 use super::editions::{Edition, Editions, Prepared};
 use super::keys;
 use super::metrics::Tally;
@@ -16,7 +17,7 @@ use super::reader::Letter;
 use super::services::ServiceAccess;
 use super::sessions::Sessions;
 use crate::aggregator::{Policy, Record};
-use crate::balance::{Account, Books, Movement, Party, UsageLimits, Wallet};
+use crate::balance::{Account, Books, Movement, Notice, Party, UsageLimits, Wallet};
 use crate::model::{AccountId, CreditReply, Identity, Serial, Time};
 use crate::rating::Registration;
 use crate::store::{Batch, Expiring, Result, Store, StoreError, Table};
@@ -58,6 +59,7 @@ pub(super) struct Ledger {
     pub(super) records: Cache<[u8; 8], Record>,
     pub(super) services: Cache<AccountId, ServiceAccess>,
     pub(super) sessions: Sessions,
+    pub(super) composites: Composites,
     pub(super) editions: Editions,
     pub(super) renewals: Renewals,
     partitions: Cache<[u8; 1], Partition>,
@@ -85,6 +87,7 @@ impl Ledger {
                 &mut editions,
                 now + policy.validity.min(policy.session_timeout),
             )?,
+            composites: Composites::open(&*store, &policy)?,
             records: Cache::new(Table::Records, b"", 0),
             services: Cache::new(Table::Services, b"", 0),
             renewals: Renewals::default(),
@@ -108,7 +111,7 @@ impl Ledger {
             &mut self.services,
             &mut self.partitions,
         ];
-        own.into_iter().chain(self.sessions.caches())
+        own.into_iter().chain(self.sessions.caches()).chain(self.composites.caches())
     }
 
     /// Everything that has changed since the last seal. At most one batch may be uncommitted.
@@ -118,7 +121,11 @@ impl Ledger {
         self.renewals.sealed();
         (
             batch,
-            Tally { open_sessions: self.sessions.index.len(), ..std::mem::take(&mut self.tally) },
+            Tally {
+                open_sessions: self.sessions.index.len(),
+                open_composites: self.composites.len(),
+                ..std::mem::take(&mut self.tally)
+            },
         )
     }
 
@@ -129,6 +136,7 @@ impl Ledger {
     /// Does what is due. No batch may be uncommitted.
     pub(super) fn tick(&mut self, now: Time) -> Result<()> {
         self.editions.retire(self.policy.memory, &mut self.batch, now);
+        self.time_composites_out(now)?;
         self.supervise(now)?;
         self.renew_plans(now)
     }
@@ -210,8 +218,10 @@ impl Ledger {
 
     pub(super) fn put_record(&mut self, record: Record) {
         let id = record.id.to_bytes();
-        for account in std::iter::once(&record.account)
-            .chain((record.payer != record.account).then_some(&record.payer))
+        let sponsors = record.lines.iter().filter_map(|line| line.payer.as_ref());
+        for account in sponsors
+            .chain([&record.account, &record.payer])
+            .collect::<std::collections::BTreeSet<_>>()
         {
             self.batch.put_encoded(Table::RecordsByAccount, &keys::under(account, &id), &[]);
         }
@@ -225,17 +235,22 @@ impl Ledger {
         if self.policy.thresholds.is_none() {
             wallet.notices.clear();
         }
-        let changed = wallet.postings != Books::default() || !wallet.notices.is_empty();
         for notice in wallet.notices {
-            let id = self.next_serial(&payer, now);
-            self.batch.put(Table::Outbox, &id.to_bytes(), &Letter { id, time: now, notice });
+            self.post(&payer, notice, now);
         }
-        if changed {
+        if wallet.postings != Books::default() {
             self.partition_changed(&payer, wallet.postings);
         }
         for party in std::iter::once(wallet.user).chain(wallet.sponsor) {
             self.accounts.put(party.account.id.clone(), party.account);
         }
+    }
+
+    /// Puts a notice into the outbox.
+    pub(super) fn post(&mut self, payer: &AccountId, notice: Notice, now: Time) {
+        let id = self.next_serial(payer, now);
+        self.batch.put(Table::Outbox, &id.to_bytes(), &Letter { id, time: now, notice });
+        self.partition_changed(payer, Books::default());
     }
 
     fn partition_changed(&mut self, payer: &AccountId, postings: Books) {

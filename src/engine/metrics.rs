@@ -23,6 +23,7 @@ pub(crate) fn register<M: Collector + Clone + 'static>(
 #[derive(Default)]
 pub(super) struct Tally {
     pub(super) open_sessions: usize,
+    pub(super) open_composites: usize,
     pub(super) duplicates: u64,
     pub(super) disputes: u64,
     pub(super) time_outs: u64,
@@ -33,6 +34,7 @@ pub(super) struct Tally {
 #[derive(Clone)]
 pub(super) struct Metrics {
     open_sessions: IntGauge,
+    open_composites: IntGauge,
     duplicates: IntCounter,
     disputes: IntCounter,
     time_outs: IntCounter,
@@ -51,6 +53,10 @@ impl Metrics {
             open_sessions: register(
                 registry,
                 IntGauge::new("tariffa_sessions_open", "Sessions that are open."),
+            ),
+            open_composites: register(
+                registry,
+                IntGauge::new("tariffa_composites_open", "Composites that have no record yet."),
             ),
             duplicates: counter(
                 "tariffa_duplicate_requests_total",
@@ -77,6 +83,7 @@ impl Metrics {
 
     pub(super) fn count(&self, tally: &Tally) {
         self.open_sessions.set(tally.open_sessions.try_into().unwrap_or(i64::MAX));
+        self.open_composites.set(tally.open_composites.try_into().unwrap_or(i64::MAX));
         self.duplicates.inc_by(tally.duplicates);
         self.disputes.inc_by(tally.disputes);
         self.time_outs.inc_by(tally.time_outs);

@@ -6,6 +6,7 @@
 
 mod accounts;
 mod cache;
+mod composites;
 mod editions;
 mod import;
 mod index;
@@ -29,6 +30,7 @@ use tokio::sync::{Semaphore, oneshot};
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use accounts::{Deposit, Holder};
+pub(crate) use composites::Opening;
 pub(crate) use import::{ImportReport, NewAccount};
 pub(crate) use metrics::{SECONDS_BUCKETS, register};
 pub(crate) use reader::{Letter, Page, Paging, Reader};
@@ -38,9 +40,12 @@ pub(crate) use supervision::{Errand, Response};
 
 use self::ledger::Ledger;
 use self::writer::Message;
-use crate::aggregator::{Demand, Policy, Session, Summary};
+use crate::aggregator::{CompositeView, Demand, Policy, Session, Summary};
 use crate::balance::{Account, Bundle, Movement, Offers, Profile, UsageLimits};
-use crate::model::{AccountId, CreditReply, CreditRequest, Invalid, Serial, SessionId, Time};
+use crate::model::{
+    AccountId, CompositeOrder, CreditReply, CreditRequest, Invalid, Refusal, Serial, SessionId,
+    Time,
+};
 use crate::rating::{PriceList, Registration};
 use crate::store::{Store, StoreError, Table};
 
@@ -59,6 +64,8 @@ pub(crate) enum EngineError {
     Conflict(String),
     #[error("{0}")]
     NoCredit(String),
+    #[error("{1}")]
+    Refused(Refusal, String),
     #[error(transparent)]
     Invalid(#[from] Invalid),
     #[error("the store failed: {0}")]
@@ -160,6 +167,20 @@ impl Engine {
         keyed: Keyed,
     ) -> Result<CreditReply> {
         self.run(move |ledger, now| ledger.credit_keyed(request, keyed, now)).await
+    }
+
+    /// A service broker's order, which opens the composite first if there is an `opening`.
+    pub(crate) async fn order(
+        &self,
+        id: SessionId,
+        opening: Option<Opening>,
+        order: CompositeOrder,
+    ) -> Result<CompositeView> {
+        self.run(move |ledger, now| Ok(ledger.order(&id, opening, &order, now)?.view())).await
+    }
+
+    pub(crate) async fn composite(&self, id: SessionId) -> Result<CompositeView> {
+        self.run(move |ledger, now| Ok(ledger.composite(&id, now)?.view())).await
     }
 
     pub(crate) async fn change_access(

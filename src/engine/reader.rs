@@ -1,5 +1,6 @@
 //! Queries. They read what is committed, and never hold up the writer.
 
+use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -12,7 +13,7 @@ use super::ledger::Partition;
 use super::{EngineError, Result, ServiceAccess, keys};
 use crate::aggregator::{Audit, AuditReport, Record, Session};
 use crate::balance::{Account, Books, Movement, Notice, UsageLimits};
-use crate::model::{AccountId, Identity, Serial, Time};
+use crate::model::{AccountId, Amount, Identity, Serial, Time};
 use crate::rating::Registration;
 use crate::store::{self, Range, Read, Store, StoreError, Table};
 
@@ -121,6 +122,24 @@ impl Reader {
         })
     }
 
+    /// The sum of the lines of each provider, in the records that were booked in a span of time.
+    pub(crate) fn revenue(
+        &self,
+        from: Option<Time>,
+        to: Option<Time>,
+    ) -> Result<BTreeMap<String, Amount>> {
+        let (range, mut totals) = (
+            Paging { from, to, newest_first: false, cursor: None, limit: 0 }.range(None),
+            BTreeMap::new(),
+        );
+        self.each_in(self.store(), Table::Records, range, |record: Record| {
+            for line in record.lines {
+                *totals.entry(line.rated.provider).or_default() += line.rated.amount;
+            }
+        })?;
+        Ok(totals)
+    }
+
     pub(crate) fn sessions(&self, after: Option<&[u8]>, limit: usize) -> Result<Page<Session>> {
         let range = Range {
             from: after.map(|id| keys::under(&id, &[])).unwrap_or_default(),
@@ -178,14 +197,24 @@ impl Reader {
         Ok(page)
     }
 
-    /// Goes through a whole table, unless the server stops first.
     fn each<T: for<'b> Decode<'b, ()>>(
         &self,
         stored: &dyn Read,
         table: Table,
+        visit: impl FnMut(T),
+    ) -> Result<()> {
+        self.each_in(stored, table, Range::default(), visit)
+    }
+
+    /// Goes through a range of a table, unless the server stops first.
+    fn each_in<T: for<'b> Decode<'b, ()>>(
+        &self,
+        stored: &dyn Read,
+        table: Table,
+        range: Range,
         mut visit: impl FnMut(T),
     ) -> Result<()> {
-        stored.scan(table, Range::default(), &mut |key, value| {
+        stored.scan(table, range, &mut |key, value| {
             visit(store::decode(table, key, value)?);
             Ok(if self.stopped.is_cancelled() {
                 ControlFlow::Break(())
@@ -203,6 +232,7 @@ impl Reader {
         self.each(&*stored, Table::Movements, |movement| audit.movement(&movement))?;
         self.each(&*stored, Table::Records, |record| audit.record(&record))?;
         self.each(&*stored, Table::Sessions, |session| audit.open_session(&session))?;
+        self.each(&*stored, Table::Composites, |composite| audit.composite(&composite))?;
         self.each(&*stored, Table::Accounts, |account| audit.account(&account))?;
         self.each(&*stored, Table::Partitions, |partition: Partition| books += partition.books)?;
         Ok(audit.finish(books))

@@ -8,10 +8,11 @@ use super::index::{Index, Listing};
 use super::keys;
 use super::ledger::Ledger;
 use super::supervision::Chores;
-use crate::aggregator::{self, Context, Outcome, Record, Session};
-use crate::balance::Wallet;
+use crate::aggregator::{self, Context, Outcome, Policy, Record, Session};
+use crate::balance::{Overuse, Wallet};
 use crate::model::{
-    Action, CreditReply, CreditRequest, Refusal, RequestKind, SessionId, Time, limits,
+    AccountId, Action, CreditReply, CreditRequest, Identity, Refusal, RequestKind, SessionId, Time,
+    limits,
 };
 use crate::store::{Expiring, Read, Result, Table};
 
@@ -73,6 +74,9 @@ impl Sessions {
 impl Ledger {
     pub(super) fn credit(&mut self, request: &CreditRequest, now: Time) -> Result<CreditReply> {
         self.notice_restart(request.origin.as_ref(), now)?;
+        if let Some(order) = &request.order {
+            return self.order_by_request(request, order, now);
+        }
         let latest = self.editions.latest();
         let Some(session) =
             self.session(&request.session, now)?.or_else(|| Session::begin(request, latest, now))
@@ -127,6 +131,24 @@ impl Ledger {
             }
         }
 
+        // What is told after the fact cannot be placed among a composite's changes.
+        let is_live = !request.offline && request.kind != RequestKind::Event(Action::Refund);
+        let mut composites = match &wallet {
+            Some(wallet) if is_live => self.composites_of(&wallet.user.account.id)?,
+            _ => Vec::new(),
+        };
+        let is_event = matches!(request.kind, RequestKind::Event(_));
+        if let Some(usual) = wallet
+            .as_mut()
+            .filter(|_| !composites.is_empty() && (is_event || session.account.is_none()))
+            && let Some(sponsor) =
+                aggregator::sponsor_for(request, usual, &composites, &edition.prices)
+        {
+            *usual = self.wallet(usual.user.account.clone(), Some(&sponsor), &edition, now)?;
+            usual.spares_user = true;
+            session.sponsored |= !is_event;
+        }
+
         // A request must not fall between the end of a period and the timer that renews it.
         if let Some(wallet) = wallet.as_mut().filter(|wallet| wallet.is_usual()) {
             self.renew(wallet, &newest, now);
@@ -138,9 +160,13 @@ impl Ledger {
         let (listing, was_known) =
             (Listing::of(&session), session.is_open() && session.charging_id().is_some());
         let available = wallet.as_ref().map(|wallet| wallet.payer().available());
-        let context =
-            Context { now, policy: &self.policy, version, prices: &edition.prices, serial };
-        let outcome = aggregator::charge(request, &mut session, wallet.as_mut(), context);
+        // A component's sponsor is never overdrawn.
+        let lenient =
+            session.sponsored.then(|| Policy { overuse: Overuse::WriteOff, ..self.policy.clone() });
+        let policy = lenient.as_ref().unwrap_or(&self.policy);
+        let context = Context { now, policy, version, prices: &edition.prices, serial };
+        let outcome =
+            aggregator::charge(request, &mut session, wallet.as_mut(), &mut composites, context);
 
         if let Some(call) =
             call.filter(|_| !was_known && (session.is_open() || outcome.record.is_some()))
@@ -161,6 +187,7 @@ impl Ledger {
             self.put_wallet(wallet, now);
             self.share_funds(&payer, Some(&id), freed, short, now);
         }
+        self.keep_composites(composites, Some(&id), now)?;
         Ok(reply)
     }
 
@@ -235,7 +262,9 @@ impl Ledger {
     ) -> Result<Option<Wallet>> {
         let Some(account) = &session.account else { return Ok(None) };
         let user = self.known_account(account)?;
-        self.wallet(user, session.sponsor.as_ref(), edition, now).map(Some)
+        let mut wallet = self.wallet(user, session.sponsor.as_ref(), edition, now)?;
+        wallet.spares_user = session.sponsored;
+        Ok(Some(wallet))
     }
 
     /// A session stays with the accounts that it began with; an event says whose it is.
@@ -251,10 +280,16 @@ impl Ledger {
         if session.account.is_some() && !names_its_own {
             return self.wallet_of(session, edition, now);
         }
-        for identity in &request.identities {
+        let Some(account) = self.account_named(&request.identities)? else { return Ok(None) };
+        let user = self.known_account(&account)?;
+        self.usual_wallet(user, edition, now).map(Some)
+    }
+
+    /// The account of the first identity that has one.
+    pub(super) fn account_named(&mut self, identities: &[Identity]) -> Result<Option<AccountId>> {
+        for identity in identities {
             if let Some(account) = self.identities.get(&*self.store, identity)? {
-                let user = self.known_account(&account)?;
-                return self.usual_wallet(user, edition, now).map(Some);
+                return Ok(Some(account));
             }
         }
         Ok(None)

@@ -109,6 +109,7 @@ impl Ledger {
             StoreError(format!("the session {:?} has no account", id.to_string()))
         })?;
 
+        let mut composites = self.composites_of(&wallet.user.account.id)?;
         let (listing, serial, freed) = (
             Listing::of(&session),
             self.next_serial(&wallet.payer().id, now),
@@ -121,15 +122,15 @@ impl Ledger {
             prices: &edition.prices,
             serial,
         };
-        let record = aggregator::abandon(&mut session, lost, &mut wallet, context);
-        let payer = record.payer.clone();
-        self.keep(session, listing, Some(record), now);
+        let record = aggregator::abandon(&mut session, lost, &mut wallet, &mut composites, context);
+        let payer = wallet.payer().id.clone();
+        self.keep(session, listing, record, now);
         self.put_wallet(wallet, now);
         self.share_funds(&payer, None, freed, false, now);
-        Ok(())
+        self.keep_composites(composites, Some(id), now)
     }
 
-    fn summon_all(&mut self, mut sessions: Vec<SessionId>, demand: Demand, now: Time) {
+    pub(super) fn summon_all(&mut self, mut sessions: Vec<SessionId>, demand: Demand, now: Time) {
         let later = sessions.split_off(sessions.len().min(AT_ONCE));
         for id in sessions {
             self.change_session(&id, now, |session| session.summon(demand, now));

@@ -87,6 +87,7 @@ pub(super) fn write(
     // RFC 8506, section 4.1.3: the answer shows what could not be rated.
     if reply.refusal == Some(Refusal::NoTariff) {
         let named = [
+            avp::COMPOSITE,
             avp::MULTIPLE_SERVICES_CREDIT_CONTROL,
             avp::SERVICE_IDENTIFIER,
             avp::SERVICE_CONTEXT_ID,
@@ -99,6 +100,13 @@ pub(super) fn write(
     }
     if let Some(cost) = reply.cost {
         write_money(avp::COST_INFORMATION, cost, currency, answer);
+    }
+    if let Some(active) = &reply.components {
+        answer.group(avp::COMPOSITE, |composite| {
+            for service in active {
+                composite.bytes(avp::COMPONENT_ACTIVE, service);
+            }
+        });
     }
     if let Some(enough) = reply.enough_credit {
         answer.u32(avp::CHECK_BALANCE_RESULT, if enough { ENOUGH_CREDIT } else { NO_CREDIT });

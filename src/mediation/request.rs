@@ -7,8 +7,8 @@ use super::{Settings, conditions};
 use crate::diameter::avp::{self, Code};
 use crate::diameter::{Avp, Avps, Fault, Peer, credit, result};
 use crate::model::{
-    Action, CreditRequest, Currency, Identity, IdentityKind, Invalid, Origin, Quantities,
-    RequestKind, ServiceKey, ServiceRequest, Time, Units, limits,
+    Action, CompositeOrder, CreditRequest, Currency, Identity, IdentityKind, Invalid, Origin,
+    Quantities, RequestKind, ServiceKey, ServiceRequest, Time, Units, limits,
 };
 
 const UNIT_AFTER_TARIFF_CHANGE: u32 = 1;
@@ -69,6 +69,9 @@ pub(super) fn read(
     let kind = kind(top)?;
     let request = begin(top, top.require(avp::CC_REQUEST_NUMBER)?.u32()?, kind, from, settings)?;
 
+    if let Some(composite) = top.get(avp::COMPOSITE) {
+        return Ok(CreditRequest { order: Some(order(composite, &request)?), ..request });
+    }
     let mut services =
         at_most(top, avp::MULTIPLE_SERVICES_CREDIT_CONTROL, limits::SERVICES, |group| {
             service(group.group(), settings.currency)
@@ -104,6 +107,23 @@ pub(super) fn read(
     let refund_of =
         refund.map(|debit| debit.text().ok().and_then(|id| id.parse().ok()).unwrap_or_default());
     Ok(CreditRequest { multiple, services, refund_of, ..request })
+}
+
+fn order(composite: Avp<'_>, request: &CreditRequest) -> Result<CompositeOrder, Fault> {
+    let (avps, text) = (composite.group(), |avp: Avp<'_>| avp.text().map(String::from));
+    Ok(CompositeOrder {
+        composite: match request.kind {
+            RequestKind::Initial => Some(text(avps.require(avp::COMPOSITE_NAME)?)?),
+            RequestKind::Event(_) => {
+                return Err(Fault::invalid(composite, "an event cannot be a composite"));
+            }
+            _ => None,
+        },
+        add: at_most(avps, avp::COMPONENT_ADD, limits::COMPONENTS, text)?,
+        remove: at_most(avps, avp::COMPONENT_REMOVE, limits::COMPONENTS, text)?,
+        end: request.kind == RequestKind::Termination,
+        broker: request.origin.clone(),
+    })
 }
 
 fn kind(top: Avps<'_>) -> Result<RequestKind, Fault> {

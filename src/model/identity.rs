@@ -82,6 +82,11 @@ fn check_text(what: &str, text: &str, most_bytes: usize) -> Result<(), Invalid> 
 }
 
 impl AccountId {
+    /// The name under which the service broker's credentials are kept. No service can have it.
+    pub(crate) fn broker() -> Self {
+        Self("\u{1}broker".into())
+    }
+
     /// For pricing without a user. No account can have it.
     pub(crate) fn nobody() -> Self {
         Self("".into())

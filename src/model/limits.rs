@@ -28,3 +28,9 @@ pub(crate) const OPEN_SESSIONS: usize = 4_000_000;
 pub(crate) const IMPORT_ACCOUNTS: usize = 1_000;
 /// Items on one page of a list.
 pub(crate) const PAGE_ITEMS: usize = 1_000;
+/// Components of a composite, and rules of a component.
+pub(crate) const COMPONENTS: usize = 16;
+/// Services of open sessions that belong to one composite.
+pub(crate) const MEMBERS: usize = 64;
+/// Composites of one account that have no record yet.
+pub(crate) const COMPOSITES_OF_ACCOUNT: usize = 16;

@@ -25,7 +25,9 @@ pub(crate) use numbering::Numbering;
 pub(crate) use pattern::{AnyOf, Pattern};
 pub(crate) use percent::Percent;
 pub(crate) use reply::{Advice, CreditReply, FinalAction, Grant, Refusal, ServiceReply, Trigger};
-pub(crate) use request::{Action, CreditRequest, Origin, RequestKind, ServiceKey, ServiceRequest};
+pub(crate) use request::{
+    Action, CompositeOrder, CreditRequest, Origin, RequestKind, ServiceKey, ServiceRequest,
+};
 pub(crate) use serial::Serial;
 pub(crate) use time::Time;
 pub(crate) use units::{Quantities, Unit, Units};

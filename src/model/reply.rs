@@ -27,6 +27,9 @@ pub(crate) struct CreditReply {
     /// The charge record of a debit, by which a refund can name it.
     #[n(6)]
     pub(crate) debit: Option<Serial>,
+    /// For a broker: the components that are active.
+    #[n(7)]
+    pub(crate) components: Option<Vec<String>>,
 }
 
 impl CreditReply {

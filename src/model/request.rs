@@ -22,6 +22,20 @@ pub(crate) struct CreditRequest {
     pub(crate) offline: bool,
     /// The debit that a refund names.
     pub(crate) refund_of: Option<Serial>,
+    /// It is a service broker's, and about the composite with its Session-Id.
+    pub(crate) order: Option<CompositeOrder>,
+}
+
+/// What a service broker wants of a composite.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct CompositeOrder {
+    /// Its id in the catalog, if it is to be opened.
+    pub(crate) composite: Option<String>,
+    pub(crate) add: Vec<String>,
+    pub(crate) remove: Vec<String>,
+    pub(crate) end: bool,
+    /// The broker, if that speaks Diameter.
+    pub(crate) broker: Option<Origin>,
 }
 
 impl CreditRequest {
@@ -39,6 +53,7 @@ impl CreditRequest {
             origin: None,
             offline: false,
             refund_of: None,
+            order: None,
         }
     }
 }

@@ -78,6 +78,9 @@ struct Position {
     gross: Exact,
     #[n(5)]
     net: Exact,
+    /// The gross price of what has been cut off, which still counts towards the cap.
+    #[n(6)]
+    cut: Exact,
 }
 
 /// Further usage.
@@ -189,6 +192,18 @@ impl Meter {
             .map_or_else(|| Period::new(choice, discount), |earlier| self.periods.remove(earlier));
         self.periods.push(period);
         Ok(())
+    }
+
+    /// Starts again from a price of nothing. Fees are not owed again, and steps and caps go on.
+    pub(crate) fn cut(&mut self) {
+        let Position { gross, net, cut, .. } = &mut self.position;
+        (*cut, *gross, *net) = (cut.plus(*gross).unwrap_or(*cut), Exact::ZERO, Exact::ZERO);
+        self.periods = vec![Period::new(self.choice().clone(), self.period().discount)];
+    }
+
+    /// Whether it has counted nothing since it began, or was cut.
+    pub(crate) fn is_unused(&self) -> bool {
+        self.periods.iter().all(|period| period.used.is_zero())
     }
 
     /// The usage that is paid for in every part.
@@ -321,9 +336,12 @@ impl Meter {
             cost = capped(*so_far, cost, tariff.parts[index].cap, &mut note)?;
             (*so_far, added) = (so_far.plus(cost)?, added.plus(cost)?);
         }
-        added = capped(position.gross, added, tariff.cap, &mut |cause, units, cost| {
-            note(Item { part: None, cause, units, cost })
-        })?;
+        added = capped(
+            position.gross.plus(position.cut)?,
+            added,
+            tariff.cap,
+            &mut |cause, units, cost| note(Item { part: None, cause, units, cost }),
+        )?;
         position.gross = position.gross.plus(added)?;
         position.net = position.net.plus(added.less(period.discount)?)?;
         position.fees_due = false;

@@ -4,6 +4,7 @@
 //! follows one service of one session: it prices the total usage exactly, and can say why.
 
 mod bands;
+mod composition;
 mod deck;
 mod exact;
 mod explain;
@@ -19,6 +20,7 @@ mod tariff_map;
 pub(crate) mod testing;
 
 pub(crate) use bands::{Calendar, Days, Holiday, Window};
+pub(crate) use composition::{Component, Composition, Rule};
 pub(crate) use deck::{Deck, DeckRow, Prefix};
 pub(crate) use explain::Line;
 pub(crate) use formula::Formula;

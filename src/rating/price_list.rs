@@ -6,7 +6,7 @@ use std::sync::Arc;
 use minicbor::{Decode, Encode};
 use serde::Deserialize;
 
-use super::{Calendar, Deck, Part, QuotaRules, Rate, Source, Tariff, Term};
+use super::{Calendar, Composition, Deck, Part, QuotaRules, Rate, Source, Tariff, Term};
 use crate::model::{
     Access, Amount, AnyOf, Conditions, Direction, Pattern, Refusal, ServiceKey, Time, Trigger,
     Unit, Units,
@@ -31,6 +31,8 @@ pub(crate) struct PriceList {
     /// The tariff for amounts that a client names in money.
     #[n(6)]
     pub(crate) money: Option<usize>,
+    #[n(7)]
+    pub(crate) compositions: Vec<Composition>,
 }
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -53,6 +55,9 @@ pub(crate) struct Service {
     /// If not, its client is told that it need not ask.
     #[n(6)]
     pub(crate) charged: bool,
+    /// A termination reports the whole session, and not what was added since the last report.
+    #[n(7)]
+    pub(crate) cumulative: bool,
 }
 
 impl Service {
@@ -66,6 +71,7 @@ impl Service {
             kind: None,
             quota: QuotaRules::default(),
             charged: true,
+            cumulative: false,
         }
     }
 }
@@ -140,7 +146,7 @@ impl PriceList {
     }
 
     /// The first service that matches.
-    pub(crate) fn choose(&self, facts: Facts<'_>) -> Result<Choice, Refusal> {
+    pub(crate) fn service_for(&self, facts: Facts<'_>) -> Result<usize, Refusal> {
         let fits = |service: &Service| {
             facts
                 .conditions
@@ -152,7 +158,7 @@ impl PriceList {
         if !self.services[service].charged {
             return Err(Refusal::NotCharged);
         }
-        self.choose_terms(service, self.services[service].tariff, facts)
+        Ok(service)
     }
 
     /// What a tariff comes to for these facts.

@@ -49,10 +49,12 @@ pub(crate) enum Table {
     Registrations,
     /// Id of a service that has a token or an interruption.
     Services,
+    /// Id of a composite that has no record yet.
+    Composites,
 }
 
 impl Table {
-    const ALL: [(Self, &'static str); 14] = [
+    const ALL: [(Self, &'static str); 15] = [
         (Self::Accounts, "accounts"),
         (Self::Identities, "identities"),
         (Self::Sessions, "sessions"),
@@ -67,6 +69,7 @@ impl Table {
         (Self::Outbox, "outbox"),
         (Self::Registrations, "registrations"),
         (Self::Services, "services"),
+        (Self::Composites, "composites"),
     ];
 
     fn name(self) -> &'static str {

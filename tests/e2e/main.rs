@@ -4,6 +4,7 @@ mod allowances;
 mod api;
 mod asterisk;
 mod commands;
+mod composites;
 mod crashes;
 mod decks;
 mod events;

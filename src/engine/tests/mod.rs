@@ -1,5 +1,6 @@
 //! The money rules under random traffic, and what a failing store does.
 
+mod composites;
 mod tariffs;
 
 use std::collections::HashMap;

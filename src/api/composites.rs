@@ -1,0 +1,95 @@
+//! The service broker's routes.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+use super::extract::{Body, Path};
+use super::problem::Problem;
+use super::{Api, Shared};
+use crate::aggregator::CompositeView;
+use crate::engine::Opening;
+use crate::model::{AccountId, CompositeOrder, Invalid, SessionId, limits};
+
+type Answer = Result<Json<CompositeView>, Problem>;
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct NewComposite {
+    id: SessionId,
+    account: AccountId,
+    /// Its id in the catalog.
+    composite: String,
+    /// Those to add at once.
+    #[serde(default)]
+    components: Vec<String>,
+    /// The IMS-Charging-Identifier that picks it; its id does so too.
+    charging_id: Option<String>,
+}
+
+impl Api {
+    async fn order(&self, id: SessionId, order: CompositeOrder) -> Answer {
+        Ok(Json(self.engine.order(id, None, order).await?))
+    }
+}
+
+/// Open a composite
+///
+/// 402 if the funds do not cover its estimate. The same request again keeps it from timing out.
+#[utoipa::path(post, path = "/v1/composites", operation_id = "open_composite", request_body = NewComposite, responses((status = CREATED, body = CompositeView)))]
+pub(super) async fn open(
+    State(api): Shared,
+    Body(new): Body<NewComposite>,
+) -> Result<(StatusCode, Json<CompositeView>), Problem> {
+    let NewComposite { id, account, composite, components, charging_id } = new;
+    if components.len() > limits::COMPONENTS
+        || charging_id.as_ref().is_some_and(|id| id.len() > limits::TEXT_BYTES)
+    {
+        return Err(Invalid(format!(
+            "name at most {} components, and a charging_id of at most {} bytes",
+            limits::COMPONENTS,
+            limits::TEXT_BYTES
+        ))
+        .into());
+    }
+    let order =
+        CompositeOrder { composite: Some(composite), add: components, ..CompositeOrder::default() };
+    Ok((
+        StatusCode::CREATED,
+        Json(api.engine.order(id, Some(Opening { account, charging_id }), order).await?),
+    ))
+}
+
+/// Show a composite, with its running cost
+#[utoipa::path(get, path = "/v1/composites/{id}", operation_id = "show_composite", params(("id" = SessionId, Path)), responses((status = OK, body = CompositeView)))]
+pub(super) async fn show(State(api): Shared, Path(id): Path<SessionId>) -> Answer {
+    Ok(Json(api.engine.composite(id).await?))
+}
+
+/// End a composite
+///
+/// Its record is written when its components' sessions have reported.
+#[utoipa::path(delete, path = "/v1/composites/{id}", operation_id = "end_composite", params(("id" = SessionId, Path)), responses((status = OK, body = CompositeView)))]
+pub(super) async fn end(State(api): Shared, Path(id): Path<SessionId>) -> Answer {
+    api.order(id, CompositeOrder { end: true, ..CompositeOrder::default() }).await
+}
+
+/// Add a component
+#[utoipa::path(put, path = "/v1/composites/{id}/components/{service}", params(("id" = SessionId, Path), ("service" = String, Path)), responses((status = OK, body = CompositeView)))]
+pub(super) async fn add_component(
+    State(api): Shared,
+    Path((id, service)): Path<(SessionId, String)>,
+) -> Answer {
+    api.order(id, CompositeOrder { add: vec![service], ..CompositeOrder::default() }).await
+}
+
+/// Remove a component
+#[utoipa::path(delete, path = "/v1/composites/{id}/components/{service}", params(("id" = SessionId, Path), ("service" = String, Path)), responses((status = OK, body = CompositeView)))]
+pub(super) async fn remove_component(
+    State(api): Shared,
+    Path((id, service)): Path<(SessionId, String)>,
+) -> Answer {
+    api.order(id, CompositeOrder { remove: vec![service], ..CompositeOrder::default() }).await
+}
