@@ -10,4 +10,15 @@
   <avp code="7004" name="Component-Remove" type="UTF8String"/>
   <!-- In an answer: one for each component that is active. -->
   <avp code="7005" name="Component-Active" type="UTF8String"/>
+
+  <!-- Makes a request a partner's. Its Used-Service-Unit is then the session's total, in VU. -->
+  <avp code="7010" name="Roaming" type="Grouped"/>
+  <avp code="7011" name="Roaming-Service" type="UTF8String"/>
+  <avp code="7012" name="Roaming-Service-Type" type="UTF8String"/>
+  <!-- 1 if the user's limit for events applies. -->
+  <avp code="7013" name="Roaming-Event" type="Unsigned32"/>
+  <!-- In the last request: the number of the inter-domain record. -->
+  <avp code="7014" name="Roaming-Sequence" type="Unsigned64"/>
+  <!-- HMAC-SHA-256 of all that the request says, with the partners' secret. -->
+  <avp code="7015" name="Roaming-Signature" type="OctetString"/>
 </dictionary>

@@ -15,6 +15,7 @@ mod catalog;
 mod cli;
 mod diameter;
 mod engine;
+mod federation;
 mod mediation;
 mod model;
 mod rating;

@@ -26,6 +26,7 @@ pub(super) fn charge(
         called: request.conditions.called.as_deref(),
         at: request.at.unwrap_or(context.now),
         immediate: true,
+        visit: request.conditions.visit.as_ref(),
     };
     let mut outcome = Outcome::default();
     let mut apply = |wallet: &mut Wallet| {
@@ -183,6 +184,7 @@ impl<'a> Event<'a> {
                 None => service.charges(context.prices).explain(&mut record),
             }
         }
+        record.name_provider(occasion.visit);
         outcome.reply.cost = Some(cost);
         outcome.reply.debit =
             (action == Action::Debit && !record.lines.is_empty()).then_some(record.id);

@@ -48,7 +48,13 @@ pub(super) fn charge(
     let services = if implies { &implied } else { request.services.as_slice() };
 
     let (called, prompted) = (session.conditions.called.clone(), session.prompted.take());
-    let occasion = Occasion { context, called: called.as_deref(), at, immediate: false };
+    let occasion = Occasion {
+        context,
+        called: called.as_deref(),
+        at,
+        immediate: false,
+        visit: request.conditions.visit.as_ref(),
+    };
     let mut exchange =
         Exchange { session, wallet, composites, occasion, terminates, prompted, disputes: 0 };
     let settled: Vec<_> = services.iter().map(|service| exchange.settle(service)).collect();

@@ -22,6 +22,8 @@ pub(super) struct Granter<'a> {
     purpose: Purpose<'a>,
     /// What the limits for a session and for an event leave.
     room: Amount,
+    /// What all services have paid and reserved.
+    spent: Amount,
 }
 
 impl<'a> Granter<'a> {
@@ -34,8 +36,11 @@ impl<'a> Granter<'a> {
         let (prices, purpose) = (occasion.context.prices, services[index].purpose(occasion));
         let mut room = Amount::MAX;
         if let Some(limits) = wallet.limits_on(&purpose.service) {
-            let is_event =
-                |service: &ServiceUse| occasion.immediate || service.unit(prices) == Unit::Event;
+            let is_event = |service: &ServiceUse| {
+                occasion.immediate
+                    || service.unit(prices) == Unit::Event
+                    || occasion.visit.is_some_and(|visit| visit.is_event)
+            };
             let spent = |counts: &dyn Fn(&ServiceUse) -> bool| -> Amount {
                 let covered = services.iter().filter(|service| {
                     counts(service) && limits.covers(&service.purpose(occasion).service)
@@ -56,7 +61,26 @@ impl<'a> Granter<'a> {
                 .fold(room, Amount::min)
                 .at_least_zero();
         }
-        Self { service: &mut services[index], wallet, occasion, prices, purpose, room }
+        let spent = services.iter().map(|service| service.paid_in_all() + service.reserved()).sum();
+        let mut granter =
+            Self { service: &mut services[index], wallet, occasion, prices, purpose, room, spent };
+        granter.room = room.min(granter.left_of_budget());
+        granter
+    }
+
+    fn left_of_budget(&self) -> Amount {
+        self.wallet
+            .budget
+            .as_ref()
+            .map_or(Amount::MAX, |budget| (budget.limit - self.spent).at_least_zero())
+    }
+
+    /// Notes that a guest's budget would have to cover `money` for this service.
+    fn want(&mut self, money: Amount) {
+        if let Some(budget) = &mut self.wallet.budget {
+            budget.wanted = budget.wanted.max(self.spent - self.service.reserved() + money);
+            budget.service.get_or_insert_with(|| self.purpose.service.clone());
+        }
     }
 
     fn means(&self) -> Means {
@@ -129,7 +153,7 @@ impl<'a> Granter<'a> {
     fn may_enter(&self, units: Units, means: Means) -> bool {
         !self.service.grant.is_zero()
             || !means.bundled.is_zero()
-            || self.wallet.funds(&self.purpose) + means.bonus
+            || self.wallet.funds(&self.purpose).min(self.left_of_budget()) + means.bonus
                 >= self.service.meter.tariff(self.prices).minbalance
             || self.fits(units, Means::default())
     }
@@ -162,6 +186,12 @@ impl<'a> Granter<'a> {
 
     fn hold(&mut self, units: Units, means: Means) -> Option<()> {
         let claim = self.claim(units, means).filter(|_| !units.is_zero())?;
+        let to_enter = if self.service.grant.is_zero() {
+            self.service.meter.tariff(self.prices).minbalance
+        } else {
+            Amount::ZERO
+        };
+        self.want(claim.money.max(to_enter));
         let service = &mut *self.service;
         let tariff = service.meter.tariff(self.prices);
         service.unused =
@@ -173,7 +203,10 @@ impl<'a> Granter<'a> {
     }
 
     /// Whether the funds cover anything after the grant that it holds.
-    pub(super) fn can_go_on(&self) -> bool {
-        self.fits(Units::ONE, self.means())
+    pub(super) fn can_go_on(mut self) -> bool {
+        let means = self.means();
+        let Some(claim) = self.claim(Units::ONE, means) else { return false };
+        self.want(claim.money);
+        claim.money <= means.money
     }
 }

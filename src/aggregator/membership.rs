@@ -42,6 +42,9 @@ impl Standing {
                 id.as_bytes() == composite.id.as_ref() || composite.charging_id.as_ref() == Some(id)
             })
         };
+        if conditions.visit.is_some() {
+            return None;
+        }
         let any_named = composites.iter().any(is_named);
         let composite = (composites.iter())
             .filter(|composite| composite.takes(service) && is_named(composite) == any_named)
@@ -88,7 +91,7 @@ pub(super) fn choose(
     prices: &PriceList,
 ) -> Result<(Choice, Option<Standing>), Refusal> {
     let service = prices.service_for(facts)?;
-    let own = &prices.services[service];
+    let own = prices.service(service);
     let standing = Standing::find(&own.id, current, facts.conditions, composites, prices);
     let tariff = standing.as_ref().and_then(|standing| standing.tariff).unwrap_or(own.tariff);
     Ok((prices.choose_terms(service, tariff, facts)?, standing))
@@ -110,7 +113,7 @@ pub(crate) fn sponsor_for(
             started: Default::default(),
             counts: None,
         };
-        let own = &prices.services[prices.service_for(facts).ok()?];
+        let own = prices.service(prices.service_for(facts).ok()?);
         Standing::find(&own.id, None, &request.conditions, composites, prices)?.sponsor(composites)
     });
     let first = sponsors.next()??;

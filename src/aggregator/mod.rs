@@ -90,7 +90,9 @@ pub(crate) fn charge(
         }
         _ => exchange::charge(request, session, wallet.as_deref_mut(), composites, context),
     };
-    outcome.reply.balance = wallet.map(|wallet| wallet.payer().balance());
+    outcome.reply.balance = wallet
+        .filter(|wallet| wallet.payer().id.partner().is_none())
+        .map(|wallet| wallet.payer().balance());
     session.debit = outcome.reply.debit.or(session.debit);
     answered(request, session, outcome, context)
 }
@@ -140,7 +142,8 @@ pub(crate) fn quote(
     wallet: &mut Wallet,
     context: Context<'_>,
 ) -> Option<Vec<RecordLine>> {
-    let occasion = service::Occasion { context, called, at: context.now, immediate: true };
+    let occasion =
+        service::Occasion { context, called, at: context.now, immediate: true, visit: None };
     let mut service = service::ServiceUse::new(ServiceKey::default(), choice, wallet, occasion);
     service.consume(units, wallet, occasion).then(|| service.lines(context.prices))
 }

@@ -5,7 +5,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::balance::{Books, Wallet};
-use crate::model::{AccountId, Amount, Serial, SessionId, Time, Unit, Units};
+use crate::model::{AccountId, Amount, Identity, Serial, SessionId, Time, Unit, Units, Visit};
 use crate::rating::Line;
 
 #[derive(Debug, Clone, Encode, Decode, Serialize, ToSchema)]
@@ -49,6 +49,9 @@ pub(crate) struct Record {
     /// The id in the catalog, if it is a composite's; `session` is then the composite's own id.
     #[n(16)]
     pub(crate) composite: Option<String>,
+    /// The partner's user, if `account` is a partner's.
+    #[n(17)]
+    pub(crate) guest: Option<Identity>,
     /// Where the money went.
     #[n(11)]
     #[serde(skip)]
@@ -151,6 +154,7 @@ impl Record {
             refunded_by: None,
             offline: false,
             composite: None,
+            guest: None,
             lines: Vec::new(),
             postings: Books::default(),
         }
@@ -181,6 +185,14 @@ impl Record {
             lines: vec![RecordLine::new(line, None)],
             postings: Books { revenue: amount, ..Books::default() },
             ..Self::new(id, SessionId::of_record(id), wallet, Ending::Fee, span)
+        }
+    }
+
+    /// Gives the lines of use at a partner that partner's names.
+    pub(super) fn name_provider(&mut self, visit: Option<&Visit>) {
+        for (line, visit) in self.lines.iter_mut().filter_map(|line| Some((line, visit?))) {
+            (line.rated.service, line.rated.provider) =
+                (visit.service.clone(), visit.realm.clone());
         }
     }
 

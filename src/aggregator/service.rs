@@ -9,7 +9,7 @@ use super::membership::Standing;
 use super::record::{RecordLine, Sources};
 use super::tab::Tab;
 use crate::balance::{Books, Measure, Overuse, Purpose, Reservation, ServiceName, Wallet};
-use crate::model::{Amount, Quantities, Refusal, ServiceKey, Time, Unit, Units};
+use crate::model::{Amount, Quantities, Refusal, ServiceKey, Time, Unit, Units, Visit};
 use crate::rating::{Choice, Meter, Price, PriceList, Service, Usage};
 
 /// A report is a client's fault if it is this many times both its grant and the tariff's quota.
@@ -24,10 +24,19 @@ pub(super) struct Occasion<'a> {
     pub(super) at: Time,
     /// An immediate event.
     pub(super) immediate: bool,
+    pub(super) visit: Option<&'a Visit>,
 }
 
 impl<'a> Occasion<'a> {
     fn purpose(&self, service: &Service) -> Purpose<'a> {
+        if let Some(Visit { realm, service, kind, .. }) = self.visit {
+            return Purpose {
+                service: ServiceName { id: service.clone(), kind: kind.clone() },
+                called: None,
+                realm,
+                at_home: false,
+            };
+        }
         let service = ServiceName { id: service.id.clone(), kind: service.kind.clone() };
         Purpose { service, called: self.called, realm: &self.context.prices.realm, at_home: true }
     }
@@ -95,7 +104,7 @@ impl ServiceUse {
         occasion: Occasion<'_>,
     ) -> Self {
         let discount =
-            wallet.discount(&occasion.purpose(&occasion.context.prices.services[choice.service]));
+            wallet.discount(&occasion.purpose(occasion.context.prices.service(choice.service)));
         let mut service = Self {
             key,
             meter: Meter::new(choice, discount, occasion.at),
@@ -127,7 +136,7 @@ impl ServiceUse {
         occasion: Occasion<'_>,
     ) -> Result<(), Refusal> {
         let prices = occasion.context.prices;
-        let discount = wallet.discount(&occasion.purpose(&prices.services[choice.service]));
+        let discount = wallet.discount(&occasion.purpose(prices.service(choice.service)));
         self.meter.switch(prices, choice, discount, occasion.at)?;
         self.prepare(wallet, occasion);
         Ok(())

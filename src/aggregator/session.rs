@@ -12,7 +12,7 @@ use super::tab::Tab;
 use super::{Context, Demand, Summons};
 use crate::balance::Wallet;
 use crate::model::{
-    AccountId, Amount, Conditions, CreditReply, CreditRequest, Origin, RequestKind, Serial,
+    AccountId, Amount, Conditions, CreditReply, CreditRequest, Guest, Origin, RequestKind, Serial,
     SessionId, Time,
 };
 
@@ -92,6 +92,11 @@ pub(crate) struct Session {
     /// Its sponsor pays for a component of a composite, and for nothing else.
     #[n(24)]
     pub(crate) sponsored: bool,
+    #[n(25)]
+    pub(crate) guest: Option<Guest>,
+    /// What inter-domain records have been written for.
+    #[n(26)]
+    billed: Amount,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
@@ -179,6 +184,8 @@ impl Session {
             tab: Tab::default(),
             composed: false,
             sponsored: false,
+            guest: None,
+            billed: Amount::ZERO,
         })
     }
 
@@ -211,6 +218,22 @@ impl Session {
     /// A number that no request of it has had, for clients that leave the counting to us.
     pub(crate) fn next_number(&self) -> u32 {
         self.answers.last().map_or(0, |answer| answer.number.saturating_add(1))
+    }
+
+    /// The guest that `request` is for, if it is for one.
+    pub(crate) fn guest_for(&self, request: &CreditRequest, wallet: &Wallet) -> Option<Guest> {
+        let (own, named) = (self.guest.as_ref(), request.guest.as_ref());
+        let guest = if self.has_begun() { own.or(named) } else { named.or(own) };
+        guest.filter(|guest| wallet.user.account.id == AccountId::of_partner(&guest.realm)).cloned()
+    }
+
+    /// The part of one of its records that is new, which then counts as billed.
+    pub(crate) fn unbilled(&mut self, record: &Record) -> Amount {
+        if self.serial == Some(record.id) {
+            record.amount - std::mem::replace(&mut self.billed, record.amount)
+        } else {
+            record.amount
+        }
     }
 
     pub(crate) fn charging_id(&self) -> Option<&str> {
@@ -286,6 +309,7 @@ impl Session {
             (self.conditions.called.clone(), Some(self.version));
         record.offline = self.offline;
         std::iter::once(&self.tab).chain(&charges).for_each(|charges| charges.explain(&mut record));
+        record.name_provider(self.conditions.visit.as_ref());
         Some(record)
     }
 }

@@ -109,3 +109,22 @@ pub(super) async fn broker(
 ) -> Result<Response, Problem> {
     let_in(&api, AccountId::broker().as_ref(), "the broker's", request, next).await
 }
+
+/// For the partner whose `realm` is in the path.
+pub(super) async fn partner(
+    State(api): Shared,
+    path: RawPathParams,
+    request: Request,
+    next: Next,
+) -> Result<Response, Problem> {
+    let partner = path
+        .iter()
+        .find(|(name, _)| *name == "realm")
+        .and_then(|(_, realm)| api.federation.partner(realm).ok());
+    let secret =
+        partner.and_then(|partner| partner.channels.as_ref()).map(|channels| &channels.secret);
+    if secret.zip(bearer(request.headers())).is_some_and(|(secret, shown)| same(secret, shown)) {
+        return Ok(next.run(request).await);
+    }
+    admin(State(api), request, next).await
+}

@@ -12,7 +12,7 @@ use super::auth::sha256;
 use super::extract::{Body, IdempotencyKey, Path};
 use super::problem::Problem;
 use super::{Api, Shared};
-use crate::engine::Keyed;
+use crate::engine::{EngineError, Keyed};
 use crate::model::{
     AccountId, Action, Amount, CreditReply, CreditRequest, Identity, Invalid, Origin, Quantities,
     Refusal, RequestKind, Serial, ServiceRequest, SessionId, Unit, Units, limits,
@@ -114,9 +114,10 @@ impl TryFrom<CreditReply> for Credit {
             Some(Refusal::NotRefundable) => {
                 Some((StatusCode::CONFLICT, "the debit is unknown, another's, or refunded already"))
             }
-            Some(Refusal::TooMany) => {
-                Some((StatusCode::SERVICE_UNAVAILABLE, "too many sessions are open"))
-            }
+            Some(Refusal::TooMany) => Some((
+                StatusCode::SERVICE_UNAVAILABLE,
+                "too many sessions are open, or the user's home does not answer",
+            )),
         };
         if let Some((status, cause)) = refused {
             return Err(Problem::new(status, cause));
@@ -176,7 +177,9 @@ impl Api {
         request.conditions.called =
             called.map(|called| self.settings.numbering.international(&called));
         let keyed = Keyed { service, key: key.0, digest: sha256(said.to_string().as_bytes()) };
-        Ok(Json(self.engine.credit_keyed(request, keyed).await?.try_into()?))
+        let (done, reply) = tokio::sync::oneshot::channel();
+        self.federation.credit(request, Some(keyed), |reply| drop(done.send(reply))).await;
+        Ok(Json(reply.await.unwrap_or(Err(EngineError::Stopped))?.try_into()?))
     }
 }
 

@@ -7,6 +7,7 @@ mod charging;
 mod composites;
 mod documents;
 mod extract;
+mod federation;
 mod listener;
 mod offers;
 mod problem;
@@ -39,8 +40,9 @@ pub(crate) use signed::HookClient;
 pub(crate) use webhooks::Webhook;
 
 use self::problem::Problem;
-use crate::diameter::Tracer;
+use crate::diameter::{Tls, Tracer};
 use crate::engine::{self, Engine, Reader};
+use crate::federation::Federation;
 use crate::mediation::Settings;
 
 /// The largest body of a request.
@@ -52,6 +54,7 @@ const TRACES: usize = 4;
 
 pub(crate) struct Api {
     engine: Engine,
+    federation: Arc<Federation>,
     publisher: Arc<Publisher>,
     registry: Registry,
     token: String,
@@ -74,6 +77,7 @@ struct Document;
 impl Api {
     pub(crate) fn new(
         engine: Engine,
+        federation: Arc<Federation>,
         publisher: Arc<Publisher>,
         registry: Registry,
         token: String,
@@ -82,6 +86,7 @@ impl Api {
     ) -> Self {
         Self {
             engine,
+            federation,
             publisher,
             registry,
             token,
@@ -108,8 +113,13 @@ impl Api {
     }
 }
 
-pub(crate) async fn serve(api: Api, listener: TcpListener, stop: CancellationToken) {
-    listener::run(listener, router(Arc::new(api)), stop).await;
+pub(crate) async fn serve(
+    api: Arc<Api>,
+    listener: TcpListener,
+    tls: Option<Tls>,
+    stop: CancellationToken,
+) {
+    listener::run(listener, tls, router(api), stop).await;
 }
 
 fn router(api: Arc<Api>) -> Router {
@@ -127,6 +137,13 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(composites::add_component, composites::remove_component))
         .routes(routes!(services::put_broker_webhook))
         .route_layer(middleware::from_fn_with_state(api.clone(), auth::broker));
+    let for_partners = OpenApiRouter::new()
+        .routes(routes!(federation::show))
+        .routes(routes!(federation::entries))
+        .routes(routes!(federation::reconcile))
+        .routes(routes!(federation::settle))
+        .routes(routes!(federation::take_statement))
+        .route_layer(middleware::from_fn_with_state(api.clone(), auth::partner));
     let (router, mut document) = OpenApiRouter::with_openapi(Document::openapi())
         .routes(routes!(accounts::list))
         .routes(routes!(accounts::show, accounts::put))
@@ -155,10 +172,14 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(records::list))
         .routes(routes!(records::revenue))
         .routes(routes!(services::issue_broker_token, services::revoke_broker_token))
+        .routes(routes!(federation::list))
+        .routes(routes!(federation::accept_differences))
+        .routes(routes!(federation::import))
         .routes(routes!(records::audit))
         .route_layer(middleware::from_fn_with_state(api.clone(), auth::admin))
         .merge(for_services)
         .merge(for_broker)
+        .merge(for_partners)
         .routes(routes!(status::health))
         .routes(routes!(status::readiness))
         .routes(routes!(status::metrics))

@@ -45,6 +45,7 @@ impl From<EngineError> for Problem {
                 Refusal::TooMany => StatusCode::CONFLICT,
                 _ => StatusCode::UNPROCESSABLE_ENTITY,
             },
+            EngineError::Partner(_) => StatusCode::BAD_GATEWAY,
             EngineError::Conflict(_) => StatusCode::CONFLICT,
             EngineError::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
             EngineError::Store(_) | EngineError::Stopped => StatusCode::SERVICE_UNAVAILABLE,

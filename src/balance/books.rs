@@ -27,6 +27,9 @@ pub(crate) struct Books {
     pub(crate) discounts: Amount,
     #[n(5)]
     pub(crate) bonuses: Amount,
+    /// Real money that has passed between us and partners.
+    #[n(6)]
+    pub(crate) settlements: Amount,
 }
 
 impl Books {
@@ -45,7 +48,7 @@ impl Books {
         self.accounts().into_iter().map(|(_, amount)| amount).sum()
     }
 
-    pub(crate) fn accounts(&self) -> [(&'static str, Amount); 6] {
+    pub(crate) fn accounts(&self) -> [(&'static str, Amount); 7] {
         [
             ("topups", self.topups),
             ("adjustments", self.adjustments),
@@ -53,6 +56,7 @@ impl Books {
             ("write_offs", self.write_offs),
             ("discounts", self.discounts),
             ("bonuses", self.bonuses),
+            ("settlements", self.settlements),
         ]
     }
 
@@ -61,6 +65,8 @@ impl Books {
         match kind {
             MovementKind::Topup => self.topups -= amount,
             MovementKind::Adjustment => self.adjustments -= amount,
+            MovementKind::Roaming => self.revenue -= amount,
+            MovementKind::Settlement => self.settlements -= amount,
         }
     }
 }
@@ -73,6 +79,7 @@ impl AddAssign for Books {
         self.write_offs += change.write_offs;
         self.discounts += change.discounts;
         self.bonuses += change.bonuses;
+        self.settlements += change.settlements;
     }
 }
 
@@ -86,6 +93,7 @@ impl Neg for Books {
             write_offs: -self.write_offs,
             discounts: -self.discounts,
             bonuses: -self.bonuses,
+            settlements: -self.settlements,
         }
     }
 }
@@ -118,4 +126,9 @@ pub(crate) enum MovementKind {
     Topup,
     #[n(1)]
     Adjustment,
+    /// What a partner has earned from one of our users.
+    #[n(2)]
+    Roaming,
+    #[n(3)]
+    Settlement,
 }

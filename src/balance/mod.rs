@@ -20,4 +20,4 @@ pub(crate) use limits::{Discount, Overdraft, PeriodLimit, Purpose, ServiceName, 
 pub(crate) use notice::Notice;
 pub(crate) use offers::{BundleOffer, Offers, Plan, Subscription};
 pub(crate) use reservation::{Claim, Reservation};
-pub(crate) use wallet::{Overuse, Party, Wallet};
+pub(crate) use wallet::{Budget, Overuse, Party, Wallet};

@@ -28,6 +28,15 @@ impl Party {
     }
 }
 
+/// What a guest's session may cost in all.
+#[derive(Debug, Clone)]
+pub(crate) struct Budget {
+    pub(crate) limit: Amount,
+    /// The most that any decision has looked at, and for which service it first did.
+    pub(crate) wanted: Amount,
+    pub(crate) service: Option<ServiceName>,
+}
+
 /// A user, and whoever pays for that user, while one command works on them.
 #[derive(Debug, Clone)]
 pub(crate) struct Wallet {
@@ -36,6 +45,7 @@ pub(crate) struct Wallet {
     pub(crate) sponsor: Option<Party>,
     /// The sponsor pays for a component, which leaves the user's bundles and limits untouched.
     pub(crate) spares_user: bool,
+    pub(crate) budget: Option<Budget>,
     /// What the command has changed in the organisation's accounts.
     pub(crate) postings: Books,
     pub(crate) notices: Vec<Notice>,
@@ -51,6 +61,7 @@ impl Wallet {
             user,
             sponsor,
             spares_user: false,
+            budget: None,
             postings: Books::default(),
             notices: Vec::new(),
             now,

@@ -10,6 +10,7 @@ use jiff::{Span, SpanRelativeTo};
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::federation::Federation;
 use super::toml_file::TomlFile;
 use super::{FileError, Result, text};
 use crate::balance::Overuse;
@@ -33,6 +34,8 @@ pub(crate) struct Config {
     #[serde(default)]
     pub(crate) numbering: Numbering,
     pub(crate) webhook: Option<Webhook>,
+    #[serde(default)]
+    pub(crate) federation: Federation,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -229,6 +232,7 @@ impl Config {
         {
             *path = file.beside(path);
         }
+        config.federation.check(&file, &config.node.realm.0, config.diameter.tls.is_some())?;
         for peer in &config.diameter.peer {
             let cause = match (&peer.from, &peer.connect) {
                 (None, None) => "a peer needs from, to let it connect, or connect, to dial it",

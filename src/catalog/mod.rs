@@ -6,6 +6,7 @@ mod composites;
 mod config;
 mod dates;
 mod deck;
+mod federation;
 mod folder;
 mod function;
 mod gateway;

@@ -64,7 +64,8 @@ pub(super) fn run(global: &Global) -> Result<()> {
         let running = gateway
             .start(listener, login)
             .with_context(|| format!("cannot read the calls in {}", node.data.display()))?;
-        let dialling = tokio::spawn(endpoint.dial(target, stop.clone()));
+        let dialling =
+            tokio::spawn(endpoint.dial(target, crate::diameter::LONGEST_PAUSE, stop.clone()));
         tokio::select! {
             () = running => {}
             _ = terminate.recv() => {}

@@ -12,7 +12,7 @@ use crate::catalog::Config;
 use crate::diameter::credit::{self, Request, Session, Verdict};
 use crate::diameter::{Client, Node, Target, result};
 use crate::mediation;
-use crate::model::{Identity, Time, Unit, Units};
+use crate::model::{Currency, Identity, Time, Unit, Units};
 
 /// A call that needs more requests than this is ended there.
 const REQUESTS: usize = 10_000;
@@ -174,7 +174,7 @@ impl Flow {
             .await?;
         self.steps.push(json!({
             "request": mediation::type_name(Some(kind)), "used": used, "result": verdict.result, "granted": verdict.granted,
-            "final": verdict.last, "cost": verdict.cost.map(money),
+            "final": verdict.last, "cost": verdict.cost.map(Currency::in_words),
         }));
         Ok(verdict)
     }
@@ -208,22 +208,6 @@ impl Flow {
             }
             verdict = self.send(credit::UPDATE, None, Some(used)).await?;
         }
-    }
-}
-
-/// Cost-Information in words, like "0.16 CHF".
-fn money((digits, exponent, currency): (i64, i32, u32)) -> String {
-    let currency = u16::try_from(currency).ok().and_then(iso_currency::Currency::from_numeric);
-    let name =
-        currency.map(|currency| currency.code()).filter(|code| *code != "XXX").unwrap_or("VU");
-    match usize::try_from(-i64::from(exponent)) {
-        Ok(0) => format!("{digits} {name}"),
-        Ok(places @ ..=18) => {
-            let padded = format!("{:0width$}", digits.unsigned_abs(), width = places + 1);
-            let (whole, fraction) = padded.split_at(padded.len() - places);
-            format!("{}{whole}.{fraction} {name}", if digits < 0 { "-" } else { "" })
-        }
-        _ => format!("{digits}e{exponent} {name}"),
     }
 }
 

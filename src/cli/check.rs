@@ -20,6 +20,7 @@ pub(super) fn run(global: &Global) -> Result<()> {
         .warnings()
         .into_iter()
         .map(|warning| format!("{}: {warning}", global.config.display())))
+    .chain(config.federation.peer.iter().filter_map(|peer| Some(peer.token().err()?.to_string())))
     .chain(catalog.warnings.iter().chain(secrets.iter().flatten()).map(ToString::to_string))
     .collect();
     let (services, tariffs, offers) =

@@ -172,6 +172,8 @@ async fn show(config: &Config, file: &Path) -> Result<()> {
     })?;
     say(format_args!("The accounts:\n{}\n", account::table(&accounts)));
 
+    super::demo_roaming::show(&file.with_file_name("demo-federation")).await?;
+
     let program = std::env::args().next().unwrap_or_else(|| "tariffa".into());
     let (diameter, http, file) = (
         config.diameter.listen.get_ref().first().context("nothing listens")?.0,

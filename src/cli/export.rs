@@ -23,7 +23,7 @@ pub(super) enum Format {
 
 /// Text that a spreadsheet will not take for a formula. One that splits rows at semicolons, or at
 /// tabs, starts a cell after each of those too.
-fn inert(text: &str) -> String {
+pub(super) fn inert(text: &str) -> String {
     let (mut inert, mut at_start) = (String::with_capacity(text.len()), true);
     for letter in text.chars() {
         if at_start && "=+-@＝＋－＠".contains(letter) {

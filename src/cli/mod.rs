@@ -6,9 +6,12 @@ mod call;
 mod check;
 mod composite;
 mod demo;
+mod demo_roaming;
 mod export;
+mod federation;
 mod import;
 mod output;
+mod partners;
 mod peers;
 mod price;
 mod records;
@@ -70,6 +73,8 @@ enum Command {
     /// Show and end composite services, and give their broker a token
     #[command(subcommand)]
     Composite(composite::Composite),
+    /// Show partners with their balances and links; reconcile and settle
+    Federation(federation::Federation),
     /// Give tokens to services that charge over HTTP
     #[command(subcommand)]
     Service(session::Service),
@@ -116,6 +121,7 @@ pub(crate) fn run() -> ExitCode {
         Command::Session(session) => session.run(&global),
         Command::Service(service) => service.run(&global),
         Command::Composite(composite) => composite.run(&global),
+        Command::Federation(federation) => federation.run(&global),
         Command::Trace(trace) => trace.run(&global),
         Command::Asterisk => asterisk::run(&global),
         Command::Records(records) => records.run(&global),

@@ -12,12 +12,13 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tracing::Level;
 
-use super::{Global, peers};
+use super::{Global, partners, peers};
 use crate::aggregator::Policy;
 use crate::api::{self, Api, HookClient, Publisher, Webhook};
 use crate::catalog::{Catalog, Config, LogFormat};
 use crate::diameter::{Endpoint, Links, Node, PeerRule, Target, Tracer, credit};
 use crate::engine::{Engine, Errands, Interrupt, register};
+use crate::federation::Federation;
 use crate::mediation::{Demands, Mediation, Settings};
 use crate::model::Origin;
 use crate::store::Rocks;
@@ -125,7 +126,16 @@ impl Server {
         };
         let started = async {
             server.install(catalog).await?;
-            server.listen(&registry, token, errands)
+            let (config, engine) = (&server.config, server.engine.clone());
+            let federation = Federation::open(
+                engine,
+                Arc::new(node(config)),
+                partners::read(config)?,
+                config.federation.timeout(),
+                &registry,
+            )
+            .await?;
+            server.listen(&registry, token, errands, &federation)
         };
         if let Err(error) = started.await {
             server.stop().await;
@@ -134,8 +144,15 @@ impl Server {
         Ok(server)
     }
 
-    fn listen(&mut self, registry: &Registry, token: String, errands: Errands) -> Result<()> {
-        let (links, tracer) = self.listen_for_diameter(registry)?;
+    fn listen(
+        &mut self,
+        registry: &Registry,
+        token: String,
+        errands: Errands,
+        federation: &Arc<Federation>,
+    ) -> Result<()> {
+        let (links, tracer) = self.listen_for_diameter(registry, federation)?;
+        partners::start(federation, &self.config, &tracer, &mut self.listeners, &self.stop)?;
         let (config, engine) = (&mut self.config, &self.engine);
         let operator = config
             .webhook
@@ -168,22 +185,41 @@ impl Server {
         tracing::info!(address = %config.http.listen.0, "listening for HTTP");
         let api = Api::new(
             engine.clone(),
+            federation.clone(),
             self.publisher.clone(),
             registry.clone(),
             token,
             self.settings.clone(),
             tracer,
         );
-        self.listeners.spawn(api::serve(api, listener, self.stop.clone()));
+        let api = Arc::new(api);
+        if let Some((address, files)) =
+            config.federation.listen.as_ref().zip(config.diameter.tls.as_ref())
+        {
+            let for_partners = peers::listen(address.get_ref().0, false)?;
+            self.listeners.spawn(api::serve(
+                api.clone(),
+                for_partners,
+                Some(peers::tls(files)?),
+                self.stop.clone(),
+            ));
+        }
+        self.listeners.spawn(api::serve(api, listener, None, self.stop.clone()));
         Ok(())
     }
 
-    fn listen_for_diameter(&mut self, registry: &Registry) -> Result<(Arc<Links>, Arc<Tracer>)> {
+    fn listen_for_diameter(
+        &mut self,
+        registry: &Registry,
+        federation: &Arc<Federation>,
+    ) -> Result<(Arc<Links>, Arc<Tracer>)> {
+        let for_partners = partners::rules(&self.config);
         let (node, config) = (Arc::new(node(&self.config)), &mut self.config.diameter);
         let tls = config.tls.as_ref().map(peers::tls).transpose()?;
         let endpoint = Arc::new(Endpoint {
             handler: Mediation::new(
                 self.engine.clone(),
+                federation.clone(),
                 node.clone(),
                 self.settings.clone(),
                 registry,
@@ -194,6 +230,7 @@ impl Server {
                 .filter_map(|peer| {
                     Some(PeerRule::new(peer.host.get_ref(), peer.from.as_ref()?.0, peer.tls))
                 })
+                .chain(for_partners)
                 .collect(),
             connected: register(
                 registry,
@@ -228,7 +265,11 @@ impl Server {
                 host: Some(peer.host.get_ref().clone()),
                 tls: tls.clone().filter(|_| peer.tls),
             };
-            self.listeners.spawn(endpoint.clone().dial(target, self.stop.clone()));
+            self.listeners.spawn(endpoint.clone().dial(
+                target,
+                crate::diameter::LONGEST_PAUSE,
+                self.stop.clone(),
+            ));
         }
         Ok((endpoint.links.clone(), endpoint.tracer.clone()))
     }

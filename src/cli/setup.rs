@@ -85,7 +85,7 @@ impl Init {
     }
 }
 
-fn create(path: &Path, text: &str, mode: u32) -> std::io::Result<()> {
+pub(super) fn create(path: &Path, text: &str, mode: u32) -> std::io::Result<()> {
     path.parent().map_or(Ok(()), fs::create_dir_all)?;
     OpenOptions::new()
         .write(true)

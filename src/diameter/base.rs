@@ -43,6 +43,8 @@ pub(crate) struct Peer {
     pub(crate) realm: String,
     pub(crate) state: Option<u32>,
     pub(crate) is_relay: bool,
+    /// It was let in as a partner's server, which may send only its signed claims.
+    pub(crate) is_partner: bool,
     /// Tells its connections apart, also across our restarts.
     pub(crate) connection: u64,
 }
@@ -77,6 +79,7 @@ impl Peer {
             realm: theirs.require(avp::ORIGIN_REALM)?.host()?,
             state: theirs.u32(avp::ORIGIN_STATE_ID)?.filter(|&state| state != 0),
             is_relay: offers(theirs).any(|offer| offer == RELAY),
+            is_partner: false,
             connection: fastrand::u64(..),
         })
     }

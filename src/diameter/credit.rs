@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::avp::{self, Code};
 use super::connection::LinkError;
-use super::{Builder, Fault, Link, Message, Node, result};
+use super::{Avp, Builder, Fault, Link, Message, Node, result};
 
 pub(crate) const APPLICATION: u32 = 4;
 pub(crate) const COMMAND: u32 = 272;
@@ -154,6 +154,28 @@ pub(crate) fn count(units: &mut Builder, counter: Code, number: u64) {
     }
 }
 
+/// Writes digits, a power of ten and a currency, as in CC-Money and Cost-Information.
+pub(crate) fn money(to: &mut Builder, code: Code, (digits, exponent): (i64, i32), currency: u16) {
+    to.group(code, |money| {
+        money
+            .group(avp::UNIT_VALUE, |value| {
+                value
+                    .bytes(avp::VALUE_DIGITS, digits.to_be_bytes())
+                    .bytes(avp::EXPONENT, exponent.to_be_bytes());
+            })
+            .u32(avp::CURRENCY_CODE, currency.into());
+    });
+}
+
+pub(crate) fn read_money(money: Avp<'_>) -> Result<(i64, i32, Option<u32>), Fault> {
+    let value = money.group().require(avp::UNIT_VALUE)?.group();
+    Ok((
+        value.require(avp::VALUE_DIGITS)?.u64()?.cast_signed(),
+        value.u32(avp::EXPONENT)?.unwrap_or(0).cast_signed(),
+        money.group().u32(avp::CURRENCY_CODE)?,
+    ))
+}
+
 impl Verdict {
     fn read(answer: &Message, counter: Code) -> Result<Self, Fault> {
         let top = answer.avps();
@@ -167,9 +189,7 @@ impl Verdict {
             .at(&[avp::GRANTED_SERVICE_UNIT, counter])
             .map(|units| units.u64().or_else(|_| units.u32().map(u64::from)));
         let cost = top.get(avp::COST_INFORMATION).map(|cost| {
-            let value = cost.group().require(avp::UNIT_VALUE)?.group();
-            let digits = value.require(avp::VALUE_DIGITS)?.u64()?.cast_signed();
-            let exponent = value.u32(avp::EXPONENT)?.unwrap_or(0).cast_signed();
+            let (digits, exponent, _) = read_money(cost)?;
             Ok::<_, Fault>((digits, exponent, cost.group().require(avp::CURRENCY_CODE)?.u32()?))
         });
         Ok(Self {

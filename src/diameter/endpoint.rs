@@ -27,8 +27,9 @@ const CONNECTIONS: usize = 512;
 const STRANGERS: usize = 16;
 /// How long a new connection may take to say who it is.
 pub(super) const GREETING_PATIENCE: Duration = Duration::from_secs(10);
-/// The pause before dialling again starts at the first, and doubles up to RFC 6733's timer Tc.
-const REDIAL: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(30)];
+const FIRST_PAUSE: Duration = Duration::from_millis(500);
+/// RFC 6733's timer Tc.
+pub(crate) const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
 /// Who may connect: both the Origin-Host and the address must match.
 #[derive(Debug, Clone)]
@@ -36,11 +37,16 @@ pub(crate) struct PeerRule {
     host: WildMatch,
     from: IpNet,
     only_tls: bool,
+    is_partner: bool,
 }
 
 impl PeerRule {
     pub(crate) fn new(host: &str, from: IpNet, only_tls: bool) -> Self {
-        Self { host: WildMatch::new_case_insensitive(host), from, only_tls }
+        Self { host: WildMatch::new_case_insensitive(host), from, only_tls, is_partner: false }
+    }
+
+    pub(crate) fn for_partner(self) -> Self {
+        Self { is_partner: true, ..self }
     }
 }
 
@@ -104,9 +110,14 @@ impl<H: Handler> Endpoint<H> {
         connections.join_all().await;
     }
 
-    /// Keeps a connection to `target` until `stop` is cancelled.
-    pub(crate) async fn dial(self: Arc<Self>, target: Target, stop: CancellationToken) {
-        let mut pause = REDIAL[0];
+    /// Keeps a connection to `target` until `stop` is cancelled. The pause between tries doubles.
+    pub(crate) async fn dial(
+        self: Arc<Self>,
+        target: Target,
+        longest_pause: Duration,
+        stop: CancellationToken,
+    ) {
+        let mut pause = FIRST_PAUSE;
         while let Some(dialled) = stop
             .run_until_cancelled(timeout(GREETING_PATIENCE, Transport::dial(&target, &self.node)))
             .await
@@ -119,10 +130,10 @@ impl<H: Handler> Endpoint<H> {
                 }
             }
             if opened.elapsed() > pause {
-                pause = REDIAL[0];
+                pause = FIRST_PAUSE;
             }
             stop.run_until_cancelled(sleep(pause)).await;
-            pause = REDIAL[1].min(pause * 2);
+            pause = longest_pause.min(pause * 2);
         }
     }
 
@@ -189,11 +200,16 @@ impl<H: Handler> Endpoint<H> {
         let (peer, certificate) = (Peer::read(greeting.avps())?, transport.certificate.as_ref());
         let refuse = |cause| Err(Fault::new(result::UNKNOWN_PEER, cause));
         // The first rule decides, so that a wide one further down cannot waive TLS.
-        match self
+        let rule = self
             .peers
             .iter()
-            .find(|rule| rule.from.contains(&from) && rule.host.matches(&peer.host))
-        {
+            .find(|rule| rule.from.contains(&from) && rule.host.matches(&peer.host));
+        let peer = if rule.is_some_and(|rule| rule.is_partner) {
+            Peer { is_partner: true, is_relay: false, state: None, ..peer }
+        } else {
+            peer
+        };
+        match rule {
             None => refuse(format!("no [[diameter.peer]] allows {} from {from}", peer.host)),
             Some(rule) if rule.only_tls && certificate.is_none() => {
                 refuse(format!("{} must connect by TLS", peer.host))

@@ -29,7 +29,7 @@ pub(crate) use builder::Builder;
 pub(crate) use client::Client;
 pub(crate) use connection::{Handler, Link, Responder};
 pub(crate) use dictionary::{Dictionary, Selector};
-pub(crate) use endpoint::{Endpoint, PeerRule};
+pub(crate) use endpoint::{Endpoint, LONGEST_PAUSE, PeerRule};
 pub(crate) use fault::Fault;
 pub(crate) use links::Links;
 pub(crate) use message::{Avp, Avps, Message};

@@ -37,6 +37,14 @@ pub(super) fn taken(identity: &Identity, owner: &AccountId) -> EngineError {
     ))
 }
 
+/// Only roaming and settlements may change a partner's account, so that its records explain it.
+pub(super) fn check_ours(id: &AccountId) -> Result<()> {
+    match id.partner() {
+        Some(_) => Err(Invalid(format!("{:?} is kept for a partner", id.to_string())).into()),
+        None => Ok(()),
+    }
+}
+
 impl Ledger {
     pub(super) fn existing(&mut self, id: &AccountId) -> Result<Account> {
         self.account(id)?.ok_or_else(|| EngineError::NoAccount(id.clone()))
@@ -44,6 +52,7 @@ impl Ledger {
 
     /// Checks a profile against the other accounts, and reads all that setting it will change.
     pub(super) fn check_profile(&mut self, account: &Account, profile: &Profile) -> Result<()> {
+        profile.payer.iter().chain([&account.id]).try_for_each(check_ours)?;
         for identity in &profile.identities {
             if let Some(owner) =
                 self.identities.get(&*self.store, identity)?.filter(|owner| *owner != account.id)
@@ -154,6 +163,7 @@ impl Ledger {
 
     pub(super) fn deposit(&mut self, deposit: Deposit, now: Time) -> Result<Movement> {
         let Deposit { account, kind, amount, reason, key } = deposit;
+        check_ours(&account)?;
         let invalid = |cause: String| Err(Invalid(cause).into());
         if reason.as_ref().is_some_and(|reason| reason.len() > limits::TEXT_BYTES) {
             return invalid(format!("a reason has at most {} bytes", limits::TEXT_BYTES));

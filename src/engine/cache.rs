@@ -89,6 +89,11 @@ where
         self.entries.get(key)?.value.as_ref()
     }
 
+    /// Those that are in memory.
+    pub(super) fn values(&self) -> impl Iterator<Item = &V> {
+        self.entries.values().filter_map(|entry| entry.value.as_ref())
+    }
+
     pub(super) fn put(&mut self, key: K, value: V) {
         self.set(key, Some(value));
     }

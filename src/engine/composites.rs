@@ -137,6 +137,7 @@ impl Ledger {
         {
             return refused(Refusal::TooMany, "too many composites are open".into());
         }
+        super::accounts::check_ours(&opening.account)?;
         let user = self.existing(&opening.account)?;
         let wallet = self.usual_wallet(user, &edition, now)?;
         let mut composite = match Composite::open(id.clone(), composition.clone(), &wallet, now) {

@@ -13,6 +13,17 @@ pub(super) const SPILLED_ANSWER: &[u8] = b"a";
 pub(super) const CHARGED_CALL: &[u8] = b"c";
 pub(super) const IDEMPOTENCY_KEY: &[u8] = b"i";
 
+/// What a key in the exchange table has after its realm.
+pub(super) const GUEST_ENTRY: u8 = b'g';
+pub(super) const ABROAD_ENTRY: u8 = b'a';
+pub(super) const CHARGED_ABROAD: u8 = b'c';
+pub(super) const IMPORTED: u8 = b'i';
+pub(super) const SETTLEMENT_KEY: u8 = b's';
+
+pub(super) fn exchange(realm: &str, kind: u8, rest: &[u8]) -> Vec<u8> {
+    under(&realm, &[&[kind], rest].concat())
+}
+
 pub(super) fn partition(account: &AccountId) -> u8 {
     xxhash_rust::xxh3::xxh3_64(account.as_ref()).to_be_bytes()[0] % PARTITIONS
 }

@@ -12,6 +12,7 @@ use super::composites::Composites;
 use super::editions::{Edition, Editions, Prepared};
 use super::keys;
 use super::metrics::Tally;
+use super::partners::Partners;
 use super::plans::{Purchase, Renewals};
 use super::reader::Letter;
 use super::services::ServiceAccess;
@@ -60,6 +61,7 @@ pub(super) struct Ledger {
     pub(super) services: Cache<AccountId, ServiceAccess>,
     pub(super) sessions: Sessions,
     pub(super) composites: Composites,
+    pub(super) partners: Partners,
     pub(super) editions: Editions,
     pub(super) renewals: Renewals,
     partitions: Cache<[u8; 1], Partition>,
@@ -77,7 +79,8 @@ impl Ledger {
             last_serial = last_serial.max(partition.last_serial);
             [partition.number]
         })?;
-        Ok(Self {
+        let mut ledger = Self {
+            partners: Partners::open(&*store)?,
             accounts: Cache::new(Table::Accounts, b"", CACHED_ACCOUNTS),
             identities: Cache::new(Table::Identities, b"", CACHED_ACCOUNTS),
             groups: Cache::new(Table::Groups, b"", CACHED_GROUPS),
@@ -98,7 +101,13 @@ impl Ledger {
             partitions,
             editions,
             last_serial,
-        })
+        };
+        // No request that was waiting for a home is waiting still.
+        ledger
+            .advanced_sessions()
+            .iter()
+            .for_each(|session| ledger.return_idle_advance(session, now));
+        Ok(ledger)
     }
 
     fn caches(&mut self) -> impl Iterator<Item = &mut dyn Pending> {
@@ -111,7 +120,10 @@ impl Ledger {
             &mut self.services,
             &mut self.partitions,
         ];
-        own.into_iter().chain(self.sessions.caches()).chain(self.composites.caches())
+        own.into_iter()
+            .chain(self.sessions.caches())
+            .chain(self.composites.caches())
+            .chain(self.partners.caches())
     }
 
     /// Everything that has changed since the last seal. At most one batch may be uncommitted.

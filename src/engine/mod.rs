@@ -4,15 +4,18 @@
 //! `Ledger` while the batch before is being synced, and no result is released before its batch is
 //! on disk. [`Reader`] answers queries from what has been committed.
 
+mod abroad;
 mod accounts;
 mod cache;
 mod composites;
 mod editions;
+mod guests;
 mod import;
 mod index;
 mod keys;
 mod ledger;
 mod metrics;
+mod partners;
 mod plans;
 mod reader;
 mod services;
@@ -31,8 +34,10 @@ use tokio_util::sync::CancellationToken;
 
 pub(crate) use accounts::{Deposit, Holder};
 pub(crate) use composites::Opening;
+pub(crate) use guests::{Advance, Ask};
 pub(crate) use import::{ImportReport, NewAccount};
 pub(crate) use metrics::{SECONDS_BUCKETS, register};
+pub(crate) use partners::{Cutoff, Entry, PartnerBooks, Side, Statement};
 pub(crate) use reader::{Letter, Page, Paging, Reader};
 
 pub(crate) use services::{Interrupt, Keyed, ServiceAccess};
@@ -64,6 +69,8 @@ pub(crate) enum EngineError {
     Conflict(String),
     #[error("{0}")]
     NoCredit(String),
+    #[error("the partner cannot be asked: {0}")]
+    Partner(String),
     #[error("{1}")]
     Refused(Refusal, String),
     #[error(transparent)]
@@ -151,22 +158,24 @@ impl Engine {
     }
 
     /// Queues a request behind all that were queued before it, and returns. `then` is called with
-    /// the reply once that is durable; it must not block.
+    /// the reply once that is durable; it must not block. A service without Diameter has a `key`
+    /// in place of a request number.
     pub(crate) async fn credit(
         &self,
         request: CreditRequest,
+        key: Option<Keyed>,
         then: impl FnOnce(Result<CreditReply>) + Send + 'static,
     ) {
-        self.submit(move |ledger, now| Ok(ledger.credit(&request, now)?), then).await;
-    }
-
-    /// A request of a service without Diameter, applied once for its key.
-    pub(crate) async fn credit_keyed(
-        &self,
-        request: CreditRequest,
-        keyed: Keyed,
-    ) -> Result<CreditReply> {
-        self.run(move |ledger, now| ledger.credit_keyed(request, keyed, now)).await
+        let command = move |ledger: &mut Ledger, now| {
+            let session = request.session.clone();
+            let reply = match key {
+                Some(key) => ledger.credit_keyed(request, key, now),
+                None => ledger.credit(&request, now).map_err(Into::into),
+            };
+            ledger.return_idle_advance(&session, now);
+            reply
+        };
+        self.submit(command, then).await;
     }
 
     /// A service broker's order, which opens the composite first if there is an `opening`.

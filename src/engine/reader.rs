@@ -67,7 +67,7 @@ impl Paging {
 }
 
 impl Reader {
-    fn store(&self) -> &dyn Read {
+    pub(super) fn store(&self) -> &dyn Read {
         &*self.store
     }
 
@@ -207,7 +207,7 @@ impl Reader {
     }
 
     /// Goes through a range of a table, unless the server stops first.
-    fn each_in<T: for<'b> Decode<'b, ()>>(
+    pub(super) fn each_in<T: for<'b> Decode<'b, ()>>(
         &self,
         stored: &dyn Read,
         table: Table,

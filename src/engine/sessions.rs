@@ -11,8 +11,8 @@ use super::supervision::Chores;
 use crate::aggregator::{self, Context, Outcome, Policy, Record, Session};
 use crate::balance::{Overuse, Wallet};
 use crate::model::{
-    AccountId, Action, CreditReply, CreditRequest, Identity, Refusal, RequestKind, SessionId, Time,
-    limits,
+    AccountId, Action, CreditReply, CreditRequest, Guest, Identity, Refusal, RequestKind,
+    SessionId, Time, limits,
 };
 use crate::store::{Expiring, Read, Result, Table};
 
@@ -54,7 +54,7 @@ impl Sessions {
         [&mut self.open, &mut self.ended, &mut self.spilled, &mut self.calls]
     }
 
-    fn first_answer(
+    pub(super) fn first_answer(
         &mut self,
         store: &dyn Read,
         session: &Session,
@@ -74,6 +74,9 @@ impl Sessions {
 impl Ledger {
     pub(super) fn credit(&mut self, request: &CreditRequest, now: Time) -> Result<CreditReply> {
         self.notice_restart(request.origin.as_ref(), now)?;
+        if let Some(claim) = request.claim {
+            return self.claim(request, claim, now);
+        }
         if let Some(order) = &request.order {
             return self.order_by_request(request, order, now);
         }
@@ -103,7 +106,7 @@ impl Ledger {
         }
     }
 
-    fn charge(
+    pub(super) fn charge(
         &mut self,
         request: &CreditRequest,
         mut session: Session,
@@ -131,6 +134,11 @@ impl Ledger {
             }
         }
 
+        if let Some(refusal) =
+            wallet.as_mut().and_then(|wallet| self.fund(request, &mut session, wallet, now))
+        {
+            return Ok(CreditReply::refused(refusal));
+        }
         // What is told after the fact cannot be placed among a composite's changes.
         let is_live = !request.offline && request.kind != RequestKind::Event(Action::Refund);
         let mut composites = match &wallet {
@@ -206,23 +214,26 @@ impl Ledger {
             .map(|id| self.records.get(&*self.store, &id.to_bytes()))
             .transpose()?
             .flatten();
-        let mut debit = match debit
-            .filter(|debit| request.identities.is_empty() || named.as_ref() == Some(&debit.account))
-        {
-            Some(debit) => {
-                let user = self.known_account(&debit.account)?;
-                Some((
-                    self.wallet(
-                        user,
-                        (debit.payer != debit.account).then_some(&debit.payer),
-                        &edition,
-                        now,
-                    )?,
-                    debit,
-                ))
-            }
-            None => None,
+        let is_theirs = |debit: &Record| {
+            named.as_ref() == Some(&debit.account)
+                && debit.guest.as_ref().is_none_or(|guest| request.identities.contains(guest))
         };
+        let mut debit =
+            match debit.filter(|debit| request.identities.is_empty() || is_theirs(debit)) {
+                Some(debit) => {
+                    let user = self.known_account(&debit.account)?;
+                    Some((
+                        self.wallet(
+                            user,
+                            (debit.payer != debit.account).then_some(&debit.payer),
+                            &edition,
+                            now,
+                        )?,
+                        debit,
+                    ))
+                }
+                None => None,
+            };
         let serial = debit
             .as_ref()
             .map(|(_, debit)| self.next_serial(&debit.payer, now))
@@ -239,6 +250,11 @@ impl Ledger {
         );
 
         if let Some((wallet, debit)) = debit.filter(|_| outcome.record.is_some()) {
+            session.guest = debit
+                .guest
+                .clone()
+                .zip(debit.account.partner())
+                .map(|(user, realm)| Guest { realm: realm.into(), user, online: false });
             self.share_funds(&debit.payer, None, true, false, now);
             self.put_record(debit);
             self.put_wallet(wallet, now);
@@ -268,7 +284,7 @@ impl Ledger {
     }
 
     /// A session stays with the accounts that it began with; an event says whose it is.
-    fn payer(
+    pub(super) fn payer(
         &mut self,
         request: &CreditRequest,
         session: &Session,
@@ -280,7 +296,10 @@ impl Ledger {
         if session.account.is_some() && !names_its_own {
             return self.wallet_of(session, edition, now);
         }
-        let Some(account) = self.account_named(&request.identities)? else { return Ok(None) };
+        let partner = request.guest.as_ref().map(|guest| AccountId::of_partner(&guest.realm));
+        let Some(account) = self.account_named(&request.identities)?.or(partner) else {
+            return Ok(None);
+        };
         let user = self.known_account(&account)?;
         self.usual_wallet(user, edition, now).map(Some)
     }
@@ -315,11 +334,12 @@ impl Ledger {
     /// Stores a session that had this `listing` before it changed.
     pub(super) fn keep(
         &mut self,
-        session: Session,
+        mut session: Session,
         listing: Listing,
-        record: Option<Record>,
+        mut record: Option<Record>,
         now: Time,
     ) {
+        record.iter_mut().for_each(|record| self.bill(&mut session, record, now));
         let (id, new, was_open) =
             (session.id.clone(), Listing::of(&session), listing.version.is_some());
         for (version, change) in [(listing.version, -1), (new.version, 1)] {

@@ -174,6 +174,10 @@ impl Ledger {
         short: bool,
         now: Time,
     ) {
+        // A partner's users share an account, but not their funds.
+        if payer.partner().is_some() {
+            return;
+        }
         let others = |sessions: &mut dyn Iterator<Item = &SessionId>| {
             sessions.filter(|id| Some(*id) != except).take(NEIGHBOURS).cloned().collect()
         };

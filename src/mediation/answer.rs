@@ -67,7 +67,7 @@ pub(super) fn write(
     settings: &Settings,
     answer: &mut Builder,
 ) {
-    let currency = settings.currency;
+    let currency = settings.currency_of(request);
     for service in &reply.services {
         if reply.multiple {
             answer.group(avp::MULTIPLE_SERVICES_CREDIT_CONTROL, |group| {
@@ -98,7 +98,7 @@ pub(super) fn write(
             });
         }
     }
-    if let Some(cost) = reply.cost {
+    if let Some(cost) = reply.cost.filter(|_| request.get(avp::ROAMING).is_none()) {
         write_money(avp::COST_INFORMATION, cost, currency, answer);
     }
     if let Some(active) = &reply.components {
@@ -111,7 +111,8 @@ pub(super) fn write(
     if let Some(enough) = reply.enough_credit {
         answer.u32(avp::CHECK_BALANCE_RESULT, if enough { ENOUGH_CREDIT } else { NO_CREDIT });
     }
-    if let Some(balance) = reply.balance {
+    // A partner has no business knowing it.
+    if let Some(balance) = reply.balance.filter(|_| request.get(avp::ROAMING).is_none()) {
         write_money(avp::REMAINING_BALANCE, balance, currency, answer);
         if settings.low_balance.is_some_and(|low| balance <= low) {
             answer.u32(avp::LOW_BALANCE_INDICATION, YES);
@@ -133,16 +134,7 @@ pub(super) fn write(
 }
 
 fn write_money(code: Code, amount: Amount, currency: Currency, to: &mut Builder) {
-    let (digits, exponent) = currency.convert(amount);
-    to.group(code, |money| {
-        money
-            .group(avp::UNIT_VALUE, |value| {
-                value
-                    .bytes(avp::VALUE_DIGITS, digits.to_be_bytes())
-                    .bytes(avp::EXPONENT, exponent.to_be_bytes());
-            })
-            .u32(avp::CURRENCY_CODE, currency.number.into());
-    });
+    credit::money(to, code, currency.convert(amount), currency.number);
 }
 
 /// What stands in a Multiple-Services-Credit-Control, or else at the top level.

@@ -23,6 +23,7 @@ use crate::diameter::{
     result,
 };
 use crate::engine::{Engine, EngineError, SECONDS_BUCKETS, register};
+use crate::federation::Federation;
 use crate::model::{Amount, CreditReply, CreditRequest, Currency, Numbering};
 
 /// The values of the label `type`, in the order of CC-Request-Type from 1.
@@ -49,6 +50,11 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
+    /// Partners reckon in VU, whatever each makes of one.
+    fn currency_of(&self, request: Avps<'_>) -> Currency {
+        request.get(avp::ROAMING).map_or(self.currency, |_| Currency::default())
+    }
+
     /// Has an AVP read from now on. None is ever dropped: older sessions may still match on it.
     pub(crate) fn select(&self, name: &str, selector: Selector) {
         let mut selectors = self.selectors.write().unwrap_or_else(PoisonError::into_inner);
@@ -60,6 +66,7 @@ impl Settings {
 
 pub(crate) struct Mediation {
     engine: Engine,
+    federation: Arc<Federation>,
     answerer: Arc<Answerer>,
 }
 
@@ -74,6 +81,7 @@ struct Answerer {
 impl Mediation {
     pub(crate) fn new(
         engine: Engine,
+        federation: Arc<Federation>,
         node: Arc<Node>,
         settings: Arc<Settings>,
         registry: &Registry,
@@ -92,7 +100,11 @@ impl Mediation {
         );
         let seconds =
             register(registry, Histogram::with_opts(seconds.buckets(SECONDS_BUCKETS.into())));
-        Self { engine, answerer: Arc::new(Answerer { node, settings, requests, seconds }) }
+        Self {
+            engine,
+            federation,
+            answerer: Arc::new(Answerer { node, settings, requests, seconds }),
+        }
     }
 }
 
@@ -112,7 +124,15 @@ impl Handler for Mediation {
         let checked = node
             .check_destination(message.avps())
             .and_then(|()| settings.dictionary.check(&message, settings.strict));
-        match checked.and_then(|()| read(message.avps(), from, settings)) {
+        let admit = |request| match message.avps().get(avp::ROAMING) {
+            Some(roaming) => self.federation.admit(roaming.group(), request),
+            None if from.is_partner => Err(Fault::new(
+                result::AUTHORIZATION_REJECTED,
+                "a partner may send only signed requests",
+            )),
+            None => Ok(request),
+        };
+        match checked.and_then(|()| read(message.avps(), from, settings)).and_then(admit) {
             Ok(request) => {
                 let offline = request.offline;
                 let then = move |reply: Result<_, _>| {
@@ -123,7 +143,7 @@ impl Handler for Mediation {
                         arrived,
                     )
                 };
-                self.engine.credit(request, then).await;
+                self.federation.credit(request, None, then).await;
             }
             Err(fault) => answerer.answer(&message, Err(fault), responder, arrived),
         }

@@ -76,7 +76,7 @@ pub(super) fn read(
         at_most(top, avp::MULTIPLE_SERVICES_CREDIT_CONTROL, limits::SERVICES, |group| {
             service(group.group(), settings.currency)
         })?;
-    let single = service(top, settings.currency)?;
+    let single = service(top, settings.currency_of(top))?;
     let has_units = single.asked.is_some() || single.used.is_some();
     let multiple = !services.is_empty()
         || (!has_units && top.u32(avp::MULTIPLE_SERVICES_INDICATOR)? == Some(1));
@@ -218,13 +218,9 @@ fn quantities(units: Avp<'_>, currency: Currency) -> Result<Quantities, Fault> {
 
 /// CC-Money, in millionths of a VU. Asking for nothing must not pass for naming no amount.
 fn money(amount: Avp<'_>, currency: Currency, is_asked: bool) -> Result<Units, Fault> {
-    let value = amount.group().require(avp::UNIT_VALUE)?.group();
-    let (digits, exponent) = (
-        value.require(avp::VALUE_DIGITS)?.u64()?.cast_signed(),
-        value.u32(avp::EXPONENT)?.unwrap_or(0).cast_signed(),
-    );
+    let (digits, exponent, named) = credit::read_money(amount)?;
     let millionths = currency
-        .to_units(digits, exponent, amount.group().u32(avp::CURRENCY_CODE)?)
+        .to_units(digits, exponent, named)
         .and_then(|amount| amount.millionths().try_into().ok());
     (millionths.filter(|&millionths| millionths > 0 || !is_asked).map(Units)).ok_or_else(|| {
         Fault::about(

@@ -23,6 +23,27 @@ struct Written {
 }
 
 impl Currency {
+    /// Cost-Information in words, like "0.16 CHF".
+    pub(crate) fn in_words((digits, exponent, currency): (i64, i32, u32)) -> String {
+        let currency = u16::try_from(currency).ok().and_then(iso_currency::Currency::from_numeric);
+        let name =
+            currency.map(|currency| currency.code()).filter(|code| *code != "XXX").unwrap_or("VU");
+        match usize::try_from(-i64::from(exponent)) {
+            Ok(0) => format!("{digits} {name}"),
+            Ok(places @ ..=18) => {
+                let padded = format!("{:0width$}", digits.unsigned_abs(), width = places + 1);
+                let (whole, fraction) = padded.split_at(padded.len() - places);
+                format!("{}{whole}.{fraction} {name}", if digits < 0 { "-" } else { "" })
+            }
+            _ => format!("{digits}e{exponent} {name}"),
+        }
+    }
+
+    pub(crate) fn describe(self, amount: Amount) -> String {
+        let (digits, exponent) = self.convert(amount);
+        Self::in_words((digits, exponent, self.number.into()))
+    }
+
     /// `amount` in this currency, as digits and a power of ten. Exact up to 18 digits.
     pub(crate) fn convert(self, amount: Amount) -> (i64, i32) {
         let (mut millionths, mut exponent) = (amount.millionths(), -12);

@@ -11,6 +11,8 @@ use super::{Invalid, limits, schema_as_text, serde_as_text};
 /// Ends the part of a Session-Id that says whose it is. No name can contain it, and it is not shown.
 const SPACE_END: char = '\u{1f}';
 
+const PARTNER: &str = "realm:";
+
 /// Text that was checked once and is cheap to clone.
 macro_rules! name {
     ($(#[$doc:meta])* $name:ident) => {
@@ -82,6 +84,16 @@ fn check_text(what: &str, text: &str, most_bytes: usize) -> Result<(), Invalid> 
 }
 
 impl AccountId {
+    /// The account that pays for a partner's users here, and is paid for ours there.
+    pub(crate) fn of_partner(realm: &str) -> Self {
+        Self(format!("{PARTNER}{realm}").into())
+    }
+
+    /// The realm, if this is such an account.
+    pub(crate) fn partner(&self) -> Option<&str> {
+        self.0.strip_prefix(PARTNER)
+    }
+
     /// The name under which the service broker's credentials are kept. No service can have it.
     pub(crate) fn broker() -> Self {
         Self("\u{1}broker".into())
@@ -137,7 +149,7 @@ impl FromStr for SessionId {
     }
 }
 
-/// The kinds of Subscription-Id in RFC 8506.
+/// The kinds of Subscription-Id in RFC 8506, in the order of their numbers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum IdentityKind {
     E164,

@@ -12,6 +12,7 @@ mod pattern;
 mod percent;
 mod reply;
 mod request;
+mod roaming;
 mod serial;
 mod time;
 mod units;
@@ -28,6 +29,7 @@ pub(crate) use reply::{Advice, CreditReply, FinalAction, Grant, Refusal, Service
 pub(crate) use request::{
     Action, CompositeOrder, CreditRequest, Origin, RequestKind, ServiceKey, ServiceRequest,
 };
+pub(crate) use roaming::{Funding, Guest, PartnerClaim, Visit};
 pub(crate) use serial::Serial;
 pub(crate) use time::Time;
 pub(crate) use units::{Quantities, Unit, Units};

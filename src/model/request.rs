@@ -2,7 +2,9 @@
 
 use minicbor::{Decode, Encode};
 
-use super::{Conditions, Identity, Quantities, Serial, SessionId, Time};
+use super::{
+    Conditions, Funding, Guest, Identity, PartnerClaim, Quantities, Serial, SessionId, Time,
+};
 
 #[derive(Debug, Clone)]
 pub(crate) struct CreditRequest {
@@ -24,6 +26,11 @@ pub(crate) struct CreditRequest {
     pub(crate) refund_of: Option<Serial>,
     /// It is a service broker's, and about the composite with its Session-Id.
     pub(crate) order: Option<CompositeOrder>,
+    /// Whose it is, if no account of ours has one of its identities.
+    pub(crate) guest: Option<Guest>,
+    pub(crate) funding: Option<Funding>,
+    /// It is a partner's, about one of our users.
+    pub(crate) claim: Option<PartnerClaim>,
 }
 
 /// What a service broker wants of a composite.
@@ -54,6 +61,9 @@ impl CreditRequest {
             offline: false,
             refund_of: None,
             order: None,
+            guest: None,
+            funding: None,
+            claim: None,
         }
     }
 }

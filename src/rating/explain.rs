@@ -77,7 +77,7 @@ impl Meter {
 impl Period {
     fn explain(&self, prices: &PriceList, net: &mut Running) -> Line {
         let (service, tariff) =
-            (&prices.services[self.choice.service], &prices.tariffs[self.choice.tariff]);
+            (prices.service(self.choice.service), &prices.tariffs[self.choice.tariff]);
         let mut line = Line {
             service: service.id.clone(),
             provider: service.provider.clone(),

@@ -146,7 +146,7 @@ impl Meter {
     }
 
     pub(crate) fn service<'a>(&self, prices: &'a PriceList) -> &'a Service {
-        &prices.services[self.period().choice.service]
+        prices.service(self.period().choice.service)
     }
 
     pub(crate) fn choice(&self) -> &Choice {

@@ -51,10 +51,16 @@ pub(crate) enum Table {
     Services,
     /// Id of a composite that has no record yet.
     Composites,
+    /// Realm of a partner.
+    Partners,
+    /// Session-Id of a guest's open session.
+    Advances,
+    /// Realm, 0, a byte that says what it is, and a number or an id.
+    Exchange,
 }
 
 impl Table {
-    const ALL: [(Self, &'static str); 15] = [
+    const ALL: [(Self, &'static str); 18] = [
         (Self::Accounts, "accounts"),
         (Self::Identities, "identities"),
         (Self::Sessions, "sessions"),
@@ -70,6 +76,9 @@ impl Table {
         (Self::Registrations, "registrations"),
         (Self::Services, "services"),
         (Self::Composites, "composites"),
+        (Self::Partners, "partners"),
+        (Self::Advances, "advances"),
+        (Self::Exchange, "exchange"),
     ];
 
     fn name(self) -> &'static str {

@@ -24,9 +24,13 @@ fn the_demo_charges_calls_and_keeps_serving_each_time() {
         wait_until("the demo has shown its calls", || {
             demo.log().contains("Still serving") || !demo.is_running()
         });
-        for shown in
-            ["200 s, final", "4012 no credit", "140 s at 2 per 20 s: 14", "One record, for 10.5"]
-        {
+        for shown in [
+            "200 s, final",
+            "4012 no credit",
+            "140 s at 2 per 20 s: 14",
+            "One record, for 10.5",
+            "Dee has 84 left at home. The two settle: b.example pays 16 VU",
+        ] {
             assert!(demo.log().contains(shown), "{shown}");
         }
         assert_eq!(command(&["account", "show", "ada", "--json"]).json()["balance"], "81"); // 100 - 16 - 2 * 1.5

@@ -8,6 +8,7 @@ mod composites;
 mod crashes;
 mod decks;
 mod events;
+mod federation;
 mod field_reports;
 mod harness;
 mod kamailio;

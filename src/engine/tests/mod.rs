@@ -384,7 +384,8 @@ fn rules_3_and_6_a_failed_commit_is_never_answered_with_success_and_leaves_no_tr
         let replied = replied.clone();
         let debit = request(session, 0, RequestKind::Event(Action::Debit), Some(10), None);
         runtime.block_on(
-            engine.credit(debit, move |reply| replied.send((session, reply.is_ok())).unwrap()),
+            engine
+                .credit(debit, None, move |reply| replied.send((session, reply.is_ok())).unwrap()),
         );
     };
 
