@@ -12,7 +12,7 @@ use utoipa::ToSchema;
 use super::record::{Ending, Record};
 use super::tab::Tab;
 use crate::balance::Wallet;
-use crate::model::{AccountId, Amount, Origin, Refusal, Serial, SessionId, Time};
+use crate::model::{AccountId, Amount, Guest, Origin, Refusal, Serial, SessionId, Time};
 use crate::rating::Composition;
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -52,6 +52,9 @@ pub(crate) struct Composite {
     ending: Option<Ending>,
     #[n(13)]
     record: Option<Serial>,
+    /// Whose it is, if `account` is a partner's.
+    #[n(14)]
+    pub(crate) guest: Option<Guest>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
@@ -141,7 +144,13 @@ impl Composite {
             held: Amount::ZERO,
             ending: None,
             record: None,
+            guest: None,
         })
+    }
+
+    /// Whose sessions belong to it.
+    pub(crate) fn holder(&self) -> AccountId {
+        self.guest.as_ref().map_or_else(|| self.account.clone(), AccountId::of_guest)
     }
 
     fn place(&self, service: &str) -> Option<usize> {
@@ -304,6 +313,7 @@ impl Composite {
         let mut record = Record::new(serial, self.id.clone(), wallet, ending, (self.started, now));
         (record.account, record.composite, self.record) =
             (self.account.clone(), Some(self.composition.id.clone()), Some(serial));
+        record.guest = self.guest.as_ref().map(|guest| guest.user.clone());
         self.tab.explain(&mut record);
         record
     }

@@ -227,13 +227,25 @@ impl Session {
         guest.filter(|guest| wallet.user.account.id == AccountId::of_partner(&guest.realm)).cloned()
     }
 
-    /// The part of one of its records that is new, which then counts as billed.
-    pub(crate) fn unbilled(&mut self, record: &Record) -> Amount {
-        if self.serial == Some(record.id) {
-            record.amount - std::mem::replace(&mut self.billed, record.amount)
-        } else {
-            record.amount
-        }
+    /// Under whom its composites are kept.
+    pub(crate) fn holder(&self, account: &AccountId) -> AccountId {
+        self.guest.as_ref().map_or_else(|| account.clone(), AccountId::of_guest)
+    }
+
+    /// Notes what an event has cost that is in no record of its own, but in a composite.
+    pub(crate) fn owe(&mut self, amount: Amount) {
+        self.billed -= amount;
+    }
+
+    /// What a guest's home has not been billed for yet: an event's `record`, and all else once the
+    /// session is over. It then counts as billed.
+    pub(crate) fn unbilled(&mut self, record: Option<&Record>) -> Amount {
+        let event = record
+            .filter(|record| self.serial != Some(record.id))
+            .map(|record| record.amount)
+            .unwrap_or_default();
+        let paid = if self.is_open() || self.sponsored { self.billed } else { self.paid() };
+        event + paid - std::mem::replace(&mut self.billed, paid)
     }
 
     pub(crate) fn charging_id(&self) -> Option<&str> {

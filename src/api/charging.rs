@@ -83,7 +83,7 @@ pub(super) struct Credit {
     cost: Option<Amount>,
     /// Names a debit for its refund.
     debit: Option<Serial>,
-    enough_credit: Option<bool>,
+    pub(super) enough_credit: Option<bool>,
     /// False if the service is set as not charged: go on without reporting.
     charged: bool,
 }
@@ -177,9 +177,17 @@ impl Api {
         request.conditions.called =
             called.map(|called| self.settings.numbering.international(&called));
         let keyed = Keyed { service, key: key.0, digest: sha256(said.to_string().as_bytes()) };
+        Ok(Json(self.credit(request, Some(keyed)).await?))
+    }
+
+    pub(super) async fn credit(
+        &self,
+        request: CreditRequest,
+        key: Option<Keyed>,
+    ) -> Result<Credit, Problem> {
         let (done, reply) = tokio::sync::oneshot::channel();
-        self.federation.credit(request, Some(keyed), |reply| drop(done.send(reply))).await;
-        Ok(Json(reply.await.unwrap_or(Err(EngineError::Stopped))?.try_into()?))
+        self.federation.credit(request, key, |reply| drop(done.send(reply))).await;
+        reply.await.unwrap_or(Err(EngineError::Stopped))?.try_into()
     }
 }
 

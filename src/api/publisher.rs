@@ -6,7 +6,7 @@ use tokio::sync::Mutex;
 use crate::catalog::Catalog;
 use crate::engine::{Engine, EngineError, Result, register};
 use crate::model::{Invalid, limits};
-use crate::rating::Registration;
+use crate::rating::{Composition, Registration};
 
 pub(crate) struct Publisher {
     engine: Engine,
@@ -40,6 +40,10 @@ impl Publisher {
         tokio::task::spawn_blocking(move || reader.registrations())
             .await
             .map_err(|_| EngineError::Stopped)?
+    }
+
+    pub(super) async fn composition(&self, id: &str) -> Option<Composition> {
+        self.files.lock().await.prices.compositions.iter().find(|known| known.id == id).cloned()
     }
 
     /// Refuses an id that is neither in the files nor registered.

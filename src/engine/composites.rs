@@ -8,8 +8,8 @@ use super::{EngineError, Errand, Result, keys};
 use crate::aggregator::{Composite, Demand, Policy, Summons};
 use crate::balance::{Notice, Wallet};
 use crate::model::{
-    AccountId, CompositeOrder, CreditReply, CreditRequest, Refusal, RequestKind, SessionId, Time,
-    limits,
+    AccountId, CompositeOrder, CreditReply, CreditRequest, Guest, Refusal, RequestKind, SessionId,
+    Time, limits,
 };
 use crate::store::{self, Expiring, Read, Table};
 
@@ -28,7 +28,7 @@ impl Composites {
     pub(super) fn open(store: &dyn Read, policy: &Policy) -> store::Result<Self> {
         let (mut by_account, mut deadlines) = (BTreeSet::new(), BTreeSet::new());
         let running = Cache::whole(store, Table::Composites, |composite: &Composite| {
-            by_account.insert((composite.account.clone(), Some(composite.id.clone())));
+            by_account.insert((composite.holder(), Some(composite.id.clone())));
             deadlines.extend(
                 composite
                     .deadline(policy.session_timeout)
@@ -64,6 +64,8 @@ impl Composites {
 /// For whom a composite is opened, and the name by which requests may pick it.
 pub(crate) struct Opening {
     pub(crate) account: AccountId,
+    /// Whose it is, if `account` is a partner's.
+    pub(crate) guest: Option<Guest>,
     pub(crate) charging_id: Option<String>,
 }
 
@@ -110,11 +112,12 @@ impl Ledger {
         opening: Opening,
         now: Time,
     ) -> Result<Composite> {
+        let holder =
+            opening.guest.as_ref().map_or_else(|| opening.account.clone(), AccountId::of_guest);
         match self.find_composite(id, now)? {
             Some(known)
                 if known.is_open()
-                    && (&known.account, known.composition.id.as_str())
-                        == (&opening.account, name) =>
+                    && (&known.holder(), known.composition.id.as_str()) == (&holder, name) =>
             {
                 return Ok(known);
             }
@@ -132,12 +135,14 @@ impl Ledger {
         else {
             return refused(Refusal::NoTariff, format!("the catalog has no composite {name:?}"));
         };
-        if self.composites.of(&opening.account).len() >= limits::COMPOSITES_OF_ACCOUNT
+        if self.composites.of(&holder).len() >= limits::COMPOSITES_OF_ACCOUNT
             || self.composites.len() >= limits::OPEN_SESSIONS
         {
             return refused(Refusal::TooMany, "too many composites are open".into());
         }
-        super::accounts::check_ours(&opening.account)?;
+        if opening.guest.is_none() {
+            super::accounts::check_ours(&opening.account)?;
+        }
         let user = self.existing(&opening.account)?;
         let wallet = self.usual_wallet(user, &edition, now)?;
         let mut composite = match Composite::open(id.clone(), composition.clone(), &wallet, now) {
@@ -151,7 +156,7 @@ impl Ledger {
                 opened.or_else(|refusal| refused(refusal, "the account is suspended".into()))?
             }
         };
-        composite.charging_id = opening.charging_id;
+        (composite.charging_id, composite.guest) = (opening.charging_id, opening.guest);
         Ok(composite)
     }
 
@@ -229,8 +234,11 @@ impl Ledger {
             let Some(account) = self.account_named(&request.identities)? else {
                 return Ok(CreditReply::refused(Refusal::UnknownUser));
             };
-            opening =
-                Some(Opening { account, charging_id: request.conditions.charging_id.clone() });
+            opening = Some(Opening {
+                guest: None,
+                account,
+                charging_id: request.conditions.charging_id.clone(),
+            });
         }
         let reply = match self.order(&request.session, opening, order, now) {
             Ok(composite) => CreditReply {
@@ -286,7 +294,7 @@ impl Ledger {
             self.put_wallet(wallet, now);
             self.share_funds(&composite.payer, by, freed, false, now);
             if old.as_ref().is_none_or(|old| composite.differs_from(old)) {
-                changed = Some(composite.account.clone());
+                changed = Some((composite.account.clone(), composite.holder()));
             }
             self.tell_broker(old.as_ref(), &composite, by.is_some() || composite.heard != now, now);
 
@@ -296,7 +304,7 @@ impl Ledger {
             let (was_due, is_due) = (old.as_ref().and_then(deadline), deadline(&composite));
             was_due.map(|entry| self.composites.deadlines.remove(&entry));
             self.composites.deadlines.extend(is_due);
-            let listed = (composite.account.clone(), Some(id.clone()));
+            let listed = (composite.holder(), Some(id.clone()));
             if let Some(record) = record {
                 self.put_record(record);
                 self.composites.by_account.remove(&listed);
@@ -307,20 +315,23 @@ impl Ledger {
                 self.composites.running.put(id, composite);
             }
         }
-        changed.into_iter().for_each(|account| self.summon_affected(&account, now));
+        changed
+            .into_iter()
+            .for_each(|(account, holder)| self.summon_affected(&account, &holder, now));
         Ok(())
     }
 
-    fn summon_affected(&mut self, account: &AccountId, now: Time) {
-        let composites = self.composites.of(account);
-        let own = self
-            .sessions
-            .index
-            .of_account(account)
+    fn summon_affected(&mut self, account: &AccountId, holder: &AccountId, now: Time) {
+        let composites = self.composites.of(holder);
+        let own =
+            self.sessions.index.of_account(account).filter_map(|id| self.sessions.open.held(id));
+        let own: Vec<_> = own
+            .filter(|session| {
+                session.account.as_ref().is_some_and(|user| session.holder(user) == *holder)
+            })
             .take(AT_ONCE)
-            .filter_map(|id| self.sessions.open.held(id));
-        let own: Vec<_> =
-            own.filter(|session| session.account.as_ref() == Some(account)).cloned().collect();
+            .cloned()
+            .collect();
         for session in own {
             let demand = match self.editions.get(&*self.store, session.version, now) {
                 Ok(edition) => session.demand_for(&composites, &edition.prices),

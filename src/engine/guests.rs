@@ -93,6 +93,16 @@ impl Ledger {
             return Ok(None);
         };
 
+        let mut composites = self.composites_of(&AccountId::of_guest(&guest))?;
+        let is_new = matches!(kind, RequestKind::Event(_)) || session.account.is_none();
+        if session.sponsored
+            || (is_new
+                && aggregator::sponsor_for(request, &wallet, &composites, &edition.prices)
+                    .is_some())
+        {
+            return Ok(None);
+        }
+
         let (total, was_open) = (session.paid(), session.is_open());
         wallet.budget = Some(Budget { limit: Amount::MAX, wanted: Amount::ZERO, service: None });
         let context = Context {
@@ -106,7 +116,7 @@ impl Ledger {
             &CreditRequest { kind, ..request.clone() },
             &mut session,
             Some(&mut wallet),
-            &mut [],
+            &mut composites,
             context,
         );
         let Some(Budget { wanted, service, .. }) = wallet.budget else { return Ok(None) };
@@ -140,7 +150,10 @@ impl Ledger {
         now: Time,
     ) -> Option<Refusal> {
         session.guest = session.guest_for(request, wallet);
-        session.guest.as_ref().filter(|guest| guest.online && !request.offline)?;
+        session
+            .guest
+            .as_ref()
+            .filter(|guest| guest.online && !request.offline && !session.sponsored)?;
         let advance = self.partners.advances.held(&request.session).cloned();
         let limit = advance.as_ref().map_or(Amount::ZERO, |advance| {
             request.funding.map_or(advance.budget, |funding| funding.budget)
@@ -160,11 +173,16 @@ impl Ledger {
         funding.refusal.filter(|_| !session.is_open())
     }
 
-    /// Writes the inter-domain record for a guest's charge record, or for what late usage added.
-    pub(super) fn bill(&mut self, session: &mut Session, record: &mut Record, now: Time) {
+    /// Writes the inter-domain record for a guest's session or event, or for what late usage added.
+    pub(super) fn bill(
+        &mut self,
+        session: &mut Session,
+        mut record: Option<&mut Record>,
+        now: Time,
+    ) {
         let Some(guest) = session.guest.clone() else { return };
-        record.guest = Some(guest.user.clone());
-        let amount = session.unbilled(record);
+        record.iter_mut().for_each(|record| record.guest = Some(guest.user.clone()));
+        let amount = session.unbilled(record.as_deref());
         let known =
             self.partners.advances.held(&session.id).filter(|_| !session.is_open()).cloned();
         if known.is_some() {
@@ -172,8 +190,10 @@ impl Ledger {
         } else if amount.is_zero() {
             return;
         }
-        let service =
-            record.lines.first().map(|line| line.rated.service.clone()).unwrap_or_default();
+        let service = record
+            .and_then(|record| record.lines.first())
+            .map(|line| line.rated.service.clone())
+            .unwrap_or_default();
         if let Some(advance) =
             known.or_else(|| self.new_advance(&session.id, guest, (service, None), false, now))
         {

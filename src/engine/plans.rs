@@ -130,6 +130,7 @@ impl Ledger {
         plan: Option<String>,
         now: Time,
     ) -> Result<Account> {
+        super::accounts::check_ours(id)?;
         let (user, edition) = (self.existing(id)?, self.latest_edition(now)?);
         let mut wallet = self.usual_wallet(user, &edition, now)?;
         if plan.is_none() || wallet.plan() != plan.as_deref() {
@@ -163,6 +164,7 @@ impl Ledger {
         key: &str,
         now: Time,
     ) -> Result<Bundle> {
+        super::accounts::check_ours(id)?;
         let (user, edition) = (self.existing(id)?, self.latest_edition(now)?);
         let memory_key = keys::under(id, key.as_bytes());
         match self.receipts.get(&*self.store, &memory_key)?.and_then(|first| first.at(now)) {

@@ -142,7 +142,9 @@ impl Ledger {
         // What is told after the fact cannot be placed among a composite's changes.
         let is_live = !request.offline && request.kind != RequestKind::Event(Action::Refund);
         let mut composites = match &wallet {
-            Some(wallet) if is_live => self.composites_of(&wallet.user.account.id)?,
+            Some(wallet) if is_live => {
+                self.composites_of(&session.holder(&wallet.user.account.id))?
+            }
             _ => Vec::new(),
         };
         let is_event = matches!(request.kind, RequestKind::Event(_));
@@ -185,6 +187,14 @@ impl Ledger {
                     until: now + CALL_MEMORY.max(self.policy.memory),
                     value: session.id.clone(),
                 },
+            );
+        }
+        if request.kind == RequestKind::Event(Action::Debit)
+            && wallet.as_ref().is_some_and(|wallet| !wallet.spares_user)
+        {
+            session.owe(
+                outcome.reply.cost.unwrap_or_default()
+                    - outcome.record.as_ref().map(|record| record.amount).unwrap_or_default(),
             );
         }
         let (id, short) = (session.id.clone(), outcome.short);
@@ -339,7 +349,7 @@ impl Ledger {
         mut record: Option<Record>,
         now: Time,
     ) {
-        record.iter_mut().for_each(|record| self.bill(&mut session, record, now));
+        self.bill(&mut session, record.as_mut(), now);
         let (id, new, was_open) =
             (session.id.clone(), Listing::of(&session), listing.version.is_some());
         for (version, change) in [(listing.version, -1), (new.version, 1)] {

@@ -109,7 +109,7 @@ impl Ledger {
             StoreError(format!("the session {:?} has no account", id.to_string()))
         })?;
 
-        let mut composites = self.composites_of(&wallet.user.account.id)?;
+        let mut composites = self.composites_of(&session.holder(&wallet.user.account.id))?;
         let (listing, serial, freed) = (
             Listing::of(&session),
             self.next_serial(&wallet.payer().id, now),

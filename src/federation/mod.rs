@@ -18,7 +18,7 @@ pub(crate) use roaming::HomeDemands;
 
 use crate::diameter::{Links, Node};
 use crate::engine::{Engine, EngineError, Reader, Result, register};
-use crate::model::{Amount, AnyOf, CreditRequest, Guest, Pattern};
+use crate::model::{Amount, AnyOf, Guest, Identity, Pattern};
 
 /// Guests' requests that may be waiting for their homes at once.
 const WAITING: usize = 4096;
@@ -107,8 +107,8 @@ impl Federation {
     }
 
     /// The first identity that is a partner's. An account of ours still goes before it.
-    fn guest(&self, request: &CreditRequest) -> Option<Guest> {
-        request.identities.iter().find_map(|user| {
+    pub(crate) fn guest(&self, identities: &[Identity]) -> Option<Guest> {
+        identities.iter().find_map(|user| {
             let partner = self.partners.iter().find(|partner| {
                 !partner.users.0.is_empty() && partner.users.matches(Some(&user.to_string()))
             })?;

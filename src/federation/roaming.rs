@@ -45,7 +45,7 @@ impl Federation {
         if self.partners.is_empty() || request.claim.is_some() || request.order.is_some() {
             return self.engine.credit(request, key, then).await;
         }
-        request.guest = self.guest(&request);
+        request.guest = self.guest(&request.identities);
         let roams = request.guest.as_ref().is_some_and(|guest| guest.online)
             || self.lanes.all().contains_key(&request.session);
         // If too many wait, a session makes do with what its home has advanced already.
@@ -221,13 +221,12 @@ impl Handler for HomeDemands {
         tokio::spawn(async move {
             let result = match id {
                 // Of a session that has ended here, the home hears by its record, which may be on its way.
-                Some(id) => federation
-                    .engine
-                    .summon_guest(realm, id, demand)
-                    .await
-                    .map_or(result::TOO_BUSY, |is_open| {
+                Some(id) => federation.engine.summon_guest(realm, id, demand).await.map_or(
+                    result::TOO_BUSY,
+                    |is_open| {
                         if is_open { result::SUCCESS } else { result::UNABLE_TO_COMPLY }
-                    }),
+                    },
+                ),
                 None => result::UNKNOWN_SESSION_ID,
             };
             responder.send(federation.node.answer(&request, result, |_| {}));

@@ -89,6 +89,11 @@ impl AccountId {
         Self(format!("{PARTNER}{realm}").into())
     }
 
+    /// No account has it: it keeps one guest's composites apart from another's.
+    pub(crate) fn of_guest(guest: &super::Guest) -> Self {
+        Self(format!("{PARTNER}{} {}", guest.realm, guest.user).into())
+    }
+
     /// The realm, if this is such an account.
     pub(crate) fn partner(&self) -> Option<&str> {
         self.0.strip_prefix(PARTNER)

@@ -35,7 +35,7 @@ pub(crate) struct PriceList {
     pub(crate) compositions: Vec<Composition>,
     /// Stands for any service of a partner, in money.
     #[n(8)]
-    abroad: Service,
+    pub(super) abroad: Service,
 }
 
 #[derive(Debug, Clone, Default, Encode, Decode)]

@@ -23,6 +23,15 @@ tariff = [
     { id = "sms", unit = "event", rate = { price = "3" } },
     { id = "page", unit = "event", rate = { price = "0.5" } },
 ]
+
+[[composite]]
+id = "chat"
+estimate = "30"
+component = [
+    { service = "voip" },
+    { service = "sms", when = [{ active = "voip", tariff = "page" }] },
+    { service = "print", sponsor = "shop" },
+]
 "#;
 const REALMS: [&str; 3] = ["a.example", "b.example", "c.example"];
 const HALF_PRICE: &str = "<sucl><service>all</service><discount><domain>b.example</domain><tos>all</tos><percent>50</percent></discount></sucl>";
@@ -196,6 +205,42 @@ fn printing_messages_and_calls_cost_the_same_abroad_less_the_homes_discount() {
     assert_eq!(sms(&visiting(b, "4109"), DEBIT).result(), 5030);
     deliver(&all);
     a.assert_settled("ada", "40");
+    assert_pairs_sum_to_zero(&all);
+}
+
+#[test]
+fn the_components_of_a_guests_composite_roam() {
+    let (all, _) = federation("", |_, setup| setup);
+    let [a, b, _] = &all;
+    enrol(a, "ada", "4100", "29");
+    enrol(a, "bob", "4101", "10");
+    b.user("shop", "10");
+    let open = || {
+        b.send("POST", "/v1/composites", &json!({ "id": "c", "account": "+4100", "composite": "chat", "components": ["voip", "sms", "print"] }))
+    };
+    open().is_problem(402, "estimate of 30");
+    a.top_up("ada", "71");
+    open().ok();
+    let mut call = visiting(b, "4100").call();
+    call.initial();
+    for number in ["4100", "4101"] {
+        assert_eq!(sms(&visiting(b, number), DEBIT).result(), 2001);
+    }
+    b.send("POST", "/v1/services/print/events", &json!({ "user": "+4100", "units": 2 })).ok();
+    b.send(
+        "POST",
+        "/v1/services/print/sessions",
+        &json!({ "id": "job", "user": "+4100", "units": 4 }),
+    )
+    .ok();
+    b.send("POST", "/v1/services/print/sessions/job/termination", &json!({ "used": 4 })).ok();
+    call.terminate(130);
+    assert_eq!(b.send("DELETE", "/v1/composites/c", &Value::Null).ok()["cost"], "19.5");
+    deliver(&all);
+    // Ada's message costs 0.5 during her call, and Bob's the usual 3. The shop pays for 6 pages.
+    a.assert_settled("ada", "83.5");
+    a.assert_settled("bob", "7");
+    b.assert_settled("shop", "7");
     assert_pairs_sum_to_zero(&all);
 }
 

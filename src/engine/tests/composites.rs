@@ -113,7 +113,7 @@ fn play(balance: u64, steps: Vec<Step>) -> std::result::Result<(), TestCaseError
 
     for (count, step) in steps.into_iter().chain([Step::Wait(200), Step::Wait(200)]).enumerate() {
         let mut order = |id: u8, opens: bool, order| {
-            let opening = opens.then(|| Opening { account: ada(), charging_id: None });
+            let opening = opens.then(|| Opening { account: ada(), guest: None, charging_id: None });
             let order = CompositeOrder { composite: Some("tv".into()), ..order };
             opened.extend(
                 world
