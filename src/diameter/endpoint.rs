@@ -117,16 +117,23 @@ impl<H: Handler> Endpoint<H> {
         longest_pause: Duration,
         stop: CancellationToken,
     ) {
-        let mut pause = FIRST_PAUSE;
+        let (mut pause, mut failures) = (FIRST_PAUSE, 0_u64);
         while let Some(dialled) = stop
             .run_until_cancelled(timeout(GREETING_PATIENCE, Transport::dial(&target, &self.node)))
             .await
         {
             let opened = Instant::now();
             match dialled.unwrap_or_else(|elapsed| Err(elapsed.into())) {
-                Ok((transport, peer)) => self.converse(transport, peer, &stop).await,
+                Ok((transport, peer)) => {
+                    failures = 0;
+                    self.converse(transport, peer, &stop).await;
+                }
                 Err(error) => {
-                    tracing::warn!(address = target.address, %error, "cannot connect to a peer")
+                    // The first may be a peer that is just starting, and a long outage must not flood the log.
+                    failures += 1;
+                    if failures > 1 && failures.is_power_of_two() {
+                        tracing::warn!(address = target.address, %error, failures, "cannot connect to a peer");
+                    }
                 }
             }
             if opened.elapsed() > pause {
