@@ -11,7 +11,7 @@ use ureq::http::Method;
 use super::output::{self, items, text};
 use super::remote::{Remote, escaped};
 use super::{Global, export, setup};
-use crate::catalog;
+use crate::catalog::{DecimalMark, InvoiceRow};
 use crate::model::limits;
 
 #[derive(Args)]
@@ -39,7 +39,13 @@ enum Command {
         after: u64,
     },
     /// Charge an offline partner's records to our users: a CSV with id, user, service and amount
-    Import { realm: String, file: PathBuf },
+    Import {
+        realm: String,
+        file: PathBuf,
+        /// The decimal mark, if the file leaves it in doubt
+        #[arg(long, value_name = "MARK")]
+        decimal: Option<DecimalMark>,
+    },
 }
 
 fn path(realm: &str, rest: &str) -> String {
@@ -91,8 +97,8 @@ impl Federation {
             Some(Command::Export { realm, after }) => {
                 write_csv(&remote, &realm, after, std::io::stdout().lock())?
             }
-            Some(Command::Import { realm, file }) => {
-                let imported = import(&remote, &realm, &file)?;
+            Some(Command::Import { realm, file, decimal }) => {
+                let imported = import(&remote, &realm, &file, decimal)?;
                 show.show(&json!({ "imported": imported }), |_| {
                     format!("New records: {imported}.")
                 });
@@ -122,25 +128,8 @@ fn write_csv(remote: &Remote, realm: &str, mut after: u64, to: impl Write) -> Re
 }
 
 /// Checks the whole file before it charges any of it.
-fn import(remote: &Remote, realm: &str, file: &Path) -> Result<u64> {
-    let (content, name) = (catalog::read_text(file)?, file.display());
-    let mut rows = csv::ReaderBuilder::new().trim(csv::Trim::All).from_reader(content.as_bytes());
-    let headings = rows.headers()?.clone();
-    let column = |key: &'static str| {
-        let place = headings.iter().position(|heading| heading.eq_ignore_ascii_case(key));
-        place.map(|place| (key, place)).with_context(|| {
-            format!("{name}: the first line must name the column {key:?}, between commas")
-        })
-    };
-    let columns =
-        ["id", "user", "service", "amount"].into_iter().map(column).collect::<Result<Vec<_>>>()?;
-    let mut records = Vec::new();
-    for row in rows.records() {
-        let row = row.with_context(|| name.to_string())?;
-        records.push(Value::Object(
-            columns.iter().map(|&(key, place)| (key.into(), row[place].into())).collect(),
-        ));
-    }
+fn import(remote: &Remote, realm: &str, file: &Path, mark: Option<DecimalMark>) -> Result<u64> {
+    let (records, name) = (InvoiceRow::read_all(file, mark)?, file.display());
     let mut imported = 0;
     for trial in [true, false] {
         for part in records.chunks(limits::PAGE_ITEMS) {

@@ -594,6 +594,12 @@ fn an_offline_partners_users_have_a_limit_and_its_records_are_imported_once() {
     assert_eq!(import("r1,+4100,print,2.5\n").succeeded(), "New records: 1.\n");
     assert_eq!(import("r1,+4100,print,2.5\nr2,+4100,print,-1\n").succeeded(), "New records: 1.\n");
     import("r1,+4100,print,3\n").failed_with("another amount");
+    import("r3,+4100,print,1\n\nr4,+4100,print,n/a\n").failed_with("line 4");
+    ocs.write("theirs.csv", "Amount;Service;User;Id\r\n2,5;print;+4100;r1\r\n");
+    assert_eq!(
+        ocs.run(&["federation", "import", "x.example", "theirs.csv"]).succeeded(),
+        "New records: 0.\n"
+    );
     ocs.assert_settled("ada", "8.5");
     assert_eq!(post(&ocs, "x.example", "settlements").ok()["amount"], "4.5");
     assert_eq!(owed(&ocs, "x.example"), "0");
