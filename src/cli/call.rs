@@ -99,18 +99,10 @@ impl Call {
             (_, Some(_)) => (Unit::Event, "32274@3gpp.org"),
             _ => (Unit::Second, "32260@3gpp.org"),
         };
-        let (kind, user) = self.user.parts();
         let client = self.connect(config).await?;
         let session = Session {
             id: credit::session_id(&client.node),
-            user: (
-                mediation::subscription_type(kind),
-                if kind == crate::model::IdentityKind::Sip {
-                    self.user.to_string()
-                } else {
-                    user.into()
-                },
-            ),
+            user: self.user.subscription(),
             context: self.details.context.clone().unwrap_or(context.into()),
             rating_group: self.details.rating_group,
             called: self.called.clone(),

@@ -164,14 +164,8 @@ impl Ledger {
         now: Time,
     ) {
         if !amount.is_zero() {
-            let (serial, mut wallet) =
-                (self.next_serial(&account.id, now), Wallet::of(account, now));
-            let movement = wallet.deposit(kind, amount, Some(reason), serial);
-            self.batch.put(
-                Table::Movements,
-                &keys::under(&movement.account, &serial.to_bytes()),
-                &movement,
-            );
+            let mut wallet = Wallet::of(account, now);
+            self.book(&mut wallet, kind, amount, Some(reason), now);
             self.put_wallet(wallet, now);
         }
     }

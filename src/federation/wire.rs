@@ -9,8 +9,8 @@ use crate::diameter::avp::{self, Code};
 use crate::diameter::{Avp, Avps, Builder, Fault, Message, credit, result};
 use crate::engine::Advance;
 use crate::model::{
-    Amount, CreditRequest, Currency, Identity, IdentityKind, Origin, PartnerClaim, RequestKind,
-    SessionId, Units, Visit, limits,
+    Amount, CreditRequest, Currency, Identity, Origin, PartnerClaim, RequestKind, SessionId, Units,
+    Visit, limits,
 };
 
 /// All that one request says.
@@ -52,7 +52,7 @@ impl Channels {
 
 fn write_money(to: &mut Builder, units: Code, amount: Amount) {
     to.group(units, |units| {
-        crate::diameter::credit::money(
+        credit::money(
             units,
             avp::CC_MONEY,
             Currency::default().convert(amount),
@@ -80,7 +80,7 @@ impl Federation {
             }
         };
         let said = Said { to: &guest.realm, session: id, number, user: &guest.user, visit, claim };
-        let (user_kind, user) = guest.user.parts();
+        let (user_kind, data) = guest.user.subscription();
         let mut request = self.node.request(credit::COMMAND, &id.to_string());
         request
             .bytes(avp::DESTINATION_REALM, &guest.realm)
@@ -89,13 +89,7 @@ impl Federation {
             .u32(avp::CC_REQUEST_TYPE, kind)
             .u32(avp::CC_REQUEST_NUMBER, number)
             .group(avp::SUBSCRIPTION_ID, |id| {
-                let data = if user_kind == IdentityKind::Sip {
-                    guest.user.to_string()
-                } else {
-                    user.into()
-                };
-                id.u32(avp::SUBSCRIPTION_ID_TYPE, user_kind as u32)
-                    .bytes(avp::SUBSCRIPTION_ID_DATA, data);
+                id.u32(avp::SUBSCRIPTION_ID_TYPE, user_kind).bytes(avp::SUBSCRIPTION_ID_DATA, data);
             });
         match kind {
             credit::EVENT => write_money(

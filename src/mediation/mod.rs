@@ -15,7 +15,6 @@ use prometheus::{Histogram, HistogramOpts, IntCounterVec, Opts, Registry};
 
 pub(crate) use answer::counter;
 pub(crate) use demands::Demands;
-pub(crate) use request::subscription_type;
 pub(crate) use trace::TraceFilter;
 
 use crate::diameter::{

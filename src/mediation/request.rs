@@ -25,10 +25,6 @@ const IDENTITY_KINDS: [(IdentityKind, Code); 5] = [
     (IdentityKind::Private, avp::SUBSCRIPTION_ID_PRIVATE),
 ];
 
-pub(crate) fn subscription_type(kind: IdentityKind) -> u32 {
-    (0..).zip(IDENTITY_KINDS).find(|(_, (known, _))| *known == kind).map_or(0, |(number, _)| number)
-}
-
 /// What credit and accounting requests have in common.
 pub(super) fn begin(
     top: Avps<'_>,

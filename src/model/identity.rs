@@ -203,6 +203,12 @@ impl Identity {
         }
     }
 
+    /// The Subscription-Id-Type and -Data that name it. A SIP URI keeps its scheme.
+    pub(crate) fn subscription(&self) -> (u32, String) {
+        let (kind, value) = self.parts();
+        (kind as u32, if kind == IdentityKind::Sip { self.to_string() } else { value.into() })
+    }
+
     pub(crate) fn parts(&self) -> (IdentityKind, &str) {
         (IdentityKind::ALL.into_iter())
             .find_map(|kind| Some((kind, self.0.strip_prefix(kind.prefix())?)))
