@@ -605,3 +605,16 @@ fn an_offline_partners_users_have_a_limit_and_its_records_are_imported_once() {
     assert_eq!(owed(&ocs, "x.example"), "0");
     ocs.assert_audit();
 }
+
+#[test]
+fn the_books_are_settled_on_schedule() {
+    let schedule = "reconcile_every = \"1s\"\nsettle_every = \"1s\"";
+    let (all, _) = federation("", |_, setup| setup.set("federation", schedule));
+    let [a, b, _] = &all;
+    enrol(a, "ada", "4100", "10");
+    assert_eq!(sms(&visiting(b, "4100"), DEBIT).result(), 2001);
+    let settled = || b.get("/v1/federation/a.example")["settled"].clone();
+    wait_until("a statement has come", || !settled().is_null());
+    assert_eq!([&settled()["amount"], &json!(owed(b, "a.example"))], ["3", "0"]);
+    assert_pairs_sum_to_zero(&all);
+}
