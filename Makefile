@@ -1,6 +1,6 @@
 BUILD_PACKAGES := build-essential libclang-dev
 TEST_PACKAGES := kamailio kamailio-ims-modules sip-tester tshark prometheus python3-venv shellcheck \
-	freediameterd debootstrap iproute2 openssl
+	freediameterd debootstrap iproute2 openssl xmlsec1
 VENV := target/venv
 SCRIPTS := .ci/run packaging/asterisk-root packaging/install-packages packaging/rocksdb-archive
 

@@ -21,4 +21,7 @@
   <avp code="7014" name="Roaming-Sequence" type="Unsigned64"/>
   <!-- HMAC-SHA-256 of all that the request says, with the partners' secret. -->
   <avp code="7015" name="Roaming-Signature" type="OctetString"/>
+
+  <!-- In an initial request or an event: the assertion that pays, in place of an account. -->
+  <avp code="7020" name="Payment-Assertion" type="OctetString"/>
 </dictionary>

@@ -14,10 +14,12 @@ pub mod bench;
 mod catalog;
 mod cli;
 mod diameter;
+mod discovery;
 mod engine;
 mod federation;
 mod mediation;
 mod model;
+mod payment;
 mod rating;
 mod store;
 

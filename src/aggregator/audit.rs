@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Composite, Record, RecordLine, Session};
-use crate::balance::{Account, Books, Movement};
+use super::{Composite, Record, RecordLine, Session, TokenCall};
+use crate::balance::{Account, Books, Movement, Payment};
 use crate::model::{AccountId, Amount};
 
 /// How many problems a report spells out.
@@ -18,6 +18,7 @@ const PROBLEMS_SHOWN: usize = 100;
 pub(crate) struct Audit {
     explained: HashMap<AccountId, Explained>,
     postings: Books,
+    in_flight: Amount,
     report: AuditReport,
 }
 
@@ -65,6 +66,14 @@ impl Audit {
         self.debit(&composite.payer, &composite.tab.lines);
         self.explained.entry(composite.payer.clone()).or_default().reserved += composite.held;
         self.postings += composite.tab.postings;
+    }
+
+    pub(crate) fn payment(&mut self, payment: &Payment) {
+        self.in_flight += payment.amount;
+    }
+
+    pub(crate) fn token_call(&mut self, call: &TokenCall) {
+        self.in_flight += call.paid();
     }
 
     pub(crate) fn record(&mut self, record: &Record) {
@@ -155,6 +164,12 @@ impl Audit {
                     "the books have {booked} in {name}, but the entries give {explained}"
                 ));
             }
+        }
+        if books.payments != self.in_flight {
+            self.problem(format!(
+                "the books have {} in payments, but assertions and token calls hold {}",
+                books.payments, self.in_flight
+            ));
         }
         let sum = books.sum() + self.report.balances;
         if !sum.is_zero() {

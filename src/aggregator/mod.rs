@@ -17,6 +17,7 @@ mod service;
 mod session;
 mod summons;
 mod tab;
+mod token_call;
 
 use std::time::Duration;
 
@@ -27,12 +28,14 @@ pub(crate) use membership::sponsor_for;
 pub(crate) use record::{Record, RecordLine};
 pub(crate) use session::{Answer, Session, Summary};
 pub(crate) use summons::{Demand, Summons};
+pub(crate) use token_call::{CallOrder, CallView, TokenCall};
 
-use crate::balance::{Overuse, Wallet};
+use crate::balance::{Account, Overuse, Wallet};
 use crate::model::{
-    Amount, CreditReply, CreditRequest, RequestKind, Serial, ServiceKey, Time, Units,
+    AccountId, Amount, Conditions, CreditReply, CreditRequest, Refusal, RequestKind, Serial,
+    ServiceKey, Time, Units,
 };
-use crate::rating::{Choice, PriceList};
+use crate::rating::{Choice, Facts, PriceList};
 
 /// The operator's settings for charging.
 #[derive(Debug, Clone, Default)]
@@ -48,6 +51,8 @@ pub(crate) struct Policy {
     pub(crate) named_refunds_only: bool,
     /// The balances that the webhook is told of. `None` if there is no webhook.
     pub(crate) thresholds: Option<Vec<Amount>>,
+    /// How long a token call waits for news after its last paid second.
+    pub(crate) call_grace: Duration,
 }
 
 /// All that a decision may depend on beside the request, the session and the wallet.
@@ -146,4 +151,43 @@ pub(crate) fn quote(
         service::Occasion { context, called, at: context.now, immediate: true, visit: None };
     let mut service = service::ServiceUse::new(ServiceKey::default(), choice, wallet, occasion);
     service.consume(units, wallet, occasion).then(|| service.lines(context.prices))
+}
+
+/// What a call of that length costs anyone, by the service with that id or else the first that fits.
+pub(crate) fn price_call(
+    prices: &PriceList,
+    service: Option<&str>,
+    called: &str,
+    at: Time,
+    seconds: Units,
+) -> Result<Amount, Refusal> {
+    let conditions = Conditions {
+        called: Some(called.into()),
+        service: service.map(String::from),
+        ..Conditions::default()
+    };
+    let facts = Facts {
+        key: &ServiceKey::default(),
+        conditions: &conditions,
+        qos_class: None,
+        plan: None,
+        started: at,
+        counts: None,
+    };
+    let service = prices.service_for(facts)?;
+    let choice = prices.choose_terms(service, prices.service(service).tariff, facts)?;
+    if prices.tariffs[choice.tariff].unit != crate::model::Unit::Second {
+        return Err(Refusal::NoTariff);
+    }
+    let context = Context {
+        now: at,
+        policy: &Policy::default(),
+        version: 0,
+        prices,
+        serial: Serial::default(),
+    };
+    let mut wallet = Wallet::of(Account::new(AccountId::nobody(), at), at);
+    let lines =
+        quote(choice, Some(called), seconds, &mut wallet, context).ok_or(Refusal::NoTariff)?;
+    Ok(lines.iter().map(|line| line.rated.amount).sum())
 }

@@ -12,8 +12,8 @@ use super::tab::Tab;
 use super::{Context, Demand, Summons};
 use crate::balance::Wallet;
 use crate::model::{
-    AccountId, Amount, Conditions, CreditReply, CreditRequest, Guest, Origin, RequestKind, Serial,
-    SessionId, Time,
+    AccountId, Amount, Conditions, CreditReply, CreditRequest, Guest, Origin, PaymentId,
+    RequestKind, Serial, SessionId, Time,
 };
 
 /// How many answers a session holds in its own value. A usual call never needs more, and a long
@@ -97,6 +97,9 @@ pub(crate) struct Session {
     /// What inter-domain records have been written for.
     #[n(26)]
     billed: Amount,
+    /// The assertion that pays for it, until it is over.
+    #[n(27)]
+    pub(crate) payment: Option<PaymentId>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
@@ -186,6 +189,7 @@ impl Session {
             sponsored: false,
             guest: None,
             billed: Amount::ZERO,
+            payment: None,
         })
     }
 

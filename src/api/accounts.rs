@@ -13,6 +13,7 @@ use super::problem::Problem;
 use crate::balance::{Account, Movement, MovementKind, Profile};
 use crate::engine::{self, Deposit, ImportReport, NewAccount, Page, Paging};
 use crate::model::{AccountId, Amount, Identity, Serial, Time};
+use crate::payment::Certificates;
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Account)]
@@ -29,6 +30,7 @@ pub(super) struct AccountView {
     payer: Option<AccountId>,
     monthly_limit: Option<Amount>,
     thresholds: Option<Vec<Amount>>,
+    payer_certificate: Option<String>,
     suspended: bool,
     /// What the user has spent on usage in this calendar month, whoever paid.
     spent_this_month: Amount,
@@ -59,6 +61,7 @@ impl From<Account> for AccountView {
             payer: account.profile.payer,
             monthly_limit: account.profile.monthly_limit,
             thresholds: account.profile.thresholds,
+            payer_certificate: account.profile.payer_certificate,
             suspended: account.suspended,
             created: account.created,
         }
@@ -103,6 +106,13 @@ pub(super) async fn show(
     Ok(Json(api.read(move |reader| reader.account(&id)).await?.into()))
 }
 
+fn check_certificate(profile: &Profile) -> Result<(), Problem> {
+    let read = profile.payer_certificate.as_deref().map(Certificates::from_pem).transpose();
+    read.map(drop).map_err(|cause| {
+        Problem::new(StatusCode::UNPROCESSABLE_ENTITY, format!("in payer_certificate: {cause}"))
+    })
+}
+
 /// Create an account, or replace its identities and settings
 ///
 /// Never changes the balance. 409 if another account has one of the identities.
@@ -113,6 +123,7 @@ pub(super) async fn put(
     Path(id): Path<AccountId>,
     Body(profile): Body<Profile>,
 ) -> Result<(StatusCode, Json<AccountView>), Problem> {
+    check_certificate(&profile)?;
     let (account, is_new) = api.engine.put_account(id, profile).await?;
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(account.into())))
 }
@@ -223,6 +234,7 @@ pub(super) async fn import(
     State(api): Shared,
     Body(import): Body<Import>,
 ) -> Result<Json<ImportReport>, Problem> {
+    import.accounts.iter().try_for_each(|account| check_certificate(&account.profile))?;
     Ok(Json(
         api.engine.import(import.accounts, import.trial.then_some(import.expected_payers)).await?,
     ))

@@ -102,6 +102,17 @@ pub(super) async fn service(
     let_in(&api, id.as_ref(), "this service's", request, next).await
 }
 
+/// For the service that has the payee's id.
+pub(super) async fn payee(
+    State(api): Shared,
+    request: Request,
+    next: Next,
+) -> Result<Response, Problem> {
+    let named = axum::extract::Query::<super::payments::Payee>::try_from_uri(request.uri());
+    let id = named.map_or_else(|_| AccountId::nobody(), |named| named.0.payee);
+    let_in(&api, id.as_ref(), "the payee's service", request, next).await
+}
+
 pub(super) async fn broker(
     State(api): Shared,
     request: Request,

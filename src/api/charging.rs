@@ -14,8 +14,8 @@ use super::problem::Problem;
 use super::{Api, Shared};
 use crate::engine::{EngineError, Keyed};
 use crate::model::{
-    AccountId, Action, Amount, CreditReply, CreditRequest, Identity, Invalid, Origin, Quantities,
-    Refusal, RequestKind, Serial, ServiceRequest, SessionId, Unit, Units, limits,
+    AccountId, Action, Amount, CreditReply, CreditRequest, Identity, Invalid, Origin, PaymentId,
+    Quantities, Refusal, RequestKind, Serial, ServiceRequest, SessionId, Unit, Units, limits,
 };
 
 #[derive(Debug, Clone, Copy, Default, Deserialize, ToSchema)]
@@ -32,6 +32,8 @@ pub(super) enum EventAction {
 #[serde(deny_unknown_fields)]
 pub(super) struct Event {
     user: Option<Identity>,
+    /// A payment assertion, which pays in place of a user.
+    assertion: Option<String>,
     #[serde(default)]
     action: EventAction,
     /// In the unit of the service's tariff. One event, or a refund of all, if left out.
@@ -47,7 +49,9 @@ pub(super) struct Event {
 pub(super) struct Start {
     /// The service's own name for the session, such as a job's number.
     id: SessionId,
-    user: Identity,
+    user: Option<Identity>,
+    /// A payment assertion, which pays in place of a user.
+    assertion: Option<String>,
     /// The grant that is wanted; the tariff decides if it is left out.
     #[schema(value_type = Option<u64>, minimum = 1)]
     units: Option<NonZeroU64>,
@@ -114,6 +118,9 @@ impl TryFrom<CreditReply> for Credit {
             Some(Refusal::NotRefundable) => {
                 Some((StatusCode::CONFLICT, "the debit is unknown, another's, or refunded already"))
             }
+            Some(Refusal::PaymentRefused) => {
+                Some((StatusCode::CONFLICT, "the assertion is unknown, spent or expired"))
+            }
             Some(Refusal::TooMany) => Some((
                 StatusCode::SERVICE_UNAVAILABLE,
                 "too many sessions are open, or the user's home does not answer",
@@ -149,6 +156,13 @@ fn asking(units: Option<NonZeroU64>) -> ServiceRequest {
 }
 
 impl Api {
+    async fn payment(&self, assertion: Option<String>) -> Result<Option<PaymentId>, Problem> {
+        match assertion {
+            Some(assertion) => Ok(Some(self.provider()?.admit(assertion.into()).await?)),
+            None => Ok(None),
+        }
+    }
+
     async fn charge(
         &self,
         service: AccountId,
@@ -162,7 +176,7 @@ impl Api {
         // Spelled out, so that it stays the same from release to release.
         let ServiceRequest { asked, used, .. } = &request.services[0];
         let [asked, used] = [asked, used].map(|size| size.map(|size| size.events));
-        let said = serde_json::json!([
+        let mut said = serde_json::json!([
             request.session,
             format!("{:?}", request.kind),
             request.identities,
@@ -171,6 +185,9 @@ impl Api {
             called,
             request.refund_of
         ]);
+        if let Some((said, payment)) = said.as_array_mut().zip(request.payment.as_ref()) {
+            said.push(payment.to_string().into());
+        }
         request.session = request.session.of_service(&service);
         request.origin = Some(Origin::Service(service.to_string()));
         request.conditions.service = Some(service.to_string());
@@ -218,6 +235,7 @@ pub(super) async fn event(
         identities: event.user.into_iter().collect(),
         services: vec![asking(event.units)],
         refund_of: event.debit,
+        payment: api.payment(event.assertion).await?,
         ..request
     };
     api.charge(id, key, request, event.called).await
@@ -231,8 +249,15 @@ pub(super) async fn start(
     key: IdempotencyKey,
     Body(start): Body<Start>,
 ) -> Result<Json<Credit>, Problem> {
+    if start.user.is_none() && start.assertion.is_none() {
+        return Err(Problem::new(
+            StatusCode::UNPROCESSABLE_ENTITY,
+            "a session needs a `user` or an `assertion`",
+        ));
+    }
     let request = CreditRequest {
-        identities: vec![start.user],
+        identities: start.user.into_iter().collect(),
+        payment: api.payment(start.assertion).await?,
         services: vec![asking(start.units)],
         ..CreditRequest::new(start.id, 0, RequestKind::Initial)
     };

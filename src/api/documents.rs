@@ -17,14 +17,17 @@ use crate::engine::{self, Holder};
 use crate::model::{AccountId, Pattern};
 use crate::rating::{Match, Registration};
 
-fn xml(document: Option<String>, missing: &str) -> Result<Response, Problem> {
-    let document = document.ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, missing))?;
-    // XML can carry scripts, and a browser must not run them as ours.
-    Ok((
+/// XML can carry scripts, and a browser must not run them as ours.
+pub(super) fn as_xml(document: String) -> Response {
+    (
         [(header::CONTENT_TYPE, "application/xml"), (header::CONTENT_SECURITY_POLICY, "sandbox")],
         document,
     )
-        .into_response())
+        .into_response()
+}
+
+fn xml(document: Option<String>, missing: &str) -> Result<Response, Problem> {
+    document.map(as_xml).ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, missing))
 }
 
 #[derive(Serialize, ToSchema)]

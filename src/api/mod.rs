@@ -5,18 +5,22 @@ mod accounts;
 mod auth;
 mod charging;
 mod composites;
+mod discovery;
 mod documents;
 mod extract;
 mod federation;
 mod listener;
 mod offers;
+mod payments;
 mod problem;
 mod publisher;
 mod records;
 mod services;
 mod sessions;
+mod sign_in;
 mod signed;
 mod status;
+mod user_page;
 mod webhooks;
 
 use std::sync::Arc;
@@ -41,9 +45,11 @@ pub(crate) use webhooks::Webhook;
 
 use self::problem::Problem;
 use crate::diameter::{Tls, Tracer};
+use crate::discovery::Market;
 use crate::engine::{self, Engine, Reader};
 use crate::federation::Federation;
 use crate::mediation::Settings;
+use crate::payment::{Provider, SignIn};
 
 /// The largest body of a request.
 const BODY_BYTES: usize = 4 << 20;
@@ -53,15 +59,31 @@ const QUERIES: usize = 8;
 const TRACES: usize = 4;
 
 pub(crate) struct Api {
-    engine: Engine,
-    federation: Arc<Federation>,
-    publisher: Arc<Publisher>,
-    registry: Registry,
-    token: String,
-    settings: Arc<Settings>,
-    tracer: Arc<Tracer>,
+    pub(crate) engine: Engine,
+    pub(crate) federation: Arc<Federation>,
+    pub(crate) publisher: Arc<Publisher>,
+    pub(crate) payments: Option<Arc<Provider>>,
+    pub(crate) sign_in: Option<Arc<SignIn>>,
+    pub(crate) market: Arc<Market>,
+    pub(crate) registry: Registry,
+    pub(crate) token: String,
+    pub(crate) settings: Arc<Settings>,
+    pub(crate) tracer: Arc<Tracer>,
+    pub(crate) turns: Turns,
+}
+
+pub(crate) struct Turns {
     queries: Arc<Semaphore>,
     traces: Arc<Semaphore>,
+}
+
+impl Default for Turns {
+    fn default() -> Self {
+        Self {
+            queries: Arc::new(Semaphore::new(QUERIES)),
+            traces: Arc::new(Semaphore::new(TRACES)),
+        }
+    }
 }
 
 type Shared = State<Arc<Api>>;
@@ -75,34 +97,13 @@ type Shared = State<Arc<Api>>;
 struct Document;
 
 impl Api {
-    pub(crate) fn new(
-        engine: Engine,
-        federation: Arc<Federation>,
-        publisher: Arc<Publisher>,
-        registry: Registry,
-        token: String,
-        settings: Arc<Settings>,
-        tracer: Arc<Tracer>,
-    ) -> Self {
-        Self {
-            engine,
-            federation,
-            publisher,
-            registry,
-            token,
-            settings,
-            tracer,
-            queries: Arc::new(Semaphore::new(QUERIES)),
-            traces: Arc::new(Semaphore::new(TRACES)),
-        }
-    }
-
     /// Runs a query where it may block.
     async fn read<T: Send + 'static>(
         &self,
         query: impl FnOnce(Reader) -> engine::Result<T> + Send + 'static,
     ) -> Result<T, Problem> {
-        let (turn, reader) = (self.queries.clone().acquire_owned().await, self.engine.reader());
+        let (turn, reader) =
+            (self.turns.queries.clone().acquire_owned().await, self.engine.reader());
         let result = tokio::task::spawn_blocking(move || {
             let _turn = turn;
             query(reader)
@@ -144,6 +145,10 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(federation::settle))
         .routes(routes!(federation::take_statement))
         .route_layer(middleware::from_fn_with_state(api.clone(), auth::partner));
+    let for_payees = OpenApiRouter::new()
+        .routes(routes!(payments::validate))
+        .routes(routes!(payments::reimburse))
+        .route_layer(middleware::from_fn_with_state(api.clone(), auth::payee));
     let (router, mut document) = OpenApiRouter::with_openapi(Document::openapi())
         .routes(routes!(accounts::list))
         .routes(routes!(accounts::show, accounts::put))
@@ -175,11 +180,18 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(federation::list))
         .routes(routes!(federation::accept_differences))
         .routes(routes!(federation::import))
+        .routes(routes!(payments::open_call))
+        .routes(routes!(payments::show_call))
+        .routes(routes!(payments::add_token))
+        .routes(routes!(payments::end_call))
+        .routes(routes!(discovery::rank))
         .routes(routes!(records::audit))
         .route_layer(middleware::from_fn_with_state(api.clone(), auth::admin))
         .merge(for_services)
         .merge(for_broker)
         .merge(for_partners)
+        .merge(for_payees)
+        .routes(routes!(payments::generate))
         .routes(routes!(status::health))
         .routes(routes!(status::readiness))
         .routes(routes!(status::metrics))
@@ -188,6 +200,7 @@ fn router(api: Arc<Api>) -> Router {
     document.components.get_or_insert_default().add_security_scheme("token", bearer);
     problem::document(&mut document);
     router
+        .merge(sign_in::routes())
         .route("/openapi.json", get(Json(document)))
         .fallback(async || {
             Problem::new(StatusCode::NOT_FOUND, "there is no such route; /openapi.json lists them")

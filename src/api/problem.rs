@@ -19,10 +19,14 @@ pub(super) struct Problem {
     title: &'static str,
     status: u16,
     /// The cause, and the way out.
-    detail: String,
+    pub(super) detail: String,
 }
 
 impl Problem {
+    pub(super) fn status(&self) -> StatusCode {
+        StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
+    }
+
     pub(super) fn new(status: StatusCode, detail: impl ToString) -> Self {
         Self {
             r#type: "about:blank",
@@ -68,7 +72,7 @@ impl From<FileError> for Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let status = self.status();
         let mut response =
             (status, [(header::CONTENT_TYPE, MEDIA_TYPE)], Json(self)).into_response();
         if status == StatusCode::UNAUTHORIZED {

@@ -36,10 +36,7 @@ impl Publisher {
     }
 
     async fn registrations(&self) -> Result<Vec<Registration>> {
-        let reader = self.engine.reader();
-        tokio::task::spawn_blocking(move || reader.registrations())
-            .await
-            .map_err(|_| EngineError::Stopped)?
+        self.engine.read(|reader| reader.registrations()).await
     }
 
     pub(super) async fn composition(&self, id: &str) -> Option<Composition> {

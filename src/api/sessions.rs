@@ -127,7 +127,7 @@ pub(super) async fn trace(
 ) -> Result<impl IntoResponse, Problem> {
     let mut filter = api.filter(watched).await?;
     let place =
-        api.traces.clone().try_acquire_owned().map_err(|_| {
+        api.turns.traces.clone().try_acquire_owned().map_err(|_| {
             Problem::new(StatusCode::TOO_MANY_REQUESTS, "too many traces are running")
         })?;
     let (mut passing, (lines, body)) =

@@ -92,7 +92,12 @@ impl Dialogue {
             false => Call::begin(gateway, &channel, &user, &called).await,
         };
         // Whatever becomes of this dialogue, the call's task settles it.
-        let told = self.tell(decision).await;
+        let cheapest = gateway
+            .settings
+            .cheapest
+            .as_ref()
+            .map(|cheapest| cheapest(&called).unwrap_or_default());
+        let told = self.tell(decision, cheapest).await;
         call.into_iter().for_each(|call| drop(tokio::spawn(call.run())));
         told
     }
@@ -101,16 +106,18 @@ impl Dialogue {
     async fn tell(
         &mut self,
         Decision { result, code, reason, seconds }: Decision,
+        cheapest: Option<[String; 3]>,
     ) -> io::Result<()> {
         if seconds > 0 {
             self.command(&format!("SET AUTOHANGUP {seconds}")).await?;
         }
-        for (name, value) in [
+        let offer = ["PROVIDER", "ROUTE", "PRICE"].into_iter().zip(cheapest.into_iter().flatten());
+        for (name, value) in offer.chain([
             ("CODE", code.to_string()),
             ("REASON", reason.into()),
             ("SECONDS", seconds.to_string()),
             ("RESULT", result.into()),
-        ] {
+        ]) {
             self.command(&format!("SET VARIABLE TARIFFA_{name} \"{value}\"")).await?;
         }
         Ok(())

@@ -27,6 +27,9 @@ use crate::diameter::{self, Fault, Handler, Links, Message, Node, Peer, Responde
 /// Calls that are not settled yet.
 const CALLS: usize = 10_000;
 
+/// For a called number: a provider, its route and its price, each safe in an AGI command.
+pub(crate) type Cheapest = Box<dyn Fn(&str) -> Option<[String; 3]> + Send + Sync>;
+
 pub(crate) struct Settings {
     /// The realm of the server, if it is not that of our peer.
     pub(crate) realm: Option<String>,
@@ -38,6 +41,7 @@ pub(crate) struct Settings {
     pub(crate) renew_before: Duration,
     /// Who may ask by FastAGI.
     pub(crate) agi_from: Vec<IpNet>,
+    pub(crate) cheapest: Option<Cheapest>,
 }
 
 pub(crate) struct Gateway {

@@ -63,6 +63,9 @@ pub(crate) struct Profile {
     /// Balances at which the webhook is called, in place of those in the configuration.
     #[n(5)]
     pub(crate) thresholds: Option<Vec<Amount>>,
+    /// In PEM, one or more: whose keys may sign this account's requests for payment assertions.
+    #[n(6)]
+    pub(crate) payer_certificate: Option<String>,
 }
 
 impl Profile {
@@ -87,6 +90,13 @@ impl Profile {
             return Err(Invalid(format!(
                 "an account has at most {} thresholds",
                 limits::THRESHOLDS
+            )));
+        }
+        if self.payer_certificate.as_ref().is_some_and(|pem| pem.len() > limits::CERTIFICATE_BYTES)
+        {
+            return Err(Invalid(format!(
+                "payer_certificate has at most {} bytes",
+                limits::CERTIFICATE_BYTES
             )));
         }
         let mut seen = std::collections::HashSet::new();

@@ -30,6 +30,9 @@ pub(crate) struct Books {
     /// Real money that has passed between us and partners.
     #[n(6)]
     pub(crate) settlements: Amount,
+    /// In flight: taken from payers, and with no payee yet.
+    #[cbor(n(7), default)]
+    pub(crate) payments: Amount,
 }
 
 impl Books {
@@ -48,7 +51,7 @@ impl Books {
         self.accounts().into_iter().map(|(_, amount)| amount).sum()
     }
 
-    pub(crate) fn accounts(&self) -> [(&'static str, Amount); 7] {
+    pub(crate) fn accounts(&self) -> [(&'static str, Amount); 8] {
         [
             ("topups", self.topups),
             ("adjustments", self.adjustments),
@@ -57,6 +60,7 @@ impl Books {
             ("discounts", self.discounts),
             ("bonuses", self.bonuses),
             ("settlements", self.settlements),
+            ("payments", self.payments),
         ]
     }
 
@@ -67,6 +71,7 @@ impl Books {
             MovementKind::Adjustment => self.adjustments -= amount,
             MovementKind::Roaming => self.revenue -= amount,
             MovementKind::Settlement => self.settlements -= amount,
+            MovementKind::Payment => self.payments -= amount,
         }
     }
 }
@@ -80,6 +85,7 @@ impl AddAssign for Books {
         self.discounts += change.discounts;
         self.bonuses += change.bonuses;
         self.settlements += change.settlements;
+        self.payments += change.payments;
     }
 }
 
@@ -94,11 +100,12 @@ impl Neg for Books {
             discounts: -self.discounts,
             bonuses: -self.bonuses,
             settlements: -self.settlements,
+            payments: -self.payments,
         }
     }
 }
 
-/// Money that an operator moved into or out of an account.
+/// Money that entered or left an account other than by a charge.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
 pub(crate) struct Movement {
     #[n(0)]
@@ -131,4 +138,7 @@ pub(crate) enum MovementKind {
     Roaming,
     #[n(3)]
     Settlement,
+    /// Into or out of an assertion.
+    #[n(4)]
+    Payment,
 }

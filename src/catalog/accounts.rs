@@ -88,7 +88,7 @@ fn read_row(row: &Row<'_>) -> Result<AccountRow> {
         group: name(GROUP)?,
         payer: name(PAYER)?,
         monthly_limit: row.amount(MONTHLY_LIMIT)?,
-        thresholds: None,
+        ..Profile::default()
     };
     Ok(AccountRow {
         line: row.line,

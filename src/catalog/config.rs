@@ -10,7 +10,9 @@ use jiff::{Span, SpanRelativeTo};
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::discovery::Discovery;
 use super::federation::Federation;
+use super::payment::{Payment, SignIn};
 use super::toml_file::TomlFile;
 use super::{FileError, Result, text};
 use crate::balance::Overuse;
@@ -36,6 +38,10 @@ pub(crate) struct Config {
     pub(crate) webhook: Option<Webhook>,
     #[serde(default)]
     pub(crate) federation: Federation,
+    pub(crate) payment: Option<Payment>,
+    pub(crate) sign_in: Option<SignIn>,
+    #[serde(default)]
+    pub(crate) discovery: Discovery,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -229,10 +235,13 @@ impl Config {
             .chain(secret)
             .chain(config.diameter.tls.iter_mut().flat_map(TlsFiles::paths))
             .chain(&mut config.diameter.dictionaries)
+            .chain(config.payment.iter_mut().flat_map(Payment::paths))
         {
             *path = file.beside(path);
         }
         config.federation.check(&file, &config.node.realm.0, config.diameter.tls.is_some())?;
+        config.discovery.check(&file)?;
+        config.sign_in.iter_mut().try_for_each(|sign_in| sign_in.check(&file))?;
         for peer in &config.diameter.peer {
             let cause = match (&peer.from, &peer.connect) {
                 (None, None) => "a peer needs from, to let it connect, or connect, to dial it",

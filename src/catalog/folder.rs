@@ -92,8 +92,11 @@ impl Catalog {
             ids.add(file, &tariff.id)?;
             self.tariffs.push((tariff.id.get_ref().clone(), 0));
         }
-        let mut terms =
-            Terms { prices: &mut self.prices, warnings: &mut self.warnings, decks: Vec::new() };
+        let mut terms = Terms {
+            prices: &mut self.prices,
+            warnings: Some(&mut self.warnings),
+            decks: Vec::new(),
+        };
         // Sums come last, so that their parts may stand anywhere.
         let mut order: Vec<_> = (0..written.len()).collect();
         order.sort_by_key(|&number| written[number].0.sum.is_some());

@@ -59,9 +59,16 @@ pub(super) fn read(
     name: &str,
     terms: &mut Terms<'_>,
 ) -> Result<(Unit, Vec<Case>)> {
-    let document = Document::read(path, "tariff-function")?;
-    let root =
-        document.root().only(&["PLAN", "SERVICE", "LOCATION", "VALUE", "ASSOCIATION"], &[])?;
+    from_element(Document::read(path, "tariff-function")?.root(), wanted, name, terms)
+}
+
+pub(super) fn from_element(
+    root: Element<'_>,
+    wanted: Option<&str>,
+    name: &str,
+    terms: &mut Terms<'_>,
+) -> Result<(Unit, Vec<Case>)> {
+    let root = root.only(&["PLAN", "SERVICE", "LOCATION", "VALUE", "ASSOCIATION"], &[])?;
     let plans = Named::read(root, "PLAN", &[], &[])?;
     let services = Named::read(root, "SERVICE", &[], &["unit"])?;
     let locations = Named::read(root, "LOCATION", &[], &["called", "network", "area"])?;
@@ -104,7 +111,7 @@ pub(super) fn read(
     element.needs("an ASSOCIATION", (!cases.is_empty()).then_some((unit, cases)))
 }
 
-fn patterns(location: Element<'_>, name: &str) -> Result<AnyOf<Pattern>> {
+pub(super) fn patterns(location: Element<'_>, name: &str) -> Result<AnyOf<Pattern>> {
     Ok(location
         .attribute::<String>(name)?
         .iter()

@@ -17,6 +17,7 @@ pub(crate) struct GatewayConfig {
     pub(crate) ami: Ami,
     #[serde(default)]
     pub(crate) calls: Calls,
+    pub(crate) discovery: Option<super::Directory>,
     #[serde(default)]
     pub(crate) log: Log,
 }
@@ -63,6 +64,8 @@ pub(crate) struct Calls {
     pub(crate) context: Option<String>,
     pub(crate) rating_group: Option<u32>,
     pub(crate) renew_before: Option<Lapse>,
+    /// For which providers are ranked.
+    pub(crate) expected_length: Option<Lapse>,
 }
 
 impl GatewayConfig {
@@ -75,6 +78,7 @@ impl GatewayConfig {
         {
             *path = file.beside(path);
         }
+        config.discovery.iter_mut().try_for_each(|directory| directory.check(&file, false))?;
         if config.server.tls.is_some() && config.server.host.is_none() {
             return Err(FileError::new(
                 path,

@@ -256,9 +256,9 @@ impl Builder<'_, '_> {
         if term.bands.last().is_some_and(|band| band.window.names_holidays())
             && self.terms.prices.calendar.holidays.is_empty()
         {
-            self.terms.warnings.push(
+            self.terms.warn(
                 self.file.error(place, "the band is for holidays, but no [calendar] lists any"),
-            );
+            )?;
         }
         Ok(())
     }

@@ -14,12 +14,18 @@ pub(super) const MOST: usize = 64;
 /// A price list under construction.
 pub(super) struct Terms<'a> {
     pub(super) prices: &'a mut PriceList,
-    pub(super) warnings: &'a mut Vec<FileError>,
+    /// `None` for a stranger's prices, where what would be a warning is an error.
+    pub(super) warnings: Option<&'a mut Vec<FileError>>,
     /// How each of the price list's decks was read.
     pub(super) decks: Vec<(deck::Options, Unit, DeckSummary)>,
 }
 
 impl Terms<'_> {
+    pub(super) fn warn(&mut self, doubt: FileError) -> Result<()> {
+        self.warnings.as_mut().ok_or_else(|| doubt.clone())?.push(doubt);
+        Ok(())
+    }
+
     /// Reads a deck, unless another tariff has read it in the same way.
     pub(super) fn deck(&mut self, options: deck::Options, unit: Unit) -> Result<Source> {
         if let Some(known) =
@@ -43,7 +49,8 @@ impl Terms<'_> {
     ) -> Result<Source> {
         let (formula, proven) = Formula::checked(text, unit).map_err(|cause| at(cause.0))?;
         if !proven {
-            self.warnings.push(at("the formula rose at all 20,000 points that were tried, but could not be shown to between them".into()));
+            let doubt = at("the formula rose at all 20,000 points that were tried, but could not be shown to between them".into());
+            self.warn(doubt)?;
         }
         Ok(Source::Formula(formula, step))
     }

@@ -98,8 +98,11 @@ pub(super) struct Settings {
     /// A balance at which the webhook is called; may be repeated
     #[arg(long = "threshold", value_name = "AMOUNT", allow_negative_numbers = true)]
     thresholds: Vec<Amount>,
+    /// A file with the certificates, in PEM, whose keys may sign requests for payment assertions
+    #[arg(long, value_name = "FILE", value_parser = |path: &str| catalog::read_text(path.as_ref()))]
+    payer_certificate: Option<String>,
     /// A setting to remove; may be repeated
-    #[arg(long, value_name = "SETTING", value_parser = ["identities", "group", "payer", "monthly-limit", "thresholds"])]
+    #[arg(long, value_name = "SETTING", value_parser = ["identities", "group", "payer", "monthly-limit", "thresholds", "payer-certificate"])]
     unset: Vec<String>,
 }
 
@@ -162,6 +165,7 @@ impl Settings {
             ("credit_limit", json!(self.credit_limit)),
             ("group", json!(self.group)),
             ("payer", json!(self.payer)),
+            ("payer_certificate", json!(self.payer_certificate)),
             ("monthly_limit", json!(self.monthly_limit)),
             ("thresholds", json!((!self.thresholds.is_empty()).then_some(&self.thresholds))),
         ];

@@ -9,12 +9,15 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 use super::{Global, peers, serve};
-use crate::asterisk::{Gateway, Login, Settings};
+use crate::asterisk::{Cheapest, Gateway, Login, Settings};
 use crate::catalog::GatewayConfig;
 use crate::diameter::{Endpoint, Links, Node, Target, credit};
+use crate::discovery::Market;
+use crate::model::{Numbering, Units};
 
 pub(super) fn run(global: &Global) -> Result<()> {
-    let GatewayConfig { node, server, agi, ami, calls, log } = GatewayConfig::load(&global.config)?;
+    let GatewayConfig { node, server, agi, ami, calls, discovery, log } =
+        GatewayConfig::load(&global.config)?;
     serve::start_log(log.format, log.level.into());
     let login = Login { secret: ami.secret()?, address: ami.address.0, user: ami.user.0 };
     let target = Target {
@@ -22,8 +25,21 @@ pub(super) fn run(global: &Global) -> Result<()> {
         address: server.address.0,
         host: server.host.map(|host| host.0),
     };
+    let market = Arc::<Market>::default();
+    let agent = discovery
+        .map(|directory| super::discover::agent(&directory, &node.host.0, &market, 1))
+        .transpose()?;
+    let expected = Units(calls.expected_length.map_or(180, |length| length.0.as_secs()));
+    let cheapest = move |called: &str| {
+        let quote = market
+            .rank(&Numbering::default().international(called), expected, crate::engine::now())
+            .into_iter()
+            .next()?;
+        Some([quote.provider, quote.route, quote.price.to_string()])
+    };
     let loopback = ["127.0.0.0/8".parse()?, "::1/128".parse()?];
     let settings = Settings {
+        cheapest: agent.is_some().then(|| Box::new(cheapest) as Cheapest),
         realm: server.realm.map(|realm| realm.0),
         folder: node.data.clone(),
         context: calls.context.unwrap_or_else(|| "32260@3gpp.org".into()),
@@ -64,6 +80,9 @@ pub(super) fn run(global: &Global) -> Result<()> {
         let running = gateway
             .start(listener, login)
             .with_context(|| format!("cannot read the calls in {}", node.data.display()))?;
+        if let Some(agent) = agent {
+            tokio::spawn(agent.run(tokio::sync::watch::channel(None).1));
+        }
         let dialling =
             tokio::spawn(endpoint.dial(target, crate::diameter::LONGEST_PAUSE, stop.clone()));
         tokio::select! {

@@ -11,6 +11,13 @@ pub(super) fn run(global: &Global) -> Result<()> {
     let catalog = Catalog::load(&config)?;
     peers::select_avps(&catalog, &peers::settings(&config)?)?;
     config.diameter.tls.as_ref().map(peers::tls).transpose()?;
+    super::discover::description(&config, &catalog)?;
+    for filter in
+        config.discovery.directory.iter().filter_map(|directory| directory.filter.as_ref())
+    {
+        crate::discovery::Filter::new(filter)?;
+    }
+    super::saml::sign_in(&config, "")?;
     // A set-up is often checked where its secrets are not.
     let secrets = [
         config.http.token().err(),
@@ -21,6 +28,8 @@ pub(super) fn run(global: &Global) -> Result<()> {
         .into_iter()
         .map(|warning| format!("{}: {warning}", global.config.display())))
     .chain(config.federation.peer.iter().filter_map(|peer| Some(peer.token().err()?.to_string())))
+    .chain(super::saml::keys(&config).err().map(|error| format!("{error:#}")))
+    .chain(config.discovery.user.iter().filter_map(|user| Some(user.password().err()?.to_string())))
     .chain(catalog.warnings.iter().chain(secrets.iter().flatten()).map(ToString::to_string))
     .collect();
     let (services, tariffs, offers) =

@@ -7,15 +7,18 @@ mod check;
 mod composite;
 mod demo;
 mod demo_roaming;
+mod discover;
 mod export;
 mod federation;
 mod import;
 mod output;
 mod partners;
+mod pay;
 mod peers;
 mod price;
 mod records;
 mod remote;
+mod saml;
 mod serve;
 mod session;
 mod setup;
@@ -75,6 +78,11 @@ enum Command {
     Composite(composite::Composite),
     /// Show partners with their balances and links; reconcile and settle
     Federation(federation::Federation),
+    /// Pay by SAML assertion, and take such payments
+    #[command(subcommand)]
+    Pay(pay::Pay),
+    /// Rank the known providers by their price for a call
+    Discover(discover::Discover),
     /// Give tokens to services that charge over HTTP
     #[command(subcommand)]
     Service(session::Service),
@@ -122,6 +130,8 @@ pub(crate) fn run() -> ExitCode {
         Command::Service(service) => service.run(&global),
         Command::Composite(composite) => composite.run(&global),
         Command::Federation(federation) => federation.run(&global),
+        Command::Pay(pay) => pay.run(&global),
+        Command::Discover(discover) => discover.run(&global),
         Command::Trace(trace) => trace.run(&global),
         Command::Asterisk => asterisk::run(&global),
         Command::Records(records) => records.run(&global),

@@ -7,8 +7,6 @@ use std::time::Duration;
 use anyhow::Result;
 use ipnet::IpNet;
 use prometheus::IntGauge;
-use tokio::task::JoinSet;
-use tokio_util::sync::CancellationToken;
 use ureq::tls::{self, ClientCert, PemItem, PrivateKey, RootCerts, TlsConfig};
 
 use super::{peers, serve};
@@ -103,9 +101,9 @@ pub(super) fn start(
     federation: &Arc<Federation>,
     config: &Config,
     tracer: &Arc<Tracer>,
-    tasks: &mut JoinSet<()>,
-    stop: &CancellationToken,
+    tasks: &mut serve::Tasks,
 ) -> Result<()> {
+    let stop = tasks.stop.clone();
     let schedule = (
         config.federation.reconcile_every(),
         config.federation.settle_every.as_ref().map(|every| every.0),

@@ -8,11 +8,12 @@ use anyhow::{Context, Result};
 use clap::Args;
 use prometheus::{IntGauge, Registry};
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tracing::Level;
 
-use super::{Global, partners, peers};
+use super::{Global, discover, partners, peers, saml};
 use crate::aggregator::Policy;
 use crate::api::{self, Api, HookClient, Publisher, Webhook};
 use crate::catalog::{Catalog, Config, LogFormat};
@@ -21,6 +22,7 @@ use crate::engine::{Engine, Errands, Interrupt, register};
 use crate::federation::Federation;
 use crate::mediation::{Demands, Mediation, Settings};
 use crate::model::Origin;
+use crate::payment::Provider;
 use crate::store::Rocks;
 
 /// How long peers and HTTP clients get to finish when the server stops.
@@ -73,12 +75,32 @@ pub(super) fn node(config: &Config) -> Node {
     }
 }
 
+/// What runs beside the engine, until `stop` is cancelled.
+#[derive(Default)]
+pub(super) struct Tasks {
+    running: JoinSet<()>,
+    pub(super) stop: CancellationToken,
+}
+
+impl Tasks {
+    /// For work that watches `stop` itself.
+    pub(super) fn spawn(&mut self, work: impl Future<Output = ()> + Send + 'static) {
+        self.running.spawn(work);
+    }
+
+    pub(super) fn until_stopped(&mut self, work: impl Future<Output = ()> + Send + 'static) {
+        let stop = self.stop.clone();
+        self.spawn(async move { stop.run_until_cancelled(work).await.unwrap_or(()) });
+    }
+}
+
 pub(super) struct Server {
     /// With the ports that were really bound.
     pub(super) config: Config,
     engine: Engine,
-    listeners: JoinSet<()>,
-    stop: CancellationToken,
+    tasks: Tasks,
+    /// What discovery publishes for us.
+    description: watch::Sender<Option<String>>,
     /// Terminate, interrupt and hang up.
     signals: [Signal; 3],
     publisher: Arc<Publisher>,
@@ -102,6 +124,11 @@ impl Server {
             session_timeout: config.charging.session_timeout(),
             memory: config.charging.duplicate_memory(),
             overuse: config.charging.overuse,
+            call_grace: config
+                .payment
+                .as_ref()
+                .map(|payment| payment.call_grace())
+                .unwrap_or_default(),
             named_refunds_only: config.charging.named_refunds_only,
             thresholds: config.webhook.as_ref().map(|webhook| webhook.thresholds.clone()),
         };
@@ -117,8 +144,8 @@ impl Server {
             publisher: Arc::new(Publisher::new(engine.clone(), &registry)),
             engine,
             settings,
-            listeners: JoinSet::new(),
-            stop: CancellationToken::new(),
+            tasks: Tasks::default(),
+            description: watch::Sender::default(),
 
             reload_succeeded: register(&registry, reloaded),
             config,
@@ -151,15 +178,19 @@ impl Server {
         errands: Errands,
         federation: &Arc<Federation>,
     ) -> Result<()> {
-        let (links, tracer) = self.listen_for_diameter(registry, federation)?;
-        partners::start(federation, &self.config, &tracer, &mut self.listeners, &self.stop)?;
+        let payments = saml::provider(&self.config, &self.engine)?;
+        let (links, tracer) = self.listen_for_diameter(registry, federation, payments.clone())?;
+        let market =
+            discover::start(&self.config, &self.engine, &self.description, &mut self.tasks)?;
+        partners::start(federation, &self.config, &tracer, &mut self.tasks)?;
         let (config, engine) = (&mut self.config, &self.engine);
         let operator = config
             .webhook
             .as_ref()
             .map(|webhook| webhook.key().map(|key| Interrupt { url: webhook.url.0.clone(), key }));
-        self.listeners.spawn(
-            Webhook::new(operator.transpose()?, registry).run(engine.clone(), self.stop.clone()),
+        self.tasks.spawn(
+            Webhook::new(operator.transpose()?, registry)
+                .run(engine.clone(), self.tasks.stop.clone()),
         );
         let couriers = Arc::new((
             Demands::new(Arc::new(node(config)), links, registry),
@@ -176,35 +207,36 @@ impl Server {
                 }
             }
         });
-        let stop = self.stop.clone();
-        self.listeners
-            .spawn(async move { stop.run_until_cancelled(delivering).await.unwrap_or(()) });
+        self.tasks.until_stopped(delivering);
 
         let listener = peers::listen(config.http.listen.0, false)?;
         config.http.listen.0 = listener.local_addr()?;
         tracing::info!(address = %config.http.listen.0, "listening for HTTP");
-        let api = Api::new(
-            engine.clone(),
-            federation.clone(),
-            self.publisher.clone(),
-            registry.clone(),
+        let api = Arc::new(Api {
+            engine: engine.clone(),
+            federation: federation.clone(),
+            publisher: self.publisher.clone(),
+            payments,
+            sign_in: saml::sign_in(config, &token)?,
+            market,
+            registry: registry.clone(),
             token,
-            self.settings.clone(),
+            settings: self.settings.clone(),
             tracer,
-        );
-        let api = Arc::new(api);
+            turns: api::Turns::default(),
+        });
         if let Some((address, files)) =
             config.federation.listen.as_ref().zip(config.diameter.tls.as_ref())
         {
             let for_partners = peers::listen(address.get_ref().0, false)?;
-            self.listeners.spawn(api::serve(
+            self.tasks.spawn(api::serve(
                 api.clone(),
                 for_partners,
                 Some(peers::tls(files)?),
-                self.stop.clone(),
+                self.tasks.stop.clone(),
             ));
         }
-        self.listeners.spawn(api::serve(api, listener, None, self.stop.clone()));
+        self.tasks.spawn(api::serve(api, listener, None, self.tasks.stop.clone()));
         Ok(())
     }
 
@@ -212,6 +244,7 @@ impl Server {
         &mut self,
         registry: &Registry,
         federation: &Arc<Federation>,
+        payments: Option<Arc<Provider>>,
     ) -> Result<(Arc<Links>, Arc<Tracer>)> {
         let for_partners = partners::rules(&self.config);
         let (node, config) = (Arc::new(node(&self.config)), &mut self.config.diameter);
@@ -220,6 +253,7 @@ impl Server {
             handler: Mediation::new(
                 self.engine.clone(),
                 federation.clone(),
+                payments,
                 node.clone(),
                 self.settings.clone(),
                 registry,
@@ -250,10 +284,10 @@ impl Server {
                 let listener = peers::listen(address.0, has_v4)?;
                 address.0 = listener.local_addr()?;
                 tracing::info!(address = %address.0, tls = tls.is_some(), "listening for Diameter");
-                self.listeners.spawn(endpoint.clone().serve(
+                self.tasks.spawn(endpoint.clone().serve(
                     listener,
                     tls.clone(),
-                    self.stop.clone(),
+                    self.tasks.stop.clone(),
                 ));
             }
         }
@@ -265,10 +299,10 @@ impl Server {
                 host: Some(peer.host.get_ref().clone()),
                 tls: tls.clone().filter(|_| peer.tls),
             };
-            self.listeners.spawn(endpoint.clone().dial(
+            self.tasks.spawn(endpoint.clone().dial(
                 target,
                 crate::diameter::LONGEST_PAUSE,
-                self.stop.clone(),
+                self.tasks.stop.clone(),
             ));
         }
         Ok((endpoint.links.clone(), endpoint.tracer.clone()))
@@ -283,7 +317,9 @@ impl Server {
             tracing::info!(file = deck.file, rates = deck.rates, ignored_columns = ?deck.ignored_columns, "deck read");
         }
         let (services, tariffs) = (catalog.prices.services.len(), catalog.tariffs.len());
+        let description = discover::description(&self.config, &catalog)?;
         let version = self.publisher.load(catalog).await?;
+        self.description.send_replace(description);
         self.reload_succeeded.set(1);
         tracing::info!(version, services, tariffs, "catalog loaded");
         Ok(())
@@ -317,8 +353,8 @@ impl Server {
     }
 
     pub(super) async fn stop(self) {
-        self.stop.cancel();
-        let _ = tokio::time::timeout(STOP_PATIENCE, self.listeners.join_all()).await;
+        self.tasks.stop.cancel();
+        let _ = tokio::time::timeout(STOP_PATIENCE, self.tasks.running.join_all()).await;
         self.engine.stop().await;
     }
 }

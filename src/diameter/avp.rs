@@ -153,5 +153,6 @@ codes! {
         ROAMING_EVENT = 7013,
         ROAMING_SEQUENCE = 7014,
         ROAMING_SIGNATURE = 7015,
+        PAYMENT_ASSERTION = 7020,
     }
 }

@@ -89,6 +89,11 @@ where
         self.entries.get(key)?.value.as_ref()
     }
 
+    /// How many are in memory, with deletions that are not committed yet.
+    pub(super) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
     /// Those that are in memory.
     pub(super) fn values(&self) -> impl Iterator<Item = &V> {
         self.entries.values().filter_map(|entry| entry.value.as_ref())

@@ -12,6 +12,9 @@ pub(super) const ENDED_COMPOSITE: &[u8] = b"k";
 pub(super) const SPILLED_ANSWER: &[u8] = b"a";
 pub(super) const CHARGED_CALL: &[u8] = b"c";
 pub(super) const IDEMPOTENCY_KEY: &[u8] = b"i";
+pub(super) const CLOSED_PAYMENT: &[u8] = b"p";
+pub(super) const ENDED_TOKEN_CALL: &[u8] = b"t";
+pub(super) const TICKET: &[u8] = b"u";
 
 /// What a key in the exchange table has after its realm.
 pub(super) const GUEST_ENTRY: u8 = b'g';

@@ -13,10 +13,13 @@ use super::editions::{Edition, Editions, Prepared};
 use super::keys;
 use super::metrics::Tally;
 use super::partners::Partners;
+use super::payments::Payments;
 use super::plans::{Purchase, Renewals};
+use super::publications::Publication;
 use super::reader::Letter;
 use super::services::ServiceAccess;
 use super::sessions::Sessions;
+use super::token_calls::TokenCalls;
 use crate::aggregator::{Policy, Record};
 use crate::balance::{Account, Books, Movement, Notice, Party, UsageLimits, Wallet};
 use crate::model::{AccountId, CreditReply, Identity, Serial, Time};
@@ -53,6 +56,8 @@ pub(super) enum Receipt {
 pub(super) struct Ledger {
     pub(super) store: Arc<dyn Store>,
     pub(super) policy: Policy,
+    /// Nobody could be heard before this.
+    pub(super) opened: Time,
     pub(super) accounts: Cache<AccountId, Account>,
     pub(super) identities: Cache<Identity, AccountId>,
     pub(super) groups: Cache<AccountId, UsageLimits>,
@@ -62,6 +67,10 @@ pub(super) struct Ledger {
     pub(super) sessions: Sessions,
     pub(super) composites: Composites,
     pub(super) partners: Partners,
+    pub(super) payments: Payments,
+    pub(super) token_calls: TokenCalls,
+    pub(super) tickets: Cache<String, Expiring<AccountId>>,
+    pub(super) publications: Cache<String, Publication>,
     pub(super) editions: Editions,
     pub(super) renewals: Renewals,
     partitions: Cache<[u8; 1], Partition>,
@@ -81,6 +90,12 @@ impl Ledger {
         })?;
         let mut ledger = Self {
             partners: Partners::open(&*store)?,
+            payments: Payments::open(&*store)?,
+            token_calls: TokenCalls::open(&*store, &mut editions)?,
+            tickets: Cache::new(Table::Memory, keys::TICKET, 0),
+            publications: Cache::whole(&*store, Table::Publications, |known: &Publication| {
+                known.name.clone()
+            })?,
             accounts: Cache::new(Table::Accounts, b"", CACHED_ACCOUNTS),
             identities: Cache::new(Table::Identities, b"", CACHED_ACCOUNTS),
             groups: Cache::new(Table::Groups, b"", CACHED_GROUPS),
@@ -94,6 +109,7 @@ impl Ledger {
             records: Cache::new(Table::Records, b"", 0),
             services: Cache::new(Table::Services, b"", 0),
             renewals: Renewals::default(),
+            opened: now,
             batch: Batch::default(),
             tally: Tally::default(),
             store,
@@ -111,7 +127,7 @@ impl Ledger {
     }
 
     fn caches(&mut self) -> impl Iterator<Item = &mut dyn Pending> {
-        let own: [&mut dyn Pending; 7] = [
+        let own: [&mut dyn Pending; 9] = [
             &mut self.accounts,
             &mut self.identities,
             &mut self.groups,
@@ -119,11 +135,15 @@ impl Ledger {
             &mut self.records,
             &mut self.services,
             &mut self.partitions,
+            &mut self.tickets,
+            &mut self.publications,
         ];
         own.into_iter()
             .chain(self.sessions.caches())
             .chain(self.composites.caches())
             .chain(self.partners.caches())
+            .chain(self.payments.caches())
+            .chain(self.token_calls.caches())
     }
 
     /// Everything that has changed since the last seal. At most one batch may be uncommitted.
@@ -150,6 +170,9 @@ impl Ledger {
         self.editions.retire(self.policy.memory, &mut self.batch, now);
         self.time_composites_out(now)?;
         self.supervise(now)?;
+        self.time_token_calls_out(now)?;
+        self.return_expired_payments(now)?;
+        self.expire_publications(now);
         self.renew_plans(now)
     }
 

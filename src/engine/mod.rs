@@ -16,13 +16,18 @@ mod keys;
 mod ledger;
 mod metrics;
 mod partners;
+mod payments;
 mod plans;
+mod publications;
 mod reader;
 mod services;
 mod sessions;
 mod supervision;
 #[cfg(test)]
 mod tests;
+mod tickets;
+mod token_calls;
+mod visitors;
 mod writer;
 
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -38,6 +43,7 @@ pub(crate) use guests::{Advance, Ask};
 pub(crate) use import::{ImportReport, NewAccount};
 pub(crate) use metrics::{SECONDS_BUCKETS, register};
 pub(crate) use partners::{Cutoff, Entry, PartnerBooks, Side, Statement};
+pub(crate) use publications::{Publish, Published};
 pub(crate) use reader::{Letter, Page, Paging, Reader};
 
 pub(crate) use services::{Interrupt, Keyed, ServiceAccess};
@@ -155,6 +161,17 @@ impl Engine {
 
     pub(crate) fn reader(&self) -> Reader {
         Reader { store: self.store.clone(), stopped: self.stopped.clone() }
+    }
+
+    /// Runs a query where it may block.
+    pub(crate) async fn read<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(Reader) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let reader = self.reader();
+        tokio::task::spawn_blocking(move || query(reader))
+            .await
+            .map_err(|_| EngineError::Stopped)?
     }
 
     /// Queues a request behind all that were queued before it, and returns. `then` is called with

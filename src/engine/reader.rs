@@ -233,6 +233,8 @@ impl Reader {
         self.each(&*stored, Table::Records, |record| audit.record(&record))?;
         self.each(&*stored, Table::Sessions, |session| audit.open_session(&session))?;
         self.each(&*stored, Table::Composites, |composite| audit.composite(&composite))?;
+        self.each(&*stored, Table::Payments, |payment| audit.payment(&payment))?;
+        self.each(&*stored, Table::TokenCalls, |call| audit.token_call(&call))?;
         self.each(&*stored, Table::Accounts, |account| audit.account(&account))?;
         self.each(&*stored, Table::Partitions, |partition: Partition| books += partition.books)?;
         Ok(audit.finish(books))

@@ -139,6 +139,14 @@ impl Ledger {
         {
             return Ok(CreditReply::refused(refusal));
         }
+        let payment = match wallet
+            .as_mut()
+            .map(|wallet| self.admit_visitor(request, &session, wallet, now))
+            .transpose()?
+        {
+            Some(Err(refusal)) => return Ok(CreditReply::refused(refusal)),
+            admitted => admitted.and_then(std::result::Result::ok).flatten(),
+        };
         // What is told after the fact cannot be placed among a composite's changes.
         let is_live = !request.offline && request.kind != RequestKind::Event(Action::Refund);
         let mut composites = match &wallet {
@@ -197,6 +205,11 @@ impl Ledger {
                     - outcome.record.as_ref().map(|record| record.amount).unwrap_or_default(),
             );
         }
+        let redeemed = payment.map(|payment| {
+            session.payment = session.is_open().then(|| payment.id.clone());
+            let cost = outcome.record.as_ref().map(|record| record.amount).unwrap_or_default();
+            (payment, (!session.is_open()).then_some(cost))
+        });
         let (id, short) = (session.id.clone(), outcome.short);
         let reply = self.keep_outcome(session, listing, outcome, now);
         if let Some(wallet) = wallet {
@@ -206,6 +219,9 @@ impl Ledger {
             self.share_funds(&payer, Some(&id), freed, short, now);
         }
         self.keep_composites(composites, Some(&id), now)?;
+        if let Some((payment, cost)) = redeemed {
+            self.redeem(payment, cost, now)?;
+        }
         Ok(reply)
     }
 
@@ -228,6 +244,8 @@ impl Ledger {
             named.as_ref() == Some(&debit.account)
                 && debit.guest.as_ref().is_none_or(|guest| request.identities.contains(guest))
         };
+        // A visitor's money has gone through an assertion, and cannot go back that way.
+        let debit = debit.filter(|debit| !debit.account.is_visitors());
         let mut debit =
             match debit.filter(|debit| request.identities.is_empty() || is_theirs(debit)) {
                 Some(debit) => {
@@ -301,8 +319,12 @@ impl Ledger {
         edition: &Edition,
         now: Time,
     ) -> Result<Option<Wallet>> {
-        let names_its_own =
-            matches!(request.kind, RequestKind::Event(_)) && !request.identities.is_empty();
+        let is_event = matches!(request.kind, RequestKind::Event(_));
+        if request.payment.is_some() && (is_event || !session.has_begun()) {
+            let visitors = self.visitors(now)?;
+            return self.usual_wallet(visitors, edition, now).map(Some);
+        }
+        let names_its_own = is_event && !request.identities.is_empty();
         if session.account.is_some() && !names_its_own {
             return self.wallet_of(session, edition, now);
         }

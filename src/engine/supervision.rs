@@ -110,6 +110,7 @@ impl Ledger {
         })?;
 
         let mut composites = self.composites_of(&session.holder(&wallet.user.account.id))?;
+        let payment = self.payment_of(&session)?;
         let (listing, serial, freed) = (
             Listing::of(&session),
             self.next_serial(&wallet.payer().id, now),
@@ -123,11 +124,13 @@ impl Ledger {
             serial,
         };
         let record = aggregator::abandon(&mut session, lost, &mut wallet, &mut composites, context);
-        let payer = wallet.payer().id.clone();
+        let (payer, cost) = (wallet.payer().id.clone(), session.paid());
+        session.payment = None;
         self.keep(session, listing, record, now);
         self.put_wallet(wallet, now);
         self.share_funds(&payer, None, freed, false, now);
-        self.keep_composites(composites, Some(id), now)
+        self.keep_composites(composites, Some(id), now)?;
+        payment.map_or(Ok(()), |payment| self.redeem(payment, Some(cost), now))
     }
 
     pub(super) fn summon_all(&mut self, mut sessions: Vec<SessionId>, demand: Demand, now: Time) {

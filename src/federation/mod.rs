@@ -131,10 +131,8 @@ impl Federation {
         partner: &Partner,
         query: impl FnOnce(Reader, &str) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (reader, realm) = (self.engine.reader(), partner.realm.clone());
-        tokio::task::spawn_blocking(move || query(reader, &realm))
-            .await
-            .map_err(|_| EngineError::Stopped)?
+        let realm = partner.realm.clone();
+        self.engine.read(move |reader| query(reader, &realm)).await
     }
 }
 

@@ -45,7 +45,7 @@ impl Federation {
         if self.partners.is_empty() || request.claim.is_some() || request.order.is_some() {
             return self.engine.credit(request, key, then).await;
         }
-        request.guest = self.guest(&request.identities);
+        request.guest = self.guest(&request.identities).filter(|_| request.payment.is_none());
         let roams = request.guest.as_ref().is_some_and(|guest| guest.online)
             || self.lanes.all().contains_key(&request.session);
         // If too many wait, a session makes do with what its home has advanced already.

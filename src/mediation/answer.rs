@@ -32,7 +32,7 @@ pub(super) fn result_code(refusal: Option<Refusal>) -> u32 {
         Some(Refusal::NoTariff) => result::RATING_FAILED,
         Some(Refusal::UnknownSession) => result::UNKNOWN_SESSION_ID,
         Some(Refusal::NotCharged) => result::CREDIT_CONTROL_NOT_APPLICABLE,
-        Some(Refusal::NotRefundable) => result::AUTHORIZATION_REJECTED,
+        Some(Refusal::NotRefundable | Refusal::PaymentRefused) => result::AUTHORIZATION_REJECTED,
         Some(Refusal::TooMany) => result::UNABLE_TO_COMPLY,
     }
 }

@@ -18,12 +18,13 @@ pub(crate) use demands::Demands;
 pub(crate) use trace::TraceFilter;
 
 use crate::diameter::{
-    self, Avps, Dictionary, Fault, Handler, Message, Node, Peer, Responder, Selector, avp, credit,
-    result,
+    self, Avp, Avps, Dictionary, Fault, Handler, Message, Node, Peer, Responder, Selector, avp,
+    credit, result,
 };
 use crate::engine::{Engine, EngineError, SECONDS_BUCKETS, register};
 use crate::federation::Federation;
 use crate::model::{Amount, CreditReply, CreditRequest, Currency, Numbering};
+use crate::payment::Provider;
 
 /// The values of the label `type`, in the order of CC-Request-Type from 1.
 const TYPES: [&str; 4] = ["initial", "update", "termination", "event"];
@@ -66,6 +67,7 @@ impl Settings {
 pub(crate) struct Mediation {
     engine: Engine,
     federation: Arc<Federation>,
+    payments: Option<Arc<Provider>>,
     answerer: Arc<Answerer>,
 }
 
@@ -81,6 +83,7 @@ impl Mediation {
     pub(crate) fn new(
         engine: Engine,
         federation: Arc<Federation>,
+        payments: Option<Arc<Provider>>,
         node: Arc<Node>,
         settings: Arc<Settings>,
         registry: &Registry,
@@ -102,7 +105,30 @@ impl Mediation {
         Self {
             engine,
             federation,
+            payments,
             answerer: Arc::new(Answerer { node, settings, requests, seconds }),
+        }
+    }
+}
+
+impl Mediation {
+    /// Has the assertion pay that a credit request carries.
+    async fn with_payment(
+        &self,
+        request: CreditRequest,
+        assertion: Avp<'_>,
+    ) -> Result<CreditRequest, Fault> {
+        let rejected = |cause: String| Fault::new(result::AUTHORIZATION_REJECTED, cause);
+        let is_plain = !request.offline && request.claim.is_none() && request.order.is_none();
+        let provider = self
+            .payments
+            .as_ref()
+            .filter(|_| is_plain)
+            .ok_or_else(|| rejected("an assertion cannot pay for this".into()))?;
+        match provider.admit(assertion.data.into()).await {
+            Ok(id) => Ok(CreditRequest { payment: Some(id), ..request }),
+            Err(EngineError::Invalid(cause)) => Err(rejected(cause.0)),
+            Err(error) => Err(failure(&error, false)),
         }
     }
 }
@@ -131,7 +157,12 @@ impl Handler for Mediation {
             )),
             None => Ok(request),
         };
-        match checked.and_then(|()| read(message.avps(), from, settings)).and_then(admit) {
+        let request = checked.and_then(|()| read(message.avps(), from, settings)).and_then(admit);
+        let request = match (request, message.avps().get(avp::PAYMENT_ASSERTION)) {
+            (Ok(request), Some(assertion)) => Box::pin(self.with_payment(request, assertion)).await,
+            (request, _) => request,
+        };
+        match request {
             Ok(request) => {
                 let offline = request.offline;
                 let then = move |reply: Result<_, _>| {

@@ -12,6 +12,8 @@ use super::{Invalid, limits, schema_as_text, serde_as_text};
 const SPACE_END: char = '\u{1f}';
 
 const PARTNER: &str = "realm:";
+/// No realm can have this name.
+const VISITORS: &str = "(visitors)";
 
 /// Text that was checked once and is cheap to clone.
 macro_rules! name {
@@ -65,6 +67,12 @@ name! {
     Identity
 }
 
+name! {
+    /// The ID of a payment assertion.
+    PaymentId
+}
+
+schema_as_text!(PaymentId, "The ID of a payment assertion", "_5f2c");
 schema_as_text!(AccountId, "The operator's name for an account", "ada");
 schema_as_text!(SessionId, "The client's name for a session", "proxy.a.example;1;7");
 schema_as_text!(
@@ -92,6 +100,16 @@ impl AccountId {
     /// No account has it: it keeps one guest's composites apart from another's.
     pub(crate) fn of_guest(guest: &super::Guest) -> Self {
         Self(format!("{PARTNER}{} {}", guest.realm, guest.user).into())
+    }
+
+    /// The account that is charged for whoever pays by an assertion. Like a partner's, it stands
+    /// for many users, and the operator cannot change it.
+    pub(crate) fn visitors() -> Self {
+        Self::of_partner(VISITORS)
+    }
+
+    pub(crate) fn is_visitors(&self) -> bool {
+        self.partner().is_some_and(|realm| realm.starts_with(VISITORS))
     }
 
     /// The realm, if this is such an account.
@@ -151,6 +169,22 @@ impl FromStr for SessionId {
     fn from_str(text: &str) -> Result<Self, Invalid> {
         check_text("a Session-Id", text, limits::SESSION_ID_BYTES)?;
         Ok(Self(text.into()))
+    }
+}
+
+impl FromStr for PaymentId {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        check_text("an assertion's ID", text, limits::TEXT_BYTES)?;
+        Ok(Self(text.into()))
+    }
+}
+
+impl PaymentId {
+    /// For a payment that the provider makes itself. `purpose` is a word.
+    pub(crate) fn own(purpose: &str, serial: super::Serial) -> Self {
+        Self(format!("_{purpose}-{serial}").into())
     }
 }
 

@@ -34,3 +34,11 @@ pub(crate) const COMPONENTS: usize = 16;
 pub(crate) const MEMBERS: usize = 64;
 /// Composites of one account that have no record yet.
 pub(crate) const COMPOSITES_OF_ACCOUNT: usize = 16;
+/// Payments and token calls in flight on a node.
+pub(crate) const PAYMENTS: usize = 1_000_000;
+/// Payments in flight of one payer.
+pub(crate) const PAYMENTS_OF_PAYER: usize = 1_000;
+/// Bytes in an account's certificates.
+pub(crate) const CERTIFICATE_BYTES: usize = 16 * 1024;
+/// Documents that providers have published.
+pub(crate) const PUBLICATIONS: usize = 256;

@@ -21,7 +21,7 @@ pub(crate) use amount::Amount;
 pub(crate) use calendar::{Cycle, Lifetime, Zone};
 pub(crate) use conditions::{Access, Conditions, Direction};
 pub(crate) use currency::Currency;
-pub(crate) use identity::{AccountId, Identity, IdentityKind, SessionId};
+pub(crate) use identity::{AccountId, Identity, IdentityKind, PaymentId, SessionId};
 pub(crate) use numbering::Numbering;
 pub(crate) use pattern::{AnyOf, Pattern};
 pub(crate) use percent::Percent;

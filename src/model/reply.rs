@@ -146,4 +146,7 @@ pub(crate) enum Refusal {
     /// The debit that a refund names is unknown, another's, or refunded already.
     #[n(8)]
     NotRefundable,
+    /// The assertion that is to pay is unknown, spent or expired.
+    #[n(9)]
+    PaymentRefused,
 }

@@ -3,7 +3,8 @@
 use minicbor::{Decode, Encode};
 
 use super::{
-    Conditions, Funding, Guest, Identity, PartnerClaim, Quantities, Serial, SessionId, Time,
+    Conditions, Funding, Guest, Identity, PartnerClaim, PaymentId, Quantities, Serial, SessionId,
+    Time,
 };
 
 #[derive(Debug, Clone)]
@@ -31,6 +32,8 @@ pub(crate) struct CreditRequest {
     pub(crate) funding: Option<Funding>,
     /// It is a partner's, about one of our users.
     pub(crate) claim: Option<PartnerClaim>,
+    /// An assertion with good signatures, which stands in for an account.
+    pub(crate) payment: Option<PaymentId>,
 }
 
 /// What a service broker wants of a composite.
@@ -64,6 +67,7 @@ impl CreditRequest {
             guest: None,
             funding: None,
             claim: None,
+            payment: None,
         }
     }
 }

@@ -79,22 +79,30 @@ impl Window {
     }
 }
 
+impl Window {
+    /// Its days, and its start and end.
+    pub(crate) fn in_words(&self) -> (String, [String; 2]) {
+        const NAMES: [&str; 8] = ["mon", "tue", "wed", "thu", "fri", "sat", "sun", "holiday"];
+        let days: Vec<_> =
+            (0..8).filter(|day| self.days.0 & 1 << day != 0).map(|day| NAMES[day]).collect();
+        (
+            days.join(","),
+            [self.from, self.to % DAY]
+                .map(|time| format!("{:02}:{:02}", time / 3600, time / 60 % 60)),
+        )
+    }
+}
+
 impl fmt::Display for Window {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const NAMES: [&str; 8] = ["mon", "tue", "wed", "thu", "fri", "sat", "sun", "holiday"];
+        let (days, [from, to]) = self.in_words();
         let days = match self.days {
-            Days::WEEK => "daily".into(),
-            Days(0x1f) => "mon-fri".into(),
-            Days(days) => (0..8)
-                .filter(|day| days & 1 << day != 0)
-                .map(|day| NAMES[day])
-                .collect::<Vec<_>>()
-                .join(","),
+            Days::WEEK => "daily",
+            Days(0x1f) => "mon-fri",
+            _ => &days,
         };
-        let [from, to] = [self.from, self.to % DAY]
-            .map(|time| format!("{:02}:{:02}", time / 3600, time / 60 % 60));
         if (self.from, self.to) == (0, DAY) {
-            f.write_str(&days)
+            f.write_str(days)
         } else {
             write!(f, "{days} {from}-{to}")
         }

@@ -58,6 +58,12 @@ pub(crate) struct DeckRow {
     pub(crate) until: Option<Time>,
 }
 
+impl DeckRow {
+    fn is_in_force(&self, time: Time) -> bool {
+        self.from.is_none_or(|from| from <= time) && self.until.is_none_or(|until| time < until)
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Deck {
     /// How many units a row's price is for.
@@ -91,15 +97,18 @@ impl Deck {
             let mut rows = self.rows[*self.index.get(&prefix)?..]
                 .iter()
                 .take_while(|row| row.prefix == prefix);
-            rows.find(|row| {
-                row.from.is_none_or(|from| from <= time)
-                    && row.until.is_none_or(|until| time < until)
-            })
+            rows.find(|row| row.is_in_force(time))
         })
     }
 
+    /// For each prefix the row that [`Deck::find`] would take, the longest prefixes first.
+    pub(crate) fn in_force(&self, time: Time) -> impl Iterator<Item = &DeckRow> {
+        let prefixes = self.rows.chunk_by(|first, second| first.prefix == second.prefix).rev();
+        prefixes.filter_map(move |rows| rows.iter().find(|row| row.is_in_force(time)))
+    }
+
     /// `None` if the row is barred.
-    pub(super) fn rate(&self, row: &DeckRow) -> Option<Rate> {
+    pub(crate) fn rate(&self, row: &DeckRow) -> Option<Rate> {
         Some(Rate { price: row.price?, per: self.per, first: row.first, step: row.step })
     }
 

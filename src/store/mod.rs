@@ -57,10 +57,16 @@ pub(crate) enum Table {
     Advances,
     /// Realm, 0, a byte that says what it is, and a number or an id.
     Exchange,
+    /// ID of an assertion whose money is in flight.
+    Payments,
+    /// Id of a token call that has not ended.
+    TokenCalls,
+    /// Name of a document that a provider has published.
+    Publications,
 }
 
 impl Table {
-    const ALL: [(Self, &'static str); 18] = [
+    const ALL: [(Self, &'static str); 21] = [
         (Self::Accounts, "accounts"),
         (Self::Identities, "identities"),
         (Self::Sessions, "sessions"),
@@ -79,6 +85,9 @@ impl Table {
         (Self::Partners, "partners"),
         (Self::Advances, "advances"),
         (Self::Exchange, "exchange"),
+        (Self::Payments, "payments"),
+        (Self::TokenCalls, "token_calls"),
+        (Self::Publications, "publications"),
     ];
 
     fn name(self) -> &'static str {

@@ -34,7 +34,12 @@ fn gateway(ocs: &Ocs) -> Process {
 
 impl Pbx {
     fn start(balance: &str) -> Self {
-        let ocs = Setup::new(&tariff(TARIFF)).set("diameter", "strict = true").start();
+        Self::with(balance, Setup::new(&tariff(TARIFF)), "")
+    }
+
+    /// `more` is added to the gateway's file.
+    fn with(balance: &str, setup: Setup, more: &str) -> Self {
+        let ocs = setup.set("diameter", "strict = true").start();
         ocs.user_with("ada", balance, json!({ "identities": ["e164:41790000001"] }));
         let root = run(&mut Command::new(project("packaging/asterisk-root"))).succeeded();
         let folder = tempfile::tempdir_in(Path::new(root.trim()).join("tmp")).unwrap();
@@ -68,7 +73,7 @@ impl Pbx {
         let folders = ["etc", "varlib", "db", "key", "spool", "run", "log"]
             .map(|kind| format!("ast{kind}dir => {inside}\n"));
         write("asterisk.conf", format!("[directories]\n{}", folders.concat()));
-        ocs.write("gateway.toml", adapted("packaging/asterisk/gateway.toml"));
+        ocs.write("gateway.toml", adapted("packaging/asterisk/gateway.toml") + more);
         ocs.write("ami.secret", "CHANGE-ME");
         ocs.write("callee.xml", adapted("tests/peers/asterisk/callee.xml"));
 
@@ -266,4 +271,28 @@ fn a_suspension_hangs_up_and_a_callers_text_is_never_a_command() {
         commands.len() == 4 && commands.iter().all(|command| command.starts_with("GET ")),
         "{commands:?}"
     );
+}
+
+#[test]
+fn the_dialplan_sends_a_call_to_the_cheapest_provider() {
+    let (setup, sip) =
+        crate::discovery::directory(Setup::new(&tariff(TARIFF)), "trusted = [\"127.0.0.1\"]");
+    let pbx = Pbx::with("50", setup, &format!("[discovery]\naddress = \"{sip}\"\n"));
+    let gateways = [(); 2].map(|()| std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
+    for (gateway, (provider, price)) in
+        gateways.iter().zip([("b.example", "2"), ("c.example", "1")])
+    {
+        assert!(crate::discovery::publish(
+            &pbx.ocs,
+            sip,
+            [provider, &gateway.local_addr().unwrap().to_string(), "0", price],
+            "-t u1"
+        ));
+    }
+    wait_until("the gateway knows both", || pbx.gateway.log().contains("offers=2"));
+    let _phone = pbx.dial("41440000000", FOR_EVER);
+    let mut invite = [0; 64];
+    gateways[1].set_read_timeout(Some(PATIENCE)).unwrap();
+    gateways[1].recv(&mut invite).unwrap();
+    assert!(invite.starts_with(b"INVITE sip:41440000000@127.0.0.1"));
 }

@@ -27,6 +27,7 @@ const POLICY: Policy = Policy {
     overuse: Overuse::Charge,
     thresholds: None,
     named_refunds_only: false,
+    call_grace: Duration::from_secs(120),
 };
 
 fn millionths(count: u64) -> Amount {

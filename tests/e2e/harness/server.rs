@@ -120,6 +120,7 @@ impl std::ops::Deref for Ocs {
 pub(crate) struct Reply {
     pub(crate) status: u16,
     pub(crate) media_type: String,
+    pub(crate) headers: ureq::http::HeaderMap,
     pub(crate) text: String,
 }
 
@@ -155,6 +156,7 @@ pub(crate) fn http(
 ) -> Reply {
     let agent: ureq::Agent = ureq::Agent::config_builder()
         .proxy(None)
+        .max_redirects(0)
         .http_status_as_error(false)
         .timeout_global(Some(PATIENCE))
         .build()
@@ -171,6 +173,7 @@ pub(crate) fn http(
     Reply {
         status: response.status().as_u16(),
         media_type,
+        headers: response.headers().clone(),
         text: response.body_mut().read_to_string().unwrap(),
     }
 }

@@ -1,0 +1,193 @@
+//! Single sign-on, as a browser goes through it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use percent_encoding::percent_decode;
+use serde::Deserialize;
+
+use super::auth::{random_bytes, sha256};
+use super::documents::as_xml;
+use super::extract::{Query, Raw};
+use super::problem::Problem;
+use super::user_page::{self, Failure};
+use super::{Api, Shared};
+use crate::balance::Profile;
+use crate::engine::{self, NewAccount};
+use crate::model::{AccountId, Amount, Identity, IdentityKind};
+use crate::payment::SignIn;
+
+const SIGNED_IN_FOR: Duration = Duration::from_secs(3600);
+/// Ties a response to the browser that asked for it.
+const ASKING: &str = "tariffa_sign_in";
+const SIGNED_IN: &str = "tariffa_user";
+
+pub(super) fn routes() -> Router<Arc<Api>> {
+    Router::new()
+        .route(
+            "/saml/metadata",
+            get(async |State(api): Shared| api.sign_in().map(|sign_in| as_xml(sign_in.metadata()))),
+        )
+        .route("/saml/login", get(login))
+        .route("/saml/acs", post(consume))
+        .route("/saml/logout", post(logout))
+        .route("/me", get(me))
+}
+
+impl Api {
+    fn sign_in(&self) -> Result<&Arc<SignIn>, Problem> {
+        self.sign_in.as_ref().ok_or_else(|| {
+            Problem::new(
+                StatusCode::NOT_FOUND,
+                "single sign-on is off; the configuration has no [sign_in]",
+            )
+        })
+    }
+
+    async fn account_for(&self, user: &str) -> Result<AccountId, Problem> {
+        let identity = Identity::new(IdentityKind::Nai, user)?;
+        let find = async || {
+            let identity = identity.clone();
+            self.read(move |reader| reader.account_of(&identity)).await
+        };
+        if find().await?.is_none() && self.sign_in()?.create_accounts {
+            // An import never changes an account that has the id already.
+            let profile = Profile { identities: vec![identity.clone()], ..Profile::default() };
+            self.engine
+                .import(
+                    vec![NewAccount {
+                        id: user.parse()?,
+                        profile,
+                        balance: Amount::ZERO,
+                        plan: None,
+                    }],
+                    None,
+                )
+                .await?;
+        }
+        find().await?.map(|account| account.id).ok_or_else(|| {
+            Problem::new(
+                StatusCode::FORBIDDEN,
+                format!("no account has the identity {identity}; ask the operator for one"),
+            )
+        })
+    }
+}
+
+fn cookie<'a>(headers: &'a HeaderMap, name: &str) -> &'a str {
+    let mut all = headers
+        .get_all(header::COOKIE)
+        .iter()
+        .filter_map(|line| line.to_str().ok())
+        .flat_map(|line| line.split(';'));
+    all.find_map(|pair| pair.trim().strip_prefix(name)?.strip_prefix('=')).unwrap_or("")
+}
+
+fn ticket(headers: &HeaderMap) -> String {
+    sha256(cookie(headers, SIGNED_IN).as_bytes())
+}
+
+fn redirect(
+    sign_in: &SignIn,
+    to: String,
+    (name, value): (&str, &str),
+    lasts: Duration,
+) -> Response {
+    // The identity provider's POST comes from another site, and only TLS lets a cookie follow it.
+    let reach = match (sign_in.url.starts_with("https:"), name) {
+        (true, ASKING) => "; Secure; SameSite=None",
+        (true, _) => "; Secure; SameSite=Lax",
+        (false, ASKING) => "",
+        (false, _) => "; SameSite=Lax",
+    };
+    let cookie = format!("{name}={value}; Path=/; HttpOnly; Max-Age={}{reach}", lasts.as_secs());
+    (
+        StatusCode::SEE_OTHER,
+        [
+            (header::LOCATION, to),
+            (header::SET_COOKIE, cookie),
+            (header::CACHE_CONTROL, "no-store".into()),
+        ],
+    )
+        .into_response()
+}
+
+#[derive(Deserialize)]
+struct Chosen {
+    provider: Option<String>,
+}
+
+async fn login(State(api): Shared, Query(chosen): Query<Chosen>) -> Result<Response, Failure> {
+    let sign_in = api.sign_in()?;
+    let is_chosen = |id: &String| {
+        chosen.provider.as_ref().map_or(sign_in.providers.len() == 1, |chosen| chosen == id)
+    };
+    let Some(provider) = sign_in.providers.iter().find(|provider| is_chosen(&provider.id)) else {
+        return Ok(user_page::choice(sign_in));
+    };
+    let browser = hex::encode(random_bytes()?);
+    Ok(redirect(
+        sign_in,
+        sign_in.redirect(provider, &browser, engine::now()),
+        (ASKING, &browser),
+        SignIn::PATIENCE,
+    ))
+}
+
+async fn consume(State(api): Shared, headers: HeaderMap, form: Raw) -> Result<Response, Failure> {
+    let field = form
+        .0
+        .split(|byte| *byte == b'&')
+        .find_map(|pair| pair.strip_prefix(b"SAMLResponse="))
+        .unwrap_or_default();
+    let encoded = percent_decode(field).decode_utf8_lossy().into_owned();
+    let (sign_in, browser) = (api.sign_in()?.clone(), cookie(&headers, ASKING).to_owned());
+    let consumed =
+        api.read(move |_| Ok(sign_in.consume(&encoded, &browser, engine::now()))).await?;
+    let signed_in = consumed.map_err(|cause| Problem::new(StatusCode::FORBIDDEN, cause))?;
+
+    let (account, now) = (api.account_for(&signed_in.user).await?, engine::now());
+    if !api
+        .engine
+        .put_ticket(signed_in.request, account.clone(), now + 2 * SignIn::PATIENCE)
+        .await
+        .map_err(Problem::from)?
+    {
+        return Err(
+            Problem::new(StatusCode::FORBIDDEN, "the response has been used already").into()
+        );
+    }
+    let secret = hex::encode(random_bytes()?);
+    api.engine
+        .put_ticket(sha256(secret.as_bytes()), account, now + SIGNED_IN_FOR)
+        .await
+        .map_err(Problem::from)?;
+    let sign_in = api.sign_in()?;
+    Ok(redirect(sign_in, format!("{}/me", sign_in.url), (SIGNED_IN, &secret), SIGNED_IN_FOR))
+}
+
+async fn signed_in(api: &Api, headers: &HeaderMap) -> Result<Option<AccountId>, Problem> {
+    let ticket = ticket(headers);
+    api.read(move |reader| reader.ticket(&ticket)).await
+}
+
+async fn logout(State(api): Shared, headers: HeaderMap) -> Result<Response, Failure> {
+    let sign_in = api.sign_in()?;
+    if signed_in(&api, &headers).await?.is_some() {
+        api.engine.drop_ticket(ticket(&headers)).await.map_err(Problem::from)?;
+    }
+    Ok(redirect(sign_in, format!("{}/me", sign_in.url), (SIGNED_IN, ""), Duration::ZERO))
+}
+
+async fn me(State(api): Shared, headers: HeaderMap) -> Result<Response, Failure> {
+    let sign_in = api.sign_in()?;
+    match signed_in(&api, &headers).await? {
+        Some(account) => Ok(user_page::account(&api, account).await?),
+        None => Ok((StatusCode::UNAUTHORIZED, user_page::choice(sign_in)).into_response()),
+    }
+}

@@ -1,0 +1,155 @@
+//! SIP over UDP and TCP.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use super::message::{Message, Start, Unreadable};
+use super::{LONGEST_SECONDS, random_word};
+use crate::model::limits;
+
+const CONNECTIONS: usize = 256;
+/// Messages that may wait for one connection. With more, it counts as lost.
+const UNSENT: usize = 16;
+const DATAGRAM_BYTES: usize = 65_507;
+/// For a connection's first message, and for each that we write: timer F.
+pub(super) const PATIENCE: Duration = Duration::from_secs(32);
+
+/// How to reach whoever sent a message.
+#[derive(Clone)]
+pub(super) enum Way {
+    Udp(Arc<UdpSocket>, SocketAddr),
+    Tcp(mpsc::Sender<Vec<u8>>),
+}
+
+pub(super) struct Incoming {
+    pub(super) message: Message,
+    pub(super) source: SocketAddr,
+    pub(super) way: Way,
+}
+
+impl Way {
+    pub(super) fn name(&self) -> &'static str {
+        if matches!(self, Self::Udp(..)) { "UDP" } else { "TCP" }
+    }
+
+    pub(super) fn fits(&self, bytes: &[u8]) -> bool {
+        bytes.len()
+            <= if matches!(self, Self::Udp(..)) { DATAGRAM_BYTES } else { super::NOTIFY_BYTES }
+    }
+
+    /// Says false if the connection is lost. A datagram that is lost is sent again.
+    pub(super) fn send(&self, bytes: &[u8]) -> bool {
+        match self {
+            Self::Udp(socket, to) => {
+                let _ = socket.try_send_to(bytes, *to);
+                true
+            }
+            Self::Tcp(unsent) => unsent.try_send(bytes.into()).is_ok(),
+        }
+    }
+}
+
+/// The next message of a stream. Cancelling this loses nothing.
+pub(super) async fn read(
+    stream: &mut (impl AsyncRead + Unpin),
+    buffer: &mut BytesMut,
+    most_body: usize,
+) -> io::Result<Result<Message, Unreadable>> {
+    loop {
+        // Empty lines keep a connection alive.
+        buffer.advance(buffer.iter().take_while(|byte| b"\r\n".contains(byte)).count());
+        match Message::parse(buffer, false, most_body) {
+            Ok(Some((message, length))) => {
+                buffer.advance(length);
+                return Ok(Ok(message));
+            }
+            Ok(None) => buffer.reserve(16 * 1024),
+            Err(unreadable) => return Ok(Err(unreadable)),
+        }
+        if stream.read_buf(buffer).await? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+    }
+}
+
+fn canonical(address: SocketAddr) -> SocketAddr {
+    SocketAddr::new(address.ip().to_canonical(), address.port())
+}
+
+/// What finds the inbox full is dropped; its sender repeats it.
+pub(super) async fn serve_udp(socket: UdpSocket, inbox: mpsc::Sender<Incoming>) {
+    let (socket, mut buffer) = (Arc::new(socket), vec![0; 1 << 16]);
+    loop {
+        let Ok((length, from)) = socket.recv_from(&mut buffer).await else { continue };
+        if let Ok(Some((mut message, _))) =
+            Message::parse(buffer[..length].trim_ascii_start(), true, limits::XML_BYTES)
+        {
+            let is_request = matches!(message.start, Start::Request { .. });
+            let port = is_request
+                .then(|| message.note_source(canonical(from)))
+                .flatten()
+                .unwrap_or(from)
+                .port();
+            let way = Way::Udp(socket.clone(), SocketAddr::new(from.ip(), port));
+            let _ = inbox.try_send(Incoming { message, source: canonical(from), way });
+        }
+    }
+}
+
+pub(super) async fn serve_tcp(mut listener: TcpListener, inbox: mpsc::Sender<Incoming>) {
+    let mut connections = JoinSet::new();
+    loop {
+        let (stream, from) = axum::serve::Listener::accept(&mut listener).await;
+        while connections.try_join_next().is_some() {}
+        if connections.len() < CONNECTIONS {
+            connections.spawn(converse(stream, canonical(from), inbox.clone()));
+        }
+    }
+}
+
+async fn converse(
+    stream: TcpStream,
+    source: SocketAddr,
+    inbox: mpsc::Sender<Incoming>,
+) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    let ((mut reading, mut writing), (way, mut unsent)) =
+        (stream.into_split(), mpsc::channel::<Vec<u8>>(UNSENT));
+    let (mut buffer, mut deadline) = (BytesMut::new(), tokio::time::Instant::now() + PATIENCE);
+    loop {
+        tokio::select! {
+            biased;
+            Some(bytes) = unsent.recv() => {
+                timeout(PATIENCE, writing.write_all(&bytes)).await??;
+                // Only someone who has been served may keep a silent connection.
+                if bytes.starts_with(b"SIP/2.0 200") {
+                    deadline = tokio::time::Instant::now() + Duration::from_secs(LONGEST_SECONDS.into()) + PATIENCE;
+                }
+            }
+            message = tokio::time::timeout_at(deadline, read(&mut reading, &mut buffer, limits::XML_BYTES)) => match message?? {
+                Ok(mut message) => {
+                    if matches!(message.start, Start::Request { .. }) {
+                        message.note_source(source);
+                    }
+                    inbox.send(Incoming { message, source, way: Way::Tcp(way.clone()) }).await.map_err(|_| io::ErrorKind::BrokenPipe)?;
+                }
+                Err(Unreadable::TooLarge(head)) => {
+                    timeout(PATIENCE, writing.write_all(&head.respond(413, &random_word()).to_bytes())).await??;
+                    writing.shutdown().await?;
+                    // Closing with bytes unread would reset the connection, and lose the response.
+                    return timeout(PATIENCE, tokio::io::copy(&mut reading, &mut tokio::io::sink())).await?.map(drop);
+                }
+                Err(Unreadable::Malformed) => return Ok(()),
+            },
+        }
+    }
+}

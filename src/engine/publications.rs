@@ -1,0 +1,123 @@
+//! The documents that providers have published, with their entity tags (RFC 3903).
+
+use std::time::Duration;
+
+use minicbor::{Decode, Encode};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::ledger::Ledger;
+use super::{Engine, Result};
+use crate::model::{Time, limits};
+
+#[derive(Clone, Encode, Decode)]
+pub(super) struct Publication {
+    #[n(0)]
+    pub(super) name: String,
+    #[n(1)]
+    owner: String,
+    #[n(2)]
+    tag: String,
+    #[n(3)]
+    until: Time,
+    #[n(4)]
+    document: String,
+    #[n(5)]
+    digest: u64,
+}
+
+/// Publishes, changes, refreshes or, for no seconds, withdraws a document.
+#[derive(Encode, Decode)]
+pub(crate) struct Publish {
+    #[n(0)]
+    pub(crate) owner: String,
+    #[n(1)]
+    pub(crate) if_match: Option<String>,
+    #[n(2)]
+    pub(crate) new_tag: String,
+    #[n(3)]
+    pub(crate) seconds: u32,
+    /// With its name. A document takes the place of its owner's earlier one of that name.
+    #[n(4)]
+    pub(crate) document: Option<(String, String)>,
+}
+
+#[derive(Debug, PartialEq, Encode, Decode)]
+#[cbor(index_only)]
+pub(crate) enum Published {
+    #[n(0)]
+    Done,
+    #[n(1)]
+    UnknownTag,
+    #[n(2)]
+    SomeoneElses,
+    #[n(3)]
+    TooMany,
+}
+
+#[derive(Encode, Decode)]
+pub(crate) struct Listed {
+    #[n(0)]
+    pub(crate) digest: u64,
+    /// Left out if its digest was known.
+    #[n(1)]
+    pub(crate) document: Option<String>,
+}
+
+impl Ledger {
+    fn publish(&mut self, publish: Publish, now: Time) -> Published {
+        let Publish { owner, if_match, new_tag, seconds, document } = publish;
+        self.expire_publications(now);
+        let tagged =
+            self.publications.values().find(|known| Some(&known.tag) == if_match.as_ref()).cloned();
+        let named = document.as_ref().and_then(|(name, _)| self.publications.held(name));
+        if tagged.iter().chain(named).any(|known| known.owner != owner) {
+            return Published::SomeoneElses;
+        }
+        let is_new = tagged.is_none() && named.is_none();
+        let (name, document) = match (&tagged, document) {
+            (None, _) if if_match.is_some() => return Published::UnknownTag,
+            (None, None) => return Published::UnknownTag,
+            _ if is_new && self.publications.values().count() >= limits::PUBLICATIONS => {
+                return Published::TooMany;
+            }
+            (Some(old), None) => (old.name.clone(), old.document.clone()),
+            (_, Some(new)) => new,
+        };
+        tagged.into_iter().for_each(|old| self.publications.delete(old.name));
+        let (until, digest) =
+            (now + Duration::from_secs(seconds.into()), xxh3_64(document.as_bytes()));
+        self.publications
+            .put(name.clone(), Publication { name, owner, tag: new_tag, until, document, digest });
+        self.expire_publications(now);
+        Published::Done
+    }
+
+    pub(super) fn expire_publications(&mut self, now: Time) {
+        let expired: Vec<_> = self
+            .publications
+            .values()
+            .filter(|known| known.until <= now)
+            .map(|known| known.name.clone())
+            .collect();
+        expired.into_iter().for_each(|name| self.publications.delete(name));
+    }
+
+    fn list_publications(&self, known: &[u64]) -> Vec<Listed> {
+        let list = |Publication { digest, document, .. }: &Publication| Listed {
+            digest: *digest,
+            document: (!known.contains(digest)).then(|| document.clone()),
+        };
+        self.publications.values().map(list).collect()
+    }
+}
+
+impl Engine {
+    pub(crate) async fn publish(&self, publish: Publish) -> Result<Published> {
+        self.run(move |ledger, now| Ok(ledger.publish(publish, now))).await
+    }
+
+    /// All that stand, without the text of those whose digests are `known`.
+    pub(crate) async fn publications(&self, known: Vec<u64>) -> Result<Vec<Listed>> {
+        self.run(move |ledger, _| Ok(ledger.list_publications(&known))).await
+    }
+}

@@ -1,0 +1,148 @@
+//! SAML assertions: payments, and signing users in.
+//!
+//! [`Provider`] turns signed requests into assertions and checks those; the engine keeps the money.
+//! [`SignIn`] is a service provider for single sign-on. Both read XML only through `xml`, and
+//! believe only what `signature` has verified.
+
+mod assertion;
+mod sign_in;
+mod signature;
+mod xml;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Semaphore;
+
+pub(crate) use assertion::Request;
+pub(crate) use sign_in::{IdentityProvider, SignIn};
+pub(crate) use signature::{Certificates, Signer};
+
+use self::assertion::Assertion;
+use crate::balance::Payment;
+use crate::engine::{self, Engine, EngineError, Reader, Result};
+use crate::model::{AccountId, Invalid, PaymentId};
+
+/// Documents that are being checked at once; others wait their turn.
+const CHECKS: usize = 4;
+
+/// The papers' Payment Provider.
+pub(crate) struct Provider {
+    engine: Engine,
+    id: String,
+    signer: Signer,
+    /// Ours, and those that we have signed with before.
+    certificates: Certificates,
+    longest_lifetime: Duration,
+    turns: Semaphore,
+}
+
+/// An account that is unknown has none, so that nobody learns which there are.
+fn certificates_of(reader: &Reader, payer: &AccountId) -> Result<Certificates> {
+    match reader.account(payer) {
+        Ok(account) => Ok(account
+            .profile
+            .payer_certificate
+            .and_then(|pem| Certificates::from_pem(&pem).ok())
+            .unwrap_or_default()),
+        Err(EngineError::NoAccount(_)) => Ok(Certificates::default()),
+        Err(failure) => Err(failure),
+    }
+}
+
+impl Provider {
+    pub(crate) fn new(
+        engine: Engine,
+        id: String,
+        signer: Signer,
+        certificates: Certificates,
+        longest_lifetime: Duration,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            engine,
+            id,
+            signer,
+            certificates,
+            longest_lifetime,
+            turns: Semaphore::new(CHECKS),
+        })
+    }
+
+    async fn check<T: Send + 'static>(
+        self: &Arc<Self>,
+        check: impl FnOnce(&Self, Reader) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (_turn, provider) = (self.turns.acquire().await, self.clone());
+        self.engine.read(move |reader| check(&provider, reader)).await
+    }
+
+    /// Holds the amount of a payer's signed request. Gives the assertion, and whether it is new.
+    pub(crate) async fn generate(self: &Arc<Self>, document: Vec<u8>) -> Result<(String, bool)> {
+        let (new, source) = self
+            .check(move |provider, reader| {
+                let tree = xml::parse(&document)?;
+                signature::check_all(&tree, 1)?;
+                let request = Request::read(xml::root(&tree)?)?;
+                certificates_of(&reader, &request.payer)?.verify(xml::root(&tree)?, "payer")?;
+                let new =
+                    request.payment(&provider.id, provider.longest_lifetime, engine::now())?;
+                // No money is held for a request that would not verify once it is inside ours.
+                let source = xml::root(&tree)?.source().to_owned();
+                provider.verify(provider.sign(&new, Some(&source))?.as_bytes(), Some(&reader))?;
+                Ok((new, source))
+            })
+            .await?;
+        let (payment, is_new) = self.engine.issue_payment(new).await?;
+        Ok((self.check(move |provider, _| provider.sign(&payment, Some(&source))).await?, is_new))
+    }
+
+    /// Change is the one assertion without a `request`: nobody has asked for it.
+    pub(crate) fn sign(&self, payment: &Payment, request: Option<&str>) -> Result<String> {
+        Ok(self.signer.sign(
+            |signature| assertion::write(payment, &self.id, signature, request),
+            &payment.id.to_string(),
+        )?)
+    }
+
+    /// With a `reader`, the payer's signature is checked too.
+    fn verify(&self, document: &[u8], reader: Option<&Reader>) -> Result<PaymentId> {
+        let tree = xml::parse(document)?;
+        let assertion = Assertion::read(xml::root(&tree)?)?;
+        signature::check_all(&tree, 1 + usize::from(assertion.request.is_some()))?;
+        self.certificates.verify(xml::root(&tree)?, "provider")?;
+        if assertion.issuer != self.id {
+            return Err(Invalid(format!(
+                "the assertion is from {:?}, and this is {:?}",
+                assertion.issuer, self.id
+            ))
+            .into());
+        }
+        if let Some((request, reader)) = assertion.request.zip(reader) {
+            certificates_of(reader, &Request::read(request)?.payer)?.verify(request, "payer")?;
+        }
+        Ok(assertion.id)
+    }
+
+    /// Checks both signatures. Whether it can still be spent is for the engine to say.
+    pub(crate) async fn admit(self: &Arc<Self>, document: Vec<u8>) -> Result<PaymentId> {
+        self.check(move |provider, reader| provider.verify(&document, Some(&reader))).await
+    }
+
+    pub(crate) async fn validate(
+        self: &Arc<Self>,
+        document: Vec<u8>,
+        payee: AccountId,
+    ) -> Result<Payment> {
+        self.engine.spend_payment(self.admit(document).await?, payee).await
+    }
+
+    /// What was validated stays good, even if the payer's certificate has changed since.
+    pub(crate) async fn reimburse(
+        self: &Arc<Self>,
+        document: Vec<u8>,
+        payee: AccountId,
+    ) -> Result<Payment> {
+        let id = self.check(move |provider, _| provider.verify(&document, None)).await?;
+        self.engine.reimburse(id, payee).await
+    }
+}
