@@ -57,6 +57,14 @@ pub(super) struct Details {
     origin_host: Option<String>,
 }
 
+/// An Origin-Host, with `name` in it if may be, that the server at `address` lets in from here.
+pub(super) fn allowed_host(config: &Config, address: SocketAddr, name: &str) -> String {
+    let rule = config.diameter.peer.iter().find(|peer| {
+        !peer.tls && peer.from.as_ref().is_some_and(|from| from.0.contains(&address.ip()))
+    });
+    rule.map_or(name.into(), |peer| peer.host.get_ref().replace('*', name).replace('?', "x"))
+}
+
 impl Call {
     pub(super) fn run(self, global: &Global) -> Result<()> {
         let report = serve::block_on(self.place(&global.load()?))?;
@@ -76,12 +84,7 @@ impl Call {
             .map(|address| remote::reachable(address.0)));
         let address = address
             .context("the server listens only for TLS; give diameter.listen a loopback address")?;
-        let rule = config.diameter.peer.iter().find(|peer| {
-            !peer.tls && peer.from.as_ref().is_some_and(|from| from.0.contains(&address.ip()))
-        });
-        let allowed = rule.map_or("call".into(), |peer| {
-            peer.host.get_ref().replace('*', "call").replace('?', "x")
-        });
+        let allowed = allowed_host(config, address, "call");
         let node = Node {
             host: self.details.origin_host.clone().unwrap_or(allowed),
             accounting: false,

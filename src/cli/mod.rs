@@ -2,6 +2,7 @@
 
 mod account;
 mod asterisk;
+mod bench;
 mod call;
 mod check;
 mod composite;
@@ -94,6 +95,8 @@ enum Command {
     Records(records::Records),
     /// Prove that every balance is explained and the books sum to zero
     Audit,
+    /// Drive a Diameter server with whole sessions, and measure it
+    Bench(bench::Bench),
 }
 
 impl Global {
@@ -135,6 +138,7 @@ pub(crate) fn run() -> ExitCode {
         Command::Trace(trace) => trace.run(&global),
         Command::Asterisk => asterisk::run(&global),
         Command::Records(records) => records.run(&global),
+        Command::Bench(bench) => bench.run(&global),
         Command::Audit => records::audit(&global),
     };
     match result {

@@ -89,6 +89,19 @@ impl Session {
         realm: &str,
         link: &Link,
     ) -> Result<Verdict, CreditError> {
+        Ok(Verdict::read(
+            &link.request(self.write(request, counter, node, realm), PATIENCE).await?,
+            counter,
+        )?)
+    }
+
+    pub(super) fn write(
+        &self,
+        request: Request,
+        counter: Code,
+        node: &Node,
+        realm: &str,
+    ) -> Builder {
         let Request { kind, asked, used, .. } = request;
         let mut message = node.request(COMMAND, &self.id);
         message
@@ -141,7 +154,7 @@ impl Session {
         if request.again {
             message.retransmitted();
         }
-        Ok(Verdict::read(&link.request(message, PATIENCE).await?, counter)?)
+        message
     }
 }
 

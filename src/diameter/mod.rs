@@ -15,6 +15,7 @@ mod endpoint;
 mod fault;
 mod framing;
 mod links;
+pub(crate) mod load;
 mod message;
 pub(crate) mod result;
 #[cfg(test)]
