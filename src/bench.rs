@@ -7,15 +7,17 @@ use std::time::Duration;
 use crate::aggregator::{self, Context, Policy, Session};
 use crate::balance::{Account, Wallet};
 use crate::catalog::{Catalog, Config};
+use crate::mediation::probe::Probe;
 use crate::model::{
-    AccountId, Amount, Conditions, CreditRequest, Quantities, RequestKind, Serial, ServiceKey,
-    ServiceRequest, Time, Unit, Units,
+    AccountId, Amount, Conditions, CreditReply, CreditRequest, Quantities, RequestKind, Serial,
+    ServiceKey, ServiceRequest, Time, Unit, Units,
 };
 
 /// A catalog, and the core to charge by it.
 pub struct Core {
     catalog: Catalog,
     policy: Policy,
+    probe: Probe,
 }
 
 /// What one call came to.
@@ -31,7 +33,11 @@ impl Core {
     pub fn load(config: &Path) -> Self {
         let config = Config::load(config).expect("the configuration is valid");
         let policy = Policy { validity: config.charging.validity(), ..Policy::default() };
-        Self { catalog: Catalog::load(&config).expect("the catalog is valid"), policy }
+        Self {
+            catalog: Catalog::load(&config).expect("the catalog is valid"),
+            policy,
+            probe: Probe::default(),
+        }
     }
 
     /// Whether the first deck has a rate for the number.
@@ -92,6 +98,98 @@ impl Core {
             request.number += 1;
             request.kind = if ends { RequestKind::Termination } else { RequestKind::Update };
             request.services[0].used = Some(Quantities::only(Unit::Second, Units(used)));
+        }
+    }
+}
+
+/// A request as it came, as it was read, and with its reply.
+pub struct Exchange(crate::diameter::Message, CreditRequest, CreditReply);
+
+impl Core {
+    /// The bytes of a call's first request.
+    pub fn sample(&self) -> Vec<u8> {
+        self.probe.sample().into()
+    }
+
+    /// Frames, checks and reads a request.
+    pub fn decode(&self, bytes: &[u8]) -> Option<Exchange> {
+        let message = Probe::split(bytes)?;
+        self.probe
+            .read(&message)
+            .ok()
+            .map(|request| Exchange(message, request, CreditReply::default()))
+    }
+
+    /// Charges a request as the first of its session, to an account with ample credit.
+    pub fn charge(&self, Exchange(_, request, reply): &mut Exchange) {
+        let now = Time::from_seconds(1_800_000_000);
+        let mut account = Account::new(AccountId::nobody(), now);
+        account.profile.credit_limit = Amount::MAX;
+        let context = Context {
+            now,
+            policy: &self.policy,
+            version: 1,
+            prices: &self.catalog.prices,
+            serial: Serial::default(),
+        };
+        if let Some(mut session) = Session::begin(request, 1, now) {
+            *reply = aggregator::charge(
+                request,
+                &mut session,
+                Some(&mut Wallet::of(account, now)),
+                &mut [],
+                context,
+            )
+            .reply;
+        }
+    }
+
+    /// Writes the answer, and gives its length.
+    pub fn encode(&self, Exchange(message, _, reply): &Exchange) -> usize {
+        self.probe.write(message, reply).len()
+    }
+
+    /// Whether a call of a service has a price.
+    pub fn price(&self, service: &str, called: &str, seconds: u64) -> bool {
+        let at = Time::from_seconds(1_800_000_000);
+        aggregator::price_call(&self.catalog.prices, Some(service), called, at, Units(seconds))
+            .is_ok()
+    }
+
+    /// Gives any bytes to one group of parsers, none of which may panic or hang.
+    #[cfg(feature = "fuzz")]
+    pub async fn fuzz(&self, group: &str, bytes: &[u8]) {
+        use crate::diameter::Dictionary;
+        use crate::{catalog, rating};
+
+        let text = || String::from_utf8_lossy(bytes);
+        match group {
+            "diameter" => {
+                // As they are, and with the length put right, which the fuzzer seldom manages.
+                let length = (bytes.len() / 4 * 4).to_be_bytes();
+                for bytes in [
+                    bytes.into(),
+                    [&[1], &length[5..], bytes.get(4..).unwrap_or_default()].concat(),
+                ] {
+                    let _ = Probe::split(&bytes)
+                        .map(|message| Dictionary::built_in().describe(&message));
+                    if let Some(mut exchange) = self.decode(&bytes) {
+                        self.charge(&mut exchange);
+                        self.encode(&exchange);
+                    }
+                }
+            }
+            "formula" => drop(rating::Formula::checked(&text(), Unit::Second)),
+            "xml" => {
+                let _ = catalog::parse_usage_limits(Path::new(""), bytes)
+                    .map(|limits| catalog::write_usage_limits(&limits, None));
+                let _ = (catalog::parse_tariff_map(bytes), catalog::Offer::parse(bytes));
+                let _ = Dictionary::default().extended(&[text()]);
+                crate::payment::fuzz(bytes);
+            }
+            "sip" => crate::discovery::fuzz(bytes),
+            "asterisk" => crate::asterisk::fuzz(bytes).await,
+            _ => panic!("there is no group {group:?}"),
         }
     }
 }

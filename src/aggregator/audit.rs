@@ -68,6 +68,18 @@ impl Audit {
         self.postings += composite.tab.postings;
     }
 
+    /// What an account paid in records that have expired.
+    pub(crate) fn carried(&mut self, account: AccountId, paid: Amount) {
+        self.explained.entry(account).or_default().balance -= paid;
+    }
+
+    /// What a partition says in place of entries: the postings of expired records, and the
+    /// payments that it has handed to other partitions.
+    pub(crate) fn partition(&mut self, expired: Books, handed_over: Amount) {
+        self.postings += expired;
+        self.in_flight += handed_over;
+    }
+
     pub(crate) fn payment(&mut self, payment: &Payment) {
         self.in_flight += payment.amount;
     }

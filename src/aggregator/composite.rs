@@ -89,29 +89,41 @@ pub(super) struct Member {
     pub(super) claimed: Amount,
 }
 
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(Debug, Encode, Decode, Serialize, ToSchema)]
 #[schema(as = Composite)]
 pub(crate) struct CompositeView {
+    #[n(0)]
     id: SessionId,
+    #[n(1)]
     composite: String,
+    #[n(2)]
     account: AccountId,
+    #[n(3)]
     payer: AccountId,
     /// `open`; `ending` while it waits for last reports; `ended`.
-    state: &'static str,
+    #[n(4)]
+    state: String,
+    #[n(5)]
     components: Vec<ComponentView>,
     /// All that has been reported so far, sponsors' parts included.
+    #[n(6)]
     cost: Amount,
     /// What is left of the estimate.
+    #[n(7)]
     held: Amount,
     /// Its charge record, once it has ended.
+    #[n(8)]
     record: Option<Serial>,
 }
 
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(Debug, Encode, Decode, Serialize, ToSchema)]
 #[schema(as = Component)]
 struct ComponentView {
+    #[n(0)]
     service: String,
+    #[n(1)]
     state: State,
+    #[n(2)]
     cost: Amount,
 }
 
@@ -353,7 +365,8 @@ impl Composite {
                 (None, _) => "open",
                 (_, None) => "ending",
                 _ => "ended",
-            },
+            }
+            .into(),
             components: components
                 .map(|(component, &state)| ComponentView {
                     service: component.service.clone(),

@@ -47,6 +47,10 @@ pub(crate) struct Policy {
     /// How long an answer is kept for duplicates.
     pub(crate) memory: Duration,
     pub(crate) overuse: Overuse,
+    /// Sessions that one user may have open.
+    pub(crate) max_sessions: u32,
+    /// How long charge records are kept, if not for ever.
+    pub(crate) retention: Option<Duration>,
     /// A refund must name its debit.
     pub(crate) named_refunds_only: bool,
     /// The balances that the webhook is told of. `None` if there is no webhook.

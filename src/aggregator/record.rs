@@ -55,7 +55,7 @@ pub(crate) struct Record {
     /// Where the money went.
     #[n(11)]
     #[serde(skip)]
-    pub(super) postings: Books,
+    pub(crate) postings: Books,
 }
 
 /// How the use ended.
@@ -130,6 +130,15 @@ impl RecordLine {
 }
 
 impl Record {
+    /// The accounts that list it: the user, the payer and sponsors.
+    pub(crate) fn parties(&self) -> std::collections::BTreeSet<&AccountId> {
+        self.lines
+            .iter()
+            .filter_map(|line| line.payer.as_ref())
+            .chain([&self.account, &self.payer])
+            .collect()
+    }
+
     /// A record without lines.
     pub(super) fn new(
         id: Serial,

@@ -130,23 +130,34 @@ pub(crate) struct Answer {
 }
 
 /// An open session, as an operator sees it.
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(Debug, Encode, Decode, Serialize, ToSchema)]
 #[schema(as = Session)]
 pub(crate) struct Summary {
+    #[n(0)]
     id: SessionId,
+    #[n(1)]
     account: Option<AccountId>,
     /// The Origin-Host of a Diameter client.
+    #[n(2)]
     client: Option<String>,
     /// The service, if that runs the session over HTTP.
+    #[n(3)]
     service: Option<String>,
+    #[n(4)]
     called: Option<String>,
+    #[n(5)]
     started: Time,
     /// When its latest request arrived.
+    #[n(6)]
     heard: Time,
+    #[n(7)]
     paid: Amount,
+    #[n(8)]
     reserved: Amount,
+    #[n(9)]
     offline: bool,
     /// Its client has been told to stop.
+    #[n(10)]
     stopping: bool,
 }
 
@@ -197,6 +208,10 @@ impl Session {
     pub(crate) fn version_for(&self, request: &CreditRequest, latest: u64) -> u64 {
         let is_new = matches!(request.kind, RequestKind::Event(_)) || !self.has_begun();
         if is_new { latest } else { self.version }
+    }
+
+    pub(crate) fn record_id(&self) -> Option<Serial> {
+        self.serial
     }
 
     pub(crate) fn is_open(&self) -> bool {

@@ -10,10 +10,9 @@ use hyper_util::server::graceful::GracefulShutdown;
 use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
+use tokio_rustls::TlsAcceptor;
 use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
-
-use crate::diameter::Tls;
 
 const CONNECTIONS: usize = 256;
 /// How long a client may take over a request's head, and again over its body.
@@ -23,7 +22,7 @@ const STOP_PATIENCE: Duration = Duration::from_secs(3);
 
 pub(super) async fn run(
     mut listener: TcpListener,
-    tls: Option<Tls>,
+    tls: Option<TlsAcceptor>,
     router: Router,
     stop: CancellationToken,
 ) {
@@ -42,14 +41,12 @@ pub(super) async fn run(
         tokio::spawn(async move {
             let stream = match tls {
                 None => Either::Left(stream),
-                Some(tls) => {
-                    match tokio::time::timeout(PATIENCE, tls.acceptor.accept(stream)).await {
-                        Ok(Ok(stream)) => Either::Right(stream),
-                        failure => {
-                            return tracing::warn!(%from, failure = ?failure.map(|refused| refused.err()), "no TLS handshake");
-                        }
+                Some(tls) => match tokio::time::timeout(PATIENCE, tls.accept(stream)).await {
+                    Ok(Ok(stream)) => Either::Right(stream),
+                    failure => {
+                        return tracing::warn!(%from, failure = ?failure.map(|refused| refused.err()), "no TLS handshake");
                     }
-                }
+                },
             };
             let connection = http1::Builder::new()
                 .timer(TokioTimer::new())

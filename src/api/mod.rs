@@ -20,6 +20,7 @@ mod sessions;
 mod sign_in;
 mod signed;
 mod status;
+mod store;
 mod user_page;
 mod webhooks;
 
@@ -44,7 +45,7 @@ pub(crate) use signed::HookClient;
 pub(crate) use webhooks::Webhook;
 
 use self::problem::Problem;
-use crate::diameter::{Tls, Tracer};
+use crate::diameter::Tracer;
 use crate::discovery::Market;
 use crate::engine::{self, Engine, Reader};
 use crate::federation::Federation;
@@ -117,7 +118,7 @@ impl Api {
 pub(crate) async fn serve(
     api: Arc<Api>,
     listener: TcpListener,
-    tls: Option<Tls>,
+    tls: Option<tokio_rustls::TlsAcceptor>,
     stop: CancellationToken,
 ) {
     listener::run(listener, tls, router(api), stop).await;
@@ -186,6 +187,8 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(payments::end_call))
         .routes(routes!(discovery::rank))
         .routes(routes!(records::audit))
+        .routes(routes!(store::back_up))
+        .routes(routes!(store::cluster))
         .route_layer(middleware::from_fn_with_state(api.clone(), auth::admin))
         .merge(for_services)
         .merge(for_broker)

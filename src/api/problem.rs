@@ -52,7 +52,9 @@ impl From<EngineError> for Problem {
             EngineError::Partner(_) => StatusCode::BAD_GATEWAY,
             EngineError::Conflict(_) => StatusCode::CONFLICT,
             EngineError::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
-            EngineError::Store(_) | EngineError::Stopped => StatusCode::SERVICE_UNAVAILABLE,
+            EngineError::Store(_) | EngineError::Stopped | EngineError::Unavailable(_) => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
         };
         Self::new(status, error)
     }

@@ -1,10 +1,9 @@
 //! The catalog in force: the operator's files, with the tariff maps that services have registered.
 
-use prometheus::{IntGauge, Registry};
 use tokio::sync::Mutex;
 
 use crate::catalog::Catalog;
-use crate::engine::{Engine, EngineError, Result, register};
+use crate::engine::{Engine, EngineError, Result};
 use crate::model::{Invalid, limits};
 use crate::rating::{Composition, Registration};
 
@@ -12,19 +11,11 @@ pub(crate) struct Publisher {
     engine: Engine,
     /// What the files said. Holding it is what keeps two changes apart.
     files: Mutex<Catalog>,
-    version: IntGauge,
 }
 
 impl Publisher {
-    pub(crate) fn new(engine: Engine, registry: &Registry) -> Self {
-        let version = register(
-            registry,
-            IntGauge::new(
-                "tariffa_catalog_version",
-                "The version of the catalog that new sessions get.",
-            ),
-        );
-        Self { engine, files: Mutex::default(), version }
+    pub(crate) fn new(engine: Engine) -> Self {
+        Self { engine, files: Mutex::default() }
     }
 
     /// Puts newly read files in force, and gives the version.
@@ -85,6 +76,8 @@ impl Publisher {
         files: &Catalog,
         change: Option<(String, Option<Registration>)>,
     ) -> Result<u64> {
+        // Another node may be registering another service.
+        let _lock = self.engine.lock().await?;
         let mut registrations = self.registrations().await?;
         if let Some((service, registration)) = &change {
             registrations.retain(|old| old.service != *service);
@@ -100,8 +93,6 @@ impl Publisher {
         registrations.sort_by(|first, second| second.service.cmp(&first.service));
         let mut prices = files.prices.clone();
         registrations.iter().for_each(|registration| prices.register(registration));
-        let version = self.engine.install(prices, files.offers.clone(), change).await?;
-        self.version.set(version.try_into().unwrap_or(i64::MAX));
-        Ok(version)
+        self.engine.install(prices, files.offers.clone(), change).await
     }
 }

@@ -14,7 +14,7 @@ use super::documents::Done;
 use super::extract::{Body, Path};
 use super::problem::Problem;
 use super::{Api, Shared};
-use crate::engine::Interrupt;
+use crate::engine::{AccessChange, Interrupt};
 use crate::model::{AccountId, limits};
 
 #[derive(Serialize, ToSchema)]
@@ -38,7 +38,7 @@ pub(super) async fn issue_token(
 async fn new_token(api: &Api, id: AccountId) -> Result<Json<Token>, Problem> {
     let token = hex::encode(random_bytes()?);
     let digest = sha256(token.as_bytes());
-    api.engine.change_access(id, |access| access.token_digest = Some(digest)).await?;
+    api.engine.change_access(id, AccessChange::Token(Some(digest))).await?;
     Ok(Json(Token { token }))
 }
 
@@ -48,7 +48,7 @@ pub(super) async fn revoke_token(
     State(api): Shared,
     Path(id): Path<AccountId>,
 ) -> Result<Json<Done>, Problem> {
-    api.engine.change_access(id, |access| access.token_digest = None).await?;
+    api.engine.change_access(id, AccessChange::Token(None)).await?;
     Ok(Done::json())
 }
 
@@ -107,7 +107,7 @@ async fn new_hook(
     }
     let key = random_bytes()?.to_vec();
     let secret = format!("whsec_{}", BASE64_STANDARD.encode(&key));
-    api.engine.change_access(id, |access| access.interrupt = Some(Interrupt { url, key })).await?;
+    api.engine.change_access(id, AccessChange::Interrupt(Some(Interrupt { url, key }))).await?;
     Ok(Json(HookSecret { secret }))
 }
 
@@ -117,7 +117,7 @@ pub(super) async fn delete_interrupt(
     State(api): Shared,
     Path(id): Path<AccountId>,
 ) -> Result<Json<Done>, Problem> {
-    api.engine.change_access(id, |access| access.interrupt = None).await?;
+    api.engine.change_access(id, AccessChange::Interrupt(None)).await?;
     Ok(Done::json())
 }
 
@@ -132,7 +132,7 @@ pub(super) async fn issue_broker_token(State(api): Shared) -> Result<Json<Token>
 /// Revoke the broker's token, and withdraw its webhook
 #[utoipa::path(delete, path = "/v1/broker/token", responses((status = OK, body = Done)))]
 pub(super) async fn revoke_broker_token(State(api): Shared) -> Result<Json<Done>, Problem> {
-    api.engine.change_access(AccountId::broker(), |access| *access = Default::default()).await?;
+    api.engine.change_access(AccountId::broker(), AccessChange::Revoke).await?;
     Ok(Done::json())
 }
 

@@ -8,7 +8,6 @@ use std::time::Duration;
 
 use prometheus::{IntCounterVec, IntGauge, Opts, Registry};
 use tokio::task::spawn_blocking;
-use tokio_util::sync::CancellationToken;
 
 use super::HookClient;
 use crate::engine::{self, Engine, EngineError, Interrupt, Letter, register};
@@ -57,11 +56,15 @@ impl Webhook {
         }
     }
 
-    /// Delivers until `stop` is cancelled.
-    pub(crate) async fn run(self, engine: Engine, stop: CancellationToken) {
-        let mut courier =
-            Courier { webhook: self, engine, floor: Serial::default(), failed: HashMap::new() };
-        let rounds = async {
+    /// Delivers from one node of a cluster. It never returns.
+    pub(crate) async fn run(self, engine: Engine) {
+        let rounds = || async {
+            let mut courier = Courier {
+                webhook: &self,
+                engine: &engine,
+                floor: Serial::default(),
+                failed: HashMap::new(),
+            };
             loop {
                 if let Err(error) = courier.round().await {
                     tracing::debug!(%error, "the outbox cannot be read");
@@ -69,20 +72,20 @@ impl Webhook {
                 tokio::time::sleep(POLL).await;
             }
         };
-        stop.run_until_cancelled(rounds).await;
+        engine.on_one_node(rounds).await;
     }
 }
 
-struct Courier {
-    webhook: Webhook,
-    engine: Engine,
+struct Courier<'a> {
+    webhook: &'a Webhook,
+    engine: &'a Engine,
     /// No letter lies before this. Starting there skips what has been deleted.
     floor: Serial,
     /// When to try a letter again, and the pause before that.
     failed: HashMap<Serial, (Time, Duration)>,
 }
 
-impl Courier {
+impl Courier<'_> {
     async fn round(&mut self) -> engine::Result<()> {
         let (reader, floor) = (self.engine.reader(), self.floor);
         let read = move || {
@@ -93,7 +96,11 @@ impl Courier {
         };
         let (letters, broker) = spawn_blocking(read).await.map_err(|_| EngineError::Stopped)??;
         self.webhook.backlog.set(letters.len().try_into().unwrap_or(i64::MAX));
-        self.floor = letters.first().map_or(self.floor, |oldest| oldest.id);
+        // Partitions commit apart, so in a cluster an older letter may still come.
+        self.floor = letters
+            .first()
+            .filter(|_| !self.engine.is_clustered())
+            .map_or(self.floor, |oldest| oldest.id);
         // A letter that fails holds up only the later ones about the same account.
         let mut held_up = HashSet::new();
         for letter in letters {

@@ -52,6 +52,18 @@ pub(super) async fn serve(gateway: Arc<Gateway>, listener: TcpListener) {
     }
 }
 
+/// What the answer to a command has in brackets.
+pub(super) fn value_of(answer: &str) -> io::Result<String> {
+    let result = answer
+        .strip_prefix("200 result=")
+        .ok_or_else(|| io::Error::other(format!("Asterisk answered {answer:?}")))?;
+    Ok(result
+        .split_once('(')
+        .and_then(|(_, value)| value.strip_suffix(')'))
+        .unwrap_or("")
+        .to_owned())
+}
+
 struct Dialogue(BufReader<TcpStream>);
 
 impl Dialogue {
@@ -59,14 +71,7 @@ impl Dialogue {
     async fn command(&mut self, command: &str) -> io::Result<String> {
         self.0.write_all(format!("{command}\n").as_bytes()).await?;
         let answer = tokio::time::timeout(PATIENCE, lines::line(&mut self.0)).await??;
-        let result = answer
-            .strip_prefix("200 result=")
-            .ok_or_else(|| io::Error::other(format!("Asterisk answered {answer:?}")))?;
-        Ok(result
-            .split_once('(')
-            .and_then(|(_, value)| value.strip_suffix(')'))
-            .unwrap_or("")
-            .to_owned())
+        value_of(&answer)
     }
 
     async fn run(mut self, gateway: &Arc<Gateway>) -> io::Result<()> {

@@ -142,7 +142,7 @@ impl Ami {
         }
     }
 
-    fn receive(&self, message: Block, tell: &impl Fn(News, Option<&str>)) {
+    pub(super) fn receive(&self, message: Block, tell: &impl Fn(News, Option<&str>)) {
         // A dial's Uniqueid is the caller's. The callee's channel is no call of ours.
         let channel = Some(message.get("Uniqueid"));
         match message.get("Event") {

@@ -110,3 +110,14 @@ impl Handler for Arc<Gateway> {
         responder.send(self.node.answer(&request, result, |_| {}));
     }
 }
+
+/// Reads bytes as what Asterisk sends by AGI and by AMI.
+#[cfg(feature = "fuzz")]
+pub(crate) async fn fuzz(mut bytes: &[u8]) {
+    while let Ok(block) = lines::Block::read(&mut bytes).await {
+        lines::is_plain(block.get("Uniqueid"));
+        let _ = agi::value_of(block.get("Value"));
+        ami::Ami::default().receive(block, &|_, _| {});
+        let _ = lines::line(&mut bytes).await.map(|line| agi::value_of(&line));
+    }
+}

@@ -10,6 +10,7 @@ use jiff::{Span, SpanRelativeTo};
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::cluster::Cluster;
 use super::discovery::Discovery;
 use super::federation::Federation;
 use super::payment::{Payment, SignIn};
@@ -18,6 +19,7 @@ use super::{FileError, Result, text};
 use crate::balance::Overuse;
 use crate::model::{Amount, Currency, Numbering, Zone};
 
+const DEFAULT_MAX_SESSIONS: u32 = 10_000;
 const DEFAULT_VALIDITY: Duration = Duration::from_secs(600);
 const LONGEST: Duration = Duration::from_secs(366 * 86_400);
 /// RFC 3539 allows no less.
@@ -42,6 +44,7 @@ pub(crate) struct Config {
     pub(crate) sign_in: Option<SignIn>,
     #[serde(default)]
     pub(crate) discovery: Discovery,
+    pub(crate) cluster: Option<Cluster>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -116,6 +119,16 @@ pub(crate) struct Peer {
 pub(crate) struct Http {
     pub(crate) listen: Address,
     token_file: PathBuf,
+    pub(crate) tls: Option<HttpTls>,
+}
+
+/// A second address, where the same routes are served by TLS.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct HttpTls {
+    pub(crate) listen: Address,
+    pub(crate) certificate_file: PathBuf,
+    pub(crate) key_file: PathBuf,
 }
 
 #[derive(Debug, Clone, Default, Deserialize)]
@@ -124,6 +137,8 @@ pub(crate) struct Charging {
     validity: Option<Spanned<Lapse>>,
     session_timeout: Option<Lapse>,
     duplicate_memory: Option<Lapse>,
+    record_retention: Option<Spanned<Lapse>>,
+    max_sessions: Option<std::num::NonZeroU32>,
     pub(crate) overuse: Overuse,
     pub(crate) named_refunds_only: bool,
     pub(crate) low_balance: Option<Amount>,
@@ -234,6 +249,13 @@ impl Config {
             .into_iter()
             .chain(secret)
             .chain(config.diameter.tls.iter_mut().flat_map(TlsFiles::paths))
+            .chain(
+                config
+                    .http
+                    .tls
+                    .iter_mut()
+                    .flat_map(|tls| [&mut tls.certificate_file, &mut tls.key_file]),
+            )
             .chain(&mut config.diameter.dictionaries)
             .chain(config.payment.iter_mut().flat_map(Payment::paths))
         {
@@ -241,6 +263,8 @@ impl Config {
         }
         config.federation.check(&file, &config.node.realm.0, config.diameter.tls.is_some())?;
         config.discovery.check(&file)?;
+        let has_partners = !config.federation.peer.is_empty();
+        config.cluster.iter_mut().try_for_each(|cluster| cluster.check(&file, has_partners))?;
         config.sign_in.iter_mut().try_for_each(|sign_in| sign_in.check(&file))?;
         for peer in &config.diameter.peer {
             let cause = match (&peer.from, &peer.connect) {
@@ -266,6 +290,11 @@ impl Config {
         for (name, lapse, least) in [
             ("watchdog", &config.diameter.watchdog, SHORTEST_WATCHDOG),
             ("validity", &config.charging.validity, Duration::from_secs(1)),
+            (
+                "record_retention",
+                &config.charging.record_retention,
+                config.charging.duplicate_memory(),
+            ),
         ] {
             if let Some(lapse) = lapse.as_ref().filter(|lapse| lapse.get_ref().0 < least) {
                 return Err(file.error(lapse, format!("{name} must be at least {least:?}")));
@@ -335,6 +364,14 @@ impl Charging {
     /// Twice the validity unless it is set, as RFC 8506 suggests for its timer Tcc.
     pub(crate) fn session_timeout(&self) -> Duration {
         self.session_timeout.as_ref().map_or_else(|| self.validity() * 2, |lapse| lapse.0)
+    }
+
+    pub(crate) fn record_retention(&self) -> Option<Duration> {
+        self.record_retention.as_ref().map(|lapse| lapse.get_ref().0)
+    }
+
+    pub(crate) fn max_sessions(&self) -> u32 {
+        self.max_sessions.map_or(DEFAULT_MAX_SESSIONS, Into::into)
     }
 
     pub(crate) fn duplicate_memory(&self) -> Duration {

@@ -2,6 +2,7 @@
 //! accounts. Whatever is wrong with one is a [`FileError`] with its place and its cause.
 
 mod accounts;
+mod cluster;
 mod composites;
 mod config;
 mod dates;
@@ -31,6 +32,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 pub(crate) use accounts::AccountList;
+pub(crate) use cluster::Cluster;
 pub(crate) use config::{Config, Log, LogFormat, TlsFiles};
 pub(crate) use description::{Offer, describe};
 pub(crate) use discovery::Directory;

@@ -18,9 +18,12 @@ pub(super) fn run(global: &Global) -> Result<()> {
         crate::discovery::Filter::new(filter)?;
     }
     super::saml::sign_in(&config, "")?;
+    peers::http_tls(&config)?;
+    config.cluster.as_ref().map(super::storage::shards).transpose()?;
     // A set-up is often checked where its secrets are not.
     let secrets = [
         config.http.token().err(),
+        config.cluster.as_ref().and_then(|cluster| cluster.token().err()),
         config.webhook.as_ref().and_then(|webhook| webhook.key().err()),
     ];
     let warnings: Vec<_> = (config
@@ -28,6 +31,7 @@ pub(super) fn run(global: &Global) -> Result<()> {
         .into_iter()
         .map(|warning| format!("{}: {warning}", global.config.display())))
     .chain(config.federation.peer.iter().filter_map(|peer| Some(peer.token().err()?.to_string())))
+    .chain(super::storage::warning(&config, &catalog))
     .chain(super::saml::keys(&config).err().map(|error| format!("{error:#}")))
     .chain(config.discovery.user.iter().filter_map(|user| Some(user.password().err()?.to_string())))
     .chain(catalog.warnings.iter().chain(secrets.iter().flatten()).map(ToString::to_string))

@@ -2,9 +2,11 @@
 
 mod account;
 mod asterisk;
+mod backup;
 mod bench;
 mod call;
 mod check;
+mod cluster;
 mod composite;
 mod demo;
 mod demo_roaming;
@@ -23,6 +25,7 @@ mod saml;
 mod serve;
 mod session;
 mod setup;
+mod storage;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -95,6 +98,14 @@ enum Command {
     Records(records::Records),
     /// Prove that every balance is explained and the books sum to zero
     Audit,
+    /// Write all that the running server has stored into one file
+    Backup(backup::Backup),
+    /// Make a store from a backup, and audit it
+    Restore(backup::Restore),
+    /// Show a cluster's nodes and shards, and who owns each partition
+    Cluster,
+    /// Copy a store from RocksDB to PostgreSQL or back, and audit both
+    Migrate(cluster::Migrate),
     /// Drive a Diameter server with whole sessions, and measure it
     Bench(bench::Bench),
 }
@@ -139,6 +150,10 @@ pub(crate) fn run() -> ExitCode {
         Command::Asterisk => asterisk::run(&global),
         Command::Records(records) => records.run(&global),
         Command::Bench(bench) => bench.run(&global),
+        Command::Backup(backup) => backup.run(&global),
+        Command::Restore(restore) => restore.run(&global),
+        Command::Cluster => cluster::show(&global),
+        Command::Migrate(migrate) => migrate.run(&global),
         Command::Audit => records::audit(&global),
     };
     match result {

@@ -12,6 +12,7 @@ use ureq::tls::{self, ClientCert, PemItem, PrivateKey, RootCerts, TlsConfig};
 use super::{peers, serve};
 use crate::catalog::{Config, TlsFiles};
 use crate::diameter::{Endpoint, PeerRule, Target, Tracer};
+use crate::engine::Engine;
 use crate::federation::{Channels, Federation, HomeDemands, Partner};
 use crate::model::Amount;
 
@@ -99,6 +100,7 @@ pub(super) fn rules(config: &Config) -> Vec<PeerRule> {
 /// Dials each partner, delivers its records, and keeps the books with it.
 pub(super) fn start(
     federation: &Arc<Federation>,
+    engine: &Engine,
     config: &Config,
     tracer: &Arc<Tracer>,
     tasks: &mut serve::Tasks,
@@ -137,14 +139,16 @@ pub(super) fn start(
             };
             tasks.spawn(Arc::new(endpoint).dial(target, PARTNER_REDIAL, stop.clone()));
         }
-        let (federation, stop) = (federation.clone(), stop.clone());
-        tasks.spawn(async move {
+        let (federation, engine) = (federation.clone(), engine.clone());
+        tasks.until_stopped(async move {
             let partner = &federation.partners()[place];
-            tokio::select! {
-                () = federation.deliver(partner), if partner.channels.is_some() => {}
-                () = federation.keep_books(partner, schedule.0, schedule.1) => {}
-                () = stop.cancelled() => {}
-            }
+            let look_after = || async {
+                tokio::select! {
+                    () = federation.deliver(partner), if partner.channels.is_some() => {}
+                    () = federation.keep_books(partner, schedule.0, schedule.1) => {}
+                }
+            };
+            engine.on_one_node(look_after).await;
         });
     }
     Ok(())

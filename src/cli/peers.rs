@@ -29,6 +29,12 @@ pub(super) fn listen(address: SocketAddr, only_v6: bool) -> Result<TcpListener> 
     bind().with_context(|| format!("cannot listen on {address}"))
 }
 
+pub(super) fn http_tls(config: &Config) -> Result<Option<tokio_rustls::TlsAcceptor>> {
+    let load =
+        config.http.tls.as_ref().map(|tls| Tls::for_anyone(&tls.certificate_file, &tls.key_file));
+    load.transpose().map_err(|cause| anyhow!(cause))
+}
+
 pub(super) fn tls(files: &TlsFiles) -> Result<Tls> {
     Tls::load(&files.certificate_file, &files.key_file, &files.ca_file)
         .map_err(|cause| anyhow!(cause))

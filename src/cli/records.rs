@@ -114,8 +114,12 @@ pub(super) fn table(records: &[Value]) -> String {
 }
 
 pub(super) fn audit(global: &Global) -> Result<()> {
-    let report = global.remote()?.get("/v1/audit")?;
-    global.output().show(&report, |report| {
+    show_audit(global, "", &global.remote()?.get("/v1/audit")?)
+}
+
+/// Fails unless the audit is clean.
+pub(super) fn show_audit(global: &Global, preface: &str, report: &Value) -> Result<()> {
+    global.output().show(report, |report| {
         let counts = output::fields(
             report,
             &["accounts", "movements", "records", "open_sessions", "reserved"],
@@ -132,7 +136,7 @@ pub(super) fn audit(global: &Global) -> Result<()> {
         let problems: Vec<_> = items(&report["problems"]).iter().map(text).collect();
         let verdict =
             if problems.is_empty() { "The audit is clean.".into() } else { problems.join("\n") };
-        format!("{counts}\n\n{books}\n\n{verdict}")
+        format!("{preface}{counts}\n\n{books}\n\n{verdict}")
     });
     if report["ok"] != true {
         bail!("the audit found problems: {}", report["problem_count"]);

@@ -89,13 +89,16 @@ impl Remote {
 
     /// Copies an answer as it comes, for as long as it goes on.
     pub(super) fn follow(&self, path: &str, to: &mut impl std::io::Write) -> Result<()> {
-        let mut body = self.request(Method::GET, path, None, ("text/plain", &[]))?;
-        match std::io::copy(&mut body.as_reader(), to) {
+        match std::io::copy(&mut self.stream(path)?, to) {
             Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
                 Err(error).context("the server has ended the trace")
             }
             _ => Ok(()),
         }
+    }
+
+    pub(super) fn stream(&self, path: &str) -> Result<impl std::io::Read + use<>> {
+        Ok(self.request(Method::GET, path, None, ("text/plain", &[]))?.into_reader())
     }
 
     fn request(

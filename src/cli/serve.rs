@@ -13,8 +13,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tracing::Level;
 
-use super::{Global, discover, partners, peers, saml};
-use crate::aggregator::Policy;
+use super::{Global, discover, partners, peers, saml, storage};
 use crate::api::{self, Api, HookClient, Publisher, Webhook};
 use crate::catalog::{Catalog, Config, LogFormat};
 use crate::diameter::{Endpoint, Links, Node, PeerRule, Target, Tracer, credit};
@@ -23,7 +22,6 @@ use crate::federation::Federation;
 use crate::mediation::{Demands, Mediation, Settings};
 use crate::model::Origin;
 use crate::payment::Provider;
-use crate::store::Rocks;
 
 /// How long peers and HTTP clients get to finish when the server stops.
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
@@ -119,29 +117,15 @@ impl Server {
         for warning in config.warnings() {
             tracing::warn!("{warning}");
         }
-        let policy = Policy {
-            validity: config.charging.validity(),
-            session_timeout: config.charging.session_timeout(),
-            memory: config.charging.duplicate_memory(),
-            overuse: config.charging.overuse,
-            call_grace: config
-                .payment
-                .as_ref()
-                .map(|payment| payment.call_grace())
-                .unwrap_or_default(),
-            named_refunds_only: config.charging.named_refunds_only,
-            thresholds: config.webhook.as_ref().map(|webhook| webhook.thresholds.clone()),
-        };
         let registry = Registry::new();
         let settings = Arc::new(peers::settings(&config)?);
-        let (engine, errands) =
-            Engine::start(Arc::new(Rocks::open(&config.node.data)?), policy, &registry)?;
+        let (engine, errands) = storage::start_engine(&config, &registry).await?;
         let reloaded = IntGauge::new(
             "tariffa_catalog_last_reload_successful",
             "0 if the catalog on disk was refused, else 1.",
         );
         let mut server = Self {
-            publisher: Arc::new(Publisher::new(engine.clone(), &registry)),
+            publisher: Arc::new(Publisher::new(engine.clone())),
             engine,
             settings,
             tasks: Tasks::default(),
@@ -182,18 +166,16 @@ impl Server {
         let (links, tracer) = self.listen_for_diameter(registry, federation, payments.clone())?;
         let market =
             discover::start(&self.config, &self.engine, &self.description, &mut self.tasks)?;
-        partners::start(federation, &self.config, &tracer, &mut self.tasks)?;
+        partners::start(federation, &self.engine, &self.config, &tracer, &mut self.tasks)?;
         let (config, engine) = (&mut self.config, &self.engine);
         let operator = config
             .webhook
             .as_ref()
             .map(|webhook| webhook.key().map(|key| Interrupt { url: webhook.url.0.clone(), key }));
-        self.tasks.spawn(
-            Webhook::new(operator.transpose()?, registry)
-                .run(engine.clone(), self.tasks.stop.clone()),
-        );
+        self.tasks.until_stopped(Webhook::new(operator.transpose()?, registry).run(engine.clone()));
+        self.tasks.until_stopped(engine.clone().pay_debts());
         let couriers = Arc::new((
-            Demands::new(Arc::new(node(config)), links, registry),
+            Demands::new(Arc::new(node(config)), links, engine.is_clustered(), registry),
             HookClient::default(),
             engine.clone(),
         ));
@@ -232,9 +214,18 @@ impl Server {
             self.tasks.spawn(api::serve(
                 api.clone(),
                 for_partners,
-                Some(peers::tls(files)?),
+                Some(peers::tls(files)?.acceptor),
                 self.tasks.stop.clone(),
             ));
+        }
+        if let Some((tls, acceptor)) = config.http.tls.as_ref().zip(peers::http_tls(config)?) {
+            self.tasks.spawn(api::serve(
+                api.clone(),
+                peers::listen(tls.listen.0, false)?,
+                Some(acceptor),
+                self.tasks.stop.clone(),
+            ));
+            tracing::info!(address = %tls.listen.0, "listening for HTTPS");
         }
         self.tasks.spawn(api::serve(api, listener, None, self.tasks.stop.clone()));
         Ok(())
@@ -310,7 +301,12 @@ impl Server {
 
     async fn install(&self, catalog: Catalog) -> Result<()> {
         peers::select_avps(&catalog, &self.settings)?;
-        for warning in &catalog.warnings {
+        for warning in catalog
+            .warnings
+            .iter()
+            .map(ToString::to_string)
+            .chain(storage::warning(&self.config, &catalog))
+        {
             tracing::warn!("{warning}");
         }
         for deck in &catalog.decks {
@@ -353,6 +349,7 @@ impl Server {
     }
 
     pub(super) async fn stop(self) {
+        self.engine.leave().await;
         self.tasks.stop.cancel();
         let _ = tokio::time::timeout(STOP_PATIENCE, self.tasks.running.join_all()).await;
         self.engine.stop().await;

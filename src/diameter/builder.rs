@@ -86,7 +86,7 @@ impl Builder {
         self.nest(avp.code, avp.flags, avp.vendor, |copy| copy.bytes.put_slice(avp.data))
     }
 
-    pub(super) fn finish(mut self) -> Bytes {
+    pub(crate) fn finish(mut self) -> Bytes {
         let length = self.bytes.len();
         let mut head = &mut self.bytes[..];
         head.put_u8(VERSION);

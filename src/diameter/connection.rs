@@ -19,7 +19,7 @@ use super::watchdog::{Action, Watchdog};
 use super::{Builder, Dictionary, Fault, Message, Node, Peer, Tracer, result};
 
 /// Requests of one peer that may be unanswered. Beyond that we stop reading from it.
-const IN_FLIGHT: usize = 1024;
+const IN_FLIGHT: usize = 4096;
 /// How long a peer may leave our messages unread.
 const WRITE_PATIENCE: Duration = Duration::from_secs(30);
 /// How long a peer has to answer our disconnect, and then to close.
@@ -170,7 +170,7 @@ async fn write(
     trace: impl Fn(&Bytes),
 ) -> std::io::Result<()> {
     let mut messages = Vec::new();
-    while unsent.recv_many(&mut messages, IN_FLIGHT / 4).await > 0 {
+    while unsent.recv_many(&mut messages, IN_FLIGHT / 16).await > 0 {
         messages.iter().for_each(&trace);
         let bytes = messages.concat();
         messages.clear();

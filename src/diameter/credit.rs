@@ -95,7 +95,7 @@ impl Session {
         )?)
     }
 
-    pub(super) fn write(
+    pub(crate) fn write(
         &self,
         request: Request,
         counter: Code,

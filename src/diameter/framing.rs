@@ -10,7 +10,7 @@ const READ_BYTES: usize = 16 * 1024;
 
 /// Why no more messages will come.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Broken {
+pub(crate) enum Broken {
     #[error("the peer closed the connection")]
     Closed,
     #[error(transparent)]
@@ -21,7 +21,7 @@ pub(super) enum Broken {
 }
 
 /// Takes the first message off `buffer`, if all of it is there.
-pub(super) fn split(buffer: &mut BytesMut) -> Result<Option<Message>, Broken> {
+pub(crate) fn split(buffer: &mut BytesMut) -> Result<Option<Message>, Broken> {
     let Some((version, length, header)) = Header::parse(buffer) else { return Ok(None) };
     let refuse = |result, cause| {
         Err(Broken::Header(

@@ -32,6 +32,8 @@ pub(crate) use connection::{Handler, Link, Responder};
 pub(crate) use dictionary::{Dictionary, Selector};
 pub(crate) use endpoint::{Endpoint, LONGEST_PAUSE, PeerRule};
 pub(crate) use fault::Fault;
+#[cfg(feature = "bench")]
+pub(crate) use framing::split;
 pub(crate) use links::Links;
 pub(crate) use message::{Avp, Avps, Message};
 pub(crate) use tls::Tls;

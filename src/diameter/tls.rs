@@ -22,12 +22,30 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     }
 }
 
+fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
+    PrivateKeyDer::from_pem_file(path)
+        .map_err(|error| format!("{}: has no private key in PEM: {error}", path.display()))
+}
+
+fn mismatch(certificate: &Path, key: &Path, error: &rustls::Error) -> String {
+    format!("{} and {} cannot be used together: {error}", certificate.display(), key.display())
+}
+
 impl Tls {
+    /// For a server that asks its clients for no certificate.
+    pub(crate) fn for_anyone(certificate: &Path, key: &Path) -> Result<TlsAcceptor, String> {
+        let (chain, secret) = (certificates(certificate)?, private_key(key)?);
+        ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()))
+            .with_safe_default_protocol_versions()
+            .and_then(|server| server.with_no_client_auth().with_single_cert(chain, secret))
+            .map(|server| Arc::new(server).into())
+            .map_err(|error| mismatch(certificate, key, &error))
+    }
+
     /// Our own chain and key, and the authorities whose certificates peers may show.
     pub(crate) fn load(certificate: &Path, key: &Path, authorities: &Path) -> Result<Self, String> {
         let chain = certificates(certificate)?;
-        let secret = PrivateKeyDer::from_pem_file(key)
-            .map_err(|error| format!("{}: has no private key in PEM: {error}", key.display()))?;
+        let secret = private_key(key)?;
         let mut roots = RootCertStore::empty();
         for authority in certificates(authorities)? {
             roots.add(authority).map_err(|error| format!("{}: {error}", authorities.display()))?;
@@ -37,13 +55,7 @@ impl Tls {
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
             .build()
             .map_err(|error| format!("{}: {error}", authorities.display()))?;
-        let unusable = |error| {
-            format!(
-                "{} and {} cannot be used together: {error}",
-                certificate.display(),
-                key.display()
-            )
-        };
+        let unusable = |error| mismatch(certificate, key, &error);
         let server = ServerConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()
             .map_err(unusable)?

@@ -18,10 +18,10 @@ fn md5(parts: &[&str]) -> String {
 }
 
 /// The parameters of a challenge or of credentials.
-struct Fields<'a>(Vec<(&'a str, &'a str)>);
+pub(super) struct Fields<'a>(Vec<(&'a str, &'a str)>);
 
 impl<'a> Fields<'a> {
-    fn parse(header: &'a str) -> Option<Self> {
+    pub(super) fn parse(header: &'a str) -> Option<Self> {
         let (_, mut rest) =
             header.split_once(' ').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Digest"))?;
         let mut fields = Vec::new();

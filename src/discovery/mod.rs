@@ -16,8 +16,6 @@ pub(crate) use agent::Agent;
 pub(crate) use directory::{Directory, Settings};
 pub(crate) use documents::Filter;
 pub(crate) use market::{Market, Quote};
-#[cfg(feature = "bench")]
-pub(crate) use message::Message;
 
 const EVENT: &str = "service-discovery";
 const MEDIA_TYPE: &str = "application/xml";
@@ -31,4 +29,30 @@ fn random_word() -> String {
     let mut bytes = [0; 16];
     getrandom::fill(&mut bytes).expect("the system has random numbers");
     hex::encode(bytes)
+}
+
+/// Reads bytes as a message, and its body as each kind of document.
+#[cfg(feature = "fuzz")]
+pub(crate) fn fuzz(bytes: &[u8]) {
+    let _ = message::Message::parse(bytes, false, NOTIFY_BYTES);
+    let Ok(Some((mut message, _))) = message::Message::parse(bytes, true, NOTIFY_BYTES) else {
+        return;
+    };
+    message.note_source(([127, 0, 0, 1], 5060).into());
+    let _ = (
+        message.branch(),
+        message.sequence(),
+        message.tag("From"),
+        message.header("Contact").map(message::uri),
+    );
+    let _ = message.header("Authorization").map(digest::Fields::parse);
+    message.respond(200, "tag").to_bytes();
+    let _ = documents::read_list(&message.body);
+    let text = String::from_utf8_lossy(&message.body);
+    if let (Ok(filter), Ok(description)) = (
+        Filter::new(message.header("Subject").unwrap_or("/*")),
+        documents::Description::read(&text),
+    ) {
+        filter.matches(&description);
+    }
 }

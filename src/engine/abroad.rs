@@ -3,7 +3,7 @@
 
 use super::ledger::{Ledger, Receipt};
 use super::partners::{Entry, Side};
-use super::{Engine, EngineError, Result, keys};
+use super::{EngineError, Result, keys};
 use crate::aggregator::Session;
 use crate::balance::MovementKind;
 use crate::model::{
@@ -120,7 +120,7 @@ impl Ledger {
     }
 
     /// Charges records that a partner has sent, each once by its id. Gives how many were new.
-    fn import_entries(
+    pub(super) fn import_entries(
         &mut self,
         realm: &str,
         cap: Amount,
@@ -173,18 +173,5 @@ impl Ledger {
             self.partners.charged.put(key, entry.amount);
         }
         Ok(count)
-    }
-}
-
-impl Engine {
-    /// A `trial` only checks them.
-    pub(crate) async fn import_entries(
-        &self,
-        realm: String,
-        cap: Amount,
-        entries: Vec<Entry>,
-        trial: bool,
-    ) -> Result<usize> {
-        self.run(move |ledger, now| ledger.import_entries(&realm, cap, entries, trial, now)).await
     }
 }

@@ -1,5 +1,7 @@
 //! The operator's commands on accounts and their limits.
 
+use minicbor::{Decode, Encode};
+
 use super::ledger::{Ledger, Receipt};
 use super::{EngineError, Result, keys};
 use crate::aggregator::Demand;
@@ -8,21 +10,28 @@ use crate::model::{AccountId, Amount, Identity, Invalid, Time, limits};
 use crate::store::Table;
 
 /// A top-up or an adjustment.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct Deposit {
+    #[n(0)]
     pub(crate) account: AccountId,
+    #[n(1)]
     pub(crate) kind: MovementKind,
+    #[n(2)]
     pub(crate) amount: Amount,
+    #[n(3)]
     pub(crate) reason: Option<String>,
     /// The same key on the same account gets the first result again.
+    #[n(4)]
     pub(crate) key: String,
 }
 
 /// Whose usage limits.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Encode, Decode)]
 pub(crate) enum Holder {
-    Account(AccountId),
-    Group(AccountId),
+    #[n(0)]
+    Account(#[n(0)] AccountId),
+    #[n(1)]
+    Group(#[n(0)] AccountId),
 }
 
 pub(super) fn key_reused(key: &str) -> EngineError {
@@ -208,7 +217,7 @@ impl Ledger {
         reason: Option<String>,
         now: Time,
     ) -> Movement {
-        let serial = self.next_serial(&wallet.payer().id, now);
+        let serial = self.next_serial(now);
         let movement = wallet.deposit(kind, amount, reason, serial);
         self.batch.put(
             Table::Movements,

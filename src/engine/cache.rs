@@ -1,12 +1,12 @@
 //! One table as the writer sees it: what is stored, under what has changed since.
 
 use std::hash::Hash;
-use std::ops::ControlFlow;
+use std::marker::PhantomData;
 
 use hashlink::LinkedHashMap;
-use minicbor::{Decode, Encode};
+use minicbor::{Decode, Encode, Encoder, encode};
 
-use crate::store::{self, Batch, Range, Read, Result, Table};
+use crate::store::{self, Batch, Read, Result, Table};
 
 pub(super) struct Cache<K, V> {
     table: Table,
@@ -40,11 +40,7 @@ pub(super) trait Pending {
     fn committed(&mut self);
 }
 
-impl<K, V> Cache<K, V>
-where
-    K: AsRef<[u8]> + Hash + Eq + Clone,
-    V: for<'b> Decode<'b, ()> + Clone,
-{
+impl<K: AsRef<[u8]> + Hash + Eq + Clone, V> Cache<K, V> {
     pub(super) fn new(table: Table, prefix: &'static [u8], capacity: usize) -> Self {
         Self {
             table,
@@ -61,18 +57,24 @@ where
         store: &dyn Read,
         table: Table,
         mut key: impl FnMut(&V) -> K,
-    ) -> Result<Self> {
+    ) -> Result<Self>
+    where
+        V: for<'b> Decode<'b, ()>,
+    {
         let mut cache = Self { capacity: None, ..Self::new(table, b"", 0) };
-        store.scan(table, Range::default(), &mut |stored_key, value| {
+        store.each(table, |stored_key, value| {
             let value = store::decode(table, stored_key, value)?;
             cache.entries.insert(key(&value), Entry { value: Some(value), state: State::Stored });
-            Ok(ControlFlow::Continue(()))
+            Ok(())
         })?;
         Ok(cache)
     }
 
     /// A copy of the value, so that a command that gives up has changed nothing.
-    pub(super) fn get(&mut self, store: &dyn Read, key: &K) -> Result<Option<V>> {
+    pub(super) fn get(&mut self, store: &dyn Read, key: &K) -> Result<Option<V>>
+    where
+        V: for<'b> Decode<'b, ()> + Clone,
+    {
         if let Some(entry) = self.entries.to_back(key) {
             return Ok(entry.value.clone());
         }
@@ -112,6 +114,49 @@ where
         if old.is_none_or(|old| old.state != State::Changed) {
             self.changed.push(key);
         }
+    }
+}
+
+/// A value as it is stored, which takes a fraction of the memory and needs no encoding at a seal.
+#[derive(Clone)]
+pub(super) struct Packed<T>(Box<[u8]>, PhantomData<T>);
+
+impl<T: Encode<()> + for<'b> Decode<'b, ()>> Packed<T> {
+    pub(super) fn new(value: &T) -> Self {
+        let mut bytes = Vec::with_capacity(1024);
+        minicbor::encode(value, &mut bytes).expect("writing to memory cannot fail");
+        Self(bytes[..].into(), PhantomData)
+    }
+
+    pub(super) fn unpack(&self) -> T {
+        minicbor::decode(&self.0).expect("it was encoded or decoded here before")
+    }
+}
+
+impl<T> Encode<()> for Packed<T> {
+    fn encode<W: encode::Write>(
+        &self,
+        to: &mut Encoder<W>,
+        _: &mut (),
+    ) -> std::result::Result<(), encode::Error<W::Error>> {
+        to.writer_mut().write_all(&self.0).map_err(encode::Error::write)
+    }
+}
+
+impl<K: AsRef<[u8]> + Hash + Eq + Clone, T: for<'b> Decode<'b, ()>> Cache<K, Packed<T>> {
+    pub(super) fn whole_packed(
+        store: &dyn Read,
+        table: Table,
+        mut key: impl FnMut(&T) -> K,
+    ) -> Result<Self> {
+        let mut cache = Self { capacity: None, ..Self::new(table, b"", 0) };
+        store.each(table, |stored_key, bytes| {
+            let entry =
+                Entry { value: Some(Packed(bytes.into(), PhantomData)), state: State::Stored };
+            cache.entries.insert(key(&store::decode(table, stored_key, bytes)?), entry);
+            Ok(())
+        })?;
+        Ok(cache)
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use minicbor::{Decode, Encode};
+
 use super::cache::{Cache, Pending};
 use super::ledger::{Ledger, Receipt};
 use super::{EngineError, Errand, Result, keys};
@@ -62,10 +64,14 @@ impl Composites {
 }
 
 /// For whom a composite is opened, and the name by which requests may pick it.
+#[derive(Encode, Decode)]
 pub(crate) struct Opening {
+    #[n(0)]
     pub(crate) account: AccountId,
     /// Whose it is, if `account` is a partner's.
+    #[n(1)]
     pub(crate) guest: Option<Guest>,
+    #[n(2)]
     pub(crate) charging_id: Option<String>,
 }
 
@@ -219,10 +225,8 @@ impl Ledger {
         order: &CompositeOrder,
         now: Time,
     ) -> store::Result<CreditReply> {
-        let key = keys::under(
-            &"",
-            &keys::under(&AccountId::broker(), &keys::answer(&request.session, request.number)),
-        );
+        let key =
+            keys::of_service(&AccountId::broker(), &keys::answer(&request.session, request.number));
         if let Some(Receipt::Credit(_, first)) =
             self.receipts.get(&*self.store, &key)?.and_then(|first| first.at(now))
         {
@@ -286,9 +290,8 @@ impl Ledger {
                 (composite.id.clone(), self.composites.running.held(&composite.id).cloned());
             let available = wallet.payer().available();
             composite.hold(&mut wallet, None);
-            let record = composite
-                .is_over()
-                .then(|| composite.close(&wallet, self.next_serial(&wallet.payer().id, now), now));
+            let record =
+                composite.is_over().then(|| composite.close(&wallet, self.next_serial(now), now));
             let freed = wallet.payer().available() > available
                 || old.as_ref().is_some_and(|old| composite.held() > old.held());
             self.put_wallet(wallet, now);
@@ -324,13 +327,12 @@ impl Ledger {
     fn summon_affected(&mut self, account: &AccountId, holder: &AccountId, now: Time) {
         let composites = self.composites.of(holder);
         let own =
-            self.sessions.index.of_account(account).filter_map(|id| self.sessions.open.held(id));
+            self.sessions.index.of_account(account).filter_map(|id| self.sessions.running(id));
         let own: Vec<_> = own
             .filter(|session| {
                 session.account.as_ref().is_some_and(|user| session.holder(user) == *holder)
             })
             .take(AT_ONCE)
-            .cloned()
             .collect();
         for session in own {
             let demand = match self.editions.get(&*self.store, session.version, now) {
@@ -379,7 +381,7 @@ impl Ledger {
             cost: new.cost(),
         }));
         for notice in notices {
-            self.post(&new.payer, notice, now);
+            self.post(notice, now);
         }
     }
 }

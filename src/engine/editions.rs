@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use minicbor::{Decode, Encode};
+use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 use xxhash_rust::xxh3::xxh3_128;
 
 use crate::balance::Offers;
@@ -23,16 +23,38 @@ pub(super) struct Edition {
 }
 
 /// An edition with its encoding, which is done before the writer is asked to wait for it.
+#[derive(Clone)]
 pub(super) struct Prepared {
-    edition: Edition,
-    encoded: Vec<u8>,
+    edition: Arc<Edition>,
+    encoded: Arc<[u8]>,
     digest: u128,
 }
 
 impl Prepared {
     pub(super) fn new(edition: Edition) -> Self {
         let encoded = minicbor::to_vec(&edition).expect("writing to memory cannot fail");
-        Self { digest: xxh3_128(&encoded), edition, encoded }
+        Self { digest: xxh3_128(&encoded), edition: Arc::new(edition), encoded: encoded.into() }
+    }
+
+    pub(super) fn read(encoded: &[u8]) -> Result<Self> {
+        let edition = Arc::new(crate::store::decode(Table::PriceLists, b"", encoded)?);
+        Ok(Self { digest: xxh3_128(encoded), edition, encoded: encoded.into() })
+    }
+}
+
+impl Encode<()> for Prepared {
+    fn encode<W: encode::Write>(
+        &self,
+        to: &mut Encoder<W>,
+        _: &mut (),
+    ) -> std::result::Result<(), encode::Error<W::Error>> {
+        to.bytes(&self.encoded)?.ok()
+    }
+}
+
+impl Decode<'_, ()> for Prepared {
+    fn decode(from: &mut Decoder<'_>, _: &mut ()) -> std::result::Result<Self, decode::Error> {
+        Self::read(from.bytes()?).map_err(decode::Error::message)
     }
 }
 
@@ -78,19 +100,22 @@ impl Editions {
 
     /// An edition that equals the latest keeps that one's number.
     pub(super) fn install(&mut self, new: Prepared, batch: &mut Batch, now: Time) -> u64 {
-        let mut number = self.latest();
-        if self.latest_digest.replace(new.digest) != Some(new.digest) {
-            number += 1;
-            batch.put_encoded(Table::PriceLists, &number.to_be_bytes(), &new.encoded);
-        }
-        let version = self.versions.entry(number).or_insert(Version {
-            edition: None,
-            open_sessions: 0,
-            last_used: now,
-        });
-        version.edition.get_or_insert_with(|| Arc::new(new.edition));
-        version.last_used = now;
+        let number = self.latest() + u64::from(self.latest_digest != Some(new.digest));
+        self.adopt(number, new, batch, now);
         number
+    }
+
+    /// Takes an edition under the number that it has, unless a later one is here.
+    pub(super) fn adopt(&mut self, number: u64, new: Prepared, batch: &mut Batch, now: Time) {
+        if number < self.latest() {
+            return;
+        }
+        self.latest_digest = Some(new.digest);
+        let version = self.versions.entry(number).or_insert_with(|| {
+            batch.put_encoded(Table::PriceLists, &number.to_be_bytes(), &new.encoded);
+            Version { edition: None, open_sessions: 0, last_used: now }
+        });
+        (version.edition, version.last_used) = (Some(new.edition), now);
     }
 
     pub(super) fn get(&mut self, store: &dyn Read, number: u64, now: Time) -> Result<Arc<Edition>> {

@@ -5,7 +5,6 @@ use minicbor::{Decode, Encode};
 
 use super::ledger::Ledger;
 use super::partners::{Entry, Side};
-use super::{Engine, Result};
 use crate::aggregator::{self, Context, Demand, Record, Session};
 use crate::balance::{Budget, Wallet};
 use crate::model::{
@@ -34,9 +33,13 @@ pub(crate) struct Advance {
 }
 
 /// What to ask a home for. `total` is only what is durable here.
+#[derive(Encode, Decode)]
 pub(crate) struct Ask {
+    #[n(0)]
     pub(crate) advance: Advance,
+    #[n(1)]
     pub(crate) total: Amount,
+    #[n(2)]
     pub(crate) amount: Amount,
 }
 
@@ -50,9 +53,7 @@ impl Ledger {
         now: Time,
     ) -> Option<Advance> {
         let home = self.books_with(&guest.realm).ok()?.home;
-        let id = format!("{home};{}", self.next_serial(&AccountId::of_partner(&guest.realm), now))
-            .parse()
-            .ok()?;
+        let id = format!("{home};{}", self.next_serial(now)).parse().ok()?;
         let visit = Visit { realm: home, service: service.0, kind: service.1, is_event };
         Some(Advance {
             session: session.clone(),
@@ -65,7 +66,7 @@ impl Ledger {
     }
 
     /// `None` if the request needs nothing of a home.
-    fn ask(&mut self, request: &CreditRequest, now: Time) -> store::Result<Option<Ask>> {
+    pub(super) fn ask(&mut self, request: &CreditRequest, now: Time) -> store::Result<Option<Ask>> {
         let kind = match request.kind {
             RequestKind::Termination
             | RequestKind::Event(Action::Refund | Action::PriceEnquiry) => return Ok(None),
@@ -232,42 +233,24 @@ impl Ledger {
         }
     }
 
+    pub(super) fn summon_guest(
+        &mut self,
+        realm: &str,
+        id: &SessionId,
+        demand: Demand,
+        now: Time,
+    ) -> bool {
+        let advance = self
+            .partners
+            .advances
+            .values()
+            .find(|advance| advance.id == *id && advance.guest.realm == realm);
+        advance
+            .map(|advance| advance.session.clone())
+            .is_some_and(|session| self.summon(&session, demand, now).is_ok())
+    }
+
     pub(super) fn advanced_sessions(&self) -> Vec<SessionId> {
         self.partners.advances.values().map(|advance| advance.session.clone()).collect()
-    }
-}
-
-impl Engine {
-    /// If this gives something to ask, the request must follow, with or without an answer.
-    pub(crate) async fn ask_for(&self, request: CreditRequest) -> Result<Option<Ask>> {
-        self.run(move |ledger, now| Ok(ledger.ask(&request, now)?)).await
-    }
-
-    pub(crate) async fn advanced_sessions(&self) -> Result<Vec<SessionId>> {
-        self.run(|ledger, _| Ok(ledger.advanced_sessions())).await
-    }
-
-    pub(crate) async fn has_advance(&self, session: SessionId) -> Result<bool> {
-        self.run(move |ledger, _| Ok(ledger.partners.advances.held(&session).is_some())).await
-    }
-
-    /// Passes a home's demand on to its user's session. Says whether there is one.
-    pub(crate) async fn summon_guest(
-        &self,
-        realm: String,
-        id: SessionId,
-        demand: Demand,
-    ) -> Result<bool> {
-        self.run(move |ledger, now| {
-            let advance = ledger
-                .partners
-                .advances
-                .values()
-                .find(|advance| advance.id == id && advance.guest.realm == realm);
-            Ok(advance
-                .map(|advance| advance.session.clone())
-                .is_some_and(|session| ledger.summon(&session, demand, now).is_ok()))
-        })
-        .await
     }
 }

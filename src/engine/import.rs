@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
+use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -12,31 +13,40 @@ use super::{EngineError, Result, plans};
 use crate::balance::{Account, MovementKind, Profile, Wallet};
 use crate::model::{AccountId, Amount, Identity, Invalid, Time, limits};
 
-#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Encode, Decode, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct NewAccount {
+    #[n(0)]
     pub(crate) id: AccountId,
+    #[n(1)]
     pub(crate) profile: Profile,
     /// Booked as an adjustment.
     #[serde(default)]
+    #[n(2)]
     pub(crate) balance: Amount,
     /// Its first fee is charged as soon as the funds cover it.
+    #[n(3)]
     pub(crate) plan: Option<String>,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Default, Encode, Decode, Serialize, Deserialize, ToSchema)]
 pub(crate) struct ImportReport {
+    #[n(0)]
     pub(crate) created: usize,
     /// Accounts that were there already, just as described. Their balances are left alone.
+    #[n(1)]
     pub(crate) unchanged: usize,
     /// Why nothing was imported, if that is so.
+    #[n(2)]
     pub(crate) conflicts: Vec<ImportConflict>,
 }
 
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Encode, Decode, Serialize, Deserialize, ToSchema)]
 pub(crate) struct ImportConflict {
     /// The account's place in the request, from 0.
+    #[n(0)]
     pub(crate) index: usize,
+    #[n(1)]
     pub(crate) cause: String,
 }
 

@@ -1,8 +1,10 @@
 //! The open sessions, by all that they are looked for. It is rebuilt from them at a start.
 
 use std::collections::BTreeSet;
+use std::collections::hash_map::Entry;
 
-use xxhash_rust::xxh3::xxh3_128;
+use rustc_hash::FxHashMap;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed, xxh3_128};
 
 use crate::aggregator::Session;
 use crate::model::{AccountId, Origin, SessionId, Time};
@@ -40,12 +42,19 @@ pub(super) struct Listing {
     pub(super) version: Option<u64>,
     silent_since: Option<Time>,
     summons_due: Option<Time>,
-    user: Option<AccountId>,
-    sponsor: Option<AccountId>,
+    user: Option<Digest>,
+    sponsor: Option<Digest>,
     group: Option<AccountId>,
     /// Its payer, if it is short.
     short: Option<AccountId>,
     client: Option<(u128, u32)>,
+}
+
+/// Stands for an account's id, and is compared without following a pointer.
+type Digest = (u64, u64);
+
+fn digest(account: &AccountId) -> Digest {
+    (xxh3_64(account.as_ref()), xxh3_64_with_seed(account.as_ref(), 1))
 }
 
 fn host_digest(host: &str) -> u128 {
@@ -61,8 +70,8 @@ impl Listing {
             version: Some(session.version),
             silent_since: Some(session.silent_since()),
             summons_due: session.summons.map(|summons| summons.due),
-            user: session.account.clone(),
-            sponsor: session.sponsor.clone(),
+            user: session.account.as_ref().map(digest),
+            sponsor: session.sponsor.as_ref().map(digest),
             group: session.group.clone(),
             short: session
                 .sponsor
@@ -84,14 +93,25 @@ impl Listing {
 pub(super) struct Index {
     silence: By<Time>,
     summoned: By<Time>,
-    accounts: By<AccountId>,
+    accounts: By<Digest>,
     groups: By<AccountId>,
     short: By<AccountId>,
     clients: By<(u128, u32)>,
+    /// How many each user has open.
+    counts: FxHashMap<Digest, u32>,
 }
 
 impl Index {
     pub(super) fn change(&mut self, id: &SessionId, old: Listing, new: Listing) {
+        if old.user != new.user {
+            if let Some(Entry::Occupied(mut count)) = old.user.map(|user| self.counts.entry(user)) {
+                *count.get_mut() -= 1;
+                if *count.get() == 0 {
+                    count.remove();
+                }
+            }
+            new.user.into_iter().for_each(|user| *self.counts.entry(user).or_default() += 1);
+        }
         self.silence.change(id, old.silent_since, new.silent_since);
         self.summoned.change(id, old.summons_due, new.summons_due);
         self.accounts.change(id, old.user, new.user);
@@ -103,6 +123,10 @@ impl Index {
 
     pub(super) fn len(&self) -> usize {
         self.silence.0.len()
+    }
+
+    pub(super) fn count_of(&self, user: &AccountId) -> u32 {
+        self.counts.get(&digest(user)).copied().unwrap_or(0)
     }
 
     pub(super) fn longest_silent(&self) -> Option<(Time, SessionId)> {
@@ -119,7 +143,7 @@ impl Index {
         &self,
         account: &AccountId,
     ) -> impl Iterator<Item = &SessionId> + use<'_> {
-        self.accounts.at(account.clone())
+        self.accounts.at(digest(account))
     }
 
     pub(super) fn of_group(&self, group: &AccountId) -> impl Iterator<Item = &SessionId> + use<'_> {

@@ -3,9 +3,6 @@
 use crate::model::{AccountId, Serial, SessionId};
 use crate::store::Range;
 
-/// Accounts hash to this many partitions, each with its own share of the books.
-pub(super) const PARTITIONS: u8 = 64;
-
 /// What a key in the memory table starts with.
 pub(super) const ENDED_SESSION: &[u8] = b"s";
 pub(super) const ENDED_COMPOSITE: &[u8] = b"k";
@@ -13,6 +10,7 @@ pub(super) const SPILLED_ANSWER: &[u8] = b"a";
 pub(super) const CHARGED_CALL: &[u8] = b"c";
 pub(super) const IDEMPOTENCY_KEY: &[u8] = b"i";
 pub(super) const CLOSED_PAYMENT: &[u8] = b"p";
+pub(super) const RECEIVED_PAYMENT: &[u8] = b"r";
 pub(super) const ENDED_TOKEN_CALL: &[u8] = b"t";
 pub(super) const TICKET: &[u8] = b"u";
 
@@ -27,8 +25,15 @@ pub(super) fn exchange(realm: &str, kind: u8, rest: &[u8]) -> Vec<u8> {
     under(&realm, &[&[kind], rest].concat())
 }
 
-pub(super) fn partition(account: &AccountId) -> u8 {
-    xxhash_rust::xxh3::xxh3_64(account.as_ref()).to_be_bytes()[0] % PARTITIONS
+/// Where a new account without a payer goes.
+pub(super) fn partition(account: &AccountId, partitions: u8) -> u8 {
+    (xxhash_rust::xxh3::xxh3_64(account.as_ref()) % u64::from(partitions)).to_le_bytes()[0]
+}
+
+/// The receipt of a service's request. No account's id starts with a zero byte, so these keys
+/// never meet an account's.
+pub(super) fn of_service(service: &AccountId, key: &[u8]) -> Vec<u8> {
+    under(&"", &under(service, key))
 }
 
 /// A key that sorts with all others of the same `owner`.

@@ -17,12 +17,13 @@ use super::payments::Payments;
 use super::plans::{Purchase, Renewals};
 use super::publications::Publication;
 use super::reader::Letter;
+use super::retention::Retention;
 use super::services::ServiceAccess;
 use super::sessions::Sessions;
 use super::token_calls::TokenCalls;
 use crate::aggregator::{Policy, Record};
 use crate::balance::{Account, Books, Movement, Notice, Party, UsageLimits, Wallet};
-use crate::model::{AccountId, CreditReply, Identity, Serial, Time};
+use crate::model::{AccountId, Amount, CreditReply, Identity, Serial, Time};
 use crate::rating::Registration;
 use crate::store::{Batch, Expiring, Result, Store, StoreError, Table};
 
@@ -31,14 +32,28 @@ const CACHED_ACCOUNTS: usize = 250_000;
 const CACHED_GROUPS: usize = 10_000;
 
 /// One partition's share of the organisation's accounts.
-#[derive(Clone, Encode, Decode)]
+#[derive(Clone, Default, Encode, Decode)]
 pub(super) struct Partition {
     #[n(0)]
-    number: u8,
+    pub(super) number: u8,
     #[n(1)]
     pub(super) books: Books,
     #[n(2)]
     last_serial: Serial,
+    /// The part of `books` that expired records explained.
+    #[cbor(n(3), default)]
+    pub(super) expired: Books,
+    /// Payments that have gone to other partitions, less those that have come from them.
+    #[cbor(n(4), default)]
+    pub(super) handed_over: Amount,
+}
+
+/// Which partition a ledger keeps, and how many there are.
+#[derive(Clone, Copy)]
+pub(super) struct Seat(pub(super) u8, pub(super) u8);
+
+impl Seat {
+    pub(super) const ALONE: Self = Self(0, 1);
 }
 
 /// What an idempotency key was first used for.
@@ -73,21 +88,31 @@ pub(super) struct Ledger {
     pub(super) publications: Cache<String, Publication>,
     pub(super) editions: Editions,
     pub(super) renewals: Renewals,
-    partitions: Cache<[u8; 1], Partition>,
-    pub(super) last_serial: Serial,
+    pub(super) retention: Retention,
+    pub(super) share: Partition,
+    share_changed: bool,
     /// Changes to what the writer does not cache.
     pub(super) batch: Batch,
     pub(super) tally: Tally,
 }
 
 impl Ledger {
-    pub(super) fn open(store: Arc<dyn Store>, policy: Policy, now: Time) -> Result<Self> {
+    pub(super) fn open(
+        store: Arc<dyn Store>,
+        policy: Policy,
+        Seat(number, partitions): Seat,
+        now: Time,
+    ) -> Result<Self> {
         let mut editions = Editions::open(&*store, now)?;
-        let mut last_serial = Serial::default();
-        let partitions = Cache::whole(&*store, Table::Partitions, |partition: &Partition| {
-            last_serial = last_serial.max(partition.last_serial);
-            [partition.number]
-        })?;
+        // A store may hold the shares of partitions that it no longer has. They stay as they are.
+        let shares = Cache::whole(&*store, Table::Partitions, |share: &Partition| [share.number])?;
+        let share = Partition {
+            number,
+            last_serial: shares.values().map(|share| share.last_serial).max().unwrap_or_default(),
+            ..shares.held(&[number]).cloned().unwrap_or_default()
+        };
+        // A node of a cluster is expected to hold a quarter of the partitions.
+        let cached_accounts = CACHED_ACCOUNTS / usize::from(partitions.div_ceil(4));
         let mut ledger = Self {
             partners: Partners::open(&*store)?,
             payments: Payments::open(&*store)?,
@@ -96,8 +121,8 @@ impl Ledger {
             publications: Cache::whole(&*store, Table::Publications, |known: &Publication| {
                 known.name.clone()
             })?,
-            accounts: Cache::new(Table::Accounts, b"", CACHED_ACCOUNTS),
-            identities: Cache::new(Table::Identities, b"", CACHED_ACCOUNTS),
+            accounts: Cache::new(Table::Accounts, b"", cached_accounts),
+            identities: Cache::new(Table::Identities, b"", cached_accounts),
             groups: Cache::new(Table::Groups, b"", CACHED_GROUPS),
             receipts: Cache::new(Table::Memory, keys::IDEMPOTENCY_KEY, 0),
             sessions: Sessions::open(
@@ -114,9 +139,10 @@ impl Ledger {
             tally: Tally::default(),
             store,
             policy,
-            partitions,
             editions,
-            last_serial,
+            retention: Retention::default(),
+            share,
+            share_changed: false,
         };
         // No request that was waiting for a home is waiting still.
         ledger
@@ -134,7 +160,7 @@ impl Ledger {
             &mut self.receipts,
             &mut self.records,
             &mut self.services,
-            &mut self.partitions,
+            &mut self.retention.carried,
             &mut self.tickets,
             &mut self.publications,
         ];
@@ -150,15 +176,22 @@ impl Ledger {
     pub(super) fn seal(&mut self) -> (Batch, Tally) {
         let mut batch = std::mem::take(&mut self.batch);
         self.caches().for_each(|cache| cache.seal(&mut batch));
+        if std::mem::take(&mut self.share_changed) {
+            batch.put(Table::Partitions, &[self.share.number], &self.share);
+        }
         self.renewals.sealed();
-        (
-            batch,
-            Tally {
-                open_sessions: self.sessions.index.len(),
-                open_composites: self.composites.len(),
-                ..std::mem::take(&mut self.tally)
-            },
-        )
+        let Tally { duplicates, disputes, time_outs, errands, .. } =
+            std::mem::take(&mut self.tally);
+        (batch, Tally { duplicates, disputes, time_outs, errands, ..self.gauges() })
+    }
+
+    pub(super) fn gauges(&self) -> Tally {
+        Tally {
+            open_sessions: self.sessions.index.len(),
+            open_composites: self.composites.len(),
+            version: self.editions.latest(),
+            ..Tally::default()
+        }
     }
 
     pub(super) fn committed(&mut self) {
@@ -173,6 +206,7 @@ impl Ledger {
         self.time_token_calls_out(now)?;
         self.return_expired_payments(now)?;
         self.expire_publications(now);
+        self.expire_records(now)?;
         self.renew_plans(now)
     }
 
@@ -242,9 +276,9 @@ impl Ledger {
         self.wallet(user, sponsor.as_ref(), edition, now)
     }
 
-    pub(super) fn next_serial(&mut self, payer: &AccountId, now: Time) -> Serial {
-        self.last_serial = self.last_serial.next(now, keys::partition(payer));
-        self.last_serial
+    pub(super) fn next_serial(&mut self, now: Time) -> Serial {
+        self.share.last_serial = self.share.last_serial.next(now, self.share.number);
+        self.share.last_serial
     }
 
     pub(super) fn for_a_while<T>(&self, value: T, now: Time) -> Expiring<T> {
@@ -253,28 +287,24 @@ impl Ledger {
 
     pub(super) fn put_record(&mut self, record: Record) {
         let id = record.id.to_bytes();
-        let sponsors = record.lines.iter().filter_map(|line| line.payer.as_ref());
-        for account in sponsors
-            .chain([&record.account, &record.payer])
-            .collect::<std::collections::BTreeSet<_>>()
-        {
+        for account in record.parties() {
             self.batch.put_encoded(Table::RecordsByAccount, &keys::under(account, &id), &[]);
         }
-        self.partition_changed(&record.payer, Books::default());
+        self.share_changed = true;
         self.records.put(id, record);
     }
 
     pub(super) fn put_wallet(&mut self, mut wallet: Wallet, now: Time) {
         wallet.finish(self.policy.thresholds.as_deref().unwrap_or_default());
-        let payer = wallet.payer().id.clone();
+
         if self.policy.thresholds.is_none() {
             wallet.notices.clear();
         }
         for notice in wallet.notices {
-            self.post(&payer, notice, now);
+            self.post(notice, now);
         }
         if wallet.postings != Books::default() {
-            self.partition_changed(&payer, wallet.postings);
+            self.share_mut().books += wallet.postings;
         }
         for party in std::iter::once(wallet.user).chain(wallet.sponsor) {
             self.accounts.put(party.account.id.clone(), party.account);
@@ -282,17 +312,14 @@ impl Ledger {
     }
 
     /// Puts a notice into the outbox.
-    pub(super) fn post(&mut self, payer: &AccountId, notice: Notice, now: Time) {
-        let id = self.next_serial(payer, now);
+    pub(super) fn post(&mut self, notice: Notice, now: Time) {
+        let id = self.next_serial(now);
         self.batch.put(Table::Outbox, &id.to_bytes(), &Letter { id, time: now, notice });
-        self.partition_changed(payer, Books::default());
+        self.share_changed = true;
     }
 
-    fn partition_changed(&mut self, payer: &AccountId, postings: Books) {
-        let number = keys::partition(payer);
-        let mut books =
-            self.partitions.held(&[number]).map(|partition| partition.books).unwrap_or_default();
-        books += postings;
-        self.partitions.put([number], Partition { number, books, last_serial: self.last_serial });
+    pub(super) fn share_mut(&mut self) -> &mut Partition {
+        self.share_changed = true;
+        &mut self.share
     }
 }

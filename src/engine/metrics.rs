@@ -24,6 +24,7 @@ pub(crate) fn register<M: Collector + Clone + 'static>(
 pub(super) struct Tally {
     pub(super) open_sessions: usize,
     pub(super) open_composites: usize,
+    pub(super) version: u64,
     pub(super) duplicates: u64,
     pub(super) disputes: u64,
     pub(super) time_outs: u64,
@@ -35,6 +36,9 @@ pub(super) struct Tally {
 pub(super) struct Metrics {
     open_sessions: IntGauge,
     open_composites: IntGauge,
+    version: IntGauge,
+    /// What this copy has added to the two gauges of what is open. Each writer has a copy.
+    shown: [i64; 2],
     duplicates: IntCounter,
     disputes: IntCounter,
     time_outs: IntCounter,
@@ -58,6 +62,14 @@ impl Metrics {
                 registry,
                 IntGauge::new("tariffa_composites_open", "Composites that have no record yet."),
             ),
+            version: register(
+                registry,
+                IntGauge::new(
+                    "tariffa_catalog_version",
+                    "The version of the catalog that new sessions get.",
+                ),
+            ),
+            shown: [0; 2],
             duplicates: counter(
                 "tariffa_duplicate_requests_total",
                 "Requests that got their first answer again.",
@@ -81,9 +93,13 @@ impl Metrics {
         }
     }
 
-    pub(super) fn count(&self, tally: &Tally) {
-        self.open_sessions.set(tally.open_sessions.try_into().unwrap_or(i64::MAX));
-        self.open_composites.set(tally.open_composites.try_into().unwrap_or(i64::MAX));
+    pub(super) fn count(&mut self, tally: &Tally) {
+        let open = [tally.open_sessions, tally.open_composites]
+            .map(|count| count.try_into().unwrap_or(i64::MAX));
+        self.open_sessions.add(open[0] - self.shown[0]);
+        self.open_composites.add(open[1] - self.shown[1]);
+        self.shown = open;
+        self.version.set(self.version.get().max(tally.version.try_into().unwrap_or(i64::MAX)));
         self.duplicates.inc_by(tally.duplicates);
         self.disputes.inc_by(tally.disputes);
         self.time_outs.inc_by(tally.time_outs);

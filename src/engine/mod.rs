@@ -1,27 +1,35 @@
 //! The engine owns time and order: it runs commands on the core and commits what they change.
 //!
-//! [`Engine`] is the handle that the edges hold. Behind it one writer applies commands to the
-//! `Ledger` while the batch before is being synced, and no result is released before its batch is
+//! [`Engine`] is the handle that the edges hold. Behind it each partition's writer applies
+//! `commands` to its `Ledger` while the batch before is being synced, and no result is released before its batch is
 //! on disk. [`Reader`] answers queries from what has been committed.
 
 mod abroad;
 mod accounts;
 mod cache;
+mod cluster;
+mod commands;
 mod composites;
 mod editions;
+mod errands;
 mod guests;
 mod import;
 mod index;
 mod keys;
 mod ledger;
 mod metrics;
+mod migrate;
+mod operators;
 mod partners;
 mod payments;
+mod place;
 mod plans;
 mod publications;
 mod reader;
+mod retention;
 mod services;
 mod sessions;
+mod spanning;
 mod supervision;
 #[cfg(test)]
 mod tests;
@@ -30,133 +38,229 @@ mod token_calls;
 mod visitors;
 mod writer;
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, mpsc};
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
+use minicbor::{Decode, Encode};
 use prometheus::Registry;
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use accounts::{Deposit, Holder};
+pub(crate) use cluster::{ClusterView, Joining};
 pub(crate) use composites::Opening;
+pub(crate) use errands::Errands;
 pub(crate) use guests::{Advance, Ask};
 pub(crate) use import::{ImportReport, NewAccount};
 pub(crate) use metrics::{SECONDS_BUCKETS, register};
+pub(crate) use migrate::spread;
+pub(crate) use operators::{Change, Operator, Role};
 pub(crate) use partners::{Cutoff, Entry, PartnerBooks, Side, Statement};
 pub(crate) use publications::{Publish, Published};
 pub(crate) use reader::{Letter, Page, Paging, Reader};
-
-pub(crate) use services::{Interrupt, Keyed, ServiceAccess};
+pub(crate) use services::{AccessChange, Interrupt, Keyed, ServiceAccess};
 pub(crate) use supervision::{Errand, Response};
 
-use self::ledger::Ledger;
-use self::writer::Message;
-use crate::aggregator::{CompositeView, Demand, Policy, Session, Summary};
-use crate::balance::{Account, Bundle, Movement, Offers, Profile, UsageLimits};
-use crate::model::{
-    AccountId, CompositeOrder, CreditReply, CreditRequest, Invalid, Refusal, Serial, SessionId,
-    Time,
-};
-use crate::rating::{PriceList, Registration};
-use crate::store::{Store, StoreError, Table};
+use self::cluster::Cluster;
+use self::commands::{Command, Portable};
+use self::ledger::Seat;
+use self::writer::{Handle, Workshop};
+use crate::aggregator::{Policy, Session};
+use crate::model::{AccountId, CreditReply, CreditRequest, Invalid, Refusal, Time};
+use crate::store::postgres::Lock;
+use crate::store::{Source, Store, StoreError};
 
 /// Commands that may be waiting or uncommitted at once. Whoever brings one more has to wait.
 const COMMANDS_IN_FLIGHT: usize = 8192;
-/// Demands that may be on their way to clients at once; as many again may wait.
-const ERRANDS_IN_FLIGHT: usize = 1024;
+/// With this many, no new session or event is taken.
+const BACKLOG_FOR_NEW: usize = 2048;
 
-#[derive(Debug, Clone, thiserror::Error)]
+#[derive(Debug, Clone, Encode, Decode, thiserror::Error)]
 pub(crate) enum EngineError {
     #[error("there is no account {:?}", .0.to_string())]
-    NoAccount(AccountId),
+    #[n(0)]
+    NoAccount(#[n(0)] AccountId),
     #[error("{0}")]
-    NotFound(String),
+    #[n(1)]
+    NotFound(#[n(0)] String),
     #[error("{0}")]
-    Conflict(String),
+    #[n(2)]
+    Conflict(#[n(0)] String),
     #[error("{0}")]
-    NoCredit(String),
+    #[n(3)]
+    NoCredit(#[n(0)] String),
     #[error("the partner cannot be asked: {0}")]
-    Partner(String),
+    #[n(4)]
+    Partner(#[n(0)] String),
     #[error("{1}")]
-    Refused(Refusal, String),
+    #[n(5)]
+    Refused(#[n(0)] Refusal, #[n(1)] String),
     #[error(transparent)]
-    Invalid(#[from] Invalid),
+    #[n(6)]
+    Invalid(
+        #[n(0)]
+        #[from]
+        Invalid,
+    ),
     #[error("the store failed: {0}")]
-    Store(#[from] StoreError),
+    #[n(7)]
+    Store(
+        #[n(0)]
+        #[from]
+        StoreError,
+    ),
     #[error("the server is stopping")]
+    #[n(8)]
     Stopped,
+    /// It may or may not have been done, and should be asked for again.
+    #[error("{0}")]
+    #[n(9)]
+    Unavailable(#[n(0)] String),
 }
 
 pub(crate) type Result<T> = std::result::Result<T, EngineError>;
 
-#[derive(Clone)]
-pub(crate) struct Engine {
-    inbox: mpsc::Sender<Message>,
-    room: Arc<Semaphore>,
-    ready: Arc<AtomicBool>,
-    stopped: CancellationToken,
-    store: Arc<dyn Store>,
+impl EngineError {
+    fn busy() -> Self {
+        Self::Unavailable("the server is overloaded".into())
+    }
 }
 
-/// The demands that the engine has for clients.
-pub(crate) struct Errands(tokio::sync::mpsc::Receiver<Errand>);
+#[derive(Clone)]
+pub(crate) struct Engine {
+    writers: Writers,
+    stopped: CancellationToken,
+    store: Arc<dyn Source>,
+}
 
-impl Errands {
-    /// Hands each to `send`, and tells the engine what came of it.
-    pub(crate) async fn run<F: Future<Output = Response> + Send + 'static>(
-        mut self,
-        engine: Engine,
-        send: impl Fn(Errand) -> F,
-    ) {
-        let mut under_way = tokio::task::JoinSet::new();
-        while let Some(errand) = self.0.recv().await {
-            while under_way.try_join_next().is_some() {}
-            if under_way.len() >= ERRANDS_IN_FLIGHT {
-                under_way.join_next().await;
-            }
-            let (engine, response) = (engine.clone(), send(errand.clone()));
-            under_way.spawn(async move {
-                let response = response.await;
-                if response != Response::None {
-                    let _ = engine
-                        .run(move |ledger, now| Ok(ledger.responded(&errand, response, now)?))
-                        .await;
-                }
-            });
-        }
-    }
+#[derive(Clone)]
+enum Writers {
+    /// One partition, on a store of its own.
+    Alone(Handle),
+    Cluster(Arc<Cluster>),
 }
 
 pub(crate) fn now() -> Time {
     jiff::Timestamp::now().into()
 }
 
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.map_err(|_| EngineError::Stopped)?
+}
+
+fn workshop(policy: Policy, registry: &Registry) -> (Workshop, Errands) {
+    let (to_send, errands) = Errands::channel();
+    (Workshop { policy, metrics: metrics::Metrics::new(registry), errands: to_send }, errands)
+}
+
 impl Engine {
     /// Takes up the open sessions in `store`. Nothing is priced before [`Engine::install`].
     pub(crate) fn start(
-        store: Arc<dyn Store>,
+        store: Arc<impl Store + Source + 'static>,
         policy: Policy,
         registry: &Registry,
     ) -> Result<(Self, Errands)> {
-        let (to_send, errands) = tokio::sync::mpsc::channel(ERRANDS_IN_FLIGHT);
-        let ready = Arc::new(AtomicBool::new(true));
-        let inbox = writer::spawn(
-            store.clone(),
-            policy,
-            metrics::Metrics::new(registry),
-            ready.clone(),
-            to_send,
-        )?;
-        let room = Arc::new(Semaphore::new(COMMANDS_IN_FLIGHT));
-        Ok((
-            Self { inbox, room, ready, stopped: CancellationToken::new(), store },
-            Errands(errands),
-        ))
+        let (workshop, errands) = workshop(policy, registry);
+        let writers = Writers::Alone(Handle::spawn(store.clone(), Seat::ALONE, &workshop)?);
+        Ok((Self { writers, stopped: CancellationToken::new(), store }, errands))
     }
 
-    /// False while the store is failing, and after a stop.
+    /// Becomes a node of a cluster, and returns once partition 0 has an owner.
+    pub(crate) async fn join(
+        joining: Joining,
+        policy: Policy,
+        registry: &Registry,
+    ) -> Result<(Self, Errands)> {
+        let ((workshop, errands), store) = (workshop(policy, registry), joining.shards.clone());
+        let writers = Writers::Cluster(Cluster::join(joining, workshop, registry).await?);
+        Ok((Self { writers, stopped: CancellationToken::new(), store }, errands))
+    }
+
+    fn cluster(&self) -> Option<&Arc<Cluster>> {
+        match &self.writers {
+            Writers::Alone(_) => None,
+            Writers::Cluster(cluster) => Some(cluster),
+        }
+    }
+
+    pub(crate) fn is_clustered(&self) -> bool {
+        self.cluster().is_some()
+    }
+
+    pub(crate) fn cluster_view(&self) -> Option<ClusterView> {
+        self.cluster().map(|cluster| cluster.view())
+    }
+
+    fn partitions(&self) -> u8 {
+        self.cluster().map_or(1, |cluster| cluster.shards.partitions)
+    }
+
+    /// The partitions on this node that owe payments to others.
+    fn debtors(&self) -> Vec<u8> {
+        match &self.writers {
+            Writers::Alone(writer) => writer.owes().then_some(0).into_iter().collect(),
+            Writers::Cluster(cluster) => cluster.held_where(Handle::owes),
+        }
+    }
+
+    /// False while nothing can be stored, and after a stop.
     pub(crate) fn is_ready(&self) -> bool {
-        self.ready.load(Ordering::Relaxed)
+        match &self.writers {
+            Writers::Alone(writer) => writer.is_ready(),
+            Writers::Cluster(cluster) => cluster.is_ready(),
+        }
+    }
+
+    /// Whether a request should be refused at once. New sessions are refused long before the
+    /// reports of open ones, which carry money that is owed.
+    pub(crate) fn is_too_busy(&self, is_new: bool) -> bool {
+        let room = match &self.writers {
+            Writers::Alone(writer) => &writer.room,
+            Writers::Cluster(cluster) => &cluster.room,
+        };
+        COMMANDS_IN_FLIGHT - room.available_permits()
+            >= if is_new { BACKLOG_FOR_NEW } else { COMMANDS_IN_FLIGHT }
+    }
+
+    /// Runs work that one node does for all, while this node holds partition 0. It never returns.
+    pub(crate) async fn on_one_node<F: Future<Output = ()>>(&self, mut work: impl FnMut() -> F) {
+        let until = async |wanted| {
+            while self
+                .cluster()
+                .is_none_or(|cluster| cluster.held_where(Handle::is_ready).contains(&0))
+                != wanted
+            {
+                tokio::time::sleep(cluster::POLL).await;
+            }
+        };
+        loop {
+            until(true).await;
+            tokio::select! {
+                () = async { work().await; std::future::pending().await } => {}
+                () = until(false) => {}
+            }
+        }
+    }
+
+    /// Keeps the other nodes from doing what needs this lock too.
+    pub(crate) async fn lock(&self) -> Result<Option<(Lock, tokio::sync::MutexGuard<'_, ()>)>> {
+        let Some(cluster) = self.cluster() else { return Ok(None) };
+        let (turn, shards) = (cluster.turn.lock().await, cluster.shards.clone());
+        Ok(Some((blocking(move || Ok(shards.lock()?)).await?, turn)))
+    }
+
+    /// The partition of each of the keys that is stored.
+    async fn locate(&self, keys: Vec<place::Key>) -> Result<BTreeMap<place::Key, u8>> {
+        let Some(cluster) = self.cluster().cloned() else { return Ok(BTreeMap::new()) };
+        blocking(move || {
+            let (found, complete) = cluster.locate(&keys.iter().collect::<Vec<_>>());
+            complete.map(|()| {
+                keys.into_iter().zip(found).filter_map(|(key, found)| Some((key, found?))).collect()
+            })
+        })
+        .await
     }
 
     pub(crate) fn reader(&self) -> Reader {
@@ -169,9 +273,7 @@ impl Engine {
         query: impl FnOnce(Reader) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let reader = self.reader();
-        tokio::task::spawn_blocking(move || query(reader))
-            .await
-            .map_err(|_| EngineError::Stopped)?
+        blocking(move || query(reader)).await
     }
 
     /// Queues a request behind all that were queued before it, and returns. `then` is called with
@@ -183,47 +285,7 @@ impl Engine {
         key: Option<Keyed>,
         then: impl FnOnce(Result<CreditReply>) + Send + 'static,
     ) {
-        let command = move |ledger: &mut Ledger, now| {
-            let session = request.session.clone();
-            let reply = match key {
-                Some(key) => ledger.credit_keyed(request, key, now),
-                None => ledger.credit(&request, now).map_err(Into::into),
-            };
-            ledger.return_idle_advance(&session, now);
-            reply
-        };
-        self.submit(command, then).await;
-    }
-
-    /// A service broker's order, which opens the composite first if there is an `opening`.
-    pub(crate) async fn order(
-        &self,
-        id: SessionId,
-        opening: Option<Opening>,
-        order: CompositeOrder,
-    ) -> Result<CompositeView> {
-        self.run(move |ledger, now| Ok(ledger.order(&id, opening, &order, now)?.view())).await
-    }
-
-    pub(crate) async fn composite(&self, id: SessionId) -> Result<CompositeView> {
-        self.run(move |ledger, now| Ok(ledger.composite(&id, now)?.view())).await
-    }
-
-    pub(crate) async fn change_access(
-        &self,
-        service: AccountId,
-        change: impl FnOnce(&mut ServiceAccess) + Send + 'static,
-    ) -> Result<()> {
-        self.run(move |ledger, _| ledger.change_access(service, change)).await
-    }
-
-    /// Queues the news before any request of that peer, and returns.
-    pub(crate) async fn peer_connected(&self, host: String, state: Option<u32>) {
-        self.submit(move |ledger, now| Ok(ledger.peer_connected(&host, state, now)?), drop).await;
-    }
-
-    pub(crate) async fn summon(&self, session: SessionId, demand: Demand) -> Result<Summary> {
-        self.run(move |ledger, now| ledger.summon(&session, demand, now)).await
+        self.submit(commands::credit(), (request, key), then).await;
     }
 
     /// The open sessions that an account uses or pays for, in the order of their ids.
@@ -233,9 +295,7 @@ impl Engine {
         after: Option<Vec<u8>>,
         limit: usize,
     ) -> Result<Page<Session>> {
-        let mut items = self
-            .run(move |ledger, _| ledger.sessions_of(&account, after.as_deref(), limit + 1))
-            .await?;
+        let mut items = self.run(commands::sessions_of(), (account, after, limit + 1)).await?;
         let has_more = items.drain(limit.min(items.len())..).count() > 0;
         Ok(Page {
             next: items.last().filter(|_| has_more).map(|session| hex::encode(&session.id)),
@@ -243,116 +303,54 @@ impl Engine {
         })
     }
 
-    /// Makes a catalog the version for new sessions, and gives its number. `change` is a service
-    /// with the registration, or none, that `prices` is the first to have for it.
-    pub(crate) async fn install(
-        &self,
-        prices: PriceList,
-        offers: Offers,
-        change: Option<(String, Option<Registration>)>,
-    ) -> Result<u64> {
-        let prepare = move || editions::Prepared::new(editions::Edition { prices, offers });
-        let prepared =
-            tokio::task::spawn_blocking(prepare).await.map_err(|_| EngineError::Stopped)?;
-        self.run(move |ledger, now| Ok(ledger.install(prepared, change, now))).await
-    }
-
-    pub(crate) async fn set_limits(
-        &self,
-        holder: Holder,
-        limits: Option<UsageLimits>,
-    ) -> Result<()> {
-        self.run(move |ledger, now| ledger.set_limits(holder, limits, now)).await
-    }
-
-    pub(crate) async fn set_plan(&self, id: AccountId, plan: Option<String>) -> Result<Account> {
-        self.run(move |ledger, now| ledger.set_plan(&id, plan, now)).await
-    }
-
-    /// Sells a bundle of the catalog, once for each `key`.
-    pub(crate) async fn add_bundle(
-        &self,
-        id: AccountId,
-        bundle: String,
-        expires: Option<Time>,
-        key: String,
-    ) -> Result<Bundle> {
-        self.run(move |ledger, now| ledger.add_bundle(&id, &bundle, expires, &key, now)).await
-    }
-
-    /// Takes a letter out of the outbox.
-    pub(crate) async fn delivered(&self, letter: Serial) -> Result<()> {
-        self.run(move |ledger, _| {
-            ledger.batch.delete(Table::Outbox, &letter.to_bytes());
-            Ok(())
-        })
-        .await
-    }
-
-    /// Creates an account or replaces its profile. Says whether it is new.
-    pub(crate) async fn put_account(
-        &self,
-        id: AccountId,
-        profile: Profile,
-    ) -> Result<(Account, bool)> {
-        self.run(move |ledger, now| ledger.put_account(id, profile, now)).await
-    }
-
-    pub(crate) async fn deposit(&self, deposit: Deposit) -> Result<Movement> {
-        self.run(move |ledger, now| ledger.deposit(deposit, now)).await
-    }
-
-    pub(crate) async fn set_suspended(&self, id: AccountId, suspended: bool) -> Result<Account> {
-        self.run(move |ledger, now| ledger.set_suspended(&id, suspended, now)).await
-    }
-
-    /// Creates all of the accounts or none; with a `trial`, only says what would happen
-    /// once the payers that it names exist.
-    pub(crate) async fn import(
-        &self,
-        accounts: Vec<NewAccount>,
-        trial: Option<Vec<AccountId>>,
-    ) -> Result<ImportReport> {
-        self.run(move |ledger, now| ledger.import(accounts, trial, now)).await
-    }
-
-    /// Commits what has been queued, and ends the writer.
-    pub(crate) async fn stop(&self) {
-        self.ready.store(false, Ordering::Relaxed);
-        self.room.close();
-        self.stopped.cancel();
-        let (done, stopped) = oneshot::channel();
-        if self.inbox.send(Message::Stop(done)).is_ok() {
-            let _ = stopped.await;
+    /// Hands this node's partitions to the others, if there are any, and goes on passing requests.
+    pub(crate) async fn leave(&self) {
+        if let Some(cluster) = self.cluster() {
+            cluster.leave().await;
         }
     }
 
-    async fn run<T: Send + 'static>(
+    /// Commits what has been queued, and ends the writers.
+    pub(crate) async fn stop(&self) {
+        self.stopped.cancel();
+        match &self.writers {
+            Writers::Alone(writer) => drop(writer.stop().await),
+            Writers::Cluster(cluster) => cluster.stop().await,
+        }
+    }
+
+    async fn run<A: Portable, T: Portable>(
         &self,
-        command: impl FnOnce(&mut Ledger, Time) -> Result<T> + Send + 'static,
+        command: Command<A, T>,
+        arguments: A,
     ) -> Result<T> {
         let (done, result) = oneshot::channel();
-        self.submit(command, |result| drop(done.send(result))).await;
+        self.submit(command, arguments, |result| drop(done.send(result))).await;
         result.await.unwrap_or(Err(EngineError::Stopped))
     }
 
-    async fn submit<T: Send + 'static>(
+    async fn submit<A: Portable, T: Portable>(
         &self,
-        command: impl FnOnce(&mut Ledger, Time) -> Result<T> + Send + 'static,
+        command: Command<A, T>,
+        arguments: A,
         then: impl FnOnce(Result<T>) + Send + 'static,
     ) {
-        let Ok(place) = self.room.clone().acquire_owned().await else {
-            return then(Err(EngineError::Stopped));
-        };
-        let job: writer::Job = Box::new(move |ledger, now| {
-            let result = ledger.and_then(|ledger| command(ledger, now));
-            Box::new(move |committed| {
-                drop(place);
-                then(committed.map_err(EngineError::Store).and(result));
-            })
-        });
-        if let Err(mpsc::SendError(Message::Job(job))) = self.inbox.send(Message::Job(job)) {
-            job(Err(EngineError::Stopped), now())(Ok(()));
+        match &self.writers {
+            Writers::Alone(writer) => {
+                writer
+                    .submit(writer::job(
+                        move |ledger, now| (command.run)(ledger, arguments, now),
+                        then,
+                    ))
+                    .await
+            }
+            Writers::Cluster(cluster) => {
+                let (place, arguments) = ((command.place)(&arguments), commands::pack(&arguments));
+                let then = |output: Result<Vec<u8>>| {
+                    then(output.and_then(|output| commands::unpack(&output)))
+                };
+                cluster.submit(command.name, place, arguments, then).await;
+            }
         }
     }
 }

@@ -12,18 +12,20 @@ use utoipa::ToSchema;
 use super::cache::{Cache, Pending};
 use super::guests::Advance;
 use super::ledger::Ledger;
-use super::{Engine, EngineError, Reader, Result, keys};
+use super::{EngineError, Reader, Result, keys};
 use crate::balance::{Account, MovementKind, Wallet};
 use crate::model::{AccountId, Amount, Identity, SessionId, Time};
 use crate::store::{self, Range, Read, Table};
 
 /// Whose users used whose services.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Side {
     /// The partner's users, here.
+    #[n(0)]
     Guests,
     /// Our users, at the partner.
+    #[n(1)]
     Abroad,
 }
 
@@ -170,7 +172,15 @@ impl Ledger {
         }
     }
 
-    fn put_partner(
+    pub(super) fn partner_has(&mut self, realm: String, entry: u64, statement: u64) -> Result<()> {
+        let mut books = self.books_with(&realm)?;
+        books.delivered = books.delivered.max(entry);
+        books.unconfirmed &= statement < books.settled.number;
+        self.partners.books.put(realm, books);
+        Ok(())
+    }
+
+    pub(super) fn put_partner(
         &mut self,
         home: String,
         realm: String,
@@ -195,7 +205,7 @@ impl Ledger {
         Ok(())
     }
 
-    fn settle(
+    pub(super) fn settle(
         &mut self,
         realm: &str,
         statement: Statement,
@@ -225,7 +235,7 @@ impl Ledger {
         Ok(())
     }
 
-    fn correct(
+    pub(super) fn correct(
         &mut self,
         realm: &str,
         side: Side,
@@ -251,55 +261,6 @@ impl Ledger {
         );
         self.partners.entries.put(key, entry);
         Ok(())
-    }
-}
-
-impl Engine {
-    pub(crate) async fn put_partner(
-        &self,
-        home: String,
-        realm: String,
-        credit_limit: Amount,
-    ) -> Result<()> {
-        self.run(move |ledger, now| ledger.put_partner(home, realm, credit_limit, now)).await
-    }
-
-    /// Notes what the partner has taken: entries up to one number, and statements up to another.
-    pub(crate) async fn partner_has(
-        &self,
-        realm: String,
-        entry: u64,
-        statement: u64,
-    ) -> Result<()> {
-        self.run(move |ledger, _| {
-            let mut books = ledger.books_with(&realm)?;
-            books.delivered = books.delivered.max(entry);
-            books.unconfirmed &= statement < books.settled.number;
-            ledger.partners.books.put(realm, books);
-            Ok(())
-        })
-        .await
-    }
-
-    /// Books a statement if it is the next. With a `key` it is ours, and the partner must get it.
-    pub(crate) async fn settle(
-        &self,
-        realm: String,
-        statement: Statement,
-        key: Option<String>,
-    ) -> Result<()> {
-        self.run(move |ledger, now| ledger.settle(&realm, statement, key, now)).await
-    }
-
-    /// Changes an entry that is not settled yet, at the cost of our revenue.
-    pub(crate) async fn correct(
-        &self,
-        realm: String,
-        side: Side,
-        sequence: u64,
-        amount: Amount,
-    ) -> Result<()> {
-        self.run(move |ledger, now| ledger.correct(&realm, side, sequence, amount, now)).await
     }
 }
 

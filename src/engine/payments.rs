@@ -3,10 +3,9 @@
 use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
-use super::accounts::check_ours;
 use super::cache::{Cache, Pending};
 use super::ledger::Ledger;
-use super::{Engine, EngineError, Result, keys};
+use super::{EngineError, Result, keys};
 use crate::balance::{Account, MovementKind, Payment, PaymentState, Wallet};
 use crate::model::{AccountId, Amount, PaymentId, Refusal, Time, limits};
 use crate::store::{self, Expiring, Read, Table};
@@ -22,6 +21,10 @@ pub(super) struct Payments {
     closed: Cache<PaymentId, Expiring<Payment>>,
     /// The open ones.
     expiries: BTreeSet<(Time, PaymentId)>,
+    /// Those for a payee in another partition.
+    pub(super) owed: BTreeSet<PaymentId>,
+    /// Those from a payer in another partition, with their payees.
+    received: Cache<PaymentId, Expiring<AccountId>>,
     of_payer: HashMap<AccountId, usize>,
 }
 
@@ -35,7 +38,10 @@ impl Payments {
             *of_payer.entry(payment.payer.clone()).or_default() += 1;
             payment.id.clone()
         })?;
+        let owed = in_flight.values().filter(|payment| payment.state == PaymentState::Owed);
         Ok(Self {
+            owed: owed.map(|payment| payment.id.clone()).collect(),
+            received: Cache::new(Table::Memory, keys::RECEIVED_PAYMENT, 0),
             in_flight,
             closed: Cache::new(Table::Memory, keys::CLOSED_PAYMENT, 0),
             expiries,
@@ -43,8 +49,8 @@ impl Payments {
         })
     }
 
-    pub(super) fn caches(&mut self) -> [&mut dyn Pending; 2] {
-        [&mut self.in_flight, &mut self.closed]
+    pub(super) fn caches(&mut self) -> [&mut dyn Pending; 3] {
+        [&mut self.in_flight, &mut self.closed, &mut self.received]
     }
 
     pub(super) fn put(&mut self, payment: Payment, now: Time) {
@@ -53,6 +59,11 @@ impl Payments {
             self.expiries.insert(expiry);
         } else {
             self.expiries.remove(&expiry);
+        }
+        if payment.state == PaymentState::Owed {
+            self.owed.insert(id.clone());
+        } else {
+            self.owed.remove(&id);
         }
         let count = self.of_payer.entry(payment.payer.clone()).or_default();
         *count = *count + usize::from(payment.is_in_flight())
@@ -123,7 +134,7 @@ impl Ledger {
     }
 
     /// Says whether it is new. The same request again gets the same payment.
-    fn issue_payment(&mut self, new: Payment, now: Time) -> Result<(Payment, bool)> {
+    pub(super) fn issue_payment(&mut self, new: Payment, now: Time) -> Result<(Payment, bool)> {
         match self.find_payment(&new.id, now)? {
             Some(first) if (first.amount, first.expires) == (new.amount, new.expires) => {
                 return Ok((first, false));
@@ -162,23 +173,31 @@ impl Ledger {
         Ok((new, true))
     }
 
-    fn spend_payment(&mut self, id: &PaymentId, payee: AccountId, now: Time) -> Result<Payment> {
-        check_ours(&payee)?;
-        self.existing(&payee)?;
+    pub(super) fn spend_payment(
+        &mut self,
+        id: &PaymentId,
+        payee: AccountId,
+        now: Time,
+    ) -> Result<Payment> {
         let payment = self.spendable(id, Some(&payee), now)?;
         let payment = Payment { state: PaymentState::Spent, payee: Some(payee), ..payment };
         self.payments.put(payment.clone(), now);
         Ok(payment)
     }
 
-    fn reimburse(&mut self, id: &PaymentId, payee: &AccountId, now: Time) -> Result<Payment> {
+    pub(super) fn reimburse(
+        &mut self,
+        id: &PaymentId,
+        payee: &AccountId,
+        now: Time,
+    ) -> Result<Payment> {
         let payment = self.payment(id, now)?;
         if payment.payee.as_ref() != Some(payee) {
             return Err(EngineError::Conflict(
                 "the assertion has not been validated for this payee".into(),
             ));
         }
-        if payment.state == PaymentState::Reimbursed {
+        if matches!(payment.state, PaymentState::Reimbursed | PaymentState::Owed) {
             return Ok(payment);
         }
         Ok(self.pay_out(payment, payee, now)?)
@@ -190,11 +209,49 @@ impl Ledger {
         payee: &AccountId,
         now: Time,
     ) -> store::Result<Payment> {
-        let account = self.known_account(payee)?;
-        self.move_payment(account, payment.amount, format!("assertion {}", payment.id), now);
-        (payment.state, payment.payee) = (PaymentState::Reimbursed, Some(payee.clone()));
+        (payment.state, payment.payee) = (PaymentState::Owed, Some(payee.clone()));
+        if let Some(account) = self.account(payee)? {
+            self.move_payment(account, payment.amount, format!("assertion {}", payment.id), now);
+            payment.state = PaymentState::Reimbursed;
+        }
         self.payments.put(payment.clone(), now);
         Ok(payment)
+    }
+
+    pub(super) fn owed(&self) -> Vec<Payment> {
+        self.payments
+            .owed
+            .iter()
+            .take(AT_ONCE)
+            .filter_map(|id| self.payments.in_flight.held(id).cloned())
+            .collect()
+    }
+
+    /// Credits the payee with what another partition owes, once however often it is asked.
+    pub(super) fn receive(&mut self, payment: &Payment, payee: AccountId, now: Time) -> Result<()> {
+        if self.payments.received.get(&*self.store, &payment.id)?.is_none() {
+            let account = self.existing(&payee)?;
+            self.move_payment(account, payment.amount, format!("assertion {}", payment.id), now);
+            self.share_mut().handed_over -= payment.amount;
+            self.payments
+                .received
+                .put(payment.id.clone(), Expiring { until: now + REMEMBERED, value: payee });
+        }
+        Ok(())
+    }
+
+    /// The payee's partition has received it.
+    pub(super) fn handed_over(&mut self, id: &PaymentId, now: Time) {
+        if let Some(payment) = self
+            .payments
+            .in_flight
+            .held(id)
+            .filter(|payment| payment.state == PaymentState::Owed)
+            .cloned()
+        {
+            self.share_mut().handed_over += payment.amount;
+            self.payments.put(Payment { state: PaymentState::Reimbursed, ..payment }, now);
+        }
     }
 
     pub(super) fn return_expired_payments(&mut self, now: Time) -> store::Result<()> {
@@ -213,20 +270,5 @@ impl Ledger {
             self.payments.put(Payment { state: PaymentState::Returned, ..payment }, now);
         }
         Ok(())
-    }
-}
-
-impl Engine {
-    /// Takes the amount from the payer. Says whether the payment is new.
-    pub(crate) async fn issue_payment(&self, new: Payment) -> Result<(Payment, bool)> {
-        self.run(move |ledger, now| ledger.issue_payment(new, now)).await
-    }
-
-    pub(crate) async fn spend_payment(&self, id: PaymentId, payee: AccountId) -> Result<Payment> {
-        self.run(move |ledger, now| ledger.spend_payment(&id, payee, now)).await
-    }
-
-    pub(crate) async fn reimburse(&self, id: PaymentId, payee: AccountId) -> Result<Payment> {
-        self.run(move |ledger, now| ledger.reimburse(&id, &payee, now)).await
     }
 }

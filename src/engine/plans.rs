@@ -53,8 +53,7 @@ impl Ledger {
         now: Time,
         sale: impl FnOnce(&mut Seller<'_>, &mut Wallet) -> T,
     ) -> T {
-        let payer = wallet.payer().id.clone();
-        let next_serial = &mut || self.next_serial(&payer, now);
+        let next_serial = &mut || self.next_serial(now);
         sale(
             &mut Seller { offers: &edition.offers, prices: &edition.prices, now, next_serial },
             wallet,

@@ -6,7 +6,6 @@ use minicbor::{Decode, Encode};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::ledger::Ledger;
-use super::{Engine, Result};
 use crate::model::{Time, limits};
 
 #[derive(Clone, Encode, Decode)]
@@ -64,7 +63,7 @@ pub(crate) struct Listed {
 }
 
 impl Ledger {
-    fn publish(&mut self, publish: Publish, now: Time) -> Published {
+    pub(super) fn publish(&mut self, publish: Publish, now: Time) -> Published {
         let Publish { owner, if_match, new_tag, seconds, document } = publish;
         self.expire_publications(now);
         let tagged =
@@ -102,22 +101,11 @@ impl Ledger {
         expired.into_iter().for_each(|name| self.publications.delete(name));
     }
 
-    fn list_publications(&self, known: &[u64]) -> Vec<Listed> {
+    pub(super) fn list_publications(&self, known: &[u64]) -> Vec<Listed> {
         let list = |Publication { digest, document, .. }: &Publication| Listed {
             digest: *digest,
             document: (!known.contains(digest)).then(|| document.clone()),
         };
         self.publications.values().map(list).collect()
-    }
-}
-
-impl Engine {
-    pub(crate) async fn publish(&self, publish: Publish) -> Result<Published> {
-        self.run(move |ledger, now| Ok(ledger.publish(publish, now))).await
-    }
-
-    /// All that stand, without the text of those whose digests are `known`.
-    pub(crate) async fn publications(&self, known: Vec<u64>) -> Result<Vec<Listed>> {
-        self.run(move |ledger, _| Ok(ledger.list_publications(&known))).await
     }
 }

@@ -10,16 +10,17 @@ use tokio_util::sync::CancellationToken;
 use utoipa::ToSchema;
 
 use super::ledger::Partition;
+use super::retention::Carried;
 use super::{EngineError, Result, ServiceAccess, keys};
 use crate::aggregator::{Audit, AuditReport, Record, Session};
 use crate::balance::{Account, Books, Movement, Notice, UsageLimits};
 use crate::model::{AccountId, Amount, Identity, Serial, Time};
 use crate::rating::Registration;
-use crate::store::{self, Range, Read, Store, StoreError, Table};
+use crate::store::{self, Range, Read, Source, StoreError, Table};
 
 /// Its calls block on the disk.
 pub(crate) struct Reader {
-    pub(super) store: Arc<dyn Store>,
+    pub(super) store: Arc<dyn Source>,
     pub(super) stopped: CancellationToken,
 }
 
@@ -54,7 +55,7 @@ pub(crate) struct Paging {
 }
 
 impl Paging {
-    fn range(&self, account: Option<&AccountId>) -> Range {
+    pub(super) fn range(&self, account: Option<&AccountId>) -> Range {
         let mut from = self.from.map(Serial::first_at).unwrap_or_default();
         let mut to = self.to.map_or(Serial::MAX, Serial::first_at);
         match self.cursor {
@@ -67,6 +68,11 @@ impl Paging {
 }
 
 impl Reader {
+    /// For a store that no engine is running on.
+    pub(crate) fn of(store: Arc<dyn Source>) -> Self {
+        Self { store, stopped: CancellationToken::new() }
+    }
+
     pub(super) fn store(&self) -> &dyn Read {
         &*self.store
     }
@@ -111,10 +117,9 @@ impl Reader {
         let table = if account.is_some() { Table::RecordsByAccount } else { Table::Records };
         let read =
             |key: &[u8], value: &[u8]| match key.last_chunk::<8>().filter(|_| account.is_some()) {
-                Some(serial) => self
-                    .store()
-                    .load(Table::Records, serial)?
-                    .ok_or_else(|| StoreError("a listed record is missing".into())),
+                Some(serial) => self.store().load(Table::Records, serial)?.ok_or_else(|| {
+                    StoreError("a record expired while it was listed; ask again".into())
+                }),
                 None => store::decode(Table::Records, key, value),
             };
         self.page(table, paging.range(account), paging.limit, read, |record: &Record| {
@@ -177,7 +182,7 @@ impl Reader {
             .items)
     }
 
-    fn page<T>(
+    pub(super) fn page<T>(
         &self,
         table: Table,
         range: Range,
@@ -197,7 +202,7 @@ impl Reader {
         Ok(page)
     }
 
-    fn each<T: for<'b> Decode<'b, ()>>(
+    pub(super) fn each<T: for<'b> Decode<'b, ()>>(
         &self,
         stored: &dyn Read,
         table: Table,
@@ -227,16 +232,48 @@ impl Reader {
 
     /// Checks the books as they stood at one moment, while charging goes on.
     pub(crate) fn audit(&self) -> Result<AuditReport> {
-        let (stored, mut audit, mut books) =
-            (self.store.snapshot(), Audit::default(), Books::default());
-        self.each(&*stored, Table::Movements, |movement| audit.movement(&movement))?;
-        self.each(&*stored, Table::Records, |record| audit.record(&record))?;
-        self.each(&*stored, Table::Sessions, |session| audit.open_session(&session))?;
-        self.each(&*stored, Table::Composites, |composite| audit.composite(&composite))?;
-        self.each(&*stored, Table::Payments, |payment| audit.payment(&payment))?;
-        self.each(&*stored, Table::TokenCalls, |call| audit.token_call(&call))?;
-        self.each(&*stored, Table::Accounts, |account| audit.account(&account))?;
-        self.each(&*stored, Table::Partitions, |partition: Partition| books += partition.books)?;
+        let mut report = Err(EngineError::Stopped);
+        self.store.with_snapshot(&mut |stored| {
+            report = self.audit_of(stored);
+            Ok(())
+        })?;
+        report
+    }
+
+    fn audit_of(&self, stored: &dyn Read) -> Result<AuditReport> {
+        let (mut audit, mut books) = (Audit::default(), Books::default());
+        self.each(stored, Table::Movements, |movement| audit.movement(&movement))?;
+        self.each(stored, Table::Records, |record| audit.record(&record))?;
+        self.each(stored, Table::Carried, |Carried { account, paid }| {
+            audit.carried(account, paid)
+        })?;
+        self.each(stored, Table::Sessions, |session| audit.open_session(&session))?;
+        self.each(stored, Table::Composites, |composite| audit.composite(&composite))?;
+        self.each(stored, Table::Payments, |payment| audit.payment(&payment))?;
+        self.each(stored, Table::TokenCalls, |call| audit.token_call(&call))?;
+        self.each(stored, Table::Accounts, |account| audit.account(&account))?;
+        self.each(stored, Table::Partitions, |share: Partition| {
+            books += share.books;
+            audit.partition(share.expired, share.handed_over);
+        })?;
         Ok(audit.finish(books))
+    }
+
+    /// The organisation's own accounts.
+    pub(crate) fn books(&self) -> Result<Books> {
+        let mut books = Books::default();
+        self.each(self.store(), Table::Partitions, |share: Partition| books += share.books)?;
+        Ok(books)
+    }
+
+    pub(crate) fn record(&self, id: Serial) -> Result<Record> {
+        self.store()
+            .load(Table::Records, &id.to_bytes())?
+            .ok_or_else(|| EngineError::NotFound(format!("there is no record {id}")))
+    }
+
+    /// Writes all that is stored, as it stood at one moment.
+    pub(crate) fn back_up(&self, mut to: impl std::io::Write) -> Result<()> {
+        Ok(self.store.with_snapshot(&mut |stored| store::backup::write(stored, &mut to))?)
     }
 }

@@ -27,20 +27,34 @@ pub(crate) struct Interrupt {
 }
 
 /// An idempotency key, and a digest of the request that it came with.
+#[derive(Encode, Decode)]
 pub(crate) struct Keyed {
+    #[n(0)]
     pub(crate) service: AccountId,
+    #[n(1)]
     pub(crate) key: String,
+    #[n(2)]
     pub(crate) digest: String,
 }
 
+#[derive(Encode, Decode)]
+pub(crate) enum AccessChange {
+    #[n(0)]
+    Token(#[n(0)] Option<String>),
+    #[n(1)]
+    Interrupt(#[n(0)] Option<Interrupt>),
+    #[n(2)]
+    Revoke,
+}
+
 impl Ledger {
-    pub(super) fn change_access(
-        &mut self,
-        service: AccountId,
-        change: impl FnOnce(&mut ServiceAccess),
-    ) -> Result<()> {
+    pub(super) fn change_access(&mut self, service: AccountId, change: AccessChange) -> Result<()> {
         let mut access = self.services.get(&*self.store, &service)?.unwrap_or_default();
-        change(&mut access);
+        match change {
+            AccessChange::Token(digest) => access.token_digest = digest,
+            AccessChange::Interrupt(interrupt) => access.interrupt = interrupt,
+            AccessChange::Revoke => access = ServiceAccess::default(),
+        }
         self.services.put(service, access);
         Ok(())
     }
@@ -52,8 +66,7 @@ impl Ledger {
         keyed: Keyed,
         now: Time,
     ) -> Result<CreditReply> {
-        // No account's id starts with a zero byte, so these keys never meet an account's.
-        let memory_key = keys::under(&"", &keys::under(&keyed.service, keyed.key.as_bytes()));
+        let memory_key = keys::of_service(&keyed.service, keyed.key.as_bytes());
         match self.receipts.get(&*self.store, &memory_key)?.and_then(|first| first.at(now)) {
             Some(Receipt::Credit(digest, first)) if digest == keyed.digest => return Ok(first),
             Some(_) => return Err(key_reused(&keyed.key)),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::cache::{Cache, Pending};
+use super::cache::{Cache, Packed, Pending};
 use super::editions::{Edition, Editions};
 use super::index::{Index, Listing};
 use super::keys;
@@ -20,7 +20,7 @@ use crate::store::{Expiring, Read, Result, Table};
 const CALL_MEMORY: Duration = Duration::from_secs(2 * 86_400);
 
 pub(super) struct Sessions {
-    pub(super) open: Cache<SessionId, Session>,
+    pub(super) open: Cache<SessionId, Packed<Session>>,
     ended: Cache<SessionId, Expiring<Session>>,
     spilled: Cache<Vec<u8>, Expiring<CreditReply>>,
     /// By account and charging identifier: the session that charges the call.
@@ -34,7 +34,7 @@ pub(super) struct Sessions {
 impl Sessions {
     pub(super) fn open(store: &dyn Read, editions: &mut Editions, grace: Time) -> Result<Self> {
         let mut index = Index::default();
-        let open = Cache::whole(store, Table::Sessions, |session: &Session| {
+        let open = Cache::whole_packed(store, Table::Sessions, |session: &Session| {
             index.change(&session.id, Listing::default(), Listing::of(session));
             editions.count_sessions(session.version, 1);
             session.id.clone()
@@ -48,6 +48,10 @@ impl Sessions {
             index,
             grace,
         })
+    }
+
+    pub(super) fn running(&self, id: &SessionId) -> Option<Session> {
+        self.open.held(id).map(Packed::unpack)
     }
 
     pub(super) fn caches(&mut self) -> [&mut dyn Pending; 4] {
@@ -116,6 +120,12 @@ impl Ledger {
         let (edition, newest) =
             (self.editions.get(&*self.store, version, now)?, self.latest_edition(now)?);
         let mut wallet = self.payer(request, &session, &edition, now)?;
+        if request.kind == RequestKind::Initial
+            && !session.has_begun()
+            && wallet.as_ref().is_some_and(|wallet| self.has_too_many(&wallet.user.account.id))
+        {
+            return Ok(CreditReply::refused(Refusal::TooMany));
+        }
         let charging_id = request.conditions.charging_id.as_deref().or(session.charging_id());
         let call = wallet
             .as_ref()
@@ -171,10 +181,7 @@ impl Ledger {
         if let Some(wallet) = wallet.as_mut().filter(|wallet| wallet.is_usual()) {
             self.renew(wallet, &newest, now);
         }
-        let serial = wallet
-            .as_ref()
-            .map(|wallet| self.next_serial(&wallet.payer().id, now))
-            .unwrap_or_default();
+        let serial = wallet.as_ref().map(|_| self.next_serial(now)).unwrap_or_default();
         let (listing, was_known) =
             (Listing::of(&session), session.is_open() && session.charging_id().is_some());
         let available = wallet.as_ref().map(|wallet| wallet.payer().available());
@@ -262,10 +269,7 @@ impl Ledger {
                 }
                 None => None,
             };
-        let serial = debit
-            .as_ref()
-            .map(|(_, debit)| self.next_serial(&debit.payer, now))
-            .unwrap_or_default();
+        let serial = debit.as_ref().map(|_| self.next_serial(now)).unwrap_or_default();
         let (listing, context) = (
             Listing::of(&session),
             Context { now, policy: &self.policy, version, prices: &edition.prices, serial },
@@ -291,10 +295,16 @@ impl Ledger {
     }
 
     pub(super) fn session(&mut self, id: &SessionId, now: Time) -> Result<Option<Session>> {
-        if let Some(open) = self.sessions.open.held(id) {
-            return Ok(Some(open.clone()));
+        if let Some(open) = self.sessions.running(id) {
+            return Ok(Some(open));
         }
         let ended = self.sessions.ended.get(&*self.store, id)?.and_then(|ended| ended.at(now));
+        // Late usage writes the record again, and one that has expired would then count twice.
+        if let Some(record) = ended.as_ref().and_then(Session::record_id)
+            && self.records.get(&*self.store, &record.to_bytes())?.is_none()
+        {
+            return Ok(None);
+        }
         Ok(ended.filter(|session| self.editions.has(session.version)))
     }
 
@@ -346,6 +356,11 @@ impl Ledger {
         Ok(None)
     }
 
+    /// A partner's account stands for all of its users, so it has no limit.
+    fn has_too_many(&self, user: &AccountId) -> bool {
+        user.partner().is_none() && self.sessions.index.count_of(user) >= self.policy.max_sessions
+    }
+
     fn keep_outcome(
         &mut self,
         session: Session,
@@ -380,7 +395,7 @@ impl Ledger {
         self.sessions.index.change(&id, listing, new);
         record.into_iter().for_each(|record| self.put_record(record));
         if session.is_open() {
-            return self.sessions.open.put(id, session);
+            return self.sessions.open.put(id, Packed::new(&session));
         }
         if was_open {
             self.sessions.open.delete(id.clone());

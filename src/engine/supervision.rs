@@ -5,6 +5,8 @@
 
 use std::collections::VecDeque;
 
+use minicbor::{Decode, Encode};
+
 use super::index::Listing;
 use super::ledger::Ledger;
 use super::{EngineError, Result};
@@ -18,21 +20,30 @@ const AT_ONCE: usize = 256;
 const NEIGHBOURS: usize = 16;
 
 /// A summons on its way to a client.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct Errand {
+    #[n(0)]
     pub(crate) session: SessionId,
+    #[n(1)]
     pub(crate) origin: Origin,
+    #[n(2)]
     pub(crate) summons: Summons,
 }
 
 /// What came of an errand.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub(crate) enum Response {
     /// The client has answered, and repeating the demand would change nothing.
+    #[n(0)]
     Taken,
+    #[n(1)]
     UnknownSession,
     /// It is to be sent again.
+    #[n(2)]
     None,
+    /// This node has no connection that leads to the client.
+    #[n(3)]
+    NoConnection,
 }
 
 #[derive(Clone, Copy)]
@@ -93,7 +104,7 @@ impl Ledger {
         now: Time,
         change: impl FnOnce(&mut Session) -> T,
     ) -> Option<T> {
-        let mut session = self.sessions.open.held(id)?.clone();
+        let mut session = self.sessions.running(id)?;
         let (listing, before) = (Listing::of(&session), session.summons);
         let result = change(&mut session);
         if session.summons != before {
@@ -103,7 +114,7 @@ impl Ledger {
     }
 
     fn abandon(&mut self, id: &SessionId, lost: bool, now: Time) -> store::Result<()> {
-        let Some(mut session) = self.sessions.open.held(id).cloned() else { return Ok(()) };
+        let Some(mut session) = self.sessions.running(id) else { return Ok(()) };
         let edition = self.editions.get(&*self.store, session.version, now)?;
         let mut wallet = self.wallet_of(&session, &edition, now)?.ok_or_else(|| {
             StoreError(format!("the session {:?} has no account", id.to_string()))
@@ -111,11 +122,8 @@ impl Ledger {
 
         let mut composites = self.composites_of(&session.holder(&wallet.user.account.id))?;
         let payment = self.payment_of(&session)?;
-        let (listing, serial, freed) = (
-            Listing::of(&session),
-            self.next_serial(&wallet.payer().id, now),
-            !session.reserved().is_zero(),
-        );
+        let (listing, serial, freed) =
+            (Listing::of(&session), self.next_serial(now), !session.reserved().is_zero());
         let context = Context {
             now,
             policy: &self.policy,
@@ -216,7 +224,7 @@ impl Ledger {
             .index
             .of_account(account)
             .filter(|id| after.is_none_or(|after| id.as_ref() > after));
-        Ok(ids.filter_map(|id| self.sessions.open.held(id).cloned()).take(limit).collect())
+        Ok(ids.filter_map(|id| self.sessions.running(id)).take(limit).collect())
     }
 
     pub(super) fn responded(

@@ -1,34 +1,23 @@
 //! Tickets: names that stand for an account for a while, such as a user's sign-in.
 
-use super::{Engine, Reader, Result, keys, now};
+use super::ledger::Ledger;
+use super::{Reader, Result, keys, now};
 use crate::model::{AccountId, Time};
 use crate::store::{Expiring, Table};
 
-impl Engine {
-    /// Says false, and changes nothing, if the name is taken.
-    pub(crate) async fn put_ticket(
-        &self,
+impl Ledger {
+    pub(super) fn put_ticket(
+        &mut self,
         name: String,
         account: AccountId,
         until: Time,
+        now: Time,
     ) -> Result<bool> {
-        self.run(move |ledger, now| {
-            let is_free =
-                ledger.tickets.get(&*ledger.store, &name)?.and_then(|old| old.at(now)).is_none();
-            if is_free {
-                ledger.tickets.put(name, Expiring { until, value: account });
-            }
-            Ok(is_free)
-        })
-        .await
-    }
-
-    pub(crate) async fn drop_ticket(&self, name: String) -> Result<()> {
-        self.run(move |ledger, _| {
-            ledger.tickets.delete(name);
-            Ok(())
-        })
-        .await
+        let is_free = self.tickets.get(&*self.store, &name)?.and_then(|old| old.at(now)).is_none();
+        if is_free {
+            self.tickets.put(name, Expiring { until, value: account });
+        }
+        Ok(is_free)
     }
 }
 

@@ -3,12 +3,11 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::accounts::check_ours;
 use super::cache::{Cache, Pending};
 use super::editions::Editions;
 use super::ledger::Ledger;
 use super::payments::REMEMBERED;
-use super::{Engine, EngineError, Result, keys};
+use super::{EngineError, Result, keys};
 use crate::aggregator::{CallOrder, CallView, TokenCall};
 use crate::balance::{Payment, PaymentState};
 use crate::model::{Invalid, PaymentId, Refusal, SessionId, Time, Unit, Units, limits};
@@ -54,13 +53,13 @@ impl Ledger {
         }
     }
 
-    fn token_call(&mut self, id: &SessionId, now: Time) -> Result<TokenCall> {
+    pub(super) fn token_call(&mut self, id: &SessionId, now: Time) -> Result<TokenCall> {
         self.find_call(id, now)?.ok_or_else(|| {
             EngineError::NotFound(format!("there is no token call {:?}", id.to_string()))
         })
     }
 
-    fn view_call(&mut self, call: &TokenCall, now: Time) -> Result<CallView> {
+    pub(super) fn view_call(&mut self, call: &TokenCall, now: Time) -> Result<CallView> {
         let edition = call
             .ending
             .is_none()
@@ -84,7 +83,7 @@ impl Ledger {
         calls.running.put(id, call);
     }
 
-    fn open_call(&mut self, order: CallOrder, now: Time) -> Result<CallView> {
+    pub(super) fn open_call(&mut self, order: CallOrder, now: Time) -> Result<CallView> {
         match self.find_call(&order.id, now)? {
             Some(known) if known.order == order => return self.view_call(&known, now),
             Some(_) => return Err(EngineError::Conflict("the id is that of another call".into())),
@@ -107,10 +106,7 @@ impl Ledger {
                 "too many token calls are open".into(),
             ));
         }
-        for account in [&order.payer, &order.home.account, &order.foreign.account] {
-            check_ours(account)?;
-            self.existing(account)?;
-        }
+
         let (version, edition) = (self.editions.latest(), self.latest_edition(now)?);
         let call = TokenCall::open(order, version, &edition.prices, now).map_err(|refusal| {
             EngineError::Refused(
@@ -123,7 +119,12 @@ impl Ledger {
         Ok(call.view(Some(&edition.prices)))
     }
 
-    fn add_token(&mut self, id: &SessionId, token: &PaymentId, now: Time) -> Result<CallView> {
+    pub(super) fn add_token(
+        &mut self,
+        id: &SessionId,
+        token: &PaymentId,
+        now: Time,
+    ) -> Result<CallView> {
         let call = self.token_call(id, now)?;
         if call.has_token(token) {
             return self.view_call(&call, now);
@@ -147,7 +148,7 @@ impl Ledger {
         Ok(call.view(Some(&edition.prices)))
     }
 
-    fn end_call(
+    pub(super) fn end_call(
         &mut self,
         mut call: TokenCall,
         used: Option<Units>,
@@ -162,7 +163,7 @@ impl Ledger {
             (&call.order.payer, [&call.order.home.account, &call.order.foreign.account]);
         payees.iter().try_for_each(|payee| self.account(payee).map(drop))?;
 
-        let serial = self.next_serial(payer, now);
+        let serial = self.next_serial(now);
         let part = |purpose, amount| {
             Payment::open(
                 PaymentId::own(purpose, serial),
@@ -201,31 +202,5 @@ impl Ledger {
         let due: Vec<_> =
             due.filter_map(|(_, id)| self.token_calls.running.held(id).cloned()).collect();
         due.into_iter().try_for_each(|call| self.end_call(call, None, now).map(drop))
-    }
-}
-
-impl Engine {
-    pub(crate) async fn open_call(&self, order: CallOrder) -> Result<CallView> {
-        self.run(move |ledger, now| ledger.open_call(order, now)).await
-    }
-
-    pub(crate) async fn token_call(&self, id: SessionId) -> Result<CallView> {
-        self.run(move |ledger, now| {
-            ledger.token_call(&id, now).and_then(|call| ledger.view_call(&call, now))
-        })
-        .await
-    }
-
-    pub(crate) async fn add_token(&self, id: SessionId, token: PaymentId) -> Result<CallView> {
-        self.run(move |ledger, now| ledger.add_token(&id, &token, now)).await
-    }
-
-    pub(crate) async fn end_call(&self, id: SessionId, used: Units) -> Result<CallView> {
-        self.run(move |ledger, now| {
-            ledger
-                .token_call(&id, now)
-                .and_then(|call| Ok(ledger.end_call(call, Some(used), now)?))
-        })
-        .await
     }
 }

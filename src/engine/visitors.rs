@@ -12,7 +12,7 @@ use crate::store::Result;
 impl Ledger {
     /// It is stored once something is charged to it.
     pub(super) fn visitors(&mut self, now: Time) -> Result<Account> {
-        let id = AccountId::visitors();
+        let id = AccountId::visitors(self.share.number);
         let mut account = self.account(&id)?.unwrap_or_else(|| Account::new(id, now));
         (account.profile.credit_limit, account.profile.thresholds) =
             (Amount::MAX, Some(Vec::new()));

@@ -11,7 +11,9 @@ use super::{BACKLOG, Federation, LINK, Partner};
 use crate::aggregator::Demand;
 use crate::diameter::{self, Fault, Handler, Message, Peer, Responder, avp, result};
 use crate::engine::{Advance, Ask, Keyed, Result, Side};
-use crate::model::{Amount, CreditReply, CreditRequest, Funding, PartnerClaim, Refusal, SessionId};
+use crate::model::{
+    Amount, CreditReply, CreditRequest, Funding, PartnerClaim, Refusal, RequestKind, SessionId,
+};
 
 const POLL: Duration = Duration::from_millis(50);
 /// Records that are delivered before that is noted.
@@ -47,7 +49,9 @@ impl Federation {
         }
         request.guest = self.guest(&request.identities).filter(|_| request.payment.is_none());
         let roams = request.guest.as_ref().is_some_and(|guest| guest.online)
-            || self.lanes.all().contains_key(&request.session);
+            || self.lanes.all().contains_key(&request.session)
+// The session may have begun by another node.
+|| (self.engine.is_clustered() && matches!(request.kind, RequestKind::Update | RequestKind::Termination));
         // If too many wait, a session makes do with what its home has advanced already.
         let Some(place) = roams.then(|| self.room.clone().try_acquire_owned().ok()).flatten()
         else {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use prometheus::{IntCounterVec, Opts, Registry};
 
 use crate::aggregator::Demand;
-use crate::diameter::{self, Links, Node, avp, credit, result};
+use crate::diameter::{self, Link, Links, Node, avp, credit, result};
 use crate::engine::{Errand, Response, register};
 use crate::model::Origin;
 
@@ -18,10 +18,17 @@ pub(crate) struct Demands {
     node: Arc<Node>,
     links: Arc<Links>,
     sent: IntCounterVec,
+    /// Another node may have the connection that this one lacks.
+    is_clustered: bool,
 }
 
 impl Demands {
-    pub(crate) fn new(node: Arc<Node>, links: Arc<Links>, registry: &Registry) -> Self {
+    pub(crate) fn new(
+        node: Arc<Node>,
+        links: Arc<Links>,
+        is_clustered: bool,
+        registry: &Registry,
+    ) -> Self {
         let sent = Opts::new(
             "tariffa_server_requests_total",
             "Re-Auth and Abort-Session requests, by what came of them.",
@@ -29,13 +36,18 @@ impl Demands {
         Self {
             node,
             links,
+            is_clustered,
             sent: register(registry, IntCounterVec::new(sent, &["type", "outcome"])),
         }
     }
 
     pub(crate) async fn send(&self, errand: Errand) -> Response {
         let stops = errand.summons.demand == Demand::Stop;
-        let (response, outcome) = match self.exchange(&errand, stops).await {
+        let link = self.link(&errand);
+        if link.is_none() && self.is_clustered {
+            return Response::NoConnection;
+        }
+        let (response, outcome) = match self.exchange(link, &errand, stops).await {
             None => (Response::None, "unanswered"),
             Some(2000..=2999) => (Response::Taken, "accepted"),
             Some(result::UNKNOWN_SESSION_ID) => (Response::UnknownSession, "unknown_session"),
@@ -49,16 +61,10 @@ impl Demands {
     }
 
     /// The answer's Result-Code.
-    async fn exchange(&self, errand: &Errand, stops: bool) -> Option<u32> {
-        let Origin::Diameter { host, realm, via, connection, .. } = &errand.origin else {
+    async fn exchange(&self, link: Option<Link>, errand: &Errand, stops: bool) -> Option<u32> {
+        let Origin::Diameter { host, realm, .. } = &errand.origin else {
             return None;
         };
-        // The session's own connection may be dead without our knowing, so it gets only one try.
-        let (_, link) =
-            (self.links.find(|peer| peer.connection == *connection && errand.summons.tries <= 1))
-                .or_else(|| self.links.find(|peer| peer.is(host)))
-                .or_else(|| self.links.find(|peer| via.as_ref().is_some_and(|via| peer.is(via))))
-                .or_else(|| self.links.find(|peer| peer.is_relay))?;
         let mut request = self.node.request(
             if stops { diameter::ABORT_SESSION } else { diameter::RE_AUTH },
             &errand.session.to_string(),
@@ -70,6 +76,17 @@ impl Demands {
         if !stops {
             request.u32(avp::RE_AUTH_REQUEST_TYPE, AUTHORIZE_ONLY);
         }
-        link.request(request, PATIENCE).await.ok()?.avps().u32(avp::RESULT_CODE).ok()?
+        link?.request(request, PATIENCE).await.ok()?.avps().u32(avp::RESULT_CODE).ok()?
+    }
+
+    fn link(&self, errand: &Errand) -> Option<Link> {
+        let Origin::Diameter { host, via, connection, .. } = &errand.origin else { return None };
+        // The session's own connection may be dead without our knowing, so it gets only one try.
+        let (_, link) =
+            (self.links.find(|peer| peer.connection == *connection && errand.summons.tries <= 1))
+                .or_else(|| self.links.find(|peer| peer.is(host)))
+                .or_else(|| self.links.find(|peer| via.as_ref().is_some_and(|via| peer.is(via))))
+                .or_else(|| self.links.find(|peer| peer.is_relay))?;
+        Some(link)
     }
 }

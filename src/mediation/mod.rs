@@ -5,13 +5,15 @@ mod accounting;
 mod answer;
 mod conditions;
 mod demands;
+#[cfg(feature = "bench")]
+pub(crate) mod probe;
 mod request;
 mod trace;
 
 use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Instant;
 
-use prometheus::{Histogram, HistogramOpts, IntCounterVec, Opts, Registry};
+use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry};
 
 pub(crate) use answer::counter;
 pub(crate) use demands::Demands;
@@ -76,6 +78,8 @@ struct Answerer {
     node: Arc<Node>,
     settings: Arc<Settings>,
     requests: IntCounterVec,
+    /// Of `requests`, those for each of the types with success, which are most.
+    successes: [IntCounter; 4],
     seconds: Histogram,
 }
 
@@ -93,9 +97,7 @@ impl Mediation {
             "Credit and accounting requests answered, by type and Result-Code.",
         );
         let requests = register(registry, IntCounterVec::new(requests, &["type", "result"]));
-        for kind in TYPES {
-            requests.with_label_values(&[kind, "2001"]);
-        }
+        let successes = TYPES.map(|kind| requests.with_label_values(&[kind, "2001"]));
         let seconds = HistogramOpts::new(
             "tariffa_request_duration_seconds",
             "Time from reading a request to its durable answer.",
@@ -106,7 +108,7 @@ impl Mediation {
             engine,
             federation,
             payments,
-            answerer: Arc::new(Answerer { node, settings, requests, seconds }),
+            answerer: Arc::new(Answerer { node, settings, requests, successes, seconds }),
         }
     }
 }
@@ -145,6 +147,11 @@ impl Handler for Mediation {
                         .send(answerer.node.refuse(&message, &Fault::unsupported(&message)));
                 }
             };
+        let kind = message.avps().u32(avp::CC_REQUEST_TYPE).ok().flatten();
+        if self.engine.is_too_busy(matches!(kind, Some(credit::INITIAL | credit::EVENT))) {
+            let busy = Fault::new(result::TOO_BUSY, "the server is overloaded");
+            return answerer.answer(&message, Err(busy), responder, arrived);
+        }
         let Answerer { node, settings, .. } = &*answerer;
         let checked = node
             .check_destination(message.avps())
@@ -187,6 +194,10 @@ impl Handler for Mediation {
 fn failure(error: &EngineError, offline: bool) -> Fault {
     match error {
         EngineError::Stopped => Fault::new(result::TOO_BUSY, error.to_string()),
+        EngineError::Unavailable(cause) => {
+            tracing::debug!(cause, "a request must be sent again");
+            Fault::new(result::TOO_BUSY, "the account cannot be reached now; ask again")
+        }
         // The cause is in our log; a peer has no use for the names of our files.
         _ => Fault::new(
             if offline { result::OUT_OF_SPACE } else { result::UNABLE_TO_COMPLY },
@@ -227,7 +238,10 @@ impl Answerer {
         } else {
             type_name(asked.u32(avp::CC_REQUEST_TYPE).ok().flatten())
         };
-        self.requests.with_label_values(&[kind, &result.to_string()]).inc();
+        match TYPES.iter().position(|known| *known == kind).filter(|_| result == result::SUCCESS) {
+            Some(place) => self.successes[place].inc(),
+            None => self.requests.with_label_values(&[kind, &result.to_string()]).inc(),
+        }
         self.seconds.observe(arrived.elapsed().as_secs_f64());
         let session = || asked.get(avp::SESSION_ID).and_then(|id| id.text().ok());
         match &reply {

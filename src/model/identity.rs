@@ -103,9 +103,17 @@ impl AccountId {
     }
 
     /// The account that is charged for whoever pays by an assertion. Like a partner's, it stands
-    /// for many users, and the operator cannot change it.
-    pub(crate) fn visitors() -> Self {
-        Self::of_partner(VISITORS)
+    /// for many users, and the operator cannot change it. Each partition has one.
+    pub(crate) fn visitors(partition: u8) -> Self {
+        match partition {
+            0 => Self::of_partner(VISITORS),
+            _ => Self::of_partner(&format!("{VISITORS}-{partition}")),
+        }
+    }
+
+    /// An id from a key of the store, which was checked when it was written.
+    pub(crate) fn stored(id: &str) -> Self {
+        Self(id.into())
     }
 
     pub(crate) fn is_visitors(&self) -> bool {

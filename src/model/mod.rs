@@ -35,9 +35,9 @@ pub(crate) use time::Time;
 pub(crate) use units::{Quantities, Unit, Units};
 
 /// Text that is not the value that it should be. The message names the text and the way out.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, Clone, PartialEq, Eq, minicbor::Encode, minicbor::Decode, thiserror::Error)]
 #[error("{0}")]
-pub(crate) struct Invalid(pub String);
+pub(crate) struct Invalid(#[n(0)] pub(crate) String);
 
 /// Reads and writes a type in JSON and TOML as the string that `FromStr` and `Display` use.
 macro_rules! serde_as_text {

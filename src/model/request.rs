@@ -7,44 +7,65 @@ use super::{
     Time,
 };
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct CreditRequest {
+    #[n(0)]
     pub(crate) session: SessionId,
+    #[n(1)]
     pub(crate) number: u32,
+    #[n(2)]
     pub(crate) kind: RequestKind,
     /// The first of these that belongs to an account decides who pays.
+    #[n(3)]
     pub(crate) identities: Vec<Identity>,
     /// When the client says that it happened.
+    #[n(4)]
     pub(crate) at: Option<Time>,
+    #[n(5)]
     pub(crate) conditions: Conditions,
     /// Whether the client keeps its services apart, as in Multiple-Services-Credit-Control.
+    #[n(6)]
     pub(crate) multiple: bool,
+    #[n(7)]
     pub(crate) services: Vec<ServiceRequest>,
+    #[n(8)]
     pub(crate) origin: Option<Origin>,
     /// An accounting record: it tells of usage after the fact, and asks for nothing.
+    #[n(9)]
     pub(crate) offline: bool,
     /// The debit that a refund names.
+    #[n(10)]
     pub(crate) refund_of: Option<Serial>,
     /// It is a service broker's, and about the composite with its Session-Id.
+    #[n(11)]
     pub(crate) order: Option<CompositeOrder>,
     /// Whose it is, if no account of ours has one of its identities.
+    #[n(12)]
     pub(crate) guest: Option<Guest>,
+    #[n(13)]
     pub(crate) funding: Option<Funding>,
     /// It is a partner's, about one of our users.
+    #[n(14)]
     pub(crate) claim: Option<PartnerClaim>,
     /// An assertion with good signatures, which stands in for an account.
+    #[n(15)]
     pub(crate) payment: Option<PaymentId>,
 }
 
 /// What a service broker wants of a composite.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, Encode, Decode)]
 pub(crate) struct CompositeOrder {
     /// Its id in the catalog, if it is to be opened.
+    #[n(0)]
     pub(crate) composite: Option<String>,
+    #[n(1)]
     pub(crate) add: Vec<String>,
+    #[n(2)]
     pub(crate) remove: Vec<String>,
+    #[n(3)]
     pub(crate) end: bool,
     /// The broker, if that speaks Diameter.
+    #[n(4)]
     pub(crate) broker: Option<Origin>,
 }
 
@@ -96,20 +117,28 @@ pub(crate) enum Origin {
     Service(#[n(0)] String),
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub(crate) enum RequestKind {
+    #[n(0)]
     Initial,
+    #[n(1)]
     Update,
+    #[n(2)]
     Termination,
-    Event(Action),
+    #[n(3)]
+    Event(#[n(0)] Action),
 }
 
 /// What an immediate event is to do.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub(crate) enum Action {
+    #[n(0)]
     Debit,
+    #[n(1)]
     Refund,
+    #[n(2)]
     CheckBalance,
+    #[n(3)]
     PriceEnquiry,
 }
 
@@ -133,17 +162,23 @@ impl ServiceKey {
     }
 }
 
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, Encode, Decode)]
 pub(crate) struct ServiceRequest {
+    #[n(0)]
     pub(crate) key: ServiceKey,
     /// Present if the client wants a grant; empty if it leaves the size to us.
+    #[n(1)]
     pub(crate) asked: Option<Quantities>,
     /// Present if the client reports usage, which ends the grant that it held.
+    #[n(2)]
     pub(crate) used: Option<Quantities>,
     /// The part of `used` that came after the grant's change of tariff.
+    #[n(3)]
     pub(crate) used_after_change: Quantities,
     /// The service's own class, where it has another than the session.
+    #[n(4)]
     pub(crate) qos_class: Option<u32>,
     /// `used` is the session's total so far, and not what was added since the last report.
+    #[n(5)]
     pub(crate) cumulative: bool,
 }

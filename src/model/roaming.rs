@@ -17,13 +17,16 @@ pub(crate) struct Guest {
 }
 
 /// What a guest's home has said to one request.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Encode, Decode)]
 pub(crate) struct Funding {
     /// What the session may cost in all.
+    #[n(0)]
     pub(crate) budget: Amount,
     /// Any other refusal than for lack of credit.
+    #[n(1)]
     pub(crate) refusal: Option<Refusal>,
     /// The home may hold money for the session, and so must hear of its end.
+    #[n(2)]
     pub(crate) may_hold: bool,
 }
 
@@ -42,14 +45,18 @@ pub(crate) struct Visit {
 }
 
 /// A partner's request about one of our users.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Encode, Decode)]
 pub(crate) struct PartnerClaim {
     /// All that the use has cost so far; negative for a refund. So a repeat adds nothing.
+    #[n(0)]
     pub(crate) total: Amount,
     /// What is to be reserved beyond that.
+    #[n(1)]
     pub(crate) asked: Amount,
     /// In the last request: the number of the partner's inter-domain record.
+    #[n(2)]
     pub(crate) sequence: Option<u64>,
     /// The most that we pay this partner for one session.
+    #[n(3)]
     pub(crate) cap: Amount,
 }

@@ -130,11 +130,15 @@ impl fmt::Display for Units {
 }
 
 /// What a client asks for or reports. It may count in several units; zero means not named.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
 pub(crate) struct Quantities {
+    #[n(0)]
     pub(crate) seconds: Units,
+    #[n(1)]
     pub(crate) octets: Units,
+    #[n(2)]
     pub(crate) events: Units,
+    #[n(3)]
     pub(crate) money: Units,
 }
 

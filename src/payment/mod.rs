@@ -146,3 +146,12 @@ impl Provider {
         self.engine.reimburse(id, payee).await
     }
 }
+
+/// Reads bytes as each kind of document, as far as that goes without a key.
+#[cfg(feature = "fuzz")]
+pub(crate) fn fuzz(bytes: &[u8]) {
+    let _ = IdentityProvider::from_metadata(bytes, Default::default());
+    let Ok(tree) = xml::parse(bytes) else { return };
+    let _ = signature::check_all(&tree, 1);
+    let _ = xml::root(&tree).map(|root| (Request::read(root), assertion::Assertion::read(root)));
+}

@@ -50,6 +50,9 @@ impl Exact {
     /// What is left after a discount.
     pub(super) fn less(self, discount: Percent) -> Option<Self> {
         let (share, whole) = discount.remainder();
+        if share == whole {
+            return Some(self);
+        }
         let common = gcd(share.into(), whole.into());
         Some(Self {
             numerator: self.numerator.checked_mul(i128::from(share) / common)?,
@@ -58,6 +61,13 @@ impl Exact {
     }
 
     pub(super) fn plus(self, other: Self) -> Option<Self> {
+        // Dividing 128 bits is slow, and most sums need none of it.
+        if self.is_zero() || other.is_zero() {
+            return Some(if self.is_zero() { other } else { self });
+        }
+        if self.denominator == other.denominator {
+            return Some(Self { numerator: self.numerator.checked_add(other.numerator)?, ..self });
+        }
         let common = gcd(self.denominator, other.denominator);
         let (ours, theirs) = (other.denominator / common, self.denominator / common);
         Some(Self {
@@ -76,6 +86,9 @@ impl Exact {
 
     /// Rounds what may be far larger, such as a price before its cap.
     pub(super) fn round_wide(self) -> Option<Amount> {
+        if self.denominator == 1 || self.is_zero() {
+            return Some(Amount::unbounded(self.numerator));
+        }
         let doubled = self.numerator.checked_mul(2)?.checked_add(self.denominator)?;
         Amount::unbounded(doubled.checked_div_euclid(self.denominator.checked_mul(2)?)?).into()
     }

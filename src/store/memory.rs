@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::{Batch, Range, Read, Result, Store, StoreError, Table, Visitor};
+use super::{Batch, Query, Range, Read, Result, Source, Store, StoreError, Table, Visitor};
 
 type Entries = BTreeMap<(Table, Vec<u8>), Vec<u8>>;
 
@@ -40,6 +40,13 @@ impl Read for Memory {
     }
 }
 
+impl Source for Memory {
+    fn with_snapshot(&self, query: &mut Query<'_>) -> Result<()> {
+        let entries = self.entries.lock().unwrap().clone().into();
+        query(&Self { entries, ..Self::default() })
+    }
+}
+
 impl Store for Memory {
     fn commit(&self, batch: &Batch) -> Result<()> {
         let _gate = self.gate.lock().unwrap();
@@ -56,7 +63,7 @@ impl Store for Memory {
         Ok(())
     }
 
-    fn snapshot(&self) -> Box<dyn Read + '_> {
-        Box::new(Self { entries: self.entries.lock().unwrap().clone().into(), ..Self::default() })
+    fn recover(&self) -> Result<()> {
+        self.commit(&Batch::default())
     }
 }

@@ -1,10 +1,12 @@
 //! Ordered keys in a few tables, written in atomic and durable batches.
 //!
-//! [`Store`] is the interface and [`Rocks`] its implementation. Values are CBOR with numbered
-//! fields, so that a field can be added without a migration.
+//! [`Store`] is the interface; [`Rocks`] and [`postgres`] are its implementations. Values are CBOR
+//! with numbered fields, so that a field can be added without a migration.
 
+pub(crate) mod backup;
 #[cfg(test)]
 pub(crate) mod memory;
+pub(crate) mod postgres;
 mod rocks;
 
 use std::ops::ControlFlow;
@@ -18,7 +20,8 @@ use crate::model::Time;
 /// Raised only when older releases could no longer read the data.
 pub(crate) const FORMAT_VERSION: u32 = 1;
 
-/// Tables, with what their keys are. `0` is a zero byte, which no name contains.
+/// Tables, with what their keys are. `0` is a zero byte, which no name contains. Backups and
+/// PostgreSQL know a table by its place in this list, so a new one goes at the end.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Table {
     /// Account id.
@@ -63,10 +66,16 @@ pub(crate) enum Table {
     TokenCalls,
     /// Name of a document that a provider has published.
     Publications,
+    /// Account id, 0, number of a partition; the value is what its expired records came to.
+    Carried,
+    /// Name of an operator's token.
+    Operators,
+    /// Serial of a change that an operator made.
+    Changes,
 }
 
 impl Table {
-    const ALL: [(Self, &'static str); 21] = [
+    const ALL: [(Self, &'static str); 24] = [
         (Self::Accounts, "accounts"),
         (Self::Identities, "identities"),
         (Self::Sessions, "sessions"),
@@ -88,16 +97,23 @@ impl Table {
         (Self::Payments, "payments"),
         (Self::TokenCalls, "token_calls"),
         (Self::Publications, "publications"),
+        (Self::Carried, "carried"),
+        (Self::Operators, "operators"),
+        (Self::Changes, "changes"),
     ];
+
+    pub(crate) fn all() -> impl Iterator<Item = Self> {
+        Self::ALL.into_iter().map(|(table, _)| table)
+    }
 
     fn name(self) -> &'static str {
         Self::ALL[self as usize].1
     }
 }
 
-#[derive(Debug, Clone, thiserror::Error)]
+#[derive(Debug, Clone, Encode, Decode, thiserror::Error)]
 #[error("{0}")]
-pub(crate) struct StoreError(pub String);
+pub(crate) struct StoreError(#[n(0)] pub String);
 
 pub(crate) type Result<T> = std::result::Result<T, StoreError>;
 
@@ -117,6 +133,12 @@ impl<T> Expiring<T> {
     }
 }
 
+/// Reads only the first field of an [`Expiring`].
+fn expiry(table: Table, value: &[u8]) -> Option<Time> {
+    let mut decoder = minicbor::Decoder::new(value);
+    (table == Table::Memory).then(|| decoder.array().and_then(|_| decoder.decode()).ok())?
+}
+
 /// Keys from `from` up to, but not including, `to`.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Range {
@@ -127,16 +149,25 @@ pub(crate) struct Range {
 
 pub(crate) type Visitor<'a> = dyn FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>> + 'a;
 
+pub(crate) type Query<'a> = dyn FnMut(&dyn Read) -> Result<()> + 'a;
+
 pub(crate) trait Read {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>>;
     fn scan(&self, table: Table, range: Range, visit: &mut Visitor<'_>) -> Result<()>;
 }
 
+/// What queries read.
+pub(crate) trait Source: Read + Send + Sync {
+    /// Runs a query on a view that commits do not change meanwhile.
+    fn with_snapshot(&self, query: &mut Query<'_>) -> Result<()>;
+}
+
+/// What a writer reads and writes.
 pub(crate) trait Store: Read + Send + Sync {
     /// Writes all of the batch or none, and returns once it would survive a loss of power.
     fn commit(&self, batch: &Batch) -> Result<()>;
-    /// A view that later commits do not change.
-    fn snapshot(&self) -> Box<dyn Read + '_>;
+    /// Makes a store that has failed usable again, or says why that cannot be done yet.
+    fn recover(&self) -> Result<()>;
 }
 
 impl dyn Read + '_ {
@@ -146,6 +177,17 @@ impl dyn Read + '_ {
         key: &[u8],
     ) -> Result<Option<T>> {
         self.get(table, key)?.map(|value| decode(table, key, &value)).transpose()
+    }
+
+    /// Goes through a whole table.
+    pub(crate) fn each(
+        &self,
+        table: Table,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        self.scan(table, Range::default(), &mut |key, value| {
+            visit(key, value).map(ControlFlow::Continue)
+        })
     }
 }
 
@@ -164,7 +206,7 @@ pub(crate) fn decode<T: for<'b> Decode<'b, ()>>(
 }
 
 /// Changes to be committed together, in one buffer.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct Batch {
     bytes: Vec<u8>,
     /// For each change: where its key ends, and where its value ends unless it is a deletion.
@@ -193,6 +235,11 @@ impl Batch {
 
     pub(crate) fn is_empty(&self) -> bool {
         self.changes.is_empty()
+    }
+
+    /// Whether a copy that is made batch by batch should commit this one.
+    pub(crate) fn is_large(&self) -> bool {
+        self.bytes.len() >= 1 << 20
     }
 
     fn changes(&self) -> impl Iterator<Item = (Table, &[u8], Option<&[u8]>)> {

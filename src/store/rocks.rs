@@ -1,6 +1,8 @@
 //! The store on RocksDB: one column family for each table.
 
-use std::path::Path;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::{PoisonError, RwLock};
 
 use rocksdb::compaction_filter::Decision;
 use rocksdb::{
@@ -8,16 +10,26 @@ use rocksdb::{
     ReadOptions, Snapshot, WriteBatch, WriteOptions,
 };
 
-use super::{Batch, FORMAT_VERSION, Range, Read, Result, Store, StoreError, Table, Visitor};
-use crate::model::Time;
+use super::{
+    Batch, FORMAT_VERSION, Query, Range, Read, Result, Source, Store, StoreError, Table, Visitor,
+    expiry,
+};
 
 const FORMAT_KEY: &[u8] = b"format";
 const BLOCK_CACHE_BYTES: usize = 128 << 20;
 const MEMTABLE_BYTES: usize = 32 << 20;
 /// Bounds what must be replayed after a crash.
 const LOG_BYTES: u64 = 256 << 20;
+/// A file that holds only what has expired is rewritten within this time, even on an idle server.
+const SWEEP_SECONDS: u64 = 3600;
+/// What must fit on the disk before a failed store is opened again.
+const PROBE_BYTES: usize = 1 << 20;
 
-pub(crate) struct Rocks(DB);
+pub(crate) struct Rocks {
+    folder: PathBuf,
+    /// After a failed write RocksDB takes no other until it is opened again.
+    db: RwLock<Result<DB>>,
+}
 
 impl From<rocksdb::Error> for StoreError {
     fn from(error: rocksdb::Error) -> Self {
@@ -28,77 +40,94 @@ impl From<rocksdb::Error> for StoreError {
 impl Rocks {
     /// Opens the store in `folder`, or makes a new one there.
     pub(crate) fn open(folder: &Path) -> Result<Self> {
-        let mut options = Options::default();
-        options.create_if_missing(true);
-        options.create_missing_column_families(true);
-        options.set_max_total_wal_size(LOG_BYTES);
-        options.set_keep_log_file_num(4);
-        options.set_max_open_files(512);
-
-        let cache = Cache::new_lru_cache(BLOCK_CACHE_BYTES);
-        let mut families: Vec<_> = (Table::ALL.iter())
-            .map(|&(table, name)| ColumnFamilyDescriptor::new(name, table_options(table, &cache)))
-            .collect();
-        // A newer release may have added tables, and RocksDB opens all or none.
-        let present = DB::list_cf(&options, folder).unwrap_or_default();
-        let unknown =
-            present.iter().filter(|name| Table::ALL.iter().all(|(_, known)| known != name));
-        families.extend(unknown.map(|name| ColumnFamilyDescriptor::new(name, Options::default())));
-
-        let failed = |cause: &str| {
-            StoreError(format!("cannot open the store in {}: {cause}", folder.display()))
-        };
-        let db = DB::open_cf_descriptors(&options, folder, families).map_err(|error| {
-            let locked = error.as_ref().contains("LOCK") && error.as_ref().contains("lock");
-            failed(if locked { "another server is using it" } else { error.as_ref() })
-        })?;
-        let ours = FORMAT_VERSION.to_string();
-        match db.get(FORMAT_KEY)? {
-            None => db.put_opt(FORMAT_KEY, ours, &synced())?,
-            Some(found) if found == ours.as_bytes() => {}
-            Some(found) => {
-                let found = found.escape_ascii();
-                return Err(failed(&format!(
-                    "its format is {found}, and this release reads only {ours}; use a newer release"
-                )));
-            }
-        }
-        Ok(Self(db))
+        Ok(Self { db: RwLock::new(Ok(open(folder)?)), folder: folder.into() })
     }
 
-    fn family(&self, table: Table) -> &ColumnFamily {
-        self.0.cf_handle(table.name()).expect("every table was opened")
+    fn with_db<T>(&self, work: impl FnOnce(&DB) -> Result<T>) -> Result<T> {
+        work(
+            self.db
+                .read()
+                .unwrap_or_else(PoisonError::into_inner)
+                .as_ref()
+                .map_err(Clone::clone)?,
+        )
     }
+}
 
-    fn scan_with(
-        &self,
-        mut options: ReadOptions,
-        table: Table,
-        range: Range,
-        visit: &mut Visitor<'_>,
-    ) -> Result<()> {
-        if let Some(to) = range.to {
-            if to <= range.from {
-                return Ok(());
-            }
-            options.set_iterate_upper_bound(to);
+fn open(folder: &Path) -> Result<DB> {
+    let mut options = Options::default();
+    options.create_if_missing(true);
+    options.create_missing_column_families(true);
+    options.set_max_total_wal_size(LOG_BYTES);
+    options.set_keep_log_file_num(4);
+    options.set_max_log_file_size(8 << 20);
+    options.set_max_open_files(512);
+    // A file that is synced all at once would hold up the sync of a batch.
+    options.set_bytes_per_sync(1 << 20);
+    // There is one writer.
+    options.set_allow_concurrent_memtable_write(false);
+
+    let cache = Cache::new_lru_cache(BLOCK_CACHE_BYTES);
+    let mut families: Vec<_> = (Table::ALL.iter())
+        .map(|&(table, name)| ColumnFamilyDescriptor::new(name, table_options(table, &cache)))
+        .collect();
+    // A newer release may have added tables, and RocksDB opens all or none.
+    let present = DB::list_cf(&options, folder).unwrap_or_default();
+    let unknown = present.iter().filter(|name| Table::ALL.iter().all(|(_, known)| known != name));
+    families.extend(unknown.map(|name| ColumnFamilyDescriptor::new(name, Options::default())));
+
+    let failed =
+        |cause: &str| StoreError(format!("cannot open the store in {}: {cause}", folder.display()));
+    let db = DB::open_cf_descriptors(&options, folder, families).map_err(|error| {
+        let locked = error.as_ref().contains("LOCK") && error.as_ref().contains("lock");
+        failed(if locked { "another server is using it" } else { error.as_ref() })
+    })?;
+    let ours = FORMAT_VERSION.to_string();
+    match db.get(FORMAT_KEY)? {
+        None => db.put_opt(FORMAT_KEY, ours, &synced())?,
+        Some(found) if found == ours.as_bytes() => {}
+        Some(found) => {
+            let found = found.escape_ascii();
+            return Err(failed(&format!(
+                "its format is {found}, and this release reads only {ours}; use a newer release"
+            )));
         }
-        options.set_iterate_lower_bound(range.from);
-        options.fill_cache(false);
-        let mut entries = self.0.raw_iterator_cf_opt(self.family(table), options);
-        if range.backwards {
-            entries.seek_to_last()
-        } else {
-            entries.seek_to_first()
-        }
-        while let Some((key, value)) = entries.item() {
-            if visit(key, value)?.is_break() {
-                break;
-            }
-            if range.backwards { entries.prev() } else { entries.next() }
-        }
-        Ok(entries.status()?)
     }
+    Ok(db)
+}
+
+fn family(db: &DB, table: Table) -> &ColumnFamily {
+    db.cf_handle(table.name()).expect("every table was opened")
+}
+
+fn scan(
+    db: &DB,
+    mut options: ReadOptions,
+    table: Table,
+    range: Range,
+    visit: &mut Visitor<'_>,
+) -> Result<()> {
+    if let Some(to) = range.to {
+        if to <= range.from {
+            return Ok(());
+        }
+        options.set_iterate_upper_bound(to);
+    }
+    options.set_iterate_lower_bound(range.from);
+    options.fill_cache(false);
+    let mut entries = db.raw_iterator_cf_opt(family(db, table), options);
+    if range.backwards {
+        entries.seek_to_last()
+    } else {
+        entries.seek_to_first()
+    }
+    while let Some((key, value)) = entries.item() {
+        if visit(key, value)?.is_break() {
+            break;
+        }
+        if range.backwards { entries.prev() } else { entries.next() }
+    }
+    Ok(entries.status()?)
 }
 
 fn synced() -> WriteOptions {
@@ -119,12 +148,20 @@ fn table_options(table: Table, cache: &Cache) -> Options {
         options.set_memtable_prefix_bloom_ratio(0.02);
         options.set_memtable_whole_key_filtering(true);
     }
+    if matches!(table, Table::Records | Table::RecordsByAccount) {
+        // They grow for ever, and their indexes in memory must not.
+        blocks.set_cache_index_and_filter_blocks(true);
+        blocks.set_block_size(16 << 10);
+    }
     if table == Table::Memory {
+        blocks.set_block_size(16 << 10);
+        options.set_periodic_compaction_seconds(SWEEP_SECONDS);
         options.set_compaction_filter("expired", |_, _, value: &[u8]| {
-            if has_expired(value, jiff::Timestamp::now().into()) {
-                Decision::Remove
-            } else {
-                Decision::Keep
+            match expiry(Table::Memory, value)
+                .is_some_and(|until| until <= jiff::Timestamp::now().into())
+            {
+                true => Decision::Remove,
+                false => Decision::Keep,
             }
         });
     }
@@ -132,57 +169,77 @@ fn table_options(table: Table, cache: &Cache) -> Options {
     options
 }
 
-/// Reads only the first field of an `Expiring`.
-fn has_expired(value: &[u8], now: Time) -> bool {
-    let mut decoder = minicbor::Decoder::new(value);
-    decoder.array().and_then(|_| decoder.decode::<Time>()).is_ok_and(|until| until <= now)
-}
-
 impl Read for Rocks {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(self.0.get_cf(self.family(table), key)?)
+        self.with_db(|db| Ok(db.get_cf(family(db, table), key)?))
     }
 
     fn scan(&self, table: Table, range: Range, visit: &mut Visitor<'_>) -> Result<()> {
-        self.scan_with(ReadOptions::default(), table, range, visit)
+        self.with_db(|db| scan(db, ReadOptions::default(), table, range, visit))
+    }
+}
+
+impl Source for Rocks {
+    fn with_snapshot(&self, query: &mut Query<'_>) -> Result<()> {
+        self.with_db(|db| query(&Frozen(db, db.snapshot())))
     }
 }
 
 impl Store for Rocks {
     fn commit(&self, batch: &Batch) -> Result<()> {
-        let mut writes =
-            WriteBatch::with_capacity_bytes(batch.bytes.len() + 8 * batch.changes.len());
-        for (table, key, value) in batch.changes() {
-            match value {
-                Some(value) => writes.put_cf(self.family(table), key, value),
-                None => writes.delete_cf(self.family(table), key),
-            }
+        if batch.is_empty() {
+            return Ok(());
         }
-        Ok(self.0.write_opt(writes, &synced())?)
+        self.with_db(|db| {
+            let mut writes =
+                WriteBatch::with_capacity_bytes(batch.bytes.len() + 8 * batch.changes.len());
+            for (table, key, value) in batch.changes() {
+                match value {
+                    Some(value) => writes.put_cf(family(db, table), key, value),
+                    None => writes.delete_cf(family(db, table), key),
+                }
+            }
+            Ok(db.write_opt(writes, &synced())?)
+        })
     }
 
-    fn snapshot(&self) -> Box<dyn Read + '_> {
-        Box::new(Frozen(self, self.0.snapshot()))
+    fn recover(&self) -> Result<()> {
+        // Until a write can succeed the old handle stays, because queries work with it.
+        let probe = self.folder.join("probe");
+        let probed = std::fs::File::create(&probe).and_then(|mut file| {
+            file.write_all(&vec![1; PROBE_BYTES]).and_then(|()| file.sync_all())
+        });
+        let _ = std::fs::remove_file(&probe);
+        probed.map_err(|error| {
+            StoreError(format!("cannot write in {}: {error}", self.folder.display()))
+        })?;
+        // To wait for the lock would block a query that takes it a second time.
+        let mut db =
+            self.db.try_write().map_err(|_| StoreError("a query is still running".into()))?;
+        *db = Err(StoreError("the store is closed".into()));
+        *db = open(&self.folder);
+        db.as_ref().map(drop).map_err(Clone::clone)
     }
 }
 
-struct Frozen<'a>(&'a Rocks, Snapshot<'a>);
+struct Frozen<'a>(&'a DB, Snapshot<'a>);
 
 impl Read for Frozen<'_> {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(self.1.get_cf(self.0.family(table), key)?)
+        Ok(self.1.get_cf(family(self.0, table), key)?)
     }
 
     fn scan(&self, table: Table, range: Range, visit: &mut Visitor<'_>) -> Result<()> {
         let mut options = ReadOptions::default();
         options.set_snapshot(&self.1);
-        self.0.scan_with(options, table, range, visit)
+        scan(self.0, options, table, range, visit)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::Time;
     use crate::store::Expiring;
 
     #[test]
@@ -193,9 +250,9 @@ mod tests {
     #[test]
     fn a_newer_format_is_refused() {
         let folder = tempfile::tempdir().unwrap();
-        let mut store = Rocks::open(folder.path()).unwrap();
-        store.0.put(FORMAT_KEY, "99").unwrap();
-        store.0.create_cf("later", &Options::default()).unwrap();
+        let mut store = open(folder.path()).unwrap();
+        store.put(FORMAT_KEY, "99").unwrap();
+        store.create_cf("later", &Options::default()).unwrap();
         drop(store);
         let error = Rocks::open(folder.path()).err().unwrap();
         assert!(error.0.contains("its format is 99"), "{error}");
@@ -213,7 +270,13 @@ mod tests {
             &Expiring { until: Time::from_seconds(i64::MAX), value: 2 },
         );
         store.commit(&batch).unwrap();
-        store.0.compact_range_cf(store.family(Table::Memory), None::<&[u8]>, None::<&[u8]>);
+        let all = None::<&[u8]>;
+        store
+            .with_db(|db| {
+                db.compact_range_cf(family(db, Table::Memory), all, all);
+                Ok(())
+            })
+            .unwrap();
         assert!(store.get(Table::Memory, b"past").unwrap().is_none());
         assert!(store.get(Table::Memory, b"future").unwrap().is_some());
     }

@@ -1,122 +1,23 @@
-//! kill -9 in the middle of traffic.
+//! Rule 3 where it is hardest: processes that are killed, and disks that are full or fail.
 
-use std::net::SocketAddr;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::collections::BTreeSet;
 
 use crate::harness::wire::*;
 use crate::harness::*;
 
-const CLIENTS: usize = 6;
-const SESSIONS_EACH: usize = 16;
-const UPDATES: u64 = 18;
-const CRASHES: usize = 4;
-
-/// Sends a round of requests together until each has an answer, as a client with failover does.
-fn exchange(
-    server: SocketAddr,
-    peer: &mut Option<Peer>,
-    requests: &mut [Message],
-    answered: &AtomicUsize,
-) -> Vec<Message> {
-    let mut answers = vec![None; requests.len()];
-    wait_until("every request is answered", || {
-        let mut attempt = || {
-            let peer = match peer {
-                Some(peer) => peer,
-                None => {
-                    let fresh = peer.insert(Peer::open(server)?);
-                    fresh.send(&capabilities(HOST))?;
-                    fresh.next_answer()?;
-                    fresh
-                }
-            };
-            let open: Vec<_> =
-                (0..requests.len()).filter(|&index| answers[index].is_none()).collect();
-            for &index in &open {
-                peer.send(&requests[index])?;
-                requests[index].flags |= RETRANSMITTED;
-            }
-            for _ in open {
-                let answer = peer.next_answer()?;
-                let index = requests
-                    .iter()
-                    .position(|request| request.hop_by_hop == answer.hop_by_hop)
-                    .unwrap();
-                answers[index] = Some(answer);
-                answered.fetch_add(1, Ordering::Relaxed);
-            }
-            std::io::Result::Ok(())
-        };
-        attempt().inspect_err(|_| *peer = None).is_ok()
-    });
-    answers.into_iter().flatten().collect()
-}
-
-/// Runs sessions side by side. An answered request is never sent again here, so one that the
-/// server had lost would be missing from the cost in the next answer.
-fn client(user: &User, answered: &AtomicUsize) -> Vec<(Message, Message)> {
-    let mut sessions: Vec<_> = (0..SESSIONS_EACH).map(|_| user.session()).collect();
-    let (mut peer, mut history) = (None, Vec::new());
-    for round in 0..=UPDATES + 1 {
-        let (kind, units) = match round {
-            0 => (INITIAL, vec![more()]),
-            1..=UPDATES => (UPDATE, vec![more(), used(seconds(7))]),
-            _ => (TERMINATION, vec![used(seconds(7))]),
-        };
-        let mut requests: Vec<_> = sessions
-            .iter_mut()
-            .map(|session| session.request(kind, [service(1, units.clone())]))
-            .collect();
-        let answers = exchange(user.server, &mut peer, &mut requests, answered);
-        for answer in &answers {
-            assert_eq!(answer.said(), if kind == TERMINATION { Code(2001) } else { Granted(30) });
-            assert!(round == 0 || answer.cost().0.cast_unsigned() == 7 * round, "{answer:?}");
-        }
-        history.extend(requests.into_iter().zip(answers));
-    }
-    history
-}
-
+/// `CRASHES=200` makes it a long test.
 #[test]
 fn rule_3_nothing_answered_is_lost_and_nothing_is_charged_twice() {
-    let mut ocs = Ocs::start(MIXED); // 1 a second
-    let users = ["ada", "bob", "eve"].map(|id| ocs.user(id, "10000"));
-    let answered = AtomicUsize::new(0);
-    let requests = CLIENTS * SESSIONS_EACH * 20;
-
-    let histories: Vec<_> = std::thread::scope(|scope| {
-        let clients: Vec<_> = users
-            .iter()
-            .cycle()
-            .take(CLIENTS)
-            .map(|user| scope.spawn(|| client(user, &answered)))
-            .collect();
-        for crash in 1..=CRASHES {
-            while answered.load(Ordering::Relaxed) < crash * requests / 8
-                && !clients.iter().any(|client| client.is_finished())
-            {
-                std::thread::yield_now();
-            }
-            ocs.process.kill();
-            assert!(
-                crash > 1 || answered.load(Ordering::Relaxed) < requests,
-                "the crash came too late to test anything"
-            );
-            ocs.restart();
-            ocs.assert_audit();
+    let mut ocs = Ocs::start(MIXED);
+    let load = Load::new(&ocs, vec![ocs.diameter]);
+    let history = load.during(|| {
+        for _ in 0..std::env::var("CRASHES").map_or(4, |count| count.parse().unwrap()) {
+            ocs.crash();
+            load.await_service();
         }
-        clients.into_iter().map(|client| client.join().unwrap()).collect()
     });
-
     ocs.crash();
-    for history in histories {
-        let (requests, answers): (Vec<_>, Vec<_>) = history.into_iter().unzip();
-        assert_eq!(ocs.peer().ask_all(&requests), answers);
-    }
-    for id in ["ada", "bob", "eve"] {
-        ocs.assert_settled(id, "5744"); // 32 sessions of 19 reports of 7 s
-        assert_eq!(ocs.records(id).len(), 32);
-    }
+    load.verify(&ocs, &history, 0);
 }
 
 #[test]
@@ -136,4 +37,137 @@ fn rule_3_a_reservation_survives_a_crash_and_still_times_out() {
     ocs.crash();
     wait_until("the session times out", || ocs.reserved("ada") == "0");
     assert_eq!(ocs.record("ada")["ending"], "timed_out");
+}
+
+fn message(user: &User) -> Message {
+    user.session().request(EVENT, [number(ACTION, DEBIT), service(3, [asked(events(1))])])
+}
+
+fn readiness(ocs: &Ocs) -> u16 {
+    http(ocs.http, "GET", "/readyz", &[], "").status
+}
+
+#[test]
+fn rule_3_no_answer_is_written_before_its_sync_has_returned() {
+    let setup = Setup::new(MIXED);
+    let trace = setup.path("trace").display().to_string();
+    let calls = "trace=write,pwrite64,writev,sendto,sendmsg,fdatasync,fsync";
+    let mut ocs = setup
+        .under(&["strace", "-D", "-f", "-y", "-s", "1000000", "-e", calls, "-o", &trace])
+        .start();
+    let ada = ocs.user("ada", "1000");
+    let requests: Vec<_> = (0..200)
+        .map(|number| message(&ada).replacing(bytes(SESSION_ID, format!("mark{number}kram"))))
+        .collect();
+    let requests: Vec<_> = requests
+        .into_iter()
+        .map(|mut request| {
+            request.avps.rotate_right(1);
+            request
+        })
+        .collect();
+    std::thread::scope(|scope| {
+        for share in requests.chunks(50) {
+            let mut peer = ocs.peer();
+            scope.spawn(move || {
+                share
+                    .chunks(5)
+                    .flat_map(|five| peer.ask_all(five))
+                    .for_each(|answer| assert_eq!(answer.result(), 2001))
+            });
+        }
+    });
+    ocs.process.signal("TERM");
+    ocs.process.wait();
+
+    let [mut written, mut syncing, mut durable, mut answered] = [(); 4].map(|()| BTreeSet::new());
+    let (trace, mut syncer) = (ocs.read("trace"), None);
+    for (thread, call) in trace.lines().filter_map(|line| line.split_once(' ')) {
+        let sessions =
+            call.split("mark").filter_map(|rest| rest.split_once("kram")?.0.parse::<u32>().ok());
+        if call.contains("<socket:") {
+            answered.extend(sessions.inspect(|session| {
+                assert!(durable.contains(session), "{session} was answered before its sync")
+            }));
+        } else if call.contains(".log>") && call.contains("sync(") {
+            (syncing, syncer) = (written.clone(), Some(thread));
+        } else if call.contains(".log>") {
+            written.extend(sessions);
+        }
+        if syncer == Some(thread) && call.ends_with("= 0") {
+            (durable, syncer) = (syncing.clone(), None);
+        }
+    }
+    assert_eq!(answered.len(), 200);
+}
+
+/// Sends messages, at 2 each, until one is refused. Gives that one, and how many were charged.
+fn until_refused(ocs: &Ocs, user: &User) -> (Message, u64) {
+    let mut peer = ocs.peer();
+    let mut results = (0..1000)
+        .map(|charged| (message(user), charged))
+        .map(|(request, charged)| (peer.ask(&request).result(), request, charged));
+    let (result, request, charged) =
+        results.find(|(result, ..)| *result != 2001).expect("a request is refused");
+    assert_eq!((result, readiness(ocs)), (5012, 503));
+    (request, charged)
+}
+
+fn assert_recovers(ocs: &Ocs, refused: &Message, charged: u64) {
+    wait_until("the server is ready", || readiness(ocs) == 200);
+    assert_eq!(ocs.peer().ask(refused).result(), 2001);
+    ocs.assert_settled("ada", &(10_000 - 2 * (charged + 1)).to_string());
+    assert_eq!(ocs.metric("tariffa_store_failures_total"), "1");
+}
+
+#[test]
+fn rule_6_a_full_disk_refuses_charges_until_there_is_space() {
+    let setup = Setup::new(MIXED).file("data/.keep", "");
+    let data = setup.path("data").display().to_string();
+    let ocs = setup
+        .under(&[
+            "unshare",
+            "-rm",
+            "sh",
+            "-c",
+            r#"mount -t tmpfs -o size=16m none "$0" && exec "$@""#,
+            &data,
+        ])
+        .start();
+    let (ada, ballast) =
+        (ocs.user("ada", "10000"), format!("/proc/{}/root{data}/ballast", ocs.process.id()));
+    assert_eq!(
+        std::fs::write(&ballast, vec![1; 16 << 20]).unwrap_err().kind(),
+        std::io::ErrorKind::StorageFull
+    );
+
+    let (refused, charged) = until_refused(&ocs, &ada);
+    assert_eq!(ocs.peer().ask(&message(&ada)).result(), 5012);
+    ocs.send("POST", "/v1/accounts/ada/topups", &serde_json::json!({ "amount": "1" }))
+        .is_problem(503, "the store failed");
+    ocs.assert_settled("ada", &(10_000 - 2 * charged).to_string());
+
+    std::fs::remove_file(ballast).unwrap();
+    assert_recovers(&ocs, &refused, charged);
+}
+
+#[test]
+fn rule_6_a_sync_that_fails_is_not_answered_with_success() {
+    let setup = Setup::new(MIXED);
+    let log = setup.path("data/000004.log").display().to_string();
+    let ocs = setup
+        .under(&[
+            "strace",
+            "-D",
+            "-f",
+            "-o",
+            "/dev/null",
+            "-P",
+            &log,
+            "-e",
+            "inject=fdatasync:error=EIO:when=20",
+        ])
+        .start();
+    let (refused, charged) = until_refused(&ocs, &ocs.user("ada", "10000"));
+    assert_recovers(&ocs, &refused, charged);
 }

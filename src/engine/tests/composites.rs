@@ -178,7 +178,8 @@ fn play(balance: u64, steps: Vec<Step>) -> std::result::Result<(), TestCaseError
                 });
             }
             Step::Restart => {
-                world.ledger = Ledger::open(world.store.clone(), POLICY, world.now).unwrap()
+                world.ledger =
+                    Ledger::open(world.store.clone(), POLICY, Seat::ALONE, world.now).unwrap()
             }
             Step::Report(..) | Step::Repeat(_) => {}
         }

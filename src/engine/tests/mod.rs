@@ -1,6 +1,7 @@
 //! The money rules under random traffic, and what a failing store does.
 
 mod composites;
+mod simulator;
 mod tariffs;
 
 use std::collections::HashMap;
@@ -14,9 +15,9 @@ use proptest::prelude::*;
 use super::editions::{Edition, Prepared};
 use super::ledger::Ledger;
 use super::*;
-use crate::balance::{MovementKind, Overuse};
+use crate::balance::*;
 use crate::model::*;
-use crate::rating::{Rate, testing};
+use crate::rating::{PriceList, Rate, testing};
 use crate::store::memory::Memory;
 use crate::store::{Batch, Range, Read, Table};
 
@@ -26,6 +27,8 @@ const POLICY: Policy = Policy {
     memory: Duration::from_secs(100_000),
     overuse: Overuse::Charge,
     thresholds: None,
+    max_sessions: 10_000,
+    retention: None,
     named_refunds_only: false,
     call_grace: Duration::from_secs(120),
 };
@@ -94,10 +97,7 @@ impl Terms {
         if used == 0 {
             return 0;
         }
-        let mut billed = self.first;
-        while billed < used {
-            billed += self.step;
-        }
+        let billed = self.first + used.saturating_sub(self.first).div_ceil(self.step) * self.step;
         self.fee + (2 * billed * self.price + self.per) / (2 * self.per)
     }
 
@@ -138,7 +138,7 @@ struct World {
 impl World {
     fn new(terms: Terms, credit_limit: u64) -> Self {
         let (store, now) = (Arc::new(Memory::default()), Time::from_seconds(1_800_000_000));
-        let mut ledger = Ledger::open(store.clone(), POLICY, now).unwrap();
+        let mut ledger = Ledger::open(store.clone(), POLICY, Seat::ALONE, now).unwrap();
         ledger.install(prepared(terms.prices()), None, now);
         ledger.put_account(ada(), profile(credit_limit), now).unwrap();
         Self { store, ledger, now }
@@ -151,7 +151,7 @@ impl World {
     }
 
     fn reader(&self) -> Reader {
-        Reader { store: self.store.clone(), stopped: CancellationToken::new() }
+        Reader::of(self.store.clone())
     }
 
     fn credit(&mut self, request: &CreditRequest) -> CreditReply {
@@ -240,7 +240,8 @@ fn play(
                 prop_assert_eq!(account.balance().millionths(), balance, "rule 7");
                 prop_assert_eq!(account.reserved().millionths(), held(&calls), "rule 5");
                 if matches!(step, Step::Restart) {
-                    world.ledger = Ledger::open(world.store.clone(), POLICY, world.now).unwrap();
+                    world.ledger =
+                        Ledger::open(world.store.clone(), POLICY, Seat::ALONE, world.now).unwrap();
                 }
                 continue;
             }

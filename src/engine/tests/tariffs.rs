@@ -238,7 +238,7 @@ fn each_period_of_a_plan_is_charged_once_however_long_the_server_was_down() {
     for (days, balance) in [(0, 2990), (1, 2980), (250, 480), (100, 0)] {
         world.commit();
         world.now = world.now + Duration::from_secs(days * 86_400);
-        world.ledger = Ledger::open(world.store.clone(), POLICY, world.now).unwrap();
+        world.ledger = Ledger::open(world.store.clone(), POLICY, Seat::ALONE, world.now).unwrap();
         for _ in 0..5 {
             world.wait(Duration::from_secs(1));
             world.commit();

@@ -1,14 +1,18 @@
 //! Starts a server and plays its clients, so that a test reads like a call flow.
 
 mod call;
+mod load;
 mod network;
+mod postgres;
 mod process;
 mod server;
 mod tap;
 pub(crate) mod wire;
 
 pub(crate) use call::*;
+pub(crate) use load::Load;
 pub(crate) use network::*;
+pub(crate) use postgres::*;
 pub(crate) use process::*;
 pub(crate) use server::*;
 pub(crate) use tap::Tap;

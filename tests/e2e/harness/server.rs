@@ -10,7 +10,10 @@ use tempfile::TempDir;
 use ureq::http::Request;
 
 use super::wire::Peer;
-use super::{PATIENCE, Process, Ran, User, at, called, free_address, run, tariffa, wait_until};
+use super::{
+    PATIENCE, Process, Ran, User, at, called, cluster_section, database_for_all, free_address, run,
+    tariffa, wait_until,
+};
 
 pub(crate) const TOKEN: &str = "test-token";
 
@@ -25,6 +28,9 @@ pub(crate) struct Setup {
     folder: TempDir,
     pub(crate) diameter: SocketAddr,
     pub(crate) http: SocketAddr,
+    /// The server runs under this command.
+    wrapper: Vec<String>,
+    needs_rocksdb: bool,
 }
 
 impl Setup {
@@ -36,7 +42,13 @@ impl Setup {
              [[diameter.peer]]\nhost = \"*.a.example\"\nfrom = \"127.0.0.0/8\"\n\n\
              [http]\nlisten = \"{http}\"\ntoken_file = \"admin.token\"\n\n[charging]\n"
         );
-        let setup = Self { folder: tempfile::tempdir().unwrap(), diameter, http };
+        let setup = Self {
+            folder: tempfile::tempdir().unwrap(),
+            diameter,
+            http,
+            wrapper: Vec::new(),
+            needs_rocksdb: false,
+        };
         setup
             .file("tariffa.toml", config)
             .file("admin.token", TOKEN)
@@ -87,11 +99,46 @@ impl Setup {
         .json()
     }
 
+    /// For a test about RocksDB itself, even where all others run on PostgreSQL.
+    pub(crate) fn on_rocksdb(self) -> Self {
+        Self { needs_rocksdb: true, ..self }
+    }
+
+    pub(crate) fn under(self, wrapper: &[&str]) -> Self {
+        Self { wrapper: wrapper.iter().map(ToString::to_string).collect(), ..self.on_rocksdb() }
+    }
+
+    pub(crate) fn in_cluster(self, urls: &[String], partitions: u8) -> Self {
+        self.join(urls, partitions);
+        self
+    }
+
+    pub(crate) fn join(&self, urls: &[String], partitions: u8) {
+        self.write("cluster.token", "the-cluster-token");
+        self.write("tariffa.toml", cluster_section(urls, partitions) + &self.read("tariffa.toml"));
+    }
+
+    pub(crate) fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap()
+    }
+
     fn serve(&self) -> Process {
-        let mut process = Process::start(
-            tariffa().args(["serve", "--config"]).arg(self.path("tariffa.toml")),
-            self.path("log"),
-        );
+        let config = self.read("tariffa.toml");
+        if !self.needs_rocksdb
+            && !config.contains("[cluster]")
+            && let Some(url) = database_for_all()
+        {
+            let needs_one = config.contains("federation.peer")
+                || self.read("catalog/main.toml").contains("sponsor");
+            self.join(&[url], if needs_one { 1 } else { 4 });
+        }
+        let mut command = std::process::Command::new("env");
+        command
+            .args(&self.wrapper)
+            .arg(tariffa().get_program())
+            .args(["serve", "--config"])
+            .arg(self.path("tariffa.toml"));
+        let mut process = Process::start(&mut command, self.path("log"));
         wait_until("the server listens", || {
             assert!(process.is_running(), "the server has ended");
             std::net::TcpStream::connect(self.http).is_ok()

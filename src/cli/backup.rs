@@ -1,0 +1,130 @@
+//! `tariffa backup` and `tariffa restore`.
+
+use std::fs::{self, File};
+use std::io::BufReader;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde_json::{Value, json};
+
+use super::{Global, records};
+use crate::engine::Reader;
+use crate::store::{Rocks, Source, Store, backup};
+
+#[derive(Args)]
+pub(super) struct Backup {
+    /// A file that does not exist yet
+    file: PathBuf,
+}
+
+#[derive(Args)]
+pub(super) struct Restore {
+    /// A file that `tariffa backup` wrote
+    file: PathBuf,
+}
+
+pub(super) fn progress(template: &str) -> Result<ProgressBar> {
+    Ok(ProgressBar::no_length()
+        .with_style(ProgressStyle::with_template(template)?)
+        .with_finish(ProgressFinish::AndClear))
+}
+
+/// Where something is written before it is known to be whole.
+fn unfinished(path: &Path) -> Result<PathBuf> {
+    let name =
+        path.file_name().with_context(|| format!("{} has no name of its own", path.display()))?;
+    Ok(path.with_file_name(format!("{}.unfinished", name.display())))
+}
+
+fn finish(unfinished: &Path, path: &Path) -> Result<()> {
+    fs::rename(unfinished, path)
+        .with_context(|| format!("cannot move {} to {}", unfinished.display(), path.display()))?;
+    Ok(File::open(std::path::absolute(path)?.parent().unwrap_or(path))?.sync_all()?)
+}
+
+pub(super) fn audit(store: Arc<dyn Source>) -> Result<Value> {
+    Ok(serde_json::to_value(Reader::of(store).audit()?)?)
+}
+
+/// Makes a store in `folder`, which holds nothing of it unless `fill` succeeds. Gives its audit.
+pub(super) fn make_store(folder: &Path, fill: impl FnOnce(&Rocks) -> Result<()>) -> Result<Value> {
+    if fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_some()) {
+        bail!(
+            "{} is not empty, so nothing was written; stop the server and move the folder away",
+            folder.display()
+        );
+    }
+    let beside = unfinished(folder)?;
+    fs::create_dir_all(beside.parent().unwrap_or(&beside))?;
+    fs::create_dir(&beside).with_context(|| {
+        format!("cannot make {}; remove it if an earlier try has left it", beside.display())
+    })?;
+    let filled = Rocks::open(&beside)
+        .map_err(Into::into)
+        .and_then(|store| fill(&store).and_then(|()| audit(Arc::new(store))));
+    match filled {
+        Ok(report) => finish(&beside, folder).map(|()| report),
+        Err(error) => fs::remove_dir_all(&beside).map_err(Into::into).and(Err(error)),
+    }
+}
+
+impl Backup {
+    pub(super) fn run(self, global: &Global) -> Result<()> {
+        let (remote, beside) = (global.remote()?, unfinished(&self.file)?);
+        if self.file.exists() {
+            bail!("{} exists already, so nothing was written", self.file.display());
+        }
+        let file =
+            File::options().write(true).create(true).truncate(true).mode(0o600).open(&beside);
+        let file = file.with_context(|| format!("cannot write {}", beside.display()))?;
+        let fetch = || -> Result<u64> {
+            std::io::copy(
+                &mut remote.stream("/v1/backup")?,
+                &mut progress("{bytes} written")?.wrap_write(&file),
+            )
+            .context("the backup broke off")?;
+            file.sync_all()?;
+            Ok(backup::read(BufReader::new(File::open(&beside)?), |_| Ok(()))?)
+        };
+        let entries = fetch().inspect_err(|_| drop(fs::remove_file(&beside)))?;
+        finish(&beside, &self.file)?;
+        let bytes = file.metadata()?.len();
+        global.output().show(
+            &json!({ "file": self.file, "entries": entries, "bytes": bytes }),
+            |_| {
+                format!(
+                    "Wrote {} and read it back: {entries} entries, {bytes} bytes.",
+                    self.file.display()
+                )
+            },
+        );
+        Ok(())
+    }
+}
+
+impl Restore {
+    pub(super) fn run(self, global: &Global) -> Result<()> {
+        let (config, name) = (global.load()?, self.file.display());
+        let file = File::open(&self.file).with_context(|| format!("cannot read {name}"))?;
+        let report = make_store(&config.node.data, |store| {
+            let from = BufReader::new(progress("{bytes} read")?.wrap_read(file));
+            backup::read(from, |batch| store.commit(batch))
+                .map(drop)
+                .with_context(|| name.to_string())
+        })?;
+        let next = if config.cluster.is_some() {
+            " `tariffa migrate --to postgres` moves it into the cluster."
+        } else {
+            ""
+        };
+        records::show_audit(
+            global,
+            &format!("Restored into {}.{next}\n\n", config.node.data.display()),
+            &report,
+        )
+    }
+}

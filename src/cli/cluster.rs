@@ -1,0 +1,165 @@
+//! `tariffa cluster` and `tariffa migrate`.
+
+use std::ops::ControlFlow;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::{Args, ValueEnum};
+use serde_json::Value;
+
+use super::backup::{audit, make_store, progress};
+use super::output::{self, items, text};
+use super::{Global, records, storage};
+use crate::engine;
+use crate::store::postgres::Shards;
+use crate::store::{Batch, Range, Read, Rocks, Source, Store, Table};
+
+const PROGRESS: &str = "{pos} entries copied";
+
+pub(super) fn show(global: &Global) -> Result<()> {
+    global.output().show(&global.remote()?.get("/v1/cluster")?, |cluster| {
+        let shards = items(&cluster["shards"]);
+        let owned_by = |owner: &Value| {
+            let leases = shards
+                .iter()
+                .flat_map(|shard| items(&shard["partitions"]))
+                .filter(|lease| lease["owner"] == *owner);
+            let mut numbers: Vec<_> = leases.map(|lease| lease["partition"].clone()).collect();
+            numbers.sort_by_key(Value::as_u64);
+            text(&numbers.into())
+        };
+        let nodes = items(&cluster["nodes"]).iter().map(|node| {
+            let state = if node["leaving"] == true { "leaving" } else { "serving" };
+            vec![text(&node["address"]), text(&node["id"]), state.into(), owned_by(&node["id"])]
+        });
+        let unowned = Some(owned_by(&Value::Null)).filter(|numbers| !numbers.is_empty());
+        let rows = nodes.chain(
+            unowned.map(|numbers| vec!["nobody".into(), String::new(), String::new(), numbers]),
+        );
+        format!(
+            "{}\n\n{}",
+            output::table(&["node", "id", "state", "partitions"], rows),
+            output::columns(shards, &["name", "up"])
+        )
+    });
+    Ok(())
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Destination {
+    /// From the folder `node.data` into the empty databases of `[cluster]`
+    Postgres,
+    /// From the databases of `[cluster]` into the empty folder `node.data`
+    Rocksdb,
+}
+
+#[derive(Args)]
+pub(super) struct Migrate {
+    #[arg(long, value_name = "STORE")]
+    to: Destination,
+}
+
+impl Migrate {
+    pub(super) fn run(self, global: &Global) -> Result<()> {
+        let config = global.load()?;
+        let shards =
+            storage::shards(config.cluster.as_ref().context(
+                "the configuration needs a [cluster] section to say where PostgreSQL is",
+            )?)?;
+        for shard in &shards.all {
+            shard.prepare()?;
+            if let Some(node) = shard.roster()?.members.first() {
+                bail!("the node at {} is running; stop all nodes first", node.address);
+            }
+        }
+        let (before, after, next) = match self.to {
+            Destination::Postgres => {
+                let (before, after) = to_postgres(&config.node.data, &shards)?;
+                (before, after, "Start the nodes.")
+            }
+            Destination::Rocksdb => (
+                clean(audit(shards.clone())?)?,
+                to_rocksdb(&shards, &config.node.data)?,
+                "Remove [cluster], and start the server.",
+            ),
+        };
+        ensure!(
+            before == after,
+            "the copy's audit differs from the original's: {after} and {before}"
+        );
+        records::show_audit(
+            global,
+            &format!("Copied, and both audits agree. The original is unchanged. {next}\n\n"),
+            &after,
+        )
+    }
+}
+
+fn clean(report: Value) -> Result<Value> {
+    ensure!(
+        report["ok"] == true,
+        "nothing was copied, because the audit found problems: {}",
+        text(&report["problems"])
+    );
+    Ok(report)
+}
+
+fn to_postgres(folder: &Path, shards: &Arc<Shards>) -> Result<(Value, Value)> {
+    ensure!(folder.join("CURRENT").exists(), "there is no store in {}", folder.display());
+    let from = Arc::new(Rocks::open(folder)?);
+    let (before, mut is_empty) = (clean(audit(from.clone())?)?, true);
+    for table in Table::all() {
+        shards.scan(table, Range::default(), &mut |_, _| {
+            is_empty = false;
+            Ok(ControlFlow::Break(()))
+        })?;
+    }
+    ensure!(
+        is_empty,
+        "PostgreSQL holds data already; to replace it, run DROP SCHEMA tariffa CASCADE on each shard"
+    );
+    // What cannot be spread is found before anything is written.
+    engine::spread(&*from, shards.partitions, |_, _| Ok(()), || ())?;
+
+    let mut partitions = std::collections::BTreeMap::new();
+    for shard in &shards.all {
+        shard.set_migrating(true)?;
+        for lease in shard.roster()?.leases {
+            partitions.insert(
+                lease.partition,
+                shard.take(&lease, "migration")?.context("a node has started meanwhile")?,
+            );
+        }
+    }
+    let progress = progress(PROGRESS)?;
+    engine::spread(
+        &*from,
+        shards.partitions,
+        |partition, batch| partitions[&partition].commit(batch),
+        || progress.inc(1),
+    )?;
+    let after = audit(shards.clone())?;
+    shards.all.iter().try_for_each(|shard| shard.set_migrating(before != after))?;
+    Ok((before, after))
+}
+
+fn to_rocksdb(shards: &Shards, folder: &Path) -> Result<Value> {
+    make_store(folder, |store| {
+        let (progress, mut batch) = (progress(PROGRESS)?, Batch::default());
+        shards.with_snapshot(&mut |from| {
+            Table::all().try_for_each(|table| {
+                from.each(table, |key, value| {
+                    progress.inc(1);
+                    batch.put_encoded(table, key, value);
+                    if batch.is_large() {
+                        store.commit(&std::mem::take(&mut batch))
+                    } else {
+                        Ok(())
+                    }
+                })
+            })
+        })?;
+        Ok(store.commit(&batch)?)
+    })
+}

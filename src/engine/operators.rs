@@ -1,0 +1,110 @@
+//! The people who run the server: their tokens, and the log of what they have changed.
+
+use minicbor::{Decode, Encode};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::ledger::Ledger;
+use super::{Page, Paging, Reader, Result};
+use crate::model::{Serial, Time};
+use crate::store::{self, Table};
+
+/// Each may do all that the one before it may.
+#[derive(
+    Debug,
+    Clone,
+    Copy,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Encode,
+    Decode,
+    Serialize,
+    Deserialize,
+    ToSchema,
+    clap::ValueEnum,
+)]
+#[cbor(index_only)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Role {
+    /// Looks, and changes nothing.
+    #[n(0)]
+    ReadOnly,
+    /// Also tops up, sells bundles, suspends accounts and stops sessions.
+    #[n(1)]
+    Support,
+    /// Does everything.
+    #[n(2)]
+    Admin,
+}
+
+#[derive(Debug, Clone, Encode, Decode, Serialize, ToSchema)]
+pub(crate) struct Operator {
+    #[n(0)]
+    pub(crate) name: String,
+    #[n(1)]
+    pub(crate) role: Role,
+    #[n(2)]
+    pub(crate) created: Time,
+    #[n(3)]
+    #[serde(skip)]
+    pub(crate) token_digest: String,
+}
+
+/// A request by which an operator set out to change something.
+#[derive(Debug, Clone, Encode, Decode, Serialize, ToSchema)]
+pub(crate) struct Change {
+    #[n(0)]
+    pub(crate) id: Serial,
+    #[n(1)]
+    pub(crate) time: Time,
+    /// The name of the token.
+    #[n(2)]
+    pub(crate) by: String,
+    #[n(3)]
+    pub(crate) method: String,
+    #[n(4)]
+    pub(crate) path: String,
+    /// The start of a body in JSON.
+    #[n(5)]
+    pub(crate) body: Option<String>,
+    /// Null while the request runs, and if the server stopped before it ended.
+    #[n(6)]
+    pub(crate) status: Option<u16>,
+}
+
+impl Ledger {
+    pub(super) fn set_operator(&mut self, name: &str, operator: Option<Operator>) {
+        match operator {
+            Some(operator) => self.batch.put(Table::Operators, name.as_bytes(), &operator),
+            None => self.batch.delete(Table::Operators, name.as_bytes()),
+        }
+    }
+
+    pub(super) fn log_change(&mut self, id: Option<Serial>, change: Change, now: Time) -> Serial {
+        let id = id.unwrap_or_else(|| self.next_serial(now));
+        self.share_mut();
+        self.batch.put(Table::Changes, &id.to_bytes(), &Change { id, ..change });
+        id
+    }
+}
+
+impl Reader {
+    pub(crate) fn operator(&self, name: &str) -> Result<Option<Operator>> {
+        Ok(self.store().load(Table::Operators, name.as_bytes())?)
+    }
+
+    pub(crate) fn operators(&self) -> Result<Vec<Operator>> {
+        let mut all = Vec::new();
+        self.each(self.store(), Table::Operators, |operator| all.push(operator))?;
+        Ok(all)
+    }
+
+    pub(crate) fn changes(&self, paging: Paging) -> Result<Page<Change>> {
+        let read = |key: &[u8], value: &[u8]| store::decode(Table::Changes, key, value);
+        self.page(Table::Changes, paging.range(None), paging.limit, read, |change: &Change| {
+            change.id.to_string()
+        })
+    }
+}

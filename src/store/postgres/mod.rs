@@ -1,0 +1,214 @@
+//! The store on PostgreSQL. Partition `p` is on shard `p % shards`.
+//!
+//! [`Shards`] reads all partitions as one store. Only a [`Leased`] partition can be written.
+
+mod commit;
+mod connection;
+mod leases;
+mod rows;
+
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+pub(crate) use commit::Leased;
+pub(crate) use leases::{Lease, Member, Roster};
+
+use self::connection::{Address, Connection};
+use self::rows::Rows;
+use super::{FORMAT_VERSION, Query, Range, Read, Result, Source, StoreError, Table, Visitor};
+use crate::model::Time;
+
+/// For what a lease or the routing of a request waits on.
+const QUICK: Duration = Duration::from_secs(2);
+const SLOW: Duration = Duration::from_secs(20);
+/// Expired entries that one call deletes.
+const SWEPT: i64 = 20_000;
+
+pub(crate) struct Shard {
+    address: Address,
+    /// Its own number, the number of shards, and that of all partitions.
+    layout: [i16; 3],
+    is_checked: AtomicBool,
+    for_leases: Connection,
+    for_routing: Connection,
+    for_writers: Connection,
+    for_queries: Connection,
+    commits: mpsc::Sender<commit::Commit>,
+}
+
+pub(crate) struct Shards {
+    pub(crate) all: Vec<Arc<Shard>>,
+    pub(crate) partitions: u8,
+}
+
+/// A lock that one node of the cluster holds at a time, until this is dropped.
+pub(crate) struct Lock {
+    _transaction: Connection,
+}
+
+impl Shard {
+    fn new(address: Address, layout: [i16; 3]) -> Result<Self> {
+        let ((commits, waiting), connection) = (mpsc::channel(), Connection::new(&address, SLOW));
+        let thread = std::thread::Builder::new()
+            .name("shard".into())
+            .spawn(move || commit::serve(&connection, &waiting));
+        thread.map_err(|error| StoreError(format!("cannot start a thread: {error}")))?;
+        let [for_leases, for_routing, for_writers, for_queries] =
+            [QUICK, QUICK, SLOW, SLOW].map(|patience| Connection::new(&address, patience));
+        Ok(Self {
+            address,
+            layout,
+            is_checked: AtomicBool::new(false),
+            for_leases,
+            for_routing,
+            for_writers,
+            for_queries,
+            commits,
+        })
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        &self.address.name
+    }
+
+    pub(crate) fn is_reachable(&self) -> bool {
+        self.for_leases.run("").is_ok()
+    }
+
+    /// Makes the tables in a new database, or checks that they are those of this shard.
+    pub(crate) fn prepare(&self) -> Result<()> {
+        if self.is_checked.load(Ordering::Relaxed) {
+            return Ok(());
+        }
+        let [number, shards, partitions] = self.layout;
+        let transaction =
+            Connection::begin(&self.address, SLOW, "BEGIN; SELECT pg_advisory_xact_lock(3868)")?;
+        if transaction.query("SELECT FROM pg_namespace WHERE nspname = 'tariffa'", &[])?.is_empty()
+        {
+            transaction.run(include_str!("schema.sql"))?;
+            transaction.run(&format!(
+                "INSERT INTO tariffa.shard VALUES ({FORMAT_VERSION}, {number}, {shards}, {partitions});
+                INSERT INTO tariffa.leases (part) SELECT generate_series({number}, {partitions} - 1, {shards})"
+            ))?;
+        }
+        let found = transaction.query(
+            "SELECT format, number, shards, partitions, migrating FROM tariffa.shard",
+            &[],
+        )?;
+        let cause = match found.first().map(|row| (row.get::<_, i32>(0), [1, 2, 3].map(|at| row.get::<_, i16>(at)), row.get(4))) {
+            Some((format, ..)) if format.try_into() != Ok(FORMAT_VERSION) => {
+                format!("its format is {format}, and this release reads only {FORMAT_VERSION}; use a newer release")
+            }
+            Some((_, [found, of, with], _)) if [found, of, with] != self.layout => format!(
+                "it is shard {} of {of} with {with} partitions in all, but is configured as shard {} of {shards} \
+                with {partitions}; only `tariffa migrate` changes these",
+                found + 1, number + 1,
+            ),
+            Some((.., false)) => {
+                transaction.run("COMMIT")?;
+                self.is_checked.store(true, Ordering::Relaxed);
+                return Ok(());
+            }
+            _ => "a migration into it has not finished; if that failed, run DROP SCHEMA tariffa CASCADE on each shard".into(),
+        };
+        Err(StoreError(format!("cannot use {}: {cause}", self.name())))
+    }
+
+    /// While this is set, no node starts on the shard.
+    pub(crate) fn set_migrating(&self, migrating: bool) -> Result<()> {
+        self.for_queries.query("UPDATE tariffa.shard SET migrating = $1", &[&migrating]).map(drop)
+    }
+
+    fn snapshot(&self) -> Result<Connection> {
+        // It holds no lock, and a backup goes only as fast as its reader.
+        let begin = "SET idle_in_transaction_session_timeout = '1h'; BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SELECT 1";
+        Connection::begin(&self.address, SLOW, begin)
+    }
+
+    /// For each of the keys that this shard has: its place in the list, and its partition.
+    pub(crate) fn locate(&self, keys: &[&(Table, Vec<u8>)]) -> Result<Vec<(usize, u8)>> {
+        let (tables, keys): (Vec<_>, Vec<_>) =
+            keys.iter().map(|(table, key)| (*table as i16, key)).unzip();
+        let sql = "SELECT k.place - 1, e.part FROM unnest($1::int2[], $2::bytea[]) WITH ORDINALITY AS k (tbl, key, place)
+            JOIN tariffa.entries e ON e.tbl = k.tbl AND e.key = k.key
+            WHERE e.expires IS NULL OR e.expires > extract(epoch FROM now())::int8 * 1000000";
+        let rows = self.for_routing.query(sql, &[&tables, &keys])?;
+        Ok(rows
+            .iter()
+            .filter_map(|row| {
+                row.get::<_, i64>(0).try_into().ok().zip(row.get::<_, i16>(1).try_into().ok())
+            })
+            .collect())
+    }
+
+    /// Deletes some of what has expired.
+    pub(crate) fn sweep(&self, now: Time) -> Result<()> {
+        let sql = "DELETE FROM tariffa.entries WHERE ctid = ANY (ARRAY(
+            SELECT ctid FROM tariffa.entries WHERE expires <= $1 LIMIT $2 FOR UPDATE SKIP LOCKED))";
+        self.for_queries.query(sql, &[&now.micros(), &SWEPT])?;
+        self.for_queries
+            .query("DELETE FROM tariffa.nodes WHERE until < now() - interval '1 hour'", &[])
+            .map(drop)
+    }
+
+    /// The number of the newest catalog in partition 0, which is on the first shard.
+    pub(crate) fn latest_edition(&self) -> Result<Option<u64>> {
+        let sql =
+            "SELECT key FROM tariffa.entries WHERE tbl = $1 AND part = 0 ORDER BY key DESC LIMIT 1";
+        let rows = self.for_routing.query(sql, &[&(Table::PriceLists as i16)])?;
+        Ok(rows
+            .first()
+            .and_then(|row| row.get::<_, &[u8]>(0).try_into().ok())
+            .map(u64::from_be_bytes))
+    }
+}
+
+impl Shards {
+    /// Connects to nothing yet.
+    pub(crate) fn new(urls: &[String], authorities: Option<&Path>, partitions: u8) -> Result<Self> {
+        let count = urls.len().try_into().unwrap_or(i16::MAX);
+        let shard = |(number, url): (_, &String)| {
+            Shard::new(Address::new(url, authorities)?, [number, count, partitions.into()])
+                .map(Arc::new)
+        };
+        Ok(Self { all: (0..).zip(urls).map(shard).collect::<Result<_>>()?, partitions })
+    }
+
+    pub(crate) fn shard_of(&self, partition: u8) -> usize {
+        usize::from(partition) % self.all.len()
+    }
+
+    pub(crate) fn lock(&self) -> Result<Lock> {
+        let transaction = Connection::begin(
+            &self.all[0].address,
+            SLOW,
+            "BEGIN; SELECT pg_advisory_xact_lock(3869)",
+        )?;
+        Ok(Lock { _transaction: transaction })
+    }
+
+    fn rows(&self) -> Rows<'_> {
+        Rows { shards: self.all.iter().map(|shard| &shard.for_queries).collect(), only: None }
+    }
+}
+
+impl Read for Shards {
+    fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.rows().get(table, key)
+    }
+
+    fn scan(&self, table: Table, range: Range, visit: &mut Visitor<'_>) -> Result<()> {
+        self.rows().scan(table, range, visit)
+    }
+}
+
+impl Source for Shards {
+    /// Each shard stands still at a moment of its own. Each partition's books balance alone.
+    fn with_snapshot(&self, query: &mut Query<'_>) -> Result<()> {
+        let snapshots: Vec<_> =
+            self.all.iter().map(|shard| shard.snapshot()).collect::<Result<_>>()?;
+        query(&Rows { shards: snapshots.iter().collect(), only: None })
+    }
+}

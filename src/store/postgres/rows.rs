@@ -1,0 +1,107 @@
+//! Reading entries from one or several shards, as if they were one ordered table.
+
+use std::collections::VecDeque;
+
+use tokio_postgres::Row;
+
+use super::connection::Connection;
+use crate::store::{Range, Read, Result, Table, Visitor};
+
+/// A scan reads this many rows first, and twice as many each time, up to the second number.
+const PAGE_ROWS: (i64, i64) = (128, 4096);
+/// No key is as great: each is text, or starts with a number that is far from its limit.
+const LAST_KEY: [u8; 16] = [0xff; 16];
+
+const GET: &str = "SELECT value FROM tariffa.entries
+    WHERE tbl = $1 AND key = $2 AND part BETWEEN $3 AND $4 ORDER BY part LIMIT 1";
+const FORWARDS: &str = "SELECT key, part, value FROM tariffa.entries
+    WHERE tbl = $1 AND key >= $2 AND key < $3 AND (key > $4 OR part > $5) AND part BETWEEN $6 AND $7
+    ORDER BY key, part LIMIT $8";
+const BACKWARDS: &str = "SELECT key, part, value FROM tariffa.entries
+    WHERE tbl = $1 AND key >= $2 AND key <= $3 AND (key < $4 OR part < $5) AND part BETWEEN $6 AND $7
+    ORDER BY key DESC, part DESC LIMIT $8";
+
+pub(super) struct Rows<'a> {
+    pub(super) shards: Vec<&'a Connection>,
+    /// The one partition that is seen, if not all are.
+    pub(super) only: Option<u8>,
+}
+
+/// How far the scan of one shard has come.
+struct Cursor<'a> {
+    shard: &'a Connection,
+    /// The key and partition of the last row that was fetched.
+    after: Option<(Vec<u8>, i16)>,
+    fetched: VecDeque<Row>,
+    page: i64,
+}
+
+impl Rows<'_> {
+    fn parts(&self) -> (i16, i16) {
+        self.only.map_or((0, i16::MAX), |only| (only.into(), only.into()))
+    }
+
+    fn refill(&self, cursor: &mut Cursor<'_>, table: Table, range: &Range) -> Result<()> {
+        let Some((key, part)) = cursor.after.take_if(|_| cursor.fetched.is_empty()) else {
+            return Ok(());
+        };
+        let ((first, last), end) = (self.parts(), range.to.as_deref().unwrap_or(&LAST_KEY));
+        let (sql, from, to) = if range.backwards {
+            (BACKWARDS, &range.from, &key[..])
+        } else {
+            (FORWARDS, &key, end)
+        };
+        let rows = cursor
+            .shard
+            .query(sql, &[&(table as i16), from, &to, &key, &part, &first, &last, &cursor.page])?;
+        let is_full = i64::try_from(rows.len()) == Ok(cursor.page);
+        cursor.after = rows.last().filter(|_| is_full).map(|row| (row.get(0), row.get(1)));
+        (cursor.fetched, cursor.page) = (rows.into(), PAGE_ROWS.1.min(2 * cursor.page));
+        Ok(())
+    }
+}
+
+impl Read for Rows<'_> {
+    /// A shard that is down matters only if no other has the key.
+    fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        let ((first, last), mut missing) = (self.parts(), Ok(None));
+        for shard in &self.shards {
+            match shard
+                .query(GET, &[&(table as i16), &key, &first, &last])
+                .map(|mut rows| rows.pop())
+            {
+                Ok(Some(row)) => return Ok(Some(row.get(0))),
+                Ok(None) => {}
+                Err(error) => missing = Err(error),
+            }
+        }
+        missing
+    }
+
+    fn scan(&self, table: Table, range: Range, visit: &mut Visitor<'_>) -> Result<()> {
+        let start = if range.backwards {
+            range.to.clone().unwrap_or(LAST_KEY.into())
+        } else {
+            range.from.clone()
+        };
+        let begin = |&shard| Cursor {
+            shard,
+            after: Some((start.clone(), -1)),
+            fetched: VecDeque::new(),
+            page: PAGE_ROWS.0,
+        };
+        let mut cursors: Vec<_> = self.shards.iter().map(begin).collect();
+        loop {
+            cursors.iter_mut().try_for_each(|cursor| self.refill(cursor, table, &range))?;
+            let heads = cursors.iter().enumerate().filter_map(|(place, cursor)| {
+                Some((cursor.fetched.front()?.get::<_, &[u8]>(0), place))
+            });
+            let next =
+                if range.backwards { heads.max() } else { heads.min() }.map(|(_, place)| place);
+            match next.and_then(|place| cursors[place].fetched.pop_front()) {
+                Some(row) if visit(row.get(0), row.get(2))?.is_continue() => {}
+                _ => return Ok(()),
+            }
+        }
+    }
+}
