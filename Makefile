@@ -1,13 +1,15 @@
 BUILD_PACKAGES := build-essential libclang-dev
 TEST_PACKAGES := kamailio kamailio-ims-modules sip-tester tshark prometheus python3-venv shellcheck \
-	freediameterd debootstrap iproute2 openssl xmlsec1
+	freediameterd debootstrap iproute2 openssl xmlsec1 postgresql strace chromium curl
 VENV := target/venv
-SCRIPTS := .ci/run packaging/asterisk-root packaging/install-packages packaging/rocksdb-archive
+SCRIPTS := .ci/run packaging/asterisk-root packaging/install-packages packaging/rocksdb-archive \
+	packaging/postgres packaging/try-cluster packaging/debian/build packaging/debian/p* \
+	benches/baseline/serve tests/fuzz/run tests/on-postgres
 
 export ROCKSDB_LIB_DIR := $(shell packaging/rocksdb-archive --where)
 export ROCKSDB_STATIC := 1
 
-.PHONY: run build test lint bench build-tools test-tools
+.PHONY: run build cluster deb test lint bench fuzz build-tools test-tools
 .NOTPARALLEL:
 
 run: build
@@ -16,20 +18,34 @@ run: build
 build: build-tools
 	cargo build --locked --release
 
+cluster: build
+	@packaging/install-packages postgresql
+	packaging/try-cluster target/release/tariffa tariffa-cluster
+
+deb: build
+	packaging/debian/build target/release/tariffa target
+
+test: export PATH := $(abspath $(VENV))/bin:$(PATH):/usr/sbin
 test: test-tools
-	@PATH="$$PATH:/usr/sbin" packaging/asterisk-root >/dev/null
-	PATH="$(abspath $(VENV))/bin:$$PATH:/usr/sbin" cargo test --locked $(ARGS)
+	@packaging/asterisk-root >/dev/null
+	cargo test --locked $(ARGS)
+	tests/on-postgres cargo test --locked --test e2e $(ARGS) -- --skip cluster::
 
 lint: test-tools
 	cargo fmt --check
 	cargo clippy --locked --all-targets --all-features -- --deny warnings
 	shellcheck $(SCRIPTS)
-	$(VENV)/bin/ruff check --no-cache tests packaging
-	$(VENV)/bin/ruff format --no-cache --check tests packaging
-	$(VENV)/bin/mypy --strict --cache-dir target/mypy packaging/examples
+	$(VENV)/bin/ruff check --no-cache benches tests packaging
+	$(VENV)/bin/ruff format --no-cache --check benches tests packaging
+	$(VENV)/bin/mypy --strict --cache-dir target/mypy benches packaging/examples
 
-bench: build-tools
-	cargo bench --locked --features bench --bench deck --bench tica
+bench: build
+	@packaging/install-packages erlang-diameter erlang-dev postgresql python3
+	python3 benches/measure.py $(ARGS)
+	$(if $(ARGS),,cargo bench --locked --features bench --bench stages --bench deck --bench tica)
+
+fuzz: build-tools
+	tests/fuzz/run $(or $(ARGS),600)
 
 build-tools:
 	@packaging/install-packages $(BUILD_PACKAGES)

@@ -30,6 +30,16 @@ pub struct Called {
 }
 
 impl Core {
+    fn context(&self, now: Time) -> Context<'_> {
+        Context {
+            now,
+            policy: &self.policy,
+            version: 1,
+            prices: &self.catalog.prices,
+            serial: Serial::default(),
+        }
+    }
+
     pub fn load(config: &Path) -> Self {
         let config = Config::load(config).expect("the configuration is valid");
         let policy = Policy { validity: config.charging.validity(), ..Policy::default() };
@@ -72,13 +82,7 @@ impl Core {
         let mut called = Called { requests: 0, seconds: 0, overdrawn: false, stored_bytes: 0 };
         loop {
             let now = start + Duration::from_secs(called.seconds);
-            let context = Context {
-                now,
-                policy: &self.policy,
-                version: 1,
-                prices: &self.catalog.prices,
-                serial: Serial::default(),
-            };
+            let context = self.context(now);
             let reply =
                 aggregator::charge(&request, &mut session, Some(&mut wallet), &mut [], context)
                     .reply;
@@ -125,13 +129,7 @@ impl Core {
         let now = Time::from_seconds(1_800_000_000);
         let mut account = Account::new(AccountId::nobody(), now);
         account.profile.credit_limit = Amount::MAX;
-        let context = Context {
-            now,
-            policy: &self.policy,
-            version: 1,
-            prices: &self.catalog.prices,
-            serial: Serial::default(),
-        };
+        let context = self.context(now);
         if let Some(mut session) = Session::begin(request, 1, now) {
             *reply = aggregator::charge(
                 request,

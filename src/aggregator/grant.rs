@@ -3,7 +3,7 @@
 use super::service::{Occasion, ServiceUse};
 use crate::balance::{Claim, Measure, Purpose, Wallet};
 use crate::model::{Amount, Grant, Quantities, Unit, Units};
-use crate::rating::{PriceList, Usage, largest};
+use crate::rating::{PriceList, Usage, largest, largest_near};
 
 /// All that a service could have for its grant, with what it holds already.
 #[derive(Clone, Copy, Default)]
@@ -136,7 +136,11 @@ impl<'a> Granter<'a> {
         if tariff.tica {
             return tariff.max_grant;
         }
-        if tariff.minbalance.is_zero() || self.fits(most, Means::default()) {
+        if tariff.minbalance.is_zero() {
+            return tariff.quota;
+        }
+        let of_most = self.claim(most, Means::default()).map_or(Amount::MAX, |claim| claim.money);
+        if of_most <= Amount::ZERO {
             return tariff.quota;
         }
         // A minbalance too small for the fees and one step still buys that step.
@@ -146,7 +150,13 @@ impl<'a> Granter<'a> {
             money: one_step.max(tariff.minbalance + self.service.reserved()),
             ..Means::default()
         };
-        largest(most, |more| self.fits(more, means))
+        // Most tariffs rise evenly after their first step.
+        let step = self.service.meter.next_step(self.prices);
+        let further = (means.money - one_step).millionths().saturating_mul((most - step).0.into())
+            / (of_most - one_step).millionths().max(1);
+        largest_near(step + Units(further.try_into().unwrap_or(0)), most, |more| {
+            self.fits(more, means)
+        })
     }
 
     /// Whether the service has started, or may start with a grant of `units`.

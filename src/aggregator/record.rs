@@ -187,6 +187,7 @@ impl Record {
             used: Units::ONE,
             amount: Amount::ZERO,
             details: Vec::new(),
+            started: None,
         };
         line.add(reason, amount);
         Self {

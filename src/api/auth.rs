@@ -7,8 +7,10 @@ use axum::middleware::Next;
 use axum::response::Response;
 use subtle::ConstantTimeEq;
 
+use super::operators::{ADMIN, run_as};
 use super::problem::Problem;
 use super::{Api, Shared};
+use crate::engine::{Operator, Role};
 use crate::model::AccountId;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -39,8 +41,22 @@ fn same(first: &str, second: &str) -> bool {
 }
 
 impl Api {
-    fn is_admin(&self, headers: &HeaderMap) -> bool {
-        bearer(headers).is_some_and(|token| same(token, &self.token))
+    /// The operator whose token a request shows. Such a token starts with its name.
+    async fn operator(&self, headers: &HeaderMap) -> Result<Option<Operator>, Problem> {
+        let Some(token) = bearer(headers) else { return Ok(None) };
+        if same(token, &self.token) {
+            return Ok(Some(Operator {
+                name: ADMIN.into(),
+                role: Role::Admin,
+                created: None,
+                token_digest: String::new(),
+            }));
+        }
+        let Some(name) = token.rsplit_once('.').map(|(name, _)| name.to_owned()) else {
+            return Ok(None);
+        };
+        let named = self.read(move |reader| reader.operator(&name)).await?;
+        Ok(named.filter(|operator| same(&operator.token_digest, &sha256(token.as_bytes()))))
     }
 }
 
@@ -49,16 +65,16 @@ pub(super) async fn admin(
     request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
-    if !api.is_admin(request.headers()) {
-        return Err(Problem::new(
+    let refused = || {
+        Problem::new(
             StatusCode::UNAUTHORIZED,
-            "send the admin token as `Authorization: Bearer TOKEN`",
-        ));
-    }
-    Ok(next.run(request).await)
+            "send the admin token, or an operator's, as `Authorization: Bearer TOKEN`",
+        )
+    };
+    run_as(&api, api.operator(request.headers()).await?.ok_or_else(refused)?, request, next).await
 }
 
-/// Lets in the administrator, and whoever has the token that is kept under `holder`.
+/// Lets in an operator, or whoever has the token that is kept under `holder`.
 async fn let_in(
     api: &Api,
     holder: &[u8],
@@ -72,18 +88,15 @@ async fn let_in(
             format!("send {whose} token, or the admin token, as `Authorization: Bearer TOKEN`"),
         )
     };
-    let mut caller = Caller::Admin;
-    if !api.is_admin(request.headers()) {
-        let (shown, holder) =
-            (sha256(bearer(request.headers()).ok_or_else(refused)?.as_bytes()), holder.to_vec());
-        let access = api.read(move |reader| reader.service_access(&holder)).await?;
-        caller = access
-            .token_digest
-            .filter(|digest| same(digest, &shown))
-            .map(|_| Caller::Service)
-            .ok_or_else(refused)?;
+    if let Some(operator) = api.operator(request.headers()).await? {
+        request.extensions_mut().insert(Caller::Admin);
+        return run_as(api, operator, request, next).await;
     }
-    request.extensions_mut().insert(caller);
+    let (shown, holder) =
+        (sha256(bearer(request.headers()).ok_or_else(refused)?.as_bytes()), holder.to_vec());
+    let access = api.read(move |reader| reader.service_access(&holder)).await?;
+    access.token_digest.filter(|digest| same(digest, &shown)).ok_or_else(refused)?;
+    request.extensions_mut().insert(Caller::Service);
     Ok(next.run(request).await)
 }
 

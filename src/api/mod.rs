@@ -5,12 +5,14 @@ mod accounts;
 mod auth;
 mod charging;
 mod composites;
+mod console;
 mod discovery;
 mod documents;
 mod extract;
 mod federation;
 mod listener;
 mod offers;
+mod operators;
 mod payments;
 mod problem;
 mod publisher;
@@ -21,6 +23,7 @@ mod sign_in;
 mod signed;
 mod status;
 mod store;
+mod tariffs;
 mod user_page;
 mod webhooks;
 
@@ -31,7 +34,7 @@ use axum::http::StatusCode;
 use axum::middleware;
 use axum::routing::get;
 use axum::{Json, Router};
-use prometheus::Registry;
+use prometheus::{IntGauge, Registry};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
@@ -42,10 +45,11 @@ use utoipa_axum::routes;
 
 pub(crate) use publisher::Publisher;
 pub(crate) use signed::HookClient;
+pub(crate) use tariffs::{Files, Reload};
 pub(crate) use webhooks::Webhook;
 
 use self::problem::Problem;
-use crate::diameter::Tracer;
+use crate::diameter::{Links, Tracer};
 use crate::discovery::Market;
 use crate::engine::{self, Engine, Reader};
 use crate::federation::Federation;
@@ -71,6 +75,9 @@ pub(crate) struct Api {
     pub(crate) settings: Arc<Settings>,
     pub(crate) tracer: Arc<Tracer>,
     pub(crate) turns: Turns,
+    pub(crate) links: Arc<Links>,
+    pub(crate) files: Files,
+    pub(crate) audit_problems: IntGauge,
 }
 
 pub(crate) struct Turns {
@@ -150,6 +157,10 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(payments::validate))
         .routes(routes!(payments::reimburse))
         .route_layer(middleware::from_fn_with_state(api.clone(), auth::payee));
+    let for_decks = OpenApiRouter::new()
+        .routes(routes!(tariffs::check_deck))
+        .routes(routes!(tariffs::put_deck))
+        .layer(DefaultBodyLimit::max(tariffs::DECK_BYTES));
     let (router, mut document) = OpenApiRouter::with_openapi(Document::openapi())
         .routes(routes!(accounts::list))
         .routes(routes!(accounts::show, accounts::put))
@@ -187,6 +198,17 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(payments::end_call))
         .routes(routes!(discovery::rank))
         .routes(routes!(records::audit))
+        .routes(routes!(records::show))
+        .routes(routes!(records::books))
+        .routes(routes!(status::peers))
+        .routes(routes!(tariffs::list))
+        .routes(routes!(tariffs::price))
+        .routes(routes!(tariffs::decks))
+        .merge(for_decks)
+        .routes(routes!(operators::whoami))
+        .routes(routes!(operators::list, operators::issue))
+        .routes(routes!(operators::revoke))
+        .routes(routes!(operators::changes))
         .routes(routes!(store::back_up))
         .routes(routes!(store::cluster))
         .route_layer(middleware::from_fn_with_state(api.clone(), auth::admin))
@@ -204,6 +226,7 @@ fn router(api: Arc<Api>) -> Router {
     problem::document(&mut document);
     router
         .merge(sign_in::routes())
+        .merge(console::routes())
         .route("/openapi.json", get(Json(document)))
         .fallback(async || {
             Problem::new(StatusCode::NOT_FOUND, "there is no such route; /openapi.json lists them")

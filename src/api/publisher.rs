@@ -1,5 +1,7 @@
 //! The catalog in force: the operator's files, with the tariff maps that services have registered.
 
+use std::sync::Arc;
+
 use tokio::sync::Mutex;
 
 use crate::catalog::Catalog;
@@ -10,7 +12,7 @@ use crate::rating::{Composition, Registration};
 pub(crate) struct Publisher {
     engine: Engine,
     /// What the files said. Holding it is what keeps two changes apart.
-    files: Mutex<Catalog>,
+    files: Mutex<Arc<Catalog>>,
 }
 
 impl Publisher {
@@ -22,8 +24,13 @@ impl Publisher {
     pub(crate) async fn load(&self, catalog: Catalog) -> Result<u64> {
         let mut files = self.files.lock().await;
         let version = self.publish(&catalog, None).await?;
-        *files = catalog;
+        *files = Arc::new(catalog);
         Ok(version)
+    }
+
+    /// What the files said when they were last loaded.
+    pub(super) async fn catalog(&self) -> Arc<Catalog> {
+        self.files.lock().await.clone()
     }
 
     async fn registrations(&self) -> Result<Vec<Registration>> {

@@ -6,9 +6,10 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::Shared;
-use super::extract::{Order, Query, page_size};
+use super::extract::{Order, Path, Query, page_size};
 use super::problem::Problem;
 use crate::aggregator::{AuditReport, Record};
+use crate::balance::Books;
 use crate::engine::{Page, Paging};
 use crate::model::{AccountId, Amount, Serial, Time};
 
@@ -79,5 +80,22 @@ pub(super) async fn revenue(
 /// Prove from the stored data that every balance is explained
 #[utoipa::path(get, path = "/v1/audit", responses((status = OK, body = AuditReport)))]
 pub(super) async fn audit(State(api): Shared) -> Result<Json<AuditReport>, Problem> {
-    Ok(Json(api.read(|reader| reader.audit()).await?))
+    let report = api.read(|reader| reader.audit()).await?;
+    api.audit_problems.set(report.problem_count.try_into().unwrap_or(i64::MAX));
+    Ok(Json(report))
+}
+
+/// One charge record.
+#[utoipa::path(get, path = "/v1/records/{id}", operation_id = "show_record", params(("id" = Serial, Path)), responses((status = OK, body = Record)))]
+pub(super) async fn show(
+    State(api): Shared,
+    Path(id): Path<Serial>,
+) -> Result<Json<Record>, Problem> {
+    Ok(Json(api.read(move |reader| reader.record(id)).await?))
+}
+
+/// The organisation's own accounts, such as all revenue so far. Unlike the audit, it is quick.
+#[utoipa::path(get, path = "/v1/books", responses((status = OK, body = Books)))]
+pub(super) async fn books(State(api): Shared) -> Result<Json<Books>, Problem> {
+    Ok(Json(api.read(|reader| reader.books()).await?))
 }

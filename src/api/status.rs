@@ -10,6 +10,8 @@ use utoipa::ToSchema;
 
 use super::Shared;
 use super::problem::Problem;
+use crate::diameter::Peer;
+use crate::engine::Page;
 
 #[derive(Serialize, ToSchema)]
 pub(super) struct Status {
@@ -44,4 +46,25 @@ pub(super) async fn metrics(State(api): Shared) -> Result<impl IntoResponse, Pro
         [(header::CONTENT_TYPE, TEXT_FORMAT)],
         text.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?,
     ))
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Peer)]
+pub(super) struct PeerView {
+    host: String,
+    realm: String,
+    relay: bool,
+    partner: bool,
+}
+
+/// The Diameter connections to this node.
+#[utoipa::path(get, path = "/v1/peers", responses((status = OK, body = Page<PeerView>)))]
+pub(super) async fn peers(State(api): Shared) -> Json<Page<PeerView>> {
+    let view = |peer: &Peer| PeerView {
+        host: peer.host.clone(),
+        realm: peer.realm.clone(),
+        relay: peer.is_relay,
+        partner: peer.is_partner,
+    };
+    Json(Page { items: api.links.peers().iter().map(|peer| view(peer)).collect(), next: None })
 }

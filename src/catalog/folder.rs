@@ -23,6 +23,8 @@ pub(crate) struct Catalog {
     /// Each tariff's id and its place in the price list.
     pub(crate) tariffs: Vec<(String, usize)>,
     pub(crate) decks: Vec<DeckSummary>,
+    /// How each of `decks` is read.
+    pub(super) deck_options: Vec<(super::deck::Options, crate::model::Unit)>,
     /// The names of other AVPs that services match on, each with its place. Only a dictionary can check them.
     pub(crate) avps: Vec<(String, FileError)>,
     /// What is allowed, but unlikely to be meant.
@@ -114,7 +116,11 @@ impl Catalog {
             self.tariffs[number].1 =
                 tariffs::Builder { file, written: tariff, terms: &mut terms }.build(&summands)?;
         }
-        self.decks = terms.decks.into_iter().map(|(.., summary)| summary).collect();
+        (self.deck_options, self.decks) = terms
+            .decks
+            .into_iter()
+            .map(|(options, unit, summary)| ((options, unit), summary))
+            .unzip();
         Ok(ids)
     }
 

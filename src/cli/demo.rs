@@ -174,6 +174,7 @@ async fn show(config: &Config, file: &Path) -> Result<()> {
 
     super::demo_roaming::show(&file.with_file_name("demo-federation")).await?;
 
+    let token = file.with_file_name(setup::TOKEN_FILE).display().to_string();
     let program = std::env::args().next().unwrap_or_else(|| "tariffa".into());
     let (diameter, http, file) = (
         config.diameter.listen.get_ref().first().context("nothing listens")?.0,
@@ -181,7 +182,9 @@ async fn show(config: &Config, file: &Path) -> Result<()> {
         file.display(),
     );
     say(format_args!(
-        "Still serving, until Ctrl-C: Diameter on {diameter}, HTTP on http://{http}. In another terminal, try:\n  \
+        "Still serving, until Ctrl-C: Diameter on {diameter}, HTTP on http://{http}.\n\
+         Open that address in a browser, and sign in with the token in {token}.\n\
+         In another terminal, try:\n  \
          export TARIFFA_CONFIG={file}\n  \
          {program} account topup bob 50\n  \
          {program} call {bob} --seconds 45\n  \

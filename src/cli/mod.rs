@@ -26,12 +26,15 @@ mod serve;
 mod session;
 mod setup;
 mod storage;
+#[cfg(test)]
+mod tests;
+mod token;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Result, bail};
-use clap::{Args, Parser, Subcommand};
+use anyhow::{Context, Result, bail};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use self::output::Output;
 use self::remote::Remote;
@@ -106,6 +109,13 @@ enum Command {
     Cluster,
     /// Copy a store from RocksDB to PostgreSQL or back, and audit both
     Migrate(cluster::Migrate),
+    /// Give operators tokens with roles, revoke them, and see what each has changed
+    #[command(subcommand)]
+    Token(token::Token),
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    Man { folder: PathBuf },
     /// Drive a Diameter server with whole sessions, and measure it
     Bench(bench::Bench),
 }
@@ -154,6 +164,16 @@ pub(crate) fn run() -> ExitCode {
         Command::Restore(restore) => restore.run(&global),
         Command::Cluster => cluster::show(&global),
         Command::Migrate(migrate) => migrate.run(&global),
+        Command::Token(token) => token.run(&global),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "tariffa", &mut script);
+            output::say(String::from_utf8_lossy(&script));
+            Ok(())
+        }
+        Command::Man { folder } => std::fs::create_dir_all(&folder)
+            .and_then(|()| clap_mangen::generate_to(Cli::command(), &folder))
+            .with_context(|| format!("cannot write into {}", folder.display())),
         Command::Audit => records::audit(&global),
     };
     match result {

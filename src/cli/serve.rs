@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use clap::Args;
 use prometheus::{IntGauge, Registry};
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tracing::Level;
@@ -104,6 +104,8 @@ pub(super) struct Server {
     publisher: Arc<Publisher>,
     settings: Arc<Settings>,
     reload_succeeded: IntGauge,
+    /// By which the routes ask for what SIGHUP does.
+    reloads: (mpsc::Sender<api::Reload>, mpsc::Receiver<api::Reload>),
 }
 
 impl Server {
@@ -131,6 +133,7 @@ impl Server {
             tasks: Tasks::default(),
             description: watch::Sender::default(),
 
+            reloads: mpsc::channel(1),
             reload_succeeded: register(&registry, reloaded),
             config,
             signals,
@@ -175,7 +178,7 @@ impl Server {
         self.tasks.until_stopped(Webhook::new(operator.transpose()?, registry).run(engine.clone()));
         self.tasks.until_stopped(engine.clone().pay_debts());
         let couriers = Arc::new((
-            Demands::new(Arc::new(node(config)), links, engine.is_clustered(), registry),
+            Demands::new(Arc::new(node(config)), links.clone(), engine.is_clustered(), registry),
             HookClient::default(),
             engine.clone(),
         ));
@@ -206,6 +209,18 @@ impl Server {
             settings: self.settings.clone(),
             tracer,
             turns: api::Turns::default(),
+            links,
+            files: api::Files {
+                folder: config.node.catalog.clone(),
+                reloads: self.reloads.0.clone().into(),
+            },
+            audit_problems: register(
+                registry,
+                IntGauge::new(
+                    "tariffa_audit_problems",
+                    "Problems that the latest audit by this node found.",
+                ),
+            ),
         });
         if let Some((address, files)) =
             config.federation.listen.as_ref().zip(config.diameter.tls.as_ref())
@@ -330,16 +345,17 @@ impl Server {
     pub(super) async fn run(mut self) -> Result<()> {
         loop {
             let [terminate, interrupt, hang_up] = &mut self.signals;
-            tokio::select! {
+            let asker = tokio::select! {
                 _ = terminate.recv() => break,
                 _ = interrupt.recv() => break,
-                _ = hang_up.recv() => {}
-            }
-            if let Err(error) = self.reload().await {
-                tracing::error!(
-                    error = error.to_string(),
-                    "the catalog was not reloaded; the old one stays in force"
-                );
+                _ = hang_up.recv() => None,
+                asker = self.reloads.1.recv() => asker,
+            };
+            let outcome = self.reload().await.map_err(|error| error.to_string());
+            if let Some(asker) = asker {
+                let _ = asker.send(outcome);
+            } else if let Err(error) = outcome {
+                tracing::error!(error, "the catalog was not reloaded; the old one stays in force");
                 self.reload_succeeded.set(0);
             }
         }
@@ -349,6 +365,7 @@ impl Server {
     }
 
     pub(super) async fn stop(self) {
+        drop(self.reloads);
         self.engine.leave().await;
         self.tasks.stop.cancel();
         let _ = tokio::time::timeout(STOP_PATIENCE, self.tasks.running.join_all()).await;

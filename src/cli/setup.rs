@@ -13,7 +13,7 @@ use serde_json::json;
 use super::output::Output;
 
 pub(super) const CONFIG_FILE: &str = "tariffa.toml";
-const TOKEN_FILE: &str = "admin.token";
+pub(super) const TOKEN_FILE: &str = "admin.token";
 pub(super) const DIAMETER: &str = "127.0.0.1:3868";
 pub(super) const HTTP: &str = "127.0.0.1:8080";
 

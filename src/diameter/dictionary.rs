@@ -1,7 +1,8 @@
 //! The AVPs that we know, from the XML files in `dictionaries/`, and checking a message by them.
 
-use std::collections::BTreeMap;
 use std::sync::LazyLock;
+
+use rustc_hash::FxHashMap;
 
 use super::message::AVP_MANDATORY;
 use super::{Avp, Avps, DEPTH, Fault, Message, avp, result};
@@ -17,7 +18,7 @@ const BUILT_IN: [&str; 5] = [
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Dictionary {
     /// By vendor and code.
-    pub(super) avps: BTreeMap<(u32, u32), Definition>,
+    pub(super) avps: FxHashMap<(u32, u32), Definition>,
 }
 
 #[derive(Debug, Clone)]
@@ -74,13 +75,15 @@ impl Dictionary {
     /// Reads a name, or names with slashes between them. Gives the one that is unknown.
     pub(crate) fn selector<'a>(&self, path: &'a str) -> Result<Selector, &'a str> {
         let find = |name: &'a str| {
-            let known =
-                [Self::built_in(), self].into_iter().flat_map(|dictionary| &dictionary.avps);
-            known
-                .filter(|(_, known)| known.name.eq_ignore_ascii_case(name.trim()))
-                .map(|(key, _)| *key)
-                .next()
-                .ok_or(name)
+            let within = |dictionary: &Self| {
+                dictionary
+                    .avps
+                    .iter()
+                    .filter(|(_, known)| known.name.eq_ignore_ascii_case(name.trim()))
+                    .map(|(key, _)| *key)
+                    .min()
+            };
+            within(Self::built_in()).or_else(|| within(self)).ok_or(name)
         };
         path.split('/').map(find).collect::<Result<_, _>>().map(Selector)
     }

@@ -18,6 +18,10 @@ impl Links {
         self.all().push((peer, link));
     }
 
+    pub(crate) fn peers(&self) -> Vec<Arc<Peer>> {
+        self.all().iter().map(|(peer, _)| peer.clone()).collect()
+    }
+
     pub(super) fn remove(&self, connection: u64) {
         self.all().retain(|(peer, _)| peer.connection != connection);
     }

@@ -1,8 +1,6 @@
 //! Reading messages. Nothing is copied: an [`Avp`] points into the bytes that arrived.
 
 use bytes::Bytes;
-use nom::bytes::complete::take;
-use nom::combinator::cond;
 use nom::number::complete::{be_u8, be_u24, be_u32};
 use nom::{IResult, Parser};
 
@@ -81,35 +79,32 @@ pub(crate) struct Avp<'a> {
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Avps<'a>(pub(super) &'a [u8]);
 
-fn avp_header(input: &[u8]) -> IResult<&[u8], (Avp<'static>, usize), ()> {
-    let (input, (code, flags, length)) = (be_u32, be_u8, be_u24).parse(input)?;
-    let (input, vendor) = cond(flags & AVP_VENDOR != 0, be_u32).parse(input)?;
-    Ok((input, (Avp { code, flags, vendor: vendor.unwrap_or(0), data: &[] }, length as usize)))
-}
-
-fn avp(input: &[u8]) -> IResult<&[u8], Avp<'_>, ()> {
-    let (rest, (header, length)) = avp_header(input)?;
-    let data_bytes = length.checked_sub(input.len() - rest.len()).ok_or(nom::Err::Error(()))?;
-    let (rest, data) = take(data_bytes).parse(rest)?;
-    // Some stacks leave the last AVP of a group unpadded.
-    let (rest, _) = take((length.next_multiple_of(4) - length).min(rest.len())).parse(rest)?;
-    Ok((rest, Avp { data, ..header }))
+/// The header, the AVP's length, and the header's length. Each request is searched some fifty
+/// times, and with nom's combinators here that took a fifth of the server's time.
+#[inline]
+fn avp_header(input: &[u8]) -> Option<(Avp<'static>, usize, usize)> {
+    let (&[a, b, c, d, flags, e, f, g], rest) = input.split_first_chunk()?;
+    let (vendor, own) = if flags & AVP_VENDOR == 0 {
+        (0, 8)
+    } else {
+        (u32::from_be_bytes(*rest.first_chunk()?), 12)
+    };
+    let header = Avp { code: u32::from_be_bytes([a, b, c, d]), flags, vendor, data: &[] };
+    Some((header, u32::from_be_bytes([0, e, f, g]) as usize, own))
 }
 
 impl<'a> Avps<'a> {
     /// The next AVP, or as much of its header as there is if its length is impossible.
     pub(super) fn try_next(&mut self) -> Option<Result<Avp<'a>, Avp<'static>>> {
-        let input = std::mem::take(&mut self.0);
+        let input = self.0;
         if input.is_empty() {
             return None;
         }
-        if let Ok((rest, avp)) = avp(input) {
-            self.0 = rest;
-            return Some(Ok(avp));
-        }
-        let mut padded = [0; 12];
-        padded.iter_mut().zip(input).for_each(|(to, from)| *to = *from);
-        avp_header(&padded).ok().map(|(_, (header, _))| Err(header))
+        Some(self.next().ok_or_else(|| {
+            let mut padded = [0; 12];
+            padded.iter_mut().zip(input).for_each(|(to, from)| *to = *from);
+            avp_header(&padded).expect("twelve bytes hold a header").0
+        }))
     }
 
     pub(crate) fn each(self, code: Code) -> impl Iterator<Item = Avp<'a>> {
@@ -144,8 +139,14 @@ impl<'a> Avps<'a> {
 impl<'a> Iterator for Avps<'a> {
     type Item = Avp<'a>;
 
+    #[inline]
     fn next(&mut self) -> Option<Avp<'a>> {
-        self.try_next()?.ok()
+        let input = std::mem::take(&mut self.0);
+        let (header, length, own) = avp_header(input)?;
+        let data = input.get(own..length)?;
+        // Some stacks leave the last AVP of a group unpadded.
+        self.0 = input.get((length + 3) & !3..).unwrap_or_default();
+        Some(Avp { data, ..header })
     }
 }
 

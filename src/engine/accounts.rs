@@ -2,6 +2,7 @@
 
 use minicbor::{Decode, Encode};
 
+use super::cache::Packed;
 use super::ledger::{Ledger, Receipt};
 use super::{EngineError, Result, keys};
 use crate::aggregator::Demand;
@@ -100,10 +101,10 @@ impl Ledger {
         }
         for (payer, change) in [(&old.payer, -1), (&account.profile.payer, 1)] {
             if let Some(mut payer) =
-                payer.as_ref().and_then(|payer| self.accounts.held(payer)).cloned()
+                payer.as_ref().and_then(|payer| self.accounts.held(payer)).map(Packed::unpack)
             {
                 payer.dependants = payer.dependants.saturating_add_signed(change);
-                self.accounts.put(payer.id.clone(), payer);
+                self.keep_account(&payer);
             }
         }
     }
@@ -125,7 +126,7 @@ impl Ledger {
             self.summon_account(&id, Demand::Report, now);
         }
         self.set_profile(&mut account, profile);
-        self.accounts.put(id, account.clone());
+        self.keep_account(&account);
         Ok((account, is_new))
     }
 
@@ -140,7 +141,7 @@ impl Ledger {
         if suspended {
             self.summon_account(id, Demand::Stop, now);
         }
-        self.accounts.put(id.clone(), account.clone());
+        self.keep_account(&account);
         Ok(account)
     }
 
@@ -156,7 +157,7 @@ impl Ledger {
                 account.limits =
                     limits.map(|limits| limits.replacing(account.limits.as_ref(), now));
                 self.summon_account(&id, Demand::Report, now);
-                self.accounts.put(id, account);
+                self.keep_account(&account);
             }
             Holder::Group(group) => {
                 let old = self.groups.get(&*self.store, &group)?;

@@ -4,7 +4,7 @@ use std::hash::Hash;
 use std::marker::PhantomData;
 
 use hashlink::LinkedHashMap;
-use minicbor::{Decode, Encode, Encoder, encode};
+use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 
 use crate::store::{self, Batch, Read, Result, Table};
 
@@ -143,7 +143,15 @@ impl<T> Encode<()> for Packed<T> {
     }
 }
 
+impl<T: for<'b> Decode<'b, ()>> Decode<'_, ()> for Packed<T> {
+    fn decode(from: &mut Decoder<'_>, _: &mut ()) -> std::result::Result<Self, decode::Error> {
+        let start = from.position();
+        from.decode::<T>().map(|_| Self(from.input()[start..from.position()].into(), PhantomData))
+    }
+}
+
 impl<K: AsRef<[u8]> + Hash + Eq + Clone, T: for<'b> Decode<'b, ()>> Cache<K, Packed<T>> {
+    /// Like [`Cache::whole`], and decodes each value only once.
     pub(super) fn whole_packed(
         store: &dyn Read,
         table: Table,

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use minicbor::{Decode, Encode};
 
-use super::cache::{Cache, Pending};
+use super::cache::{Cache, Packed, Pending};
 use super::composites::Composites;
 use super::editions::{Edition, Editions, Prepared};
 use super::keys;
@@ -28,7 +28,7 @@ use crate::rating::Registration;
 use crate::store::{Batch, Expiring, Result, Store, StoreError, Table};
 
 /// Accounts, and identities, that stay in memory.
-const CACHED_ACCOUNTS: usize = 250_000;
+const CACHED_ACCOUNTS: usize = 1_000_000;
 const CACHED_GROUPS: usize = 10_000;
 
 /// One partition's share of the organisation's accounts.
@@ -73,7 +73,7 @@ pub(super) struct Ledger {
     pub(super) policy: Policy,
     /// Nobody could be heard before this.
     pub(super) opened: Time,
-    pub(super) accounts: Cache<AccountId, Account>,
+    pub(super) accounts: Cache<AccountId, Packed<Account>>,
     pub(super) identities: Cache<Identity, AccountId>,
     pub(super) groups: Cache<AccountId, UsageLimits>,
     pub(super) receipts: Cache<Vec<u8>, Expiring<Receipt>>,
@@ -232,7 +232,11 @@ impl Ledger {
     }
 
     pub(super) fn account(&mut self, id: &AccountId) -> Result<Option<Account>> {
-        self.accounts.get(&*self.store, id)
+        Ok(self.accounts.get(&*self.store, id)?.map(|account| account.unpack()))
+    }
+
+    pub(super) fn keep_account(&mut self, account: &Account) {
+        self.accounts.put(account.id.clone(), Packed::new(account));
     }
 
     /// An account that something stored refers to.
@@ -276,7 +280,9 @@ impl Ledger {
         self.wallet(user, sponsor.as_ref(), edition, now)
     }
 
+    /// The last one is stored, so none is given twice even if the clock is set back over a restart.
     pub(super) fn next_serial(&mut self, now: Time) -> Serial {
+        self.share_changed = true;
         self.share.last_serial = self.share.last_serial.next(now, self.share.number);
         self.share.last_serial
     }
@@ -290,7 +296,6 @@ impl Ledger {
         for account in record.parties() {
             self.batch.put_encoded(Table::RecordsByAccount, &keys::under(account, &id), &[]);
         }
-        self.share_changed = true;
         self.records.put(id, record);
     }
 
@@ -307,7 +312,7 @@ impl Ledger {
             self.share_mut().books += wallet.postings;
         }
         for party in std::iter::once(wallet.user).chain(wallet.sponsor) {
-            self.accounts.put(party.account.id.clone(), party.account);
+            self.keep_account(&party.account);
         }
     }
 
@@ -315,7 +320,6 @@ impl Ledger {
     pub(super) fn post(&mut self, notice: Notice, now: Time) {
         let id = self.next_serial(now);
         self.batch.put(Table::Outbox, &id.to_bytes(), &Letter { id, time: now, notice });
-        self.share_changed = true;
     }
 
     pub(super) fn share_mut(&mut self) -> &mut Partition {

@@ -6,6 +6,7 @@
 
 mod abroad;
 mod accounts;
+mod admission;
 mod cache;
 mod cluster;
 mod commands;
@@ -72,8 +73,6 @@ use crate::store::{Source, Store, StoreError};
 
 /// Commands that may be waiting or uncommitted at once. Whoever brings one more has to wait.
 const COMMANDS_IN_FLIGHT: usize = 8192;
-/// With this many, no new session or event is taken.
-const BACKLOG_FOR_NEW: usize = 2048;
 
 #[derive(Debug, Clone, Encode, Decode, thiserror::Error)]
 pub(crate) enum EngineError {
@@ -129,6 +128,7 @@ impl EngineError {
 #[derive(Clone)]
 pub(crate) struct Engine {
     writers: Writers,
+    admission: Arc<admission::Admission>,
     stopped: CancellationToken,
     store: Arc<dyn Source>,
 }
@@ -164,7 +164,10 @@ impl Engine {
     ) -> Result<(Self, Errands)> {
         let (workshop, errands) = workshop(policy, registry);
         let writers = Writers::Alone(Handle::spawn(store.clone(), Seat::ALONE, &workshop)?);
-        Ok((Self { writers, stopped: CancellationToken::new(), store }, errands))
+        Ok((
+            Self { writers, admission: Arc::default(), stopped: CancellationToken::new(), store },
+            errands,
+        ))
     }
 
     /// Becomes a node of a cluster, and returns once partition 0 has an owner.
@@ -175,7 +178,10 @@ impl Engine {
     ) -> Result<(Self, Errands)> {
         let ((workshop, errands), store) = (workshop(policy, registry), joining.shards.clone());
         let writers = Writers::Cluster(Cluster::join(joining, workshop, registry).await?);
-        Ok((Self { writers, stopped: CancellationToken::new(), store }, errands))
+        Ok((
+            Self { writers, admission: Arc::default(), stopped: CancellationToken::new(), store },
+            errands,
+        ))
     }
 
     fn cluster(&self) -> Option<&Arc<Cluster>> {
@@ -213,15 +219,13 @@ impl Engine {
         }
     }
 
-    /// Whether a request should be refused at once. New sessions are refused long before the
-    /// reports of open ones, which carry money that is owed.
+    /// Whether a request should be refused at once.
     pub(crate) fn is_too_busy(&self, is_new: bool) -> bool {
         let room = match &self.writers {
             Writers::Alone(writer) => &writer.room,
             Writers::Cluster(cluster) => &cluster.room,
         };
-        COMMANDS_IN_FLIGHT - room.available_permits()
-            >= if is_new { BACKLOG_FOR_NEW } else { COMMANDS_IN_FLIGHT }
+        self.admission.refuses(COMMANDS_IN_FLIGHT - room.available_permits(), is_new, now)
     }
 
     /// Runs work that one node does for all, while this node holds partition 0. It never returns.

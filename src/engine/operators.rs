@@ -45,8 +45,9 @@ pub(crate) struct Operator {
     pub(crate) name: String,
     #[n(1)]
     pub(crate) role: Role,
+    /// Null for the token in `http.token_file`.
     #[n(2)]
-    pub(crate) created: Time,
+    pub(crate) created: Option<Time>,
     #[n(3)]
     #[serde(skip)]
     pub(crate) token_digest: String,
@@ -66,7 +67,7 @@ pub(crate) struct Change {
     pub(crate) method: String,
     #[n(4)]
     pub(crate) path: String,
-    /// The start of a body in JSON.
+    /// The request's body, if that is JSON of up to 1 KiB.
     #[n(5)]
     pub(crate) body: Option<String>,
     /// Null while the request runs, and if the server stopped before it ended.
@@ -84,7 +85,6 @@ impl Ledger {
 
     pub(super) fn log_change(&mut self, id: Option<Serial>, change: Change, now: Time) -> Serial {
         let id = id.unwrap_or_else(|| self.next_serial(now));
-        self.share_mut();
         self.batch.put(Table::Changes, &id.to_bytes(), &Change { id, ..change });
         id
     }

@@ -191,7 +191,7 @@ impl Ledger {
         let mut account = self.account(&id)?.unwrap_or_else(|| Account::new(id.clone(), now));
         (account.profile.credit_limit, account.profile.thresholds) =
             (credit_limit, Some(Vec::new()));
-        self.accounts.put(id, account);
+        self.keep_account(&account);
         let settled = Statement { time: now, ..Statement::default() };
         let new = PartnerBooks {
             realm: realm.clone(),

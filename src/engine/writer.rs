@@ -16,6 +16,9 @@ use crate::store::{self, Batch, Store, StoreError};
 
 /// How often an idle writer looks for what is due.
 const TICK: Duration = Duration::from_millis(100);
+/// An idle committer gets a batch of this many even if more are waiting. Otherwise all requests
+/// travel as one lump, and the threads take turns where they could work at once.
+const EAGER_BATCH: usize = 32;
 /// How long everything is refused before a failed store is tried again.
 const PAUSE: Duration = Duration::from_secs(1);
 
@@ -223,9 +226,12 @@ impl Writer {
     fn run(mut self, messages: &mpsc::Receiver<Message>) -> Option<oneshot::Sender<()>> {
         while self.stop.is_none() || self.committing {
             if let Ok(first) = messages.recv_timeout(TICK) {
-                std::iter::once(first)
-                    .chain(messages.try_iter())
-                    .for_each(|message| self.handle(message));
+                self.handle(first);
+                while (self.committing || self.waiting.releases.len() < EAGER_BATCH)
+                    && let Ok(next) = messages.try_recv()
+                {
+                    self.handle(next);
+                }
             }
             if !self.committing {
                 self.recover();

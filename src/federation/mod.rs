@@ -83,13 +83,18 @@ impl Federation {
             ("tariffa_partner_backlog", "Inter-domain records that the partner has not taken."),
             ("tariffa_partner_differences", "Records that differed at the latest reconciliation."),
         ];
+        let gauges = gauges.map(|(name, help)| {
+            register(registry, IntGaugeVec::new(Opts::new(name, help), &["realm"]))
+        });
+        // An alert can only see a change in a series that was there before.
+        partners
+            .iter()
+            .for_each(|partner| gauges[DIFFERENCES].with_label_values(&[&partner.realm]).set(0));
         Ok(Arc::new(Self {
             lanes: roaming::Lanes::of(engine.advanced_sessions().await?),
             room: Arc::new(Semaphore::new(WAITING)),
             bookkeeping: Mutex::default(),
-            gauges: gauges.map(|(name, help)| {
-                register(registry, IntGaugeVec::new(Opts::new(name, help), &["realm"]))
-            }),
+            gauges,
             engine,
             node,
             partners,

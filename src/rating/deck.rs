@@ -112,7 +112,12 @@ impl Deck {
         Some(Rate { price: row.price?, per: self.per, first: row.first, step: row.step })
     }
 
-    pub(super) fn destination(&self, row: &DeckRow) -> &str {
+    /// All, by their prefixes.
+    pub(crate) fn rows(&self) -> &[DeckRow] {
+        &self.rows
+    }
+
+    pub(crate) fn destination(&self, row: &DeckRow) -> &str {
         self.destinations.get(row.destination as usize).map_or("", String::as_str)
     }
 }

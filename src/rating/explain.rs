@@ -8,7 +8,7 @@ use super::exact::Exact;
 use super::meter::{Item, Period};
 use super::steps::Cause;
 use super::{Meter, PriceList, Source};
-use crate::model::{Amount, Percent, Unit, Units};
+use crate::model::{Amount, Percent, Time, Unit, Units};
 
 /// One service's part of a charge, for one period of its price.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
@@ -28,6 +28,9 @@ pub(crate) struct Line {
     /// The reasoning. These add up to `amount`.
     #[n(6)]
     pub(crate) details: Vec<Detail>,
+    /// When this price came into force in the session.
+    #[n(7)]
+    pub(crate) started: Option<Time>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
@@ -86,6 +89,7 @@ impl Period {
             used: self.used,
             amount: Amount::ZERO,
             details: Vec::new(),
+            started: self.started,
         };
         for (name, units) in &self.bundled {
             line.add(format!("{} from the bundle {name}", tariff.unit.count(*units)), Amount::ZERO);

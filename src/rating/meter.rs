@@ -46,6 +46,8 @@ pub(super) struct Period {
     /// What bundles covered, by their names.
     #[n(4)]
     pub(super) bundled: Vec<(String, Units)>,
+    #[n(5)]
+    pub(super) started: Option<Time>,
 }
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -105,8 +107,15 @@ pub(crate) struct Price {
 }
 
 impl Period {
-    fn new(choice: Choice, discount: Percent) -> Self {
-        Self { choice, discount, used: Units::ZERO, items: Vec::new(), bundled: Vec::new() }
+    fn new(choice: Choice, discount: Percent, started: Option<Time>) -> Self {
+        Self {
+            started,
+            choice,
+            discount,
+            used: Units::ZERO,
+            items: Vec::new(),
+            bundled: Vec::new(),
+        }
     }
 
     pub(super) fn seller<'a>(&'a self, prices: &'a PriceList, part: usize) -> Seller<'a> {
@@ -128,7 +137,7 @@ impl Meter {
             ..Position::default()
         };
         Self {
-            periods: vec![Period::new(choice, discount)],
+            periods: vec![Period::new(choice, discount, Some(start))],
             position,
             origin: start,
             granted_at: start,
@@ -174,6 +183,10 @@ impl Meter {
     ) -> Result<(), Refusal> {
         let same = |period: &Period| period.choice == choice && period.discount == discount;
         if same(self.period()) {
+            self.periods
+                .last_mut()
+                .into_iter()
+                .for_each(|period| period.started = period.started.or(Some(now)));
             return Ok(());
         }
         // A session that keeps changing back and forth goes on in the lines that it has.
@@ -188,8 +201,10 @@ impl Meter {
         }
         self.position.parts = vec![(self.billed(), Exact::ZERO); choice.terms.len()];
         self.periods.pop_if(|period| period.used.is_zero());
-        let period = earlier
-            .map_or_else(|| Period::new(choice, discount), |earlier| self.periods.remove(earlier));
+        let period = earlier.map_or_else(
+            || Period::new(choice, discount, Some(now)),
+            |earlier| self.periods.remove(earlier),
+        );
         self.periods.push(period);
         Ok(())
     }
@@ -198,7 +213,7 @@ impl Meter {
     pub(crate) fn cut(&mut self) {
         let Position { gross, net, cut, .. } = &mut self.position;
         (*cut, *gross, *net) = (cut.plus(*gross).unwrap_or(*cut), Exact::ZERO, Exact::ZERO);
-        self.periods = vec![Period::new(self.choice().clone(), self.period().discount)];
+        self.periods = vec![Period::new(self.choice().clone(), self.period().discount, None)];
     }
 
     /// Whether it has counted nothing since it began, or was cut.
@@ -209,6 +224,14 @@ impl Meter {
     /// The usage that is paid for in every part.
     fn billed(&self) -> Units {
         self.position.parts.iter().map(|(billed, _)| *billed).min().unwrap_or_default()
+    }
+
+    /// How much more usage costs no more than one more unit does.
+    pub(crate) fn next_step(&self, prices: &PriceList) -> Units {
+        let next =
+            self.advance(prices, Usage { units: Units::ONE, ..Usage::default() }, &mut |_| {});
+        next.and_then(|next| next.parts.iter().map(|(billed, _)| *billed).min()).unwrap_or_default()
+            - self.position.rated
     }
 
     /// Fixes what the next usage is priced by: the time, and the account's usage in the cycle.

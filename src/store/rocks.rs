@@ -19,7 +19,7 @@ const FORMAT_KEY: &[u8] = b"format";
 const BLOCK_CACHE_BYTES: usize = 128 << 20;
 const MEMTABLE_BYTES: usize = 32 << 20;
 /// Bounds what must be replayed after a crash.
-const LOG_BYTES: u64 = 256 << 20;
+const LOG_BYTES: u64 = 192 << 20;
 /// A file that holds only what has expired is rewritten within this time, even on an idle server.
 const SWEEP_SECONDS: u64 = 3600;
 /// What must fit on the disk before a failed store is opened again.
@@ -141,7 +141,10 @@ fn table_options(table: Table, cache: &Cache) -> Options {
     blocks.set_block_cache(cache);
     let mut options = Options::default();
     options.set_compression_type(DBCompressionType::Lz4);
-    options.set_write_buffer_size(MEMTABLE_BYTES);
+    // Where values are written over and over, a small table is quicker to search and flushes little.
+    let is_rewritten = matches!(table, Table::Accounts | Table::Sessions | Table::Partitions);
+    options.set_write_buffer_size(if is_rewritten { MEMTABLE_BYTES / 4 } else { MEMTABLE_BYTES });
+    options.set_max_write_buffer_number(4);
     if matches!(table, Table::Accounts | Table::Identities | Table::Memory | Table::Groups) {
         // Each new Session-Id is looked up and not found; the filters answer that without a read.
         blocks.set_bloom_filter(10.0, false);

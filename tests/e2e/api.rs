@@ -41,6 +41,9 @@ fn every_route_under_v1_is_documented_and_needs_the_token() {
                 );
                 if path.starts_with("/v1/") {
                     reply.is_problem(401, "Bearer")
+                } else if path == "/saml/payments" {
+                    // The payer's signature stands in for a token, and payments are off here.
+                    assert_eq!(reply.status, 404)
                 } else {
                     assert_eq!(reply.status, 200, "{path}")
                 }

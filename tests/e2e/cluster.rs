@@ -283,15 +283,8 @@ fn strangers_and_wrong_layouts_are_refused() {
 #[test]
 fn postgresql_is_reached_by_tls_and_its_certificate_is_checked() {
     let setup = Setup::new(MIXED);
-    let openssl = |line: &str| {
-        run(std::process::Command::new("openssl").args(line.split(' ')).current_dir(setup.path("")))
-            .succeeded()
-    };
-    for name in ["db", "other"] {
-        openssl(&format!(
-            "req -x509 -newkey ed25519 -nodes -subj /CN={name} -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:false -keyout {name}.key -out {name}.crt"
-        ));
-    }
+    setup.self_signed("db");
+    setup.self_signed("other");
     let file = |setting, name| format!("{setting}={}", setup.path(name).display());
     let postgres = Postgres::start(&[
         "ssl=on".into(),

@@ -56,7 +56,7 @@ fn sigterm_disconnects_peers_and_keeps_their_sessions() {
 
 #[test]
 fn a_second_server_on_the_same_data_or_port_is_refused() {
-    let ocs = Ocs::start(CAMPUS);
+    let ocs = Setup::new(CAMPUS).on_rocksdb().start();
     ocs.run(&["serve"]).failed_with("another server is using it");
     let other = Setup::new(CAMPUS);
     let port = other.http.to_string();

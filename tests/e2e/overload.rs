@@ -60,16 +60,25 @@ fn with_a_backlog_new_sessions_are_refused_and_reports_are_not() {
     let backlog: Vec<_> =
         (0..2048).flat_map(|_| ada.session().request(UPDATE, []).encode()).collect();
     let (start, end) = (
-        ada.session().request(INITIAL, []),
+        ada.session().request(INITIAL, []).without(SUBSCRIPTION_ID),
         call.session.request(TERMINATION, [service(1, [used(seconds(10))])]),
     );
     set_standby("nobody");
-    flood.0.write_all(&[backlog, end.encode(), start.encode()].concat()).unwrap();
+    wait_until("commits wait", || postgres.ask("SHOW synchronous_standby_names") == "nobody");
+    flood.0.write_all(&backlog).unwrap();
+    flood.0.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
+    wait_until("a new session is refused", || {
+        flood.send(&start).is_ok() && flood.0.peek(&mut [0]).is_ok()
+    });
+    flood.0.set_read_timeout(Some(PATIENCE)).unwrap();
     let first = flood.next_answer().unwrap();
     assert_eq!(
         (first.hop_by_hop, first.result(), first.flags & ERROR),
         (start.hop_by_hop, 3004, ERROR)
     );
+    let probe = watchdog();
+    flood.0.write_all(&[end.encode(), probe.encode()].concat()).unwrap();
+    while flood.next_answer().unwrap().hop_by_hop != probe.hop_by_hop {}
 
     set_standby("");
     let last = std::iter::repeat_with(|| flood.next_answer().unwrap())

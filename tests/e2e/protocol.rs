@@ -122,7 +122,7 @@ fn many_requests_may_be_in_flight_and_arrive_in_pieces() {
     for byte in watchdog().encode() {
         peer.0.write_all(&[byte]).unwrap();
     }
-    assert_eq!(peer.receive().unwrap().result(), 2001);
+    assert_eq!(peer.next_answer().unwrap().result(), 2001);
 }
 
 #[test]

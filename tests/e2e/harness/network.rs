@@ -36,7 +36,9 @@ pub(crate) fn in_own_network() -> bool {
         .arg("-rn")
         .arg(std::env::current_exe().unwrap())
         .args(["--exact", std::thread::current().name().unwrap()]);
-    assert!(run(again.env(INSIDE, "1")).succeeded().contains(" 1 passed"));
+    assert!(
+        run(again.env(INSIDE, "1").env_remove("TEST_POSTGRES")).succeeded().contains(" 1 passed")
+    );
     false
 }
 

@@ -118,6 +118,16 @@ impl Setup {
         self.write("tariffa.toml", cluster_section(urls, partitions) + &self.read("tariffa.toml"));
     }
 
+    /// Makes NAME.key, and NAME.crt for the loopback address.
+    pub(crate) fn self_signed(&self, name: &str) {
+        let line = format!(
+            "req -x509 -newkey ed25519 -nodes -subj /CN={name} -addext subjectAltName=IP:127.0.0.1 \
+            -addext basicConstraints=CA:false -keyout {name}.key -out {name}.crt"
+        );
+        run(std::process::Command::new("openssl").args(line.split(' ')).current_dir(self.path("")))
+            .succeeded();
+    }
+
     pub(crate) fn read(&self, name: &str) -> String {
         fs::read_to_string(self.path(name)).unwrap()
     }

@@ -25,6 +25,8 @@ struct Call {
     paid: u64,
     is_open: bool,
     has_entered: bool,
+    /// A session that is refused at its start has not begun, and still may.
+    has_begun: bool,
     heard: Time,
 }
 
@@ -101,7 +103,7 @@ impl Model {
         for call in self
             .calls
             .values_mut()
-            .filter(|call| now >= grace.max(call.heard + POLICY.session_timeout))
+            .filter(|call| call.has_begun && now >= grace.max(call.heard + POLICY.session_timeout))
         {
             (call.is_open, call.granted) = (false, 0);
         }
@@ -138,10 +140,12 @@ impl Model {
             paid: 0,
             is_open: true,
             has_entered: false,
+            has_begun: false,
             heard: now,
         };
         let mut call = match (self.calls.remove(&request.session), request.kind) {
-            (Some(call), _) => call,
+            (Some(call), _) if call.has_begun => call,
+            (Some(_), _) => fresh,
             (None, RequestKind::Initial)
                 if request.funding.is_some_and(|funding| funding.refusal.is_some()) =>
             {
@@ -211,8 +215,7 @@ impl Model {
                 );
             }
         }
-        // A session that is refused at its start is over.
-        call.is_open &= request.kind != RequestKind::Initial || granted > 0;
+        call.has_begun |= granted > 0 || used > 0 || !call.is_open;
         (call.granted, call.has_entered) = (granted, call.has_entered || granted > 0);
         self.calls.insert(request.session.clone(), call);
         self.answers.insert(key, reply.clone());

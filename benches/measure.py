@@ -1,0 +1,191 @@
+"""Measures real servers on this machine with `tariffa bench`.
+
+usage: measure.py [--seconds N] [SCENARIO...]
+
+The scenarios are those in SCENARIOS. Each gets a new store in target/, on the project's disk.
+"""
+
+import argparse
+import contextlib
+import json
+import os
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+import urllib.request
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+PROJECT = Path(__file__).resolve().parent.parent
+TARIFFA = PROJECT / "target/release/tariffa"
+Report = dict[str, Any]
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
+def wait_for(port: int) -> None:
+    for _ in range(6000):
+        with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+            return
+        time.sleep(0.02)
+    raise TimeoutError(f"nothing listens on port {port}")
+
+
+def tariffa(*arguments: object) -> Report:
+    command = [str(TARIFFA), "--json", *map(str, arguments)]
+    return dict(json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout))
+
+
+@contextlib.contextmanager
+def running(*command: object, port: int) -> Iterator[subprocess.Popen[bytes]]:
+    with subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL) as process:
+        try:
+            wait_for(port)
+            yield process
+        finally:
+            process.terminate()
+
+
+@contextlib.contextmanager
+def scratch() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(dir=PROJECT / "target") as folder:
+        yield Path(folder)
+
+
+class Server(contextlib.ExitStack):
+    """The shipped set-up, with `more` at the end of its configuration."""
+
+    def __init__(self, more: str = "", charging: str = "") -> None:
+        super().__init__()
+        self.folder, self.http = self.enter_context(scratch()), free_port()
+        self.config = self.folder / "tariffa.toml"
+        diameter, http = f"127.0.0.1:{free_port()}", f"127.0.0.1:{self.http}"
+        tariffa("init", self.folder, "--diameter", diameter, "--http", http)
+        text = self.config.read_text().replace("[charging]\n", f"[charging]\n{charging}\n")
+        self.config.write_text(text.replace("[log]\n", '[log]\nlevel = "warn"\n') + more)
+        (self.folder / "cluster.token").write_text("only-for-a-benchmark")
+        self.start()
+
+    def start(self) -> None:
+        serving = running(TARIFFA, "serve", "--config", self.config, port=self.http)
+        self.process = self.enter_context(serving)
+        urllib.request.urlopen(f"http://127.0.0.1:{self.http}/readyz").close()
+
+    def bench(self, seconds: int, *flags: object) -> Report:
+        return tariffa("bench", "--config", self.config, "--seconds", seconds, *flags)
+
+    def memory(self, which: str = "VmHWM") -> int:
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(status.split(f"{which}:")[1].split()[0]) // 1024
+
+    def disk(self) -> int:
+        used = subprocess.run(["du", "-sm", self.folder], capture_output=True, check=False)
+        return int(used.stdout.split()[0])
+
+    def audit(self) -> None:
+        print(f"    audit: {tariffa('audit', '--config', self.config)['records']:,} records, clean")
+
+
+def show(name: str, report: Report) -> int:
+    times = "  ".join(
+        f"{key} {micros / 1000:.1f}" for key, micros in report["microseconds"].items()
+    )
+    print(f"{name:<32}{report['success_rate']:>8,} a second   ms: {times}", flush=True)
+    for row in report["results"]:
+        if row["result"] != 2001:
+            print(f"    {row['count']:,} {row['type']} requests got {row['result']}")
+    return int(report["success_rate"])
+
+
+def baseline(seconds: int) -> None:
+    port = free_port()
+    with running(PROJECT / "benches/baseline/serve", port, "a.example", port=port):
+        report = tariffa("bench", "--server", f"127.0.0.1:{port}", "--seconds", seconds)
+        show("Erlang/OTP, doing nothing", report)
+
+
+def rocksdb(seconds: int) -> None:
+    with Server() as server:
+        rate = show("RocksDB", server.bench(seconds))
+    with Server() as server:
+        show("at half of that", server.bench(seconds, "--rate", rate // 2))
+    with Server() as server:
+        show("one account", server.bench(seconds, "--accounts", 1))
+    with Server() as server:
+        flood = server.bench(seconds, "--rate", 3 * rate, "--in-flight", 4096)
+        show(f"{3 * rate:,} offered", flood)
+        print(f"    {flood['rate']:,} answers a second; at most {server.memory()} MiB resident")
+        server.audit()
+
+
+def million(seconds: int) -> None:
+    with Server() as server:
+        show(
+            "a million accounts and sessions",
+            server.bench(seconds, "--accounts", 10**6, "--open", 10**6),
+        )
+        print(f"    at most {server.memory()} MiB resident")
+        os.kill(server.process.pid, signal.SIGKILL)
+        server.process.wait()
+        began = time.monotonic()
+        server.start()
+        print(f"    serving {time.monotonic() - began:.1f} s after kill -9")
+        server.audit()
+
+
+def soak(seconds: int) -> None:
+    """Ten times as long, with retention so short that it sets in."""
+    settings = 'duplicate_memory = "1m"\nrecord_retention = "2m"'
+    with Server(charging=settings) as server, ThreadPoolExecutor() as pool:
+        load = pool.submit(server.bench, 10 * seconds)
+        for step in range(1, 11):
+            time.sleep(seconds)
+            print(
+                f"    {step * seconds} s: {server.memory('VmRSS')} MiB resident, {server.disk()} MiB on disk",
+                flush=True,
+            )
+        show("with records expiring", load.result())
+        server.audit()
+
+
+def cluster(seconds: int) -> None:
+    for nodes, partitions in [(3, 16), (1, 16), (1, 1)]:
+        with contextlib.ExitStack() as stack:
+            port, folder = free_port(), stack.enter_context(scratch())
+            tuning = ["--shared_buffers=1GB", "--max_wal_size=8GB", "--log_min_messages=fatal"]
+            stack.enter_context(
+                running(PROJECT / "packaging/postgres", folder, port, *tuning, port=port)
+            )
+            time.sleep(1)
+            section = f"""
+                [cluster]
+                postgres = ["postgres://tariffa@127.0.0.1:{port}/postgres"]
+                listen = "127.0.0.1:0"
+                token_file = "cluster.token"
+                partitions = {partitions}
+            """
+            servers = [stack.enter_context(Server(section)) for _ in range(nodes)]
+            time.sleep(2)
+            show(f"{nodes} node(s), {partitions} partition(s)", servers[0].bench(seconds))
+            servers[0].audit()
+
+
+SCENARIOS: list[Callable[[int], None]] = [baseline, rocksdb, cluster, million, soak]
+
+if __name__ == "__main__":
+    known = {scenario.__name__: scenario for scenario in SCENARIOS}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=int, default=60)
+    parser.add_argument("scenario", nargs="*", help=", ".join(known))
+    wanted = parser.parse_args()
+    if unknown := set(wanted.scenario) - set(known):
+        parser.error(f"there is no scenario {unknown.pop()}")
+    for name in wanted.scenario or ["baseline", "rocksdb", "cluster"]:
+        known[name](wanted.seconds)
