@@ -1,5 +1,6 @@
 //! Three real nodes on real PostgreSQL servers, and what happens when any of them fails.
 
+use std::io::{Read, Write};
 use std::sync::atomic::Ordering;
 
 use serde_json::{Value, json};
@@ -75,6 +76,49 @@ fn any_node_serves_any_request() {
             .join(" ")
     };
     assert_eq!([names("oldest"), names("newest")], ["u0 u1 u2 u3 u4", "v5 v4 v3 v2 v1"]);
+}
+
+#[test]
+fn timers_and_the_outbox_run_once() {
+    let (postgres, receiver) =
+        (Postgres::start(&[]), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let keys = format!(
+        "[webhook]\nurl = 'http://{}'\nsecret_file = 'admin.token'\nthresholds = ['95']\n[charging]\nsession_timeout = '2s'",
+        receiver.local_addr().unwrap()
+    );
+    let nodes = [(); 3].map(|()| {
+        Setup::new(MIXED)
+            .edit("[charging]", &keys)
+            .in_cluster(&[postgres.url()], PARTITIONS)
+            .start()
+    });
+    await_balance(&nodes);
+    std::thread::spawn(move || {
+        for mut stream in receiver.incoming().flatten() {
+            let _ = stream
+                .read(&mut [0; 1])
+                .and_then(|_| stream.write_all(b"HTTP/1.1 204 OK\r\nConnection: close\r\n\r\n"));
+            let _ = std::io::copy(&mut stream, &mut std::io::sink());
+        }
+    });
+    // Each top-up and each report crosses the threshold.
+    for number in 0..6 {
+        let mut call = nodes[number % 3].user(&format!("u{number}"), "100").call();
+        assert_eq!((call.initial(), call.update(10)), (Granted(30), Granted(30)));
+    }
+    let total = |name| nodes.iter().map(|node| node.metric(name).parse().unwrap_or(0)).sum::<u64>();
+    wait_until("all is done", || {
+        total("tariffa_sessions_open") == 0
+            && postgres.ask("SELECT count(*) FROM tariffa.entries WHERE tbl = 11") == "0"
+    });
+    assert_eq!(
+        [
+            total("tariffa_session_timeouts_total"),
+            total("tariffa_webhook_deliveries_total{result=\"delivered\"}")
+        ],
+        [6, 12]
+    );
+    (0..6).for_each(|number| nodes[0].assert_settled(&format!("u{number}"), "90"));
 }
 
 #[test]
@@ -291,6 +335,7 @@ fn postgresql_is_reached_by_tls_and_its_certificate_is_checked() {
         file("ssl_cert_file", "db.crt"),
         file("ssl_key_file", "db.key"),
     ]);
+    drop(Setup::new(MIXED).in_cluster(&[postgres.url()], 2).start());
     let setup = setup.in_cluster(&[postgres.url()], 2).set("cluster", "ca_file = \"other.crt\"");
     setup.run(&["serve"]).failed_with("invalid peer certificate");
 

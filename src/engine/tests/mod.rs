@@ -419,3 +419,34 @@ fn rules_3_and_6_a_failed_commit_is_never_answered_with_success_and_leaves_no_tr
     assert!(engine.reader().audit().unwrap().ok);
     runtime.block_on(engine.stop());
 }
+
+#[test]
+fn a_payment_crosses_partitions_once_and_each_audit_is_clean_at_every_step() {
+    let ([mut payer, mut payee], shop): (_, AccountId) =
+        ([(); 2].map(|()| World::new(ONE_A_SECOND, 0)), "shop".parse().unwrap());
+    let (id, now): (PaymentId, _) = ("_1".parse().unwrap(), payer.now);
+    let restart = |world: &mut World| {
+        world.commit();
+        world.ledger = Ledger::open(world.store.clone(), POLICY, Seat::ALONE, now).unwrap();
+        let audit = world.reader().audit().unwrap();
+        assert!(audit.ok, "{:?}", audit.problems);
+        audit.balances
+    };
+    payee.ledger.put_account(shop.clone(), Profile::default(), now).unwrap();
+    payer.ledger.deposit(top_up(100, 0), now).unwrap();
+    payer
+        .ledger
+        .issue_payment(Payment::open(id.clone(), ada(), millionths(30), now, Time::MAX), now)
+        .unwrap();
+    payer.ledger.spend_payment(&id, shop.clone(), now).unwrap();
+    payer.ledger.reimburse(&id, &shop, now).unwrap();
+    assert_eq!(restart(&mut payer), millionths(70));
+
+    let owed = payer.ledger.owed().remove(0);
+    for _ in 0..2 {
+        payee.ledger.receive(&owed, shop.clone(), now).unwrap();
+        assert_eq!(restart(&mut payee), millionths(30));
+        payer.ledger.handed_over(&id, now);
+        assert_eq!((restart(&mut payer), payer.ledger.owed()), (millionths(70), Vec::new()));
+    }
+}

@@ -1,6 +1,7 @@
 //! One connection to PostgreSQL, used by blocking calls, and made again when it fails.
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 use std::path::Path;
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 use std::time::{Duration, Instant};
@@ -9,7 +10,7 @@ use rustls_pki_types::CertificateDer;
 use rustls_pki_types::pem::PemObject;
 use tokio::runtime::Runtime;
 use tokio::task::AbortHandle;
-use tokio_postgres::config::{Host, TargetSessionAttrs};
+use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Config, Row, Statement};
 use tokio_postgres_rustls::MakeRustlsConnect;
@@ -59,8 +60,16 @@ impl Address {
         let mut config: Config = url
             .parse()
             .map_err(|error| StoreError(format!("a PostgreSQL URL is wrong: {}", cause(&error))))?;
-        if !url.contains("sslmode=") && authorities.is_some() {
-            config.ssl_mode(tokio_postgres::config::SslMode::Require);
+        let is_remote = |host: &Host| matches!(host, Host::Tcp(name) if name != "localhost" && !name.parse().is_ok_and(|address: IpAddr| address.is_loopback()));
+        if !url.contains("sslmode=")
+            && (authorities.is_some() || !config.get_hosts().iter().any(is_remote))
+        {
+            // On this machine a server often has a certificate that nobody has signed.
+            config.ssl_mode(if authorities.is_some() {
+                SslMode::Require
+            } else {
+                SslMode::Disable
+            });
         }
         config
             .target_session_attrs(TargetSessionAttrs::ReadWrite)
