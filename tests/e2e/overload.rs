@@ -50,21 +50,19 @@ fn with_a_backlog_new_sessions_are_refused_and_reports_are_not() {
     let mut call = ada.call();
     call.initial();
 
-    // While commits wait for a standby that does not exist, requests pile up.
-    let set_standby = |names| {
-        (
-            postgres.ask(&format!("ALTER SYSTEM SET synchronous_standby_names = '{names}'")),
-            postgres.ask("SELECT pg_reload_conf()"),
-        )
-    };
+    // While a lock holds up commits, requests pile up.
     let backlog: Vec<_> =
         (0..2048).flat_map(|_| ada.session().request(UPDATE, []).encode()).collect();
     let (start, end) = (
         ada.session().request(INITIAL, []).without(SUBSCRIPTION_ID),
         call.session.request(TERMINATION, [service(1, [used(seconds(10))])]),
     );
-    set_standby("nobody");
-    wait_until("commits wait", || postgres.ask("SHOW synchronous_standby_names") == "nobody");
+    let server = postgres.address;
+    let lock = std::thread::spawn(move || {
+        psql(server, "BEGIN; LOCK tariffa.entries IN SHARE MODE; SELECT pg_sleep(60)")
+    });
+    let holder = "FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
+    wait_until("the lock is held", || postgres.ask(&format!("SELECT count(*) {holder}")) == "1");
     flood.0.write_all(&backlog).unwrap();
     flood.0.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
     wait_until("a new session is refused", || {
@@ -80,7 +78,8 @@ fn with_a_backlog_new_sessions_are_refused_and_reports_are_not() {
     flood.0.write_all(&[end.encode(), probe.encode()].concat()).unwrap();
     while flood.next_answer().unwrap().hop_by_hop != probe.hop_by_hop {}
 
-    set_standby("");
+    postgres.ask(&format!("SELECT pg_terminate_backend(pid) {holder}"));
+    lock.join().unwrap();
     let last = std::iter::repeat_with(|| flood.next_answer().unwrap())
         .find(|answer| answer.hop_by_hop == end.hop_by_hop);
     assert_eq!(last.unwrap().result(), 2001);
