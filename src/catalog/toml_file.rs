@@ -60,7 +60,9 @@ fn reword(message: &str) -> String {
         _ => {
             return message
                 .replace("expected u64", "expected a whole number")
-                .replace("expected u32", "expected a whole number");
+                .replace("expected u32", "expected a whole number")
+                .replace("expected a nonzero u32", "expected a whole number above 0")
+                .replace("expected u8", "expected a whole number up to 255");
         }
     };
     let unknown = quoted.next().unwrap_or("");

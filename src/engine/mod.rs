@@ -105,11 +105,7 @@ pub(crate) enum EngineError {
     ),
     #[error("the store failed: {0}")]
     #[n(7)]
-    Store(
-        #[n(0)]
-        #[from]
-        StoreError,
-    ),
+    Store(#[n(0)] StoreError),
     #[error("the server is stopping")]
     #[n(8)]
     Stopped,
@@ -120,6 +116,13 @@ pub(crate) enum EngineError {
 }
 
 pub(crate) type Result<T> = std::result::Result<T, EngineError>;
+
+// Not by `#[from]`, with which a chain of causes would show the message twice.
+impl From<StoreError> for EngineError {
+    fn from(error: StoreError) -> Self {
+        Self::Store(error)
+    }
+}
 
 impl EngineError {
     fn busy() -> Self {

@@ -59,7 +59,7 @@ impl Address {
         let url = url.replace("sslmode=verify-full", "sslmode=require");
         let mut config: Config = url
             .parse()
-            .map_err(|error| StoreError(format!("a PostgreSQL URL is wrong: {}", cause(&error))))?;
+            .map_err(|error| StoreError(format!("a URL in cluster.postgres is not like postgres://USER:PASSWORD@HOST:5432/DATABASE: {}", cause(&error))))?;
         let is_remote = |host: &Host| matches!(host, Host::Tcp(name) if name != "localhost" && !name.parse().is_ok_and(|address: IpAddr| address.is_loopback()));
         if !url.contains("sslmode=")
             && (authorities.is_some() || !config.get_hosts().iter().any(is_remote))
