@@ -30,7 +30,8 @@ fn rule(method: &Method, path: &str) -> (Role, bool) {
     let parts: Vec<_> = path.split('/').skip(2).collect();
     match (matches!(*method, Method::GET | Method::HEAD), &parts[..]) {
         (true, ["backup"]) => (Role::Admin, true),
-        (true, ["tokens" | "changes"]) => (Role::Admin, false),
+        // Whoever sees a call's change token can spend it.
+        (true, ["tokens" | "changes" | "payments", ..]) => (Role::Admin, false),
         (true, ["trace"]) => (Role::Support, false),
         (true, _) => (Role::ReadOnly, false),
         (_, ["decks", _, "checks"] | ["federation", _, "reconciliations"]) => {

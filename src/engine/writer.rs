@@ -125,10 +125,10 @@ impl Handle {
             committing: false,
             stop: None,
         };
-        let results = inbox.clone();
+        let (results, shared) = (inbox.clone(), status.clone());
         let committer = spawn_vital("committer", move || {
             for sealed in batches {
-                commit(&*store, sealed, &mut metrics, &errands, &results);
+                commit(&*store, sealed, &mut metrics, &shared, &errands, &results);
             }
             metrics.count(&Tally::default());
         })?;
@@ -203,12 +203,14 @@ fn commit(
     store: &dyn Store,
     Sealed { batch, tally, waiting }: Sealed,
     metrics: &mut Metrics,
+    status: &Status,
     errands: &tokio::sync::mpsc::Sender<Errand>,
     writer: &mpsc::Sender<Message>,
 ) {
     let timer = (!batch.is_empty()).then(|| metrics.commit_seconds.start_timer());
     let result = store.commit(&batch);
     drop(timer);
+    status.ready.fetch_and(result.is_ok(), Ordering::Relaxed);
     // The writer seals the next batch while this one is answered.
     let _ = writer.send(Message::Committed(result.clone()));
     if result.is_ok() {

@@ -74,6 +74,7 @@ fn each_role_does_only_its_share_and_every_change_names_its_author() {
     for (method, path, statuses) in [
         ("GET", "/v1/accounts/ada", [200, 200, 200]),
         ("GET", "/v1/tokens", [403, 403, 200]),
+        ("GET", "/v1/payments/calls/c1", [403, 403, 404]),
         ("POST", "/v1/accounts/ada/adjustments", [403, 403, 200]),
         ("POST", "/v1/accounts/ada/topups", [403, 200, 200]),
     ] {
