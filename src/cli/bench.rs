@@ -22,6 +22,9 @@ pub(super) struct Bench {
     /// accounts bench-0 and up are made]
     #[arg(long, value_name = "ADDRESS")]
     server: Option<String>,
+    /// Make those accounts even in a store that has others. Their money and charges stay in its books
+    #[arg(long, conflicts_with = "server")]
+    mix_accounts: bool,
     /// Our Origin-Host, behind a prefix for each connection [default: one that the configuration allows]
     #[arg(long, value_name = "HOST")]
     origin_host: Option<String>,
@@ -59,10 +62,18 @@ fn bar(length: u64, what: &str) -> Result<ProgressBar> {
     Ok(ProgressBar::new(length).with_style(style).with_finish(indicatif::ProgressFinish::AndClear))
 }
 
-fn make_accounts(remote: &Remote, count: u64) -> Result<()> {
+fn make_accounts(remote: &Remote, count: u64, may_mix: bool) -> Result<()> {
     // They are made in order, so if the last is there, all are.
     if remote.get(&format!("/v1/accounts/bench-{}", count - 1)).is_ok() {
         return Ok(());
+    }
+    if !may_mix
+        && remote.get("/v1/accounts/bench-0").is_err()
+        && !items(&remote.get("/v1/accounts?limit=1")?["items"]).is_empty()
+    {
+        bail!(
+            "this store has accounts, and a benchmark's money would stay in its books; use a new one from `tariffa init`, or add --mix-accounts"
+        );
     }
     let progress = bar(count, "accounts")?;
     for first in (0..count).step_by(limits::IMPORT_ACCOUNTS) {
@@ -86,7 +97,7 @@ impl Bench {
             Some(address) => (address, format!("{name}.a.example")),
             None => {
                 let config = global.load()?;
-                make_accounts(&Remote::new(&config)?, self.accounts)?;
+                make_accounts(&Remote::new(&config)?, self.accounts, self.mix_accounts)?;
                 let listen = config
                     .diameter
                     .listen

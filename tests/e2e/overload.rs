@@ -105,3 +105,16 @@ fn the_benchmark_runs_whole_sessions_and_leaves_the_books_right() {
     assert_eq!((&audit["ok"], &audit["open_sessions"]), (&true.into(), &0.into()));
     assert_eq!(audit["books"]["revenue"], (40 * audit["records"].as_u64().unwrap()).to_string()); // two reports of 20 s
 }
+
+#[test]
+fn the_benchmark_keeps_its_money_out_of_books_that_are_in_use() {
+    let ocs = Ocs::start(MIXED);
+    ocs.user("ada", "90");
+    let bench = ["bench", "--json", "--seconds", "1", "--accounts", "5", "--rate", "30"];
+    ocs.run(&bench).failed_with("this store has accounts");
+    ocs.assert_settled("ada", "90");
+    assert_eq!(ocs.get("/v1/accounts")["items"].as_array().unwrap().len(), 1);
+
+    ocs.run(&[&bench[..], &["--mix-accounts"]].concat()).json();
+    assert_eq!(ocs.get("/v1/accounts")["items"].as_array().unwrap().len(), 6);
+}
