@@ -20,6 +20,8 @@ const BLOCK_CACHE_BYTES: usize = 128 << 20;
 const MEMTABLE_BYTES: usize = 32 << 20;
 /// Bounds what must be replayed after a crash.
 const LOG_BYTES: u64 = 192 << 20;
+/// Old log files that are written over. Syncing one that does not grow takes half as long.
+const SPARE_LOGS: usize = 16;
 /// A file that holds only what has expired is rewritten within this time, even on an idle server.
 const SWEEP_SECONDS: u64 = 3600;
 /// What must fit on the disk before a failed store is opened again.
@@ -59,6 +61,7 @@ fn open(folder: &Path) -> Result<DB> {
     options.create_if_missing(true);
     options.create_missing_column_families(true);
     options.set_max_total_wal_size(LOG_BYTES);
+    options.set_recycle_log_file_num(SPARE_LOGS);
     options.set_keep_log_file_num(4);
     options.set_max_log_file_size(8 << 20);
     options.set_max_open_files(512);
@@ -259,6 +262,35 @@ mod tests {
         drop(store);
         let error = Rocks::open(folder.path()).err().unwrap();
         assert!(error.0.contains("its format is 99"), "{error}");
+    }
+
+    #[test]
+    fn what_a_reused_log_held_before_is_not_replayed() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Rocks::open(folder.path()).unwrap();
+        let put = |value: &[u8]| {
+            let mut batch = Batch::default();
+            batch.put_encoded(Table::Accounts, b"ada", value);
+            store.commit(&batch).unwrap();
+        };
+        let flush =
+            || store.with_db(|db| Ok(db.flush().and(db.flush_cf(family(db, Table::Accounts)))?));
+        for _ in 0..4 {
+            (0..50).for_each(|_| put(&[1; 1000]));
+            flush().unwrap();
+        }
+        put(b"latest");
+
+        // The logs as a crash leaves them: the newest has a short record, and then old ones.
+        let mut files: Vec<_> =
+            std::fs::read_dir(folder.path()).unwrap().map(|file| file.unwrap().path()).collect();
+        files.retain(|file| file.extension().is_some_and(|extension| extension == "log"));
+        let logs: Vec<_> = files.iter().map(|file| std::fs::read(file).unwrap()).collect();
+        assert!(logs.iter().all(|log| log.len() > 50_000));
+        drop(store);
+        files.iter().zip(logs).for_each(|(file, log)| std::fs::write(file, log).unwrap());
+        let again = Rocks::open(folder.path()).unwrap();
+        assert_eq!(again.get(Table::Accounts, b"ada").unwrap().unwrap(), b"latest");
     }
 
     #[test]
