@@ -37,7 +37,11 @@ function quantile(share, before, after) {
   return 1000 * (Number.isNaN(upper) ? lower : lower + ((upper - lower) * (rank - below)) / (counts[place] - below));
 }
 
-const over = (measure) => history.slice(1).map((after, place) => [after.time, measure(history[place], after)]);
+/** Of a time when the page was not open only the mean is known, so that is drawn level. */
+const over = (measure) => history.slice(1).flatMap((after, place) => {
+  const before = history[place];
+  return (after.time - before.time > 3 * EVERY ? [before, after] : [after]).map(({ time }) => [time, measure(before, after)]);
+});
 const perSecond = (count) => over((before, after) => (1000 * (count(after) - count(before))) / (after.time - before.time));
 const requests = (reading) => Object.values(reading.results).reduce((sum, count) => sum + count, 0);
 

@@ -43,7 +43,7 @@ const differences = (revision) => [
   h("div.tiles", ["Added", "Changed", "Removed", "Unchanged"].map((kind) => tile(kind, revision[kind.toLowerCase()].toLocaleString()))),
   revision.ignored_columns.length > 0 && h("p.note", `Columns that are not read: ${revision.ignored_columns.join(", ")}.`),
   table(revision.changes, [
-    ["Prefix", (change) => [change.prefix, change.from && h("small", ` from ${when(change.from)}`)]],
+    ["Prefix", (change) => [change.prefix, change.from && h("small", ` from ${when(change.from)}`)], "tight"],
     ["Destination", (change) => (change.new ?? change.old).destination],
     ["Now", (change) => rate(change.old) ?? badge("new", "good"), "number"],
     ["Then", (change) => rate(change.new) ?? badge("removed", "bad"), "number"],
