@@ -89,8 +89,13 @@ class Server(contextlib.ExitStack):
         used = subprocess.run(["du", "-sm", self.folder], capture_output=True, check=False)
         return int(used.stdout.split()[0])
 
-    def audit(self) -> None:
-        print(f"    audit: {tariffa('audit', '--config', self.config)['records']:,} records, clean")
+    def audit(self, load: Report | None = None) -> None:
+        """With `load`, each session that it ended must have exactly one record."""
+        records = tariffa("audit", "--config", self.config)["records"]
+        for row in load["results"] if load else []:
+            if (row["type"], row["result"]) == ("termination", 2001) and row["count"] != records:
+                raise SystemExit(f"{row['count']} sessions ended, but there are {records} records")
+        print(f"    audit: {records:,} records, clean")
 
 
 def show(name: str, report: Report) -> int:
@@ -127,17 +132,15 @@ def rocksdb(seconds: int) -> None:
 
 def million(seconds: int) -> None:
     with Server() as server:
-        show(
-            "a million accounts and sessions",
-            server.bench(seconds, "--accounts", 10**6, "--open", 10**6),
-        )
+        report = server.bench(seconds, "--accounts", 10**6, "--open", 10**6)
+        show("a million accounts and sessions", report)
         print(f"    at most {server.memory()} MiB resident")
         os.kill(server.process.pid, signal.SIGKILL)
         server.process.wait()
         began = time.monotonic()
         server.start()
         print(f"    serving {time.monotonic() - began:.1f} s after kill -9")
-        server.audit()
+        server.audit(report)
 
 
 def soak(seconds: int) -> None:
@@ -173,8 +176,9 @@ def cluster(seconds: int) -> None:
             """
             servers = [stack.enter_context(Server(section)) for _ in range(nodes)]
             time.sleep(2)
-            show(f"{nodes} node(s), {partitions} partition(s)", servers[0].bench(seconds))
-            servers[0].audit()
+            report = servers[0].bench(seconds)
+            show(f"{nodes} node(s), {partitions} partition(s)", report)
+            servers[0].audit(report)
 
 
 SCENARIOS: list[Callable[[int], None]] = [baseline, rocksdb, cluster, million, soak]
