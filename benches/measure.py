@@ -92,9 +92,8 @@ class Server(contextlib.ExitStack):
     def audit(self, load: Report | None = None) -> None:
         """With `load`, each session that it ended must have exactly one record."""
         records = tariffa("audit", "--config", self.config)["records"]
-        for row in load["results"] if load else []:
-            if (row["type"], row["result"]) == ("termination", 2001) and row["count"] != records:
-                raise SystemExit(f"{row['count']} sessions ended, but there are {records} records")
+        if load and (ended := load["sessions_ended"]) != records:
+            raise SystemExit(f"{ended} sessions ended, but there are {records} records")
         print(f"    audit: {records:,} records, clean")
 
 
@@ -127,7 +126,7 @@ def rocksdb(seconds: int) -> None:
         flood = server.bench(seconds, "--rate", 3 * rate, "--in-flight", 4096)
         show(f"{3 * rate:,} offered", flood)
         print(f"    {flood['rate']:,} answers a second; at most {server.memory()} MiB resident")
-        server.audit()
+        server.audit(flood)
 
 
 def million(seconds: int) -> None:

@@ -159,7 +159,7 @@ fn per_second(count: u64, elapsed: Duration) -> u128 {
     u128::from(count) * 1_000_000 / elapsed.as_micros().max(1)
 }
 
-fn report(Measured { latencies, results, elapsed }: &Measured) -> Value {
+fn report(Measured { latencies, results, elapsed, ended }: &Measured) -> Value {
     let successes = results
         .iter()
         .filter(|((_, result), _)| *result == result::SUCCESS)
@@ -173,6 +173,7 @@ fn report(Measured { latencies, results, elapsed }: &Measured) -> Value {
         "success_rate": per_second(successes, *elapsed),
         "microseconds": { "p50": at(0.5), "p90": at(0.9), "p99": at(0.99), "p99.9": at(0.999), "max": latencies.max() },
         "results": results.collect::<Vec<_>>(),
+        "sessions_ended": ended,
     })
 }
 

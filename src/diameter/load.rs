@@ -52,6 +52,8 @@ pub(crate) struct Measured {
     /// The same answers, by CC-Request-Type and Result-Code.
     pub(crate) results: BTreeMap<(u32, u32), u64>,
     pub(crate) elapsed: Duration,
+    /// Terminations that succeeded, those after the plan's length too.
+    pub(crate) ended: u64,
 }
 
 pub(crate) fn user(number: u64) -> String {
@@ -199,6 +201,8 @@ impl Lane<'_> {
             return;
         }
         self.in_flight -= 1;
+        self.measured.ended +=
+            u64::from((slot.kind, result) == (credit::TERMINATION, result::SUCCESS));
         if now <= self.start + self.plan.length {
             self.measured.latencies.saturating_record(micros(now - slot.due));
             *self.measured.results.entry((slot.kind, result)).or_default() += 1;
@@ -297,6 +301,7 @@ fn drive(plan: &Plan, number: usize, run: u32, answered: &AtomicU64) -> io::Resu
             latencies: Histogram::new_with_max(3_600_000_000, 3).map_err(io::Error::other)?,
             results: BTreeMap::new(),
             elapsed: Duration::ZERO,
+            ended: 0,
         },
         plan,
         start,
@@ -377,6 +382,7 @@ pub(crate) fn run(plan: &Plan, mut progress: impl FnMut(u64)) -> io::Result<Meas
             lane.results
                 .into_iter()
                 .for_each(|(key, count)| *all.results.entry(key).or_default() += count);
+            all.ended += lane.ended;
             Ok(Measured { elapsed: all.elapsed.max(lane.elapsed), ..all })
         })
     })

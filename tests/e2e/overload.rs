@@ -89,6 +89,7 @@ fn with_a_backlog_new_sessions_are_refused_and_reports_are_not() {
 #[test]
 fn the_benchmark_runs_whole_sessions_and_leaves_the_books_right() {
     let ocs = Ocs::start(MIXED);
+    let mut ended = 0;
     for pace in [&["--in-flight", "4"][..], &["--rate", "200"]] {
         let report = ocs
             .run(&[&["bench", "--json", "--seconds", "1", "--accounts", "50"], pace].concat())
@@ -100,8 +101,10 @@ fn the_benchmark_runs_whole_sessions_and_leaves_the_books_right() {
             .map(|row| format!("{} {}", row["type"].as_str().unwrap(), row["result"]))
             .collect();
         assert_eq!(results, ["initial 2001", "update 2001", "termination 2001"]);
+        ended += report["sessions_ended"].as_u64().unwrap();
     }
     let audit = ocs.get("/v1/audit");
+    assert_eq!(audit["records"], ended);
     assert_eq!((&audit["ok"], &audit["open_sessions"]), (&true.into(), &0.into()));
     assert_eq!(audit["books"]["revenue"], (40 * audit["records"].as_u64().unwrap()).to_string()); // two reports of 20 s
 }
