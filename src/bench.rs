@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use crate::aggregator::{self, Context, Policy, Session};
 use crate::balance::{Account, Wallet};
-use crate::catalog::{Catalog, Config};
+use crate::catalog::Catalog;
+use crate::config::Config;
 use crate::mediation::probe::Probe;
 use crate::model::{
     AccountId, Amount, Conditions, CreditReply, CreditRequest, Quantities, RequestKind, Serial,

@@ -7,8 +7,8 @@ use serde::Serialize;
 use utoipa::ToSchema;
 use utoipa::openapi::{Content, OpenApi, Ref, ResponseBuilder};
 
-use crate::catalog::FileError;
 use crate::engine::EngineError;
+use crate::files::FileError;
 use crate::model::{Invalid, Refusal};
 
 const MEDIA_TYPE: &str = "application/problem+json";

@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use super::Result;
 use super::numbers::{DecimalMark, check_not_scientific};
 use super::sheet::{Column, Row, Sheet};
 use crate::balance::Profile;
+use crate::files::Result;
 use crate::model::{AccountId, Amount, Identity};
 
 const ID: usize = 0;

@@ -3,9 +3,7 @@
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::config::Lapse;
-use super::toml_file::{Ids, TomlFile, suggest};
-use super::{FileError, Result};
+use crate::files::{FileError, Ids, Lapse, Result, TomlFile, suggest};
 use crate::model::{AccountId, Amount, AnyOf, limits};
 use crate::rating::{Component, Composition, PriceList, Rule};
 

@@ -10,7 +10,7 @@ use super::dates::{self, DateOrder};
 use super::numbers::{DecimalMark, check_not_scientific};
 use super::sheet::{Column, Row, Sheet};
 use super::values::{Count, Price};
-use super::{FileError, Result};
+use crate::files::{FileError, Result};
 use crate::model::{Amount, Cycle, Time, Unit, Units, Zone, limits};
 use crate::rating::{Deck, DeckRow, Prefix};
 

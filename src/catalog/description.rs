@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use quick_xml::escape::escape;
 
-use super::config::{HostName, RemoteAddress};
+use super::function;
 use super::terms::Terms;
 use super::xml::Document;
-use super::{Result, function};
+use crate::files::{HostName, RemoteAddress, Result};
 use crate::model::{AnyOf, Invalid, Pattern, Time, Unit};
 use crate::rating::{Calendar, Case, Match, Part, PriceList, Rate, Service, Source, Tariff, Term};
 

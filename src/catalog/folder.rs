@@ -10,10 +10,11 @@ use super::composites::{Known, WrittenComposite};
 use super::deck::DeckSummary;
 use super::offers::{WrittenBundle, WrittenPlan};
 use super::services::WrittenService;
+use super::tariffs;
 use super::terms::Terms;
-use super::toml_file::{Ids, TomlFile, suggest};
-use super::{Config, FileError, Result, tariffs};
 use crate::balance::Offers;
+use crate::config::Config;
+use crate::files::{FileError, Ids, Result, TomlFile, suggest};
 use crate::rating::{Calendar, Holiday, Match, PriceList, Service};
 
 #[derive(Clone, Default)]

@@ -7,10 +7,10 @@ use std::path::Path;
 use serde::Deserialize;
 use serde::de::IntoDeserializer;
 
-use super::Result;
 use super::terms::{self, Terms};
 use super::values::{DayNames, Price, TimeOfDay, WrittenRate};
 use super::xml::{Document, Element};
+use crate::files::Result;
 use crate::model::{AnyOf, Pattern, Unit, Units};
 use crate::rating::{Case, Match, Source, Term};
 

@@ -5,9 +5,9 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::Result;
 use super::numbers::{DecimalMark, check_not_scientific};
 use super::sheet::{Column, Sheet};
+use crate::files::Result;
 use crate::model::{Amount, Identity, SessionId};
 
 const ID: usize = 0;

@@ -3,10 +3,9 @@
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::Result;
-use super::toml_file::{Ids, TomlFile};
 use super::values::{Count, Price};
 use crate::balance::{BundleOffer, Cover, Measure, Plan};
+use crate::files::{Ids, Result, TomlFile};
 use crate::model::{AnyOf, Lifetime, Pattern, Unit};
 
 /// The bundles of one plan.

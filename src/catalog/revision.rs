@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Catalog, FileError, Result, deck};
+use super::{Catalog, deck};
+use crate::files::{FileError, Result, text};
 use crate::model::{Amount, Time, Units};
 use crate::rating::{Deck, DeckRow};
 
@@ -94,7 +95,7 @@ fn write_beside(path: &Path, bytes: &[u8]) -> Result<PathBuf> {
 
 /// Replaces a file all at once, and gives what it held.
 pub(crate) fn replace_file(path: &Path, bytes: &[u8]) -> Result<Vec<u8>> {
-    let (old, beside) = (super::read_bytes(path)?, write_beside(path, bytes)?);
+    let (old, beside) = (text::read_bytes(path)?, write_beside(path, bytes)?);
     let moved = fs::rename(&beside, path).inspect_err(|_| drop(fs::remove_file(&beside)));
     moved
         .and_then(|()| File::open(std::path::absolute(path)?.with_file_name("."))?.sync_all())
@@ -122,8 +123,7 @@ impl Catalog {
         let beside = write_beside(&options.file, bytes)?;
         let read = deck::read(&beside, options, *unit, &self.prices.calendar.zone);
         let _ = fs::remove_file(beside);
-        let (new, summary) =
-            read.map_err(|error| FileError { file: "the new deck".into(), ..error })?;
+        let (new, summary) = read.map_err(|error| error.in_file("the new deck"))?;
         Ok(Revision {
             ignored_columns: summary.ignored_columns,
             ..Revision::between([&self.prices.decks[place], &new])

@@ -3,9 +3,7 @@
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::Result;
-use super::config::Lapse;
-use super::toml_file::TomlFile;
+use crate::files::{Lapse, Result, TomlFile};
 use crate::model::{FinalAction, Trigger, limits};
 use crate::rating::{Match, PriceList, QuotaRules, Service};
 

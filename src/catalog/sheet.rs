@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use csv::{ReaderBuilder, StringRecord};
 
 use super::numbers::{self, DecimalMark};
-use super::{FileError, Result, text};
+use crate::files::{FileError, Result, text};
 use crate::model::Amount;
 
 const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];

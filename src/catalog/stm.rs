@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use super::Result;
 use super::values::Count;
 use super::xml::{Document, Element};
+use crate::files::Result;
 use crate::model::Unit;
 use crate::rating::{Rate, TariffMap};
 

@@ -5,9 +5,9 @@ use std::path::Path;
 
 use quick_xml::escape::escape;
 
-use super::Result;
 use super::xml::{Document, Element};
 use crate::balance::{Discount, Overdraft, PeriodLimit, UsageLimits};
+use crate::files::Result;
 use crate::model::{Amount, Time, limits};
 
 /// Services, discounts or domains in one document.

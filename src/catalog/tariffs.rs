@@ -6,9 +6,9 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::terms::{self, Terms};
-use super::toml_file::{FileOr, TomlFile};
 use super::values::{Count, DayNames, Price, TimeOfDay, WrittenRate};
-use super::{FileError, Result, deck, function, stm};
+use super::{deck, function, stm};
+use crate::files::{FileError, FileOr, Result, TomlFile};
 use crate::model::{Amount, AnyOf, Cycle, Unit, Units};
 use crate::rating::{Days, Part, Rate, Source, Tariff, Term, Tier};
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::deck::{self, DeckSummary};
 use super::values::TimeOfDay;
-use super::{FileError, Result};
+use crate::files::{FileError, Result};
 use crate::model::{Unit, Units};
 use crate::rating::{Band, Days, Formula, PriceList, Source, Term, Window};
 

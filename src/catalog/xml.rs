@@ -7,7 +7,7 @@ use std::str::FromStr;
 use encoding_rs::Encoding;
 use quick_xml::events::{BytesStart, Event};
 
-use super::{FileError, Result, text};
+use crate::files::{FileError, Result, text};
 use crate::model::{Amount, limits};
 
 const DEPTH: usize = 16;
@@ -177,8 +177,7 @@ impl<'a> Element<'a> {
     pub(super) fn only(self, children: &[&str], attributes: &[&str]) -> Result<Self> {
         let is_among =
             |name: &str, known: &[&str]| known.iter().any(|known| name.eq_ignore_ascii_case(known));
-        let hint =
-            |name: &str, known: &[&str]| super::toml_file::suggest(name, known.iter().copied());
+        let hint = |name: &str, known: &[&str]| crate::files::suggest(name, known.iter().copied());
         if let Some(child) =
             self.node.children.iter().find(|child| !is_among(&child.name, children))
         {

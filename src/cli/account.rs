@@ -11,6 +11,7 @@ use super::output::{self, Output, items, text};
 use super::remote::{Remote, account_path, escaped};
 use super::{Global, import, setup};
 use crate::catalog;
+use crate::files;
 use crate::model::{AccountId, Amount, Identity, Time};
 
 #[derive(Subcommand)]
@@ -99,7 +100,7 @@ pub(super) struct Settings {
     #[arg(long = "threshold", value_name = "AMOUNT", allow_negative_numbers = true)]
     thresholds: Vec<Amount>,
     /// A file with the certificates, in PEM, whose keys may sign requests for payment assertions
-    #[arg(long, value_name = "FILE", value_parser = |path: &str| catalog::read_text(path.as_ref()))]
+    #[arg(long, value_name = "FILE", value_parser = |path: &str| files::text::read(path.as_ref()))]
     payer_certificate: Option<String>,
     /// A setting to remove; may be repeated
     #[arg(long, value_name = "SETTING", value_parser = ["identities", "group", "payer", "monthly-limit", "thresholds", "payer-certificate"])]
@@ -134,7 +135,7 @@ impl Limits {
         }
         if let Some(file) = &self.file {
             // Read here too, so that a mistake is named with its file.
-            let bytes = catalog::read_bytes(file)?;
+            let bytes = files::text::read_bytes(file)?;
             catalog::parse_usage_limits(file, &bytes)?;
             remote.exchange(Method::PUT, &path, None, ("application/xml", &bytes))?;
         }

@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Global, peers, serve};
 use crate::asterisk::{Cheapest, Gateway, Login, Settings};
-use crate::catalog::GatewayConfig;
+use crate::config::GatewayConfig;
 use crate::diameter::{Endpoint, Links, Node, Target, credit};
 use crate::discovery::Market;
 use crate::model::{Numbering, Units};

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::output::{self, items, text};
 use super::{Global, remote, serve};
-use crate::catalog::Config;
+use crate::config::Config;
 use crate::diameter::credit::{self, Request, Session, Verdict};
 use crate::diameter::{Client, Node, Target, result};
 use crate::mediation;

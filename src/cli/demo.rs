@@ -15,7 +15,7 @@ use super::remote::Remote;
 use super::serve::{self, Server};
 use super::setup::{self, Init};
 use super::{account, records};
-use crate::catalog::Config;
+use crate::config::Config;
 use crate::diameter::credit;
 use crate::model::Amount;
 

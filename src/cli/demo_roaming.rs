@@ -14,7 +14,7 @@ use super::output::{say, text};
 use super::remote::Remote;
 use super::serve::Server;
 use super::setup::{self, Init};
-use crate::catalog::Config;
+use crate::config::Config;
 
 const REALMS: [&str; 2] = ["a.example", "b.example"];
 const USER: &str = "+41780000001";

@@ -11,7 +11,8 @@ use super::output::{self, items};
 use super::remote::escaped;
 use super::serve::Tasks;
 use super::{Global, peers};
-use crate::catalog::{self, Catalog, Config};
+use crate::catalog::{self, Catalog};
+use crate::config::{self, Config};
 use crate::discovery::{Agent, Directory, Filter, Market, Settings};
 use crate::engine::{self, Engine};
 
@@ -53,7 +54,7 @@ pub(super) fn description(config: &Config, catalog: &Catalog) -> Result<Option<S
 }
 
 pub(super) fn agent(
-    directory: &catalog::Directory,
+    directory: &config::Directory,
     host: &str,
     market: &Arc<Market>,
     source: usize,

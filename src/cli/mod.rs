@@ -38,7 +38,8 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use self::output::Output;
 use self::remote::Remote;
-use crate::catalog::Config;
+
+use crate::config::Config;
 
 /// An online charging server: Diameter Credit-Control, exact prices, durable balances
 #[derive(Parser)]

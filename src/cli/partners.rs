@@ -10,7 +10,7 @@ use prometheus::IntGauge;
 use ureq::tls::{self, ClientCert, PemItem, PrivateKey, RootCerts, TlsConfig};
 
 use super::{peers, serve};
-use crate::catalog::{Config, TlsFiles};
+use crate::config::{Config, TlsFiles};
 use crate::diameter::{Endpoint, PeerRule, Target, Tracer};
 use crate::engine::Engine;
 use crate::federation::{Channels, Federation, HomeDemands, Partner};

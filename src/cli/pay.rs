@@ -11,8 +11,9 @@ use ureq::http::Method;
 use super::output::{self, text};
 use super::remote::{Remote, escaped};
 use super::{Global, saml, setup};
-use crate::catalog::{self, Config};
+use crate::config::Config;
 use crate::engine;
+use crate::files;
 use crate::model::{AccountId, Amount, Time};
 use crate::payment::Request;
 
@@ -128,7 +129,7 @@ impl Pay {
                 return Ok(());
             }
         };
-        let payment = claim(&remote, route, &payee, &catalog::read_bytes(&file)?)?;
+        let payment = claim(&remote, route, &payee, &files::text::read_bytes(&file)?)?;
         global.output().show(&payment, |payment| {
             output::fields(payment, &["payer", "payee", "amount", "state"])
         });

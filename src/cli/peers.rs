@@ -7,8 +7,10 @@ use anyhow::{Context, Result, anyhow};
 use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 
-use crate::catalog::{self, Catalog, Config, FileError, TlsFiles};
+use crate::catalog::Catalog;
+use crate::config::{Config, TlsFiles};
 use crate::diameter::{Dictionary, Tls};
+use crate::files::{self, FileError};
 use crate::mediation::Settings;
 
 const BACKLOG: i32 = 1024;
@@ -56,7 +58,7 @@ fn dictionary(named: &[PathBuf]) -> Result<Dictionary> {
         paths[first..].sort();
     }
     let texts: Vec<_> =
-        paths.iter().map(|path| catalog::read_text(path)).collect::<Result<_, _>>()?;
+        paths.iter().map(|path| files::text::read(path)).collect::<Result<_, _>>()?;
     Ok(Dictionary::built_in()
         .clone()
         .extended(&texts)

@@ -9,6 +9,7 @@ use serde_json::json;
 use super::Global;
 use super::output::{self, text};
 use crate::catalog::{self, Catalog, Enquiry};
+use crate::files;
 use crate::model::{Conditions, Units};
 
 #[derive(Args)]
@@ -71,7 +72,7 @@ impl Price {
             bundles: self.bundles,
             limits: self
                 .sucl
-                .map(|path| catalog::parse_usage_limits(&path, &catalog::read_bytes(&path)?))
+                .map(|path| catalog::parse_usage_limits(&path, &files::text::read_bytes(&path)?))
                 .transpose()?,
         };
         let priced = catalog.price(&enquiry, [Units(self.units)])?.remove(0);

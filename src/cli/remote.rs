@@ -10,7 +10,7 @@ use ureq::Agent;
 use ureq::http::{Method, Request};
 
 use super::output::{items, text};
-use crate::catalog::Config;
+use crate::config::Config;
 use crate::model::{AccountId, limits};
 
 /// An audit of a large store takes the longest.

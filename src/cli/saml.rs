@@ -6,8 +6,9 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use aws_lc_rs::hmac;
 
-use crate::catalog::{self, Config};
+use crate::config::Config;
 use crate::engine::Engine;
+use crate::files;
 use crate::payment::{Certificates, IdentityProvider, Provider, SignIn, Signer};
 
 fn named(path: &Path) -> String {
@@ -15,7 +16,7 @@ fn named(path: &Path) -> String {
 }
 
 pub(super) fn signer(path: &Path) -> Result<Signer> {
-    Signer::from_pem(catalog::read_text(path)?.trim_start().as_bytes()).with_context(|| named(path))
+    Signer::from_pem(files::text::read(path)?.trim_start().as_bytes()).with_context(|| named(path))
 }
 
 /// Our key, and all certificates that our assertions may show.
@@ -25,7 +26,7 @@ pub(super) fn keys(config: &Config) -> Result<Option<(Signer, Certificates)>> {
     for path in std::iter::once(&payment.certificate_file).chain(&payment.retired_certificate_files)
     {
         certificates.extend(
-            Certificates::from_pem(&catalog::read_text(path)?).with_context(|| named(path))?,
+            Certificates::from_pem(&files::text::read(path)?).with_context(|| named(path))?,
         );
     }
     let signer = signer(&payment.key_file)?
@@ -51,11 +52,8 @@ pub(super) fn sign_in(config: &Config, secret: &str) -> Result<Option<Arc<SignIn
     let Some(sign_in) = &config.sign_in else { return Ok(None) };
     let providers = sign_in.provider.iter().map(|provider| {
         let path = &provider.metadata_file;
-        IdentityProvider::from_metadata(
-            catalog::read_text(path)?.as_bytes(),
-            provider.users.clone(),
-        )
-        .with_context(|| named(path))
+        IdentityProvider::from_metadata(files::text::read(path)?.as_bytes(), provider.users.clone())
+            .with_context(|| named(path))
     });
     Ok(Some(Arc::new(SignIn {
         url: sign_in.url.get_ref().0.trim_end_matches('/').into(),

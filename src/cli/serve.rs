@@ -15,7 +15,8 @@ use tracing::Level;
 
 use super::{Global, discover, partners, peers, saml, storage};
 use crate::api::{self, Api, HookClient, Publisher, Webhook};
-use crate::catalog::{Catalog, Config, LogFormat};
+use crate::catalog::Catalog;
+use crate::config::{Config, LogFormat};
 use crate::diameter::{Endpoint, Links, Node, PeerRule, Target, Tracer, credit};
 use crate::engine::{Engine, Errands, Interrupt, register};
 use crate::federation::Federation;

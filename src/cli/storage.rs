@@ -7,7 +7,8 @@ use prometheus::Registry;
 
 use super::peers;
 use crate::aggregator::Policy;
-use crate::catalog::{Catalog, Cluster, Config};
+use crate::catalog::Catalog;
+use crate::config::{Cluster, Config};
 use crate::engine::{Engine, Errands, Joining};
 use crate::store::Rocks;
 use crate::store::postgres::Shards;

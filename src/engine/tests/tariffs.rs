@@ -2,7 +2,8 @@
 
 use super::*;
 use crate::balance::Discount;
-use crate::catalog::{Catalog, Config};
+use crate::catalog::Catalog;
+use crate::config::Config;
 use crate::rating::{Deck, DeckRow, Prefix};
 
 /// Ten minutes before the bands below change.

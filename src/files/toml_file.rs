@@ -13,17 +13,17 @@ use toml::Spanned;
 use super::{FileError, Result, text};
 use crate::model::limits;
 
-pub(super) struct TomlFile {
+pub(crate) struct TomlFile {
     path: PathBuf,
     text: String,
 }
 
 impl TomlFile {
-    pub(super) fn read(path: &Path) -> Result<Self> {
+    pub(crate) fn read(path: &Path) -> Result<Self> {
         Ok(Self { path: path.into(), text: text::read(path)? })
     }
 
-    pub(super) fn parse<T: DeserializeOwned>(&self) -> Result<T> {
+    pub(crate) fn parse<T: DeserializeOwned>(&self) -> Result<T> {
         toml::from_str(&self.text).map_err(|error| {
             let cause = reword(error.message());
             match error.span() {
@@ -33,7 +33,7 @@ impl TomlFile {
         })
     }
 
-    pub(super) fn error<T>(&self, at: &Spanned<T>, cause: impl Display) -> FileError {
+    pub(crate) fn error<T>(&self, at: &Spanned<T>, cause: impl Display) -> FileError {
         self.error_at(at.span().start, cause)
     }
 
@@ -43,7 +43,7 @@ impl TomlFile {
     }
 
     /// A path that the file names, which is relative to the file.
-    pub(super) fn beside(&self, path: &Path) -> PathBuf {
+    pub(crate) fn beside(&self, path: &Path) -> PathBuf {
         self.path.parent().unwrap_or(Path::new("")).join(path)
     }
 }
@@ -69,7 +69,7 @@ fn reword(message: &str) -> String {
     format!("unknown {what} {unknown:?}{}", suggest(unknown, quoted))
 }
 
-pub(super) fn suggest<'a>(unknown: &str, known: impl Iterator<Item = &'a str>) -> String {
+pub(crate) fn suggest<'a>(unknown: &str, known: impl Iterator<Item = &'a str>) -> String {
     let nearest = known.min_by_key(|known| {
         // `listen` is nearer to `listen_on` than `host` is, however many letters differ.
         let related = known.contains(unknown) || unknown.contains(known);
@@ -80,7 +80,7 @@ pub(super) fn suggest<'a>(unknown: &str, known: impl Iterator<Item = &'a str>) -
 }
 
 /// A file's name, or a table with that name and options.
-pub(super) struct FileOr<T>(pub(super) T);
+pub(crate) struct FileOr<T>(pub(crate) T);
 
 impl<'de, T: Deserialize<'de> + for<'a> From<&'a str>> Deserialize<'de> for FileOr<T> {
     fn deserialize<D: Deserializer<'de>>(from: D) -> std::result::Result<Self, D::Error> {
@@ -110,17 +110,17 @@ impl<'de, T: Deserialize<'de> + for<'a> From<&'a str>> Deserialize<'de> for File
 }
 
 /// The ids of one kind of thing, numbered in the order that they were defined.
-pub(super) struct Ids<'a> {
+pub(crate) struct Ids<'a> {
     kind: &'static str,
     known: HashMap<&'a str, (usize, &'a TomlFile, &'a Spanned<String>)>,
 }
 
 impl<'a> Ids<'a> {
-    pub(super) fn new(kind: &'static str) -> Self {
+    pub(crate) fn new(kind: &'static str) -> Self {
         Self { kind, known: HashMap::new() }
     }
 
-    pub(super) fn add(&mut self, file: &'a TomlFile, id: &'a Spanned<String>) -> Result<()> {
+    pub(crate) fn add(&mut self, file: &'a TomlFile, id: &'a Spanned<String>) -> Result<()> {
         let name = id.get_ref();
         if name.is_empty() || name.len() > limits::TEXT_BYTES {
             return Err(file.error(id, format!("an id has 1 to {} bytes", limits::TEXT_BYTES)));
@@ -135,7 +135,7 @@ impl<'a> Ids<'a> {
         }
     }
 
-    pub(super) fn find(&self, file: &TomlFile, id: &Spanned<String>) -> Result<usize> {
+    pub(crate) fn find(&self, file: &TomlFile, id: &Spanned<String>) -> Result<usize> {
         let name = id.get_ref();
         self.known.get(name.as_str()).map(|(index, ..)| *index).ok_or_else(|| {
             file.error(

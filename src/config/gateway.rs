@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-use super::config::{Address, HostName, Lapse, Network, RemoteAddress, secret};
-use super::toml_file::TomlFile;
-use super::{FileError, Log, Result, TlsFiles};
+use super::secret::secret;
+use super::{Log, TlsFiles};
+use crate::files::{Address, FileError, HostName, Lapse, Network, RemoteAddress, Result, TomlFile};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

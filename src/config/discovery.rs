@@ -5,9 +5,8 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::Result;
-use super::config::{Address, HostName, Network, RemoteAddress, secret};
-use super::toml_file::TomlFile;
+use super::secret::secret;
+use crate::files::{Address, HostName, Network, RemoteAddress, Result, TomlFile};
 
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]

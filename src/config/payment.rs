@@ -6,9 +6,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::Result;
-use super::config::{Lapse, WebAddress};
-use super::toml_file::TomlFile;
+use crate::files::{Lapse, Result, TomlFile, WebAddress};
 use crate::model::{AnyOf, Pattern};
 
 #[derive(Debug, Clone, Deserialize)]

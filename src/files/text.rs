@@ -30,7 +30,7 @@ pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>> {
 /// Follows a byte-order mark, or else what the file has `declared`. Without either, what is not
 /// UTF-8 or UTF-16 is Windows-1252, in which spreadsheets save.
 /// Lines come back ending in a line feed, however they ended.
-pub(super) fn decode(
+pub(crate) fn decode(
     bytes: &[u8],
     declared: Option<&'static Encoding>,
 ) -> std::result::Result<String, String> {

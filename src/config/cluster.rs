@@ -5,9 +5,8 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::Result;
-use super::config::{Address, RemoteAddress, secret};
-use super::toml_file::TomlFile;
+use super::secret::secret;
+use crate::files::{Address, RemoteAddress, Result, TomlFile};
 
 const USUAL_PARTITIONS: u8 = 16;
 const MOST_PARTITIONS: u8 = 128;

@@ -6,9 +6,10 @@ use std::time::Duration;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::Result;
-use super::config::{Address, HostName, Lapse, Network, RemoteAddress, WebAddress, secret};
-use super::toml_file::TomlFile;
+use super::secret::secret;
+use crate::files::{
+    Address, HostName, Lapse, Network, RemoteAddress, Result, TomlFile, WebAddress,
+};
 use crate::model::{Amount, AnyOf, Pattern};
 
 const PARTNERS: usize = 256;

@@ -1,0 +1,51 @@
+//! What the configuration and the catalog share: [`text`] however it was saved, a [`TomlFile`], and
+//! values such as a [`Lapse`]. Whatever is wrong with a file is a [`FileError`] with its place and
+//! its cause.
+
+pub(crate) mod text;
+mod toml_file;
+mod values;
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+pub(crate) use toml_file::{FileOr, Ids, TomlFile, suggest};
+pub(crate) use values::{Address, HostName, Lapse, Network, RemoteAddress, WebAddress};
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub(crate) struct FileError {
+    file: PathBuf,
+    line: Option<usize>,
+    cause: String,
+}
+
+pub(crate) type Result<T> = std::result::Result<T, FileError>;
+
+impl FileError {
+    pub(crate) fn new(file: &Path, cause: impl fmt::Display) -> Self {
+        Self { file: file.into(), line: None, cause: cause.to_string() }
+    }
+
+    /// Another cause at the same place.
+    pub(crate) fn because(&self, cause: impl fmt::Display) -> Self {
+        Self { cause: cause.to_string(), ..self.clone() }
+    }
+
+    /// The same line and cause, with another name for the file.
+    pub(crate) fn in_file(self, name: &str) -> Self {
+        Self { file: name.into(), ..self }
+    }
+
+    pub(crate) fn at(file: &Path, line: usize, cause: impl fmt::Display) -> Self {
+        Self { line: Some(line), ..Self::new(file, cause) }
+    }
+}
+
+impl fmt::Display for FileError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.line {
+            Some(line) => write!(f, "{}, line {line}: {}", self.file.display(), self.cause),
+            None => write!(f, "{}: {}", self.file.display(), self.cause),
+        }
+    }
+}
