@@ -23,6 +23,7 @@ mod mediation;
 mod model;
 mod payment;
 mod rating;
+mod server;
 mod store;
 
 /// Runs the command that the process's arguments name.

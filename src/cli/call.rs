@@ -7,12 +7,13 @@ use clap::{ArgGroup, Args};
 use serde_json::{Value, json};
 
 use super::output::{self, items, text};
-use super::{Global, remote, serve};
+use super::{Global, remote};
 use crate::config::Config;
 use crate::diameter::credit::{self, Request, Session, Verdict};
 use crate::diameter::{Client, Node, Target, result};
 use crate::mediation;
 use crate::model::{Currency, Identity, Time, Unit, Units};
+use crate::server;
 
 /// A call that needs more requests than this is ended there.
 const REQUESTS: usize = 10_000;
@@ -67,7 +68,7 @@ pub(super) fn allowed_host(config: &Config, address: SocketAddr, name: &str) -> 
 
 impl Call {
     pub(super) fn run(self, global: &Global) -> Result<()> {
-        let report = serve::block_on(self.place(&global.load()?))?;
+        let report = server::block_on(self.place(&global.load()?))?;
         global.output().show(&report, describe);
         if report["result"] != result::SUCCESS {
             bail!("refused: {}", text(&report["meaning"]));
@@ -88,7 +89,7 @@ impl Call {
         let node = Node {
             host: self.details.origin_host.clone().unwrap_or(allowed),
             accounting: false,
-            ..serve::node(config)
+            ..server::node(config)
         };
         Client::connect(&Target { address: address.to_string(), host: None, tls: None }, node)
             .await

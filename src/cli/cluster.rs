@@ -10,8 +10,9 @@ use serde_json::Value;
 
 use super::backup::{audit, make_store, progress};
 use super::output::{self, items, text};
-use super::{Global, records, storage};
+use super::{Global, records};
 use crate::engine;
+use crate::server;
 use crate::store::postgres::Shards;
 use crate::store::{Batch, Range, Read, Rocks, Source, Store, Table};
 
@@ -64,7 +65,7 @@ impl Migrate {
     pub(super) fn run(self, global: &Global) -> Result<()> {
         let config = global.load()?;
         let shards =
-            storage::shards(config.cluster.as_ref().context(
+            server::shards(config.cluster.as_ref().context(
                 "the configuration needs a [cluster] section to say where PostgreSQL is",
             )?)?;
         for shard in &shards.all {

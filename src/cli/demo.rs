@@ -12,12 +12,12 @@ use ureq::http::Method;
 use super::call::{self, Call};
 use super::output::{self, items, say, text};
 use super::remote::Remote;
-use super::serve::{self, Server};
 use super::setup::{self, Init};
 use super::{account, records};
 use crate::config::Config;
 use crate::diameter::credit;
 use crate::model::Amount;
+use crate::server::{self, Server};
 
 /// Id, number and balance.
 const USERS: [(&str, &str, &str); 3] =
@@ -55,8 +55,8 @@ impl Demo {
             .write()?;
         }
         let config = Config::load(&file)?;
-        serve::start_log(config.log.format, tracing::Level::WARN);
-        serve::block_on(async {
+        server::start_log(config.log.format, tracing::Level::WARN);
+        server::block_on(async {
             let server = Server::start(config).await?;
             if let Err(error) = show(&server.config, &file).await {
                 server.stop().await;

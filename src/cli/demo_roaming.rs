@@ -12,9 +12,9 @@ use ureq::http::Method;
 use super::call::{self, Call};
 use super::output::{say, text};
 use super::remote::Remote;
-use super::serve::Server;
 use super::setup::{self, Init};
 use crate::config::Config;
+use crate::server::Server;
 
 const REALMS: [&str; 2] = ["a.example", "b.example"];
 const USER: &str = "+41780000001";

@@ -1,7 +1,6 @@
-//! The commands, which wire the other modules together.
+//! The commands: each reads its arguments, has the work done, and prints.
 
 mod account;
-mod asterisk;
 mod backup;
 mod bench;
 mod call;
@@ -15,17 +14,13 @@ mod export;
 mod federation;
 mod import;
 mod output;
-mod partners;
 mod pay;
-mod peers;
 mod price;
 mod records;
 mod remote;
-mod saml;
 mod serve;
 mod session;
 mod setup;
-mod storage;
 #[cfg(test)]
 mod tests;
 mod token;
@@ -158,7 +153,7 @@ pub(crate) fn run() -> ExitCode {
         Command::Pay(pay) => pay.run(&global),
         Command::Discover(discover) => discover.run(&global),
         Command::Trace(trace) => trace.run(&global),
-        Command::Asterisk => asterisk::run(&global),
+        Command::Asterisk => serve::asterisk(&global),
         Command::Records(records) => records.run(&global),
         Command::Bench(bench) => bench.run(&global),
         Command::Backup(backup) => backup.run(&global),

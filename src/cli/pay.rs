@@ -10,12 +10,13 @@ use ureq::http::Method;
 
 use super::output::{self, text};
 use super::remote::{Remote, escaped};
-use super::{Global, saml, setup};
+use super::{Global, setup};
 use crate::config::Config;
 use crate::engine;
 use crate::files;
 use crate::model::{AccountId, Amount, Time};
 use crate::payment::Request;
+use crate::server;
 
 const XML: &str = "application/xml";
 
@@ -107,7 +108,7 @@ impl Payer {
             Method::POST,
             "/saml/payments",
             None,
-            (XML, request.sign(&saml::signer(&self.key)?)?.as_bytes()),
+            (XML, request.sign(&server::signer(&self.key)?)?.as_bytes()),
         )
     }
 }

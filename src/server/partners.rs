@@ -9,7 +9,8 @@ use ipnet::IpNet;
 use prometheus::IntGauge;
 use ureq::tls::{self, ClientCert, PemItem, PrivateKey, RootCerts, TlsConfig};
 
-use super::{peers, serve};
+use super::peers;
+use super::tasks::Tasks;
 use crate::config::{Config, TlsFiles};
 use crate::diameter::{Endpoint, PeerRule, Target, Tracer};
 use crate::engine::Engine;
@@ -103,7 +104,7 @@ pub(super) fn start(
     engine: &Engine,
     config: &Config,
     tracer: &Arc<Tracer>,
-    tasks: &mut serve::Tasks,
+    tasks: &mut Tasks,
 ) -> Result<()> {
     let stop = tasks.stop.clone();
     let schedule = (
@@ -115,7 +116,7 @@ pub(super) fn start(
     {
         if let Some((channels, address)) = partner.channels.as_ref().zip(peer.diameter.as_ref()) {
             let endpoint = Endpoint {
-                node: Arc::new(serve::node(config)),
+                node: Arc::new(peers::node(config)),
                 peers: Vec::new(),
                 handler: HomeDemands(federation.clone(), partner.realm.clone()),
                 links: channels.links.clone(),

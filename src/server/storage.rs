@@ -27,7 +27,7 @@ fn policy(config: &Config) -> Policy {
     }
 }
 
-pub(super) fn shards(cluster: &Cluster) -> Result<Arc<Shards>> {
+pub(crate) fn shards(cluster: &Cluster) -> Result<Arc<Shards>> {
     Ok(Arc::new(Shards::new(
         cluster.postgres.get_ref(),
         cluster.ca_file.as_deref(),

@@ -15,7 +15,7 @@ fn named(path: &Path) -> String {
     path.display().to_string()
 }
 
-pub(super) fn signer(path: &Path) -> Result<Signer> {
+pub(crate) fn signer(path: &Path) -> Result<Signer> {
     Signer::from_pem(files::text::read(path)?.trim_start().as_bytes()).with_context(|| named(path))
 }
 

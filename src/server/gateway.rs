@@ -1,4 +1,4 @@
-//! `tariffa asterisk`.
+//! From its configuration to a running Asterisk gateway.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,17 +8,16 @@ use prometheus::IntGauge;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
-use super::{Global, peers, serve};
+use super::{peers, process};
 use crate::asterisk::{Cheapest, Gateway, Login, Settings};
 use crate::config::GatewayConfig;
 use crate::diameter::{Endpoint, Links, Node, Target, credit};
 use crate::discovery::Market;
 use crate::model::{Numbering, Units};
 
-pub(super) fn run(global: &Global) -> Result<()> {
-    let GatewayConfig { node, server, agi, ami, calls, discovery, log } =
-        GatewayConfig::load(&global.config)?;
-    serve::start_log(log.format, log.level.into());
+/// Serves until it is told to stop.
+pub(crate) fn run_gateway(config: GatewayConfig) -> Result<()> {
+    let GatewayConfig { node, server, agi, ami, calls, discovery, log: _ } = config;
     let login = Login { secret: ami.secret()?, address: ami.address.0, user: ami.user.0 };
     let target = Target {
         tls: server.tls.as_ref().map(peers::tls).transpose()?,
@@ -27,7 +26,7 @@ pub(super) fn run(global: &Global) -> Result<()> {
     };
     let market = Arc::<Market>::default();
     let agent = discovery
-        .map(|directory| super::discover::agent(&directory, &node.host.0, &market, 1))
+        .map(|directory| super::discovery::agent(&directory, &node.host.0, &market, 1))
         .transpose()?;
     let expected = Units(calls.expected_length.map_or(180, |length| length.0.as_secs()));
     let cheapest = move |called: &str| {
@@ -71,7 +70,7 @@ pub(super) fn run(global: &Global) -> Result<()> {
         connected,
     });
 
-    serve::block_on(async {
+    process::block_on(async {
         let (mut terminate, mut interrupt) =
             (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         let listener = peers::listen(agi.listen.0, false)?;

@@ -9,7 +9,7 @@ use tokio::net::TcpListener;
 
 use crate::catalog::Catalog;
 use crate::config::{Config, TlsFiles};
-use crate::diameter::{Dictionary, Tls};
+use crate::diameter::{Dictionary, Node, Tls, credit};
 use crate::files::{self, FileError};
 use crate::mediation::Settings;
 
@@ -29,6 +29,17 @@ pub(super) fn listen(address: SocketAddr, only_v6: bool) -> Result<TcpListener> 
         TcpListener::from_std(socket.into())
     };
     bind().with_context(|| format!("cannot listen on {address}"))
+}
+
+pub(crate) fn node(config: &Config) -> Node {
+    Node {
+        host: config.node.host.0.clone(),
+        realm: config.node.realm.0.clone(),
+        application: credit::APPLICATION,
+        accounting: true,
+        aliases: config.diameter.aliases.iter().map(|alias| alias.0.clone()).collect(),
+        watchdog: config.diameter.watchdog(),
+    }
 }
 
 pub(super) fn http_tls(config: &Config) -> Result<Option<tokio_rustls::TlsAcceptor>> {
