@@ -8,11 +8,10 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::Shared;
 use super::extract::{Body, IdempotencyKey, Order, Path, Query, name_cursor, page_size};
-use super::offers::{BundleView, PlanView};
 use super::problem::Problem;
-use crate::balance::{Account, Movement, MovementKind, Profile};
+use crate::balance::{Account, Bundle, Measure, Movement, MovementKind, Profile, Subscription};
 use crate::engine::{self, Deposit, ImportReport, NewAccount, Page, Paging};
-use crate::model::{AccountId, Amount, Identity, Serial, Time};
+use crate::model::{AccountId, Amount, Identity, Serial, Time, Unit, Units};
 use crate::payment::Certificates;
 
 #[derive(Serialize, ToSchema)]
@@ -64,6 +63,52 @@ impl From<Account> for AccountView {
             payer_certificate: account.profile.payer_certificate,
             suspended: account.suspended,
             created: account.created,
+        }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Bundle)]
+pub(super) struct BundleView {
+    /// Its id in the catalog.
+    bundle: String,
+    /// Null for bonus money.
+    unit: Option<Unit>,
+    /// A decimal string, as `reserved` is.
+    left: String,
+    reserved: String,
+    expires: Option<Time>,
+}
+
+impl From<&Bundle> for BundleView {
+    fn from(bundle: &Bundle) -> Self {
+        let unit = if let Measure::Usage(unit) = bundle.cover.measure { Some(unit) } else { None };
+        let text = |count: Units| {
+            if unit.is_some() { count.to_string() } else { Measure::amount(count).to_string() }
+        };
+        Self {
+            bundle: bundle.name.clone(),
+            unit,
+            left: text(bundle.left),
+            reserved: text(bundle.held),
+            expires: bundle.expires,
+        }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Plan)]
+struct PlanView {
+    id: String,
+    /// Null while the fee is unpaid.
+    paid_until: Option<Time>,
+}
+
+impl From<&Subscription> for PlanView {
+    fn from(subscription: &Subscription) -> Self {
+        Self {
+            id: subscription.plan.clone(),
+            paid_until: subscription.paid.map(|_| subscription.due),
         }
     }
 }

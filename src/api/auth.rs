@@ -1,14 +1,16 @@
 //! Who is asking: the administrator, one service, or the service broker.
 
-use aws_lc_rs::digest;
 use axum::extract::{RawPathParams, Request, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::Response;
+use serde::Deserialize;
 use subtle::ConstantTimeEq;
+use utoipa::IntoParams;
 
 use super::operators::{ADMIN, run_as};
 use super::problem::Problem;
+use super::secrets::sha256;
 use super::{Api, Shared};
 use crate::engine::{Operator, Role};
 use crate::model::AccountId;
@@ -18,17 +20,6 @@ pub(super) enum Caller {
     Admin,
     /// The service, or the broker, that the route is for.
     Service,
-}
-
-pub(super) fn sha256(bytes: &[u8]) -> String {
-    hex::encode(digest::digest(&digest::SHA256, bytes))
-}
-
-pub(super) fn random_bytes() -> Result<[u8; 32], Problem> {
-    let mut bytes = [0; 32];
-    getrandom::fill(&mut bytes)
-        .map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
-    Ok(bytes)
 }
 
 fn bearer(headers: &HeaderMap) -> Option<&str> {
@@ -115,13 +106,19 @@ pub(super) async fn service(
     let_in(&api, id.as_ref(), "this service's", request, next).await
 }
 
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Payee {
+    pub(super) payee: AccountId,
+}
+
 /// For the service that has the payee's id.
 pub(super) async fn payee(
     State(api): Shared,
     request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
-    let named = axum::extract::Query::<super::payments::Payee>::try_from_uri(request.uri());
+    let named = axum::extract::Query::<Payee>::try_from_uri(request.uri());
     let id = named.map_or_else(|_| AccountId::nobody(), |named| named.0.payee);
     let_in(&api, id.as_ref(), "the payee's service", request, next).await
 }

@@ -8,9 +8,9 @@ use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::auth::sha256;
 use super::extract::{Body, IdempotencyKey, Path};
 use super::problem::Problem;
+use super::secrets::sha256;
 use super::{Api, Shared};
 use crate::engine::{EngineError, Keyed};
 use crate::model::{

@@ -58,7 +58,7 @@ impl Api {
         let Some(composition) = self.publisher.composition(composite).await else { return Ok(()) };
         let estimate = Units(composition.estimate.millionths().try_into().unwrap_or(0).max(1));
         let mut check = CreditRequest::new(
-            hex::encode(super::auth::random_bytes()?).parse()?,
+            hex::encode(super::secrets::random_bytes()?).parse()?,
             0,
             RequestKind::Event(Action::CheckBalance),
         );

@@ -9,6 +9,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::Shared;
 use super::auth::Caller;
+use super::done::Done;
 use super::extract::{Path, Query, Raw};
 use super::problem::Problem;
 use crate::balance::Party;
@@ -28,17 +29,6 @@ pub(super) fn as_xml(document: String) -> Response {
 
 fn xml(document: Option<String>, missing: &str) -> Result<Response, Problem> {
     document.map(as_xml).ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, missing))
-}
-
-#[derive(Serialize, ToSchema)]
-pub(super) struct Done {
-    ok: bool,
-}
-
-impl Done {
-    pub(super) fn json() -> Json<Self> {
-        Json(Self { ok: true })
-    }
 }
 
 async fn set_limits(

@@ -5,7 +5,7 @@ use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::documents::Done;
+use super::done::Done;
 use super::extract::{Body, IdempotencyKey, Path, Query, page_size};
 use super::problem::Problem;
 use super::{Api, Shared};

@@ -2,61 +2,14 @@
 
 use axum::Json;
 use axum::extract::State;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use utoipa::ToSchema;
 
 use super::Shared;
-use super::accounts::AccountView;
+use super::accounts::{AccountView, BundleView};
 use super::extract::{Body, IdempotencyKey, Path};
 use super::problem::Problem;
-use crate::balance::{Bundle, Measure, Subscription};
-use crate::model::{AccountId, Time, Unit, Units};
-
-#[derive(Serialize, ToSchema)]
-#[schema(as = Bundle)]
-pub(super) struct BundleView {
-    /// Its id in the catalog.
-    bundle: String,
-    /// Null for bonus money.
-    unit: Option<Unit>,
-    /// A decimal string, as `reserved` is.
-    left: String,
-    reserved: String,
-    expires: Option<Time>,
-}
-
-impl From<&Bundle> for BundleView {
-    fn from(bundle: &Bundle) -> Self {
-        let unit = if let Measure::Usage(unit) = bundle.cover.measure { Some(unit) } else { None };
-        let text = |count: Units| {
-            if unit.is_some() { count.to_string() } else { Measure::amount(count).to_string() }
-        };
-        Self {
-            bundle: bundle.name.clone(),
-            unit,
-            left: text(bundle.left),
-            reserved: text(bundle.held),
-            expires: bundle.expires,
-        }
-    }
-}
-
-#[derive(Serialize, ToSchema)]
-#[schema(as = Plan)]
-pub(super) struct PlanView {
-    id: String,
-    /// Null while the fee is unpaid.
-    paid_until: Option<Time>,
-}
-
-impl From<&Subscription> for PlanView {
-    fn from(subscription: &Subscription) -> Self {
-        Self {
-            id: subscription.plan.clone(),
-            paid_until: subscription.paid.map(|_| subscription.due),
-        }
-    }
-}
+use crate::model::{AccountId, Time};
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]

@@ -10,10 +10,10 @@ use hyper::body::Body as _;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::auth::{random_bytes, sha256};
-use super::documents::Done;
+use super::done::Done;
 use super::extract::{Body, Path, Query, Raw, page_size};
 use super::problem::Problem;
+use super::secrets::{random_bytes, sha256};
 use super::{Api, Shared};
 use crate::engine::{self, Change, EngineError, Operator, Page, Paging, Role};
 use crate::model::{Invalid, Serial};

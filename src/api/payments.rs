@@ -7,15 +7,16 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
-use utoipa::{IntoParams, ToSchema};
+use utoipa::ToSchema;
 
+use super::auth::Payee;
 use super::documents::as_xml;
 use super::extract::{Body, Path, Query, Raw};
 use super::problem::Problem;
 use super::{Api, Shared};
 use crate::aggregator::{CallOrder, CallView};
 use crate::balance::Payment;
-use crate::model::{AccountId, SessionId, Units};
+use crate::model::{SessionId, Units};
 use crate::payment::Provider;
 
 impl Api {
@@ -38,12 +39,6 @@ pub(super) async fn generate(State(api): Shared, request: Raw) -> Result<Respons
     let (assertion, is_new) = api.provider()?.generate(request.0.into()).await?;
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, as_xml(assertion))
         .into_response())
-}
-
-#[derive(Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Payee {
-    pub(super) payee: AccountId,
 }
 
 /// Check an assertion, and mark it spent for a payee

@@ -9,10 +9,11 @@ use base64::prelude::{BASE64_STANDARD, Engine as _};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::auth::{Caller, random_bytes, sha256};
-use super::documents::Done;
+use super::auth::Caller;
+use super::done::Done;
 use super::extract::{Body, Path};
 use super::problem::Problem;
+use super::secrets::{random_bytes, sha256};
 use super::{Api, Shared};
 use crate::engine::{AccessChange, Interrupt};
 use crate::model::{AccountId, limits};

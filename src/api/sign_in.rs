@@ -11,10 +11,10 @@ use axum::routing::{get, post};
 use percent_encoding::percent_decode;
 use serde::Deserialize;
 
-use super::auth::{random_bytes, sha256};
 use super::documents::as_xml;
 use super::extract::{Query, Raw};
 use super::problem::Problem;
+use super::secrets::{random_bytes, sha256};
 use super::user_page::{self, Failure};
 use super::{Api, Shared};
 use crate::balance::Profile;

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 use ureq::tls::{RootCerts, TlsConfig};
 
-use super::auth::sha256;
+use super::secrets::sha256;
 use crate::aggregator::Demand;
 use crate::engine::{self, Engine, Errand, Response};
 

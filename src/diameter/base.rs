@@ -1,7 +1,9 @@
 //! This node, and the messages of the base protocol that it sends.
 
 use std::net::IpAddr;
-use std::time::Duration;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::{Duration, SystemTime};
 
 use super::message::{ERROR, Header, PROXIABLE, REQUEST};
 use super::{Avp, Avps, Builder, Fault, Message, VENDOR_3GPP, avp, result};
@@ -219,4 +221,15 @@ impl Node {
         }
         Ok(())
     }
+}
+
+/// Gives a request its identifiers. They start from the time, to differ after a restart.
+pub(super) fn number(request: &mut Builder) -> u32 {
+    static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| {
+        let seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        AtomicU32::new(u32::try_from(seconds & 0xfff).unwrap_or(0) << 20 | fastrand::u32(..1 << 20))
+    });
+    let id = NEXT.fetch_add(1, Ordering::Relaxed);
+    (request.header.hop_by_hop, request.header.end_to_end) = (id, id);
+    id
 }

@@ -1,9 +1,8 @@
 //! An open connection, the same on both sides: many requests in flight, watchdog, disconnect.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, SystemTime};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
@@ -11,7 +10,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::base::{CAPABILITIES_EXCHANGE, DEVICE_WATCHDOG, DISCONNECT_PEER};
+use super::base::{CAPABILITIES_EXCHANGE, DEVICE_WATCHDOG, DISCONNECT_PEER, number};
 use super::framing::{Broken, Messages};
 use super::message::ERROR;
 use super::transport::Transport;
@@ -69,17 +68,6 @@ pub(crate) struct Link {
 }
 
 type Waiting = HashMap<u32, oneshot::Sender<Message>>;
-
-/// Gives a request its identifiers. They start from the time, to differ after a restart.
-pub(super) fn number(request: &mut Builder) -> u32 {
-    static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| {
-        let seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        AtomicU32::new(u32::try_from(seconds & 0xfff).unwrap_or(0) << 20 | fastrand::u32(..1 << 20))
-    });
-    let id = NEXT.fetch_add(1, Ordering::Relaxed);
-    (request.header.hop_by_hop, request.header.end_to_end) = (id, id);
-    id
-}
 
 impl Link {
     fn waiting(&self) -> MutexGuard<'_, Option<Waiting>> {

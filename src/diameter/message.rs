@@ -4,7 +4,6 @@ use bytes::Bytes;
 use nom::number::complete::{be_u8, be_u24, be_u32};
 use nom::{IResult, Parser};
 
-use super::Fault;
 use super::avp::Code;
 
 pub(super) const HEADER_BYTES: usize = 20;
@@ -116,23 +115,11 @@ impl<'a> Avps<'a> {
         self.each(code).next()
     }
 
-    pub(crate) fn require(self, code: Code) -> Result<Avp<'a>, Fault> {
-        self.get(code).ok_or_else(|| Fault::missing(code))
-    }
-
     /// The first AVP at the end of a path of groups.
     pub(crate) fn at(self, path: &[Code]) -> Option<Avp<'a>> {
         let (first, rest) = path.split_first()?;
         self.each(*first)
             .find_map(|avp| if rest.is_empty() { Some(avp) } else { avp.group().at(rest) })
-    }
-
-    pub(crate) fn u32(self, code: Code) -> Result<Option<u32>, Fault> {
-        self.get(code).map(Avp::u32).transpose()
-    }
-
-    pub(crate) fn u64(self, code: Code) -> Result<Option<u64>, Fault> {
-        self.get(code).map(Avp::u64).transpose()
     }
 }
 
@@ -153,29 +140,6 @@ impl<'a> Iterator for Avps<'a> {
 impl<'a> Avp<'a> {
     pub(crate) fn is(&self, code: Code) -> bool {
         self.code == code.code && self.vendor == code.vendor
-    }
-
-    fn array<const N: usize>(self) -> Result<[u8; N], Fault> {
-        self.data.try_into().map_err(|_| Fault::length(self))
-    }
-
-    pub(crate) fn u32(self) -> Result<u32, Fault> {
-        self.array().map(u32::from_be_bytes)
-    }
-
-    pub(crate) fn u64(self) -> Result<u64, Fault> {
-        self.array().map(u64::from_be_bytes)
-    }
-
-    pub(crate) fn text(self) -> Result<&'a str, Fault> {
-        str::from_utf8(self.data).map_err(|_| Fault::invalid(self, "it is not UTF-8"))
-    }
-
-    /// Seconds since 1970. Values with the top bit clear count from 2036 (RFC 6733, 4.3.1).
-    pub(crate) fn time(self) -> Result<i64, Fault> {
-        let seconds = self.u32()?;
-        let era = if seconds >> 31 == 0 { 1 << 32 } else { 0 };
-        Ok(i64::from(seconds) + era - UNIX_EPOCH)
     }
 
     pub(crate) fn group(self) -> Avps<'a> {

@@ -6,6 +6,7 @@
 pub(crate) mod avp;
 mod base;
 mod builder;
+mod check;
 mod client;
 mod connection;
 pub(crate) mod credit;
@@ -23,6 +24,7 @@ mod tests;
 mod tls;
 mod trace;
 mod transport;
+mod value;
 mod watchdog;
 
 pub(crate) use base::{ABORT_SESSION, ACCOUNTING, ACCOUNTING_APPLICATION, Node, Peer, RE_AUTH};

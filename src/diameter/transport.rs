@@ -7,8 +7,7 @@ use rustls_pki_types::{CertificateDer, ServerName};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::base::{CAPABILITIES_EXCHANGE, Peer};
-use super::connection::number;
+use super::base::{CAPABILITIES_EXCHANGE, Peer, number};
 use super::framing::Messages;
 use super::{Builder, Fault, Node, Tls, avp, result};
 

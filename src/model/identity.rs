@@ -98,8 +98,8 @@ impl AccountId {
     }
 
     /// No account has it: it keeps one guest's composites apart from another's.
-    pub(crate) fn of_guest(guest: &super::Guest) -> Self {
-        Self(format!("{PARTNER}{} {}", guest.realm, guest.user).into())
+    pub(super) fn of_partners_user(realm: &str, user: &Identity) -> Self {
+        Self(format!("{PARTNER}{realm} {user}").into())
     }
 
     /// The account that is charged for whoever pays by an assertion. Like a partner's, it stands

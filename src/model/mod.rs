@@ -34,6 +34,12 @@ pub(crate) use serial::Serial;
 pub(crate) use time::Time;
 pub(crate) use units::{Quantities, Unit, Units};
 
+impl AccountId {
+    pub(crate) fn of_guest(guest: &Guest) -> Self {
+        Self::of_partners_user(&guest.realm, &guest.user)
+    }
+}
+
 /// Text that is not the value that it should be. The message names the text and the way out.
 #[derive(Debug, Clone, PartialEq, Eq, minicbor::Encode, minicbor::Decode, thiserror::Error)]
 #[error("{0}")]

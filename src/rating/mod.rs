@@ -9,6 +9,7 @@ mod deck;
 mod exact;
 mod explain;
 mod formula;
+mod matching;
 mod meter;
 mod price_list;
 mod quota;
@@ -18,15 +19,18 @@ mod tariff;
 mod tariff_map;
 #[cfg(test)]
 pub(crate) mod testing;
+mod window;
 
-pub(crate) use bands::{Calendar, Days, Holiday, Window};
+pub(crate) use bands::{Calendar, Holiday};
 pub(crate) use composition::{Component, Composition, Rule};
 pub(crate) use deck::{Deck, DeckRow, Prefix};
 pub(crate) use explain::{Detail, Line};
 pub(crate) use formula::Formula;
+pub(crate) use matching::{Facts, Match};
 pub(crate) use meter::{Meter, Price, Usage};
-pub(crate) use price_list::{Choice, Facts, Match, PriceList, Service};
+pub(crate) use price_list::{Choice, PriceList, Service};
 pub(crate) use quota::QuotaRules;
 pub(crate) use search::{largest, largest_near};
 pub(crate) use tariff::{Band, Case, Part, Rate, Source, Tariff, Term, Tier};
 pub(crate) use tariff_map::{Registration, TariffMap};
+pub(crate) use window::{Days, Window};

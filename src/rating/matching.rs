@@ -1,0 +1,84 @@
+//! The conditions on which a service or a term applies, and the facts that they are held against.
+
+use std::collections::BTreeMap;
+
+use minicbor::{Decode, Encode};
+use serde::Deserialize;
+
+use crate::model::{
+    Access, AnyOf, Conditions, Direction, Pattern, ServiceKey, Time, Trigger, Unit,
+};
+
+/// What must hold for a request. What is left out fits all.
+#[derive(Debug, Clone, Default, PartialEq, Encode, Decode, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Match {
+    #[n(0)]
+    pub(crate) context: AnyOf<Pattern>,
+    #[n(1)]
+    pub(crate) rating_group: AnyOf<u32>,
+    #[n(2)]
+    pub(crate) service_identifier: AnyOf<u32>,
+    #[n(3)]
+    pub(crate) called: AnyOf<Pattern>,
+    #[n(4)]
+    pub(crate) plan: AnyOf<String>,
+    #[n(5)]
+    pub(crate) qos_class: AnyOf<u32>,
+    #[n(6)]
+    pub(crate) access: AnyOf<Access>,
+    #[n(7)]
+    pub(crate) location: AnyOf<Pattern>,
+    #[n(8)]
+    pub(crate) visited_network: AnyOf<Pattern>,
+    #[n(9)]
+    pub(crate) direction: AnyOf<Direction>,
+    /// Any other AVPs, by name or by a path of names.
+    #[n(10)]
+    pub(crate) avp: BTreeMap<String, AnyOf<Pattern>>,
+}
+
+/// All that a choice may depend on.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Facts<'a> {
+    pub(crate) key: &'a ServiceKey,
+    pub(crate) conditions: &'a Conditions,
+    /// The service's own class, which goes before the session's.
+    pub(crate) qos_class: Option<u32>,
+    pub(crate) plan: Option<&'a str>,
+    /// When the session started, which decides among a deck's dated rows.
+    pub(crate) started: Time,
+    /// Events or money, if that is what the client counts.
+    pub(crate) counts: Option<Unit>,
+}
+
+impl Match {
+    /// The changes that could make it fit, or stop fitting.
+    pub(crate) fn triggers(&self) -> impl Iterator<Item = Trigger> {
+        let unused = [
+            self.visited_network.0.is_empty(),
+            self.qos_class.0.is_empty(),
+            self.location.0.is_empty(),
+            self.access.0.is_empty(),
+        ];
+        let triggers = [Trigger::ServingNode, Trigger::Qos, Trigger::Location, Trigger::Access];
+        triggers.into_iter().zip(unused).filter(|(_, unused)| !unused).map(|(trigger, _)| trigger)
+    }
+
+    pub(super) fn fits(&self, Facts { key, conditions, qos_class, plan, .. }: Facts<'_>) -> bool {
+        self.rating_group.has(key.rating_group.as_ref())
+            && self.service_identifier.fits(|id| key.identifiers.contains(id))
+            && self.plan.fits(|wanted| plan == Some(wanted))
+            && self.qos_class.has(qos_class.or(conditions.qos_class).as_ref())
+            && self.access.has(conditions.access.as_ref())
+            && self.direction.has(conditions.direction.as_ref())
+            && self
+                .avp
+                .iter()
+                .all(|(name, wanted)| wanted.matches(conditions.avps.get(name).map(String::as_str)))
+            && self.context.matches(conditions.context.as_deref())
+            && self.called.matches(conditions.called.as_deref())
+            && self.location.matches(conditions.location.as_deref())
+            && self.visited_network.matches(conditions.visited_network.as_deref())
+    }
+}
