@@ -6,6 +6,8 @@
 
 mod aggregator;
 mod api;
+#[cfg(test)]
+mod architecture;
 mod asterisk;
 mod balance;
 #[cfg(feature = "bench")]

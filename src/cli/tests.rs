@@ -1,6 +1,6 @@
-//! The manual against the code: keys, examples, commands, links and the modules' dependencies.
+//! The manual against the code: keys, examples, commands and links.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -156,40 +156,4 @@ fn each_link_in_the_manual_leads_somewhere() {
             );
         }
     }
-}
-
-#[test]
-fn modules_use_only_what_the_architecture_says() {
-    let drawn = rows("docs/architecture.md").into_iter().filter(|row| row.len() == 4);
-    let drawn: BTreeMap<_, BTreeSet<_>> = drawn
-        .map(|row| {
-            (
-                row[0].trim_matches([' ', '`']).to_owned(),
-                between(&row[2], "`").map(String::from).collect(),
-            )
-        })
-        .collect();
-    let mut found = BTreeMap::new();
-    for folder in fs::read_dir(project("src"))
-        .unwrap()
-        .map(|entry| entry.unwrap().path())
-        .filter(|path| path.is_dir())
-    {
-        let (name, mut uses) = (folder.file_name().unwrap().display().to_string(), BTreeSet::new());
-        for (_, text) in files(&folder, "rs")
-            .iter()
-            .filter(|(path, _)| path.iter().all(|part| part != "tests" && part != "tests.rs"))
-        {
-            uses.extend(
-                text.split("crate::").skip(1).map(|rest| {
-                    rest.chars().take_while(char::is_ascii_lowercase).collect::<String>()
-                }),
-            );
-        }
-        uses.retain(|used| {
-            *used != name && (used != "model" || name == "diameter" || name == "asterisk")
-        });
-        found.insert(name, uses);
-    }
-    assert_eq!(found, drawn);
 }
