@@ -177,6 +177,12 @@ pub(crate) struct Call {
 }
 
 impl Call {
+    /// Goes on with a session that began earlier, at the request number `next`.
+    pub(crate) fn resume(server: SocketAddr, id: &str, next: u32) -> Self {
+        let session = Session { id: id.into(), next, first_only: Vec::new() };
+        Self { peer: Peer::connect(server), session }
+    }
+
     /// Adds to what the first request says.
     pub(crate) fn with(mut self, avp: Avp) -> Self {
         self.session.first_only.push(avp);

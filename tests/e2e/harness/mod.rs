@@ -5,6 +5,7 @@ mod load;
 mod network;
 mod postgres;
 mod process;
+mod release;
 mod server;
 mod tap;
 pub(crate) mod wire;
@@ -14,6 +15,7 @@ pub(crate) use load::Load;
 pub(crate) use network::*;
 pub(crate) use postgres::*;
 pub(crate) use process::*;
+pub(crate) use release::*;
 pub(crate) use server::*;
 pub(crate) use tap::Tap;
 

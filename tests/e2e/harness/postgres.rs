@@ -1,7 +1,7 @@
 //! Real PostgreSQL servers.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -68,6 +68,14 @@ impl Postgres {
     #[track_caller]
     pub(crate) fn ask(&self, statement: &str) -> String {
         psql(self.address, statement).succeeded().trim().into()
+    }
+
+    /// Loads what `pg_dump` wrote.
+    pub(crate) fn load(&self, dump: &Path) {
+        run(Command::new("psql")
+            .args(["-Xq", "-v", "ON_ERROR_STOP=1", &self.url(), "-f"])
+            .arg(dump))
+        .succeeded();
     }
 
     /// No commit returns from now on until the standby has it.

@@ -141,6 +141,22 @@ impl Message {
         Self { flags, command, application, hop_by_hop: id, end_to_end: !id, avps }
     }
 
+    pub(crate) fn read(from: &mut impl Read) -> io::Result<Self> {
+        let mut head = [0; 20];
+        from.read_exact(&mut head)?;
+        let mut body = vec![0; word(&head[1..4]) as usize - 20];
+        from.read_exact(&mut body)?;
+        let [application, hop_by_hop, end_to_end] = [8, 12, 16].map(|at| word(&head[at..at + 4]));
+        Ok(Self {
+            flags: head[4],
+            command: word(&head[5..8]),
+            application,
+            hop_by_hop,
+            end_to_end,
+            avps: decode(&body),
+        })
+    }
+
     /// A successful answer to this request.
     pub(crate) fn answer(&self) -> Self {
         let avps = find(&self.avps, &[SESSION_ID])
@@ -233,19 +249,7 @@ impl Peer {
     }
 
     pub(crate) fn receive(&mut self) -> io::Result<Message> {
-        let mut head = [0; 20];
-        self.0.read_exact(&mut head)?;
-        let mut body = vec![0; word(&head[1..4]) as usize - 20];
-        self.0.read_exact(&mut body)?;
-        let [application, hop_by_hop, end_to_end] = [8, 12, 16].map(|at| word(&head[at..at + 4]));
-        Ok(Message {
-            flags: head[4],
-            command: word(&head[5..8]),
-            application,
-            hop_by_hop,
-            end_to_end,
-            avps: decode(&body),
-        })
+        Message::read(&mut self.0)
     }
 
     pub(crate) fn next_answer(&mut self) -> io::Result<Message> {
