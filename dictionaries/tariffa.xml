@@ -21,6 +21,12 @@
   <avp code="7014" name="Roaming-Sequence" type="Unsigned64"/>
   <!-- HMAC-SHA-256 of all that the request says, with the partners' secret. -->
   <avp code="7015" name="Roaming-Signature" type="OctetString"/>
+  <!-- The priced lines behind the totals, in CBOR, for a home that has offered to read them. -->
+  <avp code="7016" name="Roaming-Lines" type="OctetString"/>
+  <!-- HMAC-SHA-256 of Roaming-Signature and those lines. -->
+  <avp code="7017" name="Roaming-Lines-Signature" type="OctetString"/>
+  <!-- In the answer to lines: the home's terms and means for each, in CBOR. -->
+  <avp code="7018" name="Roaming-Offer" type="OctetString"/>
 
   <!-- In an initial request or an event: the assertion that pays, in place of an account. -->
   <avp code="7020" name="Payment-Assertion" type="OctetString"/>

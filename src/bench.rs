@@ -4,13 +4,13 @@
 use std::path::Path;
 use std::time::Duration;
 
-use crate::aggregator::{self, Context, Policy, Session};
-use crate::balance::{Account, Wallet};
+use crate::aggregator::{self, Context, Holdings, Policy, Session, Subscriber};
+use crate::balance::{Account, Funds, Party, Source};
 use crate::catalog::Catalog;
 use crate::config::Config;
 use crate::mediation::probe::Probe;
 use crate::model::{
-    AccountId, Amount, Conditions, CreditReply, CreditRequest, Quantities, RequestKind, Serial,
+    AccountId, Amount, Conditions, CreditReply, CreditRequest, Quantities, RequestKind, Serials,
     ServiceKey, ServiceRequest, Time, Unit, Units,
 };
 
@@ -31,14 +31,28 @@ pub struct Called {
 }
 
 impl Core {
-    fn context(&self, now: Time) -> Context<'_> {
-        Context {
-            now,
-            policy: &self.policy,
-            version: 1,
-            prices: &self.catalog.prices,
-            serial: Serial::default(),
-        }
+    /// Charges a request to an account, and gives that back with the reply.
+    fn decide(
+        &self,
+        request: &CreditRequest,
+        session: &mut Session,
+        account: Account,
+        now: Time,
+    ) -> (CreditReply, Account) {
+        let (Catalog { prices, offers, .. }, id) = (&self.catalog, account.id.clone());
+        let (policy, serials) = (&self.policy, &Serials::default());
+        let context = Context { now, arrived: now, policy, version: 1, prices, offers, serials };
+        let mut accounts = context.accounts();
+        accounts.parties.push(Party::new(account, None));
+        let mut holdings = Holdings {
+            funds: Funds::new(accounts, Source::own(&id)),
+            subscriber: Subscriber::Account(id),
+            composites: Vec::new(),
+            records: Vec::new(),
+        };
+        let outcome = aggregator::charge(request, session, &mut holdings, context);
+        let reply = outcome.map(|outcome| outcome.reply).unwrap_or_default();
+        (reply, holdings.funds.accounts.parties.remove(0).account)
     }
 
     pub fn load(config: &Path) -> Self {
@@ -63,7 +77,6 @@ impl Core {
         let mut account = Account::new(AccountId::nobody(), start);
         account.profile.credit_limit =
             Amount::unbounded(Amount::ONE.millionths() * i128::from(funds));
-        let mut wallet = Wallet::of(account, start);
         let key = ServiceKey { rating_group: Some(rating_group), ..ServiceKey::default() };
         let mut request = CreditRequest {
             conditions: Conditions { called: Some(called.into()), ..Conditions::default() },
@@ -83,12 +96,10 @@ impl Core {
         let mut called = Called { requests: 0, seconds: 0, overdrawn: false, stored_bytes: 0 };
         loop {
             let now = start + Duration::from_secs(called.seconds);
-            let context = self.context(now);
-            let reply =
-                aggregator::charge(&request, &mut session, Some(&mut wallet), &mut [], context)
-                    .reply;
+            let reply;
+            (reply, account) = self.decide(&request, &mut session, account, now);
             called.requests += 1;
-            called.overdrawn |= wallet.payer().available() < Amount::ZERO;
+            called.overdrawn |= account.available() < Amount::ZERO;
             called.stored_bytes =
                 called.stored_bytes.max(minicbor::to_vec(&session).map_or(0, |bytes| bytes.len()));
             let Some(grant) = reply.services[0].grant else { return called };
@@ -130,16 +141,8 @@ impl Core {
         let now = Time::from_seconds(1_800_000_000);
         let mut account = Account::new(AccountId::nobody(), now);
         account.profile.credit_limit = Amount::MAX;
-        let context = self.context(now);
         if let Some(mut session) = Session::begin(request, 1, now) {
-            *reply = aggregator::charge(
-                request,
-                &mut session,
-                Some(&mut Wallet::of(account, now)),
-                &mut [],
-                context,
-            )
-            .reply;
+            *reply = self.decide(request, &mut session, account, now).0;
         }
     }
 

@@ -1,7 +1,7 @@
 //! Tariffa, an online charging server. Its interface is the `tariffa` command, Diameter and HTTP;
 //! this library only gives the binary its [`run`].
 //!
-//! To read the code, start with `aggregator::charge`, which decides on a request, and
+//! To read the code, start with `ledger::Ledger`, which decides on each command, and
 //! `engine::Engine`, which makes that decision durable. `docs/architecture.md` has the map.
 
 mod aggregator;
@@ -15,12 +15,14 @@ mod balance;
 pub mod bench;
 mod catalog;
 mod cli;
+mod cluster;
 mod config;
 mod diameter;
 mod discovery;
 mod engine;
 mod federation;
 mod files;
+mod ledger;
 mod mediation;
 mod model;
 mod payment;

@@ -1,32 +1,37 @@
 //! Proof from the stored data that no money was made or lost.
+//!
+//! It knows no feature: each record must agree with its postings, each balance and counter must
+//! be the sum of the postings to it, and what is set aside of each must be the sum of the holds.
 
 use std::collections::HashMap;
 
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Composite, Record, RecordLine, Session, TokenCall};
-use crate::balance::{Account, Books, Movement, Payment};
+use super::composite::Composite;
+use super::record::Record;
+use super::session::Session;
+use super::token_call::TokenCall;
+use crate::balance::{Account, Book, Books, Charge, Line, Payment, Posting, Postings, Transaction};
 use crate::model::{AccountId, Amount};
 
 /// How many problems a report spells out.
 const PROBLEMS_SHOWN: usize = 100;
 
-/// Adds up the explanations first (movements, records, open sessions), and then compares each
+/// A book of an account, with the sum of its postings and the sum of its holds.
+type Sums = (Book, Amount, Amount);
+
+/// Adds up the explanations first (transactions, records, open sessions), and then compares each
 /// account and the books with them.
 #[derive(Default)]
 pub(crate) struct Audit {
-    explained: HashMap<AccountId, Explained>,
-    postings: Books,
+    explained: HashMap<AccountId, Vec<Sums>>,
+    /// The accounts that differed from their explanations when they were read. Another account
+    /// may yet explain one, by a fee that it holds.
+    in_doubt: Vec<(AccountId, Vec<Sums>)>,
+    books: Books,
     in_flight: Amount,
     report: AuditReport,
-}
-
-#[derive(Default)]
-struct Explained {
-    balance: Amount,
-    reserved: Amount,
-    in_bundles: u128,
 }
 
 #[derive(Debug, Default, Serialize, ToSchema)]
@@ -45,38 +50,69 @@ pub(crate) struct AuditReport {
     pub(crate) problems: Vec<String>,
 }
 
+fn explanation(explained: &[Sums], book: Book) -> Sums {
+    let found = explained.iter().find(|(known, ..)| *known == book);
+    found.copied().unwrap_or((book, Amount::ZERO, Amount::ZERO))
+}
+
+/// The books in which an account differs from its explanations, as it has them and as they do.
+/// Postings to a bundle or a period that is gone explain nothing, but a hold must have its book.
+fn differences(stored: &[Sums], explained: &[Sums]) -> Vec<(Sums, Sums)> {
+    let is_lost =
+        |(book, _, held): &&Sums| !held.is_zero() && stored.iter().all(|own| own.0 != *book);
+    let lost = explained.iter().filter(is_lost).map(|&sums| ((sums.0, sums.1, Amount::ZERO), sums));
+    let kept = stored.iter().map(|&sums| (sums, explanation(explained, sums.0)));
+    kept.filter(|(stored, explained)| stored != explained).chain(lost).collect()
+}
+
 impl Audit {
-    pub(crate) fn movement(&mut self, movement: &Movement) {
-        self.report.movements += 1;
-        self.postings.post(movement.kind, movement.amount);
-        self.explained.entry(movement.account.clone()).or_default().balance += movement.amount;
+    fn explain(&mut self, account: &AccountId, book: Book, posted: Amount, held: Amount) {
+        let sums = self.explained.entry(account.clone()).or_default();
+        match sums.iter_mut().rfind(|(known, ..)| *known == book) {
+            Some(sums) => (sums.1, sums.2) = (sums.1 + posted, sums.2 + held),
+            None => sums.push((book, posted, held)),
+        }
     }
 
-    fn debit(&mut self, usual_payer: &AccountId, lines: &[RecordLine]) {
-        for line in lines {
-            self.explained
-                .entry(line.payer.as_ref().unwrap_or(usual_payer).clone())
-                .or_default()
-                .balance -= line.rated.amount;
+    /// Also for what stands in place of records: those that have expired, or are of format 1.
+    pub(crate) fn postings(&mut self, postings: &Postings) {
+        for Posting { book, amount, account } in postings.iter() {
+            match account {
+                Some(account) => self.explain(account, *book, *amount, Amount::ZERO),
+                None => self.books.post(*book, *amount),
+            }
         }
+    }
+
+    fn line(&mut self, line: &Line) {
+        self.postings(&line.postings);
+        for Posting { book, amount, account } in
+            line.hold.iter().flat_map(|hold| hold.shares.iter())
+        {
+            account.iter().for_each(|account| self.explain(account, *book, Amount::ZERO, *amount));
+        }
+    }
+
+    fn charges(&mut self, charges: &[Charge]) {
+        charges.iter().for_each(|charge| self.postings(&charge.postings));
+    }
+
+    pub(crate) fn transaction(&mut self, transaction: &Transaction) {
+        self.report.movements += 1;
+        self.books.deposit(transaction.kind, transaction.amount);
+        self.explain(&transaction.account, Book::Balance, transaction.amount, Amount::ZERO);
     }
 
     /// One that has no record yet.
     pub(crate) fn composite(&mut self, composite: &Composite) {
-        self.debit(&composite.payer, &composite.tab.lines);
-        self.explained.entry(composite.payer.clone()).or_default().reserved += composite.held;
-        self.postings += composite.tab.postings;
-    }
-
-    /// What an account paid in records that have expired.
-    pub(crate) fn carried(&mut self, account: AccountId, paid: Amount) {
-        self.explained.entry(account).or_default().balance -= paid;
+        self.charges(composite.charges());
+        self.line(&composite.estimate);
     }
 
     /// What a partition says in place of entries: the postings of expired records, and the
     /// payments that it has handed to other partitions.
     pub(crate) fn partition(&mut self, expired: Books, handed_over: Amount) {
-        self.postings += expired;
+        self.books += expired;
         self.in_flight += handed_over;
     }
 
@@ -90,78 +126,96 @@ impl Audit {
 
     pub(crate) fn record(&mut self, record: &Record) {
         self.report.records += 1;
-        self.postings += record.postings;
-        self.debit(&record.payer, &record.lines);
+        let (id, mut postings) = (record.id, record.postings());
+        self.postings(&postings);
         let lines = || record.lines.iter().map(|line| &line.rated);
         let by_lines: Amount = lines().map(|line| line.amount).sum();
         let by_details: Amount =
             lines().flat_map(|line| &line.details).map(|detail| detail.amount).sum();
         if by_lines != record.amount || by_details != record.amount {
+            let amount = record.amount;
+            self.problem(format!("record {id} is for {amount}, but its lines add up to {by_lines} and their details to {by_details}"));
+        }
+        let sum = postings.sum(Book::is_money);
+        if !sum.is_zero() {
+            self.problem(format!("the postings of record {id} sum to {sum}, not to 0"));
+        }
+        if record.charges.iter().any(|charge| charge.refunded > charge.used) {
+            self.problem(format!("more is refunded of record {id} than it has charged"));
+        }
+        record.paid().for_each(|(payer, amount)| postings.add(Some(payer), Book::Balance, amount));
+        if let Some(Posting { amount, account: Some(account), .. }) =
+            postings.iter().find(|posting| posting.book == Book::Balance)
+        {
             self.problem(format!(
-                "record {} is for {}, but its lines add up to {by_lines} and their details to {by_details}",
-                record.id, record.amount
+                "the lines and the postings of record {id} differ by {amount} for account {:?}",
+                account.to_string()
             ));
         }
     }
 
     pub(crate) fn open_session(&mut self, session: &Session) {
         self.report.open_sessions += 1;
-        let Some(account) = &session.account else {
-            return self
-                .problem(format!("the open session {:?} has no account", session.id.to_string()));
-        };
-        for reservation in
-            session.services.iter().filter_map(|service| service.reservation.as_ref())
-        {
-            for (owner, is_sponsor) in [(account, false)]
-                .into_iter()
-                .chain(session.sponsor.iter().map(|sponsor| (sponsor, true)))
-            {
-                self.explained.entry(owner.clone()).or_default().in_bundles +=
-                    reservation.holds_of(is_sponsor);
-            }
-        }
-        let explained =
-            self.explained.entry(session.sponsor.as_ref().unwrap_or(account).clone()).or_default();
-        explained.balance -=
-            session.tab.amount() + session.services.iter().map(|service| service.paid()).sum();
-        self.postings += session.tab.postings;
-        explained.reserved += session.reserved();
-        for service in &session.services {
-            self.postings += service.postings();
-        }
+        self.charges(&session.bill.charges);
+        session.lines.iter().for_each(|line| self.line(line));
     }
 
     pub(crate) fn account(&mut self, account: &Account) {
-        self.report.accounts += 1;
+        self.report.accounts += u64::from(!account.id.is_roamer());
         self.report.balances += account.balance();
         self.report.reserved += account.reserved();
-        let explained = self.explained.remove(&account.id).unwrap_or_default();
-        let name = format!("account {:?}", account.id.to_string());
-        if account.balance() != explained.balance {
-            self.problem(format!(
-                "{name} has a balance of {}, but its movements, records and open sessions give {}",
-                account.balance(),
-                explained.balance
-            ));
+        account.waiting_fee().into_iter().for_each(|line| self.line(line));
+        let stored: Vec<_> = account.books().collect();
+        if differences(&stored, self.explained.get(&account.id).map_or(&[], Vec::as_slice))
+            .is_empty()
+        {
+            self.explained.remove(&account.id);
+        } else {
+            self.in_doubt.push((account.id.clone(), stored));
         }
-        let held: u128 = account.bundles().iter().map(|bundle| u128::from(bundle.held.0)).sum();
-        if held != explained.in_bundles {
-            self.problem(format!(
-                "{name} has {held} held in bundles, but open sessions hold {}",
-                explained.in_bundles
-            ));
-        }
-        if account.reserved() != explained.reserved {
-            self.problem(format!(
-                "{name} has {} reserved, but its open sessions hold {}",
-                account.reserved(),
-                explained.reserved
-            ));
+    }
+
+    fn compare(&mut self, id: &AccountId, stored: &[Sums]) {
+        let (name, explained) =
+            (format!("account {:?}", id.to_string()), self.explained.remove(id));
+        for ((book, value, held), (_, posted, holds)) in
+            differences(stored, &explained.unwrap_or_default())
+        {
+            let count = |amount: Amount| match book {
+                Book::Bundle(_) | Book::Tier(_) => amount.millionths().to_string(),
+                _ => amount.to_string(),
+            };
+            let [value, held, posted, holds] = [value, held, posted, holds].map(count);
+            let what = match book {
+                Book::Bundle(number) | Book::Bonus(number) => format!(" of bundle {number}"),
+                Book::Month(_) => " of its month".into(),
+                Book::Period(_) | Book::Limits => " of its usage limits".into(),
+                Book::Tier(_) => " of a tier".into(),
+                Book::Fees => " for fees".into(),
+                _ => String::new(),
+            };
+            if value != posted {
+                let has = if book == Book::Balance {
+                    format!("a balance of {value}")
+                } else {
+                    format!("used {value}{what}")
+                };
+                self.problem(format!(
+                    "{name} has {has}, but its transactions and postings give {posted}"
+                ));
+            }
+            if held != holds {
+                self.problem(format!(
+                    "{name} has {held} reserved{what}, but its holds have {holds}"
+                ));
+            }
         }
     }
 
     pub(crate) fn finish(mut self, books: Books) -> AuditReport {
+        for (id, stored) in std::mem::take(&mut self.in_doubt) {
+            self.compare(&id, &stored);
+        }
         for id in std::mem::take(&mut self.explained).into_keys() {
             self.problem(format!(
                 "money is booked to account {:?}, which does not exist",
@@ -169,7 +223,7 @@ impl Audit {
             ));
         }
         for ((name, booked), (_, explained)) in
-            books.accounts().into_iter().zip(self.postings.accounts())
+            books.accounts().into_iter().zip(self.books.accounts())
         {
             if booked != explained {
                 self.problem(format!(

@@ -9,13 +9,17 @@ use minicbor::{Decode, Encode};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::bill::Bill;
+use super::context::Context;
 use super::record::{Ending, Record};
-use super::tab::Tab;
-use crate::balance::Wallet;
-use crate::model::{AccountId, Amount, Guest, Origin, Refusal, Serial, SessionId, Time};
+use super::subscriber::Subscriber;
+use crate::balance::{Book, Charge, Funds, Line, Purpose, Scope, ServiceName, Source};
+use crate::model::{AccountId, Amount, Cost, Origin, Refusal, Serial, SessionId, Time};
 use crate::rating::Composition;
 
+/// The tag tells it from one of format 1.
 #[derive(Debug, Clone, Encode, Decode)]
+#[cbor(tag(200))]
 pub(crate) struct Composite {
     #[n(0)]
     pub(crate) id: SessionId,
@@ -23,7 +27,8 @@ pub(crate) struct Composite {
     #[n(1)]
     pub(crate) composition: Composition,
     #[n(2)]
-    pub(crate) account: AccountId,
+    pub(crate) subscriber: Subscriber,
+    /// Who paid for the subscriber at the start.
     #[n(3)]
     pub(crate) payer: AccountId,
     /// Another name than its id, by which a request can pick it.
@@ -39,29 +44,26 @@ pub(crate) struct Composite {
     pub(crate) heard: Time,
     /// One for each component of the composition.
     #[n(8)]
-    states: Vec<State>,
+    pub(super) states: Vec<State>,
     #[n(9)]
     pub(super) members: Vec<Member>,
     #[n(10)]
-    pub(super) tab: Tab,
-    /// What is reserved of the payer's funds beside the members' grants.
+    pub(super) bill: Bill,
+    /// Holds what the members have left of the estimate.
     #[n(11)]
-    pub(super) held: Amount,
+    pub(crate) estimate: Line,
     /// Once this is set, it only waits for its members' last reports.
     #[n(12)]
-    ending: Option<Ending>,
+    pub(super) ending: Option<Ending>,
     #[n(13)]
-    record: Option<Serial>,
-    /// Whose it is, if `account` is a partner's.
-    #[n(14)]
-    pub(crate) guest: Option<Guest>,
+    pub(super) record: Option<Serial>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
 #[cbor(index_only)]
 #[serde(rename_all = "snake_case")]
 #[schema(as = ComponentState)]
-enum State {
+pub(super) enum State {
     /// The broker has not added it, or has removed it.
     #[n(0)]
     Absent,
@@ -84,7 +86,7 @@ pub(super) struct Member {
     pub(super) service: String,
     #[n(2)]
     pub(super) paid: Amount,
-    /// What it has paid and reserved of the funds of the composite's payer.
+    /// What it has drawn and holds of the subscriber's money.
     #[n(3)]
     pub(super) claimed: Amount,
 }
@@ -132,37 +134,56 @@ impl Composite {
     pub(crate) fn open(
         id: SessionId,
         composition: Composition,
-        wallet: &Wallet,
-        now: Time,
+        (subscriber, funds): (&Subscriber, &Funds<'_>),
+        context: Context<'_>,
     ) -> Result<Self, Refusal> {
-        if wallet.is_suspended() {
+        let service = Self::paid_service(&composition);
+        let known = context.prices.services.iter().find(|known| known.id == service);
+        let service =
+            ServiceName { id: service.into(), kind: known.and_then(|known| known.kind.clone()) };
+        let estimate = Line::new(funds.local(), Purpose::money(service, Scope::Estimate));
+        if funds.is_suspended(&estimate.source) {
             return Err(Refusal::Suspended);
         }
-        if wallet.payer().available().at_least_zero() < composition.estimate {
+        if funds.money_for(&estimate) < composition.estimate {
             return Err(Refusal::NoCredit);
         }
         Ok(Self {
             id,
-            account: wallet.user.account.id.clone(),
-            payer: wallet.payer().id.clone(),
+            subscriber: subscriber.clone(),
+            payer: estimate.source.payer().clone(),
             charging_id: None,
             broker: None,
-            started: now,
-            heard: now,
+            started: context.now,
+            heard: context.now,
             states: vec![State::Absent; composition.components.len()],
             composition,
             members: Vec::new(),
-            tab: Tab::default(),
-            held: Amount::ZERO,
+            bill: Bill::default(),
+            estimate,
             ending: None,
             record: None,
-            guest: None,
         })
     }
 
-    /// Whose sessions belong to it.
-    pub(crate) fn holder(&self) -> AccountId {
-        self.guest.as_ref().map_or_else(|| self.account.clone(), AccountId::of_guest)
+    /// The service by which overdrafts and bonus money count towards the estimate.
+    pub(crate) fn paid_service(composition: &Composition) -> &str {
+        let components = &composition.components;
+        let paid = components.iter().find(|component| component.sponsor.is_none());
+        paid.or(components.first()).map_or("", |component| &component.service)
+    }
+
+    /// The accounts that its hold and its components may draw on.
+    pub(crate) fn accounts(&self) -> impl Iterator<Item = &AccountId> {
+        let components = self.composition.components.iter().zip(&self.states);
+        let added = components.filter(|(_, state)| **state != State::Absent);
+        added
+            .filter_map(|(component, _)| component.sponsor.as_ref())
+            .chain(self.estimate.source.accounts())
+    }
+
+    pub(crate) fn charges(&self) -> &[Charge] {
+        &self.bill.charges
     }
 
     fn place(&self, service: &str) -> Option<usize> {
@@ -277,41 +298,51 @@ impl Composite {
         order.iter().take(count).for_each(|name| self.change(name, State::Degraded));
     }
 
-    /// Reserves what the members have left of the estimate, as far as the funds reach. While a
-    /// member is being granted, it is `lent_to` that service, except for what that must leave.
-    pub(crate) fn hold(&mut self, wallet: &mut Wallet, lent_to: Option<&str>) {
-        if wallet.payer().id != self.payer {
-            return;
-        }
+    /// What its charges and its members have had of the subscriber's money.
+    fn drawn(&self) -> Amount {
         let own =
-            self.tab.lines.iter().filter(|line| line.payer.is_none()).map(|line| line.rated.amount);
-        let drawn: Amount = own.chain(self.members.iter().map(|member| member.claimed)).sum();
-        let wanted = match lent_to {
-            _ if !self.is_open() => Amount::ZERO,
-            Some(service) => self
-                .composition
-                .degrade
-                .iter()
-                .find(|(name, _)| name == service)
-                .map_or(Amount::ZERO, |(_, below)| *below),
-            None => self.composition.estimate - drawn,
+            self.charges().iter().filter(|charge| !matches!(charge.source, Source::Sponsor(_)));
+        let drawn = |charge: &Charge| {
+            let is_paid = |posting: &&crate::balance::Posting| {
+                posting.book == Book::Balance
+                    && posting.account.as_ref() == Some(charge.source.payer())
+            };
+            let paid: Amount =
+                charge.postings.iter().filter(is_paid).map(|posting| -posting.amount).sum();
+            (paid + charge.postings.in_bonus()).share(charge.refundable().0, charge.used.0)
         };
-        self.held = wallet.hold(self.held, wanted);
+        own.map(drawn).chain(self.members.iter().map(|member| member.claimed)).sum()
     }
 
-    /// Takes over charges, which `payer` has paid.
-    pub(super) fn take(&mut self, mut charges: Tab, payer: &AccountId) {
-        for line in &mut charges.lines {
-            line.payer = (*payer != self.payer).then(|| payer.clone());
-            if let Some(provider) = self
-                .composition
-                .component(&line.rated.service)
-                .and_then(|component| component.provider.as_ref())
-            {
+    /// Holds what the members have left of the estimate, as far as the funds reach. While a
+    /// member is being granted, it is `lent_to` that service, except for what that must leave.
+    pub(crate) fn hold(&mut self, funds: &mut Funds<'_>, lent_to: Option<&str>) {
+        let wanted = match lent_to {
+            _ if !self.is_open() => Amount::ZERO,
+            Some(service) => {
+                let degrades = self.composition.degrade.iter().find(|(name, _)| name == service);
+                degrades.map_or(Amount::ZERO, |(_, below)| *below)
+            }
+            None => self.composition.estimate - self.drawn(),
+        };
+        let line = std::slice::from_mut(&mut self.estimate);
+        funds.release(line, 0);
+        line[0].source = funds.local();
+        let amount = wanted.min(funds.money_for(&line[0]));
+        if amount > Amount::ZERO {
+            funds.hold(line, 0, Cost::money(amount), Amount::default);
+        }
+    }
+
+    /// Takes over the charges of a member.
+    pub(super) fn take(&mut self, mut bill: Bill) {
+        for line in &mut bill.lines {
+            let component = self.composition.component(&line.rated.service);
+            if let Some(provider) = component.and_then(|component| component.provider.as_ref()) {
                 line.rated.provider.clone_from(provider);
             }
         }
-        self.tab.add(charges);
+        self.bill.add(bill);
     }
 
     /// Whether it has ended, and its last member has left.
@@ -319,29 +350,29 @@ impl Composite {
         !self.is_open() && self.members.is_empty()
     }
 
-    /// Its one charge record. `wallet` is its payer's.
-    pub(crate) fn close(&mut self, wallet: &Wallet, serial: Serial, now: Time) -> Record {
-        let ending = self.ending.unwrap_or(Ending::Terminated);
-        let mut record = Record::new(serial, self.id.clone(), wallet, ending, (self.started, now));
-        (record.account, record.composite, self.record) =
-            (self.account.clone(), Some(self.composition.id.clone()), Some(serial));
-        record.guest = self.guest.as_ref().map(|guest| guest.user.clone());
-        self.tab.explain(&mut record);
+    /// Its one charge record, which takes its charges.
+    pub(crate) fn close(&mut self, context: Context<'_>) -> Record {
+        let (serial, ending) = (context.serial(), self.ending.unwrap_or(Ending::Terminated));
+        let (parties, span) = ((&self.subscriber, &self.payer), (self.started, context.now));
+        let mut record = Record::new(serial, self.id.clone(), parties, ending, span);
+        (record.composite, self.record) = (Some(self.composition.id.clone()), Some(serial));
+        let charges = std::mem::take(&mut self.bill.charges);
+        Bill { charges, ..self.bill.clone() }.enter(&mut record);
         record
     }
 
     pub(crate) fn held(&self) -> Amount {
-        self.held
+        self.estimate.held().net
     }
 
     pub(crate) fn cost(&self) -> Amount {
-        self.tab.amount() + self.members.iter().map(|member| member.paid).sum()
+        self.bill.amount() + self.members.iter().map(|member| member.paid).sum()
     }
 
     pub(crate) fn view(&self) -> CompositeView {
         let cost_of = |service: &String| {
             let handed = self
-                .tab
+                .bill
                 .lines
                 .iter()
                 .filter(|line| line.rated.service == *service)
@@ -359,7 +390,7 @@ impl Composite {
         CompositeView {
             id: self.id.clone(),
             composite: self.composition.id.clone(),
-            account: self.account.clone(),
+            account: self.subscriber.account(),
             payer: self.payer.clone(),
             state: match (self.ending, self.record) {
                 (None, _) => "open",
@@ -375,7 +406,7 @@ impl Composite {
                 })
                 .collect(),
             cost: self.cost(),
-            held: self.held,
+            held: self.held(),
             record: self.record,
         }
     }

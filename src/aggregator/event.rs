@@ -1,85 +1,69 @@
-//! Immediate events: direct debit, refund, balance check and price enquiry.
+//! Immediate events: direct debit, balance check and price enquiry.
 
-use super::grant::Granter;
-use super::membership;
+use super::context::Context;
+use super::holdings::{Holdings, Outcome};
 use super::record::{Ending, Record};
-use super::service::{Occasion, ServiceUse};
-use super::{Composite, Context, Outcome};
-use crate::balance::{Account, Wallet};
+use super::service::{Funding, ServiceUse};
+use super::standing::Placement;
+use super::{fees, membership};
+use crate::balance::{Asked, Line, Scope};
 use crate::model::{
-    AccountId, Action, Amount, CreditReply, CreditRequest, Grant, Refusal, ServiceReply,
-    ServiceRequest, Unit, Units,
+    Action, Amount, Cost, CreditReply, CreditRequest, Grant, Refusal, ServiceReply, ServiceRequest,
+    Time, Unit, Units,
 };
-use crate::rating::{Facts, PriceList, Usage};
+use crate::rating::{Facts, Usage};
 
-pub(super) fn charge(
+/// Applies an event that is no refund. After an error the holdings must be thrown away.
+pub(crate) fn charge(
     request: &CreditRequest,
     action: Action,
-    wallet: Option<&mut Wallet>,
-    composites: &mut [Composite],
+    holdings: &mut Holdings<'_>,
     context: Context<'_>,
-) -> Outcome {
-    let unnamed = [ServiceRequest::default()];
-    let requests = if request.services.is_empty() { &unnamed } else { request.services.as_slice() };
-    let occasion = Occasion {
-        context,
-        called: request.conditions.called.as_deref(),
-        at: request.at.unwrap_or(context.now),
-        immediate: true,
-        visit: request.conditions.visit.as_ref(),
+) -> Asked<Outcome> {
+    fees::renew(holdings, context);
+    let (result, lines) = match Event::new(request, holdings, context) {
+        Ok(mut event) => (event.apply(request, action, holdings)?, event.lines),
+        Err(refusal) => (Err(refusal), Vec::new()),
     };
-    let mut outcome = Outcome::default();
-    let mut apply = |wallet: &mut Wallet| {
-        let applied = Event::rate(request, requests, wallet, composites, occasion)?.apply(
-            request,
-            action,
-            wallet,
-            composites,
-            &mut outcome,
-        );
-        membership::hold(composites, wallet, None);
-        applied
-    };
-    let grants = match wallet {
-        Some(wallet) => apply(wallet),
-        // A price may be asked without naming anyone.
-        None if action == Action::PriceEnquiry && request.identities.is_empty() => {
-            apply(&mut Wallet::of(Account::new(AccountId::nobody(), context.now), context.now))
-        }
-        None => Err(Refusal::UnknownUser),
-    };
-    outcome.reply.refusal = grants.as_ref().err().copied();
-    let mut grants = grants.unwrap_or_default().into_iter();
-    outcome.reply.services = (requests.iter())
-        .map(|service| ServiceReply {
-            grant: grants.next(),
-            ..ServiceReply::bare(&service.key, outcome.reply.refusal)
-        })
-        .collect();
-    outcome
+    membership::hold(holdings, None);
+    let mut reply = result.unwrap_or_else(CreditReply::refused);
+    if reply.services.is_empty() {
+        reply.services = services_of(request)
+            .iter()
+            .map(|service| ServiceReply::bare(&service.key, reply.refusal))
+            .collect();
+    }
+    Ok(Outcome { reply, lines, ..Outcome::default() })
 }
 
-struct Event<'a> {
-    services: Vec<ServiceUse>,
-    /// What each service is for.
-    units: Vec<Units>,
-    /// The price of all that, before bundles and bonus money.
-    price: Amount,
-    occasion: Occasion<'a>,
+/// An event that names no service is for the one that fits anything.
+pub(super) fn services_of(request: &CreditRequest) -> std::borrow::Cow<'_, [ServiceRequest]> {
+    if request.services.is_empty() {
+        vec![ServiceRequest::default()].into()
+    } else {
+        (&request.services).into()
+    }
+}
+
+pub(super) struct Event<'a> {
+    /// Each with the units that it is for.
+    pub(super) services: Vec<(ServiceUse, Units)>,
+    pub(super) lines: Vec<Line>,
+    context: Context<'a>,
+    at: Time,
 }
 
 impl<'a> Event<'a> {
-    fn rate(
+    /// Finds what prices each service and who would pay, and changes nothing.
+    pub(super) fn new(
         request: &CreditRequest,
-        services: &[ServiceRequest],
-        wallet: &mut Wallet,
-        composites: &[Composite],
-        occasion: Occasion<'a>,
+        holdings: &Holdings<'_>,
+        context: Context<'a>,
     ) -> Result<Self, Refusal> {
-        let prices = occasion.context.prices;
-        let mut event =
-            Self { services: Vec::new(), units: Vec::new(), price: Amount::ZERO, occasion };
-        for wanted in services {
+        let (prices, at) = (context.prices, request.at.unwrap_or(context.arrived));
+        let Holdings { funds, composites, .. } = holdings;
+        let mut event = Self { services: Vec::new(), lines: Vec::new(), context, at };
+        for wanted in services_of(request).iter() {
             // Some clients name an event's size as used rather than as requested.
             let size =
                 wanted.asked.filter(|asked| !asked.is_empty()).or(wanted.used).unwrap_or_default();
@@ -87,131 +71,167 @@ impl<'a> Event<'a> {
                 key: &wanted.key,
                 conditions: &request.conditions,
                 qos_class: wanted.qos_class,
-                plan: wallet.plan(),
-                started: occasion.at,
+                plan: funds.plan(),
+                started: at,
                 counts: if size.is_empty() || !size.events.is_zero() {
                     Some(Unit::Event)
                 } else {
                     size.special_unit()
                 },
             };
-            let (choice, standing) = membership::choose(facts, None, composites, prices)?;
-            let mut service = ServiceUse::new(wanted.key.clone(), choice, wallet, occasion);
-            service.standing = standing;
+            let Placement { choice, standing, source, purpose } =
+                Placement::find(facts, Scope::Event, None, (funds, composites), prices)?;
+            let line = funds.open(&mut event.lines, source, purpose);
+            let service = ServiceUse {
+                standing,
+                ..ServiceUse::new(wanted.key.clone(), choice, line, at, context.now)
+            };
             let tariff = service.meter.tariff(prices);
-            let units = Some(size.of(tariff.unit))
-                .filter(|units| !units.is_zero())
-                .unwrap_or(if tariff.unit == Unit::Event { Units::ONE } else { tariff.quota });
-            event.price += service
+            let usual = if tariff.unit == Unit::Event { Units::ONE } else { tariff.quota };
+            let units =
+                Some(size.of(tariff.unit)).filter(|units| !units.is_zero()).unwrap_or(usual);
+            service
                 .meter
-                .price_with(prices, Usage { units, ..Usage::default() })
-                .ok_or(Refusal::NoTariff)?
-                .0
-                .net;
-            event.services.push(service);
-            event.units.push(units);
+                .cost_of(prices, Usage { units, ..Usage::default() })
+                .ok_or(Refusal::NoTariff)?;
+            event.services.push((service, units));
         }
         Ok(event)
     }
 
-    /// Gives the grants, if it is a debit.
-    fn apply(
-        mut self,
-        request: &CreditRequest,
-        action: Action,
-        wallet: &mut Wallet,
-        composites: &mut [Composite],
-        outcome: &mut Outcome,
-    ) -> Result<Vec<Grant>, Refusal> {
-        let (occasion, context) = (self.occasion, self.occasion.context);
-        let standings = || self.services.iter().map(|service| service.standing.as_ref());
-        if let Some(refusal) = standings()
-            .find_map(|standing| standing?.bar(composites))
-            .filter(|_| action == Action::Debit)
-        {
-            return Err(refusal);
-        }
-        // What a composite holds is for an event only if all of that belongs to one component.
-        let first = standings().next().flatten();
-        membership::hold(
-            composites,
-            wallet,
-            first.filter(|_| standings().all(|standing| standing == first)),
-        );
-        let ending = match action {
-            Action::Debit | Action::CheckBalance if wallet.is_suspended() => {
-                return Err(Refusal::Suspended);
-            }
-            Action::PriceEnquiry => {
-                outcome.reply.cost = Some(self.price);
-                return Ok(Vec::new());
-            }
-            Action::CheckBalance => {
-                outcome.reply = CreditReply {
-                    enough_credit: Some(self.reserve(wallet).is_some()),
-                    ..CreditReply::default()
-                };
-                return Ok(Vec::new());
-            }
-            Action::Debit => {
-                *wallet = self.reserve(wallet).ok_or(Refusal::NoCredit)?;
-                Ending::Event
-            }
-            Action::Refund => Ending::Refund,
+    pub(super) fn service<'s, 'f>(
+        &'s mut self,
+        index: usize,
+        holdings: &'s mut Holdings<'f>,
+    ) -> (&'s mut ServiceUse, Funding<'s, 'f>) {
+        let funding = Funding {
+            lines: &mut self.lines,
+            funds: &mut holdings.funds,
+            context: self.context,
+            at: self.at,
         };
+        (&mut self.services[index].0, funding)
+    }
 
-        let mut record = Record::new(
-            context.serial,
-            request.session.clone(),
-            wallet,
-            ending,
-            (occasion.at, occasion.at),
+    /// What `units` of a service cost on its source's terms, before bundles and bonus money.
+    pub(super) fn price(
+        &mut self,
+        index: usize,
+        units: Units,
+        holdings: &mut Holdings<'_>,
+    ) -> Asked<Option<Cost>> {
+        let (service, mut funding) = self.service(index, holdings);
+        let (prices, at) = (funding.context.prices, funding.at);
+        let terms = service.take_terms(&mut funding, at)?.ok();
+        Ok(terms.and_then(|()| service.meter.cost_of(prices, Usage { units, ..Usage::default() })))
+    }
+
+    /// A record without lines.
+    pub(super) fn record(
+        request: &CreditRequest,
+        ending: Ending,
+        holdings: &Holdings<'_>,
+        context: Context<'_>,
+    ) -> Record {
+        let (at, parties) = (
+            request.at.unwrap_or(context.arrived),
+            (&holdings.subscriber, holdings.funds.usual.payer()),
         );
+        let mut record =
+            Record::new(context.serial(), request.session.clone(), parties, ending, (at, at));
         (record.called, record.catalog_version) =
             (request.conditions.called.clone(), Some(context.version));
-        let mut cost = Amount::ZERO;
-        for (service, &units) in self.services.iter_mut().zip(&self.units) {
-            if action == Action::Debit {
-                service.consume(units, wallet, occasion);
-            } else {
-                service.refund(units, wallet, occasion);
-            }
-            cost += service.paid();
-            match service.standing.as_ref().and_then(|standing| standing.place(composites)) {
-                Some(place) => {
-                    composites[place].take(service.charges(context.prices), &wallet.payer().id)
-                }
-                None => service.charges(context.prices).explain(&mut record),
-            }
-        }
-        record.name_provider(occasion.visit);
-        outcome.reply.cost = Some(cost);
-        outcome.reply.debit =
-            (action == Action::Debit && !record.lines.is_empty()).then_some(record.id);
-        if action == Action::Refund {
-            record.reverse();
-        }
-        outcome.record = (!record.lines.is_empty()).then_some(record);
-        Ok(if action == Action::Debit { self.grants(context.prices) } else { Vec::new() })
+        record
     }
 
-    fn grants(&self, prices: &PriceList) -> Vec<Grant> {
-        let grant = |(service, &units): (&ServiceUse, _)| Grant {
-            unit: service.unit(prices),
-            units,
-            last: false,
-            validity_seconds: None,
-            tariff_change: None,
+    fn apply(
+        &mut self,
+        request: &CreditRequest,
+        action: Action,
+        holdings: &mut Holdings<'_>,
+    ) -> Asked<Result<CreditReply, Refusal>> {
+        if action == Action::PriceEnquiry {
+            let mut cost = Some(Amount::ZERO);
+            for index in 0..self.services.len() {
+                let price = self.price(index, self.services[index].1, holdings)?;
+                cost = cost.zip(price).map(|(sum, price)| sum + price.net);
+            }
+            return Ok(cost
+                .map(|_| CreditReply { cost, ..CreditReply::default() })
+                .ok_or(Refusal::NoTariff));
+        }
+        let held = self.hold(holdings)?;
+        let reply = match (action, held) {
+            (Action::Debit, Ok(())) => Ok(self.debit(request, holdings)?),
+            (Action::CheckBalance, Ok(()) | Err(Refusal::NoCredit)) => {
+                Ok(CreditReply { enough_credit: Some(held.is_ok()), ..CreditReply::default() })
+            }
+            (_, held) => held.map(|()| CreditReply::default()),
         };
-        self.services.iter().zip(&self.units).map(grant).collect()
+        (0..self.lines.len()).for_each(|id| holdings.funds.release(&mut self.lines, id));
+        Ok(reply)
     }
 
-    /// The wallet with the whole event reserved, if it can pay for all of it.
-    fn reserve(&mut self, wallet: &Wallet) -> Option<Wallet> {
-        let mut trial = wallet.clone();
-        let fits = |(index, &units)| {
-            Granter::new(&mut self.services, index, &mut trial, self.occasion).grant_whole(units)
-        };
-        self.units.iter().enumerate().all(fits).then_some(trial)
+    /// Holds all of it. After a refusal some of it may be held.
+    fn hold(&mut self, holdings: &mut Holdings<'_>) -> Asked<Result<(), Refusal>> {
+        let mut standings =
+            self.services.iter().filter_map(|(service, _)| service.standing.as_ref());
+        let barred = standings.find_map(|standing| standing.bar(&holdings.composites));
+        if let Some(refusal) =
+            holdings.funds.refusal(&self.lines, &holdings.funds.usual)?.or(barred)
+        {
+            return Ok(Err(refusal));
+        }
+        // What a composite holds is for an event only if all of that belongs to one component.
+        let first = self.services.first().and_then(|(service, _)| service.standing.as_ref());
+        let is_one = self.services.iter().all(|(service, _)| service.standing.as_ref() == first);
+        membership::hold(holdings, first.filter(|_| is_one));
+        for index in 0..self.services.len() {
+            let units = self.services[index].1;
+            let (service, mut funding) = self.service(index, holdings);
+            if let Err(refusal) = service.grant_whole(units, &mut funding)? {
+                return Ok(Err(refusal));
+            }
+        }
+        holdings.funds.confirm(&self.lines).map(Ok)
+    }
+
+    /// Charges what is held. The parts that belong to composites go there, and the rest to a record.
+    fn debit(
+        &mut self,
+        request: &CreditRequest,
+        holdings: &mut Holdings<'_>,
+    ) -> Asked<CreditReply> {
+        let mut record = Self::record(request, Ending::Event, holdings, self.context);
+        let (id, prices, mut services) = (record.id, self.context.prices, Vec::new());
+        for index in 0..self.services.len() {
+            let units = self.services[index].1;
+            let (service, mut funding) = self.service(index, holdings);
+            service.consume(units, &mut funding)?;
+            let (service, _) = &self.services[index];
+            let bill = service.bill(&mut self.lines, id, prices);
+            match service
+                .standing
+                .as_ref()
+                .and_then(|standing| standing.place(&holdings.composites))
+            {
+                Some(place) => holdings.composites[place].take(bill),
+                None => bill.enter(&mut record),
+            }
+            let grant = Grant {
+                unit: service.unit(prices),
+                units,
+                last: false,
+                validity_seconds: None,
+                tariff_change: None,
+            };
+            services.push(ServiceReply {
+                grant: Some(grant),
+                ..ServiceReply::bare(&service.key, None)
+            });
+        }
+        holdings.records.extend((!record.lines.is_empty()).then_some(record));
+        let cost = Some(self.lines.iter().map(Line::cost).sum());
+        Ok(CreditReply { services, cost, debit: Some(id), ..CreditReply::default() })
     }
 }

@@ -1,109 +1,180 @@
-//! The requests of a session: settle what is reported, then grant what is asked.
+//! The requests of a session: charge what is reported, release, and then grant what is asked.
 
-use super::grant::Granter;
-use super::membership::{self, Standing};
-use super::service::{Occasion, ServiceUse};
+use super::context::Context;
+use super::demand::Demand;
+use super::fees;
+use super::holdings::{Holdings, Outcome};
+use super::service::{Funding, Reported, ServiceUse};
 use super::session::{Session, State};
-use super::{Composite, Context, Demand, Outcome};
-use crate::balance::Wallet;
+use super::standing::Placement;
+use crate::balance::{Asked, Line, Scope};
 use crate::model::{
     CreditReply, CreditRequest, Grant, Origin, Quantities, Refusal, RequestKind, ServiceKey,
-    ServiceReply, ServiceRequest, Unit, Units, limits,
+    ServiceReply, ServiceRequest, Time, Unit, Units, limits,
 };
-use crate::rating::{Choice, Facts};
+use crate::rating::Facts;
 
-pub(super) fn charge(
+/// Notes what a request says of its session. Gives its time, and whether the conditions changed.
+fn hear(
     request: &CreditRequest,
     session: &mut Session,
-    wallet: Option<&mut Wallet>,
-    composites: &mut [Composite],
+    context: Context<'_>,
+) -> Option<(Time, bool)> {
+    if session.state == State::Events {
+        session.state = (request.kind == RequestKind::Initial).then_some(State::Unstarted)?;
+    }
+    session.version = Some(context.version);
+    session.client.multiple |= request.multiple;
+    session.client.origin.clone_from(&request.origin);
+    Some((
+        session.times.hear(request.at, context.arrived),
+        session.conditions.update(&request.conditions),
+    ))
+}
+
+/// Answers a request of a session for which nobody could be identified.
+pub(crate) fn refuse_unknown(
+    request: &CreditRequest,
+    session: &mut Session,
     context: Context<'_>,
 ) -> Outcome {
-    let (terminates, at) =
-        (request.kind == RequestKind::Termination, request.at.unwrap_or(context.now));
-    if session.state == State::Events {
-        if request.kind != RequestKind::Initial {
-            return refuse_all(request, Some(Refusal::UnknownSession));
-        }
-        session.state = State::Unstarted;
-    }
-    let conditions_changed = session.conditions.update(&request.conditions);
-    (session.version, session.latest) = (context.version, session.latest.max(at));
-    session.multiple |= request.multiple;
-    session.origin.clone_from(&request.origin);
-    let Some(wallet) = wallet else {
-        if terminates {
+    let refusal = match hear(request, session, context) {
+        None => Some(Refusal::UnknownSession),
+        Some(_) if request.kind != RequestKind::Termination => Some(Refusal::UnknownUser),
+        Some(_) => {
             session.state = State::Terminated;
+            None
         }
-        return refuse_all(request, (!terminates).then_some(Refusal::UnknownUser));
     };
-    session.account = Some(wallet.user.account.id.clone());
-    session.sponsor = wallet.sponsor.as_ref().map(|sponsor| sponsor.account.id.clone());
-    session.group.clone_from(&wallet.user.account.profile.group);
+    Outcome::bare(request, refusal)
+}
 
+/// Applies a request that is neither a duplicate nor an immediate event. After an error the
+/// session and the holdings must be thrown away.
+pub(crate) fn charge(
+    request: &CreditRequest,
+    session: &mut Session,
+    holdings: &mut Holdings<'_>,
+    context: Context<'_>,
+) -> Asked<Outcome> {
+    let Some((at, conditions_changed)) = hear(request, session, context) else {
+        return Ok(Outcome::bare(request, Some(Refusal::UnknownSession)));
+    };
+    session.belong_to(holdings);
+    let terminates = request.kind == RequestKind::Termination;
     // A client with a single service need not say that it wants a grant.
     let implied =
         [ServiceRequest { asked: Some(Quantities::default()), ..ServiceRequest::default() }];
-    let implies = request.services.is_empty() && !session.multiple && !terminates;
-    let services = if implies { &implied } else { request.services.as_slice() };
+    let implies = request.services.is_empty() && !session.client.multiple && !terminates;
+    let requests = if implies { &implied } else { request.services.as_slice() };
 
-    let (called, prompted) = (session.conditions.called.clone(), session.prompted.take());
-    let occasion = Occasion {
-        context,
-        called: called.as_deref(),
-        at,
-        immediate: false,
-        visit: request.conditions.visit.as_ref(),
-    };
-    let mut exchange =
-        Exchange { session, wallet, composites, occasion, terminates, prompted, disputes: 0 };
-    let settled: Vec<_> = services.iter().map(|service| exchange.settle(service)).collect();
-    let replies = exchange.grant(services, &settled);
-    exchange.follow_up(&settled, conditions_changed);
-    exchange.conclude(request, &settled, replies)
+    // A request must not fall between the end of a plan's period and the timer that renews it.
+    fees::renew(holdings, context);
+    let prompted = session.demands.sent.take();
+    let mut exchange = Exchange { session, holdings, context, at, terminates, prompted };
+    let mut items: Vec<_> = requests.iter().map(|request| exchange.find(request)).collect();
+    items.iter_mut().try_for_each(|item| exchange.report(item))?;
+    exchange.release(&items);
+    // A fee may have waited for what has just been released.
+    fees::renew(exchange.holdings, context);
+    items.iter_mut().for_each(|item| exchange.move_on(item));
+    let replies = exchange.grant(&items)?;
+    exchange.follow_up(&items, conditions_changed);
+    exchange.conclude(request, &items, replies)
 }
 
-fn refuse_all(request: &CreditRequest, refusal: Option<Refusal>) -> Outcome {
-    let services =
-        request.services.iter().map(|service| ServiceReply::bare(&service.key, refusal)).collect();
-    Outcome {
-        reply: CreditReply { refusal, services, ..CreditReply::default() },
-        ..Outcome::default()
-    }
+/// Ends an open session whose client has fallen silent, or has `lost` it.
+pub(crate) fn abandon(
+    session: &mut Session,
+    lost: bool,
+    holdings: &mut Holdings<'_>,
+    context: Context<'_>,
+) {
+    session.close(if lost { State::Lost } else { State::TimedOut }, &mut holdings.funds);
+    session.part_from(holdings, context);
+    session.write_record(holdings, context);
 }
 
-struct Exchange<'a> {
+struct Exchange<'a, 'f> {
     session: &'a mut Session,
-    wallet: &'a mut Wallet,
-    composites: &'a mut [Composite],
-    occasion: Occasion<'a>,
+    holdings: &'a mut Holdings<'f>,
+    context: Context<'a>,
+    at: Time,
     terminates: bool,
     /// What we had asked of the client before this request.
     prompted: Option<Demand>,
-    disputes: u64,
 }
 
-/// One service of a request, once its usage is charged.
-#[derive(Clone, Copy)]
-struct Settled {
+/// One service of a request.
+struct Item<'a> {
+    request: &'a ServiceRequest,
     /// Its place in the session, or why it has none.
     place: Result<usize, Refusal>,
+    used: Option<Quantities>,
     asks: Option<Quantities>,
+    /// It held a grant when the request came.
+    held: bool,
+    reported: Reported,
 }
 
-impl Exchange<'_> {
-    fn find(
+impl<'f> Exchange<'_, 'f> {
+    fn service(&mut self, index: usize) -> (&mut ServiceUse, Funding<'_, 'f>) {
+        let (lines, funds) = (&mut self.session.lines, &mut self.holdings.funds);
+        (
+            &mut self.session.services[index],
+            Funding { lines, funds, context: self.context, at: self.at },
+        )
+    }
+
+    fn is_over(&self) -> bool {
+        self.session.has_begun() && !self.session.is_open()
+    }
+
+    fn placement(
+        &self,
+        key: &ServiceKey,
+        qos_class: Option<u32>,
+        counts: Option<Unit>,
+        current: Option<&ServiceUse>,
+    ) -> Result<Placement, Refusal> {
+        let (Session { conditions, times, .. }, funds) = (&*self.session, &self.holdings.funds);
+        let facts = Facts {
+            key,
+            conditions,
+            qos_class,
+            plan: funds.plan(),
+            started: times.started,
+            counts,
+        };
+        // What is told after the fact cannot be placed among a composite's changes.
+        let composites =
+            if self.session.client.offline { &[] } else { &self.holdings.composites[..] };
+        let standing = current.and_then(|service| service.standing.as_ref());
+        Placement::find(facts, Scope::Session, standing, (funds, composites), self.context.prices)
+    }
+
+    /// How a service of the session would be charged as things are now.
+    fn placement_of(&self, service: &ServiceUse) -> Result<Placement, Refusal> {
+        self.placement(
+            &service.key,
+            service.qos_class,
+            Some(service.unit(self.context.prices)),
+            Some(service),
+        )
+    }
+
+    fn place_of(
         &mut self,
         request: &ServiceRequest,
         used: Option<Quantities>,
     ) -> Result<usize, Refusal> {
-        let services = &self.session.services;
+        let (services, is_offline) = (&self.session.services, self.session.client.offline);
         if let Some(known) = services.iter().position(|service| service.key == request.key) {
             return Ok(known);
         }
         // Usage belongs to something that was granted, even if the client now names it less or
         // more fully than it did then.
-        if used.is_some() && !self.session.offline {
+        if used.is_some() && !is_offline {
             let mut alike = (0..services.len()).filter(|&index| {
                 !services[index].is_blank() && services[index].key.may_be(&request.key)
             });
@@ -114,261 +185,234 @@ impl Exchange<'_> {
         if services.len() >= limits::SERVICES {
             return Err(Refusal::TooMany);
         }
-        let (choice, standing) = self.choose(
-            None,
-            &request.key,
-            request.qos_class,
-            (request.asked.unwrap_or_default() + used.unwrap_or_default()).special_unit(),
-        )?;
-        let began = Occasion {
-            at: if self.session.offline { self.session.started } else { self.occasion.at },
-            ..self.occasion
-        };
-        self.session.services.push(ServiceUse::new(
-            request.key.clone(),
-            choice,
-            self.wallet,
-            began,
-        ));
-        let index = self.session.services.len() - 1;
-        self.rehome(index, standing);
-        Ok(index)
-    }
-
-    fn rehome(&mut self, index: usize, standing: Option<Standing>) {
-        self.session.rehome(
-            index,
-            standing,
-            self.composites,
-            self.wallet,
-            self.occasion.context.prices,
-        );
-    }
-
-    fn choose(
-        &self,
-        current: Option<&Standing>,
-        key: &ServiceKey,
-        qos_class: Option<u32>,
-        counts: Option<Unit>,
-    ) -> Result<(Choice, Option<Standing>), Refusal> {
-        let Session { conditions, started, .. } = &*self.session;
-        membership::choose(
-            Facts {
-                key,
-                conditions,
-                qos_class,
-                plan: self.wallet.plan(),
-                started: *started,
-                counts,
-            },
-            current,
-            self.composites,
-            self.occasion.context.prices,
-        )
-    }
-
-    /// What would price a service of the session as things are now.
-    fn choose_again(&self, service: &ServiceUse) -> Result<(Choice, Option<Standing>), Refusal> {
-        self.choose(
-            service.standing.as_ref(),
-            &service.key,
-            service.qos_class,
-            Some(service.unit(self.occasion.context.prices)),
-        )
+        let counts = (request.asked.unwrap_or_default() + used.unwrap_or_default()).special_unit();
+        let Placement { choice, standing, source, purpose } =
+            self.placement(&request.key, request.qos_class, counts, None)?;
+        let line = self.session.line_for(source, purpose, &self.holdings.funds)?;
+        let began = if is_offline { self.session.times.started } else { self.at };
+        let mut service =
+            ServiceUse::new(request.key.clone(), choice, line, began, self.session.times.heard);
+        service.meter.prepare(self.context.prices, began, self.context.policy.validity);
+        (service.earlier, service.standing) = (standing.as_ref().map(|_| Units::ZERO), standing);
+        self.session.services.push(service);
+        Ok(self.session.services.len() - 1)
     }
 
     /// An accounting record that names no duration has lasted from the session's earliest record.
     fn offline_usage(&mut self, request: &ServiceRequest) -> Option<Quantities> {
-        let (mut used, session) = (request.used?, &mut *self.session);
-        session.started = session.started.min(self.occasion.at.less_seconds(used.seconds.0));
+        let (mut used, times) = (request.used?, &mut self.session.times);
+        times.started = times.started.min(self.at.less_seconds(used.seconds.0));
         if request.cumulative && used.seconds.is_zero() {
-            used.seconds = Units(session.latest.seconds().abs_diff(session.started.seconds()));
+            used.seconds = Units(times.latest.seconds().abs_diff(times.started.seconds()));
         }
         Some(used)
     }
 
-    /// Ends the service's grant if the client reports on it or asks anew. The usage is charged
-    /// as it was granted, and what follows by the conditions as they are now.
-    fn settle(&mut self, request: &ServiceRequest) -> Settled {
-        let used = if self.session.offline { self.offline_usage(request) } else { request.used };
-        let mut asks = request.asked.filter(|_| !self.terminates);
-        let place =
-            self.find(request, used).and_then(|index| {
-                let (service, prices) =
-                    (&mut self.session.services[index], self.occasion.context.prices);
-                service.qos_class = request.qos_class.or(service.qos_class);
-                // A redirected client that comes back need not say that it wants a grant.
-                asks = asks.or((service.redirected && used.is_none() && !self.terminates)
-                    .then(Quantities::default));
-                let is_total = request.cumulative
-                    || (self.terminates
-                        && !self.session.offline
-                        && service.meter.service(prices).cumulative);
-                match used.map(|used| {
-                    if is_total { service.since_last_report(used, prices) } else { used }
-                }) {
-                    Some(used) if self.session.offline => {
-                        self.disputes += u64::from(!service.consume(
-                            used.of(service.unit(prices)),
-                            self.wallet,
-                            self.occasion,
-                        ));
-                    }
-                    Some(used) => {
-                        self.disputes += u64::from(service.report(
-                            used,
-                            request.used_after_change,
-                            self.wallet,
-                            self.occasion,
-                        ))
-                    }
-                    None if asks.is_some() => drop(service.release(self.wallet)),
-                    None => {}
-                }
-                // A session that is being stopped stays where it is for its last report.
-                if service.holds_grant() || self.terminates || self.session.stopped {
-                    return Ok(index);
-                }
-                let choice = self.choose_again(&self.session.services[index]);
-                let rerated = choice.and_then(|(choice, standing)| {
-                    self.rehome(index, standing);
-                    self.session.services[index].rerate(choice, self.wallet, self.occasion)
-                });
-                // That nothing could follow matters only to a client that asks for more.
-                if asks.is_some() { rerated.map(|()| index) } else { Ok(index) }
-            });
-        Settled { place, asks }
-    }
-
-    /// Why no service can be granted anything, if that is so.
-    fn barred(&self) -> Option<Refusal> {
-        match self.session.state {
-            State::Terminated | State::TimedOut | State::Lost => Some(Refusal::UnknownSession),
-            _ => (!self.session.offline && (self.session.stopped || self.wallet.is_suspended()))
-                .then_some(Refusal::Suspended),
+    fn find<'r>(&mut self, request: &'r ServiceRequest) -> Item<'r> {
+        let used =
+            if self.session.client.offline { self.offline_usage(request) } else { request.used };
+        let (place, mut asks, mut held) = (self.place_of(request, used), request.asked, false);
+        if let Ok(index) = place {
+            let service = &mut self.session.services[index];
+            service.qos_class = request.qos_class.or(service.qos_class);
+            // A redirected client that comes back need not say that it wants a grant.
+            asks = asks.or((service.redirected && used.is_none()).then(Quantities::default));
+            held = service.holds_grant(&self.session.lines);
+        }
+        Item {
+            request,
+            place,
+            used,
+            asks: asks.filter(|_| !self.terminates),
+            held,
+            reported: Reported::default(),
         }
     }
 
-    fn grant(&mut self, requests: &[ServiceRequest], settled: &[Settled]) -> Vec<ServiceReply> {
-        let mut replies = Vec::with_capacity(requests.len());
-        for (request, settled) in requests.iter().zip(settled) {
-            let result = match settled.asks {
-                Some(asked) => self.grant_one(settled.place, asked).map(Some),
-                None if self.session.offline
-                    || request.used.is_some_and(|used| !used.is_empty()) =>
-                {
-                    settled.place.map(|_| None)
-                }
+    /// Charges an item's usage as it was granted.
+    fn report(&mut self, item: &mut Item<'_>) -> Asked<()> {
+        let (Ok(index), Some(used)) = (item.place, item.used) else { return Ok(()) };
+        let (prices, is_offline, terminates) =
+            (self.context.prices, self.session.client.offline, self.terminates);
+        let (service, mut funding) = self.service(index);
+        let is_total = item.request.cumulative
+            || (terminates && !is_offline && service.meter.service(prices).cumulative);
+        let unit = service.unit(prices);
+        let units = if is_total { service.since_last_report(used, prices) } else { used.of(unit) };
+        if is_offline {
+            item.reported.is_disputed = !service.consume(units, &mut funding)?;
+        } else {
+            item.reported =
+                service.report(units, item.request.used_after_change.of(unit), &mut funding)?;
+        }
+        Ok(())
+    }
+
+    /// A grant ends when the client reports on it or asks anew.
+    fn release(&mut self, items: &[Item<'_>]) {
+        for item in items.iter().filter(|item| item.used.or(item.asks).is_some()) {
+            if let Ok(index) = item.place {
+                let (service, mut funding) = self.service(index);
+                service.release(&mut funding);
+            }
+        }
+        if self.terminates {
+            (0..self.session.lines.len())
+                .for_each(|id| self.holdings.funds.release(&mut self.session.lines, id));
+        }
+    }
+
+    /// Has what follows charged by the conditions, the composites and the payer as they are now.
+    fn move_on(&mut self, item: &mut Item<'_>) {
+        let Ok(index) = item.place else { return };
+        let service = &self.session.services[index];
+        // A session that is over, or being stopped, stays where it is for its last report.
+        let stays = self.terminates || self.is_over() || self.session.demands.stopped;
+        if stays || service.holds_grant(&self.session.lines) {
+            return;
+        }
+        let placed = (self.placement_of(service)).and_then(|placement| {
+            self.session.place(index, placement, self.holdings, (self.context, self.at))
+        });
+        // That nothing could follow matters only to a client that asks for more.
+        if item.asks.is_some() {
+            item.place = placed.map(|()| index);
+            self.session.services[index].meter.resume(self.at, item.held);
+        }
+    }
+
+    /// Why no service can be granted anything, if that is so.
+    fn barred(&self) -> Asked<Option<Refusal>> {
+        let funds = &self.holdings.funds;
+        match &*self.session {
+            _ if self.is_over() => Ok(Some(Refusal::UnknownSession)),
+            Session { client, .. } if client.offline => Ok(None),
+            Session { demands, .. } if demands.stopped => Ok(Some(Refusal::Suspended)),
+            Session { lines, .. } => funds.refusal(lines, &funds.usual),
+        }
+    }
+
+    fn grant(&mut self, items: &[Item<'_>]) -> Asked<Vec<ServiceReply>> {
+        let mut replies = Vec::with_capacity(items.len());
+        for item in items {
+            let has_usage = item.request.used.is_some_and(|used| !used.is_empty());
+            let result = match item.asks {
+                Some(asked) => self.grant_one(item.place, asked)?.map(Some),
+                None if item.reported.is_beyond_funds && !self.terminates => Err(Refusal::NoCredit),
+                None if self.session.client.offline || has_usage => item.place.map(|_| None),
                 None => Ok(None),
             };
             replies.push(ServiceReply {
                 grant: result.ok().flatten(),
-                ..ServiceReply::bare(&request.key, result.err())
+                ..ServiceReply::bare(&item.request.key, result.err())
             });
         }
         // Only now is it known what the grants have left for each other.
-        for ((reply, settled), request) in replies.iter_mut().zip(settled).zip(requests) {
-            if let Some(index) = settled
-                .place
-                .ok()
-                .filter(|_| !self.terminates && settled.asks.or(request.used).is_some())
-            {
-                self.advise(index, reply, settled.asks.is_some());
+        for (reply, item) in replies.iter_mut().zip(items) {
+            if let Some((grant, index)) = reply.grant.as_mut().zip(item.place.ok()) {
+                self.session.report_to(self.holdings, Some(index));
+                let (service, funding) = self.service(index);
+                grant.last = !service.can_go_on(&funding)?;
             }
         }
-        replies
+        self.holdings.funds.confirm(&self.session.lines)?;
+        for (reply, item) in replies.iter_mut().zip(items) {
+            if let Some(index) = item
+                .place
+                .ok()
+                .filter(|_| !self.terminates && item.asks.or(item.request.used).is_some())
+            {
+                self.advise(index, reply, item.asks.is_some());
+            }
+        }
+        Ok(replies)
     }
 
     fn grant_one(
         &mut self,
         place: Result<usize, Refusal>,
         asked: Quantities,
-    ) -> Result<Grant, Refusal> {
-        if let Some(refusal) = self.barred() {
-            return Err(refusal);
+    ) -> Asked<Result<Grant, Refusal>> {
+        let in_composite = |index: usize| {
+            self.session.services[index].standing.as_ref()?.bar(&self.holdings.composites)
+        };
+        let index = match (self.barred()?, place) {
+            (Some(refusal), _) | (None, Err(refusal)) => return Ok(Err(refusal)),
+            (None, Ok(index)) => index,
+        };
+        if let Some(refusal) = in_composite(index) {
+            return Ok(Err(refusal));
         }
-        let index = place?;
-        let standing = self.session.services[index].standing.as_ref();
-        if self.session.sponsored
-            && standing.and_then(|standing| standing.sponsor(self.composites))
-                != self.session.sponsor.as_ref()
-        {
-            return Err(Refusal::Suspended);
-        }
-        if let Some(refusal) = standing.and_then(|standing| standing.bar(self.composites)) {
-            return Err(refusal);
-        }
-        self.session.report_to(self.composites, self.wallet, Some(index));
-        let yields = self.prompted == Some(Demand::Yield);
-        Granter::new(&mut self.session.services, index, self.wallet, self.occasion)
-            .grant(asked, yields)
-            .ok_or(Refusal::NoCredit)
+        self.session.report_to(self.holdings, Some(index));
+        let reclaimed = self.prompted == Some(Demand::Reclaim);
+        let (service, mut funding) = self.service(index);
+        service.grant(asked, reclaimed, &mut funding)
     }
 
-    /// Says whether a grant is the last, and what is to happen then.
+    /// Says when to report, and what is to happen after the last grant.
     fn advise(&mut self, index: usize, reply: &mut ServiceReply, asked: bool) {
-        let Context { prices, policy, .. } = self.occasion.context;
-        if let Some(grant) = &mut reply.grant {
-            self.session.report_to(self.composites, self.wallet, Some(index));
-            grant.last =
-                !Granter::new(&mut self.session.services, index, self.wallet, self.occasion)
-                    .can_go_on();
-        }
         let service = &mut self.session.services[index];
-        let rules = &service.meter.service(prices).quota;
+        let (rules, short) = (
+            &service.meter.service(self.context.prices).quota,
+            &mut self.session.lines[service.line].short,
+        );
+        let refused = reply.refusal == Some(Refusal::NoCredit);
         // A client that has used up a last grant reports it without asking, and acts by itself.
-        let ran_out = reply.refusal == Some(Refusal::NoCredit)
-            || (!asked && service.short && service.unused.is_zero());
+        let ran_out = refused || (!asked && *short && service.grant.unused.is_zero());
         service.redirected = ran_out && rules.final_action.is_some();
-        service.short = ran_out || reply.grant.is_some_and(|grant| grant.last);
+        *short = ran_out || reply.grant.is_some_and(|grant| grant.last);
         reply.advice = reply.grant.and_then(|grant| rules.advice(&grant));
-        reply.final_action = rules.final_action.clone().filter(|_| asked && service.short);
+        reply.final_action = rules.final_action.clone().filter(|_| refused || (asked && *short));
         reply.retry_seconds =
-            policy.validity.as_secs().try_into().ok().filter(|_| service.redirected);
+            self.context.policy.validity.as_secs().try_into().ok().filter(|_| service.redirected);
     }
 
     /// Withdraws a demand for a report that this request has met, or makes one for the services
     /// that it left out and whose price it has changed.
-    fn follow_up(&mut self, settled: &[Settled], conditions_changed: bool) {
-        let is_left_out = |index: &usize| settled.iter().all(|settled| settled.place != Ok(*index));
-        let mut left_out = (0..self.session.services.len())
-            .filter(is_left_out)
-            .map(|index| &self.session.services[index])
-            .peekable();
+    fn follow_up(&mut self, items: &[Item<'_>], conditions_changed: bool) {
+        let is_left_out = |index: &usize| items.iter().all(|item| item.place != Ok(*index));
+        let services = &self.session.services;
+        let mut left_out =
+            (0..services.len()).filter(is_left_out).map(|index| &services[index]).peekable();
+        let is_stale = |service: &ServiceUse| {
+            service.holds_grant(&self.session.lines)
+                && !self
+                    .placement_of(service)
+                    .is_ok_and(|new| new.choice == *service.meter.choice())
+        };
         if left_out.peek().is_none() {
-            self.session.summons.take_if(|summons| summons.demand != Demand::Stop);
-        } else if conditions_changed
-            && left_out.any(|service| {
-                service.holds_grant()
-                    && !self
-                        .choose_again(service)
-                        .is_ok_and(|(choice, _)| choice == *service.meter.choice())
-            })
-        {
-            self.session.summon(Demand::Report, self.occasion.context.now);
+            self.session.demands.met();
+        } else if conditions_changed && left_out.any(is_stale) {
+            self.session.demand(Demand::Report, self.context.now);
         }
     }
 
-    /// Finds the result for the whole message, and moves the session to its next state.
+    /// The result for the whole message (rule 16).
+    fn refusal(&self, items: &[Item<'_>], services: &[ServiceReply]) -> Asked<Option<Refusal>> {
+        let Session { services: all, lines, state, .. } = &*self.session;
+        if self.terminates
+            || all.iter().any(|service| service.holds_grant(lines) || service.redirected)
+        {
+            return Ok(None);
+        }
+        let counts =
+            |(item, _): &(&Item<'_>, _)| item.asks.is_some() || item.reported.is_beyond_funds;
+        match items.iter().zip(services).filter(counts).find_map(|(_, reply)| reply.refusal) {
+            None if *state == State::Unstarted => self.barred(),
+            refused => Ok(refused),
+        }
+    }
+
+    /// Moves the session to its next state, and writes its record if it is over.
     fn conclude(
         self,
         request: &CreditRequest,
-        settled: &[Settled],
+        items: &[Item<'_>],
         services: Vec<ServiceReply>,
-    ) -> Outcome {
-        let goes_on =
-            self.session.services.iter().any(|service| service.holds_grant() || service.redirected);
-        let refused = settled
-            .iter()
-            .zip(&services)
-            .find_map(|(settled, reply)| settled.asks.and(reply.refusal));
-        let refusal = refused
-            .or(self.barred().filter(|_| self.session.state == State::Unstarted))
-            .filter(|_| !self.terminates && !goes_on);
-
-        let Self { session, wallet, composites, occasion, terminates, prompted, disputes } = self;
-        session.warn(settled.iter().filter_map(|settled| settled.place.ok()), composites, wallet);
+    ) -> Asked<Outcome> {
+        let refusal = self.refusal(items, &services)?;
+        let Self { session, holdings, context, terminates, prompted, .. } = self;
+        session.warn(items.iter().filter_map(|item| item.place.ok()), &mut holdings.composites);
         session.services.retain(|service| !service.is_blank());
         let used = !session.services.is_empty();
         if session.state == State::Unstarted && (used || (refusal.is_none() && !terminates)) {
@@ -376,29 +420,29 @@ impl Exchange<'_> {
         }
         let recorded = used || session.is_open();
         if terminates && !matches!(session.state, State::TimedOut | State::Lost) {
-            session.close(State::Terminated, wallet);
+            session.close(State::Terminated, &mut holdings.funds);
         }
         // A service without Diameter has its interruption fired when the funds run out.
-        if refusal == Some(Refusal::NoCredit) && matches!(session.origin, Some(Origin::Service(_)))
+        if refusal == Some(Refusal::NoCredit)
+            && matches!(session.client.origin, Some(Origin::Service(_)))
         {
-            session.summon(Demand::Stop, occasion.context.now);
+            session.demand(Demand::Stop, context.now);
         }
-        session.part_from(composites, wallet, occasion.context.prices);
-        let record = (recorded && !session.is_open())
-            .then(|| session.record(wallet, occasion.context))
-            .flatten();
+        session.part_from(holdings, context);
+        if recorded && !session.is_open() {
+            session.write_record(holdings, context);
+        }
 
         let is_short = |reply: &ServiceReply| {
             reply.refusal == Some(Refusal::NoCredit) || reply.grant.is_some_and(|grant| grant.last)
         };
-        let short = prompted.is_none() && services.iter().any(is_short);
-        let cost = (request.kind != RequestKind::Initial).then(|| session.paid());
-        Outcome {
+        let cost = (request.kind != RequestKind::Initial)
+            .then(|| session.lines.iter().map(Line::cost).sum());
+        Ok(Outcome {
+            short: prompted.is_none() && services.iter().any(is_short),
+            disputes: items.iter().map(|item| u64::from(item.reported.is_disputed)).sum(),
             reply: CreditReply { refusal, services, cost, ..CreditReply::default() },
-            record,
-            spilled: None,
-            disputes,
-            short,
-        }
+            ..Outcome::default()
+        })
     }
 }

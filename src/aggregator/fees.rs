@@ -2,23 +2,22 @@
 
 use std::time::Duration;
 
-use super::Record;
-use crate::balance::{Bundle, BundleOffer, Notice, Offers, Plan, Subscription, Wallet};
-use crate::model::{Amount, Serial, Time};
-use crate::rating::PriceList;
+use super::bill::Bill;
+use super::context::Context;
+use super::holdings::Holdings;
+use super::record::{Ending, Record, RecordLine};
+use crate::balance::{
+    Account, AccountEvent, Bundle, BundleOffer, Charge, Funds, Line, Plan, Purpose, Scope,
+    ServiceName, Subscription,
+};
+use crate::model::{Amount, Cost, SessionId, Time, Unit, Units};
 
 /// How long after a fee could not be paid it is tried again, unless something happens sooner.
 const RETRY: Duration = Duration::from_secs(3600);
+/// The same for a fee that only waits for grants to give the balance back.
+const WAIT: Duration = Duration::from_secs(5);
 /// Missed periods that one command catches up; the rest follow.
 const PERIODS_AT_ONCE: usize = 100;
-
-/// What a fee may depend on.
-pub(crate) struct Seller<'a> {
-    pub(crate) offers: &'a Offers,
-    pub(crate) prices: &'a PriceList,
-    pub(crate) now: Time,
-    pub(crate) next_serial: &'a mut dyn FnMut() -> Serial,
-}
 
 /// Why a bundle was not given.
 #[derive(Debug, Clone, Copy)]
@@ -27,121 +26,151 @@ pub(crate) enum Unsold {
     TooMany,
 }
 
-fn can_pay(wallet: &Wallet, amount: Amount) -> bool {
-    amount.is_zero() || wallet.payer().available() >= amount
+fn account<'a>(funds: &'a mut Funds<'_>) -> &'a mut Account {
+    funds.accounts.get_mut(funds.usual.subscriber())
 }
 
-impl Seller<'_> {
-    fn charge(
-        &mut self,
-        wallet: &mut Wallet,
-        what: &str,
-        amount: Amount,
-        reason: String,
-        span: (Time, Time),
-    ) -> Option<Record> {
-        wallet.pay_fee(amount);
-        (!amount.is_zero()).then(|| {
-            Record::fee(
-                (self.next_serial)(),
-                wallet,
-                what,
-                &self.prices.realm,
-                reason,
-                amount,
-                span,
-            )
-        })
-    }
+fn line_for(what: &str, funds: &Funds<'_>) -> Line {
+    Line::new(
+        funds.local(),
+        Purpose::money(ServiceName { id: what.into(), kind: None }, Scope::Fee),
+    )
+}
 
-    /// Charges each period of the user's plan that has begun and is not paid, once. A fee that
-    /// the funds do not cover leaves the plan unpaid; it starts anew when they do.
-    pub(crate) fn renew(&mut self, wallet: &mut Wallet) -> Vec<Record> {
-        let mut records = Vec::new();
-        let Some(mut subscription) = wallet.user.account.subscription.take() else {
-            return records;
-        };
-        for _ in 0..PERIODS_AT_ONCE {
-            if subscription.paid.is_some() && self.now < subscription.due {
-                break;
+fn charge(
+    line: Line,
+    amount: Amount,
+    reason: String,
+    span: (Time, Time),
+    holdings: &mut Holdings<'_>,
+    context: Context<'_>,
+) {
+    if amount.is_zero() {
+        return;
+    }
+    let mut lines = [line];
+    holdings.funds.charge(&mut lines, 0, Cost::money(amount));
+    let ([Line { source, purpose, postings, .. }], id) = (lines, context.serial());
+    let what = &purpose.service.id;
+    let mut explained =
+        RecordLine::blank(what, &context.prices.realm, what, Unit::Event, Units::ONE);
+    explained.rated.add(reason, amount);
+    let mut record = Record::new(
+        id,
+        SessionId::of_record(id),
+        (&holdings.subscriber, source.payer()),
+        Ending::Fee,
+        span,
+    );
+    let charges = vec![Charge::fixed(id, source, purpose, postings)];
+    Bill { lines: vec![explained], charges, overdrawn: false }.enter(&mut record);
+    holdings.records.push(record);
+}
+
+/// Takes the subscriber's plan out of the account, with no fee held. Also gives when a fee that
+/// waited was to be tried again.
+fn take_plan(funds: &mut Funds<'_>) -> Option<(Subscription, Option<Time>)> {
+    let mut subscription = account(funds).subscription.take()?;
+    let retry = subscription.waiting.take().map(|(line, retry)| {
+        funds.release(&mut [line], 0);
+        retry
+    });
+    Some((subscription, retry))
+}
+
+pub(crate) fn cancel_plan(holdings: &mut Holdings<'_>) {
+    take_plan(&mut holdings.funds);
+}
+
+/// Charges each period of the subscriber's plan that has begun and is not paid, once.
+///
+/// If the balance covers the fee but grants hold it, the plan stays in force and the fee is held,
+/// so that no new grant takes it. A fee that the balance does not cover leaves the plan unpaid,
+/// and it starts anew when the funds do.
+pub(crate) fn renew(holdings: &mut Holdings<'_>, context: Context<'_>) {
+    let now = context.now;
+    let is_due = |plan: &Subscription| plan.paid.is_none() || now >= plan.due;
+    if !account(&mut holdings.funds).subscription.as_ref().is_some_and(is_due) {
+        return;
+    }
+    let Some((mut subscription, retry)) = take_plan(&mut holdings.funds) else { return };
+    for _ in 0..PERIODS_AT_ONCE {
+        if !is_due(&subscription) {
+            break;
+        }
+        let funds = &mut holdings.funds;
+        let (line, payer) =
+            (line_for(&subscription.plan, funds), funds.accounts.get(funds.usual.payer()));
+        let covered = payer.available() + payer.reserved();
+        match context.offers.plan(&subscription.plan).filter(|_| !funds.is_suspended(&line.source))
+        {
+            Some(plan) if plan.fee <= funds.money_for(&line) => {
+                start_period(plan, line, &mut subscription, holdings, context);
+                continue;
             }
-            let Some(plan) = self
-                .offers
-                .plan(&subscription.plan)
-                .filter(|plan| !wallet.is_suspended() && can_pay(wallet, plan.fee))
-            else {
-                if subscription.paid.take().is_some() {
-                    wallet.notices.push(Notice::Unpaid {
-                        account: wallet.user.account.id.clone(),
-                        plan: subscription.plan.clone(),
-                    });
-                }
-                if subscription.due <= self.now {
-                    subscription.due = self.now + RETRY;
-                }
-                break;
-            };
-            records.extend(self.start_period(wallet, plan, &mut subscription));
+            Some(plan) if subscription.paid.is_some() && plan.fee <= covered => {
+                let mut lines = [line];
+                funds.hold(&mut lines, 0, Cost::money(plan.fee), Amount::default);
+                let ([line], retry) = (lines, retry.filter(|retry| now < *retry));
+                subscription.waiting = Some((line, retry.unwrap_or(now + WAIT)));
+            }
+            _ => lapse(&mut subscription, funds, now),
         }
-        wallet.user.account.subscription = Some(subscription);
-        records
+        break;
     }
+    account(&mut holdings.funds).subscription = Some(subscription);
+}
 
-    fn start_period(
-        &mut self,
-        wallet: &mut Wallet,
-        plan: &Plan,
-        subscription: &mut Subscription,
-    ) -> Option<Record> {
-        let zone = &self.prices.calendar.zone;
-        let start = if subscription.paid.is_some() { subscription.due } else { self.now };
-        let (anchor, count) = match subscription.paid {
-            Some((anchor, length, count)) if length == plan.period => (anchor, count + 1),
-            _ => (start, 1),
-        };
-        let end = zone.after(anchor, plan.period, count);
-        (subscription.paid, subscription.due) = (Some((anchor, plan.period, count)), end);
-        for offer in plan.bundles.iter().map(|&bundle| &self.offers.bundles[bundle]) {
-            let expires = offer.validity.map_or(end, |validity| zone.after(start, validity, 1));
-            wallet.user.account.add_bundle(offer, Some(expires), self.now);
-        }
-        self.charge(
-            wallet,
-            &plan.id,
-            plan.fee,
-            format!("the plan {} for {}", plan.id, plan.period),
-            (start, end),
-        )
+fn lapse(subscription: &mut Subscription, funds: &mut Funds<'_>, now: Time) {
+    if subscription.paid.take().is_some() {
+        let (account, plan) = (funds.usual.subscriber().clone(), subscription.plan.clone());
+        funds.accounts.events.push(AccountEvent::Unpaid { account, plan });
     }
+    if subscription.due <= now {
+        subscription.due = now + RETRY;
+    }
+}
 
-    /// Gives the user a bundle for its price.
-    pub(crate) fn sell(
-        &mut self,
-        wallet: &mut Wallet,
-        offer: &BundleOffer,
-        expires: Option<Time>,
-    ) -> Result<(Bundle, Option<Record>), Unsold> {
-        if !can_pay(wallet, offer.price) {
-            return Err(Unsold::NoCredit);
-        }
-        let expires = expires.or(offer
-            .validity
-            .map(|validity| self.prices.calendar.zone.after(self.now, validity, 1)));
-        let bundle = wallet
-            .user
-            .account
-            .add_bundle(offer, expires, self.now)
-            .ok_or(Unsold::TooMany)?
-            .clone();
-        Ok((
-            bundle,
-            self.charge(
-                wallet,
-                &offer.id,
-                offer.price,
-                format!("the bundle {}", offer.id),
-                (self.now, self.now),
-            ),
-        ))
+fn start_period(
+    plan: &Plan,
+    line: Line,
+    subscription: &mut Subscription,
+    holdings: &mut Holdings<'_>,
+    context: Context<'_>,
+) {
+    let zone = &context.prices.calendar.zone;
+    let start = if subscription.paid.is_some() { subscription.due } else { context.now };
+    let (anchor, count) = match subscription.paid {
+        Some((anchor, length, count)) if length == plan.period => (anchor, count + 1),
+        _ => (start, 1),
+    };
+    let end = zone.after(anchor, plan.period, count);
+    (subscription.paid, subscription.due) = (Some((anchor, plan.period, count)), end);
+    for offer in plan.bundles.iter().map(|&bundle| &context.offers.bundles[bundle]) {
+        let expires = offer.validity.map_or(end, |validity| zone.after(start, validity, 1));
+        account(&mut holdings.funds).add_bundle(offer, Some(expires), context.now);
     }
+    let reason = format!("the plan {} for {}", plan.id, plan.period);
+    charge(line, plan.fee, reason, (start, end), holdings, context);
+}
+
+/// Gives the subscriber a bundle for its price.
+pub(crate) fn sell(
+    offer: &BundleOffer,
+    expires: Option<Time>,
+    holdings: &mut Holdings<'_>,
+    context: Context<'_>,
+) -> Result<Bundle, Unsold> {
+    let (line, now) = (line_for(&offer.id, &holdings.funds), context.now);
+    if holdings.funds.money_for(&line) < offer.price {
+        return Err(Unsold::NoCredit);
+    }
+    let expires = expires
+        .or(offer.validity.map(|validity| context.prices.calendar.zone.after(now, validity, 1)));
+    let bundle = account(&mut holdings.funds)
+        .add_bundle(offer, expires, now)
+        .ok_or(Unsold::TooMany)?
+        .clone();
+    charge(line, offer.price, format!("the bundle {}", offer.id), (now, now), holdings, context);
+    Ok(bundle)
 }

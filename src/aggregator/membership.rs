@@ -1,264 +1,170 @@
-//! How the services of sessions belong to composites.
+//! How the services of sessions move between lines and composites.
 //!
-//! A service joins or leaves only between grants, so usage keeps the price that it was granted
-//! at. Its charges so far are then cut off, and go to the composite or stay with the session.
-
-use minicbor::{Decode, Encode};
+//! A service moves only between grants, so usage keeps the price and the payer that it was
+//! granted with. Its charges so far are then cut off, and go to its composite or its session.
 
 use super::composite::{Composite, Member};
+use super::context::Context;
+use super::demand::Demand;
+use super::holdings::Holdings;
 use super::service::ServiceUse;
-use super::{Demand, Session};
-use crate::balance::Wallet;
-use crate::model::{AccountId, Amount, Conditions, CreditRequest, Refusal, SessionId, limits};
-use crate::rating::{Choice, Facts, PriceList};
-
-/// A service's place in a composite.
-#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
-pub(super) struct Standing {
-    #[n(0)]
-    composite: SessionId,
-    #[n(1)]
-    service: String,
-    /// What a rule puts in the place of the service's own tariff.
-    #[n(2)]
-    tariff: Option<usize>,
-}
-
-impl Standing {
-    /// Where a service belongs now: to the composite that the request names, or else to the one
-    /// that it is in, or else to the oldest that takes it.
-    fn find(
-        service: &str,
-        current: Option<&Self>,
-        conditions: &Conditions,
-        composites: &[Composite],
-        prices: &PriceList,
-    ) -> Option<Self> {
-        let is_current = |composite: &Composite| {
-            current.is_some_and(|current| current.composite == composite.id)
-        };
-        let is_named = |composite: &Composite| {
-            conditions.charging_id.as_ref().is_some_and(|id| {
-                id.as_bytes() == composite.id.as_ref() || composite.charging_id.as_ref() == Some(id)
-            })
-        };
-        if conditions.visit.is_some() {
-            return None;
-        }
-        let any_named = composites.iter().any(is_named);
-        let composite = (composites.iter())
-            .filter(|composite| composite.takes(service) && is_named(composite) == any_named)
-            .filter(|composite| is_current(composite) || composite.members.len() < limits::MEMBERS)
-            .min_by_key(|composite| (!is_current(composite), composite.started, &composite.id))?;
-        let composition = prices
-            .compositions
-            .iter()
-            .find(|composition| composition.id == composite.composition.id);
-        let rules = composition
-            .and_then(|composition| composition.component(service))
-            .map_or(&[][..], |component| &component.rules);
-        let tariff = rules
-            .iter()
-            .find(|rule| rule.holds(|other| composite.is_active(other)))
-            .map(|rule| rule.tariff);
-        Some(Self { composite: composite.id.clone(), service: service.into(), tariff })
-    }
-
-    pub(super) fn place(&self, composites: &[Composite]) -> Option<usize> {
-        composites.iter().position(|composite| composite.id == self.composite)
-    }
-
-    pub(super) fn bar(&self, composites: &[Composite]) -> Option<Refusal> {
-        composites[self.place(composites)?].bars(&self.service)
-    }
-
-    pub(super) fn sponsor<'a>(&self, composites: &'a [Composite]) -> Option<&'a AccountId> {
-        let composite = &composites[self.place(composites)?];
-        composite
-            .composition
-            .component(&self.service)?
-            .sponsor
-            .as_ref()
-            .filter(|sponsor| **sponsor != composite.account)
-    }
-}
-
-/// What prices a service, and where it belongs.
-pub(super) fn choose(
-    facts: Facts<'_>,
-    current: Option<&Standing>,
-    composites: &[Composite],
-    prices: &PriceList,
-) -> Result<(Choice, Option<Standing>), Refusal> {
-    let service = prices.service_for(facts)?;
-    let own = prices.service(service);
-    let standing = Standing::find(&own.id, current, facts.conditions, composites, prices);
-    let tariff = standing.as_ref().and_then(|standing| standing.tariff).unwrap_or(own.tariff);
-    Ok((prices.choose_terms(service, tariff, facts)?, standing))
-}
-
-/// Who pays for a new session or an event in the user's place: the sponsor of all its services.
-pub(crate) fn sponsor_for(
-    request: &CreditRequest,
-    wallet: &Wallet,
-    composites: &[Composite],
-    prices: &PriceList,
-) -> Option<AccountId> {
-    let mut sponsors = request.services.iter().map(|service| {
-        let facts = Facts {
-            key: &service.key,
-            conditions: &request.conditions,
-            qos_class: service.qos_class,
-            plan: wallet.plan(),
-            started: Default::default(),
-            counts: None,
-        };
-        let own = prices.service(prices.service_for(facts).ok()?);
-        Standing::find(&own.id, None, &request.conditions, composites, prices)?.sponsor(composites)
-    });
-    let first = sponsors.next()??;
-    sponsors.all(|other| other == Some(first)).then(|| first.clone())
-}
+use super::session::Session;
+use super::standing::{Placement, Standing};
+use crate::balance::{Book, Funds, Line, Purpose, Source};
+use crate::model::{Amount, Refusal, Time, limits};
+use crate::rating::PriceList;
 
 /// Has each composite hold its due, or lend it to the service that is about to be granted.
-pub(super) fn hold(composites: &mut [Composite], wallet: &mut Wallet, lent_to: Option<&Standing>) {
+pub(super) fn hold(
+    Holdings { composites, funds, .. }: &mut Holdings<'_>,
+    lent_to: Option<&Standing>,
+) {
     let lender = lent_to.and_then(|standing| standing.place(composites));
     // All hold first, so that no other takes what the lender gives up.
-    composites.iter_mut().for_each(|composite| composite.hold(wallet, None));
+    composites.iter_mut().for_each(|composite| composite.hold(funds, None));
     if let Some((place, standing)) = lender.zip(lent_to) {
-        composites[place].hold(wallet, Some(&standing.service));
+        composites[place].hold(funds, Some(&standing.service));
     }
 }
 
-impl ServiceUse {
-    fn is_in(&self, composite: &Composite) -> bool {
-        self.standing.as_ref().is_some_and(|standing| standing.composite == composite.id)
-    }
+fn is_sponsored(line: &Line) -> bool {
+    matches!(line.source, Source::Sponsor(_))
 }
 
 impl Session {
-    /// Puts a service, which holds no grant, where it belongs now.
-    pub(super) fn rehome(
+    /// A line that no service is using, or else a new one.
+    pub(super) fn line_for(
+        &mut self,
+        source: Source,
+        purpose: Purpose,
+        funds: &Funds<'_>,
+    ) -> Result<usize, Refusal> {
+        let idle = (0..self.lines.len()).find(|&id| {
+            (&self.lines[id].source, &self.lines[id].purpose) == (&source, &purpose)
+                && self.services.iter().all(|service| service.line != id)
+        });
+        match idle {
+            None if self.lines.len() >= limits::LINES => Err(Refusal::TooMany),
+            None => Ok(funds.open(&mut self.lines, source, purpose)),
+            Some(id) => Ok(id),
+        }
+    }
+
+    fn cut(&mut self, index: usize, composites: &mut [Composite], context: Context<'_>) {
+        let service = &mut self.services[index];
+        let bill = service.cut(&mut self.lines, context);
+        match service.standing.as_ref().and_then(|old| old.place(composites)) {
+            Some(place) => composites[place].take(bill),
+            None => self.bill.add(bill),
+        }
+    }
+
+    /// Puts a service, which holds no grant, where it belongs from `at` on.
+    pub(super) fn place(
         &mut self,
         index: usize,
-        standing: Option<Standing>,
-        composites: &mut [Composite],
-        wallet: &Wallet,
-        prices: &PriceList,
-    ) {
-        let service = &mut self.services[index];
+        Placement { choice, standing, source, purpose }: Placement,
+        holdings: &mut Holdings<'_>,
+        (context, at): (Context<'_>, Time),
+    ) -> Result<(), Refusal> {
+        let (old, service) = (self.services[index].line, &self.services[index]);
         let home = |standing: &Option<Standing>| {
             standing.as_ref().map(|standing| (standing.composite.clone(), standing.service.clone()))
         };
-        if home(&service.standing) != home(&standing) {
-            let charges = service.cut(prices);
-            match service.standing.as_ref().and_then(|old| old.place(composites)) {
-                Some(place) => composites[place].take(charges, &wallet.payer().id),
-                None => self.tab.add(charges),
-            }
+        let (moves, is_unused) = (home(&service.standing) != home(&standing), service.is_unused());
+        let stays = (&self.lines[old].source, &self.lines[old].purpose) == (&source, &purpose);
+        let line = if stays { old } else { self.line_for(source, purpose, &holdings.funds)? };
+        if moves || (!stays && !is_unused) {
+            self.cut(index, &mut holdings.composites, context);
         }
-        self.composed |= standing.is_some();
-        service.standing = standing;
+        self.lines[old].short &= stays;
+        let service = &mut self.services[index];
+        (service.line, service.standing, service.grant.binds) = (line, standing, false);
+        service.meter.switch(context.prices, choice, service.meter.discount(), at)?;
+        service.meter.prepare(context.prices, at, context.policy.validity);
+        Ok(())
+    }
+
+    fn member(&self, service: &ServiceUse) -> Option<Member> {
+        let line = &self.lines[service.line];
+        let held =
+            line.hold.iter().map(|hold| hold.shares.of(Book::Balance) + hold.shares.in_bonus());
+        let claimed = service.stretch.paid + service.stretch.bonus + held.sum();
+        Some(Member {
+            session: self.id.clone(),
+            service: service.standing.as_ref()?.service.clone(),
+            paid: service.stretch.paid,
+            claimed: if is_sponsored(line) { Amount::ZERO } else { claimed },
+        })
     }
 
     /// Tells the composites what its services have now, and has them hold or lend accordingly.
-    pub(super) fn report_to(
-        &self,
-        composites: &mut [Composite],
-        wallet: &mut Wallet,
-        lent_to: Option<usize>,
-    ) {
-        for composite in composites.iter_mut() {
-            let member = |service: &ServiceUse| {
-                let claimed = if wallet.payer().id == composite.payer {
-                    service.paid() + service.reserved()
-                } else {
-                    Amount::ZERO
-                };
-                Some(Member {
-                    session: self.id.clone(),
-                    service: service.standing.as_ref()?.service.clone(),
-                    paid: service.paid(),
-                    claimed,
-                })
+    pub(super) fn report_to(&self, holdings: &mut Holdings<'_>, lent_to: Option<usize>) {
+        for composite in &mut holdings.composites {
+            let is_member = |service: &&ServiceUse| {
+                service.standing.as_ref().is_some_and(|standing| standing.composite == composite.id)
+                    && !service.is_blank()
             };
-            let members = self
-                .services
-                .iter()
-                .filter(|service| service.is_in(composite) && !service.is_blank())
-                .filter_map(member)
-                .collect();
-            composite.seat(&self.id, members);
+            let members =
+                self.services.iter().filter(is_member).filter_map(|service| self.member(service));
+            composite.seat(&self.id, members.collect());
         }
-        hold(composites, wallet, lent_to.and_then(|index| self.services[index].standing.as_ref()));
+        hold(holdings, lent_to.and_then(|index| self.services[index].standing.as_ref()));
     }
 
     /// Lets composites degrade for those of the services at `places` that are short.
-    pub(super) fn warn(
-        &self,
-        places: impl Iterator<Item = usize>,
-        composites: &mut [Composite],
-        wallet: &Wallet,
-    ) {
-        for service in places.map(|place| &self.services[place]).filter(|service| service.short) {
-            let Some((standing, place)) = service
-                .standing
-                .as_ref()
-                .and_then(|standing| Some((standing, standing.place(composites)?)))
-            else {
-                continue;
-            };
-            if composites[place].payer == wallet.payer().id {
-                composites[place].runs_low(&standing.service, !service.holds_grant());
+    pub(super) fn warn(&self, places: impl Iterator<Item = usize>, composites: &mut [Composite]) {
+        for service in places.map(|place| &self.services[place]) {
+            let line = &self.lines[service.line];
+            let standing = service.standing.as_ref().filter(|_| line.short && !is_sponsored(line));
+            if let Some((standing, place)) =
+                standing.zip(standing.and_then(|own| own.place(composites)))
+            {
+                composites[place].runs_low(&standing.service, line.hold.is_none());
             }
         }
     }
 
     /// Ends a request. Services leave that have nothing more to do in their composite: all, if
-    /// the session is over.
-    pub(super) fn part_from(
-        &mut self,
-        composites: &mut [Composite],
-        wallet: &mut Wallet,
-        prices: &PriceList,
-    ) {
-        if composites.is_empty() {
+    /// the session is over. They keep their lines and prices, for usage that is reported late.
+    pub(super) fn part_from(&mut self, holdings: &mut Holdings<'_>, context: Context<'_>) {
+        if holdings.composites.is_empty() {
             return;
         }
         // Even a service that starts and ends in one request has run.
-        self.report_to(composites, wallet, None);
+        self.report_to(holdings, None);
         for index in 0..self.services.len() {
-            let service = &self.services[index];
+            let (service, composites) = (&self.services[index], &mut holdings.composites);
             let Some(standing) = &service.standing else { continue };
             let is_taken = standing
                 .place(composites)
                 .is_some_and(|place| composites[place].takes(&standing.service));
-            if !self.is_open() || !(is_taken || self.stopped || service.holds_grant()) {
-                self.rehome(index, None, composites, wallet, prices);
+            if !self.is_open()
+                || !(is_taken || self.demands.stopped || service.holds_grant(&self.lines))
+            {
+                self.cut(index, composites, context);
+                self.services[index].standing = None;
             }
         }
-        self.report_to(composites, wallet, None);
+        self.report_to(holdings, None);
     }
 
-    /// What must be asked of its client, now that the account's composites are as they are.
+    /// What must be asked of its client, now that the subscriber's composites are as they are.
     pub(crate) fn demand_for(
         &self,
         composites: &[Composite],
         prices: &PriceList,
     ) -> Option<Demand> {
         let (mut is_stale, mut goes_on) = (false, false);
-        for service in self
-            .services
-            .iter()
-            .filter(|service| service.holds_grant() || service.standing.is_some())
-        {
-            let (old, name) = (service.standing.as_ref(), &service.meter.service(prices).id);
-            let new = Standing::find(name, old, &self.conditions, composites, prices);
-            let is_unsponsored = self.sponsored
-                && new.as_ref().and_then(|new| new.sponsor(composites)) != self.sponsor.as_ref();
-            let is_barred = is_unsponsored || old.is_some_and(|old| old.bar(composites).is_some());
-            is_stale |= (is_barred && service.holds_grant()) || old != new.as_ref();
-            goes_on |= !is_barred;
+        for service in &self.services {
+            let (old, holds) = (service.standing.as_ref(), service.holds_grant(&self.lines));
+            if holds || old.is_some() {
+                let name = &service.meter.service(prices).id;
+                let new = Standing::find(name, old, &self.conditions, composites, prices);
+                let is_barred = old.is_some_and(|old| old.bar(composites).is_some());
+                is_stale |= (is_barred && holds) || old != new.as_ref();
+                goes_on |= !is_barred;
+            }
         }
         is_stale.then_some(if goes_on { Demand::Report } else { Demand::Stop })
     }

@@ -4,8 +4,10 @@ use minicbor::{Decode, Encode};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::balance::{Books, Wallet};
-use crate::model::{AccountId, Amount, Identity, Serial, SessionId, Time, Unit, Units, Visit};
+use super::subscriber::Subscriber;
+use crate::balance::format1::{self, PaidBy};
+use crate::balance::{Books, Charge, Postings};
+use crate::model::{AccountId, Amount, Identity, Serial, SessionId, Time, Unit, Units};
 use crate::rating::Line;
 
 #[derive(Debug, Clone, Encode, Decode, Serialize, ToSchema)]
@@ -38,7 +40,7 @@ pub(crate) struct Record {
     pub(crate) catalog_version: Option<u64>,
     #[n(10)]
     pub(crate) lines: Vec<RecordLine>,
-    /// For a refund, the debit that it names; for a debit, the refund that named it.
+    /// For a refund, the debit that it names; for a debit, the latest refund of it.
     #[n(13)]
     pub(crate) refund_of: Option<Serial>,
     #[n(14)]
@@ -53,9 +55,13 @@ pub(crate) struct Record {
     #[n(17)]
     pub(crate) guest: Option<Identity>,
     /// Where the money went.
+    #[cbor(n(18), default)]
+    #[serde(skip)]
+    pub(crate) charges: Vec<Charge>,
+    /// A record of format 1 has these in place of charges.
     #[n(11)]
     #[serde(skip)]
-    pub(crate) postings: Books,
+    pub(super) old_books: Option<Books>,
 }
 
 /// How the use ended.
@@ -98,60 +104,80 @@ pub(crate) struct RecordLine {
     /// Who paid for this line, if not the record's payer.
     #[n(5)]
     pub(crate) payer: Option<AccountId>,
+    /// A refund that undoes no debit: a credit that the client has asked for.
+    #[cbor(n(6), default)]
+    pub(crate) credit: bool,
+    /// Only in a record of format 1.
     #[n(4)]
     #[serde(skip)]
-    pub(super) sources: Sources,
-}
-
-/// What paid for a debit beside the balance, so that a refund can undo it.
-#[derive(Debug, Clone, Default, Encode, Decode)]
-pub(super) struct Sources {
-    #[n(0)]
-    pub(super) bundled: Units,
-    #[n(1)]
-    pub(super) bonus: Amount,
-    #[n(2)]
-    pub(super) discount: Amount,
-    #[n(3)]
-    pub(super) service_type: Option<String>,
+    pub(super) old_paid_by: Option<PaidBy>,
 }
 
 impl RecordLine {
-    pub(super) fn new(rated: Line, rating_group: Option<u32>) -> Self {
+    pub(super) fn new(rated: Line) -> Self {
         Self {
             rated,
-            rating_group,
+            rating_group: None,
             past_grant: Units::ZERO,
             disputed: Units::ZERO,
             payer: None,
-            sources: Sources::default(),
+            credit: false,
+            old_paid_by: None,
         }
+    }
+
+    /// A line with no amount yet.
+    pub(super) fn blank(
+        service: &str,
+        provider: &str,
+        tariff: &str,
+        unit: Unit,
+        used: Units,
+    ) -> Self {
+        Self::new(Line {
+            service: service.into(),
+            provider: provider.into(),
+            tariff: tariff.into(),
+            unit,
+            used,
+            amount: Amount::ZERO,
+            details: Vec::new(),
+            started: None,
+        })
+    }
+
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.rated, &other.rated);
+        (&ours.service, &ours.tariff, ours.unit, &self.payer)
+            == (&theirs.service, &theirs.tariff, theirs.unit, &other.payer)
+    }
+
+    pub(super) fn absorb(&mut self, other: &Self) {
+        const REASON: &str = "further periods";
+        let earlier = self.rated.details.pop_if(|detail| detail.reason == REASON);
+        let earlier = earlier.map(|detail| detail.amount).unwrap_or_default();
+        self.rated.amount -= earlier;
+        self.rated.add(REASON, earlier + other.rated.amount);
+        self.rated.used += other.rated.used;
+        self.past_grant += other.past_grant;
+        self.disputed += other.disputed;
     }
 }
 
 impl Record {
-    /// The accounts that list it: the user, the payer and sponsors.
-    pub(crate) fn parties(&self) -> std::collections::BTreeSet<&AccountId> {
-        self.lines
-            .iter()
-            .filter_map(|line| line.payer.as_ref())
-            .chain([&self.account, &self.payer])
-            .collect()
-    }
-
     /// A record without lines.
     pub(super) fn new(
         id: Serial,
         session: SessionId,
-        wallet: &Wallet,
+        (subscriber, payer): (&Subscriber, &AccountId),
         ending: Ending,
         (started, ended): (Time, Time),
     ) -> Self {
         Self {
             id,
             session,
-            account: wallet.user.account.id.clone(),
-            payer: wallet.payer().id.clone(),
+            account: subscriber.account(),
+            payer: payer.clone(),
             ending,
             started,
             ended,
@@ -163,58 +189,43 @@ impl Record {
             refunded_by: None,
             offline: false,
             composite: None,
-            guest: None,
+            guest: subscriber.guest(),
             lines: Vec::new(),
-            postings: Books::default(),
+            charges: Vec::new(),
+            old_books: None,
         }
     }
 
-    /// The record of a plan's fee or a bundle's price.
-    pub(super) fn fee(
-        id: Serial,
-        wallet: &Wallet,
-        what: &str,
-        provider: &str,
-        reason: String,
-        amount: Amount,
-        span: (Time, Time),
-    ) -> Self {
-        let mut line = Line {
-            service: what.into(),
-            provider: provider.into(),
-            tariff: what.into(),
-            unit: Unit::Event,
-            used: Units::ONE,
-            amount: Amount::ZERO,
-            details: Vec::new(),
-            started: None,
-        };
-        line.add(reason, amount);
-        Self {
-            amount,
-            lines: vec![RecordLine::new(line, None)],
-            postings: Books { revenue: amount, ..Books::default() },
-            ..Self::new(id, SessionId::of_record(id), wallet, Ending::Fee, span)
-        }
+    /// The accounts that list it: the subscriber, the payer and sponsors.
+    pub(crate) fn parties(&self) -> std::collections::BTreeSet<&AccountId> {
+        let payers = self.lines.iter().filter_map(|line| line.payer.as_ref());
+        payers.chain([&self.account, &self.payer]).collect()
     }
 
-    /// Gives the lines of use at a partner that partner's names.
-    pub(super) fn name_provider(&mut self, visit: Option<&Visit>) {
-        for (line, visit) in self.lines.iter_mut().filter_map(|line| Some((line, visit?))) {
-            (line.rated.service, line.rated.provider) =
-                (visit.service.clone(), visit.realm.clone());
-        }
+    /// Each line's payer, with its amount.
+    pub(super) fn paid(&self) -> impl Iterator<Item = (&AccountId, Amount)> {
+        self.lines
+            .iter()
+            .map(|line| (line.payer.as_ref().unwrap_or(&self.payer), line.rated.amount))
     }
 
-    /// Turns a charge into its refund.
-    pub(super) fn reverse(&mut self) {
-        self.amount = -self.amount;
-        self.postings = -self.postings;
-        for line in &mut self.lines {
-            line.rated.amount = -line.rated.amount;
-            for detail in &mut line.rated.details {
-                detail.amount = -detail.amount;
-            }
+    /// All that it has moved.
+    pub(crate) fn postings(&self) -> Postings {
+        let old = self.old_books.map(|books| format1::postings(books, self.paid()));
+        let mut postings = old.unwrap_or_default();
+        self.charges.iter().for_each(|charge| postings.extend(&charge.postings));
+        postings
+    }
+
+    /// Takes over the charges of the record that it replaces after late usage.
+    pub(crate) fn follow(&mut self, mut old: Self) {
+        if let Some(first) = self.charges.first().filter(|_| old.old_books.is_some()) {
+            let (source, purpose) = (first.source.clone(), first.purpose.clone());
+            old.charges.push(Charge::fixed(old.id, source, purpose, old.postings()));
+        } else {
+            self.old_books = old.old_books;
         }
+        self.refunded_by = old.refunded_by;
+        self.charges.splice(..0, old.charges);
     }
 }

@@ -1,106 +1,294 @@
-//! The refund of a named debit: once, and never more than it cost.
+//! Refunds. Each reverses the postings of charges, and so goes to whoever paid, in the kind that
+//! paid, at the price paid. Only what passes all of the subscriber's charges is priced anew.
 
+use super::bill::Bill;
+use super::claim::Refunded;
+use super::context::Context;
+use super::event::{self, Event};
+use super::holdings::{Holdings, Outcome};
 use super::record::{Ending, Record, RecordLine};
-use super::{Context, Outcome};
-use crate::balance::{Books, Measure, Purpose, ServiceName, Wallet};
-use crate::model::{Amount, CreditReply, CreditRequest, Refusal, ServiceReply, Units};
+use crate::balance::{
+    Asked, Book, Charge, Funds, Line, Postings, Purpose, Scope, ServiceName, Source,
+};
+use crate::model::{
+    Amount, Cost, CreditReply, CreditRequest, Refusal, Serial, ServiceReply, Unit, Units,
+};
 
-/// Gives back all of `debit`, or as many of its units as the request names, and marks it.
-pub(super) fn refund(
-    request: &CreditRequest,
-    debit: Option<(&mut Record, &mut Wallet)>,
-    context: Context<'_>,
-) -> Outcome {
-    let refundable = |debit: &Record| {
-        debit.ending == Ending::Event
-            && debit.refunded_by.is_none()
-            && debit.session.space() == request.session.space()
-    };
-    let record = debit.filter(|(debit, _)| refundable(debit)).map(|(debit, wallet)| {
-        let at = request.at.unwrap_or(context.now);
-        let mut record =
-            Record::new(context.serial, request.session.clone(), wallet, Ending::Refund, (at, at));
-        (record.called, record.refund_of, debit.refunded_by) =
-            (debit.called.clone(), Some(debit.id), Some(record.id));
-        for (index, line) in debit.lines.iter().enumerate() {
-            let named =
-                request.services.get(index).and_then(|service| service.asked.or(service.used));
-            let named = named.map(|size| size.of(line.rated.unit)).filter(|units| !units.is_zero());
-            undo(
-                line,
-                named.unwrap_or(line.rated.used).min(line.rated.used),
-                &mut record,
-                wallet,
-                context,
-            );
-        }
-        record
-    });
-    let refusal = record.is_none().then_some(Refusal::NotRefundable);
-    let services =
-        request.services.iter().map(|service| ServiceReply::bare(&service.key, refusal)).collect();
-    let reply = CreditReply {
-        refusal,
-        services,
-        cost: record.as_ref().map(|record| -record.amount),
-        ..CreditReply::default()
-    };
-    Outcome { reply, record, ..Outcome::default() }
+/// A charge that may be refunded, with the lines of its record or composite.
+pub(super) struct Debit<'a> {
+    pub(super) charge: &'a mut Charge,
+    lines: &'a [RecordLine],
 }
 
-/// The last units go back first: those that cost money, and then those of bundles.
-fn undo(
-    line: &RecordLine,
-    units: Units,
-    record: &mut Record,
-    wallet: &mut Wallet,
-    context: Context<'_>,
-) {
-    let (rated, sources) = (&line.rated, &line.sources);
-    let charged = rated.used - sources.bundled;
-    let share = |whole: Amount| match whole.millionths().checked_mul(units.min(charged).0.into()) {
-        Some(part) if units < rated.used => {
-            Amount::unbounded(part.checked_div(charged.0.into()).unwrap_or(0))
-        }
-        _ => whole,
-    };
-    let service = ServiceName { id: rated.service.clone(), kind: sources.service_type.clone() };
-    let purpose = Purpose {
-        service,
-        called: record.called.as_deref(),
-        realm: &context.prices.realm,
-        at_home: true,
-    };
-    let mut undone = RecordLine::new(
-        crate::rating::Line {
-            used: units,
-            amount: Amount::ZERO,
-            details: Vec::new(),
-            ..rated.clone()
-        },
-        line.rating_group,
-    );
-    for (name, units) in wallet.restore(Measure::Usage(rated.unit), units - charged, &purpose, true)
-    {
-        undone
-            .rated
-            .add(format!("{} back to the bundle {name}", rated.unit.count(units)), Amount::ZERO);
-    }
-    let bonus =
-        wallet.restore(Measure::Money, Measure::count(share(sources.bonus)), &purpose, true);
-    let mut postings = -Books::covering(
-        share(sources.discount),
-        Measure::amount(bonus.iter().map(|(_, count)| *count).sum()),
-        Amount::ZERO,
-    );
-    let money = share(rated.amount);
-    wallet.postings += postings;
-    wallet.pay(&purpose.service, -money);
-    wallet.count_usage(&rated.tariff, |counted| counted - units.min(charged));
+/// The charges in `records` and in running `composites` whose accounts are at hand, latest first.
+pub(super) fn debits<'a>(
+    records: &'a mut [Record],
+    composites: &'a mut [super::composite::Composite],
+    funds: &Funds<'_>,
+) -> Vec<Debit<'a>> {
+    let recorded = records.iter_mut().map(|record| (&mut record.charges, &record.lines));
+    let running =
+        composites.iter_mut().map(|composite| (&mut composite.bill.charges, &composite.bill.lines));
+    let mut debits: Vec<_> = (recorded.chain(running))
+        .flat_map(|(charges, lines)| charges.iter_mut().map(|charge| Debit { charge, lines }))
+        .filter(|debit| debit.charge.postings.accounts().all(|id| funds.accounts.has(id)))
+        .collect();
+    debits.sort_by_key(|debit| std::cmp::Reverse(debit.charge.id));
+    debits
+}
 
-    undone.rated.add(format!("refund of {} of {}", units, rated.unit.count(rated.used)), -money);
-    postings.revenue -= money;
-    record.postings += postings;
-    record.amount -= money;
-    record.lines.push(undone);
+/// A refund's record, as it grows.
+pub(super) struct Refund {
+    record: Record,
+    parts: Vec<Refunded>,
+    /// What has gone back to the subscriber, or the sponsor, in money.
+    cost: Amount,
+}
+
+impl Refund {
+    pub(super) fn new(record: Record) -> Self {
+        Self { record, parts: Vec::new(), cost: Amount::ZERO }
+    }
+
+    fn enter(&mut self, mut line: RecordLine, reason: String, charge: Charge, funds: &Funds<'_>) {
+        for (name, units) in funds.accounts.bundle_names(&charge.postings) {
+            let units = charge.purpose.unit.count(units);
+            line.rated.add(format!("{units} back to the bundle {name}"), Amount::ZERO);
+        }
+        let (money, bonus) = (charge.postings.of(Book::Balance), -charge.postings.in_bonus());
+        line.rated.add(reason, -money - bonus);
+        if !bonus.is_zero() {
+            line.rated.add("back to bonus money", bonus);
+        }
+        self.cost += money;
+        if self.record.lines.is_empty() {
+            self.record.payer = charge.source.payer().clone();
+        }
+        line.payer = Some(charge.source.payer().clone());
+        Bill { lines: vec![line], charges: vec![charge], overdrawn: false }.enter(&mut self.record);
+    }
+
+    /// Undoes up to `units` of a debit, and says how many that were.
+    pub(super) fn undo(
+        &mut self,
+        Debit { charge, lines }: &mut Debit<'_>,
+        units: Units,
+        funds: &mut Funds<'_>,
+    ) -> Units {
+        let units = units.min(charge.refundable());
+        if units.is_zero() || self.parts.len() >= crate::model::limits::LINES {
+            return Units::ZERO;
+        }
+        let (postings, purpose) = (funds.reverse(charge, units), &charge.purpose);
+        let like =
+            lines.iter().map(|line| &line.rated).find(|line| line.service == purpose.service.id);
+        let (provider, tariff) = like.map_or(("", ""), |line| (&line.provider, &line.tariff));
+        let line = RecordLine::blank(&purpose.service.id, provider, tariff, purpose.unit, units);
+        let cost = Cost { used: units, ..Cost::money(-postings.of(Book::Revenue)) };
+        let reference = charge.reference.clone();
+        self.parts.push(Refunded { purpose: purpose.clone(), cost, reference, is_credit: false });
+        self.record.called = self.record.called.take().or(purpose.called.clone());
+        let reason = format!("refund of {units} of {}", purpose.unit.count(charge.used));
+        let undone =
+            Charge::fixed(self.record.id, charge.source.clone(), purpose.clone(), postings);
+        self.enter(RecordLine { rating_group: charge.rating_group, ..line }, reason, undone, funds);
+        units
+    }
+
+    /// Gives `cost` to the payer of `line`, with `postings` that have refilled its bundles.
+    pub(super) fn credit(
+        &mut self,
+        line: &Line,
+        explained: RecordLine,
+        cost: Cost,
+        mut postings: Postings,
+        funds: &mut Funds<'_>,
+    ) {
+        postings.extend(&funds.credit(line, cost));
+        let purpose = line.purpose.clone();
+        self.parts.push(Refunded {
+            purpose: purpose.clone(),
+            cost,
+            reference: None,
+            is_credit: true,
+        });
+        let reason =
+            format!("credit of {}, for which there is no debit", purpose.unit.count(cost.used));
+        let charge = Charge::fixed(self.record.id, line.source.clone(), purpose, postings);
+        self.enter(RecordLine { credit: true, ..explained }, reason, charge, funds);
+    }
+
+    /// Writes the record, and marks the `records` whose charges have changed from `before`.
+    pub(super) fn finish(
+        self,
+        records: &mut [Record],
+        before: &[Units],
+        holdings: &mut Holdings<'_>,
+    ) -> Option<(Amount, Vec<Refunded>)> {
+        for (record, before) in records.iter_mut().zip(before) {
+            if refundable(record) != *before {
+                record.refunded_by = Some(self.record.id);
+            }
+        }
+        let done = (!self.parts.is_empty()).then_some((self.cost, self.parts))?;
+        holdings.records.push(self.record);
+        Some(done)
+    }
+}
+
+pub(super) fn refundable(record: &Record) -> Units {
+    record.charges.iter().map(Charge::refundable).sum()
+}
+
+fn outcome(request: &CreditRequest, done: Result<(Amount, Vec<Refunded>), Refusal>) -> Outcome {
+    let refusal = done.as_ref().err().copied();
+    let services = event::services_of(request)
+        .iter()
+        .map(|service| ServiceReply::bare(&service.key, refusal))
+        .collect();
+    let (cost, refunded) = done.map_or((None, Vec::new()), |(cost, parts)| (Some(cost), parts));
+    Outcome {
+        reply: CreditReply { refusal, services, cost, ..CreditReply::default() },
+        refunded,
+        ..Outcome::default()
+    }
+}
+
+/// The charges that a debit of format 1 would have left. They last for its one refund.
+fn old_charges(record: &Record, funds: &Funds<'_>) -> Vec<Charge> {
+    if record.old_books.is_none() || record.ending != Ending::Event || record.refunded_by.is_some()
+    {
+        return Vec::new();
+    }
+    let source = match &funds.usual {
+        Source::Account { subscriber, .. } => {
+            Source::Account { subscriber: subscriber.clone(), payer: record.payer.clone() }
+        }
+        other => other.clone(),
+    };
+    let charge = |RecordLine { rated, rating_group, old_paid_by, .. }: &RecordLine| {
+        let paid_by = old_paid_by.clone().unwrap_or_default();
+        let service = ServiceName { id: rated.service.clone(), kind: paid_by.service_type.clone() };
+        let purpose = Purpose {
+            unit: rated.unit,
+            called: record.called.clone(),
+            ..Purpose::money(service, Scope::Event)
+        };
+        let postings = paid_by.postings(
+            &funds.accounts,
+            (&source, &purpose),
+            (&rated.tariff, rated.used, rated.amount),
+        );
+        Charge {
+            used: rated.used,
+            rating_group: *rating_group,
+            ..Charge::fixed(record.id, source.clone(), purpose, postings)
+        }
+    };
+    record.lines.iter().map(charge).collect()
+}
+
+/// Refunds the immediate event `debit`: all that is left of it, or the units that the request names.
+/// `records` must have its charges, unless a running composite does.
+pub(crate) fn named(
+    request: &CreditRequest,
+    debit: Serial,
+    records: &mut [Record],
+    holdings: &mut Holdings<'_>,
+    context: Context<'_>,
+) -> Outcome {
+    let mut refund = Refund::new(Event::record(request, Ending::Refund, holdings, context));
+    (refund.record.refund_of, refund.record.called, refund.record.catalog_version) =
+        (Some(debit), None, None);
+    for record in records.iter_mut() {
+        record.charges.extend(old_charges(record, &holdings.funds));
+    }
+    let before: Vec<_> = records.iter().map(refundable).collect();
+    let mut debits = debits(records, &mut holdings.composites, &holdings.funds);
+    debits.retain(|Debit { charge, .. }| {
+        let is_own =
+            request.conditions.service.as_ref().is_none_or(|id| *id == charge.purpose.service.id);
+        charge.id == debit && charge.purpose.scope == Scope::Event && is_own
+    });
+    let services = event::services_of(request);
+    for service in services.iter() {
+        let size =
+            service.asked.filter(|asked| !asked.is_empty()).or(service.used).unwrap_or_default();
+        let is_named = |debit: &Debit<'_>| {
+            service.key.rating_group.is_some()
+                && debit.charge.rating_group == service.key.rating_group
+        };
+        let names_one = debits.iter().any(is_named) || services.len() > 1;
+        let mut done = Units::ZERO;
+        for debit in debits
+            .iter_mut()
+            .filter(|debit| !names_one || debit.charge.rating_group == service.key.rating_group)
+        {
+            let units = if size.is_empty() {
+                debit.charge.used
+            } else {
+                size.of(debit.charge.purpose.unit) - done
+            };
+            done += refund.undo(debit, units, &mut holdings.funds);
+        }
+    }
+    let done = refund.finish(records, &before, holdings);
+    records
+        .iter_mut()
+        .filter(|record| record.old_books.is_some())
+        .for_each(|record| record.charges.clear());
+    outcome(request, done.ok_or(Refusal::NotRefundable))
+}
+
+/// For each service of a refund that names no debit: under what its charges are found, and how
+/// many units of them it is for.
+pub(crate) fn wanted(
+    request: &CreditRequest,
+    holdings: &Holdings<'_>,
+    context: Context<'_>,
+) -> Vec<(String, Unit, Units)> {
+    let Ok(Event { services, lines, .. }) = Event::new(request, holdings, context) else {
+        return Vec::new();
+    };
+    services
+        .iter()
+        .zip(lines)
+        .map(|((_, units), line)| (line.purpose.debit_key(), line.purpose.unit, *units))
+        .collect()
+}
+
+/// Refunds the subscriber's latest charges of each service, which `records` must have.
+pub(crate) fn unnamed(
+    request: &CreditRequest,
+    records: &mut [Record],
+    holdings: &mut Holdings<'_>,
+    context: Context<'_>,
+) -> Asked<Outcome> {
+    let mut event = match Event::new(request, holdings, context) {
+        Ok(event) => event,
+        Err(refusal) => return Ok(outcome(request, Err(refusal))),
+    };
+    let mut refund = Refund::new(Event::record(request, Ending::Refund, holdings, context));
+    let before: Vec<_> = records.iter().map(refundable).collect();
+    for index in 0..event.services.len() {
+        let (mut left, purpose) = (event.services[index].1, &event.lines[index].purpose);
+        let key = (purpose.debit_key(), purpose.unit);
+        for mut debit in debits(records, &mut holdings.composites, &holdings.funds) {
+            if (debit.charge.purpose.debit_key(), debit.charge.purpose.unit) == key {
+                left = left - refund.undo(&mut debit, left, &mut holdings.funds);
+            }
+        }
+        if left.is_zero() || request.refund.forbids_credit {
+            continue;
+        }
+        let refilled = holdings.funds.refill(&event.lines[index], left);
+        let priced = left - Units::of_amount(-refilled.in_bundles());
+        let cost = Cost { used: left, ..event.price(index, priced, holdings)?.unwrap_or_default() };
+        let (service, prices) = (&event.services[index].0, context.prices);
+        let (own, tariff) = (service.meter.service(prices), service.meter.tariff(prices));
+        let line = RecordLine::blank(&own.id, &own.provider, &tariff.id, tariff.unit, left);
+        let line = RecordLine { rating_group: service.key.rating_group, ..line };
+        refund.credit(&event.lines[index], line, cost, refilled, &mut holdings.funds);
+    }
+    Ok(outcome(request, refund.finish(records, &before, holdings).ok_or(Refusal::NotRefundable)))
 }

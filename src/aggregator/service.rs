@@ -1,45 +1,31 @@
-//! One service of a session: what it has used, and who has paid for that.
+//! One service of a session: its meter, and the line that pays for what that counts.
 
 use std::time::Duration;
 
 use minicbor::{Decode, Encode};
 
-use super::Context;
-use super::membership::Standing;
-use super::record::{RecordLine, Sources};
-use super::tab::Tab;
-use crate::balance::{Books, Measure, Overuse, Purpose, Reservation, ServiceName, Wallet};
-use crate::model::{Amount, Quantities, Refusal, ServiceKey, Time, Unit, Units, Visit};
-use crate::rating::{Choice, Meter, Price, PriceList, Service, Usage};
+use super::bill::Bill;
+use super::context::Context;
+use super::record::RecordLine;
+use super::standing::Standing;
+use crate::balance::{Asked, Charge, Funds, Line};
+use crate::model::{
+    Amount, Cost, Percent, Quantities, Refusal, Serial, ServiceKey, Time, Unit, Units,
+};
+use crate::rating::{Choice, Meter, PriceList, Usage};
 
-/// A report is a client's fault if it is this many times both its grant and the tariff's quota.
+/// A report may be a client's fault if it is this many times both its grant and the default quota.
 const WILD_FACTOR: u64 = 100;
+/// 10 Gbit/s, for a tariff that names no `peak_rate`.
+const PEAK_OCTETS_A_SECOND: u64 = 1_250_000_000;
 
-/// What all services of one request have in common.
-#[derive(Clone, Copy)]
-pub(super) struct Occasion<'a> {
+/// The lines of a session or an event, their sources, and the time of its request.
+pub(super) struct Funding<'a, 'f> {
+    pub(super) lines: &'a mut Vec<Line>,
+    pub(super) funds: &'a mut Funds<'f>,
     pub(super) context: Context<'a>,
-    pub(super) called: Option<&'a str>,
     /// By the client's clock, if it names one.
     pub(super) at: Time,
-    /// An immediate event.
-    pub(super) immediate: bool,
-    pub(super) visit: Option<&'a Visit>,
-}
-
-impl<'a> Occasion<'a> {
-    fn purpose(&self, service: &Service) -> Purpose<'a> {
-        if let Some(Visit { realm, service, kind, .. }) = self.visit {
-            return Purpose {
-                service: ServiceName { id: service.clone(), kind: kind.clone() },
-                called: None,
-                realm,
-                at_home: false,
-            };
-        }
-        let service = ServiceName { id: service.id.clone(), kind: service.kind.clone() };
-        Purpose { service, called: self.called, realm: &self.context.prices.realm, at_home: true }
-    }
 }
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -48,303 +34,222 @@ pub(super) struct ServiceUse {
     pub(super) key: ServiceKey,
     #[n(1)]
     pub(super) meter: Meter,
-    /// The price of all its usage. Bonus money paid for some, and some may be written off.
+    /// The place of its line among those of its session.
     #[n(2)]
-    pub(super) price: Price,
+    pub(super) line: usize,
     #[n(3)]
-    bonus: Amount,
+    pub(super) grant: LatestGrant,
     #[n(4)]
-    written_off: Amount,
-    /// The size of its latest grant; zero until it has had one.
+    pub(super) stretch: Stretch,
+    /// What was disputed before it was last cut. `None` if it never was.
     #[n(5)]
-    pub(super) grant: Units,
-    /// The part of that grant which has not been reported.
+    pub(super) earlier: Option<Units>,
     #[n(6)]
-    pub(super) unused: Units,
-    /// `None` if it holds no grant.
-    #[n(7)]
-    pub(super) reservation: Option<Reservation>,
-    /// By how much that grant's validity is longer than the usual one.
-    #[n(8)]
-    pub(super) extra_seconds: u32,
-    #[n(9)]
-    past_grant: Units,
-    #[n(10)]
-    disputed: Units,
-    /// Paying for it took the balance below its floor.
-    #[n(11)]
-    overdrew: bool,
-    #[n(12)]
     pub(super) qos_class: Option<u32>,
-    /// It was refused, or given its last grant, when it last asked.
-    #[n(13)]
-    pub(super) short: bool,
-    /// It has no grant, and its client redirects or restricts the user meanwhile.
-    #[n(14)]
+    /// It has no grant, and its client redirects or restricts the subscriber meanwhile.
+    #[n(7)]
     pub(super) redirected: bool,
-    #[n(15)]
+    #[n(8)]
     pub(super) standing: Option<Standing>,
-    /// What it had paid, and what was disputed, before it last joined or left a composite.
-    #[n(16)]
-    earlier: (Amount, Units),
 }
 
-/// Usage with its price, and what it counts towards the tariff's tiers.
-struct Rated {
-    usage: Usage,
-    price: Price,
-    counted: Units,
+#[derive(Debug, Clone, Default, Encode, Decode)]
+pub(super) struct LatestGrant {
+    /// Zero until the service has had one.
+    #[n(0)]
+    pub(super) size: Units,
+    /// The part that has not been reported.
+    #[n(1)]
+    pub(super) unused: Units,
+    /// When it was given, or else when the service began, by our clock.
+    #[n(2)]
+    pub(super) given: Time,
+    /// By how much its validity is longer than the usual one.
+    #[n(3)]
+    pub(super) extra_seconds: u32,
+    /// Its terms still price what is reported. They do until the service goes on without a grant.
+    #[n(4)]
+    pub(super) binds: bool,
+}
+
+/// What the service has come to since it was last cut.
+#[derive(Debug, Clone, Default, Encode, Decode)]
+pub(super) struct Stretch {
+    #[n(0)]
+    pub(super) paid: Amount,
+    #[n(1)]
+    pub(super) bonus: Amount,
+    #[n(2)]
+    pub(super) written_off: Amount,
+    #[n(3)]
+    pub(super) past_grant: Units,
+    #[n(4)]
+    pub(super) disputed: Units,
+    /// Paying for it took the balance below its floor.
+    #[n(5)]
+    pub(super) overdrew: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Reported {
+    pub(super) is_disputed: bool,
+    /// It cost more than the hold and the free means together.
+    pub(super) is_beyond_funds: bool,
 }
 
 impl ServiceUse {
-    pub(super) fn new(
-        key: ServiceKey,
-        choice: Choice,
-        wallet: &mut Wallet,
-        occasion: Occasion<'_>,
-    ) -> Self {
-        let discount =
-            wallet.discount(&occasion.purpose(occasion.context.prices.service(choice.service)));
-        let mut service = Self {
+    pub(super) fn new(key: ServiceKey, choice: Choice, line: usize, at: Time, now: Time) -> Self {
+        Self {
             key,
-            meter: Meter::new(choice, discount, occasion.at),
-            price: Price::default(),
-            bonus: Amount::ZERO,
-            written_off: Amount::ZERO,
-            grant: Units::ZERO,
-            unused: Units::ZERO,
-            reservation: None,
-            extra_seconds: 0,
-            past_grant: Units::ZERO,
-            disputed: Units::ZERO,
-            overdrew: false,
+            meter: Meter::new(choice, Percent::default(), at),
+            line,
+            grant: LatestGrant { given: now, ..LatestGrant::default() },
+            stretch: Stretch::default(),
+            earlier: None,
             qos_class: None,
-            short: false,
             redirected: false,
             standing: None,
-            earlier: Default::default(),
-        };
-        service.prepare(wallet, occasion);
-        service
-    }
-
-    /// Prices what follows by `choice`, and by the user's discount as it is now.
-    pub(super) fn rerate(
-        &mut self,
-        choice: Choice,
-        wallet: &mut Wallet,
-        occasion: Occasion<'_>,
-    ) -> Result<(), Refusal> {
-        let prices = occasion.context.prices;
-        let discount = wallet.discount(&occasion.purpose(prices.service(choice.service)));
-        self.meter.switch(prices, choice, discount, occasion.at)?;
-        self.prepare(wallet, occasion);
-        Ok(())
-    }
-
-    /// Fixes the band and the tier for what follows. Gives a change of band, and the validity.
-    pub(super) fn prepare(
-        &mut self,
-        wallet: &mut Wallet,
-        occasion: Occasion<'_>,
-    ) -> (Option<Time>, Duration) {
-        let Context { prices, policy, .. } = occasion.context;
-        let tariff = self.meter.tariff(prices);
-        let in_cycle =
-            tariff.cycle.map(|cycle| wallet.tier_position(&tariff.id, cycle, occasion.at));
-        let own = self.reservation.as_ref().map(Reservation::counted).unwrap_or_default();
-        let validity = if occasion.immediate { Duration::ZERO } else { policy.validity };
-        self.meter.prepare(prices, occasion.at, validity, in_cycle.unwrap_or_default() - own)
-    }
-
-    pub(super) fn purpose<'a>(&self, occasion: Occasion<'a>) -> Purpose<'a> {
-        occasion.purpose(self.meter.service(occasion.context.prices))
+        }
     }
 
     pub(super) fn unit(&self, prices: &PriceList) -> Unit {
         self.meter.tariff(prices).unit
     }
 
-    pub(super) fn paid(&self) -> Amount {
-        self.price.net - self.bonus - self.written_off
+    pub(super) fn holds_grant(&self, lines: &[Line]) -> bool {
+        lines[self.line].hold.is_some()
     }
 
-    /// The same with what has been cut off.
-    pub(super) fn paid_in_all(&self) -> Amount {
-        self.paid() + self.earlier.0
-    }
-
-    /// What it has put into the organisation's accounts.
-    pub(super) fn postings(&self) -> Books {
-        let mut books =
-            Books::covering(self.price.gross - self.price.net, self.bonus, self.written_off);
-        books.revenue += self.paid();
-        books
-    }
-
-    pub(super) fn reserved(&self) -> Amount {
-        self.reservation.as_ref().map(|reservation| reservation.money).unwrap_or_default()
-    }
-
-    pub(super) fn holds_grant(&self) -> bool {
-        self.reservation.is_some()
+    fn disputed(&self) -> Units {
+        self.stretch.disputed + self.earlier.unwrap_or_default()
     }
 
     /// It has had neither a grant nor usage, so there is nothing to remember.
     pub(super) fn is_blank(&self) -> bool {
-        (self.grant + self.meter.used() + self.past_grant + self.disputed + self.earlier.1)
-            .is_zero()
+        (self.grant.size + self.meter.used() + self.stretch.past_grant + self.disputed()).is_zero()
             && !self.redirected
     }
 
-    pub(super) fn release(&mut self, wallet: &mut Wallet) -> Option<Reservation> {
-        self.extra_seconds = 0;
-        self.reservation.take().inspect(|reservation| wallet.release(reservation))
+    /// Whether nothing has been reported since it was last cut.
+    pub(super) fn is_unused(&self) -> bool {
+        self.meter.is_unused() && self.stretch.disputed.is_zero()
     }
 
-    /// Prices usage with the bundles that its grant held, or with all that serve if that costs
-    /// no more. It can cost more when it moves a step into a dearer band.
-    fn rate(
-        &self,
-        prices: &PriceList,
-        units: Units,
-        after_change: Units,
-        bundled: [Units; 2],
-    ) -> Option<Rated> {
-        let rate = |bundled: Units| {
-            let usage =
-                Usage { units, bundled: bundled.min(units), after_change: Some(after_change) };
-            self.meter.price_with(prices, usage).map(|(price, counted)| Rated {
-                usage,
-                price,
-                counted,
-            })
+    /// Prices what follows by the source's discount and tier as they are at `at`.
+    pub(super) fn take_terms(
+        &mut self,
+        funding: &mut Funding<'_, '_>,
+        at: Time,
+    ) -> Asked<Result<(), Refusal>> {
+        let (prices, tariff) = (funding.context.prices, self.meter.tariff(funding.context.prices));
+        let tiers = tariff.cycle.map(|cycle| (tariff.id.as_str(), cycle));
+        let in_cycle = funding.funds.fix_terms(funding.lines, self.line, tiers, at)?;
+        let (discount, mut switched) = (funding.lines[self.line].discount, Ok(()));
+        if discount != self.meter.discount() {
+            switched = self.meter.switch(prices, self.meter.choice().clone(), discount, at);
+        }
+        in_cycle.into_iter().for_each(|in_cycle| self.meter.place_in_cycle(prices, in_cycle));
+        self.grant.binds = true;
+        Ok(switched)
+    }
+
+    pub(super) fn release(&mut self, funding: &mut Funding<'_, '_>) {
+        self.grant.extra_seconds = 0;
+        funding.funds.release(funding.lines, self.line);
+    }
+
+    /// Whether a report is too large to be believed (rule 9).
+    fn is_wild(&self, used: Units, context: Context<'_>) -> bool {
+        let tariff = self.meter.tariff(context.prices);
+        let a_second = match tariff.unit {
+            Unit::Second => 1,
+            Unit::Octet => tariff.peak_rate.map_or(PEAK_OCTETS_A_SECOND, |rate| rate.0),
+            Unit::Event | Unit::Money => 0,
         };
-        let [held, all] = bundled.map(|bundled| bundled.min(units));
-        rate(all)
-            .into_iter()
-            .chain((held < all).then(|| rate(held)).flatten())
-            .min_by_key(|rated| rated.price.net)
+        let passed = context.arrived.since(self.grant.given).as_micros();
+        let possible = passed.saturating_mul(a_second.into()) / Duration::from_secs(1).as_micros();
+        used > self.grant.size.max(tariff.quota).times(WILD_FACTOR) && u128::from(used.0) > possible
     }
 
-    /// Ends the grant and charges its usage. Returns whether any of that is disputed.
+    /// Prices usage with the bundles that its grant held, or with more if that costs no more. It
+    /// can cost more when it moves a step into a dearer band.
+    fn rate(&self, prices: &PriceList, usage: Usage, more_bundled: Units) -> Option<(Usage, Cost)> {
+        let rate = |bundled: Units| {
+            let usage = Usage { bundled: bundled.min(usage.units), ..usage };
+            self.meter.cost_of(prices, usage).map(|cost| (usage, cost))
+        };
+        let with_more = (!more_bundled.is_zero()).then(|| rate(usage.bundled + more_bundled));
+        with_more.flatten().into_iter().chain(rate(usage.bundled)).min_by_key(|(_, cost)| cost.net)
+    }
+
+    /// Charges usage. What its hold covers is paid as that says, and the rest by what is free now.
     pub(super) fn report(
         &mut self,
-        used: Quantities,
-        after_change: Quantities,
-        wallet: &mut Wallet,
-        occasion: Occasion<'_>,
-    ) -> bool {
-        let (prices, purpose) = (occasion.context.prices, self.purpose(occasion));
-        let tariff = self.meter.tariff(prices);
-        let (used, measure) = (used.of(tariff.unit), Measure::Usage(tariff.unit));
-        let (released, within_grant) = (self.release(wallet), used.min(self.unused));
-
-        // What the grant held may have expired since, and then is not among what is free.
-        let held = released.as_ref().map(|released| released.holds(measure)).unwrap_or_default();
-        let bundled = [held, held.max(wallet.in_bundles(measure, &purpose))];
-        let rate = |units| self.rate(prices, units, after_change.of(tariff.unit), bundled);
-        let believed = if used > self.grant.max(tariff.quota).times(WILD_FACTOR) {
-            within_grant
-        } else {
-            used
+        used: Units,
+        after_change: Units,
+        funding: &mut Funding<'_, '_>,
+    ) -> Asked<Reported> {
+        if used.is_zero() {
+            return Ok(Reported::default());
+        }
+        if !self.grant.binds {
+            // If there is no room for another price, the one that it has goes on.
+            let _ = self.take_terms(funding, self.meter.granted_at())?;
+        }
+        let (prices, held) = (funding.context.prices, funding.lines[self.line].held());
+        let within_grant = used.min(self.grant.unused);
+        let believed = if self.is_wild(used, funding.context) { within_grant } else { used };
+        let unheld = believed - held.used;
+        let means = match unheld.is_zero() {
+            true => None,
+            false => funding.funds.means(funding.lines, self.line)?.ok(),
         };
-        let Some(rated) = rate(believed).or_else(|| rate(within_grant)) else {
-            self.disputed += used;
-            return true;
+        let free = means.map_or(Units::ZERO, |means| unheld.min(means.bundled - held.bundled));
+        let usage =
+            |units| Usage { units, bundled: held.bundled, after_change: Some(after_change) };
+        let rated = self.rate(prices, usage(believed), free);
+        let Some((usage, cost)) =
+            rated.or_else(|| self.rate(prices, usage(within_grant), Units::ZERO))
+        else {
+            self.stretch.disputed += used;
+            return Ok(Reported { is_disputed: true, ..Reported::default() });
         };
-        let promised = (occasion.context.policy.overuse == Overuse::WriteOff)
-            .then(|| rate(within_grant).map_or(self.price, |rated| rated.price));
 
-        let due = rated.price.net - self.price.net;
-        let drawn = wallet.draw(Measure::Money, Measure::count(due), &purpose, released.as_ref());
-        let bonus = Measure::amount(drawn.into_iter().map(|(_, count)| count).sum());
-        let affordable = promised
-            .map(|promised| wallet.funds(&purpose).max(promised.net - self.price.net - bonus));
-        let paid = (due - bonus).min(affordable.unwrap_or(due));
-        wallet.pay(&purpose.service, paid);
-        wallet.postings +=
-            Books::covering(rated.price.gross - self.price.gross - due, bonus, due - bonus - paid);
-        wallet.count_usage(&tariff.id, |counted| counted + rated.counted);
-        self.meter.add(
-            prices,
-            rated.usage,
-            wallet.draw(measure, rated.usage.bundled, &purpose, released.as_ref()),
-        );
+        let paid = funding.funds.charge(funding.lines, self.line, cost);
+        self.meter.add(prices, usage, paid.bundles);
+        let stretch = &mut self.stretch;
+        stretch.paid += paid.balance;
+        stretch.bonus += paid.bonus;
+        stretch.written_off += paid.written_off;
+        stretch.past_grant += usage.units - self.grant.unused;
+        stretch.disputed += used - usage.units;
+        stretch.overdrew |= paid.overdrew;
+        self.grant.unused = self.grant.unused - usage.units;
+        Ok(Reported {
+            is_disputed: used > usage.units,
+            is_beyond_funds: means.is_some_and(|means| !means.cover(cost)),
+        })
+    }
 
-        let charged = rated.usage.units;
-        self.price = rated.price;
-        self.bonus += bonus;
-        self.written_off += due - bonus - paid;
-        self.past_grant += charged - self.unused;
-        self.unused = self.unused - charged;
-        self.disputed += used - charged;
-        self.overdrew |= !paid.is_zero() && wallet.is_overdrawn(&purpose);
-        used > charged
+    /// Charges `units` as if they had been granted and then reported. Says whether they have a price.
+    pub(super) fn consume(&mut self, units: Units, funding: &mut Funding<'_, '_>) -> Asked<bool> {
+        (self.grant.size, self.grant.unused) = (units, units);
+        Ok(!self.report(units, Units::ZERO, funding)?.is_disputed)
     }
 
     /// What a running total adds to the reports so far.
-    pub(super) fn since_last_report(&self, total: Quantities, prices: &PriceList) -> Quantities {
-        Quantities::only(
-            self.unit(prices),
-            total.of(self.unit(prices)) - self.meter.used() - self.disputed - self.earlier.1,
-        )
+    pub(super) fn since_last_report(&self, total: Quantities, prices: &PriceList) -> Units {
+        total.of(self.unit(prices)) - self.meter.used() - self.disputed()
     }
 
-    /// Charges `units` as if they had been granted and then reported.
-    pub(super) fn consume(
-        &mut self,
-        units: Units,
-        wallet: &mut Wallet,
-        occasion: Occasion<'_>,
-    ) -> bool {
-        (self.grant, self.unused) = (units, units);
-        !self.report(
-            Quantities::only(self.unit(occasion.context.prices), units),
-            Quantities::default(),
-            wallet,
-            occasion,
-        )
-    }
-
-    /// Undoes a debit of `units`: they go back to bundles that were drawn on, or else their price
-    /// goes back to the balance.
-    pub(super) fn refund(&mut self, units: Units, wallet: &mut Wallet, occasion: Occasion<'_>) {
-        let (prices, purpose) = (occasion.context.prices, self.purpose(occasion));
-        let restored = wallet.restore(Measure::Usage(self.unit(prices)), units, &purpose, false);
-        let usage = Usage {
-            units,
-            bundled: restored.iter().map(|(_, units)| *units).sum(),
-            after_change: None,
+    /// The lines of a record for its stretch. They add up to what the payer has paid.
+    pub(super) fn explain(&self, line: &Line, prices: &PriceList) -> Vec<RecordLine> {
+        let explained = |rated| RecordLine {
+            rating_group: self.key.rating_group,
+            payer: Some(line.source.payer().clone()),
+            ..RecordLine::new(rated)
         };
-        wallet.count_usage(&self.meter.tariff(prices).id, |counted| {
-            counted - (units - usage.bundled)
-        });
-        self.prepare(wallet, occasion);
-        self.price = self.meter.add(prices, usage, restored).unwrap_or_default();
-        wallet.pay(&purpose.service, -self.price.net);
-        wallet.postings +=
-            -Books::covering(self.price.gross - self.price.net, Amount::ZERO, Amount::ZERO);
-    }
-
-    pub(super) fn lines(&self, prices: &PriceList) -> Vec<RecordLine> {
-        let mut lines: Vec<_> = self
-            .meter
-            .explain(prices)
-            .into_iter()
-            .map(|line| RecordLine::new(line, self.key.rating_group))
-            .collect();
-        if let Some(last) = lines.last_mut() {
-            (last.past_grant, last.disputed) = (self.past_grant, self.disputed);
-            let (discount, service_type) =
-                (self.price.gross - self.price.net, self.meter.service(prices).kind.clone());
-            last.sources = Sources {
-                bundled: self.meter.bundled(),
-                bonus: self.bonus,
-                discount,
-                service_type,
-            };
-        }
+        let mut lines: Vec<_> = self.meter.explain(prices).into_iter().map(explained).collect();
         // Bonus money was spent first, and a write-off came last.
         let mut cover = |reason: &str, mut amount: Amount, backwards: bool| {
             for step in 0..lines.len() {
@@ -356,27 +261,36 @@ impl ServiceUse {
                 }
             }
         };
-        cover("paid with bonus money", self.bonus, false);
-        cover("written off", self.written_off, true);
+        cover("paid with bonus money", self.stretch.bonus, false);
+        cover("written off", self.stretch.written_off, true);
+        let beyond = self.stretch.paid - lines.iter().map(|line| line.rated.amount).sum();
+        if let Some(last) = lines.last_mut() {
+            (last.past_grant, last.disputed) = (self.stretch.past_grant, self.stretch.disputed);
+            if !beyond.is_zero() {
+                last.rated.add("the home's own discounts and bundles, which the home pays", beyond);
+            }
+        }
         lines
     }
 
-    /// Its part of a charge record.
-    pub(super) fn charges(&self, prices: &PriceList) -> Tab {
-        Tab { lines: self.lines(prices), postings: self.postings(), overdrawn: self.overdrew }
+    /// Its stretch, with the charges that no record has yet. `id` names them.
+    pub(super) fn bill(&self, lines: &mut [Line], id: Serial, prices: &PriceList) -> Bill {
+        let line = &mut lines[self.line];
+        Bill {
+            lines: self.explain(line, prices),
+            charges: Charge::take(line, id, self.key.rating_group).into_iter().collect(),
+            overdrawn: self.stretch.overdrew,
+        }
     }
 
-    pub(super) fn is_unused(&self) -> bool {
-        self.meter.is_unused() && self.disputed.is_zero()
-    }
-
-    /// Gives up its charges so far, and goes on from nothing.
-    pub(super) fn cut(&mut self, prices: &PriceList) -> Tab {
-        let charges = if self.is_unused() { Tab::default() } else { self.charges(prices) };
-        self.earlier = (self.paid_in_all(), self.earlier.1 + self.disputed);
-        (self.price, self.bonus, self.written_off, self.past_grant, self.disputed, self.overdrew) =
-            Default::default();
+    /// Gives up its stretch, and begins another.
+    pub(super) fn cut(&mut self, lines: &mut [Line], context: Context<'_>) -> Bill {
+        let bill = match self.is_unused() {
+            true => Bill::default(),
+            false => self.bill(lines, context.serial(), context.prices),
+        };
+        (self.earlier, self.stretch) = (Some(self.disputed()), Stretch::default());
         self.meter.cut();
-        charges
+        bill
     }
 }

@@ -6,14 +6,17 @@ use minicbor::{Decode, Encode};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::bill::Bill;
+use super::context::Context;
+use super::demand::{Demand, Demands};
+use super::holdings::Holdings;
 use super::record::{Ending, Record};
 use super::service::ServiceUse;
-use super::tab::Tab;
-use super::{Context, Demand, Summons};
-use crate::balance::Wallet;
+use super::subscriber::Subscriber;
+use crate::balance::{Funds, Line};
 use crate::model::{
-    AccountId, Amount, Conditions, CreditReply, CreditRequest, Guest, Origin, PaymentId,
-    RequestKind, Serial, SessionId, Time,
+    AccountId, Amount, Conditions, CreditReply, CreditRequest, Origin, RequestKind, Serial,
+    SessionId, Time,
 };
 
 /// How many answers a session holds in its own value. A usual call never needs more, and a long
@@ -21,85 +24,47 @@ use crate::model::{
 const ANSWERS_HELD: usize = 4;
 /// Accounting clients need send nothing between the start of a call and its end.
 const OFFLINE_PATIENCE: Duration = Duration::from_secs(86_400);
+/// How long a partner may take to deliver the record of a session that has timed out here.
+const PARTNER_PATIENCE: Duration = Duration::from_secs(3650 * 86_400);
 
+/// The tag tells it from one of format 1.
 #[derive(Debug, Clone, Encode, Decode)]
+#[cbor(tag(200))]
 pub(crate) struct Session {
     #[n(0)]
     pub(crate) id: SessionId,
-    /// `None` while the user is unknown.
+    /// `None` while nobody has been identified.
     #[n(1)]
-    pub(crate) account: Option<AccountId>,
-    /// The version of the price list that it started with.
+    pub(crate) subscriber: Option<Subscriber>,
+    /// The version of the catalog that it started with. `None` if a partner prices it.
     #[n(2)]
-    pub(crate) version: u64,
-    /// When its last request arrived, by our clock.
+    pub(crate) version: Option<u64>,
     #[n(3)]
-    pub(super) heard: Time,
-    #[n(4)]
     pub(super) state: State,
-    /// The times of its first and latest request, by the client's clock if it names one.
+    #[n(4)]
+    pub(super) times: Times,
     #[n(5)]
-    pub(super) started: Time,
+    pub(crate) client: Client,
     #[n(6)]
-    pub(super) latest: Time,
-    #[n(7)]
     pub(super) conditions: Conditions,
-    /// Whether the client has ever kept its services apart.
-    #[n(8)]
-    pub(super) multiple: bool,
-    #[n(9)]
+    #[n(7)]
     pub(super) services: Vec<ServiceUse>,
-    /// Its charge record, once it has one.
+    /// Each keeps its place to the end.
+    #[n(8)]
+    pub(crate) lines: Vec<Line>,
+    /// What its services have cut off outside any composite.
+    #[n(9)]
+    pub(super) bill: Bill,
     #[n(10)]
-    pub(super) serial: Option<Serial>,
+    pub(crate) answers: Answers,
     #[n(11)]
-    answers: Vec<Answer>,
-    /// The highest request number among the answers that are stored apart.
+    pub(crate) demands: Demands,
+    /// The subscriber's group, whose limits may change.
     #[n(12)]
-    spilled_up_to: Option<u32>,
-    /// Who pays, if not the account itself. It stays the same to the end.
-    #[n(13)]
-    pub(crate) sponsor: Option<AccountId>,
-    /// Who sent its latest request.
-    #[n(14)]
-    pub(crate) origin: Option<Origin>,
-    /// Accounting records tell of it.
-    #[n(15)]
-    pub(super) offline: bool,
-    #[n(16)]
-    pub(crate) summons: Option<Summons>,
-    /// What we have asked of its client since that last asked of us.
-    #[n(17)]
-    pub(super) prompted: Option<Demand>,
-    /// When it was last asked to give way.
-    #[n(18)]
-    pub(super) yielded: Time,
-    /// It has been told to stop, and is granted nothing more.
-    #[n(19)]
-    pub(super) stopped: bool,
-    /// The record of its latest debit, which a refund under the same Session-Id is for.
-    #[n(20)]
-    pub(crate) debit: Option<Serial>,
-    /// The user's group, whose limits may change.
-    #[n(21)]
     pub(crate) group: Option<AccountId>,
-    /// Its own charges from before a service joined a composite.
-    #[n(22)]
-    pub(super) tab: Tab,
-    /// A service of it has belonged to a composite.
-    #[n(23)]
-    pub(super) composed: bool,
-    /// Its sponsor pays for a component of a composite, and for nothing else.
-    #[n(24)]
-    pub(crate) sponsored: bool,
-    #[n(25)]
-    pub(crate) guest: Option<Guest>,
-    /// What inter-domain records have been written for.
-    #[n(26)]
-    billed: Amount,
-    /// The assertion that pays for it, until it is over.
-    #[n(27)]
-    pub(crate) payment: Option<PaymentId>,
+    /// Its charge record, once it has one.
+    #[n(13)]
+    pub(crate) record: Option<Serial>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
@@ -121,12 +86,46 @@ pub(super) enum State {
     Lost,
 }
 
-#[derive(Debug, Clone, Encode, Decode)]
-pub(crate) struct Answer {
+#[derive(Debug, Clone, Copy, Encode, Decode)]
+pub(super) struct Times {
+    /// Of its first and its latest request, by the client's clock.
     #[n(0)]
-    pub(crate) number: u32,
+    pub(super) started: Time,
     #[n(1)]
-    pub(crate) reply: CreditReply,
+    pub(super) latest: Time,
+    /// When its last request arrived, by ours.
+    #[n(2)]
+    pub(super) heard: Time,
+    /// The last time that the client named, and when that was by our clock.
+    #[n(3)]
+    pub(super) named: Option<(Time, Time)>,
+}
+
+#[derive(Debug, Clone, Default, Encode, Decode)]
+pub(crate) struct Client {
+    /// Who sent the latest request.
+    #[n(0)]
+    pub(crate) origin: Option<Origin>,
+    /// Whether it has ever kept its services apart.
+    #[n(1)]
+    pub(super) multiple: bool,
+    /// It sends accounting records.
+    #[n(2)]
+    pub(super) offline: bool,
+}
+
+/// The first answers to its requests, which their duplicates get again.
+#[derive(Debug, Clone, Default, Encode, Decode)]
+pub(crate) struct Answers {
+    /// With the numbers of their requests.
+    #[n(0)]
+    pub(super) latest: Vec<(u32, CreditReply)>,
+    /// The highest request number among those that are stored apart.
+    #[n(1)]
+    pub(super) spilled_up_to: Option<u32>,
+    /// The latest debit, which a refund under the same Session-Id is for.
+    #[n(2)]
+    pub(crate) debit: Option<Serial>,
 }
 
 /// An open session, as an operator sees it.
@@ -161,7 +160,66 @@ pub(crate) struct Summary {
     stopping: bool,
 }
 
+impl Times {
+    /// Notes a request, and gives its time by the client's clock.
+    pub(super) fn hear(&mut self, named: Option<Time>, arrived: Time) -> Time {
+        self.named = named.map(|named| (named, arrived)).or(self.named);
+        let at = self.named.map_or(arrived, |(named, then)| named + arrived.since(then));
+        (self.latest, self.heard) = (self.latest.max(at), arrived);
+        at
+    }
+}
+
+impl Answers {
+    pub(crate) fn to(&self, number: u32) -> Option<&CreditReply> {
+        self.latest.iter().find(|(known, _)| *known == number).map(|(_, reply)| reply)
+    }
+
+    /// Whether an answer to that request could be among those stored apart.
+    pub(crate) fn may_have_spilled(&self, number: u32) -> bool {
+        self.spilled_up_to.is_some_and(|highest| number <= highest)
+    }
+
+    /// A number that no request has had, for clients that leave the counting to us.
+    pub(crate) fn next_number(&self) -> u32 {
+        self.latest.last().map_or(0, |(number, _)| number.saturating_add(1))
+    }
+
+    /// Gives an older answer that is to be stored apart.
+    pub(crate) fn remember(
+        &mut self,
+        number: u32,
+        reply: CreditReply,
+    ) -> Option<(u32, CreditReply)> {
+        self.debit = reply.debit.or(self.debit);
+        self.latest.push((number, reply));
+        let oldest = (self.latest.len() > ANSWERS_HELD).then(|| self.latest.remove(0))?;
+        self.spilled_up_to = self.spilled_up_to.max(Some(oldest.0));
+        Some(oldest)
+    }
+}
+
 impl Session {
+    /// One that has not begun.
+    pub(crate) fn new(id: SessionId, version: Option<u64>, started: Time, now: Time) -> Self {
+        Self {
+            id,
+            subscriber: None,
+            version,
+            state: State::Unstarted,
+            times: Times { started, latest: started, heard: now, named: None },
+            client: Client::default(),
+            conditions: Conditions::default(),
+            services: Vec::new(),
+            lines: Vec::new(),
+            bill: Bill::default(),
+            answers: Answers::default(),
+            demands: Demands::default(),
+            group: None,
+            record: None,
+        }
+    }
+
     /// The session that `request` begins, if it is of a kind that can begin one.
     pub(crate) fn begin(request: &CreditRequest, version: u64, now: Time) -> Option<Self> {
         let state = match request.kind {
@@ -171,47 +229,18 @@ impl Session {
             _ if request.offline => State::Unstarted,
             RequestKind::Update | RequestKind::Termination => return None,
         };
-        let started = request.at.unwrap_or(now);
+        let new = Self::new(request.session.clone(), Some(version), request.at.unwrap_or(now), now);
         Some(Self {
-            id: request.session.clone(),
-            account: None,
-            version,
-            heard: now,
             state,
-            started,
-            latest: started,
-            conditions: Conditions::default(),
-            multiple: false,
-            services: Vec::new(),
-            serial: None,
-            answers: Vec::new(),
-            spilled_up_to: None,
-            sponsor: None,
-            origin: None,
-            offline: request.offline,
-            summons: None,
-            prompted: None,
-            yielded: Time::default(),
-            stopped: false,
-            debit: None,
-            group: None,
-            tab: Tab::default(),
-            composed: false,
-            sponsored: false,
-            guest: None,
-            billed: Amount::ZERO,
-            payment: None,
+            client: Client { offline: request.offline, ..Client::default() },
+            ..new
         })
     }
 
     /// The version that prices `request`: whatever is new gets the latest.
     pub(crate) fn version_for(&self, request: &CreditRequest, latest: u64) -> u64 {
         let is_new = matches!(request.kind, RequestKind::Event(_)) || !self.has_begun();
-        if is_new { latest } else { self.version }
-    }
-
-    pub(crate) fn record_id(&self) -> Option<Serial> {
-        self.serial
+        self.version.filter(|_| !is_new).unwrap_or(latest)
     }
 
     pub(crate) fn is_open(&self) -> bool {
@@ -222,125 +251,128 @@ impl Session {
         !matches!(self.state, State::Events | State::Unstarted)
     }
 
+    pub(crate) fn is_terminated(&self) -> bool {
+        self.state == State::Terminated
+    }
+
     /// When its time-out starts to run: later, if a grant lets its client wait longer than usual.
     pub(crate) fn silent_since(&self) -> Time {
-        let extra = self.services.iter().map(|service| service.extra_seconds).max().unwrap_or(0);
-        self.heard
-            + Duration::from_secs(extra.into())
-            + if self.offline { OFFLINE_PATIENCE } else { Duration::ZERO }
+        let extra = self.services.iter().map(|service| service.grant.extra_seconds).max();
+        self.times.heard
+            + Duration::from_secs(extra.unwrap_or(0).into())
+            + if self.client.offline { OFFLINE_PATIENCE } else { Duration::ZERO }
     }
 
-    pub(crate) fn answer(&self, number: u32) -> Option<&CreditReply> {
-        self.answers.iter().find(|answer| answer.number == number).map(|answer| &answer.reply)
-    }
-
-    /// A number that no request of it has had, for clients that leave the counting to us.
-    pub(crate) fn next_number(&self) -> u32 {
-        self.answers.last().map_or(0, |answer| answer.number.saturating_add(1))
-    }
-
-    /// The guest that `request` is for, if it is for one.
-    pub(crate) fn guest_for(&self, request: &CreditRequest, wallet: &Wallet) -> Option<Guest> {
-        let (own, named) = (self.guest.as_ref(), request.guest.as_ref());
-        let guest = if self.has_begun() { own.or(named) } else { named.or(own) };
-        guest.filter(|guest| wallet.user.account.id == AccountId::of_partner(&guest.realm)).cloned()
-    }
-
-    /// Under whom its composites are kept.
-    pub(crate) fn holder(&self, account: &AccountId) -> AccountId {
-        self.guest.as_ref().map_or_else(|| account.clone(), AccountId::of_guest)
-    }
-
-    /// Notes what an event has cost that is in no record of its own, but in a composite.
-    pub(crate) fn owe(&mut self, amount: Amount) {
-        self.billed -= amount;
-    }
-
-    /// What a guest's home has not been billed for yet: an event's `record`, and all else once the
-    /// session is over. It then counts as billed.
-    pub(crate) fn unbilled(&mut self, record: Option<&Record>) -> Amount {
-        let event = record
-            .filter(|record| self.serial != Some(record.id))
-            .map(|record| record.amount)
-            .unwrap_or_default();
-        let paid = if self.is_open() || self.sponsored { self.billed } else { self.paid() };
-        event + paid - std::mem::replace(&mut self.billed, paid)
+    /// How long it must be remembered once it is not open, if the `usual` time will not do.
+    pub(crate) fn remembered_for(&self, usual: Duration) -> Duration {
+        if self.version.is_none() && !self.is_terminated() { PARTNER_PATIENCE } else { usual }
     }
 
     pub(crate) fn charging_id(&self) -> Option<&str> {
         self.conditions.charging_id.as_deref()
     }
 
+    /// The lines that it is using now.
+    pub(crate) fn current_lines(&self) -> impl Iterator<Item = &Line> {
+        let is_used =
+            |id| self.version.is_none() || self.services.iter().any(|service| service.line == id);
+        self.lines.iter().enumerate().filter(move |(id, _)| is_used(*id)).map(|(_, line)| line)
+    }
+
+    /// What has left the balances that pay for it.
+    pub(crate) fn paid(&self) -> Amount {
+        self.lines.iter().map(|line| line.paid).sum()
+    }
+
+    pub(crate) fn reserved(&self) -> Amount {
+        self.lines.iter().map(Line::reserved).sum()
+    }
+
+    pub(crate) fn demand(&mut self, demand: Demand, now: Time) {
+        let is_in_vain = demand == Demand::Reclaim && self.reserved().is_zero();
+        if self.is_open() && !self.client.offline && !is_in_vain {
+            self.demands.make(demand, self.times.heard, now);
+        }
+    }
+
     pub(crate) fn summary(&self) -> Summary {
-        let (client, service) = match &self.origin {
+        let (client, service) = match &self.client.origin {
             Some(Origin::Diameter { host, .. }) => (Some(host.clone()), None),
             Some(Origin::Service(service)) => (None, Some(service.clone())),
             None => (None, None),
         };
         Summary {
             id: self.id.clone(),
-            account: self.account.clone(),
+            account: self.subscriber.as_ref().map(Subscriber::account),
             client,
             service,
             called: self.conditions.called.clone(),
-            started: self.started,
-            heard: self.heard,
+            started: self.times.started,
+            heard: self.times.heard,
             paid: self.paid(),
             reserved: self.reserved(),
-            offline: self.offline,
-            stopping: self.stopped,
+            offline: self.client.offline,
+            stopping: self.demands.stopped,
         }
     }
 
-    /// Whether an answer to that request could be among those stored apart.
-    pub(crate) fn may_have_spilled(&self, number: u32) -> bool {
-        self.spilled_up_to.is_some_and(|highest| number <= highest)
+    /// Notes whose it is.
+    pub(super) fn belong_to(&mut self, Holdings { subscriber, funds, .. }: &Holdings<'_>) {
+        self.subscriber.get_or_insert_with(|| subscriber.clone());
+        self.group.clone_from(&funds.accounts.get(funds.usual.subscriber()).profile.group);
     }
 
-    /// What the user has paid for it so far.
-    pub(crate) fn paid(&self) -> Amount {
-        self.services.iter().map(ServiceUse::paid_in_all).sum()
+    pub(super) fn close(&mut self, state: State, funds: &mut Funds<'_>) {
+        (self.state, self.demands.pending) = (state, None);
+        self.services.iter_mut().for_each(|service| service.grant.extra_seconds = 0);
+        (0..self.lines.len()).for_each(|id| funds.release(&mut self.lines, id));
     }
 
-    pub(crate) fn reserved(&self) -> Amount {
-        self.services.iter().map(ServiceUse::reserved).sum()
+    /// Takes the charges of a line that a partner prices.
+    pub(super) fn bill_line(&mut self, id: usize, funds: &Funds<'_>, context: Context<'_>) {
+        let (line, started) = (&mut self.lines[id], self.times.started);
+        self.bill.add(Bill::of_partner(line, &funds.accounts, context.serial(), started));
     }
 
-    pub(super) fn remember(&mut self, number: u32, reply: &CreditReply) -> Option<Answer> {
-        self.answers.push(Answer { number, reply: reply.clone() });
-        let oldest = (self.answers.len() > ANSWERS_HELD).then(|| self.answers.remove(0))?;
-        self.spilled_up_to = self.spilled_up_to.max(Some(oldest.number));
-        Some(oldest)
-    }
-
-    pub(super) fn close(&mut self, state: State, wallet: &mut Wallet) {
-        (self.state, self.summons) = (state, None);
-        for service in &mut self.services {
-            service.release(wallet);
-        }
-    }
-
-    /// Its charge record, which keeps its id when late usage makes it be written again.
+    /// Writes its charge record, which keeps its id when late usage makes it be written again.
     /// It has none if all its charges are in composites.
-    pub(super) fn record(&mut self, wallet: &Wallet, context: Context<'_>) -> Option<Record> {
-        let own = || self.services.iter().filter(|service| !(self.composed && service.is_unused()));
-        if self.composed && self.tab.lines.is_empty() && own().next().is_none() {
-            return None;
+    pub(super) fn write_record(&mut self, holdings: &mut Holdings<'_>, context: Context<'_>) {
+        let (serial, is_priced_here) = (context.serial(), self.version.is_some());
+        let mut bill = if is_priced_here {
+            Bill { charges: std::mem::take(&mut self.bill.charges), ..self.bill.clone() }
+        } else {
+            (0..self.lines.len()).for_each(|id| self.bill_line(id, &holdings.funds, context));
+            std::mem::take(&mut self.bill)
+        };
+        let was_cut = self.services.iter().any(|service| service.earlier.is_some());
+        for service in self.services.iter().filter(|service| !(was_cut && service.is_unused())) {
+            let Bill { lines, charges, overdrawn } =
+                service.bill(&mut self.lines, serial, context.prices);
+            bill.lines.extend(lines);
+            bill.charges.extend(charges);
+            bill.overdrawn |= overdrawn;
         }
-        let charges: Vec<_> = own().map(|service| service.charges(context.prices)).collect();
+        if bill.lines.is_empty() && (was_cut || !is_priced_here) {
+            return;
+        }
         let ending = match self.state {
             State::TimedOut => Ending::TimedOut,
             State::Lost => Ending::Lost,
             _ => Ending::Terminated,
         };
-        let serial = *self.serial.get_or_insert(context.serial);
-        let mut record =
-            Record::new(serial, self.id.clone(), wallet, ending, (self.started, self.latest));
-        (record.called, record.catalog_version) =
-            (self.conditions.called.clone(), Some(self.version));
-        record.offline = self.offline;
-        std::iter::once(&self.tab).chain(&charges).for_each(|charges| charges.explain(&mut record));
-        record.name_provider(self.conditions.visit.as_ref());
-        Some(record)
+        let id = if is_priced_here { *self.record.get_or_insert(serial) } else { context.serial() };
+        let payer = bill.lines.first().and_then(|line| line.payer.as_ref());
+        let parties = (&holdings.subscriber, payer.unwrap_or(holdings.funds.usual.payer()));
+        let mut record = Record::new(
+            id,
+            self.id.clone(),
+            parties,
+            ending,
+            (self.times.started, self.times.latest),
+        );
+        (record.called, record.catalog_version) = (self.conditions.called.clone(), self.version);
+        record.offline = self.client.offline;
+        bill.enter(&mut record);
+        holdings.records.push(record);
     }
 }

@@ -9,7 +9,7 @@ use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::price_call;
+use super::quote::price_call;
 use crate::balance::Payment;
 use crate::model::{AccountId, Amount, PaymentId, Refusal, SessionId, Time, Unit, Units};
 use crate::rating::{PriceList, largest};

@@ -9,8 +9,11 @@ use utoipa::{IntoParams, ToSchema};
 use super::Shared;
 use super::extract::{Body, IdempotencyKey, Order, Path, Query, name_cursor, page_size};
 use super::problem::Problem;
-use crate::balance::{Account, Bundle, Measure, Movement, MovementKind, Profile, Subscription};
-use crate::engine::{self, Deposit, ImportReport, NewAccount, Page, Paging};
+use crate::balance::{
+    Account, Bundle, Measure, Profile, Subscription, Transaction, TransactionKind,
+};
+use crate::engine;
+use crate::ledger::{Deposit, ImportReport, NewAccount, Page, Paging, commands};
 use crate::model::{AccountId, Amount, Identity, Serial, Time, Unit, Units};
 use crate::payment::Certificates;
 
@@ -84,7 +87,7 @@ impl From<&Bundle> for BundleView {
     fn from(bundle: &Bundle) -> Self {
         let unit = if let Measure::Usage(unit) = bundle.cover.measure { Some(unit) } else { None };
         let text = |count: Units| {
-            if unit.is_some() { count.to_string() } else { Measure::amount(count).to_string() }
+            if unit.is_some() { count.to_string() } else { count.as_amount().to_string() }
         };
         Self {
             bundle: bundle.name.clone(),
@@ -182,38 +185,44 @@ pub(super) struct Money {
 }
 
 impl Money {
-    fn deposit(self, kind: MovementKind, account: AccountId, key: IdempotencyKey) -> Deposit {
+    fn deposit(self, kind: TransactionKind, account: AccountId, key: IdempotencyKey) -> Deposit {
         Deposit { account, kind, amount: self.amount, reason: self.reason, key: key.0 }
     }
 }
 
 /// Add money that the user has paid
 #[utoipa::path(post, path = "/v1/accounts/{id}/topups", request_body = Money,
-    params(("id" = AccountId, Path), ("Idempotency-Key" = String, Header)), responses((status = OK, body = Movement)))]
+    params(("id" = AccountId, Path), ("Idempotency-Key" = String, Header)), responses((status = OK, body = Transaction)))]
 pub(super) async fn top_up(
     State(api): Shared,
     Path(id): Path<AccountId>,
     key: IdempotencyKey,
     Body(money): Body<Money>,
-) -> Result<Json<Movement>, Problem> {
-    Ok(Json(api.engine.deposit(money.deposit(MovementKind::Topup, id, key)).await?))
+) -> Result<Json<Transaction>, Problem> {
+    Ok(Json(
+        api.engine.run(commands::deposit(money.deposit(TransactionKind::Topup, id, key))).await?,
+    ))
 }
 
 /// Correct a balance, up or down
 #[utoipa::path(post, path = "/v1/accounts/{id}/adjustments", request_body = Money,
-    params(("id" = AccountId, Path), ("Idempotency-Key" = String, Header)), responses((status = OK, body = Movement)))]
+    params(("id" = AccountId, Path), ("Idempotency-Key" = String, Header)), responses((status = OK, body = Transaction)))]
 pub(super) async fn adjust(
     State(api): Shared,
     Path(id): Path<AccountId>,
     key: IdempotencyKey,
     Body(money): Body<Money>,
-) -> Result<Json<Movement>, Problem> {
-    Ok(Json(api.engine.deposit(money.deposit(MovementKind::Adjustment, id, key)).await?))
+) -> Result<Json<Transaction>, Problem> {
+    Ok(Json(
+        api.engine
+            .run(commands::deposit(money.deposit(TransactionKind::Adjustment, id, key)))
+            .await?,
+    ))
 }
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
-pub(super) struct MovementFilter {
+pub(super) struct TransactionFilter {
     /// Which come first: the oldest, unless set.
     order: Option<Order>,
     /// `next` of the page before.
@@ -223,12 +232,12 @@ pub(super) struct MovementFilter {
 }
 
 /// List an account's top-ups and adjustments
-#[utoipa::path(get, path = "/v1/accounts/{id}/movements", params(("id" = AccountId, Path), MovementFilter), responses((status = OK, body = Page<Movement>)))]
-pub(super) async fn movements(
+#[utoipa::path(get, path = "/v1/accounts/{id}/movements", operation_id = "movements", params(("id" = AccountId, Path), TransactionFilter), responses((status = OK, body = Page<Transaction>)))]
+pub(super) async fn transactions(
     State(api): Shared,
     Path(id): Path<AccountId>,
-    Query(filter): Query<MovementFilter>,
-) -> Result<Json<Page<Movement>>, Problem> {
+    Query(filter): Query<TransactionFilter>,
+) -> Result<Json<Page<Transaction>>, Problem> {
     let newest_first = filter.order == Some(Order::Newest);
     let paging = Paging {
         from: None,
@@ -237,7 +246,7 @@ pub(super) async fn movements(
         cursor: filter.cursor,
         limit: page_size(filter.limit)?,
     };
-    Ok(Json(api.read(move |reader| reader.movements(&id, paging)).await?))
+    Ok(Json(api.read(move |reader| reader.transactions(&id, paging)).await?))
 }
 
 /// Refuse all new use
@@ -246,7 +255,7 @@ pub(super) async fn suspend(
     State(api): Shared,
     Path(id): Path<AccountId>,
 ) -> Result<Json<AccountView>, Problem> {
-    Ok(Json(api.engine.set_suspended(id, true).await?.into()))
+    Ok(Json(api.engine.run(commands::set_suspended(id, true)).await?.into()))
 }
 
 /// Lift a suspension
@@ -255,7 +264,7 @@ pub(super) async fn resume(
     State(api): Shared,
     Path(id): Path<AccountId>,
 ) -> Result<Json<AccountView>, Problem> {
-    Ok(Json(api.engine.set_suspended(id, false).await?.into()))
+    Ok(Json(api.engine.run(commands::set_suspended(id, false)).await?.into()))
 }
 
 #[derive(Deserialize, ToSchema)]

@@ -12,7 +12,7 @@ use super::operators::{ADMIN, run_as};
 use super::problem::Problem;
 use super::secrets::sha256;
 use super::{Api, Shared};
-use crate::engine::{Operator, Role};
+use crate::ledger::{Operator, Role};
 use crate::model::AccountId;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

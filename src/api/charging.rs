@@ -12,10 +12,11 @@ use super::extract::{Body, IdempotencyKey, Path};
 use super::problem::Problem;
 use super::secrets::sha256;
 use super::{Api, Shared};
-use crate::engine::{EngineError, Keyed};
+use crate::ledger::{Keyed, commands};
 use crate::model::{
     AccountId, Action, Amount, CreditReply, CreditRequest, Identity, Invalid, Origin, PaymentId,
-    Quantities, Refusal, RequestKind, Serial, ServiceRequest, SessionId, Unit, Units, limits,
+    Quantities, Refund, Refusal, RequestKind, Serial, ServiceRequest, SessionId, Unit, Units,
+    limits,
 };
 
 #[derive(Debug, Clone, Copy, Default, Deserialize, ToSchema)]
@@ -87,7 +88,7 @@ pub(super) struct Credit {
     cost: Option<Amount>,
     /// Names a debit for its refund.
     debit: Option<Serial>,
-    pub(super) enough_credit: Option<bool>,
+    enough_credit: Option<bool>,
     /// False if the service is set as not charged: go on without reporting.
     charged: bool,
 }
@@ -121,10 +122,12 @@ impl TryFrom<CreditReply> for Credit {
             Some(Refusal::PaymentRefused) => {
                 Some((StatusCode::CONFLICT, "the assertion is unknown, spent or expired"))
             }
-            Some(Refusal::TooMany) => Some((
-                StatusCode::SERVICE_UNAVAILABLE,
-                "too many sessions are open, or the user's home does not answer",
-            )),
+            Some(Refusal::TooMany) => {
+                Some((StatusCode::SERVICE_UNAVAILABLE, "too many sessions are open"))
+            }
+            Some(Refusal::Unreachable) => {
+                Some((StatusCode::SERVICE_UNAVAILABLE, "the user's home does not answer"))
+            }
         };
         if let Some((status, cause)) = refused {
             return Err(Problem::new(status, cause));
@@ -183,9 +186,9 @@ impl Api {
             asked,
             used,
             called,
-            request.refund_of
+            request.refund.debit
         ]);
-        if let Some((said, payment)) = said.as_array_mut().zip(request.payment.as_ref()) {
+        if let Some((said, payment)) = said.as_array_mut().zip(request.assertion.as_ref()) {
             said.push(payment.to_string().into());
         }
         request.session = request.session.of_service(&service);
@@ -194,17 +197,7 @@ impl Api {
         request.conditions.called =
             called.map(|called| self.settings.numbering.international(&called));
         let keyed = Keyed { service, key: key.0, digest: sha256(said.to_string().as_bytes()) };
-        Ok(Json(self.credit(request, Some(keyed)).await?))
-    }
-
-    pub(super) async fn credit(
-        &self,
-        request: CreditRequest,
-        key: Option<Keyed>,
-    ) -> Result<Credit, Problem> {
-        let (done, reply) = tokio::sync::oneshot::channel();
-        self.federation.credit(request, key, |reply| drop(done.send(reply))).await;
-        reply.await.unwrap_or(Err(EngineError::Stopped))?.try_into()
+        Ok(Json(self.engine.run(commands::credit(request, Some(keyed))).await?.try_into()?))
     }
 }
 
@@ -234,8 +227,8 @@ pub(super) async fn event(
     let request = CreditRequest {
         identities: event.user.into_iter().collect(),
         services: vec![asking(event.units)],
-        refund_of: event.debit,
-        payment: api.payment(event.assertion).await?,
+        refund: Refund { debit: event.debit, ..Refund::default() },
+        assertion: api.payment(event.assertion).await?,
         ..request
     };
     api.charge(id, key, request, event.called).await
@@ -257,7 +250,7 @@ pub(super) async fn start(
     }
     let request = CreditRequest {
         identities: start.user.into_iter().collect(),
-        payment: api.payment(start.assertion).await?,
+        assertion: api.payment(start.assertion).await?,
         services: vec![asking(start.units)],
         ..CreditRequest::new(start.id, 0, RequestKind::Initial)
     };

@@ -10,11 +10,8 @@ use super::extract::{Body, Path};
 use super::problem::Problem;
 use super::{Api, Shared};
 use crate::aggregator::CompositeView;
-use crate::engine::Opening;
-use crate::model::{
-    AccountId, Action, CompositeOrder, CreditRequest, Guest, Identity, Invalid, Quantities,
-    RequestKind, ServiceRequest, SessionId, Unit, Units, limits,
-};
+use crate::ledger::{LedgerError, Named, Opening, commands};
+use crate::model::{AccountId, CompositeOrder, Identity, Invalid, SessionId, limits};
 
 type Answer = Result<Json<CompositeView>, Problem>;
 
@@ -34,60 +31,20 @@ pub(super) struct NewComposite {
 }
 
 impl Api {
-    /// The guest that `account` names, unless it is an account or an identity of ours.
-    async fn guest(&self, account: &AccountId) -> Result<Option<Guest>, Problem> {
-        let Some(guest) = account
-            .to_string()
-            .parse::<Identity>()
-            .ok()
-            .and_then(|user| self.federation.guest(&[user]))
-        else {
-            return Ok(None);
+    /// An account's id may look like an identity, and then the account is meant.
+    async fn named(&self, account: AccountId) -> Result<Named, Problem> {
+        let Ok(identity) = account.to_string().parse::<Identity>() else {
+            return Ok(Named::Account(account));
         };
-        let (account, user) = (account.clone(), guest.user.clone());
-        let is_ours = self
-            .read(move |reader| {
-                Ok(reader.account(&account).is_ok() || reader.account_of(&user)?.is_some())
-            })
-            .await?;
-        Ok((!is_ours).then_some(guest))
-    }
-
-    /// Asks a guest's home whether it would pay a composite's estimate.
-    async fn verify_at_home(&self, guest: &Guest, composite: &str) -> Result<(), Problem> {
-        let Some(composition) = self.publisher.composition(composite).await else { return Ok(()) };
-        let estimate = Units(composition.estimate.millionths().try_into().unwrap_or(0).max(1));
-        let mut check = CreditRequest::new(
-            hex::encode(super::secrets::random_bytes()?).parse()?,
-            0,
-            RequestKind::Event(Action::CheckBalance),
-        );
-        (check.identities, check.conditions.service) = (
-            vec![guest.user.clone()],
-            composition
-                .components
-                .iter()
-                .find(|component| component.sponsor.is_none())
-                .or(composition.components.first())
-                .map(|component| component.service.clone()),
-        );
-        check.services = vec![ServiceRequest {
-            asked: Some(Quantities::only(Unit::Money, estimate)),
-            ..ServiceRequest::default()
-        }];
-        if self.credit(check, None).await?.enough_credit == Some(true)
-            || composition.estimate.is_zero()
-        {
-            return Ok(());
-        }
-        Err(Problem::new(
-            StatusCode::PAYMENT_REQUIRED,
-            format!("the user's home does not cover the estimate of {}", composition.estimate),
-        ))
+        self.read(move |reader| match reader.account(&account) {
+            Err(LedgerError::NoAccount(_)) => Ok(Named::Identities(vec![identity])),
+            found => found.map(|_| Named::Account(account)),
+        })
+        .await
     }
 
     async fn order(&self, id: SessionId, order: CompositeOrder) -> Answer {
-        Ok(Json(self.engine.order(id, None, order).await?))
+        Ok(Json(self.engine.run(commands::order(id, None, order)).await?))
     }
 }
 
@@ -110,25 +67,19 @@ pub(super) async fn open(
         ))
         .into());
     }
-    let guest = api.guest(&account).await?;
-    if let Some(guest) = &guest
-        && api.engine.composite(id.clone()).await.is_err()
-    {
-        api.verify_at_home(guest, &composite).await?;
-    }
-    let account = guest.as_ref().map_or(account, |guest| AccountId::of_partner(&guest.realm));
+    let opening = Opening { subscriber: api.named(account).await?, charging_id };
     let order =
         CompositeOrder { composite: Some(composite), add: components, ..CompositeOrder::default() };
     Ok((
         StatusCode::CREATED,
-        Json(api.engine.order(id, Some(Opening { account, guest, charging_id }), order).await?),
+        Json(api.engine.run(commands::order(id, Some(opening), order)).await?),
     ))
 }
 
 /// Show a composite, with its running cost
 #[utoipa::path(get, path = "/v1/composites/{id}", operation_id = "show_composite", params(("id" = SessionId, Path)), responses((status = OK, body = CompositeView)))]
 pub(super) async fn show(State(api): Shared, Path(id): Path<SessionId>) -> Answer {
-    Ok(Json(api.engine.composite(id).await?))
+    Ok(Json(api.engine.run(commands::composite(id)).await?))
 }
 
 /// End a composite

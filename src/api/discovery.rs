@@ -9,7 +9,8 @@ use super::Shared;
 use super::extract::Query;
 use super::problem::Problem;
 use crate::discovery::Quote;
-use crate::engine::{self, Page};
+use crate::engine;
+use crate::ledger::Page;
 use crate::model::Units;
 
 #[derive(Deserialize, IntoParams)]

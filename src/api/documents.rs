@@ -12,9 +12,9 @@ use super::auth::Caller;
 use super::done::Done;
 use super::extract::{Path, Query, Raw};
 use super::problem::Problem;
-use crate::balance::Party;
 use crate::catalog::{parse_tariff_map, parse_usage_limits, write_usage_limits};
-use crate::engine::{self, Holder};
+use crate::engine;
+use crate::ledger::Holder;
 use crate::model::{AccountId, Pattern};
 use crate::rating::{Match, Registration};
 
@@ -68,7 +68,7 @@ pub(super) async fn account_limits(
     State(api): Shared,
     Path(id): Path<AccountId>,
 ) -> Result<Response, Problem> {
-    let user = api.read(move |reader| {
+    let found = api.read(move |reader| {
         let account = reader.account(&id)?;
         let group_limits = account
             .profile
@@ -77,13 +77,13 @@ pub(super) async fn account_limits(
             .map(|group| reader.group_limits(group))
             .transpose()?
             .flatten();
-        Ok(Party { account, group_limits })
+        Ok((account, group_limits))
     });
-    let user = user.await?;
-    let document = user.limits().map(|limits| {
+    let (account, group_limits) = found.await?;
+    let document = account.limits.as_ref().or(group_limits.as_ref()).map(|limits| {
         write_usage_limits(
             limits,
-            limits.period.map(|period| user.account.spent_in_period(&period, engine::now())),
+            limits.period.map(|period| account.spent_in_period(&period, engine::now())),
         )
     });
     xml(document, "neither the account nor its group has usage limits")

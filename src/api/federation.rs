@@ -9,8 +9,9 @@ use super::done::Done;
 use super::extract::{Body, IdempotencyKey, Path, Query, page_size};
 use super::problem::Problem;
 use super::{Api, Shared};
-use crate::engine::{self, Entry, Page, Side, Statement};
+use crate::engine;
 use crate::federation::{Partner, Reconciliation};
+use crate::ledger::{Entry, Page, Side, Statement, commands};
 use crate::model::{AccountId, Amount, Identity, Invalid, SessionId, limits};
 
 #[derive(Serialize, ToSchema)]
@@ -201,23 +202,13 @@ pub(super) async fn import(
         ))
         .into());
     }
-    let entry = |PartnerRecord { id, user, service, amount }| Entry {
-        sequence: 0,
-        id,
-        user,
-        service,
-        amount,
-        time: engine::now(),
-        advance: None,
+    let entry = |PartnerRecord { id, user, service, amount }| {
+        Entry::new(id, user, service, amount, engine::now())
     };
+    let entries = records.into_iter().map(entry).collect();
     let imported = api
         .engine
-        .import_entries(
-            partner.realm.clone(),
-            partner.session_cap,
-            records.into_iter().map(entry).collect(),
-            trial,
-        )
+        .run(commands::import_entries(partner.realm.clone(), partner.session_cap, entries, trial))
         .await?;
     Ok(Json(Imported { imported }))
 }

@@ -51,10 +51,12 @@ pub(crate) use tariffs::{Files, Reload};
 pub(crate) use webhooks::Webhook;
 
 use self::problem::Problem;
+use crate::cluster::Cluster;
 use crate::diameter::{Links, Tracer};
 use crate::discovery::Market;
-use crate::engine::{self, Engine, Reader};
+use crate::engine::Engine;
 use crate::federation::Federation;
+use crate::ledger::{self, Reader};
 use crate::mediation::Settings;
 use crate::payment::{Provider, SignIn};
 
@@ -67,6 +69,7 @@ const TRACES: usize = 4;
 
 pub(crate) struct Api {
     pub(crate) engine: Engine,
+    pub(crate) cluster: Option<Arc<Cluster>>,
     pub(crate) federation: Arc<Federation>,
     pub(crate) publisher: Arc<Publisher>,
     pub(crate) payments: Option<Arc<Provider>>,
@@ -110,7 +113,7 @@ impl Api {
     /// Runs a query where it may block.
     async fn read<T: Send + 'static>(
         &self,
-        query: impl FnOnce(Reader) -> engine::Result<T> + Send + 'static,
+        query: impl FnOnce(Reader) -> ledger::Result<T> + Send + 'static,
     ) -> Result<T, Problem> {
         let (turn, reader) =
             (self.turns.queries.clone().acquire_owned().await, self.engine.reader());
@@ -168,7 +171,7 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(accounts::show, accounts::put))
         .routes(routes!(accounts::top_up))
         .routes(routes!(accounts::adjust))
-        .routes(routes!(accounts::movements))
+        .routes(routes!(accounts::transactions))
         .routes(routes!(accounts::suspend, accounts::resume))
         .routes(routes!(accounts::import))
         .routes(routes!(offers::add_bundle))

@@ -9,6 +9,7 @@ use super::Shared;
 use super::accounts::{AccountView, BundleView};
 use super::extract::{Body, IdempotencyKey, Path};
 use super::problem::Problem;
+use crate::ledger::commands;
 use crate::model::{AccountId, Time};
 
 #[derive(Deserialize, ToSchema)]
@@ -31,7 +32,10 @@ pub(super) async fn add_bundle(
     key: IdempotencyKey,
     Body(order): Body<BundleOrder>,
 ) -> Result<Json<BundleView>, Problem> {
-    Ok(Json((&api.engine.add_bundle(id, order.bundle, order.expires, key.0).await?).into()))
+    Ok(Json(
+        (&api.engine.run(commands::add_bundle(id, order.bundle, order.expires, key.0)).await?)
+            .into(),
+    ))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -50,7 +54,7 @@ pub(super) async fn put_plan(
     Path(id): Path<AccountId>,
     Body(order): Body<PlanOrder>,
 ) -> Result<Json<AccountView>, Problem> {
-    Ok(Json(api.engine.set_plan(id, Some(order.plan)).await?.into()))
+    Ok(Json(api.engine.run(commands::set_plan(id, Some(order.plan))).await?.into()))
 }
 
 /// Take an account off its plan; its bundles last until they expire
@@ -59,5 +63,5 @@ pub(super) async fn delete_plan(
     State(api): Shared,
     Path(id): Path<AccountId>,
 ) -> Result<Json<AccountView>, Problem> {
-    Ok(Json(api.engine.set_plan(id, None).await?.into()))
+    Ok(Json(api.engine.run(commands::set_plan(id, None)).await?.into()))
 }

@@ -15,7 +15,8 @@ use super::extract::{Body, Path, Query, Raw, page_size};
 use super::problem::Problem;
 use super::secrets::{random_bytes, sha256};
 use super::{Api, Shared};
-use crate::engine::{self, Change, EngineError, Operator, Page, Paging, Role};
+use crate::engine;
+use crate::ledger::{Change, LedgerError, Operator, Page, Paging, Role, commands};
 use crate::model::{Invalid, Serial};
 
 /// The name of the token in `http.token_file`.
@@ -82,9 +83,9 @@ pub(super) async fn run_as(
         body: text,
         status: None,
     };
-    let id = match api.engine.log_change(None, change.clone()).await {
+    let id = match api.engine.run(commands::log_change(None, change.clone())).await {
         // The first shard is down, and the accounts on the others must still be served.
-        Err(EngineError::Unavailable(_)) => None,
+        Err(LedgerError::Unavailable(_)) => None,
         logged => Some(logged?),
     };
     let response = next.run(Request::from_parts(head, body)).await;
@@ -97,7 +98,7 @@ pub(super) async fn run_as(
         "changed"
     );
     if id.is_some() {
-        let _ = api.engine.log_change(id, change).await;
+        let _ = api.engine.run(commands::log_change(id, change)).await;
     }
     Ok(response)
 }
@@ -139,7 +140,7 @@ pub(super) async fn issue(
         let cause = format!(
             "a token's name has up to {NAME_BYTES} ASCII letters and digits, and after the first also . _ - and @"
         );
-        return Err(EngineError::from(Invalid(cause)).into());
+        return Err(LedgerError::from(Invalid(cause)).into());
     }
     let known = api.read(|reader| reader.operators()).await?;
     if name == ADMIN || known.iter().any(|known| known.name == name) {
@@ -160,7 +161,7 @@ pub(super) async fn issue(
         created: Some(engine::now()),
         token_digest: sha256(token.as_bytes()),
     };
-    api.engine.set_operator(name, Some(operator)).await?;
+    api.engine.run(commands::set_operator(name, Some(operator))).await?;
     Ok((StatusCode::CREATED, Json(IssuedToken { token })))
 }
 
@@ -179,7 +180,7 @@ pub(super) async fn revoke(
             format!("there is no token {name:?} to revoke{hint}"),
         ));
     }
-    api.engine.set_operator(name, None).await?;
+    api.engine.run(commands::set_operator(name, None)).await?;
     Ok(Done::json())
 }
 

@@ -16,8 +16,9 @@ use super::problem::Problem;
 use super::{Api, Shared};
 use crate::aggregator::{CallOrder, CallView};
 use crate::balance::Payment;
+use crate::ledger::commands;
 use crate::model::{SessionId, Units};
-use crate::payment::Provider;
+use crate::payment::{self, Provider};
 
 impl Api {
     pub(super) fn provider(&self) -> Result<&Arc<Provider>, Problem> {
@@ -85,7 +86,7 @@ pub(super) async fn open_call(
     Body(order): Body<CallOrder>,
 ) -> Result<Json<CallAnswer>, Problem> {
     let order = CallOrder { called: api.settings.numbering.international(&order.called), ..order };
-    answer(api.provider()?, api.engine.open_call(order).await?)
+    answer(api.provider()?, payment::open_call(&api.engine, order).await?)
 }
 
 /// Show a token call
@@ -94,7 +95,7 @@ pub(super) async fn show_call(
     State(api): Shared,
     Path(id): Path<SessionId>,
 ) -> Result<Json<CallAnswer>, Problem> {
-    answer(api.provider()?, api.engine.token_call(id).await?)
+    answer(api.provider()?, api.engine.run(commands::token_call(id)).await?)
 }
 
 /// Pay for more of a call with an assertion of any amount
@@ -105,7 +106,7 @@ pub(super) async fn add_token(
     token: Raw,
 ) -> Result<Json<CallAnswer>, Problem> {
     let token = api.provider()?.admit(token.0.into()).await?;
-    answer(api.provider()?, api.engine.add_token(id, token).await?)
+    answer(api.provider()?, api.engine.run(commands::add_token(id, token)).await?)
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -122,5 +123,5 @@ pub(super) async fn end_call(
     Path(id): Path<SessionId>,
     Body(length): Body<CallLength>,
 ) -> Result<Json<CallAnswer>, Problem> {
-    answer(api.provider()?, api.engine.end_call(id, length.seconds).await?)
+    answer(api.provider()?, payment::end_call(&api.engine, id, length.seconds).await?)
 }

@@ -7,8 +7,8 @@ use serde::Serialize;
 use utoipa::ToSchema;
 use utoipa::openapi::{Content, OpenApi, Ref, ResponseBuilder};
 
-use crate::engine::EngineError;
 use crate::files::FileError;
+use crate::ledger::LedgerError;
 use crate::model::{Invalid, Refusal};
 
 const MEDIA_TYPE: &str = "application/problem+json";
@@ -37,22 +37,23 @@ impl Problem {
     }
 }
 
-impl From<EngineError> for Problem {
-    fn from(error: EngineError) -> Self {
+impl From<LedgerError> for Problem {
+    fn from(error: LedgerError) -> Self {
         let status = match error {
-            EngineError::NoAccount(_) | EngineError::NotFound(_) => StatusCode::NOT_FOUND,
-            EngineError::NoCredit(_) => StatusCode::PAYMENT_REQUIRED,
-            EngineError::Refused(refusal, _) => match refusal {
+            LedgerError::NoAccount(_) | LedgerError::NotFound(_) => StatusCode::NOT_FOUND,
+            LedgerError::NoCredit(_) => StatusCode::PAYMENT_REQUIRED,
+            LedgerError::Refused(refusal, _) => match refusal {
                 Refusal::NoCredit => StatusCode::PAYMENT_REQUIRED,
                 Refusal::Suspended => StatusCode::FORBIDDEN,
-                Refusal::UnknownSession => StatusCode::NOT_FOUND,
+                Refusal::UnknownSession | Refusal::UnknownUser => StatusCode::NOT_FOUND,
+                Refusal::Unreachable => StatusCode::SERVICE_UNAVAILABLE,
                 Refusal::TooMany => StatusCode::CONFLICT,
                 _ => StatusCode::UNPROCESSABLE_ENTITY,
             },
-            EngineError::Partner(_) => StatusCode::BAD_GATEWAY,
-            EngineError::Conflict(_) => StatusCode::CONFLICT,
-            EngineError::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
-            EngineError::Store(_) | EngineError::Stopped | EngineError::Unavailable(_) => {
+            LedgerError::Partner(_) => StatusCode::BAD_GATEWAY,
+            LedgerError::Conflict(_) => StatusCode::CONFLICT,
+            LedgerError::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
+            LedgerError::Store(_) | LedgerError::Stopped | LedgerError::Unavailable(_) => {
                 StatusCode::SERVICE_UNAVAILABLE
             }
         };

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use tokio::sync::Mutex;
 
 use crate::catalog::Catalog;
-use crate::engine::{Engine, EngineError, Result};
+use crate::engine::Engine;
+use crate::ledger::{LedgerError, Result};
 use crate::model::{Invalid, limits};
-use crate::rating::{Composition, Registration};
+use crate::rating::Registration;
 
 pub(crate) struct Publisher {
     engine: Engine,
@@ -37,17 +38,13 @@ impl Publisher {
         self.engine.read(|reader| reader.registrations()).await
     }
 
-    pub(super) async fn composition(&self, id: &str) -> Option<Composition> {
-        self.files.lock().await.prices.compositions.iter().find(|known| known.id == id).cloned()
-    }
-
     /// Refuses an id that is neither in the files nor registered.
     pub(super) async fn check_service(&self, id: &str) -> Result<()> {
         let in_files = self.files.lock().await.prices.services.iter().any(|known| known.id == id);
         if in_files || self.registrations().await?.iter().any(|known| known.service == id) {
             return Ok(());
         }
-        Err(EngineError::NotFound(format!("the catalog has no service {id:?}")))
+        Err(LedgerError::NotFound(format!("the catalog has no service {id:?}")))
     }
 
     /// Registers a service's map, or with `None` withdraws it.
@@ -91,7 +88,7 @@ impl Publisher {
             registrations.extend(registration.clone());
         }
         if registrations.len() > limits::REGISTRATIONS {
-            return Err(EngineError::Conflict(format!(
+            return Err(LedgerError::Conflict(format!(
                 "at most {} services can be registered",
                 limits::REGISTRATIONS
             )));

@@ -10,7 +10,7 @@ use super::extract::{Order, Path, Query, page_size};
 use super::problem::Problem;
 use crate::aggregator::{AuditReport, Record};
 use crate::balance::Books;
-use crate::engine::{Page, Paging};
+use crate::ledger::{Page, Paging};
 use crate::model::{AccountId, Amount, Serial, Time};
 
 #[derive(Deserialize, IntoParams)]

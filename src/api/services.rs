@@ -15,7 +15,7 @@ use super::extract::{Body, Path};
 use super::problem::Problem;
 use super::secrets::{random_bytes, sha256};
 use super::{Api, Shared};
-use crate::engine::{AccessChange, Interrupt};
+use crate::ledger::{AccessChange, Interrupt, commands};
 use crate::model::{AccountId, limits};
 
 #[derive(Serialize, ToSchema)]
@@ -39,7 +39,7 @@ pub(super) async fn issue_token(
 async fn new_token(api: &Api, id: AccountId) -> Result<Json<Token>, Problem> {
     let token = hex::encode(random_bytes()?);
     let digest = sha256(token.as_bytes());
-    api.engine.change_access(id, AccessChange::Token(Some(digest))).await?;
+    api.engine.run(commands::change_access(id, AccessChange::Token(Some(digest)))).await?;
     Ok(Json(Token { token }))
 }
 
@@ -49,7 +49,7 @@ pub(super) async fn revoke_token(
     State(api): Shared,
     Path(id): Path<AccountId>,
 ) -> Result<Json<Done>, Problem> {
-    api.engine.change_access(id, AccessChange::Token(None)).await?;
+    api.engine.run(commands::change_access(id, AccessChange::Token(None))).await?;
     Ok(Done::json())
 }
 
@@ -108,7 +108,9 @@ async fn new_hook(
     }
     let key = random_bytes()?.to_vec();
     let secret = format!("whsec_{}", BASE64_STANDARD.encode(&key));
-    api.engine.change_access(id, AccessChange::Interrupt(Some(Interrupt { url, key }))).await?;
+    api.engine
+        .run(commands::change_access(id, AccessChange::Interrupt(Some(Interrupt { url, key }))))
+        .await?;
     Ok(Json(HookSecret { secret }))
 }
 
@@ -118,7 +120,7 @@ pub(super) async fn delete_interrupt(
     State(api): Shared,
     Path(id): Path<AccountId>,
 ) -> Result<Json<Done>, Problem> {
-    api.engine.change_access(id, AccessChange::Interrupt(None)).await?;
+    api.engine.run(commands::change_access(id, AccessChange::Interrupt(None))).await?;
     Ok(Done::json())
 }
 
@@ -133,7 +135,7 @@ pub(super) async fn issue_broker_token(State(api): Shared) -> Result<Json<Token>
 /// Revoke the broker's token, and withdraw its webhook
 #[utoipa::path(delete, path = "/v1/broker/token", responses((status = OK, body = Done)))]
 pub(super) async fn revoke_broker_token(State(api): Shared) -> Result<Json<Done>, Problem> {
-    api.engine.change_access(AccountId::broker(), AccessChange::Revoke).await?;
+    api.engine.run(commands::change_access(AccountId::broker(), AccessChange::Revoke)).await?;
     Ok(Done::json())
 }
 

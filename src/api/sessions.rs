@@ -16,7 +16,8 @@ use super::extract::{Path, Query, name_cursor, page_size};
 use super::problem::Problem;
 use super::{Api, Shared};
 use crate::aggregator::{Demand, Session, Summary};
-use crate::engine::{self, Page};
+use crate::engine;
+use crate::ledger::{Page, commands};
 use crate::mediation::TraceFilter;
 use crate::model::{AccountId, Identity, Invalid, SessionId, limits};
 
@@ -34,6 +35,27 @@ pub(super) struct SessionFilter {
     limit: Option<usize>,
 }
 
+/// False for a session that the account only pays for.
+pub(super) fn is_used_by(session: &Session, account: &AccountId) -> bool {
+    session.subscriber.as_ref().is_some_and(|subscriber| subscriber.account() == *account)
+}
+
+impl Api {
+    /// The open sessions that an account uses or pays for, in the order of their ids.
+    pub(super) async fn sessions_of(
+        &self,
+        account: AccountId,
+        after: Option<Vec<u8>>,
+        limit: usize,
+    ) -> Result<Page<Session>, Problem> {
+        let mut items = self.engine.run(commands::sessions_of(account, after, limit + 1)).await?;
+        let has_more = items.len() > limit;
+        items.truncate(limit);
+        let next = items.last().filter(|_| has_more).map(|session| hex::encode(&session.id));
+        Ok(Page { items, next })
+    }
+}
+
 /// List open sessions
 #[utoipa::path(get, path = "/v1/sessions", operation_id = "list_sessions", params(SessionFilter), responses((status = OK, body = Page<Summary>)))]
 pub(super) async fn list(
@@ -42,7 +64,7 @@ pub(super) async fn list(
 ) -> Result<Json<Page<Summary>>, Problem> {
     let (after, limit) = (name_cursor(filter.cursor)?, page_size(filter.limit)?);
     let Page { items, next } = match filter.account {
-        Some(account) => api.engine.sessions_of(account, after, limit).await?,
+        Some(account) => api.sessions_of(account, after, limit).await?,
         None => api.read(move |reader| reader.sessions(after.as_deref(), limit)).await?,
     };
     Ok(Json(Page { items: items.iter().map(Session::summary).collect(), next }))
@@ -56,14 +78,14 @@ pub(super) struct Whose {
 }
 
 impl Api {
-    async fn summon(
+    async fn demand(
         &self,
         id: SessionId,
         whose: Whose,
         demand: Demand,
     ) -> Result<(StatusCode, Json<Summary>), Problem> {
         let id = whose.service.map_or(id.clone(), |service| id.of_service(&service));
-        Ok((StatusCode::ACCEPTED, Json(self.engine.summon(id, demand).await?)))
+        Ok((StatusCode::ACCEPTED, Json(self.engine.run(commands::demand(id, demand)).await?)))
     }
 }
 
@@ -76,7 +98,7 @@ pub(super) async fn stop(
     Path(id): Path<SessionId>,
     Query(whose): Query<Whose>,
 ) -> Result<(StatusCode, Json<Summary>), Problem> {
-    api.summon(id, whose, Demand::Stop).await
+    api.demand(id, whose, Demand::Stop).await
 }
 
 /// Tell a session's client to report now
@@ -86,7 +108,7 @@ pub(super) async fn reauthorise(
     Path(id): Path<SessionId>,
     Query(whose): Query<Whose>,
 ) -> Result<(StatusCode, Json<Summary>), Problem> {
-    api.summon(id, whose, Demand::Report).await
+    api.demand(id, whose, Demand::Report).await
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -109,9 +131,8 @@ impl Api {
         let Some(account) = self.read(move |reader| reader.account_of(&wanted)).await? else {
             return Ok(TraceFilter::Subscriber(vec![identity], [].into()));
         };
-        let open =
-            self.engine.sessions_of(account.id.clone(), None, limits::PAGE_ITEMS).await?.items;
-        let own = open.into_iter().filter(|session| session.account.as_ref() == Some(&account.id));
+        let open = self.sessions_of(account.id.clone(), None, limits::PAGE_ITEMS).await?.items;
+        let own = open.into_iter().filter(|session| is_used_by(session, &account.id));
         Ok(TraceFilter::Subscriber(
             account.profile.identities.clone(),
             own.map(|session| session.id).collect(),

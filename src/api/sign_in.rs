@@ -18,7 +18,8 @@ use super::secrets::{random_bytes, sha256};
 use super::user_page::{self, Failure};
 use super::{Api, Shared};
 use crate::balance::Profile;
-use crate::engine::{self, NewAccount};
+use crate::engine;
+use crate::ledger::{NewAccount, commands};
 use crate::model::{AccountId, Amount, Identity, IdentityKind};
 use crate::payment::SignIn;
 
@@ -154,7 +155,7 @@ async fn consume(State(api): Shared, headers: HeaderMap, form: Raw) -> Result<Re
     let (account, now) = (api.account_for(&signed_in.user).await?, engine::now());
     if !api
         .engine
-        .put_ticket(signed_in.request, account.clone(), now + 2 * SignIn::PATIENCE)
+        .run(commands::put_ticket(signed_in.request, account.clone(), now + 2 * SignIn::PATIENCE))
         .await
         .map_err(Problem::from)?
     {
@@ -164,7 +165,7 @@ async fn consume(State(api): Shared, headers: HeaderMap, form: Raw) -> Result<Re
     }
     let secret = hex::encode(random_bytes()?);
     api.engine
-        .put_ticket(sha256(secret.as_bytes()), account, now + SIGNED_IN_FOR)
+        .run(commands::put_ticket(sha256(secret.as_bytes()), account, now + SIGNED_IN_FOR))
         .await
         .map_err(Problem::from)?;
     let sign_in = api.sign_in()?;
@@ -173,13 +174,13 @@ async fn consume(State(api): Shared, headers: HeaderMap, form: Raw) -> Result<Re
 
 async fn signed_in(api: &Api, headers: &HeaderMap) -> Result<Option<AccountId>, Problem> {
     let ticket = ticket(headers);
-    api.read(move |reader| reader.ticket(&ticket)).await
+    api.read(move |reader| reader.ticket(&ticket, engine::now())).await
 }
 
 async fn logout(State(api): Shared, headers: HeaderMap) -> Result<Response, Failure> {
     let sign_in = api.sign_in()?;
     if signed_in(&api, &headers).await?.is_some() {
-        api.engine.drop_ticket(ticket(&headers)).await.map_err(Problem::from)?;
+        api.engine.run(commands::drop_ticket(ticket(&headers))).await.map_err(Problem::from)?;
     }
     Ok(redirect(sign_in, format!("{}/me", sign_in.url), (SIGNED_IN, ""), Duration::ZERO))
 }

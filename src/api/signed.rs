@@ -10,7 +10,8 @@ use ureq::tls::{RootCerts, TlsConfig};
 
 use super::secrets::sha256;
 use crate::aggregator::Demand;
-use crate::engine::{self, Engine, Errand, Response};
+use crate::engine::{self, Engine};
+use crate::ledger::{Response, ServerRequest};
 
 /// How long the receiver has to answer.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -60,12 +61,12 @@ impl HookClient {
         Ok(answer.map_err(|error| error.to_string())?.status().as_u16())
     }
 
-    /// Takes the engine's demand to a service that runs its session over HTTP.
+    /// Takes a server-initiated request to a service that runs its session over HTTP.
     pub(crate) async fn interrupt(
         &self,
         engine: &Engine,
         service: &str,
-        errand: &Errand,
+        request: &ServerRequest,
     ) -> Response {
         let (reader, id) = (engine.reader(), service.to_owned());
         let Ok(Ok(access)) =
@@ -76,8 +77,8 @@ impl HookClient {
         // A service that has registered nothing learns at its next report.
         let Some(hook) = access.interrupt else { return Response::Taken };
         let kind =
-            if errand.summons.demand == Demand::Stop { "session.stop" } else { "session.report" };
-        let body = json!({ "type": kind, "timestamp": errand.summons.issued, "data": { "service": service, "session": errand.session } });
+            if request.pending.demand == Demand::Stop { "session.stop" } else { "session.report" };
+        let body = json!({ "type": kind, "timestamp": request.pending.issued, "data": { "service": service, "session": request.session } });
         match self
             .post(&hook.url, &hook.key, &sha256(body.to_string().as_bytes())[..32], &body)
             .await

@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 use super::Shared;
 use super::problem::Problem;
 use crate::diameter::Peer;
-use crate::engine::Page;
+use crate::ledger::Page;
 
 #[derive(Serialize, ToSchema)]
 pub(super) struct Status {

@@ -13,7 +13,9 @@ use tokio_stream::wrappers::ReceiverStream;
 use super::Shared;
 use super::listener::PATIENCE;
 use super::problem::Problem;
-use crate::engine::ClusterView;
+use crate::cluster::ClusterView;
+use crate::ledger::Reader;
+use crate::store::backup;
 
 const CHUNK_BYTES: usize = 256 << 10;
 
@@ -35,12 +37,15 @@ impl Write for Chunks {
 #[utoipa::path(get, path = "/v1/backup", responses((status = OK, body = String, content_type = "application/octet-stream")))]
 pub(super) async fn back_up(State(api): Shared) -> impl IntoResponse {
     let (chunks, body) = mpsc::channel(4);
-    let to = BufWriter::with_capacity(
+    let mut to = BufWriter::with_capacity(
         CHUNK_BYTES,
         Chunks(chunks.clone(), tokio::runtime::Handle::current()),
     );
     tokio::spawn(async move {
-        if let Err(problem) = api.read(move |reader| reader.back_up(to)).await {
+        let write = move |reader: Reader| {
+            Ok(reader.source().with_snapshot(&mut |stored| backup::write(stored, &mut to))?)
+        };
+        if let Err(problem) = api.read(write).await {
             tracing::warn!(cause = problem.detail, "a backup has failed");
             let _ = chunks.try_send(Err(io::Error::other(problem.detail)));
         }
@@ -55,5 +60,5 @@ pub(super) async fn back_up(State(api): Shared) -> impl IntoResponse {
 #[utoipa::path(get, path = "/v1/cluster", responses((status = OK, body = ClusterView)))]
 pub(super) async fn cluster(State(api): Shared) -> Result<Json<ClusterView>, Problem> {
     let alone = || Problem::new(StatusCode::NOT_FOUND, "this server has no [cluster] section");
-    api.engine.cluster_view().map(Json).ok_or_else(alone)
+    api.cluster.as_ref().map(|cluster| Json(cluster.view())).ok_or_else(alone)
 }

@@ -14,7 +14,8 @@ use super::extract::{Path, Query, Raw};
 use super::problem::Problem;
 use super::{Api, Shared};
 use crate::catalog::{self, Enquiry, Priced, Revision};
-use crate::engine::{self, Page};
+use crate::engine;
+use crate::ledger::Page;
 use crate::model::{Amount, Conditions, Invalid, Time, Unit, Units};
 
 pub(super) const DECK_BYTES: usize = 64 << 20;

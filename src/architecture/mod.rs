@@ -8,13 +8,14 @@ use std::fs;
 
 use self::source::{Path, Source};
 
-/// TEMPORARY: rooms that still have cycles. Add none, and delete the list once it is empty.
-const ROOMS_WITH_CYCLES_FOR_NOW: [&str; 4] = ["aggregator", "balance", "engine", "federation"];
-
 const CORE: [&str; 5] = ["aggregator", "balance", "ledger", "model", "rating"];
-const NOT_IN_THE_CORE: [&str; 8] = [
+const NOT_IN_THE_CORE: [&str; 12] = [
     "tokio",
+    "tokio_util",
     "rocksdb",
+    "Rocks",
+    "postgres",
+    "backup",
     "std::fs",
     "std::net",
     "std::thread",
@@ -66,10 +67,9 @@ fn cycle_through<'a>(uses: &'a Uses, start: &'a Path) -> Option<Vec<&'a Path>> {
 }
 
 /// Each is a line like `a/x -> a/y -> a/x`, and then a line for each arrow.
-fn cycles(source: &Source, except_in: &[&str]) -> BTreeSet<String> {
+fn cycles(source: &Source) -> BTreeSet<String> {
     let uses = uses_of_siblings(source);
-    let is_checked = |module: &&Path| module.len() == 1 || !except_in.contains(&&*module[0]);
-    let cycles = uses.keys().filter(is_checked).filter_map(|start| cycle_through(&uses, start));
+    let cycles = uses.keys().filter_map(|start| cycle_through(&uses, start));
     let describe = |mut cycle: Vec<&Path>| {
         let first = (0..cycle.len()).min_by_key(|&place| cycle[place]).unwrap();
         cycle.rotate_left(first);
@@ -125,7 +125,7 @@ fn rooms_use_only_what_the_architecture_says() {
 
 #[test]
 fn no_modules_use_each_other_in_a_cycle() {
-    assert_none(cycles(&tariffa(), &ROOMS_WITH_CYCLES_FOR_NOW));
+    assert_none(cycles(&tariffa()));
 }
 
 #[test]
@@ -153,7 +153,7 @@ fn sample(a: &str, x: &str) -> Source {
 #[test]
 fn a_cycle_is_found_however_it_is_written() {
     let found = |a, x| -> Vec<String> {
-        let cycles = cycles(&sample(a, x), &[]);
+        let cycles = cycles(&sample(a, x));
         cycles.iter().map(|cycle| cycle.lines().next().unwrap().into()).collect()
     };
     for a in [

@@ -1,12 +1,16 @@
-//! A user's account: the papers' user virtual funds account.
+//! An account: its profile, balance, bundles and counters.
 
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::spending::Spending;
-use super::{Bundle, BundleOffer, PeriodLimit, Subscription, UsageLimits};
-use crate::model::{AccountId, Amount, Identity, Invalid, Time, Units, limits};
+use super::counter::{self, Counted, Counter};
+use super::{
+    Book, Bundle, BundleOffer, Line, PeriodLimit, PlanState, ServiceName, Subscription, UsageLimits,
+};
+use crate::model::{
+    AccountId, Amount, Cycle, Identity, Invalid, Serial, Time, Units, Zone, limits,
+};
 
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct Account {
@@ -26,15 +30,25 @@ pub(crate) struct Account {
     pub(crate) limits: Option<UsageLimits>,
     #[n(7)]
     pub(super) bundles: Vec<Bundle>,
+    /// The last number that a bundle or a counter was given.
     #[n(8)]
-    bundles_given: u64,
+    last_number: u64,
     #[n(9)]
     pub(crate) subscription: Option<Subscription>,
-    #[n(10)]
-    pub(super) spending: Spending,
     /// How many accounts name this one as their payer.
     #[n(11)]
     pub(crate) dependants: u64,
+    /// What the subscriber's grants hold, by service, whoever pays.
+    #[cbor(n(12), default)]
+    pub(super) held: Vec<(ServiceName, Amount)>,
+    #[cbor(n(13), default)]
+    pub(super) counters: Vec<Counter>,
+    /// For each service, the latest record that has a charge of the subscriber for it.
+    #[cbor(n(14), default)]
+    latest_charges: Vec<(String, Serial)>,
+    /// The part of `reserved` that is for plans' fees.
+    #[cbor(n(15), default)]
+    pub(super) held_for_fees: Amount,
 }
 
 /// What the operator says about an account. None of it is money.
@@ -116,10 +130,13 @@ impl Account {
             created: now,
             limits: None,
             bundles: Vec::new(),
-            bundles_given: 0,
+            last_number: 0,
             subscription: None,
-            spending: Spending::default(),
             dependants: 0,
+            held: Vec::new(),
+            counters: Vec::new(),
+            latest_charges: Vec::new(),
+            held_for_fees: Amount::ZERO,
         }
     }
 
@@ -135,16 +152,124 @@ impl Account {
         &self.bundles
     }
 
+    pub(crate) fn paid_plan(&self) -> Option<&str> {
+        let paid = self.subscription.as_ref().filter(|subscription| subscription.paid.is_some());
+        paid.map(|subscription| subscription.plan.as_str())
+    }
+
+    pub(crate) fn plan_state(&self) -> Option<PlanState> {
+        self.subscription.as_ref().map(Subscription::state)
+    }
+
+    /// The hold of a plan's fee that waits for grants.
+    pub(crate) fn waiting_fee(&self) -> Option<&Line> {
+        self.subscription.as_ref()?.waiting.as_ref().map(|(line, _)| line)
+    }
+
     pub(crate) fn spent_in_month(&self, now: Time) -> Amount {
-        self.spending.in_month(now)
+        counter::month(&self.counters, now).map(|month| month.value).unwrap_or_default()
     }
 
     pub(crate) fn spent_in_period(&self, limit: &PeriodLimit, now: Time) -> Amount {
-        self.spending.in_period(limit, now)
+        let (until, at_start) = limit.current(now);
+        let counter = self.find(&Counted::Period, until).map(|place| &self.counters[place]);
+        at_start + counter.map(|counter| counter.value).unwrap_or_default()
     }
 
-    /// One that is used up stays, for refunds, until the account is given another.
-    pub(super) fn drop_expired_bundles(&mut self, now: Time) {
+    pub(super) fn held_for(&self, counts: impl Fn(&ServiceName) -> bool) -> Amount {
+        self.held.iter().filter(|(service, _)| counts(service)).map(|(_, held)| *held).sum()
+    }
+
+    fn find(&self, counted: &Counted, until: Time) -> Option<usize> {
+        self.counters.iter().position(|old| old.until == until && old.counted == *counted)
+    }
+
+    /// The counter of the period that ends at `until`, which starts at zero if it is new.
+    pub(super) fn counter(&mut self, counted: Counted, until: Time, now: Time) -> &mut Counter {
+        let place = self.find(&counted, until).unwrap_or_else(|| {
+            counter::make_room(&mut self.counters, &counted, limits::COUNTERS, now);
+            self.last_number += 1;
+            let (number, value, held) = (self.last_number, Amount::ZERO, Amount::ZERO);
+            self.counters.push(Counter { number, counted, until, value, held });
+            self.counters.len() - 1
+        });
+        &mut self.counters[place]
+    }
+
+    pub(super) fn month(&mut self, zone: &Zone, now: Time) -> &mut Counter {
+        let running = counter::month(&self.counters, now).map(|month| month.until);
+        self.counter(Counted::Month, running.unwrap_or_else(|| zone.end_of(Cycle::Month, now)), now)
+    }
+
+    /// A bundle or a period that is gone takes nothing.
+    pub(super) fn post(&mut self, book: Book, amount: Amount) {
+        if book == Book::Balance {
+            self.balance += amount;
+        } else if let Some(counter) = self.counters.iter_mut().find(|old| old.book() == book) {
+            counter.value += amount;
+        } else if let Some(bundle) = self.bundles.iter_mut().find(|old| old.book() == book) {
+            bundle.left = Units::of_amount(bundle.left.as_amount() - amount);
+        }
+    }
+
+    pub(super) fn set_aside(&mut self, book: Book, amount: Amount, service: &ServiceName) {
+        if book == Book::Balance {
+            self.reserved += amount;
+        } else if book == Book::Fees {
+            self.held_for_fees += amount;
+        } else if book == Book::Limits {
+            match self.held.iter_mut().find(|(known, _)| known == service) {
+                Some((_, held)) => *held += amount,
+                None => self.held.push((service.clone(), amount)),
+            }
+            self.held.retain(|(_, held)| !held.is_zero());
+        } else if let Some(counter) = self.counters.iter_mut().find(|old| old.book() == book) {
+            counter.held += amount;
+        } else if let Some(bundle) = self.bundles.iter_mut().find(|old| old.book() == book) {
+            bundle.held = Units::of_amount(bundle.held.as_amount() + amount);
+        }
+    }
+
+    /// Each of its books, with the sum of its postings and what holds have of it.
+    pub(crate) fn books(&self) -> impl Iterator<Item = (Book, Amount, Amount)> {
+        let own = [
+            (Book::Balance, self.balance, self.reserved),
+            (Book::Fees, Amount::ZERO, self.held_for_fees),
+            (Book::Limits, Amount::ZERO, self.held_for(|_| true)),
+        ];
+        let bundles = (self.bundles.iter())
+            .map(|bundle| (bundle.book(), bundle.drawn().as_amount(), bundle.held.as_amount()));
+        let counters =
+            self.counters.iter().map(|counter| (counter.book(), counter.value, counter.held));
+        own.into_iter().chain(bundles).chain(counters)
+    }
+
+    /// Whether it has nothing that its id does not say. A roamer's account is then not stored.
+    pub(crate) fn is_blank(&self) -> bool {
+        self.counters.is_empty() && self.latest_charges.is_empty()
+    }
+
+    /// `key` is a [`Purpose::debit_key`](super::Purpose::debit_key).
+    pub(crate) fn latest_charge(&self, key: &str) -> Option<Serial> {
+        self.latest_charges.iter().find(|(known, _)| known == key).map(|(_, record)| *record)
+    }
+
+    pub(crate) fn latest_charges(&self) -> impl Iterator<Item = &str> {
+        self.latest_charges.iter().map(|(key, _)| key.as_str())
+    }
+
+    /// Notes a record as the latest for `key`, and gives the one that was.
+    pub(crate) fn note_charge(&mut self, key: String, record: Serial) -> Option<Serial> {
+        let old = self.latest_charges.extract_if(.., |(known, _)| *known == key).next();
+        if self.latest_charges.len() >= limits::SERVICES {
+            self.latest_charges.remove(0);
+        }
+        self.latest_charges.push((key, record));
+        old.map(|(_, record)| record)
+    }
+
+    /// One that is used up stays, for refunds, until its place is needed.
+    pub(crate) fn drop_expired_bundles(&mut self, now: Time) {
         self.bundles.retain(|bundle| !bundle.has_expired(now) || !bundle.held.is_zero());
     }
 
@@ -156,7 +281,12 @@ impl Account {
         expires: Option<Time>,
         now: Time,
     ) -> Option<&Bundle> {
-        self.bundles.retain(|bundle| bundle.is_live(now) || !bundle.held.is_zero());
+        self.drop_expired_bundles(now);
+        if self.bundles.len() >= limits::BUNDLES
+            && let Some(place) = self.bundles.iter().position(|bundle| bundle.left.is_zero())
+        {
+            self.bundles.remove(place);
+        }
         let BundleOffer { id, cover, size, .. } = offer;
         if self.bundles.len() >= limits::BUNDLES {
             let alike = self
@@ -167,9 +297,9 @@ impl Account {
             alike.expires = alike.expires.zip(expires).map(|(old, new)| old.max(new));
             return Some(alike);
         }
-        self.bundles_given += 1;
+        self.last_number += 1;
         self.bundles.push(Bundle {
-            number: self.bundles_given,
+            number: self.last_number,
             name: id.clone(),
             cover: cover.clone(),
             size: *size,

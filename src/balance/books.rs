@@ -1,11 +1,12 @@
 //! The other side of every entry: the organisation's own accounts.
 
-use std::ops::{AddAssign, Neg};
+use std::ops::AddAssign;
 
 use minicbor::{Decode, Encode};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::Book;
 use crate::model::{AccountId, Amount, Serial, Time};
 
 /// The organisation's accounts, or a change to them. With all balances they sum to zero, so an
@@ -36,17 +37,6 @@ pub(crate) struct Books {
 }
 
 impl Books {
-    /// The entries for the parts of a price that the organisation covers itself.
-    pub(crate) fn covering(discounts: Amount, bonuses: Amount, write_offs: Amount) -> Self {
-        Self {
-            revenue: discounts + bonuses + write_offs,
-            discounts: -discounts,
-            bonuses: -bonuses,
-            write_offs: -write_offs,
-            ..Self::default()
-        }
-    }
-
     pub(crate) fn sum(&self) -> Amount {
         self.accounts().into_iter().map(|(_, amount)| amount).sum()
     }
@@ -64,14 +54,25 @@ impl Books {
         ]
     }
 
-    /// Books the other side of `amount` entering a user's account.
-    pub(crate) fn post(&mut self, kind: MovementKind, amount: Amount) {
+    /// Takes a posting that names no account.
+    pub(crate) fn post(&mut self, book: Book, amount: Amount) {
+        match book {
+            Book::Revenue => self.revenue += amount,
+            Book::Discounts => self.discounts += amount,
+            Book::Bonuses => self.bonuses += amount,
+            Book::WriteOffs => self.write_offs += amount,
+            _ => {}
+        }
+    }
+
+    /// Books the other side of `amount` entering an account.
+    pub(crate) fn deposit(&mut self, kind: TransactionKind, amount: Amount) {
         match kind {
-            MovementKind::Topup => self.topups -= amount,
-            MovementKind::Adjustment => self.adjustments -= amount,
-            MovementKind::Roaming => self.revenue -= amount,
-            MovementKind::Settlement => self.settlements -= amount,
-            MovementKind::Payment => self.payments -= amount,
+            TransactionKind::Topup => self.topups -= amount,
+            TransactionKind::Adjustment => self.adjustments -= amount,
+            TransactionKind::Roaming => self.revenue -= amount,
+            TransactionKind::Settlement => self.settlements -= amount,
+            TransactionKind::Payment => self.payments -= amount,
         }
     }
 }
@@ -89,31 +90,16 @@ impl AddAssign for Books {
     }
 }
 
-impl Neg for Books {
-    type Output = Self;
-    fn neg(self) -> Self {
-        Self {
-            topups: -self.topups,
-            adjustments: -self.adjustments,
-            revenue: -self.revenue,
-            write_offs: -self.write_offs,
-            discounts: -self.discounts,
-            bonuses: -self.bonuses,
-            settlements: -self.settlements,
-            payments: -self.payments,
-        }
-    }
-}
-
 /// Money that entered or left an account other than by a charge.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
-pub(crate) struct Movement {
+#[schema(as = Movement)]
+pub(crate) struct Transaction {
     #[n(0)]
     pub(crate) id: Serial,
     #[n(1)]
     pub(crate) account: AccountId,
     #[n(2)]
-    pub(crate) kind: MovementKind,
+    pub(crate) kind: TransactionKind,
     #[n(3)]
     pub(crate) amount: Amount,
     /// The account's balance just after.
@@ -128,7 +114,8 @@ pub(crate) struct Movement {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
 #[cbor(index_only)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum MovementKind {
+#[schema(as = MovementKind)]
+pub(crate) enum TransactionKind {
     #[n(0)]
     Topup,
     #[n(1)]

@@ -2,8 +2,8 @@
 
 use minicbor::{Decode, Encode};
 
-use super::Purpose;
-use crate::model::{Amount, AnyOf, Pattern, Time, Unit, Units};
+use super::{Book, Purpose};
+use crate::model::{AnyOf, Pattern, Time, Unit, Units};
 
 /// What a bundle holds. Money is counted in millionths.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
@@ -12,17 +12,6 @@ pub(crate) enum Measure {
     Usage(#[n(0)] Unit),
     #[n(1)]
     Money,
-}
-
-impl Measure {
-    /// Bonus money as a count. No bundle holds more than fits.
-    pub(crate) fn count(amount: Amount) -> Units {
-        Units(amount.at_least_zero().millionths().try_into().unwrap_or(u64::MAX))
-    }
-
-    pub(crate) fn amount(count: Units) -> Amount {
-        Amount::unbounded(count.0.into())
-    }
 }
 
 /// What a bundle may be used for.
@@ -69,12 +58,23 @@ impl Bundle {
         self.expires.is_some_and(|expires| now >= expires)
     }
 
-    pub(super) fn serves(&self, measure: Measure, purpose: &Purpose<'_>, now: Time) -> bool {
+    pub(super) fn serves(&self, measure: Measure, purpose: &Purpose, now: Time) -> bool {
         let Cover { measure: own, services, destinations, .. } = &self.cover;
         *own == measure
             && !self.has_expired(now)
             && purpose.service.is_among(services)
-            && destinations.matches(purpose.called)
+            && destinations.matches(purpose.called.as_deref())
+    }
+
+    pub(super) fn book(&self) -> Book {
+        match self.cover.measure {
+            Measure::Usage(_) => Book::Bundle(self.number),
+            Measure::Money => Book::Bonus(self.number),
+        }
+    }
+
+    pub(super) fn drawn(&self) -> Units {
+        self.size - self.left
     }
 
     pub(super) fn free(&self) -> Units {

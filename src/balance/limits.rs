@@ -2,47 +2,10 @@
 
 use minicbor::{Decode, Encode};
 
+use super::{Purpose, ServiceName};
 use crate::model::{Amount, Percent, Time};
 
 const DAY_MICROS: i64 = 86_400_000_000;
-
-/// A service, as limits and bundles know it.
-#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
-pub(crate) struct ServiceName {
-    #[n(0)]
-    pub(crate) id: String,
-    #[n(1)]
-    pub(crate) kind: Option<String>,
-}
-
-impl ServiceName {
-    /// Whether `names` has its id or its type. No names stand for all services.
-    pub(super) fn is_among(&self, names: &[String]) -> bool {
-        names.is_empty()
-            || names.iter().any(|name| *name == self.id || Some(name) == self.kind.as_ref())
-    }
-}
-
-/// What money is wanted for.
-#[derive(Debug, Clone)]
-pub(crate) struct Purpose<'a> {
-    pub(crate) service: ServiceName,
-    pub(crate) called: Option<&'a str>,
-    /// The organisation that provides the service.
-    pub(crate) realm: &'a str,
-    /// That is the user's own organisation.
-    pub(crate) at_home: bool,
-}
-
-impl Purpose<'_> {
-    /// A `domain` of `None` is everywhere.
-    fn is_in(&self, domain: Option<&str>) -> bool {
-        domain.is_none_or(|domain| {
-            domain.eq_ignore_ascii_case(self.realm)
-                || (self.at_home && domain.eq_ignore_ascii_case("home"))
-        })
-    }
-}
 
 #[derive(Debug, Clone, Default, PartialEq, Encode, Decode)]
 pub(crate) struct UsageLimits {
@@ -101,23 +64,22 @@ impl UsageLimits {
     }
 
     /// The one that names the domain, and then the one that names the service.
-    pub(super) fn discount(&self, purpose: &Purpose<'_>) -> Percent {
+    pub(super) fn discount(&self, purpose: &Purpose, own_realm: &str) -> Percent {
         let for_service = |discount: &Discount| match &discount.service {
             Some(name) => purpose.service.is_among(std::slice::from_ref(name)),
             None => self.covers(&purpose.service),
         };
-        let fitting = self
-            .discounts
-            .iter()
-            .filter(|discount| purpose.is_in(discount.domain.as_deref()) && for_service(discount));
+        let fitting = self.discounts.iter().filter(|discount| {
+            purpose.is_in(discount.domain.as_deref(), own_realm) && for_service(discount)
+        });
         let nearest =
             fitting.min_by_key(|discount| (discount.domain.is_none(), discount.service.is_none()));
         nearest.map(|discount| discount.percent).unwrap_or_default()
     }
 
-    pub(super) fn overdraft(&self, purpose: &Purpose<'_>) -> Amount {
+    pub(super) fn overdraft(&self, purpose: &Purpose, own_realm: &str) -> Amount {
         let fitting = self.overdrafts.iter().filter(|overdraft| {
-            self.covers(&purpose.service) && purpose.is_in(overdraft.domain.as_deref())
+            self.covers(&purpose.service) && purpose.is_in(overdraft.domain.as_deref(), own_realm)
         });
         fitting
             .min_by_key(|overdraft| overdraft.domain.is_none())

@@ -1,25 +1,42 @@
-//! The Balance Manager: accounts, reservations, bundles, limits and the books.
+//! The Balance Manager: who pays, and whether they can.
 //!
-//! Money moves only through a [`Wallet`], which books every change to an [`Account`] against one
-//! of the organisation's own accounts in the [`Books`].
+//! Each [`Line`] of a session is paid by one [`Source`]: an account, its payer, a sponsor, a
+//! payment assertion or a partner. [`Funds`] has the accounts of one command, and takes the same
+//! calls for every source: terms, means, hold, charge, release and reverse. Money and counters
+//! move only by a [`Posting`], and a [`Charge`] keeps the postings so that a refund can undo them.
 
 mod account;
+mod accounts;
 mod books;
 mod bundle;
+mod charge;
+mod counter;
+mod event;
+pub(crate) mod format1;
+mod funds;
+mod home;
 mod limits;
-mod notice;
+mod line;
 mod offers;
 mod payment;
-mod reservation;
-mod spending;
-mod wallet;
+mod posting;
+mod purpose;
+mod sources;
 
 pub(crate) use account::{Account, Profile};
-pub(crate) use books::{Books, Movement, MovementKind};
+pub(crate) use accounts::{Accounts, Overuse, Party};
+pub(crate) use books::{Books, Transaction, TransactionKind};
 pub(crate) use bundle::{Bundle, Cover, Measure};
-pub(crate) use limits::{Discount, Overdraft, PeriodLimit, Purpose, ServiceName, UsageLimits};
-pub(crate) use notice::Notice;
-pub(crate) use offers::{BundleOffer, Offers, Plan, Subscription};
+pub(crate) use charge::Charge;
+pub(crate) use event::AccountEvent;
+pub(crate) use funds::Funds;
+pub(crate) use home::{
+    Asked, AskedLine, Home, HomeReply, NeedsFunds, Offer, OfferedLine, Replies, Wanted,
+};
+pub(crate) use limits::{Discount, Overdraft, PeriodLimit, UsageLimits};
+pub(crate) use line::{Assertion, Line, Source};
+pub(crate) use offers::{BundleOffer, Offers, Plan, PlanState, Subscription};
 pub(crate) use payment::{Payment, PaymentState};
-pub(crate) use reservation::{Claim, Reservation};
-pub(crate) use wallet::{Budget, Overuse, Party, Wallet};
+pub(crate) use posting::{Book, Posting, Postings};
+pub(crate) use purpose::{Purpose, Scope, ServiceName};
+pub(crate) use sources::Means;

@@ -2,7 +2,7 @@
 
 use minicbor::{Decode, Encode};
 
-use super::Cover;
+use super::{Cover, Line};
 use crate::model::{Amount, Lifetime, Time, Units};
 
 #[derive(Debug, Clone, Default, Encode, Decode)]
@@ -53,6 +53,25 @@ pub(crate) struct Subscription {
     /// that start, their length, and how many are paid. `None` while the fee is unpaid.
     #[n(2)]
     pub(crate) paid: Option<(Time, Lifetime, i64)>,
+    /// While a fee that is due waits for grants to give the balance back: its hold, and when it
+    /// is tried again.
+    #[n(3)]
+    pub(crate) waiting: Option<(Line, Time)>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct PlanState {
+    pub(crate) due: Time,
+    pub(crate) is_paid: bool,
+    /// When a fee that waits is tried again.
+    pub(crate) retry: Option<Time>,
+}
+
+impl Subscription {
+    pub(super) fn state(&self) -> PlanState {
+        let retry = self.waiting.as_ref().map(|(_, retry)| *retry);
+        PlanState { due: self.due, is_paid: self.paid.is_some(), retry }
+    }
 }
 
 impl Offers {

@@ -4,10 +4,10 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Catalog;
-use crate::aggregator::{self, Context, Policy};
-use crate::balance::{Account, Party, UsageLimits, Wallet};
+use crate::aggregator::Quote;
+use crate::balance::{Account, UsageLimits};
 use crate::model::{
-    AccountId, Amount, Conditions, Invalid, Refusal, Serial, ServiceKey, Time, Unit, Units,
+    AccountId, Amount, Conditions, Invalid, Refusal, ServiceKey, Time, Unit, Units,
 };
 use crate::rating::{Detail, Facts, PriceList, Service};
 
@@ -61,7 +61,7 @@ impl Catalog {
         ))
     }
 
-    fn wallet(&self, Enquiry { bundles, limits, at, .. }: &Enquiry) -> Result<Wallet, Invalid> {
+    fn account(&self, Enquiry { bundles, limits, at, .. }: &Enquiry) -> Result<Account, Invalid> {
         let (mut account, zone) =
             (Account::new(AccountId::nobody(), *at), &self.prices.calendar.zone);
         account.limits.clone_from(limits);
@@ -76,7 +76,7 @@ impl Catalog {
                 *at,
             );
         }
-        Ok(Wallet::new(Party { account, group_limits: None }, None, zone.clone(), *at))
+        Ok(account)
     }
 
     /// The price of a session for each of the amounts of usage.
@@ -102,26 +102,19 @@ impl Catalog {
                 (_, None) => "the tariff has no price without a called number, a plan, a location or a visited network".into(),
             })
         })?;
-        let context = Context {
-            now: at,
-            policy: &Policy::default(),
-            version: 0,
+        let (chosen, account) = (&prices.tariffs[choice.tariff], self.account(enquiry)?);
+        let quote = Quote {
             prices: &prices,
-            serial: Serial::default(),
+            choice,
+            called,
+            at,
+            account,
+            used_before: enquiry.used_before,
         };
         let price = |used| {
-            let (chosen, mut wallet) = (&prices.tariffs[choice.tariff], self.wallet(enquiry)?);
-            if let Some(cycle) = chosen.cycle {
-                wallet.tier_position(&chosen.id, cycle, at);
-                wallet.count_usage(&chosen.id, |_| enquiry.used_before);
-            }
-            let lines = aggregator::quote(choice.clone(), called, used, &mut wallet, context)
-                .ok_or_else(|| {
-                    Invalid(
-                        "that is more usage, or a higher price, than one session can have".into(),
-                    )
-                })?;
-            let details: Vec<_> = lines.into_iter().flat_map(|line| line.rated.details).collect();
+            let details = quote.details(used).ok_or_else(|| {
+                Invalid("that is more usage, or a higher price, than one session can have".into())
+            })?;
             let amount = details.iter().map(|detail| detail.amount).sum();
             Ok(Priced {
                 amount,

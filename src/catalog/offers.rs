@@ -6,7 +6,7 @@ use toml::Spanned;
 use super::values::{Count, Price};
 use crate::balance::{BundleOffer, Cover, Measure, Plan};
 use crate::files::{Ids, Result, TomlFile};
-use crate::model::{AnyOf, Lifetime, Pattern, Unit};
+use crate::model::{AnyOf, Lifetime, Pattern, Unit, Units};
 
 /// The bundles of one plan.
 const BUNDLES: usize = 16;
@@ -52,7 +52,7 @@ impl WrittenBundle {
             usage(Unit::Second, self.minutes, 60),
             usage(Unit::Octet, self.octets, 1),
             usage(Unit::Event, self.events, 1),
-            self.money.map(|money| (Measure::Money, Measure::count(money.0))),
+            self.money.map(|money| (Measure::Money, Units::of_amount(money.0))),
         ];
         let [(measure, size)] = sizes.into_iter().flatten().collect::<Vec<_>>()[..] else {
             return Err(file.error(

@@ -12,7 +12,8 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
 
 use super::{Global, records};
-use crate::engine::Reader;
+use crate::ledger::Reader;
+use crate::server;
 use crate::store::{Rocks, Source, Store, backup};
 
 #[derive(Args)]
@@ -88,7 +89,7 @@ impl Backup {
             )
             .context("the backup broke off")?;
             file.sync_all()?;
-            Ok(backup::read(BufReader::new(File::open(&beside)?), |_| Ok(()))?)
+            Ok(backup::read(BufReader::new(File::open(&beside)?), |_| Ok(()))?.entries)
         };
         let entries = fetch().inspect_err(|_| drop(fs::remove_file(&beside)))?;
         finish(&beside, &self.file)?;
@@ -112,9 +113,12 @@ impl Restore {
         let file = File::open(&self.file).with_context(|| format!("cannot read {name}"))?;
         let report = make_store(&config.node.data, |store| {
             let from = BufReader::new(progress("{bytes} read")?.wrap_read(file));
-            backup::read(from, |batch| store.commit(batch))
-                .map(drop)
-                .with_context(|| name.to_string())
+            let contents = backup::read(from, |batch| store.commit(batch))
+                .with_context(|| name.to_string())?;
+            if contents.is_older {
+                server::upgrade_whole(store)?;
+            }
+            Ok(())
         })?;
         let next = if config.cluster.is_some() {
             " `tariffa migrate --to postgres` moves it into the cluster."

@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::backup::{audit, make_store, progress};
 use super::output::{self, items, text};
 use super::{Global, records};
-use crate::engine;
+use crate::ledger;
 use crate::server;
 use crate::store::postgres::Shards;
 use crate::store::{Batch, Range, Read, Rocks, Source, Store, Table};
@@ -68,6 +68,7 @@ impl Migrate {
             server::shards(config.cluster.as_ref().context(
                 "the configuration needs a [cluster] section to say where PostgreSQL is",
             )?)?;
+        let mut is_upgraded = server::upgrade_shards(&shards)?;
         for shard in &shards.all {
             shard.prepare()?;
             if let Some(node) = shard.roster()?.members.first() {
@@ -76,7 +77,15 @@ impl Migrate {
         }
         let (before, after, next) = match self.to {
             Destination::Postgres => {
-                let (before, after) = to_postgres(&config.node.data, &shards)?;
+                let folder = &config.node.data;
+                ensure!(
+                    folder.join("CURRENT").exists(),
+                    "there is no store in {}",
+                    folder.display()
+                );
+                let from = Arc::new(Rocks::open(folder)?);
+                is_upgraded = from.upgrade(server::upgrade_whole)?;
+                let (before, after) = to_postgres(&from, &shards)?;
                 (before, after, "Start the nodes.")
             }
             Destination::Rocksdb => (
@@ -89,9 +98,11 @@ impl Migrate {
             before == after,
             "the copy's audit differs from the original's: {after} and {before}"
         );
+        let original =
+            if is_upgraded { "has been upgraded to this release's format" } else { "is unchanged" };
         records::show_audit(
             global,
-            &format!("Copied, and both audits agree. The original is unchanged. {next}\n\n"),
+            &format!("Copied, and both audits agree. The original {original}. {next}\n\n"),
             &after,
         )
     }
@@ -106,9 +117,7 @@ fn clean(report: Value) -> Result<Value> {
     Ok(report)
 }
 
-fn to_postgres(folder: &Path, shards: &Arc<Shards>) -> Result<(Value, Value)> {
-    ensure!(folder.join("CURRENT").exists(), "there is no store in {}", folder.display());
-    let from = Arc::new(Rocks::open(folder)?);
+fn to_postgres(from: &Arc<Rocks>, shards: &Arc<Shards>) -> Result<(Value, Value)> {
     let (before, mut is_empty) = (clean(audit(from.clone())?)?, true);
     for table in Table::all() {
         shards.scan(table, Range::default(), &mut |_, _| {
@@ -121,7 +130,7 @@ fn to_postgres(folder: &Path, shards: &Arc<Shards>) -> Result<(Value, Value)> {
         "PostgreSQL holds data already; to replace it, run DROP SCHEMA tariffa CASCADE on each shard"
     );
     // What cannot be spread is found before anything is written.
-    engine::spread(&*from, shards.partitions, |_, _| Ok(()), || ())?;
+    ledger::spread(&**from, shards.partitions, |_, _| Ok(()), || ())?;
 
     let mut partitions = std::collections::BTreeMap::new();
     for shard in &shards.all {
@@ -134,8 +143,8 @@ fn to_postgres(folder: &Path, shards: &Arc<Shards>) -> Result<(Value, Value)> {
         }
     }
     let progress = progress(PROGRESS)?;
-    engine::spread(
-        &*from,
+    ledger::spread(
+        &**from,
         shards.partitions,
         |partition, batch| partitions[&partition].commit(batch),
         || progress.inc(1),

@@ -12,8 +12,8 @@ use ureq::http::Method;
 use super::output::{self, Output};
 use super::remote::Remote;
 use crate::catalog::{AccountList, DecimalMark};
-use crate::engine::{ImportReport, NewAccount};
 use crate::files::FileError;
+use crate::ledger::{ImportReport, NewAccount};
 
 /// Even at the most identities each, this many accounts fit a request's body.
 const ACCOUNTS_A_REQUEST: usize = 400;

@@ -8,7 +8,7 @@ use ureq::http::Method;
 use super::Global;
 use super::output::{self, items, text};
 use super::remote::escaped;
-use crate::engine::Role;
+use crate::ledger::Role;
 
 #[derive(Subcommand)]
 pub(super) enum Token {

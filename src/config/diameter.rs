@@ -51,6 +51,8 @@ pub(crate) struct Peer {
     pub(crate) connect: Option<RemoteAddress>,
     #[serde(default)]
     pub(crate) tls: bool,
+    /// If false, its refunds may not pass its debits.
+    pub(crate) refund_credits: Option<bool>,
 }
 
 impl Diameter {

@@ -45,6 +45,10 @@ impl PeerRule {
         Self { host: WildMatch::new_case_insensitive(host), from, only_tls, is_partner: false }
     }
 
+    pub(crate) fn names(&self, host: &str) -> bool {
+        self.host.matches(host)
+    }
+
     pub(crate) fn for_partner(self) -> Self {
         Self { is_partner: true, ..self }
     }

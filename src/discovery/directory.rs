@@ -19,7 +19,8 @@ use super::message::{self, Message, Start};
 use super::subscription::{self, Descriptions, Subscription};
 use super::transport::{self, Incoming, PATIENCE};
 use super::{EVENT, LONGEST_SECONDS, MEDIA_TYPE, Market, random_word};
-use crate::engine::{self, Engine, Publish, Published};
+use crate::engine::{self, Engine};
+use crate::ledger::{Publish, Published, commands};
 use crate::model::Invalid;
 
 const INBOX: usize = 256;
@@ -141,7 +142,7 @@ impl Directory {
             seconds: 120,
             document,
         };
-        let published = self.engine.publish(own).await;
+        let published = self.engine.run(commands::publish(own)).await;
         if let Ok(refusal @ (Published::SomeoneElses | Published::TooMany)) = &published {
             tracing::warn!(?refusal, "our own tariffs cannot be published");
         }
@@ -150,8 +151,10 @@ impl Directory {
 
     /// Takes up what has changed in the engine.
     async fn refresh(&mut self) {
-        let Ok(listed) =
-            self.engine.publications(self.descriptions.keys().copied().collect()).await
+        let Ok(listed) = self
+            .engine
+            .run(commands::publications(self.descriptions.keys().copied().collect()))
+            .await
         else {
             return;
         };
@@ -335,7 +338,7 @@ impl Directory {
             seconds,
             document,
         };
-        match self.engine.publish(publish).await {
+        match self.engine.run(commands::publish(publish)).await {
             Ok(Published::Done) => {
                 self.refresh().await;
                 Ok(new_tag)

@@ -3,7 +3,7 @@
 use prometheus::core::Collector;
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntGauge, Registry};
 
-use super::Errand;
+use crate::ledger::Counts;
 
 /// Bounds for a histogram of seconds, from a fast disk's sync to a stall.
 pub(crate) const SECONDS_BUCKETS: [f64; 13] =
@@ -19,19 +19,6 @@ pub(crate) fn register<M: Collector + Clone + 'static>(
     metric
 }
 
-/// What happened in one batch.
-#[derive(Default)]
-pub(super) struct Tally {
-    pub(super) open_sessions: usize,
-    pub(super) open_composites: usize,
-    pub(super) version: u64,
-    pub(super) duplicates: u64,
-    pub(super) disputes: u64,
-    pub(super) time_outs: u64,
-    /// What is to be sent once it is committed.
-    pub(super) errands: Vec<Errand>,
-}
-
 #[derive(Clone)]
 pub(super) struct Metrics {
     open_sessions: IntGauge,
@@ -42,6 +29,7 @@ pub(super) struct Metrics {
     duplicates: IntCounter,
     disputes: IntCounter,
     time_outs: IntCounter,
+    refund_credits: IntCounter,
     pub(super) commit_seconds: Histogram,
     pub(super) store_failures: IntCounter,
 }
@@ -82,6 +70,7 @@ impl Metrics {
                 "tariffa_session_timeouts_total",
                 "Sessions ended because their client fell silent.",
             ),
+            refund_credits: counter("tariffa_refund_credits_total", "Refunds that undid no debit."),
             commit_seconds: register(
                 registry,
                 Histogram::with_opts(commits.buckets(SECONDS_BUCKETS.into())),
@@ -93,15 +82,22 @@ impl Metrics {
         }
     }
 
-    pub(super) fn count(&mut self, tally: &Tally) {
-        let open = [tally.open_sessions, tally.open_composites]
+    pub(super) fn count(&mut self, counts: &Counts) {
+        let open = [counts.open_sessions, counts.open_composites]
             .map(|count| count.try_into().unwrap_or(i64::MAX));
         self.open_sessions.add(open[0] - self.shown[0]);
         self.open_composites.add(open[1] - self.shown[1]);
         self.shown = open;
-        self.version.set(self.version.get().max(tally.version.try_into().unwrap_or(i64::MAX)));
-        self.duplicates.inc_by(tally.duplicates);
-        self.disputes.inc_by(tally.disputes);
-        self.time_outs.inc_by(tally.time_outs);
+        self.version.set(self.version.get().max(counts.version.try_into().unwrap_or(i64::MAX)));
+        self.duplicates.inc_by(counts.duplicates);
+        self.disputes.inc_by(counts.disputes);
+        self.time_outs.inc_by(counts.time_outs);
+        self.refund_credits.inc_by(counts.refund_credits);
+    }
+
+    /// Takes back what this copy has added to the gauges, when its writer ends.
+    pub(super) fn withdraw(self) {
+        self.open_sessions.sub(self.shown[0]);
+        self.open_composites.sub(self.shown[1]);
     }
 }

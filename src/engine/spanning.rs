@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 
-use super::accounts::{check_ours, taken};
-use super::editions::{Edition, Prepared};
-use super::import::ImportConflict;
-use super::{Engine, EngineError, Holder, ImportReport, NewAccount, Result, commands, keys};
-use crate::aggregator::{CallOrder, CallView};
-use crate::balance::{Account, Offers, Payment, PaymentState, Profile, UsageLimits};
-use crate::model::{AccountId, Invalid, PaymentId, SessionId, Units, limits};
+use super::Engine;
+use crate::balance::{Account, Offers, Profile, UsageLimits};
+use crate::ledger::{
+    CatalogVersion, Holder, ImportConflict, ImportReport, LedgerError, NewAccount, Prepared,
+    Result, commands, partition_for, taken,
+};
+use crate::model::{AccountId, Invalid, limits};
 use crate::rating::{PriceList, Registration};
 use crate::store::Table;
 
@@ -20,7 +20,7 @@ impl Engine {
     /// Queues the news before any request of that peer, and returns.
     pub(crate) async fn peer_connected(&self, host: String, state: Option<u32>) {
         for partition in 0..self.partitions() {
-            self.submit(commands::peer_connected(), (partition, host.clone(), state), drop).await;
+            self.submit(commands::peer_connected(partition, host.clone(), state), drop).await;
         }
     }
 
@@ -32,12 +32,13 @@ impl Engine {
         offers: Offers,
         change: Option<(String, Option<Registration>)>,
     ) -> Result<u64> {
-        let prepared = super::blocking(|| Ok(Prepared::new(Edition { prices, offers }))).await?;
+        let prepared =
+            super::blocking(|| Ok(Prepared::new(CatalogVersion { prices, offers }))).await?;
         let (version, began) =
-            (self.run(commands::install(), (prepared, change)).await?, Instant::now());
+            (self.run(commands::install(prepared, change)).await?, Instant::now());
         for partition in 1..self.partitions() {
             while began.elapsed() < FOLLOW_PATIENCE
-                && self.run(commands::version(), (partition,)).await.is_ok_and(|own| own < version)
+                && self.run(commands::version(partition)).await.is_ok_and(|own| own < version)
             {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
@@ -52,14 +53,14 @@ impl Engine {
     ) -> Result<()> {
         let copies = if matches!(holder, Holder::Group(_)) { self.partitions() } else { 1 };
         for partition in 0..copies {
-            self.run(commands::set_limits(), (partition, holder.clone(), limits.clone())).await?;
+            self.run(commands::set_limits(partition, holder.clone(), limits.clone())).await?;
         }
         Ok(())
     }
 
     /// The partition of each account, or why it cannot have this profile. It checks only what no
     /// single partition can see, and the caller holds the cluster's lock.
-    async fn seat(&self, accounts: &[(&AccountId, &Profile)]) -> Result<Vec<Result<u8>>> {
+    async fn assign(&self, accounts: &[(&AccountId, &Profile)]) -> Result<Vec<Result<u8>>> {
         let names = accounts.iter().flat_map(|(id, profile)| {
             let identities = profile
                 .identities
@@ -75,17 +76,17 @@ impl Engine {
         });
         let stored = self.locate(names.collect()).await?;
         let find = |table, name: &[u8]| stored.get(&(table, name.to_vec())).copied();
-        let (mut seats, mut claimed, mut seen) = (Vec::new(), HashMap::new(), HashMap::new());
+        let (mut assigned, mut claimed, mut seen) = (Vec::new(), HashMap::new(), HashMap::new());
         for &(id, profile) in accounts {
             let of_payer =
                 profile.payer.as_ref().and_then(|payer| find(Table::Accounts, payer.as_ref()));
             let partition = find(Table::Accounts, id.as_ref())
                 .or(of_payer)
-                .unwrap_or_else(|| keys::partition(id, self.partitions()));
+                .unwrap_or_else(|| partition_for(id, self.partitions()));
             let partition = *seen.entry(id).or_insert(partition);
-            let mut seat = Ok(partition);
+            let mut outcome = Ok(partition);
             if of_payer.is_some_and(|of_payer| of_payer != partition) {
-                seat = Err(Invalid("the payer is in another partition of the cluster; name the payer when the account is made".into()).into());
+                outcome = Err(Invalid("the payer is in another partition of the cluster; name the payer when the account is made".into()).into());
             }
             for identity in &profile.identities {
                 let mut owner = claimed.insert(identity, id).filter(|owner| *owner != id).cloned();
@@ -98,11 +99,11 @@ impl Engine {
                         .await?
                         .map(|owner| owner.id);
                 }
-                seat = owner.map_or(seat, |owner| Err(taken(identity, &owner)));
+                outcome = owner.map_or(outcome, |owner| Err(taken(identity, &owner)));
             }
-            seats.push(seat);
+            assigned.push(outcome);
         }
-        Ok(seats)
+        Ok(assigned)
     }
 
     /// Creates an account or replaces its profile. Says whether it is new.
@@ -112,11 +113,11 @@ impl Engine {
         profile: Profile,
     ) -> Result<(Account, bool)> {
         if self.partitions() == 1 {
-            return self.run(commands::put_account(), (0, id, profile)).await;
+            return self.run(commands::put_account(0, id, profile)).await;
         }
         let _lock = self.lock().await?;
-        let partition = self.seat(&[(&id, &profile)]).await?.remove(0)?;
-        self.run(commands::put_account(), (partition, id, profile)).await
+        let partition = self.assign(&[(&id, &profile)]).await?.remove(0)?;
+        self.run(commands::put_account(partition, id, profile)).await
     }
 
     /// Creates the accounts, unless any has a conflict; with a `trial`, only says what would happen
@@ -127,14 +128,14 @@ impl Engine {
         trial: Option<Vec<AccountId>>,
     ) -> Result<ImportReport> {
         if self.partitions() == 1 || accounts.len() > limits::IMPORT_ACCOUNTS {
-            return self.run(commands::import(), (0, accounts, trial)).await;
+            return self.run(commands::import(0, accounts, trial)).await;
         }
         let _lock = self.lock().await?;
         let named: Vec<_> =
             accounts.iter().map(|account| (&account.id, &account.profile)).collect();
         let (mut report, mut groups) = (ImportReport::default(), BTreeMap::<u8, Vec<usize>>::new());
-        for (index, seat) in self.seat(&named).await?.into_iter().enumerate() {
-            match seat {
+        for (index, outcome) in self.assign(&named).await?.into_iter().enumerate() {
+            match outcome {
                 Ok(partition) => groups.entry(partition).or_default().push(index),
                 Err(cause) => {
                     report.conflicts.push(ImportConflict { index, cause: cause.to_string() })
@@ -142,10 +143,11 @@ impl Engine {
             }
         }
         let import = |partition: u8, group: &[usize], trial| {
-            self.run(
-                commands::import(),
-                (partition, group.iter().map(|&index| accounts[index].clone()).collect(), trial),
-            )
+            self.run(commands::import(
+                partition,
+                group.iter().map(|&index| accounts[index].clone()).collect(),
+                trial,
+            ))
         };
         for (&partition, group) in &groups {
             let part = import(partition, group, Some(trial.clone().unwrap_or_default())).await?;
@@ -164,66 +166,10 @@ impl Engine {
         if trial.is_none() {
             for (&partition, group) in &groups {
                 if let Some(conflict) = import(partition, group, None).await?.conflicts.pop() {
-                    return Err(EngineError::Conflict(conflict.cause));
+                    return Err(LedgerError::Conflict(conflict.cause));
                 }
             }
         }
         Ok(report)
-    }
-
-    /// No account is ever deleted, so this holds for a later command too.
-    async fn check_account(&self, id: &AccountId) -> Result<()> {
-        let id = check_ours(id).map(|()| id.clone())?;
-        self.read(move |reader| reader.account(&id).map(drop)).await
-    }
-
-    pub(crate) async fn spend_payment(&self, id: PaymentId, payee: AccountId) -> Result<Payment> {
-        self.check_account(&payee).await?;
-        self.run(commands::spend_payment(), (id, payee)).await
-    }
-
-    pub(crate) async fn reimburse(&self, id: PaymentId, payee: AccountId) -> Result<Payment> {
-        let payment = self.run(commands::reimburse(), (id, payee)).await?;
-        self.hand_over(vec![payment.clone()]).await?;
-        Ok(Payment { state: PaymentState::Reimbursed, ..payment })
-    }
-
-    pub(crate) async fn open_call(&self, order: CallOrder) -> Result<CallView> {
-        for account in [&order.payer, &order.home.account, &order.foreign.account] {
-            self.check_account(account).await?;
-        }
-        self.run(commands::open_call(), (order,)).await
-    }
-
-    pub(crate) async fn end_call(&self, id: SessionId, used: Units) -> Result<CallView> {
-        let (view, owed) = self.run(commands::end_call(), (id, used)).await?;
-        // The call has ended, and what cannot be handed over now is handed over later.
-        let _ = self.hand_over(owed).await;
-        Ok(view)
-    }
-
-    async fn hand_over(&self, payments: Vec<Payment>) -> Result<()> {
-        let mut outcome = Ok(());
-        for payment in payments.into_iter().filter(|payment| payment.state == PaymentState::Owed) {
-            let (id, Some(payee)) = (payment.id.clone(), payment.payee.clone()) else { continue };
-            outcome = outcome.and(match self.run(commands::receive(), (payment, payee)).await {
-                Ok(()) => self.run(commands::handed_over(), (id,)).await,
-                failure => failure,
-            });
-        }
-        outcome
-    }
-
-    /// Hands over what this node's partitions still owe to others. It never returns.
-    pub(crate) async fn pay_debts(self) {
-        loop {
-            tokio::time::sleep(Duration::from_secs(1)).await;
-            for partition in self.debtors() {
-                let owed = self.run(commands::owed(), (partition,)).await;
-                if let Err(error) = self.hand_over(owed.unwrap_or_default()).await {
-                    tracing::warn!(%error, "a payment has not reached its payee; it will be tried again");
-                }
-            }
-        }
     }
 }

@@ -1,17 +1,20 @@
 //! Group commit: one thread applies commands while another syncs the batch before.
 
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use prometheus::Registry;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
-use super::ledger::{Ledger, Seat};
-use super::metrics::{Metrics, Tally};
-use super::{COMMANDS_IN_FLIGHT, EngineError, Errand, Result, now};
+use super::effects::{Outgoing, Outlets};
+use super::job::{self, Job, Progress, Release, Then};
+use super::metrics::Metrics;
+use super::{COMMANDS_IN_FLIGHT, now};
 use crate::aggregator::Policy;
-use crate::model::Time;
+use crate::ledger::{Counts, Effect, Ledger, LedgerError, Partition, Ticket};
 use crate::store::{self, Batch, Store, StoreError};
 
 /// How often an idle writer looks for what is due.
@@ -22,45 +25,33 @@ const EAGER_BATCH: usize = 32;
 /// How long everything is refused before a failed store is tried again.
 const PAUSE: Duration = Duration::from_secs(1);
 
-/// Runs a command, and gives what is to be done once its batch has been committed or has failed.
-pub(super) type Job = Box<dyn FnOnce(Result<&mut Ledger>, Time) -> Release + Send>;
-type Release = Box<dyn FnOnce(store::Result<()>) + Send>;
-
-/// `then` gets the command's result once that is durable, and must not block.
-pub(super) fn job<T: Send + 'static>(
-    command: impl FnOnce(&mut Ledger, Time) -> Result<T> + Send + 'static,
-    then: impl FnOnce(Result<T>) + Send + 'static,
-) -> Job {
-    Box::new(move |ledger, now| {
-        let result = ledger.and_then(|ledger| command(ledger, now));
-        Box::new(move |committed| then(committed.map_err(EngineError::Store).and(result)))
-    })
-}
-
-fn refuse(job: Job, error: EngineError) {
-    job(Err(error), now())(Ok(()));
-}
-
 /// What all writers of a node have in common.
 #[derive(Clone)]
-pub(super) struct Workshop {
-    pub(super) policy: Policy,
-    pub(super) metrics: Metrics,
-    pub(super) errands: tokio::sync::mpsc::Sender<Errand>,
+pub(crate) struct WriterSetup {
+    policy: Policy,
+    metrics: Metrics,
+    pub(super) outlets: Arc<Outlets>,
+}
+
+impl WriterSetup {
+    pub(crate) fn new(policy: Policy, registry: &Registry) -> (Self, Outgoing) {
+        let (outlets, outgoing) = Outlets::new();
+        (Self { policy, metrics: Metrics::new(registry), outlets: Arc::new(outlets) }, outgoing)
+    }
+
+    /// Has the edges look for work that a partition's last owner left undone.
+    pub(crate) fn wake_all(&self) {
+        self.outlets.wake_all();
+    }
 }
 
 /// The way to one partition's writer.
 #[derive(Clone)]
-pub(super) struct Handle {
+pub(crate) struct Handle {
     /// It and the committer's channel are bounded by `room`.
     inbox: mpsc::Sender<Message>,
-    pub(super) room: Arc<Semaphore>,
-    status: Arc<Status>,
-}
-
-struct Status {
-    ready: AtomicBool,
-    owes: AtomicBool,
+    room: Arc<Semaphore>,
+    ready: Arc<AtomicBool>,
 }
 
 enum Message {
@@ -71,7 +62,8 @@ enum Message {
 
 struct Sealed {
     batch: Batch,
-    tally: Tally,
+    counts: Counts,
+    effects: Vec<Effect>,
     waiting: Waiting,
 }
 
@@ -91,12 +83,14 @@ impl Waiting {
 
 struct Writer {
     store: Arc<dyn Store>,
-    workshop: Workshop,
-    seat: Seat,
-    status: Arc<Status>,
+    setup: WriterSetup,
+    partition: Partition,
+    ready: Arc<AtomicBool>,
     /// After a failure all memory is thrown away, and read again from the store.
     ledger: std::result::Result<Ledger, (StoreError, Instant)>,
     waiting: Waiting,
+    /// Who waits for the commands that the ledger answers later.
+    parked: HashMap<Ticket, Then>,
     committer: mpsc::Sender<Sealed>,
     committing: bool,
     stop: Option<oneshot::Sender<()>>,
@@ -104,33 +98,34 @@ struct Writer {
 
 impl Handle {
     /// Takes up the open sessions in `store`.
-    pub(super) fn spawn(
+    pub(crate) fn spawn(
         store: Arc<dyn Store>,
-        seat: Seat,
-        workshop: &Workshop,
+        partition: Partition,
+        setup: &WriterSetup,
     ) -> store::Result<Self> {
-        let ledger = Ledger::open(store.clone(), workshop.policy.clone(), seat, now())?;
-        let Workshop { mut metrics, errands, .. } = workshop.clone();
+        let ledger = Ledger::open(store.clone(), setup.policy.clone(), partition, now())?;
+        let WriterSetup { mut metrics, outlets, .. } = setup.clone();
         metrics.count(&ledger.gauges());
         let ((inbox, messages), (committer, batches)) = (mpsc::channel(), mpsc::channel());
-        let status = Arc::new(Status { ready: true.into(), owes: false.into() });
+        let ready = Arc::new(AtomicBool::new(true));
         let writer = Writer {
             store: store.clone(),
-            workshop: workshop.clone(),
-            seat,
-            status: status.clone(),
+            setup: setup.clone(),
+            partition,
+            ready: ready.clone(),
             ledger: Ok(ledger),
             waiting: Waiting::default(),
+            parked: HashMap::new(),
             committer,
             committing: false,
             stop: None,
         };
-        let (results, shared) = (inbox.clone(), status.clone());
+        let (results, shared) = (inbox.clone(), ready.clone());
         let committer = spawn_vital("committer", move || {
             for sealed in batches {
-                commit(&*store, sealed, &mut metrics, &shared, &errands, &results);
+                commit(&*store, sealed, &mut metrics, &shared, &outlets, &results);
             }
-            metrics.count(&Tally::default());
+            metrics.withdraw();
         })?;
         spawn_vital("writer", move || {
             // Dropping this tells whoever asked for the stop. Both threads must have let go of the
@@ -139,30 +134,30 @@ impl Handle {
             let _ = committer.join();
             drop(stopped);
         })?;
-        Ok(Self { inbox, room: Arc::new(Semaphore::new(COMMANDS_IN_FLIGHT)), status })
+        Ok(Self { inbox, room: Arc::new(Semaphore::new(COMMANDS_IN_FLIGHT)), ready })
     }
 
-    pub(super) fn is_ready(&self) -> bool {
-        self.status.ready.load(Ordering::Relaxed)
+    pub(crate) fn is_ready(&self) -> bool {
+        self.ready.load(Ordering::Relaxed)
     }
 
-    /// Whether payments wait to be handed to other partitions.
-    pub(super) fn owes(&self) -> bool {
-        self.status.owes.load(Ordering::Relaxed)
+    /// How many more commands can be queued now.
+    pub(crate) fn free_places(&self) -> usize {
+        self.room.available_permits()
     }
 
     /// Waits for room, and returns once the job is queued.
     pub(super) async fn submit(&self, job: Job) {
         match self.room.clone().acquire_owned().await {
             Ok(place) => self.send(job, place),
-            Err(_) => refuse(job, EngineError::Stopped),
+            Err(_) => job.refuse(LedgerError::Stopped),
         }
     }
 
-    pub(super) fn submit_or_refuse(&self, job: Job) {
+    pub(crate) fn submit_or_refuse(&self, job: Job) {
         match self.room.clone().try_acquire_owned() {
             Ok(place) => self.send(job, place),
-            Err(_) => refuse(job, EngineError::busy()),
+            Err(_) => job.refuse(LedgerError::Unavailable("the server is overloaded".into())),
         }
     }
 
@@ -170,13 +165,13 @@ impl Handle {
         if let Err(mpsc::SendError(Message::Job(job, _))) =
             self.inbox.send(Message::Job(job, place))
         {
-            refuse(job, EngineError::Stopped);
+            job.refuse(LedgerError::Stopped);
         }
     }
 
     /// Commits what has been queued, and ends the writer. The receiver wakes when that is done.
-    pub(super) fn stop(&self) -> oneshot::Receiver<()> {
-        self.status.ready.store(false, Ordering::Relaxed);
+    pub(crate) fn stop(&self) -> oneshot::Receiver<()> {
+        self.ready.store(false, Ordering::Relaxed);
         self.room.close();
         let (done, stopped) = oneshot::channel();
         let _ = self.inbox.send(Message::Stop(done));
@@ -186,7 +181,7 @@ impl Handle {
 
 /// A server without this thread could only hang, and all that it answered is on disk, so a panic
 /// here ends the process.
-pub(super) fn spawn_vital(
+pub(crate) fn spawn_vital(
     name: &str,
     work: impl FnOnce() + Send + 'static,
 ) -> store::Result<JoinHandle<()>> {
@@ -201,26 +196,25 @@ pub(super) fn spawn_vital(
 
 fn commit(
     store: &dyn Store,
-    Sealed { batch, tally, waiting }: Sealed,
+    Sealed { batch, counts, effects, waiting }: Sealed,
     metrics: &mut Metrics,
-    status: &Status,
-    errands: &tokio::sync::mpsc::Sender<Errand>,
+    ready: &AtomicBool,
+    outlets: &Outlets,
     writer: &mpsc::Sender<Message>,
 ) {
     let timer = (!batch.is_empty()).then(|| metrics.commit_seconds.start_timer());
     let result = store.commit(&batch);
     drop(timer);
-    status.ready.fetch_and(result.is_ok(), Ordering::Relaxed);
+    ready.fetch_and(result.is_ok(), Ordering::Relaxed);
     // The writer seals the next batch while this one is answered.
     let _ = writer.send(Message::Committed(result.clone()));
     if result.is_ok() {
-        metrics.count(&tally);
+        metrics.count(&counts);
     }
     waiting.release(&result);
-    // After the replies, so that no demand overtakes the answer that it follows from. One that
-    // finds no room is due again soon.
-    for errand in tally.errands.into_iter().filter(|_| result.is_ok()) {
-        let _ = errands.try_send(errand);
+    // After the replies, so that no request overtakes the answer that it follows from.
+    if result.is_ok() {
+        effects.into_iter().for_each(|effect| outlets.send(effect));
     }
 }
 
@@ -240,20 +234,24 @@ impl Writer {
                 self.seal();
             }
         }
+        self.refuse_parked(&LedgerError::Stopped);
         self.stop
     }
 
     fn handle(&mut self, message: Message) {
         match (message, &mut self.ledger) {
             (Message::Job(job, place), Ok(ledger)) => {
-                self.waiting.releases.push(job(Ok(ledger), now()));
+                match job.run(ledger) {
+                    Progress::Done(release) => self.waiting.releases.push(release),
+                    Progress::Waits(ticket, then) => drop(self.parked.insert(ticket, then)),
+                }
                 match &mut self.waiting.places {
                     Some(places) => places.merge(place),
                     None => self.waiting.places = Some(place),
                 }
             }
             (Message::Job(job, _), Err((cause, _))) => {
-                refuse(job, EngineError::Store(cause.clone()))
+                job.refuse(LedgerError::Store(cause.clone()))
             }
             (Message::Committed(result), ledger) => {
                 self.committing = false;
@@ -274,21 +272,38 @@ impl Writer {
         {
             return self.fail(cause);
         }
-        self.status.owes.store(!ledger.payments.owed.is_empty(), Ordering::Relaxed);
-        let (batch, tally) = ledger.seal();
-        if !batch.is_empty() || !self.waiting.releases.is_empty() {
-            let sealed = Sealed { batch, tally, waiting: std::mem::take(&mut self.waiting) };
+        let (batch, counts, all) = ledger.seal();
+        let mut effects = Vec::new();
+        for effect in all {
+            match effect {
+                Effect::Answer(ticket, result) => {
+                    let answer = self.parked.remove(&ticket).map(|then| job::release(result, then));
+                    self.waiting.releases.extend(answer);
+                }
+                effect => effects.push(effect),
+            }
+        }
+        // A parked command has no reply yet, but its place must go back.
+        let is_awaited = !self.waiting.releases.is_empty() || self.waiting.places.is_some();
+        if is_awaited || !batch.is_empty() || !effects.is_empty() {
+            let waiting = std::mem::take(&mut self.waiting);
+            let sealed = Sealed { batch, counts, effects, waiting };
             self.committer.send(sealed).expect("the committer outlives the writer");
             self.committing = true;
         }
     }
 
+    fn refuse_parked(&mut self, error: &LedgerError) {
+        self.parked.drain().for_each(|(_, then)| then(Err(error.clone())));
+    }
+
     /// The commands since the failed batch built on it, so they fail with it.
     fn fail(&mut self, cause: StoreError) {
-        tracing::error!(%cause, partition = self.seat.0, "the store failed; nothing is charged until it works again");
-        self.status.ready.store(false, Ordering::Relaxed);
-        self.workshop.metrics.store_failures.inc();
+        tracing::error!(%cause, partition = self.partition.number, "the store failed; nothing is charged until it works again");
+        self.ready.store(false, Ordering::Relaxed);
+        self.setup.metrics.store_failures.inc();
         std::mem::take(&mut self.waiting).release(&Err(cause.clone()));
+        self.refuse_parked(&LedgerError::Store(cause.clone()));
         self.ledger = Err((cause, Instant::now()));
     }
 
@@ -300,12 +315,12 @@ impl Writer {
         }
         self.ledger = (self.store.recover())
             .and_then(|()| {
-                Ledger::open(self.store.clone(), self.workshop.policy.clone(), self.seat, now())
+                Ledger::open(self.store.clone(), self.setup.policy.clone(), self.partition, now())
             })
             .map_err(|cause| (cause, Instant::now()));
         if self.ledger.is_ok() {
             tracing::info!("the store works again");
-            self.status.ready.store(true, Ordering::Relaxed);
+            self.ready.store(true, Ordering::Relaxed);
         }
     }
 }

@@ -12,7 +12,8 @@ use ureq::http::Request;
 use utoipa::ToSchema;
 
 use super::{Channels, DIFFERENCES, Federation, Partner};
-use crate::engine::{self, Cutoff, EngineError, Entry, PartnerBooks, Result, Side, Statement};
+use crate::engine;
+use crate::ledger::{Cutoff, Entry, LedgerError, PartnerBooks, Result, Side, Statement, commands};
 use crate::model::{Amount, SessionId, limits};
 
 const DIFFERENCES_SHOWN: usize = 100;
@@ -72,7 +73,7 @@ impl Federation {
             .body(if body.is_null() { String::new() } else { body.to_string() });
         let agent = channels.agent.clone();
         let exchange = move || {
-            let failed = |error: ureq::Error| EngineError::Partner(error.to_string());
+            let failed = |error: ureq::Error| LedgerError::Partner(error.to_string());
             let mut response =
                 agent.run(request.map_err(|error| failed(error.into()))?).map_err(failed)?;
             if response.status().is_success() {
@@ -84,12 +85,12 @@ impl Federation {
                 format!("it answered {}: {}", response.status(), problem["detail"])
             );
             Err(if response.status() == 409 {
-                EngineError::Conflict(format!("the partner refuses: {cause}"))
+                LedgerError::Conflict(format!("the partner refuses: {cause}"))
             } else {
-                EngineError::Partner(cause)
+                LedgerError::Partner(cause)
             })
         };
-        tokio::task::spawn_blocking(exchange).await.map_err(|_| EngineError::Stopped)?
+        tokio::task::spawn_blocking(exchange).await.map_err(|_| LedgerError::Stopped)?
     }
 
     async fn books(&self, partner: &Partner) -> Result<PartnerBooks> {
@@ -171,7 +172,12 @@ impl Federation {
         for Difference { side, sequence, theirs, .. } in self.reconcile(partner).await?.differences
         {
             self.engine
-                .correct(partner.realm.clone(), side, sequence, theirs.unwrap_or_default())
+                .run(commands::correct(
+                    partner.realm.clone(),
+                    side,
+                    sequence,
+                    theirs.unwrap_or_default(),
+                ))
                 .await?;
         }
         self.reconcile(partner).await
@@ -200,7 +206,7 @@ impl Federation {
         }
         let (latest, report) = (self.books(partner).await?.settled, self.reconcile(partner).await?);
         if !report.ok {
-            return Err(EngineError::Conflict(format!(
+            return Err(LedgerError::Conflict(format!(
                 "{} records differ; a reconciliation shows them",
                 report.difference_count
             )));
@@ -212,7 +218,7 @@ impl Federation {
             time: engine::now(),
         };
         let statement = if report.cutoff == latest.cutoff { latest } else { next };
-        self.engine.settle(partner.realm.clone(), statement, Some(key)).await?;
+        self.engine.run(commands::settle(partner.realm.clone(), statement, Some(key))).await?;
         self.confirm(partner).await?;
         Ok(statement)
     }
@@ -229,7 +235,9 @@ impl Federation {
                 json!(books.settled.mirrored()),
             )
             .await?;
-            self.engine.partner_has(partner.realm.clone(), 0, books.settled.number).await?;
+            self.engine
+                .run(commands::partner_has(partner.realm.clone(), 0, books.settled.number))
+                .await?;
         }
         Ok(())
     }
@@ -250,11 +258,11 @@ impl Federation {
             && (from.guests..=written.guests).contains(&to.guests)
             && (from.abroad..=written.abroad).contains(&to.abroad);
         if !fits || self.compare(partner, from, to, None).await?.amount != statement.amount {
-            return Err(EngineError::Conflict(
+            return Err(LedgerError::Conflict(
                 "the statement does not agree with our books".into(),
             ));
         }
-        self.engine.settle(partner.realm.clone(), statement, None).await
+        self.engine.run(commands::settle(partner.realm.clone(), statement, None)).await
     }
 
     /// Finishes settlements that were cut short, and reconciles and settles on schedule, for as

@@ -1,44 +1,27 @@
 //! Partners: roaming, reconciliation and settlement.
 //!
-//! [`Federation`] stands before the engine. It has a guest's home reserve the money (`roaming`,
-//! over `wire`), delivers the inter-domain records, and compares and settles the books (`books`).
+//! [`Federation`] carries the ledger's claims to roamers' homes (`homes`, over `wire`), delivers
+//! the inter-domain records (`delivery`), and compares and settles the books (`books`).
 
 mod books;
-mod roaming;
+mod delivery;
+mod homes;
+mod partner;
 mod wire;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use prometheus::{IntGaugeVec, Opts, Registry};
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::Mutex;
 
 pub(crate) use books::Reconciliation;
-pub(crate) use roaming::HomeDemands;
+pub(crate) use homes::HomeDemands;
+pub(crate) use partner::{Channels, Partner};
 
-use crate::diameter::{Links, Node};
-use crate::engine::{Engine, EngineError, Reader, Result, register};
-use crate::model::{Amount, AnyOf, Guest, Identity, Pattern};
-
-/// Guests' requests that may be waiting for their homes at once.
-const WAITING: usize = 4096;
-
-pub(crate) struct Partner {
-    /// In lower case.
-    pub(crate) realm: String,
-    pub(crate) users: AnyOf<Pattern>,
-    pub(crate) credit_limit: Amount,
-    pub(crate) session_cap: Amount,
-    /// `None` for a partner whose users are charged offline.
-    pub(crate) channels: Option<Channels>,
-}
-
-pub(crate) struct Channels {
-    pub(crate) links: Arc<Links>,
-    pub(crate) url: String,
-    pub(crate) agent: ureq::Agent,
-    pub(crate) secret: String,
-}
+use crate::diameter::Node;
+use crate::engine::{Engine, register};
+use crate::ledger::{LedgerError, PartnerTerms, Reader, Result, commands};
 
 pub(crate) struct Federation {
     engine: Engine,
@@ -46,8 +29,6 @@ pub(crate) struct Federation {
     partners: Vec<Partner>,
     /// How long a home may take to answer.
     patience: Duration,
-    lanes: roaming::Lanes,
-    room: Arc<Semaphore>,
     /// Keeps settlements and corrections apart.
     bookkeeping: Mutex<()>,
     gauges: [IntGaugeVec; 3],
@@ -66,15 +47,15 @@ impl Federation {
         patience: Duration,
         registry: &Registry,
     ) -> Result<Arc<Self>> {
-        for partner in &partners {
-            engine
-                .put_partner(
-                    node.realm.to_ascii_lowercase(),
-                    partner.realm.clone(),
-                    partner.credit_limit,
-                )
-                .await?;
-        }
+        let terms = partners.iter().map(|partner| PartnerTerms {
+            realm: partner.realm.clone(),
+            users: partner.users.clone(),
+            credit_limit: partner.credit_limit,
+            online: partner.channels.is_some(),
+        });
+        engine
+            .run(commands::set_partners(node.realm.to_ascii_lowercase(), terms.collect()))
+            .await?;
         let gauges = [
             (
                 "tariffa_partner_connected",
@@ -91,8 +72,6 @@ impl Federation {
             .iter()
             .for_each(|partner| gauges[DIFFERENCES].with_label_values(&[&partner.realm]).set(0));
         Ok(Arc::new(Self {
-            lanes: roaming::Lanes::of(engine.advanced_sessions().await?),
-            room: Arc::new(Semaphore::new(WAITING)),
             bookkeeping: Mutex::default(),
             gauges,
             engine,
@@ -108,21 +87,7 @@ impl Federation {
 
     pub(crate) fn partner(&self, realm: &str) -> Result<&Partner> {
         let found = self.partners.iter().find(|partner| partner.realm.eq_ignore_ascii_case(realm));
-        found.ok_or_else(|| EngineError::NotFound(format!("there is no partner {realm:?}")))
-    }
-
-    /// The first identity that is a partner's. An account of ours still goes before it.
-    pub(crate) fn guest(&self, identities: &[Identity]) -> Option<Guest> {
-        identities.iter().find_map(|user| {
-            let partner = self.partners.iter().find(|partner| {
-                !partner.users.0.is_empty() && partner.users.matches(Some(&user.to_string()))
-            })?;
-            Some(Guest {
-                realm: partner.realm.clone(),
-                user: user.clone(),
-                online: partner.channels.is_some(),
-            })
-        })
+        found.ok_or_else(|| LedgerError::NotFound(format!("there is no partner {realm:?}")))
     }
 
     fn gauge(&self, which: usize, partner: &Partner, value: u64) {
@@ -138,11 +103,5 @@ impl Federation {
     ) -> Result<T> {
         let realm = partner.realm.clone();
         self.engine.read(move |reader| query(reader, &realm)).await
-    }
-}
-
-impl Partner {
-    pub(crate) fn is_connected(&self) -> bool {
-        self.channels.as_ref().is_some_and(|channels| channels.links.find(|_| true).is_some())
     }
 }

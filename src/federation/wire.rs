@@ -1,196 +1,169 @@
 //! Credit-Control between partners: CC-Money in VU, with the AVP Roaming.
 //!
-//! Each request is signed with the secret that the two share, since an address proves little.
+//! Each request is signed with the secret that the two share, since an address proves little. The
+//! totals have a signature that every release checks, and the lines one of their own.
 
 use aws_lc_rs::hmac;
 
-use super::{Channels, Federation};
+use super::Federation;
+use crate::aggregator::{Claim, Itemised};
+use crate::balance::{HomeReply, ServiceName};
 use crate::diameter::avp::{self, Code};
-use crate::diameter::{Avp, Avps, Builder, Fault, Message, credit, result};
-use crate::engine::Advance;
-use crate::model::{
-    Amount, CreditRequest, Currency, Identity, Origin, PartnerClaim, RequestKind, SessionId, Units,
-    Visit, limits,
-};
+use crate::diameter::{Avp, Avps, Builder, Fault, Message, Node, credit, result};
+use crate::model::{Amount, CreditRequest, Currency, Origin, RequestKind, Units, limits};
 
-/// All that one request says.
-struct Said<'a> {
-    to: &'a str,
-    session: &'a SessionId,
-    number: u32,
-    user: &'a Identity,
-    visit: &'a Visit,
-    claim: PartnerClaim,
-}
+/// Lines that are longer would not fit into a message. The total then goes alone.
+const LINES_BYTES: usize = 56 * 1024;
 
-impl Said<'_> {
-    fn signed_text(&self) -> String {
-        let (Visit { realm, service, kind, is_event }, PartnerClaim { total, asked, sequence, .. }) =
-            (self.visit, self.claim);
-        serde_json::json!([
-            realm,
-            self.to,
-            self.session,
-            self.number,
-            self.user,
-            total,
-            asked,
-            sequence,
-            service,
-            kind,
-            is_event
-        ])
-        .to_string()
-    }
-}
-
-impl Channels {
-    fn key(&self) -> hmac::Key {
-        hmac::Key::new(hmac::HMAC_SHA256, self.secret.as_bytes())
-    }
+fn signed_text(from: &str, to: &str, claim: &Claim) -> String {
+    let Claim { id, number, user, total, asked, sequence, service, is_event, .. } = claim;
+    serde_json::json!([
+        from,
+        to,
+        id,
+        number,
+        user,
+        total,
+        asked,
+        sequence,
+        service.id,
+        service.kind,
+        is_event
+    ])
+    .to_string()
 }
 
 fn write_money(to: &mut Builder, units: Code, amount: Amount) {
+    let currency = Currency::default();
     to.group(units, |units| {
-        credit::money(
-            units,
-            avp::CC_MONEY,
-            Currency::default().convert(amount),
-            Currency::default().number,
-        )
+        credit::money(units, avp::CC_MONEY, currency.convert(amount), currency.number)
     });
 }
 
-impl Federation {
-    /// A request to a guest's home.
-    pub(super) fn request(
-        &self,
-        channels: &Channels,
-        advance: &Advance,
-        claim: PartnerClaim,
-    ) -> Builder {
-        let Advance { id, guest, visit, .. } = advance;
-        let (kind, number) = match claim.sequence {
-            Some(_) => (
-                if claim.total < Amount::ZERO { credit::EVENT } else { credit::TERMINATION },
-                advance.number.saturating_add(1),
-            ),
-            None => {
-                (if advance.number == 0 { credit::INITIAL } else { credit::UPDATE }, advance.number)
-            }
-        };
-        let said = Said { to: &guest.realm, session: id, number, user: &guest.user, visit, claim };
-        let (user_kind, data) = guest.user.subscription();
-        let mut request = self.node.request(credit::COMMAND, &id.to_string());
-        request
-            .bytes(avp::DESTINATION_REALM, &guest.realm)
-            .u32(avp::AUTH_APPLICATION_ID, credit::APPLICATION)
-            .bytes(avp::SERVICE_CONTEXT_ID, format!("roaming@{}", visit.realm))
-            .u32(avp::CC_REQUEST_TYPE, kind)
-            .u32(avp::CC_REQUEST_NUMBER, number)
-            .group(avp::SUBSCRIPTION_ID, |id| {
-                id.u32(avp::SUBSCRIPTION_ID_TYPE, user_kind).bytes(avp::SUBSCRIPTION_ID_DATA, data);
-            });
-        match kind {
-            credit::EVENT => write_money(
-                request.u32(avp::REQUESTED_ACTION, credit::REFUND_ACCOUNT),
-                avp::REQUESTED_SERVICE_UNIT,
-                -claim.total,
-            ),
-            credit::INITIAL => {}
-            _ => write_money(&mut request, avp::USED_SERVICE_UNIT, claim.total),
-        }
-        if claim.sequence.is_none() {
-            write_money(&mut request, avp::REQUESTED_SERVICE_UNIT, claim.asked);
-        }
-        request.group(avp::ROAMING, |roaming| {
-            roaming
-                .bytes(avp::ROAMING_SERVICE, &visit.service)
-                .u32(avp::ROAMING_EVENT, visit.is_event.into());
-            visit.kind.iter().for_each(|kind| _ = roaming.bytes(avp::ROAMING_SERVICE_TYPE, kind));
-            claim
-                .sequence
-                .into_iter()
-                .for_each(|sequence| _ = roaming.u64(avp::ROAMING_SEQUENCE, sequence));
-            roaming.bytes(
-                avp::ROAMING_SIGNATURE,
-                hmac::sign(&channels.key(), said.signed_text().as_bytes()),
-            );
+/// The request that carries a claim to a roamer's home.
+pub(super) fn request(node: &Node, key: &hmac::Key, claim: &Claim, with_lines: bool) -> Builder {
+    let kind = match claim.sequence {
+        Some(_) if claim.total < Amount::ZERO => credit::EVENT,
+        Some(_) => credit::TERMINATION,
+        None if claim.number == 0 => credit::INITIAL,
+        None => credit::UPDATE,
+    };
+    let (realm, (user_kind, data)) = (node.realm.to_ascii_lowercase(), claim.user.subscription());
+    let mut request = node.request(credit::COMMAND, &claim.id.to_string());
+    request
+        .bytes(avp::DESTINATION_REALM, &claim.realm)
+        .u32(avp::AUTH_APPLICATION_ID, credit::APPLICATION)
+        .bytes(avp::SERVICE_CONTEXT_ID, format!("roaming@{realm}"))
+        .u32(avp::CC_REQUEST_TYPE, kind)
+        .u32(avp::CC_REQUEST_NUMBER, claim.number)
+        .group(avp::SUBSCRIPTION_ID, |id| {
+            id.u32(avp::SUBSCRIPTION_ID_TYPE, user_kind).bytes(avp::SUBSCRIPTION_ID_DATA, data);
         });
-        request
+    match kind {
+        credit::EVENT => write_money(
+            request.u32(avp::REQUESTED_ACTION, credit::REFUND_ACCOUNT),
+            avp::REQUESTED_SERVICE_UNIT,
+            -claim.total,
+        ),
+        credit::INITIAL if claim.total.is_zero() => {}
+        _ => write_money(&mut request, avp::USED_SERVICE_UNIT, claim.total),
     }
+    if claim.sequence.is_none() {
+        write_money(&mut request, avp::REQUESTED_SERVICE_UNIT, claim.asked);
+    }
+    let signature = hmac::sign(key, signed_text(&realm, &claim.realm, claim).as_bytes());
+    let lines = claim
+        .itemised
+        .as_ref()
+        .filter(|_| with_lines)
+        .and_then(|lines| minicbor::to_vec(lines).ok());
+    request.group(avp::ROAMING, |roaming| {
+        roaming
+            .bytes(avp::ROAMING_SERVICE, &claim.service.id)
+            .u32(avp::ROAMING_EVENT, claim.is_event.into());
+        claim
+            .service
+            .kind
+            .iter()
+            .for_each(|kind| _ = roaming.bytes(avp::ROAMING_SERVICE_TYPE, kind));
+        claim
+            .sequence
+            .into_iter()
+            .for_each(|sequence| _ = roaming.u64(avp::ROAMING_SEQUENCE, sequence));
+        roaming.bytes(avp::ROAMING_SIGNATURE, signature);
+        if let Some(lines) = lines.filter(|lines| lines.len() <= LINES_BYTES) {
+            let signature = hmac::sign(key, &[signature.as_ref(), &lines].concat());
+            roaming.bytes(avp::ROAMING_LINES, lines).bytes(avp::ROAMING_LINES_SIGNATURE, signature);
+        }
+    });
+    request
+}
 
-    /// Makes a request with the AVP Roaming a partner's claim, if that partner has signed it.
+fn refused() -> Fault {
+    Fault::new(
+        result::AUTHORIZATION_REJECTED,
+        "the request is not signed by the partner of its Origin-Realm",
+    )
+}
+
+impl Federation {
+    /// The claim in a request with the AVP Roaming, if its partner has signed it, and the most
+    /// that one of that partner's sessions may cost.
     pub(crate) fn admit(
         &self,
         roaming: Avps<'_>,
-        request: CreditRequest,
-    ) -> Result<CreditRequest, Fault> {
-        let refused = || {
-            Fault::new(
-                result::AUTHORIZATION_REJECTED,
-                "the request is not signed by the partner of its Origin-Realm",
-            )
-        };
+        request: &CreditRequest,
+    ) -> Result<(Claim, Amount), Fault> {
         let (Some(Origin::Diameter { host, realm, via, connection, .. }), [user], [service]) =
-            (&request.origin, &request.identities[..], &request.services[..])
+            (request.origin.clone(), &request.identities[..], &request.services[..])
         else {
             return Err(refused());
         };
-        let partner = self.partner(realm).map_err(|_| refused())?;
+        let partner = self.partner(&realm).map_err(|_| refused())?;
         let text = |avp: Avp<'_>| match avp.text()? {
             text if text.len() <= limits::TEXT_BYTES => Ok(text.to_owned()),
             _ => Err(Fault::invalid(avp, "it is too long")),
         };
-        let visit = Visit {
-            realm: partner.realm.clone(),
-            service: text(roaming.require(avp::ROAMING_SERVICE)?)?,
-            kind: roaming.get(avp::ROAMING_SERVICE_TYPE).map(text).transpose()?,
-            is_event: roaming.u32(avp::ROAMING_EVENT)? == Some(1),
-        };
-        let [asked, used] = [service.asked, service.used].map(|units| {
-            Amount::unbounded(units.map_or(Units::ZERO, |units| units.money).0.into())
-        });
+        let [asked, used] = [service.asked, service.used]
+            .map(|units| units.map_or(Units::ZERO, |units| units.money).as_amount());
         let (total, asked) = if matches!(request.kind, RequestKind::Event(_)) {
             (-asked, Amount::ZERO)
         } else {
             (used, asked)
         };
-        let claim = PartnerClaim {
+        let mut claim = Claim {
+            realm: partner.realm.clone(),
+            id: request.session.clone(),
+            number: request.number,
+            user: user.clone(),
+            service: ServiceName {
+                id: text(roaming.require(avp::ROAMING_SERVICE)?)?,
+                kind: roaming.get(avp::ROAMING_SERVICE_TYPE).map(text).transpose()?,
+            },
+            is_event: roaming.u32(avp::ROAMING_EVENT)? == Some(1),
             total,
             asked,
             sequence: roaming.u64(avp::ROAMING_SEQUENCE)?,
-            cap: partner.session_cap,
+            itemised: None,
+            // Nothing that is not signed has a say, least of all an Origin-State-Id.
+            origin: Some(Origin::Diameter { host, realm, via, state: None, connection }),
         };
-        let said = Said {
-            to: &self.node.realm.to_ascii_lowercase(),
-            session: &request.session,
-            number: request.number,
-            user,
-            visit: &visit,
-            claim,
-        };
-        let key = partner.channels.as_ref().ok_or_else(refused)?.key();
-        hmac::verify(
-            &key,
-            said.signed_text().as_bytes(),
+        let (key, signature) = (
+            &partner.channels.as_ref().ok_or_else(refused)?.key,
             roaming.require(avp::ROAMING_SIGNATURE)?.data,
-        )
-        .map_err(|_| refused())?;
-
-        // Nothing that is not signed has a say, least of all an Origin-State-Id.
-        let kind = if request.number == 0 { RequestKind::Initial } else { RequestKind::Update };
-        let mut own = CreditRequest::new(request.session.clone(), request.number, kind);
-        own.origin = Some(Origin::Diameter {
-            host: host.clone(),
-            realm: realm.clone(),
-            via: via.clone(),
-            state: None,
-            connection: *connection,
-        });
-        (own.identities, own.conditions.visit, own.claim, own.multiple) =
-            (vec![user.clone()], Some(visit), Some(claim), false);
-        Ok(own)
+        );
+        let signed = signed_text(&partner.realm, &self.node.realm.to_ascii_lowercase(), &claim);
+        hmac::verify(key, signed.as_bytes(), signature).map_err(|_| refused())?;
+        if let Some(lines) = roaming.get(avp::ROAMING_LINES) {
+            let own = roaming.require(avp::ROAMING_LINES_SIGNATURE)?.data;
+            hmac::verify(key, &[signature, lines.data].concat(), own).map_err(|_| refused())?;
+            let itemised = minicbor::decode(lines.data).ok().filter(Itemised::is_sound);
+            claim.itemised =
+                Some(itemised.ok_or_else(|| {
+                    Fault::invalid(lines, "these are no lines within the limits")
+                })?);
+        }
+        Ok((claim, partner.session_cap))
     }
 }
 
@@ -199,6 +172,8 @@ pub(super) struct Reply {
     pub(super) result: u32,
     pub(super) granted: Amount,
     pub(super) validity_seconds: Option<u32>,
+    /// If it has read lines.
+    pub(super) offer: Option<HomeReply>,
 }
 
 impl Reply {
@@ -208,15 +183,20 @@ impl Reply {
             .at(&[avp::GRANTED_SERVICE_UNIT, avp::CC_MONEY])
             .map(credit::read_money)
             .transpose()?;
+        let granted = granted.and_then(|(digits, exponent, currency)| {
+            Currency::default().to_units(digits, exponent, currency)
+        });
+        let offer = |avp: Avp<'_>| {
+            minicbor::decode(avp.data)
+                .ok()
+                .filter(HomeReply::is_sound)
+                .ok_or_else(|| Fault::invalid(avp, "it is no offer"))
+        };
         Ok(Self {
             result: top.require(avp::RESULT_CODE)?.u32()?,
-            granted: granted
-                .and_then(|(digits, exponent, currency)| {
-                    Currency::default().to_units(digits, exponent, currency)
-                })
-                .unwrap_or_default()
-                .at_least_zero(),
+            granted: granted.unwrap_or_default().at_least_zero(),
             validity_seconds: top.u32(avp::VALIDITY_TIME)?,
+            offer: top.get(avp::ROAMING_OFFER).map(offer).transpose()?,
         })
     }
 }

@@ -33,7 +33,7 @@ pub(super) fn result_code(refusal: Option<Refusal>) -> u32 {
         Some(Refusal::UnknownSession) => result::UNKNOWN_SESSION_ID,
         Some(Refusal::NotCharged) => result::CREDIT_CONTROL_NOT_APPLICABLE,
         Some(Refusal::NotRefundable | Refusal::PaymentRefused) => result::AUTHORIZATION_REJECTED,
-        Some(Refusal::TooMany) => result::UNABLE_TO_COMPLY,
+        Some(Refusal::TooMany | Refusal::Unreachable) => result::UNABLE_TO_COMPLY,
     }
 }
 

@@ -52,7 +52,6 @@ pub(super) fn read(top: Avps<'_>, settings: &Settings) -> Result<Conditions, Fau
         };
     Ok(Conditions {
         service: None,
-        visit: None,
         charging_id: charging_id.filter(|id| !id.is_empty()),
         avps: selected.filter(|(_, value)| value.len() <= limits::TEXT_BYTES).collect(),
         context: top

@@ -7,7 +7,8 @@ use prometheus::{IntCounterVec, Opts, Registry};
 
 use crate::aggregator::Demand;
 use crate::diameter::{self, Link, Links, Node, avp, credit, result};
-use crate::engine::{Errand, Response, register};
+use crate::engine::register;
+use crate::ledger::{Response, ServerRequest};
 use crate::model::Origin;
 
 /// No longer than the pause before a demand is repeated.
@@ -41,13 +42,13 @@ impl Demands {
         }
     }
 
-    pub(crate) async fn send(&self, errand: Errand) -> Response {
-        let stops = errand.summons.demand == Demand::Stop;
-        let link = self.link(&errand);
+    pub(crate) async fn send(&self, wanted: ServerRequest) -> Response {
+        let stops = wanted.pending.demand == Demand::Stop;
+        let link = self.link(&wanted);
         if link.is_none() && self.is_clustered {
             return Response::NoConnection;
         }
-        let (response, outcome) = match self.exchange(link, &errand, stops).await {
+        let (response, outcome) = match self.exchange(link, &wanted, stops).await {
             None => (Response::None, "unanswered"),
             Some(2000..=2999) => (Response::Taken, "accepted"),
             Some(result::UNKNOWN_SESSION_ID) => (Response::UnknownSession, "unknown_session"),
@@ -61,13 +62,18 @@ impl Demands {
     }
 
     /// The answer's Result-Code.
-    async fn exchange(&self, link: Option<Link>, errand: &Errand, stops: bool) -> Option<u32> {
-        let Origin::Diameter { host, realm, .. } = &errand.origin else {
+    async fn exchange(
+        &self,
+        link: Option<Link>,
+        wanted: &ServerRequest,
+        stops: bool,
+    ) -> Option<u32> {
+        let Origin::Diameter { host, realm, .. } = &wanted.origin else {
             return None;
         };
         let mut request = self.node.request(
             if stops { diameter::ABORT_SESSION } else { diameter::RE_AUTH },
-            &errand.session.to_string(),
+            &wanted.session.to_string(),
         );
         request
             .bytes(avp::DESTINATION_REALM, realm)
@@ -79,11 +85,11 @@ impl Demands {
         link?.request(request, PATIENCE).await.ok()?.avps().u32(avp::RESULT_CODE).ok()?
     }
 
-    fn link(&self, errand: &Errand) -> Option<Link> {
-        let Origin::Diameter { host, via, connection, .. } = &errand.origin else { return None };
+    fn link(&self, wanted: &ServerRequest) -> Option<Link> {
+        let Origin::Diameter { host, via, connection, .. } = &wanted.origin else { return None };
         // The session's own connection may be dead without our knowing, so it gets only one try.
         let (_, link) =
-            (self.links.find(|peer| peer.connection == *connection && errand.summons.tries <= 1))
+            (self.links.find(|peer| peer.connection == *connection && wanted.pending.tries <= 1))
                 .or_else(|| self.links.find(|peer| peer.is(host)))
                 .or_else(|| self.links.find(|peer| via.as_ref().is_some_and(|via| peer.is(via))))
                 .or_else(|| self.links.find(|peer| peer.is_relay))?;

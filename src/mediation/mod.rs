@@ -19,13 +19,15 @@ pub(crate) use answer::counter;
 pub(crate) use demands::Demands;
 pub(crate) use trace::TraceFilter;
 
+use crate::aggregator::{Claim, ClaimReply};
 use crate::diameter::{
-    self, Avp, Avps, Dictionary, Fault, Handler, Message, Node, Peer, Responder, Selector, avp,
-    credit, result,
+    self, Avp, Avps, Dictionary, Fault, Handler, Message, Node, Peer, PeerRule, Responder,
+    Selector, avp, credit, result,
 };
-use crate::engine::{Engine, EngineError, SECONDS_BUCKETS, register};
+use crate::engine::{Engine, SECONDS_BUCKETS, register};
 use crate::federation::Federation;
-use crate::model::{Amount, CreditReply, CreditRequest, Currency, Numbering};
+use crate::ledger::{LedgerError, commands};
+use crate::model::{Amount, CompositeOrder, CreditReply, CreditRequest, Currency, Numbering};
 use crate::payment::Provider;
 
 /// The values of the label `type`, in the order of CC-Request-Type from 1.
@@ -49,6 +51,8 @@ pub(crate) struct Settings {
     /// Credit-Control-Failure-Handling and CC-Session-Failover, if they are to be sent.
     pub(crate) failure_handling: Option<u32>,
     pub(crate) session_failover: Option<bool>,
+    /// Those whose refunds may not pass the debits.
+    pub(crate) peers_without_credits: Vec<PeerRule>,
 }
 
 impl Settings {
@@ -113,23 +117,43 @@ impl Mediation {
     }
 }
 
+/// What a request is for.
+enum Wanted {
+    Credit(CreditRequest),
+    Order(CreditRequest, CompositeOrder),
+    /// With the most that a session at that partner may cost.
+    Claim(Claim, Amount),
+}
+
 impl Mediation {
+    fn wanted(&self, top: Avps<'_>, from: &Peer, request: CreditRequest) -> Result<Wanted, Fault> {
+        match (top.get(avp::ROAMING), top.get(avp::COMPOSITE)) {
+            (Some(roaming), _) => self
+                .federation
+                .admit(roaming.group(), &request)
+                .map(|(claim, cap)| Wanted::Claim(claim, cap)),
+            _ if from.is_partner => Err(Fault::new(
+                result::AUTHORIZATION_REJECTED,
+                "a partner may send only signed requests",
+            )),
+            (_, Some(composite)) if !request.offline => {
+                request::order(composite, &request).map(|order| Wanted::Order(request, order))
+            }
+            _ => Ok(Wanted::Credit(request)),
+        }
+    }
+
     /// Has the assertion pay that a credit request carries.
-    async fn with_payment(
-        &self,
-        request: CreditRequest,
-        assertion: Avp<'_>,
-    ) -> Result<CreditRequest, Fault> {
+    async fn with_payment(&self, wanted: Wanted, assertion: Avp<'_>) -> Result<Wanted, Fault> {
         let rejected = |cause: String| Fault::new(result::AUTHORIZATION_REJECTED, cause);
-        let is_plain = !request.offline && request.claim.is_none() && request.order.is_none();
-        let provider = self
-            .payments
-            .as_ref()
-            .filter(|_| is_plain)
-            .ok_or_else(|| rejected("an assertion cannot pay for this".into()))?;
+        let (Wanted::Credit(request @ CreditRequest { offline: false, .. }), Some(provider)) =
+            (wanted, &self.payments)
+        else {
+            return Err(rejected("an assertion cannot pay for this".into()));
+        };
         match provider.admit(assertion.data.into()).await {
-            Ok(id) => Ok(CreditRequest { payment: Some(id), ..request }),
-            Err(EngineError::Invalid(cause)) => Err(rejected(cause.0)),
+            Ok(id) => Ok(Wanted::Credit(CreditRequest { assertion: Some(id), ..request })),
+            Err(LedgerError::Invalid(cause)) => Err(rejected(cause.0)),
             Err(error) => Err(failure(&error, false)),
         }
     }
@@ -156,33 +180,43 @@ impl Handler for Mediation {
         let checked = node
             .check_destination(message.avps())
             .and_then(|()| settings.dictionary.check(&message, settings.strict));
-        let admit = |request| match message.avps().get(avp::ROAMING) {
-            Some(roaming) => self.federation.admit(roaming.group(), request),
-            None if from.is_partner => Err(Fault::new(
-                result::AUTHORIZATION_REJECTED,
-                "a partner may send only signed requests",
-            )),
-            None => Ok(request),
+        let request = checked.and_then(|()| read(message.avps(), from, settings));
+        let wanted = request.and_then(|request| self.wanted(message.avps(), from, request));
+        let wanted = match (wanted, message.avps().get(avp::PAYMENT_ASSERTION)) {
+            (Ok(wanted), Some(assertion)) => Box::pin(self.with_payment(wanted, assertion)).await,
+            (wanted, _) => wanted,
         };
-        let request = checked.and_then(|()| read(message.avps(), from, settings)).and_then(admit);
-        let request = match (request, message.avps().get(avp::PAYMENT_ASSERTION)) {
-            (Ok(request), Some(assertion)) => Box::pin(self.with_payment(request, assertion)).await,
-            (request, _) => request,
+        let wanted = match wanted {
+            Ok(wanted) => wanted,
+            Err(fault) => return answerer.answer(&message, Err(fault), responder, arrived),
         };
-        match request {
-            Ok(request) => {
-                let offline = request.offline;
-                let then = move |reply: Result<_, _>| {
-                    answerer.answer(
-                        &message,
-                        reply.map_err(|error| failure(&error, offline)),
-                        responder,
-                        arrived,
-                    )
-                };
-                self.federation.credit(request, None, then).await;
+        let offline = message.header.command == diameter::ACCOUNTING;
+        let answer = move |reply: Result<_, LedgerError>| {
+            answerer.answer(
+                &message,
+                reply.map_err(|error| failure(&error, offline)),
+                responder,
+                arrived,
+            );
+        };
+        let bare = |reply: Result<_, _>| reply.map(ClaimReply::Bare);
+        match wanted {
+            Wanted::Credit(request) => {
+                self.engine
+                    .submit(commands::credit(request, None), move |reply| answer(bare(reply)))
+                    .await
             }
-            Err(fault) => answerer.answer(&message, Err(fault), responder, arrived),
+            Wanted::Order(request, order) => {
+                Box::pin(
+                    self.engine.submit(commands::order_by_request(request, order), move |reply| {
+                        answer(bare(reply))
+                    }),
+                )
+                .await
+            }
+            Wanted::Claim(claim, cap) => {
+                Box::pin(self.engine.submit(commands::claim(claim, cap), answer)).await
+            }
         }
     }
 
@@ -191,10 +225,10 @@ impl Handler for Mediation {
     }
 }
 
-fn failure(error: &EngineError, offline: bool) -> Fault {
+fn failure(error: &LedgerError, offline: bool) -> Fault {
     match error {
-        EngineError::Stopped => Fault::new(result::TOO_BUSY, error.to_string()),
-        EngineError::Unavailable(cause) => {
+        LedgerError::Stopped => Fault::new(result::TOO_BUSY, error.to_string()),
+        LedgerError::Unavailable(cause) => {
             tracing::debug!(cause, "a request must be sent again");
             Fault::new(result::TOO_BUSY, "the account cannot be reached now; ask again")
         }
@@ -210,10 +244,17 @@ impl Answerer {
     fn answer(
         &self,
         request: &Message,
-        reply: Result<CreditReply, Fault>,
+        reply: Result<ClaimReply, Fault>,
         responder: Responder,
         arrived: Instant,
     ) {
+        let (reply, offer) = match reply {
+            Ok(ClaimReply::Itemised(offer)) => {
+                (Ok(CreditReply::default()), minicbor::to_vec(offer).ok())
+            }
+            Ok(ClaimReply::Bare(reply)) => (Ok(reply), None),
+            Err(fault) => (Err(fault), None),
+        };
         let (asked, offline) = (request.avps(), request.header.command == diameter::ACCOUNTING);
         let result = match &reply {
             Ok(reply) if offline => accounting::result_code(reply),
@@ -231,6 +272,7 @@ impl Answerer {
                 Ok(reply) => answer::write(asked, reply, &self.settings, answer),
                 Err(fault) => fault.explain(answer),
             }
+            offer.iter().for_each(|offer| _ = answer.bytes(avp::ROAMING_OFFER, offer));
         });
 
         let kind = if offline {

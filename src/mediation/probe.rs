@@ -25,6 +25,7 @@ impl Default for Probe {
                 low_balance: None,
                 failure_handling: None,
                 session_failover: None,
+                peers_without_credits: Vec::new(),
             },
             peer: Peer {
                 host: host.clone(),

@@ -8,7 +8,7 @@ use crate::diameter::avp::{self, Code};
 use crate::diameter::{Avp, Avps, Fault, Peer, credit, result};
 use crate::model::{
     Action, CompositeOrder, CreditRequest, Currency, Identity, IdentityKind, Invalid, Origin,
-    Quantities, RequestKind, ServiceKey, ServiceRequest, Time, Units, limits,
+    Quantities, Refund, RequestKind, ServiceKey, ServiceRequest, Time, Units, limits,
 };
 
 const UNIT_AFTER_TARIFF_CHANGE: u32 = 1;
@@ -65,8 +65,8 @@ pub(super) fn read(
     let kind = kind(top)?;
     let request = begin(top, top.require(avp::CC_REQUEST_NUMBER)?.u32()?, kind, from, settings)?;
 
-    if let Some(composite) = top.get(avp::COMPOSITE) {
-        return Ok(CreditRequest { order: Some(order(composite, &request)?), ..request });
+    if top.get(avp::COMPOSITE).is_some() {
+        return Ok(request);
     }
     let mut services =
         at_most(top, avp::MULTIPLE_SERVICES_CREDIT_CONTROL, limits::SERVICES, |group| {
@@ -100,12 +100,15 @@ pub(super) fn read(
     let refund = top
         .at(&[avp::MULTIPLE_SERVICES_CREDIT_CONTROL, avp::REFUND_INFORMATION])
         .or(top.get(avp::REFUND_INFORMATION));
-    let refund_of =
+    let debit =
         refund.map(|debit| debit.text().ok().and_then(|id| id.parse().ok()).unwrap_or_default());
-    Ok(CreditRequest { multiple, services, refund_of, ..request })
+    let forbids_credit = kind == RequestKind::Event(Action::Refund)
+        && settings.peers_without_credits.iter().any(|rule| rule.names(&from.host));
+    Ok(CreditRequest { multiple, services, refund: Refund { debit, forbids_credit }, ..request })
 }
 
-fn order(composite: Avp<'_>, request: &CreditRequest) -> Result<CompositeOrder, Fault> {
+/// A service broker's order, which the AVP Composite makes of a request.
+pub(super) fn order(composite: Avp<'_>, request: &CreditRequest) -> Result<CompositeOrder, Fault> {
     let (avps, text) = (composite.group(), |avp: Avp<'_>| avp.text().map(String::from));
     Ok(CompositeOrder {
         composite: match request.kind {

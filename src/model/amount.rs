@@ -48,6 +48,15 @@ impl Amount {
     pub(crate) fn at_least_zero(self) -> Self {
         self.max(Self::ZERO)
     }
+
+    /// `part` in `whole` of it, rounded towards zero. All of it if `part` is no less than `whole`.
+    pub(crate) fn share(self, part: u64, whole: u64) -> Self {
+        if part >= whole {
+            return self;
+        }
+        let (part, whole) = (i128::from(part), i128::from(whole));
+        Self(self.0 / whole * part + (self.0 % whole).saturating_mul(part) / whole)
+    }
 }
 
 impl Add for Amount {

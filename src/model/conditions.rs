@@ -5,8 +5,6 @@ use std::collections::BTreeMap;
 use minicbor::{Decode, Encode};
 use serde::Deserialize;
 
-use super::Visit;
-
 #[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
 pub(crate) struct Conditions {
     /// The Service-Context-Id.
@@ -34,9 +32,6 @@ pub(crate) struct Conditions {
     /// Those other AVPs that the catalog matches on, by name.
     #[n(9)]
     pub(crate) avps: BTreeMap<String, String>,
-    /// The use is at a partner, which has priced it.
-    #[n(10)]
-    pub(crate) visit: Option<Visit>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Deserialize, clap::ValueEnum)]
@@ -97,7 +92,6 @@ impl Conditions {
             | take(&mut self.visited_network, &newer.visited_network)
             | take(&mut self.direction, &newer.direction)
             | take(&mut self.service, &newer.service)
-            | take(&mut self.visit, &newer.visit)
             | take(&mut self.charging_id, &newer.charging_id)
     }
 }

@@ -97,9 +97,13 @@ impl AccountId {
         Self(format!("{PARTNER}{realm}").into())
     }
 
-    /// No account has it: it keeps one guest's composites apart from another's.
-    pub(super) fn of_partners_user(realm: &str, user: &Identity) -> Self {
+    /// Under which an inbound roamer's tiers, debits and composites are kept.
+    pub(crate) fn of_roamer(realm: &str, user: &Identity) -> Self {
         Self(format!("{PARTNER}{realm} {user}").into())
+    }
+
+    pub(crate) fn is_roamer(&self) -> bool {
+        self.partner().is_some_and(|rest| rest.contains(' '))
     }
 
     /// The account that is charged for whoever pays by an assertion. Like a partner's, it stands
@@ -147,9 +151,14 @@ impl SessionId {
         Self(format!("{service}{SPACE_END}{self}").into())
     }
 
-    /// `None` for a Diameter credit session.
-    pub(crate) fn space(&self) -> Option<&str> {
-        self.0.split_once(SPACE_END).map(|(space, _)| space)
+    /// This id as its immediate events use it, apart from any session of that name.
+    pub(crate) fn of_events(&self) -> Self {
+        Self(format!("{SPACE_END}{SPACE_END}{}", self.0).into())
+    }
+
+    /// By which the organisation of `realm` and a roamer's home know a session or a record.
+    pub(crate) fn of_visit(realm: &str, serial: super::Serial) -> Self {
+        Self(format!("{realm};{serial}").into())
     }
 
     /// For the record of a charge that had no session.

@@ -14,6 +14,14 @@ pub(crate) const TEXT_BYTES: usize = 256;
 pub(crate) const SERVICES: usize = 64;
 /// Price periods of one service in a session.
 pub(crate) const PERIODS: usize = 256;
+/// Funding lines of one session: its services, and their changes of payer or called party.
+pub(crate) const LINES: usize = 256;
+/// Counters of limits and tiers that one account keeps.
+pub(crate) const COUNTERS: usize = 64;
+/// Charge records through which a refund looks for its debits.
+pub(crate) const REFUND_DEPTH: usize = 1_000;
+/// Roamers' requests that wait for their homes at once.
+pub(crate) const WAITING: usize = 4_096;
 /// Bundles that one account holds.
 pub(crate) const BUNDLES: usize = 64;
 /// Balance thresholds of one account.

@@ -4,6 +4,7 @@
 mod amount;
 mod calendar;
 mod conditions;
+mod cost;
 mod currency;
 mod identity;
 pub(crate) mod limits;
@@ -12,7 +13,7 @@ mod pattern;
 mod percent;
 mod reply;
 mod request;
-mod roaming;
+mod roamer;
 mod serial;
 mod time;
 mod units;
@@ -20,6 +21,7 @@ mod units;
 pub(crate) use amount::Amount;
 pub(crate) use calendar::{Cycle, Lifetime, Zone};
 pub(crate) use conditions::{Access, Conditions, Direction};
+pub(crate) use cost::Cost;
 pub(crate) use currency::Currency;
 pub(crate) use identity::{AccountId, Identity, IdentityKind, PaymentId, SessionId};
 pub(crate) use numbering::Numbering;
@@ -27,18 +29,12 @@ pub(crate) use pattern::{AnyOf, Pattern};
 pub(crate) use percent::Percent;
 pub(crate) use reply::{Advice, CreditReply, FinalAction, Grant, Refusal, ServiceReply, Trigger};
 pub(crate) use request::{
-    Action, CompositeOrder, CreditRequest, Origin, RequestKind, ServiceKey, ServiceRequest,
+    Action, CompositeOrder, CreditRequest, Origin, Refund, RequestKind, ServiceKey, ServiceRequest,
 };
-pub(crate) use roaming::{Funding, Guest, PartnerClaim, Visit};
-pub(crate) use serial::Serial;
+pub(crate) use roamer::Roamer;
+pub(crate) use serial::{Serial, Serials};
 pub(crate) use time::Time;
 pub(crate) use units::{Quantities, Unit, Units};
-
-impl AccountId {
-    pub(crate) fn of_guest(guest: &Guest) -> Self {
-        Self::of_partners_user(&guest.realm, &guest.user)
-    }
-}
 
 /// Text that is not the value that it should be. The message names the text and the way out.
 #[derive(Debug, Clone, PartialEq, Eq, minicbor::Encode, minicbor::Decode, thiserror::Error)]

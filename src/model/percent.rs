@@ -17,7 +17,13 @@ impl Percent {
 
     /// The share of a price that is left to pay, as a numerator and a denominator.
     pub(crate) fn remainder(self) -> (u16, u16) {
-        (Self::WHOLE - self.0, Self::WHOLE)
+        (Self::WHOLE.saturating_sub(self.0), Self::WHOLE)
+    }
+
+    /// What is left of `price` after this discount, rounded half up.
+    pub(crate) fn off(self, price: Amount) -> Amount {
+        let (share, whole) = (i128::from(self.remainder().0), i128::from(Self::WHOLE));
+        Amount::unbounded((price.millionths() * share + whole / 2) / whole)
     }
 }
 

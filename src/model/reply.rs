@@ -149,4 +149,7 @@ pub(crate) enum Refusal {
     /// The assertion that is to pay is unknown, spent or expired.
     #[n(9)]
     PaymentRefused,
+    /// The roamer's home has not answered in time.
+    #[n(10)]
+    Unreachable,
 }

@@ -2,10 +2,7 @@
 
 use minicbor::{Decode, Encode};
 
-use super::{
-    Conditions, Funding, Guest, Identity, PartnerClaim, PaymentId, Quantities, Serial, SessionId,
-    Time,
-};
+use super::{Conditions, Identity, PaymentId, Quantities, Serial, SessionId, Time};
 
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct CreditRequest {
@@ -15,7 +12,7 @@ pub(crate) struct CreditRequest {
     pub(crate) number: u32,
     #[n(2)]
     pub(crate) kind: RequestKind,
-    /// The first of these that belongs to an account decides who pays.
+    /// The first of these that belongs to an account names the subscriber.
     #[n(3)]
     pub(crate) identities: Vec<Identity>,
     /// When the client says that it happened.
@@ -33,23 +30,21 @@ pub(crate) struct CreditRequest {
     /// An accounting record: it tells of usage after the fact, and asks for nothing.
     #[n(9)]
     pub(crate) offline: bool,
-    /// The debit that a refund names.
     #[n(10)]
-    pub(crate) refund_of: Option<Serial>,
-    /// It is a service broker's, and about the composite with its Session-Id.
+    pub(crate) refund: Refund,
+    /// A payment assertion with good signatures, which stands in for the identities.
     #[n(11)]
-    pub(crate) order: Option<CompositeOrder>,
-    /// Whose it is, if no account of ours has one of its identities.
-    #[n(12)]
-    pub(crate) guest: Option<Guest>,
-    #[n(13)]
-    pub(crate) funding: Option<Funding>,
-    /// It is a partner's, about one of our users.
-    #[n(14)]
-    pub(crate) claim: Option<PartnerClaim>,
-    /// An assertion with good signatures, which stands in for an account.
-    #[n(15)]
-    pub(crate) payment: Option<PaymentId>,
+    pub(crate) assertion: Option<PaymentId>,
+}
+
+/// What a request says if it asks for a refund.
+#[derive(Debug, Clone, Copy, Default, Encode, Decode)]
+pub(crate) struct Refund {
+    #[n(0)]
+    pub(crate) debit: Option<Serial>,
+    /// Its client may not have more refunded than has been debited.
+    #[n(1)]
+    pub(crate) forbids_credit: bool,
 }
 
 /// What a service broker wants of a composite.
@@ -83,12 +78,8 @@ impl CreditRequest {
             services: Vec::new(),
             origin: None,
             offline: false,
-            refund_of: None,
-            order: None,
-            guest: None,
-            funding: None,
-            claim: None,
-            payment: None,
+            refund: Refund::default(),
+            assertion: None,
         }
     }
 }

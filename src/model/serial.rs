@@ -1,5 +1,6 @@
-//! Numbers for charge records and movements.
+//! Numbers for charge records and transactions.
 
+use std::cell::Cell;
 use std::fmt;
 use std::str::FromStr;
 
@@ -24,7 +25,7 @@ impl Serial {
     }
 
     /// The serial that follows this one, even if the clock went back.
-    pub(crate) fn next(self, now: Time, partition: u8) -> Self {
+    fn next(self, now: Time, partition: u8) -> Self {
         let after = ((self.0 >> PARTITION_BITS) + 1) << PARTITION_BITS;
         Self(after.max(Self::first_at(now).0) | u64::from(partition))
     }
@@ -36,6 +37,28 @@ impl Serial {
 
     pub(crate) fn to_bytes(self) -> [u8; 8] {
         self.0.to_be_bytes()
+    }
+}
+
+/// Gives out one partition's serials.
+#[derive(Debug, Default)]
+pub(crate) struct Serials {
+    last: Cell<Serial>,
+    partition: u8,
+}
+
+impl Serials {
+    pub(crate) fn after(last: Serial, partition: u8) -> Self {
+        Self { last: last.into(), partition }
+    }
+
+    pub(crate) fn last(&self) -> Serial {
+        self.last.get()
+    }
+
+    pub(crate) fn next(&self, now: Time) -> Serial {
+        self.last.set(self.last().next(now, self.partition));
+        self.last()
     }
 }
 

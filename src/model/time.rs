@@ -26,6 +26,11 @@ impl Time {
         Self(self.0.saturating_sub_unsigned(seconds.saturating_mul(1_000_000)))
     }
 
+    /// Zero if `earlier` is later.
+    pub(crate) fn since(self, earlier: Self) -> Duration {
+        Duration::from_micros(self.0.saturating_sub(earlier.0).try_into().unwrap_or(0))
+    }
+
     pub(crate) fn micros(self) -> i64 {
         self.0
     }

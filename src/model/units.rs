@@ -92,6 +92,16 @@ impl Units {
         self.0 == 0
     }
 
+    /// An amount as a number of millionths. What is negative is none.
+    pub(crate) fn of_amount(amount: Amount) -> Self {
+        Self(amount.at_least_zero().millionths().try_into().unwrap_or(u64::MAX))
+    }
+
+    /// The same number of millionths. Postings count usage in this way too.
+    pub(crate) fn as_amount(self) -> Amount {
+        Amount::unbounded(self.0.into())
+    }
+
     pub(crate) fn times(self, factor: u64) -> Self {
         Self(self.0.saturating_mul(factor))
     }

@@ -1,12 +1,13 @@
 //! SAML assertions: payments, and signing users in.
 //!
-//! [`Provider`] turns signed requests into assertions and checks those; the engine keeps the money.
+//! [`Provider`] turns signed requests into assertions and checks those; the ledger keeps the money.
 //! [`SignIn`] is a service provider for single sign-on. Both read XML only through `xml`, and
 //! believe only what `signature` has verified.
 
 mod assertion;
 mod sign_in;
 mod signature;
+mod transfers;
 mod xml;
 
 use std::sync::Arc;
@@ -17,10 +18,12 @@ use tokio::sync::Semaphore;
 pub(crate) use assertion::Request;
 pub(crate) use sign_in::{IdentityProvider, SignIn};
 pub(crate) use signature::{Certificates, Signer};
+pub(crate) use transfers::{end_call, open_call, pay_debts};
 
 use self::assertion::Assertion;
 use crate::balance::Payment;
-use crate::engine::{self, Engine, EngineError, Reader, Result};
+use crate::engine::{self, Engine};
+use crate::ledger::{LedgerError, Reader, Result, commands};
 use crate::model::{AccountId, Invalid, PaymentId};
 
 /// Documents that are being checked at once; others wait their turn.
@@ -45,7 +48,7 @@ fn certificates_of(reader: &Reader, payer: &AccountId) -> Result<Certificates> {
             .payer_certificate
             .and_then(|pem| Certificates::from_pem(&pem).ok())
             .unwrap_or_default()),
-        Err(EngineError::NoAccount(_)) => Ok(Certificates::default()),
+        Err(LedgerError::NoAccount(_)) => Ok(Certificates::default()),
         Err(failure) => Err(failure),
     }
 }
@@ -92,7 +95,7 @@ impl Provider {
                 Ok((new, source))
             })
             .await?;
-        let (payment, is_new) = self.engine.issue_payment(new).await?;
+        let (payment, is_new) = self.engine.run(commands::issue_payment(new)).await?;
         Ok((self.check(move |provider, _| provider.sign(&payment, Some(&source))).await?, is_new))
     }
 
@@ -123,7 +126,7 @@ impl Provider {
         Ok(assertion.id)
     }
 
-    /// Checks both signatures. Whether it can still be spent is for the engine to say.
+    /// Checks both signatures. Whether it can still be spent is for the ledger to say.
     pub(crate) async fn admit(self: &Arc<Self>, document: Vec<u8>) -> Result<PaymentId> {
         self.check(move |provider, reader| provider.verify(&document, Some(&reader))).await
     }
@@ -133,7 +136,7 @@ impl Provider {
         document: Vec<u8>,
         payee: AccountId,
     ) -> Result<Payment> {
-        self.engine.spend_payment(self.admit(document).await?, payee).await
+        transfers::spend(&self.engine, self.admit(document).await?, payee).await
     }
 
     /// What was validated stays good, even if the payer's certificate has changed since.
@@ -143,7 +146,7 @@ impl Provider {
         payee: AccountId,
     ) -> Result<Payment> {
         let id = self.check(move |provider, _| provider.verify(&document, None)).await?;
-        self.engine.reimburse(id, payee).await
+        transfers::reimburse(&self.engine, id, payee).await
     }
 }
 

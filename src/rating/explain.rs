@@ -49,7 +49,6 @@ impl Line {
 }
 
 /// Rounds shares so that they add up to their total, rounded once.
-#[derive(Default)]
 struct Running {
     exact: Exact,
     shown: Amount,
@@ -67,7 +66,8 @@ impl Running {
 impl Meter {
     /// A line for each period. Together they come to the price after discounts.
     pub(crate) fn explain(&self, prices: &PriceList) -> Vec<Line> {
-        let mut net = Running::default();
+        let shown = self.explained.round_wide().unwrap_or_default();
+        let mut net = Running { exact: self.explained, shown };
         let worth_a_line = |period: &&Period| !period.used.is_zero() || self.periods.len() == 1;
         self.periods
             .iter()

@@ -7,7 +7,10 @@ use minicbor::{Decode, Encode};
 use super::exact::Exact;
 use super::steps::{Cause, Clock, Seller};
 use super::{Choice, PriceList, Service, Tariff};
-use crate::model::{Amount, Percent, Refusal, Time, Unit, Units, limits};
+use crate::model::{Amount, Cost, Percent, Refusal, Time, Unit, Units, limits};
+
+/// A client that has counted this much less time than has passed has paused.
+const PAUSE: Duration = Duration::from_secs(30);
 
 /// Carries the exact price of all usage so far, and rounds only when it is read. So the price
 /// follows the total, however that was reported.
@@ -30,6 +33,12 @@ pub(crate) struct Meter {
     /// The account's usage in the tariff's cycle, less what this meter has billed.
     #[n(5)]
     earlier: i64,
+    /// The position if no bundle had covered anything, once one has.
+    #[n(6)]
+    unbundled: Option<Position>,
+    /// The part of the price that earlier lines have explained.
+    #[cbor(n(7), default)]
+    pub(super) explained: Exact,
 }
 
 /// A stretch of the session under one choice and one discount.
@@ -80,9 +89,9 @@ struct Position {
     gross: Exact,
     #[n(5)]
     net: Exact,
-    /// The gross price of what has been cut off, which still counts towards the cap.
+    /// A price that counts towards the cap beside `gross`. Only format 1 sets it.
     #[n(6)]
-    cut: Exact,
+    before: Exact,
 }
 
 /// Further usage.
@@ -94,16 +103,6 @@ pub(crate) struct Usage {
     /// How many of them, at the end, came after the change of band. `None` if nobody knows yet,
     /// which is priced at its dearest.
     pub(crate) after_change: Option<Units>,
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
-pub(crate) struct Price {
-    /// By the tariff.
-    #[n(0)]
-    pub(crate) gross: Amount,
-    /// After discounts.
-    #[n(1)]
-    pub(crate) net: Amount,
 }
 
 impl Period {
@@ -124,8 +123,9 @@ impl Period {
 }
 
 impl Position {
-    fn price(&self) -> Option<Price> {
-        Some(Price { gross: self.gross.round()?, net: self.net.round()? })
+    /// The usage that is paid for in every part.
+    fn billed(&self) -> Units {
+        self.parts.iter().map(|(billed, _)| *billed).min().unwrap_or_default()
     }
 }
 
@@ -143,6 +143,8 @@ impl Meter {
             granted_at: start,
             change: None,
             earlier: 0,
+            unbundled: None,
+            explained: Exact::ZERO,
         }
     }
 
@@ -167,9 +169,13 @@ impl Meter {
         self.position.used
     }
 
-    /// The part of that which bundles covered.
-    pub(crate) fn bundled(&self) -> Units {
-        self.position.used - self.position.rated
+    pub(crate) fn discount(&self) -> Percent {
+        self.period().discount
+    }
+
+    /// The time that [`Meter::prepare`] has fixed.
+    pub(crate) fn granted_at(&self) -> Time {
+        self.granted_at
     }
 
     /// Prices further usage by another choice. Fees are not owed again, and the rest of a step
@@ -194,12 +200,17 @@ impl Meter {
         let earlier = crowded
             .then(|| self.periods.iter().position(same).ok_or(Refusal::TooMany))
             .transpose()?;
-        if prices.tariffs[choice.tariff].unit != self.tariff(prices).unit {
-            (self.position.used, self.position.rated, self.origin) =
-                (Units::ZERO, Units::ZERO, now);
-            self.position.parts.clear();
+        let changes_unit = prices.tariffs[choice.tariff].unit != self.tariff(prices).unit;
+        if changes_unit {
+            self.origin = now;
         }
-        self.position.parts = vec![(self.billed(), Exact::ZERO); choice.terms.len()];
+        for position in std::iter::once(&mut self.position).chain(&mut self.unbundled) {
+            if changes_unit {
+                (position.used, position.rated) = (Units::ZERO, Units::ZERO);
+                position.parts.clear();
+            }
+            position.parts = vec![(position.billed(), Exact::ZERO); choice.terms.len()];
+        }
         self.periods.pop_if(|period| period.used.is_zero());
         let period = earlier.map_or_else(
             || Period::new(choice, discount, Some(now)),
@@ -209,11 +220,11 @@ impl Meter {
         Ok(())
     }
 
-    /// Starts again from a price of nothing. Fees are not owed again, and steps and caps go on.
+    /// Forgets the lines that it has explained. Fees are not owed again, and steps, caps and
+    /// fractions of a millionth go on.
     pub(crate) fn cut(&mut self) {
-        let Position { gross, net, cut, .. } = &mut self.position;
-        (*cut, *gross, *net) = (cut.plus(*gross).unwrap_or(*cut), Exact::ZERO, Exact::ZERO);
-        self.periods = vec![Period::new(self.choice().clone(), self.period().discount, None)];
+        self.explained = self.position.net;
+        self.periods = vec![Period::new(self.choice().clone(), self.discount(), None)];
     }
 
     /// Whether it has counted nothing since it began, or was cut.
@@ -221,30 +232,37 @@ impl Meter {
         self.periods.iter().all(|period| period.used.is_zero())
     }
 
-    /// The usage that is paid for in every part.
-    fn billed(&self) -> Units {
-        self.position.parts.iter().map(|(billed, _)| *billed).min().unwrap_or_default()
-    }
-
     /// How much more usage costs no more than one more unit does.
     pub(crate) fn next_step(&self, prices: &PriceList) -> Units {
-        let next =
-            self.advance(prices, Usage { units: Units::ONE, ..Usage::default() }, &mut |_| {});
-        next.and_then(|next| next.parts.iter().map(|(billed, _)| *billed).min()).unwrap_or_default()
-            - self.position.rated
+        let one = Usage { units: Units::ONE, ..Usage::default() };
+        let next = self.advance(&self.position, prices, one, &mut |_| {});
+        next.map(|next| next.billed()).unwrap_or_default() - self.position.rated
     }
 
-    /// Fixes what the next usage is priced by: the time, and the account's usage in the cycle.
-    /// A volume grant may span one change of band; gives that, and `validity` cut to the second.
+    /// Says how much has been used in the cycle that the tariff's tiers go by.
+    pub(crate) fn place_in_cycle(&mut self, prices: &PriceList, in_cycle: Units) {
+        let signed = |units: Units| i64::try_from(units.0).unwrap_or(i64::MAX);
+        self.earlier = signed(in_cycle) - signed(self.counted(prices, &self.position));
+    }
+
+    /// Sets the clock of a time tariff forward to a grant that follows a pause. A client that
+    /// `held` a grant until now may lag a little, and has not paused.
+    pub(crate) fn resume(&mut self, now: Time, held: bool) {
+        let origin = now.less_seconds(self.position.used.0);
+        let lag = if held && !self.position.used.is_zero() { PAUSE } else { Duration::ZERO };
+        if origin > self.origin + lag {
+            self.origin = origin;
+        }
+    }
+
+    /// Fixes the time by which the next volume or events are priced. A volume grant may span one
+    /// change of band; gives that, and `validity` cut to the second change.
     pub(crate) fn prepare(
         &mut self,
         prices: &PriceList,
         now: Time,
         validity: Duration,
-        in_cycle: Units,
     ) -> (Option<Time>, Duration) {
-        let signed = |units: Units| i64::try_from(units.0).unwrap_or(i64::MAX);
-        self.earlier = signed(in_cycle) - signed(self.counted(prices, &self.position));
         self.granted_at = now;
         let terms =
             self.period().choice.terms.iter().filter(|_| self.tariff(prices).unit == Unit::Octet);
@@ -271,25 +289,42 @@ impl Meter {
         part.map_or(Units::ZERO, |part| position.parts[part].0)
     }
 
-    /// The price of the usage so far and `more`, and what `more` counts towards the account's
-    /// tiers. `None` if that is beyond the limits.
-    pub(crate) fn price_with(&self, prices: &PriceList, more: Usage) -> Option<(Price, Units)> {
-        let position = self.advance(prices, more, &mut |_| {})?;
-        Some((
-            position.price()?,
-            self.counted(prices, &position) - self.counted(prices, &self.position),
-        ))
+    /// What `more` adds to the price so far. `None` if that is beyond the limits.
+    pub(crate) fn cost_of(&self, prices: &PriceList, more: Usage) -> Option<Cost> {
+        let (old, new) = (&self.position, self.advance(&self.position, prices, more, &mut |_| {})?);
+        let gross = new.gross.round()? - old.gross.round()?;
+        let list = match self.unbundled_with(prices, more)? {
+            Some(new) => {
+                new.gross.round()? - self.unbundled.as_ref().unwrap_or(old).gross.round()?
+            }
+            None => gross,
+        };
+        Some(Cost {
+            used: more.units,
+            bundled: more.bundled,
+            counted: self.counted(prices, &new) - self.counted(prices, old),
+            net: new.net.round()? - old.net.round()?,
+            gross,
+            list,
+        })
     }
 
-    /// Counts `more`, which must have a price. `bundles` says which covered what.
+    fn unbundled_with(&self, prices: &PriceList, more: Usage) -> Option<Option<Position>> {
+        let from = self.unbundled.as_ref().or((!more.bundled.is_zero()).then_some(&self.position));
+        let more = Usage { bundled: Units::ZERO, ..more };
+        from.map_or(Some(None), |from| self.advance(from, prices, more, &mut |_| {}).map(Some))
+    }
+
+    /// Counts `more`, which must have a cost. `bundles` says which covered what.
     pub(crate) fn add(
         &mut self,
         prices: &PriceList,
         more: Usage,
         bundles: Vec<(String, Units)>,
-    ) -> Option<Price> {
+    ) -> Option<()> {
         let mut items = Vec::new();
-        self.position = self.advance(prices, more, &mut |item| items.push(item))?;
+        self.unbundled = self.unbundled_with(prices, more)?;
+        self.position = self.advance(&self.position, prices, more, &mut |item| items.push(item))?;
         let period = self.periods.last_mut()?;
         period.used += more.units;
         for item in items {
@@ -310,17 +345,17 @@ impl Meter {
                 None => period.bundled.push((name, units)),
             }
         }
-        self.position.price()
+        Some(())
     }
 
     fn advance(
         &self,
+        from: &Position,
         prices: &PriceList,
         more: Usage,
         note: &mut impl FnMut(Item),
     ) -> Option<Position> {
-        let (period, tariff, mut position) =
-            (self.period(), self.tariff(prices), self.position.clone());
+        let (period, tariff, mut position) = (self.period(), self.tariff(prices), from.clone());
         if more.units.is_zero() {
             return Some(position);
         }
@@ -360,7 +395,7 @@ impl Meter {
             (*so_far, added) = (so_far.plus(cost)?, added.plus(cost)?);
         }
         added = capped(
-            position.gross.plus(position.cut)?,
+            position.gross.plus(position.before)?,
             added,
             tariff.cap,
             &mut |cause, units, cost| note(Item { part: None, cause, units, cost }),

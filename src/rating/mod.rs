@@ -27,7 +27,7 @@ pub(crate) use deck::{Deck, DeckRow, Prefix};
 pub(crate) use explain::{Detail, Line};
 pub(crate) use formula::Formula;
 pub(crate) use matching::{Facts, Match};
-pub(crate) use meter::{Meter, Price, Usage};
+pub(crate) use meter::{Meter, Usage};
 pub(crate) use price_list::{Choice, PriceList, Service};
 pub(crate) use quota::QuotaRules;
 pub(crate) use search::{largest, largest_near};

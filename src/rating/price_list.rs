@@ -30,9 +30,6 @@ pub(crate) struct PriceList {
     pub(crate) money: Option<usize>,
     #[n(7)]
     pub(crate) compositions: Vec<Composition>,
-    /// Stands for any service of a partner, in money.
-    #[n(8)]
-    pub(super) abroad: Service,
 }
 
 #[derive(Debug, Clone, Default, Encode, Decode)]
@@ -99,20 +96,16 @@ impl PriceList {
         let parts = vec![Part::always(prices.add_term(Term::new("money", Source::Rate(at_par))))];
         prices.money =
             Some(prices.add_tariff(Tariff { parts, ..Tariff::new("money", Unit::Money) }));
-        prices.abroad = Service::new("abroad", realm, prices.tariffs.len() - 1);
         prices
     }
 
     /// The service that [`PriceList::service_for`] has given.
     pub(crate) fn service(&self, index: usize) -> &Service {
-        self.services.get(index).unwrap_or(&self.abroad)
+        &self.services[index]
     }
 
     /// The first service that matches.
     pub(crate) fn service_for(&self, facts: Facts<'_>) -> Result<usize, Refusal> {
-        if facts.conditions.visit.is_some() {
-            return Ok(usize::MAX);
-        }
         let fits = |service: &Service| {
             facts
                 .conditions

@@ -23,17 +23,19 @@ pub(crate) use self::gateway::run_gateway;
 pub(crate) use self::peers::node;
 pub(crate) use self::process::{block_on, start_log};
 pub(crate) use self::saml::signer;
-pub(crate) use self::storage::shards;
+pub(crate) use self::storage::{shards, upgrade_shards, upgrade_whole};
 use self::tasks::Tasks;
 use crate::api::{self, Api, HookClient, Publisher, Webhook};
 use crate::catalog::Catalog;
+use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::diameter::{Endpoint, Links, PeerRule, Target, Tracer};
-use crate::engine::{Engine, Errands, Interrupt, register};
+use crate::engine::{Engine, Outgoing, register};
 use crate::federation::Federation;
+use crate::ledger::Interrupt;
 use crate::mediation::{Demands, Mediation, Settings};
 use crate::model::Origin;
-use crate::payment::Provider;
+use crate::payment::{self, Provider};
 
 pub(crate) struct Server {
     /// With the ports that were really bound.
@@ -64,7 +66,7 @@ impl Server {
         }
         let registry = Registry::new();
         let settings = Arc::new(peers::settings(&config)?);
-        let (engine, errands) = storage::start_engine(&config, &registry).await?;
+        let (engine, cluster, outgoing) = storage::start_engine(&config, &registry).await?;
         let reloaded = IntGauge::new(
             "tariffa_catalog_last_reload_successful",
             "0 if the catalog on disk was refused, else 1.",
@@ -92,7 +94,7 @@ impl Server {
                 &registry,
             )
             .await?;
-            server.listen(&registry, token, errands, &federation)
+            server.listen(&registry, token, cluster, outgoing, &federation)
         };
         if let Err(error) = started.await {
             server.stop().await;
@@ -105,7 +107,8 @@ impl Server {
         &mut self,
         registry: &Registry,
         token: String,
-        errands: Errands,
+        cluster: Option<Arc<Cluster>>,
+        outgoing: Outgoing,
         federation: &Arc<Federation>,
     ) -> Result<()> {
         let payments = saml::provider(&self.config, &self.engine)?;
@@ -119,19 +122,20 @@ impl Server {
             .as_ref()
             .map(|webhook| webhook.key().map(|key| Interrupt { url: webhook.url.0.clone(), key }));
         self.tasks.until_stopped(Webhook::new(operator.transpose()?, registry).run(engine.clone()));
-        self.tasks.until_stopped(engine.clone().pay_debts());
-        let couriers = Arc::new((
+        self.tasks.until_stopped(payment::pay_debts(engine.clone()));
+        self.tasks.until_stopped(federation.clone().ask_homes(outgoing.to_homes));
+        let senders = Arc::new((
             Demands::new(Arc::new(node(config)), links.clone(), engine.is_clustered(), registry),
             HookClient::default(),
             engine.clone(),
         ));
-        let delivering = errands.run(engine.clone(), move |errand| {
-            let couriers = couriers.clone();
+        let delivering = engine.clone().deliver(outgoing.to_clients, move |request| {
+            let senders = senders.clone();
             async move {
-                let (by_diameter, by_http, engine) = &*couriers;
-                match &errand.origin {
-                    Origin::Diameter { .. } => by_diameter.send(errand).await,
-                    Origin::Service(service) => by_http.interrupt(engine, service, &errand).await,
+                let (by_diameter, by_http, engine) = &*senders;
+                match &request.origin {
+                    Origin::Diameter { .. } => by_diameter.send(request).await,
+                    Origin::Service(service) => by_http.interrupt(engine, service, &request).await,
                 }
             }
         });
@@ -142,6 +146,7 @@ impl Server {
         tracing::info!(address = %config.http.listen.0, "listening for HTTP");
         let api = Arc::new(Api {
             engine: engine.clone(),
+            cluster,
             federation: federation.clone(),
             publisher: self.publisher.clone(),
             payments,

@@ -59,12 +59,11 @@ pub(super) fn read(config: &Config) -> Result<Vec<Partner>> {
             users: peer.users.clone(),
             credit_limit: peer.credit_limit.unwrap_or(Amount::MAX),
             session_cap: peer.session_cap.unwrap_or(Amount::unbounded(USUAL_SESSION_CAP)),
-            channels: peer.http.clone().zip(peer.token()?).map(|(url, secret)| Channels {
-                links: Arc::default(),
-                url: url.0,
-                agent,
-                secret,
-            }),
+            channels: peer
+                .http
+                .clone()
+                .zip(peer.token()?)
+                .map(|(url, secret)| Channels::new(url.0, agent, secret)),
         });
     }
     Ok(partners)

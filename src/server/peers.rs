@@ -4,12 +4,13 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow};
+use ipnet::IpNet;
 use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 
 use crate::catalog::Catalog;
 use crate::config::{Config, TlsFiles};
-use crate::diameter::{Dictionary, Node, Tls, credit};
+use crate::diameter::{Dictionary, Node, PeerRule, Tls, credit};
 use crate::files::{self, FileError};
 use crate::mediation::Settings;
 
@@ -86,7 +87,14 @@ pub(super) fn settings(config: &Config) -> Result<Settings> {
         low_balance: config.charging.low_balance,
         failure_handling: config.charging.failure_handling.map(|handling| handling as u32),
         session_failover: config.charging.session_failover,
+        peers_without_credits: peers_without_credits(config),
     })
+}
+
+/// Only the name of each rule counts, so that it also covers a peer that we dial.
+fn peers_without_credits(config: &Config) -> Vec<PeerRule> {
+    let peers = config.diameter.peer.iter().filter(|peer| peer.refund_credits == Some(false));
+    peers.map(|peer| PeerRule::new(peer.host.get_ref(), IpNet::default(), peer.tls)).collect()
 }
 
 /// Has the AVPs read that the catalog matches on, if the dictionaries know them all.

@@ -8,10 +8,12 @@ use prometheus::Registry;
 use super::peers;
 use crate::aggregator::Policy;
 use crate::catalog::Catalog;
-use crate::config::{Cluster, Config};
-use crate::engine::{Engine, Errands, Joining};
-use crate::store::Rocks;
+use crate::cluster::{Cluster, Joining};
+use crate::config::{self, Config};
+use crate::engine::{self, Engine, Outgoing, WriterSetup};
+use crate::ledger;
 use crate::store::postgres::Shards;
+use crate::store::{self, Rocks, Store};
 
 fn policy(config: &Config) -> Policy {
     Policy {
@@ -27,7 +29,7 @@ fn policy(config: &Config) -> Policy {
     }
 }
 
-pub(crate) fn shards(cluster: &Cluster) -> Result<Arc<Shards>> {
+pub(crate) fn shards(cluster: &config::Cluster) -> Result<Arc<Shards>> {
     Ok(Arc::new(Shards::new(
         cluster.postgres.get_ref(),
         cluster.ca_file.as_deref(),
@@ -44,20 +46,34 @@ pub(super) fn warning(config: &Config, catalog: &Catalog) -> Option<String> {
     })
 }
 
+/// Converts a store that is kept whole from format 1.
+pub(crate) fn upgrade_whole(store: &dyn Store) -> store::Result<()> {
+    ledger::upgrade(store, 0, engine::now())
+}
+
+/// Says whether the cluster had an older format. It blocks.
+pub(crate) fn upgrade_shards(shards: &Shards) -> store::Result<bool> {
+    shards.upgrade(|store, partition| ledger::upgrade(store, partition, engine::now()))
+}
+
+/// Upgrades the store first, if an older release wrote it.
 pub(super) async fn start_engine(
     config: &Config,
     registry: &Registry,
-) -> Result<(Engine, Errands)> {
+) -> Result<(Engine, Option<Arc<Cluster>>, Outgoing)> {
+    let (setup, outgoing) = WriterSetup::new(policy(config), registry);
     let Some(cluster) = &config.cluster else {
-        return Ok(Engine::start(
-            Arc::new(Rocks::open(&config.node.data)?),
-            policy(config),
-            registry,
-        )?);
+        let store = Rocks::open(&config.node.data)?;
+        store.upgrade(upgrade_whole)?;
+        return Ok((Engine::alone(Arc::new(store), &setup)?, None, outgoing));
     };
+    let (shards, token) = (shards(cluster)?, cluster.token()?);
+    let upgraded = shards.clone();
+    engine::blocking(move || Ok(upgrade_shards(&upgraded)?)).await?;
     let listener = peers::listen(cluster.listen.get_ref().0, false)?;
     let address =
         cluster.advertise.clone().map_or(listener.local_addr()?.to_string(), |address| address.0);
-    let joining = Joining { shards: shards(cluster)?, token: cluster.token()?, listener, address };
-    Ok(Engine::join(joining, policy(config), registry).await?)
+    let joining = Joining { shards: shards.clone(), token, listener, address };
+    let cluster = Cluster::join(joining, &setup, registry).await?;
+    Ok((Engine::in_cluster(cluster.clone(), shards, &setup), Some(cluster), outgoing))
 }

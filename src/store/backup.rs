@@ -67,15 +67,25 @@ impl<R: io::Read> Source<R> {
     }
 }
 
-/// Hands the entries to `keep` in batches, and counts them. Only the end shows whether they are
+pub(crate) struct Contents {
+    pub(crate) entries: u64,
+    /// The entries are in an older format, and need an upgrade.
+    pub(crate) is_older: bool,
+}
+
+/// Hands the entries to `keep` in batches, as they are. Only the end shows whether they are
 /// sound, so after an error all of them must be thrown away.
-pub(crate) fn read(from: impl io::Read, mut keep: impl FnMut(&Batch) -> Result<()>) -> Result<u64> {
+pub(crate) fn read(
+    from: impl io::Read,
+    mut keep: impl FnMut(&Batch) -> Result<()>,
+) -> Result<Contents> {
     let mut source = Source { from, digest: Xxh3::new() };
     if source.array().ok().as_ref() != Some(MAGIC) {
         return Err(StoreError("this is not a file that `tariffa backup` wrote".into()));
     }
     let unreadable = || StoreError("the backup is damaged, or a newer release wrote it".into());
-    if u32::from_be_bytes(source.array()?) != FORMAT_VERSION {
+    let format = u32::from_be_bytes(source.array()?);
+    if !(1..=FORMAT_VERSION).contains(&format) {
         return Err(unreadable());
     }
     let (mut batch, mut count) = (Batch::default(), 0);
@@ -93,7 +103,7 @@ pub(crate) fn read(from: impl io::Read, mut keep: impl FnMut(&Batch) -> Result<(
     if source.digest.digest128().to_be_bytes() != source.array()? {
         return Err(StoreError("the backup is damaged: its checksum is wrong".into()));
     }
-    keep(&batch).map(|()| count)
+    keep(&batch).map(|()| Contents { entries: count, is_older: format < FORMAT_VERSION })
 }
 
 #[cfg(test)]
@@ -110,7 +120,7 @@ mod tests {
         batch.put_encoded(Table::RecordsByAccount, b"ada\0", &[]);
         store.commit(&batch).unwrap();
         write(&store, &mut bytes).unwrap();
-        assert_eq!(read(&bytes[..], |batch| copy.commit(batch)).unwrap(), 2);
+        assert_eq!(read(&bytes[..], |batch| copy.commit(batch)).unwrap().entries, 2);
         assert_eq!(copy.get(Table::Accounts, b"ada").unwrap(), Some(vec![22]));
 
         for place in 0..bytes.len() {

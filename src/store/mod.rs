@@ -18,7 +18,7 @@ pub(crate) use rocks::Rocks;
 use crate::model::Time;
 
 /// Raised only when older releases could no longer read the data.
-pub(crate) const FORMAT_VERSION: u32 = 1;
+pub(crate) const FORMAT_VERSION: u32 = 2;
 
 /// Tables, with what their keys are. `0` is a zero byte, which no name contains. Backups and
 /// PostgreSQL know a table by its place in this list, so a new one goes at the end.
@@ -46,7 +46,7 @@ pub(crate) enum Table {
     Groups,
     /// Time, then the id of an account whose plan may be due then; the value is that id.
     Renewals,
-    /// Serial of a notice that has not been delivered.
+    /// Serial of a webhook event that has not been delivered.
     Outbox,
     /// Id of a service that has registered a tariff map.
     Registrations,
@@ -72,10 +72,12 @@ pub(crate) enum Table {
     Operators,
     /// Serial of a change that an operator made.
     Changes,
+    /// Account id of an inbound roamer.
+    Roamers,
 }
 
 impl Table {
-    const ALL: [(Self, &'static str); 24] = [
+    const ALL: [(Self, &'static str); 25] = [
         (Self::Accounts, "accounts"),
         (Self::Identities, "identities"),
         (Self::Sessions, "sessions"),
@@ -100,6 +102,7 @@ impl Table {
         (Self::Carried, "carried"),
         (Self::Operators, "operators"),
         (Self::Changes, "changes"),
+        (Self::Roamers, "roamers"),
     ];
 
     pub(crate) fn all() -> impl Iterator<Item = Self> {

@@ -16,6 +16,8 @@ use super::{
 };
 
 const FORMAT_KEY: &[u8] = b"format";
+/// In place of the format, from the first change of an upgrade to its last.
+const UPGRADING: &[u8] = b"upgrading";
 const BLOCK_CACHE_BYTES: usize = 128 << 20;
 const MEMTABLE_BYTES: usize = 32 << 20;
 /// Bounds what must be replayed after a crash.
@@ -40,9 +42,26 @@ impl From<rocksdb::Error> for StoreError {
 }
 
 impl Rocks {
-    /// Opens the store in `folder`, or makes a new one there.
+    /// Opens the store in `folder`, or makes a new one there. One that an older release wrote
+    /// needs [`Rocks::upgrade`] before it is used.
     pub(crate) fn open(folder: &Path) -> Result<Self> {
         Ok(Self { db: RwLock::new(Ok(open(folder)?)), folder: folder.into() })
+    }
+
+    /// Brings the store to this release's format, and says whether it had an older one. It may be
+    /// killed and run again, so `convert` must bear entries that it has converted before.
+    pub(crate) fn upgrade(&self, convert: impl FnOnce(&dyn Store) -> Result<()>) -> Result<bool> {
+        let ours = FORMAT_VERSION.to_string().into_bytes();
+        if self.with_db(|db| Ok(db.get(FORMAT_KEY)?))?.as_ref() == Some(&ours) {
+            return Ok(false);
+        }
+        let mark =
+            |format: &[u8]| self.with_db(|db| Ok(db.put_opt(FORMAT_KEY, format, &synced())?));
+        tracing::info!(folder = %self.folder.display(), "upgrading to format {FORMAT_VERSION}");
+        // The older release refuses the store from here on.
+        mark(UPGRADING)?;
+        convert(self)?;
+        mark(&ours).map(|()| true)
     }
 
     fn with_db<T>(&self, work: impl FnOnce(&DB) -> Result<T>) -> Result<T> {
@@ -88,11 +107,11 @@ fn open(folder: &Path) -> Result<DB> {
     let ours = FORMAT_VERSION.to_string();
     match db.get(FORMAT_KEY)? {
         None => db.put_opt(FORMAT_KEY, ours, &synced())?,
-        Some(found) if found == ours.as_bytes() => {}
+        Some(found) if [b"1", UPGRADING, ours.as_bytes()].contains(&&found[..]) => {}
         Some(found) => {
             let found = found.escape_ascii();
             return Err(failed(&format!(
-                "its format is {found}, and this release reads only {ours}; use a newer release"
+                "its format is {found}, and this release reads only up to {ours}; use a newer release"
             )));
         }
     }
@@ -148,7 +167,10 @@ fn table_options(table: Table, cache: &Cache) -> Options {
     let is_rewritten = matches!(table, Table::Accounts | Table::Sessions | Table::Partitions);
     options.set_write_buffer_size(if is_rewritten { MEMTABLE_BYTES / 4 } else { MEMTABLE_BYTES });
     options.set_max_write_buffer_number(4);
-    if matches!(table, Table::Accounts | Table::Identities | Table::Memory | Table::Groups) {
+    if matches!(
+        table,
+        Table::Accounts | Table::Identities | Table::Memory | Table::Groups | Table::Roamers
+    ) {
         // Each new Session-Id is looked up and not found; the filters answer that without a read.
         blocks.set_bloom_filter(10.0, false);
         options.set_memtable_prefix_bloom_ratio(0.02);
@@ -262,6 +284,20 @@ mod tests {
         drop(store);
         let error = Rocks::open(folder.path()).err().unwrap();
         assert!(error.0.contains("its format is 99"), "{error}");
+    }
+
+    #[test]
+    fn an_upgrade_that_breaks_off_is_run_again() {
+        let folder = tempfile::tempdir().unwrap();
+        open(folder.path()).unwrap().put(FORMAT_KEY, "1").unwrap();
+        let upgrade = |outcome| Rocks::open(folder.path()).unwrap().upgrade(|_| outcome);
+        let format = || open(folder.path()).unwrap().get(FORMAT_KEY).unwrap().unwrap();
+
+        assert!(upgrade(Err(StoreError("killed".into()))).is_err());
+        assert_eq!(format(), UPGRADING);
+        assert!(upgrade(Ok(())).unwrap());
+        assert_eq!(format(), b"2");
+        assert!(!upgrade(Err(StoreError("not called".into()))).unwrap());
     }
 
     #[test]

@@ -127,7 +127,7 @@ fn write(connection: &Connection, group: &[Commit]) -> Result<Vec<i16>> {
         Vec<_>,
     ) = changes.into_iter().map(column).collect();
     let rows = connection.query(
-        "SELECT tariffa.write($1, $2, $3, $4, $5, $6, $7, $8)",
+        "SELECT tariffa.write_batches($1, $2, $3, $4, $5, $6, $7, $8)",
         &[&parts, &epochs, &numbers, &row_parts, &tables, &keys, &values, &expiries],
     )?;
     Ok(rows.first().map(|row| row.get(0)).unwrap_or_default())

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Leased, Shard};
+use super::{CURRENT, Leased, Shard};
 use crate::store::Result;
 
 #[derive(Debug, Clone, PartialEq, Serialize, ToSchema)]
@@ -38,11 +38,11 @@ pub(crate) struct Roster {
 impl Shard {
     /// Keeps a node, and so all of its leases, alive for a time from now.
     pub(crate) fn renew(&self, node: &Member, time: Duration) -> Result<()> {
-        let sql = "INSERT INTO tariffa.nodes (id, address, leaving, until)
-            VALUES ($1, $2, $3, clock_timestamp() + $4 * interval '1 second')
+        let sql = "INSERT INTO tariffa.nodes (id, address, leaving, until, version)
+            VALUES ($1, $2, $3, clock_timestamp() + $4 * interval '1 second', $5)
             ON CONFLICT (id) DO UPDATE SET leaving = excluded.leaving, until = excluded.until";
         self.for_leases
-            .query(sql, &[&node.id, &node.address, &node.leaving, &time.as_secs_f64()])
+            .query(sql, &[&node.id, &node.address, &node.leaving, &time.as_secs_f64(), &CURRENT])
             .map(drop)
     }
 

@@ -6,6 +6,7 @@ mod commit;
 mod connection;
 mod leases;
 mod rows;
+mod upgrade;
 
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -25,6 +26,9 @@ const QUICK: Duration = Duration::from_secs(2);
 const SLOW: Duration = Duration::from_secs(20);
 /// Expired entries that one call deletes.
 const SWEPT: i64 = 20_000;
+/// Values of `tariffa.shard.format`. The release of format 1 refuses both.
+const CURRENT: i32 = FORMAT_VERSION.cast_signed();
+const UPGRADING: i32 = -CURRENT;
 
 pub(crate) struct Shard {
     address: Address,
@@ -82,12 +86,26 @@ impl Shard {
         if self.is_checked.load(Ordering::Relaxed) {
             return Ok(());
         }
+        let (transaction, CURRENT) = self.inspect()? else {
+            return Err(StoreError(format!(
+                "cannot use {}: its format is an older one than that of the first shard",
+                self.name()
+            )));
+        };
+        transaction.run("COMMIT")?;
+        self.is_checked.store(true, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// The shard's format, and a transaction in which no other node makes or fences the shard.
+    fn inspect(&self) -> Result<(Connection, i32)> {
         let [number, shards, partitions] = self.layout;
         let transaction =
             Connection::begin(&self.address, SLOW, "BEGIN; SELECT pg_advisory_xact_lock(3868)")?;
         if transaction.query("SELECT FROM pg_namespace WHERE nspname = 'tariffa'", &[])?.is_empty()
         {
             transaction.run(include_str!("schema.sql"))?;
+            transaction.run(include_str!("write.sql"))?;
             transaction.run(&format!(
                 "INSERT INTO tariffa.shard VALUES ({FORMAT_VERSION}, {number}, {shards}, {partitions});
                 INSERT INTO tariffa.leases (part) SELECT generate_series({number}, {partitions} - 1, {shards})"
@@ -98,19 +116,15 @@ impl Shard {
             &[],
         )?;
         let cause = match found.first().map(|row| (row.get::<_, i32>(0), [1, 2, 3].map(|at| row.get::<_, i16>(at)), row.get(4))) {
-            Some((format, ..)) if format.try_into() != Ok(FORMAT_VERSION) => {
-                format!("its format is {format}, and this release reads only {FORMAT_VERSION}; use a newer release")
+            Some((format, ..)) if ![1, UPGRADING, CURRENT].contains(&format) => {
+                format!("its format is {format}, and this release reads only up to {FORMAT_VERSION}; use a newer release")
             }
             Some((_, [found, of, with], _)) if [found, of, with] != self.layout => format!(
                 "it is shard {} of {of} with {with} partitions in all, but is configured as shard {} of {shards} \
                 with {partitions}; only `tariffa migrate` changes these",
                 found + 1, number + 1,
             ),
-            Some((.., false)) => {
-                transaction.run("COMMIT")?;
-                self.is_checked.store(true, Ordering::Relaxed);
-                return Ok(());
-            }
+            Some((format, _, false)) => return Ok((transaction, format)),
             _ => "a migration into it has not finished; if that failed, run DROP SCHEMA tariffa CASCADE on each shard".into(),
         };
         Err(StoreError(format!("cannot use {}: {cause}", self.name())))
@@ -154,7 +168,7 @@ impl Shard {
     }
 
     /// The number of the newest catalog in partition 0, which is on the first shard.
-    pub(crate) fn latest_edition(&self) -> Result<Option<u64>> {
+    pub(crate) fn latest_catalog(&self) -> Result<Option<u64>> {
         let sql =
             "SELECT key FROM tariffa.entries WHERE tbl = $1 AND part = 0 ORDER BY key DESC LIMIT 1";
         let rows = self.for_routing.query(sql, &[&(Table::PriceLists as i16)])?;

@@ -1,0 +1,97 @@
+//! Charges that are final and wait for their record, each with the lines that explain it.
+
+use minicbor::{Decode, Encode};
+
+use super::record::{Record, RecordLine};
+use crate::balance::{Accounts, Book, Charge, Line};
+use crate::model::{Amount, Serial, Time, Unit, Units, limits};
+
+#[derive(Debug, Clone, Default, Encode, Decode)]
+pub(super) struct Bill {
+    /// Each names its payer.
+    #[n(0)]
+    pub(super) lines: Vec<RecordLine>,
+    #[n(1)]
+    pub(super) charges: Vec<Charge>,
+    #[n(2)]
+    pub(super) overdrawn: bool,
+}
+
+impl Bill {
+    /// Takes the charges of a line that a partner has priced.
+    pub(super) fn of_partner(
+        line: &mut Line,
+        accounts: &Accounts<'_>,
+        id: Serial,
+        started: Time,
+    ) -> Self {
+        let Some(charge) = Charge::take(line, id, None) else { return Self::default() };
+        let Charge { purpose, postings, used, source, .. } = &charge;
+        let provider = purpose.visited.as_deref().unwrap_or_default();
+        let tariff = if purpose.unit == Unit::Money { "money" } else { &purpose.service.id };
+        let mut explained =
+            RecordLine::blank(&purpose.service.id, provider, tariff, purpose.unit, *used);
+        (explained.payer, explained.rated.started) = (Some(source.payer().clone()), Some(started));
+        for (name, units) in accounts.bundle_names(postings) {
+            let reason = format!("{} from the bundle {name}", purpose.unit.count(units));
+            explained.rated.add(reason, Amount::ZERO);
+        }
+        explained.rated.add(format!("priced by {provider}"), postings.of(Book::Revenue));
+        for (reason, book) in [
+            (format!("discount of {}%", line.discount), Book::Discounts),
+            ("paid with bonus money".into(), Book::Bonuses),
+            ("written off".into(), Book::WriteOffs),
+        ] {
+            if !postings.of(book).is_zero() {
+                explained.rated.add(reason, postings.of(book));
+            }
+        }
+        Self { lines: vec![explained], charges: vec![charge], overdrawn: false }
+    }
+
+    pub(super) fn amount(&self) -> Amount {
+        self.lines.iter().map(|line| line.rated.amount).sum()
+    }
+
+    /// Once there are many lines, a new one goes into an earlier one of its kind. Once there are
+    /// many charges, the oldest can no longer be refunded.
+    pub(super) fn add(&mut self, more: Self) {
+        self.overdrawn |= more.overdrawn;
+        for new in more.lines {
+            let is_crowded = self.lines.len() >= limits::PERIODS;
+            match self.lines.iter_mut().find(|old| is_crowded && old.is_like(&new)) {
+                Some(old) => old.absorb(&new),
+                None => self.lines.push(new),
+            }
+        }
+        self.charges.extend(more.charges);
+        if self.charges.len() > limits::PERIODS {
+            self.fold_oldest();
+        }
+    }
+
+    fn fold_oldest(&mut self) {
+        let Some(place) = self.charges.iter().position(|charge| !charge.used.is_zero()) else {
+            return;
+        };
+        let oldest = self.charges.remove(place);
+        match self.charges[..place].iter_mut().find(|folded| folded.source == oldest.source) {
+            Some(folded) => folded.postings.extend(&oldest.postings),
+            None => {
+                let folded = Charge { used: Units::ZERO, refunded: Units::ZERO, ..oldest };
+                self.charges.insert(place, folded);
+            }
+        }
+    }
+
+    /// Adds all of it to a record.
+    pub(super) fn enter(self, record: &mut Record) {
+        record.amount += self.amount();
+        record.overdrawn |= self.overdrawn;
+        record.charges.extend(self.charges);
+        for mut line in self.lines {
+            line.payer.take_if(|payer| *payer == record.payer);
+            record.lines.push(line);
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! What a partner tells a home about one of the home's subscribers, and what it is answered.
+
+use minicbor::{Decode, Encode};
+
+use crate::balance::{AskedLine, HomeReply, Purpose, ServiceName};
+use crate::model::{Amount, Cost, Identity, Origin, SessionId, limits};
+
+/// Every partner reads and signs the bare totals. `itemised` is for those that offer to read it.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct Claim {
+    /// Of the other side: the home's while it is sent, the sender's once it has arrived.
+    #[n(0)]
+    pub(crate) realm: String,
+    /// The session's id between the two or, with a `sequence`, the record's.
+    #[n(1)]
+    pub(crate) id: SessionId,
+    /// Grows with each message of the session.
+    #[n(2)]
+    pub(crate) number: u32,
+    #[n(3)]
+    pub(crate) user: Identity,
+    /// That of the first line.
+    #[n(4)]
+    pub(crate) service: ServiceName,
+    #[n(5)]
+    pub(crate) is_event: bool,
+    /// At list prices: all that is stored as used so far; negative for a refund.
+    #[n(6)]
+    pub(crate) total: Amount,
+    /// What is to be held beyond that.
+    #[n(7)]
+    pub(crate) asked: Amount,
+    /// The number of the inter-domain record, if this is one. It ends the session.
+    #[n(8)]
+    pub(crate) sequence: Option<u64>,
+    #[n(9)]
+    pub(crate) itemised: Option<Itemised>,
+    /// The partner's server, once it has arrived.
+    #[n(10)]
+    pub(crate) origin: Option<Origin>,
+}
+
+/// The priced lines behind a claim's totals. Partners exchange it in CBOR, so its fields and
+/// those of its parts keep their numbers.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct Itemised {
+    /// The session's id between the two. A record of late usage has another id of its own.
+    #[n(0)]
+    pub(crate) session: SessionId,
+    /// The home may know the subscriber by any of these.
+    #[n(1)]
+    pub(crate) identities: Vec<Identity>,
+    #[n(2)]
+    pub(crate) lines: Vec<AskedLine>,
+    #[n(3)]
+    pub(crate) refunds: Vec<Refunded>,
+    /// The home is to say what it would offer, and to change nothing.
+    #[n(4)]
+    pub(crate) trial: bool,
+}
+
+/// One part of a refund.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct Refunded {
+    #[n(0)]
+    pub(crate) purpose: Purpose,
+    #[n(1)]
+    pub(crate) cost: Cost,
+    /// The line that was charged, if that crossed organisations.
+    #[n(2)]
+    pub(crate) reference: Option<(SessionId, usize)>,
+    /// It undoes no debit.
+    #[n(3)]
+    pub(crate) is_credit: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
+pub(crate) enum ClaimReply {
+    #[n(0)]
+    Itemised(#[n(0)] HomeReply),
+    /// For a bare total, and for a record: a grant in money or a refusal, as for any client.
+    #[n(1)]
+    Bare(#[n(0)] crate::model::CreditReply),
+}
+
+impl Itemised {
+    pub(crate) fn empty(session: SessionId) -> Self {
+        Self {
+            session,
+            identities: Vec::new(),
+            lines: Vec::new(),
+            refunds: Vec::new(),
+            trial: false,
+        }
+    }
+
+    /// Whether all of it is within the limits, as what arrives must be.
+    pub(crate) fn is_sound(&self) -> bool {
+        let fits = |text: &String| text.len() <= limits::TEXT_BYTES;
+        let is_purpose = |Purpose { service, called, .. }: &Purpose| {
+            service.kind.iter().chain(called).chain([&service.id]).all(fits)
+        };
+        let is_id = |id: &SessionId| {
+            str::from_utf8(id.as_ref()).is_ok_and(|text| text.parse::<SessionId>().is_ok())
+        };
+        let is_line = |line: &AskedLine| {
+            let costs = [line.total, line.hold.cost(), line.billed.unwrap_or_default()];
+            is_purpose(&line.purpose)
+                && line.purpose.is_usage()
+                && costs.into_iter().all(Cost::is_sound)
+        };
+        let is_refund = |part: &Refunded| is_purpose(&part.purpose) && part.cost.is_sound();
+        is_id(&self.session)
+            && self.identities.len() <= 2 * limits::IDENTITIES
+            && self.identities.iter().all(|user| user.as_ref().len() <= 2 * limits::IDENTITY_BYTES)
+            && self.lines.len() <= limits::LINES
+            && self.refunds.len() <= limits::LINES
+            && self.lines.iter().all(is_line)
+            && self.refunds.iter().all(is_refund)
+    }
+}

@@ -1,0 +1,39 @@
+//! All of one subscriber that a command may change, and what a request leaves to be stored.
+
+use super::claim::Refunded;
+use super::composite::Composite;
+use super::record::Record;
+use super::subscriber::Subscriber;
+use crate::balance::{Funds, Line};
+use crate::model::{CreditReply, CreditRequest, Refusal, ServiceReply};
+
+pub(crate) struct Holdings<'a> {
+    pub(crate) subscriber: Subscriber,
+    pub(crate) funds: Funds<'a>,
+    /// Those that have no record yet.
+    pub(crate) composites: Vec<Composite>,
+    /// The records that the command has written. One that has late usage has only the new charges.
+    pub(crate) records: Vec<Record>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Outcome {
+    pub(crate) reply: CreditReply,
+    /// Those of an immediate event, which no session keeps.
+    pub(crate) lines: Vec<Line>,
+    pub(crate) refunded: Vec<Refunded>,
+    /// How many reports were set aside as a client's fault.
+    pub(crate) disputes: u64,
+    /// A service got less than it could have had with more funds, and not because we had asked.
+    pub(crate) short: bool,
+}
+
+impl Outcome {
+    /// The same result for the message and each of its services, and no grant.
+    pub(crate) fn bare(request: &CreditRequest, refusal: Option<Refusal>) -> Self {
+        let services =
+            request.services.iter().map(|service| ServiceReply::bare(&service.key, refusal));
+        let reply = CreditReply { refusal, services: services.collect(), ..CreditReply::default() };
+        Self { reply, ..Self::default() }
+    }
+}

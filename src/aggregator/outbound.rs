@@ -1,0 +1,451 @@
+//! A subscriber of ours at a partner: the far end of the partner's funding source.
+//!
+//! The partner has priced the lines. They are held and charged here like any others, on the
+//! subscriber's own terms. A bare total is one line of money.
+
+use super::claim::{Claim, ClaimReply, Refunded};
+use super::context::Context;
+use super::fees;
+use super::holdings::Holdings;
+use super::record::{Ending, Record, RecordLine};
+use super::refund::{self, Debit, Refund};
+use super::session::{Session, State};
+use crate::balance::{
+    AskedLine, Funds, HomeReply, Line, Means, Offer, OfferedLine, Purpose, Scope, Wanted,
+};
+use crate::model::{
+    Amount, Cost, CreditReply, Grant, Percent, Refusal, ServiceKey, ServiceReply, SessionId, Unit,
+    Units,
+};
+use crate::rating::largest;
+
+/// The partner's meter carries fractions of a millionth, which ours cannot see.
+const ROUNDING: i128 = 2;
+
+fn is_near(ours: Amount, theirs: Amount) -> bool {
+    (ours - theirs).millionths().abs() <= ROUNDING
+}
+
+impl Claim {
+    /// The id of its session between the two organisations.
+    pub(crate) fn session(&self) -> &SessionId {
+        self.itemised.as_ref().map_or(&self.id, |itemised| &itemised.session)
+    }
+
+    pub(crate) fn is_trial(&self) -> bool {
+        self.sequence.is_none() && self.itemised.as_ref().is_some_and(|itemised| itemised.trial)
+    }
+
+    fn bare_purpose(&self) -> Purpose {
+        let scope = if self.is_event { Scope::Event } else { Scope::Session };
+        Purpose { visited: Some(self.realm.clone()), ..Purpose::money(self.service.clone(), scope) }
+    }
+
+    /// What it gives back, no more than `cap` in all.
+    pub(crate) fn refunds(&self, cap: Amount) -> Vec<Refunded> {
+        let parts = self.itemised.iter().flat_map(|itemised| &itemised.refunds);
+        let is_itemised = parts.clone().next().is_some()
+            && parts.clone().all(|part| part.is_credit || part.reference.is_some());
+        let sum: Amount = parts.clone().map(|part| part.cost.list.max(part.cost.gross)).sum();
+        let at_partner = |part: &Refunded| Refunded {
+            purpose: Purpose { visited: Some(self.realm.clone()), ..part.purpose.clone() },
+            ..part.clone()
+        };
+        if is_itemised && sum <= cap {
+            return parts.map(at_partner).collect();
+        }
+        let (purpose, cost) = (self.bare_purpose(), Cost::money((-self.total).min(cap)));
+        (self.total < Amount::ZERO)
+            .then_some(Refunded { purpose, cost, reference: None, is_credit: false })
+            .into_iter()
+            .collect()
+    }
+
+    /// Its lines, unless it has only a total or its session began without them.
+    fn lines(&self, session: &Session, cap: Amount) -> Option<Vec<AskedLine>> {
+        let itemised =
+            self.itemised.as_ref().filter(|_| session.client.multiple || !session.has_begun())?;
+        let (mut lines, mut left) = (itemised.lines.clone(), cap);
+        for AskedLine { purpose, total, .. } in &mut lines {
+            purpose.visited = Some(self.realm.clone());
+            let most = total.list.max(total.gross);
+            let cut =
+                |amount: Amount| amount.share(Units::of_amount(left).0, Units::of_amount(most).0);
+            *total = Cost {
+                list: cut(total.list),
+                gross: cut(total.gross),
+                net: cut(total.net),
+                ..*total
+            };
+            left -= most.min(left);
+        }
+        Some(lines).filter(|lines| !lines.is_empty() || self.total <= Amount::ZERO)
+    }
+}
+
+/// What came of a claim.
+pub(crate) struct Taken {
+    pub(crate) reply: ClaimReply,
+    /// If not, the session and the holdings must be thrown away.
+    pub(crate) is_applied: bool,
+    /// What the partner has earned in all by the session, at list prices; negative for a refund.
+    pub(crate) earned: Amount,
+    /// More funds would have got the subscriber more.
+    pub(crate) short: bool,
+}
+
+/// Applies a partner's claim that is not stale, up to its `cap` for a session. `records` has the
+/// charges that its refunds may undo. `charged` is what a session that is forgotten had come to.
+pub(crate) fn take_claim(
+    (claim, cap, charged): (&Claim, Amount, Amount),
+    session: &mut Session,
+    records: &mut [Record],
+    holdings: &mut Holdings<'_>,
+    context: Context<'_>,
+) -> Taken {
+    let refunds = claim.refunds(cap);
+    if claim.sequence.is_some() && !refunds.is_empty() && !session.has_begun() {
+        let earned = -give_back(&refunds, session, records, holdings, context);
+        return Taken {
+            reply: ClaimReply::Bare(CreditReply::default()),
+            is_applied: true,
+            earned,
+            short: false,
+        };
+    }
+    let (lines, was_short) =
+        (claim.lines(session, cap), session.lines.iter().any(|line| line.short));
+    let is_late = session.has_begun() && !session.is_open();
+    session.belong_to(holdings);
+    session.times.hear(None, context.now);
+    session.client.multiple = lines.is_some();
+    session.client.origin = claim.origin.clone().or(session.client.origin.take());
+    fees::renew(holdings, context);
+
+    let mut visit = Visit { claim, cap, session, holdings, context, is_late };
+    let reply = match &lines {
+        Some(lines) => visit.itemised(lines),
+        None => ClaimReply::Bare(visit.bare(charged)),
+    };
+    let is_applied =
+        !claim.is_trial() && !matches!(reply, ClaimReply::Itemised(HomeReply::Short(_)));
+    session.conditions.called = session.lines.iter().find_map(|line| line.purpose.called.clone());
+    session.demands.met();
+    let earned = session.lines.iter().map(|line| line.unbilled().list).sum();
+    if claim.sequence.is_some() {
+        session.close(State::Terminated, &mut holdings.funds);
+        session.write_record(holdings, context);
+        session.lines.iter_mut().for_each(|line| line.billed = Some(line.total));
+    } else {
+        session.state = State::Open;
+    }
+    let is_short = session.lines.iter().any(|line| line.short);
+    Taken {
+        reply,
+        is_applied,
+        earned,
+        short: is_short && !was_short && session.demands.sent.take().is_none(),
+    }
+}
+
+struct Visit<'a, 'f> {
+    claim: &'a Claim,
+    cap: Amount,
+    session: &'a mut Session,
+    holdings: &'a mut Holdings<'f>,
+    context: Context<'a>,
+    /// Its holds have lapsed, but their terms still price what was granted from them.
+    is_late: bool,
+}
+
+impl Visit<'_, '_> {
+    fn means(&self, id: usize) -> Means {
+        let means = self.holdings.funds.means(&self.session.lines, id);
+        means.ok().and_then(Result::ok).unwrap_or(Means::of(Amount::ZERO))
+    }
+
+    fn discount(&self, id: usize) -> Percent {
+        self.holdings.funds.discount(&self.session.lines, id).unwrap_or_default()
+    }
+
+    fn refusal(&self) -> Option<Refusal> {
+        let funds = &self.holdings.funds;
+        (self.session.demands.stopped || funds.is_suspended(&funds.usual))
+            .then_some(Refusal::Suspended)
+    }
+
+    /// Gives a line the subscriber's payer and discount as they are now.
+    fn take_terms(&mut self, id: usize) {
+        let funds = &mut self.holdings.funds;
+        if self.session.lines[id].source != funds.usual {
+            funds.release(&mut self.session.lines, id);
+            self.session.bill_line(id, funds, self.context);
+            self.session.lines[id].source = funds.usual.clone();
+        }
+        self.session.lines[id].discount = self.discount(id);
+    }
+
+    /// Takes back what the partner has told us of a line and then lost, as far as no record has it.
+    fn take_back(&mut self, id: usize) {
+        let (funds, line) = (&mut self.holdings.funds, &mut self.session.lines[id]);
+        if line.unrecorded == line.total.used - line.billed.unwrap_or_default().used {
+            funds.take_back(line, line.billed.unwrap_or_default());
+        }
+    }
+
+    /// Brings a line to the total that the partner names.
+    fn charge(&mut self, id: usize, asked: &AskedLine) {
+        let is_new = id >= self.session.lines.len();
+        if is_new {
+            let (total, line) = (
+                asked.billed.unwrap_or_default(),
+                Line::new(self.holdings.funds.usual.clone(), asked.purpose.clone()),
+            );
+            self.session.lines.push(Line {
+                total,
+                billed: asked.billed,
+                reference: Some((self.claim.session().clone(), id)),
+                ..line
+            });
+        } else if self.session.lines[id].purpose != asked.purpose {
+            self.holdings.funds.release(&mut self.session.lines, id);
+            self.take_back(id);
+            self.session.bill_line(id, &self.holdings.funds, self.context);
+            self.session.lines[id].purpose = asked.purpose.clone();
+        } else if self.session.client.multiple && !asked.total.covers(self.session.lines[id].total)
+        {
+            self.take_back(id);
+        }
+        let (old, granted) = (self.session.lines[id].total, self.session.lines[id].discount);
+        if is_new || !(self.is_late || self.session.lines[id].hold.is_some()) {
+            self.take_terms(id);
+        }
+        let mut more = asked.total - old;
+        if more == Cost::default() {
+            return;
+        }
+        let net =
+            |discount: Percent| discount.off(old.gross + more.gross) - discount.off(old.gross);
+        let (fixed, now) = (self.session.lines[id].discount, self.discount(id));
+        let known = [fixed, now].into_iter().chain((!is_new).then_some(granted));
+        if !(self.session.client.multiple && known.map(net).any(|net| is_near(net, more.net))) {
+            more.net = net(fixed);
+        }
+        // Units for which the bundles no longer reach cost their share of the list price.
+        let missing = more.bundled - self.means(id).bundled;
+        let unpaid =
+            (more.list - more.gross).at_least_zero().share(missing.0, more.bundled.0.max(1));
+        let cost = Cost {
+            bundled: more.bundled - missing,
+            gross: more.gross + unpaid,
+            net: more.net + fixed.off(unpaid),
+            ..more
+        };
+        let paid = self.holdings.funds.charge(&mut self.session.lines, id, cost);
+        self.session.bill.overdrawn |= paid.overdrew;
+        self.session.lines[id].total = old + (asked.total - old);
+    }
+
+    fn itemised(&mut self, asked: &[AskedLine]) -> ClaimReply {
+        asked.iter().enumerate().for_each(|(id, line)| self.charge(id, line));
+        (asked.len()..self.session.lines.len()).for_each(|id| self.take_back(id));
+        if self.claim.sequence.is_some() {
+            return ClaimReply::Bare(CreditReply::default());
+        }
+        for id in 0..self.session.lines.len() {
+            let (funds, lines) = (&mut self.holdings.funds, &mut self.session.lines);
+            lines[id].short = asked.get(id).is_some_and(|line| line.short);
+            match asked.get(id).map(|line| line.hold) {
+                Some(Wanted::Kept(cost)) if lines[id].hold.is_none() => {
+                    funds.hold(lines, id, cost, Amount::default)
+                }
+                Some(Wanted::Kept(_)) => {}
+                _ => {
+                    funds.release(lines, id);
+                    self.take_terms(id);
+                }
+            }
+        }
+        fees::renew(self.holdings, self.context);
+        let refusal = self.refusal();
+        for (id, line) in asked.iter().enumerate().filter(|_| refusal.is_none()) {
+            let Wanted::New(cost) = line.hold else { continue };
+            let (means, lines) = (self.means(id), &mut self.session.lines);
+            let in_all: Amount = lines.iter().map(|line| (line.total + line.held()).list).sum();
+            let is_sound = is_near(lines[id].discount.off(cost.gross), cost.net)
+                && cost.bundled <= means.bundled;
+            if !(is_sound
+                && Means { list: (self.cap - in_all).at_least_zero(), ..means }.cover(cost))
+            {
+                return ClaimReply::Itemised(HomeReply::Short(self.cap));
+            }
+            self.holdings.funds.hold(lines, id, cost, Amount::default);
+        }
+        let offered = |id| {
+            let Means { bundled, money, funds, .. } = self.means(id);
+            OfferedLine {
+                discount: self.discount(id),
+                bundled,
+                money: money.min(self.cap),
+                funds: funds.min(self.cap),
+            }
+        };
+        let seconds = |time: std::time::Duration| time.as_secs().try_into().unwrap_or(u32::MAX);
+        ClaimReply::Itemised(HomeReply::Offer(Offer {
+            lines: (0..asked.len()).map(offered).collect(),
+            budget: self.cap,
+            refusal,
+            validity_seconds: Some(seconds(self.context.policy.validity)),
+            lapse_seconds: seconds(self.context.policy.session_timeout),
+        }))
+    }
+
+    /// The partner's total lags one report behind, so the hold is not released but made anew from
+    /// what it had: a bundle that has expired meanwhile still pays for what was granted from it.
+    fn bare(&mut self, charged: Amount) -> CreditReply {
+        let (claim, before) =
+            (self.claim, self.session.lines.first().map_or(charged, |line| line.total.list));
+        let purpose = self
+            .session
+            .lines
+            .first()
+            .map_or_else(|| claim.bare_purpose(), |line| line.purpose.clone());
+        let total = claim.total.min(self.cap).max(before);
+        if self.session.lines.is_empty() {
+            let (line, reference) = (
+                Line::new(self.holdings.funds.usual.clone(), purpose.clone()),
+                Some((claim.id.clone(), 0)),
+            );
+            self.session.lines.push(Line { total: Cost::money(charged), reference, ..line });
+            self.take_terms(0);
+        }
+        self.charge(
+            0,
+            &AskedLine {
+                purpose,
+                total: Cost::money(total),
+                hold: Wanted::Nothing,
+                short: false,
+                billed: None,
+            },
+        );
+        if claim.sequence.is_some() {
+            return CreditReply::default();
+        }
+        if let Some(refusal) = self.refusal() {
+            return CreditReply::refused(refusal);
+        }
+        if self.session.lines[0].hold.is_none() {
+            self.take_terms(0);
+        }
+        let (means, discount) = (self.means(0), self.session.lines[0].discount);
+        let cost = |units: Units| Cost {
+            net: discount.off(total + units.as_amount()) - discount.off(total),
+            ..Cost::money(units.as_amount())
+        };
+        let asked = Units::of_amount(claim.asked.min(self.cap - total));
+        let units = largest(asked, |units| means.cover(cost(units)));
+        self.holdings.funds.hold(&mut self.session.lines, 0, cost(units), Amount::default);
+        self.session.lines[0].short = units.as_amount() < claim.asked;
+        if units.is_zero() {
+            return CreditReply::refused(Refusal::NoCredit);
+        }
+        let validity_seconds = self.context.policy.validity.as_secs().try_into().ok();
+        let grant = Grant {
+            unit: Unit::Money,
+            units,
+            last: !means.cover(cost(units + Units::ONE)),
+            validity_seconds,
+            tariff_change: None,
+        };
+        let services = vec![ServiceReply {
+            grant: Some(grant),
+            ..ServiceReply::bare(&ServiceKey::default(), None)
+        }];
+        CreditReply { services, ..CreditReply::default() }
+    }
+}
+
+impl Refunded {
+    /// How many units of `charge` it would undo. A charge of a bare total counts in money.
+    pub(crate) fn units_of(&self, charge: &crate::balance::Charge) -> Units {
+        let is_bare = charge.purpose.unit == Unit::Money;
+        let fits = match (&self.reference, &charge.reference) {
+            _ if self.is_credit || charge.purpose.visited != self.purpose.visited => false,
+            (Some(ours), Some(theirs)) => ours.0 == theirs.0 && (is_bare || ours.1 == theirs.1),
+            (ours, _) => {
+                ours.is_none() && is_bare && charge.purpose.service.id == self.purpose.service.id
+            }
+        };
+        match (fits, is_bare) {
+            (false, _) => Units::ZERO,
+            (true, true) => Units::of_amount(self.cost.list),
+            (true, false) => self.cost.used,
+        }
+    }
+}
+
+/// Undoes the charges that a partner has refunded, and credits what passes them. Gives the sum.
+fn give_back(
+    parts: &[Refunded],
+    session: &Session,
+    records: &mut [Record],
+    holdings: &mut Holdings<'_>,
+    context: Context<'_>,
+) -> Amount {
+    let (parties, now) = ((&holdings.subscriber, holdings.funds.usual.payer()), context.now);
+    let mut refund = Refund::new(Record::new(
+        context.serial(),
+        session.id.clone(),
+        parties,
+        Ending::Refund,
+        (now, now),
+    ));
+    let before: Vec<_> = records.iter().map(refund::refundable).collect();
+    for part in parts {
+        let (mut wanted, mut done) = (Units::ONE, Units::ZERO);
+        for mut debit in refund::debits(records, &mut [], &holdings.funds) {
+            let Debit { charge, .. } = &debit;
+            if let units @ Units(1..) = part.units_of(charge) {
+                wanted = units;
+                done += refund.undo(&mut debit, units - done, &mut holdings.funds);
+            }
+        }
+        if done < wanted {
+            credit(part, (wanted - done, wanted), &mut refund, &mut holdings.funds);
+        }
+    }
+    refund.finish(records, &before, holdings);
+    parts.iter().map(|part| part.cost.list).sum()
+}
+
+/// Credits a share of `part`, less the subscriber's discount.
+fn credit(
+    part: &Refunded,
+    (share, whole): (Units, Units),
+    refund: &mut Refund,
+    funds: &mut Funds<'_>,
+) {
+    let line = [Line::new(funds.usual.clone(), part.purpose.clone())];
+    let (gross, discount) =
+        (part.cost.gross.share(share.0, whole.0), funds.discount(&line, 0).unwrap_or_default());
+    let net = Some(part.cost.net)
+        .filter(|net| is_near(*net, discount.off(gross)))
+        .unwrap_or(discount.off(gross));
+    let used = Units::of_amount(part.cost.used.as_amount().share(share.0, whole.0));
+    let Purpose { service, unit, visited, .. } = &part.purpose;
+    let explained = RecordLine::blank(
+        &service.id,
+        visited.as_deref().unwrap_or_default(),
+        &service.id,
+        *unit,
+        used,
+    );
+    refund.credit(
+        &line[0],
+        explained,
+        Cost { used, net, ..Cost::money(gross) },
+        Default::default(),
+        funds,
+    );
+}

@@ -1,0 +1,85 @@
+//! What usage would cost, found by charging it to an account that is then thrown away.
+
+use super::context::{Context, Policy};
+use super::service::{Funding, ServiceUse};
+use super::standing;
+use crate::balance::{Account, Funds, Offers, Party, Scope, Source};
+use crate::model::{
+    AccountId, Amount, Conditions, Refusal, Serials, ServiceKey, Time, Unit, Units,
+};
+use crate::rating::{Choice, Detail, Facts, PriceList};
+
+pub(crate) struct Quote<'a> {
+    pub(crate) prices: &'a PriceList,
+    pub(crate) choice: Choice,
+    pub(crate) called: Option<&'a str>,
+    pub(crate) at: Time,
+    /// With the bundles and the discounts that count.
+    pub(crate) account: Account,
+    /// In the period that the tariff's tiers go by.
+    pub(crate) used_before: Units,
+}
+
+impl Quote<'_> {
+    /// The parts of the price of a session of `units`, whatever the funds. `None` if that is
+    /// beyond the limits.
+    pub(crate) fn details(&self, units: Units) -> Option<Vec<Detail>> {
+        let (prices, at) = (self.prices, self.at);
+        let (policy, offers, serials) =
+            (&Policy::default(), &Offers::default(), &Serials::default());
+        let context = Context { now: at, arrived: at, policy, version: 0, prices, offers, serials };
+        let (mut accounts, source, mut lines) =
+            (context.accounts(), Source::own(&self.account.id), Vec::new());
+        accounts.parties.push(Party::new(self.account.clone(), None));
+        let mut funds = Funds::new(accounts, source.clone());
+        let line = funds.open(
+            &mut lines,
+            source,
+            standing::purpose(&self.choice, Scope::Session, self.called, prices),
+        );
+        let mut service = ServiceUse::new(ServiceKey::default(), self.choice.clone(), line, at, at);
+        let mut funding = Funding { lines: &mut lines, funds: &mut funds, context, at };
+        service.take_terms(&mut funding, at).ok()?.ok()?;
+        service.meter.place_in_cycle(prices, self.used_before);
+        service.consume(units, &mut funding).ok().filter(|is_priced| *is_priced)?;
+        Some(
+            service
+                .explain(&lines[line], prices)
+                .into_iter()
+                .flat_map(|line| line.rated.details)
+                .collect(),
+        )
+    }
+}
+
+/// What a call of that length costs anyone, by the service with that id or else the first that fits.
+pub(crate) fn price_call(
+    prices: &PriceList,
+    service: Option<&str>,
+    called: &str,
+    at: Time,
+    seconds: Units,
+) -> Result<Amount, Refusal> {
+    let conditions = Conditions {
+        called: Some(called.into()),
+        service: service.map(String::from),
+        ..Conditions::default()
+    };
+    let facts = Facts {
+        key: &ServiceKey::default(),
+        conditions: &conditions,
+        qos_class: None,
+        plan: None,
+        started: at,
+        counts: None,
+    };
+    let service = prices.service_for(facts)?;
+    let choice = prices.choose_terms(service, prices.service(service).tariff, facts)?;
+    if prices.tariffs[choice.tariff].unit != Unit::Second {
+        return Err(Refusal::NoTariff);
+    }
+    let account = Account::new(AccountId::nobody(), at);
+    let quote =
+        Quote { prices, choice, called: Some(called), at, account, used_before: Units::ZERO };
+    Ok(quote.details(seconds).ok_or(Refusal::NoTariff)?.iter().map(|detail| detail.amount).sum())
+}

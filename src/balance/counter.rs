@@ -1,0 +1,76 @@
+//! What one account has spent or used in one period.
+
+use std::time::Duration;
+
+use minicbor::{Decode, Encode};
+
+use super::Book;
+use crate::model::{Amount, Time};
+
+/// Periods of one tariff's tiers that are kept. Clients name the time, and may name any.
+const TIER_PERIODS: usize = 4;
+const LONGEST_MONTH: Duration = Duration::from_secs(32 * 86_400);
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub(super) enum Counted {
+    #[n(0)]
+    Month,
+    #[n(1)]
+    Period,
+    /// With the tariff's id.
+    #[n(2)]
+    Tier(#[n(0)] String),
+}
+
+#[derive(Debug, Clone, Encode, Decode)]
+pub(super) struct Counter {
+    /// Unique in its account, for ever.
+    #[n(0)]
+    pub(super) number: u64,
+    #[n(1)]
+    pub(super) counted: Counted,
+    /// The end of its period.
+    #[n(2)]
+    pub(super) until: Time,
+    #[n(3)]
+    pub(super) value: Amount,
+    /// What open grants have claimed beyond that.
+    #[n(4)]
+    pub(super) held: Amount,
+}
+
+impl Counter {
+    pub(super) fn book(&self) -> Book {
+        match self.counted {
+            Counted::Month => Book::Month(self.number),
+            Counted::Period => Book::Period(self.number),
+            Counted::Tier(_) => Book::Tier(self.number),
+        }
+    }
+}
+
+/// The counter of the calendar month that holds `now`.
+pub(super) fn month(counters: &[Counter], now: Time) -> Option<&Counter> {
+    let running = counters.iter().filter(|counter| {
+        counter.counted == Counted::Month
+            && now < counter.until
+            && counter.until <= now + LONGEST_MONTH
+    });
+    running.min_by_key(|counter| counter.until)
+}
+
+/// Makes room for one more of a kind. Those that lie furthest from `now` go first.
+pub(super) fn make_room(counters: &mut Vec<Counter>, counted: &Counted, most: usize, now: Time) {
+    let is_tier = matches!(counted, Counted::Tier(_));
+    counters.retain(|old| is_tier || old.counted != *counted || now < old.until);
+    let is_crowded = counters.iter().filter(|old| old.counted == *counted).count() >= TIER_PERIODS;
+    if is_crowded || counters.len() >= most {
+        let idle = (0..counters.len()).filter(|&place| {
+            counters[place].held.is_zero() && (!is_crowded || counters[place].counted == *counted)
+        });
+        let distance = |&place: &usize| counters[place].until.micros().abs_diff(now.micros());
+        if let Some(furthest) = idle.max_by_key(distance) {
+            counters.remove(furthest);
+        }
+    }
+}

@@ -1,0 +1,252 @@
+//! The calls that every funding source takes: terms, means, hold, charge, release and reverse.
+//!
+//! A line is named by its place among those of its session, since limits go by all of them.
+
+use super::counter::Counted;
+use super::line::Hold;
+use super::sources::{self, View};
+use super::{
+    Accounts, Asked, Book, Bundle, Charge, Home, Line, Means, Measure, Postings, Purpose, Source,
+};
+use crate::model::{Amount, Cost, Cycle, Percent, Refusal, Time, Units};
+
+/// One subscriber's sources, during one command.
+#[derive(Debug, Clone)]
+pub(crate) struct Funds<'a> {
+    pub(crate) accounts: Accounts<'a>,
+    /// What pays for the subscriber's new grants, unless a sponsor does.
+    pub(crate) usual: Source,
+    pub(crate) home: Option<Home<'a>>,
+}
+
+/// How a charge was paid.
+#[derive(Debug, Default)]
+pub(crate) struct Paid {
+    pub(crate) balance: Amount,
+    pub(crate) bonus: Amount,
+    pub(crate) written_off: Amount,
+    /// The names of the bundles that covered units.
+    pub(crate) bundles: Vec<(String, Units)>,
+    /// It took the balance below its floor.
+    pub(crate) overdrew: bool,
+}
+
+impl<'a> Funds<'a> {
+    pub(crate) fn new(accounts: Accounts<'a>, usual: Source) -> Self {
+        Self { accounts, usual, home: None }
+    }
+
+    fn view<'v>(&'v self, lines: &'v [Line]) -> View<'v> {
+        View { accounts: &self.accounts, home: self.home.as_ref(), lines }
+    }
+
+    fn home_of(&mut self, line: &Line) -> Option<&mut Home<'a>> {
+        self.home.as_mut().filter(|_| line.source == self.usual)
+    }
+
+    /// The subscriber's plan, while it is paid for.
+    pub(crate) fn plan(&self) -> Option<&str> {
+        self.accounts.get(self.usual.subscriber()).paid_plan()
+    }
+
+    /// The usual source as far as it is in our own books. It is never asked by a message.
+    pub(crate) fn local(&self) -> Source {
+        match &self.usual {
+            Source::Partner { partner, .. } => Source::own(partner),
+            usual => usual.clone(),
+        }
+    }
+
+    pub(crate) fn is_suspended(&self, source: &Source) -> bool {
+        source.accounts().iter().any(|id| self.accounts.get(id).suspended)
+    }
+
+    /// The money that a line of a [local](Self::local) source can have, outside any session.
+    pub(crate) fn money_for(&self, line: &Line) -> Amount {
+        let means = self.means(std::slice::from_ref(line), 0).ok().and_then(Result::ok);
+        means.map_or(Amount::ZERO, |means| means.money)
+    }
+
+    /// Adds a line, and gives its place.
+    pub(crate) fn open(&self, lines: &mut Vec<Line>, source: Source, purpose: Purpose) -> usize {
+        let home = self.home.as_ref().filter(|_| source == self.usual);
+        let reference = home.map(|home| (home.id.clone(), Home::place(lines, lines.len())));
+        lines.push(Line { reference, ..Line::new(source, purpose) });
+        lines.len() - 1
+    }
+
+    /// Why a source grants nothing, whatever its funds.
+    pub(crate) fn refusal(&self, lines: &[Line], source: &Source) -> Asked<Option<Refusal>> {
+        sources::of(source).refusal(source, self.view(lines))
+    }
+
+    /// The discount that a new grant on a line would have.
+    pub(crate) fn discount(&self, lines: &[Line], id: usize) -> Asked<Percent> {
+        let discount = sources::of(&lines[id].source).discount(self.view(lines), id)?;
+        Ok(discount.unwrap_or(lines[id].discount))
+    }
+
+    /// Fixes a line's discount, and the period whose tiers it counts towards: that of `tiers`,
+    /// which are a tariff's id and cycle, at the time `at`. Gives the usage in that period so
+    /// far, with what other lines' grants have claimed.
+    pub(crate) fn fix_terms(
+        &mut self,
+        lines: &mut [Line],
+        id: usize,
+        tiers: Option<(&str, Cycle)>,
+        at: Time,
+    ) -> Asked<Option<Units>> {
+        let source = sources::of(&lines[id].source);
+        let discount = self.discount(lines, id)?;
+        let line = &mut lines[id];
+        (line.discount, line.tier) = (discount, None);
+        let Some((tariff, cycle)) = tiers.filter(|_| source.has_tiers()) else { return Ok(None) };
+        let (until, now) = (self.accounts.zone.end_of(cycle, at), self.accounts.now);
+        let account = self.accounts.get_mut(line.source.subscriber());
+        let counter = account.counter(Counted::Tier(tariff.into()), until, now);
+        let own = line.hold.as_ref().map(|hold| hold.shares.of(counter.book())).unwrap_or_default();
+        line.tier = Some(counter.number);
+        Ok(Some(Units::of_amount(counter.value + counter.held - own)))
+    }
+
+    /// What a line can have, or why its source cannot say.
+    pub(crate) fn means(&self, lines: &[Line], id: usize) -> Asked<Result<Means, Refusal>> {
+        sources::of(&lines[id].source).means(self.view(lines), id)
+    }
+
+    fn shares(&self, line: &Line, cost: Cost, held: &Postings) -> Postings {
+        let mut shares = sources::of(&line.source).shares(&self.accounts, line, cost, held);
+        if let Some(tier) = line.tier {
+            shares.add(Some(line.source.subscriber()), Book::Tier(tier), cost.counted.as_amount());
+        }
+        shares
+    }
+
+    fn let_go(&mut self, line: &mut Line) -> Option<Hold> {
+        let hold = line.hold.take()?;
+        self.accounts.set_aside(&-hold.shares.clone(), &line.purpose.service);
+        Some(hold)
+    }
+
+    fn keep(&mut self, line: &mut Line, hold: Hold) {
+        self.accounts.set_aside(&hold.shares, &line.purpose.service);
+        line.hold = Some(hold);
+    }
+
+    /// Holds `cost` in place of what the line held. The caller has checked the means. `spare` is
+    /// the list price that its decision has looked at beyond `cost`.
+    pub(crate) fn hold(
+        &mut self,
+        lines: &mut [Line],
+        id: usize,
+        cost: Cost,
+        spare: impl FnOnce() -> Amount,
+    ) {
+        let held = self.let_go(&mut lines[id]).unwrap_or_default();
+        let shares = self.shares(&lines[id], cost, &held.shares);
+        self.keep(&mut lines[id], Hold { cost, shares });
+        if let Some(home) = self.home_of(&lines[id]) {
+            home.has_held(id, spare());
+        }
+    }
+
+    /// No grant may leave before this has passed.
+    pub(crate) fn confirm(&self, lines: &[Line]) -> Asked<()> {
+        self.home.as_ref().map_or(Ok(()), |home| home.confirm(lines))
+    }
+
+    pub(crate) fn release(&mut self, lines: &mut [Line], id: usize) {
+        if let Some((hold, home)) = self.let_go(&mut lines[id]).zip(self.home_of(&lines[id])) {
+            home.has_released(id, hold.cost);
+        }
+    }
+
+    /// Posts `cost`. It uses the line's hold up first, and leaves the rest of that in place.
+    pub(crate) fn charge(&mut self, lines: &mut [Line], id: usize, cost: Cost) -> Paid {
+        let source = sources::of(&lines[id].source);
+        let held = self.let_go(&mut lines[id]);
+        let promised = held.as_ref().map(|hold| hold.shares.clone()).unwrap_or_default();
+        let shares = self.shares(&lines[id], cost, &promised);
+        let (due, most) = (shares.of(Book::Balance), source.most_charged(self.view(lines), id));
+        let balance = most.map_or(due, |most| due.min(most.max(promised.of(Book::Balance))));
+
+        let line = &mut lines[id];
+        let mut postings = shares.clone();
+        postings
+            .retain(|posting| !matches!(posting.book, Book::Balance | Book::Limits | Book::Fees));
+        postings.add(Some(line.source.payer()), Book::Balance, -balance);
+        if !shares.of(Book::Limits).is_zero() {
+            self.count_spending(line, balance, &mut postings);
+        }
+        let (gross, net) = source.owes(cost);
+        postings.balance(gross, net);
+        self.accounts.post(&postings);
+
+        if let Some(mut rest) = held {
+            rest.shares.extend(&-shares);
+            rest.shares.retain(|share| share.amount > Amount::ZERO);
+            self.keep(line, Hold { cost: rest.cost - cost, ..rest });
+        }
+        let (bonus, written_off) = (postings.in_bonus(), due - balance);
+        (line.total, line.unrecorded) = (line.total + cost, line.unrecorded + cost.used);
+        (line.paid, line.covered) = (line.paid + balance, line.covered + bonus + written_off);
+        line.postings.extend(&postings);
+
+        let mut bundles = self.accounts.bundle_names(&postings);
+        if bundles.is_empty() && !cost.bundled.is_zero() {
+            bundles.push(("at home".into(), cost.bundled));
+        }
+        let overdrew = !balance.is_zero() && source.is_overdrawn(&self.accounts, line);
+        Paid { balance, bonus, written_off, bundles, overdrew }
+    }
+
+    /// Adds the postings by which `amount` counts against the subscriber's limits.
+    fn count_spending(&mut self, line: &Line, amount: Amount, postings: &mut Postings) {
+        let (id, now, zone) = (line.source.subscriber(), self.accounts.now, self.accounts.zone);
+        let limits = self.accounts.party(id).limits_on(&line.purpose.service);
+        let period = limits.and_then(|limits| limits.period);
+        let account = self.accounts.get_mut(id);
+        postings.add(Some(id), account.month(zone, now).book(), amount);
+        if let Some(period) = period {
+            let counter = account.counter(Counted::Period, period.current(now).0, now);
+            postings.add(Some(id), counter.book(), amount);
+        }
+    }
+
+    /// Undoes the last `units` of a charge, and gives the postings that do so.
+    pub(crate) fn reverse(&mut self, charge: &mut Charge, units: Units) -> Postings {
+        let postings = charge.undo(units);
+        self.accounts.post(&postings);
+        postings
+    }
+
+    /// Undoes what a line has been charged and no record has, so that it stands at `total` again.
+    pub(crate) fn take_back(&mut self, line: &mut Line, total: Cost) {
+        let postings = -std::mem::take(&mut line.postings);
+        self.accounts.post(&postings);
+        line.paid -= postings.of(Book::Balance);
+        (line.total, line.unrecorded) = (total, Units::ZERO);
+    }
+
+    /// Puts up to `units` back into the live bundles of a line's source that have been drawn on.
+    pub(crate) fn refill(&mut self, line: &Line, units: Units) -> Postings {
+        let drawn =
+            |bundle: &Bundle| if bundle.left.is_zero() { Units::ZERO } else { bundle.drawn() };
+        let (measure, owners) = (Measure::Usage(line.purpose.unit), line.source.accounts());
+        let mut postings = Postings::default();
+        let room = self.accounts.bundles(owners, measure, &line.purpose, drawn);
+        postings.draw(room.iter(), |_| true, units.as_amount());
+        self.accounts.post(&-postings.clone());
+        -postings
+    }
+
+    /// Gives a line's payer `cost` that was never debited.
+    pub(crate) fn credit(&mut self, line: &Line, cost: Cost) -> Postings {
+        let ((gross, net), mut postings) =
+            (sources::of(&line.source).owes(cost), Postings::default());
+        postings.add(Some(line.source.payer()), Book::Balance, net);
+        postings.balance(-gross, -net);
+        self.accounts.post(&postings);
+        postings
+    }
+}

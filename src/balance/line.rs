@@ -1,0 +1,170 @@
+//! A funding line: one purpose, the source that pays for it, its hold and its charges so far.
+
+use minicbor::{Decode, Encode};
+
+use super::{Book, Postings, Purpose};
+use crate::model::{AccountId, Amount, Cost, PaymentId, Percent, SessionId, Units};
+
+/// Who pays for a line.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+#[cbor(flat)]
+pub(crate) enum Source {
+    /// On the subscriber's terms and within the subscriber's limits, from the payer's balance.
+    /// The two are one account unless the subscriber has a payer.
+    #[n(0)]
+    Account {
+        #[n(0)]
+        subscriber: AccountId,
+        #[n(1)]
+        payer: AccountId,
+    },
+    /// An account on its own terms, which is never overdrawn.
+    #[n(1)]
+    Sponsor(#[n(0)] AccountId),
+    #[n(2)]
+    Assertion(#[n(0)] Assertion),
+    /// An inbound roamer's home. We charge the partner's account, and the home its subscriber.
+    #[n(3)]
+    Partner {
+        #[n(0)]
+        roamer: AccountId,
+        #[n(1)]
+        partner: AccountId,
+    },
+}
+
+/// A payment assertion in use.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub(crate) struct Assertion {
+    #[n(0)]
+    pub(crate) id: PaymentId,
+    #[n(1)]
+    pub(crate) amount: Amount,
+    /// Whose money it is.
+    #[n(2)]
+    pub(crate) issuer: AccountId,
+    /// Is charged in its place, and made good from it when the use is over.
+    #[n(3)]
+    pub(crate) account: AccountId,
+}
+
+impl Source {
+    /// An account that pays for itself.
+    pub(crate) fn own(account: &AccountId) -> Self {
+        Self::Account { subscriber: account.clone(), payer: account.clone() }
+    }
+
+    /// Whose limits and tiers its charges count towards.
+    pub(crate) fn subscriber(&self) -> &AccountId {
+        match self {
+            Self::Account { subscriber: id, .. }
+            | Self::Sponsor(id)
+            | Self::Assertion(Assertion { account: id, .. })
+            | Self::Partner { roamer: id, .. } => id,
+        }
+    }
+
+    /// Whose balance its charges move.
+    pub(crate) fn payer(&self) -> &AccountId {
+        match self {
+            Self::Account { payer: id, .. }
+            | Self::Sponsor(id)
+            | Self::Assertion(Assertion { account: id, .. })
+            | Self::Partner { partner: id, .. } => id,
+        }
+    }
+
+    pub(crate) fn accounts(&self) -> [&AccountId; 2] {
+        [self.subscriber(), self.payer()]
+    }
+}
+
+/// What is set aside for a grant. With the terms of its line it is a contract: a charge uses up
+/// these very bundles, even if they have expired since.
+#[derive(Debug, Clone, Default, Encode, Decode)]
+pub(crate) struct Hold {
+    /// What is left of the grant.
+    #[n(0)]
+    pub(crate) cost: Cost,
+    /// How much of which balance, bundle, limit and tier it holds.
+    #[n(1)]
+    pub(crate) shares: Postings,
+}
+
+/// Its place among the lines of its session is the id of its hold.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct Line {
+    #[n(0)]
+    pub(crate) source: Source,
+    #[n(1)]
+    pub(crate) purpose: Purpose,
+    /// The terms of its latest grant: the discount, and the number of the tier's counter.
+    #[n(2)]
+    pub(crate) discount: Percent,
+    #[n(3)]
+    pub(crate) tier: Option<u64>,
+    #[n(4)]
+    pub(crate) hold: Option<Hold>,
+    /// All that has been charged to it.
+    #[n(5)]
+    pub(crate) total: Cost,
+    /// What has left the payer's balance for that.
+    #[n(6)]
+    pub(crate) paid: Amount,
+    /// The part of the net price that bonus money covered, or that was written off.
+    #[n(7)]
+    pub(crate) covered: Amount,
+    /// The usage that is in no [`Charge`](super::Charge) yet, and its postings.
+    #[n(8)]
+    pub(crate) unrecorded: Units,
+    #[n(9)]
+    pub(crate) postings: Postings,
+    /// More funds would have got it a larger grant.
+    #[n(10)]
+    pub(crate) short: bool,
+    /// If it crosses organisations: the session's id between them, and the line's place there.
+    #[n(11)]
+    pub(crate) reference: Option<(SessionId, usize)>,
+    /// The part of `total` that inter-domain records have been written for.
+    #[n(12)]
+    pub(crate) billed: Option<Cost>,
+}
+
+impl Line {
+    pub(crate) fn new(source: Source, purpose: Purpose) -> Self {
+        Self {
+            source,
+            purpose,
+            discount: Percent::default(),
+            tier: None,
+            hold: None,
+            total: Cost::default(),
+            paid: Amount::ZERO,
+            covered: Amount::ZERO,
+            unrecorded: Units::ZERO,
+            postings: Postings::default(),
+            short: false,
+            reference: None,
+            billed: None,
+        }
+    }
+
+    /// What its hold is for. Nothing, if it has none.
+    pub(crate) fn held(&self) -> Cost {
+        self.hold.as_ref().map(|hold| hold.cost).unwrap_or_default()
+    }
+
+    /// What its hold has of the payer's balance.
+    pub(crate) fn reserved(&self) -> Amount {
+        self.hold.as_ref().map(|hold| hold.shares.of(Book::Balance)).unwrap_or_default()
+    }
+
+    /// What it has cost the subscriber, or the sponsor, in money.
+    pub(crate) fn cost(&self) -> Amount {
+        self.total.net - self.covered
+    }
+
+    pub(crate) fn unbilled(&self) -> Cost {
+        self.total - self.billed.unwrap_or_default()
+    }
+}

@@ -1,0 +1,153 @@
+//! An account of ours as a source: the subscriber's own, a payer, or a sponsor.
+
+use super::{FundingSource, Means, View};
+use crate::balance::accounts::{Accounts, Overuse};
+use crate::balance::bundle::{Bundle, Measure};
+use crate::balance::home::Asked;
+use crate::balance::line::Line;
+use crate::balance::posting::{Book, Posting, Postings};
+use crate::balance::purpose::Scope;
+use crate::model::{Amount, Cost, Percent, Refusal, Units};
+
+pub(super) struct AccountSource {
+    pub(super) may_overdraw: bool,
+}
+
+/// How far below zero the payer's balance may go. Only the payer's own limits can deepen it.
+fn depth(accounts: &Accounts<'_>, line: &Line) -> Amount {
+    let payer = accounts.party(line.source.payer());
+    let limits = payer.limits().filter(|_| line.purpose.scope != Scope::Fee);
+    let overdraft = limits.map(|limits| limits.overdraft(&line.purpose, accounts.realm));
+    payer.account.profile.credit_limit.max(overdraft.unwrap_or_default())
+}
+
+/// What no hold has of the payer's balance. Never negative, so that what is free always fits.
+fn funds(accounts: &Accounts<'_>, line: &Line) -> Amount {
+    let payer = accounts.get(line.source.payer());
+    // Fees that wait for grants must not wait for each other.
+    let fees = if line.purpose.scope == Scope::Fee { payer.held_for_fees } else { Amount::ZERO };
+    (payer.balance() + depth(accounts, line) - payer.reserved() + fees).at_least_zero()
+}
+
+fn free_in(accounts: &Accounts<'_>, line: &Line, measure: Measure) -> Vec<Posting> {
+    if line.purpose.scope == Scope::Fee {
+        return Vec::new();
+    }
+    accounts.bundles(line.source.accounts(), measure, &line.purpose, Bundle::free)
+}
+
+/// What the subscriber's limits leave, after all that is spent and held.
+fn room(View { accounts, lines, .. }: View<'_>, line: &Line) -> Amount {
+    let (subscriber, now) = (accounts.party(line.source.subscriber()), accounts.now);
+    let account = &subscriber.account;
+    let in_month = (account.profile.monthly_limit)
+        .map(|limit| limit - account.spent_in_month(now) - account.held_for(|_| true));
+    let Some(limits) = subscriber.limits_on(&line.purpose.service) else {
+        return in_month.unwrap_or(Amount::MAX);
+    };
+    let in_period = limits.period.map(|period| {
+        period.limit
+            - account.spent_in_period(&period, now)
+            - account.held_for(|service| limits.covers(service))
+    });
+    let spent = |only_events: bool| -> Amount {
+        let counted = lines.iter().filter(|other| {
+            other.source.subscriber() == &account.id
+                && limits.covers(&other.purpose.service)
+                && (other.purpose.is_event() || !only_events)
+        });
+        counted.map(|other| other.paid + other.reserved()).sum()
+    };
+    let in_session = limits.session.filter(|_| line.purpose.scope == Scope::Session);
+    let in_event = limits.event.filter(|_| line.purpose.is_event());
+    [
+        in_month,
+        in_period,
+        in_session.map(|limit| limit - spent(false)),
+        in_event.map(|limit| limit - spent(true)),
+    ]
+    .into_iter()
+    .flatten()
+    .fold(Amount::MAX, Amount::min)
+}
+
+impl FundingSource for AccountSource {
+    fn discount(
+        &self,
+        View { accounts, lines, .. }: View<'_>,
+        id: usize,
+    ) -> Asked<Option<Percent>> {
+        let limits = accounts.party(lines[id].source.subscriber()).limits();
+        let discount = limits.map(|limits| limits.discount(&lines[id].purpose, accounts.realm));
+        Ok(Some(discount.unwrap_or_default()))
+    }
+
+    fn means(&self, view: View<'_>, id: usize) -> Asked<Result<Means, Refusal>> {
+        let (accounts, line) = (view.accounts, &view.lines[id]);
+        let free = |measure| -> Amount {
+            free_in(accounts, line, measure).iter().map(|bundle| bundle.amount).sum()
+        };
+        let held = |sum: fn(&Postings) -> Amount| {
+            line.hold.as_ref().map(|hold| sum(&hold.shares)).unwrap_or_default()
+        };
+        let (funds, own) = (
+            funds(accounts, line),
+            line.reserved() + held(Postings::in_bonus) + free(Measure::Money),
+        );
+        let room = if line.purpose.is_usage() { room(view, line) } else { Amount::MAX };
+        let bundled = held(Postings::in_bundles) + free(Measure::Usage(line.purpose.unit));
+        Ok(Ok(Means {
+            bundled: Units::of_amount(bundled),
+            funds: funds + own,
+            ..Means::of(funds.min(room).at_least_zero() + own)
+        }))
+    }
+
+    fn shares(
+        &self,
+        accounts: &Accounts<'_>,
+        line: &Line,
+        cost: Cost,
+        held: &Postings,
+    ) -> Postings {
+        let mut shares = Postings::default();
+        let is_bundle = |book| matches!(book, Book::Bundle(_));
+        let is_bonus = |book| matches!(book, Book::Bonus(_));
+        let units = shares.draw(held.iter(), is_bundle, cost.bundled.as_amount());
+        let due = shares.draw(held.iter(), is_bonus, cost.net);
+        let promised = due.min(held.of(Book::Balance));
+
+        // The rest comes from what was free beside the hold.
+        let mut draw_free = |measure, wanted: Amount| {
+            if wanted.is_zero() {
+                return wanted;
+            }
+            let mut free = free_in(accounts, line, measure);
+            for bundle in &mut free {
+                let is_same =
+                    |old: &&Posting| (old.book, &old.account) == (bundle.book, &bundle.account);
+                bundle.amount -=
+                    shares.iter().find(is_same).map(|old| old.amount).unwrap_or_default();
+            }
+            shares.draw(free.iter(), |_| true, wanted)
+        };
+        draw_free(Measure::Usage(line.purpose.unit), units);
+        let money = promised + draw_free(Measure::Money, due - promised);
+        shares.add(Some(line.source.payer()), Book::Balance, money);
+        if line.purpose.is_usage() {
+            shares.add(Some(line.source.subscriber()), Book::Limits, money);
+        } else if line.purpose.scope == Scope::Fee {
+            shares.add(Some(line.source.payer()), Book::Fees, money);
+        }
+        shares
+    }
+
+    fn most_charged(&self, View { accounts, lines, .. }: View<'_>, id: usize) -> Option<Amount> {
+        let writes_off = !self.may_overdraw || accounts.overuse == Overuse::WriteOff;
+        writes_off.then(|| funds(accounts, &lines[id]))
+    }
+
+    fn is_overdrawn(&self, accounts: &Accounts<'_>, line: &Line) -> bool {
+        accounts.get(line.source.payer()).balance() < -depth(accounts, line)
+    }
+}

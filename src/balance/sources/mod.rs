@@ -1,0 +1,98 @@
+//! What differs between funding sources. [`FundingSource`] is all that one must answer;
+//! holding, posting and reversing are the same for all, and are in `Funds`.
+
+mod account;
+mod assertion;
+mod partner;
+
+use std::time::Duration;
+
+use super::accounts::Accounts;
+use super::home::{Asked, Home};
+use super::line::{Line, Source};
+use super::posting::Postings;
+use crate::model::{Amount, Cost, Percent, Refusal, Units};
+
+/// The most that a line can have, with what it holds already.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Means {
+    /// Units that bundles cover.
+    pub(crate) bundled: Units,
+    /// The most net price: bonus money, and funds as far as the limits allow.
+    pub(crate) money: Amount,
+    /// The most list price.
+    pub(crate) list: Amount,
+    /// What counts towards a minimum balance.
+    pub(crate) funds: Amount,
+    /// How soon the source wants a report, if it says.
+    pub(crate) validity: Option<Duration>,
+}
+
+impl Means {
+    /// So much money, and nothing else.
+    pub(crate) fn of(money: Amount) -> Self {
+        Self { bundled: Units::ZERO, money, list: Amount::MAX, funds: money, validity: None }
+    }
+
+    pub(crate) fn cover(self, cost: Cost) -> bool {
+        cost.net <= self.money && cost.list <= self.list
+    }
+}
+
+/// What a source sees when it is asked about a session.
+#[derive(Clone, Copy)]
+pub(super) struct View<'a> {
+    pub(super) accounts: &'a Accounts<'a>,
+    pub(super) home: Option<&'a Home<'a>>,
+    pub(super) lines: &'a [Line],
+}
+
+pub(super) trait FundingSource {
+    /// Why it grants nothing, whatever its funds.
+    fn refusal(&self, source: &Source, view: View<'_>) -> Asked<Option<Refusal>> {
+        let is_suspended = source.accounts().iter().any(|id| view.accounts.get(id).suspended);
+        Ok(is_suspended.then_some(Refusal::Suspended))
+    }
+
+    /// `None` if it cannot say, so that the line keeps the one that it has.
+    fn discount(&self, _: View<'_>, _line: usize) -> Asked<Option<Percent>> {
+        Ok(None)
+    }
+
+    /// Whether it counts its usage for tiers that go by a cycle.
+    fn has_tiers(&self) -> bool {
+        true
+    }
+
+    fn means(&self, view: View<'_>, line: usize) -> Asked<Result<Means, Refusal>>;
+
+    /// What its payer owes for `cost`, before and after the discount.
+    fn owes(&self, cost: Cost) -> (Amount, Amount) {
+        (cost.gross, cost.net)
+    }
+
+    /// Which bundles and how much of the balance would pay for `cost`. Those in `held`, which
+    /// the line has just let go, come first.
+    fn shares(&self, accounts: &Accounts<'_>, line: &Line, cost: Cost, held: &Postings)
+    -> Postings;
+
+    /// The most of the balance that a charge may take. `None` if it takes all that is due.
+    fn most_charged(&self, _: View<'_>, _line: usize) -> Option<Amount> {
+        None
+    }
+
+    /// Whether the balance that it has paid with is below its floor.
+    fn is_overdrawn(&self, accounts: &Accounts<'_>, line: &Line) -> bool {
+        let payer = accounts.get(line.source.payer());
+        payer.balance() < -payer.profile.credit_limit
+    }
+}
+
+pub(super) fn of(source: &Source) -> &'static dyn FundingSource {
+    match source {
+        Source::Account { .. } => &account::AccountSource { may_overdraw: true },
+        Source::Sponsor(_) => &account::AccountSource { may_overdraw: false },
+        Source::Assertion(_) => &assertion::AssertionSource,
+        Source::Partner { .. } => &partner::PartnerSource,
+    }
+}

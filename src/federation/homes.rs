@@ -1,0 +1,158 @@
+//! Asking inbound roamers' homes, and hearing their demands.
+
+use std::sync::Arc;
+
+use tokio::sync::mpsc;
+
+use super::Federation;
+use super::partner::Channels;
+use super::wire::{self, Reply};
+use crate::aggregator::{Claim, Demand, Itemised};
+use crate::balance::{HomeReply, Offer};
+use crate::diameter::{self, Fault, Handler, Link, Message, Peer, Responder, avp, result};
+use crate::ledger::{HomeRequest, commands};
+use crate::model::{Amount, Refusal, Serial, SessionId};
+
+/// A connection to a home, and whether that reads lines.
+pub(super) struct Way<'a> {
+    channels: &'a Channels,
+    link: Link,
+    reads_lines: bool,
+}
+
+/// What the answer to a bare total amounts to. Such a home has no terms, only a budget.
+fn bare_reply(claim: &Claim, reply: &Reply) -> HomeReply {
+    let lines = claim.itemised.iter().flat_map(|itemised| &itemised.lines);
+    let needed: Amount = lines.map(|line| (line.total + line.hold.cost()).list).sum();
+    let budget =
+        if reply.granted >= claim.asked { Amount::MAX } else { claim.total + reply.granted };
+    // It keeps a hold for at least as long as its grant is valid.
+    let (validity_seconds, lapse_seconds) =
+        (reply.validity_seconds, reply.validity_seconds.unwrap_or(0));
+    let refused = |refusal| {
+        HomeReply::Offer(Offer { budget: claim.total, refusal: Some(refusal), ..Offer::OPEN })
+    };
+    match reply.result {
+        result::SUCCESS if needed <= budget => {
+            HomeReply::Offer(Offer { budget, validity_seconds, lapse_seconds, ..Offer::OPEN })
+        }
+        result::SUCCESS => HomeReply::Short(budget),
+        result::CREDIT_LIMIT_REACHED | result::UNKNOWN_SESSION_ID => refused(Refusal::NoCredit),
+        result::END_USER_SERVICE_DENIED => refused(Refusal::Suspended),
+        result::USER_UNKNOWN => refused(Refusal::UnknownUser),
+        _ => HomeReply::Unreachable,
+    }
+}
+
+impl Federation {
+    /// The home of `claim` is asked once on each connection whether it reads lines: by a trial for
+    /// a session that it cannot know, which a home that reads none refuses without a trace.
+    pub(super) async fn way_for(&self, claim: &Claim) -> Option<Way<'_>> {
+        let channels = self.partner(&claim.realm).ok()?.channels.as_ref()?;
+        let (peer, link) = channels.links.find(|_| true)?;
+        let probe = async {
+            let mut known = channels.reads_lines.lock().await;
+            if let Some((_, reads_lines)) =
+                known.filter(|(connection, _)| *connection == peer.connection)
+            {
+                return Some(reads_lines);
+            }
+            let id = SessionId::of_visit(&self.node.realm, Serial::default());
+            let itemised = Some(Itemised { trial: true, ..Itemised::empty(id.clone()) });
+            let trial = Claim {
+                id,
+                number: 1,
+                total: Amount::ZERO,
+                asked: Amount::ZERO,
+                sequence: None,
+                itemised,
+                ..claim.clone()
+            };
+            let reply =
+                self.send(&Way { channels, link: link.clone(), reads_lines: true }, &trial).await?;
+            if reply.offer.is_none() && reply.result != result::UNKNOWN_SESSION_ID {
+                tracing::warn!(
+                    realm = claim.realm,
+                    result = reply.result,
+                    "a partner refuses our request"
+                );
+                return None;
+            }
+            Some(known.insert((peer.connection, reply.offer.is_some())).1)
+        };
+        let reads_lines = tokio::time::timeout(self.patience, probe).await.ok()??;
+        Some(Way { channels, link, reads_lines })
+    }
+
+    pub(super) async fn send(&self, way: &Way<'_>, claim: &Claim) -> Option<Reply> {
+        let request = wire::request(&self.node, &way.channels.key, claim, way.reads_lines);
+        Reply::read(&way.link.request(request, self.patience).await.ok()?).ok()
+    }
+
+    async fn ask(&self, mut claim: Claim) -> Option<HomeReply> {
+        let way = self.way_for(&claim).await?;
+        if !way.reads_lines {
+            if claim.is_trial() {
+                return Some(HomeReply::Offer(Offer::OPEN));
+            }
+            // Even for what is free, the home must say that it knows the user.
+            claim.asked = claim.asked.max(Amount::unbounded(1));
+        }
+        let reply = self.send(&way, &claim).await?;
+        let said = reply.offer.clone().unwrap_or_else(|| bare_reply(&claim, &reply));
+        if said == HomeReply::Unreachable {
+            tracing::warn!(
+                realm = claim.realm,
+                result = reply.result,
+                "a partner refuses our request"
+            );
+        }
+        Some(said)
+    }
+
+    /// Carries the ledger's claims to the homes, and their replies back. The ledger bounds them.
+    pub(crate) async fn ask_homes(self: Arc<Self>, mut requests: mpsc::Receiver<HomeRequest>) {
+        let mut under_way = tokio::task::JoinSet::new();
+        while let Some(HomeRequest { session, id, claim }) = requests.recv().await {
+            while under_way.try_join_next().is_some() {}
+            let (federation, realm) = (self.clone(), claim.realm.clone());
+            under_way.spawn(async move {
+                let reply = federation.ask(claim).await.unwrap_or(HomeReply::Unreachable);
+                let _ =
+                    federation.engine.run(commands::home_replied(realm, session, id, reply)).await;
+            });
+        }
+    }
+}
+
+/// Takes RAR and ASR on our connection to a home, and nothing else.
+pub(crate) struct HomeDemands(pub(crate) Arc<Federation>, pub(crate) String);
+
+impl Handler for HomeDemands {
+    async fn handle(&self, _: &Peer, request: Message, responder: Responder) {
+        let (federation, realm) = (self.0.clone(), self.1.clone());
+        let demand = match request.header.command {
+            diameter::RE_AUTH => Demand::Report,
+            diameter::ABORT_SESSION => Demand::Stop,
+            _ => {
+                return responder
+                    .send(federation.node.refuse(&request, &Fault::unsupported(&request)));
+            }
+        };
+        let id = request.avps().get(avp::SESSION_ID).and_then(|id| id.text().ok()?.parse().ok());
+        tokio::spawn(async move {
+            let result = match id {
+                // Of a session that has ended here, the home hears by its record, which may be on its way.
+                Some(id) => federation
+                    .engine
+                    .run(commands::home_demands(realm, id, demand))
+                    .await
+                    .map_or(result::TOO_BUSY, |is_open| {
+                        if is_open { result::SUCCESS } else { result::UNABLE_TO_COMPLY }
+                    }),
+                None => result::UNKNOWN_SESSION_ID,
+            };
+            responder.send(federation.node.answer(&request, result, |_| {}));
+        });
+    }
+}

@@ -1,0 +1,196 @@
+//! The operator's commands on accounts and their limits.
+
+use minicbor::{Decode, Encode};
+
+use super::base::{Base, News};
+use super::error::{LedgerError, Result};
+use super::keys;
+use super::receipts::{Receipt, key_reused};
+use super::state::State;
+use crate::aggregator::{self, Subscriber};
+use crate::balance::{Account, Profile, Transaction, TransactionKind, UsageLimits};
+use crate::model::{AccountId, Amount, Identity, Invalid, limits};
+use crate::store;
+
+/// A top-up or an adjustment.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct Deposit {
+    #[n(0)]
+    pub(crate) account: AccountId,
+    #[n(1)]
+    pub(crate) kind: TransactionKind,
+    #[n(2)]
+    pub(crate) amount: Amount,
+    #[n(3)]
+    pub(crate) reason: Option<String>,
+    /// The same key on the same account gets the first result again.
+    #[n(4)]
+    pub(crate) key: String,
+}
+
+/// Whose usage limits.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) enum Holder {
+    #[n(0)]
+    Account(#[n(0)] AccountId),
+    #[n(1)]
+    Group(#[n(0)] AccountId),
+}
+
+pub(crate) fn taken(identity: &Identity, owner: &AccountId) -> LedgerError {
+    LedgerError::Conflict(format!(
+        "the identity {identity} belongs to the account {:?}",
+        owner.to_string()
+    ))
+}
+
+/// Only roaming and settlements may change a partner's account, so that its records explain it.
+pub(crate) fn check_ours(id: &AccountId) -> Result<()> {
+    match id.partner() {
+        Some(_) => Err(Invalid(format!("{:?} is kept for a partner", id.to_string())).into()),
+        None => Ok(()),
+    }
+}
+
+pub(super) fn existing(base: &mut Base, id: &AccountId) -> Result<Account> {
+    base.account(id)?.filter(|_| !id.is_roamer()).ok_or_else(|| LedgerError::NoAccount(id.clone()))
+}
+
+/// Checks a profile against the other accounts.
+pub(super) fn check_profile(base: &mut Base, account: &Account, profile: &Profile) -> Result<()> {
+    profile.payer.iter().chain([&account.id]).try_for_each(check_ours)?;
+    for identity in &profile.identities {
+        if let Some(owner) =
+            base.identities.get(&*base.store, identity)?.filter(|owner| *owner != account.id)
+        {
+            return Err(taken(identity, &owner));
+        }
+    }
+    let Some(payer) = &profile.payer else { return Ok(()) };
+    let name = format!("{:?}", payer.to_string());
+    let cause = match base.account(payer)? {
+        _ if *payer == account.id => "an account cannot be its own payer; leave payer out".into(),
+        None => format!("there is no account {name} to be the payer"),
+        Some(payer) if payer.profile.payer.is_some() => {
+            format!("{name} has a payer itself, so it cannot be one")
+        }
+        Some(_) if account.dependants > 0 => {
+            "the account pays for others, so it cannot have a payer".into()
+        }
+        Some(_) => return Ok(()),
+    };
+    Err(Invalid(cause).into())
+}
+
+pub(super) fn set_profile(
+    base: &mut Base,
+    account: &mut Account,
+    profile: Profile,
+) -> store::Result<()> {
+    if profile.payer != account.profile.payer {
+        let [old, new] = [&account.profile.payer, &profile.payer]
+            .map(|id| id.as_ref().map(|id| base.known_account(id)).transpose());
+        for (mut payer, change) in
+            [(old?, -1), (new?, 1)].into_iter().filter_map(|(payer, change)| Some((payer?, change)))
+        {
+            payer.dependants = payer.dependants.saturating_add_signed(change);
+            base.put_account(&payer);
+        }
+    }
+    for identity in std::mem::replace(&mut account.profile, profile).identities {
+        base.identities.delete(identity);
+    }
+    for identity in &account.profile.identities {
+        base.identities.put(identity.clone(), account.id.clone());
+    }
+    Ok(())
+}
+
+/// Creates an account or replaces its profile. Says whether it is new.
+pub(super) fn put(base: &mut Base, id: AccountId, profile: Profile) -> Result<(Account, bool)> {
+    let (profile, found) = (profile.checked()?, base.account(&id)?);
+    let is_new = found.is_none();
+    let mut account = found.unwrap_or_else(|| Account::new(id.clone(), base.now));
+    check_profile(base, &account, &profile)?;
+    let terms = |profile: &Profile| {
+        (profile.credit_limit, profile.monthly_limit, profile.group.clone(), profile.payer.clone())
+    };
+    let is_news = terms(&profile) != terms(&account.profile);
+    set_profile(base, &mut account, profile)?;
+    base.news.extend(is_news.then_some(News::Terms { account: id, by: None }));
+    base.put_account(&account);
+    Ok((account, is_new))
+}
+
+pub(super) fn set_suspended(base: &mut Base, id: AccountId, suspended: bool) -> Result<Account> {
+    let mut account = existing(base, &id)?;
+    account.suspended = suspended;
+    base.news.extend(suspended.then_some(News::Suspended(id)));
+    base.put_account(&account);
+    Ok(account)
+}
+
+pub(super) fn set_limits(
+    base: &mut Base,
+    holder: Holder,
+    limits: Option<UsageLimits>,
+) -> Result<()> {
+    match holder {
+        Holder::Account(id) => {
+            let mut account = existing(base, &id)?;
+            account.limits =
+                limits.map(|limits| limits.replacing(account.limits.as_ref(), base.now));
+            base.news.push(News::Terms { account: id, by: None });
+            base.put_account(&account);
+        }
+        Holder::Group(group) => {
+            let old = base.groups.get(&*base.store, &group)?;
+            base.news.push(News::Group(group.clone()));
+            match limits {
+                Some(limits) => base.groups.put(group, limits.replacing(old.as_ref(), base.now)),
+                None => base.groups.delete(group),
+            }
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn deposit(
+    state: &mut State,
+    Deposit { account, kind, amount, reason, key }: Deposit,
+) -> Result<Transaction> {
+    check_ours(&account)?;
+    let invalid = |cause: String| Err(Invalid(cause).into());
+    if reason.as_ref().is_some_and(|reason| reason.len() > limits::TEXT_BYTES) {
+        return invalid(format!("a reason has at most {} bytes", limits::TEXT_BYTES));
+    }
+    if amount.is_zero() || (kind == TransactionKind::Topup && amount < Amount::ZERO) {
+        return invalid(format!(
+            "the amount {amount} adds nothing; to take money away, make a negative adjustment"
+        ));
+    }
+    existing(&mut state.base, &account)?;
+    let receipt = keys::under(&account, key.as_bytes());
+    match state.base.receipt(&receipt)? {
+        Some(Receipt::Transaction(first))
+            if (first.kind, first.amount, &first.reason) == (kind, amount, &reason) =>
+        {
+            return Ok(first);
+        }
+        Some(_) => return Err(key_reused(&key)),
+        None => {}
+    }
+    let pricing = state.base.pricing(None)?;
+    let mut holdings = state.load(Subscriber::Account(account.clone()), &[], &pricing)?;
+    let transaction =
+        state.base.book(&mut holdings.funds.accounts, (&account, kind, amount), reason);
+    state.base.put_receipt(receipt, Receipt::Transaction(transaction.clone()));
+    aggregator::renew(&mut holdings, state.base.context(&pricing));
+    if amount > Amount::ZERO {
+        state.base.news.push(News::ToppedUp(account));
+    } else if holdings.funds.accounts.get(&account).available() < Amount::ZERO {
+        state.base.news.push(News::Terms { account, by: None });
+    }
+    state.keep(holdings, None, &pricing);
+    Ok(transaction)
+}

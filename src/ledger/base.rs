@@ -1,0 +1,354 @@
+//! What every subject works with: the clock, the accounts, the books, and the batch being made.
+
+use std::sync::Arc;
+
+use minicbor::{Decode, Encode};
+
+use super::cache::{Cache, Packed, Pending};
+use super::catalogs::{Catalogs, Pricing};
+use super::effects::{Counts, Effect, Topic, WebhookEvent};
+use super::keys;
+use super::receipts::Receipt;
+use crate::aggregator::{Context, Policy, Record};
+use crate::balance::{
+    Account, AccountEvent, Accounts, Books, Party, Transaction, TransactionKind, UsageLimits,
+};
+use crate::model::{AccountId, Amount, Identity, Serial, Serials, SessionId, Time};
+use crate::store::{Batch, Expiring, Result, Store, StoreError, Table};
+
+/// Accounts, and identities, that stay in memory.
+const CACHED_ACCOUNTS: usize = 1_000_000;
+const CACHED_ROAMERS: usize = 100_000;
+const CACHED_GROUPS: usize = 10_000;
+
+/// Which partition a ledger keeps, and of how many.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Partition {
+    pub(crate) number: u8,
+    pub(crate) of: u8,
+}
+
+impl Partition {
+    pub(crate) const ALONE: Self = Self { number: 0, of: 1 };
+}
+
+/// One partition's share of the organisation's accounts.
+#[derive(Clone, Default, PartialEq, Encode, Decode)]
+pub(super) struct Share {
+    #[n(0)]
+    pub(super) number: u8,
+    #[n(1)]
+    pub(super) books: Books,
+    /// Stored so that none is given twice, even if the clock is set back over a restart.
+    #[n(2)]
+    last_serial: Serial,
+    /// The part of `books` that expired records explained.
+    #[cbor(n(3), default)]
+    pub(super) expired: Books,
+    /// Payments that have gone to other partitions, less those that have come from them.
+    #[cbor(n(4), default)]
+    pub(super) handed_over: Amount,
+}
+
+/// A change that open sessions must hear of once the command is done. `by` is the session that
+/// has made it, and so knows.
+pub(super) enum News {
+    /// Whatever the account uses or pays for would now be granted on other terms.
+    Terms {
+        account: AccountId,
+        by: Option<SessionId>,
+    },
+    Suspended(AccountId),
+    /// The limits of this group have changed.
+    Group(AccountId),
+    /// The operator has given the account more.
+    ToppedUp(AccountId),
+    /// Some of what was held is free again.
+    Freed {
+        payer: AccountId,
+        by: Option<SessionId>,
+    },
+    /// A session has got less than it could have had with more funds.
+    Short {
+        payer: AccountId,
+        by: Option<SessionId>,
+    },
+    /// The composites of this subscriber have changed.
+    Composites(AccountId),
+}
+
+pub(super) struct Base {
+    pub(super) store: Arc<dyn Store>,
+    pub(super) policy: Policy,
+    /// The time of the command that is running.
+    pub(super) now: Time,
+    pub(super) serials: Serials,
+    pub(super) catalogs: Catalogs,
+    accounts: Cache<AccountId, Packed<Account>>,
+    roamers: Cache<AccountId, Packed<Account>>,
+    pub(super) identities: Cache<Identity, AccountId>,
+    pub(super) groups: Cache<AccountId, UsageLimits>,
+    pub(super) records: Cache<[u8; 8], Record>,
+    receipts: Cache<Vec<u8>, Expiring<Receipt>>,
+    pub(super) share: Share,
+    sealed_share: Share,
+    /// The earliest of the plans' reminders that the batch has.
+    pub(super) first_reminder: Option<Time>,
+    /// Changes to what no cache holds.
+    pub(super) batch: Batch,
+    pub(super) effects: Vec<Effect>,
+    pub(super) counts: Counts,
+    pub(super) news: Vec<News>,
+}
+
+impl Base {
+    pub(super) fn open(
+        store: Arc<dyn Store>,
+        policy: Policy,
+        partition: Partition,
+        now: Time,
+    ) -> Result<Self> {
+        // A store may hold the shares of partitions that it no longer has. They stay as they are.
+        let shares = Cache::whole(&*store, Table::Partitions, |share: &Share| [share.number])?;
+        let share = Share {
+            number: partition.number,
+            last_serial: shares.values().map(|share| share.last_serial).max().unwrap_or_default(),
+            ..shares.held(&[partition.number]).cloned().unwrap_or_default()
+        };
+        // A node of a cluster is expected to hold a quarter of the partitions.
+        let cached_accounts = CACHED_ACCOUNTS / usize::from(partition.of.div_ceil(4));
+        Ok(Self {
+            serials: Serials::after(share.last_serial, share.number),
+            catalogs: Catalogs::open(&*store, now)?,
+            accounts: Cache::new(Table::Accounts, b"", cached_accounts),
+            roamers: Cache::new(Table::Roamers, b"", CACHED_ROAMERS),
+            identities: Cache::new(Table::Identities, b"", cached_accounts),
+            groups: Cache::new(Table::Groups, b"", CACHED_GROUPS),
+            records: Cache::new(Table::Records, b"", 0),
+            receipts: Cache::new(Table::Memory, keys::IDEMPOTENCY_KEY, 0),
+            sealed_share: share.clone(),
+            first_reminder: None,
+            batch: Batch::default(),
+            effects: Vec::new(),
+            counts: Counts::default(),
+            news: Vec::new(),
+            store,
+            policy,
+            now,
+            share,
+        })
+    }
+
+    pub(super) fn caches(&mut self) -> [&mut dyn Pending; 6] {
+        [
+            &mut self.accounts,
+            &mut self.roamers,
+            &mut self.identities,
+            &mut self.groups,
+            &mut self.records,
+            &mut self.receipts,
+        ]
+    }
+
+    /// The batch so far, without what the caches hold.
+    pub(super) fn take_batch(&mut self) -> Batch {
+        self.share.last_serial = self.serials.last();
+        if self.share != self.sealed_share {
+            self.batch.put(Table::Partitions, &[self.share.number], &self.share);
+            self.sealed_share = self.share.clone();
+        }
+        std::mem::take(&mut self.batch)
+    }
+
+    pub(super) fn serial(&self) -> Serial {
+        self.serials.next(self.now)
+    }
+
+    /// By that version of the catalog, or else by the latest.
+    pub(super) fn pricing(&mut self, version: Option<u64>) -> Result<Pricing> {
+        self.catalogs.pricing(&*self.store, version, self.now)
+    }
+
+    pub(super) fn context<'a>(&'a self, pricing: &'a Pricing) -> Context<'a> {
+        let (now, prices, offers) = (self.now, pricing.prices(), pricing.offers());
+        Context {
+            now,
+            arrived: now,
+            policy: &self.policy,
+            version: pricing.version,
+            prices,
+            offers,
+            serials: &self.serials,
+        }
+    }
+
+    pub(super) fn wake(&mut self, topic: Topic) {
+        if !self
+            .effects
+            .iter()
+            .rev()
+            .take(4)
+            .any(|effect| matches!(effect, Effect::Wake(woken) if *woken == topic))
+        {
+            self.effects.push(Effect::Wake(topic));
+        }
+    }
+
+    pub(super) fn for_a_while<T>(&self, value: T) -> Expiring<T> {
+        Expiring { until: self.now + self.policy.memory, value }
+    }
+
+    pub(super) fn receipt(&mut self, key: &Vec<u8>) -> Result<Option<Receipt>> {
+        Ok(self.receipts.get(&*self.store, key)?.and_then(|first| first.at(self.now)))
+    }
+
+    pub(super) fn put_receipt(&mut self, key: Vec<u8>, receipt: Receipt) {
+        self.receipts.put(key, self.for_a_while(receipt));
+    }
+
+    pub(super) fn record(&mut self, id: Serial) -> Result<Option<Record>> {
+        self.records.get(&*self.store, &id.to_bytes())
+    }
+
+    pub(super) fn put_record(&mut self, record: Record) {
+        let id = record.id.to_bytes();
+        for account in record.parties() {
+            self.batch.put_encoded(Table::RecordsByAccount, &keys::under(account, &id), &[]);
+        }
+        self.records.put(id, record);
+    }
+
+    pub(super) fn post_event(&mut self, event: AccountEvent) {
+        let id = self.serial();
+        self.batch.put(Table::Outbox, &id.to_bytes(), &WebhookEvent { id, time: self.now, event });
+        self.wake(Topic::Webhooks);
+    }
+
+    pub(super) fn account(&mut self, id: &AccountId) -> Result<Option<Account>> {
+        let table = if id.is_roamer() { &mut self.roamers } else { &mut self.accounts };
+        table.unpacked(&*self.store, id)
+    }
+
+    /// The account of the first identity that has one.
+    pub(super) fn account_named(&mut self, identities: &[Identity]) -> Result<Option<AccountId>> {
+        for identity in identities {
+            if let Some(account) = self.identities.get(&*self.store, identity)? {
+                return Ok(Some(account));
+            }
+        }
+        Ok(None)
+    }
+
+    /// An account that something stored refers to, or one that is made when it is first needed.
+    pub(super) fn known_account(&mut self, id: &AccountId) -> Result<Account> {
+        if let Some(account) = self.account(id)? {
+            return Ok(account);
+        }
+        let mut account = Account::new(id.clone(), self.now);
+        if id.is_visitors() {
+            (account.profile.credit_limit, account.profile.thresholds) =
+                (Amount::MAX, Some(Vec::new()));
+        } else if !id.is_roamer() && *id != AccountId::nobody() {
+            return Err(StoreError(format!("the account {:?} is missing", id.to_string())));
+        }
+        Ok(account)
+    }
+
+    pub(super) fn put_account(&mut self, account: &Account) {
+        match &account.id {
+            id if id.is_roamer() && !account.is_blank() => {
+                self.roamers.put(id.clone(), Packed::new(account))
+            }
+            id if id.is_roamer() || id.as_ref().is_empty() => {}
+            id => self.accounts.put(id.clone(), Packed::new(account)),
+        }
+    }
+
+    /// With no account in it yet.
+    pub(super) fn no_accounts<'a>(&self, pricing: &'a Pricing) -> Accounts<'a> {
+        let prices = pricing.prices();
+        Accounts::new(&prices.calendar.zone, &prices.realm, self.policy.overuse, self.now)
+    }
+
+    /// Adds those of `ids` that `accounts` does not have yet.
+    pub(super) fn load<'i>(
+        &mut self,
+        accounts: &mut Accounts<'_>,
+        ids: impl IntoIterator<Item = &'i AccountId>,
+    ) -> Result<()> {
+        for id in ids {
+            if !accounts.has(id) {
+                let account = self.known_account(id)?;
+                let group = account.profile.group.as_ref().filter(|_| account.limits.is_none());
+                let limits = group.map(|group| self.groups.get(&*self.store, group)).transpose()?;
+                accounts.parties.push(Party::new(account, limits.flatten()));
+            }
+        }
+        Ok(())
+    }
+
+    /// Books money that enters or leaves one of the `accounts` other than by a charge.
+    pub(super) fn book(
+        &mut self,
+        accounts: &mut Accounts<'_>,
+        (id, kind, amount): (&AccountId, TransactionKind, Amount),
+        reason: Option<String>,
+    ) -> Transaction {
+        let transaction = accounts.deposit(self.serial(), id, kind, amount, reason);
+        self.batch.put(
+            Table::Movements,
+            &keys::under(id, &transaction.id.to_bytes()),
+            &transaction,
+        );
+        transaction
+    }
+
+    /// The same as a command of its own, unless the amount is zero.
+    pub(super) fn transfer(
+        &mut self,
+        (id, kind, amount): (&AccountId, TransactionKind, Amount),
+        reason: String,
+    ) -> Result<()> {
+        if !amount.is_zero() {
+            let pricing = self.pricing(None)?;
+            let mut accounts = self.no_accounts(&pricing);
+            self.load(&mut accounts, [id])?;
+            self.book(&mut accounts, (id, kind, amount), Some(reason));
+            self.keep(accounts, None);
+        }
+        Ok(())
+    }
+
+    /// Stores accounts that the session `by`, or something else, has worked on.
+    pub(super) fn keep(&mut self, accounts: Accounts<'_>, by: Option<&SessionId>) {
+        let Accounts { parties, books, mut events, now, .. } = accounts;
+        self.share.books += books;
+        for Party { mut account, opening_balance, opening_available, opening_plan, .. } in parties {
+            account.drop_expired_bundles(now);
+            if let Some(usual) = &self.policy.thresholds {
+                events.extend(AccountEvent::crossings(&account, opening_balance, usual));
+            }
+            if account.available() > opening_available {
+                self.news.push(News::Freed { payer: account.id.clone(), by: by.cloned() });
+            }
+            if let Some(plan) = account.plan_state().filter(|plan| Some(*plan) != opening_plan) {
+                self.remind(&account.id, plan.retry.unwrap_or(plan.due));
+                if opening_plan
+                    .is_some_and(|old| old.due != plan.due && (old.is_paid || plan.is_paid))
+                {
+                    self.news.push(News::Terms { account: account.id.clone(), by: by.cloned() });
+                }
+            }
+            self.put_account(&account);
+        }
+        if self.policy.thresholds.is_some() {
+            events.into_iter().for_each(|event| self.post_event(event));
+        }
+    }
+
+    /// Has the account's plan looked at then.
+    pub(super) fn remind(&mut self, account: &AccountId, time: Time) {
+        self.batch.put(Table::Renewals, &[&time.to_bytes(), account.as_ref()].concat(), account);
+        self.first_reminder = Some(time.min(self.first_reminder.unwrap_or(time)));
+    }
+}

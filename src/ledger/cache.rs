@@ -1,0 +1,215 @@
+//! One table as the ledger sees it: what is stored, under what has changed since.
+
+use std::hash::Hash;
+use std::marker::PhantomData;
+
+use hashlink::LinkedHashMap;
+use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
+
+use crate::store::{self, Batch, Read, Result, Table};
+
+pub(super) struct Cache<K, V> {
+    table: Table,
+    prefix: &'static [u8],
+    /// How many entries stay once they are committed. With `None` the whole table is here.
+    capacity: Option<usize>,
+    /// Least recently used first.
+    entries: LinkedHashMap<K, Entry<V>>,
+    changed: Vec<K>,
+    committing: Vec<K>,
+}
+
+struct Entry<V> {
+    /// `None` hides a stored value until its deletion is committed.
+    value: Option<V>,
+    state: State,
+}
+
+#[derive(PartialEq)]
+enum State {
+    Stored,
+    Changed,
+    Committing,
+}
+
+/// What the ledger does with all of its caches alike.
+pub(super) trait Pending {
+    /// Writes each changed value once, however often it changed.
+    fn seal(&mut self, batch: &mut Batch);
+    /// The batch last sealed is on disk.
+    fn committed(&mut self);
+}
+
+impl<K: AsRef<[u8]> + Hash + Eq + Clone, V> Cache<K, V> {
+    pub(super) fn new(table: Table, prefix: &'static [u8], capacity: usize) -> Self {
+        Self {
+            table,
+            prefix,
+            capacity: Some(capacity),
+            entries: LinkedHashMap::new(),
+            changed: Vec::new(),
+            committing: Vec::new(),
+        }
+    }
+
+    /// Reads a whole table, which then never needs reading again.
+    pub(super) fn whole(
+        store: &dyn Read,
+        table: Table,
+        mut key: impl FnMut(&V) -> K,
+    ) -> Result<Self>
+    where
+        V: for<'b> Decode<'b, ()>,
+    {
+        let mut cache = Self { capacity: None, ..Self::new(table, b"", 0) };
+        store.each(table, |stored_key, value| {
+            let value = store::decode(table, stored_key, value)?;
+            cache.entries.insert(key(&value), Entry { value: Some(value), state: State::Stored });
+            Ok(())
+        })?;
+        Ok(cache)
+    }
+
+    /// A copy of the value, so that a command that gives up has changed nothing.
+    pub(super) fn get(&mut self, store: &dyn Read, key: &K) -> Result<Option<V>>
+    where
+        V: for<'b> Decode<'b, ()> + Clone,
+    {
+        if let Some(entry) = self.entries.to_back(key) {
+            return Ok(entry.value.clone());
+        }
+        let Some(capacity) = self.capacity else { return Ok(None) };
+        let value: Option<V> = store.load(self.table, &[self.prefix, key.as_ref()].concat())?;
+        if value.is_some() && capacity > 0 {
+            self.entries.insert(key.clone(), Entry { value: value.clone(), state: State::Stored });
+        }
+        Ok(value)
+    }
+
+    /// The value, if it is in memory.
+    pub(super) fn held(&self, key: &K) -> Option<&V> {
+        self.entries.get(key)?.value.as_ref()
+    }
+
+    /// How many are in memory, with deletions that are not committed yet.
+    pub(super) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// Those that are in memory.
+    pub(super) fn values(&self) -> impl Iterator<Item = &V> {
+        self.entries.values().filter_map(|entry| entry.value.as_ref())
+    }
+
+    pub(super) fn put(&mut self, key: K, value: V) {
+        self.set(key, Some(value));
+    }
+
+    pub(super) fn delete(&mut self, key: K) {
+        self.set(key, None);
+    }
+
+    fn set(&mut self, key: K, value: Option<V>) {
+        let old = self.entries.insert(key.clone(), Entry { value, state: State::Changed });
+        if old.is_none_or(|old| old.state != State::Changed) {
+            self.changed.push(key);
+        }
+    }
+}
+
+/// A value as it is stored, which takes a fraction of the memory and needs no encoding at a seal.
+#[derive(Clone)]
+pub(super) struct Packed<T>(Box<[u8]>, PhantomData<T>);
+
+impl<T: Encode<()> + for<'b> Decode<'b, ()>> Packed<T> {
+    pub(super) fn new(value: &T) -> Self {
+        let mut bytes = Vec::with_capacity(1024);
+        minicbor::encode(value, &mut bytes).expect("writing to memory cannot fail");
+        Self(bytes[..].into(), PhantomData)
+    }
+
+    pub(super) fn unpack(&self) -> T {
+        minicbor::decode(&self.0).expect("it was encoded or decoded here before")
+    }
+}
+
+impl<T> Encode<()> for Packed<T> {
+    fn encode<W: encode::Write>(
+        &self,
+        to: &mut Encoder<W>,
+        _: &mut (),
+    ) -> std::result::Result<(), encode::Error<W::Error>> {
+        to.writer_mut().write_all(&self.0).map_err(encode::Error::write)
+    }
+}
+
+impl<T: for<'b> Decode<'b, ()>> Decode<'_, ()> for Packed<T> {
+    fn decode(from: &mut Decoder<'_>, _: &mut ()) -> std::result::Result<Self, decode::Error> {
+        let start = from.position();
+        from.decode::<T>().map(|_| Self(from.input()[start..from.position()].into(), PhantomData))
+    }
+}
+
+impl<K: AsRef<[u8]> + Hash + Eq + Clone, T: for<'b> Decode<'b, ()>> Cache<K, Packed<T>> {
+    /// Like [`Cache::get`], without a copy of the bytes.
+    pub(super) fn unpacked(&mut self, store: &dyn Read, key: &K) -> Result<Option<T>>
+    where
+        T: Encode<()> + Clone,
+    {
+        match self.entries.to_back(key) {
+            Some(entry) => Ok(entry.value.as_ref().map(Packed::unpack)),
+            None => Ok(self.get(store, key)?.as_ref().map(Packed::unpack)),
+        }
+    }
+
+    /// Like [`Cache::whole`], and decodes each value only once.
+    pub(super) fn whole_packed(
+        store: &dyn Read,
+        table: Table,
+        mut key: impl FnMut(&T) -> K,
+    ) -> Result<Self> {
+        let mut cache = Self { capacity: None, ..Self::new(table, b"", 0) };
+        store.each(table, |stored_key, bytes| {
+            let entry =
+                Entry { value: Some(Packed(bytes.into(), PhantomData)), state: State::Stored };
+            cache.entries.insert(key(&store::decode(table, stored_key, bytes)?), entry);
+            Ok(())
+        })?;
+        Ok(cache)
+    }
+}
+
+impl<K: AsRef<[u8]> + Hash + Eq, V: Encode<()>> Pending for Cache<K, V> {
+    fn seal(&mut self, batch: &mut Batch) {
+        let mut full_key = Vec::new();
+        for key in self.changed.drain(..) {
+            let entry = self.entries.get_mut(&key).expect("changed entries are never dropped");
+            full_key.clear();
+            full_key.extend_from_slice(self.prefix);
+            full_key.extend_from_slice(key.as_ref());
+            match &entry.value {
+                Some(value) => batch.put(self.table, &full_key, value),
+                None => batch.delete(self.table, &full_key),
+            }
+            entry.state = State::Committing;
+            self.committing.push(key);
+        }
+    }
+
+    fn committed(&mut self) {
+        for key in self.committing.drain(..) {
+            match self.entries.get_mut(&key) {
+                Some(Entry { state: State::Committing, value: None }) => {
+                    drop(self.entries.remove(&key))
+                }
+                Some(Entry { state: state @ State::Committing, .. }) => *state = State::Stored,
+                _ => {}
+            }
+        }
+        while self.capacity.is_some_and(|capacity| self.entries.len() > capacity)
+            && self.entries.front().is_some_and(|(_, oldest)| oldest.state == State::Stored)
+        {
+            self.entries.pop_front();
+        }
+    }
+}

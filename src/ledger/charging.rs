@@ -1,0 +1,421 @@
+//! The way of a credit request: recognising a duplicate, running the core, keeping the result.
+//!
+//! A run either gives its answer, or gives up with a claim for a roamer's home. Then it has stored
+//! nothing but the link with that home, and is run again with the reply.
+
+use std::time::Duration;
+
+use super::catalogs::Pricing;
+use super::error::{LedgerError, Result};
+use super::inbound::{self, Stay, Written};
+use super::index::Listing;
+use super::receipts::{Receipt, key_reused};
+use super::services::Keyed;
+use super::state::State;
+use super::{history, identify, keys, refunds};
+use crate::aggregator::{self, Claim, Context, Holdings, Outcome, Session, Subscriber};
+use crate::balance::{Home, Line, NeedsFunds, Replies, Source};
+use crate::model::{
+    AccountId, Action, Amount, Cost, CreditReply, CreditRequest, Refusal, RequestKind, Serial,
+    SessionId, Time, limits,
+};
+use crate::store::{self, Expiring};
+
+/// How long after a call begins its accounting records are still known for what they are.
+const CALL_MEMORY: Duration = Duration::from_secs(2 * 86_400);
+
+/// A request, with what its subscriber's home has said since it came.
+pub(super) struct Attempt {
+    pub(super) request: CreditRequest,
+    pub(super) key: Option<Keyed>,
+    pub(super) arrived: Time,
+    pub(super) replies: Replies,
+}
+
+pub(super) enum Step {
+    Answer(CreditReply),
+    /// The request is to be run again once the home has replied to the claim.
+    Ask(Claim, NeedsFunds),
+    /// It is done, but the answer waits until the home has heard.
+    Tell(Claim, CreditReply),
+    Deliver(Written, CreditReply),
+}
+
+impl Step {
+    fn reply(&self) -> Option<&CreditReply> {
+        match self {
+            Self::Answer(reply) | Self::Tell(_, reply) | Self::Deliver(_, reply) => Some(reply),
+            Self::Ask(..) => None,
+        }
+    }
+}
+
+fn refused(refusal: Refusal) -> Step {
+    Step::Answer(CreditReply::refused(refusal))
+}
+
+/// Under what the link of a request is kept. Events have their own, beside their session's.
+pub(super) fn link_key(request: &CreditRequest) -> SessionId {
+    match request.kind {
+        RequestKind::Event(_) => request.session.of_events(),
+        _ => request.session.clone(),
+    }
+}
+
+pub(super) fn credit(state: &mut State, attempt: &mut Attempt) -> Result<Step> {
+    let receipt = attempt
+        .key
+        .as_ref()
+        .map(|keyed| (keys::of_service(&keyed.service, keyed.key.as_bytes()), keyed));
+    if let Some((key, keyed)) = &receipt {
+        match state.base.receipt(key)? {
+            Some(Receipt::Credit(digest, first)) if digest == keyed.digest => {
+                return Ok(Step::Answer(first));
+            }
+            Some(_) => return Err(key_reused(&keyed.key)),
+            None => {}
+        }
+    }
+    let (request, latest) = (&mut attempt.request, state.base.catalogs.latest());
+    let known = state.sessions.find(&mut state.base, &request.session)?;
+    // The key takes the place of the request's number.
+    if let Some(session) = known.as_ref().filter(|_| receipt.is_some()) {
+        if request.kind == RequestKind::Initial && session.has_begun() {
+            return Err(LedgerError::Conflict(format!(
+                "the session {:?} has been started already",
+                request.session.to_string()
+            )));
+        }
+        request.number = session.answers.next_number();
+    }
+    let step = match known.or_else(|| Session::begin(request, latest, attempt.arrived)) {
+        Some(session) => once(state, attempt, session)?,
+        None => refused(Refusal::UnknownSession),
+    };
+    if let Some(((key, keyed), reply)) = receipt.zip(step.reply()) {
+        state.base.put_receipt(key, Receipt::Credit(keyed.digest.clone(), reply.clone()));
+    }
+    Ok(step)
+}
+
+fn once(state: &mut State, attempt: &Attempt, session: Session) -> store::Result<Step> {
+    let request = &attempt.request;
+    if let Some(first) = state.sessions.first_answer(&state.base, &session, request.number)? {
+        state.base.counts.duplicates += 1;
+        return Ok(Step::Answer(first));
+    }
+    if request.kind == RequestKind::Initial && state.sessions.index.len() >= limits::OPEN_SESSIONS {
+        return Ok(refused(Refusal::TooMany));
+    }
+    let (is_event, is_refund) = (
+        matches!(request.kind, RequestKind::Event(_)),
+        request.kind == RequestKind::Event(Action::Refund),
+    );
+    let debit = request.refund.debit.or(session.answers.debit).filter(|_| is_refund);
+    let subscriber = match (identify::subscriber(state, request, &session)?, debit) {
+        (named, Some(debit)) => {
+            refunds::subscriber(state, request, debit, named.unwrap_or_default())?
+        }
+        (Err(_), None) if is_refund => return Ok(refused(Refusal::NotRefundable)),
+        (Err(refusal), None) => return Ok(refused(refusal)),
+        (Ok(named), None) => named,
+    };
+    let is_stranger = attempt.replies.refusal() == Some(Refusal::UnknownUser)
+        && (is_event || !session.has_begun());
+    let pricing =
+        state.base.pricing(Some(session.version_for(request, state.base.catalogs.latest())))?;
+    let run = Run {
+        state,
+        attempt,
+        pricing: &pricing,
+        listing: Listing::of(&session),
+        session,
+        is_event,
+        debit,
+    };
+    match subscriber.filter(|_| !is_stranger) {
+        Some(subscriber) => run.charge(subscriber),
+        None if request.kind == RequestKind::Event(Action::PriceEnquiry)
+            && request.identities.is_empty() =>
+        {
+            run.charge(Subscriber::Account(AccountId::nobody()))
+        }
+        None => Ok(run.refuse_unknown()),
+    }
+}
+
+struct Run<'a> {
+    state: &'a mut State,
+    attempt: &'a Attempt,
+    pricing: &'a Pricing,
+    session: Session,
+    listing: Listing,
+    is_event: bool,
+    /// The one that a refund names.
+    debit: Option<Serial>,
+}
+
+/// What the lines of one source have been charged.
+fn paid(lines: &[Line], source: &Source) -> Amount {
+    lines.iter().filter(|line| line.source == *source).map(|line| line.paid).sum()
+}
+
+impl<'a> Run<'a> {
+    fn context(&self) -> Context<'_> {
+        Context { arrived: self.attempt.arrived, ..self.state.base.context(self.pricing) }
+    }
+
+    /// Stores the session with its answer.
+    fn answer(mut self, reply: CreditReply) -> CreditReply {
+        let (request, State { base, sessions, .. }) = (&self.attempt.request, self.state);
+        let reply = CreditReply { multiple: request.multiple, ..reply };
+        sessions.remember(base, &mut self.session, request.number, reply.clone());
+        sessions.keep(base, self.session, self.listing);
+        reply
+    }
+
+    fn refuse_unknown(mut self) -> Step {
+        let request = &self.attempt.request;
+        if request.offline {
+            return refused(Refusal::UnknownUser);
+        }
+        let outcome = if self.is_event {
+            let is_named = self.debit.is_some()
+                || (request.kind == RequestKind::Event(Action::Refund)
+                    && self.state.base.policy.named_refunds_only);
+            Outcome::bare(
+                request,
+                Some(if is_named { Refusal::NotRefundable } else { Refusal::UnknownUser }),
+            )
+        } else {
+            let context =
+                Context { arrived: self.attempt.arrived, ..self.state.base.context(self.pricing) };
+            aggregator::refuse_unknown(request, &mut self.session, context)
+        };
+        Step::Answer(self.answer(outcome.reply))
+    }
+
+    /// Under what the call is remembered, if it has a charging identifier.
+    fn call_key(&self, subscriber: &Subscriber) -> Option<Vec<u8>> {
+        let id = self
+            .attempt
+            .request
+            .conditions
+            .charging_id
+            .as_deref()
+            .or(self.session.charging_id())?;
+        Some(keys::under(&subscriber.id(), id.as_bytes()))
+    }
+
+    /// The answer to a request that is not to reach the core.
+    fn screen(&mut self, subscriber: &Subscriber) -> store::Result<Option<CreditReply>> {
+        let (request, call) = (
+            &self.attempt.request,
+            self.attempt.request.offline.then(|| self.call_key(subscriber)).flatten(),
+        );
+        let State { base, sessions, .. } = &mut *self.state;
+        // Bearers share an account, and a roamer's home counts the roamer's sessions too.
+        let is_counted = request.kind == RequestKind::Initial
+            && !self.session.has_begun()
+            && !matches!(subscriber, Subscriber::Bearer(_));
+        if is_counted && sessions.index.count_of(&subscriber.id()) >= base.policy.max_sessions {
+            return Ok(Some(CreditReply::refused(Refusal::TooMany)));
+        }
+        let charged_by =
+            call.map(|call| sessions.calls.get(&*base.store, &call)).transpose()?.flatten();
+        Ok(charged_by
+            .and_then(|by| by.at(base.now))
+            .filter(|other| *other != self.session.id)
+            .map(|_| CreditReply::default()))
+    }
+
+    fn charge(mut self, subscriber: Subscriber) -> store::Result<Step> {
+        if let Some(reply) = self.screen(&subscriber)? {
+            return Ok(Step::Answer(reply));
+        }
+        let (attempt, pricing) = (self.attempt, self.pricing);
+        let (request, key) =
+            (&attempt.request, subscriber.roamer().map(|_| link_key(&attempt.request)));
+        if !self.is_event && !self.session.has_begun() {
+            self.session.subscriber = None;
+        }
+        let own_lines = if self.is_event { &[] } else { &self.session.lines[..] };
+        let mut holdings = self.state.load(subscriber.clone(), own_lines, pricing)?;
+        let (paid_before, recorded) = (
+            paid(own_lines, &holdings.funds.usual),
+            self.session.record.filter(|_| !self.is_event),
+        );
+        let recorded = recorded.map(|id| self.state.base.record(id)).transpose()?.flatten();
+        let stored = key.as_ref().map(|_| own_lines.to_vec()).unwrap_or_default();
+        let stay = key.as_ref().zip(subscriber.roamer()).map(|(session, roamer)| Stay {
+            session,
+            roamer,
+            lines: &stored,
+        });
+        if let Some(stay) = stay {
+            let State { base, partners, links, .. } = &*self.state;
+            let replies = partners.is_online(&stay.roamer.realm).then_some(&attempt.replies);
+            let usable_until = links.get(stay.session).and_then(|link| link.usable_until);
+            holdings.funds.home =
+                Some(Home::new(links.id(base, partners, stay), replies, usable_until));
+        }
+        let new_call = self
+            .call_key(&subscriber)
+            .filter(|_| !(self.session.is_open() && self.session.charging_id().is_some()));
+
+        let (decided, refunded) = match request.kind {
+            RequestKind::Event(Action::Refund) => {
+                refunds::apply(self.state, request, self.debit, &mut holdings, pricing)?
+            }
+            RequestKind::Event(action) => (
+                aggregator::charge_event(request, action, &mut holdings, self.context()),
+                Vec::new(),
+            ),
+            _ => {
+                let context =
+                    Context { arrived: attempt.arrived, ..self.state.base.context(pricing) };
+                (aggregator::charge(request, &mut self.session, &mut holdings, context), Vec::new())
+            }
+        };
+        let mut outcome = match decided {
+            Ok(outcome) => outcome,
+            Err(asked) => {
+                let (stay, State { base, partners, links, .. }) =
+                    (stay.expect("only a roamer has a home"), self.state);
+                return Ok(Step::Ask(
+                    links.claim(base, partners, stay, &asked, asked.is_trial()),
+                    asked,
+                ));
+            }
+        };
+
+        let State { base, sessions, payments, .. } = &mut *self.state;
+        history::keep_refunded(base, refunded, &holdings.records);
+        if let Some((old, new)) = recorded.and_then(|old| {
+            holdings.records.iter_mut().find(|new| new.id == old.id).map(|new| (old, new))
+        }) {
+            new.follow(old);
+        }
+        if let Some(call) =
+            new_call.filter(|_| self.session.is_open() || !holdings.records.is_empty())
+        {
+            sessions.calls.put(
+                call,
+                Expiring {
+                    until: base.now + CALL_MEMORY.max(base.policy.memory),
+                    value: self.session.id.clone(),
+                },
+            );
+        }
+        base.counts.disputes += outcome.disputes;
+        base.counts.refund_credits += u64::from(outcome.refunded.iter().any(|part| part.is_credit));
+        if let Subscriber::Bearer(assertion) = &subscriber {
+            let lines = if self.is_event { &outcome.lines } else { &self.session.lines };
+            let refunded =
+                outcome.reply.cost.filter(|_| !outcome.refunded.is_empty()).unwrap_or_default();
+            let paid = [paid_before + refunded, paid(lines, &holdings.funds.usual)];
+            payments.redeem(
+                base,
+                &mut holdings.funds.accounts,
+                assertion,
+                paid,
+                self.is_event || !self.session.is_open(),
+            );
+        }
+        let follow_up = stay.and_then(|stay| self.tell_home(stay, &mut outcome, &holdings));
+        let reply = self.finish(outcome, holdings);
+        Ok(match follow_up {
+            Some(Ok(written)) => Step::Deliver(written, reply),
+            Some(Err(claim)) => Step::Tell(claim, reply),
+            None => Step::Answer(reply),
+        })
+    }
+
+    /// Writes the record of what is over, or gives the claim for a home that lags behind.
+    fn tell_home(
+        &mut self,
+        stay: Stay<'_>,
+        outcome: &mut Outcome,
+        holdings: &Holdings<'_>,
+    ) -> Option<std::result::Result<Written, Claim>> {
+        let (State { base, partners, links, .. }, replies) =
+            (&mut *self.state, &self.attempt.replies);
+        let (whose, may_wait) = (
+            (stay.session, stay.roamer),
+            partners.is_online(&stay.roamer.realm) && !replies.is_unreachable(),
+        );
+        let written = if let Some(refund) =
+            holdings.records.last().filter(|_| !outcome.refunded.is_empty())
+        {
+            let parts = refund.charges.iter().zip(&outcome.refunded);
+            let parts = parts
+                .filter(|(charge, _)| charge.source == holdings.funds.usual)
+                .map(|(_, part)| part.clone());
+            inbound::refund(base, partners, whose, parts.collect())
+        } else if self.is_event {
+            links.bill(base, partners, whose, &mut outcome.lines)
+        } else if !self.session.is_open() {
+            links.bill(base, partners, whose, &mut self.session.lines)
+        } else {
+            let (lines, held) = (&self.session.lines[..], replies.held());
+            held.iter()
+                .for_each(|(_, offer)| links.is_held(stay.session, offer, self.attempt.arrived));
+            let before = Home::state_of(stay.lines);
+            let is_blank = Home::lines_among(lines)
+                .all(|(_, line)| line.total + line.held() == Cost::default());
+            let is_known = inbound::knows(held.map_or(&before, |(asked, _)| &asked.lines), lines);
+            if !may_wait || is_known || (is_blank && links.get(stay.session).is_none()) {
+                return None;
+            }
+            let state = NeedsFunds { lines: Home::state_of(lines), spare: Amount::ZERO };
+            return Some(Err(links.claim(base, partners, Stay { lines, ..stay }, &state, false)));
+        };
+        written.filter(|_| may_wait).map(Ok)
+    }
+
+    fn finish(
+        mut self,
+        Outcome { mut reply, short, .. }: Outcome,
+        holdings: Holdings<'_>,
+    ) -> CreditReply {
+        let (funds, id) = (&holdings.funds, self.session.id.clone());
+        let payer = funds.accounts.get(funds.usual.payer());
+        let is_somebody = payer.id != AccountId::nobody();
+        reply.balance = (is_somebody && payer.id.partner().is_none()).then(|| payer.balance());
+        if !self.session.has_begun() {
+            self.session.lines.clear();
+            self.session.subscriber = is_somebody.then(|| holdings.subscriber.clone());
+        }
+        self.state.keep(holdings, Some(&id), self.pricing);
+        if short {
+            self.state.note_short(&self.session.lines, &id);
+        }
+        self.answer(reply)
+    }
+}
+
+/// Ends an open session whose client has fallen silent, or has `lost` it.
+pub(super) fn abandon(state: &mut State, id: &SessionId, lost: bool) -> store::Result<()> {
+    let Some((subscriber, mut session)) =
+        state.sessions.running(id).and_then(|session| Some((session.subscriber.clone()?, session)))
+    else {
+        return Ok(());
+    };
+    let (pricing, listing) = (state.base.pricing(session.version)?, Listing::of(&session));
+    let mut holdings = state.load(subscriber.clone(), &session.lines, &pricing)?;
+    aggregator::abandon(&mut session, lost, &mut holdings, state.base.context(&pricing));
+    let State { base, partners, links, payments, .. } = state;
+    match &subscriber {
+        Subscriber::Account(_) => {}
+        Subscriber::Roamer(roamer) => {
+            drop(links.bill(base, partners, (id, roamer), &mut session.lines))
+        }
+        Subscriber::Bearer(assertion) => {
+            let paid = paid(&session.lines, &holdings.funds.usual);
+            payments.redeem(base, &mut holdings.funds.accounts, assertion, [paid; 2], true);
+        }
+    }
+    state.keep(holdings, Some(id), &pricing);
+    state.sessions.keep(&mut state.base, session, listing);
+    Ok(())
+}

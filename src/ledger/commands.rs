@@ -1,0 +1,300 @@
+//! All that a ledger can be asked to do, with where it is done.
+//!
+//! In a cluster a command travels as its name and its arguments in CBOR. Nodes of two releases
+//! run side by side during an upgrade, so a command keeps its name and its arguments.
+
+use minicbor::{Decode, Encode};
+
+use super::accounts::{self, Deposit, Holder};
+use super::catalogs::Prepared;
+use super::effects::{Ran, Response, ServerRequest};
+use super::error::{LedgerError, Result};
+use super::import::{self, ImportReport, NewAccount};
+use super::operators::{self, Change, Operator};
+use super::orders::{self, Opening};
+use super::partition::Ledger;
+use super::partners::{Entry, PartnerTerms, Side, Statement};
+use super::place::Place;
+use super::publications::{Listed, Publish, Published};
+use super::services::{AccessChange, Keyed};
+use super::{outbound, plans, supervision, token_calls};
+use crate::aggregator::{
+    CallOrder, CallView, Claim, ClaimReply, CompositeView, Demand, Session, Summary,
+};
+use crate::balance::{Account, Bundle, HomeReply, Payment, Profile, Transaction, UsageLimits};
+use crate::model::{
+    AccountId, Amount, CompositeOrder, CreditReply, CreditRequest, PaymentId, Serial, SessionId,
+    Time, Units,
+};
+use crate::rating::Registration;
+use crate::store::Table;
+
+pub(crate) trait Portable: Encode<()> + for<'b> Decode<'b, ()> + Send + 'static {}
+
+impl<T: Encode<()> + for<'b> Decode<'b, ()> + Send + 'static> Portable for T {}
+
+pub(crate) fn pack(value: &impl Portable) -> Vec<u8> {
+    minicbor::to_vec(value).expect("writing to memory cannot fail")
+}
+
+pub(crate) fn unpack<T: Portable>(bytes: &[u8]) -> Result<T> {
+    minicbor::decode(bytes)
+        .map_err(|error| LedgerError::Unavailable(format!("a node is not understood: {error}")))
+}
+
+pub(crate) struct Command<A, T> {
+    pub(crate) name: &'static str,
+    pub(crate) arguments: A,
+    place: fn(&A) -> Place,
+    apply: fn(&mut Ledger, A) -> Result<Ran<T>>,
+}
+
+impl<A: Portable, T: Portable> Command<A, T> {
+    pub(crate) fn place(&self) -> Place {
+        (self.place)(&self.arguments)
+    }
+
+    pub(crate) fn run(self, ledger: &mut Ledger, now: Time) -> Result<Ran<T>> {
+        ledger.state.base.now = now;
+        let ran = (self.apply)(ledger, self.arguments);
+        // The command stands. A session that does not hear of it now does so with its next report.
+        let _ = ledger.supervisor.spread_news(&mut ledger.state);
+        ran
+    }
+
+    fn run_packed(self, ledger: &mut Ledger, now: Time) -> Result<Ran<Vec<u8>>> {
+        Ok(match self.run(ledger, now)? {
+            Ran::Done(output) => Ran::Done(pack(&output)),
+            Ran::Waits(ticket) => Ran::Waits(ticket),
+        })
+    }
+}
+
+/// Makes a function for each command that describes it, and [`run_packed`]. Its body sees the
+/// ledger and that ledger's state, and gives the output, or with `waits` a [`Ran`].
+macro_rules! commands {
+    ($ledger:ident, $state:ident; $(
+        $(#[$doc:meta])* fn $name:ident ($($argument:ident: $kind:ty),*) -> $output:ty,
+        at $place:expr => $($waits:ident:)? $run:block
+    )*) => {
+        $(
+            $(#[$doc])*
+            #[allow(unused_variables, clippy::type_complexity, clippy::needless_question_mark, clippy::unit_arg)]
+            pub(crate) fn $name($($argument: $kind),*) -> Command<($($kind,)*), $output> {
+                Command {
+                    name: stringify!($name),
+                    arguments: ($($argument,)*),
+                    place: |($($argument,)*)| $place,
+                    apply: |$ledger, ($($argument,)*)| {
+                        let $state = &mut $ledger.state;
+                        commands!(@ran $($waits)? $run)
+                    },
+                }
+            }
+        )*
+
+        /// Runs a command that has travelled.
+        pub(crate) fn run_packed(name: &str, arguments: &[u8], ledger: &mut Ledger, now: Time) -> Result<Ran<Vec<u8>>> {
+            match name {
+                $(stringify!($name) => {
+                    let ($($argument,)*) = unpack::<($($kind,)*)>(arguments)?;
+                    self::$name($($argument),*).run_packed(ledger, now)
+                })*
+                _ => Err(LedgerError::Unavailable("the owner runs an older release".into())),
+            }
+        }
+    };
+    (@ran waits $run:block) => { $run };
+    (@ran $run:block) => { Ok(Ran::Done($run)) };
+}
+
+commands! {
+    ledger, state;
+
+    // Sessions and composites
+
+    /// A service without Diameter has a `key` in place of a request number.
+    fn credit(request: CreditRequest, key: Option<Keyed>) -> CreditReply,
+    at Place::request(request, key.as_ref()) => waits: {
+        ledger.supervisor.notice_restart(state, request.origin.as_ref())?;
+        ledger.waiting.credit(state, request, key)
+    }
+
+    fn peer_connected(partition: u8, host: String, origin_state: Option<u32>) -> (),
+    at Place::partition(*partition) => { ledger.supervisor.peer_connected(state, &host, origin_state)? }
+
+    fn demand(session: SessionId, demand: Demand) -> Summary,
+    at Place::of(Table::Sessions, session) => { supervision::demand(state, &session, demand)? }
+
+    fn responded(request: ServerRequest, response: Response) -> (),
+    at Place::of(Table::Sessions, &request.session) => { supervision::responded(state, &request, response)? }
+
+    /// The open sessions that an account uses or pays for, in the order of their ids.
+    fn sessions_of(account: AccountId, after: Option<Vec<u8>>, limit: usize) -> Vec<Session>,
+    at Place::account(account) => { supervision::sessions_of(state, &account, after.as_deref(), limit)? }
+
+    /// A service broker's order, which opens the composite first if there is an `opening`.
+    fn order(id: SessionId, opening: Option<Opening>, order: CompositeOrder) -> CompositeView,
+    at Place::composite(id, opening.as_ref().map(|opening| &opening.subscriber))
+        => { orders::order(state, &id, opening, &order)?.view() }
+
+    /// The same by Diameter.
+    fn order_by_request(request: CreditRequest, order: CompositeOrder) -> CreditReply,
+    at Place::order(request) => {
+        ledger.supervisor.notice_restart(state, request.origin.as_ref())?;
+        orders::by_request(state, request, &order)?
+    }
+
+    fn composite(id: SessionId) -> CompositeView,
+    at Place::composite(id, None) => { orders::composite(state, &id)?.view() }
+
+    // Accounts
+
+    fn put_account(partition: u8, id: AccountId, profile: Profile) -> (Account, bool),
+    at Place::partition(*partition) => { accounts::put(&mut state.base, id, profile)? }
+
+    fn import(partition: u8, accounts: Vec<NewAccount>, trial: Option<Vec<AccountId>>) -> ImportReport,
+    at Place::partition(*partition) => { import::import(&mut state.base, accounts, trial)? }
+
+    /// A group's limits are set in the one partition that is named.
+    fn set_limits(partition: u8, holder: Holder, limits: Option<UsageLimits>) -> (),
+    at match holder {
+        Holder::Account(id) => Place::account(id),
+        Holder::Group(_) => Place::partition(*partition),
+    } => { accounts::set_limits(&mut state.base, holder, limits)? }
+
+    fn deposit(deposit: Deposit) -> Transaction,
+    at Place::account(&deposit.account) => { accounts::deposit(state, deposit)? }
+
+    fn set_suspended(id: AccountId, suspended: bool) -> Account,
+    at Place::account(id) => { accounts::set_suspended(&mut state.base, id, suspended)? }
+
+    fn set_plan(id: AccountId, plan: Option<String>) -> Account,
+    at Place::account(id) => { plans::set_plan(state, id, plan)? }
+
+    /// Sells a bundle of the catalog, once for each `key`.
+    fn add_bundle(id: AccountId, bundle: String, expires: Option<Time>, key: String) -> Bundle,
+    at Place::account(id) => { plans::add_bundle(state, id, &bundle, expires, &key)? }
+
+    /// Takes an event out of the webhooks' outbox.
+    fn delivered(event: Serial) -> (),
+    at Place::of(Table::Outbox, event.to_bytes()) => { state.base.batch.delete(Table::Outbox, &event.to_bytes()) }
+
+    // What belongs to no account
+
+    /// `change` is the registration, or its withdrawal, that the catalog is the first to have.
+    fn install(catalog: Prepared, change: Option<(String, Option<Registration>)>) -> u64,
+    at Place::default() => { state.base.catalogs.install(catalog, change, &mut state.base.batch, state.base.now) }
+
+    /// Takes a catalog that partition 0 has installed.
+    fn adopt(version: u64, catalog: Prepared) -> (),
+    at Place::default() => { state.base.catalogs.adopt(version, catalog, &mut state.base.batch, state.base.now) }
+
+    fn version(partition: u8) -> u64,
+    at Place::partition(*partition) => { state.base.catalogs.latest() }
+
+    fn change_access(service: AccountId, change: AccessChange) -> (),
+    at Place::default() => { ledger.services.change(&state.base, service, change)? }
+
+    /// Gives an operator a token in place of any other, or takes it away.
+    fn set_operator(name: String, operator: Option<Operator>) -> (),
+    at Place::default() => { operators::set(&mut state.base, &name, operator) }
+
+    /// Adds to the log of changes, or with an `id` completes an entry.
+    fn log_change(id: Option<Serial>, change: Change) -> Serial,
+    at Place::default() => { operators::log(&mut state.base, id, change) }
+
+    /// Says whether the name was free. If it was not, nothing changes.
+    fn put_ticket(name: String, account: AccountId, until: Time) -> bool,
+    at Place::default() => { ledger.tickets.put(&state.base, name, account, until)? }
+
+    fn drop_ticket(name: String) -> (),
+    at Place::default() => { ledger.tickets.remove(name) }
+
+    fn publish(publish: Publish) -> Published,
+    at Place::default() => { ledger.publications.publish(publish, state.base.now) }
+
+    /// All that is published. A document whose digest is `known` comes without its text.
+    fn publications(known: Vec<u64>) -> Vec<Listed>,
+    at Place::default() => { ledger.publications.list(&known) }
+
+    // Payments
+
+    /// Holds the money, and says whether the payment is new.
+    fn issue_payment(new: Payment) -> (Payment, bool),
+    at Place::account(&new.payer) => { state.payments.issue(&mut state.base, new)? }
+
+    fn spend_payment(id: PaymentId, payee: AccountId) -> Payment,
+    at Place::payment(id) => { state.payments.spend(&mut state.base, &id, payee)? }
+
+    fn reimburse(id: PaymentId, payee: AccountId) -> Payment,
+    at Place::payment(id) => { state.payments.reimburse(&mut state.base, &id, &payee)? }
+
+    fn owed(partition: u8) -> Vec<Payment>,
+    at Place::partition(*partition) => { state.payments.owed() }
+
+    fn receive(payment: Payment, payee: AccountId) -> (),
+    at Place::account(payee) => { state.payments.receive(&mut state.base, &payment, payee)? }
+
+    fn handed_over(id: PaymentId) -> (),
+    at Place::payment(id) => { state.payments.handed_over(&mut state.base, &id) }
+
+    fn open_call(order: CallOrder) -> CallView,
+    at Place::token_call(&order.id).or(Table::Accounts, &order.payer) => { ledger.token_calls.begin(&mut state.base, order)? }
+
+    fn token_call(id: SessionId) -> CallView,
+    at Place::token_call(id) => {
+        let call = ledger.token_calls.known(&state.base, &id)?;
+        token_calls::view(&mut state.base, &call)?
+    }
+
+    fn add_token(id: SessionId, token: PaymentId) -> CallView,
+    at Place::token_call(id) => { ledger.token_calls.add_token(&mut state.base, &mut state.payments, &id, &token)? }
+
+    /// Also gives the payments that are now owed to other partitions.
+    fn end_call(id: SessionId, used: Units) -> (CallView, Vec<Payment>),
+    at Place::token_call(id) => {
+        let call = ledger.token_calls.known(&state.base, &id)?;
+        (ledger.token_calls.end(&mut state.base, &mut state.payments, call, Some(used))?, state.payments.owed())
+    }
+
+    // Partners. A cluster that has any has one partition.
+
+    /// Makes these the partners. `home` is our own realm.
+    fn set_partners(home: String, partners: Vec<PartnerTerms>) -> (),
+    at Place::default() => { state.partners.configure(&mut state.base, &home, partners)? }
+
+    /// The reply to the [`HomeRequest`](super::HomeRequest) with this `id`.
+    fn home_replied(realm: String, session: SessionId, id: Serial, reply: HomeReply) -> (),
+    at Place::default() => { ledger.waiting.home_replied(state, realm, &session, id, reply) }
+
+    /// Passes a home's demand on to its subscriber's session, and says whether that is open.
+    fn home_demands(realm: String, id: SessionId, demand: Demand) -> bool,
+    at Place::default() => {
+        let session = state.links.session_of(&realm, &id).cloned();
+        session.is_some_and(|session| supervision::demand(state, &session, demand).is_ok())
+    }
+
+    /// A partner's claim for a subscriber of ours. One session may cost `cap`.
+    fn claim(claim: Claim, cap: Amount) -> ClaimReply,
+    at Place::default() => { outbound::claim(state, &claim, cap)? }
+
+    /// The partner has our records up to `entry`, and our statements up to `statement`.
+    fn partner_has(realm: String, entry: u64, statement: u64) -> (),
+    at Place::default() => {
+        state.partners.partner_has(&realm, entry, statement)?;
+        ledger.waiting.delivered(state, &realm, entry);
+    }
+
+    /// Books a statement, once. With a `key` it is our own, and the partner has yet to take it.
+    fn settle(realm: String, statement: Statement, key: Option<String>) -> (),
+    at Place::default() => { state.partners.settle(&mut state.base, &realm, statement, key)? }
+
+    /// Changes the amount of a record that is not settled, and books the difference.
+    fn correct(realm: String, side: Side, sequence: u64, amount: Amount) -> (),
+    at Place::default() => { state.partners.correct(&mut state.base, &realm, side, sequence, amount)? }
+
+    /// Charges our users for all of an offline partner's records or none, and counts the new ones.
+    fn import_entries(realm: String, cap: Amount, entries: Vec<Entry>, trial: bool) -> usize,
+    at Place::default() => { outbound::import(state, &realm, cap, entries, trial)? }
+}

@@ -1,0 +1,58 @@
+//! The first step: whose request it is.
+
+use super::state::State;
+use crate::aggregator::{Session, Subscriber};
+use crate::model::{CreditRequest, Identity, IdentityKind, Refusal, RequestKind, Roamer};
+use crate::store::Result;
+
+/// An account of ours goes before a partner's user.
+pub(super) fn named(state: &mut State, identities: &[Identity]) -> Result<Option<Subscriber>> {
+    if let Some(account) = state.base.account_named(identities)? {
+        return Ok(Some(Subscriber::Account(account)));
+    }
+    let Some(realm) =
+        identities.iter().find_map(|user| state.partners.home_of(user)).map(String::from)
+    else {
+        return Ok(None);
+    };
+    // Requests name a roamer by any of several identities, and in any order. Tiers, debits and
+    // composites stay under the one that has them already, and are otherwise kept by the number.
+    let mut best = None;
+    for user in identities {
+        if state.partners.home_of(user) == Some(&realm) {
+            let roamer =
+                Roamer { realm: realm.clone(), user: user.clone(), identities: identities.into() };
+            let is_composed = !state.composites.of(&roamer.id()).is_empty();
+            let is_known = identities.len() > 1 && state.base.account(&roamer.id())?.is_some();
+            let rank = (is_composed, is_known, user.parts().0 == IdentityKind::E164);
+            if best.as_ref().is_none_or(|(other, _)| rank > *other) {
+                best = Some((rank, roamer));
+            }
+        }
+    }
+    Ok(best.map(|(_, roamer)| Subscriber::Roamer(roamer.into())))
+}
+
+/// A session stays with the subscriber that it began with; an event says whose it is.
+pub(super) fn subscriber(
+    state: &mut State,
+    request: &CreditRequest,
+    session: &Session,
+) -> Result<std::result::Result<Option<Subscriber>, Refusal>> {
+    let is_new = matches!(request.kind, RequestKind::Event(_)) || !session.has_begun();
+    Ok(match (&request.assertion, &session.subscriber) {
+        (_, known) if !is_new => Ok(known.clone()),
+        // One session has one payment, and an event in an open session would be a second.
+        (Some(id), _) => {
+            let assertion =
+                state.payments.assertion(&state.base, id).filter(|_| !session.is_open());
+            assertion
+                .map(|assertion| Some(Subscriber::Bearer(assertion.into())))
+                .ok_or(Refusal::PaymentRefused)
+        }
+        _ if !request.identities.is_empty() => Ok(named(state, &request.identities)?),
+        (_, Some(Subscriber::Bearer(_))) if request.kind == RequestKind::Termination => Ok(None),
+        (_, Some(Subscriber::Bearer(_))) => Err(Refusal::PaymentRefused),
+        (_, known) => Ok(known.clone()),
+    })
+}

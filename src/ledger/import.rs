@@ -1,0 +1,135 @@
+//! Creating many accounts, all or none.
+
+use std::collections::{HashMap, HashSet};
+
+use minicbor::{Decode, Encode};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::accounts::{check_profile, set_profile, taken};
+use super::base::Base;
+use super::error::{LedgerError, Result};
+use super::plans;
+use crate::balance::{Account, Offers, Party, Profile, TransactionKind};
+use crate::model::{AccountId, Amount, Identity, Invalid, limits};
+
+#[derive(Debug, Clone, Encode, Decode, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct NewAccount {
+    #[n(0)]
+    pub(crate) id: AccountId,
+    #[n(1)]
+    pub(crate) profile: Profile,
+    /// Booked as an adjustment.
+    #[serde(default)]
+    #[n(2)]
+    pub(crate) balance: Amount,
+    /// Its first fee is charged as soon as the funds cover it.
+    #[n(3)]
+    pub(crate) plan: Option<String>,
+}
+
+#[derive(Debug, Default, Encode, Decode, Serialize, Deserialize, ToSchema)]
+pub(crate) struct ImportReport {
+    #[n(0)]
+    pub(crate) created: usize,
+    /// Accounts that were there already, just as described. Their balances are left alone.
+    #[n(1)]
+    pub(crate) unchanged: usize,
+    /// Why nothing was imported, if that is so.
+    #[n(2)]
+    pub(crate) conflicts: Vec<ImportConflict>,
+}
+
+#[derive(Debug, Encode, Decode, Serialize, Deserialize, ToSchema)]
+pub(crate) struct ImportConflict {
+    /// The account's place in the request, from 0.
+    #[n(0)]
+    pub(crate) index: usize,
+    #[n(1)]
+    pub(crate) cause: String,
+}
+
+#[derive(Default)]
+struct Seen {
+    expected_payers: HashSet<AccountId>,
+    accounts: HashSet<AccountId>,
+    identities: HashMap<Identity, AccountId>,
+}
+
+pub(super) fn import(
+    base: &mut Base,
+    accounts: Vec<NewAccount>,
+    trial: Option<Vec<AccountId>>,
+) -> Result<ImportReport> {
+    if accounts.len() > limits::IMPORT_ACCOUNTS {
+        return Err(Invalid(format!(
+            "one request imports at most {} accounts",
+            limits::IMPORT_ACCOUNTS
+        ))
+        .into());
+    }
+    let (pricing, mut report, mut fresh) =
+        (base.pricing(None)?, ImportReport::default(), Vec::new());
+    let mut seen =
+        Seen { expected_payers: trial.iter().flatten().cloned().collect(), ..Seen::default() };
+    for (index, account) in accounts.into_iter().enumerate() {
+        match vet(base, account, &mut seen, pricing.offers()) {
+            Ok(Some(account)) => fresh.push(account),
+            Ok(None) => report.unchanged += 1,
+            Err(failure @ LedgerError::Store(_)) => return Err(failure),
+            Err(cause) => report.conflicts.push(ImportConflict { index, cause: cause.to_string() }),
+        }
+    }
+    if !report.conflicts.is_empty() {
+        return Ok(report);
+    }
+    report.created = fresh.len();
+    for (mut account, new) in fresh.into_iter().filter(|_| trial.is_none()) {
+        set_profile(base, &mut account, new.profile)?;
+        let mut accounts = base.no_accounts(&pricing);
+        accounts.parties.push(Party::new(account, None));
+        if !new.balance.is_zero() {
+            base.book(
+                &mut accounts,
+                (&new.id, TransactionKind::Adjustment, new.balance),
+                Some("opening balance".into()),
+            );
+        }
+        // An opening balance is no news, but the plan's first fee is due.
+        (accounts.parties[0].opening_balance, accounts.parties[0].opening_plan) =
+            (new.balance, None);
+        base.keep(accounts, None);
+    }
+    Ok(report)
+}
+
+/// The account to create, and `None` if it is there already.
+fn vet(
+    base: &mut Base,
+    new: NewAccount,
+    seen: &mut Seen,
+    offers: &Offers,
+) -> Result<Option<(Account, NewAccount)>> {
+    let new = NewAccount { profile: new.profile.checked()?, ..new };
+    let conflict =
+        |cause| Err(LedgerError::Conflict(format!("the account {:?} {cause}", new.id.to_string())));
+    if !seen.accounts.insert(new.id.clone()) {
+        return conflict("is named twice");
+    }
+    for identity in &new.profile.identities {
+        if let Some(owner) = seen.identities.insert(identity.clone(), new.id.clone()) {
+            return Err(taken(identity, &owner));
+        }
+    }
+    let mut account = Account::new(new.id.clone(), base.now);
+    account.subscription =
+        new.plan.clone().map(|plan| plans::subscribe(offers, plan, base.now)).transpose()?;
+    let payer = new.profile.payer.clone().filter(|payer| !seen.expected_payers.contains(payer));
+    check_profile(base, &account, &Profile { payer, ..new.profile.clone() })?;
+    match base.account(&new.id)? {
+        None => Ok(Some((account, new))),
+        Some(old) if old.profile == new.profile => Ok(None),
+        Some(_) => conflict("exists with other identities or settings"),
+    }
+}

@@ -1,0 +1,245 @@
+//! Inbound roamers: each session's link with its home, and its inter-domain record.
+//!
+//! A link is stored before the home is asked to hold anything, and ends only in a record. So
+//! whatever happens here, the home hears of the end.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use super::base::Base;
+use super::cache::{Cache, Pending};
+use super::partners::{Entry, Link, Partners, Side, Visit};
+use crate::aggregator::{Claim, Itemised, Refunded};
+use crate::balance::{
+    AskedLine, Home, Line, NeedsFunds, Offer, Purpose, Scope, ServiceName, Wanted,
+};
+use crate::model::{Amount, Cost, Roamer, SessionId, Time};
+use crate::store::{Result, Table};
+
+pub(super) struct Links {
+    by_session: Cache<SessionId, Link>,
+    /// The session for each id between us and a home.
+    sessions: HashMap<SessionId, SessionId>,
+}
+
+/// An inter-domain record that waits in the outbox.
+pub(super) struct Written {
+    pub(super) realm: String,
+    pub(super) sequence: u64,
+}
+
+/// A roamer's session, or its events, and the lines that it has.
+#[derive(Clone, Copy)]
+pub(super) struct Stay<'a> {
+    pub(super) session: &'a SessionId,
+    pub(super) roamer: &'a Roamer,
+    pub(super) lines: &'a [Line],
+}
+
+fn unbilled(lines: &[Line]) -> Amount {
+    Home::lines_among(lines).map(|(_, line)| line.unbilled().list).sum()
+}
+
+fn fresh_id(base: &Base, partners: &Partners, roamer: &Roamer) -> SessionId {
+    SessionId::of_visit(partners.own_realm(&roamer.realm), base.serial())
+}
+
+fn new_link(stay: Stay<'_>, id: SessionId, first: Option<&Purpose>, partners: &Partners) -> Link {
+    let service = first
+        .map_or(ServiceName { id: String::new(), kind: None }, |purpose| purpose.service.clone());
+    let is_event = first.is_some_and(|purpose| purpose.scope == Scope::Event);
+    let visit = Visit {
+        realm: partners.own_realm(&stay.roamer.realm).into(),
+        service: service.id,
+        kind: service.kind,
+        is_event,
+    };
+    Link {
+        session: stay.session.clone(),
+        id,
+        roamer: stay.roamer.clone(),
+        visit,
+        number: 0,
+        usable_until: None,
+    }
+}
+
+/// Whether the home, which has taken `held` over, would learn nothing from `lines`.
+pub(super) fn knows(held: &[AskedLine], lines: &[Line]) -> bool {
+    let gist = |line: &AskedLine| (line.total, line.hold.cost(), line.short);
+    held.iter().map(gist).eq(Home::state_of(lines).iter().map(gist))
+}
+
+impl Links {
+    pub(super) fn open(base: &Base) -> Result<Self> {
+        let mut sessions = HashMap::new();
+        let by_session = Cache::whole(&*base.store, Table::Advances, |link: &Link| {
+            sessions.insert(link.id.clone(), link.session.clone());
+            link.session.clone()
+        })?;
+        Ok(Self { by_session, sessions })
+    }
+
+    pub(super) fn cache(&mut self) -> &mut dyn Pending {
+        &mut self.by_session
+    }
+
+    pub(super) fn get(&self, session: &SessionId) -> Option<&Link> {
+        self.by_session.held(session)
+    }
+
+    pub(super) fn all(&self) -> impl Iterator<Item = &SessionId> {
+        self.sessions.values()
+    }
+
+    /// The session that the home of that realm knows by `id`.
+    pub(super) fn session_of(&self, realm: &str, id: &SessionId) -> Option<&SessionId> {
+        self.sessions
+            .get(id)
+            .filter(|session| self.get(session).is_some_and(|link| link.roamer.realm == realm))
+    }
+
+    fn put(&mut self, link: Link) {
+        self.sessions.insert(link.id.clone(), link.session.clone());
+        self.by_session.put(link.session.clone(), link);
+    }
+
+    fn take(&mut self, session: &SessionId) -> Option<Link> {
+        let link = self.get(session)?.clone();
+        self.sessions.remove(&link.id);
+        self.by_session.delete(session.clone());
+        Some(link)
+    }
+
+    /// The session's id between us and the home.
+    pub(super) fn id(&self, base: &Base, partners: &Partners, stay: Stay<'_>) -> SessionId {
+        let named = stay.lines.iter().find_map(|line| line.reference.as_ref()).map(|(id, _)| id);
+        let known = self.get(stay.session).map(|link| &link.id).or(named);
+        known.cloned().unwrap_or_else(|| fresh_id(base, partners, stay.roamer))
+    }
+
+    /// The claim that tells the home of `asked`. `stay` has the lines that are stored. Unless it
+    /// is a `trial`, the home may hold anything from now on, until it has said what.
+    pub(super) fn claim(
+        &mut self,
+        base: &Base,
+        partners: &Partners,
+        stay: Stay<'_>,
+        asked: &NeedsFunds,
+        trial: bool,
+    ) -> Claim {
+        let link = match self.get(stay.session) {
+            Some(link) => {
+                Link { number: link.number.saturating_add(1), usable_until: None, ..link.clone() }
+            }
+            None => new_link(
+                stay,
+                self.id(base, partners, stay),
+                asked.lines.first().map(|line| &line.purpose),
+                partners,
+            ),
+        };
+        let total = unbilled(stay.lines);
+        let wanted = |line: &AskedLine| {
+            (line.total - line.billed.unwrap_or_default() + line.hold.cost()).list
+        };
+        let more = asked.lines.iter().map(wanted).sum::<Amount>() + asked.spare - total;
+        let itemised = Itemised {
+            identities: link.roamer.identities.clone(),
+            lines: asked.lines.clone(),
+            trial,
+            ..Itemised::empty(link.id.clone())
+        };
+        let claim =
+            Claim { asked: more.at_least_zero(), itemised: Some(itemised), ..link.claim(total) };
+        if !trial {
+            self.put(link);
+        }
+        claim
+    }
+
+    /// Notes that the home holds what it was last asked for, at `asked` or later.
+    pub(super) fn is_held(&mut self, session: &SessionId, offer: &Offer, asked: Time) {
+        if let Some(link) = self.get(session) {
+            // The margin is for the grant's last report to reach the home.
+            let usable = Duration::from_secs(offer.lapse_seconds.into()) * 3 / 4;
+            self.by_session
+                .put(session.clone(), Link { usable_until: Some(asked + usable), ..link.clone() });
+        }
+    }
+
+    /// Writes the inter-domain record of a session or an event that is over, or of its late usage.
+    pub(super) fn bill(
+        &mut self,
+        base: &mut Base,
+        partners: &mut Partners,
+        (session, roamer): (&SessionId, &Roamer),
+        lines: &mut [Line],
+    ) -> Option<Written> {
+        let (stay, amount) = (Stay { session, roamer, lines }, unbilled(lines));
+        let (id, link) = (self.id(base, partners, stay), self.take(session));
+        let own = || Home::lines_among(stay.lines).map(|(_, line)| line);
+        let is_used = own().any(|line| line.unbilled() != Cost::default());
+        if link.is_none() && amount.is_zero() && !(is_used && partners.is_online(&roamer.realm)) {
+            return None;
+        }
+        let link = link.unwrap_or_else(|| {
+            let is_late = own().any(|line| line.billed.is_some());
+            let id = if is_late { fresh_id(base, partners, roamer) } else { id.clone() };
+            new_link(stay, id, own().next().map(|line| &line.purpose), partners)
+        });
+        let state = Home::state_of(lines)
+            .into_iter()
+            .map(|line| AskedLine { hold: Wanted::Nothing, ..line });
+        let itemised = Itemised { lines: state.collect(), ..Itemised::empty(id) };
+        let roaming: Vec<_> = Home::lines_among(lines).map(|(place, _)| place).collect();
+        roaming.into_iter().for_each(|place| lines[place].billed = Some(lines[place].total));
+        write(base, partners, link, amount, itemised)
+    }
+
+    /// Has the home release whatever it holds for a request from which no open session has come.
+    pub(super) fn give_up(
+        &mut self,
+        base: &mut Base,
+        partners: &mut Partners,
+        session: &SessionId,
+    ) {
+        if let Some(link) = self.take(session) {
+            let itemised = Itemised::empty(link.id.clone());
+            write(base, partners, link, Amount::ZERO, itemised);
+        }
+    }
+}
+
+/// Writes the inter-domain record of a refund.
+pub(super) fn refund(
+    base: &mut Base,
+    partners: &mut Partners,
+    (session, roamer): (&SessionId, &Roamer),
+    refunds: Vec<Refunded>,
+) -> Option<Written> {
+    let (stay, id) = (Stay { session, roamer, lines: &[] }, fresh_id(base, partners, roamer));
+    let link = new_link(stay, id.clone(), Some(&refunds.first()?.purpose), partners);
+    let amount: Amount = refunds.iter().map(|part| part.cost.list).sum();
+    if amount.is_zero() && !partners.is_online(&roamer.realm) {
+        return None;
+    }
+    write(base, partners, link, -amount, Itemised { refunds, ..Itemised::empty(id) })
+}
+
+fn write(
+    base: &mut Base,
+    partners: &mut Partners,
+    link: Link,
+    amount: Amount,
+    itemised: Itemised,
+) -> Option<Written> {
+    let realm = link.roamer.realm.clone();
+    let entry = Entry {
+        itemised: Some(Itemised { identities: link.roamer.identities.clone(), ..itemised }),
+        link: Some(link.clone()),
+        ..Entry::new(link.id, link.roamer.user, link.visit.service, amount, base.now)
+    };
+    let sequence = partners.write_entry(base, &realm, Side::Guests, entry)?;
+    Some(Written { realm, sequence })
+}

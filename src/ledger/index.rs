@@ -1,0 +1,191 @@
+//! The open sessions, by all that they are looked for. It is rebuilt from them at a start.
+
+use std::collections::BTreeSet;
+use std::collections::hash_map::Entry;
+
+use rustc_hash::FxHashMap;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed, xxh3_128};
+
+use crate::aggregator::{Session, Subscriber};
+use crate::model::{AccountId, Origin, SessionId, Time};
+
+/// Sessions in the order of some key.
+struct By<K>(BTreeSet<(K, Option<SessionId>)>);
+
+impl<K: Ord + Clone> By<K> {
+    /// Moves a session from the keys that it had to those that it has.
+    fn change<Keys: PartialEq + IntoIterator<Item = K>>(
+        &mut self,
+        id: &SessionId,
+        old: Keys,
+        new: Keys,
+    ) {
+        if old != new {
+            old.into_iter().for_each(|old| _ = self.0.remove(&(old, Some(id.clone()))));
+            self.0.extend(new.into_iter().map(|new| (new, Some(id.clone()))));
+        }
+    }
+
+    fn from(&self, first: K) -> impl Iterator<Item = (&K, &SessionId)> + use<'_, K> {
+        self.0.range((first, None)..).filter_map(|(key, id)| Some((key, id.as_ref()?)))
+    }
+
+    fn at(&self, wanted: K) -> impl Iterator<Item = &SessionId> + use<'_, K> {
+        self.from(wanted.clone()).take_while(move |(key, _)| **key == wanted).map(|(_, id)| id)
+    }
+}
+
+impl<K> Default for By<K> {
+    fn default() -> Self {
+        Self(BTreeSet::new())
+    }
+}
+
+/// Under what an open session is listed. The default is for one that is not open.
+#[derive(Default)]
+pub(super) struct Listing {
+    pub(super) version: Option<u64>,
+    silent_since: Option<Time>,
+    demand_due: Option<Time>,
+    subscriber: Option<Digest>,
+    /// The other accounts that it draws on, and of all those the ones that it is short of.
+    payers: Vec<Digest>,
+    short: Vec<Digest>,
+    group: Option<AccountId>,
+    client: Option<(u128, u32)>,
+}
+
+/// Stands for an account's id, and is compared without following a pointer.
+type Digest = (u64, u64);
+
+fn digest(account: &AccountId) -> Digest {
+    (xxh3_64(account.as_ref()), xxh3_64_with_seed(account.as_ref(), 1))
+}
+
+fn host_digest(host: &str) -> u128 {
+    xxh3_128(host.to_ascii_lowercase().as_bytes())
+}
+
+impl Listing {
+    pub(super) fn of(session: &Session) -> Self {
+        if !session.is_open() {
+            return Self::default();
+        }
+        let id = session.subscriber.as_ref().map(Subscriber::id);
+        let (mut payers, mut short) = (Vec::new(), Vec::new());
+        payers.extend(
+            session
+                .subscriber
+                .iter()
+                .filter(|own| own.roamer().is_some())
+                .map(|own| digest(&own.account())),
+        );
+        for line in session.current_lines() {
+            let payer = line.source.payer();
+            payers.extend((Some(payer) != id.as_ref()).then(|| digest(payer)));
+            short.extend(line.short.then(|| digest(payer)));
+        }
+        Self {
+            version: session.version,
+            silent_since: Some(session.silent_since()),
+            demand_due: session.demands.pending.map(|pending| pending.due),
+            subscriber: id.as_ref().map(digest),
+            group: session.group.clone(),
+            client: match &session.client.origin {
+                Some(Origin::Diameter { host, state: Some(state), .. }) => {
+                    Some((host_digest(host), *state))
+                }
+                _ => None,
+            },
+            payers,
+            short,
+        }
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        self.silent_since.is_some()
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Index {
+    silence: By<Time>,
+    demands: By<Time>,
+    accounts: By<Digest>,
+    groups: By<AccountId>,
+    short: By<Digest>,
+    clients: By<(u128, u32)>,
+    /// How many each subscriber has open.
+    counts: FxHashMap<Digest, u32>,
+}
+
+impl Index {
+    pub(super) fn change(&mut self, id: &SessionId, old: Listing, new: Listing) {
+        if old.subscriber != new.subscriber {
+            if let Some(Entry::Occupied(mut count)) =
+                old.subscriber.map(|user| self.counts.entry(user))
+            {
+                *count.get_mut() -= 1;
+                if *count.get() == 0 {
+                    count.remove();
+                }
+            }
+            new.subscriber.into_iter().for_each(|user| *self.counts.entry(user).or_default() += 1);
+        }
+        self.silence.change(id, old.silent_since, new.silent_since);
+        self.demands.change(id, old.demand_due, new.demand_due);
+        self.accounts.change(id, old.subscriber, new.subscriber);
+        self.accounts.change(id, old.payers, new.payers);
+        self.groups.change(id, old.group, new.group);
+        self.short.change(id, old.short, new.short);
+        self.clients.change(id, old.client, new.client);
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.silence.0.len()
+    }
+
+    pub(super) fn count_of(&self, user: &AccountId) -> u32 {
+        self.counts.get(&digest(user)).copied().unwrap_or(0)
+    }
+
+    /// With the time since when each has been silent, the longest first.
+    pub(super) fn silent(&self) -> impl Iterator<Item = (&Time, &SessionId)> {
+        self.silence.from(Time::default())
+    }
+
+    /// Those with a pending demand, the first that is due first.
+    pub(super) fn demanded(&self) -> impl Iterator<Item = (&Time, &SessionId)> {
+        self.demands.from(Time::default())
+    }
+
+    /// Those that the account uses or pays for.
+    pub(super) fn of_account(
+        &self,
+        account: &AccountId,
+    ) -> impl Iterator<Item = &SessionId> + use<'_> {
+        self.accounts.at(digest(account))
+    }
+
+    pub(super) fn of_group(&self, group: &AccountId) -> impl Iterator<Item = &SessionId> + use<'_> {
+        self.groups.at(group.clone())
+    }
+
+    pub(super) fn short_of(&self, payer: &AccountId) -> impl Iterator<Item = &SessionId> + use<'_> {
+        self.short.at(digest(payer))
+    }
+
+    /// Those that a client last spoke of with an Origin-State-Id from `first` up to `end`.
+    pub(super) fn of_client(
+        &self,
+        host: &str,
+        first: u32,
+        end: u64,
+    ) -> impl Iterator<Item = &SessionId> + use<'_> {
+        let host = host_digest(host);
+        self.clients
+            .from((host, first))
+            .take_while(move |((found, state), _)| *found == host && u64::from(*state) < end)
+            .map(|(_, id)| id)
+    }
+}

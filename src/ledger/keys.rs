@@ -1,0 +1,62 @@
+//! How names become keys and partitions. All of it is part of the stored format.
+
+use crate::model::{AccountId, Serial, SessionId};
+use crate::store::Range;
+
+/// What a key in the memory table starts with.
+pub(super) const ENDED_SESSION: &[u8] = b"s";
+pub(super) const ENDED_COMPOSITE: &[u8] = b"k";
+pub(super) const SPILLED_ANSWER: &[u8] = b"a";
+pub(super) const CHARGED_CALL: &[u8] = b"c";
+pub(super) const IDEMPOTENCY_KEY: &[u8] = b"i";
+pub(super) const CLOSED_PAYMENT: &[u8] = b"p";
+pub(super) const RECEIVED_PAYMENT: &[u8] = b"r";
+pub(super) const ENDED_TOKEN_CALL: &[u8] = b"t";
+pub(super) const TICKET: &[u8] = b"u";
+
+/// What a key in the exchange table has after its realm.
+pub(super) const GUEST_ENTRY: u8 = b'g';
+pub(super) const ABROAD_ENTRY: u8 = b'a';
+/// What format 1 had credited a partner for a session that has no record yet.
+pub(super) const CREDITED: u8 = b'c';
+/// The id of an entry for our own subscriber, with its amount.
+pub(super) const TAKEN: u8 = b'i';
+pub(super) const SETTLEMENT_KEY: u8 = b's';
+
+pub(super) fn exchange(realm: &str, kind: u8, rest: &[u8]) -> Vec<u8> {
+    under(&realm, &[&[kind], rest].concat())
+}
+
+/// Where a new account without a payer goes.
+pub(crate) fn partition(account: &AccountId, partitions: u8) -> u8 {
+    (xxhash_rust::xxh3::xxh3_64(account.as_ref()) % u64::from(partitions)).to_le_bytes()[0]
+}
+
+/// The receipt of a service's request. No account's id starts with a zero byte, so these keys
+/// never meet an account's.
+pub(super) fn of_service(service: &AccountId, key: &[u8]) -> Vec<u8> {
+    under(&"", &under(service, key))
+}
+
+/// A key that sorts with all others of the same `owner`.
+pub(super) fn under(owner: &impl AsRef<[u8]>, rest: &[u8]) -> Vec<u8> {
+    [owner.as_ref(), &[0], rest].concat()
+}
+
+pub(super) fn answer(session: &SessionId, number: u32) -> Vec<u8> {
+    under(session, &number.to_be_bytes())
+}
+
+/// The keys of an account's serials, or of everyone's, from `from` up to `to`.
+pub(super) fn serials(
+    account: Option<&AccountId>,
+    from: Serial,
+    to: Serial,
+    backwards: bool,
+) -> Range {
+    let key = |serial: Serial| match account {
+        Some(account) => under(account, &serial.to_bytes()),
+        None => serial.to_bytes().to_vec(),
+    };
+    Range { from: key(from), to: Some(key(to)), backwards }
+}

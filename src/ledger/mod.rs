@@ -1,0 +1,64 @@
+//! The state machine of one partition: a command and the time go in; a reply, changes and effects
+//! come out. It has no thread and no clock, and only reads the store.
+//!
+//! Each subject has a module with its own state. A command reads all that it needs before it
+//! changes anything, so a failed read leaves no trace. [`commands`] lists what can be asked,
+//! `charging` is the way of a credit request, and `state` the one way in and out of the core.
+
+mod accounts;
+mod base;
+mod cache;
+mod catalogs;
+mod charging;
+pub(crate) mod commands;
+mod composites;
+mod effects;
+mod error;
+mod history;
+mod identify;
+mod import;
+mod inbound;
+mod index;
+mod keys;
+mod operators;
+mod orders;
+mod outbound;
+mod partition;
+mod partners;
+mod payments;
+mod place;
+mod plans;
+mod publications;
+mod queries;
+mod receipts;
+mod refunds;
+mod retention;
+mod services;
+mod sessions;
+mod spread;
+mod state;
+mod supervision;
+mod tickets;
+mod token_calls;
+mod upgrade;
+mod waiting;
+
+pub(crate) use accounts::{Deposit, Holder, check_ours, taken};
+pub(crate) use base::Partition;
+pub(crate) use catalogs::{CatalogVersion, Prepared};
+pub(crate) use effects::{
+    Counts, Effect, HomeRequest, Ran, Response, ServerRequest, Ticket, Topic, WebhookEvent,
+};
+pub(crate) use error::{LedgerError, Result};
+pub(crate) use import::{ImportConflict, ImportReport, NewAccount};
+pub(crate) use keys::partition as partition_for;
+pub(crate) use operators::{Change, Operator, Role};
+pub(crate) use orders::{Named, Opening};
+pub(crate) use partition::Ledger;
+pub(crate) use partners::{Cutoff, Entry, PartnerBooks, PartnerTerms, Side, Statement};
+pub(crate) use place::{Key, Place};
+pub(crate) use publications::{Publish, Published};
+pub(crate) use queries::{Page, Paging, Reader};
+pub(crate) use services::{AccessChange, Interrupt, Keyed};
+pub(crate) use spread::spread;
+pub(crate) use upgrade::upgrade;

@@ -1,0 +1,243 @@
+//! Our subscribers at partners. A partner's claims are a session here, and with its inter-domain
+//! record the full price moves from our revenue to the partner's account.
+
+use super::error::{LedgerError, Result};
+use super::history;
+use super::index::Listing;
+use super::partners::{Admission, Entry};
+use super::state::State;
+use crate::aggregator::{self, Claim, ClaimReply, Holdings, Record, Session, Subscriber};
+use crate::balance::{HomeReply, Offer, ServiceName, TransactionKind};
+use crate::model::{AccountId, Amount, CreditReply, Invalid, Refusal, Units};
+use crate::store;
+
+fn refuse(claim: &Claim, refusal: Refusal) -> ClaimReply {
+    match claim.itemised.as_ref().filter(|_| claim.sequence.is_none()) {
+        None => ClaimReply::Bare(CreditReply::refused(refusal)),
+        Some(_) if refusal == Refusal::UnknownSession => {
+            ClaimReply::Itemised(HomeReply::Unreachable)
+        }
+        Some(_) => ClaimReply::Itemised(HomeReply::Offer(Offer {
+            budget: Amount::ZERO,
+            refusal: Some(refusal),
+            ..Offer::OPEN
+        })),
+    }
+}
+
+/// Applies a partner's claim, up to its `cap` for a session.
+pub(super) fn claim(state: &mut State, claim: &Claim, cap: Amount) -> Result<ClaimReply> {
+    let State { base, partners, sessions, .. } = state;
+    let id = claim.session().of_service(&AccountId::of_partner(&claim.realm));
+    let known = sessions.find(base, &id)?;
+    if claim.sequence.is_some() {
+        let sequence = match partners.admit(base, claim)? {
+            Admission::Done => return Ok(ClaimReply::Bare(CreditReply::default())),
+            Admission::Refused => return Ok(refuse(claim, Refusal::UnknownSession)),
+            Admission::At(sequence) => sequence,
+        };
+        let (_, amount) = apply(state, claim, cap, known)?;
+        let entry = Entry::new(
+            claim.id.clone(),
+            claim.user.clone(),
+            claim.service.id.clone(),
+            amount,
+            state.base.now,
+        );
+        state.partners.take_entry(&mut state.base, &claim.realm, Entry { sequence, ..entry });
+        return Ok(ClaimReply::Bare(CreditReply::default()));
+    }
+    if let Some(first) = known
+        .as_ref()
+        .and_then(|session| session.answers.to(claim.number))
+        .filter(|_| claim.itemised.is_none())
+    {
+        return Ok(ClaimReply::Bare(first.clone()));
+    }
+    // A claim may have been held up until after the next, or after its session's record.
+    let is_stale = match &known {
+        Some(session) => session.is_terminated() || claim.number < session.answers.next_number(),
+        None => {
+            (claim.itemised.is_none() && claim.number > 0)
+                || partners.taken(base, &claim.realm, &claim.id)?.is_some()
+        }
+    };
+    if is_stale && !claim.is_trial() {
+        return Ok(refuse(claim, Refusal::UnknownSession));
+    }
+    Ok(apply(state, claim, cap, known)?.0)
+}
+
+/// The records with the charges that a claim's refunds may undo.
+fn refundable(
+    state: &mut State,
+    claim: &Claim,
+    cap: Amount,
+    holdings: &mut Holdings<'_>,
+) -> store::Result<Vec<Record>> {
+    let mut parts: Vec<_> = claim
+        .refunds(cap)
+        .into_iter()
+        .filter(|part| !part.is_credit)
+        .map(|part| (part, Units::ZERO))
+        .collect();
+    if parts.is_empty() {
+        return Ok(Vec::new());
+    }
+    let suffix = format!("\0{}", claim.realm);
+    history::latest(
+        &mut state.base,
+        holdings,
+        |key| key.ends_with(&suffix),
+        |record| {
+            for charge in &record.charges {
+                parts.retain_mut(|(part, found)| {
+                    let wanted = part.units_of(charge);
+                    *found += charge.refundable().min(wanted);
+                    wanted.is_zero() || *found < wanted
+                });
+            }
+            parts.is_empty()
+        },
+    )
+}
+
+/// Also gives what the partner has earned, if the claim is a record.
+fn apply(
+    state: &mut State,
+    claim: &Claim,
+    cap: Amount,
+    known: Option<Session>,
+) -> store::Result<(ClaimReply, Amount)> {
+    let State { base, partners, sessions, .. } = state;
+    let partner = AccountId::of_partner(&claim.realm);
+    let mut session = known.unwrap_or_else(|| {
+        Session::new(claim.session().of_service(&partner), None, base.now, base.now)
+    });
+    let credited = partners.credited(base, &claim.realm, &claim.id)?;
+    let subscriber = match session.subscriber.clone() {
+        Some(subscriber) => Some(subscriber),
+        None => {
+            let others = claim
+                .itemised
+                .as_ref()
+                .map(|itemised| &itemised.identities[..])
+                .unwrap_or_default();
+            base.account_named(&[std::slice::from_ref(&claim.user), others].concat())?
+                .map(Subscriber::Account)
+        }
+    };
+    // Without a subscriber to charge we owe nothing, and reconciliation shows that.
+    let Some(subscriber) = subscriber else {
+        return Ok((refuse(claim, Refusal::UnknownUser), credited));
+    };
+    let is_new = !session.has_begun() && claim.sequence.is_none();
+    if is_new
+        && !claim.is_event
+        && sessions.index.count_of(&subscriber.id()) >= base.policy.max_sessions
+    {
+        return Ok((refuse(claim, Refusal::TooMany), credited));
+    }
+
+    let (pricing, listing) = (base.pricing(None)?, Listing::of(&session));
+    let mut holdings = state.load(subscriber, &session.lines, &pricing)?;
+    let mut records = refundable(state, claim, cap, &mut holdings)?;
+    let base = &mut state.base;
+    if claim.sequence.is_some() {
+        base.load(&mut holdings.funds.accounts, [&partner])?;
+    }
+    let taken = aggregator::take_claim(
+        (claim, cap, credited),
+        &mut session,
+        &mut records,
+        &mut holdings,
+        base.context(&pricing),
+    );
+    if !taken.is_applied {
+        return Ok((taken.reply, credited));
+    }
+    if claim.sequence.is_none() {
+        let reply = if let ClaimReply::Bare(reply) = &taken.reply {
+            reply.clone()
+        } else {
+            CreditReply::default()
+        };
+        session.answers.remember(claim.number, reply);
+    } else if taken.earned != credited {
+        base.book(
+            &mut holdings.funds.accounts,
+            (&partner, TransactionKind::Roaming, taken.earned - credited),
+            Some(claim.id.to_string()),
+        );
+    }
+    let lines = holdings.records.iter().flat_map(|record| &record.lines);
+    base.counts.refund_credits += u64::from(lines.into_iter().any(|line| line.credit));
+    history::keep_refunded(base, records, &holdings.records);
+    state.keep(holdings, Some(&session.id), &pricing);
+    if taken.short {
+        state.note_short(&session.lines, &session.id);
+    }
+    if session.has_begun() {
+        state.sessions.keep(&mut state.base, session, listing);
+    }
+    Ok((taken.reply, taken.earned))
+}
+
+/// The claim that an entry of a partner's own list amounts to.
+pub(super) fn claim_of(
+    realm: &str,
+    Entry { id, user, service, amount, .. }: Entry,
+    sequence: u64,
+) -> Claim {
+    let (realm, service, sequence) =
+        (realm.into(), ServiceName { id: service, kind: None }, Some(sequence));
+    Claim {
+        realm,
+        id,
+        number: 0,
+        user,
+        service,
+        is_event: false,
+        total: amount,
+        asked: Amount::ZERO,
+        sequence,
+        itemised: None,
+        origin: None,
+    }
+}
+
+/// Charges records that a partner has sent, each once by its id. Gives how many were new.
+pub(super) fn import(
+    state: &mut State,
+    realm: &str,
+    cap: Amount,
+    entries: Vec<Entry>,
+    trial: bool,
+) -> Result<usize> {
+    let mut new: Vec<Entry> = Vec::new();
+    for entry in entries {
+        let earlier = new.iter().find(|known| known.id == entry.id).map(|earlier| earlier.amount);
+        let cause = match earlier.or(state.partners.taken(&state.base, realm, &entry.id)?) {
+            Some(amount) if amount == entry.amount => continue,
+            Some(_) => "was imported with another amount",
+            None if entry.amount.max(-entry.amount) > cap => "is over the partner's session_cap",
+            None if state.base.account_named(std::slice::from_ref(&entry.user))?.is_none() => {
+                "is for no user of ours"
+            }
+            None => {
+                new.push(entry);
+                continue;
+            }
+        };
+        return Err(LedgerError::Invalid(Invalid(format!(
+            "the record {:?} {cause}",
+            entry.id.to_string()
+        ))));
+    }
+    let count = new.len();
+    for entry in new.into_iter().filter(|_| !trial) {
+        let sequence = state.partners.books_with(realm)?.written.abroad + 1;
+        claim(state, &claim_of(realm, entry, sequence), cap)?;
+    }
+    Ok(count)
+}

@@ -1,0 +1,133 @@
+//! All subjects of one partition together, and the life of a batch.
+
+use std::sync::Arc;
+
+use super::base::{Base, Partition};
+use super::cache::Pending;
+use super::composites::Composites;
+use super::effects::{Counts, Effect};
+use super::inbound::Links;
+use super::partners::Partners;
+use super::payments::Payments;
+use super::plans::Renewals;
+use super::publications::Publications;
+use super::retention::Retention;
+use super::services::Services;
+use super::sessions::Sessions;
+use super::state::State;
+use super::supervision::Supervisor;
+use super::tickets::Tickets;
+use super::token_calls::TokenCalls;
+use super::waiting::Waiting;
+use crate::aggregator::Policy;
+use crate::model::Time;
+use crate::store::{Batch, Result, Store};
+
+pub(crate) struct Ledger {
+    pub(super) state: State,
+    pub(super) waiting: Waiting,
+    pub(super) supervisor: Supervisor,
+    pub(super) token_calls: TokenCalls,
+    pub(super) services: Services,
+    pub(super) tickets: Tickets,
+    pub(super) publications: Publications,
+    renewals: Renewals,
+    retention: Retention,
+}
+
+impl Ledger {
+    /// Takes up what is open in `store`, which it only reads.
+    pub(crate) fn open(
+        store: Arc<dyn Store>,
+        policy: Policy,
+        partition: Partition,
+        now: Time,
+    ) -> Result<Self> {
+        let mut base = Base::open(store, policy, partition, now)?;
+        let mut state = State {
+            sessions: Sessions::open(&mut base)?,
+            composites: Composites::open(&base)?,
+            payments: Payments::open(&mut base)?,
+            partners: Partners::open(&base)?,
+            links: Links::open(&base)?,
+            base,
+        };
+        // No request that was waiting for a home is waiting still.
+        let idle: Vec<_> =
+            state.links.all().filter(|id| !state.sessions.is_open(id)).cloned().collect();
+        idle.iter().for_each(|id| state.links.give_up(&mut state.base, &mut state.partners, id));
+        Ok(Self {
+            waiting: Waiting::default(),
+            supervisor: Supervisor::new(&state),
+            token_calls: TokenCalls::open(&mut state.base)?,
+            services: Services::default(),
+            tickets: Tickets::default(),
+            publications: Publications::open(&state.base)?,
+            renewals: Renewals::default(),
+            retention: Retention::default(),
+            state,
+        })
+    }
+
+    fn caches(&mut self) -> impl Iterator<Item = &mut dyn Pending> {
+        let State { base, sessions, composites, payments, partners, links } = &mut self.state;
+        let single = [
+            links.cache(),
+            self.services.cache(),
+            self.tickets.cache(),
+            self.publications.cache(),
+            self.retention.cache(),
+        ];
+        (single
+            .into_iter()
+            .chain(base.caches())
+            .chain(sessions.caches())
+            .chain(composites.caches()))
+        .chain(payments.caches())
+        .chain(partners.caches())
+        .chain(self.token_calls.caches())
+    }
+
+    /// Everything that has changed since the last seal. At most one batch may be uncommitted.
+    pub(crate) fn seal(&mut self) -> (Batch, Counts, Vec<Effect>) {
+        let mut batch = self.state.base.take_batch();
+        self.caches().for_each(|cache| cache.seal(&mut batch));
+        self.renewals.sealed(self.state.base.first_reminder.take());
+        let Counts { open_sessions, open_composites, version, .. } = self.gauges();
+        let counts = Counts {
+            open_sessions,
+            open_composites,
+            version,
+            ..std::mem::take(&mut self.state.base.counts)
+        };
+        (batch, counts, std::mem::take(&mut self.state.base.effects))
+    }
+
+    pub(crate) fn gauges(&self) -> Counts {
+        Counts {
+            open_sessions: self.state.sessions.index.len(),
+            open_composites: self.state.composites.len(),
+            version: self.state.base.catalogs.latest(),
+            ..Counts::default()
+        }
+    }
+
+    /// The batch last sealed is on disk.
+    pub(crate) fn committed(&mut self) {
+        self.caches().for_each(|cache| cache.committed());
+    }
+
+    /// Does what is due. No batch may be uncommitted, and after an error the ledger is of no use.
+    pub(crate) fn tick(&mut self, now: Time) -> Result<()> {
+        let state = &mut self.state;
+        state.base.now = now;
+        state.base.catalogs.retire(state.base.policy.memory, &mut state.base.batch, now);
+        self.waiting.time_out(state);
+        self.token_calls.time_out(&mut state.base, &mut state.payments)?;
+        state.payments.return_expired(&mut state.base)?;
+        self.publications.expire(now);
+        self.retention.expire(&mut state.base)?;
+        self.renewals.renew(state)?;
+        self.supervisor.tick(state, &self.waiting)
+    }
+}

@@ -1,0 +1,420 @@
+//! The books between us and each partner.
+//!
+//! A partner has an account, whose balance is the opposite of the paper's oVFA. Each finished use
+//! is an [`Entry`], which the visited side numbers without gaps. So the entries that are not yet
+//! delivered are the outbox, one number recognises any repeat for ever, and two numbers are a
+//! cut-off on which both sides agree.
+
+use minicbor::{Decode, Encode};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::base::Base;
+use super::cache::{Cache, Pending};
+use super::effects::Topic;
+use super::error::{LedgerError, Result};
+use super::keys;
+use crate::aggregator::{Claim, Itemised};
+use crate::balance::{Account, ServiceName, TransactionKind};
+use crate::model::{AccountId, Amount, AnyOf, Identity, Pattern, Roamer, SessionId, Time};
+use crate::store::{self, Table};
+
+/// Whose users used whose services.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Side {
+    /// The partner's users, here.
+    #[n(0)]
+    Guests,
+    /// Our users, at the partner.
+    #[n(1)]
+    Abroad,
+}
+
+/// A number of an entry for each side.
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode, Serialize, Deserialize, ToSchema,
+)]
+pub(crate) struct Cutoff {
+    #[n(0)]
+    pub(crate) guests: u64,
+    #[n(1)]
+    pub(crate) abroad: u64,
+}
+
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct PartnerBooks {
+    #[n(0)]
+    pub(super) realm: String,
+    /// Our own realm, with which the ids of our entries begin.
+    #[n(1)]
+    pub(super) home: String,
+    #[n(2)]
+    pub(crate) written: Cutoff,
+    /// The last of our guests' entries that the partner has taken.
+    #[n(3)]
+    pub(crate) delivered: u64,
+    /// The latest statement; number 0 until there is one.
+    #[n(4)]
+    pub(crate) settled: Statement,
+    /// The partner may not have that statement yet.
+    #[n(5)]
+    pub(crate) unconfirmed: bool,
+    /// Its place in the configuration, and what that says. `None` once it is no longer there.
+    #[n(6)]
+    terms: Option<(usize, PartnerTerms)>,
+}
+
+/// What the configuration says of a partner.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct PartnerTerms {
+    #[n(0)]
+    pub(crate) realm: String,
+    #[n(1)]
+    pub(crate) users: AnyOf<Pattern>,
+    #[n(2)]
+    pub(crate) credit_limit: Amount,
+    /// If not, its users are charged without asking it.
+    #[n(3)]
+    pub(crate) online: bool,
+}
+
+/// An inbound roamer's session, as its home knows it.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(super) struct Link {
+    #[n(0)]
+    pub(super) session: SessionId,
+    /// The Session-Id between us and the home.
+    #[n(1)]
+    pub(super) id: SessionId,
+    #[n(2)]
+    pub(super) roamer: Roamer,
+    #[n(3)]
+    pub(super) visit: Visit,
+    /// Of the latest claim.
+    #[n(4)]
+    pub(super) number: u32,
+    /// Until when the home is sure to hold what the session's lines hold. `None` while in doubt.
+    #[n(6)]
+    pub(super) usable_until: Option<Time>,
+}
+
+/// What a bare total is said to be for.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(super) struct Visit {
+    /// Our own.
+    #[n(0)]
+    pub(super) realm: String,
+    #[n(1)]
+    pub(super) service: String,
+    #[n(2)]
+    pub(super) kind: Option<String>,
+    #[n(3)]
+    pub(super) is_event: bool,
+}
+
+impl Link {
+    pub(super) fn claim(&self, total: Amount) -> Claim {
+        Claim {
+            realm: self.roamer.realm.clone(),
+            id: self.id.clone(),
+            number: self.number,
+            user: self.roamer.user.clone(),
+            service: ServiceName { id: self.visit.service.clone(), kind: self.visit.kind.clone() },
+            is_event: self.visit.is_event,
+            total,
+            asked: Amount::ZERO,
+            sequence: None,
+            itemised: None,
+            origin: None,
+        }
+    }
+}
+
+/// An inter-domain charge record.
+#[derive(Debug, Clone, Encode, Decode, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Entry {
+    #[n(0)]
+    pub(crate) sequence: u64,
+    /// The same on both sides.
+    #[n(1)]
+    pub(crate) id: SessionId,
+    #[n(2)]
+    pub(crate) user: Identity,
+    #[n(3)]
+    pub(crate) service: String,
+    /// The full price, whatever the user paid.
+    #[n(4)]
+    pub(crate) amount: Amount,
+    #[n(5)]
+    pub(crate) time: Time,
+    /// What only delivering it needs.
+    #[n(6)]
+    #[serde(skip)]
+    pub(super) link: Option<Link>,
+    #[n(7)]
+    #[serde(skip)]
+    pub(super) itemised: Option<Itemised>,
+}
+
+impl Entry {
+    /// One that has no number yet.
+    pub(crate) fn new(
+        id: SessionId,
+        user: Identity,
+        service: String,
+        amount: Amount,
+        time: Time,
+    ) -> Self {
+        Self { sequence: 0, id, user, service, amount, time, link: None, itemised: None }
+    }
+
+    /// The claim that delivers it, if it is for one of the partner's users.
+    pub(crate) fn claim(self) -> Option<Claim> {
+        let claim = self.link?.claim(self.amount);
+        Some(Claim {
+            number: claim.number.saturating_add(1),
+            sequence: Some(self.sequence),
+            itemised: self.itemised,
+            ..claim
+        })
+    }
+}
+
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode, Serialize, Deserialize, ToSchema,
+)]
+pub(crate) struct Statement {
+    #[n(0)]
+    pub(crate) number: u64,
+    #[n(1)]
+    pub(crate) cutoff: Cutoff,
+    /// Positive if the partner is to pay us.
+    #[n(2)]
+    pub(crate) amount: Amount,
+    #[n(3)]
+    pub(crate) time: Time,
+}
+
+/// What is to be done with a record that a partner delivers.
+pub(super) enum Admission {
+    /// It needs no charging, and is acknowledged.
+    Done,
+    Refused,
+    /// It is to be charged, and entered under this number.
+    At(u64),
+}
+
+pub(super) struct Partners {
+    books: Cache<String, PartnerBooks>,
+    entries: Cache<Vec<u8>, Entry>,
+    amounts: Cache<Vec<u8>, Amount>,
+}
+
+pub(super) fn entry_key(realm: &str, side: Side, sequence: u64) -> Vec<u8> {
+    let kind = if side == Side::Guests { keys::GUEST_ENTRY } else { keys::ABROAD_ENTRY };
+    keys::exchange(realm, kind, &sequence.to_be_bytes())
+}
+
+pub(super) fn no_partner(realm: &str) -> LedgerError {
+    LedgerError::NotFound(format!("there is no partner {realm:?}"))
+}
+
+impl Partners {
+    pub(super) fn open(base: &Base) -> store::Result<Self> {
+        Ok(Self {
+            books: Cache::whole(&*base.store, Table::Partners, |books: &PartnerBooks| {
+                books.realm.clone()
+            })?,
+            entries: Cache::new(Table::Exchange, b"", 0),
+            amounts: Cache::new(Table::Exchange, b"", 0),
+        })
+    }
+
+    pub(super) fn caches(&mut self) -> [&mut dyn Pending; 3] {
+        [&mut self.books, &mut self.entries, &mut self.amounts]
+    }
+
+    fn find(&self, realm: &str) -> Option<&PartnerBooks> {
+        self.books.values().find(|books| books.realm == realm)
+    }
+
+    pub(super) fn books_with(&self, realm: &str) -> Result<PartnerBooks> {
+        self.find(realm).cloned().ok_or_else(|| no_partner(realm))
+    }
+
+    /// Our own realm, as that partner knows it.
+    pub(super) fn own_realm(&self, realm: &str) -> &str {
+        self.find(realm).map_or("", |books| &books.home)
+    }
+
+    /// Whether its users are granted only what it holds. That is so if it is no longer listed.
+    pub(super) fn is_online(&self, realm: &str) -> bool {
+        self.find(realm)
+            .and_then(|books| books.terms.as_ref())
+            .is_none_or(|(_, terms)| terms.online)
+    }
+
+    /// The realm of the first partner that has this user.
+    pub(super) fn home_of(&self, user: &Identity) -> Option<&str> {
+        let has = |(_, terms): &&(usize, PartnerTerms)| {
+            !terms.users.0.is_empty() && terms.users.matches(Some(&user.to_string()))
+        };
+        let homes = self.books.values().filter_map(|books| books.terms.as_ref()).filter(has);
+        homes.min_by_key(|(place, _)| *place).map(|(_, terms)| terms.realm.as_str())
+    }
+
+    pub(super) fn configure(
+        &mut self,
+        base: &mut Base,
+        home: &str,
+        partners: Vec<PartnerTerms>,
+    ) -> Result<()> {
+        let accounts =
+            partners.iter().map(|terms| base.account(&AccountId::of_partner(&terms.realm)));
+        let accounts: Vec<_> = accounts.collect::<store::Result<_>>()?;
+        for books in self.books.values().cloned().collect::<Vec<_>>() {
+            self.books.put(books.realm.clone(), PartnerBooks { terms: None, ..books });
+        }
+        for (place, (terms, account)) in partners.into_iter().zip(accounts).enumerate() {
+            let realm = terms.realm.clone();
+            let mut account =
+                account.unwrap_or_else(|| Account::new(AccountId::of_partner(&realm), base.now));
+            (account.profile.credit_limit, account.profile.thresholds) =
+                (terms.credit_limit, Some(Vec::new()));
+            base.put_account(&account);
+            let books = self.books_with(&realm).unwrap_or_else(|_| PartnerBooks {
+                realm: realm.clone(),
+                home: home.into(),
+                written: Cutoff::default(),
+                delivered: 0,
+                settled: Statement { time: base.now, ..Statement::default() },
+                unconfirmed: false,
+                terms: None,
+            });
+            self.books.put(realm, PartnerBooks { terms: Some((place, terms)), ..books });
+        }
+        Ok(())
+    }
+
+    /// Gives an entry the next number of its side.
+    pub(super) fn write_entry(
+        &mut self,
+        base: &mut Base,
+        realm: &str,
+        side: Side,
+        entry: Entry,
+    ) -> Option<u64> {
+        let mut books = self.books_with(realm).ok()?;
+        let last = if side == Side::Guests {
+            &mut books.written.guests
+        } else {
+            &mut books.written.abroad
+        };
+        *last += 1;
+        let sequence = *last;
+        self.entries.put(entry_key(realm, side, sequence), Entry { sequence, ..entry });
+        self.books.put(realm.into(), books);
+        base.wake(Topic::PartnerRecords);
+        Some(sequence)
+    }
+
+    /// The amount of the entry for our own subscriber that has this id.
+    pub(super) fn taken(
+        &mut self,
+        base: &Base,
+        realm: &str,
+        id: &SessionId,
+    ) -> store::Result<Option<Amount>> {
+        self.amounts.get(&*base.store, &keys::exchange(realm, keys::TAKEN, id.as_ref()))
+    }
+
+    /// What the partner has had for a session before its record.
+    pub(super) fn credited(
+        &mut self,
+        base: &Base,
+        realm: &str,
+        id: &SessionId,
+    ) -> store::Result<Amount> {
+        Ok(self
+            .amounts
+            .get(&*base.store, &keys::exchange(realm, keys::CREDITED, id.as_ref()))?
+            .unwrap_or_default())
+    }
+
+    pub(super) fn admit(&mut self, base: &mut Base, claim: &Claim) -> Result<Admission> {
+        let (next, sequence) =
+            (self.books_with(&claim.realm)?.written.abroad + 1, claim.sequence.unwrap_or(0));
+        Ok(match self.taken(base, &claim.realm, &claim.id)? {
+            Some(_) if sequence < next => Admission::Done,
+            None if sequence == next => Admission::At(next),
+            _ => Admission::Refused,
+        })
+    }
+
+    /// Enters a record that has been admitted and charged.
+    pub(super) fn take_entry(&mut self, base: &mut Base, realm: &str, entry: Entry) {
+        self.amounts.delete(keys::exchange(realm, keys::CREDITED, entry.id.as_ref()));
+        self.amounts.put(keys::exchange(realm, keys::TAKEN, entry.id.as_ref()), entry.amount);
+        self.write_entry(base, realm, Side::Abroad, entry);
+    }
+
+    pub(super) fn partner_has(&mut self, realm: &str, entry: u64, statement: u64) -> Result<()> {
+        let mut books = self.books_with(realm)?;
+        books.delivered = books.delivered.max(entry);
+        books.unconfirmed &= statement < books.settled.number;
+        self.books.put(realm.into(), books);
+        Ok(())
+    }
+
+    pub(super) fn settle(
+        &mut self,
+        base: &mut Base,
+        realm: &str,
+        statement: Statement,
+        key: Option<String>,
+    ) -> Result<()> {
+        let mut books = self.books_with(realm)?;
+        if statement.number == books.settled.number + 1 {
+            let reason = format!("statement {}", statement.number);
+            base.transfer(
+                (&AccountId::of_partner(realm), TransactionKind::Settlement, statement.amount),
+                reason,
+            )?;
+            (books.settled, books.unconfirmed) = (statement, key.is_some());
+            self.books.put(realm.into(), books);
+        }
+        if let Some(key) = &key {
+            base.batch.put(
+                Table::Exchange,
+                &keys::exchange(realm, keys::SETTLEMENT_KEY, key.as_bytes()),
+                &statement,
+            );
+        }
+        Ok(())
+    }
+
+    pub(super) fn correct(
+        &mut self,
+        base: &mut Base,
+        realm: &str,
+        side: Side,
+        sequence: u64,
+        amount: Amount,
+    ) -> Result<()> {
+        let (key, settled) =
+            (entry_key(realm, side, sequence), self.books_with(realm)?.settled.cutoff);
+        let is_open = sequence > if side == Side::Guests { settled.guests } else { settled.abroad };
+        let Some(mut entry) = self.entries.get(&*base.store, &key)?.filter(|_| is_open) else {
+            return Ok(());
+        };
+        let more = amount - std::mem::replace(&mut entry.amount, amount);
+        let owed = if side == Side::Abroad { more } else { -more };
+        base.transfer(
+            (&AccountId::of_partner(realm), TransactionKind::Roaming, owed),
+            format!("correction of {}", entry.id),
+        )?;
+        self.entries.put(key, entry);
+        Ok(())
+    }
+}

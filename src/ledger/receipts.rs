@@ -1,0 +1,32 @@
+//! What an idempotency key was first used for.
+
+use minicbor::{Decode, Encode};
+
+use super::error::LedgerError;
+use crate::balance::{Bundle, Transaction};
+use crate::model::{CreditReply, Invalid, Time};
+
+#[derive(Clone, Encode, Decode)]
+pub(super) enum Receipt {
+    #[n(0)]
+    Transaction(#[n(0)] Transaction),
+    #[n(1)]
+    Purchase(#[n(0)] Purchase),
+    /// The digest of a service's request, and its reply.
+    #[n(2)]
+    Credit(#[n(0)] String, #[n(1)] CreditReply),
+}
+
+/// A request for a bundle, and the bundle that it brought.
+#[derive(Clone, Encode, Decode)]
+pub(super) struct Purchase {
+    #[n(0)]
+    pub(super) expires: Option<Time>,
+    #[n(1)]
+    pub(super) bundle: Bundle,
+}
+
+pub(super) fn key_reused(key: &str) -> LedgerError {
+    Invalid(format!("the Idempotency-Key {key:?} was used for another request; use a new key"))
+        .into()
+}

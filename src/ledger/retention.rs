@@ -1,0 +1,124 @@
+//! Charge records expire. What they came to stays, so that the audit still explains each account.
+
+use std::ops::ControlFlow;
+
+use minicbor::{Decode, Encode};
+
+use super::base::Base;
+use super::cache::{Cache, Pending};
+use super::keys;
+use crate::balance::{Book, Posting, Postings};
+use crate::model::{AccountId, Amount, Serial, Time};
+use crate::store::{Result, Table};
+
+const AT_ONCE: usize = 256;
+const POLL: std::time::Duration = std::time::Duration::from_secs(1);
+
+/// What an account's postings came to in the records that one partition no longer has.
+#[derive(Clone, Encode, Decode)]
+pub(super) struct Carried {
+    #[n(0)]
+    account: AccountId,
+    #[n(1)]
+    paid: Amount,
+    /// To the bundles and counters that the account still has.
+    #[cbor(n(2), default)]
+    pub(super) counters: Postings,
+}
+
+impl Carried {
+    pub(super) fn new(account: &AccountId) -> Self {
+        Self { account: account.clone(), paid: Amount::ZERO, counters: Postings::default() }
+    }
+
+    pub(super) fn key(account: &AccountId, partition: u8) -> Vec<u8> {
+        keys::under(account, &[partition])
+    }
+
+    pub(super) fn postings(mut self) -> Postings {
+        self.counters.add(Some(&self.account), Book::Balance, -self.paid);
+        self.counters
+    }
+}
+
+pub(super) struct Retention {
+    carried: Cache<Vec<u8>, Carried>,
+    /// No record before this is left, so a scan need not step over the deleted ones.
+    floor: Serial,
+    next_poll: Time,
+}
+
+impl Default for Retention {
+    fn default() -> Self {
+        Self {
+            carried: Cache::new(Table::Carried, b"", 0),
+            floor: Serial::default(),
+            next_poll: Time::default(),
+        }
+    }
+}
+
+impl Retention {
+    pub(super) fn cache(&mut self) -> &mut dyn Pending {
+        &mut self.carried
+    }
+
+    /// An error leaves the ledger half changed, which is safe because a failed tick discards it.
+    pub(super) fn expire(&mut self, base: &mut Base) -> Result<()> {
+        let Some(kept) = base.policy.retention.filter(|_| base.now >= self.next_poll) else {
+            return Ok(());
+        };
+        let (end, mut due) = (Serial::first_at(base.now.less_seconds(kept.as_secs())), Vec::new());
+        base.store.scan(
+            Table::Records,
+            keys::serials(None, self.floor, end, false),
+            &mut |key, _| {
+                due.extend(key.first_chunk::<8>().copied());
+                Ok(if due.len() < AT_ONCE {
+                    ControlFlow::Continue(())
+                } else {
+                    ControlFlow::Break(())
+                })
+            },
+        )?;
+        if due.len() < AT_ONCE {
+            self.next_poll = base.now + POLL;
+        }
+        for id in due {
+            // By the cache, because this batch may have changed it.
+            let Some(record) = base.records.get(&*base.store, &id)? else { continue };
+            record.postings().iter().try_for_each(|posting| self.carry(base, posting))?;
+            for account in record.parties() {
+                base.batch.delete(Table::RecordsByAccount, &keys::under(account, &id));
+            }
+            base.records.delete(id);
+            self.floor = record.id.successor();
+        }
+        Ok(())
+    }
+
+    fn carry(
+        &mut self,
+        base: &mut Base,
+        Posting { book, amount, account }: &Posting,
+    ) -> Result<()> {
+        let Some(id) = account else {
+            base.share.expired.post(*book, *amount);
+            return Ok(());
+        };
+        let key = Carried::key(id, base.share.number);
+        let mut carried = self.carried.get(&*base.store, &key)?.unwrap_or_else(|| Carried::new(id));
+        if *book == Book::Balance {
+            carried.paid -= *amount;
+        } else {
+            carried.counters.add(Some(id), *book, *amount);
+            if let Some(account) = base.account(id)? {
+                carried
+                    .counters
+                    .retain(|posting| account.books().any(|(book, ..)| book == posting.book));
+            }
+        }
+        self.carried.put(key, carried);
+        Ok(())
+    }
+}

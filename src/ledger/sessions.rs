@@ -1,0 +1,121 @@
+//! Open sessions, and what is remembered of ended ones, with their first answers.
+
+use super::base::Base;
+use super::cache::{Cache, Packed, Pending};
+use super::index::{Index, Listing};
+use super::keys;
+use crate::aggregator::Session;
+use crate::model::{CreditReply, SessionId};
+use crate::store::{Expiring, Result, Table};
+
+pub(super) struct Sessions {
+    open: Cache<SessionId, Packed<Session>>,
+    ended: Cache<SessionId, Expiring<Session>>,
+    spilled: Cache<Vec<u8>, Expiring<CreditReply>>,
+    /// By subscriber and charging identifier: the session that charges the call.
+    pub(super) calls: Cache<Vec<u8>, Expiring<SessionId>>,
+    pub(super) index: Index,
+}
+
+impl Sessions {
+    pub(super) fn open(base: &mut Base) -> Result<Self> {
+        let mut index = Index::default();
+        let open = Cache::whole_packed(&*base.store, Table::Sessions, |session: &Session| {
+            index.change(&session.id, Listing::default(), Listing::of(session));
+            base.catalogs.count_users(session.version, 1);
+            session.id.clone()
+        })?;
+        Ok(Self {
+            ended: Cache::new(Table::Memory, keys::ENDED_SESSION, 0),
+            spilled: Cache::new(Table::Memory, keys::SPILLED_ANSWER, 0),
+            calls: Cache::new(Table::Memory, keys::CHARGED_CALL, 0),
+            open,
+            index,
+        })
+    }
+
+    pub(super) fn caches(&mut self) -> [&mut dyn Pending; 4] {
+        [&mut self.open, &mut self.ended, &mut self.spilled, &mut self.calls]
+    }
+
+    pub(super) fn is_open(&self, id: &SessionId) -> bool {
+        self.open.held(id).is_some()
+    }
+
+    pub(super) fn running(&self, id: &SessionId) -> Option<Session> {
+        self.open.held(id).map(Packed::unpack)
+    }
+
+    pub(super) fn find(&mut self, base: &mut Base, id: &SessionId) -> Result<Option<Session>> {
+        if let Some(open) = self.running(id) {
+            return Ok(Some(open));
+        }
+        let ended = self.ended.get(&*base.store, id)?.and_then(|ended| ended.at(base.now));
+        // Late usage writes the record again, and one that has expired would then count twice.
+        if let Some(record) = ended.as_ref().and_then(|session| session.record)
+            && base.record(record)?.is_none()
+        {
+            return Ok(None);
+        }
+        Ok(ended.filter(|session| session.version.is_none_or(|version| base.catalogs.has(version))))
+    }
+
+    pub(super) fn first_answer(
+        &mut self,
+        base: &Base,
+        session: &Session,
+        number: u32,
+    ) -> Result<Option<CreditReply>> {
+        match session.answers.to(number) {
+            None if session.answers.may_have_spilled(number) => {
+                let spilled = self.spilled.get(&*base.store, &keys::answer(&session.id, number))?;
+                Ok(spilled.and_then(|old| old.at(base.now)))
+            }
+            held => Ok(held.cloned()),
+        }
+    }
+
+    pub(super) fn remember(
+        &mut self,
+        base: &Base,
+        session: &mut Session,
+        number: u32,
+        reply: CreditReply,
+    ) {
+        if let Some((number, old)) = session.answers.remember(number, reply) {
+            self.spilled.put(keys::answer(&session.id, number), base.for_a_while(old));
+        }
+    }
+
+    /// Stores a session that had this `listing` before it changed.
+    pub(super) fn keep(&mut self, base: &mut Base, session: Session, listing: Listing) {
+        let (id, new, was_open) = (session.id.clone(), Listing::of(&session), listing.is_open());
+        base.catalogs.count_users(listing.version, -1);
+        base.catalogs.count_users(new.version, 1);
+        self.index.change(&id, listing, new);
+        if session.is_open() {
+            return self.open.put(id, Packed::new(&session));
+        }
+        if was_open {
+            self.open.delete(id.clone());
+        }
+        let until = base.now + session.remembered_for(base.policy.memory);
+        self.ended.put(id, Expiring { until, value: session });
+    }
+
+    /// Changes what is demanded of a session, if it is open.
+    pub(super) fn change_demands<T>(
+        &mut self,
+        base: &mut Base,
+        id: &SessionId,
+        change: impl FnOnce(&mut Session) -> T,
+    ) -> Option<T> {
+        let mut session = self.running(id)?;
+        let (listing, before) = (Listing::of(&session), session.demands.pending);
+        let result = change(&mut session);
+        if session.demands.pending != before {
+            self.keep(base, session, listing);
+        }
+        Some(result)
+    }
+}

@@ -1,0 +1,164 @@
+//! Spreads a store that was kept whole over the partitions of a cluster.
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+
+use minicbor::Decode;
+
+use super::keys;
+use crate::aggregator::{Composite, Record, Session, TokenCall};
+use crate::balance::{Account, Payment, Source};
+use crate::model::AccountId;
+use crate::store::{self, Batch, Expiring, Read, Result, StoreError, Table};
+
+struct Placing<'a> {
+    from: &'a dyn Read,
+    partitions: u8,
+    /// The accounts whose partition does not follow from their own id.
+    exceptions: HashMap<AccountId, u8>,
+}
+
+/// Hands every entry to `keep`, in batches for one partition each. `progress` hears of each entry.
+pub(crate) fn spread(
+    from: &dyn Read,
+    partitions: u8,
+    mut keep: impl FnMut(u8, &Batch) -> Result<()>,
+    mut progress: impl FnMut(),
+) -> Result<()> {
+    let exceptions =
+        (0..partitions).map(|partition| (AccountId::visitors(partition), partition)).collect();
+    let mut placing = Placing { from, partitions, exceptions };
+    from.each(Table::Accounts, |key, value| {
+        let account: Account = store::decode(Table::Accounts, key, value)?;
+        placing.exceptions.extend(
+            account.profile.payer.map(|payer| (account.id, keys::partition(&payer, partitions))),
+        );
+        Ok(())
+    })?;
+    let mut batches = vec![Batch::default(); partitions.into()];
+    for table in Table::all() {
+        from.each(table, |key, value| {
+            for partition in placing.of_entry(table, key, value)? {
+                let batch = &mut batches[usize::from(partition)];
+                batch.put_encoded(table, key, value);
+                if batch.is_large() {
+                    keep(partition, &std::mem::take(batch))?;
+                }
+            }
+            progress();
+            Ok(())
+        })?;
+    }
+    (0..partitions).zip(&batches).try_for_each(|(partition, batch)| keep(partition, batch))
+}
+
+fn remembered<T: for<'b> Decode<'b, ()>>(key: &[u8], value: &[u8]) -> Result<T> {
+    store::decode(Table::Memory, key, value).map(|entry: Expiring<T>| entry.value)
+}
+
+impl Placing<'_> {
+    fn of(&self, account: &AccountId) -> u8 {
+        self.exceptions
+            .get(account)
+            .copied()
+            .unwrap_or_else(|| keys::partition(account, self.partitions))
+    }
+
+    /// Of the account whose id a key starts with.
+    fn of_key(&self, key: &[u8]) -> u8 {
+        let id = key.split(|byte| *byte == 0).next().and_then(|id| str::from_utf8(id).ok());
+        id.map_or(0, |id| self.of(&AccountId::stored(id)))
+    }
+
+    fn of_record(&self, key: &[u8]) -> Result<u8> {
+        let record =
+            self.from.load::<Record>(Table::Records, &key[key.len().saturating_sub(8)..])?;
+        Ok(record.map_or(0, |record| self.of(&record.account)))
+    }
+
+    fn of_session(&self, session: &Session) -> Result<u8> {
+        match (&session.subscriber, session.answers.debit) {
+            (Some(subscriber), _) => Ok(self.of(&subscriber.account())),
+            (None, debit) => debit.map_or(Ok(0), |debit| self.of_record(&debit.to_bytes())),
+        }
+    }
+
+    fn of_memory(&self, key: &[u8], value: &[u8]) -> Result<u8> {
+        let (prefix, rest) = key.split_at(key.len().min(1));
+        Ok(match prefix {
+            keys::ENDED_SESSION => self.of_session(&remembered(key, value)?)?,
+            keys::ENDED_COMPOSITE => {
+                self.of(&remembered::<Composite>(key, value)?.subscriber.account())
+            }
+            keys::CLOSED_PAYMENT => self.of(&remembered::<Payment>(key, value)?.payer),
+            keys::RECEIVED_PAYMENT => self.of(&remembered(key, value)?),
+            keys::ENDED_TOKEN_CALL => self.of(&remembered::<TokenCall>(key, value)?.order.payer),
+            keys::CHARGED_CALL => self.of_key(rest),
+            keys::IDEMPOTENCY_KEY if !rest.starts_with(&[0]) => self.of_key(rest),
+            keys::SPILLED_ANSWER => {
+                let id = &rest[..rest.len().saturating_sub(5)];
+                let ended = self
+                    .from
+                    .load::<Expiring<_>>(Table::Memory, &[keys::ENDED_SESSION, id].concat())?;
+                let session =
+                    self.from.load(Table::Sessions, id)?.or(ended.map(|ended| ended.value));
+                session.map_or(Ok(0), |session| self.of_session(&session))?
+            }
+            _ => 0,
+        })
+    }
+
+    fn of_entry(&self, table: Table, key: &[u8], value: &[u8]) -> Result<RangeInclusive<u8>> {
+        let needs_one = |is_split: bool, what: &str| match is_split && self.partitions > 1 {
+            true => Err(StoreError(format!(
+                "the store has {what}, which needs `partitions = 1` in [cluster]"
+            ))),
+            false => Ok(()),
+        };
+        let partition = match table {
+            Table::PriceLists | Table::Groups => return Ok(0..=self.partitions - 1),
+            Table::Accounts | Table::Movements => self.of_key(key),
+            Table::Identities | Table::Renewals => self.of(&store::decode(table, key, value)?),
+            Table::Records => self.of(&store::decode::<Record>(table, key, value)?.account),
+            Table::RecordsByAccount => self.of_record(key)?,
+            Table::Payments => self.of(&store::decode::<Payment>(table, key, value)?.payer),
+            Table::TokenCalls => {
+                self.of(&store::decode::<TokenCall>(table, key, value)?.order.payer)
+            }
+            Table::Memory => self.of_memory(key, value)?,
+            Table::Sessions => {
+                let session: Session = store::decode(table, key, value)?;
+                let own = self.of_session(&session)?;
+                let is_split = session.lines.iter().any(|line| {
+                    matches!(line.source, Source::Assertion(_))
+                        || self.of(line.source.payer()) != own
+                });
+                needs_one(is_split, "an open session that a sponsor or an assertion pays")
+                    .map(|()| own)?
+            }
+            Table::Composites => {
+                let Composite { subscriber, estimate, .. } = store::decode(table, key, value)?;
+                let (account, payer) = (subscriber.account(), estimate.source.payer());
+                needs_one(
+                    self.of(&account) != self.of(payer),
+                    "an open composite whose payer has changed",
+                )
+                .map(|()| self.of(&account))?
+            }
+            // The key ends with the number of the partition that may write to it.
+            Table::Partitions | Table::Carried => {
+                key.last().copied().filter(|own| *own < self.partitions).unwrap_or(0)
+            }
+            Table::Partners | Table::Advances | Table::Exchange | Table::Roamers => {
+                needs_one(true, "partners").map(|()| 0)?
+            }
+            Table::Outbox
+            | Table::Registrations
+            | Table::Services
+            | Table::Publications
+            | Table::Operators
+            | Table::Changes => 0,
+        };
+        Ok(partition..=partition)
+    }
+}

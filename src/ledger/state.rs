@@ -1,0 +1,107 @@
+//! The subjects that a use of a service can touch, and the way in and out of the core: loading
+//! all that one subscriber holds, and storing it again.
+
+use super::base::{Base, News};
+use super::catalogs::Pricing;
+use super::composites::Composites;
+use super::inbound::Links;
+use super::partners::Partners;
+use super::payments::Payments;
+use super::sessions::Sessions;
+use crate::aggregator::{Holdings, Subscriber};
+use crate::balance::{Funds, Line, Source};
+use crate::model::{AccountId, SessionId};
+use crate::store::Result;
+
+pub(super) struct State {
+    pub(super) base: Base,
+    pub(super) sessions: Sessions,
+    pub(super) composites: Composites,
+    pub(super) payments: Payments,
+    pub(super) partners: Partners,
+    pub(super) links: Links,
+}
+
+impl State {
+    /// A subscriber's holdings, with every account that they or `lines` draw on.
+    pub(super) fn load<'a>(
+        &mut self,
+        subscriber: Subscriber,
+        lines: &[Line],
+        pricing: &'a Pricing,
+    ) -> Result<Holdings<'a>> {
+        let (base, id) = (&mut self.base, subscriber.id());
+        let mut accounts = base.no_accounts(pricing);
+        base.load(&mut accounts, [&id])?;
+        let own = accounts.get(&id);
+        let waiting = own.waiting_fee().map(|line| line.source.payer().clone());
+        let (usual, issuer) = match &subscriber {
+            Subscriber::Account(_) => {
+                let payer = own.profile.payer.as_ref().unwrap_or(&id).clone();
+                (Source::Account { subscriber: id.clone(), payer }, None)
+            }
+            Subscriber::Roamer(_) => {
+                (Source::Partner { roamer: id.clone(), partner: subscriber.account() }, None)
+            }
+            Subscriber::Bearer(assertion) => {
+                (Source::Assertion((**assertion).clone()), Some(&assertion.issuer))
+            }
+        };
+        let composites = self.composites.of(&id);
+        let named = lines.iter().flat_map(|line| line.source.accounts());
+        let composed = composites.iter().flat_map(|composite| composite.accounts());
+        base.load(
+            &mut accounts,
+            [usual.payer()].into_iter().chain(&waiting).chain(issuer).chain(named).chain(composed),
+        )?;
+        Ok(Holdings {
+            subscriber,
+            funds: Funds::new(accounts, usual),
+            composites,
+            records: Vec::new(),
+        })
+    }
+
+    /// Stores holdings that the session `by`, or something else, has worked on.
+    pub(super) fn keep(
+        &mut self,
+        holdings: Holdings<'_>,
+        by: Option<&SessionId>,
+        pricing: &Pricing,
+    ) {
+        let Holdings { subscriber, mut funds, composites, mut records } = holdings;
+        for mut composite in composites {
+            composite.hold(&mut funds, None);
+            if composite.is_over() {
+                records.push(composite.close(self.base.context(pricing)));
+            }
+            self.composites.keep(&mut self.base, composite, by);
+        }
+        // Bearers share an account, but not their charges.
+        let has_history = !matches!(subscriber, Subscriber::Bearer(_));
+        let account = funds.accounts.get_mut(funds.usual.subscriber());
+        for mut record in records {
+            let is_new = |charge: &&mut crate::balance::Charge| {
+                has_history && !charge.used.is_zero() && charge.previous.is_none()
+            };
+            for charge in record.charges.iter_mut().filter(is_new) {
+                charge.previous =
+                    account.note_charge(charge.purpose.debit_key(), record.id).or(Some(record.id));
+            }
+            self.base.put_record(record);
+        }
+        self.base.keep(funds.accounts, by);
+    }
+
+    /// Has the other sessions of whoever pays for short `lines` asked for what they do not need.
+    pub(super) fn note_short(&mut self, lines: &[Line], by: &SessionId) {
+        let mut payers: Vec<&AccountId> =
+            lines.iter().filter(|line| line.short).map(|line| line.source.payer()).collect();
+        payers.dedup();
+        self.base.news.extend(
+            payers
+                .into_iter()
+                .map(|payer| News::Short { payer: payer.clone(), by: Some(by.clone()) }),
+        );
+    }
+}

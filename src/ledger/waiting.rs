@@ -1,0 +1,211 @@
+//! Requests that wait for a roamer's home. A session's requests keep their order, and no session
+//! waits for another.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
+
+use rustc_hash::FxHashMap;
+
+use super::charging::{self, Attempt, Step};
+use super::effects::{Effect, HomeRequest, Ran, Ticket};
+use super::error::{LedgerError, Result};
+use super::services::Keyed;
+use super::state::State;
+use crate::aggregator::Claim;
+use crate::balance::{HomeReply, NeedsFunds, Replies};
+use crate::model::{CreditReply, CreditRequest, Serial, SessionId, Time, limits};
+
+/// Requests of one session that may wait.
+const OF_SESSION: usize = 64;
+/// Far longer than a home may take. It matters only if a request or its reply is lost in this server.
+const LOST_AFTER: Duration = Duration::from_secs(90);
+/// How long an answer waits for its inter-domain record to be delivered, so that a roamer who
+/// calls again at once has all that the last call did not use.
+const DELIVERY_PATIENCE: Duration = Duration::from_millis(500);
+
+/// What the first request of a session waits for.
+enum Wait {
+    Funds(Serial, NeedsFunds),
+    /// The home is being told of what the answer says.
+    Told(Serial, CreditReply),
+    /// The realm and the number of its record.
+    Delivery((String, u64), CreditReply),
+}
+
+struct Queue {
+    wait: Wait,
+    since: Time,
+    until: Time,
+    attempts: VecDeque<(Ticket, Attempt)>,
+}
+
+#[derive(Default)]
+pub(super) struct Waiting {
+    queues: FxHashMap<SessionId, Queue>,
+    deadlines: BTreeSet<(Time, SessionId)>,
+    deliveries: BTreeSet<((String, u64), SessionId)>,
+    /// The realms whose latest reply did not come. No answer waits for a delivery to them.
+    unreachable: BTreeSet<String>,
+    count: usize,
+    last_ticket: u64,
+}
+
+fn ask(state: &mut State, session: &SessionId, claim: Claim) -> Serial {
+    let id = state.base.serial();
+    state.base.effects.push(Effect::Ask(HomeRequest { session: session.clone(), id, claim }));
+    id
+}
+
+impl Waiting {
+    pub(super) fn has(&self, session: &SessionId) -> bool {
+        self.queues.contains_key(session)
+    }
+
+    pub(super) fn credit(
+        &mut self,
+        state: &mut State,
+        request: CreditRequest,
+        key: Option<Keyed>,
+    ) -> Result<Ran<CreditReply>> {
+        let mut attempt =
+            Attempt { request, key, arrived: state.base.now, replies: Replies::default() };
+        let ticket = Ticket(self.last_ticket + 1);
+        if let Some(queue) = self.queues.get_mut(&attempt.request.session) {
+            if queue.attempts.len() >= OF_SESSION {
+                return Err(LedgerError::Unavailable(
+                    "too many requests of the session are waiting".into(),
+                ));
+            }
+            queue.attempts.push_back((ticket, attempt));
+        } else {
+            match self.run(state, &mut attempt) {
+                Ok(result) => return result.map(Ran::Done),
+                Err(wait) => self.park(state, wait, [(ticket, attempt)].into()),
+            }
+        }
+        (self.last_ticket, self.count) = (ticket.0, self.count + 1);
+        Ok(Ran::Waits(ticket))
+    }
+
+    /// Gives the request's result, or what it must wait for.
+    fn run(
+        &mut self,
+        state: &mut State,
+        attempt: &mut Attempt,
+    ) -> std::result::Result<Result<CreditReply>, Wait> {
+        loop {
+            let (step, session) = (charging::credit(state, attempt), &attempt.request.session);
+            let is_full = self.count >= limits::WAITING;
+            let result = match step {
+                // A session makes do with what its home holds already.
+                Ok(Step::Ask(_, asked)) if is_full => {
+                    attempt.replies.add(asked, HomeReply::Unreachable);
+                    continue;
+                }
+                Ok(Step::Ask(claim, asked)) => {
+                    return Err(Wait::Funds(ask(state, session, claim), asked));
+                }
+                Ok(Step::Tell(claim, reply)) => {
+                    return Err(Wait::Told(ask(state, session, claim), reply));
+                }
+                Ok(Step::Deliver(written, reply))
+                    if !is_full && !self.unreachable.contains(&written.realm) =>
+                {
+                    return Err(Wait::Delivery((written.realm, written.sequence), reply));
+                }
+                Ok(Step::Answer(reply) | Step::Deliver(_, reply)) => Ok(reply),
+                Err(error) => Err(error),
+            };
+            if attempt.replies.were_asked() {
+                let key = charging::link_key(&attempt.request);
+                if !state.sessions.is_open(&key) {
+                    state.links.give_up(&mut state.base, &mut state.partners, &key);
+                }
+            }
+            return Ok(result);
+        }
+    }
+
+    fn park(&mut self, state: &State, wait: Wait, attempts: VecDeque<(Ticket, Attempt)>) {
+        let (session, since) = (attempts[0].1.request.session.clone(), state.base.now);
+        let mut until = since + LOST_AFTER;
+        if let Wait::Delivery(record, _) = &wait {
+            self.deliveries.insert((record.clone(), session.clone()));
+            until = since + DELIVERY_PATIENCE;
+        }
+        self.deadlines.insert((until, session.clone()));
+        self.queues.insert(session, Queue { wait, since, until, attempts });
+    }
+
+    /// Ends a session's wait, and runs its requests until one must wait again.
+    fn resume(&mut self, state: &mut State, session: &SessionId, reply: HomeReply) {
+        let Some(Queue { wait, since, until, mut attempts }) = self.queues.remove(session) else {
+            return;
+        };
+        self.deadlines.remove(&(until, session.clone()));
+        let mut done = match wait {
+            Wait::Funds(_, asked) => {
+                attempts[0].1.replies.add(asked, reply);
+                None
+            }
+            Wait::Told(_, answer) => {
+                if let HomeReply::Offer(offer) = reply {
+                    state.links.is_held(session, &offer, since);
+                }
+                Some(Ok(answer))
+            }
+            Wait::Delivery(record, answer) => {
+                self.deliveries.remove(&(record, session.clone()));
+                Some(Ok(answer))
+            }
+        };
+        while let Some((ticket, attempt)) = attempts.front_mut() {
+            let result = match done.take().map_or_else(|| self.run(state, attempt), Ok) {
+                Ok(result) => result,
+                Err(wait) => return self.park(state, wait, attempts),
+            };
+            let packed =
+                result.map(|reply| minicbor::to_vec(reply).expect("writing to memory cannot fail"));
+            state.base.effects.push(Effect::Answer(*ticket, packed));
+            attempts.pop_front();
+            self.count -= 1;
+        }
+    }
+
+    pub(super) fn home_replied(
+        &mut self,
+        state: &mut State,
+        realm: String,
+        session: &SessionId,
+        id: Serial,
+        reply: HomeReply,
+    ) {
+        if reply == HomeReply::Unreachable {
+            self.unreachable.insert(realm);
+        } else {
+            self.unreachable.remove(&realm);
+        }
+        let wait = self.queues.get(session).map(|queue| &queue.wait);
+        if matches!(wait, Some(Wait::Funds(asked, _) | Wait::Told(asked, _)) if *asked == id) {
+            self.resume(state, session, reply);
+        }
+    }
+
+    /// The partner has taken its records up to `last`.
+    pub(super) fn delivered(&mut self, state: &mut State, realm: &str, last: u64) {
+        self.unreachable.remove(realm);
+        let done =
+            self.deliveries.iter().filter(|((to, sequence), _)| to == realm && *sequence <= last);
+        for session in done.map(|(_, session)| session.clone()).collect::<Vec<_>>() {
+            self.resume(state, &session, HomeReply::Unreachable);
+        }
+    }
+
+    pub(super) fn time_out(&mut self, state: &mut State) {
+        while let Some((_, session)) =
+            self.deadlines.first().filter(|(until, _)| *until <= state.base.now).cloned()
+        {
+            self.resume(state, &session, HomeReply::Unreachable);
+        }
+    }
+}
