@@ -8,10 +8,14 @@ use utoipa::ToSchema;
 
 use super::extract::{Body, Path};
 use super::problem::Problem;
+use super::secrets::random_bytes;
 use super::{Api, Shared};
-use crate::aggregator::CompositeView;
+use crate::aggregator::{Composite, CompositeView};
 use crate::ledger::{LedgerError, Named, Opening, commands};
-use crate::model::{AccountId, CompositeOrder, Identity, Invalid, SessionId, limits};
+use crate::model::{
+    AccountId, Action, CompositeOrder, CreditRequest, Identity, Invalid, Quantities, RequestKind,
+    ServiceRequest, SessionId, Unit, Units, limits,
+};
 
 type Answer = Result<Json<CompositeView>, Problem>;
 
@@ -43,6 +47,31 @@ impl Api {
         .await
     }
 
+    /// Asks whether a user's funds cover a composite's estimate, wherever they are kept.
+    async fn verify(&self, user: &[Identity], composite: &str) -> Result<(), Problem> {
+        let composition = self.publisher.composition(composite).await;
+        let Some(composition) = composition.filter(|known| !known.estimate.is_zero()) else {
+            return Ok(());
+        };
+        let id = hex::encode(random_bytes()?).parse()?;
+        let mut check = CreditRequest::new(id, 0, RequestKind::Event(Action::CheckBalance));
+        check.identities = user.into();
+        check.conditions.service = Some(Composite::paid_service(&composition).into());
+        let asked = Some(Quantities::only(Unit::Money, Units::of_amount(composition.estimate)));
+        check.services = vec![ServiceRequest { asked, ..ServiceRequest::default() }];
+        let reply = self.engine.run(commands::credit(check, None)).await?;
+        if let Some(refusal) = reply.refusal {
+            return Err(
+                LedgerError::Refused(refusal, "the user's home does not allow it".into()).into()
+            );
+        } else if reply.enough_credit == Some(true) {
+            return Ok(());
+        }
+        let cause =
+            format!("the user's funds do not cover the estimate of {}", composition.estimate);
+        Err(Problem::new(StatusCode::PAYMENT_REQUIRED, cause))
+    }
+
     async fn order(&self, id: SessionId, order: CompositeOrder) -> Answer {
         Ok(Json(self.engine.run(commands::order(id, None, order)).await?))
     }
@@ -68,6 +97,11 @@ pub(super) async fn open(
         .into());
     }
     let opening = Opening { subscriber: api.named(account).await?, charging_id };
+    if let Named::Identities(user) = &opening.subscriber
+        && api.engine.run(commands::composite(id.clone())).await.is_err()
+    {
+        api.verify(user, &composite).await?;
+    }
     let order =
         CompositeOrder { composite: Some(composite), add: components, ..CompositeOrder::default() };
     Ok((

@@ -8,7 +8,7 @@ use crate::catalog::Catalog;
 use crate::engine::Engine;
 use crate::ledger::{LedgerError, Result};
 use crate::model::{Invalid, limits};
-use crate::rating::Registration;
+use crate::rating::{Composition, Registration};
 
 pub(crate) struct Publisher {
     engine: Engine,
@@ -36,6 +36,10 @@ impl Publisher {
 
     async fn registrations(&self) -> Result<Vec<Registration>> {
         self.engine.read(|reader| reader.registrations()).await
+    }
+
+    pub(super) async fn composition(&self, id: &str) -> Option<Composition> {
+        self.files.lock().await.prices.compositions.iter().find(|known| known.id == id).cloned()
     }
 
     /// Refuses an id that is neither in the files nor registered.

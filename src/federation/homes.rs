@@ -13,6 +13,9 @@ use crate::diameter::{self, Fault, Handler, Link, Message, Peer, Responder, avp,
 use crate::ledger::{HomeRequest, commands};
 use crate::model::{Amount, Refusal, Serial, SessionId};
 
+/// A request for no money is refused, and even for what is free a home must know the user.
+const LEAST: Amount = Amount::unbounded(1);
+
 /// A connection to a home, and whether that reads lines.
 pub(super) struct Way<'a> {
     channels: &'a Channels,
@@ -63,7 +66,7 @@ impl Federation {
                 id,
                 number: 1,
                 total: Amount::ZERO,
-                asked: Amount::ZERO,
+                asked: LEAST,
                 sequence: None,
                 itemised,
                 ..claim.clone()
@@ -91,13 +94,10 @@ impl Federation {
 
     async fn ask(&self, mut claim: Claim) -> Option<HomeReply> {
         let way = self.way_for(&claim).await?;
-        if !way.reads_lines {
-            if claim.is_trial() {
-                return Some(HomeReply::Offer(Offer::OPEN));
-            }
-            // Even for what is free, the home must say that it knows the user.
-            claim.asked = claim.asked.max(Amount::unbounded(1));
+        if claim.is_trial() && !way.reads_lines {
+            return Some(HomeReply::Offer(Offer::OPEN));
         }
+        claim.asked = claim.asked.max(LEAST);
         let reply = self.send(&way, &claim).await?;
         let said = reply.offer.clone().unwrap_or_else(|| bare_reply(&claim, &reply));
         if said == HomeReply::Unreachable {

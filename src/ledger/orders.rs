@@ -172,10 +172,16 @@ pub(super) fn by_request(
         state.base.counts.duplicates += 1;
         return Ok(first);
     }
-    let opening = (request.kind == RequestKind::Initial).then_some(Opening {
-        subscriber: Named::Identities(request.identities),
-        charging_id: request.conditions.charging_id,
-    });
+    let mut opening = None;
+    if request.kind == RequestKind::Initial {
+        let Some(account) = state.base.account_named(&request.identities)? else {
+            return Ok(CreditReply::refused(Refusal::UnknownUser));
+        };
+        opening = Some(Opening {
+            subscriber: Named::Account(account),
+            charging_id: request.conditions.charging_id,
+        });
+    }
     let reply = match order(state, &request.session, opening, wanted) {
         Ok(composite) => CreditReply {
             cost: Some(composite.cost()),

@@ -33,7 +33,7 @@ impl Amount {
     }
 
     /// For a figure that is shown, and checked against [`Amount::MAX`] before it is booked.
-    pub(crate) fn unbounded(millionths: i128) -> Self {
+    pub(crate) const fn unbounded(millionths: i128) -> Self {
         Self(millionths)
     }
 
