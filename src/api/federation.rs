@@ -11,7 +11,7 @@ use super::problem::Problem;
 use super::{Api, Shared};
 use crate::engine;
 use crate::federation::{Partner, Reconciliation};
-use crate::ledger::{Entry, Page, Side, Statement, commands};
+use crate::ledger::{Cutoff, Entry, Page, Side, Statement, commands};
 use crate::model::{AccountId, Amount, Identity, Invalid, SessionId, limits};
 
 #[derive(Serialize, ToSchema)]
@@ -24,6 +24,10 @@ pub(super) struct PartnerView {
     /// Records that it has not taken yet.
     backlog: u64,
     settled: Option<StatementView>,
+    /// The number of the last record on each side.
+    written: Cutoff,
+    /// The last of its users' records that was settled while it was offline.
+    invoiced: u64,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -60,6 +64,8 @@ impl Api {
             link,
             backlog,
             settled,
+            written: books.written,
+            invoiced: books.invoiced,
         })
     }
 }
@@ -125,7 +131,7 @@ pub(super) async fn reconcile(
     Ok(Json(api.federation.reconcile(api.federation.partner(&realm)?).await?))
 }
 
-/// Take the partner's amounts for the records that differ
+/// Take the partner's amounts, and the records and the statement that we lack
 #[utoipa::path(post, path = "/v1/federation/{realm}/corrections", params(("realm" = String, Path)), responses((status = OK, body = Reconciliation)))]
 pub(super) async fn accept_differences(
     State(api): Shared,

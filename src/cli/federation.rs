@@ -25,7 +25,7 @@ enum Command {
     /// Compare the books with a partner's
     Reconcile {
         realm: String,
-        /// Take the partner's amounts for the records that differ
+        /// Take the partner's amounts, and the records and the statement that we lack
         #[arg(long)]
         accept: bool,
     },

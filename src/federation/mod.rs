@@ -1,12 +1,15 @@
 //! Partners: roaming, reconciliation and settlement.
 //!
 //! [`Federation`] carries the ledger's claims to roamers' homes (`homes`, over `wire`), delivers
-//! the inter-domain records (`delivery`), and compares and settles the books (`books`).
+//! the inter-domain records (`delivery`), compares and corrects the books (`reconciliation`,
+//! from what `remote` reads of the partner's), and settles them (`books`).
 
 mod books;
 mod delivery;
 mod homes;
 mod partner;
+mod reconciliation;
+mod remote;
 mod wire;
 
 use std::sync::Arc;
@@ -15,13 +18,13 @@ use std::time::Duration;
 use prometheus::{IntGaugeVec, Opts, Registry};
 use tokio::sync::Mutex;
 
-pub(crate) use books::Reconciliation;
 pub(crate) use homes::HomeDemands;
 pub(crate) use partner::{Channels, Partner};
+pub(crate) use reconciliation::Reconciliation;
 
 use crate::diameter::Node;
 use crate::engine::{Engine, register};
-use crate::ledger::{LedgerError, PartnerTerms, Reader, Result, commands};
+use crate::ledger::{LedgerError, PartnerBooks, PartnerTerms, Reader, Result, commands};
 
 pub(crate) struct Federation {
     engine: Engine,
@@ -94,6 +97,10 @@ impl Federation {
         self.gauges[which]
             .with_label_values(&[&partner.realm])
             .set(value.try_into().unwrap_or(i64::MAX));
+    }
+
+    async fn books(&self, partner: &Partner) -> Result<PartnerBooks> {
+        self.read(partner, |reader, realm| reader.partner(realm)).await
     }
 
     async fn read<T: Send + 'static>(

@@ -13,7 +13,7 @@ use super::import::{self, ImportReport, NewAccount};
 use super::operators::{self, Change, Operator};
 use super::orders::{self, Opening};
 use super::partition::Ledger;
-use super::partners::{Entry, PartnerTerms, Side, Statement};
+use super::partners::{Cutoff, Entry, PartnerTerms, Side, Statement};
 use super::place::Place;
 use super::publications::{Listed, Publish, Published};
 use super::services::{AccessChange, Keyed};
@@ -293,6 +293,29 @@ commands! {
     /// Changes the amount of a record that is not settled, and books the difference.
     fn correct(realm: String, side: Side, sequence: u64, amount: Amount) -> (),
     at Place::default() => { state.partners.correct(&mut state.base, &realm, side, sequence, amount)? }
+
+    /// The home has these `ids` after the number `after`. Ours that have those numbers make way.
+    fn align(realm: String, after: u64, ids: Vec<SessionId>) -> (),
+    at Place::default() => {
+        let last = state.partners.align(&mut state.base, &realm, after, &ids)?;
+        ledger.waiting.delivered(state, &realm, last);
+    }
+
+    /// The home has lost our records after `last`, which are to be delivered again.
+    fn rewind(realm: String, last: u64) -> (),
+    at Place::default() => { state.partners.rewind(&mut state.base, &realm, last)? }
+
+    /// Takes a record that the partner has and we lack. One session may cost `cap`.
+    fn take_record(realm: String, side: Side, entry: Entry, cap: Amount) -> (),
+    at Place::default() => { outbound::take_record(state, &realm, side, entry, cap)? }
+
+    /// Books a statement of the partner's. Our records between `from` and its cut-off come to `amount`.
+    fn adopt_statement(realm: String, from: Cutoff, statement: Statement, amount: Amount) -> (),
+    at Place::default() => { state.partners.adopt(&mut state.base, &realm, from, statement, amount)? }
+
+    /// Takes back what the partner has had for records that it has given no number.
+    fn drop_unnumbered(realm: String) -> (),
+    at Place::default() => { state.partners.drop_unnumbered(&mut state.base, &realm)? }
 
     /// Charges our users for all of an offline partner's records or none, and counts the new ones.
     fn import_entries(realm: String, cap: Amount, entries: Vec<Entry>, trial: bool) -> usize,

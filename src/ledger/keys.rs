@@ -21,6 +21,8 @@ pub(super) const ABROAD_ENTRY: u8 = b'a';
 pub(super) const CREDITED: u8 = b'c';
 /// The id of an entry for our own subscriber, with its amount.
 pub(super) const TAKEN: u8 = b'i';
+/// The id of an imported entry that the partner has yet to deliver, with what is unpaid of it.
+pub(super) const UNNUMBERED: u8 = b'u';
 pub(super) const SETTLEMENT_KEY: u8 = b's';
 
 pub(super) fn exchange(realm: &str, kind: u8, rest: &[u8]) -> Vec<u8> {

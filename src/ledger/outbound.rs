@@ -4,10 +4,10 @@
 use super::error::{LedgerError, Result};
 use super::history;
 use super::index::Listing;
-use super::partners::{Admission, Entry};
+use super::partners::{Admission, Entry, Side};
 use super::state::State;
 use crate::aggregator::{self, Claim, ClaimReply, Holdings, Record, Session, Subscriber};
-use crate::balance::{HomeReply, Offer, ServiceName, TransactionKind};
+use crate::balance::{HomeReply, Offer, TransactionKind};
 use crate::model::{AccountId, Amount, CreditReply, Invalid, Refusal, Units};
 use crate::store;
 
@@ -31,10 +31,10 @@ pub(super) fn claim(state: &mut State, claim: &Claim, cap: Amount) -> Result<Cla
     let id = claim.session().of_service(&AccountId::of_partner(&claim.realm));
     let known = sessions.find(base, &id)?;
     if claim.sequence.is_some() {
-        let sequence = match partners.admit(base, claim)? {
+        let (sequence, earlier) = match partners.admit(base, claim)? {
             Admission::Done => return Ok(ClaimReply::Bare(CreditReply::default())),
             Admission::Refused => return Ok(refuse(claim, Refusal::UnknownSession)),
-            Admission::At(sequence) => sequence,
+            Admission::At { sequence, earlier } => (sequence, earlier),
         };
         let (_, amount) = apply(state, claim, cap, known)?;
         let entry = Entry::new(
@@ -44,7 +44,7 @@ pub(super) fn claim(state: &mut State, claim: &Claim, cap: Amount) -> Result<Cla
             amount,
             state.base.now,
         );
-        state.partners.take_entry(&mut state.base, &claim.realm, Entry { sequence, ..entry });
+        state.partners.take_entry(&claim.realm, Entry { sequence, ..entry }, earlier)?;
         return Ok(ClaimReply::Bare(CreditReply::default()));
     }
     if let Some(first) = known
@@ -183,26 +183,17 @@ fn apply(
     Ok((taken.reply, taken.earned))
 }
 
-/// The claim that an entry of a partner's own list amounts to.
-pub(super) fn claim_of(
+/// Takes a record that the partner lists and we lack. One for our subscriber is charged.
+pub(super) fn take_record(
+    state: &mut State,
     realm: &str,
-    Entry { id, user, service, amount, .. }: Entry,
-    sequence: u64,
-) -> Claim {
-    let (realm, service, sequence) =
-        (realm.into(), ServiceName { id: service, kind: None }, Some(sequence));
-    Claim {
-        realm,
-        id,
-        number: 0,
-        user,
-        service,
-        is_event: false,
-        total: amount,
-        asked: Amount::ZERO,
-        sequence,
-        itemised: None,
-        origin: None,
+    side: Side,
+    entry: Entry,
+    cap: Amount,
+) -> Result<()> {
+    match side {
+        Side::Guests => state.partners.recover(&mut state.base, realm, entry),
+        Side::Abroad => claim(state, &entry.bare_claim(realm), cap).map(drop),
     }
 }
 
@@ -237,7 +228,7 @@ pub(super) fn import(
     let count = new.len();
     for entry in new.into_iter().filter(|_| !trial) {
         let sequence = state.partners.books_with(realm)?.written.abroad + 1;
-        claim(state, &claim_of(realm, entry, sequence), cap)?;
+        claim(state, &Entry { sequence, ..entry }.bare_claim(realm), cap)?;
     }
     Ok(count)
 }

@@ -27,6 +27,7 @@ mod peers;
 mod promises;
 mod protocol;
 mod real_peers;
+mod restores;
 mod server_requests;
 mod services;
 mod sessions;

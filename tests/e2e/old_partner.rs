@@ -103,6 +103,21 @@ fn an_old_visited_side_charges_our_subscriber() {
     assert_eq!(amounts.collect::<Vec<_>>(), ["60", "12", "-12", "80", "0"]);
 }
 
+#[test]
+fn an_old_visited_side_may_skip_numbers_that_a_restored_home_has_lost() {
+    let ocs = Setup::as_released().home_with_partner(free_address(), free_address()).start();
+    ocs.user_with("ada", "200", json!({ "identities": [format!("e164:{ADA}")] }));
+    let (mut partner, exchanges) = (Peer::open(ocs.diameter).unwrap(), captured());
+    // The CER, the fourth record, of 80, and twice the first, of 60.
+    for place in [0, 9, 4, 4] {
+        assert_eq!(partner.ask(&exchanges[place].0).result(), 2001);
+    }
+    ocs.assert_settled("ada", "60");
+    let records = ocs.get("/v1/federation/b.example/records?side=abroad");
+    let amounts = records["items"].as_array().unwrap().iter().map(|record| &record["amount"]);
+    assert_eq!(amounts.collect::<Vec<_>>(), ["60", "0", "0", "80"]);
+}
+
 /// All that the release reads in a partner's request.
 struct Claim {
     session: String,

@@ -5,9 +5,13 @@
 //! delivered are the outbox, one number recognises any repeat for ever, and two numbers are a
 //! cut-off on which both sides agree.
 
+mod repair;
+
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
+
+pub(super) use repair::Admission;
 
 use super::base::Base;
 use super::cache::{Cache, Pending};
@@ -42,6 +46,21 @@ pub(crate) struct Cutoff {
     pub(crate) abroad: u64,
 }
 
+impl Cutoff {
+    pub(crate) fn of(self, side: Side) -> u64 {
+        if side == Side::Guests { self.guests } else { self.abroad }
+    }
+
+    /// The later number on each side.
+    pub(crate) fn join(self, other: Self) -> Self {
+        Self { guests: self.guests.max(other.guests), abroad: self.abroad.max(other.abroad) }
+    }
+
+    pub(crate) fn covers(self, other: Self) -> bool {
+        self.join(other) == self
+    }
+}
+
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct PartnerBooks {
     #[n(0)]
@@ -63,6 +82,15 @@ pub(crate) struct PartnerBooks {
     /// Its place in the configuration, and what that says. `None` once it is no longer there.
     #[n(6)]
     terms: Option<(usize, PartnerTerms)>,
+    /// While it is offline: the last entry for our subscribers that it has numbered itself.
+    #[n(7)]
+    offline_after: Option<u64>,
+    /// The last of our guests' entries that was settled while it was offline.
+    #[cbor(n(8), default)]
+    pub(crate) invoiced: u64,
+    /// What its account has had for records that have no place among the unsettled entries.
+    #[cbor(n(9), default)]
+    pub(crate) unnumbered: Amount,
 }
 
 /// What the configuration says of a partner.
@@ -155,6 +183,10 @@ pub(crate) struct Entry {
     #[n(7)]
     #[serde(skip)]
     pub(super) itemised: Option<Itemised>,
+    /// An earlier entry has its id, and its amount.
+    #[cbor(n(8), default)]
+    #[serde(skip)]
+    pub(crate) is_repeat: bool,
 }
 
 impl Entry {
@@ -166,18 +198,44 @@ impl Entry {
         amount: Amount,
         time: Time,
     ) -> Self {
-        Self { sequence: 0, id, user, service, amount, time, link: None, itemised: None }
+        let (link, itemised) = (None, None);
+        Self { sequence: 0, id, user, service, amount, time, link, itemised, is_repeat: false }
     }
 
-    /// The claim that delivers it, if it is for one of the partner's users.
-    pub(crate) fn claim(self) -> Option<Claim> {
-        let claim = self.link?.claim(self.amount);
-        Some(Claim {
-            number: claim.number.saturating_add(1),
+    /// The claim for its amount as a bare total.
+    pub(super) fn bare_claim(self, realm: &str) -> Claim {
+        Claim {
+            realm: realm.into(),
+            id: self.id,
+            number: 0,
+            user: self.user,
+            service: ServiceName { id: self.service, kind: None },
+            is_event: false,
+            total: self.amount,
+            asked: Amount::ZERO,
             sequence: Some(self.sequence),
-            itemised: self.itemised,
+            itemised: None,
+            origin: None,
+        }
+    }
+
+    /// The claim that delivers it. One that was invoiced only takes its number at the home.
+    pub(crate) fn claim(mut self, books: &PartnerBooks) -> Claim {
+        if self.sequence <= books.invoiced {
+            (self.amount, self.itemised) = (Amount::ZERO, None);
+        }
+        let sequence = Some(self.sequence);
+        let itemised = self.itemised.take().unwrap_or_else(|| Itemised::empty(self.id.clone()));
+        let claim = match &self.link {
+            Some(link) => link.claim(self.amount),
+            None => self.bare_claim(&books.realm),
+        };
+        Claim {
+            number: claim.number.saturating_add(1),
+            sequence,
+            itemised: Some(itemised),
             ..claim
-        })
+        }
     }
 }
 
@@ -194,15 +252,6 @@ pub(crate) struct Statement {
     pub(crate) amount: Amount,
     #[n(3)]
     pub(crate) time: Time,
-}
-
-/// What is to be done with a record that a partner delivers.
-pub(super) enum Admission {
-    /// It needs no charging, and is acknowledged.
-    Done,
-    Refused,
-    /// It is to be charged, and entered under this number.
-    At(u64),
 }
 
 pub(super) struct Partners {
@@ -273,17 +322,24 @@ impl Partners {
         let accounts =
             partners.iter().map(|terms| base.account(&AccountId::of_partner(&terms.realm)));
         let accounts: Vec<_> = accounts.collect::<store::Result<_>>()?;
-        for books in self.books.values().cloned().collect::<Vec<_>>() {
-            self.books.put(books.realm.clone(), PartnerBooks { terms: None, ..books });
+        let mut imports = Vec::new();
+        for terms in &partners {
+            imports.push(if terms.online { self.imports(base, &terms.realm)? } else { Vec::new() });
         }
-        for (place, (terms, account)) in partners.into_iter().zip(accounts).enumerate() {
+        for books in self.books.values().cloned().collect::<Vec<_>>() {
+            let offline_after = books.offline_after();
+            self.books
+                .put(books.realm.clone(), PartnerBooks { terms: None, offline_after, ..books });
+        }
+        let partners = partners.into_iter().zip(accounts).zip(imports);
+        for (place, ((terms, account), imports)) in partners.enumerate() {
             let realm = terms.realm.clone();
             let mut account =
                 account.unwrap_or_else(|| Account::new(AccountId::of_partner(&realm), base.now));
             (account.profile.credit_limit, account.profile.thresholds) =
                 (terms.credit_limit, Some(Vec::new()));
             base.put_account(&account);
-            let books = self.books_with(&realm).unwrap_or_else(|_| PartnerBooks {
+            let mut books = self.books_with(&realm).unwrap_or_else(|_| PartnerBooks {
                 realm: realm.clone(),
                 home: home.into(),
                 written: Cutoff::default(),
@@ -291,7 +347,15 @@ impl Partners {
                 settled: Statement { time: base.now, ..Statement::default() },
                 unconfirmed: false,
                 terms: None,
+                offline_after: None,
+                invoiced: 0,
+                unnumbered: Amount::ZERO,
             });
+            if terms.online {
+                self.go_online(&mut books, imports);
+            } else {
+                books.offline_after.get_or_insert(books.written.abroad);
+            }
             self.books.put(realm, PartnerBooks { terms: Some((place, terms)), ..books });
         }
         Ok(())
@@ -342,23 +406,6 @@ impl Partners {
             .unwrap_or_default())
     }
 
-    pub(super) fn admit(&mut self, base: &mut Base, claim: &Claim) -> Result<Admission> {
-        let (next, sequence) =
-            (self.books_with(&claim.realm)?.written.abroad + 1, claim.sequence.unwrap_or(0));
-        Ok(match self.taken(base, &claim.realm, &claim.id)? {
-            Some(_) if sequence < next => Admission::Done,
-            None if sequence == next => Admission::At(next),
-            _ => Admission::Refused,
-        })
-    }
-
-    /// Enters a record that has been admitted and charged.
-    pub(super) fn take_entry(&mut self, base: &mut Base, realm: &str, entry: Entry) {
-        self.amounts.delete(keys::exchange(realm, keys::CREDITED, entry.id.as_ref()));
-        self.amounts.put(keys::exchange(realm, keys::TAKEN, entry.id.as_ref()), entry.amount);
-        self.write_entry(base, realm, Side::Abroad, entry);
-    }
-
     pub(super) fn partner_has(&mut self, realm: &str, entry: u64, statement: u64) -> Result<()> {
         let mut books = self.books_with(realm)?;
         books.delivered = books.delivered.max(entry);
@@ -375,7 +422,8 @@ impl Partners {
         key: Option<String>,
     ) -> Result<()> {
         let mut books = self.books_with(realm)?;
-        if statement.number == books.settled.number + 1 {
+        let (from, to) = (books.settled.cutoff, statement.cutoff);
+        if to != from && to.covers(from) {
             let reason = format!("statement {}", statement.number);
             base.transfer(
                 (&AccountId::of_partner(realm), TransactionKind::Settlement, statement.amount),
@@ -404,7 +452,7 @@ impl Partners {
     ) -> Result<()> {
         let (key, settled) =
             (entry_key(realm, side, sequence), self.books_with(realm)?.settled.cutoff);
-        let is_open = sequence > if side == Side::Guests { settled.guests } else { settled.abroad };
+        let is_open = sequence > settled.of(side);
         let Some(mut entry) = self.entries.get(&*base.store, &key)?.filter(|_| is_open) else {
             return Ok(());
         };
