@@ -1,7 +1,5 @@
 //! What one account has spent or used in one period.
 
-use std::time::Duration;
-
 use minicbor::{Decode, Encode};
 
 use super::Book;
@@ -9,7 +7,6 @@ use crate::model::{Amount, Time};
 
 /// Periods of one tariff's tiers that are kept. Clients name the time, and may name any.
 const TIER_PERIODS: usize = 4;
-const LONGEST_MONTH: Duration = Duration::from_secs(32 * 86_400);
 
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub(super) enum Counted {
@@ -49,13 +46,10 @@ impl Counter {
     }
 }
 
-/// The counter of the calendar month that holds `now`.
+/// The counter of the calendar month that holds `now`, or of a later one if the clock has gone back.
 pub(super) fn month(counters: &[Counter], now: Time) -> Option<&Counter> {
-    let running = counters.iter().filter(|counter| {
-        counter.counted == Counted::Month
-            && now < counter.until
-            && counter.until <= now + LONGEST_MONTH
-    });
+    let running =
+        counters.iter().filter(|counter| counter.counted == Counted::Month && now < counter.until);
     running.min_by_key(|counter| counter.until)
 }
 

@@ -317,11 +317,11 @@ fn strangers_and_wrong_layouts_are_refused() {
     assert!(!process.log().contains("joined the cluster"));
     process.kill();
 
-    postgres.ask("UPDATE tariffa.shard SET format = 2");
+    postgres.ask("UPDATE tariffa.shard SET format = 3");
     Setup::new(MIXED)
         .in_cluster(&[postgres.url()], 1)
         .run(&["serve"])
-        .failed_with("its format is 2");
+        .failed_with("its format is 3");
 }
 
 #[test]

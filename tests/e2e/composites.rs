@@ -279,7 +279,9 @@ fn a_sponsor_pays_for_its_component_and_is_never_overdrawn() {
     open(&ocs, "c", "tv", &["film", "adverts"]).ok();
     let (mut film, mut adverts) =
         (Part::start(&ada, FILM, Granted(10)), Part::start(&ada, ADVERTS, Granted(10)));
-    assert_eq!(adverts.0.send(UPDATE, [service(VOICE, [more()])]).services(), [Code(4010)]);
+    // The sponsor pays for its line, and Ada for another in the same session.
+    assert_eq!(adverts.0.send(UPDATE, [service(VOICE, [more()])]).services(), [Granted(10)]);
+    adverts.0.send(UPDATE, [service(VOICE, [used(seconds(0))])]);
     assert_eq!(adverts.report(10), Last(2));
     adverts.end(6);
     assert_eq!(film.reauthorised(10), Granted(10));

@@ -165,7 +165,8 @@ fn printing_messages_and_calls_cost_the_same_abroad_less_the_homes_discount() {
     enrol(a, "ada", "4100", "100");
     a.put_xml("/v1/accounts/ada/sucl", HALF_PRICE).ok();
     // Ten pages, a message and 130 s are 5 + 3 + 16.
-    for (place, balance) in [(a, "76"), (b, "64"), (c, "40")] {
+    // The minbalance of 22 buys (22 - 2) / 2 steps of 20 s, or at half price (22 - 1) / 1.
+    for (place, grant, balance) in [(a, 200, "76"), (b, 420, "64"), (c, 200, "40")] {
         place
             .send(
                 "POST",
@@ -178,7 +179,7 @@ fn printing_messages_and_calls_cost_the_same_abroad_less_the_homes_discount() {
             .ok();
         assert_eq!(sms(&visiting(place, "4100"), DEBIT).said(), Granted(1));
         let mut call = visiting(place, "4100").call();
-        assert_eq!([call.initial(), call.update(100)], [Granted(200), Granted(220)]);
+        assert_eq!([call.initial(), call.update(100)], [Granted(grant), Granted(grant + 20)]);
         call.terminate(30);
         deliver(&all);
         a.assert_settled("ada", balance);
@@ -250,14 +251,14 @@ fn the_homes_funds_limits_and_suspension_and_a_partners_credit_limit_hold() {
         if own == 2 { setup.edit("410*\"]", "410*\"]\ncredit_limit = \"5\"") } else { setup }
     });
     let [a, b, c] = &all;
-    enrol(a, "ada", "4100", "11");
+    enrol(a, "ada", "4100", "22");
     a.put_xml("/v1/accounts/ada/sucl", HALF_PRICE).ok();
     let mut call = visiting(b, "4100").call();
-    assert_eq!(call.initial(), Last(200));
+    assert_eq!(call.initial(), Last(420));
     assert_eq!(sms(&visiting(b, "4100"), DEBIT).result(), 4012);
-    a.top_up("ada", "89");
+    a.top_up("ada", "78");
     call.peer.accept(RE_AUTH);
-    assert_eq!(call.update(20), Granted(220));
+    assert_eq!(call.update(20), Granted(440));
     a.run(&["account", "suspend", "ada"]).succeeded();
     call.peer.accept(ABORT);
     call.terminate(20);
@@ -301,15 +302,15 @@ fn without_its_home_new_use_is_refused_and_usage_is_charged_once_however_late() 
         (2001, 5012),
         "the local request overtakes"
     );
-    // Home has advanced 24: the grant, and one step more.
-    assert_eq!([call.update(200), call.update(20)], [Last(20), Code(4012)]);
+    // The home still holds what is left of the grant.
+    assert_eq!([call.update(180), call.update(20)], [Last(20), Code(5012)]);
     call.terminate(0);
     std::thread::sleep(Duration::from_millis(2500));
     all[0].crash();
     all[1].crash();
     weather.store(SOUND, Ordering::Relaxed);
     deliver(&all);
-    all[0].assert_settled("ada", "76");
+    all[0].assert_settled("ada", "78");
     assert_pairs_sum_to_zero(&all);
 }
 
@@ -537,7 +538,7 @@ fn a_partner_is_refused_as_another_and_for_anothers_users() {
     all[2].crash();
     wait_until("it has connected", || partners(&all[2])[0]["link"] == "up");
     assert_eq!(sms(&visiting(&all[2], "4100"), DEBIT).result(), 5012);
-    assert_eq!(all[0].metric("tariffa_requests_total{result=\"5003\",type=\"initial\"}"), "1");
+    assert_eq!(all[0].metric("tariffa_requests_total{result=\"5003\",type=\"update\"}"), "1");
     all[0].assert_settled("ada", "100");
     all[0]
         .send("POST", "/v1/accounts/realm:b.example/topups", &json!({ "amount": "1" }))

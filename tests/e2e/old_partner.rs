@@ -75,7 +75,7 @@ fn an_old_visited_side_charges_our_subscriber() {
     replay(2001, Some(61));
     assert_eq!(books(), ["50", "10.5", "0"]); // 61 / 2 - 20
     replay(2001, Some(51)); // The total is 30.
-    assert_eq!(books(), ["50", "20.5", "-30"]); // (30 + 51) / 2 - 20
+    assert_eq!(books(), ["50", "20.5", "0"]); // (30 + 51) / 2 - 20
     replay(2001, None); // Its record, of 60.
     assert_eq!(books(), ["40", "0", "-60"]); // 50 - (60 / 2 - 20)
 

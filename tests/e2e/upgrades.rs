@@ -135,7 +135,11 @@ fn a_session_keeps_its_bundles_tier_discount_and_limits(ocs: &Ocs) {
     // 40 s at 2 and 20 s at 1. Half of 100 is 50: her bonus of 20, and 30 of her balance.
     assert_eq!(funds(ocs, "ada"), ["940", "30"]);
     let mut call = resume(ocs, "ada", 2);
-    assert_eq!(report(&mut call, MOBILE, 80, 1000), Last(220)); // (200 - 60 - 30) / 0.5
+    // Tiers go by the client's clock: 10 March 2080, in the second era of RFC 5905.
+    let then = number(55, 1_391_275_904);
+    let answer =
+        call.send(UPDATE, [then, service(MOBILE, [asked(seconds(1000)), used(seconds(80))])]);
+    assert_eq!(answer.said(), Last(220)); // (200 - 60 - 30) / 0.5
     assert_eq!(funds(ocs, "ada"), ["910", "110"]);
     end(call, MOBILE, 20);
     ocs.assert_settled("ada", "900"); // 910 - 20 * 0.5
