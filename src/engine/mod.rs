@@ -11,6 +11,8 @@ mod metrics;
 mod partitions;
 mod requests;
 mod spanning;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 use std::collections::BTreeMap;

@@ -38,6 +38,8 @@ mod sessions;
 mod spread;
 mod state;
 mod supervision;
+#[cfg(test)]
+mod tests;
 mod tickets;
 mod token_calls;
 mod upgrade;

@@ -99,10 +99,10 @@ fn request_for(
 
 fn play(balance: u64, steps: Vec<Step>) -> std::result::Result<(), TestCaseError> {
     let (mut world, ads): (_, AccountId) = (World::new(ONE_A_SECOND, 0), "ads".parse().unwrap());
-    world.ledger.install(prepared(prices()), None, world.now);
-    world.ledger.put_account(ads.clone(), Profile::default(), world.now).unwrap();
-    world.ledger.deposit(top_up(balance, 0), world.now).unwrap();
-    world.ledger.deposit(Deposit { account: ads.clone(), ..top_up(60, 0) }, world.now).unwrap();
+    world.install(prepared(prices()));
+    world.put_account(ads.clone(), Profile::default());
+    world.run(commands::deposit(top_up(balance, 0)));
+    world.run(commands::deposit(Deposit { account: ads.clone(), ..top_up(60, 0) }));
     world.commit();
     // Each session's latest request and reply.
     let (mut sessions, mut history): (Vec<(usize, CreditRequest, CreditReply)>, Vec<_>) =
@@ -113,15 +113,11 @@ fn play(balance: u64, steps: Vec<Step>) -> std::result::Result<(), TestCaseError
 
     for (count, step) in steps.into_iter().chain([Step::Wait(200), Step::Wait(200)]).enumerate() {
         let mut order = |id: u8, opens: bool, order| {
-            let opening = opens.then(|| Opening { account: ada(), guest: None, charging_id: None });
+            let opening =
+                opens.then(|| Opening { subscriber: Named::Account(ada()), charging_id: None });
             let order = CompositeOrder { composite: Some("tv".into()), ..order };
-            opened.extend(
-                world
-                    .ledger
-                    .order(&format!("c{id}").parse().unwrap(), opening, &order, world.now)
-                    .ok()
-                    .map(|_| id),
-            );
+            let command = commands::order(format!("c{id}").parse().unwrap(), opening, order);
+            opened.extend(world.try_run(command).ok().map(|_| id));
         };
         let mut sent = None;
         match step {
@@ -174,13 +170,10 @@ fn play(balance: u64, steps: Vec<Step>) -> std::result::Result<(), TestCaseError
                 world.wait(Duration::from_secs(seconds));
                 // Usage after a time-out has no reservation behind it, and may overdraw.
                 sessions.retain(|(_, request, _)| {
-                    world.ledger.sessions.open.held(&request.session).is_some()
+                    world.ledger.state.sessions.is_open(&request.session)
                 });
             }
-            Step::Restart => {
-                world.ledger =
-                    Ledger::open(world.store.clone(), POLICY, Seat::ALONE, world.now).unwrap()
-            }
+            Step::Restart => world.restart(),
             Step::Report(..) | Step::Repeat(_) => {}
         }
         if let Some((id, request)) = sent {
@@ -203,9 +196,7 @@ fn play(balance: u64, steps: Vec<Step>) -> std::result::Result<(), TestCaseError
         prop_assert!(audit.ok, "{:?}", audit.problems);
     }
 
-    let paging = Paging { from: None, to: None, newest_first: false, cursor: None, limit: 1000 };
-    let (records, audit) =
-        (world.reader().records(None, paging).unwrap().items, world.reader().audit().unwrap());
+    let (records, audit) = (world.records(), world.reader().audit().unwrap());
     let lines = || records.iter().flat_map(|record| &record.lines).map(|line| &line.rated);
     prop_assert_eq!(audit.reserved, Amount::ZERO);
     prop_assert_eq!(

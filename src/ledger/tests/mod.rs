@@ -1,25 +1,26 @@
-//! The money rules under random traffic, and what a failing store does.
+//! Ledgers on stores in memory, with a clock that the test turns.
 
+mod audit;
 mod composites;
 mod simulator;
 mod tariffs;
+mod traffic;
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::editions::{Edition, Prepared};
-use super::ledger::Ledger;
+use super::commands::{Command, Portable};
 use super::*;
+use crate::aggregator::{Claim, ClaimReply, Policy, Record};
 use crate::balance::*;
 use crate::model::*;
 use crate::rating::{PriceList, Rate, testing};
 use crate::store::memory::Memory;
-use crate::store::{Batch, Range, Read, Table};
+use crate::store::{Batch, Range, Read, Store, Table};
 
 const POLICY: Policy = Policy {
     validity: Duration::from_secs(60),
@@ -52,7 +53,7 @@ fn profile(credit_limit: u64) -> Profile {
 fn top_up(amount: u64, key: usize) -> Deposit {
     Deposit {
         account: ada(),
-        kind: MovementKind::Topup,
+        kind: TransactionKind::Topup,
         amount: millionths(amount),
         reason: None,
         key: key.to_string(),
@@ -112,238 +113,142 @@ impl Terms {
     }
 }
 
-fn terms() -> impl Strategy<Value = Terms> {
-    (0..50_u64, prop_oneof![Just(0), 0..300_u64], 0..200_u64, 1..61_u64, 1..40_u64, 1..20_u64)
-        .prop_map(|(fee, minbalance, price, per, first, step)| Terms {
-            fee,
-            minbalance,
-            price,
-            per,
-            first,
-            step,
-        })
-}
-
 fn prepared(prices: PriceList) -> Prepared {
-    Prepared::new(Edition { prices, ..Edition::default() })
+    Prepared::new(CatalogVersion { prices, ..CatalogVersion::default() })
 }
 
-/// A ledger on a store in memory, with a clock that the test turns.
+/// Makes `partner` the one partner of `own`, and the home of the identities that fit `users`.
+fn set_partner(world: &mut World, own: &str, partner: &str, users: &str) {
+    let (realm, users) = (partner.into(), AnyOf(vec![users.parse().unwrap()]));
+    let terms = PartnerTerms { realm, users, credit_limit: Amount::MAX, online: true };
+    world.run(commands::set_partners(own.into(), vec![terms]));
+}
+
+fn granted(reply: &CreditReply) -> u64 {
+    reply.services.first().and_then(|service| service.grant).map_or(0, |grant| grant.units.0)
+}
+
+/// One ledger, with what its committed batches have asked of the world.
 struct World {
     store: Arc<Memory>,
     ledger: Ledger,
+    policy: Policy,
     now: Time,
+    asks: Vec<HomeRequest>,
+    /// Of the requests that have waited, in the order of their answers.
+    answers: Vec<(Ticket, CreditReply)>,
+    refund_credits: u64,
 }
 
 impl World {
-    fn new(terms: Terms, credit_limit: u64) -> Self {
-        let (store, now) = (Arc::new(Memory::default()), Time::from_seconds(1_800_000_000));
-        let mut ledger = Ledger::open(store.clone(), POLICY, Seat::ALONE, now).unwrap();
-        ledger.install(prepared(terms.prices()), None, now);
-        ledger.put_account(ada(), profile(credit_limit), now).unwrap();
-        Self { store, ledger, now }
+    fn on(store: Arc<Memory>, now: Time) -> Self {
+        let ledger = Ledger::open(store.clone(), POLICY, Partition::ALONE, now).unwrap();
+        let (asks, answers) = Default::default();
+        Self { store, ledger, policy: POLICY, now, asks, answers, refund_credits: 0 }
     }
 
-    fn commit(&mut self) -> Account {
-        self.store.commit(&self.ledger.seal().0).unwrap();
+    fn new(terms: Terms, credit_limit: u64) -> Self {
+        let mut world = Self::on(Arc::default(), Time::from_seconds(1_800_000_000));
+        world.install(prepared(terms.prices()));
+        world.put_account(ada(), profile(credit_limit));
+        world
+    }
+
+    fn try_run<A: Portable, T: Portable>(&mut self, command: Command<A, T>) -> Result<T> {
+        match command.run(&mut self.ledger, self.now)? {
+            Ran::Done(output) => Ok(output),
+            Ran::Waits(_) => panic!("the command waits for a home"),
+        }
+    }
+
+    fn run<A: Portable, T: Portable>(&mut self, command: Command<A, T>) -> T {
+        self.try_run(command).unwrap()
+    }
+
+    fn install(&mut self, catalog: Prepared) {
+        self.run(commands::install(catalog, None));
+    }
+
+    fn put_account(&mut self, id: AccountId, profile: Profile) {
+        self.run(commands::put_account(0, id, profile));
+    }
+
+    fn credit(&mut self, request: &CreditRequest) -> CreditReply {
+        self.run(commands::credit(request.clone(), None))
+    }
+
+    /// For a request that may have to wait.
+    fn submit(&mut self, request: &CreditRequest) -> Ran<CreditReply> {
+        commands::credit(request.clone(), None).run(&mut self.ledger, self.now).unwrap()
+    }
+
+    fn answer(&mut self, ticket: Ticket) -> Option<CreditReply> {
+        let place = self.answers.iter().position(|(known, _)| *known == ticket)?;
+        Some(self.answers.remove(place).1)
+    }
+
+    fn home_replied(&mut self, ask: HomeRequest, reply: Option<ClaimReply>) {
+        let reply = match reply {
+            Some(ClaimReply::Itemised(reply)) => reply,
+            Some(bare) => panic!("lines were answered with {bare:?}"),
+            None => HomeReply::Unreachable,
+        };
+        self.run(commands::home_replied(ask.claim.realm, ask.session, ask.id, reply));
+    }
+
+    /// Commits a batch that has been sealed.
+    fn land(&mut self, (batch, counts, effects): (Batch, Counts, Vec<Effect>)) {
+        self.store.commit(&batch).unwrap();
         self.ledger.committed();
+        self.refund_credits += counts.refund_credits;
+        for effect in effects {
+            match effect {
+                Effect::Ask(ask) => self.asks.push(ask),
+                Effect::Answer(ticket, reply) => {
+                    self.answers.push((ticket, commands::unpack(&reply.unwrap()).unwrap()));
+                }
+                Effect::Request(_) | Effect::Wake(_) => {}
+            }
+        }
+    }
+
+    fn flush(&mut self) {
+        let sealed = self.ledger.seal();
+        self.land(sealed);
+    }
+
+    /// Gives Ada's account as it is then stored.
+    fn commit(&mut self) -> Account {
+        self.flush();
         self.reader().account(&ada()).unwrap()
+    }
+
+    /// Loses all that is not committed.
+    fn restart(&mut self) {
+        let (store, policy) = (self.store.clone(), self.policy.clone());
+        self.ledger = Ledger::open(store, policy, Partition::ALONE, self.now).unwrap();
+        (self.asks, self.answers) = Default::default();
+    }
+
+    fn change_policy(&mut self, policy: Policy) {
+        self.flush();
+        self.policy = policy;
+        self.restart();
     }
 
     fn reader(&self) -> Reader {
         Reader::of(self.store.clone())
     }
 
-    fn credit(&mut self, request: &CreditRequest) -> CreditReply {
-        self.ledger.credit(request, self.now).unwrap()
+    fn records(&self) -> Vec<Record> {
+        let all = Paging { from: None, to: None, newest_first: false, cursor: None, limit: 1000 };
+        self.reader().records(None, all).unwrap().items
     }
 
     fn wait(&mut self, time: Duration) {
+        self.flush();
         self.now = self.now + time;
         self.ledger.tick(self.now).unwrap();
-    }
-}
-
-#[derive(Debug, Clone)]
-enum Step {
-    TopUp(u64),
-    Start(u64),
-    /// Which call, how many percent of its grant it used, and what it asks for; `None` ends it.
-    Report(prop::sample::Index, u64, Option<u64>),
-    Event(Action, u64),
-    Repeat(prop::sample::Index),
-    Silence,
-    Restart,
-    Commit,
-}
-
-fn steps(most_percent: u64) -> impl Strategy<Value = Vec<Step>> {
-    let action = prop::sample::select(vec![Action::Debit, Action::Refund, Action::CheckBalance]);
-    let step = prop_oneof![
-        2 => (1..1500_u64).prop_map(Step::TopUp),
-        4 => (0..120_u64).prop_map(Step::Start),
-        12 => (any::<prop::sample::Index>(), 0..=most_percent, prop::option::weighted(0.85, 0..120_u64)).prop_map(|(call, used, asked)| Step::Report(call, used, asked)),
-        2 => (action, 1..50_u64).prop_map(|(action, units)| Step::Event(action, units)),
-        3 => any::<prop::sample::Index>().prop_map(Step::Repeat),
-        1 => Just(Step::Silence),
-        1 => Just(Step::Restart),
-        4 => Just(Step::Commit),
-    ];
-    vec(step, 1..60)
-}
-
-#[derive(Default)]
-struct Call {
-    id: usize,
-    number: u32,
-    used: u64,
-    granted: u64,
-}
-
-/// Plays the steps, and keeps its own account of what the balance and the reservations must be.
-fn play(
-    terms: Terms,
-    credit_limit: u64,
-    steps: Vec<Step>,
-    within_grants: bool,
-) -> std::result::Result<(), TestCaseError> {
-    let mut world = World::new(terms, credit_limit);
-    let (mut calls, mut history): (Vec<Call>, Vec<(CreditRequest, CreditReply)>) =
-        Default::default();
-    let mut balance = 0_i128;
-    let held = |calls: &[Call]| {
-        calls
-            .iter()
-            .map(|call| i128::from(terms.price(call.used + call.granted) - terms.price(call.used)))
-            .sum::<i128>()
-    };
-    for (id, step) in steps.into_iter().chain([Step::Silence, Step::Commit]).enumerate() {
-        let (request, call) = match step {
-            Step::TopUp(amount) => {
-                balance += i128::from(amount);
-                world.ledger.deposit(top_up(amount, id), world.now).unwrap();
-                continue;
-            }
-            Step::Repeat(which) if !history.is_empty() => {
-                let (request, first) = which.get(&history);
-                prop_assert_eq!(&world.credit(request), first, "rule 4");
-                continue;
-            }
-            Step::Silence => {
-                world.wait(POLICY.session_timeout);
-                calls.iter_mut().for_each(|call| call.granted = 0);
-                continue;
-            }
-            Step::Commit | Step::Restart => {
-                let (account, audit) = (world.commit(), world.reader().audit().unwrap());
-                prop_assert!(audit.ok, "rule 2: {:?}", audit.problems);
-                prop_assert_eq!(account.balance().millionths(), balance, "rule 7");
-                prop_assert_eq!(account.reserved().millionths(), held(&calls), "rule 5");
-                if matches!(step, Step::Restart) {
-                    world.ledger =
-                        Ledger::open(world.store.clone(), POLICY, Seat::ALONE, world.now).unwrap();
-                }
-                continue;
-            }
-            Step::Start(asked) => {
-                calls.push(Call { id, ..Call::default() });
-                (
-                    request(id, 0, RequestKind::Initial, Some(asked), None),
-                    calls.len().checked_sub(1),
-                )
-            }
-            Step::Report(which, percent, asked) if !calls.is_empty() => {
-                let index = which.index(calls.len());
-                let call = &mut calls[index];
-                let used =
-                    if within_grants { call.granted } else { call.granted.max(10) } * percent / 100;
-                balance -= i128::from(terms.price(call.used + used) - terms.price(call.used));
-                (call.number, call.used) = (call.number + 1, call.used + used);
-                let kind =
-                    if asked.is_some() { RequestKind::Update } else { RequestKind::Termination };
-                (request(call.id, call.number, kind, asked, Some(used)), Some(index))
-            }
-            Step::Event(action, units) => {
-                (request(id, 0, RequestKind::Event(action), Some(units), None), None)
-            }
-            Step::Repeat(_) | Step::Report(..) => continue,
-        };
-        let reply = world.credit(&request);
-        let grant = reply.services[0].grant;
-        match (call, request.kind) {
-            (Some(call), _) => calls[call].granted = grant.map_or(0, |grant| grant.units.0),
-            (_, RequestKind::Event(action)) => {
-                let price = i128::from(terms.price(request.services[0].asked.unwrap().seconds.0));
-                balance += if action == Action::Refund {
-                    price
-                } else {
-                    -price * i128::from(grant.is_some())
-                };
-            }
-            _ => {}
-        }
-        let available = balance + i128::from(credit_limit) - held(&calls);
-        prop_assert!(available >= 0 || !within_grants, "rule 5: {} is available", available);
-        if let (Some(call), Some(grant)) = (call.map(|call| &calls[call]), grant) {
-            let next =
-                terms.price(call.used + call.granted + 1) - terms.price(call.used + call.granted);
-            prop_assert_eq!(grant.last, i128::from(next) > available.max(0), "rule 13");
-        }
-        history.push((request, reply));
-    }
-    Ok(())
-}
-
-proptest! {
-    #![proptest_config(seeded(300))]
-
-    #[test]
-    fn rule_5_grants_together_never_cost_more_than_is_available(terms in terms(), limit in 0..500_u64, steps in steps(100)) {
-        play(terms, limit, steps, true)?;
-    }
-
-    #[test]
-    fn rule_2_money_is_conserved_whatever_clients_report(terms in terms(), limit in 0..500_u64, steps in steps(300)) {
-        play(terms, limit, steps, false)?;
-    }
-
-    #[test]
-    fn rule_7_the_price_follows_the_total_and_not_the_reports(terms in terms(), reports in vec(0..70_u64, 1..30)) {
-        let mut world = World::new(terms, 1_000_000);
-        let total = reports.iter().sum();
-        for (session, reports) in [reports, vec![total]].into_iter().enumerate() {
-            world.credit(&request(session, 0, RequestKind::Initial, Some(0), None));
-            let replies: Vec<_> = (1..).zip(reports).map(|(number, used)| world.credit(&request(session, number, RequestKind::Update, Some(0), Some(used)))).collect();
-            prop_assert_eq!(replies.last().unwrap().cost, Some(millionths(terms.price(total))));
-        }
-        prop_assert_eq!(world.commit().balance(), -millionths(2 * terms.price(total)));
-    }
-}
-
-#[test]
-fn the_audit_notices_the_loss_of_any_entry() {
-    for (table, problem) in [
-        (Table::Accounts, "does not exist"),
-        (Table::Movements, "has a balance of 0.000093, but"),
-        (Table::Records, "has a balance of 0.000093, but"),
-        (Table::Sessions, "has 0.00001 reserved, but"),
-        (Table::Partitions, "sum to 0.000093"),
-    ] {
-        let mut world = World::new(ONE_A_SECOND, 0);
-        world.ledger.deposit(top_up(100, 0), world.now).unwrap();
-        world.credit(&request(1, 0, RequestKind::Event(Action::Debit), Some(7), None));
-        world.credit(&request(2, 0, RequestKind::Initial, Some(10), None));
-        world.commit();
-        assert!(world.reader().audit().unwrap().ok);
-
-        let mut loss = Batch::default();
-        keys_of(&world.store, table).iter().for_each(|key| loss.delete(table, key));
-        world.store.commit(&loss).unwrap();
-        let audit = world.reader().audit().unwrap();
-        assert!(
-            !audit.ok && audit.problems.iter().any(|found| found.contains(problem)),
-            "{table:?}: {audit:?}"
-        );
     }
 }
 
@@ -361,7 +266,7 @@ fn keys_of(store: &Memory, table: Table) -> Vec<Vec<u8>> {
 fn an_old_price_list_is_kept_for_late_usage_and_then_dropped() {
     let mut world = World::new(ONE_A_SECOND, 100);
     world.credit(&request(1, 0, RequestKind::Initial, Some(10), None));
-    world.ledger.install(prepared(Terms { price: 5, ..ONE_A_SECOND }.prices()), None, world.now);
+    world.install(prepared(Terms { price: 5, ..ONE_A_SECOND }.prices()));
     for _ in 0..2 {
         world.commit();
         world.wait(POLICY.session_timeout);
@@ -376,77 +281,31 @@ fn an_old_price_list_is_kept_for_late_usage_and_then_dropped() {
 }
 
 #[test]
-fn rules_3_and_6_a_failed_commit_is_never_answered_with_success_and_leaves_no_trace() {
-    let (store, runtime) = (Arc::new(Memory::default()), tokio::runtime::Runtime::new().unwrap());
-    let engine = Engine::start(store.clone(), POLICY, &Registry::new()).unwrap().0;
-    runtime.block_on(engine.install(ONE_A_SECOND.prices(), Offers::default(), None)).unwrap();
-    runtime.block_on(engine.put_account(ada(), profile(100))).unwrap();
-    let (replied, replies) = std::sync::mpsc::channel();
-    let send = |session: usize| {
-        let replied = replied.clone();
-        let debit = request(session, 0, RequestKind::Event(Action::Debit), Some(10), None);
-        runtime.block_on(
-            engine
-                .credit(debit, None, move |reply| replied.send((session, reply.is_ok())).unwrap()),
-        );
-    };
-
-    // The second and third are applied on top of the first while that is being committed.
-    let gate = store.gate.lock().unwrap();
-    for session in 1..=3 {
-        send(session);
-        assert!(
-            replies.recv_timeout(Duration::from_millis(50)).is_err(),
-            "an answer left before its commit"
-        );
-    }
-    store.failing.store(true, Ordering::SeqCst);
-    drop(gate);
-    assert_eq!(
-        replies.iter().take(3).collect::<HashMap<_, _>>(),
-        HashMap::from([(1, false), (2, false), (3, false)])
-    );
-    assert!(!engine.is_ready());
-
-    store.failing.store(false, Ordering::SeqCst);
-    assert!((0..3000).any(|_| {
-        std::thread::sleep(Duration::from_millis(20));
-        engine.is_ready()
-    }));
-    send(2);
-    assert_eq!(replies.recv().unwrap(), (2, true));
-    assert_eq!(engine.reader().account(&ada()).unwrap().balance(), -millionths(10));
-    assert!(engine.reader().audit().unwrap().ok);
-    runtime.block_on(engine.stop());
-}
-
-#[test]
 fn a_payment_crosses_partitions_once_and_each_audit_is_clean_at_every_step() {
     let ([mut payer, mut payee], shop): (_, AccountId) =
         ([(); 2].map(|()| World::new(ONE_A_SECOND, 0)), "shop".parse().unwrap());
     let (id, now): (PaymentId, _) = ("_1".parse().unwrap(), payer.now);
     let restart = |world: &mut World| {
         world.commit();
-        world.ledger = Ledger::open(world.store.clone(), POLICY, Seat::ALONE, now).unwrap();
+        world.restart();
         let audit = world.reader().audit().unwrap();
         assert!(audit.ok, "{:?}", audit.problems);
         audit.balances
     };
-    payee.ledger.put_account(shop.clone(), Profile::default(), now).unwrap();
-    payer.ledger.deposit(top_up(100, 0), now).unwrap();
-    payer
-        .ledger
-        .issue_payment(Payment::open(id.clone(), ada(), millionths(30), now, Time::MAX), now)
-        .unwrap();
-    payer.ledger.spend_payment(&id, shop.clone(), now).unwrap();
-    payer.ledger.reimburse(&id, &shop, now).unwrap();
+    payee.put_account(shop.clone(), Profile::default());
+    payer.run(commands::deposit(top_up(100, 0)));
+    let payment = Payment::open(id.clone(), ada(), millionths(30), now, Time::MAX);
+    payer.run(commands::issue_payment(payment));
+    payer.run(commands::spend_payment(id.clone(), shop.clone()));
+    payer.run(commands::reimburse(id.clone(), shop.clone()));
     assert_eq!(restart(&mut payer), millionths(70));
 
-    let owed = payer.ledger.owed().remove(0);
+    let owed = payer.run(commands::owed(0)).remove(0);
     for _ in 0..2 {
-        payee.ledger.receive(&owed, shop.clone(), now).unwrap();
+        payee.run(commands::receive(owed.clone(), shop.clone()));
         assert_eq!(restart(&mut payee), millionths(30));
-        payer.ledger.handed_over(&id, now);
-        assert_eq!((restart(&mut payer), payer.ledger.owed()), (millionths(70), Vec::new()));
+        payer.run(commands::handed_over(id.clone()));
+        assert_eq!(restart(&mut payer), millionths(70));
+        assert_eq!(payer.run(commands::owed(0)), []);
     }
 }

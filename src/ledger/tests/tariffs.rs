@@ -1,7 +1,6 @@
 //! What holds for every kind of tariff, with and without discounts and bundles.
 
 use super::*;
-use crate::balance::Discount;
 use crate::catalog::Catalog;
 use crate::config::Config;
 use crate::rating::{Deck, DeckRow, Prefix};
@@ -95,33 +94,21 @@ impl Trial {
 
     fn world(&self, funds: u64) -> World {
         let mut world = World::new(ONE_A_SECOND, funds);
-        let (ledger, now) = (&mut world.ledger, START.parse().unwrap());
-        world.now = now;
-        ledger.install(
-            Prepared::new(Edition {
-                prices: self.catalog.prices.clone(),
-                offers: self.catalog.offers.clone(),
-            }),
-            None,
-            now,
-        );
+        world.now = START.parse().unwrap();
+        let (prices, offers) = (self.catalog.prices.clone(), self.catalog.offers.clone());
+        world.install(Prepared::new(CatalogVersion { prices, offers }));
         let discounts = self.case.discount.iter().map(|percent| Discount {
             domain: None,
             service: None,
             percent: percent.to_string().parse().unwrap(),
         });
-        ledger
-            .set_limits(
-                Holder::Account(ada()),
-                Some(UsageLimits { discounts: discounts.collect(), ..UsageLimits::default() }),
-                now,
-            )
-            .unwrap();
-        let serves = |offer: &&crate::balance::BundleOffer| {
+        let limits = UsageLimits { discounts: discounts.collect(), ..UsageLimits::default() };
+        world.run(commands::set_limits(0, Holder::Account(ada()), Some(limits)));
+        let serves = |offer: &&BundleOffer| {
             if offer.id == "bonus" { self.case.bonus } else { self.case.bundle }
         };
         for offer in self.catalog.offers.bundles.iter().filter(serves) {
-            ledger.add_bundle(&ada(), &offer.id, None, &offer.id, now).unwrap();
+            world.run(commands::add_bundle(ada(), offer.id.clone(), None, offer.id.clone()));
         }
         world
     }
@@ -219,27 +206,21 @@ proptest! {
 #[test]
 fn each_period_of_a_plan_is_charged_once_however_long_the_server_was_down() {
     let mut world = World::new(ONE_A_SECOND, 0);
-    let plan = crate::balance::Plan {
+    let plan = Plan {
         id: "daily".into(),
         fee: millionths(10),
         period: "1d".parse().unwrap(),
         bundles: Vec::new(),
     };
-    world.ledger.install(
-        Prepared::new(Edition {
-            prices: ONE_A_SECOND.prices(),
-            offers: Offers { plans: vec![plan], ..Offers::default() },
-        }),
-        None,
-        world.now,
-    );
-    world.ledger.deposit(top_up(3000, 0), world.now).unwrap();
-    world.ledger.set_plan(&ada(), Some("daily".into()), world.now).unwrap();
+    let offers = Offers { plans: vec![plan], ..Offers::default() };
+    world.install(Prepared::new(CatalogVersion { prices: ONE_A_SECOND.prices(), offers }));
+    world.run(commands::deposit(top_up(3000, 0)));
+    world.run(commands::set_plan(ada(), Some("daily".into())));
     // Days down, and the balance once the timer has caught up: one period is paid at the start.
     for (days, balance) in [(0, 2990), (1, 2980), (250, 480), (100, 0)] {
         world.commit();
         world.now = world.now + Duration::from_secs(days * 86_400);
-        world.ledger = Ledger::open(world.store.clone(), POLICY, Seat::ALONE, world.now).unwrap();
+        world.restart();
         for _ in 0..5 {
             world.wait(Duration::from_secs(1));
             world.commit();
@@ -247,7 +228,7 @@ fn each_period_of_a_plan_is_charged_once_however_long_the_server_was_down() {
         assert_eq!(world.commit().balance(), millionths(balance));
     }
     // The 52 days that could not be paid are not owed.
-    world.ledger.deposit(top_up(100, 1), world.now).unwrap();
+    world.run(commands::deposit(top_up(100, 1)));
     assert_eq!(world.commit().balance(), millionths(90));
     assert!(world.reader().audit().unwrap().ok);
 }

@@ -95,15 +95,20 @@ struct Client {
 
 /// A client's place in the list, the number of its request, and the seconds granted.
 type Answer = (usize, u32, u64);
+type Sealed = (Batch, Counts, Vec<Effect>);
 
 struct Simulation {
     random: Rng,
     world: World,
     home: Home,
+    /// When the ledger was last opened.
+    started: Time,
+    /// For each guest's session, the most that the home has last agreed to in all.
+    budgets: HashMap<SessionId, Amount>,
     applied: Model,
     durable: Model,
     /// The batch that is being committed, with the model at its seal and the answers that wait.
-    sealed: Option<(Batch, Model, Vec<Answer>)>,
+    sealed: Option<(Sealed, Model, Vec<Answer>)>,
     unsealed: Vec<Answer>,
     clients: Vec<Client>,
     network: Vec<(usize, CreditRequest)>,
@@ -114,22 +119,18 @@ impl Simulation {
         let mut random = Rng::with_seed(seed);
         let terms = some_terms(&mut random);
         let mut world = World::new(terms, 0);
-        let World { ledger, now, .. } = &mut world;
-        ledger.policy.retention = Some(POLICY.memory);
-        ledger.install(catalog(terms), None, *now);
+        world.change_policy(Policy { retention: Some(POLICY.memory), ..POLICY });
+        world.install(catalog(terms));
         for (_, id, number) in &USERS[..2] {
-            ledger
-                .put_account(
-                    id.parse().unwrap(),
-                    Profile { identities: vec![number.parse().unwrap()], ..profile(CREDIT) },
-                    *now,
-                )
-                .unwrap();
+            let identities = vec![number.parse().unwrap()];
+            world.put_account(id.parse().unwrap(), Profile { identities, ..profile(CREDIT) });
         }
-        ledger.put_partner("a.example".into(), "b.example".into(), Amount::MAX, *now).unwrap();
+        set_partner(&mut world, "a.example", "b.example", "e164:413*");
         let (applied, home) = (Model::new(terms), Home::new(random.u64(..3000)));
         let mut simulation = Self {
             random,
+            started: world.now,
+            budgets: HashMap::new(),
             world,
             home,
             durable: applied.clone(),
@@ -153,11 +154,10 @@ impl Simulation {
 
     fn order(&mut self, opened_for: Option<&str>, order: CompositeOrder) -> bool {
         let opening = opened_for.map(|id| Opening {
-            account: id.parse().unwrap(),
-            guest: None,
+            subscriber: Named::Account(id.parse().unwrap()),
             charging_id: None,
         });
-        self.world.ledger.order(&"tv".parse().unwrap(), opening, &order, self.world.now).is_ok()
+        self.world.try_run(commands::order("tv".parse().unwrap(), opening, order)).is_ok()
     }
 
     /// A client begins a session, goes on with one, or asks again for want of an answer.
@@ -194,11 +194,6 @@ impl Simulation {
         latest.identities =
             (number == 0).then(|| USERS[user as usize].2.parse().unwrap()).into_iter().collect();
         latest.services[0].key.rating_group = Some((user == User::Viewer).into());
-        latest.guest = latest
-            .identities
-            .first()
-            .filter(|_| user == User::Guest)
-            .map(|user| Guest { realm: "b.example".into(), user: user.clone(), online: true });
         self.network.push((place, latest.clone()));
         self.clients.splice(
             place..self.clients.len().min(place + 1),
@@ -209,7 +204,7 @@ impl Simulation {
     /// Any message arrives, is lost, or arrives and stays to arrive again.
     fn carry(&mut self) {
         let Some(which) = self.random.choice(0..self.network.len()) else { return };
-        let (place, mut request) = if self.random.u8(..5) == 0 {
+        let (place, request) = if self.random.u8(..5) == 0 {
             self.network[which].clone()
         } else {
             self.network.swap_remove(which)
@@ -218,36 +213,79 @@ impl Simulation {
             return;
         }
         let (user, now) = (self.clients[place].user, self.world.now);
-        if user == User::Guest
-            && let Some(ask) = self.world.ledger.ask(&request, now).unwrap()
-        {
+        if user == User::Guest {
+            // What is due times out before the request, and not while it waits.
             self.flush();
-            request.funding = Some(self.home.fund(&ask, &mut self.random, now));
         }
-        let in_composite =
-            self.world.ledger.composite(&"tv".parse().unwrap(), now).unwrap().is_open();
-        let reply =
-            (commands::credit().run)(&mut self.world.ledger, (request.clone(), None), now).unwrap();
-        self.applied.check(user, &request, &reply, in_composite, now);
-        let granted = reply
-            .services
-            .first()
-            .and_then(|service| service.grant)
-            .map_or(0, |grant| grant.units.0);
-        self.unsealed.push((place, request.number, granted));
+        let in_composite = self
+            .world
+            .ledger
+            .state
+            .composites
+            .of(&"cy".parse().unwrap())
+            .iter()
+            .any(|composite| composite.is_open());
+        let (reply, has_waited) = match self.world.submit(&request) {
+            Ran::Done(reply) => (reply, false),
+            Ran::Waits(ticket) => match self.serve_until(ticket) {
+                Some(reply) => (reply, true),
+                None => return,
+            },
+        };
+        let budget = self.budgets.get(&request.session).copied().unwrap_or_default();
+        self.applied.check(user, &request, &reply, (in_composite, budget), now);
+        self.unsealed.push((place, request.number, granted(&reply)));
+        if has_waited {
+            // The store has had the request for some batches, and the model has it only now.
+            self.flush();
+        }
+    }
+
+    /// Carries claims and records to the home until a request is answered, or lost in a crash.
+    fn serve_until(&mut self, ticket: Ticket) -> Option<CreditReply> {
+        loop {
+            self.flush();
+            if let Some(reply) = self.world.answer(ticket) {
+                return Some(reply);
+            }
+            let Some(ask) = self.world.asks.pop() else {
+                self.deliver();
+                self.world.now = self.world.now + Duration::from_millis(250);
+                continue;
+            };
+            let reply = self.home.fund(&ask.claim, &mut self.random, self.world.now);
+            let lines = &ask.claim.itemised.as_ref().unwrap().lines;
+            let is_new = lines.iter().any(|line| matches!(line.hold, Wanted::New(_)));
+            if is_new && self.random.u8(..10) == 0 {
+                self.crash();
+                return None;
+            }
+            if let Some(ClaimReply::Itemised(HomeReply::Offer(_))) =
+                reply.as_ref().filter(|_| !ask.claim.is_trial())
+            {
+                let budget = lines.iter().map(|line| (line.total + line.hold.cost()).list).sum();
+                self.budgets.insert(ask.session.clone(), budget);
+            }
+            self.world.home_replied(ask, reply);
+        }
+    }
+
+    fn deliver(&mut self) {
+        let last = self.home.take_entries(&self.world.reader(), &mut self.random, self.world.now);
+        self.world.run(commands::partner_has("b.example".into(), last, 0));
     }
 
     /// As the writer does: with no batch under way it ticks and seals, and otherwise that batch lands.
     fn advance_commit(&mut self) {
-        let World { ledger, store, now } = &mut self.world;
-        let Some((batch, model, answers)) = self.sealed.take() else {
+        let World { ledger, now, .. } = &mut self.world;
+        let Some((sealed, model, answers)) = self.sealed.take() else {
             ledger.tick(*now).unwrap();
-            self.applied.time_out(ledger.sessions.grace, *now);
+            // Clients could not report while the server was down.
+            self.applied.time_out(self.started + POLICY.validity, *now);
             return self.sealed =
-                Some((ledger.seal().0, self.applied.clone(), std::mem::take(&mut self.unsealed)));
+                Some((ledger.seal(), self.applied.clone(), std::mem::take(&mut self.unsealed)));
         };
-        store.commit(&batch).unwrap();
-        ledger.committed();
+        self.world.land(sealed);
         self.durable = model;
         for (place, number, granted) in answers {
             if self.clients[place].latest.number == number && self.random.u8(..8) > 0 {
@@ -262,18 +300,13 @@ impl Simulation {
 
     /// A crash or a failed commit. The batch under way may have reached the disk all the same.
     fn crash(&mut self) {
-        if let Some((batch, model, _)) = self.sealed.take().filter(|_| self.random.bool()) {
+        if let Some(((batch, ..), model, _)) = self.sealed.take().filter(|_| self.random.bool()) {
             self.world.store.commit(&batch).unwrap();
             self.durable = model;
         }
         (self.applied, self.unsealed) = (self.durable.clone(), Vec::new());
-        self.world.ledger = Ledger::open(
-            self.world.store.clone(),
-            self.world.ledger.policy.clone(),
-            Seat::ALONE,
-            self.world.now,
-        )
-        .unwrap();
+        self.world.restart();
+        self.started = self.world.now;
         self.check_store();
     }
 
@@ -306,13 +339,8 @@ impl Simulation {
                 let ((user, id, _), amount) =
                     (USERS[self.random.usize(..2)], self.random.u64(1..1500));
                 for _ in 0..self.random.u8(1..3) {
-                    self.world
-                        .ledger
-                        .deposit(
-                            Deposit { account: id.parse().unwrap(), ..top_up(amount, count) },
-                            now,
-                        )
-                        .unwrap();
+                    let deposit = Deposit { account: id.parse().unwrap(), ..top_up(amount, count) };
+                    self.world.run(commands::deposit(deposit));
                 }
                 self.applied.balances[user as usize] += i128::from(amount);
             }
@@ -323,12 +351,12 @@ impl Simulation {
                 self.applied.adverts ^= self.order(None, order);
             }
             88..91 => self.crash(),
-            91..95 => self.home.take_entries(&self.world.reader(), &mut self.random, now),
+            91..95 => self.deliver(),
             95..98 => self.world.now = now + Duration::from_secs(self.random.u64(..130)),
             98 => self.world.now = now.less_seconds(self.random.u64(..130)),
             _ => {
                 self.applied.terms = some_terms(&mut self.random);
-                self.world.ledger.install(catalog(self.applied.terms), None, now);
+                self.world.install(catalog(self.applied.terms));
             }
         }
     }

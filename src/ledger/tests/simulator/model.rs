@@ -110,13 +110,13 @@ impl Model {
     }
 
     /// Applies a request, and checks the server's reply. `in_composite` is whether the viewer's
-    /// composite is open.
+    /// composite is open, and `budget` the most that a guest's home has last agreed to in all.
     pub(super) fn check(
         &mut self,
         user: User,
         request: &CreditRequest,
         reply: &CreditReply,
-        in_composite: bool,
+        (in_composite, budget): (bool, Amount),
         now: Time,
     ) {
         let key = (request.session.clone(), request.number);
@@ -146,14 +146,6 @@ impl Model {
         let mut call = match (self.calls.remove(&request.session), request.kind) {
             (Some(call), _) if call.has_begun => call,
             (Some(_), _) => fresh,
-            (None, RequestKind::Initial)
-                if request.funding.is_some_and(|funding| funding.refusal.is_some()) =>
-            {
-                return assert!(
-                    reply.refusal.is_some() && grant.is_none(),
-                    "rule 6: no credit without the home"
-                );
-            }
             (None, RequestKind::Initial) => fresh,
             (None, RequestKind::Event(_)) => {
                 let asked = asked.unwrap();
@@ -207,7 +199,10 @@ impl Model {
                 assert!(i128::from(call.cost_of(granted)) <= available.max(0), "rule 5")
             }
             (User::Guest, Some(_)) => {
-                let budget = request.funding.map_or(Amount::MAX, |funding| funding.budget);
+                assert!(
+                    !budget.is_zero() || reply.refusal.is_some() && grant.is_none(),
+                    "rule 6: no credit without the home"
+                );
                 assert!(
                     call.cost_of(granted) == 0
                         || millionths(call.paid + call.cost_of(granted)) <= budget,
