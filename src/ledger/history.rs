@@ -3,40 +3,47 @@
 //! An account names the latest record for each service, and each charge the record before it. So
 //! no index is written, and a refund reads only as far back as it must.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet, btree_map::Entry};
 
 use super::base::Base;
 use crate::aggregator::{Holdings, Record};
+use crate::balance::Charge;
 use crate::model::{Serial, limits};
 use crate::store::Result;
 
-/// The subscriber's records with charges whose key is `wanted`, the latest first, until there are
-/// `enough`. The accounts that they have drawn on are added to `holdings`.
+/// The subscriber's records with charges whose key is `wanted`. It goes back through the charges
+/// of each key until there are `enough`. The accounts that they have drawn on are added to
+/// `holdings`.
 pub(super) fn latest(
     base: &mut Base,
     holdings: &mut Holdings<'_>,
     wanted: impl Fn(&str) -> bool,
-    mut enough: impl FnMut(&Record) -> bool,
+    mut enough: impl FnMut(&Record, &Charge) -> bool,
 ) -> Result<Vec<Record>> {
     let account = holdings.funds.accounts.get(holdings.funds.usual.subscriber());
-    let heads = account.latest_charges().filter(|key| wanted(key));
-    let mut next: BTreeSet<Serial> = heads.filter_map(|key| account.latest_charge(key)).collect();
-    let (mut seen, mut records) = (BTreeSet::new(), Vec::new());
-    while let Some(id) = next.pop_last().filter(|_| seen.len() < limits::REFUND_DEPTH) {
-        let Some(record) = seen.insert(id).then(|| base.record(id)).transpose()?.flatten() else {
-            continue;
+    let keys = account.latest_charges().filter(|key| wanted(key));
+    let mut next: BTreeSet<(Serial, String)> =
+        keys.filter_map(|key| Some((account.latest_charge(key)?, key.into()))).collect();
+    // Late usage adds a charge to an old record, so the way back may pass a record several times.
+    let (mut read, mut passes) = (BTreeMap::new(), BTreeMap::<_, usize>::new());
+    while let Some((id, key)) = next.pop_last().filter(|_| read.len() < limits::REFUND_DEPTH) {
+        let record = match read.entry(id) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => new.insert(base.record(id)?),
         };
-        let own = || record.charges.iter().filter(|charge| wanted(&charge.purpose.debit_key()));
-        next.extend(own().filter_map(|charge| charge.previous));
-        if own().any(|charge| !charge.refundable().is_zero()) {
-            load_payers(base, holdings, &record)?;
-            let is_last = enough(&record);
-            records.push(record);
-            if is_last {
-                break;
-            }
+        let Some(record) = record else { continue };
+        let passed = passes.entry((id, key.clone())).or_default();
+        let linked = record.charges.iter().rev().filter(|charge| charge.previous.is_some());
+        let charge = linked.filter(|charge| charge.purpose.debit_key() == key).nth(*passed);
+        *passed += 1;
+        if let Some(charge) = charge.filter(|charge| !enough(record, charge)) {
+            next.extend(charge.previous.map(|previous| (previous, key)));
         }
     }
+    let is_open = |charge: &Charge| !charge.refundable().is_zero();
+    let mut records: Vec<Record> = read.into_values().rev().flatten().collect();
+    records.retain(|record| record.charges.iter().any(is_open));
+    records.iter().try_for_each(|record| load_payers(base, holdings, record))?;
     Ok(records)
 }
 

@@ -89,14 +89,12 @@ fn refundable(
         &mut state.base,
         holdings,
         |key| key.ends_with(&suffix),
-        |record| {
-            for charge in &record.charges {
-                parts.retain_mut(|(part, found)| {
-                    let wanted = part.units_of(charge);
-                    *found += charge.refundable().min(wanted);
-                    wanted.is_zero() || *found < wanted
-                });
-            }
+        |_, charge| {
+            parts.retain_mut(|(part, found)| {
+                let wanted = part.units_of(charge);
+                *found += charge.refundable().min(wanted);
+                wanted.is_zero() || *found < wanted
+            });
             parts.is_empty()
         },
     )

@@ -4,7 +4,7 @@ use super::catalogs::Pricing;
 use super::history;
 use super::state::State;
 use crate::aggregator::{Holdings, Outcome, Record, Subscriber, refund};
-use crate::balance::{Asked, Source};
+use crate::balance::{Asked, Charge, Source};
 use crate::model::{CreditRequest, Refusal, Roamer, Serial, Units};
 use crate::store::Result;
 
@@ -76,7 +76,7 @@ pub(super) fn apply(
             base,
             holdings,
             |_| true,
-            |record| record.id < debit || (record.id != debit && is_of(record, debit)),
+            |record, charge| record.id.max(charge.id) < debit,
         )?;
         later.retain(|record| record.id != debit && is_of(record, debit));
         records.extend(later);
@@ -90,15 +90,12 @@ pub(super) fn apply(
     }
     let mut wanted = refund::wanted(request, holdings, base.context(pricing));
     let keys: Vec<_> = wanted.iter().map(|(key, ..)| key.clone()).collect();
-    let enough = |record: &Record| {
-        for charge in &record.charges {
-            let (key, mut found) = (charge.purpose.debit_key(), charge.refundable());
-            for (_, _, left) in wanted
-                .iter_mut()
-                .filter(|(own, unit, _)| (own, *unit) == (&key, charge.purpose.unit))
-            {
-                (*left, found) = (*left - found, found - *left);
-            }
+    let enough = |_: &Record, charge: &Charge| {
+        let (key, mut found) = (charge.purpose.debit_key(), charge.refundable());
+        for (_, _, left) in
+            wanted.iter_mut().filter(|(own, unit, _)| (own, *unit) == (&key, charge.purpose.unit))
+        {
+            (*left, found) = (*left - found, found - *left);
         }
         wanted.iter().all(|(.., left)| *left == Units::ZERO)
     };
