@@ -26,6 +26,8 @@ mod service;
 mod session;
 mod standing;
 mod subscriber;
+#[cfg(test)]
+mod tests;
 mod token_call;
 
 pub(crate) use audit::{Audit, AuditReport};

@@ -22,6 +22,10 @@ mod payment;
 mod posting;
 mod purpose;
 mod sources;
+#[cfg(test)]
+pub(crate) mod testing;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use account::{Account, Profile};
 pub(crate) use accounts::{Accounts, Overuse, Party};

@@ -1,5 +1,6 @@
 //! What the audit finds, and what it must not.
 
+use super::realms::*;
 use super::*;
 
 #[test]
@@ -27,4 +28,70 @@ fn the_audit_notices_the_loss_of_any_entry() {
             "{table:?}: {audit:?}"
         );
     }
+}
+
+/// Ada has had 60 s from a bundle, 40 s for bonus money, and 50 s from her balance.
+fn bundles_and_tiers(place: usize) -> Realms {
+    let mut ocs = Realms::start(&[VOICE, TIERS, SMS, BUNDLES]);
+    ocs.subscriber("ada", 300);
+    ocs.sell("ada", "minute");
+    ocs.sell("ada", "bonus");
+    let call = ocs.call("ada", place);
+    ocs.talk(call, 150);
+    ocs
+}
+
+#[test]
+fn expired_records_still_explain_bundles_and_tiers() {
+    for place in [HOME, ABROAD] {
+        let mut ocs = bundles_and_tiers(place);
+        let balance = ocs.balance("ada");
+        let retention = Some(Duration::from_secs(10));
+        for world in &mut ocs.worlds {
+            world.change_policy(Policy { retention, ..POLICY });
+        }
+        // The records expire while the bonus money lasts, and more follow after it has gone.
+        for (calls, seconds) in (0..).zip([11, 30, 11]) {
+            ocs.wait(seconds);
+            assert!(ocs.worlds.iter().all(|world| world.records().is_empty()));
+            assert_eq!(ocs.balance("ada"), balance - vu(calls * 7));
+            let call = ocs.call("ada", place);
+            ocs.talk(call, 7);
+        }
+    }
+}
+
+/// What the audit says once the postings of the one record have been changed.
+fn problems_after(change: impl FnOnce(&mut Postings)) -> Vec<String> {
+    let mut ocs = bundles_and_tiers(HOME);
+    assert_eq!(ocs.balance("ada"), vu(300 + 80 - 60 * 2 - 30));
+    let (mut record, mut batch) = (ocs.home().records().remove(0), Batch::default());
+    change(&mut record.charges[0].postings);
+    batch.put(Table::Records, &record.id.to_bytes(), &record);
+    ocs.home().store.commit(&batch).unwrap();
+    ocs.home().reader().audit().unwrap().problems
+}
+
+#[test]
+fn the_audit_finds_a_record_that_disagrees_with_its_postings() {
+    let problems = problems_after(|postings| postings.add(None, Book::Revenue, vu(3)));
+    assert!(problems[0].ends_with("sum to 3, not to 0"), "{problems:?}");
+
+    let problems = problems_after(|postings| {
+        postings.add(Some(&ada()), Book::Balance, vu(-3));
+        postings.add(None, Book::Revenue, vu(3));
+    });
+    assert!(problems[0].ends_with("differ by -3 for account \"ada\""), "{problems:?}");
+}
+
+#[test]
+fn the_audit_finds_a_bundle_or_a_counter_that_disagrees_with_its_postings() {
+    let finds = |is_lost: fn(Book) -> bool, problem: &str| {
+        let problems = problems_after(|postings| postings.retain(|posting| !is_lost(posting.book)));
+        assert!(problems.len() == 1 && problems[0].contains(problem), "{problems:?}");
+    };
+    finds(|book| matches!(book, Book::Bundle(_)), "has used 60 of bundle 1, but");
+    finds(|book| matches!(book, Book::Bonus(_)), "has used 80 of bundle 2, but");
+    finds(|book| matches!(book, Book::Tier(_)), "has used 90 of a tier, but");
+    finds(|book| matches!(book, Book::Month(_)), "has used 70 of its month, but");
 }

@@ -2,9 +2,15 @@
 
 mod audit;
 mod composites;
+mod payers;
+mod realms;
+mod refunds;
+mod roaming;
 mod simulator;
 mod tariffs;
+mod terms;
 mod traffic;
+mod upgrade;
 
 use std::collections::HashMap;
 use std::sync::Arc;
