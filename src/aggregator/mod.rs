@@ -17,6 +17,7 @@ mod fees;
 pub(crate) mod format1;
 mod grant;
 mod holdings;
+mod lost;
 mod membership;
 mod outbound;
 mod quote;

@@ -7,6 +7,7 @@ use super::claim::{Claim, ClaimReply, Refunded};
 use super::context::Context;
 use super::fees;
 use super::holdings::Holdings;
+use super::lost;
 use super::record::{Ending, Record, RecordLine};
 use super::refund::{self, Debit, Refund};
 use super::session::{Session, State};
@@ -116,6 +117,7 @@ pub(crate) fn take_claim(
     let (lines, was_short) =
         (claim.lines(session, cap), session.lines.iter().any(|line| line.short));
     let is_late = session.has_begun() && !session.is_open();
+    lost::undo(claim, session, records, holdings, context);
     session.belong_to(holdings);
     session.times.hear(None, context.now);
     session.client.multiple = lines.is_some();

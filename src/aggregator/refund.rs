@@ -42,7 +42,7 @@ pub(super) struct Refund {
     record: Record,
     parts: Vec<Refunded>,
     /// What has gone back to the subscriber, or the sponsor, in money.
-    cost: Amount,
+    pub(super) cost: Amount,
 }
 
 impl Refund {

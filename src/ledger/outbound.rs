@@ -68,17 +68,19 @@ pub(super) fn claim(state: &mut State, claim: &Claim, cap: Amount) -> Result<Cla
     Ok(apply(state, claim, cap, known)?.0)
 }
 
-/// The records with the charges that a claim's refunds may undo.
+/// The records with the charges that a claim may undo.
 fn refundable(
     state: &mut State,
     claim: &Claim,
     cap: Amount,
+    session: &Session,
     holdings: &mut Holdings<'_>,
 ) -> store::Result<Vec<Record>> {
     let mut parts: Vec<_> = claim
         .refunds(cap)
         .into_iter()
         .filter(|part| !part.is_credit)
+        .chain(claim.lost(session).map(|(_, part)| part))
         .map(|part| (part, Units::ZERO))
         .collect();
     if parts.is_empty() {
@@ -139,7 +141,7 @@ fn apply(
 
     let (pricing, listing) = (base.pricing(None)?, Listing::of(&session));
     let mut holdings = state.load(subscriber, &session.lines, &pricing)?;
-    let mut records = refundable(state, claim, cap, &mut holdings)?;
+    let mut records = refundable(state, claim, cap, &session, &mut holdings)?;
     let base = &mut state.base;
     if claim.sequence.is_some() {
         base.load(&mut holdings.funds.accounts, [&partner])?;

@@ -159,3 +159,20 @@ fn after_a_restart_the_home_releases_what_it_held_for_a_request_that_waited() {
     assert_eq!([ocs.balance("ada"), ocs.owed()], [vu(100), vu(0)]);
     assert_eq!(granted(&ocs.send(ABROAD, &request)), 30);
 }
+
+#[test]
+fn a_report_that_the_visited_side_has_lost_is_undone_even_after_the_homes_time_out() {
+    let (mut ocs, mut call) = roamer(&[VOICE], 200);
+    ocs.initial(&mut call, 10);
+    ocs.update(&mut call, Some(10), Some(25));
+    ocs.worlds[ABROAD].submit(&call.request(RequestKind::Update, Some(5), Some(25)));
+    while ocs.home().commit().balance() > vu(200 - 35 * 2) {
+        ocs.worlds[ABROAD].flush();
+        let ask = ocs.worlds[ABROAD].asks.remove(0);
+        let reply = ocs.tell_home(&ask.claim);
+        ocs.worlds[ABROAD].home_replied(ask, reply);
+    }
+    ocs.worlds[ABROAD].restart();
+    ocs.wait(POLICY.session_timeout.as_secs());
+    assert_eq!([ocs.balance("ada"), ocs.owed()], [vu(200 - 10 * 2), vu(10 * 2)]);
+}
