@@ -17,6 +17,7 @@ mod fees;
 pub(crate) mod format1;
 mod grant;
 mod holdings;
+mod lost;
 mod membership;
 mod outbound;
 mod quote;
@@ -26,6 +27,8 @@ mod service;
 mod session;
 mod standing;
 mod subscriber;
+#[cfg(test)]
+mod tests;
 mod token_call;
 
 pub(crate) use audit::{Audit, AuditReport};
