@@ -116,6 +116,7 @@ pub(crate) fn take_claim(
     }
     let (lines, was_short) =
         (claim.lines(session, cap), session.lines.iter().any(|line| line.short));
+    let is_new = !session.has_begun() && claim.total.is_zero();
     let is_late = session.has_begun() && !session.is_open();
     lost::undo(claim, session, records, holdings, context);
     session.belong_to(holdings);
@@ -129,8 +130,11 @@ pub(crate) fn take_claim(
         Some(lines) => visit.itemised(lines),
         None => ClaimReply::Bare(visit.bare(charged)),
     };
-    let is_applied =
-        !claim.is_trial() && !matches!(reply, ClaimReply::Itemised(HomeReply::Short(_)));
+    let is_applied = match &reply {
+        ClaimReply::Itemised(reply) => !claim.is_trial() && !matches!(reply, HomeReply::Short(_)),
+        // No record may follow such a refusal, and the session would wait for one.
+        ClaimReply::Bare(reply) => !(claim.is_trial() || (is_new && reply.refusal.is_some())),
+    };
     session.conditions.called = session.lines.iter().find_map(|line| line.purpose.called.clone());
     session.demands.met();
     let earned = session.lines.iter().map(|line| line.unbilled().list).sum();

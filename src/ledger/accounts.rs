@@ -94,7 +94,7 @@ pub(super) fn set_profile(
             [(old?, -1), (new?, 1)].into_iter().filter_map(|(payer, change)| Some((payer?, change)))
         {
             payer.dependants = payer.dependants.saturating_add_signed(change);
-            base.put_account(&payer);
+            base.put_account(payer);
         }
     }
     for identity in std::mem::replace(&mut account.profile, profile).identities {
@@ -118,7 +118,7 @@ pub(super) fn put(base: &mut Base, id: AccountId, profile: Profile) -> Result<(A
     let is_news = terms(&profile) != terms(&account.profile);
     set_profile(base, &mut account, profile)?;
     base.news.extend(is_news.then_some(News::Terms { account: id, by: None }));
-    base.put_account(&account);
+    base.put_account(account.clone());
     Ok((account, is_new))
 }
 
@@ -126,7 +126,7 @@ pub(super) fn set_suspended(base: &mut Base, id: AccountId, suspended: bool) -> 
     let mut account = existing(base, &id)?;
     account.suspended = suspended;
     base.news.extend(suspended.then_some(News::Suspended(id)));
-    base.put_account(&account);
+    base.put_account(account.clone());
     Ok(account)
 }
 
@@ -141,7 +141,7 @@ pub(super) fn set_limits(
             account.limits =
                 limits.map(|limits| limits.replacing(account.limits.as_ref(), base.now));
             base.news.push(News::Terms { account: id, by: None });
-            base.put_account(&account);
+            base.put_account(account);
         }
         Holder::Group(group) => {
             let old = base.groups.get(&*base.store, &group)?;

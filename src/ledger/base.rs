@@ -254,13 +254,11 @@ impl Base {
         Ok(account)
     }
 
-    pub(super) fn put_account(&mut self, account: &Account) {
-        match &account.id {
-            id if id.is_roamer() && !account.is_blank() => {
-                self.roamers.put(id.clone(), Packed::new(account))
-            }
+    pub(super) fn put_account(&mut self, account: Account) {
+        match account.id.clone() {
+            id if id.is_roamer() && !account.is_blank() => self.roamers.pack(id, account),
             id if id.is_roamer() || id.as_ref().is_empty() => {}
-            id => self.accounts.put(id.clone(), Packed::new(account)),
+            id => self.accounts.pack(id, account),
         }
     }
 
@@ -339,7 +337,7 @@ impl Base {
                     self.news.push(News::Terms { account: account.id.clone(), by: by.cloned() });
                 }
             }
-            self.put_account(&account);
+            self.put_account(account);
         }
         if self.policy.thresholds.is_some() {
             events.into_iter().for_each(|event| self.post_event(event));

@@ -1,12 +1,14 @@
 //! One table as the ledger sees it: what is stored, under what has changed since.
 
 use std::hash::Hash;
-use std::marker::PhantomData;
 
 use hashlink::LinkedHashMap;
 use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 
 use crate::store::{self, Batch, Read, Result, Table};
+
+/// A table with more entries in memory keeps them only in their stored form.
+const SPARES: usize = 1 << 17;
 
 pub(super) struct Cache<K, V> {
     table: Table,
@@ -17,6 +19,7 @@ pub(super) struct Cache<K, V> {
     entries: LinkedHashMap<K, Entry<V>>,
     changed: Vec<K>,
     committing: Vec<K>,
+    scratch: Vec<u8>,
 }
 
 struct Entry<V> {
@@ -49,6 +52,7 @@ impl<K: AsRef<[u8]> + Hash + Eq + Clone, V> Cache<K, V> {
             entries: LinkedHashMap::new(),
             changed: Vec::new(),
             committing: Vec::new(),
+            scratch: Vec::new(),
         }
     }
 
@@ -119,17 +123,19 @@ impl<K: AsRef<[u8]> + Hash + Eq + Clone, V> Cache<K, V> {
 
 /// A value as it is stored, which takes a fraction of the memory and needs no encoding at a seal.
 #[derive(Clone)]
-pub(super) struct Packed<T>(Box<[u8]>, PhantomData<T>);
+pub(super) struct Packed<T> {
+    bytes: Box<[u8]>,
+    /// The same value, for the next command to take. If that gives up, the bytes still stand.
+    spare: Option<Box<T>>,
+}
 
-impl<T: Encode<()> + for<'b> Decode<'b, ()>> Packed<T> {
-    pub(super) fn new(value: &T) -> Self {
-        let mut bytes = Vec::with_capacity(1024);
-        minicbor::encode(value, &mut bytes).expect("writing to memory cannot fail");
-        Self(bytes[..].into(), PhantomData)
+impl<T: for<'b> Decode<'b, ()>> Packed<T> {
+    fn of(bytes: &[u8]) -> Self {
+        Self { bytes: bytes.into(), spare: None }
     }
 
     pub(super) fn unpack(&self) -> T {
-        minicbor::decode(&self.0).expect("it was encoded or decoded here before")
+        minicbor::decode(&self.bytes).expect("it was encoded or decoded here before")
     }
 }
 
@@ -139,14 +145,14 @@ impl<T> Encode<()> for Packed<T> {
         to: &mut Encoder<W>,
         _: &mut (),
     ) -> std::result::Result<(), encode::Error<W::Error>> {
-        to.writer_mut().write_all(&self.0).map_err(encode::Error::write)
+        to.writer_mut().write_all(&self.bytes).map_err(encode::Error::write)
     }
 }
 
 impl<T: for<'b> Decode<'b, ()>> Decode<'_, ()> for Packed<T> {
     fn decode(from: &mut Decoder<'_>, _: &mut ()) -> std::result::Result<Self, decode::Error> {
         let start = from.position();
-        from.decode::<T>().map(|_| Self(from.input()[start..from.position()].into(), PhantomData))
+        from.decode::<T>().map(|_| Self::of(&from.input()[start..from.position()]))
     }
 }
 
@@ -157,9 +163,22 @@ impl<K: AsRef<[u8]> + Hash + Eq + Clone, T: for<'b> Decode<'b, ()>> Cache<K, Pac
         T: Encode<()> + Clone,
     {
         match self.entries.to_back(key) {
-            Some(entry) => Ok(entry.value.as_ref().map(Packed::unpack)),
+            Some(entry) => Ok(entry
+                .value
+                .as_mut()
+                .map(|packed| packed.spare.take().map_or_else(|| packed.unpack(), |spare| *spare))),
             None => Ok(self.get(store, key)?.as_ref().map(Packed::unpack)),
         }
+    }
+
+    pub(super) fn pack(&mut self, key: K, value: T)
+    where
+        T: Encode<()>,
+    {
+        self.scratch.clear();
+        minicbor::encode(&value, &mut self.scratch).expect("writing to memory cannot fail");
+        let spare = (self.entries.len() < SPARES).then(|| value.into());
+        self.put(key, Packed { spare, ..Packed::of(&self.scratch) });
     }
 
     /// Like [`Cache::whole`], and decodes each value only once.
@@ -170,8 +189,7 @@ impl<K: AsRef<[u8]> + Hash + Eq + Clone, T: for<'b> Decode<'b, ()>> Cache<K, Pac
     ) -> Result<Self> {
         let mut cache = Self { capacity: None, ..Self::new(table, b"", 0) };
         store.each(table, |stored_key, bytes| {
-            let entry =
-                Entry { value: Some(Packed(bytes.into(), PhantomData)), state: State::Stored };
+            let entry = Entry { value: Some(Packed::of(bytes)), state: State::Stored };
             cache.entries.insert(key(&store::decode(table, stored_key, bytes)?), entry);
             Ok(())
         })?;

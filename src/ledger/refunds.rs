@@ -70,6 +70,10 @@ pub(super) fn apply(
     base.load(&mut holdings.funds.accounts, &composed)?;
     if let Some(debit) = debit {
         let mut records: Vec<_> = base.record(debit)?.into_iter().collect();
+        // A service on HTTP refunds only its own debits, and nobody else does.
+        if records.iter().any(|record| record.session.space() != request.session.space()) {
+            return Ok((Ok(Outcome::bare(request, Some(Refusal::NotRefundable))), Vec::new()));
+        }
         records.iter().try_for_each(|record| history::load_payers(base, holdings, record))?;
         // The part of a debit that belonged to a composite is in the composite's later record.
         let mut later = history::latest(

@@ -47,7 +47,7 @@ impl Sessions {
     }
 
     pub(super) fn find(&mut self, base: &mut Base, id: &SessionId) -> Result<Option<Session>> {
-        if let Some(open) = self.running(id) {
+        if let Some(open) = self.open.unpacked(&*base.store, id)? {
             return Ok(Some(open));
         }
         let ended = self.ended.get(&*base.store, id)?.and_then(|ended| ended.at(base.now));
@@ -94,7 +94,7 @@ impl Sessions {
         base.catalogs.count_users(new.version, 1);
         self.index.change(&id, listing, new);
         if session.is_open() {
-            return self.open.put(id, Packed::new(&session));
+            return self.open.pack(id, session);
         }
         if was_open {
             self.open.delete(id.clone());

@@ -156,6 +156,11 @@ impl SessionId {
         Self(format!("{SPACE_END}{SPACE_END}{}", self.0).into())
     }
 
+    /// The service whose id this is, if it is one's.
+    pub(crate) fn space(&self) -> Option<&str> {
+        self.0.split_once(SPACE_END).map(|(space, _)| space)
+    }
+
     /// By which the organisation of `realm` and a roamer's home know a session or a record.
     pub(crate) fn of_visit(realm: &str, serial: super::Serial) -> Self {
         Self(format!("{realm};{serial}").into())

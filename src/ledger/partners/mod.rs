@@ -338,7 +338,7 @@ impl Partners {
                 account.unwrap_or_else(|| Account::new(AccountId::of_partner(&realm), base.now));
             (account.profile.credit_limit, account.profile.thresholds) =
                 (terms.credit_limit, Some(Vec::new()));
-            base.put_account(&account);
+            base.put_account(account);
             let mut books = self.books_with(&realm).unwrap_or_else(|_| PartnerBooks {
                 realm: realm.clone(),
                 home: home.into(),
