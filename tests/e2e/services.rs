@@ -136,3 +136,20 @@ fn a_services_token_opens_nothing_else() {
     );
     ocs.assert_settled("ada", "2");
 }
+
+#[test]
+fn a_peer_refunds_no_debit_of_a_service_and_gets_no_credit_that_is_forbidden() {
+    use crate::harness::wire::*;
+    let setup = Setup::new(CATALOG).edit("127.0.0.0/8\"", "127.0.0.0/8\"\nrefund_credits = false");
+    let ocs = setup.start();
+    ocs.user_with("ada", "2", json!({ "identities": ["e164:4179"] }));
+    let page = json!({ "user": "e164:4179", "units": 1 });
+    let debit = ocs.send("POST", "/v1/services/coffee/events", &page).ok();
+    let ada = User { server: ocs.diameter, number: "4179".into() };
+    let name = bytes(2022, debit["debit"].as_str().unwrap()).of_3gpp();
+    assert_eq!(ada.event(REFUND, [service(1, [name])]).result(), 5003);
+
+    let pages = |action, count| ada.event(action, [service(1, [asked(events(count))])]).result();
+    assert_eq!([pages(DEBIT, 3), pages(REFUND, 5), pages(REFUND, 1)], [2001, 2001, 5003]);
+    ocs.assert_settled("ada", "1.9");
+}
