@@ -187,11 +187,12 @@ impl Realms {
         loop {
             self.worlds.iter_mut().for_each(World::flush);
             let reader = self.worlds[ABROAD].reader();
-            let delivered = reader.partner(REALMS[HOME]).unwrap().delivered;
+            let books = reader.partner(REALMS[HOME]).unwrap();
+            let delivered = books.delivered;
             let mut entries =
                 reader.entries(REALMS[HOME], Side::Guests, delivered, u64::MAX).unwrap();
             if self.link_is_up && !entries.is_empty() {
-                let reply = self.tell_home(&entries.remove(0).claim().unwrap());
+                let reply = self.tell_home(&entries.remove(0).claim(&books));
                 assert_eq!(reply, Some(ClaimReply::Bare(CreditReply::default())));
                 self.worlds[ABROAD].run(commands::partner_has(
                     REALMS[HOME].into(),

@@ -61,9 +61,10 @@ impl Home {
 
     /// Gives the number of the last record that it has taken.
     pub(super) fn take_entries(&mut self, visited: &Reader, random: &mut Rng, now: Time) -> u64 {
+        let books = visited.partner("b.example").unwrap();
         for entry in visited.entries("b.example", Side::Guests, self.delivered, u64::MAX).unwrap() {
             let sequence = entry.sequence;
-            match self.send(&entry.claim().unwrap(), random, now) {
+            match self.send(&entry.claim(&books), random, now) {
                 Some(ClaimReply::Bare(reply)) if reply.refusal.is_none() => {
                     self.delivered = sequence
                 }
