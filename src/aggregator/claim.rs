@@ -119,3 +119,10 @@ impl Itemised {
             && self.refunds.iter().all(is_refund)
     }
 }
+
+/// The partner's meter carries fractions of a millionth, which ours cannot see.
+const ROUNDING: i128 = 2;
+
+pub(super) fn is_near(ours: Amount, theirs: Amount) -> bool {
+    (ours - theirs).millionths().abs() <= ROUNDING
+}

@@ -23,7 +23,7 @@ use crate::rating::Composition;
 pub(crate) struct Composite {
     #[n(0)]
     pub(crate) id: SessionId,
-    /// As the catalog had it at the start. Tariffs come from each session's own catalog.
+    /// As the catalog had it at the start.
     #[n(1)]
     pub(crate) composition: Composition,
     #[n(2)]
@@ -57,6 +57,9 @@ pub(crate) struct Composite {
     pub(super) ending: Option<Ending>,
     #[n(13)]
     pub(super) record: Option<Serial>,
+    /// Of the catalog at its start, which prices the sessions that begin in it.
+    #[n(14)]
+    pub(crate) version: Option<u64>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
@@ -163,6 +166,7 @@ impl Composite {
             estimate,
             ending: None,
             record: None,
+            version: Some(context.version),
         })
     }
 

@@ -2,12 +2,12 @@
 
 use super::context::Context;
 use super::demand::Demand;
-use super::fees;
 use super::holdings::{Holdings, Outcome};
 use super::service::{Funding, Reported, ServiceUse};
 use super::session::{Session, State};
 use super::standing::Placement;
-use crate::balance::{Asked, Line, Scope};
+use super::{fees, membership};
+use crate::balance::{Asked, Funds, Line, Overuse, Scope};
 use crate::model::{
     CreditReply, CreditRequest, Grant, Origin, Quantities, Refusal, RequestKind, ServiceKey,
     ServiceReply, ServiceRequest, Time, Unit, Units, limits,
@@ -73,8 +73,9 @@ pub(crate) fn charge(
     let prompted = session.demands.sent.take();
     let mut exchange = Exchange { session, holdings, context, at, terminates, prompted };
     let mut items: Vec<_> = requests.iter().map(|request| exchange.find(request)).collect();
-    items.iter_mut().try_for_each(|item| exchange.report(item))?;
+    exchange.report_all(&mut items)?;
     exchange.release(&items);
+    membership::hold(exchange.holdings, None);
     // A fee may have waited for what has just been released.
     fees::renew(exchange.holdings, context);
     items.iter_mut().for_each(|item| exchange.move_on(item));
@@ -229,6 +230,20 @@ impl<'f> Exchange<'_, 'f> {
         }
     }
 
+    /// Usage that has happened goes before any estimate, and may come after its hold has lapsed.
+    fn report_all(&mut self, items: &mut [Item<'_>]) -> Asked<()> {
+        let (Holdings { funds, composites, .. }, lines) =
+            (&mut *self.holdings, &mut self.session.lines);
+        for composite in composites {
+            funds.release(std::slice::from_mut(&mut composite.estimate), 0);
+        }
+        (0..lines.len()).for_each(|id| funds.revive(lines, id));
+        if self.session.client.offline {
+            funds.accounts.overuse = Overuse::Charge;
+        }
+        items.iter_mut().try_for_each(|item| self.report(item))
+    }
+
     /// Charges an item's usage as it was granted.
     fn report(&mut self, item: &mut Item<'_>) -> Asked<()> {
         let (Ok(index), Some(used)) = (item.place, item.used) else { return Ok(()) };
@@ -256,10 +271,13 @@ impl<'f> Exchange<'_, 'f> {
                 service.release(&mut funding);
             }
         }
-        if self.terminates {
-            (0..self.session.lines.len())
-                .for_each(|id| self.holdings.funds.release(&mut self.session.lines, id));
-        }
+        let end = match (self.terminates, self.is_over()) {
+            (true, _) => Funds::release,
+            (false, true) => Funds::lapse,
+            (false, false) => return,
+        };
+        (0..self.session.lines.len())
+            .for_each(|id| end(&mut self.holdings.funds, &mut self.session.lines, id));
     }
 
     /// Has what follows charged by the conditions, the composites and the payer as they are now.

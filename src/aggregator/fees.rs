@@ -162,7 +162,8 @@ pub(crate) fn sell(
     context: Context<'_>,
 ) -> Result<Bundle, Unsold> {
     let (line, now) = (line_for(&offer.id, &holdings.funds), context.now);
-    if holdings.funds.money_for(&line) < offer.price {
+    // What plans' fees hold is there for other fees, but not for a sale.
+    if holdings.funds.accounts.get(line.source.payer()).available().at_least_zero() < offer.price {
         return Err(Unsold::NoCredit);
     }
     let expires = expires

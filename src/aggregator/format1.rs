@@ -5,14 +5,14 @@ use minicbor::Decode;
 use super::bill::Bill;
 use super::composite::{self, Composite, Member};
 use super::demand::{Demand, Demands, Pending};
-use super::record::{Ending, RecordLine};
+use super::record::{Ending, Record, RecordLine};
 use super::service::{LatestGrant, ServiceUse, Stretch};
 use super::session::{Answers, Client, Session, State, Times};
 use super::standing::{self, Standing};
 use super::subscriber::Subscriber;
 use crate::balance::format1::{self, Reservation};
 use crate::balance::{
-    Account, Assertion, Books, Charge, Home, Line, Purpose, Scope, ServiceName, Source,
+    Account, Assertion, Books, Charge, Funds, Home, Line, Purpose, Scope, ServiceName, Source,
 };
 use crate::model::{
     AccountId, Amount, Conditions, Cost, CreditReply, Origin, PaymentId, Roamer, Serial,
@@ -334,6 +334,10 @@ impl OldSession {
                 let purpose =
                     standing::purpose(service.meter.choice(), Scope::Session, called, prices);
                 let mut line = service.line(&source, purpose, user, is_open);
+                if is_open {
+                    line.unrecorded =
+                        service.meter.explain(prices).iter().map(|line| line.used).sum();
+                }
                 format1::continue_tier(&mut line, user, &service.meter.tariff(prices).id);
                 session.lines.push(line);
                 session.services.push(service.convert(id, self.heard, self.composed));
@@ -384,7 +388,61 @@ impl OldComposite {
             bill: self.bill.convert(&source, self.record.is_some()),
             estimate,
             ending: self.ending,
+            version: None,
             record: self.record,
         }
+    }
+}
+
+impl Record {
+    /// Gives a record of format 1 the charges that it would have left, so that refunds can undo
+    /// them. It still counts by its old books. The accounts that it names must be at hand.
+    pub(crate) fn adopt_format1(&mut self, funds: &Funds<'_>) {
+        let is_usage = !matches!(self.ending, Ending::Refund | Ending::Fee);
+        if self.old_books.is_none()
+            || !is_usage
+            || self.refunded_by.is_some()
+            || !self.charges.is_empty()
+        {
+            return;
+        }
+        let visited = self
+            .session
+            .space()
+            .and_then(|space| AccountId::stored(space).partner().map(String::from));
+        let scope = if self.ending == Ending::Event { Scope::Event } else { Scope::Session };
+        let charge = |RecordLine { rated, rating_group, old_paid_by, payer, .. }: &RecordLine| {
+            let source = match (payer, &funds.usual) {
+                (Some(sponsor), _) => Source::Sponsor(sponsor.clone()),
+                (None, Source::Account { subscriber, .. }) => {
+                    Source::Account { subscriber: subscriber.clone(), payer: self.payer.clone() }
+                }
+                (None, other) => other.clone(),
+            };
+            let paid_by = old_paid_by.clone().unwrap_or_default();
+            let service =
+                ServiceName { id: rated.service.clone(), kind: paid_by.service_type.clone() };
+            let purpose = Purpose {
+                service,
+                unit: rated.unit,
+                scope,
+                called: self.called.clone(),
+                visited: visited.clone(),
+            };
+            let postings =
+                source.accounts().iter().all(|id| funds.accounts.has(id)).then(|| {
+                    paid_by.postings(
+                        &funds.accounts,
+                        (&source, &purpose),
+                        (&rated.tariff, rated.used, rated.amount),
+                    )
+                })?;
+            Some(Charge {
+                used: rated.used,
+                rating_group: *rating_group,
+                ..Charge::fixed(self.id, source, purpose, postings)
+            })
+        };
+        self.charges = self.lines.iter().filter_map(charge).collect();
     }
 }

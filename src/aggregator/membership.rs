@@ -11,8 +11,8 @@ use super::service::ServiceUse;
 use super::session::Session;
 use super::standing::{Placement, Standing};
 use crate::balance::{Book, Funds, Line, Purpose, Source};
-use crate::model::{Amount, Refusal, Time, limits};
-use crate::rating::PriceList;
+use crate::model::{Amount, CreditRequest, Refusal, ServiceRequest, SessionId, Time, limits};
+use crate::rating::{Facts, PriceList};
 
 /// Has each composite hold its due, or lend it to the service that is about to be granted.
 pub(super) fn hold(
@@ -25,6 +25,24 @@ pub(super) fn hold(
     if let Some((place, standing)) = lender.zip(lent_to) {
         composites[place].hold(funds, Some(&standing.service));
     }
+}
+
+/// The composite that a new session or event would join, if `prices` were its own.
+pub(crate) fn joined(
+    request: &CreditRequest,
+    plan: Option<&str>,
+    composites: &[Composite],
+    prices: &PriceList,
+    now: Time,
+) -> Option<SessionId> {
+    let (conditions, started, unnamed) =
+        (&request.conditions, request.at.unwrap_or(now), [ServiceRequest::default()]);
+    let services = if request.services.is_empty() { &unnamed } else { &request.services[..] };
+    services.iter().find_map(|ServiceRequest { key, qos_class, .. }| {
+        let facts = Facts { key, conditions, qos_class: *qos_class, plan, started, counts: None };
+        let service = &prices.service(prices.service_for(facts).ok()?).id;
+        Standing::find(service, None, conditions, composites, prices).map(|own| own.composite)
+    })
 }
 
 fn is_sponsored(line: &Line) -> bool {

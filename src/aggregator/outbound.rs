@@ -3,29 +3,22 @@
 //! The partner has priced the lines. They are held and charged here like any others, on the
 //! subscriber's own terms. A bare total is one line of money.
 
-use super::claim::{Claim, ClaimReply, Refunded};
+use super::claim::{Claim, ClaimReply, Refunded, is_near};
 use super::context::Context;
 use super::fees;
 use super::holdings::Holdings;
 use super::lost;
-use super::record::{Ending, Record, RecordLine};
-use super::refund::{self, Debit, Refund};
+use super::partner_refund::give_back;
+use super::record::Record;
 use super::session::{Session, State};
 use crate::balance::{
-    AskedLine, Funds, HomeReply, Line, Means, Offer, OfferedLine, Purpose, Scope, Wanted,
+    AskedLine, HomeReply, Line, Means, Offer, OfferedLine, Purpose, Scope, Wanted,
 };
 use crate::model::{
     Amount, Cost, CreditReply, Grant, Percent, Refusal, ServiceKey, ServiceReply, SessionId, Unit,
     Units,
 };
 use crate::rating::largest;
-
-/// The partner's meter carries fractions of a millionth, which ours cannot see.
-const ROUNDING: i128 = 2;
-
-fn is_near(ours: Amount, theirs: Amount) -> bool {
-    (ours - theirs).millionths().abs() <= ROUNDING
-}
 
 impl Claim {
     /// The id of its session between the two organisations.
@@ -42,17 +35,17 @@ impl Claim {
         Purpose { visited: Some(self.realm.clone()), ..Purpose::money(self.service.clone(), scope) }
     }
 
-    /// What it gives back, no more than `cap` in all.
+    /// What it gives back, no more than `cap` for one charge.
     pub(crate) fn refunds(&self, cap: Amount) -> Vec<Refunded> {
         let parts = self.itemised.iter().flat_map(|itemised| &itemised.refunds);
         let is_itemised = parts.clone().next().is_some()
             && parts.clone().all(|part| part.is_credit || part.reference.is_some());
-        let sum: Amount = parts.clone().map(|part| part.cost.list.max(part.cost.gross)).sum();
+        let fits = parts.clone().all(|part| part.cost.list.max(part.cost.gross) <= cap);
         let at_partner = |part: &Refunded| Refunded {
             purpose: Purpose { visited: Some(self.realm.clone()), ..part.purpose.clone() },
             ..part.clone()
         };
-        if is_itemised && sum <= cap {
+        if is_itemised && fits {
             return parts.map(at_partner).collect();
         }
         let (purpose, cost) = (self.bare_purpose(), Cost::money((-self.total).min(cap)));
@@ -119,6 +112,7 @@ pub(crate) fn take_claim(
     let is_new = !session.has_begun() && claim.total.is_zero();
     let is_late = session.has_begun() && !session.is_open();
     lost::undo(claim, session, records, holdings, context);
+    (0..session.lines.len()).for_each(|id| holdings.funds.revive(&mut session.lines, id));
     session.belong_to(holdings);
     session.times.hear(None, context.now);
     session.client.multiple = lines.is_some();
@@ -237,8 +231,17 @@ impl Visit<'_, '_> {
         if !(self.session.client.multiple && known.map(net).any(|net| is_near(net, more.net))) {
             more.net = net(fixed);
         }
+        // Without an offer, the partner has priced as money what bundles would have covered.
+        let (held, in_bundles) = (self.session.lines[id].held(), self.means(id).bundled);
+        let due =
+            more.used.min(held.bundled + (more.used - held.used).min(in_bundles - held.bundled));
+        if more.bundled < due {
+            let left =
+                |price: Amount| price.share((more.used - due).0, (more.used - more.bundled).0);
+            more = Cost { bundled: due, gross: left(more.gross), net: left(more.net), ..more };
+        }
         // Units for which the bundles no longer reach cost their share of the list price.
-        let missing = more.bundled - self.means(id).bundled;
+        let missing = more.bundled - in_bundles;
         let unpaid =
             (more.list - more.gross).at_least_zero().share(missing.0, more.bundled.0.max(1));
         let cost = Cost {
@@ -256,13 +259,18 @@ impl Visit<'_, '_> {
         asked.iter().enumerate().for_each(|(id, line)| self.charge(id, line));
         (asked.len()..self.session.lines.len()).for_each(|id| self.take_back(id));
         if self.claim.sequence.is_some() {
+            // The other holds lapse: their grants have not been reported on.
+            for (id, _) in asked.iter().enumerate().filter(|(_, line)| line.hold == Wanted::Nothing)
+            {
+                self.holdings.funds.release(&mut self.session.lines, id);
+            }
             return ClaimReply::Bare(CreditReply::default());
         }
         for id in 0..self.session.lines.len() {
             let (funds, lines) = (&mut self.holdings.funds, &mut self.session.lines);
             lines[id].short = asked.get(id).is_some_and(|line| line.short);
             match asked.get(id).map(|line| line.hold) {
-                Some(Wanted::Kept(cost)) if lines[id].hold.is_none() => {
+                Some(Wanted::Kept(cost)) if self.is_late || lines[id].hold.is_none() => {
                     funds.hold(lines, id, cost, Amount::default)
                 }
                 Some(Wanted::Kept(_)) => {}
@@ -316,7 +324,10 @@ impl Visit<'_, '_> {
             .lines
             .first()
             .map_or_else(|| claim.bare_purpose(), |line| line.purpose.clone());
-        let total = claim.total.min(self.cap).max(before);
+        // The total of a record for late usage is only what that adds.
+        let billed =
+            claim.itemised.iter().flat_map(|own| &own.lines).filter_map(|line| line.billed);
+        let total = (claim.total + billed.map(|cost| cost.list).sum()).min(self.cap).max(before);
         if self.session.lines.is_empty() {
             let (line, reference) = (
                 Line::new(self.holdings.funds.usual.clone(), purpose.clone()),
@@ -370,88 +381,4 @@ impl Visit<'_, '_> {
         }];
         CreditReply { services, ..CreditReply::default() }
     }
-}
-
-impl Refunded {
-    /// How many units of `charge` it would undo. A charge of a bare total counts in money.
-    pub(crate) fn units_of(&self, charge: &crate::balance::Charge) -> Units {
-        let is_bare = charge.purpose.unit == Unit::Money;
-        let fits = match (&self.reference, &charge.reference) {
-            _ if self.is_credit || charge.purpose.visited != self.purpose.visited => false,
-            (Some(ours), Some(theirs)) => ours.0 == theirs.0 && (is_bare || ours.1 == theirs.1),
-            (ours, _) => {
-                ours.is_none() && is_bare && charge.purpose.service.id == self.purpose.service.id
-            }
-        };
-        match (fits, is_bare) {
-            (false, _) => Units::ZERO,
-            (true, true) => Units::of_amount(self.cost.list),
-            (true, false) => self.cost.used,
-        }
-    }
-}
-
-/// Undoes the charges that a partner has refunded, and credits what passes them. Gives the sum.
-fn give_back(
-    parts: &[Refunded],
-    session: &Session,
-    records: &mut [Record],
-    holdings: &mut Holdings<'_>,
-    context: Context<'_>,
-) -> Amount {
-    let (parties, now) = ((&holdings.subscriber, holdings.funds.usual.payer()), context.now);
-    let mut refund = Refund::new(Record::new(
-        context.serial(),
-        session.id.clone(),
-        parties,
-        Ending::Refund,
-        (now, now),
-    ));
-    let before: Vec<_> = records.iter().map(refund::refundable).collect();
-    for part in parts {
-        let (mut wanted, mut done) = (Units::ONE, Units::ZERO);
-        for mut debit in refund::debits(records, &mut [], &holdings.funds) {
-            let Debit { charge, .. } = &debit;
-            if let units @ Units(1..) = part.units_of(charge) {
-                wanted = units;
-                done += refund.undo(&mut debit, units - done, &mut holdings.funds);
-            }
-        }
-        if done < wanted {
-            credit(part, (wanted - done, wanted), &mut refund, &mut holdings.funds);
-        }
-    }
-    refund.finish(records, &before, holdings);
-    parts.iter().map(|part| part.cost.list).sum()
-}
-
-/// Credits a share of `part`, less the subscriber's discount.
-fn credit(
-    part: &Refunded,
-    (share, whole): (Units, Units),
-    refund: &mut Refund,
-    funds: &mut Funds<'_>,
-) {
-    let line = [Line::new(funds.usual.clone(), part.purpose.clone())];
-    let (gross, discount) =
-        (part.cost.gross.share(share.0, whole.0), funds.discount(&line, 0).unwrap_or_default());
-    let net = Some(part.cost.net)
-        .filter(|net| is_near(*net, discount.off(gross)))
-        .unwrap_or(discount.off(gross));
-    let used = Units::of_amount(part.cost.used.as_amount().share(share.0, whole.0));
-    let Purpose { service, unit, visited, .. } = &part.purpose;
-    let explained = RecordLine::blank(
-        &service.id,
-        visited.as_deref().unwrap_or_default(),
-        &service.id,
-        *unit,
-        used,
-    );
-    refund.credit(
-        &line[0],
-        explained,
-        Cost { used, net, ..Cost::money(gross) },
-        Default::default(),
-        funds,
-    );
 }

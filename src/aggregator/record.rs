@@ -58,7 +58,7 @@ pub(crate) struct Record {
     #[cbor(n(18), default)]
     #[serde(skip)]
     pub(crate) charges: Vec<Charge>,
-    /// A record of format 1 has these in place of charges.
+    /// A record of format 1 counts by these, and has charges only for its refunds.
     #[n(11)]
     #[serde(skip)]
     pub(super) old_books: Option<Books>,
@@ -209,10 +209,16 @@ impl Record {
             .map(|line| (line.payer.as_ref().unwrap_or(&self.payer), line.rated.amount))
     }
 
+    pub(crate) fn is_format1(&self) -> bool {
+        self.old_books.is_some()
+    }
+
     /// All that it has moved.
     pub(crate) fn postings(&self) -> Postings {
-        let old = self.old_books.map(|books| format1::postings(books, self.paid()));
-        let mut postings = old.unwrap_or_default();
+        if let Some(books) = self.old_books {
+            return format1::postings(books, self.paid());
+        }
+        let mut postings = Postings::default();
         self.charges.iter().for_each(|charge| postings.extend(&charge.postings));
         postings
     }
@@ -221,7 +227,7 @@ impl Record {
     pub(crate) fn follow(&mut self, mut old: Self) {
         if let Some(first) = self.charges.first().filter(|_| old.old_books.is_some()) {
             let (source, purpose) = (first.source.clone(), first.purpose.clone());
-            old.charges.push(Charge::fixed(old.id, source, purpose, old.postings()));
+            old.charges = vec![Charge::fixed(old.id, source, purpose, old.postings())];
         } else {
             self.old_books = old.old_books;
         }

@@ -7,9 +7,7 @@ use super::context::Context;
 use super::event::{self, Event};
 use super::holdings::{Holdings, Outcome};
 use super::record::{Ending, Record, RecordLine};
-use crate::balance::{
-    Asked, Book, Charge, Funds, Line, Postings, Purpose, Scope, ServiceName, Source,
-};
+use crate::balance::{Asked, Book, Charge, Funds, Line, Postings, Scope};
 use crate::model::{
     Amount, Cost, CreditReply, CreditRequest, Refusal, Serial, ServiceReply, Unit, Units,
 };
@@ -154,40 +152,6 @@ fn outcome(request: &CreditRequest, done: Result<(Amount, Vec<Refunded>), Refusa
     }
 }
 
-/// The charges that a debit of format 1 would have left. They last for its one refund.
-fn old_charges(record: &Record, funds: &Funds<'_>) -> Vec<Charge> {
-    if record.old_books.is_none() || record.ending != Ending::Event || record.refunded_by.is_some()
-    {
-        return Vec::new();
-    }
-    let source = match &funds.usual {
-        Source::Account { subscriber, .. } => {
-            Source::Account { subscriber: subscriber.clone(), payer: record.payer.clone() }
-        }
-        other => other.clone(),
-    };
-    let charge = |RecordLine { rated, rating_group, old_paid_by, .. }: &RecordLine| {
-        let paid_by = old_paid_by.clone().unwrap_or_default();
-        let service = ServiceName { id: rated.service.clone(), kind: paid_by.service_type.clone() };
-        let purpose = Purpose {
-            unit: rated.unit,
-            called: record.called.clone(),
-            ..Purpose::money(service, Scope::Event)
-        };
-        let postings = paid_by.postings(
-            &funds.accounts,
-            (&source, &purpose),
-            (&rated.tariff, rated.used, rated.amount),
-        );
-        Charge {
-            used: rated.used,
-            rating_group: *rating_group,
-            ..Charge::fixed(record.id, source.clone(), purpose, postings)
-        }
-    };
-    record.lines.iter().map(charge).collect()
-}
-
 /// Refunds the immediate event `debit`: all that is left of it, or the units that the request names.
 /// `records` must have its charges, unless a running composite does.
 pub(crate) fn named(
@@ -200,9 +164,7 @@ pub(crate) fn named(
     let mut refund = Refund::new(Event::record(request, Ending::Refund, holdings, context));
     (refund.record.refund_of, refund.record.called, refund.record.catalog_version) =
         (Some(debit), None, None);
-    for record in records.iter_mut() {
-        record.charges.extend(old_charges(record, &holdings.funds));
-    }
+    records.iter_mut().for_each(|record| record.adopt_format1(&holdings.funds));
     let before: Vec<_> = records.iter().map(refundable).collect();
     let mut debits = debits(records, &mut holdings.composites, &holdings.funds);
     debits.retain(|Debit { charge, .. }| {
@@ -233,33 +195,65 @@ pub(crate) fn named(
         }
     }
     let done = refund.finish(records, &before, holdings);
-    records
-        .iter_mut()
-        .filter(|record| record.old_books.is_some())
-        .for_each(|record| record.charges.clear());
     outcome(request, done.ok_or(Refusal::NotRefundable))
 }
 
-/// For each service of a refund that names no debit: under what its charges are found, and how
-/// many units of them it is for.
+/// How a charge is found to be one that a refund means. A plan or a condition may choose another
+/// service for the same rating group today than it did then.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Kinship {
+    Service,
+    RatingGroup,
+}
+
+impl Kinship {
+    pub(crate) const ALL: [Self; 2] = [Self::Service, Self::RatingGroup];
+}
+
+/// One service of a refund that names no debit.
+pub(crate) struct Wanted {
+    /// Under what its charges are found.
+    pub(crate) key: String,
+    pub(crate) units: Units,
+    unit: Unit,
+    rating_group: Option<u32>,
+}
+
+impl Wanted {
+    fn of(event: &Event<'_>, index: usize) -> Self {
+        let ((service, units), purpose) = (&event.services[index], &event.lines[index].purpose);
+        Self {
+            key: purpose.debit_key(),
+            units: *units,
+            unit: purpose.unit,
+            rating_group: service.key.rating_group,
+        }
+    }
+
+    pub(crate) fn is_for(&self, charge: &Charge, kinship: Kinship) -> bool {
+        charge.purpose.unit == self.unit
+            && match kinship {
+                Kinship::Service => charge.purpose.debit_key() == self.key,
+                Kinship::RatingGroup => {
+                    self.rating_group.is_some() && charge.rating_group == self.rating_group
+                }
+            }
+    }
+}
+
 pub(crate) fn wanted(
     request: &CreditRequest,
     holdings: &Holdings<'_>,
     context: Context<'_>,
-) -> Vec<(String, Unit, Units)> {
-    let Ok(Event { services, lines, .. }) = Event::new(request, holdings, context) else {
-        return Vec::new();
-    };
-    services
-        .iter()
-        .zip(lines)
-        .map(|((_, units), line)| (line.purpose.debit_key(), line.purpose.unit, *units))
-        .collect()
+) -> Vec<Wanted> {
+    let Ok(event) = Event::new(request, holdings, context) else { return Vec::new() };
+    (0..event.services.len()).map(|index| Wanted::of(&event, index)).collect()
 }
 
 /// Refunds the subscriber's latest charges of each service, which `records` must have.
 pub(crate) fn unnamed(
     request: &CreditRequest,
+    may_credit: bool,
     records: &mut [Record],
     holdings: &mut Holdings<'_>,
     context: Context<'_>,
@@ -271,14 +265,16 @@ pub(crate) fn unnamed(
     let mut refund = Refund::new(Event::record(request, Ending::Refund, holdings, context));
     let before: Vec<_> = records.iter().map(refundable).collect();
     for index in 0..event.services.len() {
-        let (mut left, purpose) = (event.services[index].1, &event.lines[index].purpose);
-        let key = (purpose.debit_key(), purpose.unit);
-        for mut debit in debits(records, &mut holdings.composites, &holdings.funds) {
-            if (debit.charge.purpose.debit_key(), debit.charge.purpose.unit) == key {
-                left = left - refund.undo(&mut debit, left, &mut holdings.funds);
+        let wanted = Wanted::of(&event, index);
+        let mut left = wanted.units;
+        for kinship in Kinship::ALL {
+            for mut debit in debits(records, &mut holdings.composites, &holdings.funds) {
+                if wanted.is_for(debit.charge, kinship) {
+                    left = left - refund.undo(&mut debit, left, &mut holdings.funds);
+                }
             }
         }
-        if left.is_zero() || request.refund.forbids_credit {
+        if left.is_zero() || !may_credit {
             continue;
         }
         let refilled = holdings.funds.refill(&event.lines[index], left);

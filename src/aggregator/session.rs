@@ -175,6 +175,11 @@ impl Answers {
         self.latest.iter().find(|(known, _)| *known == number).map(|(_, reply)| reply)
     }
 
+    /// The latest debits, the last first.
+    pub(crate) fn debits(&self) -> impl Iterator<Item = Serial> {
+        self.latest.iter().rev().filter_map(|(_, reply)| reply.debit).chain(self.debit)
+    }
+
     /// Whether an answer to that request could be among those stored apart.
     pub(crate) fn may_have_spilled(&self, number: u32) -> bool {
         self.spilled_up_to.is_some_and(|highest| number <= highest)
@@ -235,12 +240,6 @@ impl Session {
             client: Client { offline: request.offline, ..Client::default() },
             ..new
         })
-    }
-
-    /// The version that prices `request`: whatever is new gets the latest.
-    pub(crate) fn version_for(&self, request: &CreditRequest, latest: u64) -> u64 {
-        let is_new = matches!(request.kind, RequestKind::Event(_)) || !self.has_begun();
-        self.version.filter(|_| !is_new).unwrap_or(latest)
     }
 
     pub(crate) fn is_open(&self) -> bool {
@@ -325,7 +324,7 @@ impl Session {
     pub(super) fn close(&mut self, state: State, funds: &mut Funds<'_>) {
         (self.state, self.demands.pending) = (state, None);
         self.services.iter_mut().for_each(|service| service.grant.extra_seconds = 0);
-        (0..self.lines.len()).for_each(|id| funds.release(&mut self.lines, id));
+        (0..self.lines.len()).for_each(|id| funds.lapse(&mut self.lines, id));
     }
 
     /// Takes the charges of a line that a partner prices.

@@ -199,11 +199,10 @@ proptest! {
 
             let mut left = used;
             for &(units, is_named) in parts.iter().chain(&[(used, true), (1, false)]) {
-                let mut request = event(Action::Refund, units);
-                request.refund.forbids_credit = true;
+                let request = event(Action::Refund, units);
                 let outcome = match is_named {
                     true => refund::named(&request, debit, &mut records, holdings, context),
-                    false => refund::unnamed(&request, &mut records, holdings, context).unwrap(),
+                    false => refund::unnamed(&request, false, &mut records, holdings, context).unwrap(),
                 };
                 prop_assert_eq!(outcome.reply.refusal, (left == 0).then_some(Refusal::NotRefundable));
                 prop_assert!(spent(&holdings.funds, source) >= Amount::ZERO);

@@ -237,8 +237,13 @@ impl Account {
             (Book::Fees, Amount::ZERO, self.held_for_fees),
             (Book::Limits, Amount::ZERO, self.held_for(|_| true)),
         ];
-        let bundles = (self.bundles.iter())
-            .map(|bundle| (bundle.book(), bundle.drawn().as_amount(), bundle.held.as_amount()));
+        let bundles = (self.bundles.iter()).map(|bundle| {
+            (
+                bundle.book(),
+                bundle.size.as_amount() - bundle.left.as_amount(),
+                bundle.held.as_amount(),
+            )
+        });
         let counters =
             self.counters.iter().map(|counter| (counter.book(), counter.value, counter.held));
         own.into_iter().chain(bundles).chain(counters)
@@ -281,7 +286,9 @@ impl Account {
         expires: Option<Time>,
         now: Time,
     ) -> Option<&Bundle> {
-        self.drop_expired_bundles(now);
+        if self.bundles.len() >= limits::BUNDLES {
+            self.drop_expired_bundles(now);
+        }
         if self.bundles.len() >= limits::BUNDLES
             && let Some(place) = self.bundles.iter().position(|bundle| bundle.left.is_zero())
         {

@@ -59,7 +59,7 @@ pub(crate) struct Accounts<'a> {
     pub(crate) now: Time,
     pub(super) zone: &'a Zone,
     pub(super) realm: &'a str,
-    pub(super) overuse: Overuse,
+    pub(crate) overuse: Overuse,
 }
 
 impl<'a> Accounts<'a> {

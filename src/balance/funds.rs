@@ -155,7 +155,28 @@ impl<'a> Funds<'a> {
         self.home.as_ref().map_or(Ok(()), |home| home.confirm(lines))
     }
 
+    /// Frees what a line holds, and remembers it for usage that is reported late.
+    pub(crate) fn lapse(&mut self, lines: &mut [Line], id: usize) {
+        let line = &mut lines[id];
+        line.lapsed = self.let_go(line).or(line.lapsed.take());
+    }
+
+    /// Holds again, for a late report, as much of a lapsed hold as its source still can.
+    pub(crate) fn revive(&mut self, lines: &mut [Line], id: usize) {
+        let line = &mut lines[id];
+        let Some(Hold { cost, shares }) = line.lapsed.as_ref().filter(|_| line.hold.is_none())
+        else {
+            return;
+        };
+        if let Some(shares) = sources::of(&line.source).still_has(&self.accounts, line, shares) {
+            let cost = Cost { bundled: Units::of_amount(shares.in_bundles()), ..*cost };
+            line.lapsed = None;
+            self.keep(line, Hold { cost, shares });
+        }
+    }
+
     pub(crate) fn release(&mut self, lines: &mut [Line], id: usize) {
+        lines[id].lapsed = None;
         if let Some((hold, home)) = self.let_go(&mut lines[id]).zip(self.home_of(&lines[id])) {
             home.has_released(id, hold.cost);
         }

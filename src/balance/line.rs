@@ -128,6 +128,9 @@ pub(crate) struct Line {
     /// The part of `total` that inter-domain records have been written for.
     #[n(12)]
     pub(crate) billed: Option<Cost>,
+    /// The hold that it had when its session ended without a report. It sets nothing aside.
+    #[n(13)]
+    pub(crate) lapsed: Option<Hold>,
 }
 
 impl Line {
@@ -146,6 +149,7 @@ impl Line {
             short: false,
             reference: None,
             billed: None,
+            lapsed: None,
         }
     }
 

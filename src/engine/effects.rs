@@ -45,7 +45,7 @@ impl Outlets {
     pub(super) fn send(&self, effect: Effect) {
         match effect {
             Effect::Request(request) => drop(self.to_clients.try_send(request)),
-            Effect::Ask(request) => drop(self.to_homes.try_send(request)),
+            Effect::Ask(request) => drop(self.to_homes.try_send(*request)),
             Effect::Wake(topic) => self.waker(topic).send_replace(()),
             Effect::Answer(..) => unreachable!("the writer turns answers into replies"),
         }

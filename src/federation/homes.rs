@@ -26,7 +26,8 @@ pub(super) struct Way<'a> {
 /// What the answer to a bare total amounts to. Such a home has no terms, only a budget.
 fn bare_reply(claim: &Claim, reply: &Reply) -> HomeReply {
     let lines = claim.itemised.iter().flat_map(|itemised| &itemised.lines);
-    let needed: Amount = lines.map(|line| (line.total + line.hold.cost()).list).sum();
+    let needed: Amount = lines.clone().map(|line| (line.total + line.hold.cost()).list).sum();
+    let is_free = lines.clone().all(|line| line.hold.cost().list.is_zero());
     let budget =
         if reply.granted >= claim.asked { Amount::MAX } else { claim.total + reply.granted };
     // It keeps a hold for at least as long as its grant is valid.
@@ -36,11 +37,11 @@ fn bare_reply(claim: &Claim, reply: &Reply) -> HomeReply {
         HomeReply::Offer(Offer { budget: claim.total, refusal: Some(refusal), ..Offer::OPEN })
     };
     match reply.result {
-        result::SUCCESS if needed <= budget => {
+        result::SUCCESS | result::CREDIT_LIMIT_REACHED if is_free || needed <= budget => {
             HomeReply::Offer(Offer { budget, validity_seconds, lapse_seconds, ..Offer::OPEN })
         }
-        result::SUCCESS => HomeReply::Short(budget),
-        result::CREDIT_LIMIT_REACHED | result::UNKNOWN_SESSION_ID => refused(Refusal::NoCredit),
+        result::SUCCESS | result::CREDIT_LIMIT_REACHED => HomeReply::Short(budget),
+        result::UNKNOWN_SESSION_ID => refused(Refusal::NoCredit),
         result::END_USER_SERVICE_DENIED => refused(Refusal::Suspended),
         result::USER_UNKNOWN => refused(Refusal::UnknownUser),
         _ => HomeReply::Unreachable,

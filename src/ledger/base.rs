@@ -41,7 +41,7 @@ pub(super) struct Share {
     pub(super) books: Books,
     /// Stored so that none is given twice, even if the clock is set back over a restart.
     #[n(2)]
-    last_serial: Serial,
+    pub(super) last_serial: Serial,
     /// The part of `books` that expired records explained.
     #[cbor(n(3), default)]
     pub(super) expired: Books,
@@ -322,7 +322,8 @@ impl Base {
         let Accounts { parties, books, mut events, now, .. } = accounts;
         self.share.books += books;
         for Party { mut account, opening_balance, opening_available, opening_plan, .. } in parties {
-            account.drop_expired_bundles(now);
+            // Until then a late report may come for a grant from one.
+            account.drop_expired_bundles(now.less_seconds(self.policy.memory.as_secs()));
             if let Some(usual) = &self.policy.thresholds {
                 events.extend(AccountEvent::crossings(&account, opening_balance, usual));
             }
@@ -331,6 +332,14 @@ impl Base {
             }
             if let Some(plan) = account.plan_state().filter(|plan| Some(*plan) != opening_plan) {
                 self.remind(&account.id, plan.retry.unwrap_or(plan.due));
+                // The grants that a fee waits for are asked back.
+                if let Some(fee) = account
+                    .waiting_fee()
+                    .filter(|_| opening_plan.is_none_or(|old| old.retry.is_none()))
+                {
+                    self.news
+                        .push(News::Terms { account: fee.source.payer().clone(), by: by.cloned() });
+                }
                 if opening_plan
                     .is_some_and(|old| old.due != plan.due && (old.is_paid || plan.is_paid))
                 {

@@ -173,7 +173,7 @@ impl Catalogs {
         version.catalog.clone().ok_or_else(missing)
     }
 
-    /// Counts the open sessions and token calls that a version prices.
+    /// Counts the open sessions, composites and token calls that a version prices.
     pub(super) fn count_users(&mut self, number: Option<u64>, change: isize) {
         if let Some(version) = number.and_then(|number| self.versions.get_mut(&number)) {
             version.users = version.users.saturating_add_signed(change);

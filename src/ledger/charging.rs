@@ -9,6 +9,7 @@ use super::catalogs::Pricing;
 use super::error::{LedgerError, Result};
 use super::inbound::{self, Stay, Written};
 use super::index::Listing;
+use super::payments::Stage;
 use super::receipts::{Receipt, key_reused};
 use super::services::Keyed;
 use super::state::State;
@@ -111,7 +112,7 @@ fn once(state: &mut State, attempt: &Attempt, session: Session) -> store::Result
         matches!(request.kind, RequestKind::Event(_)),
         request.kind == RequestKind::Event(Action::Refund),
     );
-    let debit = request.refund.debit.or(session.answers.debit).filter(|_| is_refund);
+    let debit = if is_refund { refunds::debit(&mut state.base, request, &session)? } else { None };
     let subscriber = match (identify::subscriber(state, request, &session)?, debit) {
         (named, Some(debit)) => {
             refunds::subscriber(state, request, debit, named.unwrap_or_default())?
@@ -122,8 +123,8 @@ fn once(state: &mut State, attempt: &Attempt, session: Session) -> store::Result
     };
     let is_stranger = attempt.replies.refusal() == Some(Refusal::UnknownUser)
         && (is_event || !session.has_begun());
-    let pricing =
-        state.base.pricing(Some(session.version_for(request, state.base.catalogs.latest())))?;
+    let version = identify::version(state, request, &session, subscriber.as_ref())?;
+    let pricing = state.base.pricing(Some(version))?;
     let run = Run {
         state,
         attempt,
@@ -263,6 +264,7 @@ impl<'a> Run<'a> {
             .call_key(&subscriber)
             .filter(|_| !(self.session.is_open() && self.session.charging_id().is_some()));
 
+        let was_over = !self.is_event && self.session.has_begun() && !self.session.is_open();
         let (decided, refunded) = match request.kind {
             RequestKind::Event(Action::Refund) => {
                 refunds::apply(self.state, request, self.debit, &mut holdings, pricing)?
@@ -314,13 +316,14 @@ impl<'a> Run<'a> {
             let refunded =
                 outcome.reply.cost.filter(|_| !outcome.refunded.is_empty()).unwrap_or_default();
             let paid = [paid_before + refunded, paid(lines, &holdings.funds.usual)];
-            payments.redeem(
-                base,
-                &mut holdings.funds.accounts,
-                assertion,
-                paid,
-                self.is_event || !self.session.is_open(),
-            );
+            let stage = match () {
+                () if was_over || request.kind == RequestKind::Event(Action::Refund) => {
+                    Stage::Afterwards
+                }
+                () if self.is_event || !self.session.is_open() => Stage::Ending,
+                () => Stage::Running,
+            };
+            payments.redeem(base, &mut holdings.funds.accounts, assertion, paid, stage);
         }
         let follow_up = stay.and_then(|stay| self.tell_home(stay, &mut outcome, &holdings));
         let reply = self.finish(outcome, holdings);
@@ -404,7 +407,12 @@ pub(super) fn abandon(state: &mut State, id: &SessionId, lost: bool) -> store::R
     let (pricing, listing) = (state.base.pricing(session.version)?, Listing::of(&session));
     let mut holdings = state.load(subscriber.clone(), &session.lines, &pricing)?;
     aggregator::abandon(&mut session, lost, &mut holdings, state.base.context(&pricing));
-    let State { base, partners, links, payments, .. } = state;
+    let State { base, partners, links, payments, sessions, .. } = state;
+    // Its accounting records are then all that tells of the call.
+    let is_unused = session.lines.iter().all(|line| line.total.used.is_zero());
+    if let Some(call) = session.charging_id().filter(|_| is_unused) {
+        sessions.calls.delete(keys::under(&subscriber.id(), call.as_bytes()));
+    }
     match &subscriber {
         Subscriber::Account(_) => {}
         Subscriber::Roamer(roamer) => {
@@ -412,7 +420,13 @@ pub(super) fn abandon(state: &mut State, id: &SessionId, lost: bool) -> store::R
         }
         Subscriber::Bearer(assertion) => {
             let paid = paid(&session.lines, &holdings.funds.usual);
-            payments.redeem(base, &mut holdings.funds.accounts, assertion, [paid; 2], true);
+            payments.redeem(
+                base,
+                &mut holdings.funds.accounts,
+                assertion,
+                [paid; 2],
+                Stage::Ending,
+            );
         }
     }
     state.keep(holdings, Some(id), &pricing);

@@ -24,13 +24,16 @@ fn deadline(base: &Base, composite: &Composite) -> Option<(Time, SessionId)> {
 }
 
 impl Composites {
-    pub(super) fn open(base: &Base) -> Result<Self> {
-        let (mut by_subscriber, mut deadlines) = (BTreeSet::new(), BTreeSet::new());
+    pub(super) fn open(base: &mut Base) -> Result<Self> {
+        let (mut by_subscriber, mut deadlines, mut versions) =
+            (BTreeSet::new(), BTreeSet::new(), Vec::new());
         let running = Cache::whole(&*base.store, Table::Composites, |composite: &Composite| {
             by_subscriber.insert((composite.subscriber.id(), Some(composite.id.clone())));
             deadlines.extend(deadline(base, composite));
+            versions.push(composite.version);
             composite.id.clone()
         })?;
+        versions.into_iter().for_each(|version| base.catalogs.count_users(version, 1));
         Ok(Self {
             running,
             ended: Cache::new(Table::Memory, keys::ENDED_COMPOSITE, 0),
@@ -85,6 +88,10 @@ impl Composites {
             self.deadlines.remove(&due);
         }
         self.deadlines.extend(deadline(base, &composite));
+        base.catalogs.count_users(
+            composite.version,
+            isize::from(old.is_none()) - isize::from(composite.is_over()),
+        );
         let listed = (subscriber, Some(id.clone()));
         if composite.is_over() {
             self.by_subscriber.remove(&listed);

@@ -12,7 +12,7 @@ pub(crate) enum Effect {
     /// The result, in CBOR, of a command that has waited.
     Answer(Ticket, Result<Vec<u8>>),
     Request(ServerRequest),
-    Ask(HomeRequest),
+    Ask(Box<HomeRequest>),
     Wake(Topic),
 }
 

@@ -4,12 +4,17 @@
 //! no index is written, and a refund reads only as far back as it must.
 
 use std::collections::{BTreeMap, BTreeSet, btree_map::Entry};
+use std::ops::ControlFlow;
 
 use super::base::Base;
+use super::keys;
 use crate::aggregator::{Holdings, Record};
 use crate::balance::Charge;
 use crate::model::{Serial, limits};
-use crate::store::Result;
+use crate::store::{Result, Table};
+
+/// Under this key, which is no service's, an account has where its records of format 1 end.
+pub(super) const FORMAT1: &str = "\0";
 
 /// The subscriber's records with charges whose key is `wanted`. It goes back through the charges
 /// of each key until there are `enough`. The accounts that they have drawn on are added to
@@ -21,7 +26,7 @@ pub(super) fn latest(
     mut enough: impl FnMut(&Record, &Charge) -> bool,
 ) -> Result<Vec<Record>> {
     let account = holdings.funds.accounts.get(holdings.funds.usual.subscriber());
-    let keys = account.latest_charges().filter(|key| wanted(key));
+    let keys = account.latest_charges().filter(|key| *key != FORMAT1 && wanted(key));
     let mut next: BTreeSet<(Serial, String)> =
         keys.filter_map(|key| Some((account.latest_charge(key)?, key.into()))).collect();
     // Late usage adds a charge to an old record, so the way back may pass a record several times.
@@ -44,6 +49,47 @@ pub(super) fn latest(
     let mut records: Vec<Record> = read.into_values().rev().flatten().collect();
     records.retain(|record| record.charges.iter().any(is_open));
     records.iter().try_for_each(|record| load_payers(base, holdings, record))?;
+    Ok(records)
+}
+
+/// The subscriber's records of format 1 that have `wanted` charges, back until there are `enough`.
+pub(super) fn of_format1(
+    base: &mut Base,
+    holdings: &mut Holdings<'_>,
+    wanted: impl Fn(&Charge) -> bool,
+    mut enough: impl FnMut(&Charge) -> bool,
+) -> Result<Vec<Record>> {
+    let (id, mut serials, mut records) = (holdings.subscriber.id(), Vec::new(), Vec::new());
+    let Some(end) = holdings.funds.accounts.get(&id).latest_charge(FORMAT1) else {
+        return Ok(records);
+    };
+    base.store.scan(
+        Table::RecordsByAccount,
+        keys::serials(Some(&id), Serial::default(), end, true),
+        &mut |key, _| {
+            serials.extend(key.last_chunk::<8>().copied());
+            Ok(if serials.len() < limits::REFUND_DEPTH {
+                ControlFlow::Continue(())
+            } else {
+                ControlFlow::Break(())
+            })
+        },
+    )?;
+    for serial in serials {
+        let record = base.records.get(&*base.store, &serial)?;
+        let Some(mut record) = record.filter(|record| record.account == id && record.is_format1())
+        else {
+            continue;
+        };
+        load_payers(base, holdings, &record)?;
+        record.adopt_format1(&holdings.funds);
+        let (is_wanted, is_last) =
+            (record.charges.iter().any(&wanted), record.charges.iter().any(&mut enough));
+        records.extend(is_wanted.then_some(record));
+        if is_last {
+            break;
+        }
+    }
     Ok(records)
 }
 

@@ -1,7 +1,7 @@
-//! The first step: whose request it is.
+//! The first step: whose request it is, and which catalog prices it.
 
 use super::state::State;
-use crate::aggregator::{Session, Subscriber};
+use crate::aggregator::{self, Session, Subscriber};
 use crate::model::{CreditRequest, Identity, IdentityKind, Refusal, RequestKind, Roamer};
 use crate::store::Result;
 
@@ -55,4 +55,35 @@ pub(super) fn subscriber(
         (_, Some(Subscriber::Bearer(_))) => Err(Refusal::PaymentRefused),
         (_, known) => Ok(known.clone()),
     })
+}
+
+/// The version of the catalog that prices a request: a session's own, that of the composite which
+/// something new joins, or else the latest.
+pub(super) fn version(
+    state: &mut State,
+    request: &CreditRequest,
+    session: &Session,
+    subscriber: Option<&Subscriber>,
+) -> Result<u64> {
+    let (base, is_new) =
+        (&mut state.base, matches!(request.kind, RequestKind::Event(_)) || !session.has_begun());
+    let latest = base.catalogs.latest();
+    let Some(id) = subscriber.filter(|_| is_new && !request.offline).map(Subscriber::id) else {
+        return Ok(session.version.filter(|_| !is_new).unwrap_or(latest));
+    };
+    let composites = state.composites.of(&id);
+    for composite in composites.iter().filter(|own| own.version.is_some_and(|own| own != latest)) {
+        let (pricing, account) = (base.pricing(composite.version)?, base.known_account(&id)?);
+        let joined = aggregator::joined(
+            request,
+            account.paid_plan(),
+            &composites,
+            pricing.prices(),
+            base.now,
+        );
+        if joined.as_ref() == Some(&composite.id) {
+            return Ok(pricing.version);
+        }
+    }
+    Ok(latest)
 }

@@ -16,6 +16,9 @@ use crate::balance::{
 use crate::model::{Amount, Cost, Roamer, SessionId, Time};
 use crate::store::{Result, Table};
 
+/// Claims' numbers skip this many at a start: a home may have had some that a backup lacks.
+const SKIPPED: u32 = 10_000;
+
 pub(super) struct Links {
     by_session: Cache<SessionId, Link>,
     /// The session for each id between us and a home.
@@ -73,10 +76,14 @@ pub(super) fn knows(held: &[AskedLine], lines: &[Line]) -> bool {
 impl Links {
     pub(super) fn open(base: &Base) -> Result<Self> {
         let mut sessions = HashMap::new();
-        let by_session = Cache::whole(&*base.store, Table::Advances, |link: &Link| {
+        let mut by_session = Cache::whole(&*base.store, Table::Advances, |link: &Link| {
             sessions.insert(link.id.clone(), link.session.clone());
             link.session.clone()
         })?;
+        for link in by_session.values().cloned().collect::<Vec<_>>() {
+            let number = link.number.saturating_add(SKIPPED);
+            by_session.put(link.session.clone(), Link { number, ..link });
+        }
         Ok(Self { by_session, sessions })
     }
 
@@ -188,9 +195,10 @@ impl Links {
             let id = if is_late { fresh_id(base, partners, roamer) } else { id.clone() };
             new_link(stay, id, own().next().map(|line| &line.purpose), partners)
         });
-        let state = Home::state_of(lines)
-            .into_iter()
-            .map(|line| AskedLine { hold: Wanted::Nothing, ..line });
+        let state = Home::state_of(lines).into_iter().zip(own()).map(|(asked, line)| AskedLine {
+            hold: line.lapsed.as_ref().map_or(Wanted::Nothing, |hold| Wanted::Kept(hold.cost)),
+            ..asked
+        });
         let itemised = Itemised { lines: state.collect(), ..Itemised::empty(id) };
         let roaming: Vec<_> = Home::lines_among(lines).map(|(place, _)| place).collect();
         roaming.into_iter().for_each(|place| lines[place].billed = Some(lines[place].total));

@@ -23,6 +23,8 @@ pub(super) const CREDITED: u8 = b'c';
 pub(super) const TAKEN: u8 = b'i';
 /// The id of an imported entry that the partner has yet to deliver, with what is unpaid of it.
 pub(super) const UNNUMBERED: u8 = b'u';
+/// The id of our own subscriber's session, with the account.
+pub(super) const OWNER: u8 = b'o';
 pub(super) const SETTLEMENT_KEY: u8 = b's';
 
 pub(super) fn exchange(realm: &str, kind: u8, rest: &[u8]) -> Vec<u8> {

@@ -7,7 +7,7 @@ use super::index::Listing;
 use super::partners::{Admission, Entry, Side};
 use super::state::State;
 use crate::aggregator::{self, Claim, ClaimReply, Holdings, Record, Session, Subscriber};
-use crate::balance::{HomeReply, Offer, TransactionKind};
+use crate::balance::{Charge, HomeReply, Offer, TransactionKind};
 use crate::model::{AccountId, Amount, CreditReply, Invalid, Refusal, Units};
 use crate::store;
 
@@ -87,19 +87,30 @@ fn refundable(
         return Ok(Vec::new());
     }
     let suffix = format!("\0{}", claim.realm);
-    history::latest(
-        &mut state.base,
+    let meant: Vec<_> = parts.iter().map(|(part, _)| part.clone()).collect();
+    let mut enough = |charge: &Charge| {
+        parts.retain_mut(|(part, found)| {
+            let wanted = part.units_of(charge);
+            *found += charge.refundable().min(wanted);
+            wanted.is_zero() || *found < wanted
+        });
+        parts.is_empty()
+    };
+    let (base, mut is_met) = (&mut state.base, false);
+    let mut records = history::latest(
+        base,
         holdings,
         |key| key.ends_with(&suffix),
         |_, charge| {
-            parts.retain_mut(|(part, found)| {
-                let wanted = part.units_of(charge);
-                *found += charge.refundable().min(wanted);
-                wanted.is_zero() || *found < wanted
-            });
-            parts.is_empty()
+            is_met = enough(charge);
+            is_met
         },
-    )
+    )?;
+    if !is_met {
+        let is_meant = |charge: &Charge| meant.iter().any(|part| !part.units_of(charge).is_zero());
+        records.extend(history::of_format1(base, holdings, is_meant, enough)?);
+    }
+    Ok(records)
 }
 
 /// Also gives what the partner has earned, if the claim is a record.
@@ -115,7 +126,12 @@ fn apply(
         Session::new(claim.session().of_service(&partner), None, base.now, base.now)
     });
     let credited = partners.credited(base, &claim.realm, &claim.id)?;
-    let subscriber = match session.subscriber.clone() {
+    // A refund is for whoever was charged, even if the number is another's by now.
+    let refunds = claim.refunds(cap);
+    let charged = refunds.iter().find_map(|part| part.reference.as_ref());
+    let owner =
+        charged.map(|(id, _)| partners.owner(base, &claim.realm, id)).transpose()?.flatten();
+    let subscriber = match session.subscriber.clone().or(owner.map(Subscriber::Account)) {
         Some(subscriber) => Some(subscriber),
         None => {
             let others = claim
@@ -169,6 +185,9 @@ fn apply(
             (&partner, TransactionKind::Roaming, taken.earned - credited),
             Some(claim.id.to_string()),
         );
+    }
+    if claim.sequence.is_some() && refunds.is_empty() {
+        state.partners.put_owner(&claim.realm, claim.session(), holdings.subscriber.id());
     }
     let lines = holdings.records.iter().flat_map(|record| &record.lines);
     base.counts.refund_credits += u64::from(lines.into_iter().any(|line| line.credit));

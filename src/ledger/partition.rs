@@ -46,7 +46,7 @@ impl Ledger {
         let mut base = Base::open(store, policy, partition, now)?;
         let mut state = State {
             sessions: Sessions::open(&mut base)?,
-            composites: Composites::open(&base)?,
+            composites: Composites::open(&mut base)?,
             payments: Payments::open(&mut base)?,
             partners: Partners::open(&base)?,
             links: Links::open(&base)?,

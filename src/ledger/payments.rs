@@ -30,6 +30,15 @@ pub(super) struct Payments {
     of_payer: HashMap<AccountId, usize>,
 }
 
+/// How far the use is that an assertion pays for.
+#[derive(Clone, Copy)]
+pub(super) enum Stage {
+    Running,
+    Ending,
+    /// A late report or a refund. The payment may be another use's by now.
+    Afterwards,
+}
+
 /// Moves money between an account and the payments in flight.
 fn transfer(
     base: &mut Base,
@@ -272,29 +281,33 @@ impl Payments {
         })
     }
 
-    /// Follows a command that has brought an assertion's charges from `before` to `after`. Once
-    /// its use `is_over`, the visitors' account is made good and the issuer has the rest; later
-    /// charges and refunds move between those two. One that has bought nothing stays good.
+    /// Follows a command that has brought an assertion's charges from `before` to `after`. When its
+    /// use ends, the visitors' account is made good and the issuer has the rest; later charges and
+    /// refunds move between those two. One that has bought nothing stays good.
     pub(super) fn redeem(
         &mut self,
         base: &mut Base,
         accounts: &mut Accounts<'_>,
         assertion: &Assertion,
         [before, after]: [Amount; 2],
-        is_over: bool,
+        stage: Stage,
     ) {
         let Assertion { id, amount, issuer, account } = assertion;
         let [before, after] = [before, after].map(|paid| paid.min(*amount));
-        let (due, left) = match self.in_flight.held(id).cloned() {
-            Some(payment) if !is_over => {
+        let (due, left) = match (self.in_flight.held(id).cloned(), stage) {
+            (None, _) | (_, Stage::Afterwards) => (after - before, before - after),
+            (Some(payment), Stage::Running) => {
                 return self.put(base, Payment { state: PaymentState::InUse, ..payment });
             }
-            Some(payment) if payment.state == PaymentState::Open && after.is_zero() => return,
-            Some(payment) => {
+            (Some(payment), Stage::Ending)
+                if payment.state == PaymentState::Open && after.is_zero() =>
+            {
+                return;
+            }
+            (Some(payment), Stage::Ending) => {
                 self.put(base, Payment { state: PaymentState::Used, ..payment });
                 (after, *amount - after)
             }
-            None => (after - before, before - after),
         };
         let moves = [
             (account, due, format!("assertion {id}")),

@@ -1,15 +1,35 @@
 //! Refunds: finding the debits that a request means, for the core to undo.
 
+use super::base::Base;
 use super::catalogs::Pricing;
 use super::history;
 use super::state::State;
-use crate::aggregator::{Holdings, Outcome, Record, Subscriber, refund};
-use crate::balance::{Asked, Charge, Source};
-use crate::model::{CreditRequest, Refusal, Roamer, Serial, Units};
+use crate::aggregator::refund::{Kinship, Wanted};
+use crate::aggregator::{Holdings, Outcome, Record, Session, Subscriber, refund};
+use crate::balance::{Asked, Charge, Purpose, Source};
+use crate::model::{CreditRequest, Refusal, Roamer, Serial};
 use crate::store::Result;
 
 fn is_of(record: &Record, debit: Serial) -> bool {
     record.charges.iter().any(|charge| charge.id == debit)
+}
+
+/// The debit that a refund names or, under the Session-Id of debits, the latest that fits it.
+pub(super) fn debit(
+    base: &mut Base,
+    request: &CreditRequest,
+    session: &Session,
+) -> Result<Option<Serial>> {
+    let fits = |charge: &Charge| {
+        let is_named = |group| request.services.iter().any(|own| own.key.rating_group == group);
+        !charge.refundable().is_zero() && (is_named(charge.rating_group) || is_named(None))
+    };
+    for debit in session.answers.debits().filter(|_| request.refund.debit.is_none()) {
+        if base.record(debit)?.is_none_or(|record| record.charges.iter().any(fits)) {
+            return Ok(Some(debit));
+        }
+    }
+    Ok(request.refund.debit.or(session.answers.debit))
 }
 
 /// Whose debit a record is.
@@ -49,6 +69,19 @@ pub(super) fn subscriber(
             (owner, _) => owner,
         }
     }))
+}
+
+fn is_met(wanted: &[Wanted]) -> bool {
+    wanted.iter().all(|wanted| wanted.units.is_zero())
+}
+
+/// Takes what a charge can give back off what is `wanted`, and says whether that is all.
+fn count(wanted: &mut [Wanted], charge: &Charge, kinship: Kinship) -> bool {
+    let mut found = charge.refundable();
+    for wanted in wanted.iter_mut().filter(|wanted| wanted.is_for(charge, kinship)) {
+        (wanted.units, found) = (wanted.units - found, found - wanted.units);
+    }
+    is_met(wanted)
 }
 
 /// Applies a refund to `holdings`, and gives the records that it may have changed.
@@ -93,17 +126,51 @@ pub(super) fn apply(
         return Ok((Ok(Outcome::bare(request, Some(Refusal::NotRefundable))), Vec::new()));
     }
     let mut wanted = refund::wanted(request, holdings, base.context(pricing));
-    let keys: Vec<_> = wanted.iter().map(|(key, ..)| key.clone()).collect();
-    let enough = |_: &Record, charge: &Charge| {
-        let (key, mut found) = (charge.purpose.debit_key(), charge.refundable());
-        for (_, _, left) in
-            wanted.iter_mut().filter(|(own, unit, _)| (own, *unit) == (&key, charge.purpose.unit))
-        {
-            (*left, found) = (*left - found, found - *left);
+    let keys: Vec<_> = wanted.iter().map(|wanted| wanted.key.clone()).collect();
+    let mut records: Vec<Record> = Vec::new();
+    for kinship in Kinship::ALL {
+        let is_searched =
+            |key: &str| keys.iter().any(|own| own == key) == (kinship == Kinship::Service);
+        if !is_met(&wanted) {
+            let found = history::latest(base, holdings, is_searched, |_, charge| {
+                count(&mut wanted, charge, kinship)
+            })?;
+            records.retain(|old| found.iter().all(|new| new.id != old.id));
+            records.extend(found);
         }
-        wanted.iter().all(|(.., left)| *left == Units::ZERO)
+        if !is_met(&wanted) && kinship == Kinship::Service {
+            let is_wanted = |charge: &Charge| is_searched(&charge.purpose.debit_key());
+            records.extend(history::of_format1(base, holdings, is_wanted, |charge| {
+                count(&mut wanted, charge, kinship)
+            })?);
+        }
+    }
+
+    // A credit must not stand in for charges that exist and cannot be undone now: those of an open
+    // session, and the oldest of a composite that has had very many.
+    let open = state
+        .sessions
+        .index
+        .of_account(&holdings.subscriber.id())
+        .filter_map(|id| state.sessions.running(id));
+    let is_own = |session: &Session| {
+        session.subscriber.as_ref().map(Subscriber::id) == Some(holdings.subscriber.id())
     };
-    let mut records =
-        history::latest(base, holdings, |key| keys.iter().any(|own| own == key), enough)?;
-    Ok((refund::unnamed(request, &mut records, holdings, base.context(pricing)), records))
+    let is_wanted = |purpose: &Purpose| keys.contains(&purpose.debit_key());
+    let recorded = records
+        .iter()
+        .filter(|record| record.composite.is_some())
+        .map(|record| &record.charges[..]);
+    let mut composed =
+        recorded.chain(holdings.composites.iter().map(|own| own.charges())).flatten();
+    let is_hidden = composed.any(|charge| charge.used.is_zero() && is_wanted(&charge.purpose))
+        || open
+            .filter(is_own)
+            .flat_map(|session| session.lines)
+            .any(|line| !line.total.used.is_zero() && is_wanted(&line.purpose));
+    let may_credit = !(request.refund.forbids_credit || is_hidden);
+    Ok((
+        refund::unnamed(request, may_credit, &mut records, holdings, base.context(pricing)),
+        records,
+    ))
 }

@@ -8,15 +8,17 @@ use std::ops::ControlFlow;
 
 use minicbor::data::Type;
 
+use super::base::Share;
+use super::cache::Cache;
 use super::catalogs::CatalogVersion;
-use super::keys;
 use super::partners::{Entry, Link};
 use super::retention::Carried;
+use super::{history, keys};
 use crate::aggregator::Session;
 use crate::aggregator::format1::{OldComposite, OldSession, Surroundings};
 use crate::balance::format1::OldAccount;
 use crate::balance::{Account, Assertion, Payment};
-use crate::model::{AccountId, Time};
+use crate::model::{AccountId, Serial, Time};
 use crate::store::{self, Batch, Expiring, Range, Read, Result, Store, StoreError, Table};
 
 /// Entries that are read before their batch is committed.
@@ -24,7 +26,10 @@ const AT_ONCE: usize = 2048;
 
 /// Converts the entries of one partition.
 pub(crate) fn upgrade(store: &dyn Store, partition: u8, now: Time) -> Result<()> {
-    let mut upgrade = Upgrade { from: store, partition, now, catalogs: HashMap::new() };
+    let shares = Cache::whole(store, Table::Partitions, |share: &Share| [share.number])?;
+    let last_serial = shares.values().map(|share| share.last_serial).max().unwrap_or_default();
+    let mut upgrade =
+        Upgrade { from: store, partition, now, last_serial, catalogs: HashMap::new() };
     each(store, Table::Accounts, |key, value, batch| upgrade.account(key, value, batch))?;
     each(store, Table::Composites, |key, value, batch| {
         if !is_converted(value) {
@@ -88,6 +93,8 @@ struct Upgrade<'a> {
     from: &'a dyn Read,
     partition: u8,
     now: Time,
+    /// No record of format 1 has a higher one.
+    last_serial: Serial,
     catalogs: HashMap<u64, Option<CatalogVersion>>,
 }
 
@@ -108,6 +115,9 @@ impl Upgrade<'_> {
         let Some(opening) = old.convert(&mut account, group.transpose()?.flatten().as_ref()) else {
             return Ok(());
         };
+        if account.id.partner().is_none() {
+            account.note_charge(history::FORMAT1.into(), self.last_serial.successor());
+        }
         batch.put(Table::Accounts, key, &account);
         if !opening.is_empty() {
             let key = Carried::key(&account.id, self.partition);

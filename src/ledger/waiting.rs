@@ -27,9 +27,9 @@ const DELIVERY_PATIENCE: Duration = Duration::from_millis(500);
 enum Wait {
     Funds(Serial, NeedsFunds),
     /// The home is being told of what the answer says.
-    Told(Serial, CreditReply),
+    Told(Serial, Box<CreditReply>),
     /// The realm and the number of its record.
-    Delivery((String, u64), CreditReply),
+    Delivery((String, u64), Box<CreditReply>),
 }
 
 struct Queue {
@@ -52,7 +52,10 @@ pub(super) struct Waiting {
 
 fn ask(state: &mut State, session: &SessionId, claim: Claim) -> Serial {
     let id = state.base.serial();
-    state.base.effects.push(Effect::Ask(HomeRequest { session: session.clone(), id, claim }));
+    state
+        .base
+        .effects
+        .push(Effect::Ask(HomeRequest { session: session.clone(), id, claim }.into()));
     id
 }
 
@@ -106,12 +109,12 @@ impl Waiting {
                     return Err(Wait::Funds(ask(state, session, claim), asked));
                 }
                 Ok(Step::Tell(claim, reply)) => {
-                    return Err(Wait::Told(ask(state, session, claim), reply));
+                    return Err(Wait::Told(ask(state, session, claim), reply.into()));
                 }
                 Ok(Step::Deliver(written, reply))
                     if !is_full && !self.unreachable.contains(&written.realm) =>
                 {
-                    return Err(Wait::Delivery((written.realm, written.sequence), reply));
+                    return Err(Wait::Delivery((written.realm, written.sequence), reply.into()));
                 }
                 Ok(Step::Answer(reply) | Step::Deliver(_, reply)) => Ok(reply),
                 Err(error) => Err(error),
@@ -152,11 +155,11 @@ impl Waiting {
                 if let HomeReply::Offer(offer) = reply {
                     state.links.is_held(session, &offer, since);
                 }
-                Some(Ok(answer))
+                Some(Ok(*answer))
             }
             Wait::Delivery(record, answer) => {
                 self.deliveries.remove(&(record, session.clone()));
-                Some(Ok(answer))
+                Some(Ok(*answer))
             }
         };
         while let Some((ticket, attempt)) = attempts.front_mut() {

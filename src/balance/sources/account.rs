@@ -142,6 +142,26 @@ impl FundingSource for AccountSource {
         shares
     }
 
+    fn still_has(
+        &self,
+        accounts: &Accounts<'_>,
+        line: &Line,
+        shares: &Postings,
+    ) -> Option<Postings> {
+        let mut left = Postings::default();
+        for Posting { book, amount, account } in shares.iter() {
+            let bundle =
+                accounts.get(account.as_ref()?).bundles().iter().find(|own| own.book() == *book);
+            let most = match book {
+                Book::Balance if self.may_overdraw => *amount,
+                Book::Balance => funds(accounts, line),
+                _ => bundle.map(|bundle| bundle.free().as_amount()).unwrap_or_default(),
+            };
+            left.add(account.as_ref(), *book, most.min(*amount));
+        }
+        Some(left)
+    }
+
     fn most_charged(&self, View { accounts, lines, .. }: View<'_>, id: usize) -> Option<Amount> {
         let writes_off = !self.may_overdraw || accounts.overuse == Overuse::WriteOff;
         writes_off.then(|| funds(accounts, &lines[id]))

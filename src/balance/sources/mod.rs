@@ -76,6 +76,11 @@ pub(super) trait FundingSource {
     fn shares(&self, accounts: &Accounts<'_>, line: &Line, cost: Cost, held: &Postings)
     -> Postings;
 
+    /// What is still there of the `shares` of a lapsed hold. `None` if it keeps no such promise.
+    fn still_has(&self, _: &Accounts<'_>, _: &Line, _shares: &Postings) -> Option<Postings> {
+        None
+    }
+
     /// The most of the balance that a charge may take. `None` if it takes all that is due.
     fn most_charged(&self, _: View<'_>, _line: usize) -> Option<Amount> {
         None

@@ -258,6 +258,7 @@ pub(super) struct Partners {
     books: Cache<String, PartnerBooks>,
     entries: Cache<Vec<u8>, Entry>,
     amounts: Cache<Vec<u8>, Amount>,
+    owners: Cache<Vec<u8>, AccountId>,
 }
 
 pub(super) fn entry_key(realm: &str, side: Side, sequence: u64) -> Vec<u8> {
@@ -277,11 +278,12 @@ impl Partners {
             })?,
             entries: Cache::new(Table::Exchange, b"", 0),
             amounts: Cache::new(Table::Exchange, b"", 0),
+            owners: Cache::new(Table::Exchange, b"", 0),
         })
     }
 
-    pub(super) fn caches(&mut self) -> [&mut dyn Pending; 3] {
-        [&mut self.books, &mut self.entries, &mut self.amounts]
+    pub(super) fn caches(&mut self) -> [&mut dyn Pending; 4] {
+        [&mut self.books, &mut self.entries, &mut self.amounts, &mut self.owners]
     }
 
     fn find(&self, realm: &str) -> Option<&PartnerBooks> {
@@ -391,6 +393,20 @@ impl Partners {
         id: &SessionId,
     ) -> store::Result<Option<Amount>> {
         self.amounts.get(&*base.store, &keys::exchange(realm, keys::TAKEN, id.as_ref()))
+    }
+
+    /// The account that was charged for a session at the partner.
+    pub(super) fn owner(
+        &mut self,
+        base: &Base,
+        realm: &str,
+        session: &SessionId,
+    ) -> store::Result<Option<AccountId>> {
+        self.owners.get(&*base.store, &keys::exchange(realm, keys::OWNER, session.as_ref()))
+    }
+
+    pub(super) fn put_owner(&mut self, realm: &str, session: &SessionId, account: AccountId) {
+        self.owners.put(keys::exchange(realm, keys::OWNER, session.as_ref()), account);
     }
 
     /// What the partner has had for a session before its record.

@@ -209,7 +209,7 @@ impl World {
         self.refund_credits += counts.refund_credits;
         for effect in effects {
             match effect {
-                Effect::Ask(ask) => self.asks.push(ask),
+                Effect::Ask(ask) => self.asks.push(*ask),
                 Effect::Answer(ticket, reply) => {
                     self.answers.push((ticket, commands::unpack(&reply.unwrap()).unwrap()));
                 }
