@@ -5,6 +5,7 @@ mod composites;
 mod payers;
 mod realms;
 mod refunds;
+mod reports;
 mod roaming;
 mod simulator;
 mod tariffs;

@@ -33,7 +33,7 @@ pub(super) fn id(name: &str) -> AccountId {
     name.parse().unwrap()
 }
 
-fn msisdn(name: &str) -> Identity {
+pub(super) fn msisdn(name: &str) -> Identity {
     format!("+4179{}", name.bytes().map(u32::from).sum::<u32>()).parse().unwrap()
 }
 
@@ -82,6 +82,8 @@ impl Call {
 pub(super) struct Realms {
     pub(super) worlds: [World; 2],
     pub(super) link_is_up: bool,
+    /// The home's `session_cap`.
+    pub(super) cap: Amount,
     count: usize,
 }
 
@@ -100,11 +102,16 @@ impl Realms {
             world.flush();
             world
         });
-        Self { worlds, link_is_up: true, count: 0 }
+        Self { worlds, link_is_up: true, cap: Amount::MAX, count: 0 }
     }
 
     pub(super) fn home(&mut self) -> &mut World {
         &mut self.worlds[HOME]
+    }
+
+    /// Gives the home a new version of the catalog.
+    pub(super) fn reload(&mut self, parts: &[&str]) {
+        self.home().install(catalog(REALMS[HOME], &parts.concat()));
     }
 
     fn key(&mut self) -> String {
@@ -179,7 +186,8 @@ impl Realms {
     /// `None` while the link is down.
     pub(super) fn tell_home(&mut self, claim: &Claim) -> Option<ClaimReply> {
         let claim = Claim { realm: REALMS[ABROAD].into(), ..claim.clone() };
-        self.link_is_up.then(|| self.home().run(commands::claim(claim, Amount::MAX)))
+        let command = commands::claim(claim, self.cap);
+        self.link_is_up.then(|| self.home().run(command))
     }
 
     /// Commits on both sides, and carries claims and records until nothing more is under way.

@@ -147,3 +147,144 @@ fn late_usage_is_among_the_latest_debits_and_the_rest_of_its_session_is_not() {
     ocs.refund("ada", HOME, None, 5);
     assert_eq!(ocs.balance("ada"), vu(100 - 6 * 5));
 }
+
+/// Bob has 100, and an assertion of 45 from him has paid for a free message. Also gives the refund.
+fn free_message() -> (Realms, PaymentId, CreditRequest) {
+    let mut ocs = Realms::start(&[VOICE, &SMS.replace("'5'", "'0'")]);
+    ocs.subscriber("bob", 100);
+    let mut message = ocs.messages("stranger", HOME);
+    ocs.pay_by_assertion(&mut message, "bob", 45);
+    let assertion = message.next.assertion.clone().unwrap();
+    let [debit, refund] = [Action::Debit, Action::Refund]
+        .map(|action| message.request(RequestKind::Event(action), Some(1), None));
+    assert_eq!(granted(&ocs.send(HOME, &debit)), 1);
+    (ocs, assertion, refund)
+}
+
+#[test]
+fn the_refund_of_a_free_event_leaves_a_spent_assertion_to_its_payee() {
+    let (mut ocs, assertion, refund) = free_message();
+    ocs.subscriber("shop", 0);
+    ocs.home().run(commands::spend_payment(assertion.clone(), id("shop")));
+    assert_eq!(ocs.send(HOME, &refund).refusal, None);
+    ocs.home().run(commands::reimburse(assertion, id("shop")));
+    assert_eq!([ocs.balance("bob"), ocs.balance("shop")], [vu(100 - 45), vu(45)]);
+}
+
+#[test]
+fn the_refund_of_a_free_event_leaves_an_assertion_to_the_call_that_uses_it() {
+    let (mut ocs, assertion, refund) = free_message();
+    let mut call = ocs.call("stranger", HOME);
+    (call.next.identities, call.next.assertion) = (Vec::new(), Some(assertion));
+    ocs.initial(&mut call, 12);
+    ocs.update(&mut call, Some(12), Some(5));
+    assert_eq!(ocs.send(HOME, &refund).refusal, None);
+    assert_eq!(ocs.balance("bob"), vu(100 - 45));
+    ocs.terminate(&mut call, 3);
+    assert_eq!(ocs.balance("bob"), vu(100 - 15 * 2));
+}
+
+#[test]
+fn a_bundle_that_a_credit_has_refilled_still_takes_a_refund() {
+    let mut ocs = Realms::start(&[SMS, "[[bundle]]\nid = 'dozen'\nevents = 12"]);
+    ocs.subscriber("firm", 0);
+    ocs.sell("firm", "dozen");
+    ocs.set_payer("ada", Some("firm"));
+    ocs.set_payer("bob", Some("firm"));
+    let debit = ocs.debit("bob", HOME, 4);
+    ocs.refund("ada", HOME, None, 3);
+    assert_eq!(ocs.account("firm").bundles()[0].left, Units(12 - 4 + 3));
+
+    assert_eq!(ocs.refund("bob", HOME, debit, 4), None);
+    assert_eq!(ocs.account("firm").bundles()[0].left, Units(12 + 3));
+    assert_eq!(ocs.balance("firm"), vu(0));
+}
+
+#[test]
+fn there_is_no_credit_while_an_open_session_has_usage_of_the_service() {
+    let mut ocs = Realms::start(&[SMS]);
+    ocs.subscriber("ada", 100);
+    ocs.debit("ada", HOME, 2);
+    let mut session = ocs.messages("ada", HOME);
+    ocs.initial(&mut session, 6);
+    ocs.update(&mut session, Some(6), None);
+    assert_eq!(ocs.refund("ada", HOME, None, 8), None);
+    assert_eq!(ocs.refund("ada", HOME, None, 6), Some(Refusal::NotRefundable));
+    assert_eq!(ocs.balance("ada"), vu(100 - 6 * 5));
+
+    ocs.terminate(&mut session, 0);
+    assert_eq!(ocs.refund("ada", HOME, None, 6), None);
+    assert_eq!((ocs.balance("ada"), ocs.home().refund_credits), (vu(100), 0));
+}
+
+#[test]
+fn a_debit_is_found_by_its_rating_group_after_its_plan_has_ended() {
+    let club = "[[service]]\nid = 'member'\nmatch = { plan = 'club' }\ntariff = 'member'
+        [[tariff]]\nid = 'member'\nunit = 'event'\nrate = { price = '2', per = 1 }
+        [[plan]]\nid = 'club'\nfee = '10'\nperiod = '30d'\n";
+    let mut ocs = Realms::start(&[club, SMS]);
+    ocs.subscriber("ada", 60);
+    ocs.home().run(commands::set_plan(ada(), Some("club".into())));
+    ocs.debit("ada", HOME, 7);
+    assert_eq!(ocs.balance("ada"), vu(60 - 10 - 7 * 2));
+
+    ocs.home().run(commands::set_plan(ada(), None));
+    ocs.refund("ada", HOME, None, 7);
+    assert_eq!(ocs.balance("ada"), vu(60 - 10));
+}
+
+#[test]
+fn refunds_under_the_session_id_of_two_debits_undo_the_later_and_then_the_earlier() {
+    let mut ocs = Realms::start(&[SMS]);
+    ocs.subscriber("ada", 80);
+    let mut call = ocs.messages("ada", HOME);
+    for (action, messages, refusal, balance) in [
+        (Action::Debit, 3, None, 80 - 3 * 5),
+        (Action::Debit, 4, None, 80 - 7 * 5),
+        (Action::Refund, 9, None, 80 - 3 * 5),
+        (Action::Refund, 9, None, 80),
+        (Action::Refund, 9, Some(Refusal::NotRefundable), 80),
+    ] {
+        call.next.identities = vec![msisdn("ada")];
+        let reply = ocs.send(HOME, &call.request(RequestKind::Event(action), Some(messages), None));
+        assert_eq!((reply.refusal, ocs.balance("ada")), (refusal, vu(balance)));
+    }
+}
+
+#[test]
+fn a_refund_abroad_may_pass_the_session_cap_if_none_of_its_debits_does() {
+    let mut ocs = Realms::start(&[SMS]);
+    ocs.cap = vu(45);
+    ocs.subscriber("ada", 90);
+    ocs.debit("ada", ABROAD, 8);
+    ocs.debit("ada", ABROAD, 6);
+    assert_eq!(ocs.owed(), vu(14 * 5));
+
+    ocs.refund("ada", ABROAD, None, 14);
+    assert_eq!([ocs.balance("ada"), ocs.owed()], [vu(90), vu(0)]);
+}
+
+#[test]
+fn a_credit_abroad_refills_bundles_before_it_pays_out() {
+    let mut ocs = Realms::start(&[VOICE, BUNDLES]);
+    ocs.subscriber("ada", 0);
+    ocs.sell("ada", "minute");
+    let [call, refund] = [HOME, ABROAD].map(|place| ocs.call("ada", place));
+    ocs.talk(call, 25);
+    ocs.event(refund, Action::Refund, 32);
+    assert_eq!(ocs.account("ada").bundles()[0].left, Units(60));
+    assert_eq!([ocs.balance("ada"), ocs.owed()], [vu(7 * 2), vu(-32 * 2)]);
+}
+
+#[test]
+fn a_refund_abroad_goes_to_the_account_that_was_charged_though_its_number_has_moved() {
+    let mut ocs = Realms::start(&[SMS]);
+    ocs.subscriber("ada", 70);
+    let debit = ocs.debit("ada", ABROAD, 9);
+    ocs.home().put_account(ada(), Profile::default());
+    let heir = Profile { identities: vec![msisdn("ada")], ..Profile::default() };
+    ocs.home().put_account(id("bob"), heir);
+
+    assert_eq!(ocs.refund("ada", ABROAD, debit, 9), None);
+    assert_eq!([ocs.balance("ada"), ocs.balance("bob"), ocs.owed()], [vu(70), vu(0), vu(0)]);
+}

@@ -62,3 +62,41 @@ fn a_timestamp_far_ahead_does_not_keep_the_tiers_from_starting_anew() {
         assert_eq!(ocs.balance("ada"), vu(left), "{day}");
     }
 }
+
+#[test]
+fn a_sale_cannot_take_what_a_waiting_fee_holds() {
+    let offers = "[[plan]]\nid = 'club'\nfee = '25'\nperiod = '50s'
+        [[bundle]]\nid = 'extra'\nevents = 3\nprice = '4'\n";
+    let mut ocs = Realms::start(&[VOICE, SMS, offers]);
+    ocs.subscriber("ada", 100);
+    ocs.home().run(commands::set_plan(ada(), Some("club".into())));
+    let mut call = ocs.call("ada", HOME);
+    ocs.initial(&mut call, 35);
+    ocs.wait(55);
+    assert_eq!(ocs.account("ada").reserved(), vu(35 * 2 + 25));
+    // The grant leaves 5 of her 75, which would cover the price.
+    let sale = ocs.home().try_run(commands::add_bundle(ada(), "extra".into(), None, "k".into()));
+    assert!(matches!(sale, Err(LedgerError::NoCredit(_))));
+
+    ocs.terminate(&mut call, 10);
+    ocs.sell("ada", "extra");
+    assert_eq!(ocs.balance("ada"), vu(100 - 2 * 25 - 10 * 2 - 4));
+}
+
+#[test]
+fn a_session_that_begins_in_a_composite_has_the_composites_catalog() {
+    let pack = "[[composite]]\nid = 'pack'\n[[composite.component]]\nservice = 'voice'\n";
+    let mut ocs = Realms::start(&[VOICE, pack]);
+    ocs.subscriber("ada", 300);
+    ocs.open_pack("ada", "voice").unwrap();
+    ocs.reload(&[&VOICE.replace("'2'", "'7'"), pack]);
+    ocs.home().flush();
+    ocs.home().restart();
+    let [inside, outside] = [(); 2].map(|()| ocs.call("ada", HOME));
+    ocs.talk(inside, 20);
+    ocs.end_pack("ada");
+    assert_eq!(ocs.balance("ada"), vu(300 - 20 * 2));
+
+    ocs.talk(outside, 10);
+    assert_eq!(ocs.balance("ada"), vu(300 - 20 * 2 - 10 * 7));
+}

@@ -70,15 +70,17 @@ impl Call {
     }
 }
 
-/// Rule 19: the latest debits first, each at its share of the price paid, and the rest anew.
-fn refund(debits: &mut [Debit], mut units: u64, terms: Terms) -> u64 {
+/// Rule 19: the latest debits first, each at its share of the price paid, and the rest anew,
+/// unless an open call has usage.
+fn refund(debits: &mut [Debit], calls: &[Call], mut units: u64, terms: Terms) -> u64 {
     let mut money = 0;
     for debit in debits.iter_mut().rev().filter(|debit| debit.used > 0) {
         let (before, part) = (debit.refunded, units.min(debit.used - debit.refunded));
         (debit.refunded, units) = (before + part, units - part);
         money += debit.paid * debit.refunded / debit.used - debit.paid * before / debit.used;
     }
-    money + terms.price(units)
+    let may_credit = calls.iter().all(|call| call.is_over || call.used == 0);
+    money + if may_credit { terms.price(units) } else { 0 }
 }
 
 /// Plays the steps, and keeps its own account of what the balance and the reservations must be.
@@ -166,7 +168,7 @@ fn play(
             (_, RequestKind::Event(action)) => {
                 let used = request.services[0].asked.unwrap().seconds.0;
                 if action == Action::Refund {
-                    balance += i128::from(refund(&mut debits, used, terms));
+                    balance += i128::from(refund(&mut debits, &calls, used, terms));
                 } else if grant.is_some() {
                     balance -= i128::from(terms.price(used));
                     debits.push(Debit { used, paid: terms.price(used), refunded: 0 });
