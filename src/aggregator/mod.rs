@@ -44,6 +44,8 @@ pub(crate) use holdings::{Holdings, Outcome};
 pub(crate) use membership::joined;
 pub(crate) use outbound::take_claim;
 pub(crate) use quote::{Quote, price_call};
+#[cfg(test)]
+pub(crate) use record::Ending;
 pub(crate) use record::Record;
 pub(crate) use session::{Session, Summary};
 pub(crate) use subscriber::Subscriber;

@@ -42,6 +42,8 @@ mod supervision;
 mod tests;
 mod tickets;
 mod token_calls;
+#[cfg(test)]
+mod twins;
 mod upgrade;
 mod waiting;
 

@@ -1,0 +1,138 @@
+//! Twin histories (rule 18): one random history is played in two ways that must cost the same.
+//!
+//! No model says what is right. After each step the two must have the same answer, balances,
+//! bundles, limits spent and tiers, and at the end a clean audit. A twin is a function that turns
+//! a history into two [`Ways`]. `SEEDS=0..100000` chooses the histories, and one that fails is
+//! printed without the steps that do not matter.
+
+mod abroad;
+mod catalog;
+mod coverage;
+mod history;
+mod network;
+mod oracle;
+mod play;
+mod seen;
+
+use fastrand::Rng;
+
+use self::catalog::{MEETINGS, Service};
+use self::history::{Act, Item, Step, one_in, some_event};
+use self::oracle::Way::{Answers, Both, First, Second};
+use self::oracle::{Twin, Ways};
+use self::seen::Seen;
+
+fn has_plan(history: &[Step]) -> bool {
+    history.iter().any(|step| matches!(step.act, Act::Plan(_)))
+}
+
+#[test]
+fn at_home_and_roaming() {
+    fn ways(history: &[Step], ways: &mut Ways) {
+        ways.add(Second, Act::Roam);
+        for mut act in abroad::comparable(history) {
+            // Any request or time-out has an unpaid fee tried again, but a home does not hear of each.
+            if (act.is_request() || matches!(act, Act::Wait(_))) && has_plan(history) {
+                ways.add(Answers, act);
+                act = Act::RetryFee;
+            }
+            ways.add(Both, act);
+        }
+    }
+    // The visited side knows neither the balance nor what bonus money has paid.
+    fn overlook(seen: &mut Seen) {
+        seen.reply.iter_mut().for_each(|reply| (reply.balance, reply.cost) = (None, None));
+    }
+    Twin { ways, overlook }.agrees();
+}
+
+#[test]
+fn in_one_report_and_in_many() {
+    // Each interim report gets a grant on the terms of its moment. So only a report that directly
+    // follows its grant is split: nothing has changed the terms since.
+    fn ways(history: &[Step], ways: &mut Ways) {
+        let (mut granted, mut has_bonus, mut has_estimate) = (None, false, false);
+        for Step { act, seed } in history {
+            // Each grant decides anew whether it or a composite's estimate holds the bonus money.
+            has_bonus |= matches!(act, Act::Buy(_, bundle) if bundle.ends_with("bonus"));
+            has_estimate |= matches!(act, Act::Compose(_, name, _) if *name == MEETINGS[1]);
+            granted = granted.filter(|_| !(has_bonus && has_estimate));
+            let random = &mut Rng::with_seed(*seed);
+            if let Act::Update(call, items) | Act::End(call, items) = act {
+                for &Item(service, used, _) in items {
+                    let is_fresh = granted.is_some_and(|(of, items): (_, &Vec<Item>)| {
+                        let has = |service| items.iter().any(|item| item.0 == service);
+                        // Adverts that start again change the price of the film beside them.
+                        of == call
+                            && has(service)
+                            && !(service == Service::Film && has(Service::Adverts))
+                    });
+                    let mut left = used.filter(|_| is_fresh).unwrap_or(0).min(99);
+                    while left > 0 && !one_in(random, 6) {
+                        let part = random.u64(1..=left);
+                        ways.add(Second, Act::Interim(*call, service, part));
+                        left -= part;
+                    }
+                }
+            }
+            granted = match act {
+                Act::Start(call, _, items) | Act::Update(call, items) => Some((call, items)),
+                _ => None,
+            };
+            ways.add(Both, act.clone());
+        }
+    }
+    Twin { ways, overlook: |_| {} }.agrees();
+}
+
+#[test]
+fn with_and_without_restarts() {
+    fn ways(history: &[Step], ways: &mut Ways) {
+        for Step { act, seed } in history {
+            if seed % 3 == 0 {
+                ways.add(Second, Act::Restart);
+            }
+            ways.add(Both, act.clone());
+        }
+    }
+    Twin { ways, overlook: |_| {} }.agrees();
+}
+
+#[test]
+fn with_a_refunded_debit_and_with_none() {
+    fn ways(history: &[Step], ways: &mut Ways) {
+        for (debit, Step { act, seed }) in (1_000..).zip(history) {
+            let random = &mut Rng::with_seed(*seed);
+            if random.bool() {
+                ways.add(Both, act.clone());
+                continue;
+            }
+            let ((service, units), named) = (some_event(random), random.bool());
+            // Any request has an unpaid fee tried again and an estimate held anew, so the other
+            // way checks the balance.
+            ways.add(First, Act::Check(service, units));
+            ways.add(Second, Act::Debit(debit, service, units));
+            // Only what needs no funds may come between the debit and its refund.
+            let is_between = match act {
+                Act::Limits(..) | Act::Profile { .. } | Act::Reload { .. } => true,
+                Act::Add(..) | Act::Remove(..) | Act::Close(_) => true,
+                Act::TopUp(..) => !has_plan(history),
+                // A session that times out would be the latest debit.
+                Act::Wait(_) => named && !has_plan(history),
+                _ => false,
+            };
+            if is_between {
+                [First, Second].into_iter().for_each(|way| ways.add(way, act.clone()));
+            }
+            let part = if random.bool() { units } else { random.u64(1..=units) };
+            for units in [part, units - part].into_iter().filter(|&units| units > 0) {
+                ways.add(Second, Act::Refund { debit, units, named, may_credit: true });
+            }
+            ways.add(Both, Act::Check(service, units));
+            if !is_between {
+                ways.add(Both, act.clone());
+            }
+        }
+    }
+    Twin { ways, overlook: |_| {} }.agrees();
+}
