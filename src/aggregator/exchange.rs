@@ -94,6 +94,7 @@ pub(crate) fn abandon(
     session.close(if lost { State::Lost } else { State::TimedOut }, &mut holdings.funds);
     session.part_from(holdings, context);
     session.write_record(holdings, context);
+    fees::renew(holdings, context);
 }
 
 struct Exchange<'a, 'f> {

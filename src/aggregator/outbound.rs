@@ -136,6 +136,7 @@ pub(crate) fn take_claim(
         session.close(State::Terminated, &mut holdings.funds);
         session.write_record(holdings, context);
         session.lines.iter_mut().for_each(|line| line.billed = Some(line.total));
+        fees::renew(holdings, context);
     } else {
         session.state = State::Open;
     }
