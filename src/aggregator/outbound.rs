@@ -275,6 +275,8 @@ impl Visit<'_, '_> {
                     funds.hold(lines, id, cost, Amount::default)
                 }
                 Some(Wanted::Kept(_)) => {}
+                // Its session is over, and late usage is paid by whoever was to pay for its grant.
+                Some(_) if asked[id].billed.is_some() => {}
                 _ => {
                     funds.release(lines, id);
                     self.take_terms(id);
