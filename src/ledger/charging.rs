@@ -366,7 +366,11 @@ impl<'a> Run<'a> {
             let before = Home::state_of(stay.lines);
             let is_blank = Home::lines_among(lines)
                 .all(|(_, line)| line.total + line.held() == Cost::default());
-            let is_known = inbound::knows(held.map_or(&before, |(asked, _)| &asked.lines), lines);
+            // A home that hears nothing lets its holds lapse, though the session goes on here.
+            let is_heard =
+                held.is_some() || Home::lines_among(lines).all(|(_, line)| line.hold.is_none());
+            let is_known =
+                is_heard && inbound::knows(held.map_or(&before, |(asked, _)| &asked.lines), lines);
             if !may_wait || is_known || (is_blank && links.get(stay.session).is_none()) {
                 return None;
             }
