@@ -92,7 +92,7 @@ impl Charge {
         draw(|book| matches!(book, Book::Bonus(_)), net + all.of(Book::WriteOffs) - paid);
         draw(|book| matches!(book, Book::Month(_)), paid);
         draw(|book| matches!(book, Book::Period(_)), paid);
-        draw(|book| matches!(book, Book::Tier(_)), units.min(priced).as_amount());
+        draw(|book| matches!(book, Book::Tier(_)), units.as_amount());
         part.balance(net + share(discount), net);
         part
     }
