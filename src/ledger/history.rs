@@ -31,6 +31,7 @@ pub(super) fn latest(
         keys.filter_map(|key| Some((account.latest_charge(key)?, key.into()))).collect();
     // Late usage adds a charge to an old record, so the way back may pass a record several times.
     let (mut read, mut passes) = (BTreeMap::new(), BTreeMap::<_, usize>::new());
+    let mut oldest = Serial::MAX;
     while let Some((id, key)) = next.pop_last().filter(|_| read.len() < limits::REFUND_DEPTH) {
         let record = match read.entry(id) {
             Entry::Occupied(known) => known.into_mut(),
@@ -41,9 +42,12 @@ pub(super) fn latest(
         let linked = record.charges.iter().rev().filter(|charge| charge.previous.is_some());
         let charge = linked.filter(|charge| charge.purpose.debit_key() == key).nth(*passed);
         *passed += 1;
-        if let Some(charge) = charge.filter(|charge| !enough(record, charge)) {
-            next.extend(charge.previous.map(|previous| (previous, key)));
-        }
+        let Some(charge) = charge else { continue };
+        // A composite's charges are older than its record, and than some of the records before it.
+        oldest = oldest.min(charge.id);
+        let is_enough = enough(record, charge);
+        let previous = charge.previous.filter(|previous| !is_enough || *previous > oldest);
+        next.extend(previous.map(|previous| (previous, key)));
     }
     let is_open = |charge: &Charge| !charge.refundable().is_zero();
     let mut records: Vec<Record> = read.into_values().rev().flatten().collect();
