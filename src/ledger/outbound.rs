@@ -89,9 +89,11 @@ fn refundable(
     let suffix = format!("\0{}", claim.realm);
     let meant: Vec<_> = parts.iter().map(|(part, _)| part.clone()).collect();
     let mut enough = |charge: &Charge| {
+        let mut left = charge.refundable();
         parts.retain_mut(|(part, found)| {
             let wanted = part.units_of(charge);
-            *found += charge.refundable().min(wanted);
+            let taken = left.min(wanted - *found);
+            (*found, left) = (*found + taken, left - taken);
             wanted.is_zero() || *found < wanted
         });
         parts.is_empty()
