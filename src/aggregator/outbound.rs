@@ -299,10 +299,11 @@ impl Visit<'_, '_> {
             self.holdings.funds.hold(lines, id, cost, Amount::default);
         }
         let offered = |id| {
-            let Means { bundled, money, funds, .. } = self.means(id);
+            let Means { bundled, kept, money, funds, .. } = self.means(id);
             OfferedLine {
                 discount: self.discount(id),
                 bundled,
+                kept,
                 money: money.min(self.cap),
                 funds: funds.min(self.cap),
             }

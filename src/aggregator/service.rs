@@ -196,7 +196,8 @@ impl ServiceUse {
             // If there is no room for another price, the one that it has goes on.
             let _ = self.take_terms(funding, self.meter.granted_at())?;
         }
-        let (prices, held) = (funding.context.prices, funding.lines[self.line].held());
+        let (prices, held) =
+            (funding.context.prices, funding.funds.promised(funding.lines, self.line)?);
         let within_grant = used.min(self.grant.unused);
         let believed = if self.is_wild(used, funding.context) { within_grant } else { used };
         let unheld = believed - held.used;

@@ -175,6 +175,17 @@ impl<'a> Funds<'a> {
         }
     }
 
+    /// What is left of a line's grant. If its hold has lapsed here, the source says how much of
+    /// the bundles it still has for it.
+    pub(crate) fn promised(&self, lines: &[Line], id: usize) -> Asked<Cost> {
+        let line = &lines[id];
+        let Some(lapsed) = line.lapsed.as_ref().filter(|_| line.hold.is_none()) else {
+            return Ok(line.held());
+        };
+        let bundled = self.means(lines, id)?.map_or(Units::ZERO, |means| means.kept);
+        Ok(Cost { bundled, ..lapsed.cost })
+    }
+
     pub(crate) fn release(&mut self, lines: &mut [Line], id: usize) {
         lines[id].lapsed = None;
         if let Some((hold, home)) = self.let_go(&mut lines[id]).zip(self.home_of(&lines[id])) {

@@ -81,6 +81,9 @@ pub(crate) struct OfferedLine {
     pub(crate) money: Amount,
     #[n(3)]
     pub(crate) funds: Amount,
+    /// The part of `bundled` that the line's hold has.
+    #[cbor(n(4), default)]
+    pub(crate) kept: Units,
 }
 
 impl Offer {

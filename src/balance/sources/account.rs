@@ -98,6 +98,7 @@ impl FundingSource for AccountSource {
         let bundled = held(Postings::in_bundles) + free(Measure::Usage(line.purpose.unit));
         Ok(Ok(Means {
             bundled: Units::of_amount(bundled),
+            kept: line.held().bundled,
             funds: funds + own,
             ..Means::of(funds.min(room).at_least_zero() + own)
         }))

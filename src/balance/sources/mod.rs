@@ -18,6 +18,8 @@ use crate::model::{Amount, Cost, Percent, Refusal, Units};
 pub(crate) struct Means {
     /// Units that bundles cover.
     pub(crate) bundled: Units,
+    /// The part of those that the line's hold has.
+    pub(crate) kept: Units,
     /// The most net price: bonus money, and funds as far as the limits allow.
     pub(crate) money: Amount,
     /// The most list price.
@@ -31,7 +33,14 @@ pub(crate) struct Means {
 impl Means {
     /// So much money, and nothing else.
     pub(crate) fn of(money: Amount) -> Self {
-        Self { bundled: Units::ZERO, money, list: Amount::MAX, funds: money, validity: None }
+        Self {
+            bundled: Units::ZERO,
+            kept: Units::ZERO,
+            money,
+            list: Amount::MAX,
+            funds: money,
+            validity: None,
+        }
     }
 
     pub(crate) fn cover(self, cost: Cost) -> bool {

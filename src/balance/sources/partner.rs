@@ -47,6 +47,7 @@ impl FundingSource for PartnerSource {
         let open = Means { list, funds: list, validity, ..Means::of(Amount::MAX) };
         Ok(Ok(offer.lines.get(Home::place(lines, id)).map_or(open, |offered| Means {
             bundled: offered.bundled,
+            kept: offered.kept,
             money: offered.money,
             funds: offered.funds.min(list),
             ..open
