@@ -136,6 +136,7 @@ pub(crate) fn take_claim(
         session.close(State::Terminated, &mut holdings.funds);
         session.write_record(holdings, context);
         session.lines.iter_mut().for_each(|line| line.billed = Some(line.total));
+        fees::renew(holdings, context);
     } else {
         session.state = State::Open;
     }
@@ -274,6 +275,8 @@ impl Visit<'_, '_> {
                     funds.hold(lines, id, cost, Amount::default)
                 }
                 Some(Wanted::Kept(_)) => {}
+                // Its session is over, and late usage is paid by whoever was to pay for its grant.
+                Some(_) if asked[id].billed.is_some() => {}
                 _ => {
                     funds.release(lines, id);
                     self.take_terms(id);
@@ -296,10 +299,11 @@ impl Visit<'_, '_> {
             self.holdings.funds.hold(lines, id, cost, Amount::default);
         }
         let offered = |id| {
-            let Means { bundled, money, funds, .. } = self.means(id);
+            let Means { bundled, kept, money, funds, .. } = self.means(id);
             OfferedLine {
                 discount: self.discount(id),
                 bundled,
+                kept,
                 money: money.min(self.cap),
                 funds: funds.min(self.cap),
             }
