@@ -7,7 +7,7 @@ use super::service::{Funding, Reported, ServiceUse};
 use super::session::{Session, State};
 use super::standing::Placement;
 use super::{fees, membership};
-use crate::balance::{Asked, Funds, Line, Overuse, Scope};
+use crate::balance::{Asked, Line, Overuse, Scope};
 use crate::model::{
     CreditReply, CreditRequest, Grant, Origin, Quantities, Refusal, RequestKind, ServiceKey,
     ServiceReply, ServiceRequest, Time, Unit, Units, limits,
@@ -264,21 +264,22 @@ impl<'f> Exchange<'_, 'f> {
         Ok(())
     }
 
-    /// A grant ends when the client reports on it or asks anew.
+    /// A grant ends when the client reports on it or asks anew. What late reports leave of a
+    /// lapsed one stays lapsed.
     fn release(&mut self, items: &[Item<'_>]) {
+        let lines = 0..self.session.lines.len();
+        if self.is_over() {
+            return lines.for_each(|id| self.holdings.funds.lapse(&mut self.session.lines, id));
+        }
         for item in items.iter().filter(|item| item.used.or(item.asks).is_some()) {
             if let Ok(index) = item.place {
                 let (service, mut funding) = self.service(index);
                 service.release(&mut funding);
             }
         }
-        let end = match (self.terminates, self.is_over()) {
-            (true, _) => Funds::release,
-            (false, true) => Funds::lapse,
-            (false, false) => return,
-        };
-        (0..self.session.lines.len())
-            .for_each(|id| end(&mut self.holdings.funds, &mut self.session.lines, id));
+        if self.terminates {
+            lines.for_each(|id| self.holdings.funds.release(&mut self.session.lines, id));
+        }
     }
 
     /// Has what follows charged by the conditions, the composites and the payer as they are now.

@@ -214,6 +214,7 @@ impl<'a> Funds<'a> {
         postings.balance(gross, net);
         self.accounts.post(&postings);
 
+        line.lapsed.iter_mut().for_each(|rest| rest.cost = rest.cost - cost);
         if let Some(mut rest) = held {
             rest.shares.extend(&-shares);
             rest.shares.retain(|share| share.amount > Amount::ZERO);

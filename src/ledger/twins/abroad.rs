@@ -14,6 +14,7 @@ struct Past {
     has_payer: bool,
     has_bundles: bool,
     has_composite: bool,
+    has_called: bool,
     is_suspended: bool,
     was_stopped: bool,
 }
@@ -21,7 +22,10 @@ struct Past {
 impl Past {
     fn note(&mut self, act: &Act) {
         match *act {
-            Act::Start(call, ..) => self.calls.push(call),
+            Act::Start(call, ..) => {
+                self.calls.push(call);
+                self.has_called = true;
+            }
             Act::End(call, _) => self.calls.retain(|open| *open != call),
             Act::Profile { has_payer, .. } if has_payer != self.has_payer => {
                 self.has_payer = has_payer;
@@ -50,10 +54,10 @@ impl Past {
             // A home cannot stop a session for which it holds nothing, so that one could go on.
             Act::Suspend(false) if self.was_stopped && !self.calls.is_empty() => return None,
             Act::Refund { named, may_credit, .. } => {
-                // A flaw: a credit past all debits refills bundles at home, and is money abroad.
+                // A flaw: abroad, what bundles leave of a credit is a share of its price, not priced anew.
                 *may_credit &= !self.has_bundles;
-                // A flaw: a home cannot undo what an open session has handed to a composite.
-                *named |= self.has_composite && !self.calls.is_empty();
+                // A flaw: a home does not see where a composite has cut a session's charges.
+                *named |= self.has_composite && self.has_called;
             }
             Act::Start(call, _, items) | Act::Update(call, items) | Act::End(call, items) => {
                 for Item(service, used, asked) in items {
