@@ -214,11 +214,11 @@ impl<'a> Funds<'a> {
         postings.balance(gross, net);
         self.accounts.post(&postings);
 
-        line.lapsed.iter_mut().for_each(|rest| rest.cost = rest.cost - cost);
+        line.lapsed.iter_mut().for_each(|rest| rest.cost = rest.cost.after(cost));
         if let Some(mut rest) = held {
             rest.shares.extend(&-shares);
             rest.shares.retain(|share| share.amount > Amount::ZERO);
-            self.keep(line, Hold { cost: rest.cost - cost, ..rest });
+            self.keep(line, Hold { cost: rest.cost.after(cost), ..rest });
         }
         let (bonus, written_off) = (postings.in_bonus(), due - balance);
         (line.total, line.unrecorded) = (line.total + cost, line.unrecorded + cost.used);

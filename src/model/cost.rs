@@ -39,6 +39,12 @@ impl Cost {
         other - self == Self::default()
     }
 
+    /// What is left of a hold for this once `charged` has been taken from it.
+    pub(crate) fn after(self, charged: Self) -> Self {
+        let rest = self - charged;
+        Self { bundled: rest.bundled.min(rest.used), ..rest }
+    }
+
     /// Whether it could have come from a tariff. What a partner sends is checked by this.
     pub(crate) fn is_sound(self) -> bool {
         let in_range = |amount| (Amount::ZERO..=Amount::MAX).contains(&amount);
