@@ -142,6 +142,7 @@ impl<'a> Funds<'a> {
         cost: Cost,
         spare: impl FnOnce() -> Amount,
     ) {
+        lines[id].lapsed = None;
         let held = self.let_go(&mut lines[id]).unwrap_or_default();
         let shares = self.shares(&lines[id], cost, &held.shares);
         self.keep(&mut lines[id], Hold { cost, shares });
@@ -158,7 +159,8 @@ impl<'a> Funds<'a> {
     /// Frees what a line holds, and remembers it for usage that is reported late.
     pub(crate) fn lapse(&mut self, lines: &mut [Line], id: usize) {
         let line = &mut lines[id];
-        line.lapsed = self.let_go(line).or(line.lapsed.take());
+        let held = self.let_go(line);
+        line.lapsed = line.lapsed.take().or(held);
     }
 
     /// Holds again, for a late report, as much of a lapsed hold as its source still can.
@@ -169,8 +171,8 @@ impl<'a> Funds<'a> {
             return;
         };
         if let Some(shares) = sources::of(&line.source).still_has(&self.accounts, line, shares) {
-            let cost = Cost { bundled: Units::of_amount(shares.in_bundles()), ..*cost };
-            line.lapsed = None;
+            let cost =
+                Cost { bundled: Units::of_amount(shares.in_bundles()).min(cost.used), ..*cost };
             self.keep(line, Hold { cost, shares });
         }
     }
@@ -199,7 +201,9 @@ impl<'a> Funds<'a> {
         let held = self.let_go(&mut lines[id]);
         let promised = held.as_ref().map(|hold| hold.shares.clone()).unwrap_or_default();
         let shares = self.shares(&lines[id], cost, &promised);
-        let (due, most) = (shares.of(Book::Balance), source.most_charged(self.view(lines), id));
+        let is_granted = lines[id].lapsed.as_ref().is_some_and(|hold| cost.used <= hold.cost.used);
+        let (due, most) =
+            (shares.of(Book::Balance), source.most_charged(self.view(lines), id, is_granted));
         let balance = most.map_or(due, |most| due.min(most.max(promised.of(Book::Balance))));
 
         let line = &mut lines[id];
@@ -214,11 +218,10 @@ impl<'a> Funds<'a> {
         postings.balance(gross, net);
         self.accounts.post(&postings);
 
-        line.lapsed.iter_mut().for_each(|rest| rest.cost = rest.cost.after(cost));
+        line.lapsed.iter_mut().for_each(|rest| rest.use_up(cost, &shares));
         if let Some(mut rest) = held {
-            rest.shares.extend(&-shares);
-            rest.shares.retain(|share| share.amount > Amount::ZERO);
-            self.keep(line, Hold { cost: rest.cost.after(cost), ..rest });
+            rest.use_up(cost, &shares);
+            self.keep(line, rest);
         }
         let (bonus, written_off) = (postings.in_bonus(), due - balance);
         (line.total, line.unrecorded) = (line.total + cost, line.unrecorded + cost.used);

@@ -91,6 +91,15 @@ pub(crate) struct Hold {
     pub(crate) shares: Postings,
 }
 
+impl Hold {
+    /// Takes off it a charge of `cost` that has drawn on `shares`.
+    pub(super) fn use_up(&mut self, cost: Cost, shares: &Postings) {
+        self.cost = self.cost.after(cost);
+        self.shares.extend(&-shares.clone());
+        self.shares.retain(|share| share.amount > Amount::ZERO);
+    }
+}
+
 /// Its place among the lines of its session is the id of its hold.
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct Line {

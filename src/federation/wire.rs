@@ -12,7 +12,8 @@ use crate::diameter::avp::{self, Code};
 use crate::diameter::{Avp, Avps, Builder, Fault, Message, Node, credit, result};
 use crate::model::{Amount, CreditRequest, Currency, Origin, RequestKind, Units, limits};
 
-/// Lines that are longer would not fit into a message. The total then goes alone.
+/// Lines that are longer would not fit into a message. The total then goes alone, as it does if
+/// the home would refuse them, so that no record holds up those behind it.
 const LINES_BYTES: usize = 56 * 1024;
 
 fn signed_text(from: &str, to: &str, claim: &Claim) -> String {
@@ -75,7 +76,7 @@ pub(super) fn request(node: &Node, key: &hmac::Key, claim: &Claim, with_lines: b
     let lines = claim
         .itemised
         .as_ref()
-        .filter(|_| with_lines)
+        .filter(|lines| with_lines && lines.is_sound())
         .and_then(|lines| minicbor::to_vec(lines).ok());
     request.group(avp::ROAMING, |roaming| {
         roaming

@@ -163,8 +163,14 @@ impl FundingSource for AccountSource {
         Some(left)
     }
 
-    fn most_charged(&self, View { accounts, lines, .. }: View<'_>, id: usize) -> Option<Amount> {
-        let writes_off = !self.may_overdraw || accounts.overuse == Overuse::WriteOff;
+    fn most_charged(
+        &self,
+        View { accounts, lines, .. }: View<'_>,
+        id: usize,
+        is_granted: bool,
+    ) -> Option<Amount> {
+        let writes_off =
+            !self.may_overdraw || (accounts.overuse == Overuse::WriteOff && !is_granted);
         writes_off.then(|| funds(accounts, &lines[id]))
     }
 

@@ -33,7 +33,12 @@ impl FundingSource for AssertionSource {
         shares
     }
 
-    fn most_charged(&self, View { accounts, lines, .. }: View<'_>, id: usize) -> Option<Amount> {
+    fn most_charged(
+        &self,
+        View { accounts, lines, .. }: View<'_>,
+        id: usize,
+        _: bool,
+    ) -> Option<Amount> {
         (accounts.overuse == Overuse::WriteOff).then(|| left(lines, id))
     }
 }

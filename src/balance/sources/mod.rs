@@ -91,7 +91,8 @@ pub(super) trait FundingSource {
     }
 
     /// The most of the balance that a charge may take. `None` if it takes all that is due.
-    fn most_charged(&self, _: View<'_>, _line: usize) -> Option<Amount> {
+    /// A charge `is_granted` if it is within a grant whose hold has lapsed.
+    fn most_charged(&self, _: View<'_>, _line: usize, _is_granted: bool) -> Option<Amount> {
         None
     }
 

@@ -109,3 +109,40 @@ fn usage_that_was_priced_while_the_home_was_away_draws_on_the_bundles() {
         assert_eq!(ocs.owed(), vu(i64::try_from(used).unwrap() * 2));
     }
 }
+
+/// Ada has only a bundle of a minute. A call with a grant of 40 s from it has timed out.
+fn timed_out_on_a_bundle(ocs: &mut Realms, place: usize) -> Call {
+    ocs.subscriber("ada", 0);
+    ocs.sell("ada", "minute");
+    let mut call = ocs.call("ada", place);
+    assert_eq!(ocs.initial(&mut call, 40), 40);
+    ocs.wait(POLICY.session_timeout.as_secs());
+    call
+}
+
+#[test]
+fn a_late_report_within_its_grant_is_charged_though_the_bundle_is_spent() {
+    for place in [HOME, ABROAD] {
+        let mut ocs = writing_off(&[VOICE, BUNDLES]);
+        let mut late = timed_out_on_a_bundle(&mut ocs, place);
+        let mut other = ocs.call("ada", HOME);
+        ocs.initial(&mut other, 45);
+        ocs.terminate(&mut other, 45);
+        ocs.terminate(&mut late, 40);
+        assert_eq!(ocs.balance("ada"), vu(-(40 - 15) * 2));
+    }
+}
+
+#[test]
+fn a_late_report_of_nothing_leaves_the_claim_on_the_bundle() {
+    for place in [HOME, ABROAD] {
+        let mut ocs = Realms::start(&[VOICE, BUNDLES]);
+        let mut late = timed_out_on_a_bundle(&mut ocs, place);
+        let mut other = ocs.call("ada", HOME);
+        ocs.initial(&mut other, 60);
+        ocs.update(&mut late, Some(0), None);
+        ocs.terminate(&mut other, 0);
+        ocs.terminate(&mut late, 40);
+        assert_eq!(ocs.balance("ada"), vu(0));
+    }
+}
