@@ -285,7 +285,9 @@ impl Visit<'_, '_> {
         }
         fees::renew(self.holdings, self.context);
         let refusal = self.refusal();
-        for (id, line) in asked.iter().enumerate().filter(|_| refusal.is_none()) {
+        let mut in_turn: Vec<_> = asked.iter().enumerate().filter(|_| refusal.is_none()).collect();
+        in_turn.sort_by_key(|(_, line)| line.turn);
+        for (id, line) in in_turn {
             let Wanted::New(cost) = line.hold else { continue };
             let (means, lines) = (self.means(id), &mut self.session.lines);
             let in_all: Amount = lines.iter().map(|line| (line.total + line.held()).list).sum();
@@ -348,6 +350,7 @@ impl Visit<'_, '_> {
                 hold: Wanted::Nothing,
                 short: false,
                 billed: None,
+                turn: None,
             },
         );
         if claim.sequence.is_some() {

@@ -28,6 +28,9 @@ pub(crate) struct AskedLine {
     /// The part of `total` that earlier inter-domain records were for.
     #[n(4)]
     pub(crate) billed: Option<Cost>,
+    /// Its place among the new holds. The first has the first claim on bundles and bonus money.
+    #[n(5)]
+    pub(crate) turn: Option<usize>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Encode, Decode)]
@@ -233,6 +236,7 @@ impl<'a> Home<'a> {
             },
             short: line.short,
             billed: line.billed,
+            turn: new.iter().position(|(new, _)| *new == id),
         };
         let spare = new.iter().map(|(_, spare)| *spare).max().unwrap_or_default();
         NeedsFunds { lines: Self::lines_among(lines).map(asked).collect(), spare }
