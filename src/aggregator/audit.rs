@@ -12,7 +12,7 @@ use super::composite::Composite;
 use super::record::Record;
 use super::session::Session;
 use super::token_call::TokenCall;
-use crate::balance::{Account, Book, Books, Charge, Line, Payment, Posting, Postings, Transaction};
+use crate::balance::{Account, Book, Books, Line, Payment, Posting, Postings, Transaction};
 use crate::model::{AccountId, Amount};
 
 /// How many problems a report spells out.
@@ -93,10 +93,6 @@ impl Audit {
         }
     }
 
-    fn charges(&mut self, charges: &[Charge]) {
-        charges.iter().for_each(|charge| self.postings(&charge.postings));
-    }
-
     pub(crate) fn transaction(&mut self, transaction: &Transaction) {
         self.report.movements += 1;
         self.books.deposit(transaction.kind, transaction.amount);
@@ -105,7 +101,7 @@ impl Audit {
 
     /// One that has no record yet.
     pub(crate) fn composite(&mut self, composite: &Composite) {
-        self.charges(composite.charges());
+        composite.charges().iter().for_each(|charge| self.postings(&charge.postings));
         self.line(&composite.estimate);
     }
 
@@ -140,7 +136,7 @@ impl Audit {
         if !sum.is_zero() {
             self.problem(format!("the postings of record {id} sum to {sum}, not to 0"));
         }
-        if record.charges.iter().any(|charge| charge.refunded > charge.used) {
+        if record.charges.iter().any(|charge| charge.refunded.used > charge.used) {
             self.problem(format!("more is refunded of record {id} than it has charged"));
         }
         record.paid().for_each(|(payer, amount)| postings.add(Some(payer), Book::Balance, amount));
@@ -156,7 +152,7 @@ impl Audit {
 
     pub(crate) fn open_session(&mut self, session: &Session) {
         self.report.open_sessions += 1;
-        self.charges(&session.bill.charges);
+        session.charges().for_each(|charge| self.postings(&charge.postings));
         session.lines.iter().for_each(|line| self.line(line));
     }
 

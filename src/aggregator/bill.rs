@@ -4,7 +4,7 @@ use minicbor::{Decode, Encode};
 
 use super::record::{Record, RecordLine};
 use crate::balance::{Accounts, Book, Charge, Line};
-use crate::model::{Amount, Serial, Time, Unit, Units, limits};
+use crate::model::{Amount, Serial, Time, Unit, limits};
 
 #[derive(Debug, Clone, Default, Encode, Decode)]
 pub(super) struct Bill {
@@ -78,7 +78,8 @@ impl Bill {
         match self.charges[..place].iter_mut().find(|folded| folded.source == oldest.source) {
             Some(folded) => folded.postings.extend(&oldest.postings),
             None => {
-                let folded = Charge { used: Units::ZERO, refunded: Units::ZERO, ..oldest };
+                let Charge { id, source, purpose, postings, .. } = oldest;
+                let folded = Charge::fixed(id, source, purpose, postings);
                 self.charges.insert(place, folded);
             }
         }

@@ -3,7 +3,7 @@
 use minicbor::{Decode, Encode};
 
 use crate::balance::{AskedLine, HomeReply, Purpose, ServiceName};
-use crate::model::{Amount, Cost, Identity, Origin, SessionId, limits};
+use crate::model::{Amount, Cost, Identity, Ladder, Origin, SessionId, limits};
 
 /// Every partner reads and signs the bare totals. `itemised` is for those that offer to read it.
 #[derive(Debug, Clone, Encode, Decode)]
@@ -72,6 +72,19 @@ pub(crate) struct Refunded {
     /// It undoes no debit.
     #[n(3)]
     pub(crate) is_credit: bool,
+    /// That of a credit, of which the home's bundles may take the last units.
+    #[n(4)]
+    pub(crate) ladder: Option<Ladder>,
+}
+
+impl Refunded {
+    pub(super) fn of_debit(
+        purpose: Purpose,
+        cost: Cost,
+        reference: Option<(SessionId, usize)>,
+    ) -> Self {
+        Self { purpose, cost, reference, is_credit: false, ladder: None }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Encode, Decode)]
@@ -109,7 +122,11 @@ impl Itemised {
                 && line.purpose.is_usage()
                 && costs.into_iter().all(Cost::is_sound)
         };
-        let is_refund = |part: &Refunded| is_purpose(&part.purpose) && part.cost.is_sound();
+        let is_refund = |part: &Refunded| {
+            is_purpose(&part.purpose)
+                && part.cost.is_sound()
+                && part.ladder.iter().all(Ladder::is_sound)
+        };
         is_id(&self.session)
             && self.identities.len() <= 2 * limits::IDENTITIES
             && self.identities.iter().all(|user| user.as_ref().len() <= 2 * limits::IDENTITY_BYTES)

@@ -13,7 +13,7 @@ use super::bill::Bill;
 use super::context::Context;
 use super::record::{Ending, Record};
 use super::subscriber::Subscriber;
-use crate::balance::{Book, Charge, Funds, Line, Purpose, Scope, ServiceName, Source};
+use crate::balance::{Charge, Funds, Line, Purpose, Scope, ServiceName, Source};
 use crate::model::{AccountId, Amount, Cost, Origin, Refusal, Serial, SessionId, Time};
 use crate::rating::Composition;
 
@@ -306,16 +306,7 @@ impl Composite {
     fn drawn(&self) -> Amount {
         let own =
             self.charges().iter().filter(|charge| !matches!(charge.source, Source::Sponsor(_)));
-        let drawn = |charge: &Charge| {
-            let is_paid = |posting: &&crate::balance::Posting| {
-                posting.book == Book::Balance
-                    && posting.account.as_ref() == Some(charge.source.payer())
-            };
-            let paid: Amount =
-                charge.postings.iter().filter(is_paid).map(|posting| -posting.amount).sum();
-            (paid + charge.postings.in_bonus()).share(charge.refundable().0, charge.used.0)
-        };
-        own.map(drawn).chain(self.members.iter().map(|member| member.claimed)).sum()
+        own.map(Charge::drawn).chain(self.members.iter().map(|member| member.claimed)).sum()
     }
 
     /// Holds what the members have left of the estimate, as far as the funds reach. While a

@@ -208,7 +208,7 @@ impl<'a> Event<'a> {
             let units = self.services[index].1;
             let (service, mut funding) = self.service(index, holdings);
             service.consume(units, &mut funding)?;
-            let (service, _) = &self.services[index];
+            let (service, _) = &mut self.services[index];
             let bill = service.bill(&mut self.lines, id, prices);
             match service
                 .standing

@@ -252,6 +252,8 @@ impl OldService {
             qos_class: self.qos_class,
             redirected: self.redirected,
             standing: self.standing,
+            charges: Vec::new(),
+            debited: Serial::default(),
         }
     }
 }

@@ -5,9 +5,10 @@
 
 use super::claim::{Claim, Refunded};
 use super::context::Context;
+use super::debits::{Debits, listed};
 use super::holdings::Holdings;
 use super::record::{Ending, Record};
-use super::refund::{self, Refund};
+use super::refund::Refund;
 use super::session::Session;
 use crate::balance::Line;
 use crate::model::{Cost, Units};
@@ -23,25 +24,17 @@ impl Claim {
             let Line { purpose, reference, .. } = line;
             (!stands && !used.is_zero()).then(|| {
                 let cost = Cost::money(used.as_amount());
-                (
-                    id,
-                    Refunded {
-                        purpose: purpose.clone(),
-                        cost,
-                        reference: reference.clone(),
-                        is_credit: false,
-                    },
-                )
+                (id, Refunded::of_debit(purpose.clone(), cost, reference.clone()))
             })
         })
     }
 }
 
-/// A line stays as it is unless `records` have all that is to be undone of it.
+/// A line stays as it is unless `kept` and the session have all that is to be undone of it.
 pub(super) fn undo(
     claim: &Claim,
     session: &mut Session,
-    records: &mut [Record],
+    kept: &mut Debits,
     holdings: &mut Holdings<'_>,
     context: Context<'_>,
 ) {
@@ -58,10 +51,9 @@ pub(super) fn undo(
         Ending::Refund,
         span,
     ));
-    let before: Vec<_> = records.iter().map(refund::refundable).collect();
     for (id, Refunded { cost, reference, .. }) in lost {
         let (line, funds) = (&mut session.lines[id], &mut holdings.funds);
-        let mut debits = refund::debits(records, &mut [], funds);
+        let mut debits = kept.latest(listed(&mut session.bill.charges, &session.bill.lines), funds);
         debits.retain(|debit| debit.charge.reference == reference);
         if debits.iter().map(|debit| debit.charge.refundable()).sum::<Units>() >= cost.used {
             let (mut left, paid_back) = (cost.used, refund.cost);
@@ -70,5 +62,5 @@ pub(super) fn undo(
             funds.take_back(line, line.billed.unwrap_or_default());
         }
     }
-    refund.finish(records, &before, holdings);
+    refund.finish(kept, holdings);
 }

@@ -10,7 +10,7 @@ use super::holdings::Holdings;
 use super::service::ServiceUse;
 use super::session::Session;
 use super::standing::{Placement, Standing};
-use crate::balance::{Book, Funds, Line, Purpose, Source};
+use crate::balance::{Book, Charge, Funds, Line, Purpose, Source};
 use crate::model::{Amount, CreditRequest, Refusal, ServiceRequest, SessionId, Time, limits};
 use crate::rating::{Facts, PriceList};
 
@@ -68,9 +68,18 @@ impl Session {
         }
     }
 
-    fn cut(&mut self, index: usize, composites: &mut [Composite], context: Context<'_>) {
+    /// If it `goes_on` as the same use, its charges stay with it.
+    fn cut(
+        &mut self,
+        (index, goes_on): (usize, bool),
+        composites: &mut [Composite],
+        context: Context<'_>,
+    ) {
         let service = &mut self.services[index];
-        let bill = service.cut(&mut self.lines, context);
+        let mut bill = service.cut(&mut self.lines, context);
+        if goes_on && bill.charges.len() < limits::PERIODS {
+            service.charges = std::mem::take(&mut bill.charges);
+        }
         match service.standing.as_ref().and_then(|old| old.place(composites)) {
             Some(place) => composites[place].take(bill),
             None => self.bill.add(bill),
@@ -89,11 +98,13 @@ impl Session {
         let home = |standing: &Option<Standing>| {
             standing.as_ref().map(|standing| (standing.composite.clone(), standing.service.clone()))
         };
-        let (moves, is_unused) = (home(&service.standing) != home(&standing), service.is_unused());
+        let moves = home(&service.standing) != home(&standing);
+        let is_unused = service.is_unused() && service.charges.is_empty();
+        let goes_on = !moves && self.lines[old].purpose == purpose;
         let stays = (&self.lines[old].source, &self.lines[old].purpose) == (&source, &purpose);
         let line = if stays { old } else { self.line_for(source, purpose, &holdings.funds)? };
         if moves || (!stays && !is_unused) {
-            self.cut(index, &mut holdings.composites, context);
+            self.cut((index, goes_on), &mut holdings.composites, context);
         }
         self.lines[old].short &= stays;
         let service = &mut self.services[index];
@@ -107,7 +118,8 @@ impl Session {
         let line = &self.lines[service.line];
         let held =
             line.hold.iter().map(|hold| hold.shares.of(Book::Balance) + hold.shares.in_bonus());
-        let claimed = service.stretch.paid + service.stretch.bonus + held.sum();
+        let closed = service.charges.iter().map(Charge::drawn);
+        let claimed = line.postings.drawn(line.source.payer()) + closed.chain(held).sum();
         Some(Member {
             session: self.id.clone(),
             service: service.standing.as_ref()?.service.clone(),
@@ -160,7 +172,7 @@ impl Session {
             if !self.is_open()
                 || !(is_taken || self.demands.stopped || service.holds_grant(&self.lines))
             {
-                self.cut(index, composites, context);
+                self.cut((index, false), composites, context);
                 self.services[index].standing = None;
             }
         }

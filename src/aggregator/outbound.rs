@@ -3,13 +3,13 @@
 //! The partner has priced the lines. They are held and charged here like any others, on the
 //! subscriber's own terms. A bare total is one line of money.
 
-use super::claim::{Claim, ClaimReply, Refunded, is_near};
+use super::claim::{Claim, ClaimReply, Itemised, Refunded, is_near};
 use super::context::Context;
+use super::debits::Debits;
 use super::fees;
 use super::holdings::Holdings;
 use super::lost;
 use super::partner_refund::give_back;
-use super::record::Record;
 use super::session::{Session, State};
 use crate::balance::{
     AskedLine, HomeReply, Line, Means, Offer, OfferedLine, Purpose, Scope, Wanted,
@@ -28,6 +28,14 @@ impl Claim {
 
     pub(crate) fn is_trial(&self) -> bool {
         self.sequence.is_none() && self.itemised.as_ref().is_some_and(|itemised| itemised.trial)
+    }
+
+    /// The same claim with the lines of its session, if it has none and is for their total.
+    pub(crate) fn recalled(&self, session: &Session) -> Option<Self> {
+        let itemised = self.itemised.clone().filter(|itemised| itemised.lines.is_empty())?;
+        let lines = session.lines.iter().map(AskedLine::reported).collect();
+        (self.total == session.lines.iter().map(|line| line.unbilled().list).sum())
+            .then(|| Self { itemised: Some(Itemised { lines, ..itemised }), ..self.clone() })
     }
 
     fn bare_purpose(&self) -> Purpose {
@@ -50,7 +58,7 @@ impl Claim {
         }
         let (purpose, cost) = (self.bare_purpose(), Cost::money((-self.total).min(cap)));
         (self.total < Amount::ZERO)
-            .then_some(Refunded { purpose, cost, reference: None, is_credit: false })
+            .then_some(Refunded::of_debit(purpose, cost, None))
             .into_iter()
             .collect()
     }
@@ -88,18 +96,18 @@ pub(crate) struct Taken {
     pub(crate) short: bool,
 }
 
-/// Applies a partner's claim that is not stale, up to its `cap` for a session. `records` has the
+/// Applies a partner's claim that is not stale, up to its `cap` for a session. `kept` has the
 /// charges that its refunds may undo. `charged` is what a session that is forgotten had come to.
 pub(crate) fn take_claim(
     (claim, cap, charged): (&Claim, Amount, Amount),
     session: &mut Session,
-    records: &mut [Record],
+    kept: &mut Debits,
     holdings: &mut Holdings<'_>,
     context: Context<'_>,
 ) -> Taken {
     let refunds = claim.refunds(cap);
     if claim.sequence.is_some() && !refunds.is_empty() && !session.has_begun() {
-        let earned = -give_back(&refunds, session, records, holdings, context);
+        let earned = -give_back(&refunds, session, kept, holdings, context);
         return Taken {
             reply: ClaimReply::Bare(CreditReply::default()),
             is_applied: true,
@@ -111,7 +119,7 @@ pub(crate) fn take_claim(
         (claim.lines(session, cap), session.lines.iter().any(|line| line.short));
     let is_new = !session.has_begun() && claim.total.is_zero();
     let is_late = session.has_begun() && !session.is_open();
-    lost::undo(claim, session, records, holdings, context);
+    lost::undo(claim, session, kept, holdings, context);
     (0..session.lines.len()).for_each(|id| holdings.funds.revive(&mut session.lines, id));
     session.belong_to(holdings);
     session.times.hear(None, context.now);
@@ -217,6 +225,7 @@ impl Visit<'_, '_> {
         {
             self.take_back(id);
         }
+        self.follow_close(id, asked);
         let (old, granted) = (self.session.lines[id].total, self.session.lines[id].discount);
         if is_new || !(self.is_late || self.session.lines[id].hold.is_some()) {
             self.take_terms(id);
@@ -254,6 +263,14 @@ impl Visit<'_, '_> {
         let paid = self.holdings.funds.charge(&mut self.session.lines, id, cost);
         self.session.bill.overdrawn |= paid.overdrew;
         self.session.lines[id].total = old + (asked.total - old);
+        self.follow_close(id, asked);
+    }
+
+    /// Closes a line's charge if the partner has closed its own at the same usage.
+    fn follow_close(&mut self, id: usize, asked: &AskedLine) {
+        if !asked.closed_at.is_zero() && asked.closed_at == self.session.lines[id].total.used {
+            self.session.bill_line(id, &self.holdings.funds, self.context);
+        }
     }
 
     fn itemised(&mut self, asked: &[AskedLine]) -> ClaimReply {
@@ -351,6 +368,7 @@ impl Visit<'_, '_> {
                 short: false,
                 billed: None,
                 turn: None,
+                closed_at: Units::ZERO,
             },
         );
         if claim.sequence.is_some() {

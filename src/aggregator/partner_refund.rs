@@ -2,16 +2,17 @@
 
 use super::claim::{Refunded, is_near};
 use super::context::Context;
+use super::debits::Debits;
 use super::holdings::Holdings;
 use super::record::{Ending, Record, RecordLine};
-use super::refund::{self, Debit, Refund};
+use super::refund::Refund;
 use super::session::Session;
-use crate::balance::{Funds, Line, Purpose};
+use crate::balance::{Charge, Funds, Line, Purpose};
 use crate::model::{Amount, Cost, Unit, Units};
 
 impl Refunded {
     /// How many units of `charge` it would undo. A charge of a bare total counts in money.
-    pub(crate) fn units_of(&self, charge: &crate::balance::Charge) -> Units {
+    pub(crate) fn units_of(&self, charge: &Charge) -> Units {
         let is_bare = charge.purpose.unit == Unit::Money;
         let fits = match (&self.reference, &charge.reference) {
             _ if self.is_credit || charge.purpose.visited != self.purpose.visited => false,
@@ -28,11 +29,25 @@ impl Refunded {
     }
 }
 
+/// What up to `units` of a charge have cost. That is `theirs`, the partner's price, if the charge
+/// was paid as the partner has it.
+fn price_in(charge: &Charge, units: Units, theirs: Cost) -> Cost {
+    let left = charge.left();
+    let fits = charge.purpose.unit != Unit::Money
+        && theirs.bundled <= left.bundled
+        && theirs.used - theirs.bundled <= left.used - left.bundled;
+    match units {
+        _ if units >= left.used => left,
+        _ if fits && units == theirs.used => theirs,
+        _ => charge.price_of(units),
+    }
+}
+
 /// Undoes the charges that a partner has refunded, and credits what passes them. Gives the sum.
 pub(super) fn give_back(
     parts: &[Refunded],
     session: &Session,
-    records: &mut [Record],
+    kept: &mut Debits,
     holdings: &mut Holdings<'_>,
     context: Context<'_>,
 ) -> Amount {
@@ -44,21 +59,20 @@ pub(super) fn give_back(
         Ending::Refund,
         (now, now),
     ));
-    let before: Vec<_> = records.iter().map(refund::refundable).collect();
     for part in parts {
-        let (mut wanted, mut done) = (Units::ONE, Units::ZERO);
-        for mut debit in refund::debits(records, &mut [], &holdings.funds) {
-            let Debit { charge, .. } = &debit;
-            if let units @ Units(1..) = part.units_of(charge) {
-                wanted = units;
-                done += refund.undo(&mut debit, units - done, &mut holdings.funds);
+        let (mut wanted, mut done, mut rest) = (Units::ONE, Units::ZERO, part.cost);
+        for mut debit in kept.latest([], &holdings.funds) {
+            if let units @ Units(1..) = part.units_of(debit.charge) {
+                let price = price_in(debit.charge, units - done, rest);
+                (wanted, rest) = (units, rest - price);
+                done += refund.undo_at(&mut debit, price, &mut holdings.funds);
             }
         }
         if done < wanted {
             credit(part, (wanted - done, wanted), &mut refund, &mut holdings.funds);
         }
     }
-    refund.finish(records, &before, holdings);
+    refund.finish(kept, holdings);
     parts.iter().map(|part| part.cost.list).sum()
 }
 
@@ -72,12 +86,16 @@ fn credit(
     let line = [Line::new(funds.usual.clone(), part.purpose.clone())];
     let used = Units::of_amount(part.cost.used.as_amount().share(share.0, whole.0));
     let refilled = funds.refill(&line[0], used);
-    let priced = used - Units::of_amount(-refilled.in_bundles());
-    let gross = part.cost.gross.share(share.0, whole.0).share(priced.0, used.0.max(1));
-    let discount = funds.discount(&line, 0).unwrap_or_default();
-    let net = Some(part.cost.net)
-        .filter(|net| is_near(*net, discount.off(gross)))
-        .unwrap_or(discount.off(gross));
+    let in_bundles = Units::of_amount(-refilled.in_bundles());
+    let by_share = || {
+        let price = part.cost.list.share(share.0, whole.0);
+        Cost::money(price.share((used - in_bundles).0, used.0.max(1)))
+    };
+    let ladder = part.ladder.as_ref().filter(|_| in_bundles < used);
+    let saved = ladder.and_then(|ladder| ladder.last(in_bundles));
+    let Cost { gross, net, .. } = saved.map_or_else(by_share, |saved| part.cost - saved);
+    let due = funds.discount(&line, 0).unwrap_or_default().off(gross);
+    let net = if is_near(net, due) { net } else { due };
     let Purpose { service, unit, visited, .. } = &part.purpose;
     let explained = RecordLine::blank(
         &service.id,
@@ -86,5 +104,6 @@ fn credit(
         *unit,
         used,
     );
-    refund.credit(&line[0], explained, Cost { used, net, ..Cost::money(gross) }, refilled, funds);
+    let cost = Cost { used, net, ..Cost::money(gross) };
+    refund.credit(&line[0], explained, (cost, None), refilled, funds);
 }

@@ -4,36 +4,14 @@
 use super::bill::Bill;
 use super::claim::Refunded;
 use super::context::Context;
+use super::debits::{Debit, Debits, of_composites};
 use super::event::{self, Event};
 use super::holdings::{Holdings, Outcome};
 use super::record::{Ending, Record, RecordLine};
 use crate::balance::{Asked, Book, Charge, Funds, Line, Postings, Scope};
 use crate::model::{
-    Amount, Cost, CreditReply, CreditRequest, Refusal, Serial, ServiceReply, Unit, Units,
+    Amount, Cost, CreditReply, CreditRequest, Ladder, Refusal, Serial, ServiceReply, Unit, Units,
 };
-
-/// A charge that may be refunded, with the lines of its record or composite.
-pub(super) struct Debit<'a> {
-    pub(super) charge: &'a mut Charge,
-    lines: &'a [RecordLine],
-}
-
-/// The charges in `records` and in running `composites` whose accounts are at hand, latest first.
-pub(super) fn debits<'a>(
-    records: &'a mut [Record],
-    composites: &'a mut [super::composite::Composite],
-    funds: &Funds<'_>,
-) -> Vec<Debit<'a>> {
-    let recorded = records.iter_mut().map(|record| (&mut record.charges, &record.lines));
-    let running =
-        composites.iter_mut().map(|composite| (&mut composite.bill.charges, &composite.bill.lines));
-    let mut debits: Vec<_> = (recorded.chain(running))
-        .flat_map(|(charges, lines)| charges.iter_mut().map(|charge| Debit { charge, lines }))
-        .filter(|debit| debit.charge.postings.accounts().all(|id| funds.accounts.has(id)))
-        .collect();
-    debits.sort_by_key(|debit| std::cmp::Reverse(debit.charge.id));
-    debits
-}
 
 /// A refund's record, as it grows.
 pub(super) struct Refund {
@@ -69,22 +47,32 @@ impl Refund {
     /// Undoes up to `units` of a debit, and says how many that were.
     pub(super) fn undo(
         &mut self,
-        Debit { charge, lines }: &mut Debit<'_>,
+        debit: &mut Debit<'_>,
         units: Units,
         funds: &mut Funds<'_>,
     ) -> Units {
-        let units = units.min(charge.refundable());
+        let price = debit.charge.price_of(units.min(debit.charge.refundable()));
+        self.undo_at(debit, price, funds)
+    }
+
+    /// The same for units whose `price` is known.
+    pub(super) fn undo_at(
+        &mut self,
+        Debit { charge, lines }: &mut Debit<'_>,
+        price: Cost,
+        funds: &mut Funds<'_>,
+    ) -> Units {
+        let units = price.used.min(charge.refundable());
         if units.is_zero() || self.parts.len() >= crate::model::limits::LINES {
             return Units::ZERO;
         }
-        let (postings, purpose) = (funds.reverse(charge, units), &charge.purpose);
+        let (postings, purpose) = (funds.reverse(charge, price), &charge.purpose);
         let like =
             lines.iter().map(|line| &line.rated).find(|line| line.service == purpose.service.id);
         let (provider, tariff) = like.map_or(("", ""), |line| (&line.provider, &line.tariff));
         let line = RecordLine::blank(&purpose.service.id, provider, tariff, purpose.unit, units);
-        let cost = Cost { used: units, ..Cost::money(-postings.of(Book::Revenue)) };
-        let reference = charge.reference.clone();
-        self.parts.push(Refunded { purpose: purpose.clone(), cost, reference, is_credit: false });
+        let cost = Cost { used: units, list: -postings.of(Book::Revenue), ..price };
+        self.parts.push(Refunded::of_debit(purpose.clone(), cost, charge.reference.clone()));
         self.record.called = self.record.called.take().or(purpose.called.clone());
         let reason = format!("refund of {units} of {}", purpose.unit.count(charge.used));
         let undone =
@@ -98,7 +86,7 @@ impl Refund {
         &mut self,
         line: &Line,
         explained: RecordLine,
-        cost: Cost,
+        (cost, ladder): (Cost, Option<Ladder>),
         mut postings: Postings,
         funds: &mut Funds<'_>,
     ) {
@@ -109,6 +97,7 @@ impl Refund {
             cost,
             reference: None,
             is_credit: true,
+            ladder,
         });
         let reason =
             format!("credit of {}, for which there is no debit", purpose.unit.count(cost.used));
@@ -116,26 +105,17 @@ impl Refund {
         self.enter(RecordLine { credit: true, ..explained }, reason, charge, funds);
     }
 
-    /// Writes the record, and marks the `records` whose charges have changed from `before`.
+    /// Writes the record, and notes it in the `debits` that it has changed.
     pub(super) fn finish(
         self,
-        records: &mut [Record],
-        before: &[Units],
+        debits: &mut Debits,
         holdings: &mut Holdings<'_>,
     ) -> Option<(Amount, Vec<Refunded>)> {
-        for (record, before) in records.iter_mut().zip(before) {
-            if refundable(record) != *before {
-                record.refunded_by = Some(self.record.id);
-            }
-        }
+        debits.mark(self.record.id);
         let done = (!self.parts.is_empty()).then_some((self.cost, self.parts))?;
         holdings.records.push(self.record);
         Some(done)
     }
-}
-
-pub(super) fn refundable(record: &Record) -> Units {
-    record.charges.iter().map(Charge::refundable).sum()
 }
 
 fn outcome(request: &CreditRequest, done: Result<(Amount, Vec<Refunded>), Refusal>) -> Outcome {
@@ -153,20 +133,19 @@ fn outcome(request: &CreditRequest, done: Result<(Amount, Vec<Refunded>), Refusa
 }
 
 /// Refunds the immediate event `debit`: all that is left of it, or the units that the request names.
-/// `records` must have its charges, unless a running composite does.
+/// `kept` must have its charges, unless a running composite does.
 pub(crate) fn named(
     request: &CreditRequest,
     debit: Serial,
-    records: &mut [Record],
+    kept: &mut Debits,
     holdings: &mut Holdings<'_>,
     context: Context<'_>,
 ) -> Outcome {
     let mut refund = Refund::new(Event::record(request, Ending::Refund, holdings, context));
     (refund.record.refund_of, refund.record.called, refund.record.catalog_version) =
         (Some(debit), None, None);
-    records.iter_mut().for_each(|record| record.adopt_format1(&holdings.funds));
-    let before: Vec<_> = records.iter().map(refundable).collect();
-    let mut debits = debits(records, &mut holdings.composites, &holdings.funds);
+    kept.records.iter_mut().for_each(|record| record.adopt_format1(&holdings.funds));
+    let mut debits = kept.latest(of_composites(&mut holdings.composites), &holdings.funds);
     debits.retain(|Debit { charge, .. }| {
         let is_own =
             request.conditions.service.as_ref().is_none_or(|id| *id == charge.purpose.service.id);
@@ -194,7 +173,7 @@ pub(crate) fn named(
             done += refund.undo(debit, units, &mut holdings.funds);
         }
     }
-    let done = refund.finish(records, &before, holdings);
+    let done = refund.finish(kept, holdings);
     outcome(request, done.ok_or(Refusal::NotRefundable))
 }
 
@@ -250,11 +229,11 @@ pub(crate) fn wanted(
     (0..event.services.len()).map(|index| Wanted::of(&event, index)).collect()
 }
 
-/// Refunds the subscriber's latest charges of each service, which `records` must have.
+/// Refunds the subscriber's latest charges of each service, which `kept` must have.
 pub(crate) fn unnamed(
     request: &CreditRequest,
     may_credit: bool,
-    records: &mut [Record],
+    kept: &mut Debits,
     holdings: &mut Holdings<'_>,
     context: Context<'_>,
 ) -> Asked<Outcome> {
@@ -263,12 +242,11 @@ pub(crate) fn unnamed(
         Err(refusal) => return Ok(outcome(request, Err(refusal))),
     };
     let mut refund = Refund::new(Event::record(request, Ending::Refund, holdings, context));
-    let before: Vec<_> = records.iter().map(refundable).collect();
     for index in 0..event.services.len() {
         let wanted = Wanted::of(&event, index);
         let mut left = wanted.units;
         for kinship in Kinship::ALL {
-            for mut debit in debits(records, &mut holdings.composites, &holdings.funds) {
+            for mut debit in kept.latest(of_composites(&mut holdings.composites), &holdings.funds) {
                 if wanted.is_for(debit.charge, kinship) {
                     left = left - refund.undo(&mut debit, left, &mut holdings.funds);
                 }
@@ -284,7 +262,8 @@ pub(crate) fn unnamed(
         let (own, tariff) = (service.meter.service(prices), service.meter.tariff(prices));
         let line = RecordLine::blank(&own.id, &own.provider, &tariff.id, tariff.unit, left);
         let line = RecordLine { rating_group: service.key.rating_group, ..line };
-        refund.credit(&event.lines[index], line, cost, refilled, &mut holdings.funds);
+        let ladder = service.meter.ladder_with(prices, priced);
+        refund.credit(&event.lines[index], line, (cost, ladder), refilled, &mut holdings.funds);
     }
-    Ok(outcome(request, refund.finish(records, &before, holdings).ok_or(Refusal::NotRefundable)))
+    Ok(outcome(request, refund.finish(kept, holdings).ok_or(Refusal::NotRefundable)))
 }

@@ -51,6 +51,13 @@ pub(super) struct ServiceUse {
     pub(super) redirected: bool,
     #[n(8)]
     pub(super) standing: Option<Standing>,
+    /// Closed for a change of payer or for a refund. They are one debit with what follows them,
+    /// since a visited side sees no change of payer.
+    #[cbor(n(9), default)]
+    pub(super) charges: Vec<Charge>,
+    /// When it was last debited.
+    #[cbor(n(10), default)]
+    pub(super) debited: Serial,
 }
 
 #[derive(Debug, Clone, Default, Encode, Decode)]
@@ -109,6 +116,8 @@ impl ServiceUse {
             qos_class: None,
             redirected: false,
             standing: None,
+            charges: Vec::new(),
+            debited: Serial::default(),
         }
     }
 
@@ -218,6 +227,7 @@ impl ServiceUse {
 
         let paid = funding.funds.charge(funding.lines, self.line, cost);
         self.meter.add(prices, usage, paid.bundles);
+        self.debited = funding.context.serial();
         let stretch = &mut self.stretch;
         stretch.paid += paid.balance;
         stretch.bonus += paid.bonus;
@@ -274,22 +284,29 @@ impl ServiceUse {
         lines
     }
 
+    /// Makes a charge of what its line has been debited, and names all its charges by `id`.
+    pub(super) fn close_charge(&mut self, lines: &mut [Line], id: Serial, prices: &PriceList) {
+        if let Some(charge) = Charge::take(&mut lines[self.line], id, self.key.rating_group) {
+            let ladder = (charge.used > Units::ONE).then(|| self.meter.ladder(prices)).flatten();
+            self.charges.push(Charge { ladder, ..charge });
+        }
+        self.charges.iter_mut().for_each(|charge| charge.id = id);
+    }
+
     /// Its stretch, with the charges that no record has yet. `id` names them.
-    pub(super) fn bill(&self, lines: &mut [Line], id: Serial, prices: &PriceList) -> Bill {
-        let line = &mut lines[self.line];
+    pub(super) fn bill(&mut self, lines: &mut [Line], id: Serial, prices: &PriceList) -> Bill {
+        self.close_charge(lines, id, prices);
         Bill {
-            lines: self.explain(line, prices),
-            charges: Charge::take(line, id, self.key.rating_group).into_iter().collect(),
+            lines: self.explain(&lines[self.line], prices),
+            charges: std::mem::take(&mut self.charges),
             overdrawn: self.stretch.overdrew,
         }
     }
 
     /// Gives up its stretch, and begins another.
     pub(super) fn cut(&mut self, lines: &mut [Line], context: Context<'_>) -> Bill {
-        let bill = match self.is_unused() {
-            true => Bill::default(),
-            false => self.bill(lines, context.serial(), context.prices),
-        };
+        let mut bill = self.bill(lines, context.serial(), context.prices);
+        bill.lines.retain(|_| !self.is_unused());
         (self.earlier, self.stretch) = (Some(self.disputed()), Stretch::default());
         self.meter.cut();
         bill

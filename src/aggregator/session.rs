@@ -13,7 +13,7 @@ use super::holdings::Holdings;
 use super::record::{Ending, Record};
 use super::service::ServiceUse;
 use super::subscriber::Subscriber;
-use crate::balance::{Funds, Line};
+use crate::balance::{Charge, Funds, Line};
 use crate::model::{
     AccountId, Amount, Conditions, CreditReply, CreditRequest, Origin, RequestKind, Serial,
     SessionId, Time,
@@ -278,6 +278,11 @@ impl Session {
         self.lines.iter().enumerate().filter(move |(id, _)| is_used(*id)).map(|(_, line)| line)
     }
 
+    /// Those that are closed, and in neither a record nor a composite.
+    pub(crate) fn charges(&self) -> impl Iterator<Item = &Charge> {
+        self.bill.charges.iter().chain(self.services.iter().flat_map(|service| &service.charges))
+    }
+
     /// What has left the balances that pay for it.
     pub(crate) fn paid(&self) -> Amount {
         self.lines.iter().map(|line| line.paid).sum()
@@ -344,10 +349,10 @@ impl Session {
             std::mem::take(&mut self.bill)
         };
         let was_cut = self.services.iter().any(|service| service.earlier.is_some());
-        for service in self.services.iter().filter(|service| !(was_cut && service.is_unused())) {
+        for service in &mut self.services {
             let Bill { lines, charges, overdrawn } =
                 service.bill(&mut self.lines, serial, context.prices);
-            bill.lines.extend(lines);
+            bill.lines.extend(lines.into_iter().filter(|_| !(was_cut && service.is_unused())));
             bill.charges.extend(charges);
             bill.overdrawn |= overdrawn;
         }

@@ -195,14 +195,15 @@ proptest! {
             let before = all_books(&holdings.funds);
             let event = |action, units| request(RequestKind::Event(action), &[(None, Some(units))]);
             let outcome = charge_event(&event(Action::Debit, used), Action::Debit, holdings, context);
-            let (debit, mut records) = (outcome.unwrap().reply.debit.unwrap(), holdings.records.clone());
+            let (debit, mut debits) = (outcome.unwrap().reply.debit.unwrap(), Debits::default());
+            debits.records = holdings.records.clone();
 
             let mut left = used;
             for &(units, is_named) in parts.iter().chain(&[(used, true), (1, false)]) {
                 let request = event(Action::Refund, units);
                 let outcome = match is_named {
-                    true => refund::named(&request, debit, &mut records, holdings, context),
-                    false => refund::unnamed(&request, false, &mut records, holdings, context).unwrap(),
+                    true => refund::named(&request, debit, &mut debits, holdings, context),
+                    false => refund::unnamed(&request, false, &mut debits, holdings, context).unwrap(),
                 };
                 prop_assert_eq!(outcome.reply.refusal, (left == 0).then_some(Refusal::NotRefundable));
                 prop_assert!(spent(&holdings.funds, source) >= Amount::ZERO);

@@ -28,6 +28,8 @@ pub(super) struct PartnerView {
     written: Cutoff,
     /// The last of its users' records that was settled while it was offline.
     invoiced: u64,
+    /// Sessions of our users there that have timed out here, and for which no record has come.
+    unrecorded: Vec<Entry>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -45,9 +47,10 @@ impl Api {
 
     async fn partner_view(&self, partner: &Partner) -> Result<PartnerView, Problem> {
         let realm = partner.realm.clone();
-        let (books, account) = self
+        let (books, account, unrecorded) = self
             .read(move |reader| {
-                Ok((reader.partner(&realm)?, reader.account(&AccountId::of_partner(&realm))?))
+                let account = reader.account(&AccountId::of_partner(&realm));
+                Ok((reader.partner(&realm)?, account?, reader.unrecorded(&realm)?))
             })
             .await?;
         let (link, backlog) = match partner.channels {
@@ -66,6 +69,7 @@ impl Api {
             settled,
             written: books.written,
             invoiced: books.invoiced,
+            unrecorded,
         })
     }
 }

@@ -3,7 +3,7 @@
 use minicbor::{Decode, Encode};
 
 use super::{Book, Line, Postings, Purpose, Source};
-use crate::model::{Amount, Serial, SessionId, Units};
+use crate::model::{Amount, Cost, Ladder, Serial, SessionId, Units};
 
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct Charge {
@@ -19,8 +19,9 @@ pub(crate) struct Charge {
     pub(crate) used: Units,
     #[n(4)]
     pub(crate) postings: Postings,
+    /// What refunds have undone.
     #[n(5)]
-    pub(crate) refunded: Units,
+    pub(crate) refunded: Cost,
     #[n(6)]
     pub(crate) rating_group: Option<u32>,
     /// The record before this one that has a charge of the same subscriber and service.
@@ -29,6 +30,9 @@ pub(crate) struct Charge {
     /// That of its line.
     #[n(8)]
     pub(crate) reference: Option<(SessionId, usize)>,
+    /// If it was priced here.
+    #[n(9)]
+    pub(crate) ladder: Option<Ladder>,
 }
 
 impl Charge {
@@ -40,10 +44,11 @@ impl Charge {
             purpose,
             postings,
             used: Units::ZERO,
-            refunded: Units::ZERO,
+            refunded: Cost::default(),
             rating_group: None,
             previous: None,
             reference: None,
+            ladder: None,
         }
     }
 
@@ -59,41 +64,78 @@ impl Charge {
     }
 
     pub(crate) fn refundable(&self) -> Units {
-        self.used - self.refunded
+        self.used - self.refunded.used
     }
 
-    /// Notes that `units` more are refunded, and gives the postings that undo them.
-    pub(super) fn undo(&mut self, units: Units) -> Postings {
-        let mut postings = self.last(self.refunded);
-        self.refunded += units.min(self.refundable());
-        postings.extend(&-self.last(self.refunded));
+    /// What its payer was charged for.
+    fn cost(&self) -> Cost {
+        let (all, gross) = (&self.postings, self.postings.of(Book::Revenue));
+        Cost {
+            used: self.used,
+            bundled: Units::of_amount(all.in_bundles()),
+            counted: Units::of_amount(all.sum(|book| matches!(book, Book::Tier(_)))),
+            list: gross,
+            net: gross + all.of(Book::Discounts),
+            gross,
+        }
+    }
+
+    /// What no refund has undone.
+    pub(crate) fn left(&self) -> Cost {
+        self.cost() - self.refunded
+    }
+
+    /// What it has taken of its payer's balance and of bonus money, less refunds.
+    pub(crate) fn drawn(&self) -> Amount {
+        self.postings.drawn(self.source.payer())
+            - self.part(self.refunded).drawn(self.source.payer())
+    }
+
+    /// What the last `units` that are not refunded have cost. Without a ladder that is their
+    /// share of the price, with the units of bundles taken for the first.
+    pub(crate) fn price_of(&self, units: Units) -> Cost {
+        let (before, all) = (self.refunded.used, self.cost());
+        let by_ladder = |ladder: &Ladder| Some(ladder.last(before + units)? - ladder.last(before)?);
+        let by_share = |units: Units| {
+            let priced = all.used - all.bundled;
+            let share = |amount: Amount| amount.share(units.min(priced).0, priced.0.max(1));
+            let (net, gross) = (share(all.net), share(all.net) + share(all.gross - all.net));
+            Cost { used: units, bundled: units - priced, counted: units, list: gross, gross, net }
+        };
+        let exact = self.ladder.as_ref().and_then(by_ladder);
+        exact.unwrap_or_else(|| by_share(before + units) - by_share(before))
+    }
+
+    /// Notes a refund that is worth `price`, or all that is left if that has its last unit, and
+    /// gives the postings that undo it.
+    pub(super) fn undo(&mut self, price: Cost) -> Postings {
+        let (mut postings, left) = (self.part(self.refunded), self.left());
+        self.refunded += if price.used >= left.used { left } else { left - (left - price) };
+        postings.extend(&-self.part(self.refunded));
         postings
     }
 
-    /// The postings of its last `units`. Bundles covered the first units and bonus money the
-    /// first of the price, so they come back last.
-    fn last(&self, units: Units) -> Postings {
+    /// The postings of the `last` of it. Bonus money paid the first of the price, so it comes
+    /// back last.
+    fn part(&self, last: Cost) -> Postings {
         let (all, mut part) = (&self.postings, Postings::default());
-        if units.is_zero() {
+        if last.used.is_zero() {
             return part;
-        } else if units >= self.used {
+        } else if last.used >= self.used {
             return all.clone();
         }
-        let priced = self.used - Units::of_amount(all.in_bundles());
-        let share = |amount: Amount| amount.share(units.min(priced).0, priced.0.max(1));
-        let discount = -all.of(Book::Discounts);
-        let net = share(all.of(Book::Revenue) - discount);
-        let paid = (net + all.of(Book::WriteOffs)).at_least_zero().min(-all.of(Book::Balance));
+        let due = last.net + all.of(Book::WriteOffs);
+        let paid = due.at_least_zero().min(-all.of(Book::Balance));
         part.add(Some(self.source.payer()), Book::Balance, -paid);
 
         let mut draw =
             |counts: fn(Book) -> bool, wanted| part.draw(all.iter().rev(), counts, wanted);
-        draw(|book| matches!(book, Book::Bundle(_)), (units - priced).as_amount());
-        draw(|book| matches!(book, Book::Bonus(_)), net + all.of(Book::WriteOffs) - paid);
+        draw(|book| matches!(book, Book::Bundle(_)), last.bundled.as_amount());
+        draw(|book| matches!(book, Book::Bonus(_)), due - paid);
         draw(|book| matches!(book, Book::Month(_)), paid);
         draw(|book| matches!(book, Book::Period(_)), paid);
-        draw(|book| matches!(book, Book::Tier(_)), units.as_amount());
-        part.balance(net + share(discount), net);
+        draw(|book| matches!(book, Book::Tier(_)), last.counted.as_amount());
+        part.balance(last.gross, last.net);
         part
     }
 }

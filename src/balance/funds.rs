@@ -249,9 +249,10 @@ impl<'a> Funds<'a> {
         }
     }
 
-    /// Undoes the last `units` of a charge, and gives the postings that do so.
-    pub(crate) fn reverse(&mut self, charge: &mut Charge, units: Units) -> Postings {
-        let postings = charge.undo(units);
+    /// Undoes the last units of a charge, which cost `price`, and gives the postings that do so.
+    pub(crate) fn reverse(&mut self, charge: &mut Charge, price: Cost) -> Postings {
+        let (gross, net) = sources::of(&charge.source).owes(price);
+        let postings = charge.undo(Cost { gross, net, ..price });
         self.accounts.post(&postings);
         postings
     }

@@ -31,6 +31,24 @@ pub(crate) struct AskedLine {
     /// Its place among the new holds. The first has the first claim on bundles and bonus money.
     #[n(5)]
     pub(crate) turn: Option<usize>,
+    /// The usage at which its latest charge was closed. Refunds go by charges, on both sides.
+    #[cbor(n(6), default)]
+    pub(crate) closed_at: Units,
+}
+
+impl AskedLine {
+    /// What a line has been charged, with no hold.
+    pub(crate) fn reported(line: &Line) -> Self {
+        Self {
+            purpose: line.purpose.clone(),
+            total: line.total,
+            hold: Wanted::Nothing,
+            short: line.short,
+            billed: line.billed,
+            turn: None,
+            closed_at: line.total.used - line.unrecorded,
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Encode, Decode)]
@@ -227,16 +245,13 @@ impl<'a> Home<'a> {
 
     fn state(lines: &[Line], new: &[(usize, Amount)]) -> NeedsFunds {
         let asked = |(id, line): (usize, &Line)| AskedLine {
-            purpose: line.purpose.clone(),
-            total: line.total,
             hold: match &line.hold {
                 None => Wanted::Nothing,
                 Some(hold) if new.iter().any(|(new, _)| *new == id) => Wanted::New(hold.cost),
                 Some(hold) => Wanted::Kept(hold.cost),
             },
-            short: line.short,
-            billed: line.billed,
             turn: new.iter().position(|(new, _)| *new == id),
+            ..AskedLine::reported(line)
         };
         let spare = new.iter().map(|(_, spare)| *spare).max().unwrap_or_default();
         NeedsFunds { lines: Self::lines_among(lines).map(asked).collect(), spare }

@@ -118,6 +118,14 @@ impl Postings {
         self.sum(|book| matches!(book, Book::Bonus(_)))
     }
 
+    /// What they take of a payer's balance and of bonus money.
+    pub(crate) fn drawn(&self, payer: &AccountId) -> Amount {
+        let is_paid = |posting: &&Posting| {
+            posting.book == Book::Balance && posting.account.as_ref() == Some(payer)
+        };
+        self.in_bonus() - self.iter().filter(is_paid).map(|posting| posting.amount).sum()
+    }
+
     /// Adds the organisation's side of a price of `gross`, or `net` after its discount. What the
     /// postings so far leave unpaid of that is written off.
     pub(crate) fn balance(&mut self, gross: Amount, net: Amount) {

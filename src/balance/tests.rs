@@ -153,7 +153,8 @@ proptest! {
             prop_assert_eq!(all.sum(Book::is_money), Amount::ZERO, "rule 2");
 
             for &part in &parts {
-                let undone = funds.reverse(&mut charge, Units(part));
+                let price = charge.price_of(Units(part));
+                let undone = funds.reverse(&mut charge, price);
                 prop_assert_eq!(undone.sum(Book::is_money), Amount::ZERO, "rule 2");
                 prop_assert!(undone.of(Book::Balance) >= Amount::ZERO, "{:?}", undone);
                 left.extend(&undone);
@@ -163,7 +164,7 @@ proptest! {
                     prop_assert!(within.contains(amount), "{:?} is left of {:?}", left, all);
                 }
             }
-            prop_assert!(funds.reverse(&mut charge, Units::ONE).is_empty());
+            prop_assert!(funds.reverse(&mut charge, seconds(1, 0)).is_empty());
             prop_assert_eq!(all_books(&funds), before, "{:?}", source);
         }
     }

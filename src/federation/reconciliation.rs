@@ -61,6 +61,7 @@ pub(crate) struct Difference {
 enum Correction {
     Amount(Side, u64, Amount),
     Take(Side, Box<Entry>),
+    Bill(Box<Entry>),
     DropUnnumbered,
     Adopt(Statement),
     /// The partner lacks our statement, and cannot take it by itself.
@@ -236,6 +237,16 @@ impl Federation {
                 }
             }
         }
+        let (unrecorded, after) =
+            (theirs.unrecorded.clone(), before.delivered.min(theirs.written.guests));
+        if !unrecorded.is_empty() {
+            let forgotten =
+                self.read(partner, move |reader, realm| reader.forgotten(realm, unrecorded, after));
+            for entry in forgotten.await?.into_iter().filter(|entry| entry.amount > Amount::ZERO) {
+                report.name(entry.id.to_string(), (Side::Guests, 0), None, Some(entry.amount));
+                report.suggest(Correction::Bill(entry.into()));
+            }
+        }
         if !unnumbered.is_zero() && written.abroad >= theirs.written.abroad {
             report.name("unnumbered records".into(), (Side::Abroad, 0), Some(unnumbered), None);
             report.suggest(Correction::DropUnnumbered);
@@ -286,6 +297,7 @@ impl Federation {
             Correction::Take(side, entry) => {
                 engine.run(commands::take_record(realm, side, *entry, partner.session_cap)).await
             }
+            Correction::Bill(entry) => engine.run(commands::bill_forgotten(realm, *entry)).await,
             Correction::DropUnnumbered => engine.run(commands::drop_unnumbered(realm)).await,
             Correction::Adopt(statement) => {
                 let from = self.books(partner).await?.settled.cutoff;

@@ -16,6 +16,8 @@ pub(super) struct TheirBooks {
     /// The last of those that it has settled offline.
     pub(super) invoiced: u64,
     pub(super) settled: Statement,
+    /// Sessions of its subscribers here that it has charged, and for which it awaits a record.
+    pub(super) unrecorded: Vec<Entry>,
     /// If not, it runs release 67f9f6e, which takes neither a record nor a statement that it lacks.
     pub(super) repairs: bool,
 }
@@ -119,6 +121,8 @@ impl Federation {
             written: Option<Cutoff>,
             #[serde(default)]
             invoiced: u64,
+            #[serde(default)]
+            unrecorded: Vec<Entry>,
         }
         let view = || self.call::<View>(channels, "GET", "", "none", Value::Null);
         let first = view().await?;
@@ -137,6 +141,7 @@ impl Federation {
             invoiced: view.invoiced,
             settled: view.settled.unwrap_or_default().mirrored(),
             repairs: view.written.is_some(),
+            unrecorded: view.unrecorded,
         })
     }
 }

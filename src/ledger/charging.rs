@@ -5,16 +5,18 @@
 
 use std::time::Duration;
 
+use super::base::Base;
 use super::catalogs::Pricing;
 use super::error::{LedgerError, Result};
 use super::inbound::{self, Stay, Written};
 use super::index::Listing;
+use super::partners::Entry;
 use super::payments::Stage;
 use super::receipts::{Receipt, key_reused};
 use super::services::Keyed;
 use super::state::State;
-use super::{history, identify, keys, refunds};
-use crate::aggregator::{self, Claim, Context, Holdings, Outcome, Session, Subscriber};
+use super::{identify, keys, refunds};
+use crate::aggregator::{self, Claim, Context, Debits, Holdings, Outcome, Session, Subscriber};
 use crate::balance::{Home, Line, NeedsFunds, Replies, Source};
 use crate::model::{
     AccountId, Action, Amount, Cost, CreditReply, CreditRequest, Refusal, RequestKind, Serial,
@@ -31,6 +33,12 @@ pub(super) struct Attempt {
     pub(super) key: Option<Keyed>,
     pub(super) arrived: Time,
     pub(super) replies: Replies,
+}
+
+impl Attempt {
+    fn context<'a>(&self, base: &'a Base, pricing: &'a Pricing) -> Context<'a> {
+        Context { arrived: self.arrived, ..base.context(pricing) }
+    }
 }
 
 pub(super) enum Step {
@@ -162,10 +170,6 @@ fn paid(lines: &[Line], source: &Source) -> Amount {
 }
 
 impl<'a> Run<'a> {
-    fn context(&self) -> Context<'_> {
-        Context { arrived: self.attempt.arrived, ..self.state.base.context(self.pricing) }
-    }
-
     /// Stores the session with its answer.
     fn answer(mut self, reply: CreditReply) -> CreditReply {
         let (request, State { base, sessions, .. }) = (&self.attempt.request, self.state);
@@ -189,8 +193,7 @@ impl<'a> Run<'a> {
                 Some(if is_named { Refusal::NotRefundable } else { Refusal::UnknownUser }),
             )
         } else {
-            let context =
-                Context { arrived: self.attempt.arrived, ..self.state.base.context(self.pricing) };
+            let context = self.attempt.context(&self.state.base, self.pricing);
             aggregator::refuse_unknown(request, &mut self.session, context)
         };
         Step::Answer(self.answer(outcome.reply))
@@ -265,18 +268,23 @@ impl<'a> Run<'a> {
             .filter(|_| !(self.session.is_open() && self.session.charging_id().is_some()));
 
         let was_over = !self.is_event && self.session.has_begun() && !self.session.is_open();
-        let (decided, refunded) = match request.kind {
-            RequestKind::Event(Action::Refund) => {
-                refunds::apply(self.state, request, self.debit, &mut holdings, pricing)?
+        let mut debits = Debits::default();
+        let decided = match request.kind {
+            RequestKind::Event(Action::Refund) => refunds::apply(
+                self.state,
+                request,
+                self.debit,
+                &mut holdings,
+                &mut debits,
+                pricing,
+            )?,
+            RequestKind::Event(action) => {
+                let context = attempt.context(&self.state.base, pricing);
+                aggregator::charge_event(request, action, &mut holdings, context)
             }
-            RequestKind::Event(action) => (
-                aggregator::charge_event(request, action, &mut holdings, self.context()),
-                Vec::new(),
-            ),
             _ => {
-                let context =
-                    Context { arrived: attempt.arrived, ..self.state.base.context(pricing) };
-                (aggregator::charge(request, &mut self.session, &mut holdings, context), Vec::new())
+                let context = attempt.context(&self.state.base, pricing);
+                aggregator::charge(request, &mut self.session, &mut holdings, context)
             }
         };
         let mut outcome = match decided {
@@ -291,8 +299,8 @@ impl<'a> Run<'a> {
             }
         };
 
+        self.state.keep_refunded(debits, &mut self.session);
         let State { base, sessions, payments, .. } = &mut *self.state;
-        history::keep_refunded(base, refunded, &holdings.records);
         if let Some((old, new)) = recorded.and_then(|old| {
             holdings.records.iter_mut().find(|new| new.id == old.id).map(|new| (old, new))
         }) {
@@ -418,7 +426,12 @@ pub(super) fn abandon(state: &mut State, id: &SessionId, lost: bool) -> store::R
         sessions.calls.delete(keys::under(&subscriber.id(), call.as_bytes()));
     }
     match &subscriber {
-        Subscriber::Account(_) => {}
+        Subscriber::Account(id) => {
+            let user = holdings.funds.accounts.get(id).profile.identities.first();
+            if let Some((realm, entry)) = Entry::awaited(&session, user, base.now) {
+                partners.await_record(realm, entry);
+            }
+        }
         Subscriber::Roamer(roamer) => {
             drop(links.bill(base, partners, (id, roamer), &mut session.lines))
         }

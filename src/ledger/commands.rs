@@ -3,8 +3,6 @@
 //! In a cluster a command travels as its name and its arguments in CBOR. Nodes of two releases
 //! run side by side during an upgrade, so a command keeps its name and its arguments.
 
-use minicbor::{Decode, Encode};
-
 use super::accounts::{self, Deposit, Holder};
 use super::catalogs::Prepared;
 use super::effects::{Ran, Response, ServerRequest};
@@ -15,6 +13,7 @@ use super::orders::{self, Opening};
 use super::partition::Ledger;
 use super::partners::{Cutoff, Entry, PartnerTerms, Side, Statement};
 use super::place::Place;
+pub(crate) use super::portable::{Portable, pack, unpack};
 use super::publications::{Listed, Publish, Published};
 use super::services::{AccessChange, Keyed};
 use super::{outbound, plans, supervision, token_calls};
@@ -28,19 +27,6 @@ use crate::model::{
 };
 use crate::rating::Registration;
 use crate::store::Table;
-
-pub(crate) trait Portable: Encode<()> + for<'b> Decode<'b, ()> + Send + 'static {}
-
-impl<T: Encode<()> + for<'b> Decode<'b, ()> + Send + 'static> Portable for T {}
-
-pub(crate) fn pack(value: &impl Portable) -> Vec<u8> {
-    minicbor::to_vec(value).expect("writing to memory cannot fail")
-}
-
-pub(crate) fn unpack<T: Portable>(bytes: &[u8]) -> Result<T> {
-    minicbor::decode(bytes)
-        .map_err(|error| LedgerError::Unavailable(format!("a node is not understood: {error}")))
-}
 
 pub(crate) struct Command<A, T> {
     pub(crate) name: &'static str,
@@ -308,6 +294,10 @@ commands! {
     /// Takes a record that the partner has and we lack. One session may cost `cap`.
     fn take_record(realm: String, side: Side, entry: Entry, cap: Amount) -> (),
     at Place::default() => { outbound::take_record(state, &realm, side, entry, cap)? }
+
+    /// Bills a roamer's session that the home has charged, and that a restore has lost here.
+    fn bill_forgotten(realm: String, entry: Entry) -> (),
+    at Place::default() => { state.partners.bill_forgotten(&mut state.base, &realm, entry)? }
 
     /// Books a statement of the partner's. Our records between `from` and its cut-off come to `amount`.
     fn adopt_statement(realm: String, from: Cutoff, statement: Statement, amount: Amount) -> (),

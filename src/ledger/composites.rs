@@ -50,10 +50,14 @@ impl Composites {
         self.by_subscriber.len()
     }
 
-    pub(super) fn of(&self, subscriber: &AccountId) -> Vec<Composite> {
+    pub(super) fn running_of(&self, subscriber: &AccountId) -> impl Iterator<Item = &Composite> {
         let own = self.by_subscriber.range((subscriber.clone(), None)..);
-        let own = own.take_while(|(owner, _)| owner == subscriber);
-        own.filter_map(|(_, id)| self.running.held(id.as_ref()?).cloned()).collect()
+        let own = own.take_while(move |(owner, _)| owner == subscriber);
+        own.filter_map(|(_, id)| self.running.held(id.as_ref()?))
+    }
+
+    pub(super) fn of(&self, subscriber: &AccountId) -> Vec<Composite> {
+        self.running_of(subscriber).cloned().collect()
     }
 
     pub(super) fn find(&mut self, base: &Base, id: &SessionId) -> Result<Option<Composite>> {

@@ -111,11 +111,3 @@ pub(super) fn load_payers(
     }
     Ok(())
 }
-
-/// Stores those of `records` that one of the refunds among `written` has changed.
-pub(super) fn keep_refunded(base: &mut Base, records: Vec<Record>, written: &[Record]) {
-    let is_changed = |record: &Record| written.iter().any(|new| record.refunded_by == Some(new.id));
-    for record in records.into_iter().filter(is_changed) {
-        base.records.put(record.id.to_bytes(), record);
-    }
-}

@@ -1,7 +1,7 @@
 //! The first step: whose request it is, and which catalog prices it.
 
 use super::state::State;
-use crate::aggregator::{self, Session, Subscriber};
+use crate::aggregator::{self, Composite, Session, Subscriber};
 use crate::model::{CreditRequest, Identity, IdentityKind, Refusal, RequestKind, Roamer};
 use crate::store::Result;
 
@@ -22,7 +22,7 @@ pub(super) fn named(state: &mut State, identities: &[Identity]) -> Result<Option
         if state.partners.home_of(user) == Some(&realm) {
             let roamer =
                 Roamer { realm: realm.clone(), user: user.clone(), identities: identities.into() };
-            let is_composed = !state.composites.of(&roamer.id()).is_empty();
+            let is_composed = state.composites.running_of(&roamer.id()).next().is_some();
             let is_known = identities.len() > 1 && state.base.account(&roamer.id())?.is_some();
             let rank = (is_composed, is_known, user.parts().0 == IdentityKind::E164);
             if best.as_ref().is_none_or(|(other, _)| rank > *other) {
@@ -71,8 +71,12 @@ pub(super) fn version(
     let Some(id) = subscriber.filter(|_| is_new && !request.offline).map(Subscriber::id) else {
         return Ok(session.version.filter(|_| !is_new).unwrap_or(latest));
     };
+    let is_older = |composite: &&Composite| composite.version.is_some_and(|own| own != latest);
+    if !state.composites.running_of(&id).any(|composite| is_older(&composite)) {
+        return Ok(latest);
+    }
     let composites = state.composites.of(&id);
-    for composite in composites.iter().filter(|own| own.version.is_some_and(|own| own != latest)) {
+    for composite in composites.iter().filter(is_older) {
         let (pricing, account) = (base.pricing(composite.version)?, base.known_account(&id)?);
         let joined = aggregator::joined(
             request,

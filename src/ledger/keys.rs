@@ -25,6 +25,8 @@ pub(super) const TAKEN: u8 = b'i';
 pub(super) const UNNUMBERED: u8 = b'u';
 /// The id of our own subscriber's session, with the account.
 pub(super) const OWNER: u8 = b'o';
+/// The id of our own subscriber's session that has ended here and has no record, as an entry.
+pub(super) const UNRECORDED: u8 = b'w';
 pub(super) const SETTLEMENT_KEY: u8 = b's';
 
 pub(super) fn exchange(realm: &str, kind: u8, rest: &[u8]) -> Vec<u8> {

@@ -28,6 +28,7 @@ mod partners;
 mod payments;
 mod place;
 mod plans;
+mod portable;
 mod publications;
 mod queries;
 mod receipts;

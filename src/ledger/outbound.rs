@@ -1,12 +1,14 @@
 //! Our subscribers at partners. A partner's claims are a session here, and with its inter-domain
 //! record the full price moves from our revenue to the partner's account.
 
+use std::collections::BTreeSet;
+
 use super::error::{LedgerError, Result};
 use super::history;
 use super::index::Listing;
 use super::partners::{Admission, Entry, Side};
 use super::state::State;
-use crate::aggregator::{self, Claim, ClaimReply, Holdings, Record, Session, Subscriber};
+use crate::aggregator::{self, Claim, ClaimReply, Debits, Holdings, Session, Subscriber};
 use crate::balance::{Charge, HomeReply, Offer, TransactionKind};
 use crate::model::{AccountId, Amount, CreditReply, Invalid, Refusal, Units};
 use crate::store;
@@ -36,7 +38,10 @@ pub(super) fn claim(state: &mut State, claim: &Claim, cap: Amount) -> Result<Cla
             Admission::Refused => return Ok(refuse(claim, Refusal::UnknownSession)),
             Admission::At { sequence, earlier } => (sequence, earlier),
         };
-        let (_, amount) = apply(state, claim, cap, known)?;
+        // A partner that has forgotten a session bills it by the total that we have told it.
+        let is_awaited = partners.stop_awaiting(base, &claim.realm, claim.session())?;
+        let recalled = known.as_ref().filter(|_| is_awaited).and_then(|own| claim.recalled(own));
+        let (_, amount) = apply(state, recalled.as_ref().unwrap_or(claim), cap, known)?;
         let entry = Entry::new(
             claim.id.clone(),
             claim.user.clone(),
@@ -68,14 +73,14 @@ pub(super) fn claim(state: &mut State, claim: &Claim, cap: Amount) -> Result<Cla
     Ok(apply(state, claim, cap, known)?.0)
 }
 
-/// The records with the charges that a claim may undo.
+/// The charges that a claim may undo.
 fn refundable(
     state: &mut State,
     claim: &Claim,
     cap: Amount,
     session: &Session,
     holdings: &mut Holdings<'_>,
-) -> store::Result<Vec<Record>> {
+) -> store::Result<Debits> {
     let mut parts: Vec<_> = claim
         .refunds(cap)
         .into_iter()
@@ -83,9 +88,17 @@ fn refundable(
         .chain(claim.lost(session).map(|(_, part)| part))
         .map(|part| (part, Units::ZERO))
         .collect();
+    let mut debits = Debits::default();
     if parts.is_empty() {
-        return Ok(Vec::new());
+        return Ok(debits);
     }
+    let partner = AccountId::of_partner(&claim.realm);
+    let named = parts.iter().filter_map(|(part, _)| part.reference.as_ref());
+    let named: BTreeSet<_> = named.map(|(id, _)| id.of_service(&partner)).collect();
+    let open =
+        named.iter().filter(|id| **id != session.id).filter_map(|id| state.sessions.running(id));
+    let is_own = |open: &Session| open.subscriber.as_ref() == Some(&holdings.subscriber);
+    state.add_open(open.filter(is_own).collect(), &mut debits, holdings)?;
     let suffix = format!("\0{}", claim.realm);
     let meant: Vec<_> = parts.iter().map(|(part, _)| part.clone()).collect();
     let mut enough = |charge: &Charge| {
@@ -99,7 +112,7 @@ fn refundable(
         parts.is_empty()
     };
     let (base, mut is_met) = (&mut state.base, false);
-    let mut records = history::latest(
+    debits.records = history::latest(
         base,
         holdings,
         |key| key.ends_with(&suffix),
@@ -110,9 +123,9 @@ fn refundable(
     )?;
     if !is_met {
         let is_meant = |charge: &Charge| meant.iter().any(|part| !part.units_of(charge).is_zero());
-        records.extend(history::of_format1(base, holdings, is_meant, enough)?);
+        debits.records.extend(history::of_format1(base, holdings, is_meant, enough)?);
     }
-    Ok(records)
+    Ok(debits)
 }
 
 /// Also gives what the partner has earned, if the claim is a record.
@@ -159,7 +172,7 @@ fn apply(
 
     let (pricing, listing) = (base.pricing(None)?, Listing::of(&session));
     let mut holdings = state.load(subscriber, &session.lines, &pricing)?;
-    let mut records = refundable(state, claim, cap, &session, &mut holdings)?;
+    let mut debits = refundable(state, claim, cap, &session, &mut holdings)?;
     let base = &mut state.base;
     if claim.sequence.is_some() {
         base.load(&mut holdings.funds.accounts, [&partner])?;
@@ -167,7 +180,7 @@ fn apply(
     let taken = aggregator::take_claim(
         (claim, cap, credited),
         &mut session,
-        &mut records,
+        &mut debits,
         &mut holdings,
         base.context(&pricing),
     );
@@ -193,7 +206,7 @@ fn apply(
     }
     let lines = holdings.records.iter().flat_map(|record| &record.lines);
     base.counts.refund_credits += u64::from(lines.into_iter().any(|line| line.credit));
-    history::keep_refunded(base, records, &holdings.records);
+    state.keep_refunded(debits, &mut session);
     state.keep(holdings, Some(&session.id), &pricing);
     if taken.short {
         state.note_short(&session.lines, &session.id);

@@ -1,6 +1,6 @@
 //! Queries. They read what is committed, and never hold up a command.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,12 +14,12 @@ use super::effects::WebhookEvent;
 use super::error::{LedgerError, Result};
 use super::keys;
 use super::operators::{Change, Operator};
-use super::partners::{self, Entry, PartnerBooks, Side, Statement};
+use super::partners::{self, Entry, Link, PartnerBooks, Side, Statement};
 use super::retention::Carried;
 use super::services::ServiceAccess;
 use crate::aggregator::{Audit, AuditReport, Record, Session};
 use crate::balance::{Account, Books, Transaction, UsageLimits};
-use crate::model::{AccountId, Amount, Identity, Serial, Time};
+use crate::model::{AccountId, Amount, Identity, Serial, Time, limits};
 use crate::rating::Registration;
 use crate::store::{self, Expiring, Range, Read, Source, StoreError, Table};
 
@@ -326,6 +326,31 @@ impl Reader {
             |entry| entries.push(entry),
         )?;
         Ok(entries)
+    }
+
+    /// The first sessions of our subscribers that have ended here, and that the partner has not billed.
+    pub(crate) fn unrecorded(&self, realm: &str) -> Result<Vec<Entry>> {
+        let [from, to] = [0, 1].map(|next| keys::exchange(realm, keys::UNRECORDED + next, &[]));
+        let read = |key: &[u8], value: &[u8]| store::decode(Table::Exchange, key, value);
+        let range = Range { from, to: Some(to), backwards: false };
+        Ok(self.page(Table::Exchange, range, limits::PAGE_ITEMS, read, |_| String::new())?.items)
+    }
+
+    /// Those of a home's `unrecorded` sessions that neither run here nor have a record after `after`.
+    pub(crate) fn forgotten(
+        &self,
+        realm: &str,
+        mut unrecorded: Vec<Entry>,
+        after: u64,
+    ) -> Result<Vec<Entry>> {
+        // A link ends in its record, so the links are read first.
+        let mut known = HashSet::new();
+        self.each(self.store(), Table::Advances, |link: Link| _ = known.insert(link.id))?;
+        for Entry { id, itemised, .. } in self.entries(realm, Side::Guests, after, u64::MAX)? {
+            known.extend(itemised.map(|itemised| itemised.session).into_iter().chain([id]));
+        }
+        unrecorded.retain(|entry| known.insert(entry.id.clone()));
+        Ok(unrecorded)
     }
 
     pub(crate) fn statement_for(&self, realm: &str, key: &str) -> Result<Option<Statement>> {

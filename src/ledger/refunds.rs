@@ -5,7 +5,7 @@ use super::catalogs::Pricing;
 use super::history;
 use super::state::State;
 use crate::aggregator::refund::{Kinship, Wanted};
-use crate::aggregator::{Holdings, Outcome, Record, Session, Subscriber, refund};
+use crate::aggregator::{Debits, Holdings, Outcome, Record, Session, Subscriber, refund};
 use crate::balance::{Asked, Charge, Purpose, Source};
 use crate::model::{CreditRequest, Refusal, Roamer, Serial};
 use crate::store::Result;
@@ -84,14 +84,15 @@ fn count(wanted: &mut [Wanted], charge: &Charge, kinship: Kinship) -> bool {
     is_met(wanted)
 }
 
-/// Applies a refund to `holdings`, and gives the records that it may have changed.
+/// Applies a refund to `holdings`, and to the `debits` that it finds.
 pub(super) fn apply(
     state: &mut State,
     request: &CreditRequest,
     debit: Option<Serial>,
     holdings: &mut Holdings<'_>,
+    debits: &mut Debits,
     pricing: &Pricing,
-) -> Result<(Asked<Outcome>, Vec<Record>)> {
+) -> Result<Asked<Outcome>> {
     let base = &mut state.base;
     let composed: Vec<_> = holdings
         .composites
@@ -102,10 +103,10 @@ pub(super) fn apply(
         .collect();
     base.load(&mut holdings.funds.accounts, &composed)?;
     if let Some(debit) = debit {
-        let mut records: Vec<_> = base.record(debit)?.into_iter().collect();
+        let records: Vec<_> = base.record(debit)?.into_iter().collect();
         // A service on HTTP refunds only its own debits, and nobody else does.
         if records.iter().any(|record| record.session.space() != request.session.space()) {
-            return Ok((Ok(Outcome::bare(request, Some(Refusal::NotRefundable))), Vec::new()));
+            return Ok(Ok(Outcome::bare(request, Some(Refusal::NotRefundable))));
         }
         records.iter().try_for_each(|record| history::load_payers(base, holdings, record))?;
         // The part of a debit that belonged to a composite is in the composite's later record.
@@ -116,14 +117,11 @@ pub(super) fn apply(
             |record, charge| record.id.max(charge.id) < debit,
         )?;
         later.retain(|record| record.id != debit && is_of(record, debit));
-        records.extend(later);
-        return Ok((
-            Ok(refund::named(request, debit, &mut records, holdings, base.context(pricing))),
-            records,
-        ));
+        debits.records = records.into_iter().chain(later).collect();
+        return Ok(Ok(refund::named(request, debit, debits, holdings, base.context(pricing))));
     }
     if base.policy.named_refunds_only || matches!(holdings.subscriber, Subscriber::Bearer(_)) {
-        return Ok((Ok(Outcome::bare(request, Some(Refusal::NotRefundable))), Vec::new()));
+        return Ok(Ok(Outcome::bare(request, Some(Refusal::NotRefundable))));
     }
     let mut wanted = refund::wanted(request, holdings, base.context(pricing));
     let keys: Vec<_> = wanted.iter().map(|wanted| wanted.key.clone()).collect();
@@ -146,31 +144,19 @@ pub(super) fn apply(
         }
     }
 
-    // A credit must not stand in for charges that exist and cannot be undone now: those of an open
-    // session, and the oldest of a composite that has had very many.
-    let open = state
-        .sessions
-        .index
-        .of_account(&holdings.subscriber.id())
-        .filter_map(|id| state.sessions.running(id));
-    let is_own = |session: &Session| {
-        session.subscriber.as_ref().map(Subscriber::id) == Some(holdings.subscriber.id())
-    };
-    let is_wanted = |purpose: &Purpose| keys.contains(&purpose.debit_key());
-    let recorded = records
-        .iter()
-        .filter(|record| record.composite.is_some())
-        .map(|record| &record.charges[..]);
-    let mut composed =
-        recorded.chain(holdings.composites.iter().map(|own| own.charges())).flatten();
-    let is_hidden = composed.any(|charge| charge.used.is_zero() && is_wanted(&charge.purpose))
-        || open
-            .filter(is_own)
-            .flat_map(|session| session.lines)
-            .any(|line| !line.total.used.is_zero() && is_wanted(&line.purpose));
-    let may_credit = !(request.refund.forbids_credit || is_hidden);
-    Ok((
-        refund::unnamed(request, may_credit, &mut records, holdings, base.context(pricing)),
-        records,
-    ))
+    debits.records = records;
+    let (id, is_wanted) =
+        (holdings.subscriber.id(), |purpose: &Purpose| keys.contains(&purpose.debit_key()));
+    let open = state.sessions.index.of_account(&id).filter_map(|id| state.sessions.running(id));
+    let is_own = |session: &Session| session.subscriber.as_ref().is_some_and(|own| own.id() == id);
+    state.add_open(open.filter(is_own).collect(), debits, holdings)?;
+
+    // A credit must not stand in for the oldest of very many charges, which cannot be undone.
+    let recorded = debits.records.iter().filter(|record| record.composite.is_some());
+    let is_folded = (recorded.flat_map(|record| &record.charges))
+        .chain(holdings.composites.iter().flat_map(|composite| composite.charges()))
+        .chain(debits.sessions().flat_map(Session::charges))
+        .any(|charge| charge.used.is_zero() && is_wanted(&charge.purpose));
+    let may_credit = !(request.refund.forbids_credit || is_folded);
+    Ok(refund::unnamed(request, may_credit, debits, holdings, state.base.context(pricing)))
 }

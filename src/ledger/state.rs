@@ -5,10 +5,11 @@ use super::base::{Base, News};
 use super::catalogs::Pricing;
 use super::composites::Composites;
 use super::inbound::Links;
+use super::index::Listing;
 use super::partners::Partners;
 use super::payments::Payments;
 use super::sessions::Sessions;
-use crate::aggregator::{Holdings, Subscriber};
+use crate::aggregator::{Debits, Holdings, Session, Subscriber};
 use crate::balance::{Funds, Line, Source};
 use crate::model::{AccountId, SessionId};
 use crate::store::Result;
@@ -91,6 +92,38 @@ impl State {
             self.base.put_record(record);
         }
         self.base.keep(funds.accounts, by);
+    }
+
+    /// Lets a refund undo the usage of open sessions, and loads the accounts that they have drawn on.
+    pub(super) fn add_open(
+        &mut self,
+        sessions: Vec<Session>,
+        debits: &mut Debits,
+        holdings: &mut Holdings<'_>,
+    ) -> Result<()> {
+        for session in sessions {
+            let (base, funds) = (&mut self.base, &mut holdings.funds);
+            let closed = session.charges().map(|charge| &charge.source);
+            let sources = session.lines.iter().map(|line| &line.source).chain(closed);
+            base.load(&mut funds.accounts, sources.flat_map(Source::accounts))?;
+            let pricing = base.pricing(session.version)?;
+            debits.add_open(session, funds, base.context(&pricing));
+        }
+        Ok(())
+    }
+
+    /// Stores what a refund has changed. `own` is the session of its request, which is stored later.
+    pub(super) fn keep_refunded(&mut self, debits: Debits, own: &mut Session) {
+        let (records, sessions) = debits.changed();
+        records.into_iter().for_each(|record| self.base.records.put(record.id.to_bytes(), record));
+        for session in sessions {
+            if session.id == own.id {
+                *own = session;
+            } else {
+                let listing = Listing::of(&session);
+                self.sessions.keep(&mut self.base, session, listing);
+            }
+        }
     }
 
     /// Has the other sessions of whoever pays for short `lines` asked for what they do not need.

@@ -9,6 +9,7 @@ use rustc_hash::FxHashMap;
 use super::charging::{self, Attempt, Step};
 use super::effects::{Effect, HomeRequest, Ran, Ticket};
 use super::error::{LedgerError, Result};
+use super::portable::pack;
 use super::services::Keyed;
 use super::state::State;
 use crate::aggregator::Claim;
@@ -167,9 +168,7 @@ impl Waiting {
                 Ok(result) => result,
                 Err(wait) => return self.park(state, wait, attempts),
             };
-            let packed =
-                result.map(|reply| minicbor::to_vec(reply).expect("writing to memory cannot fail"));
-            state.base.effects.push(Effect::Answer(*ticket, packed));
+            state.base.effects.push(Effect::Answer(*ticket, result.map(|reply| pack(&reply))));
             attempts.pop_front();
             self.count -= 1;
         }

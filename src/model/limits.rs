@@ -14,6 +14,10 @@ pub(crate) const TEXT_BYTES: usize = 256;
 pub(crate) const SERVICES: usize = 64;
 /// Price periods of one service in a session.
 pub(crate) const PERIODS: usize = 256;
+/// Stretches of one service's usage, between priced ones, that are remembered as paid by bundles.
+pub(crate) const BUNDLED_RUNS: usize = 16;
+/// Rates in one charge that a refund tells apart.
+pub(crate) const RUNGS: usize = 64;
 /// Funding lines of one session: its services, and their changes of payer or called party.
 pub(crate) const LINES: usize = 256;
 /// Counters of limits and tiers that one account keeps.

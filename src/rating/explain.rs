@@ -4,11 +4,10 @@ use minicbor::{Decode, Encode};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::exact::Exact;
 use super::meter::{Item, Period};
 use super::steps::Cause;
 use super::{Meter, PriceList, Source};
-use crate::model::{Amount, Percent, Time, Unit, Units};
+use crate::model::{Amount, Exact, Percent, Time, Unit, Units};
 
 /// One service's part of a charge, for one period of its price.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]

@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use minicbor::{Decode, Encode};
 
-use super::exact::Exact;
 use super::steps::{Cause, Clock, Seller};
 use super::{Choice, PriceList, Service, Tariff};
-use crate::model::{Amount, Cost, Percent, Refusal, Time, Unit, Units, limits};
+use crate::model::{Amount, Cost, Exact, Percent, Refusal, Time, Unit, Units, limits};
 
 /// A client that has counted this much less time than has passed has paused.
 const PAUSE: Duration = Duration::from_secs(30);
@@ -20,7 +19,7 @@ pub(crate) struct Meter {
     #[n(0)]
     pub(super) periods: Vec<Period>,
     #[n(1)]
-    position: Position,
+    pub(super) position: Position,
     /// When the usage began, if it is time.
     #[n(2)]
     origin: Time,
@@ -35,10 +34,13 @@ pub(crate) struct Meter {
     earlier: i64,
     /// The position if no bundle had covered anything, once one has.
     #[n(6)]
-    unbundled: Option<Position>,
+    pub(super) unbundled: Option<Position>,
     /// The part of the price that earlier lines have explained.
     #[cbor(n(7), default)]
     pub(super) explained: Exact,
+    /// Since it was last cut: how much had been rated when bundles covered units, and how many.
+    #[cbor(n(8), default)]
+    pub(super) bundled_runs: Vec<(Units, Units)>,
 }
 
 /// A stretch of the session under one choice and one discount.
@@ -74,21 +76,21 @@ pub(super) struct Item {
 
 /// All that the price of further usage depends on.
 #[derive(Debug, Clone, Default, Encode, Decode)]
-struct Position {
+pub(super) struct Position {
     #[n(0)]
-    used: Units,
+    pub(super) used: Units,
     /// The part of `used` that no bundle covered.
     #[n(1)]
-    rated: Units,
+    pub(super) rated: Units,
     /// For each part of the tariff: the units sold, in whole steps, and their price.
     #[n(2)]
-    parts: Vec<(Units, Exact)>,
+    pub(super) parts: Vec<(Units, Exact)>,
     #[n(3)]
     fees_due: bool,
     #[n(4)]
-    gross: Exact,
+    pub(super) gross: Exact,
     #[n(5)]
-    net: Exact,
+    pub(super) net: Exact,
     /// A price that counts towards the cap beside `gross`. Only format 1 sets it.
     #[n(6)]
     before: Exact,
@@ -145,6 +147,7 @@ impl Meter {
             earlier: 0,
             unbundled: None,
             explained: Exact::ZERO,
+            bundled_runs: Vec::new(),
         }
     }
 
@@ -224,6 +227,7 @@ impl Meter {
     /// fractions of a millionth go on.
     pub(crate) fn cut(&mut self) {
         self.explained = self.position.net;
+        self.bundled_runs.clear();
         self.periods = vec![Period::new(self.choice().clone(), self.discount(), None)];
     }
 
@@ -322,7 +326,13 @@ impl Meter {
         more: Usage,
         bundles: Vec<(String, Units)>,
     ) -> Option<()> {
-        let mut items = Vec::new();
+        let (mut items, rated) = (Vec::new(), self.position.rated);
+        let is_crowded = self.bundled_runs.len() >= limits::BUNDLED_RUNS;
+        match self.bundled_runs.last_mut() {
+            _ if more.bundled.is_zero() => {}
+            Some((place, run)) if *place == rated || is_crowded => *run += more.bundled,
+            _ => self.bundled_runs.push((rated, more.bundled)),
+        }
         self.unbundled = self.unbundled_with(prices, more)?;
         self.position = self.advance(&self.position, prices, more, &mut |item| items.push(item))?;
         let period = self.periods.last_mut()?;

@@ -6,9 +6,9 @@
 mod bands;
 mod composition;
 mod deck;
-mod exact;
 mod explain;
 mod formula;
+mod ladder;
 mod matching;
 mod meter;
 mod price_list;

@@ -2,9 +2,8 @@
 
 use minicbor::{Decode, Encode};
 
-use super::exact::Exact;
 use super::{Choice, Deck, DeckRow, PriceList, Rate, Source, Term};
-use crate::model::{Amount, Time, Units};
+use crate::model::{Amount, Exact, Time, Units};
 
 /// What a share of the price is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]

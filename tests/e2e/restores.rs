@@ -152,6 +152,24 @@ fn a_restored_visited_side_takes_back_the_calls_that_it_has_lost() {
 }
 
 #[test]
+fn a_restored_visited_side_bills_a_call_that_was_open_when_it_failed() {
+    let mut pair = Pair::start(true);
+    pair.online[A] = pair.online[A].replace("[charging]\n", "[charging]\nsession_timeout = '1s'\n");
+    pair.go_online();
+    pair.back_up(B);
+    let mut call = User { server: pair.sides[B].diameter, number: SUBSCRIBERS[A].1.into() }.call();
+    call.initial_for(20);
+    call.update(12);
+    pair.restore(&[B]);
+    wait_until("the home has given the call up", || pair.view(A)["unrecorded"] != json!([]));
+    assert_eq!(pair.differences(B), ["record 0: none, 12"]);
+    pair.correct(B);
+    pair.deliver();
+    assert_eq!(pair.view(A)["unrecorded"], json!([]));
+    pair.assert_agreed(A, 12, "88");
+}
+
+#[test]
 fn a_call_that_got_the_number_of_a_lost_one_is_charged() {
     let mut pair = Pair::start(false);
     pair.back_up(B);

@@ -4,13 +4,13 @@
 //! of no amount, until a correction takes the record. No id is charged twice.
 
 use super::{Cutoff, Entry, PartnerBooks, Partners, Side, Statement, entry_key};
-use crate::aggregator::Claim;
-use crate::balance::TransactionKind;
+use crate::aggregator::{Claim, Session};
+use crate::balance::{Line, TransactionKind};
 use crate::ledger::base::Base;
 use crate::ledger::effects::Topic;
 use crate::ledger::error::Result;
 use crate::ledger::keys;
-use crate::model::{AccountId, Amount, SessionId, Time};
+use crate::model::{AccountId, Amount, Identity, SessionId, Time};
 
 /// How many numbers a partner that cannot align may skip.
 const WIDEST_GAP: u64 = 1000;
@@ -33,11 +33,28 @@ fn is_placeholder(id: &SessionId) -> bool {
     id.as_ref().starts_with(MISSING.as_bytes())
 }
 
+fn nobody() -> Identity {
+    "e164:0".parse().expect("it is a number")
+}
+
 impl Entry {
     fn placeholder(sequence: u64, time: Time) -> Self {
         let id = format!("{MISSING}{sequence}").parse().expect("it is short and printable");
-        let nobody = "e164:0".parse().expect("it is a number");
-        Self { sequence, ..Self::new(id, nobody, "missing".into(), Amount::ZERO, time) }
+        Self { sequence, ..Self::new(id, nobody(), "missing".into(), Amount::ZERO, time) }
+    }
+
+    /// The record that a partner owes us for a session of our subscriber, with its realm.
+    pub(in crate::ledger) fn awaited<'a>(
+        session: &'a Session,
+        user: Option<&Identity>,
+        now: Time,
+    ) -> Option<(&'a str, Self)> {
+        let Line { purpose, reference, .. } = session.lines.first()?;
+        let (realm, (id, _)) = (purpose.visited.as_deref()?, reference.clone()?);
+        let amount: Amount = session.lines.iter().map(|line| line.unbilled().list).sum();
+        let user = user.cloned().unwrap_or_else(nobody);
+        (!amount.is_zero())
+            .then(|| (realm, Self::new(id, user, purpose.service.id.clone(), amount, now)))
     }
 
     pub(crate) fn is_placeholder(&self) -> bool {
@@ -198,6 +215,40 @@ impl Partners {
             )?;
             self.put_entry(realm, Side::Guests, entry);
         }
+        Ok(())
+    }
+
+    /// Notes a session of our subscriber for which the partner has sent usage, but no record.
+    pub(in crate::ledger) fn await_record(&mut self, realm: &str, entry: Entry) {
+        self.entries.put(keys::exchange(realm, keys::UNRECORDED, entry.id.as_ref()), entry);
+    }
+
+    /// Says whether that session's record was awaited.
+    pub(in crate::ledger) fn stop_awaiting(
+        &mut self,
+        base: &Base,
+        realm: &str,
+        id: &SessionId,
+    ) -> Result<bool> {
+        let key = keys::exchange(realm, keys::UNRECORDED, id.as_ref());
+        let is_awaited = self.entries.get(&*base.store, &key)?.is_some();
+        is_awaited.then(|| self.entries.delete(key));
+        Ok(is_awaited)
+    }
+
+    /// Writes and books the record of a roamer's session that only the home remembers.
+    pub(in crate::ledger) fn bill_forgotten(
+        &mut self,
+        base: &mut Base,
+        realm: &str,
+        entry: Entry,
+    ) -> Result<()> {
+        self.books_with(realm)?;
+        base.transfer(
+            (&AccountId::of_partner(realm), TransactionKind::Roaming, -entry.amount),
+            format!("correction of {}", entry.id),
+        )?;
+        self.write_entry(base, realm, Side::Guests, entry);
         Ok(())
     }
 

@@ -201,20 +201,61 @@ fn a_bundle_that_a_credit_has_refilled_still_takes_a_refund() {
 }
 
 #[test]
-fn there_is_no_credit_while_an_open_session_has_usage_of_the_service() {
-    let mut ocs = Realms::start(&[SMS]);
-    ocs.subscriber("ada", 100);
-    ocs.debit("ada", HOME, 2);
-    let mut session = ocs.messages("ada", HOME);
-    ocs.initial(&mut session, 6);
-    ocs.update(&mut session, Some(6), None);
-    assert_eq!(ocs.refund("ada", HOME, None, 8), None);
-    assert_eq!(ocs.refund("ada", HOME, None, 6), Some(Refusal::NotRefundable));
-    assert_eq!(ocs.balance("ada"), vu(100 - 6 * 5));
+fn the_usage_of_an_open_session_is_refunded_once_as_of_its_latest_report() {
+    for place in [HOME, ABROAD] {
+        let mut ocs = Realms::start(&[SMS]);
+        ocs.subscriber("ada", 100);
+        ocs.debit("ada", place, 2);
+        ocs.set_discount("ada", "texts", 20);
+        let mut session = ocs.messages("ada", place);
+        ocs.initial(&mut session, 6);
+        ocs.update(&mut session, Some(6), None);
+        assert_eq!(ocs.refund("ada", place, None, 4), None);
+        assert_eq!(ocs.balance("ada"), vu(100 - 2 * 5 - 2 * 4));
 
-    ocs.terminate(&mut session, 0);
-    assert_eq!(ocs.refund("ada", HOME, None, 6), None);
-    assert_eq!((ocs.balance("ada"), ocs.home().refund_credits), (vu(100), 0));
+        ocs.terminate(&mut session, 1);
+        assert_eq!(ocs.refund("ada", place, None, 5), None);
+        assert_eq!([ocs.balance("ada"), ocs.owed()], [vu(100), vu(0)]);
+        assert_eq!(ocs.worlds[place].refund_credits, 0);
+    }
+}
+
+#[test]
+fn what_a_refund_leaves_costs_what_it_would_have_cost_alone() {
+    // A fee of 7, a first step of 30 s, then steps of 10 s; 2 a second, 1 after 60 s, and 160 at most.
+    let steps =
+        "startup = '7'\ncap = '160'\nrate = { price = '2', per = 1, first = 30, step = 10 }";
+    let voice = VOICE.replace("rate = { price = '2', per = 1 }", steps);
+    for place in [HOME, ABROAD] {
+        let mut ocs = Realms::start(&[&voice, &TIERS.replace("per = 1", "per = 1, step = 5")]);
+        ocs.subscriber("ada", 200);
+        let call = ocs.call("ada", place);
+        ocs.talk(call, 110);
+        for (seconds, price) in
+            [(15, 160), (7, 157), (28, 127), (9, 127), (11, 87), (39, 67), (1, 0)]
+        {
+            let refund = ocs.call("ada", place);
+            assert_eq!(ocs.event(refund, Action::Refund, seconds).refusal, None);
+            let owed = if place == ABROAD { price } else { 0 };
+            assert_eq!([ocs.balance("ada"), ocs.owed()], [vu(200 - price), vu(owed)], "{seconds}");
+        }
+    }
+}
+
+#[test]
+fn a_bundle_that_was_bought_during_a_call_gets_back_the_units_that_it_paid() {
+    for place in [HOME, ABROAD] {
+        let mut ocs = Realms::start(&[VOICE, BUNDLES]);
+        ocs.subscriber("ada", 100);
+        let [mut call, refund] = [(); 2].map(|()| ocs.call("ada", place));
+        ocs.initial(&mut call, 20);
+        ocs.sell("ada", "minute");
+        ocs.update(&mut call, Some(20), Some(15));
+        ocs.terminate(&mut call, 15);
+        ocs.event(refund, Action::Refund, 18);
+        assert_eq!(ocs.account("ada").bundles()[0].left, Units(60));
+        assert_eq!(ocs.balance("ada"), vu(100 - 17 * 2));
+    }
 }
 
 #[test]

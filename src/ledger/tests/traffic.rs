@@ -50,37 +50,46 @@ struct Call {
     granted: u64,
     has_begun: bool,
     is_over: bool,
-    /// The usage that its record has.
-    recorded: u64,
+    /// The usage that is in debits, those that no record has, and the step of its last report.
+    closed: u64,
+    debits: Vec<Debit>,
+    reported: usize,
 }
 
-/// What a refund can undo: usage that is in a record.
+/// What a refund can undo: the usage from `from` up to `to` of a call or an event.
 struct Debit {
-    used: u64,
-    paid: u64,
-    refunded: u64,
+    from: u64,
+    to: u64,
+    step: usize,
 }
 
 impl Call {
-    fn end(&mut self, terms: Terms) -> Debit {
-        let (used, paid) =
-            (self.used - self.recorded, terms.price(self.used) - terms.price(self.recorded));
-        (self.is_over, self.recorded) = (true, self.used);
-        Debit { used, paid, refunded: 0 }
+    fn end(&mut self, step: usize) -> Vec<Debit> {
+        self.is_over = true;
+        self.close(step);
+        std::mem::take(&mut self.debits)
+    }
+
+    fn close(&mut self, step: usize) {
+        self.debits.push(Debit { from: self.closed, to: self.used, step });
+        self.debits.iter_mut().for_each(|debit| debit.step = step);
+        self.closed = self.used;
     }
 }
 
-/// Rule 19: the latest debits first, each at its share of the price paid, and the rest anew,
-/// unless an open call has usage.
-fn refund(debits: &mut [Debit], calls: &[Call], mut units: u64, terms: Terms) -> u64 {
+/// Rule 19: the latest debits first, each down to the price of what is left of it, and the rest anew.
+fn refund(debits: &mut [Debit], calls: &mut [Call], mut units: u64, terms: Terms) -> u64 {
+    calls.iter_mut().for_each(|call| call.close(call.reported));
+    let mut all: Vec<_> =
+        calls.iter_mut().flat_map(|call| &mut call.debits).chain(debits).collect();
+    all.sort_by_key(|debit| debit.step);
     let mut money = 0;
-    for debit in debits.iter_mut().rev().filter(|debit| debit.used > 0) {
-        let (before, part) = (debit.refunded, units.min(debit.used - debit.refunded));
-        (debit.refunded, units) = (before + part, units - part);
-        money += debit.paid * debit.refunded / debit.used - debit.paid * before / debit.used;
+    for debit in all.into_iter().rev() {
+        let part = units.min(debit.to - debit.from);
+        money += terms.price(debit.to) - terms.price(debit.to - part);
+        (debit.to, units) = (debit.to - part, units - part);
     }
-    let may_credit = calls.iter().all(|call| call.is_over || call.used == 0);
-    money + if may_credit { terms.price(units) } else { 0 }
+    money + terms.price(units)
 }
 
 /// Plays the steps, and keeps its own account of what the balance and the reservations must be.
@@ -118,7 +127,7 @@ fn play(
                 // Sessions that time out together get their records in the order of their ids.
                 let mut silent: Vec<_> = calls.iter_mut().filter(|call| call.has_begun).collect();
                 silent.sort_by_key(|call| call.id.to_string());
-                debits.extend(silent.into_iter().map(|call| call.end(terms)));
+                debits.extend(silent.into_iter().flat_map(|call| call.end(id)));
                 continue;
             }
             Step::Commit | Step::Restart => {
@@ -145,8 +154,9 @@ fn play(
                     if within_grants { call.granted } else { call.granted.max(10) } * percent / 100;
                 balance -= i128::from(terms.price(call.used + used) - terms.price(call.used));
                 (call.number, call.used) = (call.number + 1, call.used + used);
+                call.reported = if used > 0 { id } else { call.reported };
                 if call.is_over || asked.is_none() {
-                    debits.push(call.end(terms));
+                    debits.extend(call.end(id));
                 }
                 let kind =
                     if asked.is_some() { RequestKind::Update } else { RequestKind::Termination };
@@ -168,10 +178,10 @@ fn play(
             (_, RequestKind::Event(action)) => {
                 let used = request.services[0].asked.unwrap().seconds.0;
                 if action == Action::Refund {
-                    balance += i128::from(refund(&mut debits, &calls, used, terms));
+                    balance += i128::from(refund(&mut debits, &mut calls, used, terms));
                 } else if grant.is_some() {
                     balance -= i128::from(terms.price(used));
-                    debits.push(Debit { used, paid: terms.price(used), refunded: 0 });
+                    debits.push(Debit { from: 0, to: used, step: id });
                 }
             }
             _ => {}

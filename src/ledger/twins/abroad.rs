@@ -12,9 +12,6 @@ struct Past {
     /// Those during which the payer or the limits have changed.
     changed: Vec<usize>,
     has_payer: bool,
-    has_bundles: bool,
-    has_composite: bool,
-    has_called: bool,
     is_suspended: bool,
     was_stopped: bool,
 }
@@ -22,19 +19,13 @@ struct Past {
 impl Past {
     fn note(&mut self, act: &Act) {
         match *act {
-            Act::Start(call, ..) => {
-                self.calls.push(call);
-                self.has_called = true;
-            }
+            Act::Start(call, ..) => self.calls.push(call),
             Act::End(call, _) => self.calls.retain(|open| *open != call),
             Act::Profile { has_payer, .. } if has_payer != self.has_payer => {
                 self.has_payer = has_payer;
                 self.changed.extend(&self.calls);
             }
             Act::Limits(Who::Subscriber, _) => self.changed.extend(&self.calls),
-            Act::Buy(_, bundle) => self.has_bundles |= !bundle.ends_with("bonus"),
-            Act::Plan(plan) => self.has_bundles |= plan.is_some(),
-            Act::Compose(..) => self.has_composite = true,
             Act::Suspend(suspended) => {
                 self.is_suspended = suspended;
                 self.was_stopped |= suspended && !self.calls.is_empty();
@@ -53,12 +44,6 @@ impl Past {
             Act::Compose(_, name, _) if *name == MEETINGS[1] => *name = MEETINGS[0],
             // A home cannot stop a session for which it holds nothing, so that one could go on.
             Act::Suspend(false) if self.was_stopped && !self.calls.is_empty() => return None,
-            Act::Refund { named, may_credit, .. } => {
-                // A flaw: abroad, what bundles leave of a credit is a share of its price, not priced anew.
-                *may_credit &= !self.has_bundles;
-                // A flaw: a home does not see where a composite has cut a session's charges.
-                *named |= self.has_composite && self.has_called;
-            }
             Act::Start(call, _, items) | Act::Update(call, items) | Act::End(call, items) => {
                 for Item(service, used, asked) in items {
                     // A roamer must report within the home's validity, even in a longer grant.

@@ -12,8 +12,7 @@ use std::str::FromStr;
 
 use rust_decimal::Decimal;
 
-use super::exact::Exact;
-use crate::model::{Invalid, Unit, Units, cbor_as_text};
+use crate::model::{Exact, Invalid, Unit, Units, cbor_as_text};
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Formula {

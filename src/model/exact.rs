@@ -3,11 +3,11 @@
 use minicbor::{Decode, Encode};
 use rust_decimal::Decimal;
 
-use crate::model::{Amount, Percent, Units, wide};
+use super::{Amount, Percent, Units, wide};
 
 /// A fraction of millionths. Arithmetic gives `None` where a result would not fit.
 #[derive(Debug, Clone, Copy, Encode, Decode)]
-pub(super) struct Exact {
+pub(crate) struct Exact {
     #[cbor(n(0), with = "wide")]
     numerator: i128,
     #[cbor(n(1), with = "wide")]
@@ -15,10 +15,10 @@ pub(super) struct Exact {
 }
 
 impl Exact {
-    pub(super) const ZERO: Self = Self { numerator: 0, denominator: 1 };
+    pub(crate) const ZERO: Self = Self { numerator: 0, denominator: 1 };
 
     /// What `units` cost at `price` for every `per` of them.
-    pub(super) fn share(price: Amount, units: Units, per: Units) -> Option<Self> {
+    pub(crate) fn share(price: Amount, units: Units, per: Units) -> Option<Self> {
         Some(Self {
             numerator: price.millionths().checked_mul(units.0.into())?,
             denominator: per.0.into(),
@@ -26,29 +26,46 @@ impl Exact {
     }
 
     /// A number of VU, to a millionth of a millionth of a millionth.
-    pub(super) fn of_decimal(value: Decimal) -> Option<Self> {
+    pub(crate) fn of_decimal(value: Decimal) -> Option<Self> {
         let value = value.round_dp(18).normalize();
         let numerator =
             value.mantissa().checked_mul(10_i128.pow(6_u32.saturating_sub(value.scale())))?;
         Some(Self { numerator, denominator: 10_i128.pow(value.scale().saturating_sub(6)) })
     }
 
-    pub(super) fn is_zero(self) -> bool {
+    pub(crate) fn is_zero(self) -> bool {
         self.numerator == 0
     }
 
-    pub(super) fn minus(self, other: Self) -> Option<Self> {
+    /// Whether it could be a price. What a partner sends is checked by this.
+    pub(super) fn is_sound(self) -> bool {
+        self.numerator >= 0 && self.denominator > 0
+    }
+
+    /// `part` in `whole` of it.
+    pub(super) fn part(self, part: Units, whole: Units) -> Option<Self> {
+        if part >= whole || part.is_zero() {
+            return Some(if part.is_zero() { Self::ZERO } else { self });
+        }
+        let common = gcd(self.numerator, whole.0.into());
+        Some(Self {
+            numerator: (self.numerator / common).checked_mul(part.0.into())?,
+            denominator: self.denominator.checked_mul(i128::from(whole.0) / common)?,
+        })
+    }
+
+    pub(crate) fn minus(self, other: Self) -> Option<Self> {
         self.plus(Self { numerator: other.numerator.checked_neg()?, ..other })
     }
 
     /// How much this is more than `other`; zero if it is less.
-    pub(super) fn excess_over(self, other: Self) -> Option<Self> {
+    pub(crate) fn excess_over(self, other: Self) -> Option<Self> {
         self.minus(other)
             .map(|difference| if difference.numerator > 0 { difference } else { Self::ZERO })
     }
 
     /// What is left after a discount.
-    pub(super) fn less(self, discount: Percent) -> Option<Self> {
+    pub(crate) fn less(self, discount: Percent) -> Option<Self> {
         let (share, whole) = discount.remainder();
         if share == whole {
             return Some(self);
@@ -60,7 +77,7 @@ impl Exact {
         })
     }
 
-    pub(super) fn plus(self, other: Self) -> Option<Self> {
+    pub(crate) fn plus(self, other: Self) -> Option<Self> {
         // Dividing 128 bits is slow, and most sums need none of it.
         if self.is_zero() || other.is_zero() {
             return Some(if self.is_zero() { other } else { self });
@@ -80,12 +97,12 @@ impl Exact {
     }
 
     /// To the nearest millionth, half up, if that is a price that can be charged.
-    pub(super) fn round(self) -> Option<Amount> {
+    pub(crate) fn round(self) -> Option<Amount> {
         self.round_wide().filter(|price| *price <= Amount::MAX)
     }
 
     /// Rounds what may be far larger, such as a price before its cap.
-    pub(super) fn round_wide(self) -> Option<Amount> {
+    pub(crate) fn round_wide(self) -> Option<Amount> {
         if self.denominator == 1 || self.is_zero() {
             return Some(Amount::unbounded(self.numerator));
         }

@@ -1,0 +1,96 @@
+//! How a price rose with its usage, so that a refund can go down the same way without the tariff.
+
+use minicbor::{Decode, Encode};
+
+use super::{Amount, Cost, Exact, Percent, Units, limits};
+
+/// Places on it count only the units that no bundle covered.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct Ladder {
+    /// Where the usage has ended, and its price there before and after discounts.
+    #[n(0)]
+    pub(crate) end: Units,
+    #[n(1)]
+    pub(crate) gross: Exact,
+    #[n(2)]
+    pub(crate) net: Exact,
+    #[n(3)]
+    pub(crate) rungs: Vec<Rung>,
+    /// The places at which bundles covered units, with how many.
+    #[n(4)]
+    pub(crate) bundled: Vec<(Units, Units)>,
+    /// The list price that bundles have saved, and the units that they covered for it.
+    #[n(5)]
+    pub(crate) saved: Option<(Amount, Units)>,
+}
+
+/// Steps that were sold at one rate.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct Rung {
+    #[n(0)]
+    pub(crate) start: Units,
+    /// The size of its first step, and of each after that.
+    #[n(1)]
+    pub(crate) first: Units,
+    #[n(2)]
+    pub(crate) step: Units,
+    #[n(3)]
+    pub(crate) units: Units,
+    #[n(4)]
+    pub(crate) price: Exact,
+    #[n(5)]
+    pub(crate) discount: Percent,
+    /// Its units count towards the tiers of a cycle.
+    #[n(6)]
+    pub(crate) is_counted: bool,
+    /// What a cap took off its last steps.
+    #[n(7)]
+    pub(crate) capped: Option<Exact>,
+}
+
+impl Rung {
+    /// The units of the steps that usage up to `end` would not have begun.
+    fn beyond(&self, end: Units) -> Option<Units> {
+        if end <= self.start {
+            return Some(self.units);
+        }
+        let steps = (end - self.start - self.first).0.div_ceil(self.step.0.max(1));
+        Some(self.units - self.first - Units(steps.checked_mul(self.step.0)?))
+    }
+}
+
+impl Ladder {
+    /// What the last `units` added to the price, fees apart.
+    pub(crate) fn last(&self, units: Units) -> Option<Cost> {
+        let (mut left, mut end, mut bundled) = (units, self.end, Units::ZERO);
+        for &(place, covered) in self.bundled.iter().rev() {
+            let priced = left.min(end - place);
+            let covered = covered.min(left - priced);
+            (left, end, bundled) = (left - priced - covered, end - priced, bundled + covered);
+        }
+        let (mut gross, mut net, mut counted) = (self.gross, self.net, Units::ZERO);
+        for rung in &self.rungs {
+            let unsold = rung.beyond(end - left)?;
+            let price = rung.price.part(unsold, rung.units)?;
+            let price = price.excess_over(rung.capped.unwrap_or_default())?;
+            (gross, net) =
+                (gross.excess_over(price)?, net.excess_over(price.less(rung.discount)?)?);
+            counted = Units(counted.0.checked_add(if rung.is_counted { unsold.0 } else { 0 })?);
+        }
+        let (gross, net) = (self.gross.round()? - gross.round()?, self.net.round()? - net.round()?);
+        let saved = self.saved.map(|(price, of)| price.share(bundled.0, of.0.max(1)));
+        let list = gross + saved.unwrap_or_default();
+        Some(Cost { used: units, bundled, counted, list, gross, net })
+    }
+
+    /// Whether it could have come from a tariff. What a partner sends is checked by this.
+    pub(crate) fn is_sound(&self) -> bool {
+        let is_rung =
+            |rung: &Rung| rung.capped.into_iter().chain([rung.price]).all(Exact::is_sound);
+        self.rungs.len() <= limits::RUNGS
+            && self.bundled.len() <= limits::BUNDLED_RUNS
+            && self.rungs.iter().all(is_rung)
+            && [self.gross, self.net].into_iter().all(Exact::is_sound)
+            && self.saved.is_none_or(|(price, _)| (Amount::ZERO..=Amount::MAX).contains(&price))
+    }
+}
