@@ -17,7 +17,7 @@ mod seen;
 use fastrand::Rng;
 
 use self::catalog::{MEETINGS, Service};
-use self::history::{Act, Item, Step, one_in, some_event};
+use self::history::{Act, Item, Limits, Step, one_in, some_event};
 use self::oracle::Way::{Answers, Both, First, Second};
 use self::oracle::{Twin, Ways};
 use self::seen::Seen;
@@ -52,7 +52,13 @@ fn in_one_report_and_in_many() {
     // follows its grant is split: nothing has changed the terms since.
     fn ways(history: &[Step], ways: &mut Ways) {
         let (mut granted, mut has_bonus, mut has_estimate) = (None, false, false);
+        let mut has_call_overdraft = false;
         for Step { act, seed } in history {
+            // A call's grant may take an overdraft, which leaves less for the next grant of data.
+            has_call_overdraft |= matches!(
+                act,
+                Act::Limits(_, Limits { only_calls: true, overdraft: Some(_), .. })
+            );
             // Each grant decides anew whether it or a composite's estimate holds the bonus money.
             has_bonus |= matches!(act, Act::Buy(_, bundle) if bundle.ends_with("bonus"));
             has_estimate |= matches!(act, Act::Compose(_, name, _) if *name == MEETINGS[1]);
@@ -65,6 +71,7 @@ fn in_one_report_and_in_many() {
                         // Adverts that start again change the price of the film beside them.
                         of == call
                             && has(service)
+                            && !(has_call_overdraft && items.len() > 1)
                             && !(service == Service::Film && has(Service::Adverts))
                     });
                     let mut left = used.filter(|_| is_fresh).unwrap_or(0).min(99);
