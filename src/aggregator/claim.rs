@@ -57,6 +57,9 @@ pub(crate) struct Itemised {
     /// The home is to say what it would offer, and to change nothing.
     #[n(4)]
     pub(crate) trial: bool,
+    /// Each line's total as it is on disk. Only a restore makes that fall.
+    #[n(5)]
+    pub(crate) stored: Option<Vec<Cost>>,
 }
 
 /// One part of a refund.
@@ -104,6 +107,7 @@ impl Itemised {
             lines: Vec::new(),
             refunds: Vec::new(),
             trial: false,
+            stored: None,
         }
     }
 
@@ -133,6 +137,7 @@ impl Itemised {
             && self.lines.len() <= limits::LINES
             && self.refunds.len() <= limits::LINES
             && self.lines.iter().all(is_line)
+            && self.stored.iter().flatten().all(|total| total.is_sound())
             && self.refunds.iter().all(is_refund)
     }
 }

@@ -4,15 +4,60 @@ use std::cmp::Reverse;
 
 use super::composite::Composite;
 use super::context::Context;
+use super::demand::Demand;
 use super::record::{Record, RecordLine};
 use super::session::Session;
-use crate::balance::{Charge, Funds, Scope};
-use crate::model::{Serial, Units, limits};
+use crate::balance::{Charge, Funds, Line, Scope};
+use crate::model::{Amount, Cost, Serial, SessionId, Units, limits};
 
 /// A charge that may be refunded, with the lines that explain it.
 pub(super) struct Debit<'a> {
     pub(super) charge: &'a mut Charge,
     pub(super) lines: &'a [RecordLine],
+    /// Whose record or bill has it.
+    pub(super) session: &'a SessionId,
+}
+
+/// Usage of a session that a refund has undone. The session may go on, or report late.
+pub(crate) struct Undone {
+    pub(crate) session: SessionId,
+    /// As the refund has left it.
+    pub(super) charge: Charge,
+    pub(super) cost: Cost,
+    /// What has gone back to the balance.
+    pub(super) money: Amount,
+}
+
+impl Session {
+    /// Has further usage priced and limited as if the refunded usage had never been.
+    pub(crate) fn forget(
+        &mut self,
+        Undone { charge, cost, money, .. }: Undone,
+        composites: &mut [Composite],
+        context: Context<'_>,
+    ) {
+        let is_own =
+            |line: &&mut Line| (&line.source, &line.purpose) == (&charge.source, &charge.purpose);
+        // What a roamer's session may cost goes by what the partner has been told.
+        if let Some(line) = self
+            .lines
+            .iter_mut()
+            .find(is_own)
+            .filter(|line| line.source.payer().partner().is_none())
+        {
+            line.paid = (line.paid - money).at_least_zero();
+        }
+        let place = self.services.iter().position(|service| {
+            service.key.rating_group == charge.rating_group
+                && self.lines[service.line].purpose == charge.purpose
+        });
+        let reached = charge.ladder.and_then(|ladder| ladder.descend(charge.refunded.used));
+        if let Some((index, (foothold, _))) = place.zip(reached) {
+            self.cut((index, true), composites, context);
+            self.services[index].meter.rewind(context.prices, foothold, cost);
+            self.demand(Demand::Report, context.now);
+        }
+    }
 }
 
 /// Copies of what has the charges of one subscriber, beside its composites.
@@ -23,13 +68,15 @@ pub(crate) struct Debits {
     /// What the records, and then the sessions, had left to refund at the start.
     before: Vec<Units>,
     is_changed: Vec<bool>,
+    pub(crate) undone: Vec<Undone>,
 }
 
 pub(super) fn listed<'a>(
     charges: impl IntoIterator<Item = &'a mut Charge>,
     lines: &'a [RecordLine],
+    session: &'a SessionId,
 ) -> impl Iterator<Item = Debit<'a>> {
-    charges.into_iter().map(move |charge| Debit { charge, lines })
+    charges.into_iter().map(move |charge| Debit { charge, lines, session })
 }
 
 impl Debits {
@@ -74,10 +121,13 @@ impl Debits {
         if self.before.is_empty() {
             self.before = self.refundable();
         }
-        let recorded = self.records.iter_mut().flat_map(|own| listed(&mut own.charges, &own.lines));
+        let recorded = self
+            .records
+            .iter_mut()
+            .flat_map(|own| listed(&mut own.charges, &own.lines, &own.session));
         let open = self.sessions.iter_mut().flat_map(|(session, lines)| {
             let closed = session.services.iter_mut().flat_map(|service| &mut service.charges);
-            listed(session.bill.charges.iter_mut().chain(closed), lines)
+            listed(session.bill.charges.iter_mut().chain(closed), lines, &session.id)
         });
         let mut debits: Vec<_> = (recorded.chain(open).chain(more))
             .filter(|debit| debit.charge.postings.accounts().all(|id| funds.accounts.has(id)))
@@ -109,5 +159,5 @@ impl Debits {
 }
 
 pub(super) fn of_composites(composites: &mut [Composite]) -> impl Iterator<Item = Debit<'_>> {
-    composites.iter_mut().flat_map(|own| listed(&mut own.bill.charges, &own.bill.lines))
+    composites.iter_mut().flat_map(|own| listed(&mut own.bill.charges, &own.bill.lines, &own.id))
 }

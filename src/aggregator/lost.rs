@@ -1,6 +1,7 @@
-//! Usage that a partner has told us of, and has then lost in a crash before it answered.
+//! Usage that a partner has told us of, and has then lost: in a crash before it answered, so that
+//! its client reports it again, or by a restore.
 //!
-//! A time-out here may have put that usage in a record by the time that we learn of the loss. The
+//! A time-out here may have put the usage of a crash in a record by the time that we learn of the loss. The
 //! record's charges are then undone, so that the line can be charged anew as the partner has it.
 
 use super::claim::{Claim, Refunded};
@@ -10,8 +11,8 @@ use super::holdings::Holdings;
 use super::record::{Ending, Record};
 use super::refund::Refund;
 use super::session::Session;
-use crate::balance::Line;
-use crate::model::{Cost, Units};
+use crate::balance::{Funds, Line};
+use crate::model::{Amount, Cost, Units};
 
 impl Claim {
     /// The places of the lines that it takes usage back from, each with what records have of it.
@@ -27,6 +28,45 @@ impl Claim {
                 (id, Refunded::of_debit(purpose.clone(), cost, reference.clone()))
             })
         })
+    }
+}
+
+/// Has a session go on from the totals of a partner that has been restored from a backup. What
+/// that has forgotten stays charged. Gives its list price, for which a record is owed.
+pub(super) fn follow_restore(
+    claim: &Claim,
+    session: &mut Session,
+    funds: &Funds<'_>,
+    context: Context<'_>,
+) -> Amount {
+    let Some((lines, stored)) =
+        claim.itemised.as_ref().and_then(|own| Some((&own.lines, own.stored.as_ref()?)))
+    else {
+        return Amount::ZERO;
+    };
+    let stored = |id: usize| stored.get(id).copied().unwrap_or_default();
+    let has_fallen =
+        |(id, line): (usize, &Line)| line.confirmed.is_some_and(|used| stored(id).used < used);
+    let mut forgotten = Amount::ZERO;
+    if session.lines.iter().enumerate().any(has_fallen) {
+        for id in 0..session.lines.len() {
+            session.bill_line(id, funds, context);
+            let (line, billed) =
+                (&mut session.lines[id], lines.get(id).and_then(|asked| asked.billed));
+            forgotten += (line.unbilled() - (stored(id) - billed.unwrap_or_default())).list;
+            (line.total, line.billed) = (line.total - (line.total - stored(id)), billed);
+        }
+    }
+    forgotten
+}
+
+/// Notes what the partner has on disk.
+pub(super) fn confirm(claim: &Claim, session: &mut Session) {
+    let stored = claim.itemised.iter().flat_map(|own| own.stored.iter().flatten()).copied();
+    for (line, stored) in
+        session.lines.iter_mut().zip(stored.chain(std::iter::repeat(Cost::default())))
+    {
+        line.confirmed = Some(if claim.sequence.is_some() { line.total } else { stored }.used);
     }
 }
 
@@ -53,7 +93,8 @@ pub(super) fn undo(
     ));
     for (id, Refunded { cost, reference, .. }) in lost {
         let (line, funds) = (&mut session.lines[id], &mut holdings.funds);
-        let mut debits = kept.latest(listed(&mut session.bill.charges, &session.bill.lines), funds);
+        let mut debits =
+            kept.latest(listed(&mut session.bill.charges, &session.bill.lines, &session.id), funds);
         debits.retain(|debit| debit.charge.reference == reference);
         if debits.iter().map(|debit| debit.charge.refundable()).sum::<Units>() >= cost.used {
             let (mut left, paid_back) = (cost.used, refund.cost);
@@ -63,4 +104,5 @@ pub(super) fn undo(
         }
     }
     refund.finish(kept, holdings);
+    kept.undone.clear();
 }

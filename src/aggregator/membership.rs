@@ -69,7 +69,7 @@ impl Session {
     }
 
     /// If it `goes_on` as the same use, its charges stay with it.
-    fn cut(
+    pub(super) fn cut(
         &mut self,
         (index, goes_on): (usize, bool),
         composites: &mut [Composite],
@@ -81,7 +81,10 @@ impl Session {
             service.charges = std::mem::take(&mut bill.charges);
         }
         match service.standing.as_ref().and_then(|old| old.place(composites)) {
-            Some(place) => composites[place].take(bill),
+            Some(place) => {
+                bill.charges.iter_mut().for_each(|charge| charge.session = Some(self.id.clone()));
+                composites[place].take(bill)
+            }
             None => self.bill.add(bill),
         }
     }

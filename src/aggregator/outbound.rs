@@ -94,6 +94,8 @@ pub(crate) struct Taken {
     pub(crate) earned: Amount,
     /// More funds would have got the subscriber more.
     pub(crate) short: bool,
+    /// The list price of usage that stays charged, though the partner has forgotten it.
+    pub(crate) forgotten: Amount,
 }
 
 /// Applies a partner's claim that is not stale, up to its `cap` for a session. `kept` has the
@@ -113,12 +115,14 @@ pub(crate) fn take_claim(
             is_applied: true,
             earned,
             short: false,
+            forgotten: Amount::ZERO,
         };
     }
     let (lines, was_short) =
         (claim.lines(session, cap), session.lines.iter().any(|line| line.short));
     let is_new = !session.has_begun() && claim.total.is_zero();
     let is_late = session.has_begun() && !session.is_open();
+    let forgotten = lost::follow_restore(claim, session, &holdings.funds, context);
     lost::undo(claim, session, kept, holdings, context);
     (0..session.lines.len()).for_each(|id| holdings.funds.revive(&mut session.lines, id));
     session.belong_to(holdings);
@@ -139,6 +143,7 @@ pub(crate) fn take_claim(
     };
     session.conditions.called = session.lines.iter().find_map(|line| line.purpose.called.clone());
     session.demands.met();
+    lost::confirm(claim, session);
     let earned = session.lines.iter().map(|line| line.unbilled().list).sum();
     if claim.sequence.is_some() {
         session.close(State::Terminated, &mut holdings.funds);
@@ -153,6 +158,7 @@ pub(crate) fn take_claim(
         reply,
         is_applied,
         earned,
+        forgotten,
         short: is_short && !was_short && session.demands.sent.take().is_none(),
     }
 }

@@ -4,7 +4,7 @@
 use super::bill::Bill;
 use super::claim::Refunded;
 use super::context::Context;
-use super::debits::{Debit, Debits, of_composites};
+use super::debits::{Debit, Debits, Undone, of_composites};
 use super::event::{self, Event};
 use super::holdings::{Holdings, Outcome};
 use super::record::{Ending, Record, RecordLine};
@@ -17,13 +17,14 @@ use crate::model::{
 pub(super) struct Refund {
     record: Record,
     parts: Vec<Refunded>,
+    undone: Vec<Undone>,
     /// What has gone back to the subscriber, or the sponsor, in money.
     pub(super) cost: Amount,
 }
 
 impl Refund {
     pub(super) fn new(record: Record) -> Self {
-        Self { record, parts: Vec::new(), cost: Amount::ZERO }
+        Self { record, parts: Vec::new(), undone: Vec::new(), cost: Amount::ZERO }
     }
 
     fn enter(&mut self, mut line: RecordLine, reason: String, charge: Charge, funds: &Funds<'_>) {
@@ -58,7 +59,7 @@ impl Refund {
     /// The same for units whose `price` is known.
     pub(super) fn undo_at(
         &mut self,
-        Debit { charge, lines }: &mut Debit<'_>,
+        Debit { charge, lines, session }: &mut Debit<'_>,
         price: Cost,
         funds: &mut Funds<'_>,
     ) -> Units {
@@ -73,6 +74,12 @@ impl Refund {
         let line = RecordLine::blank(&purpose.service.id, provider, tariff, purpose.unit, units);
         let cost = Cost { used: units, list: -postings.of(Book::Revenue), ..price };
         self.parts.push(Refunded::of_debit(purpose.clone(), cost, charge.reference.clone()));
+        self.undone.extend((purpose.scope == Scope::Session).then(|| Undone {
+            session: charge.session.as_ref().unwrap_or(session).clone(),
+            charge: charge.clone(),
+            money: postings.of(Book::Balance),
+            cost,
+        }));
         self.record.called = self.record.called.take().or(purpose.called.clone());
         let reason = format!("refund of {units} of {}", purpose.unit.count(charge.used));
         let undone =
@@ -112,6 +119,7 @@ impl Refund {
         holdings: &mut Holdings<'_>,
     ) -> Option<(Amount, Vec<Refunded>)> {
         debits.mark(self.record.id);
+        debits.undone = self.undone;
         let done = (!self.parts.is_empty()).then_some((self.cost, self.parts))?;
         holdings.records.push(self.record);
         Some(done)

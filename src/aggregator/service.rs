@@ -8,7 +8,7 @@ use super::bill::Bill;
 use super::context::Context;
 use super::record::RecordLine;
 use super::standing::Standing;
-use crate::balance::{Asked, Charge, Funds, Line};
+use crate::balance::{Asked, Charge, Funds, Line, Scope};
 use crate::model::{
     Amount, Cost, Percent, Quantities, Refusal, Serial, ServiceKey, Time, Unit, Units,
 };
@@ -287,7 +287,8 @@ impl ServiceUse {
     /// Makes a charge of what its line has been debited, and names all its charges by `id`.
     pub(super) fn close_charge(&mut self, lines: &mut [Line], id: Serial, prices: &PriceList) {
         if let Some(charge) = Charge::take(&mut lines[self.line], id, self.key.rating_group) {
-            let ladder = (charge.used > Units::ONE).then(|| self.meter.ladder(prices)).flatten();
+            let is_divisible = charge.used > Units::ONE || charge.purpose.scope == Scope::Session;
+            let ladder = is_divisible.then(|| self.meter.ladder(prices)).flatten();
             self.charges.push(Charge { ladder, ..charge });
         }
         self.charges.iter_mut().for_each(|charge| charge.id = id);

@@ -2,7 +2,7 @@
 
 use minicbor::{Decode, Encode};
 
-use super::{Book, Line, Postings, Purpose, Source};
+use super::{Book, Line, Posting, Postings, Purpose, Source};
 use crate::model::{Amount, Cost, Ladder, Serial, SessionId, Units};
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -33,6 +33,9 @@ pub(crate) struct Charge {
     /// If it was priced here.
     #[n(9)]
     pub(crate) ladder: Option<Ladder>,
+    /// The session that has handed it to a composite.
+    #[n(10)]
+    pub(crate) session: Option<SessionId>,
 }
 
 impl Charge {
@@ -49,6 +52,7 @@ impl Charge {
             previous: None,
             reference: None,
             ladder: None,
+            session: None,
         }
     }
 
@@ -115,8 +119,7 @@ impl Charge {
         postings
     }
 
-    /// The postings of the `last` of it. Bonus money paid the first of the price, so it comes
-    /// back last.
+    /// The postings of the `last` of it. What paid first comes back last.
     fn part(&self, last: Cost) -> Postings {
         let (all, mut part) = (&self.postings, Postings::default());
         if last.used.is_zero() {
@@ -124,14 +127,19 @@ impl Charge {
         } else if last.used >= self.used {
             return all.clone();
         }
-        let due = last.net + all.of(Book::WriteOffs);
-        let paid = due.at_least_zero().min(-all.of(Book::Balance));
-        part.add(Some(self.source.payer()), Book::Balance, -paid);
-
+        let mut due = (last.net + all.of(Book::WriteOffs)).at_least_zero();
+        for Posting { book, amount, account } in all.iter().rev() {
+            let sign = |amount: Amount| if *book == Book::Balance { -amount } else { amount };
+            if matches!(book, Book::Balance | Book::Bonus(_)) {
+                let share = due.min(sign(*amount));
+                part.add(account.as_ref(), *book, sign(share));
+                due -= share;
+            }
+        }
+        let paid = -part.of(Book::Balance);
         let mut draw =
             |counts: fn(Book) -> bool, wanted| part.draw(all.iter().rev(), counts, wanted);
         draw(|book| matches!(book, Book::Bundle(_)), last.bundled.as_amount());
-        draw(|book| matches!(book, Book::Bonus(_)), due - paid);
         draw(|book| matches!(book, Book::Month(_)), paid);
         draw(|book| matches!(book, Book::Period(_)), paid);
         draw(|book| matches!(book, Book::Tier(_)), last.counted.as_amount());

@@ -140,6 +140,9 @@ pub(crate) struct Line {
     /// The hold that it had when its session ended without a report. It sets nothing aside.
     #[n(13)]
     pub(crate) lapsed: Option<Hold>,
+    /// The usage that the partner who prices it has said to have on disk.
+    #[n(14)]
+    pub(crate) confirmed: Option<Units>,
 }
 
 impl Line {
@@ -159,6 +162,7 @@ impl Line {
             reference: None,
             billed: None,
             lapsed: None,
+            confirmed: None,
         }
     }
 

@@ -299,7 +299,7 @@ impl<'a> Run<'a> {
             }
         };
 
-        self.state.keep_refunded(debits, &mut self.session);
+        self.state.keep_refunded(debits, &mut self.session, &mut holdings)?;
         let State { base, sessions, payments, .. } = &mut *self.state;
         if let Some((old, new)) = recorded.and_then(|old| {
             holdings.records.iter_mut().find(|new| new.id == old.id).map(|new| (old, new))
@@ -364,9 +364,9 @@ impl<'a> Run<'a> {
                 .map(|(_, part)| part.clone());
             inbound::refund(base, partners, whose, parts.collect())
         } else if self.is_event {
-            links.bill(base, partners, whose, &mut outcome.lines)
+            links.bill(base, partners, whose, &mut outcome.lines, Vec::new())
         } else if !self.session.is_open() {
-            links.bill(base, partners, whose, &mut self.session.lines)
+            links.bill(base, partners, whose, &mut self.session.lines, inbound::totals(stay.lines))
         } else {
             let (lines, held) = (&self.session.lines[..], replies.held());
             held.iter()
@@ -433,7 +433,8 @@ pub(super) fn abandon(state: &mut State, id: &SessionId, lost: bool) -> store::R
             }
         }
         Subscriber::Roamer(roamer) => {
-            drop(links.bill(base, partners, (id, roamer), &mut session.lines))
+            let stored = inbound::totals(&session.lines);
+            links.bill(base, partners, (id, roamer), &mut session.lines, stored);
         }
         Subscriber::Bearer(assertion) => {
             let paid = paid(&session.lines, &holdings.funds.usual);

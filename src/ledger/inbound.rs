@@ -43,6 +43,10 @@ fn unbilled(lines: &[Line]) -> Amount {
     Home::lines_among(lines).map(|(_, line)| line.unbilled().list).sum()
 }
 
+pub(super) fn totals(lines: &[Line]) -> Vec<Cost> {
+    Home::lines_among(lines).map(|(_, line)| line.total).collect()
+}
+
 fn fresh_id(base: &Base, partners: &Partners, roamer: &Roamer) -> SessionId {
     SessionId::of_visit(partners.own_realm(&roamer.realm), base.serial())
 }
@@ -155,6 +159,7 @@ impl Links {
             identities: link.roamer.identities.clone(),
             lines: asked.lines.clone(),
             trial,
+            stored: Some(totals(stay.lines)),
             ..Itemised::empty(link.id.clone())
         };
         let claim =
@@ -176,12 +181,14 @@ impl Links {
     }
 
     /// Writes the inter-domain record of a session or an event that is over, or of its late usage.
+    /// `stored` are the totals that the lines had before this command.
     pub(super) fn bill(
         &mut self,
         base: &mut Base,
         partners: &mut Partners,
         (session, roamer): (&SessionId, &Roamer),
         lines: &mut [Line],
+        stored: Vec<Cost>,
     ) -> Option<Written> {
         let (stay, amount) = (Stay { session, roamer, lines }, unbilled(lines));
         let (id, link) = (self.id(base, partners, stay), self.take(session));
@@ -199,7 +206,8 @@ impl Links {
             hold: line.lapsed.as_ref().map_or(Wanted::Nothing, |hold| Wanted::Kept(hold.cost)),
             ..asked
         });
-        let itemised = Itemised { lines: state.collect(), ..Itemised::empty(id) };
+        let itemised =
+            Itemised { lines: state.collect(), stored: Some(stored), ..Itemised::empty(id) };
         let roaming: Vec<_> = Home::lines_among(lines).map(|(place, _)| place).collect();
         roaming.into_iter().for_each(|place| lines[place].billed = Some(lines[place].total));
         write(base, partners, link, amount, itemised)

@@ -10,7 +10,7 @@ use super::partners::{Admission, Entry, Side};
 use super::state::State;
 use crate::aggregator::{self, Claim, ClaimReply, Debits, Holdings, Session, Subscriber};
 use crate::balance::{Charge, HomeReply, Offer, TransactionKind};
-use crate::model::{AccountId, Amount, CreditReply, Invalid, Refusal, Units};
+use crate::model::{AccountId, Amount, CreditReply, Invalid, Refusal, SessionId, Units};
 use crate::store;
 
 fn refuse(claim: &Claim, refusal: Refusal) -> ClaimReply {
@@ -38,10 +38,20 @@ pub(super) fn claim(state: &mut State, claim: &Claim, cap: Amount) -> Result<Cla
             Admission::Refused => return Ok(refuse(claim, Refusal::UnknownSession)),
             Admission::At { sequence, earlier } => (sequence, earlier),
         };
-        // A partner that has forgotten a session bills it by the total that we have told it.
-        let is_awaited = partners.stop_awaiting(base, &claim.realm, claim.session())?;
-        let recalled = known.as_ref().filter(|_| is_awaited).and_then(|own| claim.recalled(own));
-        let (_, amount) = apply(state, recalled.as_ref().unwrap_or(claim), cap, known)?;
+        // A partner that has forgotten usage bills it by the total that we have told it.
+        let awaited = partners.awaited(base, &claim.realm, claim.session())?;
+        let recalled =
+            known.as_ref().and_then(|own| claim.recalled(own)).filter(|_| awaited.is_some());
+        let amount = if known.is_none() && awaited == Some(claim.total) {
+            let (partner, reason) = (AccountId::of_partner(&claim.realm), claim.id.to_string());
+            base.transfer((&partner, TransactionKind::Roaming, claim.total), reason)?;
+            claim.total
+        } else {
+            apply(state, recalled.as_ref().unwrap_or(claim), cap, known)?.1
+        };
+        if awaited.is_some() {
+            state.partners.stop_awaiting(&claim.realm, claim.session());
+        }
         let entry = Entry::new(
             claim.id.clone(),
             claim.user.clone(),
@@ -187,6 +197,15 @@ fn apply(
     if !taken.is_applied {
         return Ok((taken.reply, credited));
     }
+    state.keep_refunded(debits, &mut session, &mut holdings)?;
+    let base = &mut state.base;
+    if !taken.forgotten.is_zero() {
+        let id = SessionId::of_visit(&format!("{};lost", claim.session()), base.serial());
+        let (user, service) = (claim.user.clone(), claim.service.id.clone());
+        state
+            .partners
+            .await_record(&claim.realm, Entry::new(id, user, service, taken.forgotten, base.now));
+    }
     if claim.sequence.is_none() {
         let reply = if let ClaimReply::Bare(reply) = &taken.reply {
             reply.clone()
@@ -206,7 +225,6 @@ fn apply(
     }
     let lines = holdings.records.iter().flat_map(|record| &record.lines);
     base.counts.refund_credits += u64::from(lines.into_iter().any(|line| line.credit));
-    state.keep_refunded(debits, &mut session);
     state.keep(holdings, Some(&session.id), &pricing);
     if taken.short {
         state.note_short(&session.lines, &session.id);

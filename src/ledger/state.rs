@@ -113,17 +113,34 @@ impl State {
     }
 
     /// Stores what a refund has changed. `own` is the session of its request, which is stored later.
-    pub(super) fn keep_refunded(&mut self, debits: Debits, own: &mut Session) {
-        let (records, sessions) = debits.changed();
+    pub(super) fn keep_refunded(
+        &mut self,
+        mut debits: Debits,
+        own: &mut Session,
+        holdings: &mut Holdings<'_>,
+    ) -> Result<()> {
+        let (undone, (records, open)) = (std::mem::take(&mut debits.undone), debits.changed());
+        let listed = |session: Session| (Listing::of(&session), session);
+        let mut sessions: Vec<_> = open.into_iter().map(listed).collect();
+        for undone in undone {
+            let is_meant = |session: &Session| session.id == undone.session;
+            if !sessions.iter().any(|(_, session)| is_meant(session)) {
+                sessions.extend(self.sessions.find(&mut self.base, &undone.session)?.map(listed));
+            }
+            if let Some((_, session)) = sessions.iter_mut().find(|(_, session)| is_meant(session)) {
+                let pricing = self.base.pricing(session.version)?;
+                session.forget(undone, &mut holdings.composites, self.base.context(&pricing));
+            }
+        }
         records.into_iter().for_each(|record| self.base.records.put(record.id.to_bytes(), record));
-        for session in sessions {
+        for (listing, session) in sessions {
             if session.id == own.id {
                 *own = session;
             } else {
-                let listing = Listing::of(&session);
                 self.sessions.keep(&mut self.base, session, listing);
             }
         }
+        Ok(())
     }
 
     /// Has the other sessions of whoever pays for short `lines` asked for what they do not need.

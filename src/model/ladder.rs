@@ -48,6 +48,14 @@ pub(crate) struct Rung {
     pub(crate) capped: Option<Exact>,
 }
 
+/// A place on a ladder, with the price up to there.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Foothold {
+    pub(crate) rated: Units,
+    pub(crate) gross: Exact,
+    pub(crate) net: Exact,
+}
+
 impl Rung {
     /// The units of the steps that usage up to `end` would not have begun.
     fn beyond(&self, end: Units) -> Option<Units> {
@@ -60,27 +68,33 @@ impl Rung {
 }
 
 impl Ladder {
-    /// What the last `units` added to the price, fees apart.
-    pub(crate) fn last(&self, units: Units) -> Option<Cost> {
+    /// Where the price stood before the last `units`, and what those added to it, fees apart.
+    pub(crate) fn descend(&self, units: Units) -> Option<(Foothold, Cost)> {
         let (mut left, mut end, mut bundled) = (units, self.end, Units::ZERO);
         for &(place, covered) in self.bundled.iter().rev() {
             let priced = left.min(end - place);
             let covered = covered.min(left - priced);
             (left, end, bundled) = (left - priced - covered, end - priced, bundled + covered);
         }
-        let (mut gross, mut net, mut counted) = (self.gross, self.net, Units::ZERO);
+        let mut foothold = Foothold { rated: end - left, gross: self.gross, net: self.net };
+        let mut counted = Units::ZERO;
         for rung in &self.rungs {
-            let unsold = rung.beyond(end - left)?;
+            let unsold = rung.beyond(foothold.rated)?;
             let price = rung.price.part(unsold, rung.units)?;
             let price = price.excess_over(rung.capped.unwrap_or_default())?;
-            (gross, net) =
-                (gross.excess_over(price)?, net.excess_over(price.less(rung.discount)?)?);
+            foothold.gross = foothold.gross.excess_over(price)?;
+            foothold.net = foothold.net.excess_over(price.less(rung.discount)?)?;
             counted = Units(counted.0.checked_add(if rung.is_counted { unsold.0 } else { 0 })?);
         }
-        let (gross, net) = (self.gross.round()? - gross.round()?, self.net.round()? - net.round()?);
+        let gross = self.gross.round()? - foothold.gross.round()?;
+        let net = self.net.round()? - foothold.net.round()?;
         let saved = self.saved.map(|(price, of)| price.share(bundled.0, of.0.max(1)));
         let list = gross + saved.unwrap_or_default();
-        Some(Cost { used: units, bundled, counted, list, gross, net })
+        Some((foothold, Cost { used: units, bundled, counted, list, gross, net }))
+    }
+
+    pub(crate) fn last(&self, units: Units) -> Option<Cost> {
+        self.descend(units).map(|(_, cost)| cost)
     }
 
     /// Whether it could have come from a tariff. What a partner sends is checked by this.

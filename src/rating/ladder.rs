@@ -17,7 +17,7 @@ impl Meter {
         }
         let saved = self.unbundled.as_ref().and_then(|unbundled| {
             let price = unbundled.gross.excess_over(position.gross)?.round()?;
-            Some((price, position.used - position.rated))
+            Some((price, self.in_bundles()))
         });
         (rungs.len() <= limits::RUNGS).then(|| Ladder {
             end: position.rated,

@@ -6,7 +6,7 @@ use minicbor::{Decode, Encode};
 
 use super::steps::{Cause, Clock, Seller};
 use super::{Choice, PriceList, Service, Tariff};
-use crate::model::{Amount, Cost, Exact, Percent, Refusal, Time, Unit, Units, limits};
+use crate::model::{Amount, Cost, Exact, Foothold, Percent, Refusal, Time, Unit, Units, limits};
 
 /// A client that has counted this much less time than has passed has paused.
 const PAUSE: Duration = Duration::from_secs(30);
@@ -41,6 +41,9 @@ pub(crate) struct Meter {
     /// Since it was last cut: how much had been rated when bundles covered units, and how many.
     #[cbor(n(8), default)]
     pub(super) bundled_runs: Vec<(Units, Units)>,
+    /// The part of its usage that refunds have undone.
+    #[n(9)]
+    refunded: Option<Units>,
 }
 
 /// A stretch of the session under one choice and one discount.
@@ -148,6 +151,7 @@ impl Meter {
             unbundled: None,
             explained: Exact::ZERO,
             bundled_runs: Vec::new(),
+            refunded: None,
         }
     }
 
@@ -205,7 +209,7 @@ impl Meter {
             .transpose()?;
         let changes_unit = prices.tariffs[choice.tariff].unit != self.tariff(prices).unit;
         if changes_unit {
-            self.origin = now;
+            (self.origin, self.refunded) = (now, None);
         }
         for position in std::iter::once(&mut self.position).chain(&mut self.unbundled) {
             if changes_unit {
@@ -229,6 +233,35 @@ impl Meter {
         self.explained = self.position.net;
         self.bundled_runs.clear();
         self.periods = vec![Period::new(self.choice().clone(), self.discount(), None)];
+    }
+
+    /// Goes back to where a refund of `cost` has left the price, so that further usage owes the
+    /// steps, tiers and fees that were refunded. It must just have been cut.
+    pub(crate) fn rewind(&mut self, prices: &PriceList, to: Foothold, cost: Cost) -> Option<()> {
+        let refunded = self.refunded.unwrap_or_default() + cost.used;
+        let start = Meter::new(self.choice().clone(), self.discount(), self.origin).position;
+        let (used, fees_due) = (self.position.used, refunded >= self.position.used);
+        let at = |rated: Units, gross: Exact, net: Exact| {
+            let usage =
+                Usage { units: rated, bundled: Units::ZERO, after_change: Some(Units::ZERO) };
+            let sold = self.advance(&start, prices, usage, &mut |_| {})?;
+            let (gross, net) = if fees_due { (Exact::ZERO, Exact::ZERO) } else { (gross, net) };
+            Some(Position { used, fees_due, gross, net, ..sold })
+        };
+        let unbundled = match &self.unbundled {
+            Some(old) => {
+                Some(at(used - refunded, old.gross.excess_over(cost.list.into())?, old.net)?)
+            }
+            None => None,
+        };
+        (self.position, self.unbundled) = (at(to.rated, to.gross, to.net)?, unbundled);
+        (self.explained, self.refunded) = (self.position.net, Some(refunded));
+        Some(())
+    }
+
+    /// The usage that bundles have covered.
+    pub(super) fn in_bundles(&self) -> Units {
+        self.position.used - self.position.rated - self.refunded.unwrap_or_default()
     }
 
     /// Whether it has counted nothing since it began, or was cut.

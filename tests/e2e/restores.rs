@@ -170,6 +170,24 @@ fn a_restored_visited_side_bills_a_call_that_was_open_when_it_failed() {
 }
 
 #[test]
+fn usage_stays_charged_when_the_visited_side_is_restored_to_the_middle_of_its_call() {
+    let mut pair = Pair::start(true);
+    let mut call = User { server: pair.sides[B].diameter, number: SUBSCRIBERS[A].1.into() }.call();
+    call.initial_for(10);
+    call.update(10);
+    pair.back_up(B);
+    call.update(20);
+    call.update(20);
+    pair.restore(&[B]);
+    Call::resume(pair.sides[B].diameter, &call.session.id, 4).terminate(5);
+    pair.deliver();
+    assert_eq!(pair.differences(B), ["record 0: none, 40"]);
+    pair.correct(B);
+    pair.deliver();
+    pair.assert_agreed(A, 55, "45");
+}
+
+#[test]
 fn a_call_that_got_the_number_of_a_lost_one_is_charged() {
     let mut pair = Pair::start(false);
     pair.back_up(B);

@@ -223,17 +223,19 @@ impl Partners {
         self.entries.put(keys::exchange(realm, keys::UNRECORDED, entry.id.as_ref()), entry);
     }
 
-    /// Says whether that session's record was awaited.
-    pub(in crate::ledger) fn stop_awaiting(
+    /// The amount of the record that is awaited under this id.
+    pub(in crate::ledger) fn awaited(
         &mut self,
         base: &Base,
         realm: &str,
         id: &SessionId,
-    ) -> Result<bool> {
+    ) -> Result<Option<Amount>> {
         let key = keys::exchange(realm, keys::UNRECORDED, id.as_ref());
-        let is_awaited = self.entries.get(&*base.store, &key)?.is_some();
-        is_awaited.then(|| self.entries.delete(key));
-        Ok(is_awaited)
+        Ok(self.entries.get(&*base.store, &key)?.map(|entry| entry.amount))
+    }
+
+    pub(in crate::ledger) fn stop_awaiting(&mut self, realm: &str, id: &SessionId) {
+        self.entries.delete(keys::exchange(realm, keys::UNRECORDED, id.as_ref()));
     }
 
     /// Writes and books the record of a roamer's session that only the home remembers.

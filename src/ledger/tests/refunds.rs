@@ -243,6 +243,55 @@ fn what_a_refund_leaves_costs_what_it_would_have_cost_alone() {
 }
 
 #[test]
+fn a_session_that_goes_on_after_a_refund_owes_its_fee_steps_and_cap_again() {
+    let steps = "startup = '7'\ncap = '60'\nrate = { price = '2', per = 1, step = 10 }";
+    let voice = VOICE.replace("rate = { price = '2', per = 1 }", steps);
+    for (place, is_late) in [(HOME, false), (HOME, true), (ABROAD, false), (ABROAD, true)] {
+        for (refunded, more, price) in [(35, 4, 7 + 20), (22, 7, 7 + 40), (22, 40, 60)] {
+            let mut ocs = Realms::start(&[&voice]);
+            ocs.subscriber("ada", 100);
+            let [mut call, refund] = [(); 2].map(|()| ocs.call("ada", place));
+            ocs.initial(&mut call, 35);
+            ocs.update(&mut call, Some(35), Some(40));
+            ocs.wait(if is_late { POLICY.session_timeout.as_secs() } else { 0 });
+            ocs.event(refund, Action::Refund, refunded);
+            ocs.terminate(&mut call, more);
+            assert_eq!(ocs.balance("ada"), vu(100 - price), "{place} {is_late} {refunded}");
+        }
+    }
+}
+
+#[test]
+fn a_refund_frees_the_limit_of_its_session() {
+    for place in [HOME, ABROAD] {
+        let mut ocs = Realms::start(&[VOICE]);
+        ocs.subscriber("ada", 200);
+        ocs.set_limits("ada", "<maxunit><session>60</session></maxunit>");
+        let [mut call, refund] = [(); 2].map(|()| ocs.call("ada", place));
+        ocs.initial(&mut call, 20);
+        ocs.update(&mut call, Some(20), None);
+        ocs.event(refund, Action::Refund, 15);
+        assert_eq!(ocs.update(&mut call, None, Some(50)), 25);
+    }
+}
+
+#[test]
+fn bonus_money_that_paid_last_comes_back_first() {
+    for place in [HOME, ABROAD] {
+        let mut ocs = Realms::start(&[VOICE, BUNDLES]);
+        ocs.subscriber("ada", 40);
+        let [mut call, refund] = [(); 2].map(|()| ocs.call("ada", place));
+        ocs.initial(&mut call, 20);
+        ocs.sell("ada", "bonus");
+        ocs.update(&mut call, Some(20), Some(20));
+        ocs.terminate(&mut call, 20);
+        ocs.event(refund, Action::Refund, 23);
+        assert_eq!(ocs.account("ada").bundles()[0].left.as_amount(), vu(80));
+        assert_eq!(ocs.balance("ada"), vu(3 * 2));
+    }
+}
+
+#[test]
 fn a_bundle_that_was_bought_during_a_call_gets_back_the_units_that_it_paid() {
     for place in [HOME, ABROAD] {
         let mut ocs = Realms::start(&[VOICE, BUNDLES]);

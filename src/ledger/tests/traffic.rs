@@ -48,6 +48,8 @@ struct Call {
     number: u32,
     used: u64,
     granted: u64,
+    /// The price of that when it was granted.
+    held: u64,
     has_begun: bool,
     is_over: bool,
     /// The usage that is in debits, those that no record has, and the step of its last report.
@@ -61,6 +63,7 @@ struct Debit {
     from: u64,
     to: u64,
     step: usize,
+    call: Option<usize>,
 }
 
 impl Call {
@@ -71,7 +74,7 @@ impl Call {
     }
 
     fn close(&mut self, step: usize) {
-        self.debits.push(Debit { from: self.closed, to: self.used, step });
+        self.debits.push(Debit { from: self.closed, to: self.used, step, call: Some(self.id) });
         self.debits.iter_mut().for_each(|debit| debit.step = step);
         self.closed = self.used;
     }
@@ -83,11 +86,17 @@ fn refund(debits: &mut [Debit], calls: &mut [Call], mut units: u64, terms: Terms
     let mut all: Vec<_> =
         calls.iter_mut().flat_map(|call| &mut call.debits).chain(debits).collect();
     all.sort_by_key(|debit| debit.step);
-    let mut money = 0;
+    let (mut money, mut undone) = (0, Vec::new());
     for debit in all.into_iter().rev() {
         let part = units.min(debit.to - debit.from);
         money += terms.price(debit.to) - terms.price(debit.to - part);
         (debit.to, units) = (debit.to - part, units - part);
+        undone.push((debit.call, part));
+    }
+    for (id, part) in undone {
+        for call in calls.iter_mut().filter(|call| Some(call.id) == id) {
+            (call.used, call.closed) = (call.used - part, call.closed - part);
+        }
     }
     money + terms.price(units)
 }
@@ -97,18 +106,14 @@ fn play(
     terms: Terms,
     credit_limit: u64,
     steps: Vec<Step>,
-    within_grants: bool,
+    mut within_grants: bool,
 ) -> std::result::Result<(), TestCaseError> {
     let mut world = World::new(terms, credit_limit);
     let (mut calls, mut history): (Vec<Call>, Vec<(CreditRequest, CreditReply)>) =
         Default::default();
     let (mut balance, mut debits) = (0_i128, Vec::new());
-    let held = |calls: &[Call]| {
-        calls
-            .iter()
-            .map(|call| i128::from(terms.price(call.used + call.granted) - terms.price(call.used)))
-            .sum::<i128>()
-    };
+    let held = |calls: &[Call]| calls.iter().map(|call| i128::from(call.held)).sum::<i128>();
+    let due = |call: &Call| terms.price(call.used + call.granted) - terms.price(call.used);
     for (id, step) in steps.into_iter().chain([Step::Silence, Step::Commit]).enumerate() {
         let (request, call) = match step {
             Step::TopUp(amount) => {
@@ -123,7 +128,7 @@ fn play(
             }
             Step::Silence => {
                 world.wait(POLICY.session_timeout);
-                calls.iter_mut().for_each(|call| call.granted = 0);
+                calls.iter_mut().for_each(|call| (call.granted, call.held) = (0, 0));
                 // Sessions that time out together get their records in the order of their ids.
                 let mut silent: Vec<_> = calls.iter_mut().filter(|call| call.has_begun).collect();
                 silent.sort_by_key(|call| call.id.to_string());
@@ -173,15 +178,18 @@ fn play(
             (Some(call), _) => {
                 let call = &mut calls[call];
                 call.granted = granted(&reply);
+                call.held = due(call);
                 call.has_begun |= call.granted + call.used > 0;
             }
             (_, RequestKind::Event(action)) => {
                 let used = request.services[0].asked.unwrap().seconds.0;
                 if action == Action::Refund {
                     balance += i128::from(refund(&mut debits, &mut calls, used, terms));
+                    // Until its client has reported, as it is asked to, a grant may cost more than it holds.
+                    within_grants &= calls.iter().all(|call| due(call) <= call.held);
                 } else if grant.is_some() {
                     balance -= i128::from(terms.price(used));
-                    debits.push(Debit { from: 0, to: used, step: id });
+                    debits.push(Debit { from: 0, to: used, step: id, call: None });
                 }
             }
             _ => {}

@@ -55,10 +55,8 @@ fn in_one_report_and_in_many() {
         let mut has_call_overdraft = false;
         for Step { act, seed } in history {
             // A call's grant may take an overdraft, which leaves less for the next grant of data.
-            has_call_overdraft |= matches!(
-                act,
-                Act::Limits(_, Limits { only_calls: true, overdraft: Some(_), .. })
-            );
+            has_call_overdraft |=
+                matches!(act, Act::Limits(_, Limits { only_calls: true, overdraft: Some(_), .. }));
             // Each grant decides anew whether it or a composite's estimate holds the bonus money.
             has_bonus |= matches!(act, Act::Buy(_, bundle) if bundle.ends_with("bonus"));
             has_estimate |= matches!(act, Act::Compose(_, name, _) if *name == MEETINGS[1]);
