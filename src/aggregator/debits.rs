@@ -4,11 +4,11 @@ use std::cmp::Reverse;
 
 use super::composite::Composite;
 use super::context::Context;
-use super::demand::Demand;
 use super::record::{Record, RecordLine};
 use super::session::Session;
 use crate::balance::{Charge, Funds, Line, Scope};
 use crate::model::{Amount, Cost, Serial, SessionId, Units, limits};
+use crate::rating::{PriceList, Usage, by_formula};
 
 /// A charge that may be refunded, with the lines that explain it.
 pub(super) struct Debit<'a> {
@@ -36,8 +36,10 @@ impl Session {
         composites: &mut [Composite],
         context: Context<'_>,
     ) {
-        let is_own =
-            |line: &&mut Line| (&line.source, &line.purpose) == (&charge.source, &charge.purpose);
+        let is_own = |line: &&mut Line| match &charge.reference {
+            Some(_) => line.reference == charge.reference,
+            None => (&line.source, &line.purpose) == (&charge.source, &charge.purpose),
+        };
         // What a roamer's session may cost goes by what the partner has been told.
         if let Some(line) = self
             .lines
@@ -51,12 +53,24 @@ impl Session {
             service.key.rating_group == charge.rating_group
                 && self.lines[service.line].purpose == charge.purpose
         });
-        let reached = charge.ladder.and_then(|ladder| ladder.descend(charge.refunded.used));
+        let reached =
+            charge.ladder.and_then(|ladder| ladder.descend(charge.refunded.used, by_formula));
         if let Some((index, (foothold, _))) = place.zip(reached) {
             self.cut((index, true), composites, context);
             self.services[index].meter.rewind(context.prices, foothold, cost);
-            self.demand(Demand::Report, context.now);
         }
+    }
+
+    /// Whether each of its grants costs no more than is held for it.
+    pub(crate) fn is_covered(&self, prices: &PriceList) -> bool {
+        self.services.iter().all(|service| {
+            let held = self.lines[service.line].held();
+            let usage = Usage { units: held.used, bundled: held.bundled, after_change: None };
+            service
+                .meter
+                .cost_of(prices, usage)
+                .is_some_and(|cost| cost.net <= held.net && cost.list <= held.list)
+        })
     }
 }
 

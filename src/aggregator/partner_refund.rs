@@ -9,6 +9,7 @@ use super::refund::Refund;
 use super::session::Session;
 use crate::balance::{Charge, Funds, Line, Purpose};
 use crate::model::{Amount, Cost, Unit, Units};
+use crate::rating::by_formula;
 
 impl Refunded {
     /// How many units of `charge` it would undo. A charge of a bare total counts in money.
@@ -39,7 +40,7 @@ fn price_in(charge: &Charge, units: Units, theirs: Cost) -> Cost {
     match units {
         _ if units >= left.used => left,
         _ if fits && units == theirs.used => theirs,
-        _ => charge.price_of(units),
+        _ => charge.price_of(units, by_formula),
     }
 }
 
@@ -92,7 +93,7 @@ fn credit(
         Cost::money(price.share((used - in_bundles).0, used.0.max(1)))
     };
     let ladder = part.ladder.as_ref().filter(|_| in_bundles < used);
-    let saved = ladder.and_then(|ladder| ladder.last(in_bundles));
+    let saved = ladder.and_then(|ladder| ladder.last(in_bundles, by_formula));
     let Cost { gross, net, .. } = saved.map_or_else(by_share, |saved| part.cost - saved);
     let due = funds.discount(&line, 0).unwrap_or_default().off(gross);
     let net = if is_near(net, due) { net } else { due };

@@ -12,6 +12,7 @@ use crate::balance::{Asked, Book, Charge, Funds, Line, Postings, Scope};
 use crate::model::{
     Amount, Cost, CreditReply, CreditRequest, Ladder, Refusal, Serial, ServiceReply, Unit, Units,
 };
+use crate::rating::by_formula;
 
 /// A refund's record, as it grows.
 pub(super) struct Refund {
@@ -52,7 +53,7 @@ impl Refund {
         units: Units,
         funds: &mut Funds<'_>,
     ) -> Units {
-        let price = debit.charge.price_of(units.min(debit.charge.refundable()));
+        let price = debit.charge.price_of(units.min(debit.charge.refundable()), by_formula);
         self.undo_at(debit, price, funds)
     }
 

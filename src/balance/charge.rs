@@ -3,7 +3,7 @@
 use minicbor::{Decode, Encode};
 
 use super::{Book, Line, Posting, Postings, Purpose, Source};
-use crate::model::{Amount, Cost, Ladder, Serial, SessionId, Units};
+use crate::model::{Amount, Cost, Ladder, Pricer, Serial, SessionId, Units};
 
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct Charge {
@@ -97,9 +97,10 @@ impl Charge {
 
     /// What the last `units` that are not refunded have cost. Without a ladder that is their
     /// share of the price, with the units of bundles taken for the first.
-    pub(crate) fn price_of(&self, units: Units) -> Cost {
+    pub(crate) fn price_of(&self, units: Units, by: Pricer) -> Cost {
         let (before, all) = (self.refunded.used, self.cost());
-        let by_ladder = |ladder: &Ladder| Some(ladder.last(before + units)? - ladder.last(before)?);
+        let by_ladder =
+            |ladder: &Ladder| Some(ladder.last(before + units, by)? - ladder.last(before, by)?);
         let by_share = |units: Units| {
             let priced = all.used - all.bundled;
             let share = |amount: Amount| amount.share(units.min(priced).0, priced.0.max(1));

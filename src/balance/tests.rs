@@ -153,7 +153,7 @@ proptest! {
             prop_assert_eq!(all.sum(Book::is_money), Amount::ZERO, "rule 2");
 
             for &part in &parts {
-                let price = charge.price_of(Units(part));
+                let price = charge.price_of(Units(part), |_, _| None);
                 let undone = funds.reverse(&mut charge, price);
                 prop_assert_eq!(undone.sum(Book::is_money), Amount::ZERO, "rule 2");
                 prop_assert!(undone.of(Book::Balance) >= Amount::ZERO, "{:?}", undone);

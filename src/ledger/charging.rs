@@ -299,7 +299,10 @@ impl<'a> Run<'a> {
             }
         };
 
-        self.state.keep_refunded(debits, &mut self.session, &mut holdings)?;
+        if !self.state.keep_refunded(debits, &mut self.session, &mut holdings)? {
+            let refusal = Outcome::bare(request, Some(Refusal::NotRefundable)).reply;
+            return Ok(Step::Answer(self.answer(refusal)));
+        }
         let State { base, sessions, payments, .. } = &mut *self.state;
         if let Some((old, new)) = recorded.and_then(|old| {
             holdings.records.iter_mut().find(|new| new.id == old.id).map(|new| (old, new))
@@ -379,6 +382,9 @@ impl<'a> Run<'a> {
                 held.is_some() || Home::lines_among(lines).all(|(_, line)| line.hold.is_none());
             let is_known =
                 is_heard && inbound::knows(held.map_or(&before, |(asked, _)| &asked.lines), lines);
+            if !may_wait && !is_known {
+                links.note_behind(stay.session);
+            }
             if !may_wait || is_known || (is_blank && links.get(stay.session).is_none()) {
                 return None;
             }

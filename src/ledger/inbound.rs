@@ -68,6 +68,7 @@ fn new_link(stay: Stay<'_>, id: SessionId, first: Option<&Purpose>, partners: &P
         visit,
         number: 0,
         usable_until: None,
+        is_behind: false,
     }
 }
 
@@ -175,9 +176,22 @@ impl Links {
         if let Some(link) = self.get(session) {
             // The margin is for the grant's last report to reach the home.
             let usable = Duration::from_secs(offer.lapse_seconds.into()) * 3 / 4;
-            self.by_session
-                .put(session.clone(), Link { usable_until: Some(asked + usable), ..link.clone() });
+            self.by_session.put(
+                session.clone(),
+                Link { usable_until: Some(asked + usable), is_behind: false, ..link.clone() },
+            );
         }
+    }
+
+    pub(super) fn note_behind(&mut self, session: &SessionId) {
+        if let Some(link) = self.get(session) {
+            self.by_session.put(session.clone(), Link { is_behind: true, ..link.clone() });
+        }
+    }
+
+    /// Whether the home is sure to have all of an open session's usage.
+    pub(super) fn is_told(&self, session: &SessionId) -> bool {
+        self.get(session).is_some_and(|link| link.usable_until.is_some() && !link.is_behind)
     }
 
     /// Writes the inter-domain record of a session or an event that is over, or of its late usage.

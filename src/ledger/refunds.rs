@@ -149,7 +149,13 @@ pub(super) fn apply(
         (holdings.subscriber.id(), |purpose: &Purpose| keys.contains(&purpose.debit_key()));
     let open = state.sessions.index.of_account(&id).filter_map(|id| state.sessions.running(id));
     let is_own = |session: &Session| session.subscriber.as_ref().is_some_and(|own| own.id() == id);
-    state.add_open(open.filter(is_own).collect(), debits, holdings)?;
+    // A home cannot undo usage that it has not heard of.
+    let (open, untold): (Vec<_>, Vec<_>) = (open.filter(is_own)).partition(|session| {
+        holdings.subscriber.roamer().is_none() || state.links.is_told(&session.id)
+    });
+    state.add_open(open, debits, holdings)?;
+    let mut untold = untold.iter().flat_map(|session| &session.lines);
+    let is_untold = untold.any(|line| !line.total.used.is_zero() && is_wanted(&line.purpose));
 
     // A credit must not stand in for the oldest of very many charges, which cannot be undone.
     let recorded = debits.records.iter().filter(|record| record.composite.is_some());
@@ -157,6 +163,6 @@ pub(super) fn apply(
         .chain(holdings.composites.iter().flat_map(|composite| composite.charges()))
         .chain(debits.sessions().flat_map(Session::charges))
         .any(|charge| charge.used.is_zero() && is_wanted(&charge.purpose));
-    let may_credit = !(request.refund.forbids_credit || is_folded);
+    let may_credit = !(request.refund.forbids_credit || is_folded || is_untold);
     Ok(refund::unnamed(request, may_credit, debits, holdings, state.base.context(pricing)))
 }

@@ -112,13 +112,14 @@ impl State {
         Ok(())
     }
 
-    /// Stores what a refund has changed. `own` is the session of its request, which is stored later.
+    /// Stores what a refund has changed, unless that would leave a grant dearer than its hold: then
+    /// it gives `false`, and the holdings must be thrown away. `own` is the session of its request, which is stored later.
     pub(super) fn keep_refunded(
         &mut self,
         mut debits: Debits,
         own: &mut Session,
         holdings: &mut Holdings<'_>,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let (undone, (records, open)) = (std::mem::take(&mut debits.undone), debits.changed());
         let listed = |session: Session| (Listing::of(&session), session);
         let mut sessions: Vec<_> = open.into_iter().map(listed).collect();
@@ -132,6 +133,11 @@ impl State {
                 session.forget(undone, &mut holdings.composites, self.base.context(&pricing));
             }
         }
+        for (_, session) in &sessions {
+            if !session.is_covered(self.base.pricing(session.version)?.prices()) {
+                return Ok(false);
+            }
+        }
         records.into_iter().for_each(|record| self.base.records.put(record.id.to_bytes(), record));
         for (listing, session) in sessions {
             if session.id == own.id {
@@ -140,7 +146,7 @@ impl State {
                 self.sessions.keep(&mut self.base, session, listing);
             }
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Has the other sessions of whoever pays for short `lines` asked for what they do not need.

@@ -46,7 +46,13 @@ pub(crate) struct Rung {
     /// What a cap took off its last steps.
     #[n(7)]
     pub(crate) capped: Option<Exact>,
+    /// The text of the formula that priced it, if one did.
+    #[n(8)]
+    pub(crate) formula: Option<String>,
 }
+
+/// Gives the price of so many units by a formula's text.
+pub(crate) type Pricer = fn(&str, Units) -> Option<Exact>;
 
 /// A place on a ladder, with the price up to there.
 #[derive(Debug, Clone, Copy)]
@@ -69,7 +75,7 @@ impl Rung {
 
 impl Ladder {
     /// Where the price stood before the last `units`, and what those added to it, fees apart.
-    pub(crate) fn descend(&self, units: Units) -> Option<(Foothold, Cost)> {
+    pub(crate) fn descend(&self, units: Units, by: Pricer) -> Option<(Foothold, Cost)> {
         let (mut left, mut end, mut bundled) = (units, self.end, Units::ZERO);
         for &(place, covered) in self.bundled.iter().rev() {
             let priced = left.min(end - place);
@@ -80,7 +86,11 @@ impl Ladder {
         let mut counted = Units::ZERO;
         for rung in &self.rungs {
             let unsold = rung.beyond(foothold.rated)?;
-            let price = rung.price.part(unsold, rung.units)?;
+            let end = rung.start + rung.units;
+            let price = match &rung.formula {
+                Some(text) => by(text, end)?.excess_over(by(text, end - unsold)?)?,
+                None => rung.price.part(unsold, rung.units)?,
+            };
             let price = price.excess_over(rung.capped.unwrap_or_default())?;
             foothold.gross = foothold.gross.excess_over(price)?;
             foothold.net = foothold.net.excess_over(price.less(rung.discount)?)?;
@@ -93,14 +103,16 @@ impl Ladder {
         Some((foothold, Cost { used: units, bundled, counted, list, gross, net }))
     }
 
-    pub(crate) fn last(&self, units: Units) -> Option<Cost> {
-        self.descend(units).map(|(_, cost)| cost)
+    pub(crate) fn last(&self, units: Units, by: Pricer) -> Option<Cost> {
+        self.descend(units, by).map(|(_, cost)| cost)
     }
 
     /// Whether it could have come from a tariff. What a partner sends is checked by this.
     pub(crate) fn is_sound(&self) -> bool {
-        let is_rung =
-            |rung: &Rung| rung.capped.into_iter().chain([rung.price]).all(Exact::is_sound);
+        let is_rung = |rung: &Rung| {
+            rung.capped.into_iter().chain([rung.price]).all(Exact::is_sound)
+                && rung.formula.iter().all(|text| text.len() <= limits::XML_BYTES / limits::RUNGS)
+        };
         self.rungs.len() <= limits::RUNGS
             && self.bundled.len() <= limits::BUNDLED_RUNS
             && self.rungs.iter().all(is_rung)

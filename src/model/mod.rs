@@ -27,7 +27,7 @@ pub(crate) use cost::Cost;
 pub(crate) use currency::Currency;
 pub(crate) use exact::Exact;
 pub(crate) use identity::{AccountId, Identity, IdentityKind, PaymentId, SessionId};
-pub(crate) use ladder::{Foothold, Ladder, Rung};
+pub(crate) use ladder::{Foothold, Ladder, Pricer, Rung};
 pub(crate) use numbering::Numbering;
 pub(crate) use pattern::{AnyOf, Pattern};
 pub(crate) use percent::Percent;

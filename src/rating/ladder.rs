@@ -2,8 +2,13 @@
 
 use super::meter::Period;
 use super::steps::Cause;
-use super::{Meter, PriceList, Usage};
+use super::{Formula, Meter, PriceList, Source, Usage};
 use crate::model::{Exact, Ladder, Rung, Units, limits};
+
+/// The [`Pricer`](crate::model::Pricer) for ladders.
+pub(crate) fn by_formula(text: &str, units: Units) -> Option<Exact> {
+    text.parse::<Formula>().ok()?.price(units)
+}
 
 impl Meter {
     /// For the usage since it was last cut. `None` if that has too many rates.
@@ -61,6 +66,12 @@ impl Period {
                     units: item.units,
                     price: item.cost,
                     discount: self.discount,
+                    formula: match (item.cause, seller.source(item.cause)) {
+                        (Cause::Base | Cause::Band(_), Source::Formula(formula, _)) => {
+                            Some(formula.to_string())
+                        }
+                        _ => None,
+                    },
                     is_counted: seller.term.tiers_by_cycle,
                     capped: Some(item.cost.minus(paid)?).filter(|capped| !capped.is_zero()),
                 });

@@ -26,6 +26,7 @@ pub(crate) use composition::{Component, Composition, Rule};
 pub(crate) use deck::{Deck, DeckRow, Prefix};
 pub(crate) use explain::{Detail, Line};
 pub(crate) use formula::Formula;
+pub(crate) use ladder::by_formula;
 pub(crate) use matching::{Facts, Match};
 pub(crate) use meter::{Meter, Usage};
 pub(crate) use price_list::{Choice, PriceList, Service};

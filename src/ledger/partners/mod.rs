@@ -125,6 +125,9 @@ pub(super) struct Link {
     /// Until when the home is sure to hold what the session's lines hold. `None` while in doubt.
     #[n(6)]
     pub(super) usable_until: Option<Time>,
+    /// Usage has been charged that the home could not be told of.
+    #[cbor(n(7), default)]
+    pub(super) is_behind: bool,
 }
 
 /// What a bare total is said to be for.

@@ -252,12 +252,59 @@ fn a_session_that_goes_on_after_a_refund_owes_its_fee_steps_and_cap_again() {
             ocs.subscriber("ada", 100);
             let [mut call, refund] = [(); 2].map(|()| ocs.call("ada", place));
             ocs.initial(&mut call, 35);
-            ocs.update(&mut call, Some(35), Some(40));
+            ocs.update(&mut call, Some(35), is_late.then_some(40));
             ocs.wait(if is_late { POLICY.session_timeout.as_secs() } else { 0 });
             ocs.event(refund, Action::Refund, refunded);
             ocs.terminate(&mut call, more);
             assert_eq!(ocs.balance("ada"), vu(100 - price), "{place} {is_late} {refunded}");
         }
+    }
+}
+
+#[test]
+fn a_refund_waits_while_it_would_make_an_open_grant_dearer_than_its_hold() {
+    for place in [HOME, ABROAD] {
+        let mut ocs = Realms::start(&[VOICE, "cap = '40'"]);
+        ocs.subscriber("ada", 40);
+        let [mut call, early, late] = [(); 3].map(|()| ocs.call("ada", place));
+        ocs.initial(&mut call, 20);
+        assert_eq!(ocs.update(&mut call, Some(20), Some(30)), 30);
+        assert_eq!(ocs.event(early, Action::Refund, 15).refusal, Some(Refusal::NotRefundable));
+        ocs.terminate(&mut call, 0);
+        assert_eq!(ocs.event(late, Action::Refund, 15).refusal, None);
+        assert_eq!(ocs.balance("ada"), vu(15 * 2));
+    }
+}
+
+#[test]
+fn usage_that_a_home_has_not_heard_of_is_refunded_once_its_session_has_ended() {
+    let mut ocs = Realms::start(&[VOICE, BUNDLES]);
+    ocs.subscriber("ada", 0);
+    ocs.sell("ada", "minute");
+    let [mut call, early, late] = [(); 3].map(|()| ocs.call("ada", ABROAD));
+    ocs.initial(&mut call, 30);
+    ocs.link_is_up = false;
+    ocs.update(&mut call, Some(30), None);
+    assert_eq!(ocs.event(early, Action::Refund, 30).refusal, Some(Refusal::NotRefundable));
+    ocs.terminate(&mut call, 0);
+    assert_eq!(ocs.event(late, Action::Refund, 30).refusal, None);
+    ocs.link_is_up = true;
+    assert_eq!((ocs.balance("ada"), ocs.account("ada").bundles()[0].left), (vu(0), Units(60)));
+}
+
+#[test]
+fn what_a_formula_has_priced_goes_back_by_that_formula_to_each_payer() {
+    let voice = VOICE.replace("rate = { price = '2', per = 1 }", "formula = '10 * sqrt(seconds)'");
+    for place in [HOME, ABROAD] {
+        let mut ocs = Realms::start(&[&voice]);
+        ["ada", "firm"].into_iter().for_each(|name| ocs.subscriber(name, 100));
+        let [mut call, refund] = [(); 2].map(|()| ocs.call("ada", place));
+        ocs.initial(&mut call, 64);
+        ocs.set_payer("ada", Some("firm"));
+        ocs.update(&mut call, Some(64), Some(36));
+        ocs.terminate(&mut call, 36);
+        ocs.event(refund, Action::Refund, 51);
+        assert_eq!([ocs.balance("ada"), ocs.balance("firm")], [vu(100 - 70), vu(100)]);
     }
 }
 
@@ -269,6 +316,8 @@ fn a_refund_frees_the_limit_of_its_session() {
         ocs.set_limits("ada", "<maxunit><session>60</session></maxunit>");
         let [mut call, refund] = [(); 2].map(|()| ocs.call("ada", place));
         ocs.initial(&mut call, 20);
+        ocs.subscriber("firm", 200);
+        ocs.set_payer("ada", Some("firm"));
         ocs.update(&mut call, Some(20), None);
         ocs.event(refund, Action::Refund, 15);
         assert_eq!(ocs.update(&mut call, None, Some(50)), 25);

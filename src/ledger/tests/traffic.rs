@@ -42,7 +42,7 @@ fn steps(most_percent: u64) -> impl Strategy<Value = Vec<Step>> {
     vec(step, 1..60)
 }
 
-#[derive(Default)]
+#[derive(Default, Clone)]
 struct Call {
     id: usize,
     number: u32,
@@ -59,6 +59,7 @@ struct Call {
 }
 
 /// What a refund can undo: the usage from `from` up to `to` of a call or an event.
+#[derive(Clone)]
 struct Debit {
     from: u64,
     to: u64,
@@ -106,7 +107,7 @@ fn play(
     terms: Terms,
     credit_limit: u64,
     steps: Vec<Step>,
-    mut within_grants: bool,
+    within_grants: bool,
 ) -> std::result::Result<(), TestCaseError> {
     let mut world = World::new(terms, credit_limit);
     let (mut calls, mut history): (Vec<Call>, Vec<(CreditRequest, CreditReply)>) =
@@ -184,9 +185,12 @@ fn play(
             (_, RequestKind::Event(action)) => {
                 let used = request.services[0].asked.unwrap().seconds.0;
                 if action == Action::Refund {
-                    balance += i128::from(refund(&mut debits, &mut calls, used, terms));
-                    // Until its client has reported, as it is asked to, a grant may cost more than it holds.
-                    within_grants &= calls.iter().all(|call| due(call) <= call.held);
+                    let (mut new_debits, mut new_calls) = (debits.clone(), calls.clone());
+                    let money = refund(&mut new_debits, &mut new_calls, used, terms);
+                    if new_calls.iter().all(|call| due(call) <= call.held) {
+                        (balance, debits, calls) =
+                            (balance + i128::from(money), new_debits, new_calls);
+                    }
                 } else if grant.is_some() {
                     balance -= i128::from(terms.price(used));
                     debits.push(Debit { from: 0, to: used, step: id, call: None });
