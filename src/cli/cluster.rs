@@ -14,7 +14,7 @@ use super::{Global, records};
 use crate::ledger;
 use crate::server;
 use crate::store::postgres::Shards;
-use crate::store::{Batch, Range, Read, Rocks, Source, Store, Table};
+use crate::store::{Batch, Journal, Range, Read, Rocks, Source, Store, Table};
 
 const PROGRESS: &str = "{pos} entries copied";
 
@@ -83,9 +83,9 @@ impl Migrate {
                     "there is no store in {}",
                     folder.display()
                 );
-                let from = Arc::new(Rocks::open(folder)?);
+                let from = Rocks::open(folder)?;
                 is_upgraded = from.upgrade(server::upgrade_whole)?;
-                let (before, after) = to_postgres(&from, &shards)?;
+                let (before, after) = to_postgres(&Arc::new(Journal::open(from)?), &shards)?;
                 (before, after, "Start the nodes.")
             }
             Destination::Rocksdb => (
@@ -117,7 +117,7 @@ fn clean(report: Value) -> Result<Value> {
     Ok(report)
 }
 
-fn to_postgres(from: &Arc<Rocks>, shards: &Arc<Shards>) -> Result<(Value, Value)> {
+fn to_postgres(from: &Arc<Journal<Rocks>>, shards: &Arc<Shards>) -> Result<(Value, Value)> {
     let (before, mut is_empty) = (clean(audit(from.clone())?)?, true);
     for table in Table::all() {
         shards.scan(table, Range::default(), &mut |_, _| {

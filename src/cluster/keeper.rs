@@ -7,7 +7,7 @@ use super::{Cluster, Held, LEASE, POLL, read, write};
 use crate::engine::{Handle, Job, WriterSetup, now, spawn_vital};
 use crate::ledger::{Partition, Prepared, commands};
 use crate::store::postgres::{Lease, Roster, Shard};
-use crate::store::{Read, Result, Table};
+use crate::store::{Journal, Read, Result, Table};
 
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 
@@ -100,7 +100,7 @@ impl Keeper {
         let Some(store) = self.shard.take(lease, &self.cluster.id)? else { return Ok(()) };
         let (partition, epoch) = (lease.partition, store.epoch());
         let writer = Handle::spawn(
-            Arc::new(store),
+            Arc::new(Journal::open(store)?),
             Partition { number: partition, of: self.cluster.shards.partitions },
             &self.setup,
         )?;

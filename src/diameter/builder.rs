@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use bytes::{BufMut, Bytes, BytesMut};
+use bytes::{BufMut, Bytes};
 
 use super::avp::Code;
 use super::message::{
@@ -15,12 +15,12 @@ const FIRST_BYTES: usize = 384;
 /// A message under construction.
 pub(crate) struct Builder {
     pub(super) header: Header,
-    bytes: BytesMut,
+    bytes: Vec<u8>,
 }
 
 impl Builder {
     pub(super) fn new(header: Header) -> Self {
-        let mut bytes = BytesMut::with_capacity(FIRST_BYTES);
+        let mut bytes = Vec::with_capacity(FIRST_BYTES);
         bytes.put_bytes(0, HEADER_BYTES);
         Self { header, bytes }
     }
@@ -34,15 +34,15 @@ impl Builder {
         data: impl FnOnce(&mut Self),
     ) -> &mut Self {
         let start = self.bytes.len();
-        self.bytes.put_u32(code);
-        self.bytes.put_u32(u32::from(flags) << 24);
+        self.bytes.put_u64(u64::from(code) << 32 | u64::from(flags) << 24);
         if flags & AVP_VENDOR != 0 {
             self.bytes.put_u32(vendor);
         }
         data(self);
         let length = self.bytes.len() - start;
-        (&mut self.bytes[start + 5..]).put_uint(length as u64, 3);
-        self.bytes.put_bytes(0, length.next_multiple_of(4) - length);
+        self.bytes[start + 5..start + 8].copy_from_slice(&(length as u64).to_be_bytes()[5..]);
+        self.bytes.extend_from_slice(&[0; 4]);
+        self.bytes.truncate(start + length.next_multiple_of(4));
         self
     }
 
@@ -86,7 +86,11 @@ impl Builder {
         self.nest(avp.code, avp.flags, avp.vendor, |copy| copy.bytes.put_slice(avp.data))
     }
 
-    pub(crate) fn finish(mut self) -> Bytes {
+    pub(crate) fn finish(self) -> Bytes {
+        self.into_bytes().into()
+    }
+
+    pub(super) fn into_bytes(mut self) -> Vec<u8> {
         let length = self.bytes.len();
         let mut head = &mut self.bytes[..];
         head.put_u8(VERSION);
@@ -96,6 +100,6 @@ impl Builder {
         head.put_u32(self.header.application);
         head.put_u32(self.header.hop_by_hop);
         head.put_u32(self.header.end_to_end);
-        self.bytes.freeze()
+        self.bytes
     }
 }

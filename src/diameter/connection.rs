@@ -6,19 +6,20 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::base::{CAPABILITIES_EXCHANGE, DEVICE_WATCHDOG, DISCONNECT_PEER, number};
 use super::framing::{Broken, Messages};
-use super::message::ERROR;
+use super::message::{ERROR, Header};
+use super::outbox::{Outbox, Responder};
 use super::transport::Transport;
 use super::watchdog::{Action, Watchdog};
 use super::{Builder, Dictionary, Fault, Message, Node, Peer, Tracer, result};
 
-/// Requests of one peer that may be unanswered. Beyond that we stop reading from it.
-const IN_FLIGHT: usize = 4096;
+/// What a buffer for writing keeps of the memory that a burst has taken.
+const KEPT_BYTES: usize = 64 << 10;
 /// How long a peer may leave our messages unread.
 const WRITE_PATIENCE: Duration = Duration::from_secs(30);
 /// How long a peer has to answer our disconnect, and then to close.
@@ -39,15 +40,9 @@ pub(crate) trait Handler: Send + Sync + 'static {
     fn connected(&self, _: &Peer) -> impl Future<Output = ()> + Send {
         async {}
     }
-}
 
-/// A place kept for one answer, so that giving it never waits.
-pub(crate) struct Responder(mpsc::OwnedPermit<Bytes>);
-
-impl Responder {
-    pub(crate) fn send(self, answer: Builder) {
-        self.0.send(answer.finish());
-    }
+    /// Called before a connection waits, when it has handed over all that it has read.
+    fn pause(&self) {}
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -61,8 +56,7 @@ pub(crate) enum LinkError {
 /// Sends our own requests on a connection.
 #[derive(Clone)]
 pub(crate) struct Link {
-    /// Weak, so that the connection ends when its reader and all answers are done.
-    outbox: mpsc::WeakSender<Bytes>,
+    outbox: Arc<Outbox>,
     /// By Hop-by-Hop Identifier; `None` once no answer can come.
     waiting: Arc<Mutex<Option<Waiting>>>,
 }
@@ -87,7 +81,7 @@ impl Link {
         let (deliver, answer) = oneshot::channel();
         self.waiting().as_mut().ok_or(LinkError::Closed)?.insert(id, deliver);
         let exchange = async {
-            self.outbox.upgrade()?.send(request.finish()).await.ok()?;
+            self.outbox.send(request).await?;
             answer.await.ok()
         };
         let answer = timeout(patience, exchange).await;
@@ -101,18 +95,12 @@ pub(super) struct Connection {
     node: Arc<Node>,
     peer: Arc<Peer>,
     tracer: Arc<Tracer>,
-    outbox: mpsc::Sender<Bytes>,
-    unsent: mpsc::Receiver<Bytes>,
 }
 
 impl Connection {
     pub(super) fn new(node: Arc<Node>, peer: Arc<Peer>, tracer: Arc<Tracer>) -> Self {
-        let (outbox, unsent) = mpsc::channel(IN_FLIGHT);
-        let link = Link {
-            outbox: outbox.downgrade(),
-            waiting: Arc::new(Mutex::new(Some(HashMap::new()))),
-        };
-        Self { link, node, peer, tracer, outbox, unsent }
+        let waiting = Arc::new(Mutex::new(Some(HashMap::new())));
+        Self { link: Link { outbox: Outbox::new(), waiting }, node, peer, tracer }
     }
 
     /// Serves until either side ends it, calls `closing`, sends the answers that are still due,
@@ -124,27 +112,33 @@ impl Connection {
         stop: &CancellationToken,
         closing: impl FnOnce(),
     ) -> String {
-        let Self { link, node, peer, tracer, outbox, unsent } = self;
+        let Self { link, node, peer, tracer } = self;
         let Transport { mut messages, writing, local, .. } = transport;
-        let reader = Reader {
-            node,
-            peer: peer.clone(),
-            tracer: tracer.clone(),
-            outbox,
-            link: link.clone(),
-            local,
+        let reader =
+            Reader { node, peer: peer.clone(), tracer: tracer.clone(), link: link.clone(), local };
+        let trace = |sent: &[u8]| {
+            tracer.see(&peer, true, || Message::parse(&Bytes::copy_from_slice(sent)));
         };
-        let mut writing =
-            std::pin::pin!(
-                write(unsent, writing, |sent| tracer.see(&peer, true, || Message::parse(sent)))
-            );
+        let mut writing = std::pin::pin!(write(&link.outbox, writing, trace));
+        let reading = async {
+            let mut reading = std::pin::pin!(reader.run(&mut messages, handler, stop));
+            std::future::poll_fn(|task| {
+                let progress = reading.as_mut().poll(task);
+                handler.pause();
+                progress
+            })
+            .await
+        };
         let ended = tokio::select! {
-            why = reader.run(&mut messages, handler, stop) => Ok(why),
+            why = reading => Ok(why),
             failed = &mut writing => Err(failed.err().map_or_else(String::new, |error| error.to_string())),
         };
         closing();
         link.waiting().take();
-        if ended.is_ok() && writing.await.is_ok() {
+        link.outbox.end();
+        let is_written = ended.is_ok() && writing.await.is_ok();
+        link.outbox.close();
+        if is_written {
             let _ = timeout(CLOSE_PATIENCE, messages.drain()).await;
         }
         ended.unwrap_or_else(|why| why)
@@ -153,20 +147,26 @@ impl Connection {
 
 /// Writes whatever is waiting with one system call.
 async fn write(
-    mut unsent: mpsc::Receiver<Bytes>,
+    outbox: &Outbox,
     mut stream: impl AsyncWrite + Unpin,
-    trace: impl Fn(&Bytes),
+    trace: impl Fn(&[u8]),
 ) -> std::io::Result<()> {
-    let mut messages = Vec::new();
-    while unsent.recv_many(&mut messages, IN_FLIGHT / 16).await > 0 {
-        messages.iter().for_each(&trace);
-        let bytes = messages.concat();
-        messages.clear();
+    let (mut bytes, mut places) = (Vec::new(), 0);
+    while let Some(next) = outbox.next(places, &mut bytes).await {
+        let mut rest = &bytes[..];
+        while let Some(message) =
+            Header::parse(rest).and_then(|(_, length, _)| rest.split_off(..length))
+        {
+            trace(message);
+        }
         let written = timeout(WRITE_PATIENCE, async {
             stream.write_all(&bytes).await?;
             stream.flush().await
         });
         written.await.map_err(|_| std::io::Error::other("the peer has stopped reading"))??;
+        bytes.clear();
+        bytes.shrink_to(KEPT_BYTES);
+        places = next;
     }
     stream.shutdown().await
 }
@@ -175,7 +175,6 @@ struct Reader {
     node: Arc<Node>,
     peer: Arc<Peer>,
     tracer: Arc<Tracer>,
-    outbox: mpsc::Sender<Bytes>,
     link: Link,
     local: std::net::IpAddr,
 }
@@ -201,6 +200,11 @@ impl Reader {
                     watchdog.heard();
                     if let Some(why) = self.receive(message, handler).await {
                         return why;
+                    }
+                    while let Some(message) = messages.buffered() {
+                        if let Some(why) = self.receive(message, handler).await {
+                            return why;
+                        }
                     }
                 }
                 () = &mut timer => {
@@ -229,7 +233,7 @@ impl Reader {
     async fn send_base(&self, command: u32) {
         let mut request = self.node.base_request(command);
         number(&mut request);
-        let _ = self.outbox.send(request.finish()).await;
+        self.link.outbox.send(request).await;
     }
 
     /// Deals with one message. Gives the reason if that ends the connection.
@@ -241,7 +245,7 @@ impl Reader {
         let message = match message {
             Ok(message) => message,
             Err(Broken::Header(header, fault)) if header.header.is_request() => {
-                let _ = self.outbox.send(self.node.refuse(&header, &fault).finish()).await;
+                self.link.outbox.send(self.node.refuse(&header, &fault)).await;
                 return Some(fault.to_string());
             }
             Err(broken) => return Some(broken.to_string()),
@@ -255,7 +259,7 @@ impl Reader {
             }
             return (header.command == DISCONNECT_PEER).then(|| "we disconnected".into());
         }
-        let Ok(responder) = self.outbox.clone().reserve_owned().await.map(Responder) else {
+        let Some(responder) = self.link.outbox.reserve().await else {
             return Some("the connection cannot be written to".into());
         };
         if self.node.serves(header.application)

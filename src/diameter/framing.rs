@@ -55,6 +55,11 @@ impl<R: AsyncRead + Unpin> Messages<R> {
         Self { stream, buffer: BytesMut::new() }
     }
 
+    /// The next one, if it has been read already.
+    pub(super) fn buffered(&mut self) -> Option<Result<Message, Broken>> {
+        split(&mut self.buffer).transpose()
+    }
+
     /// Cancelling this loses nothing.
     pub(super) async fn next(&mut self) -> Result<Message, Broken> {
         loop {

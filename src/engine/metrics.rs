@@ -31,6 +31,7 @@ pub(super) struct Metrics {
     time_outs: IntCounter,
     refund_credits: IntCounter,
     pub(super) commit_seconds: Histogram,
+    pub(super) checkpoint_seconds: Histogram,
     pub(super) store_failures: IntCounter,
 }
 
@@ -41,7 +42,15 @@ impl Metrics {
             "tariffa_commit_duration_seconds",
             "Time to write and sync one batch.",
         );
+        let checkpoints = HistogramOpts::new(
+            "tariffa_checkpoint_duration_seconds",
+            "Time to write a part of the journal into the tables.",
+        );
         Self {
+            checkpoint_seconds: register(
+                registry,
+                Histogram::with_opts(checkpoints.buckets(SECONDS_BUCKETS.into())),
+            ),
             open_sessions: register(
                 registry,
                 IntGauge::new("tariffa_sessions_open", "Sessions that are open."),

@@ -6,6 +6,7 @@
 
 mod admission;
 mod effects;
+mod inbox;
 mod job;
 mod metrics;
 mod partitions;
@@ -23,7 +24,7 @@ use std::time::Duration;
 use tokio::sync::{Mutex, MutexGuard, Semaphore, oneshot, watch};
 
 pub(crate) use effects::Outgoing;
-pub(crate) use job::{Job, Then};
+pub(crate) use job::{Job, Then, Wake};
 pub(crate) use metrics::{SECONDS_BUCKETS, register};
 pub(crate) use partitions::{Deliver, Later, Partitions};
 pub(crate) use writer::{Handle, WriterSetup, spawn_vital};
@@ -33,7 +34,7 @@ use self::effects::Outlets;
 use crate::ledger::commands::{self, Command, Portable};
 use crate::ledger::{Key, LedgerError, Partition, Reader, Result, Topic};
 use crate::model::Time;
-use crate::store::{Source, Store};
+use crate::store::{Backing, Journal, Source};
 
 /// Commands that may be waiting or uncommitted at once. Whoever brings one more has to wait.
 pub(crate) const COMMANDS_IN_FLIGHT: usize = 8192;
@@ -80,7 +81,7 @@ impl Engine {
 
     /// Takes up the open sessions in `store`. Nothing is priced before [`Engine::install`].
     pub(crate) fn alone(
-        store: Arc<impl Store + Source + 'static>,
+        store: Arc<Journal<impl Backing + Source + 'static>>,
         setup: &WriterSetup,
     ) -> Result<Self> {
         let writer = Handle::spawn(store.clone(), Partition::ALONE, setup)?;
@@ -205,16 +206,33 @@ impl Engine {
         command: Command<A, T>,
         then: impl FnOnce(Result<T>) + Send + 'static,
     ) {
+        self.queue(command, then).await;
+        self.ring();
+    }
+
+    /// Has the commands begun that have been queued.
+    pub(crate) fn ring(&self) {
+        if let Writers::Alone(writer) = &self.writers {
+            writer.ring();
+        }
+    }
+
+    /// Like [`Engine::submit`], but the command may wait for a call of [`Engine::ring`].
+    pub(crate) async fn queue<A: Portable, T: Portable, W: Into<Wake>>(
+        &self,
+        command: Command<A, T>,
+        then: impl FnOnce(Result<T>) -> W + Send + 'static,
+    ) {
         let (partitions, room) = match &self.writers {
-            Writers::Alone(writer) => return writer.submit(Job::new(command, then)).await,
+            Writers::Alone(writer) => return writer.queue(Job::new(command, then)).await,
             Writers::Cluster { partitions, room, .. } => (partitions, room),
         };
         let Ok(permit) = room.clone().acquire_owned().await else {
-            return then(Err(LedgerError::Stopped));
+            return drop(then(Err(LedgerError::Stopped)).into());
         };
         let then = Box::new(move |output: Result<Vec<u8>>| {
             drop(permit);
-            then(output.and_then(|output| commands::unpack(&output)));
+            drop(then(output.and_then(|output| commands::unpack(&output))).into());
         });
         partitions.submit(command.name, command.place(), commands::pack(&command.arguments), then);
     }

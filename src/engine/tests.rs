@@ -9,7 +9,6 @@ use crate::aggregator::Policy;
 use crate::balance::{Offers, Profile};
 use crate::model::*;
 use crate::rating::{Rate, testing};
-use crate::store::memory::Memory;
 
 fn ada() -> AccountId {
     "ada".parse().unwrap()
@@ -31,7 +30,7 @@ fn debit_of_ten_seconds(session: usize) -> CreditRequest {
 
 #[test]
 fn rules_3_and_6_a_failed_commit_is_never_answered_with_success_and_leaves_no_trace() {
-    let (store, runtime) = (Arc::new(Memory::default()), tokio::runtime::Runtime::new().unwrap());
+    let (store, runtime) = (Journal::in_memory(), tokio::runtime::Runtime::new().unwrap());
     let policy = Policy { memory: Duration::from_secs(3600), ..Policy::default() };
     let (setup, _outgoing) = WriterSetup::new(policy, &Registry::new());
     let engine = Engine::alone(store.clone(), &setup).unwrap();
@@ -50,7 +49,7 @@ fn rules_3_and_6_a_failed_commit_is_never_answered_with_success_and_leaves_no_tr
     };
 
     // The second and third are applied on top of the first while that is being committed.
-    let gate = store.gate.lock().unwrap();
+    let gate = store.backing().gate.lock().unwrap();
     for session in 1..=3 {
         send(session);
         assert!(
@@ -58,7 +57,7 @@ fn rules_3_and_6_a_failed_commit_is_never_answered_with_success_and_leaves_no_tr
             "an answer left before its commit"
         );
     }
-    store.failing.store(true, Ordering::SeqCst);
+    store.backing().failing.store(true, Ordering::SeqCst);
     drop(gate);
     assert_eq!(
         replies.iter().take(3).collect::<HashMap<_, _>>(),
@@ -66,7 +65,7 @@ fn rules_3_and_6_a_failed_commit_is_never_answered_with_success_and_leaves_no_tr
     );
     assert!(!engine.is_ready());
 
-    store.failing.store(false, Ordering::SeqCst);
+    store.backing().failing.store(false, Ordering::SeqCst);
     assert!((0..3000).any(|_| {
         std::thread::sleep(Duration::from_millis(20));
         engine.is_ready()

@@ -7,15 +7,16 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use prometheus::Registry;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::sync::{Semaphore, SemaphorePermit, oneshot};
 
 use super::effects::{Outgoing, Outlets};
-use super::job::{self, Job, Progress, Release, Then};
+use super::inbox::Inbox;
+use super::job::{self, Job, Progress, Release, Then, Wake};
 use super::metrics::Metrics;
 use super::{COMMANDS_IN_FLIGHT, now};
 use crate::aggregator::Policy;
 use crate::ledger::{Counts, Effect, Ledger, LedgerError, Partition, Ticket};
-use crate::store::{self, Batch, Store, StoreError};
+use crate::store::{self, Backing, Batch, Journal, Store, StoreError};
 
 /// How often an idle writer looks for what is due.
 const TICK: Duration = Duration::from_millis(100);
@@ -47,17 +48,13 @@ impl WriterSetup {
 
 /// The way to one partition's writer.
 #[derive(Clone)]
-pub(crate) struct Handle {
-    /// It and the committer's channel are bounded by `room`.
-    inbox: mpsc::Sender<Message>,
-    room: Arc<Semaphore>,
-    ready: Arc<AtomicBool>,
-}
+pub(crate) struct Handle(Arc<Shared>);
 
-enum Message {
-    Job(Job, OwnedSemaphorePermit),
-    Committed(store::Result<()>),
-    Stop(oneshot::Sender<()>),
+struct Shared {
+    /// It is bounded by `room`.
+    inbox: Inbox,
+    room: Semaphore,
+    ready: AtomicBool,
 }
 
 struct Sealed {
@@ -71,13 +68,14 @@ struct Sealed {
 #[derive(Default)]
 struct Waiting {
     releases: Vec<Release>,
-    places: Option<OwnedSemaphorePermit>,
+    places: usize,
 }
 
 impl Waiting {
-    fn release(self, result: &store::Result<()>) {
-        drop(self.places);
-        self.releases.into_iter().for_each(|release| release(result.clone()));
+    fn release(self, result: &store::Result<()>, room: &Semaphore) {
+        room.add_permits(self.places);
+        let wakes = self.releases.into_iter().map(|release| release(result.clone()));
+        drop(wakes.filter(Wake::is_some).collect::<Vec<_>>());
     }
 }
 
@@ -85,7 +83,7 @@ struct Writer {
     store: Arc<dyn Store>,
     setup: WriterSetup,
     partition: Partition,
-    ready: Arc<AtomicBool>,
+    shared: Arc<Shared>,
     /// After a failure all memory is thrown away, and read again from the store.
     ledger: std::result::Result<Ledger, (StoreError, Instant)>,
     waiting: Waiting,
@@ -99,20 +97,21 @@ struct Writer {
 impl Handle {
     /// Takes up the open sessions in `store`.
     pub(crate) fn spawn(
-        store: Arc<dyn Store>,
+        store: Arc<Journal<impl Backing + 'static>>,
         partition: Partition,
         setup: &WriterSetup,
     ) -> store::Result<Self> {
         let ledger = Ledger::open(store.clone(), setup.policy.clone(), partition, now())?;
         let WriterSetup { mut metrics, outlets, .. } = setup.clone();
         metrics.count(&ledger.gauges());
-        let ((inbox, messages), (committer, batches)) = (mpsc::channel(), mpsc::channel());
-        let ready = Arc::new(AtomicBool::new(true));
+        let (committer, batches) = mpsc::channel();
+        let (inbox, room) = (Inbox::default(), Semaphore::new(COMMANDS_IN_FLIGHT));
+        let shared = Arc::new(Shared { inbox, room, ready: AtomicBool::new(true) });
         let writer = Writer {
             store: store.clone(),
             setup: setup.clone(),
             partition,
-            ready: ready.clone(),
+            shared: shared.clone(),
             ledger: Ok(ledger),
             waiting: Waiting::default(),
             parked: HashMap::new(),
@@ -120,61 +119,69 @@ impl Handle {
             committing: false,
             stop: None,
         };
-        let (results, shared) = (inbox.clone(), ready.clone());
+        let (journal, own_metrics, own) = (store.clone(), metrics.clone(), shared.clone());
+        let checkpointer = spawn_vital("checkpointer", move || checkpoint(&journal, &own_metrics))?;
         let committer = spawn_vital("committer", move || {
             for sealed in batches {
-                commit(&*store, sealed, &mut metrics, &shared, &outlets, &results);
+                commit(&*store, sealed, &mut metrics, &own, &outlets);
             }
             metrics.withdraw();
+            store.close();
+            let _ = checkpointer.join();
         })?;
         spawn_vital("writer", move || {
-            // Dropping this tells whoever asked for the stop. Both threads must have let go of the
+            // Dropping this tells whoever asked for the stop. All threads must have let go of the
             // store by then: RocksDB aborts if it is closed while the process exits.
-            let stopped = writer.run(&messages);
+            let stopped = writer.run();
             let _ = committer.join();
             drop(stopped);
         })?;
-        Ok(Self { inbox, room: Arc::new(Semaphore::new(COMMANDS_IN_FLIGHT)), ready })
+        Ok(Self(shared))
     }
 
     pub(crate) fn is_ready(&self) -> bool {
-        self.ready.load(Ordering::Relaxed)
+        self.0.ready.load(Ordering::Relaxed)
     }
 
     /// How many more commands can be queued now.
     pub(crate) fn free_places(&self) -> usize {
-        self.room.available_permits()
+        self.0.room.available_permits()
     }
 
-    /// Waits for room, and returns once the job is queued.
-    pub(super) async fn submit(&self, job: Job) {
-        match self.room.clone().acquire_owned().await {
-            Ok(place) => self.send(job, place),
+    /// Waits for room, and returns once the job is queued. It may wait there until the bell is rung.
+    pub(super) async fn queue(&self, job: Job) {
+        if let Ok(place) = self.0.room.try_acquire() {
+            return self.push(job, place);
+        }
+        match self.0.room.acquire().await {
+            Ok(place) => self.push(job, place),
             Err(_) => job.refuse(LedgerError::Stopped),
         }
     }
 
-    pub(crate) fn submit_or_refuse(&self, job: Job) {
-        match self.room.clone().try_acquire_owned() {
-            Ok(place) => self.send(job, place),
-            Err(_) => job.refuse(LedgerError::Unavailable("the server is overloaded".into())),
-        }
+    pub(super) fn ring(&self) {
+        self.0.inbox.ring();
     }
 
-    fn send(&self, job: Job, place: OwnedSemaphorePermit) {
-        if let Err(mpsc::SendError(Message::Job(job, _))) =
-            self.inbox.send(Message::Job(job, place))
-        {
-            job.refuse(LedgerError::Stopped);
+    pub(crate) fn submit_or_refuse(&self, job: Job) {
+        match self.0.room.try_acquire() {
+            Ok(place) => self.push(job, place),
+            Err(_) => job.refuse(LedgerError::Unavailable("the server is overloaded".into())),
         }
+        self.ring();
+    }
+
+    fn push(&self, job: Job, place: SemaphorePermit<'_>) {
+        place.forget();
+        self.0.inbox.push(job).into_iter().for_each(|job| job.refuse(LedgerError::Stopped));
     }
 
     /// Commits what has been queued, and ends the writer. The receiver wakes when that is done.
     pub(crate) fn stop(&self) -> oneshot::Receiver<()> {
-        self.ready.store(false, Ordering::Relaxed);
-        self.room.close();
+        self.0.ready.store(false, Ordering::Relaxed);
+        self.0.room.close();
         let (done, stopped) = oneshot::channel();
-        let _ = self.inbox.send(Message::Stop(done));
+        self.0.inbox.stop(done);
         stopped
     }
 }
@@ -194,24 +201,40 @@ pub(crate) fn spawn_vital(
     thread.map_err(|error| StoreError(format!("cannot start the {name}: {error}")))
 }
 
+/// Runs until the journal is closed, and leaves it empty. After a failure the next commit fails too,
+/// and the writer deals with that.
+fn checkpoint(journal: &Journal<impl Backing>, metrics: &Metrics) {
+    let mut is_open = true;
+    while is_open {
+        is_open = journal.await_checkpoint();
+        let (bytes, began) = (journal.backlog(), Instant::now());
+        match journal.checkpoint() {
+            Ok(()) if bytes > 0 => {
+                metrics.checkpoint_seconds.observe(began.elapsed().as_secs_f64())
+            }
+            Ok(()) => {}
+            Err(cause) => tracing::debug!(%cause, "no checkpoint was written"),
+        }
+    }
+}
+
 fn commit(
     store: &dyn Store,
     Sealed { batch, counts, effects, waiting }: Sealed,
     metrics: &mut Metrics,
-    ready: &AtomicBool,
+    shared: &Shared,
     outlets: &Outlets,
-    writer: &mpsc::Sender<Message>,
 ) {
     let timer = (!batch.is_empty()).then(|| metrics.commit_seconds.start_timer());
     let result = store.commit(&batch);
     drop(timer);
-    ready.fetch_and(result.is_ok(), Ordering::Relaxed);
+    shared.ready.fetch_and(result.is_ok(), Ordering::Relaxed);
     // The writer seals the next batch while this one is answered.
-    let _ = writer.send(Message::Committed(result.clone()));
+    shared.inbox.committed(result.clone());
     if result.is_ok() {
         metrics.count(&counts);
     }
-    waiting.release(&result);
+    waiting.release(&result, &shared.room);
     // After the replies, so that no request overtakes the answer that it follows from.
     if result.is_ok() {
         effects.into_iter().for_each(|effect| outlets.send(effect));
@@ -219,49 +242,50 @@ fn commit(
 }
 
 impl Writer {
-    fn run(mut self, messages: &mpsc::Receiver<Message>) -> Option<oneshot::Sender<()>> {
+    fn run(mut self) -> Option<oneshot::Sender<()>> {
+        let (shared, mut jobs) = (self.shared.clone(), Vec::new());
         while self.stop.is_none() || self.committing {
-            if let Ok(first) = messages.recv_timeout(TICK) {
-                self.handle(first);
-                while (self.committing || self.waiting.releases.len() < EAGER_BATCH)
-                    && let Ok(next) = messages.try_recv()
-                {
-                    self.handle(next);
-                }
+            let stop = shared.inbox.take(&mut jobs, TICK);
+            for job in jobs.drain(..) {
+                self.follow_committer(EAGER_BATCH);
+                self.handle(job);
             }
-            if !self.committing {
-                self.recover();
-                self.seal();
-            }
+            self.stop = self.stop.or(stop);
+            self.follow_committer(0);
         }
         self.refuse_parked(&LedgerError::Stopped);
         self.stop
     }
 
-    fn handle(&mut self, message: Message) {
-        match (message, &mut self.ledger) {
-            (Message::Job(job, place), Ok(ledger)) => {
+    /// Gives the committer a batch, if it is idle and at `least` so many commands wait.
+    fn follow_committer(&mut self, least: usize) {
+        if let Some(outcome) = self.shared.inbox.outcome() {
+            self.committing = false;
+            match (outcome, &mut self.ledger) {
+                (Ok(()), Ok(ledger)) => ledger.committed(),
+                (Ok(()), Err(_)) => {}
+                (Err(cause), _) => self.fail(cause),
+            }
+        }
+        if !self.committing && self.waiting.places >= least {
+            self.recover();
+            self.seal();
+        }
+    }
+
+    fn handle(&mut self, job: Job) {
+        match &mut self.ledger {
+            Ok(ledger) => {
                 match job.run(ledger) {
                     Progress::Done(release) => self.waiting.releases.push(release),
                     Progress::Waits(ticket, then) => drop(self.parked.insert(ticket, then)),
                 }
-                match &mut self.waiting.places {
-                    Some(places) => places.merge(place),
-                    None => self.waiting.places = Some(place),
-                }
+                self.waiting.places += 1;
             }
-            (Message::Job(job, _), Err((cause, _))) => {
-                job.refuse(LedgerError::Store(cause.clone()))
+            Err((cause, _)) => {
+                self.shared.room.add_permits(1);
+                job.refuse(LedgerError::Store(cause.clone()));
             }
-            (Message::Committed(result), ledger) => {
-                self.committing = false;
-                match (result, ledger) {
-                    (Ok(()), Ok(ledger)) => ledger.committed(),
-                    (Ok(()), Err(_)) => {}
-                    (Err(cause), _) => self.fail(cause),
-                }
-            }
-            (Message::Stop(done), _) => self.stop = Some(done),
         }
     }
 
@@ -284,7 +308,7 @@ impl Writer {
             }
         }
         // A parked command has no reply yet, but its place must go back.
-        let is_awaited = !self.waiting.releases.is_empty() || self.waiting.places.is_some();
+        let is_awaited = !self.waiting.releases.is_empty() || self.waiting.places > 0;
         if is_awaited || !batch.is_empty() || !effects.is_empty() {
             let waiting = std::mem::take(&mut self.waiting);
             let sealed = Sealed { batch, counts, effects, waiting };
@@ -300,9 +324,9 @@ impl Writer {
     /// The commands since the failed batch built on it, so they fail with it.
     fn fail(&mut self, cause: StoreError) {
         tracing::error!(%cause, partition = self.partition.number, "the store failed; nothing is charged until it works again");
-        self.ready.store(false, Ordering::Relaxed);
+        self.shared.ready.store(false, Ordering::Relaxed);
         self.setup.metrics.store_failures.inc();
-        std::mem::take(&mut self.waiting).release(&Err(cause.clone()));
+        std::mem::take(&mut self.waiting).release(&Err(cause.clone()), &self.shared.room);
         self.refuse_parked(&LedgerError::Store(cause.clone()));
         self.ledger = Err((cause, Instant::now()));
     }
@@ -320,7 +344,7 @@ impl Writer {
             .map_err(|cause| (cause, Instant::now()));
         if self.ledger.is_ok() {
             tracing::info!("the store works again");
-            self.ready.store(true, Ordering::Relaxed);
+            self.shared.ready.store(true, Ordering::Relaxed);
         }
     }
 }

@@ -157,7 +157,7 @@ impl Base {
             self.batch.put(Table::Partitions, &[self.share.number], &self.share);
             self.sealed_share = self.share.clone();
         }
-        std::mem::take(&mut self.batch)
+        self.batch.take()
     }
 
     pub(super) fn serial(&self) -> Serial {

@@ -26,6 +26,8 @@ struct Entry<V> {
     /// `None` hides a stored value until its deletion is committed.
     value: Option<V>,
     state: State,
+    /// The store does not have its key.
+    is_new: bool,
 }
 
 #[derive(PartialEq)]
@@ -68,7 +70,10 @@ impl<K: AsRef<[u8]> + Hash + Eq + Clone, V> Cache<K, V> {
         let mut cache = Self { capacity: None, ..Self::new(table, b"", 0) };
         store.each(table, |stored_key, value| {
             let value = store::decode(table, stored_key, value)?;
-            cache.entries.insert(key(&value), Entry { value: Some(value), state: State::Stored });
+            cache.entries.insert(
+                key(&value),
+                Entry { value: Some(value), state: State::Stored, is_new: false },
+            );
             Ok(())
         })?;
         Ok(cache)
@@ -85,7 +90,10 @@ impl<K: AsRef<[u8]> + Hash + Eq + Clone, V> Cache<K, V> {
         let Some(capacity) = self.capacity else { return Ok(None) };
         let value: Option<V> = store.load(self.table, &[self.prefix, key.as_ref()].concat())?;
         if value.is_some() && capacity > 0 {
-            self.entries.insert(key.clone(), Entry { value: value.clone(), state: State::Stored });
+            self.entries.insert(
+                key.clone(),
+                Entry { value: value.clone(), state: State::Stored, is_new: false },
+            );
         }
         Ok(value)
     }
@@ -114,10 +122,16 @@ impl<K: AsRef<[u8]> + Hash + Eq + Clone, V> Cache<K, V> {
     }
 
     fn set(&mut self, key: K, value: Option<V>) {
-        let old = self.entries.insert(key.clone(), Entry { value, state: State::Changed });
-        if old.is_none_or(|old| old.state != State::Changed) {
-            self.changed.push(key);
+        if let Some(entry) = self.entries.to_back(&key) {
+            entry.value = value;
+            if std::mem::replace(&mut entry.state, State::Changed) == State::Changed {
+                return;
+            }
+        } else {
+            let is_new = self.capacity.is_none();
+            self.entries.insert(key.clone(), Entry { value, state: State::Changed, is_new });
         }
+        self.changed.push(key);
     }
 }
 
@@ -189,7 +203,8 @@ impl<K: AsRef<[u8]> + Hash + Eq + Clone, T: for<'b> Decode<'b, ()>> Cache<K, Pac
     ) -> Result<Self> {
         let mut cache = Self { capacity: None, ..Self::new(table, b"", 0) };
         store.each(table, |stored_key, bytes| {
-            let entry = Entry { value: Some(Packed::of(bytes)), state: State::Stored };
+            let entry =
+                Entry { value: Some(Packed::of(bytes)), state: State::Stored, is_new: false };
             cache.entries.insert(key(&store::decode(table, stored_key, bytes)?), entry);
             Ok(())
         })?;
@@ -199,15 +214,13 @@ impl<K: AsRef<[u8]> + Hash + Eq + Clone, T: for<'b> Decode<'b, ()>> Cache<K, Pac
 
 impl<K: AsRef<[u8]> + Hash + Eq, V: Encode<()>> Pending for Cache<K, V> {
     fn seal(&mut self, batch: &mut Batch) {
-        let mut full_key = Vec::new();
         for key in self.changed.drain(..) {
             let entry = self.entries.get_mut(&key).expect("changed entries are never dropped");
-            full_key.clear();
-            full_key.extend_from_slice(self.prefix);
-            full_key.extend_from_slice(key.as_ref());
+            let (parts, is_new) = ([self.prefix, key.as_ref()], std::mem::take(&mut entry.is_new));
             match &entry.value {
-                Some(value) => batch.put(self.table, &full_key, value),
-                None => batch.delete(self.table, &full_key),
+                Some(value) => batch.put_under(self.table, parts, value, is_new),
+                None if is_new => {}
+                None => batch.delete(self.table, &parts.concat()),
             }
             entry.state = State::Committing;
             self.committing.push(key);
@@ -217,7 +230,7 @@ impl<K: AsRef<[u8]> + Hash + Eq, V: Encode<()>> Pending for Cache<K, V> {
     fn committed(&mut self) {
         for key in self.committing.drain(..) {
             match self.entries.get_mut(&key) {
-                Some(Entry { state: State::Committing, value: None }) => {
+                Some(Entry { state: State::Committing, value: None, .. }) => {
                     drop(self.entries.remove(&key))
                 }
                 Some(Entry { state: state @ State::Committing, .. }) => *state = State::Stored,

@@ -69,7 +69,7 @@ impl Retention {
             return Ok(());
         };
         let (end, mut due) = (Serial::first_at(base.now.less_seconds(kept.as_secs())), Vec::new());
-        base.store.scan(
+        base.store.checkpointed().scan(
             Table::Records,
             keys::serials(None, self.floor, end, false),
             &mut |key, _| {

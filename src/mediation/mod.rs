@@ -11,6 +11,7 @@ mod request;
 mod trace;
 
 use std::sync::{Arc, PoisonError, RwLock};
+use std::task::Waker;
 use std::time::Instant;
 
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry};
@@ -174,7 +175,7 @@ impl Handler for Mediation {
         let kind = message.avps().u32(avp::CC_REQUEST_TYPE).ok().flatten();
         if self.engine.is_too_busy(matches!(kind, Some(credit::INITIAL | credit::EVENT))) {
             let busy = Fault::new(result::TOO_BUSY, "the server is overloaded");
-            return answerer.answer(&message, Err(busy), responder, arrived);
+            return answerer.refuse(&message, busy, responder, arrived);
         }
         let Answerer { node, settings, .. } = &*answerer;
         let checked = node
@@ -188,7 +189,7 @@ impl Handler for Mediation {
         };
         let wanted = match wanted {
             Ok(wanted) => wanted,
-            Err(fault) => return answerer.answer(&message, Err(fault), responder, arrived),
+            Err(fault) => return answerer.refuse(&message, fault, responder, arrived),
         };
         let offline = message.header.command == diameter::ACCOUNTING;
         let answer = move |reply: Result<_, LedgerError>| {
@@ -197,27 +198,31 @@ impl Handler for Mediation {
                 reply.map_err(|error| failure(&error, offline)),
                 responder,
                 arrived,
-            );
+            )
         };
         let bare = |reply: Result<_, _>| reply.map(ClaimReply::Bare);
         match wanted {
             Wanted::Credit(request) => {
                 self.engine
-                    .submit(commands::credit(request, None), move |reply| answer(bare(reply)))
+                    .queue(commands::credit(request, None), move |reply| answer(bare(reply)))
                     .await
             }
             Wanted::Order(request, order) => {
                 Box::pin(
-                    self.engine.submit(commands::order_by_request(request, order), move |reply| {
+                    self.engine.queue(commands::order_by_request(request, order), move |reply| {
                         answer(bare(reply))
                     }),
                 )
                 .await
             }
             Wanted::Claim(claim, cap) => {
-                Box::pin(self.engine.submit(commands::claim(claim, cap), answer)).await
+                Box::pin(self.engine.queue(commands::claim(claim, cap), answer)).await
             }
         }
+    }
+
+    fn pause(&self) {
+        self.engine.ring();
     }
 
     async fn connected(&self, peer: &Peer) {
@@ -241,13 +246,18 @@ fn failure(error: &LedgerError, offline: bool) -> Fault {
 }
 
 impl Answerer {
+    fn refuse(&self, request: &Message, fault: Fault, responder: Responder, arrived: Instant) {
+        self.answer(request, Err(fault), responder, arrived).into_iter().for_each(Waker::wake);
+    }
+
+    /// The answer leaves once the waker has been used.
     fn answer(
         &self,
         request: &Message,
         reply: Result<ClaimReply, Fault>,
         responder: Responder,
         arrived: Instant,
-    ) {
+    ) -> Option<Waker> {
         let (reply, offer) = match reply {
             Ok(ClaimReply::Itemised(offer)) => {
                 (Ok(CreditReply::default()), minicbor::to_vec(offer).ok())
@@ -292,6 +302,6 @@ impl Answerer {
                 tracing::debug!(session = session(), kind, fault = fault.to_string(), "refused")
             }
         }
-        responder.send(answer);
+        responder.queue(answer)
     }
 }

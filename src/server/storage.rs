@@ -13,7 +13,7 @@ use crate::config::{self, Config};
 use crate::engine::{self, Engine, Outgoing, WriterSetup};
 use crate::ledger;
 use crate::store::postgres::Shards;
-use crate::store::{self, Rocks, Store};
+use crate::store::{self, Journal, Rocks, Store};
 
 fn policy(config: &Config) -> Policy {
     Policy {
@@ -65,7 +65,7 @@ pub(super) async fn start_engine(
     let Some(cluster) = &config.cluster else {
         let store = Rocks::open(&config.node.data)?;
         store.upgrade(upgrade_whole)?;
-        return Ok((Engine::alone(Arc::new(store), &setup)?, None, outgoing));
+        return Ok((Engine::alone(Arc::new(Journal::open(store)?), &setup)?, None, outgoing));
     };
     let (shards, token) = (shards(cluster)?, cluster.token()?);
     let upgraded = shards.clone();

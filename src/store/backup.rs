@@ -92,7 +92,7 @@ pub(crate) fn read(
     while let [number] = source.array()?
         && number != END
     {
-        let table = Table::all().nth(number.into()).ok_or_else(unreadable)?;
+        let table = Table::numbered(number).ok_or_else(unreadable)?;
         let lengths = (source.array()?, source.array()?);
         batch.put_encoded(table, &source.bytes(lengths.0)?, &source.bytes(lengths.1)?);
         count += 1;

@@ -1,18 +1,26 @@
 //! Ordered keys in a few tables, written in atomic and durable batches.
 //!
-//! [`Store`] is the interface; [`Rocks`] and [`postgres`] are its implementations. Values are CBOR
-//! with numbered fields, so that a field can be added without a migration.
+//! [`Store`] is the interface. A ledger runs on a [`Journal`], in front of the tables in [`Rocks`] or
+//! [`postgres`]. Values are CBOR with numbered fields, so that a field can be added without a migration.
 
 pub(crate) mod backup;
+mod batch;
+mod journal;
+mod log_files;
 #[cfg(test)]
 pub(crate) mod memory;
+mod overlay;
 pub(crate) mod postgres;
 mod rocks;
+#[cfg(test)]
+mod tests;
 
 use std::ops::ControlFlow;
 
 use minicbor::{Decode, Encode};
 
+pub(crate) use batch::Batch;
+pub(crate) use journal::{Backing, Journal};
 pub(crate) use rocks::Rocks;
 
 use crate::model::Time;
@@ -77,7 +85,8 @@ pub(crate) enum Table {
 }
 
 impl Table {
-    const ALL: [(Self, &'static str); 25] = [
+    const COUNT: usize = 25;
+    const ALL: [(Self, &'static str); Self::COUNT] = [
         (Self::Accounts, "accounts"),
         (Self::Identities, "identities"),
         (Self::Sessions, "sessions"),
@@ -107,6 +116,10 @@ impl Table {
 
     pub(crate) fn all() -> impl Iterator<Item = Self> {
         Self::ALL.into_iter().map(|(table, _)| table)
+    }
+
+    fn numbered(number: u8) -> Option<Self> {
+        Self::ALL.get(usize::from(number)).map(|(table, _)| *table)
     }
 
     fn name(self) -> &'static str {
@@ -150,6 +163,12 @@ pub(crate) struct Range {
     pub(crate) backwards: bool,
 }
 
+impl Range {
+    fn contains(&self, key: &[u8]) -> bool {
+        *key >= *self.from && self.to.as_deref().is_none_or(|to| key < to)
+    }
+}
+
 pub(crate) type Visitor<'a> = dyn FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>> + 'a;
 
 pub(crate) type Query<'a> = dyn FnMut(&dyn Read) -> Result<()> + 'a;
@@ -171,6 +190,8 @@ pub(crate) trait Store: Read + Send + Sync {
     fn commit(&self, batch: &Batch) -> Result<()>;
     /// Makes a store that has failed usable again, or says why that cannot be done yet.
     fn recover(&self) -> Result<()>;
+    /// The tables as of a recent commit, for a scan that must be cheap and need not be up to date.
+    fn checkpointed(&self) -> &dyn Read;
 }
 
 impl dyn Read + '_ {
@@ -206,51 +227,4 @@ pub(crate) fn decode<T: for<'b> Decode<'b, ()>>(
             table.name()
         ))
     })
-}
-
-/// Changes to be committed together, in one buffer.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Batch {
-    bytes: Vec<u8>,
-    /// For each change: where its key ends, and where its value ends unless it is a deletion.
-    changes: Vec<(Table, usize, Option<usize>)>,
-}
-
-impl Batch {
-    pub(crate) fn put<T: Encode<()>>(&mut self, table: Table, key: &[u8], value: &T) {
-        self.bytes.extend_from_slice(key);
-        let key_end = self.bytes.len();
-        minicbor::encode(value, &mut self.bytes).expect("writing to memory cannot fail");
-        self.changes.push((table, key_end, Some(self.bytes.len())));
-    }
-
-    pub(crate) fn put_encoded(&mut self, table: Table, key: &[u8], value: &[u8]) {
-        self.bytes.extend_from_slice(key);
-        let key_end = self.bytes.len();
-        self.bytes.extend_from_slice(value);
-        self.changes.push((table, key_end, Some(self.bytes.len())));
-    }
-
-    pub(crate) fn delete(&mut self, table: Table, key: &[u8]) {
-        self.bytes.extend_from_slice(key);
-        self.changes.push((table, self.bytes.len(), None));
-    }
-
-    pub(crate) fn is_empty(&self) -> bool {
-        self.changes.is_empty()
-    }
-
-    /// Whether a copy that is made batch by batch should commit this one.
-    pub(crate) fn is_large(&self) -> bool {
-        self.bytes.len() >= 1 << 20
-    }
-
-    fn changes(&self) -> impl Iterator<Item = (Table, &[u8], Option<&[u8]>)> {
-        let mut start = 0;
-        self.changes.iter().map(move |&(table, key_end, value_end)| {
-            let key = &self.bytes[start..key_end];
-            start = value_end.unwrap_or(key_end);
-            (table, key, value_end.map(|end| &self.bytes[key_end..end]))
-        })
-    }
 }

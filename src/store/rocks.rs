@@ -1,29 +1,34 @@
-//! The store on RocksDB: one column family for each table.
+//! The tables on RocksDB, one column family for each, with the journal in files beside them.
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::sync::{PoisonError, RwLock};
+use std::sync::{Mutex, MutexGuard, PoisonError, RwLock};
+use std::time::Duration;
 
 use rocksdb::compaction_filter::Decision;
 use rocksdb::{
-    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, Options,
-    ReadOptions, Snapshot, WriteBatch, WriteOptions,
+    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType,
+    DEFAULT_COLUMN_FAMILY_NAME as DEFAULT_FAMILY, FlushOptions, Options, ReadOptions, Snapshot,
+    WriteBatch, WriteOptions,
 };
 
+use super::batch::Change;
+use super::log_files::LogFiles;
 use super::{
-    Batch, FORMAT_VERSION, Query, Range, Read, Result, Source, Store, StoreError, Table, Visitor,
-    expiry,
+    Backing, Batch, FORMAT_VERSION, Query, Range, Read, Result, Source, Store, StoreError, Table,
+    Visitor, expiry,
 };
 
 const FORMAT_KEY: &[u8] = b"format";
 /// In place of the format, from the first change of an upgrade to its last.
 const UPGRADING: &[u8] = b"upgrading";
 const BLOCK_CACHE_BYTES: usize = 128 << 20;
-const MEMTABLE_BYTES: usize = 32 << 20;
-/// Bounds what must be replayed after a crash.
-const LOG_BYTES: u64 = 192 << 20;
-/// Old log files that are written over. Syncing one that does not grow takes half as long.
-const SPARE_LOGS: usize = 16;
+/// More than a checkpoint writes to one table.
+const MEMTABLE_BYTES: usize = 128 << 20;
+/// The value is the number of the last entry that the tables have, and the journal's salt.
+const JOURNAL_KEY: &[u8] = b"journal";
+/// Changes that a checkpoint writes in one call.
+const AT_ONCE: usize = 1024;
 /// A file that holds only what has expired is rewritten within this time, even on an idle server.
 const SWEEP_SECONDS: u64 = 3600;
 /// What must fit on the disk before a failed store is opened again.
@@ -33,6 +38,7 @@ pub(crate) struct Rocks {
     folder: PathBuf,
     /// After a failed write RocksDB takes no other until it is opened again.
     db: RwLock<Result<DB>>,
+    log: Mutex<Option<LogFiles>>,
 }
 
 impl From<rocksdb::Error> for StoreError {
@@ -45,7 +51,11 @@ impl Rocks {
     /// Opens the store in `folder`, or makes a new one there. One that an older release wrote
     /// needs [`Rocks::upgrade`] before it is used.
     pub(crate) fn open(folder: &Path) -> Result<Self> {
-        Ok(Self { db: RwLock::new(Ok(open(folder)?)), folder: folder.into() })
+        Ok(Self {
+            db: RwLock::new(Ok(open(folder)?)),
+            folder: folder.into(),
+            log: Mutex::default(),
+        })
     }
 
     /// Brings the store to this release's format, and says whether it had an older one. It may be
@@ -64,6 +74,36 @@ impl Rocks {
         mark(&ours).map(|()| true)
     }
 
+    fn log(&self) -> MutexGuard<'_, Option<LogFiles>> {
+        self.log.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The last entry that the tables have, and the salt. `None` if there has been no journal.
+    fn journal_mark(&self) -> Result<Option<(u64, u64)>> {
+        let mark = self.with_db(|db| Ok(db.get(JOURNAL_KEY)?))?;
+        let damaged = |error| StoreError(format!("the journal's mark is damaged: {error}"));
+        mark.map(|mark| minicbor::decode(&mark).map_err(damaged)).transpose()
+    }
+
+    /// Writes changes and then the mark, and returns once they are all in synced table files.
+    fn write_unlogged(&self, changes: &[Change<'_>], mark: (u64, u64)) -> Result<()> {
+        let mut unlogged = WriteOptions::default();
+        unlogged.disable_wal(true);
+        unlogged.set_memtable_insert_hint_per_batch(true);
+        self.with_db(|db| {
+            let mut families = vec![db.cf_handle(DEFAULT_FAMILY).expect("it is always there")];
+            for changes in changes.chunk_by(|first, second| first.table == second.table) {
+                families.push(family(db, changes[0].table));
+                for changes in changes.chunks(AT_ONCE) {
+                    db.write_opt(writes(db, changes.iter().copied()), &unlogged)?;
+                }
+            }
+            let mark = minicbor::to_vec(mark).expect("writing to memory cannot fail");
+            db.put_opt(JOURNAL_KEY, mark, &unlogged)?;
+            Ok(db.flush_cfs_opt(&families, &FlushOptions::default())?)
+        })
+    }
+
     fn with_db<T>(&self, work: impl FnOnce(&DB) -> Result<T>) -> Result<T> {
         work(
             self.db
@@ -79,8 +119,8 @@ fn open(folder: &Path) -> Result<DB> {
     let mut options = Options::default();
     options.create_if_missing(true);
     options.create_missing_column_families(true);
-    options.set_max_total_wal_size(LOG_BYTES);
-    options.set_recycle_log_file_num(SPARE_LOGS);
+    // The journal's mark must never be on disk before what it stands for.
+    options.set_atomic_flush(true);
     options.set_keep_log_file_num(4);
     options.set_max_log_file_size(8 << 20);
     options.set_max_open_files(512);
@@ -95,7 +135,9 @@ fn open(folder: &Path) -> Result<DB> {
         .collect();
     // A newer release may have added tables, and RocksDB opens all or none.
     let present = DB::list_cf(&options, folder).unwrap_or_default();
-    let unknown = present.iter().filter(|name| Table::ALL.iter().all(|(_, known)| known != name));
+    let is_unknown =
+        |name: &&str| *name != DEFAULT_FAMILY && Table::ALL.iter().all(|(_, known)| known != name);
+    let unknown = present.iter().map(String::as_str).filter(is_unknown).chain([DEFAULT_FAMILY]);
     families.extend(unknown.map(|name| ColumnFamilyDescriptor::new(name, Options::default())));
 
     let failed =
@@ -152,6 +194,20 @@ fn scan(
     Ok(entries.status()?)
 }
 
+fn writes<'a>(db: &DB, changes: impl Iterator<Item = Change<'a>>) -> WriteBatch {
+    let (mut writes, mut last) = (WriteBatch::default(), None);
+    for Change { table, key, value, .. } in changes {
+        let (_, family) = *last.insert(
+            last.filter(|(known, _)| *known == table).unwrap_or_else(|| (table, family(db, table))),
+        );
+        match value {
+            Some(value) => writes.put_cf(family, key, value),
+            None => writes.delete_cf(family, key),
+        }
+    }
+    writes
+}
+
 fn synced() -> WriteOptions {
     let mut options = WriteOptions::default();
     options.set_sync(true);
@@ -163,9 +219,7 @@ fn table_options(table: Table, cache: &Cache) -> Options {
     blocks.set_block_cache(cache);
     let mut options = Options::default();
     options.set_compression_type(DBCompressionType::Lz4);
-    // Where values are written over and over, a small table is quicker to search and flushes little.
-    let is_rewritten = matches!(table, Table::Accounts | Table::Sessions | Table::Partitions);
-    options.set_write_buffer_size(if is_rewritten { MEMTABLE_BYTES / 4 } else { MEMTABLE_BYTES });
+    options.set_write_buffer_size(MEMTABLE_BYTES);
     options.set_max_write_buffer_number(4);
     if matches!(
         table,
@@ -173,8 +227,6 @@ fn table_options(table: Table, cache: &Cache) -> Options {
     ) {
         // Each new Session-Id is looked up and not found; the filters answer that without a read.
         blocks.set_bloom_filter(10.0, false);
-        options.set_memtable_prefix_bloom_ratio(0.02);
-        options.set_memtable_whole_key_filtering(true);
     }
     if matches!(table, Table::Records | Table::RecordsByAccount) {
         // They grow for ever, and their indexes in memory must not.
@@ -218,17 +270,7 @@ impl Store for Rocks {
         if batch.is_empty() {
             return Ok(());
         }
-        self.with_db(|db| {
-            let mut writes =
-                WriteBatch::with_capacity_bytes(batch.bytes.len() + 8 * batch.changes.len());
-            for (table, key, value) in batch.changes() {
-                match value {
-                    Some(value) => writes.put_cf(family(db, table), key, value),
-                    None => writes.delete_cf(family(db, table), key),
-                }
-            }
-            Ok(db.write_opt(writes, &synced())?)
-        })
+        self.with_db(|db| Ok(db.write_opt(writes(db, batch.changes()), &synced())?))
     }
 
     fn recover(&self) -> Result<()> {
@@ -247,6 +289,43 @@ impl Store for Rocks {
         *db = Err(StoreError("the store is closed".into()));
         *db = open(&self.folder);
         db.as_ref().map(drop).map_err(Clone::clone)
+    }
+
+    fn checkpointed(&self) -> &dyn Read {
+        self
+    }
+}
+
+impl Backing for Rocks {
+    const PACE: (usize, Duration) = (64 << 20, Duration::from_secs(5));
+
+    fn replay(&self) -> Result<(u64, Vec<Batch>)> {
+        let (last, salt) = self.journal_mark()?.unzip();
+        let last = last.unwrap_or(0);
+        Ok((last, LogFiles::replay(&self.folder, salt, last)?))
+    }
+
+    fn restart(&self, last: u64) -> Result<()> {
+        let salt = fastrand::u64(..);
+        let log = LogFiles::open(&self.folder, salt)?;
+        self.write_unlogged(&[], (last, salt)).map(|()| *self.log() = Some(log))
+    }
+
+    fn append(&self, entry: Option<(u64, &Batch)>, _: Batch) -> Result<()> {
+        let Some((number, entry)) = entry else { return Ok(()) };
+        self.log()
+            .as_mut()
+            .ok_or_else(|| StoreError("the journal is closed".into()))?
+            .append(number, entry)
+    }
+
+    fn turn(&self) {
+        self.log().iter_mut().for_each(LogFiles::turn);
+    }
+
+    fn checkpoint(&self, changes: &[Change<'_>], last: u64) -> Result<()> {
+        let (_, salt) = self.journal_mark()?.unwrap_or_default();
+        self.write_unlogged(changes, (last, salt))
     }
 }
 
@@ -268,7 +347,7 @@ impl Read for Frozen<'_> {
 mod tests {
     use super::*;
     use crate::model::Time;
-    use crate::store::Expiring;
+    use crate::store::{Expiring, Journal};
 
     #[test]
     fn tables_are_listed_in_their_order() {
@@ -301,32 +380,24 @@ mod tests {
     }
 
     #[test]
-    fn what_a_reused_log_held_before_is_not_replayed() {
+    fn what_a_checkpoint_has_not_written_is_replayed_and_older_entries_are_not() {
         let folder = tempfile::tempdir().unwrap();
-        let store = Rocks::open(folder.path()).unwrap();
+        let open = || Journal::open(Rocks::open(folder.path()).unwrap()).unwrap();
+        let store = open();
         let put = |value: &[u8]| {
             let mut batch = Batch::default();
             batch.put_encoded(Table::Accounts, b"ada", value);
             store.commit(&batch).unwrap();
         };
-        let flush =
-            || store.with_db(|db| Ok(db.flush().and(db.flush_cf(family(db, Table::Accounts)))?));
         for _ in 0..4 {
-            (0..50).for_each(|_| put(&[1; 1000]));
-            flush().unwrap();
+            (0..50).for_each(|_| put(b"older!"));
+            store.checkpoint().unwrap();
         }
         put(b"latest");
-
-        // The logs as a crash leaves them: the newest has a short record, and then old ones.
-        let mut files: Vec<_> =
-            std::fs::read_dir(folder.path()).unwrap().map(|file| file.unwrap().path()).collect();
-        files.retain(|file| file.extension().is_some_and(|extension| extension == "log"));
-        let logs: Vec<_> = files.iter().map(|file| std::fs::read(file).unwrap()).collect();
-        assert!(logs.iter().all(|log| log.len() > 50_000));
+        let ada = |store: &dyn Read| store.get(Table::Accounts, b"ada").unwrap().unwrap();
+        assert_eq!([ada(&store), ada(store.checkpointed())], [b"latest", b"older!"]);
         drop(store);
-        files.iter().zip(logs).for_each(|(file, log)| std::fs::write(file, log).unwrap());
-        let again = Rocks::open(folder.path()).unwrap();
-        assert_eq!(again.get(Table::Accounts, b"ada").unwrap().unwrap(), b"latest");
+        assert_eq!(ada(open().checkpointed()), b"latest");
     }
 
     #[test]

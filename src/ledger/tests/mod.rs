@@ -27,7 +27,7 @@ use crate::balance::*;
 use crate::model::*;
 use crate::rating::{PriceList, Rate, testing};
 use crate::store::memory::Memory;
-use crate::store::{Batch, Range, Read, Store, Table};
+use crate::store::{Batch, Journal, Range, Read, Store, Table};
 
 const POLICY: Policy = Policy {
     validity: Duration::from_secs(60),
@@ -137,7 +137,7 @@ fn granted(reply: &CreditReply) -> u64 {
 
 /// One ledger, with what its committed batches have asked of the world.
 struct World {
-    store: Arc<Memory>,
+    store: Arc<Journal<Memory>>,
     ledger: Ledger,
     policy: Policy,
     now: Time,
@@ -148,14 +148,14 @@ struct World {
 }
 
 impl World {
-    fn on(store: Arc<Memory>, now: Time) -> Self {
+    fn on(store: Arc<Journal<Memory>>, now: Time) -> Self {
         let ledger = Ledger::open(store.clone(), POLICY, Partition::ALONE, now).unwrap();
         let (asks, answers) = Default::default();
         Self { store, ledger, policy: POLICY, now, asks, answers, refund_credits: 0 }
     }
 
     fn new(terms: Terms, credit_limit: u64) -> Self {
-        let mut world = Self::on(Arc::default(), Time::from_seconds(1_800_000_000));
+        let mut world = Self::on(Journal::in_memory(), Time::from_seconds(1_800_000_000));
         world.install(prepared(terms.prices()));
         world.put_account(ada(), profile(credit_limit));
         world
@@ -230,8 +230,9 @@ impl World {
         self.reader().account(&ada()).unwrap()
     }
 
-    /// Loses all that is not committed.
+    /// Loses all that is not committed, in the middle of a checkpoint.
     fn restart(&mut self) {
+        self.store = self.store.crashed(self.store.backlog());
         let (store, policy) = (self.store.clone(), self.policy.clone());
         self.ledger = Ledger::open(store, policy, Partition::ALONE, self.now).unwrap();
         (self.asks, self.answers) = Default::default();
@@ -254,12 +255,13 @@ impl World {
 
     fn wait(&mut self, time: Duration) {
         self.flush();
+        self.store.checkpoint().unwrap();
         self.now = self.now + time;
         self.ledger.tick(self.now).unwrap();
     }
 }
 
-fn keys_of(store: &Memory, table: Table) -> Vec<Vec<u8>> {
+fn keys_of(store: &Journal<Memory>, table: Table) -> Vec<Vec<u8>> {
     let mut keys = Vec::new();
     let mut visit = |key: &[u8], _: &[u8]| {
         keys.push(key.to_vec());

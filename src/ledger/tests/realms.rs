@@ -91,7 +91,8 @@ impl Realms {
     /// Both have the catalog that these parts make.
     pub(super) fn start(parts: &[&str]) -> Self {
         let worlds = [HOME, ABROAD].map(|place| {
-            let mut world = World::on(Arc::default(), "2027-03-10T10:00:00Z".parse().unwrap());
+            let mut world =
+                World::on(Journal::in_memory(), "2027-03-10T10:00:00Z".parse().unwrap());
             world.install(catalog(REALMS[place], &parts.concat()));
             set_partner(
                 &mut world,

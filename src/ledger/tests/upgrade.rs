@@ -26,6 +26,10 @@ impl Store for Stopping<'_> {
         left.map_err(|_| StoreError("killed".into())).and_then(|_| self.0.commit(batch))
     }
 
+    fn checkpointed(&self) -> &dyn Read {
+        self
+    }
+
     fn recover(&self) -> store::Result<()> {
         Ok(())
     }
@@ -71,7 +75,7 @@ fn an_upgrade_that_is_stopped_after_any_commit_can_be_run_again() {
 fn upgraded() -> World {
     let (store, now) = (restored("features"), "2080-03-10T08:01:00Z".parse().unwrap());
     crate::ledger::upgrade(&store, 0, now).unwrap();
-    World::on(Arc::new(store), now)
+    World::on(Arc::new(Journal::open(store).unwrap()), now)
 }
 
 fn audited(world: &mut World, name: &str) -> Account {

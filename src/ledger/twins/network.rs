@@ -12,8 +12,8 @@ use crate::ledger::{
     ServerRequest, Side, Topic,
 };
 use crate::model::{Amount, AnyOf, Origin, Pattern, Time};
-use crate::store::Store;
 use crate::store::memory::Memory;
+use crate::store::{Journal, Store};
 
 pub(super) const POLICY: Policy = Policy {
     validity: Duration::from_secs(600),
@@ -33,13 +33,13 @@ const PLENTY: &str = "1000000";
 
 pub(super) struct Node {
     realm: &'static str,
-    pub(super) store: Arc<Memory>,
+    pub(super) store: Arc<Journal<Memory>>,
     ledger: Ledger,
 }
 
 /// Nothing times out just after a start, since clients could not report. So that this sets no
 /// twins apart, a ledger is told that it started that much earlier.
-fn open(store: &Arc<Memory>, now: Time) -> Ledger {
+fn open(store: &Arc<Journal<Memory>>, now: Time) -> Ledger {
     let started = now.less_seconds(POLICY.validity.as_secs());
     Ledger::open(store.clone(), POLICY, Partition::ALONE, started).unwrap()
 }
@@ -77,7 +77,7 @@ impl Network {
     }
 
     fn add(&mut self, realm: &'static str) {
-        let store = Arc::default();
+        let store = Journal::in_memory();
         self.nodes.push(Node { realm, ledger: open(&store, self.now), store });
         self.run(self.serving(), commands::install(catalog::prepared(realm, false), None)).unwrap();
     }
@@ -115,6 +115,9 @@ impl Network {
     pub(super) fn pass(&mut self, seconds: u64) {
         self.now = self.now + Duration::from_secs(seconds);
         for node in 0..self.nodes.len() {
+            if seconds > 0 {
+                self.nodes[node].store.checkpoint().unwrap();
+            }
             self.nodes[node].ledger.tick(self.now).unwrap();
             self.commit(node);
         }
@@ -127,8 +130,12 @@ impl Network {
         }
     }
 
+    /// Each node dies in the middle of a checkpoint.
     pub(super) fn restart(&mut self) {
-        self.nodes.iter_mut().for_each(|node| node.ledger = open(&node.store, self.now));
+        for node in &mut self.nodes {
+            node.store = node.store.crashed(node.store.backlog());
+            node.ledger = open(&node.store, self.now);
+        }
     }
 
     fn commit(&mut self, node: usize) {

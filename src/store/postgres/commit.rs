@@ -8,7 +8,11 @@ use std::time::{Duration, Instant};
 use super::Shard;
 use super::connection::Connection;
 use super::rows::Rows;
-use crate::store::{Batch, Range, Read, Result, Store, StoreError, Table, Visitor, expiry};
+use super::tail::Tail;
+use crate::store::batch::Change;
+use crate::store::{
+    Backing, Batch, Range, Read, Result, Store, StoreError, Table, Visitor, expiry,
+};
 
 /// How long a commit is repeated to learn its outcome.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -25,6 +29,7 @@ pub(super) struct Commit {
     partition: i16,
     epoch: i64,
     number: i64,
+    entry: Option<(i64, Batch)>,
     batch: Batch,
     done: mpsc::SyncSender<Result<()>>,
 }
@@ -54,81 +59,123 @@ impl Read for Leased {
 }
 
 impl Store for Leased {
-    /// Even an empty batch checks the lease, so that no answer comes from stale memory.
     fn commit(&self, batch: &Batch) -> Result<()> {
-        let (done, outcome) = mpsc::sync_channel(1);
-        let number = self.batches.fetch_add(1, Ordering::Relaxed) + 1;
-        let commit = Commit {
-            partition: self.partition.into(),
-            epoch: self.epoch,
-            number,
-            batch: batch.clone(),
-            done,
-        };
-        let _ = self.shard.commits.send(commit);
-        outcome.recv().map_err(|_| StoreError("the shard is closed".into()))?
+        self.append(None, batch.clone())
     }
 
     /// A commit of this epoch may still be on its way, and only a new epoch stops it.
     fn recover(&self) -> Result<()> {
         Err(StoreError("the partition must be leased again".into()))
     }
+
+    fn checkpointed(&self) -> &dyn Read {
+        self
+    }
+}
+
+impl Backing for Leased {
+    const PACE: (usize, Duration) = (4 << 20, Duration::from_secs(1));
+
+    fn lags(&self, table: Table) -> bool {
+        self.shard.lags(table)
+    }
+
+    fn replay(&self) -> Result<(u64, Vec<Batch>)> {
+        Tail::entries_of(&self.shard.for_writers, self.partition)
+    }
+
+    /// Even an empty batch checks the lease, so that no answer comes from stale memory.
+    fn append(&self, entry: Option<(u64, &Batch)>, batch: Batch) -> Result<()> {
+        let (done, outcome) = mpsc::sync_channel(1);
+        let number = self.batches.fetch_add(1, Ordering::Relaxed) + 1;
+        let entry = entry.map(|(number, entry)| (number.cast_signed(), entry.clone()));
+        let (partition, epoch) = (self.partition.into(), self.epoch);
+        let _ = self.shard.commits.send(Commit { partition, epoch, number, entry, batch, done });
+        outcome.recv().map_err(|_| StoreError("the shard is closed".into()))?
+    }
+
+    fn checkpoint(&self, changes: &[Change<'_>], last: u64) -> Result<()> {
+        let partition = i16::from(self.partition);
+        let (parts, tables, keys, values, expiries) =
+            columns(changes.iter().map(|change| (partition, *change)));
+        let rows = patiently(|| {
+            self.shard.for_checkpoints.query(
+                "SELECT WHERE tariffa.write_checkpoint($1, $2, $3, $4, $5, $6, $7, $8)",
+                &[
+                    &partition,
+                    &self.epoch,
+                    &last.cast_signed(),
+                    &parts,
+                    &tables,
+                    &keys,
+                    &values,
+                    &expiries,
+                ],
+            )
+        });
+        rows?.first().map(drop).ok_or_else(|| passed_on(partition))
+    }
+}
+
+fn passed_on(partition: i16) -> StoreError {
+    StoreError(format!("the lease of partition {partition} has passed on"))
+}
+
+/// Repeats a write, to learn its outcome.
+fn patiently<T>(write: impl Fn() -> Result<T>) -> Result<T> {
+    let (began, mut outcome) = (Instant::now(), write());
+    while outcome.is_err() && began.elapsed() < PATIENCE {
+        std::thread::sleep(PAUSE);
+        outcome = write();
+    }
+    outcome
 }
 
 /// Runs until the shard is dropped. A partition has one commit under way, which bounds the queue.
 pub(super) fn serve(connection: &Connection, commits: &mpsc::Receiver<Commit>) {
     while let Ok(first) = commits.recv() {
         let group: Vec<_> = std::iter::once(first).chain(commits.try_iter()).collect();
-        let began = Instant::now();
-        let mut held = write(connection, &group);
-        while held.is_err() && began.elapsed() < PATIENCE {
-            std::thread::sleep(PAUSE);
-            held = write(connection, &group);
-        }
+        let held = patiently(|| write(connection, &group));
         for Commit { partition, done, .. } in group {
             let _ = done.send(match &held {
                 Ok(held) if held.contains(&partition) => Ok(()),
-                Ok(_) => {
-                    Err(StoreError(format!("the lease of partition {partition} has passed on")))
-                }
+                Ok(_) => Err(passed_on(partition)),
                 Err(error) => Err(error.clone()),
             });
         }
     }
 }
 
+type Columns<'a> = (Vec<i16>, Vec<i16>, Vec<&'a [u8]>, Vec<Option<&'a [u8]>>, Vec<Option<i64>>);
+
+fn columns<'a>(changes: impl Iterator<Item = (i16, Change<'a>)>) -> Columns<'a> {
+    let row = |(partition, Change { table, key, value, .. })| {
+        let until = value.and_then(|value| expiry(table, value));
+        (partition, table as i16, key, value, until.map(|until| until.micros()))
+    };
+    changes.map(row).collect()
+}
+
 fn write(connection: &Connection, group: &[Commit]) -> Result<Vec<i16>> {
     // One statement may touch a row once, so only the last change of a key is sent.
     let mut changes = BTreeMap::new();
-    for commit in group {
+    for Commit { partition, batch, .. } in group {
         changes.extend(
-            commit
-                .batch
-                .changes()
-                .map(|(table, key, value)| ((table, key, commit.partition), value)),
+            batch.changes().map(|own| ((own.table, own.key, *partition), (*partition, own))),
         );
     }
-    let (parts, epochs, numbers): (Vec<_>, Vec<_>, Vec<_>) =
+    let (parts, epochs, batches): (Vec<_>, Vec<_>, Vec<_>) =
         group.iter().map(|commit| (commit.partition, commit.epoch, commit.number)).collect();
-    let column = |((table, key, part), value): (_, Option<_>)| {
-        (
-            part,
-            table as i16,
-            key,
-            value,
-            value.and_then(|value| expiry(table, value)).map(|until| until.micros()),
-        )
-    };
-    let (row_parts, tables, keys, values, expiries): (
-        Vec<i16>,
-        Vec<_>,
-        Vec<&[u8]>,
-        Vec<_>,
-        Vec<_>,
-    ) = changes.into_iter().map(column).collect();
+    let (numbers, entries): (Vec<_>, Vec<_>) = (group.iter())
+        .map(|commit| commit.entry.as_ref().map(|(number, entry)| (number, entry.bytes())).unzip())
+        .collect();
+    let (row_parts, tables, keys, values, expiries) = columns(changes.into_values());
     let rows = connection.query(
-        "SELECT tariffa.write_batches($1, $2, $3, $4, $5, $6, $7, $8)",
-        &[&parts, &epochs, &numbers, &row_parts, &tables, &keys, &values, &expiries],
+        "SELECT tariffa.write_batches($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)",
+        &[
+            &parts, &epochs, &batches, &numbers, &entries, &row_parts, &tables, &keys, &values,
+            &expiries,
+        ],
     )?;
     Ok(rows.first().map(|row| row.get(0)).unwrap_or_default())
 }

@@ -74,12 +74,13 @@ impl Shard {
     }
 
     /// Begins a new epoch, unless another node that is alive holds the partition. It waits for a
-    /// commit that is under way, and no commit of an older epoch succeeds after it.
+    /// commit or a checkpoint that is under way, and none of an older epoch succeeds after it.
     pub(crate) fn take(self: &Arc<Self>, lease: &Lease, node: &str) -> Result<Option<Leased>> {
-        let sql = "UPDATE tariffa.leases l SET owner = $3, epoch = epoch + 1, batch = 0
+        let sql = "WITH taken AS (UPDATE tariffa.leases l SET owner = $3, epoch = epoch + 1, batch = 0
             WHERE part = $1 AND epoch = $2 AND NOT EXISTS (
                 SELECT FROM tariffa.nodes WHERE id = l.owner AND id <> $3 AND until > clock_timestamp())
-            RETURNING epoch";
+            RETURNING epoch)
+            UPDATE tariffa.checkpoints c SET epoch = taken.epoch FROM taken WHERE part = $1 RETURNING c.epoch";
         let taken =
             self.for_writers.query(sql, &[&i16::from(lease.partition), &lease.epoch, &node])?;
         Ok(taken.first().map(|row| Leased::new(self.clone(), lease.partition, row.get(0))))

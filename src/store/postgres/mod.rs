@@ -6,11 +6,12 @@ mod commit;
 mod connection;
 mod leases;
 mod rows;
+mod tail;
 mod upgrade;
 
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::time::Duration;
 
 pub(crate) use commit::Leased;
@@ -18,6 +19,8 @@ pub(crate) use leases::{Lease, Member, Roster};
 
 use self::connection::{Address, Connection};
 use self::rows::Rows;
+use self::tail::Tail;
+use super::overlay::{Layer, Overlaid};
 use super::{FORMAT_VERSION, Query, Range, Read, Result, Source, StoreError, Table, Visitor};
 use crate::model::Time;
 
@@ -39,6 +42,8 @@ pub(crate) struct Shard {
     for_routing: Connection,
     for_writers: Connection,
     for_queries: Connection,
+    for_checkpoints: Connection,
+    tail: Mutex<Tail>,
     commits: mpsc::Sender<commit::Commit>,
 }
 
@@ -59,8 +64,8 @@ impl Shard {
             .name("shard".into())
             .spawn(move || commit::serve(&connection, &waiting));
         thread.map_err(|error| StoreError(format!("cannot start a thread: {error}")))?;
-        let [for_leases, for_routing, for_writers, for_queries] =
-            [QUICK, QUICK, SLOW, SLOW].map(|patience| Connection::new(&address, patience));
+        let [for_leases, for_routing, for_writers, for_queries, for_checkpoints] =
+            [QUICK, QUICK, SLOW, SLOW, SLOW].map(|patience| Connection::new(&address, patience));
         Ok(Self {
             address,
             layout,
@@ -69,12 +74,31 @@ impl Shard {
             for_routing,
             for_writers,
             for_queries,
+            for_checkpoints,
+            tail: Mutex::default(),
             commits,
         })
     }
 
     pub(crate) fn name(&self) -> &str {
         &self.address.name
+    }
+
+    /// What routes a session's requests among partitions must be there for all nodes at once.
+    /// So must the tables that are seldom written.
+    fn lags(&self, table: Table) -> bool {
+        use Table::{Accounts, Memory, Movements, Partitions, Records, RecordsByAccount, Sessions};
+        let [.., partitions] = self.layout;
+        matches!(table, Accounts | Movements | Partitions | Records | RecordsByAccount)
+            || (partitions == 1 && matches!(table, Sessions | Memory))
+    }
+
+    /// What the journals have of a table, by partition. The tables are to be read after this.
+    fn layers(&self, table: Table, by: &Connection) -> Result<Vec<(u8, Arc<Layer>)>> {
+        match self.lags(table) {
+            true => self.tail.lock().unwrap_or_else(PoisonError::into_inner).layers(by),
+            false => Ok(Vec::new()),
+        }
     }
 
     pub(crate) fn is_reachable(&self) -> bool {
@@ -105,11 +129,11 @@ impl Shard {
         if transaction.query("SELECT FROM pg_namespace WHERE nspname = 'tariffa'", &[])?.is_empty()
         {
             transaction.run(include_str!("schema.sql"))?;
-            transaction.run(include_str!("write.sql"))?;
             transaction.run(&format!(
                 "INSERT INTO tariffa.shard VALUES ({FORMAT_VERSION}, {number}, {shards}, {partitions});
                 INSERT INTO tariffa.leases (part) SELECT generate_series({number}, {partitions} - 1, {shards})"
             ))?;
+            transaction.run(include_str!("journal.sql"))?;
         }
         let found = transaction.query(
             "SELECT format, number, shards, partitions, migrating FROM tariffa.shard",
@@ -143,6 +167,14 @@ impl Shard {
 
     /// For each of the keys that this shard has: its place in the list, and its partition.
     pub(crate) fn locate(&self, keys: &[&(Table, Vec<u8>)]) -> Result<Vec<(usize, u8)>> {
+        let lagging = keys.iter().map(|(table, _)| *table).find(|table| self.lags(*table));
+        let layers = lagging.map(|table| self.layers(table, &self.for_routing)).transpose()?;
+        let journaled = layers.iter().flatten().flat_map(|(partition, layer)| {
+            let has = |(_, (table, key)): &(usize, &&(Table, Vec<u8>))| {
+                layer.get(*table, key).flatten().is_some()
+            };
+            keys.iter().enumerate().filter(has).map(|(place, _)| (place, *partition))
+        });
         let (tables, keys): (Vec<_>, Vec<_>) =
             keys.iter().map(|(table, key)| (*table as i16, key)).unzip();
         let sql = "SELECT k.place - 1, e.part FROM unnest($1::int2[], $2::bytea[]) WITH ORDINALITY AS k (tbl, key, place)
@@ -154,6 +186,7 @@ impl Shard {
             .filter_map(|row| {
                 row.get::<_, i64>(0).try_into().ok().zip(row.get::<_, i16>(1).try_into().ok())
             })
+            .chain(journaled)
             .collect())
     }
 
@@ -208,13 +241,29 @@ impl Shards {
     }
 }
 
+fn overlaid<'a>(layers: Vec<Vec<(u8, Arc<Layer>)>>, below: &'a Rows<'a>) -> Overlaid<'a> {
+    Overlaid { layers: layers.into_iter().flatten().map(|(_, layer)| layer).collect(), below }
+}
+
 impl Read for Shards {
+    /// A shard that is down matters only if no other has the key.
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.rows().get(table, key)
+        let mut missing = Ok(None);
+        for shard in &self.all {
+            let rows = Rows { shards: vec![&shard.for_queries], only: None };
+            let layers = shard.layers(table, &shard.for_queries);
+            match layers.and_then(|layers| overlaid(vec![layers], &rows).get(table, key)) {
+                Ok(None) => {}
+                Ok(found) => return Ok(found),
+                Err(error) => missing = Err(error),
+            }
+        }
+        missing
     }
 
     fn scan(&self, table: Table, range: Range, visit: &mut Visitor<'_>) -> Result<()> {
-        self.rows().scan(table, range, visit)
+        let layers = self.all.iter().map(|shard| shard.layers(table, &shard.for_queries));
+        overlaid(layers.collect::<Result<_>>()?, &self.rows()).scan(table, range, visit)
     }
 }
 
@@ -223,6 +272,8 @@ impl Source for Shards {
     fn with_snapshot(&self, query: &mut Query<'_>) -> Result<()> {
         let snapshots: Vec<_> =
             self.all.iter().map(|shard| shard.snapshot()).collect::<Result<_>>()?;
-        query(&Rows { shards: snapshots.iter().collect(), only: None })
+        let layers = snapshots.iter().map(|snapshot| Tail::default().layers(snapshot));
+        let rows = Rows { shards: snapshots.iter().collect(), only: None };
+        query(&overlaid(layers.collect::<Result<_>>()?, &rows))
     }
 }

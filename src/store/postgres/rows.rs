@@ -62,20 +62,14 @@ impl Rows<'_> {
 }
 
 impl Read for Rows<'_> {
-    /// A shard that is down matters only if no other has the key.
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        let ((first, last), mut missing) = (self.parts(), Ok(None));
+        let (first, last) = self.parts();
         for shard in &self.shards {
-            match shard
-                .query(GET, &[&(table as i16), &key, &first, &last])
-                .map(|mut rows| rows.pop())
-            {
-                Ok(Some(row)) => return Ok(Some(row.get(0))),
-                Ok(None) => {}
-                Err(error) => missing = Err(error),
+            if let Some(row) = shard.query(GET, &[&(table as i16), &key, &first, &last])?.pop() {
+                return Ok(Some(row.get(0)));
             }
         }
-        missing
+        Ok(None)
     }
 
     fn scan(&self, table: Table, range: Range, visit: &mut Visitor<'_>) -> Result<()> {

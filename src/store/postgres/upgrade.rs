@@ -44,7 +44,7 @@ impl Shard {
         transaction.run("LOCK TABLE tariffa.nodes")?;
         self.refuse_old_nodes(&transaction)?;
         transaction.run(FENCE)?;
-        transaction.run(include_str!("write.sql"))?;
+        transaction.run(include_str!("journal.sql"))?;
         transaction.run(&format!("UPDATE tariffa.shard SET format = {UPGRADING}; COMMIT"))
     }
 }

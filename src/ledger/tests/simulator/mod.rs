@@ -334,7 +334,8 @@ impl Simulation {
         match self.random.u8(..100) {
             ..26 => self.speak(),
             26..54 => self.carry(),
-            54..80 => self.advance_commit(),
+            54..77 => self.advance_commit(),
+            77..80 => self.world.store.checkpoint().unwrap(),
             80..85 => {
                 let ((user, id, _), amount) =
                     (USERS[self.random.usize(..2)], self.random.u64(1..1500));
@@ -366,6 +367,7 @@ impl Simulation {
         self.order(None, CompositeOrder { end: true, ..Default::default() });
         for wait in [10 * POLICY.session_timeout, 2 * POLICY.memory] {
             self.world.now = self.world.now + wait;
+            self.world.store.checkpoint().unwrap();
             self.flush();
             self.check_store();
         }
