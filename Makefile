@@ -41,6 +41,7 @@ lint: test-tools
 
 bench: build
 	@packaging/install-packages erlang-diameter erlang-dev postgresql python3
+	rustc -O --edition 2024 --out-dir target benches/baseline/floor.rs
 	python3 benches/measure.py $(ARGS)
 	$(if $(ARGS),,cargo bench --locked --features bench --bench stages --bench deck --bench tica)
 

@@ -52,7 +52,7 @@ impl Core {
         };
         let outcome = aggregator::charge(request, session, &mut holdings, context);
         let reply = outcome.map(|outcome| outcome.reply).unwrap_or_default();
-        (reply, holdings.funds.accounts.parties.remove(0).account)
+        (reply, *holdings.funds.accounts.parties.remove(0).account)
     }
 
     pub fn load(config: &Path) -> Self {

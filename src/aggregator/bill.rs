@@ -86,13 +86,18 @@ impl Bill {
     }
 
     /// Adds all of it to a record.
-    pub(super) fn enter(self, record: &mut Record) {
+    pub(super) fn enter(mut self, record: &mut Record) {
         record.amount += self.amount();
         record.overdrawn |= self.overdrawn;
-        record.charges.extend(self.charges);
-        for mut line in self.lines {
-            line.payer.take_if(|payer| *payer == record.payer);
-            record.lines.push(line);
-        }
+        self.lines
+            .iter_mut()
+            .for_each(|line| _ = line.payer.take_if(|payer| *payer == record.payer));
+        append(&mut record.charges, self.charges);
+        append(&mut record.lines, self.lines);
     }
+}
+
+/// Copies nothing if `more` is all that there is.
+pub(super) fn append<T>(list: &mut Vec<T>, more: Vec<T>) {
+    if list.is_empty() { *list = more } else { list.extend(more) }
 }

@@ -3,7 +3,7 @@
 use minicbor::{Decode, Encode};
 
 use crate::balance::{AskedLine, HomeReply, Purpose, ServiceName};
-use crate::model::{Amount, Cost, Identity, Ladder, Origin, SessionId, limits};
+use crate::model::{Amount, Cost, Identity, Ladder, Origin, SessionId, Text, limits};
 
 /// Every partner reads and signs the bare totals. `itemised` is for those that offer to read it.
 #[derive(Debug, Clone, Encode, Decode)]
@@ -113,7 +113,7 @@ impl Itemised {
 
     /// Whether all of it is within the limits, as what arrives must be.
     pub(crate) fn is_sound(&self) -> bool {
-        let fits = |text: &String| text.len() <= limits::TEXT_BYTES;
+        let fits = |text: &Text| text.len() <= limits::TEXT_BYTES;
         let is_purpose = |Purpose { service, called, .. }: &Purpose| {
             service.kind.iter().chain(called).chain([&service.id]).all(fits)
         };

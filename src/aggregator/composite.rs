@@ -142,8 +142,7 @@ impl Composite {
     ) -> Result<Self, Refusal> {
         let service = Self::paid_service(&composition);
         let known = context.prices.services.iter().find(|known| known.id == service);
-        let service =
-            ServiceName { id: service.into(), kind: known.and_then(|known| known.kind.clone()) };
+        let service = ServiceName::new(service, known.and_then(|known| known.kind.as_deref()));
         let estimate = Line::new(funds.local(), Purpose::money(service, Scope::Estimate));
         if funds.is_suspended(&estimate.source) {
             return Err(Refusal::Suspended);

@@ -25,7 +25,9 @@ fn hear(
     }
     session.version = Some(context.version);
     session.client.multiple |= request.multiple;
-    session.client.origin.clone_from(&request.origin);
+    if session.client.origin != request.origin {
+        session.client.origin.clone_from(&request.origin);
+    }
     Some((
         session.times.hear(request.at, context.arrived),
         session.conditions.update(&request.conditions),
@@ -196,6 +198,7 @@ impl<'f> Exchange<'_, 'f> {
             ServiceUse::new(request.key.clone(), choice, line, began, self.session.times.heard);
         service.meter.prepare(self.context.prices, began, self.context.policy.validity);
         (service.earlier, service.standing) = (standing.as_ref().map(|_| Units::ZERO), standing);
+        self.session.services.reserve_exact(1);
         self.session.services.push(service);
         Ok(self.session.services.len() - 1)
     }

@@ -71,7 +71,7 @@ fn charge(
 /// waited was to be tried again.
 fn take_plan(funds: &mut Funds<'_>) -> Option<(Subscription, Option<Time>)> {
     let mut subscription = account(funds).subscription.take()?;
-    let retry = subscription.waiting.take().map(|(line, retry)| {
+    let retry = subscription.waiting.take().map(|waiting| *waiting).map(|(line, retry)| {
         funds.release(&mut [line], 0);
         retry
     });
@@ -112,7 +112,7 @@ pub(crate) fn renew(holdings: &mut Holdings<'_>, context: Context<'_>) {
                 let mut lines = [line];
                 funds.hold(&mut lines, 0, Cost::money(plan.fee), Amount::default);
                 let ([line], retry) = (lines, retry.filter(|retry| now < *retry));
-                subscription.waiting = Some((line, retry.unwrap_or(now + WAIT)));
+                subscription.waiting = Some((line, retry.unwrap_or(now + WAIT)).into());
             }
             _ => lapse(&mut subscription, funds, now),
         }

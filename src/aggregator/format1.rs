@@ -200,7 +200,7 @@ impl OldBill {
             self.lines.iter().filter_map(|line| Some((line.payer.as_ref()?, line.rated.amount)));
         let postings = Some(format1::postings(self.books, paid))
             .filter(|postings| !is_recorded && !postings.is_empty());
-        let purpose = Purpose::money(ServiceName { id: String::new(), kind: None }, Scope::Session);
+        let purpose = Purpose::money(ServiceName::default(), Scope::Session);
         let charge = postings
             .map(|postings| Charge::fixed(Serial::default(), source.clone(), purpose, postings));
         Bill { lines: self.lines, charges: charge.into_iter().collect(), overdrawn: self.overdrawn }
@@ -346,7 +346,7 @@ impl OldSession {
                 continue;
             };
             let (name, scope) = (
-                ServiceName { id: visit.service.clone(), kind: visit.kind.clone() },
+                ServiceName::new(&visit.service, visit.kind.as_deref()),
                 if visit.is_event { Scope::Event } else { Scope::Session },
             );
             let purpose =
@@ -422,8 +422,7 @@ impl Record {
                 (None, other) => other.clone(),
             };
             let paid_by = old_paid_by.clone().unwrap_or_default();
-            let service =
-                ServiceName { id: rated.service.clone(), kind: paid_by.service_type.clone() };
+            let service = ServiceName::new(&rated.service, paid_by.service_type.as_deref());
             let purpose = Purpose {
                 service,
                 unit: rated.unit,

@@ -1,5 +1,6 @@
 //! How much one service is granted, by the terms and the means that its source gives.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use super::service::{Funding, ServiceUse};
@@ -13,22 +14,32 @@ struct Sizer<'a> {
     prices: &'a PriceList,
     /// The grant that it holds. A request that names a service twice gets two, which count as one.
     held: Cost,
+    /// The latest price that has fitted, which is often asked for again.
+    fitted: Cell<Option<Cost>>,
 }
 
 impl<'a> Sizer<'a> {
     fn new(service: &'a ServiceUse, funding: &Funding<'a, '_>) -> Self {
-        Self { service, prices: funding.context.prices, held: funding.lines[service.line].held() }
+        Self {
+            service,
+            prices: funding.context.prices,
+            held: funding.lines[service.line].held(),
+            fitted: Cell::new(None),
+        }
     }
 
     /// What the grant that it holds, and `more`, would cost.
     fn cost(&self, more: Units, means: Means) -> Option<Cost> {
         let units = more + self.held.used;
         let usage = Usage { units, bundled: units.min(means.bundled), after_change: None };
-        self.service.meter.cost_of(self.prices, usage)
+        let known =
+            self.fitted.get().filter(|cost| (cost.used, cost.bundled) == (units, usage.bundled));
+        known.or_else(|| self.service.meter.cost_of(self.prices, usage))
     }
 
     fn fits(&self, more: Units, means: Means) -> bool {
-        self.cost(more, means).is_some_and(|cost| means.cover(cost))
+        let cost = self.cost(more, means).filter(|cost| means.cover(*cost));
+        cost.inspect(|cost| self.fitted.set(Some(*cost))).is_some()
     }
 
     /// The size of a grant before the means cut it. One that would take them all leaves half if
@@ -101,15 +112,15 @@ impl ServiceUse {
         funding.funds.means(funding.lines, self.line)
     }
 
+    /// `cost` is that of `units` more.
     fn hold(
         &mut self,
-        units: Units,
+        (units, cost): (Units, Option<Cost>),
         means: Means,
         funding: &mut Funding<'_, '_>,
     ) -> Result<(), Refusal> {
         let sizer = Sizer::new(self, funding);
-        let cost =
-            sizer.cost(units, means).filter(|_| !units.is_zero()).ok_or(Refusal::NoCredit)?;
+        let cost = cost.filter(|_| !units.is_zero()).ok_or(Refusal::NoCredit)?;
         let spare = || {
             let next = sizer.cost(units + Units::ONE, means).unwrap_or(cost);
             next.list.max(sizer.entry()) - cost.list
@@ -138,7 +149,7 @@ impl ServiceUse {
                 return Err(Refusal::NoCredit);
             }
             let units = largest(wanted, |more| sizer.fits(more, means));
-            self.hold(units, means, funding)?;
+            self.hold((units, sizer.cost(units, means)), means, funding)?;
 
             let tariff = self.meter.tariff(prices);
             let lasts = tariff.interval(units).unwrap_or(0).min(Unit::Second.most_granted().0);
@@ -161,7 +172,7 @@ impl ServiceUse {
             if !(sizer.may_enter(units, means) && sizer.fits(units, means)) {
                 return Err(Refusal::NoCredit);
             }
-            self.hold(units, means, funding)
+            self.hold((units, sizer.cost(units, means)), means, funding)
         }))
     }
 

@@ -2,12 +2,13 @@
 
 use minicbor::{Decode, Encode};
 use serde::Serialize;
+use smallvec::SmallVec;
 use utoipa::ToSchema;
 
 use super::subscriber::Subscriber;
 use crate::balance::format1::{self, PaidBy};
 use crate::balance::{Books, Charge, Postings};
-use crate::model::{AccountId, Amount, Identity, Serial, SessionId, Time, Unit, Units};
+use crate::model::{AccountId, Amount, Identity, Serial, SessionId, Text, Time, Unit, Units};
 use crate::rating::Line;
 
 #[derive(Debug, Clone, Encode, Decode, Serialize, ToSchema)]
@@ -28,7 +29,8 @@ pub(crate) struct Record {
     #[n(5)]
     pub(crate) ended: Time,
     #[n(6)]
-    pub(crate) called: Option<String>,
+    #[schema(value_type = Option<String>)]
+    pub(crate) called: Option<Text>,
     /// What left the payer's balance, and sponsors'; negative for a refund. The lines add up to it.
     #[n(7)]
     pub(crate) amount: Amount,
@@ -197,9 +199,12 @@ impl Record {
     }
 
     /// The accounts that list it: the subscriber, the payer and sponsors.
-    pub(crate) fn parties(&self) -> std::collections::BTreeSet<&AccountId> {
+    pub(crate) fn parties(&self) -> SmallVec<[&AccountId; 4]> {
         let payers = self.lines.iter().filter_map(|line| line.payer.as_ref());
-        payers.chain([&self.account, &self.payer]).collect()
+        let mut parties: SmallVec<_> = payers.chain([&self.account, &self.payer]).collect();
+        parties.sort_unstable();
+        parties.dedup();
+        parties
     }
 
     /// Each line's payer, with its amount.

@@ -211,7 +211,7 @@ impl Wanted {
     fn of(event: &Event<'_>, index: usize) -> Self {
         let ((service, units), purpose) = (&event.services[index], &event.lines[index].purpose);
         Self {
-            key: purpose.debit_key(),
+            key: purpose.debit_key().into(),
             units: *units,
             unit: purpose.unit,
             rating_group: service.key.rating_group,

@@ -289,6 +289,7 @@ impl ServiceUse {
         if let Some(charge) = Charge::take(&mut lines[self.line], id, self.key.rating_group) {
             let is_divisible = charge.used > Units::ONE || charge.purpose.scope == Scope::Session;
             let ladder = is_divisible.then(|| self.meter.ladder(prices)).flatten();
+            self.charges.reserve_exact(1);
             self.charges.push(Charge { ladder, ..charge });
         }
         self.charges.iter_mut().for_each(|charge| charge.id = id);

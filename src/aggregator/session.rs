@@ -6,7 +6,7 @@ use minicbor::{Decode, Encode};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::bill::Bill;
+use super::bill::{Bill, append};
 use super::context::Context;
 use super::demand::{Demand, Demands};
 use super::holdings::Holdings;
@@ -301,7 +301,7 @@ impl Session {
 
     pub(crate) fn summary(&self) -> Summary {
         let (client, service) = match &self.client.origin {
-            Some(Origin::Diameter { host, .. }) => (Some(host.clone()), None),
+            Some(Origin::Diameter { host, .. }) => (Some(host.to_string()), None),
             Some(Origin::Service(service)) => (None, Some(service.clone())),
             None => (None, None),
         };
@@ -310,7 +310,7 @@ impl Session {
             account: self.subscriber.as_ref().map(Subscriber::account),
             client,
             service,
-            called: self.conditions.called.clone(),
+            called: self.conditions.called.clone().map(String::from),
             started: self.times.started,
             heard: self.times.heard,
             paid: self.paid(),
@@ -352,8 +352,10 @@ impl Session {
         for service in &mut self.services {
             let Bill { lines, charges, overdrawn } =
                 service.bill(&mut self.lines, serial, context.prices);
-            bill.lines.extend(lines.into_iter().filter(|_| !(was_cut && service.is_unused())));
-            bill.charges.extend(charges);
+            if !(was_cut && service.is_unused()) {
+                append(&mut bill.lines, lines);
+            }
+            append(&mut bill.charges, charges);
             bill.overdrawn |= overdrawn;
         }
         if bill.lines.is_empty() && (was_cut || !is_priced_here) {
@@ -377,6 +379,7 @@ impl Session {
         (record.called, record.catalog_version) = (self.conditions.called.clone(), self.version);
         record.offline = self.client.offline;
         bill.enter(&mut record);
+        holdings.records.reserve_exact(1);
         holdings.records.push(record);
     }
 }

@@ -4,7 +4,7 @@ use minicbor::{Decode, Encode};
 
 use super::composite::Composite;
 use crate::balance::{Funds, Purpose, Scope, ServiceName, Source};
-use crate::model::{AccountId, Conditions, Refusal, SessionId, limits};
+use crate::model::{AccountId, Conditions, Refusal, SessionId, Text, limits};
 use crate::rating::{Choice, Facts, PriceList};
 
 /// A service's place in a composite.
@@ -57,8 +57,8 @@ pub(super) fn purpose(
     prices: &PriceList,
 ) -> Purpose {
     let (service, unit) = (prices.service(choice.service), prices.tariffs[choice.tariff].unit);
-    let service = ServiceName { id: service.id.clone(), kind: service.kind.clone() };
-    Purpose { service, unit, scope, called: called.map(String::from), visited: None }
+    let service = ServiceName::new(&service.id, service.kind.as_deref());
+    Purpose { service, unit, scope, called: called.map(Text::from), visited: None }
 }
 
 impl Standing {

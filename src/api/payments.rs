@@ -85,7 +85,8 @@ pub(super) async fn open_call(
     State(api): Shared,
     Body(order): Body<CallOrder>,
 ) -> Result<Json<CallAnswer>, Problem> {
-    let order = CallOrder { called: api.settings.numbering.international(&order.called), ..order };
+    let order =
+        CallOrder { called: api.settings.numbering.international(&order.called).into(), ..order };
     answer(api.provider()?, payment::open_call(&api.engine, order).await?)
 }
 

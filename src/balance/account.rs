@@ -9,7 +9,7 @@ use super::{
     Book, Bundle, BundleOffer, Line, PeriodLimit, PlanState, ServiceName, Subscription, UsageLimits,
 };
 use crate::model::{
-    AccountId, Amount, Cycle, Identity, Invalid, Serial, Time, Units, Zone, limits,
+    AccountId, Amount, Cycle, Identity, Invalid, Serial, Text, Time, Units, Zone, limits,
 };
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -45,7 +45,7 @@ pub(crate) struct Account {
     pub(super) counters: Vec<Counter>,
     /// For each service, the latest record that has a charge of the subscriber for it.
     #[cbor(n(14), default)]
-    latest_charges: Vec<(String, Serial)>,
+    latest_charges: Vec<(Text, Serial)>,
     /// The part of `reserved` that is for plans' fees.
     #[cbor(n(15), default)]
     pub(super) held_for_fees: Amount,
@@ -163,7 +163,7 @@ impl Account {
 
     /// The hold of a plan's fee that waits for grants.
     pub(crate) fn waiting_fee(&self) -> Option<&Line> {
-        self.subscription.as_ref()?.waiting.as_ref().map(|(line, _)| line)
+        self.subscription.as_ref()?.waiting.as_deref().map(|(line, _)| line)
     }
 
     pub(crate) fn spent_in_month(&self, now: Time) -> Amount {
@@ -218,11 +218,12 @@ impl Account {
         } else if book == Book::Fees {
             self.held_for_fees += amount;
         } else if book == Book::Limits {
-            match self.held.iter_mut().find(|(known, _)| known == service) {
-                Some((_, held)) => *held += amount,
+            match self.held.iter().position(|(known, _)| known == service) {
+                _ if amount.is_zero() => {}
+                Some(place) if self.held[place].1 == -amount => drop(self.held.remove(place)),
+                Some(place) => self.held[place].1 += amount,
                 None => self.held.push((service.clone(), amount)),
             }
-            self.held.retain(|(_, held)| !held.is_zero());
         } else if let Some(counter) = self.counters.iter_mut().find(|old| old.book() == book) {
             counter.held += amount;
         } else if let Some(bundle) = self.bundles.iter_mut().find(|old| old.book() == book) {
@@ -264,7 +265,7 @@ impl Account {
     }
 
     /// Notes a record as the latest for `key`, and gives the one that was.
-    pub(crate) fn note_charge(&mut self, key: String, record: Serial) -> Option<Serial> {
+    pub(crate) fn note_charge(&mut self, key: Text, record: Serial) -> Option<Serial> {
         let old = self.latest_charges.extract_if(.., |(known, _)| *known == key).next();
         if self.latest_charges.len() >= limits::SERVICES {
             self.latest_charges.remove(0);

@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 
 use serde::Deserialize;
+use smallvec::SmallVec;
 
 use super::{
     Account, AccountEvent, Book, Books, Bundle, Measure, PlanState, Posting, Postings, Purpose,
@@ -22,27 +23,28 @@ pub(crate) enum Overuse {
 /// An account with its group's limits, and as it stood when the command began.
 #[derive(Debug, Clone)]
 pub(crate) struct Party {
-    pub(crate) account: Account,
-    group_limits: Option<UsageLimits>,
+    pub(crate) account: Box<Account>,
+    group_limits: Option<Box<UsageLimits>>,
     pub(crate) opening_balance: Amount,
     pub(crate) opening_available: Amount,
     pub(crate) opening_plan: Option<PlanState>,
 }
 
 impl Party {
-    pub(crate) fn new(account: Account, group_limits: Option<UsageLimits>) -> Self {
+    pub(crate) fn new(account: impl Into<Box<Account>>, group_limits: Option<UsageLimits>) -> Self {
+        let account = account.into();
         Self {
             opening_balance: account.balance,
             opening_available: account.available(),
             opening_plan: account.plan_state(),
             account,
-            group_limits,
+            group_limits: group_limits.map(Box::new),
         }
     }
 
     /// A subscriber's own limits take the place of the group's.
     pub(super) fn limits(&self) -> Option<&UsageLimits> {
-        self.account.limits.as_ref().or(self.group_limits.as_ref())
+        self.account.limits.as_ref().or(self.group_limits.as_deref())
     }
 
     pub(super) fn limits_on(&self, service: &ServiceName) -> Option<&UsageLimits> {
@@ -100,10 +102,15 @@ impl<'a> Accounts<'a> {
         }
     }
 
-    /// Sets the shares of a hold aside or, if they are negative, frees them.
-    pub(super) fn set_aside(&mut self, shares: &Postings, service: &ServiceName) {
+    /// Sets the shares of a hold aside or, with [`Neg::neg`](std::ops::Neg::neg), frees them.
+    pub(super) fn set_aside(
+        &mut self,
+        shares: &Postings,
+        sign: impl Fn(Amount) -> Amount,
+        service: &ServiceName,
+    ) {
         for Posting { book, amount, account } in shares.iter() {
-            account.iter().for_each(|id| self.get_mut(id).set_aside(*book, *amount, service));
+            account.iter().for_each(|id| self.get_mut(id).set_aside(*book, sign(*amount), service));
         }
     }
 
@@ -131,7 +138,10 @@ impl<'a> Accounts<'a> {
         room: fn(&Bundle) -> Units,
     ) -> Vec<Posting> {
         let owners = &owners[..if owners[0] == owners[1] { 1 } else { 2 }];
-        let mut serving: Vec<_> = (owners.iter())
+        if owners.iter().all(|owner| self.get(owner).bundles.is_empty()) {
+            return Vec::new();
+        }
+        let mut serving: SmallVec<[_; 4]> = (owners.iter())
             .flat_map(|&owner| self.get(owner).bundles.iter().map(move |bundle| (owner, bundle)))
             .filter(|(_, bundle)| !room(bundle).is_zero())
             .filter(|(_, bundle)| bundle.serves(measure, purpose, self.now))

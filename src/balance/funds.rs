@@ -2,6 +2,9 @@
 //!
 //! A line is named by its place among those of its session, since limits go by all of them.
 
+use std::convert::identity;
+use std::ops::Neg;
+
 use super::counter::Counted;
 use super::line::Hold;
 use super::sources::{self, View};
@@ -71,6 +74,7 @@ impl<'a> Funds<'a> {
     pub(crate) fn open(&self, lines: &mut Vec<Line>, source: Source, purpose: Purpose) -> usize {
         let home = self.home.as_ref().filter(|_| source == self.usual);
         let reference = home.map(|home| (home.id.clone(), Home::place(lines, lines.len())));
+        lines.reserve_exact(1);
         lines.push(Line { reference, ..Line::new(source, purpose) });
         lines.len() - 1
     }
@@ -124,12 +128,12 @@ impl<'a> Funds<'a> {
 
     fn let_go(&mut self, line: &mut Line) -> Option<Hold> {
         let hold = line.hold.take()?;
-        self.accounts.set_aside(&-hold.shares.clone(), &line.purpose.service);
+        self.accounts.set_aside(&hold.shares, Neg::neg, &line.purpose.service);
         Some(hold)
     }
 
     fn keep(&mut self, line: &mut Line, hold: Hold) {
-        self.accounts.set_aside(&hold.shares, &line.purpose.service);
+        self.accounts.set_aside(&hold.shares, identity, &line.purpose.service);
         line.hold = Some(hold);
     }
 
@@ -199,17 +203,18 @@ impl<'a> Funds<'a> {
     pub(crate) fn charge(&mut self, lines: &mut [Line], id: usize, cost: Cost) -> Paid {
         let source = sources::of(&lines[id].source);
         let held = self.let_go(&mut lines[id]);
-        let promised = held.as_ref().map(|hold| hold.shares.clone()).unwrap_or_default();
-        let shares = self.shares(&lines[id], cost, &promised);
+        let nothing = Postings::default();
+        let promised = held.as_ref().map_or(&nothing, |hold| &hold.shares);
+        let shares = self.shares(&lines[id], cost, promised);
         let is_granted = lines[id].lapsed.as_ref().is_some_and(|hold| cost.used <= hold.cost.used);
         let (due, most) =
             (shares.of(Book::Balance), source.most_charged(self.view(lines), id, is_granted));
         let balance = most.map_or(due, |most| due.min(most.max(promised.of(Book::Balance))));
 
         let line = &mut lines[id];
-        let mut postings = shares.clone();
-        postings
-            .retain(|posting| !matches!(posting.book, Book::Balance | Book::Limits | Book::Fees));
+        let is_drawn = |book| !matches!(book, Book::Balance | Book::Limits | Book::Fees);
+        let mut postings =
+            shares.iter().filter(|share| is_drawn(share.book)).cloned().collect::<Postings>();
         postings.add(Some(line.source.payer()), Book::Balance, -balance);
         if !shares.of(Book::Limits).is_zero() {
             self.count_spending(line, balance, &mut postings);
@@ -226,12 +231,12 @@ impl<'a> Funds<'a> {
         let (bonus, written_off) = (postings.in_bonus(), due - balance);
         (line.total, line.unrecorded) = (line.total + cost, line.unrecorded + cost.used);
         (line.paid, line.covered) = (line.paid + balance, line.covered + bonus + written_off);
-        line.postings.extend(&postings);
 
         let mut bundles = self.accounts.bundle_names(&postings);
         if bundles.is_empty() && !cost.bundled.is_zero() {
             bundles.push(("at home".into(), cost.bundled));
         }
+        line.postings.append(postings);
         let overdrew = !balance.is_zero() && source.is_overdrawn(&self.accounts, line);
         Paid { balance, bonus, written_off, bundles, overdrew }
     }

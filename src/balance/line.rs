@@ -2,7 +2,7 @@
 
 use minicbor::{Decode, Encode};
 
-use super::{Book, Postings, Purpose};
+use super::{Book, Posting, Postings, Purpose};
 use crate::model::{AccountId, Amount, Cost, PaymentId, Percent, SessionId, Units};
 
 /// Who pays for a line.
@@ -95,7 +95,9 @@ impl Hold {
     /// Takes off it a charge of `cost` that has drawn on `shares`.
     pub(super) fn use_up(&mut self, cost: Cost, shares: &Postings) {
         self.cost = self.cost.after(cost);
-        self.shares.extend(&-shares.clone());
+        for Posting { book, amount, account } in shares.iter() {
+            self.shares.add(account.as_ref(), *book, -*amount);
+        }
         self.shares.retain(|share| share.amount > Amount::ZERO);
     }
 }

@@ -56,7 +56,7 @@ pub(crate) struct Subscription {
     /// While a fee that is due waits for grants to give the balance back: its hold, and when it
     /// is tried again.
     #[n(3)]
-    pub(crate) waiting: Option<(Line, Time)>,
+    pub(crate) waiting: Option<Box<(Line, Time)>>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -69,7 +69,7 @@ pub(crate) struct PlanState {
 
 impl Subscription {
     pub(super) fn state(&self) -> PlanState {
-        let retry = self.waiting.as_ref().map(|(_, retry)| *retry);
+        let retry = self.waiting.as_deref().map(|(_, retry)| *retry);
         PlanState { due: self.due, is_paid: self.paid.is_some(), retry }
     }
 }

@@ -70,9 +70,14 @@ pub(crate) struct Postings(#[n(0)] Vec<Posting>);
 
 impl Postings {
     pub(crate) fn add(&mut self, account: Option<&AccountId>, book: Book, amount: Amount) {
+        if !amount.is_zero() {
+            self.add_some(account, book, amount);
+        }
+    }
+
+    fn add_some(&mut self, account: Option<&AccountId>, book: Book, amount: Amount) {
         let is_same = |old: &Posting| old.book == book && old.account.as_ref() == account;
         match self.0.iter().position(is_same) {
-            _ if amount.is_zero() => {}
             Some(place) if (self.0[place].amount + amount).is_zero() => drop(self.0.remove(place)),
             Some(place) => self.0[place].amount += amount,
             None => self.0.push(Posting { book, amount, account: account.cloned() }),
@@ -83,6 +88,10 @@ impl Postings {
         for Posting { book, amount, account } in more.iter() {
             self.add(account.as_ref(), *book, *amount);
         }
+    }
+
+    pub(super) fn append(&mut self, more: Self) {
+        if self.is_empty() { *self = more } else { self.extend(&more) }
     }
 
     pub(crate) fn retain(&mut self, keep: impl FnMut(&Posting) -> bool) {
@@ -149,6 +158,13 @@ impl Postings {
             wanted -= part;
         }
         wanted
+    }
+}
+
+/// They must be of different books or accounts.
+impl FromIterator<Posting> for Postings {
+    fn from_iter<I: IntoIterator<Item = Posting>>(postings: I) -> Self {
+        Self(postings.into_iter().collect())
     }
 }
 

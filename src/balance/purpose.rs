@@ -2,22 +2,26 @@
 
 use minicbor::{Decode, Encode};
 
-use crate::model::Unit;
+use crate::model::{Text, Unit};
 
-#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
 pub(crate) struct ServiceName {
     #[n(0)]
-    pub(crate) id: String,
+    pub(crate) id: Text,
     /// Its type of service.
     #[n(1)]
-    pub(crate) kind: Option<String>,
+    pub(crate) kind: Option<Text>,
 }
 
 impl ServiceName {
+    pub(crate) fn new(id: &str, kind: Option<&str>) -> Self {
+        Self { id: id.into(), kind: kind.map(Text::from) }
+    }
+
     /// Whether `names` has its id or its type. No names stand for all services.
     pub(super) fn is_among(&self, names: &[String]) -> bool {
         names.is_empty()
-            || names.iter().any(|name| *name == self.id || Some(name) == self.kind.as_ref())
+            || names.iter().any(|name| self.id == **name || self.kind.as_deref() == Some(name))
     }
 }
 
@@ -30,7 +34,7 @@ pub(crate) struct Purpose {
     #[n(2)]
     pub(crate) scope: Scope,
     #[n(3)]
-    pub(crate) called: Option<String>,
+    pub(crate) called: Option<Text>,
     /// The partner that delivers the service. `None` if we do.
     #[n(4)]
     pub(crate) visited: Option<String>,
@@ -75,9 +79,9 @@ impl Purpose {
     }
 
     /// Under what its charges are found again by a refund that names none.
-    pub(crate) fn debit_key(&self) -> String {
+    pub(crate) fn debit_key(&self) -> Text {
         match &self.visited {
-            Some(realm) => format!("{}\0{realm}", self.service.id),
+            Some(realm) => format!("{}\0{realm}", self.service.id).into(),
             None => self.service.id.clone(),
         }
     }

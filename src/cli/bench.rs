@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use clap::{Args, value_parser};
+use hdrhistogram::Histogram;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 use ureq::http::Method;
@@ -54,6 +55,9 @@ pub(super) struct Bench {
     context: String,
     #[arg(long, value_name = "NUMBER", default_value = "tel:+41440000000")]
     called: String,
+    /// Add this many digits to the called number, at random for each session
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u8).range(..=15))]
+    random_digits: u8,
 }
 
 fn bar(length: u64, what: &str) -> Result<ProgressBar> {
@@ -122,6 +126,7 @@ impl Bench {
             address,
             context: self.context,
             called: self.called,
+            random_digits: self.random_digits,
             connections: self.connections.into(),
             in_flight: self.in_flight.into(),
             users: self.accounts,
@@ -159,19 +164,19 @@ fn per_second(count: u64, elapsed: Duration) -> u128 {
     u128::from(count) * 1_000_000 / elapsed.as_micros().max(1)
 }
 
-fn report(Measured { latencies, results, elapsed, ended }: &Measured) -> Value {
-    let successes = results
-        .iter()
-        .filter(|((_, result), _)| *result == result::SUCCESS)
-        .map(|(_, count)| count)
-        .sum();
-    let results = results.iter().map(|((kind, result), count)| json!({ "type": mediation::type_name(Some(*kind)), "result": result, "count": count }));
+fn quantiles(latencies: &Histogram<u64>) -> Value {
     let at = |quantile| latencies.value_at_quantile(quantile);
+    json!({ "p50": at(0.5), "p90": at(0.9), "p99": at(0.99), "p99.9": at(0.999), "max": latencies.max() })
+}
+
+fn report(Measured { latencies, successes, results, elapsed, ended }: &Measured) -> Value {
+    let results = results.iter().map(|((kind, result), count)| json!({ "type": mediation::type_name(Some(*kind)), "result": result, "count": count }));
     json!({
         "requests": latencies.len(),
         "rate": per_second(latencies.len(), *elapsed),
-        "success_rate": per_second(successes, *elapsed),
-        "microseconds": { "p50": at(0.5), "p90": at(0.9), "p99": at(0.99), "p99.9": at(0.999), "max": latencies.max() },
+        "success_rate": per_second(successes.len(), *elapsed),
+        "microseconds": quantiles(latencies),
+        "success_microseconds": quantiles(successes),
         "results": results.collect::<Vec<_>>(),
         "sessions_ended": ended,
     })

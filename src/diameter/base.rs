@@ -51,14 +51,14 @@ pub(crate) struct Peer {
     pub(crate) connection: u64,
 }
 
-impl Avp<'_> {
+impl<'a> Avp<'a> {
     /// A DiameterIdentity.
-    pub(crate) fn host(self) -> Result<String, Fault> {
+    pub(crate) fn host(self) -> Result<&'a str, Fault> {
         match self.text()? {
             host if (1..=HOST_BYTES).contains(&host.len())
                 && host.bytes().all(|byte| byte.is_ascii_graphic()) =>
             {
-                Ok(host.to_owned())
+                Ok(host)
             }
             _ => Err(Fault::invalid(self, "it is not a host name")),
         }
@@ -77,8 +77,8 @@ fn offers(theirs: Avps<'_>) -> impl Iterator<Item = u32> {
 impl Peer {
     pub(super) fn read(theirs: Avps<'_>) -> Result<Self, Fault> {
         Ok(Self {
-            host: theirs.require(avp::ORIGIN_HOST)?.host()?,
-            realm: theirs.require(avp::ORIGIN_REALM)?.host()?,
+            host: theirs.require(avp::ORIGIN_HOST)?.host()?.into(),
+            realm: theirs.require(avp::ORIGIN_REALM)?.host()?.into(),
             state: theirs.u32(avp::ORIGIN_STATE_ID)?.filter(|&state| state != 0),
             is_relay: offers(theirs).any(|offer| offer == RELAY),
             is_partner: false,
@@ -87,7 +87,7 @@ impl Peer {
     }
 
     pub(crate) fn is(&self, host: &str) -> bool {
-        self.host.eq_ignore_ascii_case(host)
+        self.host == host || self.host.eq_ignore_ascii_case(host)
     }
 }
 

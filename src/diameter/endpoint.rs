@@ -177,7 +177,7 @@ impl<H: Handler> Endpoint<H> {
                 let verdict = self.admit(&greeting, from, &transport);
                 (greeting, verdict)
             }
-            Err(Broken::Header(header, fault)) => (header, Err(*fault)),
+            Err(Broken::Header(header, fault)) => (*header, Err(*fault)),
             Err(broken) => return Err(broken.to_string()),
         };
         if greeting.header.command != CAPABILITIES_EXCHANGE || !greeting.header.is_request() {

@@ -11,23 +11,25 @@ const ECHOED_BYTES: usize = 1024;
 #[error("{cause} ({result})")]
 pub(crate) struct Fault {
     pub(crate) result: u32,
-    cause: String,
+    cause: Box<str>,
     /// The header and data for Failed-AVP.
-    failed: Option<(Avp<'static>, Vec<u8>)>,
+    failed: Option<Box<(Avp<'static>, Vec<u8>)>>,
 }
 
 impl Fault {
+    #[cold]
     pub(crate) fn new(result: u32, cause: impl Into<String>) -> Self {
-        Self { result, cause: cause.into(), failed: None }
+        Self { result, cause: cause.into().into(), failed: None }
     }
 
+    #[cold]
     pub(crate) fn about(result: u32, avp: Avp<'_>, cause: &str) -> Self {
         let data = if avp.data.len() <= ECHOED_BYTES { avp.data.to_vec() } else { Vec::new() };
         let header = Avp { code: avp.code, flags: avp.flags, vendor: avp.vendor, data: &[] };
         Self {
             result,
-            cause: format!("{}: {cause}", Dictionary::built_in().name(&avp)),
-            failed: Some((header, data)),
+            cause: format!("{}: {cause}", Dictionary::built_in().name(&avp)).into(),
+            failed: Some((header, data).into()),
         }
     }
 
@@ -38,6 +40,7 @@ impl Fault {
         )
     }
 
+    #[cold]
     pub(crate) fn invalid(avp: Avp<'_>, cause: &str) -> Self {
         Self::about(result::INVALID_AVP_VALUE, avp, cause)
     }
@@ -48,10 +51,12 @@ impl Fault {
         Self::about(result, Avp { data: &zeros, ..avp }, cause)
     }
 
+    #[cold]
     pub(super) fn length(avp: Avp<'_>) -> Self {
         Self::with_zeros(result::INVALID_AVP_LENGTH, avp, "its length is wrong")
     }
 
+    #[cold]
     pub(super) fn missing(Code { code, vendor, .. }: Code) -> Self {
         let flags = AVP_MANDATORY | if vendor == 0 { 0 } else { AVP_VENDOR };
         Self::with_zeros(
@@ -63,8 +68,8 @@ impl Fault {
 
     /// Adds Error-Message and Failed-AVP to an answer.
     pub(crate) fn explain(&self, answer: &mut Builder) {
-        answer.bytes(avp::ERROR_MESSAGE, &self.cause);
-        if let Some((header, data)) = &self.failed {
+        answer.bytes(avp::ERROR_MESSAGE, &*self.cause);
+        if let Some((header, data)) = self.failed.as_deref() {
             answer.group(avp::FAILED_AVP, |failed| {
                 failed.copy(Avp { data, ..*header });
             });

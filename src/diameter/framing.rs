@@ -17,7 +17,7 @@ pub(crate) enum Broken {
     Io(#[from] std::io::Error),
     /// After this header nobody knows where the next message starts. It comes without a body.
     #[error("{1}")]
-    Header(Message, Box<Fault>),
+    Header(Box<Message>, Box<Fault>),
 }
 
 /// Takes the first message off `buffer`, if all of it is there.
@@ -25,7 +25,7 @@ pub(crate) fn split(buffer: &mut BytesMut) -> Result<Option<Message>, Broken> {
     let Some((version, length, header)) = Header::parse(buffer) else { return Ok(None) };
     let refuse = |result, cause| {
         Err(Broken::Header(
-            Message { header, body: Bytes::new() },
+            Message::new(header, Bytes::new()).into(),
             Box::new(Fault::new(result, cause)),
         ))
     };
@@ -42,7 +42,7 @@ pub(crate) fn split(buffer: &mut BytesMut) -> Result<Option<Message>, Broken> {
         return Ok(None);
     }
     buffer.advance(HEADER_BYTES);
-    Ok(Some(Message { header, body: buffer.split_to(length - HEADER_BYTES).freeze() }))
+    Ok(Some(Message::new(header, buffer.split_to(length - HEADER_BYTES).freeze())))
 }
 
 pub(super) struct Messages<R> {

@@ -34,6 +34,8 @@ pub(crate) struct Plan {
     pub(crate) node: Node,
     pub(crate) context: String,
     pub(crate) called: String,
+    /// How many digits are added to `called`, at random for each session.
+    pub(crate) random_digits: u8,
     pub(crate) connections: usize,
     pub(crate) in_flight: usize,
     pub(crate) users: u64,
@@ -49,7 +51,9 @@ pub(crate) struct Plan {
 pub(crate) struct Measured {
     /// Of all answers in the plan's length, in microseconds from when each request was due.
     pub(crate) latencies: Histogram<u64>,
-    /// The same answers, by CC-Request-Type and Result-Code.
+    /// Those of the answers that were successes.
+    pub(crate) successes: Histogram<u64>,
+    /// All answers, by CC-Request-Type and Result-Code.
     pub(crate) results: BTreeMap<(u32, u32), u64>,
     pub(crate) elapsed: Duration,
     /// Terminations that succeeded, those after the plan's length too.
@@ -69,18 +73,20 @@ struct Template {
     bytes: Vec<u8>,
     session: Range<usize>,
     user: Range<usize>,
+    called: Range<usize>,
     number: Range<usize>,
 }
 
 impl Template {
     fn new(plan: &Plan, node: &Node, realm: &str, kind: u32, run: u32) -> Self {
         let (id, user, number) = ("SSSSSSSSSSSS", "UUUUUUUU", *b"NNNN");
+        let called = plan.called.clone() + &"C".repeat(plan.random_digits.into());
         let session = Session {
             id: format!("{};{run};{id}", node.host),
             user: (0, format!("{USER_PREFIX}{user}")),
             context: plan.context.clone(),
             rating_group: Some(1),
-            called: Some(plan.called.clone()),
+            called: Some(called.clone()),
             charging_id: None,
         };
         let time = jiff::Timestamp::now().as_second();
@@ -100,7 +106,9 @@ impl Template {
                 .map(|at| at..at + mark.len())
                 .expect("the mark was written")
         };
+        let end = if plan.random_digits > 0 { find(called.as_bytes()).end } else { 0 };
         Self {
+            called: end - usize::from(plan.random_digits)..end,
             session: find(id.as_bytes()),
             user: find(user.as_bytes()),
             number: find(&number),
@@ -112,7 +120,9 @@ impl Template {
         let start = to.len();
         to.extend_from_slice(&self.bytes);
         let message = &mut to[start..];
-        for (place, mut value) in [(&self.session, slot.session), (&self.user, slot.user)] {
+        for (place, mut value) in
+            [(&self.session, slot.session), (&self.user, slot.user), (&self.called, slot.called)]
+        {
             for digit in message[place.clone()].iter_mut().rev() {
                 (*digit, value) =
                     (b"0123456789"[usize::from(u8::try_from(value % 10).unwrap_or(0))], value / 10);
@@ -130,6 +140,7 @@ struct Slot {
     id: u32,
     session: u64,
     user: u64,
+    called: u64,
     number: u32,
     kind: u32,
     due: Instant,
@@ -179,6 +190,7 @@ impl Lane<'_> {
                     let slot = &mut self.slots[place];
                     (slot.session, slot.user, slot.number, slot.kind) =
                         (self.sent, self.random.u64(..self.plan.users), 0, credit::INITIAL);
+                    slot.called = self.random.u64(..);
                     self.sessions_left -= 1;
                     place
                 }
@@ -205,6 +217,9 @@ impl Lane<'_> {
             u64::from((slot.kind, result) == (credit::TERMINATION, result::SUCCESS));
         if now <= self.start + self.plan.length {
             self.measured.latencies.saturating_record(micros(now - slot.due));
+            if result == result::SUCCESS {
+                self.measured.successes.saturating_record(micros(now - slot.due));
+            }
             *self.measured.results.entry((slot.kind, result)).or_default() += 1;
             self.measured.elapsed = now - self.start;
         }
@@ -267,7 +282,7 @@ impl Socket {
             Some(result::SUCCESS) => Ok((
                 socket,
                 avps.require(avp::ORIGIN_REALM)
-                    .and_then(|realm| realm.host())
+                    .and_then(|realm| realm.host().map(String::from))
                     .map_err(io::Error::other)?,
             )),
             refusal => Err(io::Error::other(format!(
@@ -283,12 +298,13 @@ fn drive(plan: &Plan, number: usize, run: u32, answered: &AtomicU64) -> io::Resu
     let node = Node { host: format!("c{number}-{}", plan.node.host), ..plan.node.clone() };
     let (mut socket, realm) = Socket::open(&plan.address, &node)?;
     let (start, connections) = (Instant::now(), plan.connections as u64);
+    let latencies = Histogram::new_with_max(3_600_000_000, 3).map_err(io::Error::other)?;
     let lane = Mutex::new(Lane {
         templates: [credit::INITIAL, credit::UPDATE, credit::TERMINATION]
             .map(|kind| Template::new(plan, &node, &realm, kind, run)),
         slots: (0..)
             .take(plan.in_flight)
-            .map(|id| Slot { id, session: 0, user: 0, number: 0, kind: 0, due: start })
+            .map(|id| Slot { id, session: 0, user: 0, called: 0, number: 0, kind: 0, due: start })
             .collect(),
         waiting: VecDeque::new(),
         free: (0..plan.in_flight).collect(),
@@ -298,7 +314,8 @@ fn drive(plan: &Plan, number: usize, run: u32, answered: &AtomicU64) -> io::Resu
         sent: 0,
         random: fastrand::Rng::new(),
         measured: Measured {
-            latencies: Histogram::new_with_max(3_600_000_000, 3).map_err(io::Error::other)?,
+            successes: latencies.clone(),
+            latencies,
             results: BTreeMap::new(),
             elapsed: Duration::ZERO,
             ended: 0,
@@ -379,6 +396,7 @@ pub(crate) fn run(plan: &Plan, mut progress: impl FnMut(u64)) -> io::Result<Meas
         lanes.try_fold(first, |mut all, lane| {
             let lane = lane?;
             all.latencies.add(lane.latencies).map_err(io::Error::other)?;
+            all.successes.add(lane.successes).map_err(io::Error::other)?;
             lane.results
                 .into_iter()
                 .for_each(|(key, count)| *all.results.entry(key).or_default() += count);

@@ -52,16 +52,35 @@ impl Header {
 pub(crate) struct Message {
     pub(crate) header: Header,
     pub(super) body: Bytes,
+    starts: Starts,
 }
 
+/// For each remainder of a code, where a search for it begins, in fours of bytes.
+type Starts = [u8; REMAINDERS];
+const REMAINDERS: usize = 64;
+/// In place of a start: no AVP has such a code.
+const NOWHERE: u8 = u8::MAX;
+
 impl Message {
+    /// A request is searched some fifty times, and mostly for what it does not have.
+    pub(super) fn new(header: Header, body: Bytes) -> Self {
+        let (mut starts, mut avps, mut start) = ([NOWHERE; REMAINDERS], Avps::of(&body), 0);
+        while let Some(avp) = avps.next() {
+            let first = &mut starts[avp.code as usize % REMAINDERS];
+            *first = start.min(*first);
+            let next = u8::try_from((body.len() - avps.bytes.len()) / 4);
+            start = next.ok().filter(|next| *next != NOWHERE).unwrap_or(start);
+        }
+        Self { header, body, starts }
+    }
+
     /// One whole message, such as we have built.
     pub(super) fn parse(bytes: &Bytes) -> Option<Self> {
-        Some(Self { header: Header::parse(bytes)?.2, body: bytes.slice(HEADER_BYTES..) })
+        Some(Self::new(Header::parse(bytes)?.2, bytes.slice(HEADER_BYTES..)))
     }
 
     pub(crate) fn avps(&self) -> Avps<'_> {
-        Avps(&self.body)
+        Avps { bytes: &self.body, starts: Some(&self.starts) }
     }
 }
 
@@ -76,10 +95,14 @@ pub(crate) struct Avp<'a> {
 /// The AVPs of a message or a group. As an iterator it ends at the first that is malformed;
 /// `Dictionary::check` is what reports that one.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Avps<'a>(pub(super) &'a [u8]);
+pub(crate) struct Avps<'a> {
+    bytes: &'a [u8],
+    /// Those of a whole message.
+    starts: Option<&'a Starts>,
+}
 
-/// The header, the AVP's length, and the header's length. Each request is searched some fifty
-/// times, and with nom's combinators here that took a fifth of the server's time.
+/// The header, the AVP's length, and the header's length. With nom's combinators here, searching
+/// took a fifth of the server's time.
 #[inline]
 fn avp_header(input: &[u8]) -> Option<(Avp<'static>, usize, usize)> {
     let (&[a, b, c, d, flags, e, f, g], rest) = input.split_first_chunk()?;
@@ -93,9 +116,13 @@ fn avp_header(input: &[u8]) -> Option<(Avp<'static>, usize, usize)> {
 }
 
 impl<'a> Avps<'a> {
+    pub(super) fn of(bytes: &'a [u8]) -> Self {
+        Self { bytes, starts: None }
+    }
+
     /// The next AVP, or as much of its header as there is if its length is impossible.
     pub(super) fn try_next(&mut self) -> Option<Result<Avp<'a>, Avp<'static>>> {
-        let input = self.0;
+        let input = self.bytes;
         if input.is_empty() {
             return None;
         }
@@ -107,7 +134,11 @@ impl<'a> Avps<'a> {
     }
 
     pub(crate) fn each(self, code: Code) -> impl Iterator<Item = Avp<'a>> {
-        self.filter(move |avp| avp.is(code))
+        let from = match self.starts.map(|starts| starts[code.code as usize % REMAINDERS]) {
+            Some(NOWHERE) => &[],
+            start => &self.bytes[4 * usize::from(start.unwrap_or(0))..],
+        };
+        Self::of(from).filter(move |avp| avp.is(code))
     }
 
     /// The first with that code. Real clients repeat AVPs that the grammar allows once.
@@ -116,10 +147,15 @@ impl<'a> Avps<'a> {
     }
 
     /// The first AVP at the end of a path of groups.
+    #[inline]
     pub(crate) fn at(self, path: &[Code]) -> Option<Avp<'a>> {
+        self.get(*path.first()?).and_then(|_| self.along(path))
+    }
+
+    fn along(self, path: &[Code]) -> Option<Avp<'a>> {
         let (first, rest) = path.split_first()?;
         self.each(*first)
-            .find_map(|avp| if rest.is_empty() { Some(avp) } else { avp.group().at(rest) })
+            .find_map(|avp| if rest.is_empty() { Some(avp) } else { avp.group().along(rest) })
     }
 }
 
@@ -128,11 +164,11 @@ impl<'a> Iterator for Avps<'a> {
 
     #[inline]
     fn next(&mut self) -> Option<Avp<'a>> {
-        let input = std::mem::take(&mut self.0);
+        let input = std::mem::take(self).bytes;
         let (header, length, own) = avp_header(input)?;
         let data = input.get(own..length)?;
         // Some stacks leave the last AVP of a group unpadded.
-        self.0 = input.get((length + 3) & !3..).unwrap_or_default();
+        self.bytes = input.get((length + 3) & !3..).unwrap_or_default();
         Some(Avp { data, ..header })
     }
 }
@@ -143,6 +179,6 @@ impl<'a> Avp<'a> {
     }
 
     pub(crate) fn group(self) -> Avps<'a> {
-        Avps(self.data)
+        Avps::of(self.data)
     }
 }

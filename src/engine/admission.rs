@@ -8,7 +8,7 @@ use crate::model::Time;
 /// With this many waiting, no new session or event is taken.
 const BACKLOG_FOR_NEW: usize = 2048;
 /// A burst is no overload. For this long its requests only wait.
-const BURST_MICROS: i64 = 1_000_000;
+const BURST_MICROS: i64 = 250_000;
 
 #[derive(Default)]
 pub(super) struct Admission {

@@ -138,8 +138,8 @@ impl Federation {
             number: request.number,
             user: user.clone(),
             service: ServiceName {
-                id: text(roaming.require(avp::ROAMING_SERVICE)?)?,
-                kind: roaming.get(avp::ROAMING_SERVICE_TYPE).map(text).transpose()?,
+                id: text(roaming.require(avp::ROAMING_SERVICE)?)?.into(),
+                kind: roaming.get(avp::ROAMING_SERVICE_TYPE).map(text).transpose()?.map(Into::into),
             },
             is_event: roaming.u32(avp::ROAMING_EVENT)? == Some(1),
             total,

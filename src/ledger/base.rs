@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use minicbor::{Decode, Encode};
 
-use super::cache::{Cache, Packed, Pending};
+use super::cache::{Cache, Pending};
 use super::catalogs::{Catalogs, Pricing};
 use super::effects::{Counts, Effect, Topic, WebhookEvent};
 use super::keys;
+use super::packed::Packed;
 use super::receipts::Receipt;
 use crate::aggregator::{Context, Policy, Record};
 use crate::balance::{
@@ -84,8 +85,8 @@ pub(super) struct Base {
     pub(super) now: Time,
     pub(super) serials: Serials,
     pub(super) catalogs: Catalogs,
-    accounts: Cache<AccountId, Packed<Account>>,
-    roamers: Cache<AccountId, Packed<Account>>,
+    accounts: Packed<AccountId, Account>,
+    roamers: Packed<AccountId, Account>,
     pub(super) identities: Cache<Identity, AccountId>,
     pub(super) groups: Cache<AccountId, UsageLimits>,
     pub(super) records: Cache<[u8; 8], Record>,
@@ -120,8 +121,8 @@ impl Base {
         Ok(Self {
             serials: Serials::after(share.last_serial, share.number),
             catalogs: Catalogs::open(&*store, now)?,
-            accounts: Cache::new(Table::Accounts, b"", cached_accounts),
-            roamers: Cache::new(Table::Roamers, b"", CACHED_ROAMERS),
+            accounts: Packed::new(Table::Accounts, cached_accounts),
+            roamers: Packed::new(Table::Roamers, CACHED_ROAMERS),
             identities: Cache::new(Table::Identities, b"", cached_accounts),
             groups: Cache::new(Table::Groups, b"", CACHED_GROUPS),
             records: Cache::new(Table::Records, b"", 0),
@@ -225,8 +226,12 @@ impl Base {
     }
 
     pub(super) fn account(&mut self, id: &AccountId) -> Result<Option<Account>> {
+        Ok(self.boxed_account(id)?.map(|account| *account))
+    }
+
+    fn boxed_account(&mut self, id: &AccountId) -> Result<Option<Box<Account>>> {
         let table = if id.is_roamer() { &mut self.roamers } else { &mut self.accounts };
-        table.unpacked(&*self.store, id)
+        table.get(&*self.store, id)
     }
 
     /// The account of the first identity that has one.
@@ -240,8 +245,8 @@ impl Base {
     }
 
     /// An account that something stored refers to, or one that is made when it is first needed.
-    pub(super) fn known_account(&mut self, id: &AccountId) -> Result<Account> {
-        if let Some(account) = self.account(id)? {
+    pub(super) fn known_account(&mut self, id: &AccountId) -> Result<Box<Account>> {
+        if let Some(account) = self.boxed_account(id)? {
             return Ok(account);
         }
         let mut account = Account::new(id.clone(), self.now);
@@ -251,14 +256,15 @@ impl Base {
         } else if !id.is_roamer() && *id != AccountId::nobody() {
             return Err(StoreError(format!("the account {:?} is missing", id.to_string())));
         }
-        Ok(account)
+        Ok(account.into())
     }
 
-    pub(super) fn put_account(&mut self, account: Account) {
+    pub(super) fn put_account(&mut self, account: impl Into<Box<Account>>) {
+        let account = account.into();
         match account.id.clone() {
-            id if id.is_roamer() && !account.is_blank() => self.roamers.pack(id, account),
+            id if id.is_roamer() && !account.is_blank() => self.roamers.put(id, account),
             id if id.is_roamer() || id.as_ref().is_empty() => {}
-            id => self.accounts.pack(id, account),
+            id => self.accounts.put(id, account),
         }
     }
 

@@ -1,33 +1,39 @@
 //! One table as the ledger sees it: what is stored, under what has changed since.
 
-use std::hash::Hash;
+use std::hash::BuildHasher;
 
-use hashlink::LinkedHashMap;
-use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
+use hashbrown::{DefaultHashBuilder, HashTable};
+use minicbor::{Decode, Encode};
+use slab::Slab;
 
 use crate::store::{self, Batch, Read, Result, Table};
-
-/// A table with more entries in memory keeps them only in their stored form.
-const SPARES: usize = 1 << 17;
 
 pub(super) struct Cache<K, V> {
     table: Table,
     prefix: &'static [u8],
     /// How many entries stay once they are committed. With `None` the whole table is here.
     capacity: Option<usize>,
-    /// Least recently used first.
-    entries: LinkedHashMap<K, Entry<V>>,
-    changed: Vec<K>,
-    committing: Vec<K>,
-    scratch: Vec<u8>,
+    entries: Slab<Entry<K, V>>,
+    /// The places of the entries, by key. Everything else knows an entry by its place.
+    places: HashTable<usize>,
+    hasher: DefaultHashBuilder,
+    /// The place that was found last. A command writes what it has just read.
+    latest: usize,
+    /// Where the search for an entry to drop goes on.
+    hand: usize,
+    changed: Vec<usize>,
+    committing: Vec<usize>,
 }
 
-struct Entry<V> {
+struct Entry<K, V> {
+    key: K,
     /// `None` hides a stored value until its deletion is committed.
     value: Option<V>,
     state: State,
     /// The store does not have its key.
     is_new: bool,
+    /// It has been used since the hand last passed.
+    is_used: bool,
 }
 
 #[derive(PartialEq)]
@@ -45,17 +51,15 @@ pub(super) trait Pending {
     fn committed(&mut self);
 }
 
-impl<K: AsRef<[u8]> + Hash + Eq + Clone, V> Cache<K, V> {
+impl<K: AsRef<[u8]> + Eq + Clone, V> Cache<K, V> {
     pub(super) fn new(table: Table, prefix: &'static [u8], capacity: usize) -> Self {
-        Self {
-            table,
-            prefix,
-            capacity: Some(capacity),
-            entries: LinkedHashMap::new(),
-            changed: Vec::new(),
-            committing: Vec::new(),
-            scratch: Vec::new(),
-        }
+        Self::of(table, prefix, Some(capacity))
+    }
+
+    pub(super) fn of(table: Table, prefix: &'static [u8], capacity: Option<usize>) -> Self {
+        let (entries, places, hasher, changed, committing) = Default::default();
+        let (latest, hand) = (0, 0);
+        Self { table, prefix, capacity, entries, places, hasher, latest, hand, changed, committing }
     }
 
     /// Reads a whole table, which then never needs reading again.
@@ -67,16 +71,66 @@ impl<K: AsRef<[u8]> + Hash + Eq + Clone, V> Cache<K, V> {
     where
         V: for<'b> Decode<'b, ()>,
     {
-        let mut cache = Self { capacity: None, ..Self::new(table, b"", 0) };
+        let mut cache = Self::of(table, b"", None);
         store.each(table, |stored_key, value| {
             let value = store::decode(table, stored_key, value)?;
-            cache.entries.insert(
-                key(&value),
-                Entry { value: Some(value), state: State::Stored, is_new: false },
-            );
+            cache.add_stored(key(&value), value);
             Ok(())
         })?;
         Ok(cache)
+    }
+
+    fn place(&self, key: &K) -> Option<usize> {
+        if self.entries.get(self.latest).is_some_and(|entry| entry.key == *key) {
+            return Some(self.latest);
+        }
+        let is_same = |place: &usize| self.entries[*place].key == *key;
+        self.places.find(self.hasher.hash_one(key.as_ref()), is_same).copied()
+    }
+
+    /// The entry of `key` if it is in memory, which is `None` within if it has been deleted.
+    pub(super) fn touch(&mut self, key: &K) -> Option<&mut Option<V>> {
+        self.latest = self.place(key)?;
+        let entry = &mut self.entries[self.latest];
+        entry.is_used = true;
+        Some(&mut entry.value)
+    }
+
+    fn add(&mut self, key: K, value: Option<V>, is_new: bool) -> usize {
+        let Self { entries, places, hasher, .. } = self;
+        let hash = hasher.hash_one(key.as_ref());
+        let place =
+            entries.insert(Entry { key, value, state: State::Stored, is_new, is_used: true });
+        places.insert_unique(hash, place, |old| hasher.hash_one(entries[*old].key.as_ref()));
+        self.latest = place;
+        place
+    }
+
+    /// Keeps a value that the store has, and that is not in memory.
+    pub(super) fn add_stored(&mut self, key: K, value: V) {
+        if self.capacity != Some(0) {
+            self.add(key, Some(value), false);
+        }
+    }
+
+    fn remove(&mut self, place: usize) {
+        let hash = self.hasher.hash_one(self.entries.remove(place).key.as_ref());
+        self.places
+            .find_entry(hash, |old| *old == place)
+            .into_iter()
+            .for_each(|old| _ = old.remove());
+    }
+
+    /// What the store has under a key that is not in memory.
+    pub(super) fn load<T: for<'b> Decode<'b, ()>>(
+        &self,
+        store: &dyn Read,
+        key: &K,
+    ) -> Result<Option<T>> {
+        match self.capacity {
+            Some(_) => store.load(self.table, &[self.prefix, key.as_ref()].concat()),
+            None => Ok(None),
+        }
     }
 
     /// A copy of the value, so that a command that gives up has changed nothing.
@@ -84,23 +138,23 @@ impl<K: AsRef<[u8]> + Hash + Eq + Clone, V> Cache<K, V> {
     where
         V: for<'b> Decode<'b, ()> + Clone,
     {
-        if let Some(entry) = self.entries.to_back(key) {
-            return Ok(entry.value.clone());
+        if let Some(value) = self.touch(key) {
+            return Ok(value.clone());
         }
-        let Some(capacity) = self.capacity else { return Ok(None) };
-        let value: Option<V> = store.load(self.table, &[self.prefix, key.as_ref()].concat())?;
-        if value.is_some() && capacity > 0 {
-            self.entries.insert(
-                key.clone(),
-                Entry { value: value.clone(), state: State::Stored, is_new: false },
-            );
+        let value: Option<V> = self.load(store, key)?;
+        if let Some(value) = value.as_ref().filter(|_| self.capacity != Some(0)) {
+            self.add_stored(key.clone(), value.clone());
         }
         Ok(value)
     }
 
     /// The value, if it is in memory.
     pub(super) fn held(&self, key: &K) -> Option<&V> {
-        self.entries.get(key)?.value.as_ref()
+        self.entries[self.place(key)?].value.as_ref()
+    }
+
+    pub(super) fn at(&mut self, place: usize) -> Option<&mut V> {
+        self.entries.get_mut(place)?.value.as_mut()
     }
 
     /// How many are in memory, with deletions that are not committed yet.
@@ -110,137 +164,100 @@ impl<K: AsRef<[u8]> + Hash + Eq + Clone, V> Cache<K, V> {
 
     /// Those that are in memory.
     pub(super) fn values(&self) -> impl Iterator<Item = &V> {
-        self.entries.values().filter_map(|entry| entry.value.as_ref())
+        self.entries.iter().filter_map(|(_, entry)| entry.value.as_ref())
+    }
+
+    /// The places of what the next seal writes.
+    pub(super) fn changed(&self) -> &[usize] {
+        &self.changed
     }
 
     pub(super) fn put(&mut self, key: K, value: V) {
-        self.set(key, Some(value));
+        *self.change(key) = Some(value);
     }
 
     pub(super) fn delete(&mut self, key: K) {
-        self.set(key, None);
+        *self.change(key) = None;
     }
 
-    fn set(&mut self, key: K, value: Option<V>) {
-        if let Some(entry) = self.entries.to_back(&key) {
-            entry.value = value;
-            if std::mem::replace(&mut entry.state, State::Changed) == State::Changed {
-                return;
+    /// The next seal writes what is left in its result.
+    pub(super) fn change(&mut self, key: K) -> &mut Option<V> {
+        let place = self.place(&key);
+        let place = place.unwrap_or_else(|| self.add(key, None, self.capacity.is_none()));
+        let entry = &mut self.entries[place];
+        if std::mem::replace(&mut entry.state, State::Changed) != State::Changed {
+            self.changed.push(place);
+        }
+        &mut entry.value
+    }
+
+    /// Drops stored entries that have not been used for a round of the hand, until few enough are left.
+    fn make_room(&mut self, capacity: usize) {
+        let round = self.entries.capacity();
+        for _ in 0..2 * round {
+            if self.entries.len() <= capacity {
+                break;
             }
-        } else {
-            let is_new = self.capacity.is_none();
-            self.entries.insert(key.clone(), Entry { value, state: State::Changed, is_new });
-        }
-        self.changed.push(key);
-    }
-}
-
-/// A value as it is stored, which takes a fraction of the memory and needs no encoding at a seal.
-#[derive(Clone)]
-pub(super) struct Packed<T> {
-    bytes: Box<[u8]>,
-    /// The same value, for the next command to take. If that gives up, the bytes still stand.
-    spare: Option<Box<T>>,
-}
-
-impl<T: for<'b> Decode<'b, ()>> Packed<T> {
-    fn of(bytes: &[u8]) -> Self {
-        Self { bytes: bytes.into(), spare: None }
-    }
-
-    pub(super) fn unpack(&self) -> T {
-        minicbor::decode(&self.bytes).expect("it was encoded or decoded here before")
-    }
-}
-
-impl<T> Encode<()> for Packed<T> {
-    fn encode<W: encode::Write>(
-        &self,
-        to: &mut Encoder<W>,
-        _: &mut (),
-    ) -> std::result::Result<(), encode::Error<W::Error>> {
-        to.writer_mut().write_all(&self.bytes).map_err(encode::Error::write)
-    }
-}
-
-impl<T: for<'b> Decode<'b, ()>> Decode<'_, ()> for Packed<T> {
-    fn decode(from: &mut Decoder<'_>, _: &mut ()) -> std::result::Result<Self, decode::Error> {
-        let start = from.position();
-        from.decode::<T>().map(|_| Self::of(&from.input()[start..from.position()]))
-    }
-}
-
-impl<K: AsRef<[u8]> + Hash + Eq + Clone, T: for<'b> Decode<'b, ()>> Cache<K, Packed<T>> {
-    /// Like [`Cache::get`], without a copy of the bytes.
-    pub(super) fn unpacked(&mut self, store: &dyn Read, key: &K) -> Result<Option<T>>
-    where
-        T: Encode<()> + Clone,
-    {
-        match self.entries.to_back(key) {
-            Some(entry) => Ok(entry
-                .value
-                .as_mut()
-                .map(|packed| packed.spare.take().map_or_else(|| packed.unpack(), |spare| *spare))),
-            None => Ok(self.get(store, key)?.as_ref().map(Packed::unpack)),
+            self.hand = (self.hand + 1) % round;
+            if let Some(entry) = self.entries.get_mut(self.hand)
+                && entry.state == State::Stored
+                && !std::mem::take(&mut entry.is_used)
+            {
+                self.remove(self.hand);
+            }
         }
     }
-
-    pub(super) fn pack(&mut self, key: K, value: T)
-    where
-        T: Encode<()>,
-    {
-        self.scratch.clear();
-        minicbor::encode(&value, &mut self.scratch).expect("writing to memory cannot fail");
-        let spare = (self.entries.len() < SPARES).then(|| value.into());
-        self.put(key, Packed { spare, ..Packed::of(&self.scratch) });
-    }
-
-    /// Like [`Cache::whole`], and decodes each value only once.
-    pub(super) fn whole_packed(
-        store: &dyn Read,
-        table: Table,
-        mut key: impl FnMut(&T) -> K,
-    ) -> Result<Self> {
-        let mut cache = Self { capacity: None, ..Self::new(table, b"", 0) };
-        store.each(table, |stored_key, bytes| {
-            let entry =
-                Entry { value: Some(Packed::of(bytes)), state: State::Stored, is_new: false };
-            cache.entries.insert(key(&store::decode(table, stored_key, bytes)?), entry);
-            Ok(())
-        })?;
-        Ok(cache)
-    }
 }
 
-impl<K: AsRef<[u8]> + Hash + Eq, V: Encode<()>> Pending for Cache<K, V> {
+impl<K: AsRef<[u8]> + Eq + Clone, V: Encode<()>> Pending for Cache<K, V> {
     fn seal(&mut self, batch: &mut Batch) {
-        for key in self.changed.drain(..) {
-            let entry = self.entries.get_mut(&key).expect("changed entries are never dropped");
-            let (parts, is_new) = ([self.prefix, key.as_ref()], std::mem::take(&mut entry.is_new));
+        for place in self.changed.drain(..) {
+            let entry = &mut self.entries[place];
+            let (key, is_new) =
+                ([self.prefix, entry.key.as_ref()], std::mem::take(&mut entry.is_new));
             match &entry.value {
-                Some(value) => batch.put_under(self.table, parts, value, is_new),
+                Some(value) => batch.put_under(self.table, key, value, is_new),
                 None if is_new => {}
-                None => batch.delete(self.table, &parts.concat()),
+                None => batch.delete_under(self.table, key),
             }
             entry.state = State::Committing;
-            self.committing.push(key);
+            self.committing.push(place);
         }
     }
 
     fn committed(&mut self) {
-        for key in self.committing.drain(..) {
-            match self.entries.get_mut(&key) {
-                Some(Entry { state: State::Committing, value: None, .. }) => {
-                    drop(self.entries.remove(&key))
+        while let Some(place) = self.committing.pop() {
+            match self.entries.get_mut(place).filter(|entry| entry.state == State::Committing) {
+                Some(entry) if entry.value.is_some() && self.capacity != Some(0) => {
+                    entry.state = State::Stored
                 }
-                Some(Entry { state: state @ State::Committing, .. }) => *state = State::Stored,
-                _ => {}
+                Some(_) => self.remove(place),
+                None => {}
             }
         }
-        while self.capacity.is_some_and(|capacity| self.entries.len() > capacity)
-            && self.entries.front().is_some_and(|(_, oldest)| oldest.state == State::Stored)
-        {
-            self.entries.pop_front();
+        if let Some(capacity) = self.capacity.filter(|most| (1..self.len()).contains(most)) {
+            self.make_room(capacity);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Store;
+    use crate::store::memory::Memory;
+
+    #[test]
+    fn a_full_cache_drops_only_what_is_stored() {
+        let (store, mut batch) = (Memory::default(), Batch::default());
+        let mut cache = Cache::<[u8; 1], u8>::new(Table::Groups, b"", 2);
+        (0..5).for_each(|key| cache.put([key], key));
+        cache.seal(&mut batch);
+        store.commit(&batch).unwrap();
+        (2..6).for_each(|key| cache.put([key], 10 * key));
+        cache.committed();
+        assert_eq!(cache.len(), 4);
+        let all: Vec<_> = (0..7).filter_map(|key| cache.get(&store, &[key]).unwrap()).collect();
+        assert_eq!(all, [0, 1, 20, 30, 40, 50]);
     }
 }

@@ -97,17 +97,18 @@ pub(super) fn credit(state: &mut State, attempt: &mut Attempt) -> Result<Step> {
         }
         request.number = session.answers.next_number();
     }
-    let step = match known.or_else(|| Session::begin(request, latest, attempt.arrived)) {
-        Some(session) => once(state, attempt, session)?,
-        None => refused(Refusal::UnknownSession),
-    };
+    let step =
+        match known.or_else(|| Session::begin(request, latest, attempt.arrived).map(Box::new)) {
+            Some(session) => once(state, attempt, session)?,
+            None => refused(Refusal::UnknownSession),
+        };
     if let Some(((key, keyed), reply)) = receipt.zip(step.reply()) {
         state.base.put_receipt(key, Receipt::Credit(keyed.digest.clone(), reply.clone()));
     }
     Ok(step)
 }
 
-fn once(state: &mut State, attempt: &Attempt, session: Session) -> store::Result<Step> {
+fn once(state: &mut State, attempt: &Attempt, session: Box<Session>) -> store::Result<Step> {
     let request = &attempt.request;
     if let Some(first) = state.sessions.first_answer(&state.base, &session, request.number)? {
         state.base.counts.duplicates += 1;
@@ -157,7 +158,7 @@ struct Run<'a> {
     state: &'a mut State,
     attempt: &'a Attempt,
     pricing: &'a Pricing,
-    session: Session,
+    session: Box<Session>,
     listing: Listing,
     is_event: bool,
     /// The one that a refund names.
@@ -299,7 +300,9 @@ impl<'a> Run<'a> {
             }
         };
 
-        if !self.state.keep_refunded(debits, &mut self.session, &mut holdings)? {
+        if request.kind == RequestKind::Event(Action::Refund)
+            && !self.state.keep_refunded(debits, &mut self.session, &mut holdings)?
+        {
             let refusal = Outcome::bare(request, Some(Refusal::NotRefundable)).reply;
             return Ok(Step::Answer(self.answer(refusal)));
         }

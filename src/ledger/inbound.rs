@@ -52,13 +52,12 @@ fn fresh_id(base: &Base, partners: &Partners, roamer: &Roamer) -> SessionId {
 }
 
 fn new_link(stay: Stay<'_>, id: SessionId, first: Option<&Purpose>, partners: &Partners) -> Link {
-    let service = first
-        .map_or(ServiceName { id: String::new(), kind: None }, |purpose| purpose.service.clone());
+    let service = first.map_or_else(ServiceName::default, |purpose| purpose.service.clone());
     let is_event = first.is_some_and(|purpose| purpose.scope == Scope::Event);
     let visit = Visit {
         realm: partners.own_realm(&stay.roamer.realm).into(),
-        service: service.id,
-        kind: service.kind,
+        service: service.id.into(),
+        kind: service.kind.map(String::from),
         is_event,
     };
     Link {

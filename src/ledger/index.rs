@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 use std::collections::hash_map::Entry;
 
 use rustc_hash::FxHashMap;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed, xxh3_128};
+use smallvec::SmallVec;
+use xxhash_rust::xxh3::xxh3_128;
 
 use crate::aggregator::{Session, Subscriber};
 use crate::model::{AccountId, Origin, SessionId, Time};
@@ -59,11 +60,14 @@ pub(super) struct Listing {
 type Digest = (u64, u64);
 
 fn digest(account: &AccountId) -> Digest {
-    (xxh3_64(account.as_ref()), xxh3_64_with_seed(account.as_ref(), 1))
+    let [a, b, c, d, e, f, g, h, rest @ ..] = xxh3_128(account.as_ref()).to_le_bytes();
+    (u64::from_le_bytes([a, b, c, d, e, f, g, h]), u64::from_le_bytes(rest))
 }
 
 fn host_digest(host: &str) -> u128 {
-    xxh3_128(host.to_ascii_lowercase().as_bytes())
+    let mut lower = SmallVec::<[u8; 64]>::from_slice(host.as_bytes());
+    lower.make_ascii_lowercase();
+    xxh3_128(&lower)
 }
 
 impl Listing {

@@ -23,6 +23,7 @@ mod keys;
 mod operators;
 mod orders;
 mod outbound;
+mod packed;
 mod partition;
 mod partners;
 mod payments;

@@ -47,7 +47,7 @@ pub(super) fn claim(state: &mut State, claim: &Claim, cap: Amount) -> Result<Cla
             base.transfer((&partner, TransactionKind::Roaming, claim.total), reason)?;
             claim.total
         } else {
-            apply(state, recalled.as_ref().unwrap_or(claim), cap, known)?.1
+            apply(state, recalled.as_ref().unwrap_or(claim), cap, known.map(|known| *known))?.1
         };
         if awaited.is_some() {
             state.partners.stop_awaiting(&claim.realm, claim.session());
@@ -55,7 +55,7 @@ pub(super) fn claim(state: &mut State, claim: &Claim, cap: Amount) -> Result<Cla
         let entry = Entry::new(
             claim.id.clone(),
             claim.user.clone(),
-            claim.service.id.clone(),
+            claim.service.id.to_string(),
             amount,
             state.base.now,
         );
@@ -80,7 +80,7 @@ pub(super) fn claim(state: &mut State, claim: &Claim, cap: Amount) -> Result<Cla
     if is_stale && !claim.is_trial() {
         return Ok(refuse(claim, Refusal::UnknownSession));
     }
-    Ok(apply(state, claim, cap, known)?.0)
+    Ok(apply(state, claim, cap, known.map(|known| *known))?.0)
 }
 
 /// The charges that a claim may undo.
@@ -202,9 +202,10 @@ fn apply(
     if !taken.forgotten.is_zero() {
         let id = SessionId::of_visit(&format!("{};lost", claim.session()), base.serial());
         let (user, service) = (claim.user.clone(), claim.service.id.clone());
-        state
-            .partners
-            .await_record(&claim.realm, Entry::new(id, user, service, taken.forgotten, base.now));
+        state.partners.await_record(
+            &claim.realm,
+            Entry::new(id, user, service.into(), taken.forgotten, base.now),
+        );
     }
     if claim.sequence.is_none() {
         let reply = if let ClaimReply::Bare(reply) = &taken.reply {

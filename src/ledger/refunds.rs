@@ -146,7 +146,7 @@ pub(super) fn apply(
 
     debits.records = records;
     let (id, is_wanted) =
-        (holdings.subscriber.id(), |purpose: &Purpose| keys.contains(&purpose.debit_key()));
+        (holdings.subscriber.id(), |purpose: &Purpose| keys.contains(&purpose.debit_key().into()));
     let open = state.sessions.index.of_account(&id).filter_map(|id| state.sessions.running(id));
     let is_own = |session: &Session| session.subscriber.as_ref().is_some_and(|own| own.id() == id);
     // A home cannot undo usage that it has not heard of.

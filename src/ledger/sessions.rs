@@ -1,16 +1,17 @@
 //! Open sessions, and what is remembered of ended ones, with their first answers.
 
 use super::base::Base;
-use super::cache::{Cache, Packed, Pending};
+use super::cache::{Cache, Pending};
 use super::index::{Index, Listing};
 use super::keys;
+use super::packed::Packed;
 use crate::aggregator::Session;
 use crate::model::{CreditReply, SessionId};
 use crate::store::{Expiring, Result, Table};
 
 pub(super) struct Sessions {
-    open: Cache<SessionId, Packed<Session>>,
-    ended: Cache<SessionId, Expiring<Session>>,
+    open: Packed<SessionId, Session>,
+    ended: Cache<SessionId, Expiring<Box<Session>>>,
     spilled: Cache<Vec<u8>, Expiring<CreditReply>>,
     /// By subscriber and charging identifier: the session that charges the call.
     pub(super) calls: Cache<Vec<u8>, Expiring<SessionId>>,
@@ -20,7 +21,7 @@ pub(super) struct Sessions {
 impl Sessions {
     pub(super) fn open(base: &mut Base) -> Result<Self> {
         let mut index = Index::default();
-        let open = Cache::whole_packed(&*base.store, Table::Sessions, |session: &Session| {
+        let open = Packed::whole(&*base.store, Table::Sessions, |session: &Session| {
             index.change(&session.id, Listing::default(), Listing::of(session));
             base.catalogs.count_users(session.version, 1);
             session.id.clone()
@@ -39,15 +40,15 @@ impl Sessions {
     }
 
     pub(super) fn is_open(&self, id: &SessionId) -> bool {
-        self.open.held(id).is_some()
+        self.open.is_held(id)
     }
 
     pub(super) fn running(&self, id: &SessionId) -> Option<Session> {
-        self.open.held(id).map(Packed::unpack)
+        self.open.held(id).map(|session| *session)
     }
 
-    pub(super) fn find(&mut self, base: &mut Base, id: &SessionId) -> Result<Option<Session>> {
-        if let Some(open) = self.open.unpacked(&*base.store, id)? {
+    pub(super) fn find(&mut self, base: &mut Base, id: &SessionId) -> Result<Option<Box<Session>>> {
+        if let Some(open) = self.open.get(&*base.store, id)? {
             return Ok(Some(open));
         }
         let ended = self.ended.get(&*base.store, id)?.and_then(|ended| ended.at(base.now));
@@ -88,13 +89,19 @@ impl Sessions {
     }
 
     /// Stores a session that had this `listing` before it changed.
-    pub(super) fn keep(&mut self, base: &mut Base, session: Session, listing: Listing) {
+    pub(super) fn keep(
+        &mut self,
+        base: &mut Base,
+        session: impl Into<Box<Session>>,
+        listing: Listing,
+    ) {
+        let session = session.into();
         let (id, new, was_open) = (session.id.clone(), Listing::of(&session), listing.is_open());
         base.catalogs.count_users(listing.version, -1);
         base.catalogs.count_users(new.version, 1);
         self.index.change(&id, listing, new);
         if session.is_open() {
-            return self.open.pack(id, session);
+            return self.open.put(id, session);
         }
         if was_open {
             self.open.delete(id.clone());

@@ -126,7 +126,11 @@ impl State {
         for undone in undone {
             let is_meant = |session: &Session| session.id == undone.session;
             if !sessions.iter().any(|(_, session)| is_meant(session)) {
-                sessions.extend(self.sessions.find(&mut self.base, &undone.session)?.map(listed));
+                sessions.extend(
+                    self.sessions
+                        .find(&mut self.base, &undone.session)?
+                        .map(|found| listed(*found)),
+                );
             }
             if let Some((_, session)) = sessions.iter_mut().find(|(_, session)| is_meant(session)) {
                 let pricing = self.base.pricing(session.version)?;

@@ -1,5 +1,7 @@
 //! Where in a request the things are said by which a service is chosen.
 
+use std::collections::BTreeMap;
+use std::ops::Deref;
 use std::sync::PoisonError;
 
 use super::Settings;
@@ -41,19 +43,22 @@ pub(super) fn read(top: Avps<'_>, settings: &Settings) -> Result<Conditions, Fau
     let cell = of_packets(avp::TGPP_USER_LOCATION_INFO).and_then(|location| cell(location.data));
     let network =
         of_packets(avp::TGPP_SGSN_MCC_MNC).or(ims.get(avp::IMS_VISITED_NETWORK_IDENTIFIER));
-    let selectors = settings.selectors.read().unwrap_or_else(PoisonError::into_inner);
-    let selected = selectors.iter().filter_map(|(name, selector)| {
-        Some((name.clone(), settings.dictionary.value(settings.dictionary.select(top, selector)?)))
-    });
+    let mut avps = BTreeMap::new();
+    for (name, selector) in &*settings.selectors.read().unwrap_or_else(PoisonError::into_inner) {
+        let value =
+            settings.dictionary.select(top, selector).map(|avp| settings.dictionary.value(avp));
+        let value = value.filter(|value| value.len() <= limits::TEXT_BYTES);
+        avps.extend(value.map(|value| (name.clone(), value)));
+    }
     let charging_id =
         match (ims.get(avp::IMS_CHARGING_IDENTIFIER), of_packets(avp::TGPP_CHARGING_ID)) {
-            (Some(id), _) => Some(bounded(id, id.text()?.into())?),
+            (Some(id), _) => Some(bounded(id, id.text()?.to_owned())?),
             (_, id) => id.map(|id| bounded(id, hex::encode(id.data))).transpose()?,
         };
     Ok(Conditions {
         service: None,
         charging_id: charging_id.filter(|id| !id.is_empty()),
-        avps: selected.filter(|(_, value)| value.len() <= limits::TEXT_BYTES).collect(),
+        avps,
         context: top
             .get(avp::SERVICE_CONTEXT_ID)
             .map(|context| bounded(context, context.text()?.into()))
@@ -64,7 +69,7 @@ pub(super) fn read(top: Avps<'_>, settings: &Settings) -> Result<Conditions, Fau
         qos_class: qos_class(packet)?,
         access: access(of_packets(avp::TGPP_RAT_TYPE), of_packets(avp::RAT_TYPE), header),
         visited_network: (network
-            .map(|network| bounded(network, network.text()?.trim_matches('"').into()))
+            .map(|network| bounded(network, network.text()?.trim_matches('"').to_owned()))
             .transpose()?)
         .or_else(|| cell.as_ref().map(|(network, _)| network.clone())),
         location: cell
@@ -88,7 +93,7 @@ pub(super) fn messages_sent(top: Avps<'_>) -> Result<Option<Units>, Fault> {
     Ok(count.map(Avp::u32).transpose()?.map(|count| Units(count.into())))
 }
 
-fn bounded(avp: Avp<'_>, text: String) -> Result<String, Fault> {
+fn bounded<T: Deref<Target = str>>(avp: Avp<'_>, text: T) -> Result<T, Fault> {
     if text.len() > limits::TEXT_BYTES {
         return Err(Fault::invalid(avp, &format!("it has more than {} bytes", limits::TEXT_BYTES)));
     }

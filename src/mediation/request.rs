@@ -38,7 +38,7 @@ pub(super) fn begin(
     let (host, realm) =
         (top.require(avp::ORIGIN_HOST)?.host()?, top.require(avp::ORIGIN_REALM)?.host()?);
     let (direct, named_state) =
-        (from.is(&host), top.u32(avp::ORIGIN_STATE_ID)?.filter(|&state| state != 0));
+        (from.is(host), top.u32(avp::ORIGIN_STATE_ID)?.filter(|&state| state != 0));
     // A peer's own word on connecting goes first: some put another number into each request.
     let state = from.state.filter(|_| direct).or(named_state);
     Ok(CreditRequest {
@@ -46,8 +46,8 @@ pub(super) fn begin(
         at: top.get(avp::EVENT_TIMESTAMP).map(Avp::time).transpose()?.map(Time::from_seconds),
         conditions: conditions::read(top, settings)?,
         origin: Some(Origin::Diameter {
-            host,
-            realm,
+            host: host.into(),
+            realm: realm.into(),
             via: (!direct).then(|| from.host.clone()),
             state,
             connection: from.connection,
@@ -155,10 +155,14 @@ pub(super) fn at_most<'a, T>(
     let too_many = |avp| {
         Fault::about(result::AVP_OCCURS_TOO_MANY_TIMES, avp, &format!("there are more than {most}"))
     };
-    avps.each(code)
-        .enumerate()
-        .map(|(index, avp)| if index < most { read(avp) } else { Err(too_many(avp)) })
-        .collect()
+    let mut all = Vec::new();
+    for avp in avps.each(code) {
+        if all.len() == most {
+            return Err(too_many(avp));
+        }
+        all.push(read(avp)?);
+    }
+    Ok(all)
 }
 
 /// Reads the members of a Multiple-Services-Credit-Control, or the same AVPs at the top level.

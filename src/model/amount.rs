@@ -126,7 +126,9 @@ impl FromStr for Amount {
 impl fmt::Display for Amount {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let sign = if self.0 < 0 { "-" } else { "" };
-        let (whole, mut fraction) = ((self.0 / MILLION).abs(), (self.0 % MILLION).abs());
+        let (all, million) = (self.0.unsigned_abs(), MILLION.unsigned_abs());
+        let whole = all / million;
+        let mut fraction = u32::try_from(all - whole * million).unwrap_or(0);
         if fraction == 0 {
             return write!(f, "{sign}{whole}");
         }

@@ -5,14 +5,16 @@ use std::collections::BTreeMap;
 use minicbor::{Decode, Encode};
 use serde::Deserialize;
 
+use super::Text;
+
 #[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
 pub(crate) struct Conditions {
     /// The Service-Context-Id.
     #[n(0)]
-    pub(crate) context: Option<String>,
+    pub(crate) context: Option<Text>,
     /// A number in its international form, without the plus; or a name, such as an access point's.
     #[n(1)]
-    pub(crate) called: Option<String>,
+    pub(crate) called: Option<Text>,
     #[n(2)]
     pub(crate) qos_class: Option<u32>,
     #[n(3)]
@@ -82,7 +84,9 @@ impl Conditions {
             differs
         }
         let avps_differ = newer.avps.iter().any(|(name, value)| self.avps.get(name) != Some(value));
-        self.avps.extend(newer.avps.clone());
+        if avps_differ {
+            self.avps.extend(newer.avps.clone());
+        }
         avps_differ
             | take(&mut self.context, &newer.context)
             | take(&mut self.called, &newer.called)

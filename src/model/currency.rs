@@ -46,19 +46,23 @@ impl Currency {
 
     /// `amount` in this currency, as digits and a power of ten. Exact up to 18 digits.
     pub(crate) fn convert(self, amount: Amount) -> (i64, i32) {
-        let (mut millionths, mut exponent) = (amount.millionths(), -12);
+        // A factor of a million would only make the product too large for 64 bits.
+        let (factor, mut exponent) =
+            if self.per_unit == Amount::ONE { (1, -6) } else { (self.per_unit.millionths(), -12) };
+        let (mut millionths, mut product) = (amount.millionths(), None);
         let mut digits = loop {
-            match millionths.checked_mul(self.per_unit.millionths()) {
-                Some(product) => break product,
-                None => (millionths, exponent) = (millionths / 10, exponent + 1),
+            product = product.or_else(|| millionths.checked_mul(factor));
+            match product.map(i64::try_from) {
+                Some(Ok(fits)) => break fits,
+                Some(Err(_)) => product = product.map(|product| product / 10),
+                None => millionths /= 10,
             }
+            exponent += 1;
         };
-        loop {
-            match i64::try_from(digits) {
-                Ok(fits) if exponent >= 0 || fits % 10 != 0 => return (fits, exponent),
-                _ => (digits, exponent) = (digits / 10, exponent + 1),
-            }
+        while exponent < 0 && digits % 10 == 0 {
+            (digits, exponent) = (digits / 10, exponent + 1);
         }
+        (digits, exponent)
     }
 
     /// Digits and a power of ten in the currency with that `number`, as VU. `None` for another

@@ -37,6 +37,11 @@ impl Exact {
         self.numerator == 0
     }
 
+    /// Equal fractions in other terms are not.
+    pub(crate) fn is_same(self, other: Self) -> bool {
+        (self.numerator, self.denominator) == (other.numerator, other.denominator)
+    }
+
     /// Whether it could be a price. What a partner sends is checked by this.
     pub(super) fn is_sound(self) -> bool {
         self.numerator >= 0 && self.denominator > 0
@@ -85,8 +90,12 @@ impl Exact {
         if self.denominator == other.denominator {
             return Some(Self { numerator: self.numerator.checked_add(other.numerator)?, ..self });
         }
-        let common = gcd(self.denominator, other.denominator);
-        let (ours, theirs) = (other.denominator / common, self.denominator / common);
+        let (ours, theirs) = if self.denominator == 1 || other.denominator == 1 {
+            (other.denominator, self.denominator)
+        } else {
+            let common = gcd(self.denominator, other.denominator);
+            (quotient(other.denominator, common)?, quotient(self.denominator, common)?)
+        };
         Some(Self {
             numerator: self
                 .numerator
@@ -107,7 +116,7 @@ impl Exact {
             return Some(Amount::unbounded(self.numerator));
         }
         let doubled = self.numerator.checked_mul(2)?.checked_add(self.denominator)?;
-        Amount::unbounded(doubled.checked_div_euclid(self.denominator.checked_mul(2)?)?).into()
+        Amount::unbounded(quotient(doubled, self.denominator.checked_mul(2)?)?).into()
     }
 }
 
@@ -120,6 +129,14 @@ impl Default for Exact {
 impl From<Amount> for Exact {
     fn from(amount: Amount) -> Self {
         Self { numerator: amount.millionths(), denominator: 1 }
+    }
+}
+
+/// Rounded down. Most numbers fit the processor's own division, which is many times faster.
+fn quotient(dividend: i128, divisor: i128) -> Option<i128> {
+    match (u64::try_from(dividend), u64::try_from(divisor)) {
+        (Ok(dividend), Ok(divisor)) => dividend.checked_div(divisor).map(i128::from),
+        _ => dividend.checked_div_euclid(divisor),
     }
 }
 

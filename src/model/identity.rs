@@ -1,12 +1,12 @@
 //! Names: of accounts, of sessions, and the identities by which the network knows a user.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
-use std::sync::Arc;
 
 use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 
-use super::{Invalid, limits, schema_as_text, serde_as_text};
+use super::{Invalid, Text, limits, schema_as_text, serde_as_text};
 
 /// Ends the part of a Session-Id that says whose it is. No name can contain it, and it is not shown.
 const SPACE_END: char = '\u{1f}';
@@ -20,7 +20,7 @@ macro_rules! name {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
         #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
-        pub(crate) struct $name(Arc<str>);
+        pub(crate) struct $name(Text);
 
         impl AsRef<[u8]> for $name {
             fn as_ref(&self) -> &[u8] {
@@ -85,7 +85,7 @@ fn check_text(what: &str, text: &str, most_bytes: usize) -> Result<(), Invalid> 
     if text.is_empty() || text.len() > most_bytes {
         return Err(Invalid(format!("{what} must have 1 to {most_bytes} bytes")));
     }
-    if text.contains(char::is_control) {
+    if !text.bytes().all(|byte| matches!(byte, b' '..=b'~')) && text.contains(char::is_control) {
         return Err(Invalid(format!("{what} must have no control characters, but is {text:?}")));
     }
     Ok(())
@@ -247,13 +247,15 @@ impl Identity {
         let (spelled, example) = match kind {
             IdentityKind::E164 => (digits(value), "a phone number, like +41790000001"),
             IdentityKind::Imsi => (digits(value), "an IMSI, like 001010000000001"),
-            IdentityKind::Sip => (sip_address(value), "a SIP address, like ada@a.example"),
-            IdentityKind::Nai => (Some(lower_host(value)), "a name"),
-            IdentityKind::Private => (Some(value.to_owned()), "a name"),
+            IdentityKind::Sip => {
+                (sip_address(value).map(Cow::from), "a SIP address, like ada@a.example")
+            }
+            IdentityKind::Nai => (Some(lower_host(value).into()), "a name"),
+            IdentityKind::Private => (Some(value.into()), "a name"),
         };
         match spelled {
             Some(spelled) if !spelled.is_empty() => {
-                Ok(Self([kind.prefix(), &spelled].concat().into()))
+                Ok(Self(Text::from_iter([kind.prefix(), &spelled])))
             }
             _ => Err(Invalid(format!("{value:?} is not {example}"))),
         }
@@ -294,7 +296,7 @@ impl FromStr for Identity {
 /// The part of a `tel:` or SIP URI that may be a number; any other text as it is.
 pub(super) fn uri_number(text: &str) -> &str {
     let address = split_uri(text).map_or(text, |(_, address)| address);
-    address.split([';', '@']).next().unwrap_or(address)
+    &address[..address.bytes().position(|byte| b";@".contains(&byte)).unwrap_or(address.len())]
 }
 
 fn strip_scheme<'a>(text: &'a str, scheme: &str) -> Option<&'a str> {
@@ -311,10 +313,14 @@ fn split_uri(text: &str) -> Option<(IdentityKind, &str)> {
 }
 
 /// The digits of a number, without its plus sign, parameters and the separators of RFC 3966.
-pub(super) fn digits(text: &str) -> Option<String> {
-    let number = text.split(';').next()?;
-    let digits = number.strip_prefix('+').unwrap_or(number).replace([' ', '-', '.', '(', ')'], "");
-    digits.bytes().all(|byte| byte.is_ascii_digit()).then_some(digits)
+pub(super) fn digits(text: &str) -> Option<Cow<'_, str>> {
+    let is_plain = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
+    let number = text.strip_prefix('+').unwrap_or(text);
+    if is_plain(number) {
+        return Some(number.into());
+    }
+    let digits = number.split(';').next()?.replace([' ', '-', '.', '(', ')'], "");
+    is_plain(&digits).then_some(digits.into())
 }
 
 fn sip_address(text: &str) -> Option<String> {

@@ -7,6 +7,7 @@ mod conditions;
 mod cost;
 mod currency;
 mod exact;
+mod few;
 mod identity;
 mod ladder;
 pub(crate) mod limits;
@@ -17,6 +18,7 @@ mod reply;
 mod request;
 mod roamer;
 mod serial;
+mod text;
 mod time;
 mod units;
 
@@ -26,6 +28,7 @@ pub(crate) use conditions::{Access, Conditions, Direction};
 pub(crate) use cost::Cost;
 pub(crate) use currency::Currency;
 pub(crate) use exact::Exact;
+pub(crate) use few::Few;
 pub(crate) use identity::{AccountId, Identity, IdentityKind, PaymentId, SessionId};
 pub(crate) use ladder::{Foothold, Ladder, Pricer, Rung};
 pub(crate) use numbering::Numbering;
@@ -37,6 +40,7 @@ pub(crate) use request::{
 };
 pub(crate) use roamer::Roamer;
 pub(crate) use serial::{Serial, Serials};
+pub(crate) use text::Text;
 pub(crate) use time::Time;
 pub(crate) use units::{Quantities, Unit, Units};
 

@@ -1,7 +1,10 @@
 //! Dialled numbers, brought to the international form that decks and matches use.
 
+use std::borrow::Cow;
+
 use serde::Deserialize;
 
+use super::Text;
 use super::identity::{digits, uri_number};
 
 #[derive(Debug, Clone, Deserialize)]
@@ -33,7 +36,7 @@ impl TryFrom<String> for Digits {
 
     fn try_from(text: String) -> Result<Self, String> {
         digits(&text)
-            .map(Self)
+            .map(|digits| Self(digits.into()))
             .ok_or_else(|| format!("{text:?} is not a string of digits, like \"41\""))
     }
 }
@@ -51,13 +54,16 @@ impl Default for Numbering {
 
 impl Numbering {
     /// The number in a URI or a dialled string. What is no number comes back as it is.
-    pub(crate) fn international(&self, called: &str) -> String {
-        let written = uri_number(called.trim()).replace("%2B", "+").replace("%2b", "+");
+    pub(crate) fn international(&self, called: &str) -> Text {
+        let mut written = Cow::from(uri_number(called.trim()));
+        if written.contains('%') {
+            written = written.replace("%2B", "+").replace("%2b", "+").into();
+        }
         let Some(number) = digits(&written).filter(|number| !number.is_empty()) else {
-            return written;
+            return Text::from(&*written);
         };
         if written.starts_with('+') {
-            return number;
+            return Text::from(&*number);
         }
         let own = self
             .rewrite
@@ -72,7 +78,7 @@ impl Numbering {
             .chain(
                 self.country_code.iter().map(|country| (&self.national_prefix, country.0.as_str())),
             )
-            .find_map(|(prefix, to)| Some([to, number.strip_prefix(&prefix.0)?].concat()));
-        rewritten.unwrap_or(number)
+            .find_map(|(prefix, to)| Some(Text::from_iter([to, number.strip_prefix(&prefix.0)?])));
+        rewritten.unwrap_or_else(|| Text::from(&*number))
     }
 }

@@ -2,7 +2,7 @@
 
 use minicbor::{Decode, Encode};
 
-use super::{Conditions, Identity, PaymentId, Quantities, Serial, SessionId, Time};
+use super::{Conditions, Identity, PaymentId, Quantities, Serial, SessionId, Text, Time};
 
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct CreditRequest {
@@ -90,9 +90,9 @@ pub(crate) enum Origin {
     #[n(0)]
     Diameter {
         #[n(0)]
-        host: String,
+        host: Text,
         #[n(1)]
-        realm: String,
+        realm: Text,
         /// The peer that the request came through, if that is not the client itself.
         #[n(2)]
         via: Option<String>,

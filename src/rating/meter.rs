@@ -3,10 +3,13 @@
 use std::time::Duration;
 
 use minicbor::{Decode, Encode};
+use smallvec::SmallVec;
 
 use super::steps::{Cause, Clock, Seller};
 use super::{Choice, PriceList, Service, Tariff};
-use crate::model::{Amount, Cost, Exact, Foothold, Percent, Refusal, Time, Unit, Units, limits};
+use crate::model::{
+    Amount, Cost, Exact, Few, Foothold, Percent, Refusal, Time, Unit, Units, limits,
+};
 
 /// A client that has counted this much less time than has passed has paused.
 const PAUSE: Duration = Duration::from_secs(30);
@@ -87,7 +90,7 @@ pub(super) struct Position {
     pub(super) rated: Units,
     /// For each part of the tariff: the units sold, in whole steps, and their price.
     #[n(2)]
-    pub(super) parts: Vec<(Units, Exact)>,
+    pub(super) parts: Few<(Units, Exact)>,
     #[n(3)]
     fees_due: bool,
     #[n(4)]
@@ -137,7 +140,7 @@ impl Position {
 impl Meter {
     pub(crate) fn new(choice: Choice, discount: Percent, start: Time) -> Self {
         let position = Position {
-            parts: vec![Default::default(); choice.terms.len()],
+            parts: Few::repeat(Default::default(), choice.terms.len()),
             fees_due: true,
             ..Position::default()
         };
@@ -216,7 +219,7 @@ impl Meter {
                 (position.used, position.rated) = (Units::ZERO, Units::ZERO);
                 position.parts.clear();
             }
-            position.parts = vec![(position.billed(), Exact::ZERO); choice.terms.len()];
+            position.parts = Few::repeat((position.billed(), Exact::ZERO), choice.terms.len());
         }
         self.periods.pop_if(|period| period.used.is_zero());
         let period = earlier.map_or_else(
@@ -330,6 +333,7 @@ impl Meter {
     pub(crate) fn cost_of(&self, prices: &PriceList, more: Usage) -> Option<Cost> {
         let (old, new) = (&self.position, self.advance(&self.position, prices, more, &mut |_| {})?);
         let gross = new.gross.round()? - old.gross.round()?;
+        let is_undiscounted = old.net.is_same(old.gross) && new.net.is_same(new.gross);
         let list = match self.unbundled_with(prices, more)? {
             Some(new) => {
                 new.gross.round()? - self.unbundled.as_ref().unwrap_or(old).gross.round()?
@@ -340,7 +344,7 @@ impl Meter {
             used: more.units,
             bundled: more.bundled,
             counted: self.counted(prices, &new) - self.counted(prices, old),
-            net: new.net.round()? - old.net.round()?,
+            net: if is_undiscounted { gross } else { new.net.round()? - old.net.round()? },
             gross,
             list,
         })
@@ -359,7 +363,7 @@ impl Meter {
         more: Usage,
         bundles: Vec<(String, Units)>,
     ) -> Option<()> {
-        let (mut items, rated) = (Vec::new(), self.position.rated);
+        let (mut items, rated) = (SmallVec::<[_; 4]>::new(), self.position.rated);
         let is_crowded = self.bundled_runs.len() >= limits::BUNDLED_RUNS;
         match self.bundled_runs.last_mut() {
             _ if more.bundled.is_zero() => {}

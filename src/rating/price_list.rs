@@ -7,7 +7,7 @@ use minicbor::{Decode, Encode};
 use super::{
     Calendar, Composition, Deck, Facts, Match, Part, QuotaRules, Rate, Source, Tariff, Term,
 };
-use crate::model::{Amount, Refusal, Time, Unit, Units};
+use crate::model::{Amount, Few, Refusal, Text, Time, Unit, Units};
 
 /// One version of the operator's services and tariffs. It is stored, so that a session keeps it.
 #[derive(Debug, Clone, Default, Encode, Decode)]
@@ -82,10 +82,10 @@ pub(crate) struct Choice {
     pub(crate) tariff: usize,
     /// One for each part of the tariff.
     #[n(2)]
-    pub(super) terms: Vec<usize>,
+    pub(super) terms: Few<usize>,
     /// The number and the time by which decks are read, if a term has one.
     #[n(3)]
-    pub(super) destination: Option<(String, Time)>,
+    pub(super) destination: Option<(Text, Time)>,
 }
 
 impl PriceList {
@@ -132,7 +132,7 @@ impl PriceList {
             Some(Unit::Event) => self.tariffs[tariff].for_events.unwrap_or(tariff),
             _ => tariff,
         };
-        let mut choice = Choice { service, tariff, terms: Vec::new(), destination: None };
+        let mut choice = Choice { service, tariff, terms: Few::default(), destination: None };
         for part in &self.tariffs[tariff].parts {
             let term =
                 part.cases.iter().find(|case| case.when.fits(facts)).ok_or(Refusal::NoTariff)?.term;
@@ -144,7 +144,7 @@ impl PriceList {
                         .ok_or(Refusal::NoTariff)?
                         .price
                         .ok_or(Refusal::Barred)?;
-                    choice.destination = Some((called.to_owned(), facts.started));
+                    choice.destination = Some((called.into(), facts.started));
                 }
             }
             choice.terms.push(term);

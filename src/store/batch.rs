@@ -67,7 +67,11 @@ impl Batch {
     }
 
     pub(crate) fn delete(&mut self, table: Table, key: &[u8]) {
-        self.add(table, Kind::Delete, [b"", key], |_| {});
+        self.delete_under(table, [b"", key]);
+    }
+
+    pub(crate) fn delete_under(&mut self, table: Table, key: [&[u8]; 2]) {
+        self.add(table, Kind::Delete, key, |_| {});
     }
 
     pub(super) fn push(&mut self, Change { table, key, value, is_new }: Change<'_>) {

@@ -225,10 +225,20 @@ fn a_rolling_restart_on_two_shards_fails_no_session() {
     });
     assert_eq!(load.too_busy.load(Ordering::Relaxed), 0);
     load.verify(&nodes[0], &history, 0);
-    let accounts = shards.each_ref().map(|shard| {
-        shard.ask("SELECT count(*) FROM tariffa.entries WHERE tbl = 0").parse::<u8>().unwrap()
+    let accounts = accounts_by_shard(&shards);
+    assert!(accounts.iter().all(|own| !own.is_empty()), "{accounts:?}");
+}
+
+/// The ids of eight accounts, once checkpoints have written them.
+fn accounts_by_shard(shards: &[Postgres; 2]) -> [Vec<String>; 2] {
+    let query = "SELECT string_agg(encode(key, 'escape'), ' ') FROM tariffa.entries WHERE tbl = 0";
+    let ask = |shard: &Postgres| shard.ask(query).split_whitespace().map(String::from).collect();
+    let mut accounts = [Vec::new(), Vec::new()];
+    wait_until("the tables have all accounts", || {
+        accounts = shards.each_ref().map(ask);
+        accounts.concat().len() == 8
     });
-    assert!(accounts[0] > 0 && accounts[1] > 0 && accounts[0] + accounts[1] == 8, "{accounts:?}");
+    accounts
 }
 
 #[test]
@@ -238,8 +248,8 @@ fn a_shard_that_is_down_refuses_only_its_own_accounts() {
     let users: Vec<_> = (0..8)
         .map(|number| (format!("u{number}"), nodes[0].user(&format!("u{number}"), "100")))
         .collect();
-    let on_first = shards[0]
-        .ask("SELECT string_agg(encode(key, 'escape'), ' ') FROM tariffa.entries WHERE tbl = 0");
+    let [on_first, on_second] = accounts_by_shard(&shards);
+    assert!(!on_first.is_empty() && !on_second.is_empty());
     shards[0].kill();
     wait_until("the nodes notice", || {
         nodes.iter().all(|node| node.metric("tariffa_cluster_shards_down") == "1")

@@ -89,9 +89,9 @@ fn rule_3_no_answer_is_written_before_its_sync_has_returned() {
             answered.extend(sessions.inspect(|session| {
                 assert!(durable.contains(session), "{session} was answered before its sync")
             }));
-        } else if call.contains(".log>") && call.contains("sync(") {
+        } else if call.contains("/journal-") && call.contains("sync(") {
             (syncing, syncer) = (written.clone(), Some(thread));
-        } else if call.contains(".log>") {
+        } else if call.contains("/journal-") {
             written.extend(sessions);
         }
         if syncer == Some(thread) && call.ends_with("= 0") {
@@ -154,7 +154,7 @@ fn rule_6_a_full_disk_refuses_charges_until_there_is_space() {
 #[test]
 fn rule_6_a_sync_that_fails_is_not_answered_with_success() {
     let setup = Setup::new(MIXED);
-    let log = setup.path("data/000004.log").display().to_string();
+    let [a, b] = ["a", "b"].map(|file| setup.path(&format!("data/journal-{file}.log")));
     let ocs = setup
         .under(&[
             "strace",
@@ -163,7 +163,9 @@ fn rule_6_a_sync_that_fails_is_not_answered_with_success() {
             "-o",
             "/dev/null",
             "-P",
-            &log,
+            a.to_str().unwrap(),
+            "-P",
+            b.to_str().unwrap(),
             "-e",
             "inject=fdatasync:error=EIO:when=20",
         ])

@@ -48,26 +48,24 @@ pub(crate) fn assert_whole(ocs: &Ocs) {
     ocs.assert_settled("firm", "475");
 }
 
-fn stop(ocs: &mut Ocs) {
-    ocs.process.signal("TERM");
-    assert!(ocs.process.wait().success());
-}
-
 /// `KEEP=NAME` adds it to `tests/stores`, which each release must do.
 #[test]
 fn a_store_of_this_release_opens_elsewhere() {
     let (mut ocs, elsewhere) =
         (Setup::new(MIXED).on_rocksdb().start(), Setup::new(MIXED).on_rocksdb());
     fill(&ocs);
-    // A start moves the log into table files, so that both forms are kept.
+    // A start moves the journal into table files. What follows it is only in the journal.
     ocs.crash();
     ocs.user("last", "1");
-    stop(&mut ocs);
+    ocs.process.signal("KILL");
+    ocs.process.wait();
     if let Ok(name) = std::env::var("KEEP") {
         copy_store(&ocs.path("data"), &project("tests/stores").join(name));
     }
     copy_store(&ocs.path("data"), &elsewhere.path("data"));
-    assert_whole(&elsewhere.start());
+    let elsewhere = elsewhere.start();
+    assert_eq!(elsewhere.balance("last"), "1");
+    assert_whole(&elsewhere);
 }
 
 #[test]

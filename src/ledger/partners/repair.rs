@@ -54,7 +54,7 @@ impl Entry {
         let amount: Amount = session.lines.iter().map(|line| line.unbilled().list).sum();
         let user = user.cloned().unwrap_or_else(nobody);
         (!amount.is_zero())
-            .then(|| (realm, Self::new(id, user, purpose.service.id.clone(), amount, now)))
+            .then(|| (realm, Self::new(id, user, purpose.service.id.to_string(), amount, now)))
     }
 
     pub(crate) fn is_placeholder(&self) -> bool {
@@ -111,7 +111,7 @@ impl Partners {
             let amount = imported.unwrap_or_default();
             let (id, user, service) =
                 (claim.id.clone(), claim.user.clone(), claim.service.id.clone());
-            let entry = Entry::new(id, user, service, amount, base.now);
+            let entry = Entry::new(id, user, service.into(), amount, base.now);
             self.amounts.delete(key);
             books.unnumbered -= amount;
             self.enter(

@@ -270,7 +270,7 @@ impl Play {
     ) -> Option<CreditReply> {
         let mut request = self.request(call, kind)?;
         request.identities.extend(called.map(|_| MSISDN.clone()));
-        request.conditions.called = called.map(String::from);
+        request.conditions.called = called.map(Into::into);
         for &Item(service, percent, asked) in items {
             let Granted { units, told } = self.calls[&call].grants[service as usize];
             let used = percent.map(|percent| match units {
