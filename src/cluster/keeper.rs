@@ -146,7 +146,10 @@ impl Keeper {
             if own.contains(&lease.partition) {
                 continue;
             } else if own.len() < quota && (is_ours || lease.owner.is_none()) {
-                self.take_up(lease)?;
+                // One that is damaged must not keep the others waiting.
+                if let Err(cause) = self.take_up(lease) {
+                    tracing::warn!(%cause, partition = lease.partition, "a partition could not be taken");
+                }
             } else if is_ours {
                 self.shard.release(lease.partition, &cluster.id)?;
             }

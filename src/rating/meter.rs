@@ -424,9 +424,8 @@ impl Meter {
             let mut note =
                 |cause, units, cost| note(Item { part: Some(index), cause, units, cost });
             let mut cost = Exact::ZERO;
-            for (cause, fee) in
-                seller.fees().into_iter().filter(|(_, fee)| position.fees_due && !fee.is_zero())
-            {
+            let fees = position.fees_due.then(|| seller.fees());
+            for &(cause, fee) in fees.iter().flatten().filter(|(_, fee)| !fee.is_zero()) {
                 note(cause, Units::ZERO, fee.into());
                 cost = cost.plus(fee.into())?;
             }

@@ -78,7 +78,7 @@ impl<B: Backing> Journal<B> {
     }
 
     fn catch_up(&self) -> Result<()> {
-        let (mut last, mut layer) = (lock(&self.last), Layer::default());
+        let (mut last, mut layer) = (lock(&self.last), Layer::replayed());
         let (written, entries) = self.backing.replay()?;
         *last = written + entries.len() as u64;
         entries.into_iter().for_each(|entry| layer.add(entry.into()));

@@ -1,17 +1,20 @@
 //! The journal of a data folder: two files that are written over in turn.
 //!
 //! A file that does not grow is synced twice as fast, so each is filled with zeros ahead of use.
-//! An entry is a head and a batch, padded to eight bytes. A head has four little-endian numbers of
-//! eight bytes: the entry's number, the batch's length, its XXH3 digest, and the digest of those
-//! three. That one is seeded by a salt, which is new at each start, so that neither an older entry
-//! nor a subscriber's text can pass for a head.
+//! A head has four little-endian numbers of eight bytes, of which the last is the XXH3 digest of the
+//! others. After its first page a file has entries: a head and a batch, padded to eight bytes.
 //!
-//! Once an entry is synced, and before anybody hears of it, an empty head with the next number is
-//! put behind it. So an unreadable entry with a higher number anywhere after it was answered, and
-//! is damage. One without is a torn last write.
+//! An entry's head has its number, the batch's length and the batch's digest. Its own digest is
+//! seeded by a salt, which is new at each start, so that neither an older entry nor a subscriber's
+//! text can pass for a head.
+//!
+//! The first page begins with the file's label, a head with no seed: the number of the next entry,
+//! the salt that the tables had at the start, and the new one. Once an entry is synced, and before
+//! anybody hears of it, the label of the *other* file is brought up to date. So an unreadable entry
+//! with a higher number anywhere was answered, and is damage. One without is a torn last write.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -22,6 +25,7 @@ use super::{Result, StoreError};
 
 const NAMES: [&str; 2] = ["journal-a.log", "journal-b.log"];
 const HEAD_BYTES: usize = 32;
+const FIRST_ENTRY: u64 = 4096;
 /// By how much a file grows: by its own size, within these bounds.
 const GROWTH: (u64, u64) = (64 << 10, 1 << 20);
 
@@ -49,10 +53,23 @@ impl Head {
     }
 }
 
+/// Those of the tables before a start and after it. A store that has had no journal has 0.
+#[derive(Clone, Copy)]
+pub(super) struct Salts {
+    pub(super) old: u64,
+    pub(super) new: u64,
+}
+
+impl Salts {
+    fn label(self, next: u64) -> [u8; HEAD_BYTES] {
+        Head { number: next, length: self.old, digest: self.new }.bytes(0)
+    }
+}
+
 pub(super) struct LogFiles {
     files: [(File, PathBuf); 2],
     lengths: [u64; 2],
-    salt: u64,
+    salts: Salts,
     /// The file in use, and where its next entry goes.
     current: usize,
     end: u64,
@@ -81,7 +98,7 @@ fn read_entries(mut file: &[u8], salt: u64, next: u64, entries: &mut Vec<Batch>)
             return Ok(false);
         };
         let batch = &file[HEAD_BYTES..][..length];
-        if batch.is_empty() || xxh3_64(batch) != head.digest {
+        if xxh3_64(batch) != head.digest {
             break;
         }
         entries.push(Batch::parse(batch.into())?);
@@ -90,51 +107,61 @@ fn read_entries(mut file: &[u8], salt: u64, next: u64, entries: &mut Vec<Batch>)
     Ok(file.len() >= HEAD_BYTES)
 }
 
+/// A file's bytes from its first entry on, and the number that its label says to be the next.
+fn read_file(folder: &Path, name: &str, salt: Option<u64>) -> Result<(Vec<u8>, u64)> {
+    let (path, refuse) =
+        (folder.join(name), |cause| Err(damaged(folder, &format!("{name} {cause}"))));
+    let mut bytes = match std::fs::read(&path) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(failed(&path)(error)),
+        Err(_) if salt.is_some() => return refuse("is missing"),
+        found => found.unwrap_or_default(),
+    };
+    let label = Head::read(&bytes, 0, |_| true);
+    bytes.drain(..usize::try_from(FIRST_ENTRY).unwrap_or(0).min(bytes.len()));
+    match (label, salt) {
+        // A start may have broken off between writing the labels and telling the tables.
+        (Some(label), Some(salt)) if [label.length, label.digest].contains(&salt) => {
+            Ok((bytes, label.number))
+        }
+        (Some(_), Some(_)) => refuse("is of another time than the tables"),
+        (None, Some(_)) => refuse("has lost its beginning"),
+        (label, None) if bytes.iter().all(|byte| *byte == 0) => {
+            Ok((bytes, label.map_or(0, |label| label.number)))
+        }
+        (_, None) => refuse("has entries, but the tables do not know it"),
+    }
+}
+
 impl LogFiles {
     /// The entries after `last`. A store that has never had a journal has no `salt`.
     pub(super) fn replay(folder: &Path, salt: Option<u64>, last: u64) -> Result<Vec<Batch>> {
-        let mut files = [Vec::new(), Vec::new()];
-        for (name, bytes) in NAMES.into_iter().zip(&mut files) {
-            let path = folder.join(name);
-            match File::open(&path).and_then(|mut file| file.read_to_end(bytes)) {
-                Err(error) if error.kind() != io::ErrorKind::NotFound => {
-                    return Err(failed(&path)(error));
+        let [a, b] = NAMES.map(|name| read_file(folder, name, salt));
+        let ((a, first), (b, second), mut entries) = (a?, b?, Vec::new());
+        let mut files = [a, b];
+        if let Some(salt) = salt {
+            if Head::read(&files[1], salt, |number| number == last + 1).is_some() {
+                files.swap(0, 1);
+            }
+            for file in &files {
+                if !read_entries(file, salt, last + 1, &mut entries)? {
+                    return Err(damaged(folder, "a file is cut short"));
                 }
-                Err(_) if salt.is_some() => {
-                    return Err(damaged(folder, &format!("{name} is missing")));
-                }
-                _ => {}
             }
         }
-        let Some(salt) = salt else {
-            let is_blank = files.iter().flatten().all(|byte| *byte == 0);
-            return is_blank
-                .then(Vec::new)
-                .ok_or_else(|| damaged(folder, "the tables do not know it"));
-        };
-        if Head::read(&files[1], salt, |number| number == last + 1)
-            .is_some_and(|head| head.length > 0)
-        {
-            files.swap(0, 1);
-        }
-        let mut entries = Vec::new();
-        for file in &files {
-            if !read_entries(file, salt, last + 1, &mut entries)? {
-                return Err(damaged(folder, "a file is cut short"));
-            }
-        }
+        // A label is not synced, so after a loss of power a later entry may be the only witness.
         let next = last + 1 + entries.len() as u64;
         let is_later = |number: u64| number > next && number - next < 1 << 40;
         let mut places =
             files.iter().flat_map(|file| (0..file.len()).step_by(8).map(|place| &file[place..]));
-        match places.find_map(|bytes| Head::read(bytes, salt, is_later)) {
-            Some(_) => Err(damaged(folder, &format!("entry {next} is lost or changed"))),
-            None => Ok(entries),
+        let has_later = |salt| places.any(|bytes| Head::read(bytes, salt, is_later).is_some());
+        if first.max(second) > next || salt.is_some_and(has_later) {
+            return Err(damaged(folder, &format!("entry {next} is lost or changed")));
         }
+        Ok(entries)
     }
 
-    /// Opens the files, or makes them, for entries with a new salt.
-    pub(super) fn open(folder: &Path, salt: u64) -> Result<Self> {
+    /// Opens the files, or makes them, for the entries after `last`.
+    pub(super) fn open(folder: &Path, salts: Salts, last: u64) -> Result<Self> {
         let open = |name| {
             let path = folder.join(name);
             let file = File::options().write(true).create(true).truncate(false).open(&path);
@@ -142,16 +169,13 @@ impl LogFiles {
             length.map_err(failed(&path)).map(|(length, file)| ((file, path.clone()), length))
         };
         let ((first, a), (second, b)) = (open(NAMES[0])?, open(NAMES[1])?);
-        let mut log = Self {
-            files: [first, second],
-            lengths: [a, b],
-            salt,
-            current: 0,
-            end: 0,
-            buffer: Vec::new(),
-        };
+        let (files, lengths) = ([first, second], [a, b]);
+        let mut log = Self { files, lengths, salts, current: 0, end: 0, buffer: Vec::new() };
         for _ in NAMES {
-            log.make_room(HEAD_BYTES as u64).map_err(failed(folder))?;
+            log.make_room(FIRST_ENTRY + HEAD_BYTES as u64).map_err(failed(folder))?;
+            let (file, path) = &log.files[log.current];
+            let labelled = file.write_all_at(&salts.label(last + 1), 0);
+            labelled.and_then(|()| file.sync_data()).map_err(failed(path))?;
             log.turn();
         }
         File::open(folder).and_then(|folder| folder.sync_all()).map_err(failed(folder))?;
@@ -160,7 +184,7 @@ impl LogFiles {
 
     /// Goes on in the other file, whose entries must all be in the tables.
     pub(super) fn turn(&mut self) {
-        (self.current, self.end) = (1 - self.current, 0);
+        (self.current, self.end) = (1 - self.current, FIRST_ENTRY);
     }
 
     fn make_room(&mut self, end: u64) -> io::Result<()> {
@@ -185,7 +209,7 @@ impl LogFiles {
         let head = Head { number, length: batch.len() as u64, digest: xxh3_64(batch) };
         self.buffer.clear();
         self.buffer.shrink_to(1 << 20);
-        self.buffer.extend_from_slice(&head.bytes(self.salt));
+        self.buffer.extend_from_slice(&head.bytes(self.salts.new));
         self.buffer.extend_from_slice(batch);
         self.buffer.resize(self.buffer.len().next_multiple_of(8), 0);
         let end = self.end + self.buffer.len() as u64;
@@ -194,10 +218,7 @@ impl LogFiles {
         let (file, _) = &self.files[self.current];
         file.write_all_at(&self.buffer, self.end)?;
         file.sync_data()?;
-        file.write_all_at(
-            &Head { number: number + 1, length: 0, digest: 0 }.bytes(self.salt),
-            end,
-        )?;
+        self.files[1 - self.current].0.write_all_at(&self.salts.label(number + 1), 0)?;
         self.end = end;
         Ok(())
     }
@@ -211,6 +232,7 @@ mod tests {
     use crate::store::Table;
 
     const SALT: Option<u64> = Some(7);
+    const START: usize = 4096;
 
     fn batch(number: u64) -> Batch {
         let mut batch = Batch::default();
@@ -221,7 +243,7 @@ mod tests {
     /// Entries 1 to 9, of which 7 to 9 have been written over 1 to 3. The tables have 1 to 4.
     fn folder() -> (tempfile::TempDir, LogFiles) {
         let folder = tempfile::tempdir().unwrap();
-        let mut log = LogFiles::open(folder.path(), 7).unwrap();
+        let mut log = LogFiles::open(folder.path(), Salts { old: 6, new: 7 }, 0).unwrap();
         for number in 1..=9 {
             if [5, 7].contains(&number) {
                 log.turn();
@@ -247,7 +269,7 @@ mod tests {
                 .filter(|place| place % size < HEAD_BYTES + batch(1).bytes().len())
             {
                 let mut changed = sound.clone();
-                changed[place] ^= 1;
+                changed[START + place] ^= 1;
                 fs::write(&path, changed).unwrap();
                 assert!(
                     numbers(folder.path()).unwrap_err().0.contains("lost or changed"),
@@ -255,7 +277,7 @@ mod tests {
                 );
             }
             for length in [0, size, size + HEAD_BYTES + 1, entries * size] {
-                fs::write(&path, &sound[..length]).unwrap();
+                fs::write(&path, &sound[..START + length]).unwrap();
                 assert!(
                     numbers(folder.path()).unwrap_err().0.contains("cut short"),
                     "{name} {length}"
@@ -273,17 +295,50 @@ mod tests {
     }
 
     #[test]
+    fn a_file_that_is_blank_or_older_is_damage() {
+        let (folder, mut log) = folder();
+        let paths = NAMES.map(|name| folder.path().join(name));
+        let older = paths.each_ref().map(|path| fs::read(path).unwrap());
+        log.append(10, &batch(10)).unwrap();
+        let cause = |bytes: &[u8], salt, last| {
+            fs::write(&paths[0], bytes).unwrap();
+            LogFiles::replay(folder.path(), Some(salt), last).unwrap_err().0
+        };
+        assert!(cause(&older[0], 7, 4).contains("entry 10 is lost"));
+        assert!(
+            cause(&[&older[0][..START], &[0; 4096]].concat(), 7, 6).contains("entry 7 is lost")
+        );
+        assert!(cause(&[0; 8192], 7, 6).contains("journal-a.log has lost its beginning"));
+        // The tables are of the start before, or of the next one.
+        assert!(cause(&older[0], 6, 0).contains("entry 1 is lost"));
+        assert!(cause(&older[0], 8, 10).contains("of another time"));
+    }
+
+    #[test]
+    fn a_start_that_breaks_off_is_no_damage() {
+        for (salt, last, folder) in [(SALT, 9, folder().0), (None, 0, tempfile::tempdir().unwrap())]
+        {
+            for new in [8, 9] {
+                LogFiles::open(folder.path(), Salts { old: salt.unwrap_or(0), new }, last).unwrap();
+                assert!(LogFiles::replay(folder.path(), salt, last).unwrap().is_empty());
+            }
+        }
+    }
+
+    #[test]
     fn a_torn_last_write_is_left_out() {
         let (folder, mut log) = folder();
-        let (path, start) = (folder.path().join(NAMES[0]), usize::try_from(log.end).unwrap());
-        let before = fs::read(&path).unwrap();
+        let [path, other] = NAMES.map(|name| folder.path().join(name));
+        let (before, unmarked) = (fs::read(&path).unwrap(), fs::read(&other).unwrap());
+        let start = usize::try_from(log.end).unwrap();
         log.append(10, &batch(10)).unwrap();
+        fs::write(other, unmarked).unwrap();
         let (after, end) = (fs::read(&path).unwrap(), start + HEAD_BYTES + batch(10).bytes().len());
         for cut in start..end {
             fs::write(&path, [&after[..cut], &before[cut..]].concat()).unwrap();
             assert_eq!(numbers(folder.path()).unwrap(), [5, 6, 7, 8, 9], "{cut}");
         }
-        fs::write(&path, [&after[..end], &before[end..]].concat()).unwrap();
+        fs::write(&path, after).unwrap();
         assert_eq!(numbers(folder.path()).unwrap(), [5, 6, 7, 8, 9, 10]);
     }
 }

@@ -29,6 +29,8 @@ pub(super) struct Layer {
     batches: Vec<Arc<Batch>>,
     index: [HashTable<Place>; Table::COUNT],
     bytes: usize,
+    /// The tables may have some of its changes already.
+    is_replayed: bool,
 }
 
 fn change(batches: &[Arc<Batch>], place: Place) -> Change<'_> {
@@ -36,6 +38,11 @@ fn change(batches: &[Arc<Batch>], place: Place) -> Change<'_> {
 }
 
 impl Layer {
+    /// An empty one, for entries of which a checkpoint may have written a part.
+    pub(super) fn replayed() -> Self {
+        Self { is_replayed: true, ..Self::default() }
+    }
+
     /// An empty one, whose index need not grow to take as much as this one has.
     pub(super) fn successor(&self) -> Self {
         let index = self.index.each_ref().map(|own| HashTable::with_capacity(own.len()));
@@ -49,7 +56,7 @@ impl Layer {
         for (at, Change { table, key, value, is_new }) in self.batches[number].placed() {
             let hash = xxh3_64_with_seed(key, seed);
             let is_same = |old: &Place| old.hash == hash && change(&self.batches, *old).key == key;
-            let place = Place { hash, batch: number, at, is_new };
+            let place = Place { hash, batch: number, at, is_new: is_new && !self.is_replayed };
             match self.index[table as usize].entry(hash, is_same, |old| old.hash) {
                 Entry::Occupied(old) if old.get().is_new && value.is_none() => drop(old.remove()),
                 Entry::Occupied(mut old) => {

@@ -13,7 +13,7 @@ use rocksdb::{
 };
 
 use super::batch::Change;
-use super::log_files::LogFiles;
+use super::log_files::{LogFiles, Salts};
 use super::{
     Backing, Batch, FORMAT_VERSION, Query, Range, Read, Result, Source, Store, StoreError, Table,
     Visitor, expiry,
@@ -306,9 +306,9 @@ impl Backing for Rocks {
     }
 
     fn restart(&self, last: u64) -> Result<()> {
-        let salt = fastrand::u64(..);
-        let log = LogFiles::open(&self.folder, salt)?;
-        self.write_unlogged(&[], (last, salt)).map(|()| *self.log() = Some(log))
+        let ((_, old), new) = (self.journal_mark()?.unwrap_or_default(), fastrand::u64(1..));
+        let log = LogFiles::open(&self.folder, Salts { old, new }, last)?;
+        self.write_unlogged(&[], (last, new)).map(|()| *self.log() = Some(log))
     }
 
     fn append(&self, entry: Option<(u64, &Batch)>, _: Batch) -> Result<()> {
@@ -398,6 +398,19 @@ mod tests {
         assert_eq!([ada(&store), ada(store.checkpointed())], [b"latest", b"older!"]);
         drop(store);
         assert_eq!(ada(open().checkpointed()), b"latest");
+    }
+
+    #[test]
+    fn a_replay_deletes_what_an_unfinished_checkpoint_has_written() {
+        let folder = tempfile::tempdir().unwrap();
+        let open = || Journal::open(Rocks::open(folder.path()).unwrap()).unwrap();
+        let (store, [mut begun, mut ended]) = (open(), <[Batch; 2]>::default());
+        begun.put_under(Table::Sessions, [b"", b"call"], &1, true);
+        ended.delete(Table::Sessions, b"call");
+        store.commit(&begun).and_then(|()| store.backing().commit(&begun)).unwrap();
+        store.commit(&ended).unwrap();
+        drop(store);
+        assert_eq!(open().get(Table::Sessions, b"call").unwrap(), None);
     }
 
     #[test]

@@ -178,6 +178,43 @@ fn a_commit_of_an_old_epoch_is_refused_before_the_node_knows() {
 }
 
 #[test]
+fn a_damaged_journal_stops_its_own_partition_and_no_other() {
+    let postgres = Postgres::start(&[]);
+    let ocs = Setup::new(MIXED).in_cluster(&[postgres.url()], 4).start();
+    // Partition 1 has lost its last entry, that of 2 is changed, and 3 is only to be taken again.
+    postgres.ask(
+        "UPDATE tariffa.leases SET epoch = epoch + 1, entry = entry + (part < 3)::int WHERE part > 0;
+        INSERT INTO tariffa.journal SELECT part, entry, '', 0 FROM tariffa.leases WHERE part = 2",
+    );
+    let is_taken = "SELECT epoch > 2 FROM tariffa.leases WHERE part = 3";
+    wait_until("the sound partitions are held", || {
+        postgres.ask(is_taken) == "t" && ocs.metric("tariffa_cluster_partitions_held") == "2"
+    });
+    for partition in [1, 2] {
+        let cause = format!("the journal of partition {partition} is damaged");
+        wait_until("the log says why", || ocs.process.log().contains(&cause));
+    }
+}
+
+/// As after the promotion of a standby that was behind.
+#[test]
+fn a_checkpoint_is_refused_by_a_database_that_lacks_what_came_before() {
+    let postgres = Postgres::start(&[]);
+    let mut ocs = Setup::new(MIXED).in_cluster(&[postgres.url()], 1).start();
+    ocs.user("ada", "100");
+    ocs.process.signal("TERM");
+    ocs.process.wait();
+    let checkpoint = |entries: i64, after: i64, last: i64| {
+        postgres.ask(&format!("UPDATE tariffa.leases SET entry = entry + {entries}"));
+        postgres.ask(&format!(
+            "SELECT tariffa.write_checkpoint(part, epoch, number + {after}, number + {last},
+            '{{}}', '{{}}', '{{}}', '{{}}', '{{}}') FROM tariffa.checkpoints"
+        ))
+    };
+    assert_eq!([checkpoint(1, 0, 2), checkpoint(1, 1, 2), checkpoint(0, 0, 2)], ["f", "f", "t"]);
+}
+
+#[test]
 fn commits_whose_answer_is_lost_are_repeated_and_counted_once() {
     let postgres = Postgres::start(&[]);
     let nodes = three_nodes(&[postgres.url()]);

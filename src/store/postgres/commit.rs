@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::Shard;
 use super::connection::Connection;
 use super::rows::Rows;
-use super::tail::Tail;
+use super::tail::{Tail, digest};
 use crate::store::batch::Change;
 use crate::store::{
     Backing, Batch, Range, Read, Result, Store, StoreError, Table, Visitor, expiry,
@@ -23,6 +23,8 @@ pub(crate) struct Leased {
     partition: u8,
     epoch: i64,
     batches: AtomicI64,
+    /// The last entry that the tables have.
+    written: AtomicI64,
 }
 
 pub(super) struct Commit {
@@ -36,7 +38,7 @@ pub(super) struct Commit {
 
 impl Leased {
     pub(super) fn new(shard: Arc<Shard>, partition: u8, epoch: i64) -> Self {
-        Self { shard, partition, epoch, batches: AtomicI64::new(0) }
+        Self { shard, partition, epoch, batches: AtomicI64::new(0), written: AtomicI64::new(0) }
     }
 
     pub(crate) fn epoch(&self) -> i64 {
@@ -81,7 +83,9 @@ impl Backing for Leased {
     }
 
     fn replay(&self) -> Result<(u64, Vec<Batch>)> {
-        Tail::entries_of(&self.shard.for_writers, self.partition)
+        let (written, entries) = Tail::entries_of(&self.shard.for_writers, self.partition)?;
+        self.written.store(written, Ordering::Relaxed);
+        Ok((written.cast_unsigned(), entries))
     }
 
     /// Even an empty batch checks the lease, so that no answer comes from stale memory.
@@ -95,16 +99,17 @@ impl Backing for Leased {
     }
 
     fn checkpoint(&self, changes: &[Change<'_>], last: u64) -> Result<()> {
-        let partition = i16::from(self.partition);
+        let (partition, last) = (i16::from(self.partition), last.cast_signed());
         let (parts, tables, keys, values, expiries) =
             columns(changes.iter().map(|change| (partition, *change)));
         let rows = patiently(|| {
             self.shard.for_checkpoints.query(
-                "SELECT WHERE tariffa.write_checkpoint($1, $2, $3, $4, $5, $6, $7, $8)",
+                "SELECT WHERE tariffa.write_checkpoint($1, $2, $3, $4, $5, $6, $7, $8, $9)",
                 &[
                     &partition,
                     &self.epoch,
-                    &last.cast_signed(),
+                    &self.written.load(Ordering::Relaxed),
+                    &last,
                     &parts,
                     &tables,
                     &keys,
@@ -113,12 +118,17 @@ impl Backing for Leased {
                 ],
             )
         });
-        rows?.first().map(drop).ok_or_else(|| passed_on(partition))
+        rows?
+            .first()
+            .map(|_| self.written.store(last, Ordering::Relaxed))
+            .ok_or_else(|| passed_on(partition))
     }
 }
 
 fn passed_on(partition: i16) -> StoreError {
-    StoreError(format!("the lease of partition {partition} has passed on"))
+    StoreError(format!(
+        "the lease of partition {partition} has passed on, or the database has lost commits"
+    ))
 }
 
 /// Repeats a write, to learn its outcome.
@@ -169,12 +179,15 @@ fn write(connection: &Connection, group: &[Commit]) -> Result<Vec<i16>> {
     let (numbers, entries): (Vec<_>, Vec<_>) = (group.iter())
         .map(|commit| commit.entry.as_ref().map(|(number, entry)| (number, entry.bytes())).unzip())
         .collect();
+    let digests: Vec<_> = (group.iter())
+        .map(|commit| commit.entry.as_ref().map(|(number, entry)| digest(*number, entry.bytes())))
+        .collect();
     let (row_parts, tables, keys, values, expiries) = columns(changes.into_values());
     let rows = connection.query(
-        "SELECT tariffa.write_batches($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)",
+        "SELECT tariffa.write_batches($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
         &[
-            &parts, &epochs, &batches, &numbers, &entries, &row_parts, &tables, &keys, &values,
-            &expiries,
+            &parts, &epochs, &batches, &numbers, &entries, &digests, &row_parts, &tables, &keys,
+            &values, &expiries,
         ],
     )?;
     Ok(rows.first().map(|row| row.get(0)).unwrap_or_default())

@@ -3,10 +3,15 @@ CREATE TABLE tariffa.journal (
     part int2,
     number int8,
     changes bytea NOT NULL,
+    -- XXH3 of the changes, seeded by the number.
+    digest int8 NOT NULL,
     PRIMARY KEY (part, number)
 ) WITH (autovacuum_vacuum_scale_factor = 0.02);
 
 ALTER TABLE tariffa.journal ALTER changes SET STORAGE EXTERNAL;
+
+-- The number of the partition's last entry, so that its loss shows.
+ALTER TABLE tariffa.leases ADD entry int8 NOT NULL DEFAULT 0;
 
 -- It has the lease's epoch again, so that a checkpoint is fenced without holding up commits.
 CREATE TABLE tariffa.checkpoints (
@@ -37,7 +42,7 @@ END $$;
 -- batch of any other is left out. A batch that was written already is not written again, so a
 -- caller that has lost the answer repeats the call.
 CREATE FUNCTION tariffa.write_batches(
-    parts int2[], epochs int8[], batches int8[], numbers int8[], changes bytea[],
+    parts int2[], epochs int8[], batches int8[], numbers int8[], changes bytea[], digests int8[],
     row_parts int2[], tbls int2[], keys bytea[], vals bytea[], expiries int8[]
 ) RETURNS int2[] LANGUAGE plpgsql AS $$
 DECLARE
@@ -57,10 +62,13 @@ BEGIN
     ) locked;
 
     -- A repeat writes this too, and so waits for a synchronous standby like the first call.
-    UPDATE tariffa.leases SET batch = batches[array_position(parts, part)] WHERE part = ANY (held);
+    UPDATE tariffa.leases
+    SET batch = batches[array_position(parts, part)],
+        entry = coalesce(numbers[array_position(parts, part)], entry)
+    WHERE part = ANY (held);
 
     INSERT INTO tariffa.journal
-    SELECT * FROM unnest(parts, numbers, changes) AS j (part, number, changes)
+    SELECT * FROM unnest(parts, numbers, changes, digests) AS j (part, number, changes, digest)
     WHERE j.number IS NOT NULL AND j.part = ANY (fresh);
 
     IF cardinality(keys) > 0 THEN
@@ -69,10 +77,11 @@ BEGIN
     RETURN held;
 END $$;
 
--- Writes what a partition's journal comes to up to an entry, and drops those entries. Says whether
--- the lease still holds. A repeat changes nothing.
+-- Writes what a partition's entries after one and up to another come to, and drops them. It
+-- refuses if the lease has passed on, or if this is a promoted standby that lacks one of those
+-- entries or the checkpoint before. A repeat changes nothing.
 CREATE FUNCTION tariffa.write_checkpoint(
-    own_part int2, own_epoch int8, last_entry int8,
+    own_part int2, own_epoch int8, after_entry int8, last_entry int8,
     row_parts int2[], tbls int2[], keys bytea[], vals bytea[], expiries int8[]
 ) RETURNS bool LANGUAGE plpgsql AS $$
 DECLARE
@@ -80,10 +89,11 @@ DECLARE
 BEGIN
     SELECT number INTO written FROM tariffa.checkpoints
     WHERE part = own_part AND epoch = own_epoch FOR UPDATE;
-    IF written < last_entry THEN
+    IF written = after_entry AND (SELECT entry FROM tariffa.leases WHERE part = own_part) >= last_entry THEN
         PERFORM tariffa.change_entries(ARRAY[own_part], row_parts, tbls, keys, vals, expiries);
         DELETE FROM tariffa.journal WHERE part = own_part AND number > written AND number <= last_entry;
         UPDATE tariffa.checkpoints SET number = last_entry WHERE part = own_part;
+        RETURN true;
     END IF;
-    RETURN written IS NOT NULL;
+    RETURN written IS NOT DISTINCT FROM last_entry;
 END $$;
