@@ -1,5 +1,6 @@
 //! Keeps a node's fair share of one shard's partitions, with the latest catalog in each.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,6 +11,7 @@ use crate::store::postgres::{Lease, Roster, Shard};
 use crate::store::{Journal, Read, Result, Table};
 
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
+const RETRY: Duration = Duration::from_secs(1);
 
 /// Leases are renewed by a thread of their own, because taking up a partition can take seconds.
 pub(super) fn spawn(cluster: &Arc<Cluster>, number: usize, setup: WriterSetup) -> Result<()> {
@@ -21,6 +23,7 @@ pub(super) fn spawn(cluster: &Arc<Cluster>, number: usize, setup: WriterSetup) -
         setup,
         catalog: None,
         swept: Instant::now(),
+        failed: HashMap::new(),
     };
     let keeper = spawn_vital("keeper", move || {
         while !keeper.cluster.stopped.is_cancelled() {
@@ -78,6 +81,8 @@ struct Keeper {
     setup: WriterSetup,
     catalog: Option<(u64, Prepared)>,
     swept: Instant,
+    /// When each partition last could not be taken.
+    failed: HashMap<u8, Instant>,
 }
 
 impl Keeper {
@@ -143,12 +148,16 @@ impl Keeper {
         }
         for lease in &roster.leases {
             let (own, is_ours) = (self.own(), lease.owner.as_ref() == Some(&cluster.id));
-            if own.contains(&lease.partition) {
+            let has_failed =
+                self.failed.get(&lease.partition).is_some_and(|at| at.elapsed() < RETRY);
+            if own.contains(&lease.partition) || has_failed {
                 continue;
             } else if own.len() < quota && (is_ours || lease.owner.is_none()) {
                 // One that is damaged must not keep the others waiting.
                 if let Err(cause) = self.take_up(lease) {
                     tracing::warn!(%cause, partition = lease.partition, "a partition could not be taken");
+                    self.failed.insert(lease.partition, Instant::now());
+                    self.shard.release(lease.partition, &cluster.id)?;
                 }
             } else if is_ours {
                 self.shard.release(lease.partition, &cluster.id)?;

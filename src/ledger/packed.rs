@@ -122,7 +122,7 @@ impl<K: AsRef<[u8]> + Eq + Clone, T: Value> Pending for Packed<K, T> {
                 continue;
             };
             self.scratch.clear();
-            minicbor::encode(&**value, &mut self.scratch).expect("writing to memory cannot fail");
+            store::encoding::append(&mut self.scratch, &**value);
             bytes.reserve_exact(self.scratch.len());
             bytes.extend_from_slice(&self.scratch);
             let older = self.decoded[place % DECODED].replace(place).filter(|old| *old != place);

@@ -5,7 +5,7 @@
 
 use minicbor::Encode;
 
-use super::{Result, StoreError, Table};
+use super::{Result, StoreError, Table, encoding};
 
 const HEAD_BYTES: usize = 10;
 
@@ -58,7 +58,7 @@ impl Batch {
         is_new: bool,
     ) {
         self.add(table, if is_new { Kind::Create } else { Kind::Put }, key, |bytes| {
-            minicbor::encode(value, bytes).expect("writing to memory cannot fail");
+            encoding::append(bytes, value)
         });
     }
 

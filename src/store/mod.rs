@@ -5,6 +5,7 @@
 
 pub(crate) mod backup;
 mod batch;
+pub(crate) mod encoding;
 mod journal;
 mod log_files;
 #[cfg(test)]

@@ -188,7 +188,7 @@ fn a_damaged_journal_stops_its_own_partition_and_no_other() {
     );
     let is_taken = "SELECT epoch > 2 FROM tariffa.leases WHERE part = 3";
     wait_until("the sound partitions are held", || {
-        postgres.ask(is_taken) == "t" && ocs.metric("tariffa_cluster_partitions_held") == "2"
+        postgres.ask(is_taken) == "t" && ocs.metric("tariffa_cluster_partitions_unowned") == "2"
     });
     for partition in [1, 2] {
         let cause = format!("the journal of partition {partition} is damaged");
