@@ -25,6 +25,8 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// With more in flight, a reader that also wrote could block against a server that does.
 const SAFE_TO_WRITE: usize = 256;
 const PACE: Duration = Duration::from_micros(250);
+/// With that many in flight, finer steps would only take processor time from the server.
+const FLOOD_PACE: Duration = Duration::from_millis(1);
 /// The seconds that each report names.
 const USED: u64 = 20;
 
@@ -367,7 +369,8 @@ fn drive(plan: &Plan, number: usize, run: u32, answered: &AtomicU64) -> io::Resu
         scope.spawn(|| {
             let mut buffer = Vec::new();
             while is_paced && !is_done.load(Ordering::Relaxed) && send(&mut buffer).is_ok() {
-                std::thread::sleep(PACE);
+                let is_flood = plan.in_flight > SAFE_TO_WRITE;
+                std::thread::sleep(if is_flood { FLOOD_PACE } else { PACE });
             }
         });
         let received = receive();

@@ -233,6 +233,10 @@ fn table_options(table: Table, cache: &Cache) -> Options {
         blocks.set_cache_index_and_filter_blocks(true);
         blocks.set_block_size(16 << 10);
     }
+    if matches!(table, Table::Accounts | Table::RecordsByAccount) {
+        // Each checkpoint spans all their keys, so each compaction rewrites a whole level.
+        options.set_level_zero_file_num_compaction_trigger(10);
+    }
     if table == Table::Memory {
         blocks.set_block_size(16 << 10);
         options.set_periodic_compaction_seconds(SWEEP_SECONDS);
