@@ -22,6 +22,7 @@ mod discovery;
 mod engine;
 mod federation;
 mod files;
+mod host;
 mod ledger;
 mod mediation;
 mod model;

@@ -171,3 +171,15 @@ tests:
           - exp_labels: { instance: a, severity: critical }
             exp_annotations:
               summary: A shard is down or a partition has no owner, so some accounts are refused.
+  - interval: 1m
+    input_series:
+      - series: 'tariffa_clock_jump_seconds{instance="a"}'
+        values: 0x30 -7200x30
+    alert_rule_test:
+      - { alertname: TariffaClockJumped, eval_time: 29m }
+      - alertname: TariffaClockJumped
+        eval_time: 54m
+        exp_alerts:
+          - exp_labels: { instance: a, severity: critical }
+            exp_annotations:
+              summary: The system clock has jumped, and charging goes on without it. Run tariffa clock.

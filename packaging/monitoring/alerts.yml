@@ -83,3 +83,9 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: A shard is down or a partition has no owner, so some accounts are refused.
+      - alert: TariffaClockJumped
+        expr: tariffa_clock_jump_seconds != 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: The system clock has jumped, and charging goes on without it. Run tariffa clock.

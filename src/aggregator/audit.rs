@@ -3,7 +3,7 @@
 //! It knows no feature: each record must agree with its postings, each balance and counter must
 //! be the sum of the postings to it, and what is set aside of each must be the sum of the holds.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -169,6 +169,25 @@ impl Audit {
         } else {
             self.in_doubt.push((account.id.clone(), stored));
         }
+    }
+
+    pub(crate) fn balances(&self) -> Amount {
+        self.report.balances
+    }
+
+    /// In place of a report: the accounts that are not as explained, or are missing, each with the
+    /// sums of the postings to its books. Also what the organisation's books should have.
+    pub(crate) fn unexplained(mut self) -> (BTreeMap<AccountId, Postings>, Books, Amount) {
+        for (id, stored) in self.in_doubt {
+            if differences(&stored, self.explained.entry(id.clone()).or_default()).is_empty() {
+                self.explained.remove(&id);
+            }
+        }
+        let posted = |(id, sums): (AccountId, Vec<Sums>)| {
+            let posting = |(book, amount, _)| Posting { book, amount, account: None };
+            (id, sums.into_iter().map(posting).collect())
+        };
+        (self.explained.into_iter().map(posted).collect(), self.books, self.in_flight)
     }
 
     fn compare(&mut self, id: &AccountId, stored: &[Sums]) {

@@ -83,6 +83,8 @@ pub(crate) struct Debits {
     before: Vec<Units>,
     is_changed: Vec<bool>,
     pub(crate) undone: Vec<Undone>,
+    /// A limit may have kept older ones out.
+    pub(crate) are_incomplete: bool,
 }
 
 pub(super) fn listed<'a>(

@@ -122,8 +122,8 @@ impl<'a> Event<'a> {
     ) -> Asked<Option<Cost>> {
         let (service, mut funding) = self.service(index, holdings);
         let (prices, at) = (funding.context.prices, funding.at);
-        let terms = service.take_terms(&mut funding, at)?.ok();
-        Ok(terms.and_then(|()| service.meter.cost_of(prices, Usage { units, ..Usage::default() })))
+        service.take_terms(&mut funding, at)?;
+        Ok(service.meter.cost_of(prices, Usage { units, ..Usage::default() }))
     }
 
     /// A record without lines.

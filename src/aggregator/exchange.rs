@@ -14,6 +14,10 @@ use crate::model::{
 };
 use crate::rating::Facts;
 
+fn has_usage(used: Option<Quantities>) -> bool {
+    used.is_some_and(|used| !used.is_empty())
+}
+
 /// Notes what a request says of its session. Gives its time, and whether the conditions changed.
 fn hear(
     request: &CreditRequest,
@@ -75,6 +79,9 @@ pub(crate) fn charge(
     let prompted = session.demands.sent.take();
     let mut exchange = Exchange { session, holdings, context, at, terminates, prompted };
     let mut items: Vec<_> = requests.iter().map(|request| exchange.find(request)).collect();
+    if items.iter().any(|item| item.place == Err(Refusal::TooMany) && has_usage(item.used)) {
+        return Ok(Outcome::void(request, Refusal::TooMany));
+    }
     exchange.report_all(&mut items)?;
     exchange.release(&items);
     membership::hold(exchange.holdings, None);
@@ -186,12 +193,17 @@ impl<'f> Exchange<'_, 'f> {
                 return Ok(only);
             }
         }
-        if services.len() >= limits::SERVICES {
+        // Usage that has happened must be paid, so it has more room than a wish for a grant.
+        let is_usage = is_offline || has_usage(used);
+        if services.len() >= if is_usage { limits::LINES } else { limits::SERVICES } {
             return Err(Refusal::TooMany);
         }
         let counts = (request.asked.unwrap_or_default() + used.unwrap_or_default()).special_unit();
-        let Placement { choice, standing, source, purpose } =
-            self.placement(&request.key, request.qos_class, counts, None)?;
+        let placement = self.placement(&request.key, request.qos_class, counts, None)?;
+        if !is_usage {
+            placement.check_room(None, &self.holdings.composites)?;
+        }
+        let Placement { choice, standing, source, purpose } = placement;
         let line = self.session.line_for(source, purpose, &self.holdings.funds)?;
         let began = if is_offline { self.session.times.started } else { self.at };
         let mut service =
@@ -318,11 +330,12 @@ impl<'f> Exchange<'_, 'f> {
     fn grant(&mut self, items: &[Item<'_>]) -> Asked<Vec<ServiceReply>> {
         let mut replies = Vec::with_capacity(items.len());
         for item in items {
-            let has_usage = item.request.used.is_some_and(|used| !used.is_empty());
             let result = match item.asks {
                 Some(asked) => self.grant_one(item.place, asked)?.map(Some),
                 None if item.reported.is_beyond_funds && !self.terminates => Err(Refusal::NoCredit),
-                None if self.session.client.offline || has_usage => item.place.map(|_| None),
+                None if self.session.client.offline || has_usage(item.request.used) => {
+                    item.place.map(|_| None)
+                }
                 None => Ok(None),
             };
             replies.push(ServiceReply {

@@ -10,7 +10,7 @@ use crate::balance::{
     Account, AccountEvent, Bundle, BundleOffer, Charge, Funds, Line, Plan, Purpose, Scope,
     ServiceName, Subscription,
 };
-use crate::model::{Amount, Cost, SessionId, Time, Unit, Units};
+use crate::model::{Amount, Cost, SessionId, Time, Unit, Units, limits};
 
 /// How long after a fee could not be paid it is tried again, unless something happens sooner.
 const RETRY: Duration = Duration::from_secs(3600);
@@ -102,8 +102,10 @@ pub(crate) fn renew(holdings: &mut Holdings<'_>, context: Context<'_>) {
         let (line, payer) =
             (line_for(&subscription.plan, funds), funds.accounts.get(funds.usual.payer()));
         let covered = payer.available() + payer.reserved();
-        match context.offers.plan(&subscription.plan).filter(|_| !funds.is_suspended(&line.source))
-        {
+        let room = limits::BUNDLES.saturating_sub(account(funds).live_bundles(now));
+        let can_start =
+            |plan: &&Plan| !funds.is_suspended(&line.source) && plan.bundles.len() <= room;
+        match context.offers.plan(&subscription.plan).filter(can_start) {
             Some(plan) if plan.fee <= funds.money_for(&line) => {
                 start_period(plan, line, &mut subscription, holdings, context);
                 continue;
@@ -168,10 +170,13 @@ pub(crate) fn sell(
     }
     let expires = expires
         .or(offer.validity.map(|validity| context.prices.calendar.zone.after(now, validity, 1)));
-    let bundle = account(&mut holdings.funds)
-        .add_bundle(offer, expires, now)
-        .ok_or(Unsold::TooMany)?
-        .clone();
+    let buyer = account(&mut holdings.funds);
+    if buyer.live_bundles(now) >= limits::BUNDLES_SOLD
+        && buyer.same_bundle(offer, expires).is_none()
+    {
+        return Err(Unsold::TooMany);
+    }
+    let bundle = buyer.add_bundle(offer, expires, now).clone();
     charge(line, offer.price, format!("the bundle {}", offer.id), (now, now), holdings, context);
     Ok(bundle)
 }

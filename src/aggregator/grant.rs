@@ -104,10 +104,8 @@ impl ServiceUse {
         {
             return Ok(Err(refusal));
         }
-        if !self.holds_grant(funding.lines)
-            && let Err(refusal) = self.take_terms(funding, funding.at)?
-        {
-            return Ok(Err(refusal));
+        if !self.holds_grant(funding.lines) {
+            self.take_terms(funding, funding.at)?;
         }
         funding.funds.means(funding.lines, self.line)
     }

@@ -26,9 +26,15 @@ pub(crate) struct Outcome {
     pub(crate) disputes: u64,
     /// A service got less than it could have had with more funds, and not because we had asked.
     pub(crate) short: bool,
+    /// A limit has stopped it halfway, so the session and the holdings must be thrown away.
+    pub(crate) is_void: bool,
 }
 
 impl Outcome {
+    pub(super) fn void(request: &CreditRequest, refusal: Refusal) -> Self {
+        Self { is_void: true, ..Self::bare(request, Some(refusal)) }
+    }
+
     /// The same result for the message and each of its services, and no grant.
     pub(crate) fn bare(request: &CreditRequest, refusal: Option<Refusal>) -> Self {
         let services =

@@ -93,10 +93,12 @@ impl Session {
     pub(super) fn place(
         &mut self,
         index: usize,
-        Placement { choice, standing, source, purpose }: Placement,
+        placement: Placement,
         holdings: &mut Holdings<'_>,
         (context, at): (Context<'_>, Time),
     ) -> Result<(), Refusal> {
+        placement.check_room(self.services[index].standing.as_ref(), &holdings.composites)?;
+        let Placement { choice, standing, source, purpose } = placement;
         let (old, service) = (self.services[index].line, &self.services[index]);
         let home = |standing: &Option<Standing>| {
             standing.as_ref().map(|standing| (standing.composite.clone(), standing.service.clone()))
@@ -112,7 +114,7 @@ impl Session {
         self.lines[old].short &= stays;
         let service = &mut self.services[index];
         (service.line, service.standing, service.grant.binds) = (line, standing, false);
-        service.meter.switch(context.prices, choice, service.meter.discount(), at)?;
+        service.meter.switch(context.prices, choice, service.meter.discount(), at);
         service.meter.prepare(context.prices, at, context.policy.validity);
         Ok(())
     }

@@ -39,7 +39,7 @@ impl Quote<'_> {
         );
         let mut service = ServiceUse::new(ServiceKey::default(), self.choice.clone(), line, at, at);
         let mut funding = Funding { lines: &mut lines, funds: &mut funds, context, at };
-        service.take_terms(&mut funding, at).ok()?.ok()?;
+        service.take_terms(&mut funding, at).ok()?;
         service.meter.place_in_cycle(prices, self.used_before);
         service.consume(units, &mut funding).ok().filter(|is_priced| *is_priced)?;
         Some(

@@ -11,6 +11,7 @@ use super::record::{Ending, Record, RecordLine};
 use crate::balance::{Asked, Book, Charge, Funds, Line, Postings, Scope};
 use crate::model::{
     Amount, Cost, CreditReply, CreditRequest, Ladder, Refusal, Serial, ServiceReply, Unit, Units,
+    limits,
 };
 use crate::rating::by_formula;
 
@@ -26,6 +27,10 @@ pub(super) struct Refund {
 impl Refund {
     pub(super) fn new(record: Record) -> Self {
         Self { record, parts: Vec::new(), undone: Vec::new(), cost: Amount::ZERO }
+    }
+
+    fn is_full(&self) -> bool {
+        self.parts.len() >= limits::LINES
     }
 
     fn enter(&mut self, mut line: RecordLine, reason: String, charge: Charge, funds: &Funds<'_>) {
@@ -65,7 +70,7 @@ impl Refund {
         funds: &mut Funds<'_>,
     ) -> Units {
         let units = price.used.min(charge.refundable());
-        if units.is_zero() || self.parts.len() >= crate::model::limits::LINES {
+        if units.is_zero() || self.is_full() {
             return Units::ZERO;
         }
         let (postings, purpose) = (funds.reverse(charge, price), &charge.purpose);
@@ -260,6 +265,10 @@ pub(crate) fn unnamed(
                     left = left - refund.undo(&mut debit, left, &mut holdings.funds);
                 }
             }
+        }
+        // Neither a credit nor a part may stand in for debits that a limit hides.
+        if !left.is_zero() && (kept.are_incomplete || refund.is_full()) {
+            return Ok(Outcome::void(request, Refusal::NotRefundable));
         }
         if left.is_zero() || !may_credit {
             continue;

@@ -9,9 +9,7 @@ use super::context::Context;
 use super::record::RecordLine;
 use super::standing::Standing;
 use crate::balance::{Asked, Charge, Funds, Line, Scope};
-use crate::model::{
-    Amount, Cost, Percent, Quantities, Refusal, Serial, ServiceKey, Time, Unit, Units,
-};
+use crate::model::{Amount, Cost, Percent, Quantities, Serial, ServiceKey, Time, Unit, Units};
 use crate::rating::{Choice, Meter, PriceList, Usage};
 
 /// A report may be a client's fault if it is this many times both its grant and the default quota.
@@ -145,21 +143,17 @@ impl ServiceUse {
     }
 
     /// Prices what follows by the source's discount and tier as they are at `at`.
-    pub(super) fn take_terms(
-        &mut self,
-        funding: &mut Funding<'_, '_>,
-        at: Time,
-    ) -> Asked<Result<(), Refusal>> {
+    pub(super) fn take_terms(&mut self, funding: &mut Funding<'_, '_>, at: Time) -> Asked<()> {
         let (prices, tariff) = (funding.context.prices, self.meter.tariff(funding.context.prices));
         let tiers = tariff.cycle.map(|cycle| (tariff.id.as_str(), cycle));
         let in_cycle = funding.funds.fix_terms(funding.lines, self.line, tiers, at)?;
-        let (discount, mut switched) = (funding.lines[self.line].discount, Ok(()));
+        let discount = funding.lines[self.line].discount;
         if discount != self.meter.discount() {
-            switched = self.meter.switch(prices, self.meter.choice().clone(), discount, at);
+            self.meter.switch(prices, self.meter.choice().clone(), discount, at);
         }
         in_cycle.into_iter().for_each(|in_cycle| self.meter.place_in_cycle(prices, in_cycle));
         self.grant.binds = true;
-        Ok(switched)
+        Ok(())
     }
 
     pub(super) fn release(&mut self, funding: &mut Funding<'_, '_>) {
@@ -202,8 +196,7 @@ impl ServiceUse {
             return Ok(Reported::default());
         }
         if !self.grant.binds {
-            // If there is no room for another price, the one that it has goes on.
-            let _ = self.take_terms(funding, self.meter.granted_at())?;
+            self.take_terms(funding, self.meter.granted_at())?;
         }
         let (prices, held) =
             (funding.context.prices, funding.funds.promised(funding.lines, self.line)?);

@@ -48,6 +48,23 @@ impl Placement {
             standing,
         })
     }
+
+    /// Refuses a service that would join a composite which is full. Outside, it would cost otherwise.
+    pub(super) fn check_room(
+        &self,
+        current: Option<&Standing>,
+        composites: &[Composite],
+    ) -> Result<(), Refusal> {
+        let is_new = |new: &&Standing| current.is_none_or(|old| old.composite != new.composite);
+        match self.standing.as_ref().filter(is_new).and_then(|new| new.place(composites)) {
+            Some(place) if is_full(&composites[place]) => Err(Refusal::TooMany),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn is_full(composite: &Composite) -> bool {
+    composite.members.len() >= limits::MEMBERS
 }
 
 pub(super) fn purpose(
@@ -82,8 +99,9 @@ impl Standing {
         let any_named = composites.iter().any(is_named);
         let composite = (composites.iter())
             .filter(|composite| composite.takes(service) && is_named(composite) == any_named)
-            .filter(|composite| is_current(composite) || composite.members.len() < limits::MEMBERS)
-            .min_by_key(|composite| (!is_current(composite), composite.started, &composite.id))?;
+            .min_by_key(|composite| {
+                (!is_current(composite), is_full(composite), composite.started, &composite.id)
+            })?;
         let composition = prices
             .compositions
             .iter()

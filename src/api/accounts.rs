@@ -2,13 +2,17 @@
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::Shared;
-use super::extract::{Body, IdempotencyKey, Order, Path, Query, name_cursor, page_size};
+use super::extract::{
+    Body, IdempotencyKey, Order, Path, Query, name_after, name_cursor, page_size,
+};
 use super::problem::Problem;
+use super::queries::Kind;
 use crate::balance::{
     Account, Bundle, Measure, Profile, Subscription, Transaction, TransactionKind,
 };
@@ -131,18 +135,19 @@ pub(super) struct AccountFilter {
 #[utoipa::path(get, path = "/v1/accounts", operation_id = "list_accounts", params(AccountFilter), responses((status = OK, body = Page<AccountView>)))]
 pub(super) async fn list(
     State(api): Shared,
+    headers: HeaderMap,
     Query(filter): Query<AccountFilter>,
-) -> Result<Json<Page<AccountView>>, Problem> {
-    let limit = page_size(filter.limit)?;
-    let after = name_cursor(filter.cursor)?;
-    let page = api.read(move |reader| match filter.identity {
-        Some(identity) => {
-            Ok(Page { items: reader.account_of(&identity)?.into_iter().collect(), next: None })
-        }
-        None => reader.accounts(after.as_deref(), limit),
-    });
-    let Page { items, next } = page.await?;
-    Ok(Json(Page { items: items.into_iter().map(AccountView::from).collect(), next }))
+) -> Result<Response, Problem> {
+    let (after, limit) = (name_cursor(filter.cursor)?, page_size(filter.limit)?);
+    if let Some(identity) = filter.identity {
+        let found = api.query(Kind::Lookup, move |reader| reader.account_of(&identity)).await?;
+        let items = found.into_iter().map(AccountView::from).collect();
+        return Ok(Json(Page { items, next: None }).into_response());
+    }
+    api.list(&headers, move |lists, next| {
+        Ok(lists.accounts(name_after(next, &after).as_deref(), limit)?.map(AccountView::from))
+    })
+    .await
 }
 
 /// Show an account
@@ -151,7 +156,7 @@ pub(super) async fn show(
     State(api): Shared,
     Path(id): Path<AccountId>,
 ) -> Result<Json<AccountView>, Problem> {
-    Ok(Json(api.read(move |reader| reader.account(&id)).await?.into()))
+    Ok(Json(api.query(Kind::Lookup, move |reader| reader.account(&id)).await?.into()))
 }
 
 fn check_certificate(profile: &Profile) -> Result<(), Problem> {
@@ -236,8 +241,9 @@ pub(super) struct TransactionFilter {
 pub(super) async fn transactions(
     State(api): Shared,
     Path(id): Path<AccountId>,
+    headers: HeaderMap,
     Query(filter): Query<TransactionFilter>,
-) -> Result<Json<Page<Transaction>>, Problem> {
+) -> Result<Response, Problem> {
     let newest_first = filter.order == Some(Order::Newest);
     let paging = Paging {
         from: None,
@@ -246,7 +252,7 @@ pub(super) async fn transactions(
         cursor: filter.cursor,
         limit: page_size(filter.limit)?,
     };
-    Ok(Json(api.read(move |reader| reader.transactions(&id, paging)).await?))
+    api.list(&headers, move |lists, next| lists.transactions(&id, paging.after(next))).await
 }
 
 /// Refuse all new use

@@ -10,6 +10,7 @@ use utoipa::IntoParams;
 
 use super::operators::{ADMIN, run_as};
 use super::problem::Problem;
+use super::queries::Kind;
 use super::secrets::sha256;
 use super::{Api, Shared};
 use crate::ledger::{Operator, Role};
@@ -46,7 +47,7 @@ impl Api {
         let Some(name) = token.rsplit_once('.').map(|(name, _)| name.to_owned()) else {
             return Ok(None);
         };
-        let named = self.read(move |reader| reader.operator(&name)).await?;
+        let named = self.query(Kind::Lookup, move |reader| reader.operator(&name)).await?;
         Ok(named.filter(|operator| same(&operator.token_digest, &sha256(token.as_bytes()))))
     }
 }
@@ -85,7 +86,7 @@ async fn let_in(
     }
     let (shown, holder) =
         (sha256(bearer(request.headers()).ok_or_else(refused)?.as_bytes()), holder.to_vec());
-    let access = api.read(move |reader| reader.service_access(&holder)).await?;
+    let access = api.query(Kind::Lookup, move |reader| reader.service_access(&holder)).await?;
     access.token_digest.filter(|digest| same(digest, &shown)).ok_or_else(refused)?;
     request.extensions_mut().insert(Caller::Service);
     Ok(next.run(request).await)

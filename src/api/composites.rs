@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 
 use super::extract::{Body, Path};
 use super::problem::Problem;
+use super::queries::Kind;
 use super::secrets::random_bytes;
 use super::{Api, Shared};
 use crate::aggregator::{Composite, CompositeView};
@@ -40,7 +41,7 @@ impl Api {
         let Ok(identity) = account.to_string().parse::<Identity>() else {
             return Ok(Named::Account(account));
         };
-        self.read(move |reader| match reader.account(&account) {
+        self.query(Kind::Lookup, move |reader| match reader.account(&account) {
             Err(LedgerError::NoAccount(_)) => Ok(Named::Identities(vec![identity])),
             found => found.map(|_| Named::Account(account)),
         })

@@ -107,3 +107,8 @@ pub(super) fn page_size(limit: Option<usize>) -> Result<usize, Invalid> {
         .filter(|limit| (1..=limits::PAGE_ITEMS).contains(limit))
         .ok_or_else(|| Invalid(format!("limit must be from 1 to {}", limits::PAGE_ITEMS)))
 }
+
+/// The name that a page of a download comes after: the `next` of the one before, or the `first`.
+pub(super) fn name_after(next: Option<&str>, first: &Option<Vec<u8>>) -> Option<Vec<u8>> {
+    next.and_then(|next| hex::decode(next).ok()).or_else(|| first.clone())
+}

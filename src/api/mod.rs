@@ -17,6 +17,7 @@ mod operators;
 mod payments;
 mod problem;
 mod publisher;
+mod queries;
 mod records;
 mod secrets;
 mod services;
@@ -27,6 +28,7 @@ mod status;
 mod store;
 mod tariffs;
 mod user_page;
+mod webhook_queue;
 mod webhooks;
 
 use std::sync::Arc;
@@ -38,15 +40,16 @@ use axum::routing::get;
 use axum::{Json, Router};
 use prometheus::{IntGauge, Registry};
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use utoipa::OpenApi;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
+pub(crate) use listener::CONNECTIONS;
 pub(crate) use publisher::Publisher;
-pub(crate) use signed::HookClient;
+pub(crate) use queries::Turns;
+pub(crate) use signed::{HOOK_CALLS, HookClient};
 pub(crate) use tariffs::{Files, Reload};
 pub(crate) use webhooks::Webhook;
 
@@ -56,16 +59,11 @@ use crate::diameter::{Links, Tracer};
 use crate::discovery::Market;
 use crate::engine::Engine;
 use crate::federation::Federation;
-use crate::ledger::{self, Reader};
 use crate::mediation::Settings;
 use crate::payment::{Provider, SignIn};
 
 /// The largest body of a request.
 const BODY_BYTES: usize = 4 << 20;
-/// Queries that may read the disk at once; others wait their turn.
-const QUERIES: usize = 8;
-/// Traces that may run at once.
-const TRACES: usize = 4;
 
 pub(crate) struct Api {
     pub(crate) engine: Engine,
@@ -85,20 +83,6 @@ pub(crate) struct Api {
     pub(crate) audit_problems: IntGauge,
 }
 
-pub(crate) struct Turns {
-    queries: Arc<Semaphore>,
-    traces: Arc<Semaphore>,
-}
-
-impl Default for Turns {
-    fn default() -> Self {
-        Self {
-            queries: Arc::new(Semaphore::new(QUERIES)),
-            traces: Arc::new(Semaphore::new(TRACES)),
-        }
-    }
-}
-
 type Shared = State<Arc<Api>>;
 
 #[derive(OpenApi)]
@@ -108,24 +92,6 @@ type Shared = State<Arc<Api>>;
     components(schemas(Problem, extract::Order))
 )]
 struct Document;
-
-impl Api {
-    /// Runs a query where it may block.
-    async fn read<T: Send + 'static>(
-        &self,
-        query: impl FnOnce(Reader) -> ledger::Result<T> + Send + 'static,
-    ) -> Result<T, Problem> {
-        let (turn, reader) =
-            (self.turns.queries.clone().acquire_owned().await, self.engine.reader());
-        let result = tokio::task::spawn_blocking(move || {
-            let _turn = turn;
-            query(reader)
-        });
-        Ok(result
-            .await
-            .map_err(|_| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "the query failed"))??)
-    }
-}
 
 pub(crate) async fn serve(
     api: Arc<Api>,
@@ -206,6 +172,8 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(records::show))
         .routes(routes!(records::books))
         .routes(routes!(status::peers))
+        .routes(routes!(status::clock))
+        .routes(routes!(status::confirm_clock))
         .routes(routes!(tariffs::list))
         .routes(routes!(tariffs::price))
         .routes(routes!(tariffs::decks))

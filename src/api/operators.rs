@@ -84,6 +84,8 @@ pub(super) async fn run_as(
         status: None,
     };
     let id = match api.engine.run(commands::log_change(None, change.clone())).await {
+        // A backup is needed most when nothing can be written.
+        Err(LedgerError::Store(_)) if head.method == Method::GET => None,
         // The first shard is down, and the accounts on the others must still be served.
         Err(LedgerError::Unavailable(_)) => None,
         logged => Some(logged?),
@@ -204,5 +206,5 @@ pub(super) async fn changes(
         cursor: filter.cursor,
         limit: page_size(filter.limit)?,
     };
-    Ok(Json(api.read(move |reader| reader.changes(paging)).await?))
+    Ok(Json(api.read(move |reader| reader.lists().changes(paging)).await?))
 }

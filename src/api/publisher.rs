@@ -5,8 +5,8 @@ use std::sync::Arc;
 use tokio::sync::Mutex;
 
 use crate::catalog::Catalog;
-use crate::engine::Engine;
-use crate::ledger::{LedgerError, Result};
+use crate::engine::{self, Engine};
+use crate::ledger::{LedgerError, Result, share_deck};
 use crate::model::{Invalid, limits};
 use crate::rating::{Composition, Registration};
 
@@ -22,7 +22,12 @@ impl Publisher {
     }
 
     /// Puts newly read files in force, and gives the version.
-    pub(crate) async fn load(&self, catalog: Catalog) -> Result<u64> {
+    pub(crate) async fn load(&self, mut catalog: Catalog) -> Result<u64> {
+        let catalog = engine::blocking(|| {
+            catalog.prices.decks.iter_mut().for_each(|deck| drop(share_deck(deck)));
+            Ok(catalog)
+        })
+        .await?;
         let mut files = self.files.lock().await;
         let version = self.publish(&catalog, None).await?;
         *files = Arc::new(catalog);

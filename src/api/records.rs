@@ -2,12 +2,15 @@
 
 use axum::Json;
 use axum::extract::State;
+use axum::http::HeaderMap;
+use axum::response::Response;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::Shared;
 use super::extract::{Order, Path, Query, page_size};
 use super::problem::Problem;
+use super::queries::Kind;
 use crate::aggregator::{AuditReport, Record};
 use crate::balance::Books;
 use crate::ledger::{Page, Paging};
@@ -33,8 +36,9 @@ pub(super) struct RecordFilter {
 #[utoipa::path(get, path = "/v1/records", operation_id = "list_records", params(RecordFilter), responses((status = OK, body = Page<Record>)))]
 pub(super) async fn list(
     State(api): Shared,
+    headers: HeaderMap,
     Query(filter): Query<RecordFilter>,
-) -> Result<Json<Page<Record>>, Problem> {
+) -> Result<Response, Problem> {
     let RecordFilter { account, from, to, order, cursor, limit } = filter;
     let paging = Paging {
         from,
@@ -43,7 +47,7 @@ pub(super) async fn list(
         cursor,
         limit: page_size(limit)?,
     };
-    Ok(Json(api.read(move |reader| reader.records(account.as_ref(), paging)).await?))
+    api.list(&headers, move |lists, next| lists.records(account.as_ref(), paging.after(next))).await
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -67,7 +71,7 @@ pub(super) async fn revenue(
     State(api): Shared,
     Query(Span { from, to }): Query<Span>,
 ) -> Result<Json<Page<ProviderTotal>>, Problem> {
-    let totals = api.read(move |reader| reader.revenue(from, to)).await?;
+    let totals = api.query(Kind::Long, move |reader| reader.revenue(from, to)).await?;
     Ok(Json(Page {
         items: totals
             .into_iter()
@@ -80,7 +84,7 @@ pub(super) async fn revenue(
 /// Prove from the stored data that every balance is explained
 #[utoipa::path(get, path = "/v1/audit", responses((status = OK, body = AuditReport)))]
 pub(super) async fn audit(State(api): Shared) -> Result<Json<AuditReport>, Problem> {
-    let report = api.read(|reader| reader.audit()).await?;
+    let report = api.query(Kind::Long, |reader| reader.audit()).await?;
     api.audit_problems.set(report.problem_count.try_into().unwrap_or(i64::MAX));
     Ok(Json(report))
 }

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::{StatusCode, header};
-use axum::response::IntoResponse;
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use tokio::sync::broadcast::error::RecvError;
 use tokio_stream::wrappers::ReceiverStream;
 use utoipa::IntoParams;
 
-use super::extract::{Path, Query, name_cursor, page_size};
+use super::extract::{Path, Query, name_after, name_cursor, page_size};
 use super::problem::Problem;
 use super::{Api, Shared};
 use crate::aggregator::{Demand, Session, Summary};
@@ -60,14 +60,18 @@ impl Api {
 #[utoipa::path(get, path = "/v1/sessions", operation_id = "list_sessions", params(SessionFilter), responses((status = OK, body = Page<Summary>)))]
 pub(super) async fn list(
     State(api): Shared,
+    headers: HeaderMap,
     Query(filter): Query<SessionFilter>,
-) -> Result<Json<Page<Summary>>, Problem> {
+) -> Result<Response, Problem> {
     let (after, limit) = (name_cursor(filter.cursor)?, page_size(filter.limit)?);
-    let Page { items, next } = match filter.account {
-        Some(account) => api.sessions_of(account, after, limit).await?,
-        None => api.read(move |reader| reader.sessions(after.as_deref(), limit)).await?,
-    };
-    Ok(Json(Page { items: items.iter().map(Session::summary).collect(), next }))
+    let summary = |session: Session| session.summary();
+    if let Some(account) = filter.account {
+        return Ok(Json(api.sessions_of(account, after, limit).await?.map(summary)).into_response());
+    }
+    api.list(&headers, move |lists, next| {
+        Ok(lists.sessions(name_after(next, &after).as_deref(), limit)?.map(summary))
+    })
+    .await
 }
 
 #[derive(Deserialize, IntoParams)]

@@ -11,12 +11,13 @@ use ureq::tls::{RootCerts, TlsConfig};
 use super::secrets::sha256;
 use crate::aggregator::Demand;
 use crate::engine::{self, Engine};
+use crate::host::descriptors;
 use crate::ledger::{Response, ServerRequest};
 
-/// How long the receiver has to answer.
-const PATIENCE: Duration = Duration::from_secs(5);
-/// Calls that may be under way at once, each on a thread.
-const CALLS: usize = 32;
+/// How long the receiver has to answer. Standard Webhooks recommends 15 to 30 s.
+const PATIENCE: Duration = Duration::from_secs(20);
+/// Calls that one client may have under way, each on a thread. Further ones wait their turn.
+pub(crate) const HOOK_CALLS: usize = 128;
 
 pub(crate) struct HookClient {
     agent: ureq::Agent,
@@ -32,7 +33,7 @@ impl Default for HookClient {
             .max_redirects(0)
             .http_status_as_error(false)
             .timeout_global(Some(PATIENCE));
-        Self { agent: agent.build().into(), room: Semaphore::new(CALLS) }
+        Self { agent: agent.build().into(), room: Semaphore::new(descriptors::share(HOOK_CALLS)) }
     }
 }
 
@@ -45,7 +46,7 @@ impl HookClient {
         id: &str,
         body: &Value,
     ) -> Result<u16, String> {
-        let _place = self.room.try_acquire().map_err(|_| "too many calls are under way")?;
+        let _place = self.room.acquire().await;
         let (sent, body) = (engine::now().seconds().to_string(), body.to_string());
         let signature = BASE64_STANDARD.encode(hmac::sign(
             &hmac::Key::new(hmac::HMAC_SHA256, key),

@@ -1,4 +1,4 @@
-//! Routes for whoever watches the server. They need no token.
+//! Routes for whoever watches the server. Those outside `/v1` need no token.
 
 use axum::Json;
 use axum::extract::State;
@@ -11,6 +11,7 @@ use utoipa::ToSchema;
 use super::Shared;
 use super::problem::Problem;
 use crate::diameter::Peer;
+use crate::engine::ClockView;
 use crate::ledger::Page;
 
 #[derive(Serialize, ToSchema)]
@@ -67,4 +68,19 @@ pub(super) async fn peers(State(api): Shared) -> Json<Page<PeerView>> {
         partner: peer.is_partner,
     };
     Json(Page { items: api.links.peers().iter().map(|peer| view(peer)).collect(), next: None })
+}
+
+/// The time that this node goes by, and that of its system clock.
+#[utoipa::path(get, path = "/v1/clock", responses((status = OK, body = ClockView)))]
+pub(super) async fn clock() -> Json<ClockView> {
+    Json(ClockView::now())
+}
+
+/// Say that this node's system clock is right
+///
+/// After a jump, the fees that are due by it are then charged, and what has expired by it is dropped.
+#[utoipa::path(post, path = "/v1/clock/confirmations", responses((status = OK, body = ClockView)))]
+pub(super) async fn confirm_clock(State(api): Shared) -> Result<Json<ClockView>, Problem> {
+    api.engine.confirm_time().await?;
+    Ok(Json(ClockView::now()))
 }

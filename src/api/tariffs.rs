@@ -12,6 +12,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::extract::{Path, Query, Raw};
 use super::problem::Problem;
+use super::queries::Kind;
 use super::{Api, Shared};
 use crate::catalog::{self, Enquiry, Priced, Revision};
 use crate::engine;
@@ -128,7 +129,7 @@ impl Api {
         let missing =
             || Problem::new(StatusCode::NOT_FOUND, format!("no tariff has the deck {name:?}"));
         let (place, path) = catalog.deck_named(&self.files.folder, name).ok_or_else(missing)?;
-        Ok((self.read(move |_| Ok(catalog.revise(place, &bytes))).await??, path))
+        Ok((self.query(Kind::Long, move |_| Ok(catalog.revise(place, &bytes))).await??, path))
     }
 }
 

@@ -86,7 +86,7 @@ pub(super) async fn account(api: &Api, id: AccountId) -> Result<Response, Proble
     );
     let (account, records) = api
         .read(move |reader| {
-            Ok((reader.account(&wanted)?, reader.records(Some(&wanted), latest)?.items))
+            Ok((reader.account(&wanted)?, reader.lists().records(Some(&wanted), latest)?.items))
         })
         .await?;
     let charges = records.iter().filter(|record| record.account == id).map(|record| {

@@ -3,24 +3,28 @@
 //! An event leaves the outbox only after the receiver has accepted it, so it may arrive twice but
 //! is not lost. Its id tells the receiver which it has seen.
 
-use std::collections::{HashMap, HashSet};
-use std::time::Duration;
+use std::collections::HashSet;
+use std::time::{Duration, Instant};
 
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use prometheus::{IntCounterVec, IntGauge, Opts, Registry};
-use tokio::task::spawn_blocking;
 
 use super::HookClient;
+use super::webhook_queue::{Call, Outcome, Queue};
 use crate::engine::{self, Engine, register};
-use crate::ledger::{self, Interrupt, LedgerError, Topic, WebhookEvent, commands};
-use crate::model::{AccountId, Serial, Time};
+use crate::ledger::{self, Interrupt, Topic, WebhookEvent, commands};
+use crate::model::{AccountId, Serial};
 
-/// How often the outbox is read for retries, and in a cluster for what other nodes have written.
+/// How often retries are looked for, and in a cluster what other nodes have written.
 const POLL: Duration = Duration::from_millis(250);
-/// The pause after a failure starts at a second, and doubles up to this.
-const LONGEST_PAUSE: Duration = Duration::from_secs(300);
-const GIVE_UP_AFTER: Duration = Duration::from_secs(3 * 86_400);
-/// How many of the oldest events are looked at in one round.
-const WINDOW: usize = 1000;
+/// An event is dropped when it is so old, and its account's calls have failed so often.
+const GIVE_UP_AFTER: (Duration, u32) = (Duration::from_secs(3 * 86_400), 10);
+/// Events that are read at once, and that are known in all. Later ones wait in the outbox.
+const EVENTS: (usize, usize) = (1000, 1_000_000);
+/// Partitions commit apart, so in a cluster an older event may still come. The outbox is read from
+/// so many seconds ago, and now and then from its start.
+const LOOK_BACK: (u64, Duration) = (5, Duration::from_secs(60));
 
 pub(crate) struct Webhook {
     operator: Option<Interrupt>,
@@ -43,7 +47,7 @@ impl Webhook {
                 registry,
                 IntGauge::new(
                     "tariffa_outbox_backlog",
-                    "Notices that wait to be delivered, counted up to 1000.",
+                    "Webhook events that wait to be delivered.",
                 ),
             ),
         }
@@ -58,115 +62,114 @@ impl Webhook {
         }
     }
 
-    /// Delivers from one node of a cluster. It never returns.
-    pub(crate) async fn run(self, engine: Engine) {
-        let rounds = || async {
-            let mut outbox = Outbox {
-                webhook: &self,
-                engine: &engine,
-                floor: Serial::default(),
-                failed: HashMap::new(),
-            };
-            let mut wakes = engine.wakes(Topic::Webhooks);
-            loop {
-                let pause = match outbox.round().await {
-                    Ok(Round::Progressed) => continue,
-                    Ok(Round::Empty) if !engine.is_clustered() => None,
-                    Ok(Round::Empty | Round::HeldUp) => Some(POLL),
-                    Err(error) => {
-                        tracing::debug!(%error, "the outbox cannot be read");
-                        Some(POLL)
-                    }
-                };
-                tokio::select! {
-                    Ok(()) = wakes.changed() => {}
-                    () = tokio::time::sleep(pause.unwrap_or_default()), if pause.is_some() => {}
+    /// Tries an event once.
+    async fn deliver(&self, engine: &Engine, call: &Call) -> ledger::Result<Outcome> {
+        let id = call.event;
+        let read = engine.read(move |reader| {
+            Ok((reader.event(id)?, reader.service_access(AccountId::broker().as_ref())?.interrupt))
+        });
+        let (Some(event), broker) = read.await? else { return Ok(Outcome::Done) };
+        let to = broker.as_ref().filter(|_| event.event.is_for_broker()).or(self.operator.as_ref());
+        let mut outcome = Outcome::Done;
+        if let Some(to) = to {
+            let count = |result| self.deliveries.with_label_values(&[result]).inc();
+            let is_hopeless =
+                event.time + GIVE_UP_AFTER.0 < engine::now() && call.failures >= GIVE_UP_AFTER.1;
+            match self.post(&event, to).await {
+                Ok(()) => count("delivered"),
+                Err(_) if is_hopeless => {
+                    tracing::error!(%id, event = ?event.event, "the webhook has not taken an event in three days; it is dropped");
+                    count("given_up");
+                    outcome = Outcome::GivenUp;
+                }
+                Err(cause) => {
+                    tracing::warn!(%id, cause, "the webhook failed; it will be tried again");
+                    count("failed");
+                    return Ok(Outcome::Failed);
                 }
             }
-        };
-        engine.on_one_node(rounds).await;
+        }
+        engine.run(commands::delivered(id)).await.map(|()| outcome)
     }
-}
 
-enum Round {
-    Empty,
-    /// Events have left the outbox, and more may be behind them.
-    Progressed,
-    /// All that are there wait for a retry.
-    HeldUp,
-}
-
-struct Outbox<'a> {
-    webhook: &'a Webhook,
-    engine: &'a Engine,
-    /// No event lies before this. Starting there skips what has been deleted.
-    floor: Serial,
-    /// When to try an event again, and the pause before that.
-    failed: HashMap<Serial, (Time, Duration)>,
-}
-
-impl Outbox<'_> {
-    async fn round(&mut self) -> ledger::Result<Round> {
-        let (reader, floor) = (self.engine.reader(), self.floor);
-        let read = move || {
-            Ok::<_, LedgerError>((
-                reader.outbox(floor, WINDOW)?,
-                reader.service_access(AccountId::broker().as_ref())?.interrupt,
-            ))
-        };
-        let (events, broker) = spawn_blocking(read).await.map_err(|_| LedgerError::Stopped)??;
-        self.webhook.backlog.set(events.len().try_into().unwrap_or(i64::MAX));
-        // Partitions commit apart, so in a cluster an older event may still come.
-        self.floor = events
-            .first()
-            .filter(|_| !self.engine.is_clustered())
-            .map_or(self.floor, |oldest| oldest.id);
-        // An event that fails holds up only the later ones about the same account.
-        let (mut held_up, mut has_progressed) = (HashSet::new(), false);
-        for event in events {
-            let (id, subject) = (event.id, event.event.subject().clone());
-            let waits = held_up.contains(&subject)
-                || self.failed.get(&id).is_some_and(|(next, _)| engine::now() < *next);
-            if !waits && self.settle(event, broker.as_ref()).await {
-                self.failed.remove(&id);
-                self.engine.run(commands::delivered(id)).await?;
-                has_progressed = true;
-            } else {
-                held_up.insert(subject);
+    async fn serve(&self, engine: &Engine) {
+        let (mut outbox, mut calls) = (Outbox::new(), FuturesUnordered::new());
+        let (mut wakes, mut has_news) = (engine.wakes(Topic::Webhooks), true);
+        let mut poll = tokio::time::interval(POLL);
+        poll.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            let mut has_more = false;
+            if has_news && outbox.known.len() < EVENTS.1 {
+                match outbox.read(engine).await {
+                    Ok(is_full) => (has_news, has_more) = (is_full, is_full),
+                    Err(error) => tracing::debug!(%error, "the outbox cannot be read"),
+                }
+            }
+            self.backlog.set(outbox.known.len().try_into().unwrap_or(i64::MAX));
+            for (receiver, queue) in outbox.queues.iter_mut().enumerate() {
+                calls.extend(std::iter::from_fn(|| queue.next(Instant::now())).map(
+                    |call| async move {
+                        (
+                            receiver,
+                            self.deliver(engine, &call).await.unwrap_or(Outcome::Failed),
+                            call,
+                        )
+                    },
+                ));
+            }
+            tokio::select! {
+                Some((receiver, outcome, call)) = calls.next() => {
+                    if outcome != Outcome::Failed {
+                        outbox.known.remove(&call.event);
+                    }
+                    outbox.queues[receiver].end(call, outcome, Instant::now());
+                }
+                Ok(()) = wakes.changed() => has_news = true,
+                _ = poll.tick() => has_news |= engine.is_clustered(),
+                () = std::future::ready(()), if has_more => {}
             }
         }
-        Ok(match (has_progressed, held_up.is_empty()) {
-            (true, _) => Round::Progressed,
-            (false, true) => Round::Empty,
-            (false, false) => Round::HeldUp,
-        })
     }
 
-    /// Tries an event once. Says whether that was the last time.
-    async fn settle(&mut self, event: WebhookEvent, broker: Option<&Interrupt>) -> bool {
-        let Some(to) =
-            broker.filter(|_| event.event.is_for_broker()).or(self.webhook.operator.as_ref())
-        else {
-            return true;
-        };
-        let id = event.id;
-        let count = |result| self.webhook.deliveries.with_label_values(&[result]).inc();
-        if event.time + GIVE_UP_AFTER < engine::now() && self.failed.contains_key(&id) {
-            tracing::error!(%id, event = ?event.event, "the webhook has not taken a notice in three days; it is dropped");
-            count("given_up");
-            return true;
+    /// Delivers from one node of a cluster. It never returns.
+    pub(crate) async fn run(self, engine: Engine) {
+        engine.on_one_node(|| self.serve(&engine)).await;
+    }
+}
+
+/// The ids of the events that wait.
+struct Outbox {
+    known: HashSet<Serial>,
+    /// The operator's and the broker's.
+    queues: [Queue; 2],
+    /// Where reading goes on, and when it last began at the start.
+    next: Serial,
+    read_whole: Instant,
+}
+
+impl Outbox {
+    fn new() -> Self {
+        let (known, queues, next) = Default::default();
+        Self { known, queues, next, read_whole: Instant::now() }
+    }
+
+    /// Says whether more may follow.
+    async fn read(&mut self, engine: &Engine) -> ledger::Result<bool> {
+        let from = self.next;
+        let events = engine.read(move |reader| reader.outbox(from, EVENTS.0)).await?;
+        for WebhookEvent { id, event, .. } in &events {
+            self.next = id.successor();
+            if self.known.insert(*id) {
+                self.queues[usize::from(event.is_for_broker())].add(event.subject(), *id);
+            }
         }
-        let Err(cause) = self.webhook.post(&event, to).await else {
-            count("delivered");
-            return true;
-        };
-        tracing::warn!(%id, cause, "the webhook failed; it will be tried again");
-        count("failed");
-        let pause = self
-            .failed
-            .get(&id)
-            .map_or(Duration::from_secs(1), |(_, pause)| LONGEST_PAUSE.min(*pause * 2));
-        self.failed.insert(id, (engine::now() + pause, pause));
-        false
+        let is_full = events.len() == EVENTS.0;
+        if !is_full && engine.is_clustered() {
+            self.next = self.next.min(Serial::first_at(engine::now().less_seconds(LOOK_BACK.0)));
+            if self.read_whole.elapsed() >= LOOK_BACK.1 {
+                (self.next, self.read_whole) = (Serial::default(), Instant::now());
+            }
+        }
+        Ok(is_full)
     }
 }

@@ -9,7 +9,8 @@ use std::fs;
 use self::source::{Path, Source};
 
 const CORE: [&str; 5] = ["aggregator", "balance", "ledger", "model", "rating"];
-const NOT_IN_THE_CORE: [&str; 12] = [
+const NOT_IN_THE_CORE: [&str; 13] = [
+    "host::clock",
     "tokio",
     "tokio_util",
     "rocksdb",

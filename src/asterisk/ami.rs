@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use tokio::io::{AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
@@ -12,6 +12,7 @@ use tokio::time::{sleep, timeout};
 
 use super::call::News;
 use super::lines::{self, Block};
+use crate::host::clock;
 
 /// How long Asterisk may take over an action.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -147,9 +148,9 @@ impl Ami {
         let channel = Some(message.get("Uniqueid"));
         match message.get("Event") {
             "DialEnd" if message.get("DialStatus") == "ANSWER" => {
-                tell(News::Answered(SystemTime::now()), channel)
+                tell(News::Answered(clock::now()), channel)
             }
-            "Hangup" => tell(News::HungUp(SystemTime::now()), channel),
+            "Hangup" => tell(News::HungUp(clock::now()), channel),
             // A value from the database follows its response, as an event.
             "" if message.get("EventList") == "start" => {}
             "" | "DBGetResponse" => {

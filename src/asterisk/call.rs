@@ -12,6 +12,7 @@ use super::progress::Progress;
 use super::{CALLS, Gateway};
 use crate::diameter::credit::{self, Session, Verdict};
 use crate::diameter::{avp, result};
+use crate::host::clock;
 
 /// The pause before a request, or a question to Asterisk, is tried again.
 const RETRY: Duration = Duration::from_secs(1);
@@ -140,7 +141,11 @@ impl Call {
         {
             return (Decision::error("the gateway is not connected, or has too many calls"), None);
         }
-        gateway.tell(News::Replaced(SystemTime::now()), |_, known| known == channel);
+        // A jump of the system clock must not change the length of a call.
+        if gateway.calls().is_empty() {
+            clock::set(clock::system_micros());
+        }
+        gateway.tell(News::Replaced(clock::now()), |_, known| known == channel);
         let session = Session {
             id: credit::session_id(&gateway.node),
             user: subscription(user),
@@ -153,7 +158,7 @@ impl Call {
             gateway,
             Saved { channel: channel.into(), session, progress: Progress::default() },
         );
-        call.saved.progress.ask(credit::INITIAL, SystemTime::now());
+        call.saved.progress.ask(credit::INITIAL, clock::now());
         if !call.save() {
             return (Decision::error("the gateway cannot write its files"), None);
         }
@@ -161,8 +166,7 @@ impl Call {
             call.saved.progress.length = Some(Duration::ZERO);
             return (Decision::error("the server did not answer"), Some(call));
         };
-        let (code, seconds) =
-            (verdict.result, call.saved.progress.left(SystemTime::now()).as_secs());
+        let (code, seconds) = (verdict.result, call.saved.progress.left(clock::now()).as_secs());
         let (result, reason) = match code {
             result::SUCCESS if seconds == 0 => ("error", "the tariff does not count seconds"),
             result::SUCCESS | result::CREDIT_CONTROL_NOT_APPLICABLE => {
@@ -209,7 +213,7 @@ impl Call {
             self.saved.progress.pending.as_mut()?.again = false;
             return None;
         }
-        self.saved.progress.answer(&verdict, SystemTime::now());
+        self.saved.progress.answer(&verdict, clock::now());
         self.limit_is_stale = true;
         Some(verdict)
     }
@@ -270,7 +274,7 @@ impl Call {
                 SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(seconds))
             });
             (progress.answered, self.limit_is_stale) =
-                (progress.answered.or(noted.filter(|noted| *noted <= SystemTime::now())), true);
+                (progress.answered.or(noted.filter(|noted| *noted <= clock::now())), true);
         } else if answered.get("Message").starts_with("No such channel")
             && progress.length.is_none()
         {
@@ -280,7 +284,7 @@ impl Call {
                 noted
                     .get("Val")
                     .parse()
-                    .map_or_else(|_| progress.talked(SystemTime::now()), Duration::from_millis),
+                    .map_or_else(|_| progress.talked(clock::now()), Duration::from_millis),
             );
         }
         Some(())
@@ -288,7 +292,7 @@ impl Call {
 
     /// Decides whether a request is due. Nothing is reported of a call that may be over.
     fn plan(&mut self) {
-        let (progress, now) = (&mut self.saved.progress, SystemTime::now());
+        let (progress, now) = (&mut self.saved.progress, clock::now());
         let is_due =
             progress.renewal(self.gateway.settings.renew_before).is_some_and(|due| due <= now);
         match (progress.pending, progress.length) {
@@ -319,7 +323,7 @@ impl Call {
         {
             return;
         }
-        let left = progress.left(SystemTime::now());
+        let left = progress.left(clock::now());
         let response = match self.stopped || left < Duration::from_millis(1) {
             true => ami.act("Hangup", &[("Channel", channel)]).await,
             false => {
@@ -338,7 +342,7 @@ impl Call {
 
     /// How long nothing needs doing, unless there is news.
     fn pause(&self) -> Duration {
-        let (progress, now) = (&self.saved.progress, SystemTime::now());
+        let (progress, now) = (&self.saved.progress, clock::now());
         let until_renewal = progress
             .renewal(self.gateway.settings.renew_before)
             .map(|due| due.duration_since(now).unwrap_or(RETRY));

@@ -6,7 +6,8 @@ use utoipa::ToSchema;
 
 use super::counter::{self, Counted, Counter};
 use super::{
-    Book, Bundle, BundleOffer, Line, PeriodLimit, PlanState, ServiceName, Subscription, UsageLimits,
+    Book, Bundle, BundleOffer, Destinations, Line, PeriodLimit, PlanState, ServiceName,
+    Subscription, UsageLimits,
 };
 use crate::model::{
     AccountId, Amount, Cycle, Identity, Invalid, Serial, Text, Time, Units, Zone, limits,
@@ -202,7 +203,7 @@ impl Account {
     }
 
     /// A bundle or a period that is gone takes nothing.
-    pub(super) fn post(&mut self, book: Book, amount: Amount) {
+    pub(crate) fn post(&mut self, book: Book, amount: Amount) {
         if book == Book::Balance {
             self.balance += amount;
         } else if let Some(counter) = self.counters.iter_mut().find(|old| old.book() == book) {
@@ -228,6 +229,20 @@ impl Account {
             counter.held += amount;
         } else if let Some(bundle) = self.bundles.iter_mut().find(|old| old.book() == book) {
             bundle.held = Units::of_amount(bundle.held.as_amount() + amount);
+        }
+    }
+
+    /// Sets aside what the holds of `lines` have of it, and nothing else.
+    pub(crate) fn hold_only(&mut self, lines: &[Line]) {
+        (self.reserved, self.held_for_fees, self.held) = Default::default();
+        self.counters.iter_mut().for_each(|counter| counter.held = Amount::ZERO);
+        self.bundles.iter_mut().for_each(|bundle| bundle.held = Units::ZERO);
+        for line in lines {
+            for share in line.hold.iter().flat_map(|hold| hold.shares.iter()) {
+                if share.account.as_ref() == Some(&self.id) {
+                    self.set_aside(share.book, share.amount, &line.purpose.service);
+                }
+            }
         }
     }
 
@@ -264,10 +279,14 @@ impl Account {
         self.latest_charges.iter().map(|(key, _)| key.as_str())
     }
 
+    pub(crate) fn may_have_forgotten_charges(&self) -> bool {
+        self.latest_charges.len() >= limits::CHARGED_SERVICES
+    }
+
     /// Notes a record as the latest for `key`, and gives the one that was.
     pub(crate) fn note_charge(&mut self, key: Text, record: Serial) -> Option<Serial> {
         let old = self.latest_charges.extract_if(.., |(known, _)| *known == key).next();
-        if self.latest_charges.len() >= limits::SERVICES {
+        if self.may_have_forgotten_charges() {
             self.latest_charges.remove(0);
         }
         self.latest_charges.push((key, record));
@@ -279,31 +298,45 @@ impl Account {
         self.bundles.retain(|bundle| !bundle.has_expired(now) || !bundle.held.is_zero());
     }
 
-    /// Gives the account a bundle. One that holds as many as it can has the units added to its
-    /// last of that kind; `None` if it has none.
+    pub(crate) fn destinations(&mut self) -> impl Iterator<Item = &mut Destinations> {
+        self.bundles.iter_mut().map(|bundle| &mut bundle.cover.destinations)
+    }
+
+    /// How many of its bundles can still be used.
+    pub(crate) fn live_bundles(&self, now: Time) -> usize {
+        self.bundles.iter().filter(|bundle| bundle.is_live(now)).count()
+    }
+
+    /// The place of the bundle that a new one would be added to, which changes no price.
+    pub(crate) fn same_bundle(&self, offer: &BundleOffer, expires: Option<Time>) -> Option<usize> {
+        let is_same = |own: &Bundle| {
+            own.name == offer.id && own.expires == expires && own.cover == offer.cover
+        };
+        self.bundles
+            .iter()
+            .rposition(is_same)
+            .filter(|_| self.bundles.len() >= limits::BUNDLES_APART)
+    }
+
     pub(crate) fn add_bundle(
         &mut self,
         offer: &BundleOffer,
         expires: Option<Time>,
         now: Time,
-    ) -> Option<&Bundle> {
-        if self.bundles.len() >= limits::BUNDLES {
-            self.drop_expired_bundles(now);
-        }
-        if self.bundles.len() >= limits::BUNDLES
-            && let Some(place) = self.bundles.iter().position(|bundle| bundle.left.is_zero())
-        {
-            self.bundles.remove(place);
-        }
+    ) -> &Bundle {
         let BundleOffer { id, cover, size, .. } = offer;
+        if let Some(place) = self.same_bundle(offer, expires) {
+            let same = &mut self.bundles[place];
+            (same.size, same.left) = (same.size + *size, same.left + *size);
+            return same;
+        }
         if self.bundles.len() >= limits::BUNDLES {
-            let alike = self
-                .bundles
-                .iter_mut()
-                .rfind(|bundle| bundle.name == *id && bundle.cover == *cover)?;
-            (alike.size, alike.left) = (alike.size + *size, alike.left + *size);
-            alike.expires = alike.expires.zip(expires).map(|(old, new)| old.max(new));
-            return Some(alike);
+            let idle = (0..self.bundles.len()).filter(|&place| {
+                self.bundles[place].held.is_zero() && !self.bundles[place].is_live(now)
+            });
+            if let Some(place) = idle.min_by_key(|&place| !self.bundles[place].has_expired(now)) {
+                self.bundles.remove(place);
+            }
         }
         self.last_number += 1;
         self.bundles.push(Bundle {
@@ -315,7 +348,7 @@ impl Account {
             held: Units::ZERO,
             expires,
         });
-        self.bundles.last()
+        &self.bundles[self.bundles.len() - 1]
     }
 
     /// What new grants may cost. Negative after usage past a grant.

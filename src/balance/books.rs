@@ -1,6 +1,6 @@
 //! The other side of every entry: the organisation's own accounts.
 
-use std::ops::AddAssign;
+use std::ops::{AddAssign, Neg};
 
 use minicbor::{Decode, Encode};
 use serde::Serialize;
@@ -74,6 +74,15 @@ impl Books {
             TransactionKind::Settlement => self.settlements -= amount,
             TransactionKind::Payment => self.payments -= amount,
         }
+    }
+}
+
+impl Neg for Books {
+    type Output = Self;
+    fn neg(self) -> Self {
+        let [topups, adjustments, revenue, write_offs, discounts, bonuses, settlements, payments] =
+            self.accounts().map(|(_, amount)| -amount);
+        Self { topups, adjustments, revenue, write_offs, discounts, bonuses, settlements, payments }
     }
 }
 

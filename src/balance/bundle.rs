@@ -2,8 +2,8 @@
 
 use minicbor::{Decode, Encode};
 
-use super::{Book, Purpose};
-use crate::model::{AnyOf, Pattern, Time, Unit, Units};
+use super::{Book, Destinations, Purpose};
+use crate::model::{Time, Unit, Units};
 
 /// What a bundle holds. Money is counted in millionths.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
@@ -23,10 +23,18 @@ pub(crate) struct Cover {
     #[n(1)]
     pub(crate) services: Vec<String>,
     #[n(2)]
-    pub(crate) destinations: AnyOf<Pattern>,
+    pub(crate) destinations: Destinations,
     /// The highest is used first; among equals, the first to expire.
     #[n(3)]
     pub(crate) priority: i32,
+}
+
+impl Cover {
+    /// Whether the service and the called party are among its own.
+    pub(crate) fn includes(&self, purpose: &Purpose) -> bool {
+        purpose.service.is_among(&self.services)
+            && self.destinations.matches(purpose.called.as_deref())
+    }
 }
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -59,11 +67,7 @@ impl Bundle {
     }
 
     pub(super) fn serves(&self, measure: Measure, purpose: &Purpose, now: Time) -> bool {
-        let Cover { measure: own, services, destinations, .. } = &self.cover;
-        *own == measure
-            && !self.has_expired(now)
-            && purpose.service.is_among(services)
-            && destinations.matches(purpose.called.as_deref())
+        self.cover.measure == measure && !self.has_expired(now) && self.cover.includes(purpose)
     }
 
     pub(super) fn book(&self) -> Book {

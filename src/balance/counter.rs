@@ -6,7 +6,7 @@ use super::Book;
 use crate::model::{Amount, Time};
 
 /// Periods of one tariff's tiers that are kept. Clients name the time, and may name any.
-const TIER_PERIODS: usize = 4;
+const TIER_PERIODS: usize = 32;
 
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub(super) enum Counted {
@@ -53,14 +53,22 @@ pub(super) fn month(counters: &[Counter], now: Time) -> Option<&Counter> {
     running.min_by_key(|counter| counter.until)
 }
 
-/// Makes room for one more of a kind. Those that lie furthest from `now` go first.
+/// Makes room for one more of a kind. Those that lie furthest from `now` go first, and one that
+/// is running never does.
 pub(super) fn make_room(counters: &mut Vec<Counter>, counted: &Counted, most: usize, now: Time) {
     let is_tier = matches!(counted, Counted::Tier(_));
     counters.retain(|old| is_tier || old.counted != *counted || now < old.until);
     let is_crowded = counters.iter().filter(|old| old.counted == *counted).count() >= TIER_PERIODS;
     if is_crowded || counters.len() >= most {
+        let is_running = |own: &Counter| {
+            let is_sooner = |other: &Counter| {
+                other.counted == own.counted && now < other.until && other.until < own.until
+            };
+            now < own.until && !counters.iter().any(is_sooner)
+        };
         let idle = (0..counters.len()).filter(|&place| {
-            counters[place].held.is_zero() && (!is_crowded || counters[place].counted == *counted)
+            let own = &counters[place];
+            own.held.is_zero() && (!is_crowded || own.counted == *counted) && !is_running(own)
         });
         let distance = |&place: &usize| counters[place].until.micros().abs_diff(now.micros());
         if let Some(furthest) = idle.max_by_key(distance) {

@@ -11,6 +11,7 @@ mod books;
 mod bundle;
 mod charge;
 mod counter;
+mod destinations;
 mod event;
 pub(crate) mod format1;
 mod funds;
@@ -32,6 +33,7 @@ pub(crate) use accounts::{Accounts, Overuse, Party};
 pub(crate) use books::{Books, Transaction, TransactionKind};
 pub(crate) use bundle::{Bundle, Cover, Measure};
 pub(crate) use charge::Charge;
+pub(crate) use destinations::{DestinationList, Destinations};
 pub(crate) use event::AccountEvent;
 pub(crate) use funds::Funds;
 pub(crate) use home::{

@@ -64,7 +64,7 @@ impl WrittenBundle {
         let cover = Cover {
             measure,
             services,
-            destinations: self.destinations.clone(),
+            destinations: self.destinations.clone().into(),
             priority: self.priority,
         };
         Ok(BundleOffer {

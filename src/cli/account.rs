@@ -7,12 +7,16 @@ use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 use ureq::http::Method;
 
+use super::listing::Listing;
 use super::output::{self, Output, items, text};
 use super::remote::{Remote, account_path, escaped};
 use super::{Global, import, setup};
 use crate::catalog;
 use crate::files;
 use crate::model::{AccountId, Amount, Identity, Time};
+
+pub(super) const COLUMNS: &[&str] =
+    &["id", "balance", "reserved", "available", "suspended", "identities"];
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -225,16 +229,15 @@ impl Command {
                 let filter = identity
                     .map(|identity| format!("identity={}&", escaped(identity)))
                     .unwrap_or_default();
-                let (accounts, _) = remote.list(&format!("/v1/accounts?{filter}"), limit)?;
-                output.show(&json!({ "items": accounts }), |_| table(&accounts));
-                return Ok(());
+                let path = &format!("/v1/accounts?{filter}");
+                return Listing { path, most: limit, columns: COLUMNS, none: "No accounts." }
+                    .print(&remote, output);
             }
             Self::Movements { id } => {
-                let (movements, _) = remote.list(&account_path(&id, "/movements?"), None)?;
-                output.show(&json!({ "items": movements }), |_| {
-                    output::columns(&movements, &["time", "kind", "amount", "balance", "reason"])
-                });
-                return Ok(());
+                let path = &account_path(&id, "/movements?");
+                let columns = &["time", "kind", "amount", "balance", "reason"];
+                return Listing { path, most: None, columns, none: "No transactions." }
+                    .print(&remote, output);
             }
             Self::Import(import) => return import.run(&remote, output),
         };
@@ -289,16 +292,6 @@ fn create(remote: &Remote, id: &AccountId, profile: &Value, balance: Amount) -> 
         bail!("the account {:?} exists already", id.to_string());
     }
     remote.get(&account_path(id, ""))
-}
-
-pub(super) fn table(accounts: &[Value]) -> String {
-    if accounts.is_empty() {
-        return "No accounts.".into();
-    }
-    output::columns(
-        accounts,
-        &["id", "balance", "reserved", "available", "suspended", "identities"],
-    )
 }
 
 impl Money {

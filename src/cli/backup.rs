@@ -1,4 +1,4 @@
-//! `tariffa backup` and `tariffa restore`.
+//! `tariffa backup`, `tariffa restore` and `tariffa salvage`.
 
 use std::fs::{self, File};
 use std::io::BufReader;
@@ -11,10 +11,14 @@ use clap::Args;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
 
+use super::output::text;
 use super::{Global, records};
-use crate::ledger::Reader;
+use crate::engine;
+use crate::ledger::{self, Reader};
 use crate::server;
-use crate::store::{Rocks, Source, Store, backup};
+use crate::store::folder::Draft;
+use crate::store::salvage::salvage;
+use crate::store::{Journal, Rocks, Source, Store, backup};
 
 #[derive(Args)]
 pub(super) struct Backup {
@@ -26,6 +30,13 @@ pub(super) struct Backup {
 pub(super) struct Restore {
     /// A file that `tariffa backup` wrote
     file: PathBuf,
+}
+
+#[derive(Args)]
+pub(super) struct Salvage {
+    /// An empty folder for the new store
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
 }
 
 pub(super) fn progress(template: &str) -> Result<ProgressBar> {
@@ -53,24 +64,12 @@ pub(super) fn audit(store: Arc<dyn Source>) -> Result<Value> {
 
 /// Makes a store in `folder`, which holds nothing of it unless `fill` succeeds. Gives its audit.
 pub(super) fn make_store(folder: &Path, fill: impl FnOnce(&Rocks) -> Result<()>) -> Result<Value> {
-    if fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_some()) {
-        bail!(
-            "{} is not empty, so nothing was written; stop the server and move the folder away",
-            folder.display()
-        );
-    }
-    let beside = unfinished(folder)?;
-    fs::create_dir_all(beside.parent().unwrap_or(&beside))?;
-    fs::create_dir(&beside).with_context(|| {
-        format!("cannot make {}; remove it if an earlier try has left it", beside.display())
-    })?;
-    let filled = Rocks::open(&beside)
-        .map_err(Into::into)
-        .and_then(|store| fill(&store).and_then(|()| audit(Arc::new(store))));
-    match filled {
-        Ok(report) => finish(&beside, folder).map(|()| report),
-        Err(error) => fs::remove_dir_all(&beside).map_err(Into::into).and(Err(error)),
-    }
+    let draft = Draft::begin(folder)?;
+    let store = Rocks::open(&draft.path())?;
+    fill(&store)?;
+    // With a journal, a later loss of any file shows.
+    let report = audit(Arc::new(Journal::open(store)?))?;
+    Ok(draft.finish().map(|()| report)?)
 }
 
 impl Backup {
@@ -130,5 +129,29 @@ impl Restore {
             &format!("Restored into {}.{next}\n\n", config.node.data.display()),
             &report,
         )
+    }
+}
+
+impl Salvage {
+    pub(super) fn run(self, global: &Global) -> Result<()> {
+        let (config, mut lost) = (global.load()?, Vec::new());
+        let mut report = make_store(&self.folder, |store| {
+            let salvaged = salvage(&config.node.data, store)?;
+            if salvaged.is_older {
+                server::upgrade_whole(store)?;
+            }
+            let mended = ledger::mend(store, &salvaged.unsure_accounts, engine::now())?;
+            lost = [salvaged.losses, mended].concat();
+            Ok(())
+        })?;
+        let lines: String = lost.iter().map(|loss| format!("- {}\n", text(&json!(loss)))).collect();
+        let preface = format!(
+            "{}\n{lines}\nThe new store is in {}. To serve it, put it in the place of {}.\n\n",
+            if lost.is_empty() { "Nothing is lost." } else { "Lost:" },
+            self.folder.display(),
+            config.node.data.display()
+        );
+        report["lost"] = json!(lost);
+        records::show_audit(global, &preface, &report)
     }
 }

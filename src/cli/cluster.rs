@@ -13,6 +13,7 @@ use super::output::{self, items, text};
 use super::{Global, records};
 use crate::ledger;
 use crate::server;
+use crate::store::folder::has_store;
 use crate::store::postgres::Shards;
 use crate::store::{Batch, Journal, Range, Read, Rocks, Source, Store, Table};
 
@@ -78,11 +79,7 @@ impl Migrate {
         let (before, after, next) = match self.to {
             Destination::Postgres => {
                 let folder = &config.node.data;
-                ensure!(
-                    folder.join("CURRENT").exists(),
-                    "there is no store in {}",
-                    folder.display()
-                );
+                ensure!(has_store(folder)?, "there is no store in {}", folder.display());
                 let from = Rocks::open(folder)?;
                 is_upgraded = from.upgrade(server::upgrade_whole)?;
                 let (before, after) = to_postgres(&Arc::new(Journal::open(from)?), &shards)?;

@@ -159,8 +159,7 @@ async fn show(config: &Config, file: &Path) -> Result<()> {
         charged += usize::from(report["used"] != 0);
         say(format_args!("{story}\n{}\n", call::describe(&report)));
     }
-    let (mut latest, _) =
-        block_in_place(|| remote.list("/v1/records?order=newest&", Some(charged)))?;
+    let (mut latest, _) = block_in_place(|| remote.list("/v1/records?order=newest&", charged))?;
     latest.reverse();
     say(format_args!("The charge records:\n{}\n", records::table(&latest)));
     watch_film(config, &remote, cy).await?;
@@ -170,7 +169,7 @@ async fn show(config: &Config, file: &Path) -> Result<()> {
             .map(|(id, ..)| remote.get(&format!("/v1/accounts/{id}")))
             .collect::<Result<Vec<_>>>()
     })?;
-    say(format_args!("The accounts:\n{}\n", account::table(&accounts)));
+    say(format_args!("The accounts:\n{}\n", output::columns(&accounts, account::COLUMNS)));
 
     super::demo_roaming::show(&file.with_file_name("demo-federation")).await?;
 

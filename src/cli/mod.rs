@@ -5,6 +5,7 @@ mod backup;
 mod bench;
 mod call;
 mod check;
+mod clock;
 mod cluster;
 mod composite;
 mod demo;
@@ -13,6 +14,7 @@ mod discover;
 mod export;
 mod federation;
 mod import;
+mod listing;
 mod output;
 mod pay;
 mod price;
@@ -101,6 +103,10 @@ enum Command {
     Backup(backup::Backup),
     /// Make a store from a backup, and audit it
     Restore(backup::Restore),
+    /// Copy what is left of a damaged store into a new one, and list what is lost
+    Salvage(backup::Salvage),
+    /// Show the time that the server goes by, or confirm a jump of the system clock
+    Clock(clock::Clock),
     /// Show a cluster's nodes and shards, and who owns each partition
     Cluster,
     /// Copy a store from RocksDB to PostgreSQL or back, and audit both
@@ -158,6 +164,8 @@ pub(crate) fn run() -> ExitCode {
         Command::Bench(bench) => bench.run(&global),
         Command::Backup(backup) => backup.run(&global),
         Command::Restore(restore) => restore.run(&global),
+        Command::Salvage(salvage) => salvage.run(&global),
+        Command::Clock(clock) => clock.run(&global),
         Command::Cluster => cluster::show(&global),
         Command::Migrate(migrate) => migrate.run(&global),
         Command::Token(token) => token.run(&global),

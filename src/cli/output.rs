@@ -47,16 +47,23 @@ pub(super) fn items(value: &Value) -> &[Value] {
     value.as_array().map_or(&[], Vec::as_slice)
 }
 
+/// Between columns.
+pub(super) const GAP: u16 = 2;
+
 pub(super) fn table(headings: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    layout(headings, rows).trim_fmt()
+}
+
+pub(super) fn layout(headings: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> Table {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).add_rows(rows);
     if !headings.is_empty() {
         table.set_header(headings.iter().map(|heading| heading.to_uppercase().replace('_', " ")));
     }
     for column in table.column_iter_mut() {
-        column.set_padding((0, 2));
+        column.set_padding((0, GAP));
     }
-    table.trim_fmt()
+    table
 }
 
 /// A row for each object, and a column for each key.

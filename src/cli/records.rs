@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use super::Global;
 use super::export::Format;
+use super::listing::Listing;
 use super::output::{self, items, text};
 use super::remote::{Remote, account_path, escaped};
 use crate::model::AccountId;
@@ -69,9 +70,12 @@ impl Records {
             progress.finish_and_clear();
             return Ok(file.flush()?);
         }
+        if global.json && self.limit.is_none() {
+            let all = Listing { path: &path, most: None, columns: &[], none: "" };
+            return all.print(&remote, global.output());
+        }
         path += "order=newest&";
-        let (mut records, more) =
-            remote.list(&path, self.limit.or((!global.json).then_some(SHOWN)))?;
+        let (mut records, more) = remote.list(&path, self.limit.unwrap_or(SHOWN))?;
         records.reverse();
         global.output().show(&json!({ "items": records }), |_| {
             table(&records)

@@ -1,15 +1,16 @@
 //! The running server's HTTP API, as the commands use it.
 
+use std::io::{BufRead, BufReader};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use ureq::Agent;
 use ureq::http::{Method, Request};
 
-use super::output::{items, text};
+use super::output::{items, text, warn};
 use crate::config::Config;
 use crate::model::{AccountId, limits};
 
@@ -81,7 +82,7 @@ impl Remote {
         body: (&str, &[u8]),
     ) -> Result<String> {
         Ok(self
-            .request(method, path, key, body)?
+            .request(method, path, key.map(|key| ("Idempotency-Key", key)), body)?
             .with_config()
             .limit(ANSWER_BYTES)
             .read_to_string()?)
@@ -105,7 +106,7 @@ impl Remote {
         &self,
         method: Method,
         path: &str,
-        key: Option<&str>,
+        header: Option<(&str, &str)>,
         (media_type, body): (&str, &[u8]),
     ) -> Result<ureq::Body> {
         let mut request = Request::builder()
@@ -113,8 +114,8 @@ impl Remote {
             .uri(format!("http://{}{path}", self.address))
             .header("Authorization", format!("Bearer {}", self.token))
             .header("Content-Type", media_type);
-        if let Some(key) = key {
-            request = request.header("Idempotency-Key", key);
+        if let Some((name, value)) = header {
+            request = request.header(name, value);
         }
         let mut response = (self.agent.run(request.body(body)?)).with_context(|| {
             format!(
@@ -145,21 +146,31 @@ impl Remote {
         mut visit: impl FnMut(&[Value]) -> Result<()>,
     ) -> Result<bool> {
         let (mut left, mut cursor) = (most.unwrap_or(usize::MAX), String::new());
+        // All of a list comes in one answer, and so is of one moment.
+        let accept = most.is_none().then_some(("Accept", "application/x-ndjson"));
         while left > 0 {
-            let page =
-                self.get(&format!("{path}limit={}{cursor}", left.min(limits::PAGE_ITEMS)))?;
-            visit(items(&page["items"]))?;
-            left = left.saturating_sub(items(&page["items"]).len());
-            let Some(next) = page["next"].as_str() else { return Ok(false) };
-            cursor = format!("&cursor={}", escaped(next));
+            let path = format!("{path}limit={}{cursor}", left.min(limits::PAGE_ITEMS));
+            let answer = self.request(Method::GET, &path, accept, ("text/plain", &[]))?;
+            for (number, line) in BufReader::new(answer.into_reader()).lines().enumerate() {
+                if number > 0 && line.is_err() {
+                    warn("warning: the list broke off; the rest of it is from a later moment");
+                    break;
+                }
+                let page: Value = serde_json::from_str(&line.context("the list broke off")?)?;
+                visit(items(&page["items"]))?;
+                left = left.saturating_sub(items(&page["items"]).len());
+                let Some(next) = page["next"].as_str() else { return Ok(false) };
+                cursor = format!("&cursor={}", escaped(next));
+            }
+            ensure!(!cursor.is_empty(), "what answers at {} is not Tariffa", self.address);
         }
         Ok(true)
     }
 
     /// The items of a list, up to `most`, and whether there were more.
-    pub(super) fn list(&self, path: &str, most: Option<usize>) -> Result<(Vec<Value>, bool)> {
+    pub(super) fn list(&self, path: &str, most: usize) -> Result<(Vec<Value>, bool)> {
         let mut all = Vec::new();
-        let more = self.pages(path, most, |page| {
+        let more = self.pages(path, Some(most), |page| {
             all.extend_from_slice(page);
             Ok(())
         })?;

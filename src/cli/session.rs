@@ -2,11 +2,12 @@
 
 use anyhow::Result;
 use clap::{ArgGroup, Args, Subcommand};
-use serde_json::{Value, json};
+use serde_json::Value;
 use ureq::http::Method;
 
 use super::Global;
-use super::output::{self, text};
+use super::listing::Listing;
+use super::output::text;
 use super::remote::escaped;
 use crate::model::{AccountId, Identity};
 
@@ -46,18 +47,12 @@ impl Session {
                 let filter = account
                     .map(|account| format!("account={}&", escaped(account)))
                     .unwrap_or_default();
-                let (sessions, _) = remote.list(&format!("/v1/sessions?{filter}"), limit)?;
-                let keys = [
+                let path = &format!("/v1/sessions?{filter}");
+                let columns = &[
                     "id", "account", "client", "service", "called", "paid", "reserved", "stopping",
                 ];
-                global.output().show(&json!({ "items": sessions }), |_| {
-                    if sessions.is_empty() {
-                        "No open sessions.".into()
-                    } else {
-                        output::columns(&sessions, &keys)
-                    }
-                });
-                return Ok(());
+                return Listing { path, most: limit, columns, none: "No open sessions." }
+                    .print(&remote, global.output());
             }
         };
         let whose = named

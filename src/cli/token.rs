@@ -56,7 +56,7 @@ impl Token {
                 output.show(&done, |_| "Revoked.".into());
             }
             Self::Changes { limit } => {
-                let (mut changes, _) = remote.list("/v1/changes?", Some(limit))?;
+                let (mut changes, _) = remote.list("/v1/changes?", limit)?;
                 changes.reverse();
                 output.show(&json!({ "items": changes }), |_| {
                     output::columns(&changes, &["time", "by", "method", "path", "status", "body"])

@@ -180,7 +180,7 @@ impl Keeper {
             && let Some(encoded) =
                 self.cluster.shards.get(Table::PriceLists, &version.to_be_bytes())?
         {
-            self.catalog = Some((version, Prepared::read(&encoded)?));
+            self.catalog = Some((version, Prepared::load(&*self.cluster.shards, &encoded)?));
         }
         Ok(())
     }

@@ -6,7 +6,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use crate::balance::Overuse;
-use crate::files::Lapse;
+use crate::files::{Lapse, Retention};
 use crate::model::Amount;
 
 const DEFAULT_MAX_SESSIONS: u32 = 10_000;
@@ -18,7 +18,7 @@ pub(crate) struct Charging {
     pub(super) validity: Option<Spanned<Lapse>>,
     session_timeout: Option<Lapse>,
     duplicate_memory: Option<Lapse>,
-    pub(super) record_retention: Option<Spanned<Lapse>>,
+    pub(super) record_retention: Option<Spanned<Retention>>,
     max_sessions: Option<std::num::NonZeroU32>,
     pub(crate) overuse: Overuse,
     pub(crate) named_refunds_only: bool,

@@ -99,15 +99,14 @@ impl Config {
         for (name, lapse, least) in [
             ("watchdog", &config.diameter.watchdog, SHORTEST_WATCHDOG),
             ("validity", &config.charging.validity, Duration::from_secs(1)),
-            (
-                "record_retention",
-                &config.charging.record_retention,
-                config.charging.duplicate_memory(),
-            ),
         ] {
             if let Some(lapse) = lapse.as_ref().filter(|lapse| lapse.get_ref().0 < least) {
                 return Err(file.error(lapse, format!("{name} must be at least {least:?}")));
             }
+        }
+        let (kept, least) = (&config.charging.record_retention, config.charging.duplicate_memory());
+        if let Some(kept) = kept.as_ref().filter(|kept| kept.get_ref().0 < least) {
+            return Err(file.error(kept, format!("record_retention must be at least {least:?}")));
         }
         Ok(config)
     }

@@ -8,7 +8,6 @@ use ipnet::IpNet;
 use prometheus::IntGauge;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -18,13 +17,10 @@ use wildmatch::WildMatch;
 use super::base::CAPABILITIES_EXCHANGE;
 use super::connection::{CLOSE_PATIENCE, Connection, check_base};
 use super::framing::Broken;
+use super::places::Places;
 use super::transport::Transport;
 use super::{Fault, Handler, Links, Message, Node, Peer, Target, Tls, Tracer, result, tls};
 
-/// Connections from addresses on the allow-list.
-const CONNECTIONS: usize = 512;
-/// Connections from other addresses, which last only until they have been told no.
-const STRANGERS: usize = 16;
 /// How long a new connection may take to say who it is.
 pub(super) const GREETING_PATIENCE: Duration = Duration::from_secs(10);
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
@@ -71,8 +67,7 @@ impl<H: Handler> Endpoint<H> {
         tls: Option<Tls>,
         stop: CancellationToken,
     ) {
-        let (for_peers, for_strangers) =
-            (Arc::new(Semaphore::new(CONNECTIONS)), Arc::new(Semaphore::new(STRANGERS)));
+        let mut places = Places::new();
         let mut connections = JoinSet::new();
         while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
             while connections.try_join_next().is_some() {}
@@ -88,9 +83,7 @@ impl<H: Handler> Endpoint<H> {
                 }
             };
             let listed = self.peers.iter().any(|rule| rule.from.contains(&address.ip()));
-            let Ok(place) =
-                if listed { &for_peers } else { &for_strangers }.clone().try_acquire_owned()
-            else {
+            let Some(place) = places.take(address.ip(), listed) else {
                 tracing::warn!(%address, "too many Diameter connections");
                 continue;
             };

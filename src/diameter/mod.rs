@@ -19,6 +19,7 @@ mod links;
 pub(crate) mod load;
 mod message;
 mod outbox;
+mod places;
 pub(crate) mod result;
 #[cfg(test)]
 mod tests;
@@ -40,6 +41,7 @@ pub(crate) use framing::split;
 pub(crate) use links::Links;
 pub(crate) use message::{Avp, Avps, Message};
 pub(crate) use outbox::Responder;
+pub(crate) use places::CONNECTIONS;
 pub(crate) use tls::Tls;
 pub(crate) use trace::{Traced, Tracer};
 pub(crate) use transport::Target;

@@ -30,6 +30,18 @@ pub(super) struct Outbox {
 pub(crate) struct Responder(Option<Arc<Outbox>>);
 
 impl Responder {
+    /// How many requests of its connection are unanswered.
+    pub(crate) fn unanswered(&self) -> usize {
+        self.0.as_ref().map_or(0, |outbox| IN_FLIGHT - outbox.room.available_permits())
+    }
+
+    /// Waits until at `most` so many are.
+    pub(crate) async fn pace(&self, most: usize) {
+        if let Some(outbox) = self.0.as_ref().filter(|_| self.unanswered() > most) {
+            let _ = outbox.room.acquire_many((IN_FLIGHT - most / 2).try_into().unwrap_or(0)).await;
+        }
+    }
+
     pub(crate) fn send(self, message: Builder) {
         self.queue(message).into_iter().for_each(Waker::wake);
     }

@@ -16,6 +16,7 @@ pub(crate) use agent::Agent;
 pub(crate) use directory::{Directory, Settings};
 pub(crate) use documents::Filter;
 pub(crate) use market::{Market, Quote};
+pub(crate) use transport::CONNECTIONS;
 
 const EVENT: &str = "service-discovery";
 const MEDIA_TYPE: &str = "application/xml";

@@ -14,9 +14,10 @@ use tokio::time::timeout;
 
 use super::message::{Message, Start, Unreadable};
 use super::{LONGEST_SECONDS, random_word};
+use crate::host::descriptors;
 use crate::model::limits;
 
-const CONNECTIONS: usize = 256;
+pub(crate) const CONNECTIONS: usize = 256;
 /// Messages that may wait for one connection. With more, it counts as lost.
 const UNSENT: usize = 16;
 const DATAGRAM_BYTES: usize = 65_507;
@@ -110,7 +111,7 @@ pub(super) async fn serve_tcp(mut listener: TcpListener, inbox: mpsc::Sender<Inc
     loop {
         let (stream, from) = axum::serve::Listener::accept(&mut listener).await;
         while connections.try_join_next().is_some() {}
-        if connections.len() < CONNECTIONS {
+        if connections.len() < descriptors::share(CONNECTIONS) {
             connections.spawn(converse(stream, canonical(from), inbox.clone()));
         }
     }

@@ -4,25 +4,21 @@ use tokio::sync::{mpsc, watch};
 
 use crate::ledger::{Effect, HomeRequest, ServerRequest, Topic};
 
-/// Server-initiated requests that may be on their way at once; as many again may wait.
-pub(super) const SERVER_REQUESTS: usize = 1024;
-const HOME_REQUESTS: usize = 8192;
-
-/// What the ledgers on this node want sent.
+/// What the ledgers on this node want sent. Each bounds what it has under way.
 pub(crate) struct Outgoing {
-    pub(crate) to_clients: mpsc::Receiver<ServerRequest>,
-    pub(crate) to_homes: mpsc::Receiver<HomeRequest>,
+    pub(crate) to_clients: mpsc::UnboundedReceiver<ServerRequest>,
+    pub(crate) to_homes: mpsc::UnboundedReceiver<HomeRequest>,
 }
 
 pub(super) struct Outlets {
-    to_clients: mpsc::Sender<ServerRequest>,
-    to_homes: mpsc::Sender<HomeRequest>,
+    to_clients: mpsc::UnboundedSender<ServerRequest>,
+    to_homes: mpsc::UnboundedSender<HomeRequest>,
     wakers: [watch::Sender<()>; 3],
 }
 
 impl Outlets {
     pub(super) fn new() -> (Self, Outgoing) {
-        let (clients, homes) = (mpsc::channel(SERVER_REQUESTS), mpsc::channel(HOME_REQUESTS));
+        let (clients, homes) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
         (
             Self { to_clients: clients.0, to_homes: homes.0, wakers: Default::default() },
             Outgoing { to_clients: clients.1, to_homes: homes.1 },
@@ -41,11 +37,10 @@ impl Outlets {
         self.wakers.iter().for_each(|waker| waker.send_replace(()));
     }
 
-    /// A request that finds no room is dropped: the ledger repeats it, or times it out.
     pub(super) fn send(&self, effect: Effect) {
         match effect {
-            Effect::Request(request) => drop(self.to_clients.try_send(request)),
-            Effect::Ask(request) => drop(self.to_homes.try_send(*request)),
+            Effect::Request(request) => drop(self.to_clients.send(request)),
+            Effect::Ask(request) => drop(self.to_homes.send(*request)),
             Effect::Wake(topic) => self.waker(topic).send_replace(()),
             Effect::Answer(..) => unreachable!("the writer turns answers into replies"),
         }

@@ -5,6 +5,7 @@
 //! is on disk. A cluster spreads the writers over nodes, behind [`Partitions`].
 
 mod admission;
+mod clock;
 mod effects;
 mod inbox;
 mod job;
@@ -23,6 +24,7 @@ use std::time::Duration;
 
 use tokio::sync::{Mutex, MutexGuard, Semaphore, oneshot, watch};
 
+pub(crate) use clock::{ClockView, Timekeeper};
 pub(crate) use effects::Outgoing;
 pub(crate) use job::{Job, Then, Wake};
 pub(crate) use metrics::{SECONDS_BUCKETS, register};
@@ -64,7 +66,7 @@ enum Writers {
 }
 
 pub(crate) fn now() -> Time {
-    jiff::Timestamp::now().into()
+    Time::from_micros(crate::host::clock::micros())
 }
 
 pub(crate) async fn blocking<T: Send + 'static>(
@@ -126,13 +128,13 @@ impl Engine {
         }
     }
 
-    /// Whether a request should be refused at once.
-    pub(crate) fn is_too_busy(&self, is_new: bool) -> bool {
+    /// Whether a request should be refused at once, whose sender has `own` unanswered.
+    pub(crate) fn is_too_busy(&self, is_new: bool, own: usize) -> bool {
         let free = match &self.writers {
             Writers::Alone(writer) => writer.free_places(),
             Writers::Cluster { room, .. } => room.available_permits(),
         };
-        self.admission.refuses(COMMANDS_IN_FLIGHT - free, is_new, now)
+        self.admission.refuses((COMMANDS_IN_FLIGHT - free, own), is_new, now)
     }
 
     /// Changes when a partition on this node has committed new work of that kind.

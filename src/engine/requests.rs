@@ -5,7 +5,6 @@ use std::sync::Arc;
 use tokio::sync::mpsc;
 
 use super::Engine;
-use super::effects::SERVER_REQUESTS;
 use super::partitions::Deliver;
 use crate::ledger::{Response, ServerRequest, commands};
 
@@ -13,7 +12,7 @@ impl Engine {
     /// Hands each to `send`, here or on another node, and tells its ledger what came of it.
     pub(crate) async fn deliver<F: Future<Output = Response> + Send + 'static>(
         self,
-        mut requests: mpsc::Receiver<ServerRequest>,
+        mut requests: mpsc::UnboundedReceiver<ServerRequest>,
         send: impl Fn(ServerRequest) -> F + Send + Sync + 'static,
     ) {
         let deliver: Deliver = Arc::new(move |request| Box::pin(send(request)));
@@ -23,18 +22,13 @@ impl Engine {
         let mut under_way = tokio::task::JoinSet::new();
         while let Some(request) = requests.recv().await {
             while under_way.try_join_next().is_some() {}
-            if under_way.len() >= SERVER_REQUESTS {
-                under_way.join_next().await;
-            }
             let (engine, response) = (self.clone(), deliver(request.clone()));
             under_way.spawn(async move {
                 let response = match (response.await, engine.cluster()) {
                     (Response::NoConnection, Some(cluster)) => cluster.pass_on(&request).await,
                     (response, _) => response,
                 };
-                if matches!(response, Response::Taken | Response::UnknownSession) {
-                    let _ = engine.run(commands::responded(request, response)).await;
-                }
+                engine.submit(commands::responded(request, response), drop).await;
             });
         }
     }

@@ -215,6 +215,9 @@ fn checkpoint(journal: &Journal<impl Backing>, metrics: &Metrics) {
             Ok(()) => {}
             Err(cause) => tracing::debug!(%cause, "no checkpoint was written"),
         }
+        if is_open {
+            journal.patrol();
+        }
     }
 }
 

@@ -23,6 +23,10 @@ pub(super) struct Way<'a> {
     reads_lines: bool,
 }
 
+fn refused(claim: &Claim, refusal: Refusal) -> HomeReply {
+    HomeReply::Offer(Offer { budget: claim.total, refusal: Some(refusal), ..Offer::OPEN })
+}
+
 /// What the answer to a bare total amounts to. Such a home has no terms, only a budget.
 fn bare_reply(claim: &Claim, reply: &Reply) -> HomeReply {
     let lines = claim.itemised.iter().flat_map(|itemised| &itemised.lines);
@@ -33,9 +37,7 @@ fn bare_reply(claim: &Claim, reply: &Reply) -> HomeReply {
     // It keeps a hold for at least as long as its grant is valid.
     let (validity_seconds, lapse_seconds) =
         (reply.validity_seconds, reply.validity_seconds.unwrap_or(0));
-    let refused = |refusal| {
-        HomeReply::Offer(Offer { budget: claim.total, refusal: Some(refusal), ..Offer::OPEN })
-    };
+    let refused = |refusal| refused(claim, refusal);
     match reply.result {
         result::SUCCESS | result::CREDIT_LIMIT_REACHED if is_free || needed <= budget => {
             HomeReply::Offer(Offer { budget, validity_seconds, lapse_seconds, ..Offer::OPEN })
@@ -98,6 +100,9 @@ impl Federation {
         if claim.is_trial() && !way.reads_lines {
             return Some(HomeReply::Offer(Offer::OPEN));
         }
+        if way.reads_lines && wire::has_too_many_lines(&claim) {
+            return Some(refused(&claim, Refusal::TooMany));
+        }
         claim.asked = claim.asked.max(LEAST);
         let reply = self.send(&way, &claim).await?;
         let said = reply.offer.clone().unwrap_or_else(|| bare_reply(&claim, &reply));
@@ -112,7 +117,10 @@ impl Federation {
     }
 
     /// Carries the ledger's claims to the homes, and their replies back. The ledger bounds them.
-    pub(crate) async fn ask_homes(self: Arc<Self>, mut requests: mpsc::Receiver<HomeRequest>) {
+    pub(crate) async fn ask_homes(
+        self: Arc<Self>,
+        mut requests: mpsc::UnboundedReceiver<HomeRequest>,
+    ) {
         let mut under_way = tokio::task::JoinSet::new();
         while let Some(HomeRequest { session, id, claim }) = requests.recv().await {
             while under_way.try_join_next().is_some() {}

@@ -16,6 +16,12 @@ use crate::model::{Amount, CreditRequest, Currency, Origin, RequestKind, Units, 
 /// the home would refuse them, so that no record holds up those behind it.
 const LINES_BYTES: usize = 56 * 1024;
 
+/// A session is granted no more once its lines come near that, so that its record still fits.
+pub(super) fn has_too_many_lines(claim: &Claim) -> bool {
+    let lines = claim.itemised.as_ref().and_then(|lines| minicbor::to_vec(lines).ok());
+    lines.is_some_and(|lines| lines.len() > LINES_BYTES / 4 * 3)
+}
+
 fn signed_text(from: &str, to: &str, claim: &Claim) -> String {
     let Claim { id, number, user, total, asked, sequence, service, is_event, .. } = claim;
     serde_json::json!([

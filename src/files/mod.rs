@@ -10,7 +10,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 pub(crate) use toml_file::{FileOr, Ids, TomlFile, suggest};
-pub(crate) use values::{Address, HostName, Lapse, Network, RemoteAddress, WebAddress};
+pub(crate) use values::{Address, HostName, Lapse, Network, RemoteAddress, Retention, WebAddress};
 
 #[derive(Debug, Clone, thiserror::Error)]
 pub(crate) struct FileError {

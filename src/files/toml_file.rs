@@ -125,6 +125,10 @@ impl<'a> Ids<'a> {
         if name.is_empty() || name.len() > limits::TEXT_BYTES {
             return Err(file.error(id, format!("an id has 1 to {} bytes", limits::TEXT_BYTES)));
         }
+        if self.known.len() >= limits::CATALOG_ITEMS {
+            let (most, kind) = (limits::CATALOG_ITEMS, self.kind);
+            return Err(file.error(id, format!("a catalog has at most {most} {kind}s")));
+        }
         match self.known.insert(name, (self.known.len(), file, id)) {
             None => Ok(()),
             Some((_, first_file, first)) => {

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use jiff::{Span, SpanRelativeTo};
 use serde::Deserialize;
 
-const LONGEST: Duration = Duration::from_secs(366 * 86_400);
+const YEAR: Duration = Duration::from_secs(366 * 86_400);
 
 /// A value that is written as a string, with what to say if it cannot be read.
 macro_rules! written {
@@ -55,5 +55,10 @@ written!(WebAddress(String), "a URL, like \"https://billing.a.example/tariffa\""
 });
 written!(Lapse(Duration), "a time of up to a year, like \"90s\", \"10m\" or \"1h\"", |text| {
     let lapse = text.parse::<Span>().ok()?.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?;
-    Duration::try_from(lapse).ok().filter(|lapse| !lapse.is_zero() && *lapse <= LONGEST)
+    Duration::try_from(lapse).ok().filter(|lapse| !lapse.is_zero() && *lapse <= YEAR)
+});
+written!(Retention(Duration), "a time of up to 100 years, like \"90d\" or \"10y\"", |text| {
+    // From this day on, years and months are as long as they can be.
+    let lapse = text.parse::<Span>().ok()?.to_duration(jiff::civil::date(2003, 7, 1)).ok()?;
+    Duration::try_from(lapse).ok().filter(|lapse| !lapse.is_zero() && *lapse <= 100 * YEAR)
 });

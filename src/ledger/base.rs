@@ -1,6 +1,7 @@
 //! What every subject works with: the clock, the accounts, the books, and the batch being made.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use minicbor::{Decode, Encode};
 
@@ -12,7 +13,8 @@ use super::packed::Packed;
 use super::receipts::Receipt;
 use crate::aggregator::{Context, Policy, Record};
 use crate::balance::{
-    Account, AccountEvent, Accounts, Books, Party, Transaction, TransactionKind, UsageLimits,
+    Account, AccountEvent, Accounts, Books, DestinationList, Destinations, Party, Transaction,
+    TransactionKind, UsageLimits,
 };
 use crate::model::{AccountId, Amount, Identity, Serial, Serials, SessionId, Time};
 use crate::store::{Batch, Expiring, Result, Store, StoreError, Table};
@@ -21,6 +23,7 @@ use crate::store::{Batch, Expiring, Result, Store, StoreError, Table};
 const CACHED_ACCOUNTS: usize = 1_000_000;
 const CACHED_ROAMERS: usize = 100_000;
 const CACHED_GROUPS: usize = 10_000;
+const CACHED_DESTINATIONS: usize = 1_000;
 
 /// Which partition a ledger keeps, and of how many.
 #[derive(Debug, Clone, Copy)]
@@ -49,6 +52,9 @@ pub(super) struct Share {
     /// Payments that have gone to other partitions, less those that have come from them.
     #[cbor(n(4), default)]
     pub(super) handed_over: Amount,
+    /// The time when its server last looked at the clock, and what the system clock said then.
+    #[n(5)]
+    pub(super) clock: Option<(Time, Time)>,
 }
 
 /// A change that open sessions must hear of once the command is done. `by` is the session that
@@ -59,6 +65,8 @@ pub(super) enum News {
         account: AccountId,
         by: Option<SessionId>,
     },
+    /// The account has bought this bundle of the catalog.
+    Bought(AccountId, String),
     Suspended(AccountId),
     /// The limits of this group have changed.
     Group(AccountId),
@@ -91,6 +99,7 @@ pub(super) struct Base {
     pub(super) groups: Cache<AccountId, UsageLimits>,
     pub(super) records: Cache<[u8; 8], Record>,
     receipts: Cache<Vec<u8>, Expiring<Receipt>>,
+    destinations: Cache<[u8; 16], DestinationList>,
     pub(super) share: Share,
     sealed_share: Share,
     /// The earliest of the plans' reminders that the batch has.
@@ -127,6 +136,7 @@ impl Base {
             groups: Cache::new(Table::Groups, b"", CACHED_GROUPS),
             records: Cache::new(Table::Records, b"", 0),
             receipts: Cache::new(Table::Memory, keys::IDEMPOTENCY_KEY, 0),
+            destinations: Cache::new(Table::Shared, keys::DESTINATIONS, CACHED_DESTINATIONS),
             sealed_share: share.clone(),
             first_reminder: None,
             batch: Batch::default(),
@@ -140,7 +150,7 @@ impl Base {
         })
     }
 
-    pub(super) fn caches(&mut self) -> [&mut dyn Pending; 6] {
+    pub(super) fn caches(&mut self) -> [&mut dyn Pending; 7] {
         [
             &mut self.accounts,
             &mut self.roamers,
@@ -148,6 +158,7 @@ impl Base {
             &mut self.groups,
             &mut self.records,
             &mut self.receipts,
+            &mut self.destinations,
         ]
     }
 
@@ -159,6 +170,12 @@ impl Base {
             self.sealed_share = self.share.clone();
         }
         self.batch.take()
+    }
+
+    /// Whether a timer that is set at most `longest` ahead has yet to fire. One that lies further
+    /// ahead was set before the clock went back.
+    pub(super) fn is_before(&self, timer: Time, longest: Duration) -> bool {
+        self.now < timer && timer <= self.now + longest
     }
 
     pub(super) fn serial(&self) -> Serial {
@@ -231,7 +248,15 @@ impl Base {
 
     fn boxed_account(&mut self, id: &AccountId) -> Result<Option<Box<Account>>> {
         let table = if id.is_roamer() { &mut self.roamers } else { &mut self.accounts };
-        table.get(&*self.store, id)
+        let mut account = table.get(&*self.store, id)?;
+        for destinations in account.iter_mut().flat_map(|account| account.destinations()) {
+            if let Some(digest) = destinations.unread() {
+                let missing = || StoreError("the destinations of a bundle are missing".into());
+                destinations
+                    .read(self.destinations.get(&*self.store, &digest)?.ok_or_else(missing)?);
+            }
+        }
+        Ok(account)
     }
 
     /// The account of the first identity that has one.
@@ -260,7 +285,12 @@ impl Base {
     }
 
     pub(super) fn put_account(&mut self, account: impl Into<Box<Account>>) {
-        let account = account.into();
+        let mut account = account.into();
+        for (digest, list) in account.destinations().filter_map(Destinations::set_apart) {
+            if self.destinations.held(&digest).is_none() {
+                self.destinations.put(digest, list.clone());
+            }
+        }
         match account.id.clone() {
             id if id.is_roamer() && !account.is_blank() => self.roamers.put(id, account),
             id if id.is_roamer() || id.as_ref().is_empty() => {}
@@ -361,7 +391,7 @@ impl Base {
 
     /// Has the account's plan looked at then.
     pub(super) fn remind(&mut self, account: &AccountId, time: Time) {
-        self.batch.put(Table::Renewals, &[&time.to_bytes(), account.as_ref()].concat(), account);
+        self.batch.put(Table::Renewals, &keys::renewal(time, account), account);
         self.first_reminder = Some(time.min(self.first_reminder.unwrap_or(time)));
     }
 }

@@ -8,10 +8,12 @@ use std::time::Duration;
 use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 use xxhash_rust::xxh3::xxh3_128;
 
+use super::decks::{self, Digest};
+use super::error::{self, LedgerError};
 use crate::balance::Offers;
-use crate::model::Time;
+use crate::model::{Time, limits};
 use crate::rating::{PriceList, Registration};
-use crate::store::{Batch, Range, Read, Result, StoreError, Table};
+use crate::store::{self, Batch, Range, Read, Result, StoreError, Table};
 
 /// One version of the catalog.
 #[derive(Default, Encode, Decode)]
@@ -22,39 +24,73 @@ pub(crate) struct CatalogVersion {
     pub(crate) offers: Offers,
 }
 
+/// A version as it is stored. One of an older release has its decks within.
+#[derive(Encode, Decode)]
+struct Stored {
+    #[n(0)]
+    prices: PriceList,
+    #[n(1)]
+    offers: Offers,
+    #[cbor(n(2), default)]
+    decks: Vec<Digest>,
+}
+
+/// Reads only the last field of a [`Stored`].
+#[derive(Decode)]
+struct StoredDecks {
+    #[cbor(n(2), default)]
+    decks: Vec<Digest>,
+}
+
+impl CatalogVersion {
+    fn load(store: &dyn Read, stored: &[u8]) -> Result<Self> {
+        let Stored { mut prices, offers, decks } = store::decode(Table::PriceLists, b"", stored)?;
+        prices.decks.iter_mut().for_each(|deck| drop(decks::share_deck(deck)));
+        for digest in &decks {
+            prices.decks.push(decks::load(store, digest)?);
+        }
+        Ok(Self { prices, offers })
+    }
+}
+
 /// A catalog with its encoding, which is done before the writer is asked to wait for it.
 #[derive(Clone)]
 pub(crate) struct Prepared {
     catalog: Arc<CatalogVersion>,
     encoded: Arc<[u8]>,
-    digest: u128,
+    decks: Arc<[(Digest, Vec<u8>)]>,
 }
 
 impl Prepared {
-    pub(crate) fn new(catalog: CatalogVersion) -> Self {
-        let encoded = minicbor::to_vec(&catalog).expect("writing to memory cannot fail");
-        Self { digest: xxh3_128(&encoded), catalog: Arc::new(catalog), encoded: encoded.into() }
+    pub(crate) fn new(CatalogVersion { mut prices, offers }: CatalogVersion) -> Self {
+        let mut shared = std::mem::take(&mut prices.decks);
+        let decks: Arc<[_]> = shared.iter_mut().map(decks::share_deck).collect();
+        let stored = Stored { prices, offers, decks: decks.iter().map(|(own, _)| *own).collect() };
+        let encoded = minicbor::to_vec(&stored).expect("writing to memory cannot fail").into();
+        let prices = PriceList { decks: shared, ..stored.prices };
+        Self { catalog: CatalogVersion { prices, offers: stored.offers }.into(), encoded, decks }
     }
 
-    pub(crate) fn read(encoded: &[u8]) -> Result<Self> {
-        let catalog = Arc::new(crate::store::decode(Table::PriceLists, b"", encoded)?);
-        Ok(Self { digest: xxh3_128(encoded), catalog, encoded: encoded.into() })
+    /// From its entry in `store`.
+    pub(crate) fn load(store: &dyn Read, stored: &[u8]) -> Result<Self> {
+        CatalogVersion::load(store, stored).map(Self::new)
     }
 }
 
+/// It travels with its decks.
 impl Encode<()> for Prepared {
     fn encode<W: encode::Write>(
         &self,
         to: &mut Encoder<W>,
         _: &mut (),
     ) -> std::result::Result<(), encode::Error<W::Error>> {
-        to.bytes(&self.encoded)?.ok()
+        to.bytes(&minicbor::to_vec(&*self.catalog).map_err(encode::Error::message)?)?.ok()
     }
 }
 
 impl Decode<'_, ()> for Prepared {
     fn decode(from: &mut Decoder<'_>, _: &mut ()) -> std::result::Result<Self, decode::Error> {
-        Self::read(from.bytes()?).map_err(decode::Error::message)
+        minicbor::decode(from.bytes()?).map(Self::new)
     }
 }
 
@@ -78,13 +114,18 @@ impl Pricing {
 pub(super) struct Catalogs {
     versions: BTreeMap<u64, Version>,
     latest_digest: Option<u128>,
+    /// The catalog that a server starts with is never refused.
+    has_installed: bool,
 }
 
 struct Version {
     /// Read from the store when it is needed.
     catalog: Option<Arc<CatalogVersion>>,
+    decks: Vec<Digest>,
     users: usize,
     last_used: Time,
+    /// If it has not, no late usage can ask for it.
+    has_priced: bool,
 }
 
 /// How long an old version without open sessions stays in memory. Far longer than a commit takes,
@@ -93,14 +134,15 @@ const LINGER: Duration = Duration::from_secs(10);
 
 impl Catalogs {
     pub(super) fn open(store: &dyn Read, now: Time) -> Result<Self> {
-        let mut catalogs = Self { versions: BTreeMap::new(), latest_digest: None };
+        let mut catalogs =
+            Self { versions: BTreeMap::new(), latest_digest: None, has_installed: false };
         store.scan(Table::PriceLists, Range::default(), &mut |key, value| {
             let number =
                 key.try_into().map_err(|_| StoreError("a price list has a damaged key".into()))?;
-            catalogs.versions.insert(
-                u64::from_be_bytes(number),
-                Version { catalog: None, users: 0, last_used: now },
-            );
+            let StoredDecks { decks } = store::decode(Table::PriceLists, key, value)?;
+            let version =
+                Version { catalog: None, decks, users: 0, last_used: now, has_priced: true };
+            catalogs.versions.insert(u64::from_be_bytes(number), version);
             catalogs.latest_digest = Some(xxh3_128(value));
             Ok(ControlFlow::Continue(()))
         })?;
@@ -115,6 +157,10 @@ impl Catalogs {
         self.versions.contains_key(&number)
     }
 
+    fn has_deck(&self, digest: &Digest) -> bool {
+        self.versions.values().rev().any(|version| version.decks.contains(digest))
+    }
+
     /// A catalog that equals the latest keeps that one's number.
     pub(super) fn install(
         &mut self,
@@ -122,7 +168,15 @@ impl Catalogs {
         change: Option<(String, Option<Registration>)>,
         batch: &mut Batch,
         now: Time,
-    ) -> u64 {
+    ) -> error::Result<u64> {
+        let number = self.latest() + u64::from(self.latest_digest != Some(xxh3_128(&new.encoded)));
+        let is_full = !self.has(number) && self.versions.len() >= limits::CATALOG_VERSIONS;
+        if std::mem::replace(&mut self.has_installed, true) && is_full {
+            return Err(LedgerError::Conflict(format!(
+                "sessions may still need {} earlier versions of the catalog; try again when some have ended",
+                limits::CATALOG_VERSIONS
+            )));
+        }
         match change {
             Some((service, Some(registration))) => {
                 batch.put(Table::Registrations, service.as_bytes(), &registration)
@@ -130,9 +184,8 @@ impl Catalogs {
             Some((service, None)) => batch.delete(Table::Registrations, service.as_bytes()),
             None => {}
         }
-        let number = self.latest() + u64::from(self.latest_digest != Some(new.digest));
         self.adopt(number, new, batch, now);
-        number
+        Ok(number)
     }
 
     /// Takes a catalog under the number that it has, unless a later one is here.
@@ -140,10 +193,14 @@ impl Catalogs {
         if number < self.latest() {
             return;
         }
-        self.latest_digest = Some(new.digest);
+        self.latest_digest = Some(xxh3_128(&new.encoded));
+        for (digest, deck) in new.decks.iter().filter(|(digest, _)| !self.has_deck(digest)) {
+            batch.put_encoded(Table::Shared, &decks::key(digest), deck);
+        }
         let version = self.versions.entry(number).or_insert_with(|| {
             batch.put_encoded(Table::PriceLists, &number.to_be_bytes(), &new.encoded);
-            Version { catalog: None, users: 0, last_used: now }
+            let decks = new.decks.iter().map(|(digest, _)| *digest).collect();
+            Version { catalog: None, decks, users: 0, last_used: now, has_priced: false }
         });
         (version.catalog, version.last_used) = (Some(new.catalog), now);
     }
@@ -166,9 +223,11 @@ impl Catalogs {
     fn get(&mut self, store: &dyn Read, number: u64, now: Time) -> Result<Arc<CatalogVersion>> {
         let missing = || StoreError(format!("version {number} of the catalog is missing"));
         let version = self.versions.get_mut(&number).ok_or_else(missing)?;
-        version.last_used = now;
+        (version.last_used, version.has_priced) = (now, true);
         if version.catalog.is_none() {
-            version.catalog = store.load(Table::PriceLists, &number.to_be_bytes())?.map(Arc::new);
+            let stored =
+                store.get(Table::PriceLists, &number.to_be_bytes())?.ok_or_else(missing)?;
+            version.catalog = Some(CatalogVersion::load(store, &stored)?.into());
         }
         version.catalog.clone().ok_or_else(missing)
     }
@@ -183,17 +242,21 @@ impl Catalogs {
     /// Unloads the versions that no open session uses, and deletes those that not even late
     /// usage can ask for any more.
     pub(super) fn retire(&mut self, memory: Duration, batch: &mut Batch, now: Time) {
-        let latest = self.latest();
+        let (latest, mut unused) = (self.latest(), Vec::new());
         self.versions.retain(|&number, version| {
             if number == latest || version.users > 0 || now < version.last_used + LINGER {
                 return true;
             }
             version.catalog = None;
-            let needed = now < version.last_used + memory;
+            let needed = version.has_priced && now < version.last_used + memory;
             if !needed {
                 batch.delete(Table::PriceLists, &number.to_be_bytes());
+                unused.append(&mut version.decks);
             }
             needed
         });
+        for digest in unused.iter().filter(|digest| !self.has_deck(digest)) {
+            batch.delete(Table::Shared, &decks::key(digest));
+        }
     }
 }

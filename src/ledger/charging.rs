@@ -114,7 +114,9 @@ fn once(state: &mut State, attempt: &Attempt, session: Box<Session>) -> store::R
         state.base.counts.duplicates += 1;
         return Ok(Step::Answer(first));
     }
-    if request.kind == RequestKind::Initial && state.sessions.index.len() >= limits::OPEN_SESSIONS {
+    // A stop record whose start has been refused would say nothing of the call's length.
+    let begins = request.kind == RequestKind::Initial || (request.offline && !session.has_begun());
+    if begins && state.sessions.index.len() >= limits::OPEN_SESSIONS {
         return Ok(refused(Refusal::TooMany));
     }
     let (is_event, is_refund) = (
@@ -219,8 +221,9 @@ impl<'a> Run<'a> {
             self.attempt.request.offline.then(|| self.call_key(subscriber)).flatten(),
         );
         let State { base, sessions, .. } = &mut *self.state;
-        // Bearers share an account, and a roamer's home counts the roamer's sessions too.
+        // Bearers share an account, and an accounting record tells of a call that no refusal stops.
         let is_counted = request.kind == RequestKind::Initial
+            && !request.offline
             && !self.session.has_begun()
             && !matches!(subscriber, Subscriber::Bearer(_));
         if is_counted && sessions.index.count_of(&subscriber.id()) >= base.policy.max_sessions {
@@ -289,6 +292,9 @@ impl<'a> Run<'a> {
             }
         };
         let mut outcome = match decided {
+            Ok(Outcome { is_void: true, reply, .. }) => {
+                return Ok(Step::Answer(CreditReply { multiple: request.multiple, ..reply }));
+            }
             Ok(outcome) => outcome,
             Err(asked) => {
                 let (stay, State { base, partners, links, .. }) =

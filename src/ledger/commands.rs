@@ -113,7 +113,18 @@ commands! {
     at Place::of(Table::Sessions, session) => { supervision::demand(state, &session, demand)? }
 
     fn responded(request: ServerRequest, response: Response) -> (),
-    at Place::of(Table::Sessions, &request.session) => { supervision::responded(state, &request, response)? }
+    at Place::partition(request.partition) => { ledger.supervisor.responded(state, request, response)? }
+
+    /// Stores the time beside what the `system` clock says, for the next start.
+    fn note_time(partition: u8, system: Time) -> (),
+    at Place::partition(*partition) => { state.base.share.clock = Some((state.base.now, system)) }
+
+    /// The time is about to jump `to` this.
+    fn expect_jump(partition: u8, to: Time) -> (),
+    at Place::partition(*partition) => {
+        ledger.supervisor.bear_silence(to, &state.base.policy);
+        state.base.share.clock = Some((to, to));
+    }
 
     /// The open sessions that an account uses or pays for, in the order of their ids.
     fn sessions_of(account: AccountId, after: Option<Vec<u8>>, limit: usize) -> Vec<Session>,
@@ -170,7 +181,7 @@ commands! {
 
     /// `change` is the registration, or its withdrawal, that the catalog is the first to have.
     fn install(catalog: Prepared, change: Option<(String, Option<Registration>)>) -> u64,
-    at Place::default() => { state.base.catalogs.install(catalog, change, &mut state.base.batch, state.base.now) }
+    at Place::default() => { state.base.catalogs.install(catalog, change, &mut state.base.batch, state.base.now)? }
 
     /// Takes a catalog that partition 0 has installed.
     fn adopt(version: u64, catalog: Prepared) -> (),

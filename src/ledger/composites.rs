@@ -121,7 +121,13 @@ fn tell_broker(base: &mut Base, old: Option<&Composite>, new: &Composite, is_new
             let demand = if ends { Demand::Stop } else { Demand::Report };
             let pending = aggregator::Pending { demand, issued: base.now, due: base.now, tries: 1 };
             let session = composite.of_service(&AccountId::broker());
-            base.effects.push(Effect::Request(ServerRequest { session, origin, pending }));
+            let partition = base.share.number;
+            base.effects.push(Effect::Request(ServerRequest {
+                session,
+                origin,
+                pending,
+                partition,
+            }));
         }
         return;
     }

@@ -43,6 +43,9 @@ pub(crate) struct ServerRequest {
     pub(crate) origin: Origin,
     #[n(2)]
     pub(crate) pending: Pending,
+    /// The one that is to hear what comes of it.
+    #[cbor(n(3), default)]
+    pub(crate) partition: u8,
 }
 
 /// What came of a [`ServerRequest`].

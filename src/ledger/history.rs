@@ -18,13 +18,13 @@ pub(super) const FORMAT1: &str = "\0";
 
 /// The subscriber's records with charges whose key is `wanted`. It goes back through the charges
 /// of each key until there are `enough`. The accounts that they have drawn on are added to
-/// `holdings`.
+/// `holdings`. It also says whether it has had to give up before that.
 pub(super) fn latest(
     base: &mut Base,
     holdings: &mut Holdings<'_>,
     wanted: impl Fn(&str) -> bool,
     mut enough: impl FnMut(&Record, &Charge) -> bool,
-) -> Result<Vec<Record>> {
+) -> Result<(Vec<Record>, bool)> {
     let account = holdings.funds.accounts.get(holdings.funds.usual.subscriber());
     let keys = account.latest_charges().filter(|key| *key != FORMAT1 && wanted(key));
     let mut next: BTreeSet<(Serial, String)> =
@@ -32,7 +32,9 @@ pub(super) fn latest(
     // Late usage adds a charge to an old record, so the way back may pass a record several times.
     let (mut read, mut passes) = (BTreeMap::new(), BTreeMap::<_, usize>::new());
     let mut oldest = Serial::MAX;
-    while let Some((id, key)) = next.pop_last().filter(|_| read.len() < limits::REFUND_DEPTH) {
+    while read.len() < limits::REFUND_DEPTH
+        && let Some((id, key)) = next.pop_last()
+    {
         let record = match read.entry(id) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(new) => new.insert(base.record(id)?),
@@ -40,20 +42,24 @@ pub(super) fn latest(
         let Some(record) = record else { continue };
         let passed = passes.entry((id, key.clone())).or_default();
         let linked = record.charges.iter().rev().filter(|charge| charge.previous.is_some());
-        let charge = linked.filter(|charge| charge.purpose.debit_key() == key).nth(*passed);
+        let mut linked = linked.filter(|charge| charge.purpose.debit_key() == key);
+        let (count, charge) = (linked.clone().count(), linked.nth(*passed));
         *passed += 1;
         let Some(charge) = charge else { continue };
         // A composite's charges are older than its record, and than some of the records before it.
         oldest = oldest.min(charge.id);
         let is_enough = enough(record, charge);
-        let previous = charge.previous.filter(|previous| !is_enough || *previous > oldest);
+        // The first charge of a key names its own record.
+        let is_first = charge.previous == Some(id) && *passed >= count;
+        let previous =
+            charge.previous.filter(|previous| !is_first && (!is_enough || *previous > oldest));
         next.extend(previous.map(|previous| (previous, key)));
     }
     let is_open = |charge: &Charge| !charge.refundable().is_zero();
     let mut records: Vec<Record> = read.into_values().rev().flatten().collect();
     records.retain(|record| record.charges.iter().any(is_open));
     records.iter().try_for_each(|record| load_payers(base, holdings, record))?;
-    Ok(records)
+    Ok((records, !next.is_empty()))
 }
 
 /// The subscriber's records of format 1 that have `wanted` charges, back until there are `enough`.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::collections::hash_map::Entry;
+use std::ops::Bound::{Excluded, Unbounded};
 
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
@@ -47,13 +48,20 @@ impl<K> Default for By<K> {
 pub(super) struct Listing {
     pub(super) version: Option<u64>,
     silent_since: Option<Time>,
-    demand_due: Option<Time>,
+    demand: Option<Due>,
     subscriber: Option<Digest>,
     /// The other accounts that it draws on, and of all those the ones that it is short of.
     payers: Vec<Digest>,
     short: Vec<Digest>,
     group: Option<AccountId>,
     client: Option<(u128, u32)>,
+}
+
+/// A pending demand: when it is to be sent, a digest of its client's name, and when it was made.
+type Due = (Time, u128, Time);
+
+fn by_client((due, client, issued): Due) -> (u128, Time, Time) {
+    (client, due, issued)
 }
 
 /// Stands for an account's id, and is compared without following a pointer.
@@ -92,7 +100,14 @@ impl Listing {
         Self {
             version: session.version,
             silent_since: Some(session.silent_since()),
-            demand_due: session.demands.pending.map(|pending| pending.due),
+            demand: session.demands.pending.map(|pending| {
+                let client = match &session.client.origin {
+                    Some(Origin::Diameter { host, .. }) => host_digest(host),
+                    Some(Origin::Service(service)) => xxh3_128(service.as_bytes()),
+                    None => 0,
+                };
+                (pending.due, client, pending.issued)
+            }),
             subscriber: id.as_ref().map(digest),
             group: session.group.clone(),
             client: match &session.client.origin {
@@ -114,7 +129,9 @@ impl Listing {
 #[derive(Default)]
 pub(super) struct Index {
     silence: By<Time>,
-    demands: By<Time>,
+    /// A demand moves from the first to the second when it is due.
+    demands: By<Due>,
+    due: By<(u128, Time, Time)>,
     accounts: By<Digest>,
     groups: By<AccountId>,
     short: By<Digest>,
@@ -137,7 +154,10 @@ impl Index {
             new.subscriber.into_iter().for_each(|user| *self.counts.entry(user).or_default() += 1);
         }
         self.silence.change(id, old.silent_since, new.silent_since);
-        self.demands.change(id, old.demand_due, new.demand_due);
+        if old.demand != new.demand {
+            self.due.change(id, old.demand.map(by_client), None);
+            self.demands.change(id, old.demand, new.demand);
+        }
         self.accounts.change(id, old.subscriber, new.subscriber);
         self.accounts.change(id, old.payers, new.payers);
         self.groups.change(id, old.group, new.group);
@@ -158,9 +178,41 @@ impl Index {
         self.silence.from(Time::default())
     }
 
-    /// Those with a pending demand, the first that is due first.
-    pub(super) fn demanded(&self) -> impl Iterator<Item = (&Time, &SessionId)> {
-        self.demands.from(Time::default())
+    /// Those with a demand that is not due yet.
+    pub(super) fn demanded_later(&self) -> impl Iterator<Item = &SessionId> {
+        self.demands.from(Due::default()).map(|(_, id)| id)
+    }
+
+    /// Notes up to `most` demands as due.
+    pub(super) fn find_due(&mut self, now: Time, most: usize) {
+        for _ in 0..most {
+            if self.demands.0.first().is_none_or(|((due, ..), _)| *due > now) {
+                break;
+            }
+            self.due.0.extend(self.demands.0.pop_first().map(|(due, id)| (by_client(due), id)));
+        }
+    }
+
+    /// The next client for which a demand is due, from `first` on.
+    pub(super) fn client_with_due(&self, first: u128) -> Option<u128> {
+        self.due.from((first, Time::default(), Time::default())).next().map(|((own, ..), _)| *own)
+    }
+
+    /// A client's due demands, the oldest first, each with when it was made.
+    pub(super) fn due_for(&self, client: u128) -> impl Iterator<Item = (&SessionId, Time)> {
+        let all = self.due.from((client, Time::default(), Time::default()));
+        all.take_while(move |((own, ..), _)| *own == client).map(|((.., issued), id)| (id, *issued))
+    }
+
+    /// Those that the account uses or pays for, whose ids come after this one.
+    pub(super) fn of_account_after(
+        &self,
+        account: &AccountId,
+        after: Option<SessionId>,
+    ) -> impl Iterator<Item = &SessionId> + use<'_> {
+        let account = digest(account);
+        let later = self.accounts.0.range((Excluded((account, after)), Unbounded));
+        later.take_while(move |(own, _)| *own == account).filter_map(|(_, id)| id.as_ref())
     }
 
     /// Those that the account uses or pays for.

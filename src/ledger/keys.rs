@@ -1,6 +1,6 @@
 //! How names become keys and partitions. All of it is part of the stored format.
 
-use crate::model::{AccountId, Serial, SessionId};
+use crate::model::{AccountId, Serial, SessionId, Time};
 use crate::store::Range;
 
 /// What a key in the memory table starts with.
@@ -28,6 +28,14 @@ pub(super) const OWNER: u8 = b'o';
 /// The id of our own subscriber's session that has ended here and has no record, as an entry.
 pub(super) const UNRECORDED: u8 = b'w';
 pub(super) const SETTLEMENT_KEY: u8 = b's';
+
+/// What a key in the table of shared values starts with.
+pub(super) const DECK: &[u8] = b"d";
+pub(super) const DESTINATIONS: &[u8] = b"b";
+
+pub(super) fn renewal(time: Time, account: &AccountId) -> Vec<u8> {
+    [&time.to_bytes(), account.as_ref()].concat()
+}
 
 pub(super) fn exchange(realm: &str, kind: u8, rest: &[u8]) -> Vec<u8> {
     under(&realm, &[&[kind], rest].concat())

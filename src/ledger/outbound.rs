@@ -122,7 +122,7 @@ fn refundable(
         parts.is_empty()
     };
     let (base, mut is_met) = (&mut state.base, false);
-    debits.records = history::latest(
+    (debits.records, _) = history::latest(
         base,
         holdings,
         |key| key.ends_with(&suffix),

@@ -36,7 +36,7 @@ impl Renewals {
 
     pub(super) fn renew(&mut self, state: &mut State) -> store::Result<()> {
         let now = state.base.now;
-        if now < self.next_poll || state.base.catalogs.latest() == 0 {
+        if state.base.is_before(self.next_poll, POLL) || state.base.catalogs.latest() == 0 {
             return Ok(());
         }
         let mut due: Vec<(Vec<u8>, AccountId)> = Vec::new();
@@ -85,7 +85,7 @@ pub(super) fn set_plan(state: &mut State, id: AccountId, plan: Option<String>) -
         aggregator::renew(&mut holdings, state.base.context(&pricing));
         if holdings.funds.plan() != plan.as_deref() {
             return Err(LedgerError::NoCredit(
-                "the account is suspended, or its funds do not cover the plan's fee".into(),
+                "the account is suspended or has too many bundles, or its funds do not cover the plan's fee".into(),
             ));
         }
         state.base.news.push(News::Terms { account: id.clone(), by: None });
@@ -120,21 +120,22 @@ pub(super) fn add_bundle(
         return Err(Invalid("expires lies in the past".into()).into());
     }
     let mut holdings = state.load(Subscriber::Account(id.clone()), &[], &pricing)?;
-    let bundle = aggregator::sell(offer, expires, &mut holdings, state.base.context(&pricing))
+    let mut bundle = aggregator::sell(offer, expires, &mut holdings, state.base.context(&pricing))
         .map_err(|unsold| match unsold {
             Unsold::NoCredit => LedgerError::NoCredit(format!(
                 "the funds do not cover the bundle's price of {}",
                 offer.price
             )),
             Unsold::TooMany => LedgerError::Conflict(format!(
-                "an account holds at most {} bundles",
-                limits::BUNDLES
+                "no bundle is sold to an account that holds {} which can still be used",
+                limits::BUNDLES_SOLD
             )),
         })?;
+    bundle.cover.destinations.set_apart();
     state
         .base
         .put_receipt(receipt, Receipt::Purchase(Purchase { expires, bundle: bundle.clone() }));
-    state.base.news.push(News::Terms { account: id, by: None });
+    state.base.news.push(News::Bought(id, name.into()));
     state.keep(holdings, None, &pricing);
     Ok(bundle)
 }

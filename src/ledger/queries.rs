@@ -6,19 +6,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use minicbor::Decode;
-use serde::Serialize;
-use utoipa::ToSchema;
 
 use super::base::Share;
 use super::effects::WebhookEvent;
 use super::error::{LedgerError, Result};
 use super::keys;
-use super::operators::{Change, Operator};
+use super::lists::{Lists, Paging};
+use super::operators::Operator;
 use super::partners::{self, Entry, Link, PartnerBooks, Side, Statement};
 use super::retention::Carried;
 use super::services::ServiceAccess;
-use crate::aggregator::{Audit, AuditReport, Record, Session};
-use crate::balance::{Account, Books, Transaction, UsageLimits};
+use crate::aggregator::{Audit, AuditReport, Record};
+use crate::balance::{Account, Books, UsageLimits};
 use crate::model::{AccountId, Amount, Identity, Serial, Time, limits};
 use crate::rating::Registration;
 use crate::store::{self, Expiring, Range, Read, Source, StoreError, Table};
@@ -29,36 +28,39 @@ pub(crate) struct Reader {
     stopped: Arc<AtomicBool>,
 }
 
-#[derive(Debug, Serialize, ToSchema)]
-pub(crate) struct Page<T> {
-    pub(crate) items: Vec<T>,
-    /// The `cursor` for the next page; null on the last.
-    pub(crate) next: Option<String>,
+/// Goes through a range of a table, as long as it may `go_on`.
+fn each<T: for<'b> Decode<'b, ()>>(
+    (stored, go_on): (&dyn Read, &impl Fn() -> store::Result<()>),
+    (table, range): (Table, Range),
+    mut visit: impl FnMut(T),
+) -> store::Result<()> {
+    stored.scan(table, range, &mut |key, value| {
+        visit(store::decode(table, key, value)?);
+        go_on().map(ControlFlow::Continue)
+    })
 }
 
-/// Which part of a list in the order of booking.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Paging {
-    pub(crate) from: Option<Time>,
-    /// The first time that is left out.
-    pub(crate) to: Option<Time>,
-    pub(crate) newest_first: bool,
-    /// The last item of the page before.
-    pub(crate) cursor: Option<Serial>,
-    pub(crate) limit: usize,
-}
-
-impl Paging {
-    fn range(&self, account: Option<&AccountId>) -> Range {
-        let mut from = self.from.map(Serial::first_at).unwrap_or_default();
-        let mut to = self.to.map_or(Serial::MAX, Serial::first_at);
-        match self.cursor {
-            Some(cursor) if self.newest_first => to = to.min(cursor),
-            Some(cursor) => from = from.max(cursor.successor()),
-            None => {}
-        }
-        keys::serials(account, from, to, self.newest_first)
-    }
+/// An audit that has seen all entries, and the books that it is to be compared with.
+pub(super) fn add_up(
+    stored: &dyn Read,
+    go_on: impl Fn() -> store::Result<()>,
+) -> store::Result<(Audit, Books)> {
+    let (mut audit, mut books) = (Audit::default(), Books::default());
+    let (from, all) = ((stored, &go_on), |table| (table, Range::default()));
+    each(from, all(Table::Movements), |transaction| audit.transaction(&transaction))?;
+    each(from, all(Table::Records), |record| audit.record(&record))?;
+    each(from, all(Table::Carried), |carried: Carried| audit.postings(&carried.postings()))?;
+    each(from, all(Table::Sessions), |session| audit.open_session(&session))?;
+    each(from, all(Table::Composites), |composite| audit.composite(&composite))?;
+    each(from, all(Table::Payments), |payment| audit.payment(&payment))?;
+    each(from, all(Table::TokenCalls), |call| audit.token_call(&call))?;
+    each(from, all(Table::Roamers), |account| audit.account(&account))?;
+    each(from, all(Table::Accounts), |account| audit.account(&account))?;
+    each(from, all(Table::Partitions), |share: Share| {
+        books += share.books;
+        audit.partition(share.expired, share.handed_over);
+    })?;
+    Ok((audit, books))
 }
 
 impl Reader {
@@ -91,47 +93,22 @@ impl Reader {
         id.map(|id| self.account(&id)).transpose()
     }
 
-    pub(crate) fn accounts(&self, after: Option<&[u8]>, limit: usize) -> Result<Page<Account>> {
-        let range = Range {
-            from: after.map(|id| keys::under(&id, &[])).unwrap_or_default(),
-            ..Range::default()
-        };
-        let read = |key: &[u8], value: &[u8]| store::decode(Table::Accounts, key, value);
-        self.page(Table::Accounts, range, limit, read, |account: &Account| hex::encode(&account.id))
+    pub(crate) fn lists(&self) -> Lists<'_> {
+        Lists(self.store())
     }
 
-    pub(crate) fn transactions(
-        &self,
-        account: &AccountId,
-        paging: Paging,
-    ) -> Result<Page<Transaction>> {
-        self.account(account)?;
-        let read = |key: &[u8], value: &[u8]| store::decode(Table::Movements, key, value);
-        self.page(
-            Table::Movements,
-            paging.range(Some(account)),
-            paging.limit,
-            read,
-            |transaction: &Transaction| transaction.id.to_string(),
-        )
+    fn at_one_moment<T>(&self, mut query: impl FnMut(&dyn Read) -> Result<T>) -> Result<T> {
+        let mut result = Err(LedgerError::Stopped);
+        self.store.with_snapshot(&mut |stored| {
+            result = query(stored);
+            Ok(())
+        })?;
+        result
     }
 
-    pub(crate) fn records(
-        &self,
-        account: Option<&AccountId>,
-        paging: Paging,
-    ) -> Result<Page<Record>> {
-        let table = if account.is_some() { Table::RecordsByAccount } else { Table::Records };
-        let read =
-            |key: &[u8], value: &[u8]| match key.last_chunk::<8>().filter(|_| account.is_some()) {
-                Some(serial) => self.store().load(Table::Records, serial)?.ok_or_else(|| {
-                    StoreError("a record expired while it was listed; ask again".into())
-                }),
-                None => store::decode(Table::Records, key, value),
-            };
-        self.page(table, paging.range(account), paging.limit, read, |record: &Record| {
-            record.id.to_string()
-        })
+    /// All pages that `query` reads are of one moment.
+    pub(crate) fn with_lists(&self, mut query: impl FnMut(Lists<'_>) -> Result<()>) -> Result<()> {
+        self.at_one_moment(|stored| query(Lists(stored)))
     }
 
     /// The sum of the lines of each provider, in the records that were booked in a span of time.
@@ -144,21 +121,12 @@ impl Reader {
             Paging { from, to, newest_first: false, cursor: None, limit: 0 }.range(None),
             BTreeMap::new(),
         );
-        self.each_in(self.store(), Table::Records, range, |record: Record| {
+        self.each_in(Table::Records, range, |record: Record| {
             for line in record.lines {
                 *totals.entry(line.rated.provider).or_default() += line.rated.amount;
             }
         })?;
         Ok(totals)
-    }
-
-    pub(crate) fn sessions(&self, after: Option<&[u8]>, limit: usize) -> Result<Page<Session>> {
-        let range = Range {
-            from: after.map(|id| keys::under(&id, &[])).unwrap_or_default(),
-            ..Range::default()
-        };
-        let read = |key: &[u8], value: &[u8]| store::decode(Table::Sessions, key, value);
-        self.page(Table::Sessions, range, limit, read, |session: &Session| hex::encode(&session.id))
     }
 
     pub(crate) fn service_access(&self, service: &[u8]) -> Result<ServiceAccess> {
@@ -171,104 +139,57 @@ impl Reader {
 
     pub(crate) fn registrations(&self) -> Result<Vec<Registration>> {
         let mut all = Vec::new();
-        self.each(self.store(), Table::Registrations, |registration| all.push(registration))?;
+        self.each(Table::Registrations, |registration| all.push(registration))?;
         Ok(all)
     }
 
     /// The oldest events from `from` on.
     pub(crate) fn outbox(&self, from: Serial, limit: usize) -> Result<Vec<WebhookEvent>> {
-        let read = |key: &[u8], value: &[u8]| store::decode(Table::Outbox, key, value);
-        Ok(self
-            .page(
-                Table::Outbox,
-                keys::serials(None, from, Serial::MAX, false),
-                limit,
-                read,
-                |_| String::new(),
-            )?
-            .items)
+        let range = keys::serials(None, from, Serial::MAX, false);
+        Ok(self.lists().page(Table::Outbox, range, limit, |_| String::new())?.items)
     }
 
-    fn page<T>(
-        &self,
-        table: Table,
-        range: Range,
-        limit: usize,
-        read: impl Fn(&[u8], &[u8]) -> store::Result<T>,
-        cursor: impl Fn(&T) -> String,
-    ) -> Result<Page<T>> {
-        let mut page = Page { items: Vec::new(), next: None };
-        self.store.scan(table, range, &mut |key, value| {
-            if page.items.len() == limit {
-                page.next = page.items.last().map(&cursor);
-                return Ok(ControlFlow::Break(()));
-            }
-            page.items.push(read(key, value)?);
-            Ok(ControlFlow::Continue(()))
-        })?;
-        Ok(page)
+    pub(crate) fn event(&self, id: Serial) -> Result<Option<WebhookEvent>> {
+        Ok(self.store().load(Table::Outbox, &id.to_bytes())?)
     }
 
-    fn each<T: for<'b> Decode<'b, ()>>(
-        &self,
-        stored: &dyn Read,
-        table: Table,
-        visit: impl FnMut(T),
-    ) -> Result<()> {
-        self.each_in(stored, table, Range::default(), visit)
+    fn go_on(&self) -> store::Result<()> {
+        match self.stopped.load(Ordering::Relaxed) {
+            true => Err(StoreError(LedgerError::Stopped.to_string())),
+            false => Ok(()),
+        }
     }
 
-    /// Goes through a range of a table, unless the server stops first.
+    fn each<T: for<'b> Decode<'b, ()>>(&self, table: Table, visit: impl FnMut(T)) -> Result<()> {
+        self.each_in(table, Range::default(), visit)
+    }
+
     fn each_in<T: for<'b> Decode<'b, ()>>(
         &self,
-        stored: &dyn Read,
         table: Table,
         range: Range,
-        mut visit: impl FnMut(T),
+        visit: impl FnMut(T),
     ) -> Result<()> {
-        stored.scan(table, range, &mut |key, value| {
-            visit(store::decode(table, key, value)?);
-            Ok(if self.stopped.load(Ordering::Relaxed) {
-                ControlFlow::Break(())
-            } else {
-                ControlFlow::Continue(())
-            })
-        })?;
-        if self.stopped.load(Ordering::Relaxed) { Err(LedgerError::Stopped) } else { Ok(()) }
+        Ok(each((self.store(), &|| self.go_on()), (table, range), visit)?)
     }
 
     /// Checks the books as they stood at one moment, while charging goes on.
     pub(crate) fn audit(&self) -> Result<AuditReport> {
-        let mut report = Err(LedgerError::Stopped);
-        self.store.with_snapshot(&mut |stored| {
-            report = self.audit_of(stored);
-            Ok(())
-        })?;
-        report
+        let (audit, books) = self.at_one_moment(|stored| Ok(add_up(stored, || self.go_on())?))?;
+        Ok(audit.finish(books))
     }
 
-    fn audit_of(&self, stored: &dyn Read) -> Result<AuditReport> {
-        let (mut audit, mut books) = (Audit::default(), Books::default());
-        self.each(stored, Table::Movements, |transaction| audit.transaction(&transaction))?;
-        self.each(stored, Table::Records, |record| audit.record(&record))?;
-        self.each(stored, Table::Carried, |carried: Carried| audit.postings(&carried.postings()))?;
-        self.each(stored, Table::Sessions, |session| audit.open_session(&session))?;
-        self.each(stored, Table::Composites, |composite| audit.composite(&composite))?;
-        self.each(stored, Table::Payments, |payment| audit.payment(&payment))?;
-        self.each(stored, Table::TokenCalls, |call| audit.token_call(&call))?;
-        self.each(stored, Table::Roamers, |account| audit.account(&account))?;
-        self.each(stored, Table::Accounts, |account| audit.account(&account))?;
-        self.each(stored, Table::Partitions, |share: Share| {
-            books += share.books;
-            audit.partition(share.expired, share.handed_over);
-        })?;
-        Ok(audit.finish(books))
+    /// The latest time that a server has noted, and what its system clock said then.
+    pub(crate) fn clock(&self) -> Result<Option<(Time, Time)>> {
+        let mut latest = None;
+        self.each(Table::Partitions, |share: Share| latest = latest.max(share.clock))?;
+        Ok(latest)
     }
 
     /// The organisation's own accounts.
     pub(crate) fn books(&self) -> Result<Books> {
         let mut books = Books::default();
-        self.each(self.store(), Table::Partitions, |share: Share| books += share.books)?;
+        self.each(Table::Partitions, |share: Share| books += share.books)?;
         Ok(books)
     }
 
@@ -291,15 +212,8 @@ impl Reader {
 
     pub(crate) fn operators(&self) -> Result<Vec<Operator>> {
         let mut all = Vec::new();
-        self.each(self.store(), Table::Operators, |operator| all.push(operator))?;
+        self.each(Table::Operators, |operator| all.push(operator))?;
         Ok(all)
-    }
-
-    pub(crate) fn changes(&self, paging: Paging) -> Result<Page<Change>> {
-        let read = |key: &[u8], value: &[u8]| store::decode(Table::Changes, key, value);
-        self.page(Table::Changes, paging.range(None), paging.limit, read, |change: &Change| {
-            change.id.to_string()
-        })
     }
 
     pub(crate) fn partner(&self, realm: &str) -> Result<PartnerBooks> {
@@ -319,21 +233,17 @@ impl Reader {
         let [from, to] = [after, last.max(after)]
             .map(|sequence| partners::entry_key(realm, side, sequence.saturating_add(1)));
         let mut entries = Vec::new();
-        self.each_in(
-            self.store(),
-            Table::Exchange,
-            Range { from, to: Some(to), backwards: false },
-            |entry| entries.push(entry),
-        )?;
+        self.each_in(Table::Exchange, Range { from, to: Some(to), backwards: false }, |entry| {
+            entries.push(entry)
+        })?;
         Ok(entries)
     }
 
     /// The first sessions of our subscribers that have ended here, and that the partner has not billed.
     pub(crate) fn unrecorded(&self, realm: &str) -> Result<Vec<Entry>> {
         let [from, to] = [0, 1].map(|next| keys::exchange(realm, keys::UNRECORDED + next, &[]));
-        let read = |key: &[u8], value: &[u8]| store::decode(Table::Exchange, key, value);
         let range = Range { from, to: Some(to), backwards: false };
-        Ok(self.page(Table::Exchange, range, limits::PAGE_ITEMS, read, |_| String::new())?.items)
+        Ok(self.lists().page(Table::Exchange, range, limits::PAGE_ITEMS, |_| String::new())?.items)
     }
 
     /// Those of a home's `unrecorded` sessions that neither run here nor have a record after `after`.
@@ -345,7 +255,7 @@ impl Reader {
     ) -> Result<Vec<Entry>> {
         // A link ends in its record, so the links are read first.
         let mut known = HashSet::new();
-        self.each(self.store(), Table::Advances, |link: Link| _ = known.insert(link.id))?;
+        self.each(Table::Advances, |link: Link| _ = known.insert(link.id))?;
         for Entry { id, itemised, .. } in self.entries(realm, Side::Guests, after, u64::MAX)? {
             known.extend(itemised.map(|itemised| itemised.session).into_iter().chain([id]));
         }

@@ -110,7 +110,7 @@ pub(super) fn apply(
         }
         records.iter().try_for_each(|record| history::load_payers(base, holdings, record))?;
         // The part of a debit that belonged to a composite is in the composite's later record.
-        let mut later = history::latest(
+        let (mut later, _) = history::latest(
             base,
             holdings,
             |_| true,
@@ -130,9 +130,11 @@ pub(super) fn apply(
         let is_searched =
             |key: &str| keys.iter().any(|own| own == key) == (kinship == Kinship::Service);
         if !is_met(&wanted) {
-            let found = history::latest(base, holdings, is_searched, |_, charge| {
-                count(&mut wanted, charge, kinship)
-            })?;
+            let (found, has_given_up) =
+                history::latest(base, holdings, is_searched, |_, charge| {
+                    count(&mut wanted, charge, kinship)
+                })?;
+            debits.are_incomplete |= has_given_up && kinship == Kinship::Service;
             records.retain(|old| found.iter().all(|new| new.id != old.id));
             records.extend(found);
         }
@@ -157,12 +159,14 @@ pub(super) fn apply(
     let mut untold = untold.iter().flat_map(|session| &session.lines);
     let is_untold = untold.any(|line| !line.total.used.is_zero() && is_wanted(&line.purpose));
 
-    // A credit must not stand in for the oldest of very many charges, which cannot be undone.
+    // The oldest of very many charges cannot be undone.
     let recorded = debits.records.iter().filter(|record| record.composite.is_some());
     let is_folded = (recorded.flat_map(|record| &record.charges))
         .chain(holdings.composites.iter().flat_map(|composite| composite.charges()))
         .chain(debits.sessions().flat_map(Session::charges))
         .any(|charge| charge.used.is_zero() && is_wanted(&charge.purpose));
-    let may_credit = !(request.refund.forbids_credit || is_folded || is_untold);
+    debits.are_incomplete |=
+        is_folded || holdings.funds.accounts.get(&id).may_have_forgotten_charges();
+    let may_credit = !(request.refund.forbids_credit || is_untold);
     Ok(refund::unnamed(request, may_credit, debits, holdings, state.base.context(pricing)))
 }

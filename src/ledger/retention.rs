@@ -35,6 +35,13 @@ impl Carried {
         keys::under(account, &[partition])
     }
 
+    pub(super) fn add(&mut self, book: Book, amount: Amount) {
+        match book {
+            Book::Balance => self.paid -= amount,
+            _ => self.counters.add(Some(&self.account), book, amount),
+        }
+    }
+
     pub(super) fn postings(mut self) -> Postings {
         self.counters.add(Some(&self.account), Book::Balance, -self.paid);
         self.counters
@@ -65,7 +72,8 @@ impl Retention {
 
     /// An error leaves the ledger half changed, which is safe because a failed tick discards it.
     pub(super) fn expire(&mut self, base: &mut Base) -> Result<()> {
-        let Some(kept) = base.policy.retention.filter(|_| base.now >= self.next_poll) else {
+        let Some(kept) = base.policy.retention.filter(|_| !base.is_before(self.next_poll, POLL))
+        else {
             return Ok(());
         };
         let (end, mut due) = (Serial::first_at(base.now.less_seconds(kept.as_secs())), Vec::new());
@@ -108,15 +116,13 @@ impl Retention {
         };
         let key = Carried::key(id, base.share.number);
         let mut carried = self.carried.get(&*base.store, &key)?.unwrap_or_else(|| Carried::new(id));
-        if *book == Book::Balance {
-            carried.paid -= *amount;
-        } else {
-            carried.counters.add(Some(id), *book, *amount);
-            if let Some(account) = base.account(id)? {
-                carried
-                    .counters
-                    .retain(|posting| account.books().any(|(book, ..)| book == posting.book));
-            }
+        carried.add(*book, *amount);
+        if *book != Book::Balance
+            && let Some(account) = base.account(id)?
+        {
+            let is_kept =
+                |posting: &Posting| account.books().any(|(book, ..)| book == posting.book);
+            carried.counters.retain(is_kept);
         }
         self.carried.put(key, carried);
         Ok(())

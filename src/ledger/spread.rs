@@ -116,7 +116,7 @@ impl Placing<'_> {
             false => Ok(()),
         };
         let partition = match table {
-            Table::PriceLists | Table::Groups => return Ok(0..=self.partitions - 1),
+            Table::PriceLists | Table::Shared | Table::Groups => return Ok(0..=self.partitions - 1),
             Table::Accounts | Table::Movements => self.of_key(key),
             Table::Identities | Table::Renewals => self.of(&store::decode(table, key, value)?),
             Table::Records => self.of(&store::decode::<Record>(table, key, value)?.account),

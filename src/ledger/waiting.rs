@@ -34,6 +34,7 @@ enum Wait {
 }
 
 struct Queue {
+    realm: String,
     wait: Wait,
     since: Time,
     until: Time,
@@ -47,7 +48,8 @@ pub(super) struct Waiting {
     deliveries: BTreeSet<((String, u64), SessionId)>,
     /// The realms whose latest reply did not come. No answer waits for a delivery to them.
     unreachable: BTreeSet<String>,
-    count: usize,
+    /// How many sessions wait for each home.
+    counts: FxHashMap<String, usize>,
     last_ticket: u64,
 }
 
@@ -87,35 +89,45 @@ impl Waiting {
                 Err(wait) => self.park(state, wait, [(ticket, attempt)].into()),
             }
         }
-        (self.last_ticket, self.count) = (ticket.0, self.count + 1);
+        self.last_ticket = ticket.0;
         Ok(Ran::Waits(ticket))
     }
 
-    /// Gives the request's result, or what it must wait for.
+    /// Gives the request's result, or the home that it must wait for, and for what.
     fn run(
         &mut self,
         state: &mut State,
         attempt: &mut Attempt,
-    ) -> std::result::Result<Result<CreditReply>, Wait> {
+    ) -> std::result::Result<Result<CreditReply>, (String, Wait)> {
         loop {
             let (step, session) = (charging::credit(state, attempt), &attempt.request.session);
-            let is_full = self.count >= limits::WAITING;
+            let is_full =
+                |realm: &str| self.counts.get(realm).is_some_and(|all| *all >= limits::WAITING);
             let result = match step {
                 // A session makes do with what its home holds already.
-                Ok(Step::Ask(_, asked)) if is_full => {
+                Ok(Step::Ask(claim, asked)) if is_full(&claim.realm) => {
                     attempt.replies.add(asked, HomeReply::Unreachable);
                     continue;
                 }
                 Ok(Step::Ask(claim, asked)) => {
-                    return Err(Wait::Funds(ask(state, session, claim), asked));
+                    return Err((
+                        claim.realm.clone(),
+                        Wait::Funds(ask(state, session, claim), asked),
+                    ));
                 }
                 Ok(Step::Tell(claim, reply)) => {
-                    return Err(Wait::Told(ask(state, session, claim), reply.into()));
+                    return Err((
+                        claim.realm.clone(),
+                        Wait::Told(ask(state, session, claim), reply.into()),
+                    ));
                 }
                 Ok(Step::Deliver(written, reply))
-                    if !is_full && !self.unreachable.contains(&written.realm) =>
+                    if !is_full(&written.realm) && !self.unreachable.contains(&written.realm) =>
                 {
-                    return Err(Wait::Delivery((written.realm, written.sequence), reply.into()));
+                    return Err((
+                        written.realm.clone(),
+                        Wait::Delivery((written.realm, written.sequence), reply.into()),
+                    ));
                 }
                 Ok(Step::Answer(reply) | Step::Deliver(_, reply)) => Ok(reply),
                 Err(error) => Err(error),
@@ -130,7 +142,12 @@ impl Waiting {
         }
     }
 
-    fn park(&mut self, state: &State, wait: Wait, attempts: VecDeque<(Ticket, Attempt)>) {
+    fn park(
+        &mut self,
+        state: &State,
+        (realm, wait): (String, Wait),
+        attempts: VecDeque<(Ticket, Attempt)>,
+    ) {
         let (session, since) = (attempts[0].1.request.session.clone(), state.base.now);
         let mut until = since + LOST_AFTER;
         if let Wait::Delivery(record, _) = &wait {
@@ -138,14 +155,17 @@ impl Waiting {
             until = since + DELIVERY_PATIENCE;
         }
         self.deadlines.insert((until, session.clone()));
-        self.queues.insert(session, Queue { wait, since, until, attempts });
+        *self.counts.entry(realm.clone()).or_default() += 1;
+        self.queues.insert(session, Queue { realm, wait, since, until, attempts });
     }
 
     /// Ends a session's wait, and runs its requests until one must wait again.
     fn resume(&mut self, state: &mut State, session: &SessionId, reply: HomeReply) {
-        let Some(Queue { wait, since, until, mut attempts }) = self.queues.remove(session) else {
+        let Some(Queue { realm, wait, since, until, mut attempts }) = self.queues.remove(session)
+        else {
             return;
         };
+        self.counts.entry(realm).and_modify(|count| *count -= 1);
         self.deadlines.remove(&(until, session.clone()));
         let mut done = match wait {
             Wait::Funds(_, asked) => {
@@ -170,7 +190,6 @@ impl Waiting {
             };
             state.base.effects.push(Effect::Answer(*ticket, result.map(|reply| pack(&reply))));
             attempts.pop_front();
-            self.count -= 1;
         }
     }
 

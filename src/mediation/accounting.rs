@@ -3,7 +3,7 @@
 use super::request::{at_most, begin, identities};
 use super::{Settings, answer, conditions};
 use crate::diameter::avp::{self, Code};
-use crate::diameter::{self, Avp, Avps, Builder, Fault, Peer};
+use crate::diameter::{self, Avp, Avps, Builder, Fault, Peer, result};
 use crate::model::{
     CreditReply, CreditRequest, Direction, Identity, IdentityKind, Quantities, Refusal,
     RequestKind, ServiceKey, ServiceRequest, Time, Units, limits,
@@ -124,7 +124,11 @@ pub(super) fn result_code(reply: &CreditReply) -> u32 {
         .refusal
         .into_iter()
         .chain(reply.services.iter().filter_map(|service| service.refusal));
-    answer::result_code(refusals.find(|refusal| *refusal != Refusal::NotCharged))
+    match refusals.find(|refusal| *refusal != Refusal::NotCharged) {
+        // Too many sessions are open, so the client is to send the record again later.
+        Some(Refusal::TooMany) if reply.services.is_empty() => result::OUT_OF_SPACE,
+        refusal => answer::result_code(refusal),
+    }
 }
 
 pub(super) fn echo(request: Avps<'_>, answer: &mut Builder) {

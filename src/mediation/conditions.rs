@@ -45,11 +45,14 @@ pub(super) fn read(top: Avps<'_>, settings: &Settings) -> Result<Conditions, Fau
         of_packets(avp::TGPP_SGSN_MCC_MNC).or(ims.get(avp::IMS_VISITED_NETWORK_IDENTIFIER));
     let mut avps = BTreeMap::new();
     for (name, selector) in &*settings.selectors.read().unwrap_or_else(PoisonError::into_inner) {
-        let value =
-            settings.dictionary.select(top, selector).map(|avp| settings.dictionary.value(avp));
-        let value = value.filter(|value| value.len() <= limits::TEXT_BYTES);
-        avps.extend(value.map(|value| (name.clone(), value)));
+        if let Some(avp) = settings.dictionary.select(top, selector) {
+            avps.insert(name.clone(), bounded(avp, settings.dictionary.value(avp))?);
+        }
     }
+    let named_cell =
+        (ims.get(avp::ACCESS_NETWORK_INFORMATION).zip(header.and_then(cell_in_header)))
+            .map(|(avp, cell)| bounded(avp, cell))
+            .transpose()?;
     let charging_id =
         match (ims.get(avp::IMS_CHARGING_IDENTIFIER), of_packets(avp::TGPP_CHARGING_ID)) {
             (Some(id), _) => Some(bounded(id, id.text()?.to_owned())?),
@@ -72,9 +75,7 @@ pub(super) fn read(top: Avps<'_>, settings: &Settings) -> Result<Conditions, Fau
             .map(|network| bounded(network, network.text()?.trim_matches('"').to_owned()))
             .transpose()?)
         .or_else(|| cell.as_ref().map(|(network, _)| network.clone())),
-        location: cell
-            .map(|(network, place)| format!("{network}-{place}"))
-            .or_else(|| header.and_then(cell_in_header)),
+        location: cell.map(|(network, place)| format!("{network}-{place}")).or(named_cell),
         direction: ims.u32(avp::ROLE_OF_NODE)?.and_then(|role| {
             [Direction::Originating, Direction::Terminating, Direction::Forwarding]
                 .get(role as usize)
@@ -151,5 +152,5 @@ fn cell_in_header(header: &str) -> Option<String> {
             .iter()
             .any(|known| name.trim().eq_ignore_ascii_case(known))
     })?;
-    Some(cell.trim().trim_matches('"').to_owned()).filter(|cell| cell.len() <= limits::TEXT_BYTES)
+    Some(cell.trim().trim_matches('"').to_owned())
 }

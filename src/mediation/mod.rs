@@ -31,6 +31,8 @@ use crate::ledger::{LedgerError, commands};
 use crate::model::{Amount, CompositeOrder, CreditReply, CreditRequest, Currency, Numbering};
 use crate::payment::Provider;
 
+/// Accounting records can wait, so a backlog of them is read only as fast as it is answered.
+const RECORDS_AT_ONCE: usize = 256;
 /// The values of the label `type`, in the order of CC-Request-Type from 1.
 const TYPES: [&str; 4] = ["initial", "update", "termination", "event"];
 
@@ -173,7 +175,12 @@ impl Handler for Mediation {
                 }
             };
         let kind = message.avps().u32(avp::CC_REQUEST_TYPE).ok().flatten();
-        if self.engine.is_too_busy(matches!(kind, Some(credit::INITIAL | credit::EVENT))) {
+        let offline = message.header.command == diameter::ACCOUNTING;
+        if offline {
+            responder.pace(RECORDS_AT_ONCE).await;
+        }
+        let is_new = matches!(kind, Some(credit::INITIAL | credit::EVENT));
+        if self.engine.is_too_busy(is_new, responder.unanswered()) {
             let busy = Fault::new(result::TOO_BUSY, "the server is overloaded");
             return answerer.refuse(&message, busy, responder, arrived);
         }
@@ -191,7 +198,6 @@ impl Handler for Mediation {
             Ok(wanted) => wanted,
             Err(fault) => return answerer.refuse(&message, fault, responder, arrived),
         };
-        let offline = message.header.command == diameter::ACCOUNTING;
         let answer = move |reply: Result<_, LedgerError>| {
             answerer.answer(
                 &message,

@@ -141,6 +141,11 @@ impl AccountId {
 }
 
 impl SessionId {
+    /// An id that the store has given out, as a list's cursor.
+    pub(crate) fn stored(id: &str) -> Self {
+        Self(id.into())
+    }
+
     /// This id as an accounting client uses it, apart from any credit session of that name.
     pub(crate) fn offline(&self) -> Self {
         Self(format!("{SPACE_END}{self}").into())

@@ -1,4 +1,4 @@
-//! The limits of the charging core. `docs/operations.md` lists them for operators.
+//! The limits of the charging core. `docs/limits.md` lists them for operators.
 
 /// Bytes in an account's id.
 pub(crate) const ACCOUNT_ID_BYTES: usize = 128;
@@ -10,9 +10,9 @@ pub(crate) const IDENTITIES: usize = 32;
 pub(crate) const SESSION_ID_BYTES: usize = 512;
 /// Bytes in any other text that is stored: a reason, an idempotency key, a called party.
 pub(crate) const TEXT_BYTES: usize = 256;
-/// Services in one request, and in one session.
+/// Services in one request, and those of one session that can be granted something.
 pub(crate) const SERVICES: usize = 64;
-/// Price periods of one service in a session.
+/// Price periods of one service in a session, after which equal ones are joined.
 pub(crate) const PERIODS: usize = 256;
 /// Stretches of one service's usage, between priced ones, that are remembered as paid by bundles.
 pub(crate) const BUNDLED_RUNS: usize = 16;
@@ -20,14 +20,28 @@ pub(crate) const BUNDLED_RUNS: usize = 16;
 pub(crate) const RUNGS: usize = 64;
 /// Funding lines of one session: its services, and their changes of payer or called party.
 pub(crate) const LINES: usize = 256;
-/// Counters of limits and tiers that one account keeps.
-pub(crate) const COUNTERS: usize = 64;
+/// Counters of limits and tiers that one account keeps, unless more are running.
+pub(crate) const COUNTERS: usize = 256;
 /// Charge records through which a refund looks for its debits.
 pub(crate) const REFUND_DEPTH: usize = 1_000;
-/// Roamers' requests that wait for their homes at once.
+/// Roamers' sessions that wait for one home at once.
 pub(crate) const WAITING: usize = 4_096;
 /// Bundles that one account holds.
-pub(crate) const BUNDLES: usize = 64;
+pub(crate) const BUNDLES: usize = 512;
+/// With this many, an account buys no more. The rest of the room is for its plan.
+pub(crate) const BUNDLES_SOLD: usize = 256;
+/// With this many, a new bundle is added to an equal one.
+pub(crate) const BUNDLES_APART: usize = 64;
+/// Services whose latest record an account knows.
+pub(crate) const CHARGED_SERVICES: usize = 1_024;
+/// Services, tariffs, bundles, plans and composites of a catalog, each.
+pub(crate) const CATALOG_ITEMS: usize = 10_000;
+/// Patterns or other alternatives in one list of the catalog.
+pub(crate) const ALTERNATIVES: usize = 100_000;
+/// Bytes in a pattern of the catalog.
+pub(crate) const PATTERN_BYTES: usize = 1_024;
+/// Versions of the catalog that sessions or late reports may still need.
+pub(crate) const CATALOG_VERSIONS: usize = 2_000;
 /// Balance thresholds of one account.
 pub(crate) const THRESHOLDS: usize = 16;
 /// Bytes in an XML document.

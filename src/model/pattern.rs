@@ -11,7 +11,7 @@ use serde::de::{self, IntoDeserializer};
 use serde::{Deserialize, Deserializer};
 use wildmatch::WildMatch;
 
-use super::{cbor_as_text, serde_as_text};
+use super::{cbor_as_text, limits};
 
 /// `*` stands for any text and `?` for one character. Case does not matter, nor does the plus
 /// before a number.
@@ -38,7 +38,14 @@ impl fmt::Display for Pattern {
     }
 }
 
-serde_as_text!(Pattern);
+impl<'de> Deserialize<'de> for Pattern {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let (text, most) = (String::deserialize(from)?, limits::PATTERN_BYTES);
+        let too_long = || de::Error::custom(format!("a pattern has at most {most} bytes"));
+        (text.len() <= most).then(|| Self::new(&text)).ok_or_else(too_long)
+    }
+}
+
 cbor_as_text!(Pattern);
 
 /// Alternatives, written as one value or as a list. With none, anything fits.
@@ -107,6 +114,9 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for AnyOf<T> {
                     Err(de::Error::custom(
                         "an empty list would fit nothing; leave the key out to fit all",
                     ))
+                } else if list.len() > limits::ALTERNATIVES {
+                    let most = limits::ALTERNATIVES;
+                    Err(de::Error::custom(format!("a list has at most {most} values")))
                 } else {
                     Ok(list)
                 }

@@ -11,7 +11,7 @@ use minicbor::{Decode, Encode};
 use super::{Invalid, schema_as_text, serde_as_text};
 
 /// Microseconds since 1970, in UTC.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Encode, Decode)]
 #[cbor(transparent)]
 pub(crate) struct Time(#[n(0)] i64);
 
@@ -20,6 +20,10 @@ impl Time {
 
     pub(crate) fn from_seconds(seconds: i64) -> Self {
         Self(seconds.saturating_mul(1_000_000))
+    }
+
+    pub(crate) fn from_micros(micros: i64) -> Self {
+        Self(micros)
     }
 
     pub(crate) fn less_seconds(self, seconds: u64) -> Self {

@@ -7,9 +7,7 @@ use smallvec::SmallVec;
 
 use super::steps::{Cause, Clock, Seller};
 use super::{Choice, PriceList, Service, Tariff};
-use crate::model::{
-    Amount, Cost, Exact, Few, Foothold, Percent, Refusal, Time, Unit, Units, limits,
-};
+use crate::model::{Amount, Cost, Exact, Few, Foothold, Percent, Time, Unit, Units, limits};
 
 /// A client that has counted this much less time than has passed has paused.
 const PAUSE: Duration = Duration::from_secs(30);
@@ -196,20 +194,19 @@ impl Meter {
         choice: Choice,
         discount: Percent,
         now: Time,
-    ) -> Result<(), Refusal> {
+    ) {
         let same = |period: &Period| period.choice == choice && period.discount == discount;
         if same(self.period()) {
             self.periods
                 .last_mut()
                 .into_iter()
                 .for_each(|period| period.started = period.started.or(Some(now)));
-            return Ok(());
+            return;
         }
-        // A session that keeps changing back and forth goes on in the lines that it has.
+        // A session that keeps changing back and forth goes on in the lines that it has. The
+        // catalog and the session's funding lines bound how many others there can be.
         let crowded = self.periods.len() >= limits::PERIODS && !self.period().used.is_zero();
-        let earlier = crowded
-            .then(|| self.periods.iter().position(same).ok_or(Refusal::TooMany))
-            .transpose()?;
+        let earlier = crowded.then(|| self.periods.iter().position(same)).flatten();
         let changes_unit = prices.tariffs[choice.tariff].unit != self.tariff(prices).unit;
         if changes_unit {
             (self.origin, self.refunded) = (now, None);
@@ -227,7 +224,6 @@ impl Meter {
             |earlier| self.periods.remove(earlier),
         );
         self.periods.push(period);
-        Ok(())
     }
 
     /// Forgets the lines that it has explained. Fees are not owed again, and steps, caps and

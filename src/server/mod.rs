@@ -66,7 +66,10 @@ impl Server {
         }
         let registry = Registry::new();
         let settings = Arc::new(peers::settings(&config)?);
-        let (engine, cluster, outgoing) = storage::start_engine(&config, &registry).await?;
+        process::share_descriptors(&config);
+        let (engine, cluster, outgoing, time) = storage::start_engine(&config, &registry).await?;
+        let mut tasks = Tasks::default();
+        tasks.until_stopped(time.watch(engine.clone(), &registry));
         let reloaded = IntGauge::new(
             "tariffa_catalog_last_reload_successful",
             "0 if the catalog on disk was refused, else 1.",
@@ -75,7 +78,7 @@ impl Server {
             publisher: Arc::new(Publisher::new(engine.clone())),
             engine,
             settings,
-            tasks: Tasks::default(),
+            tasks,
             description: watch::Sender::default(),
 
             reloads: mpsc::channel(1),

@@ -1,5 +1,6 @@
 //! Starts the engine on the store that the configuration names.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -10,10 +11,10 @@ use crate::aggregator::Policy;
 use crate::catalog::Catalog;
 use crate::cluster::{Cluster, Joining};
 use crate::config::{self, Config};
-use crate::engine::{self, Engine, Outgoing, WriterSetup};
-use crate::ledger;
+use crate::engine::{self, Engine, Outgoing, Timekeeper, WriterSetup};
+use crate::ledger::{self, Reader};
 use crate::store::postgres::Shards;
-use crate::store::{self, Journal, Rocks, Store};
+use crate::store::{self, Journal, Rocks, Store, folder};
 
 fn policy(config: &Config) -> Policy {
     Policy {
@@ -56,24 +57,44 @@ pub(crate) fn upgrade_shards(shards: &Shards) -> store::Result<bool> {
     shards.upgrade(|store, partition| ledger::upgrade(store, partition, engine::now()))
 }
 
+fn open_folder(data: &Path) -> Result<Arc<Journal<Rocks>>> {
+    folder::check_not_lost(data)?;
+    if !folder::has_store(data)? {
+        tracing::warn!(folder = %data.display(), "there is no store, so a new, empty one is made");
+    }
+    let store = Rocks::open(data)?;
+    store.upgrade(upgrade_whole)?;
+    if let Err(error) = folder::mark(data) {
+        tracing::warn!(%error, "no marker can be written beside the data folder, so its loss would not stop a start");
+    }
+    Ok(Arc::new(Journal::open(store)?))
+}
+
 /// Upgrades the store first, if an older release wrote it.
 pub(super) async fn start_engine(
     config: &Config,
     registry: &Registry,
-) -> Result<(Engine, Option<Arc<Cluster>>, Outgoing)> {
+) -> Result<(Engine, Option<Arc<Cluster>>, Outgoing, Timekeeper)> {
     let (setup, outgoing) = WriterSetup::new(policy(config), registry);
     let Some(cluster) = &config.cluster else {
-        let store = Rocks::open(&config.node.data)?;
-        store.upgrade(upgrade_whole)?;
-        return Ok((Engine::alone(Arc::new(Journal::open(store)?), &setup)?, None, outgoing));
+        let store = open_folder(&config.node.data)?;
+        let time = Timekeeper::start(Reader::of(store.clone()).clock()?, false).await;
+        return Ok((Engine::alone(store, &setup)?, None, outgoing, time));
     };
     let (shards, token) = (shards(cluster)?, cluster.token()?);
     let upgraded = shards.clone();
-    engine::blocking(move || Ok(upgrade_shards(&upgraded)?)).await?;
+    let (noted, is_serving) = engine::blocking(move || {
+        upgrade_shards(&upgraded)?;
+        // A shard that is down, or has no tables yet, knows no time.
+        let is_serving = upgraded.all[0].roster().is_ok_and(|roster| !roster.members.is_empty());
+        Ok((Reader::of(upgraded).clock().unwrap_or_default(), is_serving))
+    })
+    .await?;
+    let time = Timekeeper::start(noted, is_serving).await;
     let listener = peers::listen(cluster.listen.get_ref().0, false)?;
     let address =
         cluster.advertise.clone().map_or(listener.local_addr()?.to_string(), |address| address.0);
     let joining = Joining { shards: shards.clone(), token, listener, address };
     let cluster = Cluster::join(joining, &setup, registry).await?;
-    Ok((Engine::in_cluster(cluster.clone(), shards, &setup), Some(cluster), outgoing))
+    Ok((Engine::in_cluster(cluster.clone(), shards, &setup), Some(cluster), outgoing, time))
 }

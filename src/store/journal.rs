@@ -37,6 +37,11 @@ pub(crate) trait Backing: Store {
 
     /// Writes what the entries up to `last` come to, and once that is durable, gives them up.
     fn checkpoint(&self, changes: &[Change<'_>], last: u64) -> Result<()>;
+
+    /// Reads a little of the tables, to find damage where no request looks.
+    fn patrol(&self) -> Result<()> {
+        Ok(())
+    }
 }
 
 #[derive(Default)]
@@ -129,6 +134,12 @@ impl<B: Backing> Journal<B> {
         self.write(&frozen, number).inspect_err(|cause| self.fail(cause))
     }
 
+    /// After an error nothing is committed.
+    pub(crate) fn patrol(&self) {
+        let _turn = lock(&self.turn);
+        self.backing.patrol().err().inspect(|cause| self.fail(cause));
+    }
+
     /// Waits until a checkpoint is due. `false` once the journal is closed.
     pub(crate) fn await_checkpoint(&self) -> bool {
         let (bytes, patience) = B::PACE;
@@ -198,6 +209,10 @@ impl<B: Backing + Source> Source for Journal<B> {
             })?;
         }
         Ok(())
+    }
+
+    fn is_reopening(&self) -> bool {
+        self.backing.is_reopening()
     }
 }
 

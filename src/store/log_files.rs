@@ -13,6 +13,7 @@
 //! anybody hears of it, the label of the *other* file is brought up to date. So an unreadable entry
 //! with a higher number anywhere was answered, and is damage. One without is a torn last write.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -80,11 +81,9 @@ fn failed(path: &Path) -> impl Fn(io::Error) -> StoreError {
     move |error| StoreError(format!("{}: {error}", path.display()))
 }
 
-fn damaged(folder: &Path, cause: &str) -> StoreError {
-    StoreError(format!(
-        "the journal in {} is damaged: {cause}. Charges that were answered may be lost; restore a backup",
-        folder.display()
-    ))
+/// The rest of a file, from each place where an entry could begin.
+fn places(file: &[u8]) -> impl Iterator<Item = &[u8]> {
+    (0..file.len()).step_by(8).map(|place| &file[place..])
 }
 
 /// Adds the entries that follow on from `next`, as far as a file has them.
@@ -110,7 +109,7 @@ fn read_entries(mut file: &[u8], salt: u64, next: u64, entries: &mut Vec<Batch>)
 /// A file's bytes from its first entry on, and the number that its label says to be the next.
 fn read_file(folder: &Path, name: &str, salt: Option<u64>) -> Result<(Vec<u8>, u64)> {
     let (path, refuse) =
-        (folder.join(name), |cause| Err(damaged(folder, &format!("{name} {cause}"))));
+        (folder.join(name), |cause| Err(StoreError::damaged(folder, format!("{name} {cause}"))));
     let mut bytes = match std::fs::read(&path) {
         Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(failed(&path)(error)),
         Err(_) if salt.is_some() => return refuse("is missing"),
@@ -124,6 +123,9 @@ fn read_file(folder: &Path, name: &str, salt: Option<u64>) -> Result<(Vec<u8>, u
             Ok((bytes, label.number))
         }
         (Some(_), Some(_)) => refuse("is of another time than the tables"),
+        (Some(label), None) if label.length != 0 => {
+            refuse("is there, but the tables do not know it")
+        }
         (None, Some(_)) => refuse("has lost its beginning"),
         (label, None) if bytes.iter().all(|byte| *byte == 0) => {
             Ok((bytes, label.map_or(0, |label| label.number)))
@@ -144,20 +146,40 @@ impl LogFiles {
             }
             for file in &files {
                 if !read_entries(file, salt, last + 1, &mut entries)? {
-                    return Err(damaged(folder, "a file is cut short"));
+                    return Err(StoreError::damaged(folder, "a file of the journal is cut short"));
                 }
             }
         }
         // A label is not synced, so after a loss of power a later entry may be the only witness.
         let next = last + 1 + entries.len() as u64;
         let is_later = |number: u64| number > next && number - next < 1 << 40;
-        let mut places =
-            files.iter().flat_map(|file| (0..file.len()).step_by(8).map(|place| &file[place..]));
+        let mut places = files.iter().flat_map(|file| places(file));
         let has_later = |salt| places.any(|bytes| Head::read(bytes, salt, is_later).is_some());
         if first.max(second) > next || salt.is_some_and(has_later) {
-            return Err(damaged(folder, &format!("entry {next} is lost or changed")));
+            let cause = format!("entry {next} is lost or changed in the journal");
+            return Err(StoreError::damaged(folder, cause));
         }
         Ok(entries)
+    }
+
+    /// Every sound entry in the files by its number, and the number that would have come next, if
+    /// a label says so.
+    pub(super) fn salvage(folder: &Path, salt: Option<u64>) -> (BTreeMap<u64, Batch>, Option<u64>) {
+        let files = NAMES.map(|name| std::fs::read(folder.join(name)).unwrap_or_default());
+        let labels: Vec<_> =
+            files.iter().filter_map(|file| Head::read(file, 0, |_| true)).collect();
+        let salts: BTreeSet<_> = labels.iter().map(|label| label.digest).chain(salt).collect();
+        let entry = |bytes: &[u8], salt| {
+            let head = Head::read(bytes, salt, |number| (1..1 << 48).contains(&number))?;
+            let batch = bytes[HEAD_BYTES..].get(..head.length.try_into().ok()?)?;
+            let sound = (xxh3_64(batch) == head.digest).then(|| Batch::parse(batch.into()).ok());
+            Some((head.number, sound.flatten()?))
+        };
+        let entries = files
+            .iter()
+            .flat_map(|file| places(file))
+            .filter_map(|bytes| salts.iter().find_map(|salt| entry(bytes, *salt)));
+        (entries.collect(), labels.iter().map(|label| label.number).max())
     }
 
     /// Opens the files, or makes them, for the entries after `last`.

@@ -22,7 +22,7 @@ use minicbor::{Decode, Encode};
 
 pub(crate) use batch::Batch;
 pub(crate) use journal::{Backing, Journal};
-pub(crate) use rocks::Rocks;
+pub(crate) use rocks::{Rocks, folder, salvage};
 
 use crate::model::Time;
 
@@ -83,10 +83,12 @@ pub(crate) enum Table {
     Changes,
     /// Account id of an inbound roamer.
     Roamers,
+    /// A byte that says what it is, and the digest of a deck or of a bundle's destinations.
+    Shared,
 }
 
 impl Table {
-    const COUNT: usize = 25;
+    const COUNT: usize = 26;
     const ALL: [(Self, &'static str); Self::COUNT] = [
         (Self::Accounts, "accounts"),
         (Self::Identities, "identities"),
@@ -113,6 +115,7 @@ impl Table {
         (Self::Operators, "operators"),
         (Self::Changes, "changes"),
         (Self::Roamers, "roamers"),
+        (Self::Shared, "shared"),
     ];
 
     pub(crate) fn all() -> impl Iterator<Item = Self> {
@@ -131,6 +134,17 @@ impl Table {
 #[derive(Debug, Clone, Encode, Decode, thiserror::Error)]
 #[error("{0}")]
 pub(crate) struct StoreError(#[n(0)] pub String);
+
+impl StoreError {
+    /// For a data folder that has lost or changed something.
+    fn damaged(folder: &std::path::Path, cause: impl std::fmt::Display) -> Self {
+        Self(format!(
+            "the store in {} is damaged: {cause}. Charges that were answered may be lost. Keep the \
+            folder as it is; then restore a backup, or save what is left with `tariffa salvage`",
+            folder.display()
+        ))
+    }
+}
 
 pub(crate) type Result<T> = std::result::Result<T, StoreError>;
 
@@ -165,7 +179,7 @@ pub(crate) struct Range {
 }
 
 impl Range {
-    fn contains(&self, key: &[u8]) -> bool {
+    pub(crate) fn contains(&self, key: &[u8]) -> bool {
         *key >= *self.from && self.to.as_deref().is_none_or(|to| key < to)
     }
 }
@@ -183,6 +197,11 @@ pub(crate) trait Read {
 pub(crate) trait Source: Read + Send + Sync {
     /// Runs a query on a view that commits do not change meanwhile.
     fn with_snapshot(&self, query: &mut Query<'_>) -> Result<()>;
+
+    /// Charging waits for all queries to end, so one that could take long must give up.
+    fn is_reopening(&self) -> bool {
+        false
+    }
 }
 
 /// What a writer reads and writes.

@@ -39,14 +39,6 @@ fn rule_3_a_reservation_survives_a_crash_and_still_times_out() {
     assert_eq!(ocs.record("ada")["ending"], "timed_out");
 }
 
-fn message(user: &User) -> Message {
-    user.session().request(EVENT, [number(ACTION, DEBIT), service(3, [asked(events(1))])])
-}
-
-fn readiness(ocs: &Ocs) -> u16 {
-    http(ocs.http, "GET", "/readyz", &[], "").status
-}
-
 #[test]
 fn rule_3_no_answer_is_written_before_its_sync_has_returned() {
     let setup = Setup::new(MIXED);
@@ -57,7 +49,7 @@ fn rule_3_no_answer_is_written_before_its_sync_has_returned() {
         .start();
     let ada = ocs.user("ada", "1000");
     let requests: Vec<_> = (0..200)
-        .map(|number| message(&ada).replacing(bytes(SESSION_ID, format!("mark{number}kram"))))
+        .map(|number| ada.message().replacing(bytes(SESSION_ID, format!("mark{number}kram"))))
         .collect();
     let requests: Vec<_> = requests
         .into_iter()
@@ -105,16 +97,16 @@ fn rule_3_no_answer_is_written_before_its_sync_has_returned() {
 fn until_refused(ocs: &Ocs, user: &User) -> (Message, u64) {
     let mut peer = ocs.peer();
     let mut results = (0..1000)
-        .map(|charged| (message(user), charged))
+        .map(|charged| (user.message(), charged))
         .map(|(request, charged)| (peer.ask(&request).result(), request, charged));
     let (result, request, charged) =
         results.find(|(result, ..)| *result != 2001).expect("a request is refused");
-    assert_eq!((result, readiness(ocs)), (5012, 503));
+    assert_eq!((result, ocs.readiness()), (5012, 503));
     (request, charged)
 }
 
 fn assert_recovers(ocs: &Ocs, refused: &Message, charged: u64) {
-    wait_until("the server is ready", || readiness(ocs) == 200);
+    wait_until("the server is ready", || ocs.readiness() == 200);
     assert_eq!(ocs.peer().ask(refused).result(), 2001);
     ocs.assert_settled("ada", &(10_000 - 2 * (charged + 1)).to_string());
     assert_eq!(ocs.metric("tariffa_store_failures_total"), "1");
@@ -142,10 +134,11 @@ fn rule_6_a_full_disk_refuses_charges_until_there_is_space() {
     );
 
     let (refused, charged) = until_refused(&ocs, &ada);
-    assert_eq!(ocs.peer().ask(&message(&ada)).result(), 5012);
+    assert_eq!(ocs.peer().ask(&ada.message()).result(), 5012);
     ocs.send("POST", "/v1/accounts/ada/topups", &serde_json::json!({ "amount": "1" }))
         .is_problem(503, "the store failed");
     ocs.assert_settled("ada", &(10_000 - 2 * charged).to_string());
+    ocs.run(&["backup", "rescue"]).succeeded();
 
     std::fs::remove_file(ballast).unwrap();
     assert_recovers(&ocs, &refused, charged);
@@ -172,4 +165,28 @@ fn rule_6_a_sync_that_fails_is_not_answered_with_success() {
         .start();
     let (refused, charged) = until_refused(&ocs, &ocs.user("ada", "10000"));
     assert_recovers(&ocs, &refused, charged);
+}
+
+#[test]
+fn a_backup_that_nobody_reads_does_not_keep_charging_down() {
+    let ocs = Setup::new(MIXED).under(&["sh", "-c", r#"trap "" XFSZ; exec "$0" "$@""#]).start();
+    let ada = ocs.user("ada", "10000");
+    ocs.fill(40);
+    let limit = |size: &str| {
+        let limit = [format!("--pid={}", ocs.process.id()), format!("--fsize={size}:")];
+        run(std::process::Command::new("prlimit").args(limit)).succeeded();
+    };
+    let mut download = ocs.begin_download("/v1/backup");
+    std::io::Read::read_exact(&mut download, &mut [0; 1000]).unwrap();
+    // The next checkpoint fails, after which RocksDB must be opened again.
+    ocs.top_up("ada", "2");
+    limit("1");
+    wait_until("the store fails", || {
+        ocs.send("GET", "/v1/sessions?account=ada", &serde_json::Value::Null).status == 503
+    });
+    limit("unlimited");
+    wait_until("the server is ready", || ocs.readiness() == 200);
+    assert_eq!(ocs.peer().ask(&ada.message()).result(), 2001);
+    assert!(!ocs.process.log().contains("the client has stopped reading"));
+    ocs.assert_settled("ada", "10000");
 }

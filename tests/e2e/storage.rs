@@ -100,7 +100,7 @@ fn a_backup_taken_under_load_restores_with_a_clean_audit() {
     spare.write("short", &bytes[..bytes.len() - 1]);
     spare.run(&["restore", "short"]).failed_with("short: the backup is cut short");
     spare.run(&["restore", "tariffa.toml"]).failed_with("not a file that `tariffa backup` wrote");
-    assert!(!spare.path("data").exists() && !spare.path("data.unfinished").exists());
+    assert!(!spare.path("data").exists());
 
     let audit = spare.run(&["restore", &file, "--json"]).json();
     assert_eq!((&audit["ok"], &audit["accounts"]), (&json!(true), &json!(11)));
@@ -126,4 +126,13 @@ fn records_expire_and_the_audit_still_explains_every_balance() {
         .set("charging", "record_retention = \"59m\"")
         .run(&["check"])
         .failed_with("record_retention must be at least 3600s");
+}
+
+#[test]
+fn records_can_be_kept_for_ten_years() {
+    let check = |time: &str| {
+        Setup::new(MIXED).set("charging", &format!("record_retention = {time:?}")).run(&["check"])
+    };
+    ["10y", "3653d", "18 months"].into_iter().for_each(|time| drop(check(time).succeeded()));
+    check("101y").failed_with("is not a time of up to 100 years");
 }

@@ -4,7 +4,7 @@ use super::realms::*;
 use super::*;
 
 #[test]
-fn the_audit_notices_the_loss_of_any_entry() {
+fn the_audit_notices_the_loss_of_any_entry_and_mending_keeps_the_balance() {
     for (table, problem) in [
         (Table::Accounts, "does not exist"),
         (Table::Movements, "has a balance of 0.000093, but"),
@@ -27,6 +27,17 @@ fn the_audit_notices_the_loss_of_any_entry() {
             !audit.ok && audit.problems.iter().any(|found| found.contains(problem)),
             "{table:?}: {audit:?}"
         );
+
+        let notes = mend(&*world.store, &[], world.now).unwrap();
+        world.restart();
+        let (ada, audit) = (world.commit(), world.reader().audit().unwrap());
+        assert!(
+            audit.ok && notes.is_empty() == (table == Table::Partitions),
+            "{notes:?} {audit:?}"
+        );
+        let reserved = if table == Table::Sessions { 0 } else { 10 };
+        assert_eq!([ada.balance(), ada.reserved()], [93, reserved].map(millionths));
+        assert_eq!(ada.suspended, table == Table::Accounts);
     }
 }
 

@@ -1,7 +1,9 @@
 //! Ledgers on stores in memory, with a clock that the test turns.
 
+mod at_limits;
 mod audit;
 mod composites;
+mod neighbours;
 mod payers;
 mod realms;
 mod refunds;
@@ -27,7 +29,7 @@ use crate::balance::*;
 use crate::model::*;
 use crate::rating::{PriceList, Rate, testing};
 use crate::store::memory::Memory;
-use crate::store::{Batch, Journal, Range, Read, Store, Table};
+use crate::store::{Backing, Batch, Journal, Range, Read, Store, Table};
 
 const POLICY: Policy = Policy {
     validity: Duration::from_secs(60),
@@ -142,6 +144,7 @@ struct World {
     policy: Policy,
     now: Time,
     asks: Vec<HomeRequest>,
+    requests: Vec<ServerRequest>,
     /// Of the requests that have waited, in the order of their answers.
     answers: Vec<(Ticket, CreditReply)>,
     refund_credits: u64,
@@ -150,8 +153,8 @@ struct World {
 impl World {
     fn on(store: Arc<Journal<Memory>>, now: Time) -> Self {
         let ledger = Ledger::open(store.clone(), POLICY, Partition::ALONE, now).unwrap();
-        let (asks, answers) = Default::default();
-        Self { store, ledger, policy: POLICY, now, asks, answers, refund_credits: 0 }
+        let (asks, requests, answers) = Default::default();
+        Self { store, ledger, policy: POLICY, now, asks, requests, answers, refund_credits: 0 }
     }
 
     fn new(terms: Terms, credit_limit: u64) -> Self {
@@ -206,6 +209,9 @@ impl World {
     /// Commits a batch that has been sealed.
     fn land(&mut self, (batch, counts, effects): (Batch, Counts, Vec<Effect>)) {
         self.store.commit(&batch).unwrap();
+        if self.store.backlog() >= Memory::PACE.0 {
+            self.store.checkpoint().unwrap();
+        }
         self.ledger.committed();
         self.refund_credits += counts.refund_credits;
         for effect in effects {
@@ -214,7 +220,8 @@ impl World {
                 Effect::Answer(ticket, reply) => {
                     self.answers.push((ticket, commands::unpack(&reply.unwrap()).unwrap()));
                 }
-                Effect::Request(_) | Effect::Wake(_) => {}
+                Effect::Request(request) => self.requests.push(request),
+                Effect::Wake(_) => {}
             }
         }
     }
@@ -250,7 +257,7 @@ impl World {
 
     fn records(&self) -> Vec<Record> {
         let all = Paging { from: None, to: None, newest_first: false, cursor: None, limit: 1000 };
-        self.reader().records(None, all).unwrap().items
+        self.reader().lists().records(None, all).unwrap().items
     }
 
     fn wait(&mut self, time: Duration) {

@@ -53,7 +53,7 @@ impl Reached {
         let all =
             Paging { from: None, to: None, newest_first: false, cursor: None, limit: usize::MAX };
         for node in &network.nodes {
-            let records = node.reader().records(None, all).unwrap().items;
+            let records = node.reader().lists().records(None, all).unwrap().items;
             records
                 .iter()
                 .filter(|record| !record.session.as_ref().starts_with(NEIGHBOURS.as_bytes()))

@@ -22,6 +22,7 @@ use self::rows::Rows;
 use self::tail::Tail;
 use super::overlay::{Layer, Overlaid};
 use super::{FORMAT_VERSION, Query, Range, Read, Result, Source, StoreError, Table, Visitor};
+use crate::host::clock;
 use crate::model::Time;
 
 /// For what a lease or the routing of a request waits on.
@@ -128,6 +129,7 @@ impl Shard {
             Connection::begin(&self.address, SLOW, "BEGIN; SELECT pg_advisory_xact_lock(3868)")?;
         if transaction.query("SELECT FROM pg_namespace WHERE nspname = 'tariffa'", &[])?.is_empty()
         {
+            tracing::warn!(shard = self.name(), "there is no store, so a new, empty one is made");
             transaction.run(include_str!("schema.sql"))?;
             transaction.run(&format!(
                 "INSERT INTO tariffa.shard VALUES ({FORMAT_VERSION}, {number}, {shards}, {partitions});
@@ -179,8 +181,8 @@ impl Shard {
             keys.iter().map(|(table, key)| (*table as i16, key)).unzip();
         let sql = "SELECT k.place - 1, e.part FROM unnest($1::int2[], $2::bytea[]) WITH ORDINALITY AS k (tbl, key, place)
             JOIN tariffa.entries e ON e.tbl = k.tbl AND e.key = k.key
-            WHERE e.expires IS NULL OR e.expires > extract(epoch FROM now())::int8 * 1000000";
-        let rows = self.for_routing.query(sql, &[&tables, &keys])?;
+            WHERE e.expires IS NULL OR e.expires > $3";
+        let rows = self.for_routing.query(sql, &[&tables, &keys, &clock::micros()])?;
         Ok(rows
             .iter()
             .filter_map(|row| {

@@ -140,6 +140,11 @@ impl User {
         Call { peer: Peer::connect(self.server), session: self.session() }
     }
 
+    /// The debit of one event in rating group 3.
+    pub(crate) fn message(&self) -> Message {
+        self.session().request(EVENT, [number(ACTION, DEBIT), service(3, [asked(events(1))])])
+    }
+
     /// An immediate event.
     pub(crate) fn event(&self, action: u32, avps: impl IntoIterator<Item = Avp>) -> Message {
         self.call().send(EVENT, avps.into_iter().chain([number(ACTION, action)]))

@@ -133,6 +133,11 @@ impl Setup {
     }
 
     fn serve(&self) -> Process {
+        self.try_serve().unwrap_or_else(|log| panic!("the server has ended: {log}"))
+    }
+
+    /// Gives the last line of its log if it ends before it listens.
+    fn try_serve(&self) -> Result<Process, String> {
         let config = self.read("tariffa.toml");
         if !self.needs_rocksdb
             && !config.contains("[cluster]")
@@ -150,10 +155,12 @@ impl Setup {
             .arg(self.path("tariffa.toml"));
         let mut process = Process::start(&mut command, self.path("log"));
         wait_until("the server listens", || {
-            assert!(process.is_running(), "the server has ended");
-            std::net::TcpStream::connect(self.http).is_ok()
+            !process.is_running() || std::net::TcpStream::connect(self.http).is_ok()
         });
-        process
+        match process.is_running() {
+            true => Ok(process),
+            false => Err(process.log().lines().last().unwrap_or_default().into()),
+        }
     }
 
     pub(crate) fn start(self) -> Ocs {
@@ -248,6 +255,38 @@ impl Ocs {
 
     pub(crate) fn restart(&mut self) {
         self.process = self.setup.serve();
+    }
+
+    pub(crate) fn try_restart(&mut self) -> Result<(), String> {
+        self.setup.try_serve().map(|process| self.process = process)
+    }
+
+    pub(crate) fn stop(&mut self) {
+        self.process.signal("TERM");
+        self.process.wait();
+    }
+
+    pub(crate) fn readiness(&self) -> u16 {
+        http(self.http, "GET", "/readyz", &[], "").status
+    }
+
+    /// Makes accounts with long ids and a balance of 5, so many thousands.
+    pub(crate) fn fill(&self, thousands: usize) {
+        for first in (0..thousands * 1000).step_by(1000) {
+            let account =
+                |number| json!({ "id": format!("{number:0100}"), "profile": {}, "balance": "5" });
+            let accounts: Vec<_> = (first..first + 1000).map(account).collect();
+            self.send("POST", "/v1/imports", &json!({ "accounts": accounts })).ok();
+        }
+    }
+
+    /// A request whose answer nobody reads.
+    pub(crate) fn begin_download(&self, path: &str) -> std::net::TcpStream {
+        let mut stream = std::net::TcpStream::connect(self.http).unwrap();
+        let head =
+            format!("GET {path} HTTP/1.1\r\nHost: ocs\r\nAuthorization: Bearer {TOKEN}\r\n\r\n");
+        std::io::Write::write_all(&mut stream, head.as_bytes()).unwrap();
+        stream
     }
 
     /// Replaces the catalog, sends SIGHUP, and waits until the server has dealt with it.

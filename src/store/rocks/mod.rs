@@ -1,44 +1,54 @@
 //! The tables on RocksDB, one column family for each, with the journal in files beside them.
 
-use std::io::Write;
-use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError, RwLock};
-use std::time::Duration;
+pub(crate) mod folder;
+mod opening;
+pub(crate) mod salvage;
 
-use rocksdb::compaction_filter::Decision;
+use std::fs::File;
+use std::io::Write;
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError, RwLock};
+use std::time::{Duration, Instant};
+
 use rocksdb::{
-    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType,
-    DEFAULT_COLUMN_FAMILY_NAME as DEFAULT_FAMILY, FlushOptions, Options, ReadOptions, Snapshot,
-    WriteBatch, WriteOptions,
+    ColumnFamily, DB, DEFAULT_COLUMN_FAMILY_NAME as DEFAULT_FAMILY, FlushOptions, ReadOptions,
+    Snapshot, WriteBatch, WriteOptions,
 };
 
+use self::opening::open;
 use super::batch::Change;
 use super::log_files::{LogFiles, Salts};
 use super::{
     Backing, Batch, FORMAT_VERSION, Query, Range, Read, Result, Source, Store, StoreError, Table,
-    Visitor, expiry,
+    Visitor,
 };
 
 const FORMAT_KEY: &[u8] = b"format";
 /// In place of the format, from the first change of an upgrade to its last.
 const UPGRADING: &[u8] = b"upgrading";
-const BLOCK_CACHE_BYTES: usize = 128 << 20;
-/// More than a checkpoint writes to one table.
-const MEMTABLE_BYTES: usize = 128 << 20;
 /// The value is the number of the last entry that the tables have, and the journal's salt.
 const JOURNAL_KEY: &[u8] = b"journal";
 /// Changes that a checkpoint writes in one call.
 const AT_ONCE: usize = 1024;
-/// A file that holds only what has expired is rewritten within this time, even on an idle server.
-const SWEEP_SECONDS: u64 = 3600;
-/// What must fit on the disk before a failed store is opened again.
+/// What must fit on the disk before a failed store is used again.
 const PROBE_BYTES: usize = 1 << 20;
+/// The patrol reads so many bytes at a time. It pauses after those, and longer after the last table.
+const PATROL: (usize, [Duration; 2]) =
+    (32 << 20, [Duration::from_secs(4), Duration::from_secs(3600)]);
 
 pub(crate) struct Rocks {
     folder: PathBuf,
     /// After a failed write RocksDB takes no other until it is opened again.
     db: RwLock<Result<DB>>,
+    is_reopening: AtomicBool,
+    /// Once this is set, nothing is read or written.
+    damage: OnceLock<StoreError>,
     log: Mutex<Option<LogFiles>>,
+    /// When the patrol goes on, and where.
+    patrol: Mutex<(Instant, Table, Vec<u8>)>,
+    _lock: File,
 }
 
 impl From<rocksdb::Error> for StoreError {
@@ -48,13 +58,20 @@ impl From<rocksdb::Error> for StoreError {
 }
 
 impl Rocks {
+    /// Table files that stay open.
+    pub(crate) const FILES: usize = 512;
+
     /// Opens the store in `folder`, or makes a new one there. One that an older release wrote
     /// needs [`Rocks::upgrade`] before it is used.
     pub(crate) fn open(folder: &Path) -> Result<Self> {
         Ok(Self {
+            _lock: folder::make(folder).and_then(|()| folder::lock(folder))?,
             db: RwLock::new(Ok(open(folder)?)),
             folder: folder.into(),
+            is_reopening: false.into(),
+            damage: OnceLock::new(),
             log: Mutex::default(),
+            patrol: Mutex::new((Instant::now(), Table::Accounts, Vec::new())),
         })
     }
 
@@ -78,86 +95,79 @@ impl Rocks {
         self.log.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The last entry that the tables have, and the salt. `None` if there has been no journal.
-    fn journal_mark(&self) -> Result<Option<(u64, u64)>> {
-        let mark = self.with_db(|db| Ok(db.get(JOURNAL_KEY)?))?;
-        let damaged = |error| StoreError(format!("the journal's mark is damaged: {error}"));
-        mark.map(|mark| minicbor::decode(&mark).map_err(damaged)).transpose()
-    }
-
-    /// Writes changes and then the mark, and returns once they are all in synced table files.
+    /// Writes changes and then the mark, and returns once all that the tables have is in synced files.
     fn write_unlogged(&self, changes: &[Change<'_>], mark: (u64, u64)) -> Result<()> {
         let mut unlogged = WriteOptions::default();
         unlogged.disable_wal(true);
         unlogged.set_memtable_insert_hint_per_batch(true);
         self.with_db(|db| {
-            let mut families = vec![db.cf_handle(DEFAULT_FAMILY).expect("it is always there")];
             for changes in changes.chunk_by(|first, second| first.table == second.table) {
-                families.push(family(db, changes[0].table));
                 for changes in changes.chunks(AT_ONCE) {
                     db.write_opt(writes(db, changes.iter().copied()), &unlogged)?;
                 }
             }
             let mark = minicbor::to_vec(mark).expect("writing to memory cannot fail");
             db.put_opt(JOURNAL_KEY, mark, &unlogged)?;
-            Ok(db.flush_cfs_opt(&families, &FlushOptions::default())?)
+            let all =
+                Table::all().map(|table| family(db, table)).chain(db.cf_handle(DEFAULT_FAMILY));
+            Ok(db.flush_cfs_opt(&all.collect::<Vec<_>>(), &FlushOptions::default())?)
         })
     }
 
+    fn check_sound(&self) -> Result<()> {
+        self.damage.get().cloned().map_or(Ok(()), Err)
+    }
+
+    /// Stops all work on the store if `error` says that a checksum is wrong.
+    fn heed(&self, error: StoreError) -> StoreError {
+        if !error.0.starts_with("Corruption") {
+            return error;
+        }
+        let damage = self.damage.get_or_init(|| {
+            folder::set_suspect(&self.folder, true);
+            let damage = StoreError::damaged(&self.folder, error);
+            tracing::error!("{damage}");
+            damage
+        });
+        damage.clone()
+    }
+
     fn with_db<T>(&self, work: impl FnOnce(&DB) -> Result<T>) -> Result<T> {
-        work(
-            self.db
-                .read()
-                .unwrap_or_else(PoisonError::into_inner)
-                .as_ref()
-                .map_err(Clone::clone)?,
-        )
+        self.check_sound()?;
+        let db = self.db.read().unwrap_or_else(PoisonError::into_inner);
+        work(db.as_ref().map_err(Clone::clone)?).map_err(|error| self.heed(error))
+    }
+
+    /// A scan that gives up when the store must be opened again.
+    fn scan_in(
+        &self,
+        (db, options): (&DB, ReadOptions),
+        table: Table,
+        range: Range,
+        visit: &mut Visitor<'_>,
+    ) -> Result<()> {
+        scan(db, options, table, range, &mut |key, value| match self.is_reopening() {
+            true => Err(StoreError("it is being opened again; ask again".into())),
+            false => visit(key, value),
+        })
+    }
+
+    fn probe_disk(&self) -> Result<()> {
+        let probe = self.folder.join("probe");
+        let probed = File::create(&probe).and_then(|mut file| {
+            file.write_all(&vec![1; PROBE_BYTES]).and_then(|()| file.sync_all())
+        });
+        let _ = std::fs::remove_file(&probe);
+        probed.map_err(|error| {
+            StoreError(format!("cannot write in {}: {error}", self.folder.display()))
+        })
     }
 }
 
-fn open(folder: &Path) -> Result<DB> {
-    let mut options = Options::default();
-    options.create_if_missing(true);
-    options.create_missing_column_families(true);
-    // The journal's mark must never be on disk before what it stands for.
-    options.set_atomic_flush(true);
-    options.set_keep_log_file_num(4);
-    options.set_max_log_file_size(8 << 20);
-    options.set_max_open_files(512);
-    // A file that is synced all at once would hold up the sync of a batch.
-    options.set_bytes_per_sync(1 << 20);
-    // There is one writer.
-    options.set_allow_concurrent_memtable_write(false);
-
-    let cache = Cache::new_lru_cache(BLOCK_CACHE_BYTES);
-    let mut families: Vec<_> = (Table::ALL.iter())
-        .map(|&(table, name)| ColumnFamilyDescriptor::new(name, table_options(table, &cache)))
-        .collect();
-    // A newer release may have added tables, and RocksDB opens all or none.
-    let present = DB::list_cf(&options, folder).unwrap_or_default();
-    let is_unknown =
-        |name: &&str| *name != DEFAULT_FAMILY && Table::ALL.iter().all(|(_, known)| known != name);
-    let unknown = present.iter().map(String::as_str).filter(is_unknown).chain([DEFAULT_FAMILY]);
-    families.extend(unknown.map(|name| ColumnFamilyDescriptor::new(name, Options::default())));
-
-    let failed =
-        |cause: &str| StoreError(format!("cannot open the store in {}: {cause}", folder.display()));
-    let db = DB::open_cf_descriptors(&options, folder, families).map_err(|error| {
-        let locked = error.as_ref().contains("LOCK") && error.as_ref().contains("lock");
-        failed(if locked { "another server is using it" } else { error.as_ref() })
-    })?;
-    let ours = FORMAT_VERSION.to_string();
-    match db.get(FORMAT_KEY)? {
-        None => db.put_opt(FORMAT_KEY, ours, &synced())?,
-        Some(found) if [b"1", UPGRADING, ours.as_bytes()].contains(&&found[..]) => {}
-        Some(found) => {
-            let found = found.escape_ascii();
-            return Err(failed(&format!(
-                "its format is {found}, and this release reads only up to {ours}; use a newer release"
-            )));
-        }
-    }
-    Ok(db)
+/// The last entry that the tables have, and the salt. `None` if there has been no journal.
+fn journal_mark(db: &DB) -> Result<Option<(u64, u64)>> {
+    let unreadable = |error| StoreError(format!("the journal's mark cannot be read: {error}"));
+    db.get(JOURNAL_KEY)?.map(|mark| minicbor::decode(&mark).map_err(unreadable)).transpose()
 }
 
 fn family(db: &DB, table: Table) -> &ColumnFamily {
@@ -214,58 +224,23 @@ fn synced() -> WriteOptions {
     options
 }
 
-fn table_options(table: Table, cache: &Cache) -> Options {
-    let mut blocks = BlockBasedOptions::default();
-    blocks.set_block_cache(cache);
-    let mut options = Options::default();
-    options.set_compression_type(DBCompressionType::Lz4);
-    options.set_write_buffer_size(MEMTABLE_BYTES);
-    options.set_max_write_buffer_number(4);
-    if matches!(
-        table,
-        Table::Accounts | Table::Identities | Table::Memory | Table::Groups | Table::Roamers
-    ) {
-        // Each new Session-Id is looked up and not found; the filters answer that without a read.
-        blocks.set_bloom_filter(10.0, false);
-    }
-    if matches!(table, Table::Records | Table::RecordsByAccount) {
-        // They grow for ever, and their indexes in memory must not.
-        blocks.set_cache_index_and_filter_blocks(true);
-        blocks.set_block_size(16 << 10);
-    }
-    if matches!(table, Table::Accounts | Table::RecordsByAccount) {
-        // Each checkpoint spans all their keys, so each compaction rewrites a whole level.
-        options.set_level_zero_file_num_compaction_trigger(10);
-    }
-    if table == Table::Memory {
-        blocks.set_block_size(16 << 10);
-        options.set_periodic_compaction_seconds(SWEEP_SECONDS);
-        options.set_compaction_filter("expired", |_, _, value: &[u8]| {
-            match expiry(Table::Memory, value)
-                .is_some_and(|until| until <= jiff::Timestamp::now().into())
-            {
-                true => Decision::Remove,
-                false => Decision::Keep,
-            }
-        });
-    }
-    options.set_block_based_table_factory(&blocks);
-    options
-}
-
 impl Read for Rocks {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
         self.with_db(|db| Ok(db.get_cf(family(db, table), key)?))
     }
 
     fn scan(&self, table: Table, range: Range, visit: &mut Visitor<'_>) -> Result<()> {
-        self.with_db(|db| scan(db, ReadOptions::default(), table, range, visit))
+        self.with_db(|db| self.scan_in((db, ReadOptions::default()), table, range, visit))
     }
 }
 
 impl Source for Rocks {
     fn with_snapshot(&self, query: &mut Query<'_>) -> Result<()> {
-        self.with_db(|db| query(&Frozen(db, db.snapshot())))
+        self.with_db(|db| query(&Frozen(self, db, db.snapshot())))
+    }
+
+    fn is_reopening(&self) -> bool {
+        self.is_reopening.load(Ordering::Relaxed)
     }
 }
 
@@ -278,20 +253,23 @@ impl Store for Rocks {
     }
 
     fn recover(&self) -> Result<()> {
+        self.check_sound()?;
         // Until a write can succeed the old handle stays, because queries work with it.
-        let probe = self.folder.join("probe");
-        let probed = std::fs::File::create(&probe).and_then(|mut file| {
-            file.write_all(&vec![1; PROBE_BYTES]).and_then(|()| file.sync_all())
-        });
-        let _ = std::fs::remove_file(&probe);
-        probed.map_err(|error| {
-            StoreError(format!("cannot write in {}: {error}", self.folder.display()))
-        })?;
+        self.probe_disk().inspect_err(|_| self.is_reopening.store(false, Ordering::Relaxed))?;
+        // Mostly it is the journal that has failed, and the handle is good.
+        let mark = self.with_db(journal_mark).map(Option::unwrap_or_default);
+        let written = mark.and_then(|mark| self.write_unlogged(&[], mark));
+        self.check_sound()?;
+        self.is_reopening.store(written.is_err(), Ordering::Relaxed);
+        if written.is_ok() {
+            return Ok(());
+        }
         // To wait for the lock would block a query that takes it a second time.
         let mut db =
             self.db.try_write().map_err(|_| StoreError("a query is still running".into()))?;
         *db = Err(StoreError("the store is closed".into()));
         *db = open(&self.folder);
+        self.is_reopening.store(false, Ordering::Relaxed);
         db.as_ref().map(drop).map_err(Clone::clone)
     }
 
@@ -304,18 +282,21 @@ impl Backing for Rocks {
     const PACE: (usize, Duration) = (64 << 20, Duration::from_secs(5));
 
     fn replay(&self) -> Result<(u64, Vec<Batch>)> {
-        let (last, salt) = self.journal_mark()?.unzip();
+        let (last, salt) = self.with_db(journal_mark)?.unzip();
         let last = last.unwrap_or(0);
         Ok((last, LogFiles::replay(&self.folder, salt, last)?))
     }
 
     fn restart(&self, last: u64) -> Result<()> {
-        let ((_, old), new) = (self.journal_mark()?.unwrap_or_default(), fastrand::u64(1..));
+        let ((_, old), new) = (self.with_db(journal_mark)?.unwrap_or_default(), fastrand::u64(1..));
         let log = LogFiles::open(&self.folder, Salts { old, new }, last)?;
-        self.write_unlogged(&[], (last, new)).map(|()| *self.log() = Some(log))
+        self.write_unlogged(&[], (last, new)).map(|()| *self.log() = Some(log))?;
+        // Only the second labels say that the tables have a mark, and so show if they lose it.
+        if old == 0 { self.restart(last) } else { Ok(()) }
     }
 
     fn append(&self, entry: Option<(u64, &Batch)>, _: Batch) -> Result<()> {
+        self.check_sound()?;
         let Some((number, entry)) = entry else { return Ok(()) };
         self.log()
             .as_mut()
@@ -328,22 +309,45 @@ impl Backing for Rocks {
     }
 
     fn checkpoint(&self, changes: &[Change<'_>], last: u64) -> Result<()> {
-        let (_, salt) = self.journal_mark()?.unwrap_or_default();
+        let (_, salt) = self.with_db(journal_mark)?.unwrap_or_default();
         self.write_unlogged(changes, (last, salt))
+    }
+
+    fn patrol(&self) -> Result<()> {
+        let (due, table, from) = &mut *self.patrol.lock().unwrap_or_else(PoisonError::into_inner);
+        let (mut left, [short, long]) = PATROL;
+        while *due <= Instant::now() {
+            let range = Range { from: std::mem::take(from), ..Range::default() };
+            let read = self.scan(*table, range, &mut |key, value| {
+                left = left.saturating_sub(key.len() + value.len());
+                if left > 0 {
+                    return Ok(ControlFlow::Continue(()));
+                }
+                *from = [key, &[0]].concat();
+                Ok(ControlFlow::Break(()))
+            });
+            match Table::numbered(*table as u8 + 1) {
+                _ if left == 0 || read.is_err() => *due = Instant::now() + short,
+                Some(next) => *table = next,
+                None => (*due, *table) = (Instant::now() + long, Table::Accounts),
+            }
+            read?;
+        }
+        Ok(())
     }
 }
 
-struct Frozen<'a>(&'a DB, Snapshot<'a>);
+struct Frozen<'a>(&'a Rocks, &'a DB, Snapshot<'a>);
 
 impl Read for Frozen<'_> {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(self.1.get_cf(family(self.0, table), key)?)
+        self.2.get_cf(family(self.1, table), key).map_err(|error| self.0.heed(error.into()))
     }
 
     fn scan(&self, table: Table, range: Range, visit: &mut Visitor<'_>) -> Result<()> {
         let mut options = ReadOptions::default();
-        options.set_snapshot(&self.1);
-        scan(self.0, options, table, range, visit)
+        options.set_snapshot(&self.2);
+        self.0.scan_in((self.1, options), table, range, visit).map_err(|error| self.0.heed(error))
     }
 }
 
@@ -363,7 +367,7 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let mut store = open(folder.path()).unwrap();
         store.put(FORMAT_KEY, "99").unwrap();
-        store.create_cf("later", &Options::default()).unwrap();
+        store.create_cf("later", &rocksdb::Options::default()).unwrap();
         drop(store);
         let error = Rocks::open(folder.path()).err().unwrap();
         assert!(error.0.contains("its format is 99"), "{error}");

@@ -1,0 +1,136 @@
+//! Lists, a page at a time. A page begins at a key, so a late one costs no more than the first.
+
+use std::ops::ControlFlow;
+
+use minicbor::Decode;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::error::{LedgerError, Result};
+use super::keys;
+use super::operators::Change;
+use crate::aggregator::{Record, Session};
+use crate::balance::{Account, Transaction};
+use crate::model::{AccountId, Serial, Time};
+use crate::store::{self, Range, Read, Table};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Lists<'a>(pub(super) &'a dyn Read);
+
+#[derive(Debug, Serialize, ToSchema)]
+pub(crate) struct Page<T> {
+    pub(crate) items: Vec<T>,
+    /// The `cursor` for the next page; null on the last.
+    pub(crate) next: Option<String>,
+}
+
+/// Which part of a list in the order of booking.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Paging {
+    pub(crate) from: Option<Time>,
+    /// The first time that is left out.
+    pub(crate) to: Option<Time>,
+    pub(crate) newest_first: bool,
+    /// The last item of the page before.
+    pub(crate) cursor: Option<Serial>,
+    pub(crate) limit: usize,
+}
+
+impl Paging {
+    /// The page after one whose `next` this was, if there was one.
+    pub(crate) fn after(self, next: Option<&str>) -> Self {
+        Self { cursor: next.and_then(|next| next.parse().ok()).or(self.cursor), ..self }
+    }
+
+    pub(super) fn range(&self, account: Option<&AccountId>) -> Range {
+        let mut from = self.from.map(Serial::first_at).unwrap_or_default();
+        let mut to = self.to.map_or(Serial::MAX, Serial::first_at);
+        match self.cursor {
+            Some(cursor) if self.newest_first => to = to.min(cursor),
+            Some(cursor) => from = from.max(cursor.successor()),
+            None => {}
+        }
+        keys::serials(account, from, to, self.newest_first)
+    }
+}
+
+impl<T> Page<T> {
+    pub(crate) fn map<U>(self, view: impl FnMut(T) -> U) -> Page<U> {
+        Page { items: self.items.into_iter().map(view).collect(), next: self.next }
+    }
+}
+
+fn after_name(name: Option<&[u8]>) -> Range {
+    Range { from: name.map(|name| keys::under(&name, &[])).unwrap_or_default(), ..Range::default() }
+}
+
+impl Lists<'_> {
+    pub(crate) fn accounts(self, after: Option<&[u8]>, limit: usize) -> Result<Page<Account>> {
+        self.page(Table::Accounts, after_name(after), limit, |own: &Account| hex::encode(&own.id))
+    }
+
+    pub(crate) fn sessions(self, after: Option<&[u8]>, limit: usize) -> Result<Page<Session>> {
+        self.page(Table::Sessions, after_name(after), limit, |own: &Session| hex::encode(&own.id))
+    }
+
+    pub(crate) fn transactions(self, id: &AccountId, paging: Paging) -> Result<Page<Transaction>> {
+        self.0
+            .get(Table::Accounts, id.as_ref())?
+            .ok_or_else(|| LedgerError::NoAccount(id.clone()))?;
+        let cursor = |own: &Transaction| own.id.to_string();
+        self.page(Table::Movements, paging.range(Some(id)), paging.limit, cursor)
+    }
+
+    pub(crate) fn records(
+        self,
+        account: Option<&AccountId>,
+        paging: Paging,
+    ) -> Result<Page<Record>> {
+        let (range, cursor) = (paging.range(account), |own: &Record| own.id.to_string());
+        if account.is_none() {
+            return self.page(Table::Records, range, paging.limit, cursor);
+        }
+        // One that has just expired is left out.
+        let read = |key: &[u8], _: &[u8]| {
+            self.0.load(Table::Records, &key[key.len().saturating_sub(size_of::<Serial>())..])
+        };
+        self.page_by(Table::RecordsByAccount, range, paging.limit, read, cursor)
+    }
+
+    pub(crate) fn changes(self, paging: Paging) -> Result<Page<Change>> {
+        self.page(Table::Changes, paging.range(None), paging.limit, |own: &Change| {
+            own.id.to_string()
+        })
+    }
+
+    pub(super) fn page<T: for<'b> Decode<'b, ()>>(
+        self,
+        table: Table,
+        range: Range,
+        limit: usize,
+        cursor: impl Fn(&T) -> String,
+    ) -> Result<Page<T>> {
+        let read = |key: &[u8], value: &[u8]| store::decode(table, key, value).map(Some);
+        self.page_by(table, range, limit, read, cursor)
+    }
+
+    fn page_by<T>(
+        self,
+        table: Table,
+        range: Range,
+        limit: usize,
+        read: impl Fn(&[u8], &[u8]) -> store::Result<Option<T>>,
+        cursor: impl Fn(&T) -> String,
+    ) -> Result<Page<T>> {
+        let mut page = Page { items: Vec::new(), next: None };
+        self.0.scan(table, range, &mut |key, value| {
+            if page.items.len() == limit {
+                page.next = page.items.last().map(&cursor);
+                return Ok(ControlFlow::Break(()));
+            }
+            page.items.extend(read(key, value)?);
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(page)
+    }
+}
