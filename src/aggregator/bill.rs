@@ -75,12 +75,20 @@ impl Bill {
             return;
         };
         let oldest = self.charges.remove(place);
-        match self.charges[..place].iter_mut().find(|folded| folded.source == oldest.source) {
-            Some(folded) => folded.postings.extend(&oldest.postings),
+        let kind = |charge: &Charge| {
+            let Charge { source, purpose, rating_group, .. } = charge;
+            (source.clone(), purpose.debit_key(), purpose.unit, *rating_group)
+        };
+        let is_alike = |other: &&mut Charge| other.is_folded && kind(other) == kind(&oldest);
+        match self.charges[..place].iter_mut().find(is_alike) {
+            Some(folded) => {
+                folded.postings.extend(&oldest.postings);
+                folded.id = folded.id.max(oldest.id);
+            }
             None => {
-                let Charge { id, source, purpose, postings, .. } = oldest;
-                let folded = Charge::fixed(id, source, purpose, postings);
-                self.charges.insert(place, folded);
+                let Charge { id, source, purpose, postings, rating_group, .. } = oldest;
+                let fixed = Charge::fixed(id, source, purpose, postings);
+                self.charges.insert(place, Charge { rating_group, is_folded: true, ..fixed });
             }
         }
     }

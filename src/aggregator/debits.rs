@@ -29,13 +29,14 @@ pub(crate) struct Undone {
 }
 
 impl Session {
-    /// Has further usage priced and limited as if the refunded usage had never been.
+    /// Has further usage priced and limited as if the refunded usage had never been. Says false if
+    /// it goes on, and its price had too many rates for that.
     pub(crate) fn forget(
         &mut self,
         Undone { charge, cost, money, .. }: Undone,
         composites: &mut [Composite],
         context: Context<'_>,
-    ) {
+    ) -> bool {
         let is_own = |line: &&mut Line| match &charge.reference {
             Some(_) => line.reference == charge.reference,
             None => (&line.source, &line.purpose) == (&charge.source, &charge.purpose),
@@ -53,12 +54,16 @@ impl Session {
             service.key.rating_group == charge.rating_group
                 && self.lines[service.line].purpose == charge.purpose
         });
+        if place.is_some() && self.is_open() && charge.ladder.is_none() {
+            return false;
+        }
         let reached =
             charge.ladder.and_then(|ladder| ladder.descend(charge.refunded.used, by_formula));
         if let Some((index, (foothold, _))) = place.zip(reached) {
             self.cut((index, true), composites, context);
             self.services[index].meter.rewind(context.prices, foothold, cost);
         }
+        true
     }
 
     /// Whether each of its grants costs no more than is held for it.

@@ -215,7 +215,10 @@ impl<'a> Event<'a> {
                 .as_ref()
                 .and_then(|standing| standing.place(&holdings.composites))
             {
-                Some(place) => holdings.composites[place].take(bill),
+                Some(place) => {
+                    holdings.composites[place].take(bill);
+                    record.is_split = true;
+                }
                 None => bill.enter(&mut record),
             }
             let grant = Grant {

@@ -79,7 +79,11 @@ pub(crate) fn charge(
     let prompted = session.demands.sent.take();
     let mut exchange = Exchange { session, holdings, context, at, terminates, prompted };
     let mut items: Vec<_> = requests.iter().map(|request| exchange.find(request)).collect();
-    if items.iter().any(|item| item.place == Err(Refusal::TooMany) && has_usage(item.used)) {
+    let has_no_line = |item: &Item<'_>| match item.place {
+        Ok(index) => exchange.session.services[index].is_misplaced,
+        Err(refusal) => refusal == Refusal::TooMany,
+    };
+    if items.iter().any(|item| has_no_line(item) && has_usage(item.used)) {
         return Ok(Outcome::void(request, Refusal::TooMany));
     }
     exchange.report_all(&mut items)?;

@@ -251,6 +251,7 @@ impl OldService {
             earlier: composed.then_some(self.earlier.1),
             qos_class: self.qos_class,
             redirected: self.redirected,
+            is_misplaced: false,
             standing: self.standing,
             charges: Vec::new(),
             debited: Serial::default(),
@@ -308,6 +309,9 @@ impl OldSession {
             },
             conditions: self.conditions,
             answers: Answers {
+                earlier_debits: (self.answers.iter().filter_map(|(_, reply)| reply.debit))
+                    .filter(|debit| Some(*debit) != self.debit)
+                    .collect(),
                 latest: self.answers,
                 spilled_up_to: self.spilled_up_to,
                 debit: self.debit,

@@ -57,14 +57,21 @@ impl Session {
         purpose: Purpose,
         funds: &Funds<'_>,
     ) -> Result<usize, Refusal> {
-        let idle = (0..self.lines.len()).find(|&id| {
-            (&self.lines[id].source, &self.lines[id].purpose) == (&source, &purpose)
-                && self.services.iter().all(|service| service.line != id)
-        });
-        match idle {
-            None if self.lines.len() >= limits::LINES => Err(Refusal::TooMany),
-            None => Ok(funds.open(&mut self.lines, source, purpose)),
+        let idle = |fits: &dyn Fn(&Line) -> bool| {
+            let is_idle = |id| self.services.iter().all(|service| service.line != id);
+            (0..self.lines.len()).find(|&id| fits(&self.lines[id]) && is_idle(id))
+        };
+        match idle(&|line| (&line.source, &line.purpose) == (&source, &purpose)) {
             Some(id) => Ok(id),
+            None if self.lines.len() < limits::LINES => {
+                Ok(funds.open(&mut self.lines, source, purpose))
+            }
+            None => {
+                let id =
+                    idle(&|line| line.can_become(&source, &purpose)).ok_or(Refusal::TooMany)?;
+                (self.lines[id].source, self.lines[id].purpose) = (source, purpose);
+                Ok(id)
+            }
         }
     }
 
@@ -107,7 +114,9 @@ impl Session {
         let is_unused = service.is_unused() && service.charges.is_empty();
         let goes_on = !moves && self.lines[old].purpose == purpose;
         let stays = (&self.lines[old].source, &self.lines[old].purpose) == (&source, &purpose);
-        let line = if stays { old } else { self.line_for(source, purpose, &holdings.funds)? };
+        let line = if stays { Ok(old) } else { self.line_for(source, purpose, &holdings.funds) };
+        self.services[index].is_misplaced = line.is_err();
+        let line = line?;
         if moves || (!stays && !is_unused) {
             self.cut((index, goes_on), &mut holdings.composites, context);
         }

@@ -60,6 +60,10 @@ pub(crate) struct Record {
     #[cbor(n(18), default)]
     #[serde(skip)]
     pub(crate) charges: Vec<Charge>,
+    /// A part of its event is in a composite.
+    #[cbor(n(19), default)]
+    #[serde(skip)]
+    pub(super) is_split: bool,
     /// A record of format 1 counts by these, and has charges only for its refunds.
     #[n(11)]
     #[serde(skip)]
@@ -194,6 +198,7 @@ impl Record {
             guest: subscriber.guest(),
             lines: Vec::new(),
             charges: Vec::new(),
+            is_split: false,
             old_books: None,
         }
     }

@@ -3,6 +3,7 @@
 
 use super::bill::Bill;
 use super::claim::Refunded;
+use super::composite::Composite;
 use super::context::Context;
 use super::debits::{Debit, Debits, Undone, of_composites};
 use super::event::{self, Event};
@@ -159,7 +160,13 @@ pub(crate) fn named(
     (refund.record.refund_of, refund.record.called, refund.record.catalog_version) =
         (Some(debit), None, None);
     kept.records.iter_mut().for_each(|record| record.adopt_format1(&holdings.funds));
+    let is_split = kept.records.iter().all(|record| record.id != debit || record.is_split);
+    let is_running = |own: &Composite| own.charges().iter().any(|charge| charge.id == debit);
+    let is_too_old = kept.are_incomplete && !holdings.composites.iter().any(is_running);
     let mut debits = kept.latest(of_composites(&mut holdings.composites), &holdings.funds);
+    if is_split && (is_too_old || debits.iter().any(|own| own.charge.may_have_folded(debit))) {
+        return Outcome::void(request, Refusal::NotRefundable);
+    }
     debits.retain(|Debit { charge, .. }| {
         let is_own =
             request.conditions.service.as_ref().is_none_or(|id| *id == charge.purpose.service.id);
@@ -262,6 +269,9 @@ pub(crate) fn unnamed(
         for kinship in Kinship::ALL {
             for mut debit in kept.latest(of_composites(&mut holdings.composites), &holdings.funds) {
                 if wanted.is_for(debit.charge, kinship) {
+                    if debit.charge.is_folded && !left.is_zero() {
+                        return Ok(Outcome::void(request, Refusal::NotRefundable));
+                    }
                     left = left - refund.undo(&mut debit, left, &mut holdings.funds);
                 }
             }

@@ -56,6 +56,9 @@ pub(super) struct ServiceUse {
     /// When it was last debited.
     #[cbor(n(10), default)]
     pub(super) debited: Serial,
+    /// Its payer or called party has changed, and the session had no line left for that.
+    #[cbor(n(11), default)]
+    pub(super) is_misplaced: bool,
 }
 
 #[derive(Debug, Clone, Default, Encode, Decode)]
@@ -116,6 +119,7 @@ impl ServiceUse {
             standing: None,
             charges: Vec::new(),
             debited: Serial::default(),
+            is_misplaced: false,
         }
     }
 

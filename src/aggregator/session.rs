@@ -16,7 +16,7 @@ use super::subscriber::Subscriber;
 use crate::balance::{Charge, Funds, Line};
 use crate::model::{
     AccountId, Amount, Conditions, CreditReply, CreditRequest, Origin, RequestKind, Serial,
-    SessionId, Time,
+    SessionId, Time, limits,
 };
 
 /// How many answers a session holds in its own value. A usual call never needs more, and a long
@@ -126,6 +126,9 @@ pub(crate) struct Answers {
     /// The latest debit, which a refund under the same Session-Id is for.
     #[n(2)]
     pub(crate) debit: Option<Serial>,
+    /// Those before it, the oldest first.
+    #[cbor(n(3), default)]
+    pub(super) earlier_debits: Vec<Serial>,
 }
 
 /// An open session, as an operator sees it.
@@ -177,7 +180,11 @@ impl Answers {
 
     /// The latest debits, the last first.
     pub(crate) fn debits(&self) -> impl Iterator<Item = Serial> {
-        self.latest.iter().rev().filter_map(|(_, reply)| reply.debit).chain(self.debit)
+        self.debit.into_iter().chain(self.earlier_debits.iter().rev().copied())
+    }
+
+    pub(crate) fn may_have_forgotten_debits(&self) -> bool {
+        self.earlier_debits.len() >= limits::DEBITS_OF_SESSION - 1
     }
 
     /// Whether an answer to that request could be among those stored apart.
@@ -196,7 +203,12 @@ impl Answers {
         number: u32,
         reply: CreditReply,
     ) -> Option<(u32, CreditReply)> {
-        self.debit = reply.debit.or(self.debit);
+        if let Some(earlier) = reply.debit.and_then(|debit| self.debit.replace(debit)) {
+            if self.may_have_forgotten_debits() {
+                self.earlier_debits.remove(0);
+            }
+            self.earlier_debits.push(earlier);
+        }
         self.latest.push((number, reply));
         let oldest = (self.latest.len() > ANSWERS_HELD).then(|| self.latest.remove(0))?;
         self.spilled_up_to = self.spilled_up_to.max(Some(oldest.0));

@@ -6,7 +6,7 @@ use utoipa::ToSchema;
 
 use super::counter::{self, Counted, Counter};
 use super::{
-    Book, Bundle, BundleOffer, Destinations, Line, PeriodLimit, PlanState, ServiceName,
+    Book, Bundle, BundleOffer, Destinations, Line, PeriodLimit, PlanState, Postings, ServiceName,
     Subscription, UsageLimits,
 };
 use crate::model::{
@@ -229,6 +229,16 @@ impl Account {
             counter.held += amount;
         } else if let Some(bundle) = self.bundles.iter_mut().find(|old| old.book() == book) {
             bundle.held = Units::of_amount(bundle.held.as_amount() + amount);
+        }
+    }
+
+    /// Gives no new bundle or counter a number that `postings` have.
+    pub(crate) fn skip_numbers(&mut self, postings: &Postings) {
+        use Book::{Bonus, Bundle, Month, Period, Tier};
+        for posting in postings.iter() {
+            if let Bundle(own) | Bonus(own) | Month(own) | Period(own) | Tier(own) = posting.book {
+                self.last_number = self.last_number.max(own);
+            }
         }
     }
 

@@ -36,6 +36,9 @@ pub(crate) struct Charge {
     /// The session that has handed it to a composite.
     #[n(10)]
     pub(crate) session: Option<SessionId>,
+    /// It stands for the oldest of very many, which cannot be undone. Its id is that of their latest.
+    #[cbor(n(11), default)]
+    pub(crate) is_folded: bool,
 }
 
 impl Charge {
@@ -53,6 +56,7 @@ impl Charge {
             reference: None,
             ladder: None,
             session: None,
+            is_folded: false,
         }
     }
 
@@ -65,6 +69,10 @@ impl Charge {
             reference: line.reference.clone(),
             ..Self::fixed(id, line.source.clone(), line.purpose.clone(), std::mem::take(postings))
         })
+    }
+
+    pub(crate) fn may_have_folded(&self, debit: Serial) -> bool {
+        self.is_folded && self.id >= debit
     }
 
     pub(crate) fn refundable(&self) -> Units {

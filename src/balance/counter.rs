@@ -1,5 +1,7 @@
 //! What one account has spent or used in one period.
 
+use std::time::Duration;
+
 use minicbor::{Decode, Encode};
 
 use super::Book;
@@ -46,10 +48,11 @@ impl Counter {
     }
 }
 
-/// The counter of the calendar month that holds `now`, or of a later one if the clock has gone back.
+/// The counter of the calendar month that holds `now`, or of the next if the clock has gone back a little.
 pub(super) fn month(counters: &[Counter], now: Time) -> Option<&Counter> {
+    let ends = now + Duration::from_micros(1)..now + Duration::from_secs(33 * 86_400);
     let running =
-        counters.iter().filter(|counter| counter.counted == Counted::Month && now < counter.until);
+        counters.iter().filter(|own| own.counted == Counted::Month && ends.contains(&own.until));
     running.min_by_key(|counter| counter.until)
 }
 

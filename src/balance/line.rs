@@ -168,6 +168,18 @@ impl Line {
         }
     }
 
+    /// Whether it can go on with another payer or called party. Its totals count towards the same
+    /// limits then, and all its charges have been taken.
+    pub(crate) fn can_become(&self, source: &Source, purpose: &Purpose) -> bool {
+        let are_accounts =
+            [&self.source, source].iter().all(|own| matches!(own, Source::Account { .. }));
+        are_accounts
+            && Purpose { called: purpose.called.clone(), ..self.purpose.clone() } == *purpose
+            && self.hold.is_none()
+            && self.postings.is_empty()
+            && self.unrecorded.is_zero()
+    }
+
     /// What its hold is for. Nothing, if it has none.
     pub(crate) fn held(&self) -> Cost {
         self.hold.as_ref().map(|hold| hold.cost).unwrap_or_default()

@@ -140,7 +140,8 @@ impl Salvage {
             if salvaged.is_older {
                 server::upgrade_whole(store)?;
             }
-            let mended = ledger::mend(store, &salvaged.unsure_accounts, engine::now())?;
+            let doubts = (&salvaged.unsure_accounts, salvaged.has_lost_entries);
+            let mended = ledger::mend(store, doubts, engine::now())?;
             lost = [salvaged.losses, mended].concat();
             Ok(())
         })?;

@@ -53,7 +53,8 @@ impl ClockView {
 /// what the system clock said then. If another node `is_serving`, that was minutes ago.
 fn estimate((noted, then): (Time, Time), system: Time, is_serving: bool) -> Option<Time> {
     let (gap, jump) = (system.seconds() - noted.seconds(), then.seconds() - noted.seconds());
-    if jump > SMALL_JUMP.0 && system >= then {
+    // A clock that has been set right is no longer near where it had jumped to.
+    if jump > SMALL_JUMP.0 && gap >= jump - jump / 4 {
         Some(noted + system.since(then))
     } else {
         (gap < -SMALL_JUMP.0 || (is_serving && gap > SMALL_JUMP.0)).then_some(noted)
@@ -61,8 +62,9 @@ fn estimate((noted, then): (Time, Time), system: Time, is_serving: bool) -> Opti
 }
 
 pub(crate) struct Timekeeper {
-    /// The time comes from the store, and is late by as long as the server was down.
-    is_estimate: bool,
+    /// The system clock was behind the store at the start, so the time is late by as long as the
+    /// server was down.
+    is_late: bool,
     jump: i64,
     /// When the system clock last jumped.
     jumped: Option<Instant>,
@@ -71,6 +73,11 @@ pub(crate) struct Timekeeper {
 }
 
 impl Timekeeper {
+    /// Whether a node that is serving may have yet to note the time, after a gap.
+    pub(crate) fn awaits_note(noted: Option<(Time, Time)>) -> bool {
+        noted.is_some_and(|(noted, _)| system_time().seconds() - noted.seconds() > SMALL_JUMP.0)
+    }
+
     /// Sets the time that the server starts with, which must be done before a ledger runs.
     pub(crate) async fn start(noted: Option<(Time, Time)>, is_serving: bool) -> Self {
         let estimate = || noted.and_then(|noted| estimate(noted, system_time(), is_serving));
@@ -85,12 +92,7 @@ impl Timekeeper {
         }
         let estimate = estimate();
         clock::set(estimate.unwrap_or_else(system_time).micros());
-        Self {
-            is_estimate: estimate.is_some(),
-            jump: jump(),
-            jumped: None,
-            suspended: Duration::ZERO,
-        }
+        Self { is_late: jump() < -STEP, jump: jump(), jumped: None, suspended: Duration::ZERO }
     }
 
     /// Whether a jump can be followed without asking.
@@ -98,11 +100,11 @@ impl Timekeeper {
         if (jump - std::mem::replace(&mut self.jump, jump)).abs() > STEP {
             self.jumped = Some(now);
         }
-        self.is_estimate &= jump.abs() > STEP;
+        self.is_late &= jump.abs() > STEP;
         let has_stood = |long| self.jumped.is_some_and(|since| now - since >= long);
         jump.abs() > STEP
             && ((jump.abs() <= SMALL_JUMP.0 && has_stood(SMALL_JUMP.1))
-                || (self.is_estimate && jump > 0 && has_stood(LONG_GAP.1)))
+                || (self.is_late && jump > 0 && has_stood(LONG_GAP.1)))
     }
 
     /// Whether the machine has slept for as long as its clock has jumped.
@@ -169,16 +171,18 @@ impl Engine {
         Ok(())
     }
 
-    /// Tells the store the time now and then, and whenever the `jump` changes.
+    /// Tells the store the time now and then, and whenever the `jump` or the partitions change.
     async fn note_time(self, jump: IntGauge) {
-        let mut noted: Option<(i64, Instant)> = None;
+        let (mut noted, mut at) = (None, Instant::now());
         loop {
-            if noted.is_none_or(|(old, at)| old != jump.get() || at.elapsed() >= NOTE_EVERY) {
-                noted = Some((jump.get(), Instant::now()));
-                for partition in self.own_partitions() {
-                    let outcome = self.run(commands::note_time(partition, system_time())).await;
-                    noted = noted.filter(|_| outcome.is_ok());
+            let news = (jump.get(), self.own_partitions());
+            if noted.as_ref() != Some(&news) || at.elapsed() >= NOTE_EVERY {
+                let mut is_noted = true;
+                for &partition in &news.1 {
+                    is_noted &=
+                        self.run(commands::note_time(partition, system_time())).await.is_ok();
                 }
+                (noted, at) = (is_noted.then_some(news), Instant::now());
             }
             tokio::time::sleep(POLL).await;
         }
@@ -202,13 +206,14 @@ mod tests {
         assert_eq!([start(0, -YEAR, false), start(0, YEAR, true)], [Some(0); 2]);
         // It had jumped before the restart, and is still wrong, or has been set right.
         assert_eq!([start(YEAR, YEAR + 30, false), start(YEAR, 30, false)], [Some(30), None]);
+        assert_eq!(start(YEAR, YEAR - 30, false), Some(0));
     }
 
     #[test]
     fn only_a_small_jump_that_stands_is_followed_without_asking() {
-        let follow = |is_estimate, jump, readings: &[(i64, u64)]| {
+        let follow = |is_late, jump, readings: &[(i64, u64)]| {
             let (began, suspended) = (Instant::now(), Duration::ZERO);
-            let mut keeper = Timekeeper { is_estimate, jump, jumped: None, suspended };
+            let mut keeper = Timekeeper { is_late, jump, jumped: None, suspended };
             let mut accepted = readings.iter().filter(|(jump, second)| {
                 keeper.accepts(*jump, began + Duration::from_secs(*second))
             });
@@ -219,6 +224,6 @@ mod tests {
         assert_eq!(follow(false, 0, &[(300, 1), (0, 2), (300, 500), (300, 700)]), None);
         // It has started in 1970, and is set to a week after the store's time.
         assert_eq!(follow(true, -YEAR, &[(-YEAR, 9), (604_800, 10), (604_800, 15)]), Some(15));
-        assert_eq!(follow(true, YEAR, &[(YEAR, 1), (YEAR, 1_000_000)]), None);
+        assert_eq!(follow(false, YEAR, &[(YEAR + 120, 1), (YEAR + 120, 1_000_000)]), None);
     }
 }

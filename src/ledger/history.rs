@@ -55,7 +55,7 @@ pub(super) fn latest(
             charge.previous.filter(|previous| !is_first && (!is_enough || *previous > oldest));
         next.extend(previous.map(|previous| (previous, key)));
     }
-    let is_open = |charge: &Charge| !charge.refundable().is_zero();
+    let is_open = |charge: &Charge| charge.is_folded || !charge.refundable().is_zero();
     let mut records: Vec<Record> = read.into_values().rev().flatten().collect();
     records.retain(|record| record.charges.iter().any(is_open));
     records.iter().try_for_each(|record| load_payers(base, holdings, record))?;

@@ -10,9 +10,11 @@ use super::keys;
 use super::queries::add_up;
 use super::retention::Carried;
 use crate::aggregator::{Composite, Record, Session, TokenCall};
-use crate::balance::{Account, Book, DestinationList, Line, Payment, Postings};
+use crate::balance::{
+    Account, Book, DestinationList, Line, Payment, Postings, Scope, Subscription,
+};
 use crate::model::{AccountId, Amount, Identity, Time};
-use crate::store::{self, Batch, Range, Read, Result, Store, Table};
+use crate::store::{self, Batch, Read, Result, Store, Table};
 
 struct Mender<'a> {
     store: &'a dyn Store,
@@ -21,13 +23,24 @@ struct Mender<'a> {
     notes: Vec<String>,
 }
 
-/// An account keeps its stored balance, unless its key is among the `unsure`. Then it gets the one
-/// that its transactions and records give.
-pub(crate) fn mend(store: &dyn Store, unsure: &[Range], now: Time) -> Result<Vec<String>> {
+/// The keys of the accounts that may be older copies, and whether records or transactions may be lost.
+type Doubts<'a> = (&'a BTreeSet<Vec<u8>>, bool);
+
+/// An account keeps its stored balance, unless it is an older copy. Then it gets the one that its
+/// transactions and records give.
+pub(crate) fn mend(store: &dyn Store, doubts: Doubts<'_>, now: Time) -> Result<Vec<String>> {
     let mut mender = Mender { store, now, batch: Batch::default(), notes: Vec::new() };
     let lines = mender.drop_unpriced()?;
+    let older = mender.catch_up_accounts()?;
     let missing = mender.restore_references(&lines)?;
-    mender.balance_accounts(&lines, missing, unsure)?;
+    let is_older =
+        |id: &AccountId| older.contains(id) || (doubts.0.contains(id.as_ref()) && !doubts.1);
+    mender.balance_accounts(&lines, missing, is_older)?;
+    for id in doubts.0 {
+        let id = String::from_utf8_lossy(id);
+        mender.notes.push(format!("account {id:?} may lack the latest changes to its settings"));
+    }
+    mender.drop_doubtful_payments()?;
     mender.balance_books()?;
     Ok(mender.notes)
 }
@@ -97,6 +110,64 @@ impl Mender<'_> {
         Ok(lines)
     }
 
+    /// Finds the accounts that do not know of all their records, and tells them, so that no period
+    /// of a plan is charged twice and a refund finds the latest debits.
+    fn catch_up_accounts(&mut self) -> Result<BTreeSet<AccountId>> {
+        let mut older = BTreeMap::new();
+        self.each(Table::Records, |mender, _, record: Record| {
+            let stored = || mender.read().load::<Account>(Table::Accounts, record.account.as_ref());
+            let known = older.remove(&record.account);
+            let mut is_older = known.is_some();
+            let Some(mut account) = known.map_or_else(stored, |known| Ok(Some(known)))? else {
+                return Ok(());
+            };
+            for charge in &record.charges {
+                let key = charge.purpose.debit_key();
+                // Late usage makes an old record the latest, which then names a later one as previous.
+                let knows = account.latest_charge(&key);
+                if charge.previous.is_some_and(|previous| knows.unwrap_or(record.id) == previous)
+                    && knows < Some(record.id)
+                {
+                    account.note_charge(key, record.id);
+                    is_older = true;
+                }
+                let is_its_fee = |plan: &&mut Subscription| {
+                    charge.purpose.scope == Scope::Fee
+                        && charge.purpose.service.id == plan.plan
+                        && record.ended > plan.due.max(record.started)
+                };
+                if let Some(plan) = account.subscription.as_mut().filter(is_its_fee) {
+                    plan.paid = plan.paid.map(|(_, length, _)| (record.ended, length, 0));
+                    (plan.due, is_older) = (record.ended, true);
+                }
+            }
+            older.extend(is_older.then_some((record.account, account)));
+            Ok(())
+        })?;
+        older
+            .iter()
+            .for_each(|(id, account)| self.batch.put(Table::Accounts, id.as_ref(), account));
+        self.commit().map(|()| older.into_keys().collect())
+    }
+
+    /// If more is in flight than the books have, a payment that was closed has come back, and
+    /// nothing says which. None may be paid a second time.
+    fn drop_doubtful_payments(&mut self) -> Result<()> {
+        let (audit, books) = add_up(self.store, || Ok(()))?;
+        let (.., in_flight) = audit.unexplained();
+        if in_flight <= books.payments || self.read().get(Table::Partitions, &[0])?.is_none() {
+            return Ok(());
+        }
+        self.each(Table::Payments, |mender, key, Payment { id, payer, amount, .. }| {
+            mender.batch.delete(Table::Payments, key);
+            mender.notes.push(format!(
+                "the payment {id} of {amount} by account {:?} is dropped, since it may have been paid out",
+                payer.to_string()
+            ));
+            Ok(())
+        })
+    }
+
     /// Writes the indexes again. Gives the accounts that are named and missing, with their identities.
     fn restore_references(&mut self, lines: &[Line]) -> Result<BTreeMap<AccountId, Vec<Identity>>> {
         let mut missing = BTreeMap::<_, Vec<_>>::new();
@@ -155,7 +226,7 @@ impl Mender<'_> {
         &mut self,
         lines: &[Line],
         mut missing: BTreeMap<AccountId, Vec<Identity>>,
-        unsure: &[Range],
+        is_older: impl Fn(&AccountId) -> bool,
     ) -> Result<()> {
         let (mut unexplained, ..) = add_up(self.store, || Ok(()))?.0.unexplained();
         missing.keys().for_each(|id| _ = unexplained.entry(id.clone()).or_default());
@@ -173,19 +244,21 @@ impl Mender<'_> {
             let mut account = stored.unwrap_or_else(|| {
                 let mut account = Account::new(id.clone(), self.now);
                 account.profile.identities = missing.remove(&id).unwrap_or_default();
-                account.suspended = id.partner().is_none();
                 account
             });
             let mut excess = Postings::default();
             (account.books())
                 .for_each(|(book, has, _)| excess.add(Some(&id), book, has - posted.of(book)));
             let (money, reserved) = (excess.of(Book::Balance), account.reserved());
-            if is_lost || unsure.iter().any(|range| range.contains(id.as_ref())) {
+            account.skip_numbers(&posted);
+            if is_lost || (is_older(&id) && !excess.is_empty()) {
+                account.suspended |= id.partner().is_none();
                 excess.iter().for_each(|posting| account.post(posting.book, -posting.amount));
                 self.notes.push(format!(
-                    "account {name:?} {}; its transactions and records give it a balance of {}",
+                    "account {name:?} {}; its transactions and records give it a balance of {}. It is \
+                    suspended, since it may lack bundles and settings",
                     if is_lost {
-                        "is lost, and is made anew and suspended"
+                        "is lost, and is made anew"
                     } else {
                         "is an older copy"
                     },

@@ -64,7 +64,7 @@ impl Ledger {
             tickets: Tickets::default(),
             publications: Publications::open(&state.base)?,
             renewals: Renewals::default(),
-            retention: Retention::default(),
+            retention: Retention::new(&state.base),
             state,
         })
     }

@@ -10,8 +10,8 @@ use crate::balance::{Asked, Charge, Purpose, Source};
 use crate::model::{CreditRequest, Refusal, Roamer, Serial};
 use crate::store::Result;
 
-fn is_of(record: &Record, debit: Serial) -> bool {
-    record.charges.iter().any(|charge| charge.id == debit)
+fn may_have(record: &Record, debit: Serial) -> bool {
+    record.charges.iter().any(|charge| charge.id == debit || charge.may_have_folded(debit))
 }
 
 /// The debit that a refund names or, under the Session-Id of debits, the latest that fits it.
@@ -29,7 +29,13 @@ pub(super) fn debit(
             return Ok(Some(debit));
         }
     }
-    Ok(request.refund.debit.or(session.answers.debit))
+    // The one that is meant may be among those that the session has forgotten, so none is found.
+    let latest =
+        session.answers.debit.map(|own| match session.answers.may_have_forgotten_debits() {
+            true => Serial::default(),
+            false => own,
+        });
+    Ok(request.refund.debit.or(latest))
 }
 
 /// Whose debit a record is.
@@ -110,13 +116,14 @@ pub(super) fn apply(
         }
         records.iter().try_for_each(|record| history::load_payers(base, holdings, record))?;
         // The part of a debit that belonged to a composite is in the composite's later record.
-        let (mut later, _) = history::latest(
+        let (mut later, has_given_up) = history::latest(
             base,
             holdings,
             |_| true,
             |record, charge| record.id.max(charge.id) < debit,
         )?;
-        later.retain(|record| record.id != debit && is_of(record, debit));
+        later.retain(|record| record.id != debit && may_have(record, debit));
+        debits.are_incomplete = has_given_up && later.is_empty();
         debits.records = records.into_iter().chain(later).collect();
         return Ok(Ok(refund::named(request, debit, debits, holdings, base.context(pricing))));
     }
@@ -134,7 +141,7 @@ pub(super) fn apply(
                 history::latest(base, holdings, is_searched, |_, charge| {
                     count(&mut wanted, charge, kinship)
                 })?;
-            debits.are_incomplete |= has_given_up && kinship == Kinship::Service;
+            debits.are_incomplete |= has_given_up;
             records.retain(|old| found.iter().all(|new| new.id != old.id));
             records.extend(found);
         }
@@ -159,14 +166,7 @@ pub(super) fn apply(
     let mut untold = untold.iter().flat_map(|session| &session.lines);
     let is_untold = untold.any(|line| !line.total.used.is_zero() && is_wanted(&line.purpose));
 
-    // The oldest of very many charges cannot be undone.
-    let recorded = debits.records.iter().filter(|record| record.composite.is_some());
-    let is_folded = (recorded.flat_map(|record| &record.charges))
-        .chain(holdings.composites.iter().flat_map(|composite| composite.charges()))
-        .chain(debits.sessions().flat_map(Session::charges))
-        .any(|charge| charge.used.is_zero() && is_wanted(&charge.purpose));
-    debits.are_incomplete |=
-        is_folded || holdings.funds.accounts.get(&id).may_have_forgotten_charges();
+    debits.are_incomplete |= holdings.funds.accounts.get(&id).may_have_forgotten_charges();
     let may_credit = !(request.refund.forbids_credit || is_untold);
     Ok(refund::unnamed(request, may_credit, debits, holdings, state.base.context(pricing)))
 }

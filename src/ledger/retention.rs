@@ -1,6 +1,7 @@
 //! Charge records expire. What they came to stays, so that the audit still explains each account.
 
 use std::ops::ControlFlow;
+use std::time::Duration;
 
 use minicbor::{Decode, Encode};
 
@@ -12,7 +13,8 @@ use crate::model::{AccountId, Amount, Serial, Time};
 use crate::store::{Result, Table};
 
 const AT_ONCE: usize = 256;
-const POLL: std::time::Duration = std::time::Duration::from_secs(1);
+const POLL: Duration = Duration::from_secs(1);
+const DAY: Duration = Duration::from_secs(86_400);
 
 /// What an account's postings came to in the records that one partition no longer has.
 #[derive(Clone, Encode, Decode)]
@@ -53,27 +55,29 @@ pub(super) struct Retention {
     /// No record before this is left, so a scan need not step over the deleted ones.
     floor: Serial,
     next_poll: Time,
+    paused_until: Time,
 }
 
-impl Default for Retention {
-    fn default() -> Self {
+impl Retention {
+    /// After a long gap the clock may be wrong, and there is no hurry to delete.
+    pub(super) fn new(base: &Base) -> Self {
+        let is_sure = base.share.clock.is_none_or(|(noted, _)| base.now < noted + DAY);
         Self {
             carried: Cache::new(Table::Carried, b"", 0),
             floor: Serial::default(),
             next_poll: Time::default(),
+            paused_until: if is_sure { Time::default() } else { base.now + DAY },
         }
     }
-}
 
-impl Retention {
     pub(super) fn cache(&mut self) -> &mut dyn Pending {
         &mut self.carried
     }
 
     /// An error leaves the ledger half changed, which is safe because a failed tick discards it.
     pub(super) fn expire(&mut self, base: &mut Base) -> Result<()> {
-        let Some(kept) = base.policy.retention.filter(|_| !base.is_before(self.next_poll, POLL))
-        else {
+        let waits = base.is_before(self.next_poll, POLL) || base.is_before(self.paused_until, DAY);
+        let Some(kept) = base.policy.retention.filter(|_| !waits) else {
             return Ok(());
         };
         let (end, mut due) = (Serial::first_at(base.now.less_seconds(kept.as_secs())), Vec::new());

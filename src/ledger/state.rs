@@ -83,7 +83,9 @@ impl State {
         let account = funds.accounts.get_mut(funds.usual.subscriber());
         for mut record in records {
             let is_new = |charge: &&mut crate::balance::Charge| {
-                has_history && !charge.used.is_zero() && charge.previous.is_none()
+                has_history
+                    && (charge.is_folded || !charge.used.is_zero())
+                    && charge.previous.is_none()
             };
             for charge in record.charges.iter_mut().filter(is_new) {
                 charge.previous =
@@ -112,7 +114,8 @@ impl State {
         Ok(())
     }
 
-    /// Stores what a refund has changed, unless that would leave a grant dearer than its hold: then
+    /// Stores what a refund has changed, unless that would leave a session with a wrong price, or a
+    /// grant dearer than its hold: then
     /// it gives `false`, and the holdings must be thrown away. `own` is the session of its request, which is stored later.
     pub(super) fn keep_refunded(
         &mut self,
@@ -134,7 +137,9 @@ impl State {
             }
             if let Some((_, session)) = sessions.iter_mut().find(|(_, session)| is_meant(session)) {
                 let pricing = self.base.pricing(session.version)?;
-                session.forget(undone, &mut holdings.composites, self.base.context(&pricing));
+                if !session.forget(undone, &mut holdings.composites, self.base.context(&pricing)) {
+                    return Ok(false);
+                }
             }
         }
         for (_, session) in &sessions {

@@ -22,6 +22,8 @@ pub(crate) const RUNGS: usize = 64;
 pub(crate) const LINES: usize = 256;
 /// Counters of limits and tiers that one account keeps, unless more are running.
 pub(crate) const COUNTERS: usize = 256;
+/// Debits under one Session-Id that a refund under that id can find.
+pub(crate) const DEBITS_OF_SESSION: usize = 256;
 /// Charge records through which a refund looks for its debits.
 pub(crate) const REFUND_DEPTH: usize = 1_000;
 /// Roamers' sessions that wait for one home at once.

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use prometheus::Registry;
@@ -15,6 +16,9 @@ use crate::engine::{self, Engine, Outgoing, Timekeeper, WriterSetup};
 use crate::ledger::{self, Reader};
 use crate::store::postgres::Shards;
 use crate::store::{self, Journal, Rocks, Store, folder};
+
+/// How long a node that has just started may take to note the time.
+const NOTE_PATIENCE: Duration = Duration::from_secs(10);
 
 fn policy(config: &Config) -> Policy {
     Policy {
@@ -87,7 +91,12 @@ pub(super) async fn start_engine(
         upgrade_shards(&upgraded)?;
         // A shard that is down, or has no tables yet, knows no time.
         let is_serving = upgraded.all[0].roster().is_ok_and(|roster| !roster.members.is_empty());
-        Ok((Reader::of(upgraded).clock().unwrap_or_default(), is_serving))
+        let (reader, began) = (Reader::of(upgraded), Instant::now());
+        let noted = || reader.clock().unwrap_or_default();
+        while is_serving && Timekeeper::awaits_note(noted()) && began.elapsed() < NOTE_PATIENCE {
+            std::thread::sleep(NOTE_PATIENCE / 50);
+        }
+        Ok((noted(), is_serving))
     })
     .await?;
     let time = Timekeeper::start(noted, is_serving).await;

@@ -179,7 +179,7 @@ pub(crate) struct Range {
 }
 
 impl Range {
-    pub(crate) fn contains(&self, key: &[u8]) -> bool {
+    fn contains(&self, key: &[u8]) -> bool {
         *key >= *self.from && self.to.as_deref().is_none_or(|to| key < to)
     }
 }

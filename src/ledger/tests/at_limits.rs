@@ -224,3 +224,82 @@ fn a_wide_bundle_is_stored_once_and_covers_the_same_after_a_restart() {
     assert!(store.get(Table::Accounts, b"ada").unwrap().unwrap().len() < 300);
     assert_eq!(keys_of(store, Table::Shared).len(), 1);
 }
+
+const SPONSORED: &str =
+    "[[composite]]\nid = 'pack'\n[[composite.component]]\nservice = 'sms'\nsponsor = 'brand'";
+
+#[test]
+fn a_refund_that_reaches_the_oldest_debits_of_a_composite_is_refused_whole() {
+    for has_ended in [false, true] {
+        let mut ocs = Realms::start(&[SMS, SPONSORED]);
+        ocs.subscriber("brand", 2000);
+        ocs.subscriber("ada", 1000);
+        (0..50).for_each(|_| _ = ocs.debit("ada", HOME, 1));
+        ocs.open_pack("ada", "sms").unwrap();
+        (0..300).for_each(|_| _ = ocs.debit("ada", HOME, 1));
+        has_ended.then(|| ocs.end_pack("ada"));
+        let results = [200, 57, 56, 1].map(|count| ocs.refund("ada", HOME, None, count).is_none());
+        assert_eq!(results, [true, false, true, false]);
+        assert_eq!([ocs.balance("brand"), ocs.balance("ada")], [vu(2000 - 44 * 5), vu(750)]);
+    }
+}
+
+#[test]
+fn a_debit_that_is_partly_in_a_composite_is_refunded_whole_or_not_at_all() {
+    for (later, refusal, left) in [(255, None, 100), (256, Some(Refusal::NotRefundable), 98)] {
+        let mut ocs = Realms::start(&[VOICE, SMS, SPONSORED]);
+        ocs.subscriber("brand", 2000);
+        ocs.subscriber("ada", 100);
+        ocs.open_pack("ada", "sms").unwrap();
+        let mut both =
+            ocs.messages("ada", HOME).request(RequestKind::Event(Action::Debit), Some(1), None);
+        both.services.extend(in_groups(1..2, Some(1), None));
+        let debit = ocs.send(HOME, &both).debit;
+        (0..later).for_each(|_| _ = ocs.debit("ada", HOME, 1));
+        let mut refund =
+            ocs.call("ada", HOME).request(RequestKind::Event(Action::Refund), None, None);
+        refund.refund.debit = debit;
+        assert_eq!((ocs.send(HOME, &refund).refusal, ocs.balance("ada")), (refusal, vu(left)));
+    }
+}
+
+#[test]
+fn a_refund_under_a_session_id_finds_its_debit_among_many_or_none() {
+    for (later, refusal, refunded) in [(255, None, 5), (256, Some(Refusal::NotRefundable), 0)] {
+        let mut ocs = Realms::start(&[VOICE, SMS]);
+        ocs.subscriber("ada", 1000);
+        let mut call = ocs.call("ada", HOME);
+        let mut send = |ocs: &mut Realms, unit, action| {
+            call.unit = unit;
+            ocs.send(HOME, &call.request(RequestKind::Event(action), Some(1), None)).refusal
+        };
+        send(&mut ocs, Unit::Event, Action::Debit);
+        (0..later).for_each(|_| assert_eq!(send(&mut ocs, Unit::Second, Action::Debit), None));
+        assert_eq!(send(&mut ocs, Unit::Event, Action::Refund), refusal);
+        assert_eq!(ocs.balance("ada"), vu(1000 - 5 - later * 2 + refunded));
+    }
+}
+
+#[test]
+fn a_session_without_a_new_line_still_follows_its_payer_or_is_refused() {
+    for (groups, refusal, paid) in [(200, None, 200), (256, Some(Refusal::TooMany), 0)] {
+        let mut ocs = Realms::start(&[ANY]);
+        ocs.subscriber("firm", 1000);
+        ocs.subscriber("ada", 1000);
+        let mut call = ocs.call("ada", HOME);
+        let mut report = |ocs: &mut Realms, kind| {
+            let services = in_groups(0..groups, None, Some(1));
+            let record =
+                CreditRequest { services, offline: true, ..call.request(kind, None, None) };
+            ocs.send(HOME, &record).refusal
+        };
+        report(&mut ocs, RequestKind::Initial);
+        ocs.set_payer("ada", Some("firm"));
+        report(&mut ocs, RequestKind::Update);
+        assert_eq!(report(&mut ocs, RequestKind::Termination), refusal);
+        assert_eq!(
+            [ocs.balance("ada"), ocs.balance("firm")],
+            [vu(1000 - 2 * i64::from(groups)), vu(1000 - paid)]
+        );
+    }
+}

@@ -28,7 +28,7 @@ fn the_audit_notices_the_loss_of_any_entry_and_mending_keeps_the_balance() {
             "{table:?}: {audit:?}"
         );
 
-        let notes = mend(&*world.store, &[], world.now).unwrap();
+        let notes = mend(&*world.store, (&Default::default(), true), world.now).unwrap();
         world.restart();
         let (ada, audit) = (world.commit(), world.reader().audit().unwrap());
         assert!(
@@ -105,4 +105,61 @@ fn the_audit_finds_a_bundle_or_a_counter_that_disagrees_with_its_postings() {
     finds(|book| matches!(book, Book::Bonus(_)), "has used 80 of bundle 2, but");
     finds(|book| matches!(book, Book::Tier(_)), "has used 90 of a tier, but");
     finds(|book| matches!(book, Book::Month(_)), "has used 70 of its month, but");
+}
+
+#[test]
+fn mending_an_older_account_charges_no_fee_again_and_leaves_it_fit_for_use() {
+    let mut ocs = Realms::start(&[VOICE, "[[plan]]\nid = 'gold'\nfee = '10'\nperiod = '1 day'"]);
+    ocs.subscriber("ada", 100);
+    ocs.home().run(commands::set_plan(id("ada"), Some("gold".into())));
+    let mut older = Batch::default();
+    older.put(Table::Accounts, b"ada", &ocs.account("ada"));
+    let talk = |ocs: &mut Realms| {
+        let call = ocs.call("ada", HOME);
+        ocs.talk(call, 1);
+    };
+    (0..2).for_each(|_| ocs.wait(86_401));
+    talk(&mut ocs);
+
+    let world = ocs.home();
+    world.store.commit(&older).unwrap();
+    let notes = mend(&*world.store, (&Default::default(), true), world.now).unwrap();
+    assert!(notes[0].contains("is an older copy"), "{notes:?}");
+    world.restart();
+    ocs.wait(1);
+    ocs.home().run(commands::set_suspended(id("ada"), false));
+    talk(&mut ocs);
+    assert_eq!(ocs.balance("ada"), vu(100 - 3 * 10 - 2 * 2));
+    ocs.wait(86_400);
+    assert_eq!(ocs.balance("ada"), vu(100 - 4 * 10 - 2 * 2));
+}
+
+#[test]
+fn mending_drops_a_payment_that_has_come_back() {
+    let mut world = World::new(ONE_A_SECOND, 0);
+    let (id, shop): (PaymentId, AccountId) = ("_1".parse().unwrap(), id("shop"));
+    world.put_account(shop.clone(), Profile::default());
+    world.run(commands::deposit(top_up(100, 0)));
+    world.run(commands::issue_payment(Payment::open(
+        id.clone(),
+        ada(),
+        millionths(30),
+        world.now,
+        Time::MAX,
+    )));
+    let mut older = Batch::default();
+    older.put(
+        Table::Payments,
+        id.as_ref(),
+        &world.run(commands::spend_payment(id.clone(), shop.clone())),
+    );
+    world.run(commands::reimburse(id.clone(), shop.clone()));
+    world.flush();
+    world.store.commit(&older).unwrap();
+    assert_eq!(mend(&*world.store, (&Default::default(), true), world.now).unwrap().len(), 1);
+    world.restart();
+    let _ = world.try_run(commands::reimburse(id, shop.clone()));
+    world.flush();
+    assert_eq!(world.reader().account(&shop).unwrap().balance(), millionths(30));
+    assert!(world.reader().audit().unwrap().ok);
 }

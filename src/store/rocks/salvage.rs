@@ -1,6 +1,6 @@
 //! Copies all that can be read of a damaged data folder, and changes nothing in it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::ops::ControlFlow;
 use std::path::Path;
@@ -10,7 +10,7 @@ use rocksdb::{DB, DBRecoveryMode, Options, ReadOptions};
 use super::opening::{options, read_only};
 use super::{FORMAT_KEY, Rocks, folder, journal_mark, scan};
 use crate::store::log_files::LogFiles;
-use crate::store::{Batch, FORMAT_VERSION, Range, Result, Store, StoreError, Table};
+use crate::store::{Batch, FORMAT_VERSION, Range, Read, Result, Store, StoreError, Table};
 
 /// In these an older value would bring back what has ended or been revoked.
 const ONLY_THE_LATEST: [Table; 7] = [
@@ -27,8 +27,10 @@ const ONLY_THE_LATEST: [Table; 7] = [
 pub(crate) struct Salvaged {
     /// What could not be read, in words.
     pub(crate) losses: Vec<String>,
-    /// The keys of accounts that are missing, or may be older than their charges.
-    pub(crate) unsure_accounts: Vec<Range>,
+    /// The keys of the accounts whose latest copy may be lost.
+    pub(crate) unsure_accounts: BTreeSet<Vec<u8>>,
+    /// Records or transactions may be lost.
+    pub(crate) has_lost_entries: bool,
     /// The entries are in an older format, and need an upgrade.
     pub(crate) is_older: bool,
 }
@@ -107,6 +109,13 @@ fn describe(table: Table, Range { from, to, .. }: &Range) -> String {
 }
 
 impl Salvaged {
+    fn doubt_accounts(&mut self, range: Range, copy: &Rocks) -> Result<()> {
+        copy.scan(Table::Accounts, range, &mut |key, _| {
+            self.unsure_accounts.insert(key.into());
+            Ok(ControlFlow::Continue(()))
+        })
+    }
+
     fn copy_tables(&mut self, db: &DB, sound_files: Option<&DB>, to: &Rocks) -> Result<()> {
         for table in Table::all() {
             for gap in copy_table(db, table, to)? {
@@ -117,7 +126,11 @@ impl Salvaged {
                     copy(other, table, gap.clone(), to)?;
                 }
                 self.losses.push(describe(table, &gap));
-                self.unsure_accounts.extend((table == Table::Accounts).then_some(gap));
+                self.has_lost_entries |=
+                    matches!(table, Table::Records | Table::Movements | Table::Carried);
+                if table == Table::Accounts {
+                    self.doubt_accounts(gap, to)?;
+                }
             }
         }
         Ok(())
@@ -134,6 +147,7 @@ impl Salvaged {
         // Earlier ones bring back what the tables have lost, as far as none is missing after them.
         let first = (1..=last).rev().take_while(|number| entries.contains_key(number)).last();
         let (mut expected, mut all) = (first.unwrap_or(last + 1), Batch::default());
+        let known = self.losses.len();
         let mut note_gap = |from: u64, end: u64| match end.saturating_sub(from) {
             0 => {}
             1 => self.losses.push(format!("entry {from} of the journal is lost")),
@@ -141,12 +155,18 @@ impl Salvaged {
         };
         for (&number, entry) in entries.range(expected..) {
             note_gap(std::mem::replace(&mut expected, number + 1), number);
-            entry.changes().for_each(|change| all.push(change));
+            for change in entry.changes() {
+                if change.table == Table::Accounts {
+                    self.unsure_accounts.remove(change.key);
+                }
+                all.push(change);
+            }
             if all.is_large() {
                 to.commit(&std::mem::take(&mut all))?;
             }
         }
         note_gap(expected, next.unwrap_or(0));
+        self.has_lost_entries |= self.losses.len() > known;
         to.commit(&all)
     }
 }
@@ -172,7 +192,8 @@ pub(crate) fn salvage(folder: &Path, to: &Rocks) -> Result<Salvaged> {
             let unread = folder::names(&scratch.join("lost"))?.into_iter();
             for name in unread.filter(|name| name.ends_with(".sst")) {
                 salvaged.losses.push(format!("the file {name} cannot be read"));
-                salvaged.unsure_accounts.push(Range::default());
+                salvaged.has_lost_entries = true;
+                salvaged.doubt_accounts(Range::default(), to)?;
             }
         }
         (None, None) => salvaged.losses.push("none of the tables can be read".into()),
