@@ -136,7 +136,7 @@ pub(crate) struct Answers {
 #[schema(as = Session)]
 pub(crate) struct Summary {
     #[n(0)]
-    id: SessionId,
+    pub(crate) id: SessionId,
     #[n(1)]
     account: Option<AccountId>,
     /// The Origin-Host of a Diameter client.
@@ -161,6 +161,13 @@ pub(crate) struct Summary {
     /// Its client has been told to stop.
     #[n(10)]
     stopping: bool,
+}
+
+impl Summary {
+    /// False for a session that the account only pays for.
+    pub(crate) fn is_used_by(&self, account: &AccountId) -> bool {
+        self.account.as_ref() == Some(account)
+    }
 }
 
 impl Times {

@@ -6,7 +6,7 @@ use tokio::sync::Mutex;
 
 use crate::catalog::Catalog;
 use crate::engine::{self, Engine};
-use crate::ledger::{LedgerError, Result, share_deck};
+use crate::ledger::{LedgerError, Result};
 use crate::model::{Invalid, limits};
 use crate::rating::{Composition, Registration};
 
@@ -24,7 +24,7 @@ impl Publisher {
     /// Puts newly read files in force, and gives the version.
     pub(crate) async fn load(&self, mut catalog: Catalog) -> Result<u64> {
         let catalog = engine::blocking(|| {
-            catalog.prices.decks.iter_mut().for_each(|deck| drop(share_deck(deck)));
+            catalog.prices.share();
             Ok(catalog)
         })
         .await?;

@@ -135,10 +135,15 @@ impl Api {
         headers: &HeaderMap,
         page: impl Fn(Lists<'_>, Option<&str>) -> ledger::Result<Page<T>> + Clone + Send + 'static,
     ) -> Result<Response, Problem> {
-        let first_page = page.clone();
-        let first = self.read(move |reader| first_page(reader.lists(), None)).await?;
-        if first.next.is_none() || headers.get(header::ACCEPT).is_none_or(|own| own != ALL_PAGES) {
-            return Ok(Json(first).into_response());
+        let (first_page, wants_all) =
+            (page.clone(), headers.get(header::ACCEPT).is_some_and(|own| own == ALL_PAGES));
+        // Writing a large page takes too long for the threads that Diameter shares.
+        let only_page = self.read(move |reader| {
+            let first = first_page(reader.lists(), None)?;
+            Ok((first.next.is_none() || !wants_all).then(|| Json(first).into_response()))
+        });
+        if let Some(answer) = only_page.await? {
+            return Ok(answer);
         }
         Ok(self.download(Kind::Export, ALL_PAGES, move |reader, to| {
             reader.with_lists(|lists| {

@@ -15,7 +15,7 @@ use utoipa::IntoParams;
 use super::extract::{Path, Query, name_after, name_cursor, page_size};
 use super::problem::Problem;
 use super::{Api, Shared};
-use crate::aggregator::{Demand, Session, Summary};
+use crate::aggregator::{Demand, Summary};
 use crate::engine;
 use crate::ledger::{Page, commands};
 use crate::mediation::TraceFilter;
@@ -35,11 +35,6 @@ pub(super) struct SessionFilter {
     limit: Option<usize>,
 }
 
-/// False for a session that the account only pays for.
-pub(super) fn is_used_by(session: &Session, account: &AccountId) -> bool {
-    session.subscriber.as_ref().is_some_and(|subscriber| subscriber.account() == *account)
-}
-
 impl Api {
     /// The open sessions that an account uses or pays for, in the order of their ids.
     pub(super) async fn sessions_of(
@@ -47,11 +42,12 @@ impl Api {
         account: AccountId,
         after: Option<Vec<u8>>,
         limit: usize,
-    ) -> Result<Page<Session>, Problem> {
-        let mut items = self.engine.run(commands::sessions_of(account, after, limit + 1)).await?;
-        let has_more = items.len() > limit;
-        items.truncate(limit);
-        let next = items.last().filter(|_| has_more).map(|session| hex::encode(&session.id));
+    ) -> Result<Page<Summary>, Problem> {
+        let mut ids = self.engine.run(commands::sessions_of(account, after, limit + 1)).await?;
+        let has_more = ids.len() > limit;
+        ids.truncate(limit);
+        let next = ids.last().filter(|_| has_more).map(hex::encode);
+        let items = self.read(move |reader| reader.lists().summaries(&ids)).await?;
         Ok(Page { items, next })
     }
 }
@@ -64,12 +60,11 @@ pub(super) async fn list(
     Query(filter): Query<SessionFilter>,
 ) -> Result<Response, Problem> {
     let (after, limit) = (name_cursor(filter.cursor)?, page_size(filter.limit)?);
-    let summary = |session: Session| session.summary();
     if let Some(account) = filter.account {
-        return Ok(Json(api.sessions_of(account, after, limit).await?.map(summary)).into_response());
+        return Ok(Json(api.sessions_of(account, after, limit).await?).into_response());
     }
     api.list(&headers, move |lists, next| {
-        Ok(lists.sessions(name_after(next, &after).as_deref(), limit)?.map(summary))
+        Ok(lists.sessions(name_after(next, &after).as_deref(), limit)?.map(|own| own.summary()))
     })
     .await
 }
@@ -136,7 +131,7 @@ impl Api {
             return Ok(TraceFilter::Subscriber(vec![identity], [].into()));
         };
         let open = self.sessions_of(account.id.clone(), None, limits::PAGE_ITEMS).await?.items;
-        let own = open.into_iter().filter(|session| is_used_by(session, &account.id));
+        let own = open.into_iter().filter(|session| session.is_used_by(&account.id));
         Ok(TraceFilter::Subscriber(
             account.profile.identities.clone(),
             own.map(|session| session.id).collect(),

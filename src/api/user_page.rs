@@ -9,8 +9,6 @@ use serde_json::{Value, json};
 use super::Api;
 use super::accounts::AccountView;
 use super::problem::Problem;
-use super::sessions::is_used_by;
-use crate::aggregator::Session;
 use crate::ledger::Paging;
 use crate::model::AccountId;
 use crate::payment::SignIn;
@@ -78,8 +76,7 @@ fn table(title: &str, rows: &Value, keys: &[&str]) -> String {
 /// Whom the account pays for is left out: their calls are their own.
 pub(super) async fn account(api: &Api, id: AccountId) -> Result<Response, Problem> {
     let sessions = api.sessions_of(id.clone(), None, SHOWN).await?.items;
-    let sessions: Vec<_> =
-        sessions.iter().filter(|session| is_used_by(session, &id)).map(Session::summary).collect();
+    let sessions: Vec<_> = sessions.iter().filter(|session| session.is_used_by(&id)).collect();
     let (wanted, latest) = (
         id.clone(),
         Paging { from: None, to: None, newest_first: true, cursor: None, limit: SHOWN },

@@ -86,7 +86,7 @@ impl Offer {
                     ..Match::default()
                 };
                 let tariff = prices.add_tariff(tariff);
-                prices.services.push(Service { when, ..Service::new(&kind, &provider, tariff) });
+                prices.add_service(Service { when, ..Service::new(&kind, &provider, tariff) });
             }
         }
         let barred = root
@@ -197,7 +197,7 @@ impl Writer<'_> {
     }
 
     fn case(&mut self, case: &Case) -> Written<()> {
-        let term = &self.prices.terms[case.term];
+        let term = &*self.prices.terms[case.term];
         let Source::Deck(deck) = term.source else {
             return self.term(term, &list(&case.when.called));
         };

@@ -50,7 +50,7 @@ impl Catalog {
                 ))
             })?;
         let mut prices = self.prices.clone();
-        prices.services.push(Service::new(&enquiry.tariff, "", tariff));
+        prices.add_service(Service::new(&enquiry.tariff, "", tariff));
         let service = prices.services.iter().position(|service| {
             enquiry.service.as_ref().map_or(service.tariff == tariff, |id| service.id == *id)
         });

@@ -15,6 +15,7 @@ use super::terms::Terms;
 use crate::balance::Offers;
 use crate::config::Config;
 use crate::files::{FileError, Ids, Result, TomlFile, suggest};
+use crate::model::Shared;
 use crate::rating::{Calendar, Holiday, Match, PriceList, Service};
 
 #[derive(Clone, Default)]
@@ -177,7 +178,7 @@ impl Catalog {
                 let hint = suggest(plan, self.offers.plans.iter().map(|plan| plan.id.as_str()));
                 return Err(file.error(&service.id, format!("there is no plan {plan:?}{hint}")));
             }
-            let hides = |earlier: &&Service| {
+            let hides = |earlier: &&Shared<Service>| {
                 earlier.when == Match::default() || earlier.when == service.when
             };
             if let Some(earlier) = self.prices.services.iter().find(hides) {
@@ -196,7 +197,7 @@ impl Catalog {
             self.avps.extend(
                 service.when.avp.keys().map(|name| (name.clone(), file.error(&service.id, ""))),
             );
-            self.prices.services.push(service.build(file, tariff, &self.prices)?);
+            self.prices.add_service(service.build(file, tariff, &self.prices)?);
         }
         // A gateway must report at once whatever could change the price (rule 10).
         let cases = self

@@ -264,8 +264,10 @@ impl Builder<'_, '_> {
     }
 
     fn sum(&mut self, summands: &[usize]) -> Result<Tariff> {
-        let summands: Vec<_> =
-            summands.iter().map(|&index| self.terms.prices.tariffs[index].clone()).collect();
+        let summands: Vec<_> = summands
+            .iter()
+            .map(|&index| Tariff::clone(&self.terms.prices.tariffs[index]))
+            .collect();
         let Some(first) = summands.first().filter(|_| summands.len() <= PARTS) else {
             return Err(self.error(format!("must be a sum of 1 to {PARTS} tariffs")));
         };

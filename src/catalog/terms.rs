@@ -1,7 +1,5 @@
 //! What the prices of all kinds of tariff are built from: decks, formulas and bands.
 
-use std::sync::Arc;
-
 use super::deck::{self, DeckSummary};
 use super::values::TimeOfDay;
 use crate::files::{FileError, Result};
@@ -35,7 +33,7 @@ impl Terms<'_> {
         }
         let (deck, summary) =
             deck::read(&options.file, &options, unit, &self.prices.calendar.zone)?;
-        self.prices.decks.push(Arc::new(deck));
+        self.prices.decks.push(deck.into());
         self.decks.push((options, unit, summary));
         Ok(Source::Deck(self.decks.len() - 1))
     }

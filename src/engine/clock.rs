@@ -3,10 +3,12 @@
 //! Fees, expiry and the order of records cannot be undone. So after a jump the server goes on from
 //! the time that it had, until the system clock comes back or the jump is confirmed.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use prometheus::{IntGauge, Registry};
 use serde::Serialize;
+use tokio::sync::Notify;
 use utoipa::ToSchema;
 
 use super::{Engine, now, register};
@@ -123,7 +125,8 @@ impl Timekeeper {
             "By how much the system clock has jumped ahead of the time that charging goes by.";
         let shown = register(registry, IntGauge::new("tariffa_clock_jump_seconds", help));
         // Each of the two may take long if the store is down, and must not hold up the other.
-        let noting = engine.clone().note_time(shown.clone());
+        let has_jumped = Arc::new(Notify::new());
+        let noting = engine.clone().note_time(shown.clone(), has_jumped.clone());
         let following = async move {
             loop {
                 let jump = jump();
@@ -134,6 +137,7 @@ impl Timekeeper {
                     if (jump - shown.get()).abs() > STEP {
                         tracing::error!(seconds = jump, time = %now(), "the system clock has jumped, and charging goes on without it; set it right, or run `tariffa clock --confirm`");
                         shown.set(jump);
+                        has_jumped.notify_one();
                     }
                 } else {
                     if shown.get() != 0 {
@@ -172,7 +176,7 @@ impl Engine {
     }
 
     /// Tells the store the time now and then, and whenever the `jump` or the partitions change.
-    async fn note_time(self, jump: IntGauge) {
+    async fn note_time(self, jump: IntGauge, has_jumped: Arc<Notify>) {
         let (mut noted, mut at) = (None, Instant::now());
         loop {
             let news = (jump.get(), self.own_partitions());
@@ -184,7 +188,7 @@ impl Engine {
                 }
                 (noted, at) = (is_noted.then_some(news), Instant::now());
             }
-            tokio::time::sleep(POLL).await;
+            let _ = tokio::time::timeout(POLL, has_jumped.notified()).await;
         }
     }
 }

@@ -8,10 +8,10 @@ use std::time::Duration;
 use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::decks::{self, Digest};
 use super::error::{self, LedgerError};
+use super::keys;
 use crate::balance::Offers;
-use crate::model::{Time, limits};
+use crate::model::{Digest, Shared, Time, limits};
 use crate::rating::{PriceList, Registration};
 use crate::store::{self, Batch, Range, Read, Result, StoreError, Table};
 
@@ -24,60 +24,101 @@ pub(crate) struct CatalogVersion {
     pub(crate) offers: Offers,
 }
 
-/// A version as it is stored. One of an older release has its decks within.
+/// A version in memory.
+#[derive(Encode, Decode)]
+struct Loaded {
+    #[n(0)]
+    prices: PriceList,
+    #[n(1)]
+    offers: Shared<Offers>,
+}
+
+/// A version as it is stored. Its decks and its offers are pieces, which a partition stores once
+/// under their digests. One of an older release has them within.
 #[derive(Encode, Decode)]
 struct Stored {
     #[n(0)]
     prices: PriceList,
     #[n(1)]
-    offers: Offers,
+    offers: Shared<Offers>,
     #[cbor(n(2), default)]
     decks: Vec<Digest>,
+    #[n(3)]
+    offers_apart: Option<Digest>,
 }
 
-/// Reads only the last field of a [`Stored`].
+/// Reads only the last fields of a [`Stored`].
 #[derive(Decode)]
-struct StoredDecks {
+struct StoredPieces {
     #[cbor(n(2), default)]
     decks: Vec<Digest>,
+    #[n(3)]
+    offers_apart: Option<Digest>,
 }
 
-impl CatalogVersion {
-    fn load(store: &dyn Read, stored: &[u8]) -> Result<Self> {
-        let Stored { mut prices, offers, decks } = store::decode(Table::PriceLists, b"", stored)?;
-        prices.decks.iter_mut().for_each(|deck| drop(decks::share_deck(deck)));
-        for digest in &decks {
-            prices.decks.push(decks::load(store, digest)?);
+fn piece_key(digest: &Digest) -> Vec<u8> {
+    [keys::CATALOG_PIECE, digest].concat()
+}
+
+fn piece<T>(store: &dyn Read, digest: Digest) -> Result<Shared<T>>
+where
+    T: for<'b> Decode<'b, ()> + Send + Sync + 'static,
+{
+    if let Some(known) = Shared::in_memory(digest) {
+        return Ok(known);
+    }
+    let missing = || StoreError("a deck or the offers of the catalog are missing".into());
+    store.load(Table::Shared, &piece_key(&digest))?.ok_or_else(missing)
+}
+
+impl Loaded {
+    fn read(store: &dyn Read, stored: &[u8]) -> Result<Self> {
+        let Stored { mut prices, offers, decks, offers_apart } =
+            store::decode(Table::PriceLists, b"", stored)?;
+        for digest in decks {
+            prices.decks.push(piece(store, digest)?);
         }
-        Ok(Self { prices, offers })
+        Ok(Self { prices, offers: offers_apart.map_or(Ok(offers), |own| piece(store, own))? })
     }
 }
 
 /// A catalog with its encoding, which is done before the writer is asked to wait for it.
 #[derive(Clone)]
 pub(crate) struct Prepared {
-    catalog: Arc<CatalogVersion>,
+    catalog: Arc<Loaded>,
     encoded: Arc<[u8]>,
-    decks: Arc<[(Digest, Vec<u8>)]>,
+    pieces: Arc<[(Digest, Vec<u8>)]>,
 }
 
 impl Prepared {
-    pub(crate) fn new(CatalogVersion { mut prices, offers }: CatalogVersion) -> Self {
-        let mut shared = std::mem::take(&mut prices.decks);
-        let decks: Arc<[_]> = shared.iter_mut().map(decks::share_deck).collect();
-        let stored = Stored { prices, offers, decks: decks.iter().map(|(own, _)| *own).collect() };
+    pub(crate) fn new(CatalogVersion { prices, offers }: CatalogVersion) -> Self {
+        Self::of(Loaded { prices, offers: offers.into() })
+    }
+
+    fn of(Loaded { mut prices, mut offers }: Loaded) -> Self {
+        let mut decks = std::mem::take(&mut prices.decks);
+        prices.share();
+        let mut pieces: Vec<_> = decks.iter_mut().map(Shared::share).collect();
+        let apart = offers.share();
+        let stored = Stored {
+            prices,
+            offers: Shared::default(),
+            decks: pieces.iter().map(|(digest, _)| *digest).collect(),
+            offers_apart: Some(apart.0),
+        };
+        pieces.push(apart);
         let encoded = minicbor::to_vec(&stored).expect("writing to memory cannot fail").into();
-        let prices = PriceList { decks: shared, ..stored.prices };
-        Self { catalog: CatalogVersion { prices, offers: stored.offers }.into(), encoded, decks }
+        let prices = PriceList { decks, ..stored.prices };
+        Self { catalog: Loaded { prices, offers }.into(), encoded, pieces: pieces.into() }
     }
 
     /// From its entry in `store`.
     pub(crate) fn load(store: &dyn Read, stored: &[u8]) -> Result<Self> {
-        CatalogVersion::load(store, stored).map(Self::new)
+        Loaded::read(store, stored).map(Self::of)
     }
 }
 
-/// It travels with its decks.
+/// It travels with its pieces.
 impl Encode<()> for Prepared {
     fn encode<W: encode::Write>(
         &self,
@@ -90,15 +131,15 @@ impl Encode<()> for Prepared {
 
 impl Decode<'_, ()> for Prepared {
     fn decode(from: &mut Decoder<'_>, _: &mut ()) -> std::result::Result<Self, decode::Error> {
-        minicbor::decode(from.bytes()?).map(Self::new)
+        minicbor::decode(from.bytes()?).map(Self::of)
     }
 }
 
 /// What one command goes by: the prices of one version, and the offers of the latest.
 pub(super) struct Pricing {
     pub(super) version: u64,
-    own: Arc<CatalogVersion>,
-    latest: Arc<CatalogVersion>,
+    own: Arc<Loaded>,
+    latest: Arc<Loaded>,
 }
 
 impl Pricing {
@@ -120,12 +161,20 @@ pub(super) struct Catalogs {
 
 struct Version {
     /// Read from the store when it is needed.
-    catalog: Option<Arc<CatalogVersion>>,
-    decks: Vec<Digest>,
+    catalog: Option<Arc<Loaded>>,
+    pieces: Vec<Digest>,
+    /// The service whose tariff map made it. A restart forgets this.
+    author: Option<String>,
     users: usize,
     last_used: Time,
     /// If it has not, no late usage can ask for it.
     has_priced: bool,
+}
+
+impl Version {
+    fn new(pieces: Vec<Digest>, now: Time) -> Self {
+        Self { catalog: None, pieces, author: None, users: 0, last_used: now, has_priced: false }
+    }
 }
 
 /// How long an old version without open sessions stays in memory. Far longer than a commit takes,
@@ -136,16 +185,22 @@ impl Catalogs {
     pub(super) fn open(store: &dyn Read, now: Time) -> Result<Self> {
         let mut catalogs =
             Self { versions: BTreeMap::new(), latest_digest: None, has_installed: false };
+        let mut latest = None;
         store.scan(Table::PriceLists, Range::default(), &mut |key, value| {
             let number =
                 key.try_into().map_err(|_| StoreError("a price list has a damaged key".into()))?;
-            let StoredDecks { decks } = store::decode(Table::PriceLists, key, value)?;
-            let version =
-                Version { catalog: None, decks, users: 0, last_used: now, has_priced: true };
+            let StoredPieces { decks, offers_apart } =
+                store::decode(Table::PriceLists, key, value)?;
+            let pieces = decks.into_iter().chain(offers_apart).collect();
+            let version = Version { has_priced: true, ..Version::new(pieces, now) };
             catalogs.versions.insert(u64::from_be_bytes(number), version);
-            catalogs.latest_digest = Some(xxh3_128(value));
+            latest = Some((value.to_vec(), offers_apart.is_some()));
             Ok(ControlFlow::Continue(()))
         })?;
+        catalogs.latest_digest = match latest {
+            Some((stored, false)) => Some(xxh3_128(&Prepared::load(store, &stored)?.encoded)),
+            other => other.map(|(stored, _)| xxh3_128(&stored)),
+        };
         Ok(catalogs)
     }
 
@@ -157,8 +212,29 @@ impl Catalogs {
         self.versions.contains_key(&number)
     }
 
-    fn has_deck(&self, digest: &Digest) -> bool {
-        self.versions.values().rev().any(|version| version.decks.contains(digest))
+    fn has_piece(&self, digest: &Digest) -> bool {
+        self.versions.values().rev().any(|version| version.pieces.contains(digest))
+    }
+
+    /// Services leave room for the operator, and each for the others.
+    fn check_room(&self, author: Option<&str>) -> error::Result<()> {
+        let all = self.versions.len();
+        let own = self.versions.values().filter(|known| known.author.as_deref() == author).count();
+        let needed = match author {
+            None if all >= limits::CATALOG_VERSIONS => {
+                format!("{all} earlier versions of the catalog")
+            }
+            Some(_) if all >= limits::VERSIONS_FOR_MAPS => {
+                format!("{all} earlier versions of the catalog")
+            }
+            Some(service) if own >= limits::VERSIONS_OF_ONE_MAP => {
+                format!("{own} earlier tariff maps of {service:?}")
+            }
+            _ => return Ok(()),
+        };
+        Err(LedgerError::Conflict(format!(
+            "sessions may still need {needed}; try again when some have ended"
+        )))
     }
 
     /// A catalog that equals the latest keeps that one's number.
@@ -170,12 +246,10 @@ impl Catalogs {
         now: Time,
     ) -> error::Result<u64> {
         let number = self.latest() + u64::from(self.latest_digest != Some(xxh3_128(&new.encoded)));
-        let is_full = !self.has(number) && self.versions.len() >= limits::CATALOG_VERSIONS;
-        if std::mem::replace(&mut self.has_installed, true) && is_full {
-            return Err(LedgerError::Conflict(format!(
-                "sessions may still need {} earlier versions of the catalog; try again when some have ended",
-                limits::CATALOG_VERSIONS
-            )));
+        let (is_new, author) = (!self.has(number), change.as_ref().map(|(by, _)| by.clone()));
+        if std::mem::replace(&mut self.has_installed, true) && is_new {
+            let map = change.as_ref().and_then(|(_, map)| map.as_ref());
+            self.check_room(map.map(|map| map.service.as_str()))?;
         }
         match change {
             Some((service, Some(registration))) => {
@@ -185,6 +259,9 @@ impl Catalogs {
             None => {}
         }
         self.adopt(number, new, batch, now);
+        if let Some(version) = self.versions.get_mut(&number).filter(|_| is_new) {
+            version.author = author;
+        }
         Ok(number)
     }
 
@@ -194,14 +271,16 @@ impl Catalogs {
             return;
         }
         self.latest_digest = Some(xxh3_128(&new.encoded));
-        for (digest, deck) in new.decks.iter().filter(|(digest, _)| !self.has_deck(digest)) {
-            batch.put_encoded(Table::Shared, &decks::key(digest), deck);
+        for (digest, piece) in new.pieces.iter().filter(|(digest, _)| !self.has_piece(digest)) {
+            batch.put_encoded(Table::Shared, &piece_key(digest), piece);
         }
-        let version = self.versions.entry(number).or_insert_with(|| {
+        let pieces: Vec<_> = new.pieces.iter().map(|(digest, _)| *digest).collect();
+        let version = self.versions.entry(number).or_insert_with(|| Version::new(Vec::new(), now));
+        // It is new, or an older release has stored it whole.
+        if version.pieces != pieces {
             batch.put_encoded(Table::PriceLists, &number.to_be_bytes(), &new.encoded);
-            let decks = new.decks.iter().map(|(digest, _)| *digest).collect();
-            Version { catalog: None, decks, users: 0, last_used: now, has_priced: false }
-        });
+            version.pieces = pieces;
+        }
         (version.catalog, version.last_used) = (Some(new.catalog), now);
     }
 
@@ -220,14 +299,14 @@ impl Catalogs {
         })
     }
 
-    fn get(&mut self, store: &dyn Read, number: u64, now: Time) -> Result<Arc<CatalogVersion>> {
+    fn get(&mut self, store: &dyn Read, number: u64, now: Time) -> Result<Arc<Loaded>> {
         let missing = || StoreError(format!("version {number} of the catalog is missing"));
         let version = self.versions.get_mut(&number).ok_or_else(missing)?;
         (version.last_used, version.has_priced) = (now, true);
         if version.catalog.is_none() {
             let stored =
                 store.get(Table::PriceLists, &number.to_be_bytes())?.ok_or_else(missing)?;
-            version.catalog = Some(CatalogVersion::load(store, &stored)?.into());
+            version.catalog = Some(Loaded::read(store, &stored)?.into());
         }
         version.catalog.clone().ok_or_else(missing)
     }
@@ -251,12 +330,12 @@ impl Catalogs {
             let needed = version.has_priced && now < version.last_used + memory;
             if !needed {
                 batch.delete(Table::PriceLists, &number.to_be_bytes());
-                unused.append(&mut version.decks);
+                unused.append(&mut version.pieces);
             }
             needed
         });
-        for digest in unused.iter().filter(|digest| !self.has_deck(digest)) {
-            batch.delete(Table::Shared, &decks::key(digest));
+        for digest in unused.iter().filter(|digest| !self.has_piece(digest)) {
+            batch.delete(Table::Shared, &piece_key(digest));
         }
     }
 }

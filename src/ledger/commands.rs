@@ -17,9 +17,7 @@ pub(crate) use super::portable::{Portable, pack, unpack};
 use super::publications::{Listed, Publish, Published};
 use super::services::{AccessChange, Keyed};
 use super::{outbound, plans, supervision, token_calls};
-use crate::aggregator::{
-    CallOrder, CallView, Claim, ClaimReply, CompositeView, Demand, Session, Summary,
-};
+use crate::aggregator::{CallOrder, CallView, Claim, ClaimReply, CompositeView, Demand, Summary};
 use crate::balance::{Account, Bundle, HomeReply, Payment, Profile, Transaction, UsageLimits};
 use crate::model::{
     AccountId, Amount, CompositeOrder, CreditReply, CreditRequest, PaymentId, Serial, SessionId,
@@ -127,7 +125,7 @@ commands! {
     }
 
     /// The open sessions that an account uses or pays for, in the order of their ids.
-    fn sessions_of(account: AccountId, after: Option<Vec<u8>>, limit: usize) -> Vec<Session>,
+    fn sessions_of(account: AccountId, after: Option<Vec<u8>>, limit: usize) -> Vec<SessionId>,
     at Place::account(account) => { supervision::sessions_of(state, &account, after.as_deref(), limit)? }
 
     /// A service broker's order, which opens the composite first if there is an `opening`.

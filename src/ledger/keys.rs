@@ -30,7 +30,7 @@ pub(super) const UNRECORDED: u8 = b'w';
 pub(super) const SETTLEMENT_KEY: u8 = b's';
 
 /// What a key in the table of shared values starts with.
-pub(super) const DECK: &[u8] = b"d";
+pub(super) const CATALOG_PIECE: &[u8] = b"d";
 pub(super) const DESTINATIONS: &[u8] = b"b";
 
 pub(super) fn renewal(time: Time, account: &AccountId) -> Vec<u8> {

@@ -9,9 +9,9 @@ use utoipa::ToSchema;
 use super::error::{LedgerError, Result};
 use super::keys;
 use super::operators::Change;
-use crate::aggregator::{Record, Session};
+use crate::aggregator::{Record, Session, Summary};
 use crate::balance::{Account, Transaction};
-use crate::model::{AccountId, Serial, Time};
+use crate::model::{AccountId, Serial, SessionId, Time, limits};
 use crate::store::{self, Range, Read, Table};
 
 #[derive(Clone, Copy)]
@@ -64,6 +64,14 @@ fn after_name(name: Option<&[u8]>) -> Range {
     Range { from: name.map(|name| keys::under(&name, &[])).unwrap_or_default(), ..Range::default() }
 }
 
+fn sized<T: for<'b> Decode<'b, ()>>(
+    table: Table,
+    key: &[u8],
+    value: &[u8],
+) -> store::Result<(T, usize)> {
+    Ok((store::decode(table, key, value)?, value.len()))
+}
+
 impl Lists<'_> {
     pub(crate) fn accounts(self, after: Option<&[u8]>, limit: usize) -> Result<Page<Account>> {
         self.page(Table::Accounts, after_name(after), limit, |own: &Account| hex::encode(&own.id))
@@ -71,6 +79,13 @@ impl Lists<'_> {
 
     pub(crate) fn sessions(self, after: Option<&[u8]>, limit: usize) -> Result<Page<Session>> {
         self.page(Table::Sessions, after_name(after), limit, |own: &Session| hex::encode(&own.id))
+    }
+
+    /// Of those that are still open.
+    pub(crate) fn summaries(self, ids: &[SessionId]) -> Result<Vec<Summary>> {
+        let open =
+            |id: &SessionId| self.0.load::<Session>(Table::Sessions, id.as_ref()).transpose();
+        ids.iter().filter_map(open).map(|session| Ok(session?.summary())).collect()
     }
 
     pub(crate) fn transactions(self, id: &AccountId, paging: Paging) -> Result<Page<Transaction>> {
@@ -92,7 +107,8 @@ impl Lists<'_> {
         }
         // One that has just expired is left out.
         let read = |key: &[u8], _: &[u8]| {
-            self.0.load(Table::Records, &key[key.len().saturating_sub(size_of::<Serial>())..])
+            let key = &key[key.len().saturating_sub(size_of::<Serial>())..];
+            self.0.get(Table::Records, key)?.map(|own| sized(Table::Records, key, &own)).transpose()
         };
         self.page_by(Table::RecordsByAccount, range, paging.limit, read, cursor)
     }
@@ -103,14 +119,14 @@ impl Lists<'_> {
         })
     }
 
-    pub(super) fn page<T: for<'b> Decode<'b, ()>>(
+    fn page<T: for<'b> Decode<'b, ()>>(
         self,
         table: Table,
         range: Range,
         limit: usize,
         cursor: impl Fn(&T) -> String,
     ) -> Result<Page<T>> {
-        let read = |key: &[u8], value: &[u8]| store::decode(table, key, value).map(Some);
+        let read = |key: &[u8], value: &[u8]| sized(table, key, value).map(Some);
         self.page_by(table, range, limit, read, cursor)
     }
 
@@ -119,16 +135,19 @@ impl Lists<'_> {
         table: Table,
         range: Range,
         limit: usize,
-        read: impl Fn(&[u8], &[u8]) -> store::Result<Option<T>>,
+        read: impl Fn(&[u8], &[u8]) -> store::Result<Option<(T, usize)>>,
         cursor: impl Fn(&T) -> String,
     ) -> Result<Page<T>> {
-        let mut page = Page { items: Vec::new(), next: None };
+        let (mut page, mut bytes) = (Page { items: Vec::new(), next: None }, 0);
         self.0.scan(table, range, &mut |key, value| {
-            if page.items.len() == limit {
+            if page.items.len() == limit || bytes >= limits::PAGE_BYTES {
                 page.next = page.items.last().map(&cursor);
                 return Ok(ControlFlow::Break(()));
             }
-            page.items.extend(read(key, value)?);
+            if let Some((item, size)) = read(key, value)? {
+                page.items.push(item);
+                bytes += size;
+            }
             Ok(ControlFlow::Continue(()))
         })?;
         Ok(page)

@@ -12,7 +12,7 @@ mod catalogs;
 mod charging;
 pub(crate) mod commands;
 mod composites;
-mod decks;
+
 mod dispatch;
 mod effects;
 mod error;
@@ -57,7 +57,7 @@ mod waiting;
 pub(crate) use accounts::{Deposit, Holder, check_ours, taken};
 pub(crate) use base::Partition;
 pub(crate) use catalogs::{CatalogVersion, Prepared};
-pub(crate) use decks::share_deck;
+
 pub(crate) use effects::{
     Counts, Effect, HomeRequest, Ran, Response, ServerRequest, Ticket, Topic, WebhookEvent,
 };

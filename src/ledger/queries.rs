@@ -143,10 +143,27 @@ impl Reader {
         Ok(all)
     }
 
+    fn first<T: for<'b> Decode<'b, ()>>(
+        &self,
+        table: Table,
+        range: Range,
+        count: usize,
+    ) -> Result<Vec<T>> {
+        let mut items = Vec::new();
+        self.store.scan(table, range, &mut |key, value| {
+            if items.len() == count {
+                return Ok(ControlFlow::Break(()));
+            }
+            items.push(store::decode(table, key, value)?);
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(items)
+    }
+
     /// The oldest events from `from` on.
     pub(crate) fn outbox(&self, from: Serial, limit: usize) -> Result<Vec<WebhookEvent>> {
         let range = keys::serials(None, from, Serial::MAX, false);
-        Ok(self.lists().page(Table::Outbox, range, limit, |_| String::new())?.items)
+        self.first(Table::Outbox, range, limit)
     }
 
     pub(crate) fn event(&self, id: Serial) -> Result<Option<WebhookEvent>> {
@@ -243,7 +260,7 @@ impl Reader {
     pub(crate) fn unrecorded(&self, realm: &str) -> Result<Vec<Entry>> {
         let [from, to] = [0, 1].map(|next| keys::exchange(realm, keys::UNRECORDED + next, &[]));
         let range = Range { from, to: Some(to), backwards: false };
-        Ok(self.lists().page(Table::Exchange, range, limits::PAGE_ITEMS, |_| String::new())?.items)
+        self.first(Table::Exchange, range, limits::PAGE_ITEMS)
     }
 
     /// Those of a home's `unrecorded` sessions that neither run here nor have a record after `after`.

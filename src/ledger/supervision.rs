@@ -12,7 +12,7 @@ use super::state::State;
 use super::sweeps::{Sweep, Sweeps};
 use super::waiting::Waiting;
 use super::{accounts, orders};
-use crate::aggregator::{Demand, Pending, Policy, Session, Summary};
+use crate::aggregator::{Demand, Pending, Policy, Summary};
 use crate::model::{AccountId, Origin, SessionId, Time};
 use crate::store;
 
@@ -45,11 +45,11 @@ pub(super) fn sessions_of(
     account: &AccountId,
     after: Option<&[u8]>,
     limit: usize,
-) -> Result<Vec<Session>> {
+) -> Result<Vec<SessionId>> {
     accounts::existing(&mut state.base, account)?;
     let after = after.map(|id| SessionId::stored(&String::from_utf8_lossy(id)));
     let ids = state.sessions.index.of_account_after(account, after);
-    Ok(ids.filter_map(|id| state.sessions.running(id)).take(limit).collect())
+    Ok(ids.take(limit).cloned().collect())
 }
 
 impl Supervisor {

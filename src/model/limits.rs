@@ -44,6 +44,9 @@ pub(crate) const ALTERNATIVES: usize = 100_000;
 pub(crate) const PATTERN_BYTES: usize = 1_024;
 /// Versions of the catalog that sessions or late reports may still need.
 pub(crate) const CATALOG_VERSIONS: usize = 2_000;
+/// The same, when a service sends a tariff map; and those of them that one service has made.
+pub(crate) const VERSIONS_FOR_MAPS: usize = 1_500;
+pub(crate) const VERSIONS_OF_ONE_MAP: usize = 250;
 /// Balance thresholds of one account.
 pub(crate) const THRESHOLDS: usize = 16;
 /// Bytes in an XML document.
@@ -56,6 +59,8 @@ pub(crate) const OPEN_SESSIONS: usize = 4_000_000;
 pub(crate) const IMPORT_ACCOUNTS: usize = 1_000;
 /// Items on one page of a list.
 pub(crate) const PAGE_ITEMS: usize = 1_000;
+/// A page ends early once its items take this much in the store.
+pub(crate) const PAGE_BYTES: usize = 1 << 20;
 /// Components of a composite, and rules of a component.
 pub(crate) const COMPONENTS: usize = 16;
 /// Services of open sessions that belong to one composite.

@@ -18,6 +18,7 @@ mod reply;
 mod request;
 mod roamer;
 mod serial;
+mod shared;
 mod text;
 mod time;
 mod units;
@@ -40,6 +41,7 @@ pub(crate) use request::{
 };
 pub(crate) use roamer::Roamer;
 pub(crate) use serial::{Serial, Serials};
+pub(crate) use shared::{Digest, Shared};
 pub(crate) use text::Text;
 pub(crate) use time::Time;
 pub(crate) use units::{Quantities, Unit, Units};

@@ -138,25 +138,3 @@ impl<C> Decode<'_, C> for Deck {
             .map(|(per, rows, destinations)| Self::new(per, rows, destinations))
     }
 }
-
-/// Stores decks that several price lists in memory may share.
-pub(super) mod shared {
-    use std::sync::Arc;
-
-    use super::{Deck, Decoder, Encoder};
-
-    pub(in crate::rating) fn encode<C, W: minicbor::encode::Write>(
-        decks: &[Arc<Deck>],
-        to: &mut Encoder<W>,
-        context: &mut C,
-    ) -> Result<(), minicbor::encode::Error<W::Error>> {
-        to.encode_with(decks.iter().map(Arc::as_ref).collect::<Vec<_>>(), context)?.ok()
-    }
-
-    pub(in crate::rating) fn decode<C>(
-        from: &mut Decoder<'_>,
-        context: &mut C,
-    ) -> Result<Vec<Arc<Deck>>, minicbor::decode::Error> {
-        from.array_iter_with(context)?.map(|deck| deck.map(Arc::new)).collect()
-    }
-}

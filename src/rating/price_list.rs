@@ -1,25 +1,23 @@
 //! The services on offer, and the choice among them.
 
-use std::sync::Arc;
-
 use minicbor::{Decode, Encode};
 
 use super::{
     Calendar, Composition, Deck, Facts, Match, Part, QuotaRules, Rate, Source, Tariff, Term,
 };
-use crate::model::{Amount, Few, Refusal, Text, Time, Unit, Units};
+use crate::model::{Amount, Few, Refusal, Shared, Text, Time, Unit, Units};
 
 /// One version of the operator's services and tariffs. It is stored, so that a session keeps it.
 #[derive(Debug, Clone, Default, Encode, Decode)]
 pub(crate) struct PriceList {
     #[n(0)]
-    pub(crate) services: Vec<Service>,
+    pub(crate) services: Vec<Shared<Service>>,
     #[n(1)]
-    pub(crate) tariffs: Vec<Tariff>,
+    pub(crate) tariffs: Vec<Shared<Tariff>>,
     #[n(2)]
-    pub(crate) terms: Vec<Term>,
-    #[cbor(n(3), with = "super::deck::shared")]
-    pub(crate) decks: Vec<Arc<Deck>>,
+    pub(crate) terms: Vec<Shared<Term>>,
+    #[n(3)]
+    pub(crate) decks: Vec<Shared<Deck>>,
     #[n(4)]
     pub(crate) calendar: Calendar,
     /// The organisation whose prices these are.
@@ -106,7 +104,7 @@ impl PriceList {
 
     /// The first service that matches.
     pub(crate) fn service_for(&self, facts: Facts<'_>) -> Result<usize, Refusal> {
-        let fits = |service: &Service| {
+        let fits = |service: &Shared<Service>| {
             facts
                 .conditions
                 .service
@@ -152,13 +150,25 @@ impl PriceList {
         Ok(choice)
     }
 
+    pub(crate) fn add_service(&mut self, service: Service) {
+        self.services.push(service.into());
+    }
+
+    /// Drops its copies of what another version in memory has too.
+    pub(crate) fn share(&mut self) {
+        self.services.iter_mut().for_each(|own| drop(own.share()));
+        self.tariffs.iter_mut().for_each(|own| drop(own.share()));
+        self.terms.iter_mut().for_each(|own| drop(own.share()));
+        self.decks.iter_mut().for_each(|own| drop(own.share()));
+    }
+
     pub(crate) fn add_term(&mut self, term: Term) -> usize {
-        self.terms.push(term);
+        self.terms.push(term.into());
         self.terms.len() - 1
     }
 
     pub(crate) fn add_tariff(&mut self, tariff: Tariff) -> usize {
-        self.tariffs.push(tariff);
+        self.tariffs.push(tariff.into());
         self.tariffs.len() - 1
     }
 }

@@ -73,7 +73,7 @@ impl PriceList {
                     when: when.clone(),
                     ..Service::new(&registration.service, &self.realm, tariff)
                 };
-                self.services.insert(0, service);
+                self.services.insert(0, service.into());
             }
             (None, None) => {}
         }

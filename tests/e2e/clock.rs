@@ -11,15 +11,9 @@ const JUMP: &str = "tariffa_clock_jump_seconds";
 
 /// Ada has paid her first fee.
 fn start() -> (Ocs, User) {
-    let library =
-        format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
-    assert!(fs::exists(&library).unwrap(), "`make test` installs {library}");
     let setup = Setup::new(&format!("{PLAN}{MIXED}")).file("clock", "+0\n");
     let file = format!("FAKETIME_TIMESTAMP_FILE={}", setup.path("clock").display());
-    let only_the_system_clock =
-        ["FAKETIME_DONT_FAKE_MONOTONIC=1", "FAKETIME_FORCE_MONOTONIC_FIX=0"];
-    let faked = [&format!("LD_PRELOAD={library}"), &file, "FAKETIME_NO_CACHE=1"];
-    let ocs = setup.under(&[&faked[..], &only_the_system_clock].concat()).start();
+    let ocs = setup.with_clock(&[&file, "FAKETIME_NO_CACHE=1"]).start();
     let ada = ocs.user("ada", "1000");
     ocs.send("PUT", "/v1/accounts/ada/plan", &json!({ "plan": "gold" })).ok();
     (ocs, ada)

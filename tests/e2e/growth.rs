@@ -34,13 +34,16 @@ fn a_whole_list_is_of_one_moment() {
 }
 
 #[test]
-fn a_deck_is_stored_once_for_all_versions_and_kept_for_the_last_that_needs_it() {
+fn decks_and_offers_are_stored_once_and_kept_for_the_last_version_that_needs_them() {
     let deck = |price: &str| {
         let rows = (0..20_000).map(|row| format!("{},{price}\n", 1_000_000 + row));
         format!("prefix,rate\n{}", rows.collect::<String>())
     };
-    let catalog =
-        |fee: u32| tariff(&format!("unit = 'second'\nstartup = '{fee}'\ndeck = 'world.csv'"));
+    let wide: Vec<_> = (0..20_000).map(|row| format!("{}*", 2_000_000 + row)).collect();
+    let catalog = |fee: u32| {
+        tariff(&format!("unit = 'second'\nstartup = '{fee}'\ndeck = 'world.csv'"))
+            + &format!("\n[[bundle]]\nid = 'wide'\nseconds = 60\ndestinations = {wide:?}\n")
+    };
     let mut ocs = Setup::new(&catalog(0)).file("catalog/world.csv", deck("60")).start();
     let ada = ocs.user("ada", "10000");
     let stored =
@@ -61,6 +64,26 @@ fn a_deck_is_stored_once_for_all_versions_and_kept_for_the_last_that_needs_it() 
         call.terminate(60);
     }
     ocs.assert_settled("ada", "9345"); // ten minutes at 60, and fees of 1 to 10
+}
+
+#[test]
+fn a_page_of_large_records_ends_early_and_the_next_goes_on() {
+    let ocs = Ocs::start(&tariff("unit = 'event'\nrate = { price = '1' }"));
+    let ada = ocs.user("ada", "100000");
+    for _ in 0..400 {
+        ada.event(DEBIT, (0..64).map(|group| service(group, [asked(events(1))])));
+    }
+    for filter in ["", "&account=ada"] {
+        let (mut sizes, mut cursor) = (Vec::new(), Some(String::new()));
+        while let Some(after) = cursor {
+            let page = ocs
+                .send("GET", &format!("/v1/records?limit=1000{filter}{after}"), &Value::Null)
+                .ok();
+            sizes.push(page["items"].as_array().unwrap().len());
+            cursor = page["next"].as_str().map(|next| format!("&cursor={next}"));
+        }
+        assert!(sizes.len() > 1 && sizes.iter().sum::<usize>() == 400, "{sizes:?}");
+    }
 }
 
 #[test]

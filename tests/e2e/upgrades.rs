@@ -59,7 +59,11 @@ fn upgrade(setup: Setup, store: &str, form: Form) -> Upgraded {
         }
     }
     let kept = serde_json::from_str(&read_released(&format!("{store}/{name}.json"))).unwrap();
-    Upgraded { ocs: setup.start(), kept, _postgres: postgres }
+    Upgraded {
+        ocs: setup.with_clock(&["FAKETIME=@2080-03-09 00:00:00"]).start(),
+        kept,
+        _postgres: postgres,
+    }
 }
 
 /// `now` says all that `before` said. It may have more fields.

@@ -191,6 +191,32 @@ fn a_catalog_too_many_is_refused_until_one_is_not_needed() {
 }
 
 #[test]
+fn tariff_maps_leave_room_for_other_services_and_for_the_operator() {
+    let mut world = World::new(ONE_A_SECOND, 0);
+    let mut price = 1;
+    let mut accepted = |service: Option<&str>| {
+        let map = |service: &str| {
+            let [startup, termination, minbalance, event] = [Amount::ZERO; 4];
+            let map =
+                crate::rating::TariffMap { startup, termination, minbalance, event, rate: None };
+            let (service, document) = (service.to_owned(), String::new());
+            (
+                service.clone(),
+                Some(crate::rating::Registration { service, when: None, map, document }),
+            )
+        };
+        std::iter::from_fn(|| {
+            price += 1;
+            let catalog = prepared(Terms { price, ..ONE_A_SECOND }.prices());
+            world.try_run(commands::install(catalog, service.map(map))).ok()
+        })
+        .count()
+    };
+    let counts = ["a", "b", "c", "d", "e", "f", "g"].map(|service| accepted(Some(service)));
+    assert_eq!((counts, accepted(None)), ([250, 250, 250, 250, 250, 249, 0], 500));
+}
+
+#[test]
 fn a_payer_has_only_so_many_payments_in_flight() {
     let mut world = World::new(ONE_A_SECOND, 0);
     world.run(commands::deposit(top_up(2000, 0)));
@@ -222,7 +248,7 @@ fn a_wide_bundle_is_stored_once_and_covers_the_same_after_a_restart() {
     assert_eq!(ocs.balance("ada"), vu(80));
     let store = &ocs.home().store;
     assert!(store.get(Table::Accounts, b"ada").unwrap().unwrap().len() < 300);
-    assert_eq!(keys_of(store, Table::Shared).len(), 1);
+    assert_eq!(keys_of(store, Table::Shared).len(), 2); // the list, and the latest offers
 }
 
 const SPONSORED: &str =

@@ -21,7 +21,7 @@ fn prices() -> PriceList {
     });
     for ((group, id), tariff) in (0..).zip(SERVICES).zip(tariffs) {
         let when = Match { rating_group: AnyOf(vec![group]), ..Match::default() };
-        prices.services.push(Service { when, ..Service::new(id, "a.example", tariff) });
+        prices.add_service(Service { when, ..Service::new(id, "a.example", tariff) });
     }
     let mut components = SERVICES.map(|id| Component {
         service: id.into(),

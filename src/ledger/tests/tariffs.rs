@@ -249,6 +249,6 @@ fn an_open_session_holds_no_copy_of_its_deck() {
     let row = trial.catalog.prices.decks[0].find("41", Time::default()).unwrap().clone();
     let rows = (0..10_000)
         .map(|prefix| DeckRow { prefix: Prefix::new(&prefix.to_string()).unwrap(), ..row.clone() });
-    trial.catalog.prices.decks[0] = Arc::new(Deck::new(Units(60), rows.collect(), Vec::new()));
+    trial.catalog.prices.decks[0] = Deck::new(Units(60), rows.collect(), Vec::new()).into();
     assert_eq!(stored_bytes(&trial), with_two_rows);
 }

@@ -108,6 +108,17 @@ impl Setup {
         Self { wrapper: wrapper.iter().map(ToString::to_string).collect(), ..self.on_rocksdb() }
     }
 
+    /// With a system clock that these settings of libfaketime describe.
+    pub(crate) fn with_clock(self, settings: &[&str]) -> Self {
+        let library =
+            format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
+        assert!(std::fs::exists(&library).unwrap(), "`make test` installs {library}");
+        let preload = format!("LD_PRELOAD={library}");
+        let only_the_system_clock =
+            [&preload, "FAKETIME_DONT_FAKE_MONOTONIC=1", "FAKETIME_FORCE_MONOTONIC_FIX=0"];
+        self.under(&[&only_the_system_clock, settings].concat())
+    }
+
     pub(crate) fn in_cluster(self, urls: &[String], partitions: u8) -> Self {
         self.join(urls, partitions);
         self

@@ -48,7 +48,7 @@ fn catalog(terms: Terms) -> Prepared {
     );
     for ((group, id), tariff) in (0..).zip(["voice", "film", "adverts"]).zip(tariffs) {
         let when = Match { rating_group: AnyOf(vec![group]), ..Match::default() };
-        prices.services.push(Service { when, ..Service::new(id, "a.example", tariff) });
+        prices.add_service(Service { when, ..Service::new(id, "a.example", tariff) });
     }
     let mut components = ["film", "adverts"].map(|id| Component {
         service: id.into(),
