@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 
-use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
+use minicbor::{Decode, Encode};
 
 use super::{Invalid, Text, limits, schema_as_text, serde_as_text};
 
@@ -19,8 +19,9 @@ const VISITORS: &str = "(visitors)";
 macro_rules! name {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
-        #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
-        pub(crate) struct $name(Text);
+        #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord, Encode, Decode)]
+        #[cbor(transparent)]
+        pub(crate) struct $name(#[n(0)] Text);
 
         impl AsRef<[u8]> for $name {
             fn as_ref(&self) -> &[u8] {
@@ -31,22 +32,6 @@ macro_rules! name {
         impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
                 self.0.rsplit(SPACE_END).next().unwrap_or("").fmt(f)
-            }
-        }
-
-        impl<C> Encode<C> for $name {
-            fn encode<W: encode::Write>(
-                &self,
-                to: &mut Encoder<W>,
-                _: &mut C,
-            ) -> Result<(), encode::Error<W::Error>> {
-                to.str(&self.0)?.ok()
-            }
-        }
-
-        impl<C> Decode<'_, C> for $name {
-            fn decode(from: &mut Decoder<'_>, _: &mut C) -> Result<Self, decode::Error> {
-                Ok(Self(from.str()?.into()))
             }
         }
 
