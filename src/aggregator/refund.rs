@@ -11,8 +11,8 @@ use super::holdings::{Holdings, Outcome};
 use super::record::{Ending, Record, RecordLine};
 use crate::balance::{Asked, Book, Charge, Funds, Line, Postings, Scope};
 use crate::model::{
-    Amount, Cost, CreditReply, CreditRequest, Ladder, Refusal, Serial, ServiceReply, Unit, Units,
-    limits,
+    Amount, Cost, CreditReply, CreditRequest, Ladder, Refusal, Serial, ServiceReply, Text, Unit,
+    Units, limits,
 };
 use crate::rating::by_formula;
 
@@ -216,7 +216,8 @@ pub(crate) struct Wanted {
     pub(crate) key: String,
     pub(crate) units: Units,
     unit: Unit,
-    rating_group: Option<u32>,
+    pub(crate) service: Text,
+    pub(crate) rating_group: Option<u32>,
 }
 
 impl Wanted {
@@ -224,6 +225,7 @@ impl Wanted {
         let ((service, units), purpose) = (&event.services[index], &event.lines[index].purpose);
         Self {
             key: purpose.debit_key().into(),
+            service: purpose.service.id.clone(),
             units: *units,
             unit: purpose.unit,
             rating_group: service.key.rating_group,

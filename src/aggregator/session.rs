@@ -302,6 +302,10 @@ impl Session {
         self.bill.charges.iter().chain(self.services.iter().flat_map(|service| &service.charges))
     }
 
+    pub(crate) fn rating_groups(&self) -> impl Iterator<Item = Option<u32>> {
+        self.services.iter().map(|service| service.key.rating_group)
+    }
+
     /// What has left the balances that pay for it.
     pub(crate) fn paid(&self) -> Amount {
         self.lines.iter().map(|line| line.paid).sum()

@@ -15,7 +15,7 @@ use super::problem::Problem;
 use crate::catalog::{parse_tariff_map, parse_usage_limits, write_usage_limits};
 use crate::engine;
 use crate::ledger::Holder;
-use crate::model::{AccountId, Pattern};
+use crate::model::{AccountId, AnyOf, Pattern};
 use crate::rating::{Match, Registration};
 
 /// XML can carry scripts, and a browser must not run them as ours.
@@ -146,7 +146,7 @@ pub(super) async fn put_map(
 ) -> Result<Json<Published>, Problem> {
     let (map, document) = parse_tariff_map(&document.0)?;
     let when = Match {
-        context: query.context.as_deref().map(Pattern::new).into_iter().collect(),
+        context: AnyOf::from_iter(query.context.as_deref().map(Pattern::new)).into(),
         rating_group: query.rating_group.into_iter().collect(),
         service_identifier: query.service_identifier.into_iter().collect(),
         ..Match::default()

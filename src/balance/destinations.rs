@@ -4,10 +4,9 @@ use std::sync::Arc;
 
 use minicbor::data::Type;
 use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
-use rustc_hash::FxHashSet;
 use xxhash_rust::xxh3::xxh3_128;
 
-use crate::model::{AnyOf, Pattern};
+use crate::model::{AnyOf, Pattern, Patterns};
 
 /// Up to so many patterns stay in the account.
 const FEW: usize = 8;
@@ -22,36 +21,25 @@ pub(crate) enum Destinations {
 }
 
 #[derive(Debug, Clone, Default)]
-pub(crate) struct DestinationList(Arc<Indexed>);
+pub(crate) struct DestinationList(Arc<Digested>);
 
 #[derive(Debug, Default)]
-struct Indexed {
-    patterns: AnyOf<Pattern>,
+struct Digested {
+    patterns: Patterns,
     digest: [u8; 16],
-    /// Of the patterns that are digits and a star.
-    prefixes: FxHashSet<String>,
-    others: AnyOf<Pattern>,
 }
 
 impl DestinationList {
     fn new(patterns: AnyOf<Pattern>) -> Self {
         let encoded = minicbor::to_vec(&patterns).expect("writing to memory cannot fail");
-        let mut list = Indexed { digest: xxh3_128(&encoded).to_be_bytes(), ..Indexed::default() };
-        for pattern in &patterns.0 {
-            let is_number = |text: &&str| text.bytes().all(|byte| byte.is_ascii_digit());
-            match pattern.to_string().strip_suffix('*').filter(is_number) {
-                Some(prefix) => _ = list.prefixes.insert(prefix.into()),
-                None => list.others.0.push(pattern.clone()),
-            }
-        }
-        Self(Indexed { patterns, ..list }.into())
+        Self(
+            Digested { patterns: patterns.into(), digest: xxh3_128(&encoded).to_be_bytes() }.into(),
+        )
     }
 
+    /// An empty one, which stands for a list that is lost, has none.
     fn has(&self, called: &str) -> bool {
-        let Indexed { prefixes, others, .. } = &*self.0;
-        let digits = called.bytes().take_while(u8::is_ascii_digit).count();
-        (0..=digits).any(|length| prefixes.contains(&called[..length]))
-            || (!others.0.is_empty() && others.matches(Some(called)))
+        !self.0.patterns.0.is_empty() && self.0.patterns.matches(Some(called))
     }
 }
 
@@ -140,22 +128,5 @@ impl<C> Decode<'_, C> for Destinations {
             return from.decode_with::<_, AnyOf<Pattern>>(context).map(Self::from);
         }
         Ok(Self::Apart(from.bytes()?.try_into().map_err(decode::Error::custom)?, None))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_long_list_fits_what_its_patterns_fit() {
-        let texts = ["41*", "+4917*", "1?5", "*@A.example", "33", "0*", "7*7", "88*", "881*"];
-        let patterns: AnyOf<_> = texts.into_iter().map(Pattern::new).collect();
-        let list = Destinations::from(patterns.clone());
-        assert!(matches!(list, Destinations::Many(_)));
-        for called in "41,4,410,4917é,491,125,1255,x@a.example,33,331,,0,707,70,8,x41".split(',') {
-            assert_eq!(list.matches(Some(called)), patterns.matches(Some(called)), "{called}");
-        }
-        assert!(!list.matches(None));
     }
 }

@@ -10,7 +10,7 @@ use super::function;
 use super::terms::Terms;
 use super::xml::Document;
 use crate::files::{HostName, RemoteAddress, Result};
-use crate::model::{AnyOf, Invalid, Pattern, Time, Unit};
+use crate::model::{Invalid, Pattern, Patterns, Time, Unit};
 use crate::rating::{Calendar, Case, Match, Part, PriceList, Rate, Service, Source, Tariff, Term};
 
 /// Tariff functions in one description.
@@ -23,7 +23,7 @@ pub(crate) struct Offer {
     pub(crate) provider: String,
     pub(crate) route: String,
     pub(crate) prices: Arc<PriceList>,
-    barred: Vec<AnyOf<Pattern>>,
+    barred: Vec<Patterns>,
 }
 
 /// Both end up in dialplans, so they can hold nothing but a host and a port.
@@ -150,7 +150,7 @@ struct Writer<'a> {
 
 type Written<T> = std::result::Result<T, &'static str>;
 
-fn list(patterns: &AnyOf<Pattern>) -> String {
+fn list(patterns: &Patterns) -> String {
     escape(patterns.0.iter().map(Pattern::to_string).collect::<Vec<_>>().join(" ")).into()
 }
 

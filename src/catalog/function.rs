@@ -11,7 +11,7 @@ use super::terms::{self, Terms};
 use super::values::{DayNames, Price, TimeOfDay, WrittenRate};
 use super::xml::{Document, Element};
 use crate::files::Result;
-use crate::model::{AnyOf, Pattern, Unit, Units};
+use crate::model::{AnyOf, Pattern, Patterns, Unit, Units};
 use crate::rating::{Case, Match, Source, Term};
 
 const PRICE_ATTRIBUTES: [&str; 4] = ["price", "per", "first", "step"];
@@ -111,13 +111,14 @@ pub(super) fn from_element(
     element.needs("an ASSOCIATION", (!cases.is_empty()).then_some((unit, cases)))
 }
 
-pub(super) fn patterns(location: Element<'_>, name: &str) -> Result<AnyOf<Pattern>> {
+pub(super) fn patterns(location: Element<'_>, name: &str) -> Result<Patterns> {
     Ok(location
         .attribute::<String>(name)?
         .iter()
         .flat_map(|list| list.split_whitespace())
         .map(Pattern::new)
-        .collect())
+        .collect::<AnyOf<_>>()
+        .into())
 }
 
 fn term(value: Element<'_>, name: &str, unit: Unit, terms: &mut Terms<'_>) -> Result<Term> {

@@ -1,10 +1,11 @@
 //! The open sessions, by all that they are looked for. It is rebuilt from them at a start.
 
-use std::collections::BTreeSet;
 use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{BuildHasher, Hash};
 use std::ops::Bound::{Excluded, Unbounded};
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_128;
 
@@ -50,6 +51,7 @@ pub(super) struct Listing {
     silent_since: Option<Time>,
     demand: Option<Due>,
     subscriber: Option<Digest>,
+    marks: Marks,
     /// The other accounts that it draws on, and of all those the ones that it is short of.
     payers: Vec<Digest>,
     short: Vec<Digest>,
@@ -70,6 +72,36 @@ type Digest = (u64, u64);
 fn digest(account: &AccountId) -> Digest {
     let [a, b, c, d, e, f, g, h, rest @ ..] = xxh3_128(account.as_ref()).to_le_bytes();
     (u64::from_le_bytes([a, b, c, d, e, f, g, h]), u64::from_le_bytes(rest))
+}
+
+/// A Bloom filter of the services and rating groups that a subscriber's session may have charged,
+/// so that a refund need not read the others. It is empty for an account that only pays.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Marks(u64);
+
+impl Marks {
+    /// What every session has for its subscriber.
+    pub(super) const OWN: Self = Self(1);
+
+    /// For a service's id or a rating group.
+    pub(super) fn of(name: impl Hash) -> Self {
+        let hash = FxBuildHasher.hash_one(name);
+        Self(1 | 2 << (hash % 63) | 2 << (hash / 63 % 63))
+    }
+
+    fn of_session(session: &Session) -> Self {
+        // A roamer's home has yet to make charges of its lines.
+        if session.version.is_none() {
+            return Self(u64::MAX);
+        }
+        let purposes = (session.lines.iter().map(|line| &line.purpose))
+            .chain(session.charges().map(|charge| &charge.purpose));
+        let groups =
+            (session.rating_groups()).chain(session.charges().map(|charge| charge.rating_group));
+        let all = (purposes.map(|purpose| Self::of(&*purpose.service.id)))
+            .chain(groups.flatten().map(Self::of));
+        Self(all.fold(Self::OWN.0, |all, own| all | own.0))
+    }
 }
 
 fn host_digest(host: &str) -> u128 {
@@ -109,6 +141,7 @@ impl Listing {
                 (pending.due, client, pending.issued)
             }),
             subscriber: id.as_ref().map(digest),
+            marks: Marks::of_session(session),
             group: session.group.clone(),
             client: match &session.client.origin {
                 Some(Origin::Diameter { host, state: Some(state), .. }) => {
@@ -132,7 +165,7 @@ pub(super) struct Index {
     /// A demand moves from the first to the second when it is due.
     demands: By<Due>,
     due: By<(u128, Time, Time)>,
-    accounts: By<Digest>,
+    accounts: BTreeMap<(Digest, Option<SessionId>), Marks>,
     groups: By<AccountId>,
     short: By<Digest>,
     clients: By<(u128, u32)>,
@@ -158,8 +191,14 @@ impl Index {
             self.due.change(id, old.demand.map(by_client), None);
             self.demands.change(id, old.demand, new.demand);
         }
-        self.accounts.change(id, old.subscriber, new.subscriber);
-        self.accounts.change(id, old.payers, new.payers);
+        if (old.subscriber, old.marks, &old.payers) != (new.subscriber, new.marks, &new.payers) {
+            for account in old.payers.into_iter().chain(old.subscriber) {
+                self.accounts.remove(&(account, Some(id.clone())));
+            }
+            let payers = new.payers.into_iter().map(|payer| (payer, Marks::default()));
+            let all = payers.chain(new.subscriber.map(|own| (own, new.marks)));
+            self.accounts.extend(all.map(|(account, marks)| ((account, Some(id.clone())), marks)));
+        }
         self.groups.change(id, old.group, new.group);
         self.short.change(id, old.short, new.short);
         self.clients.change(id, old.client, new.client);
@@ -211,8 +250,29 @@ impl Index {
         after: Option<SessionId>,
     ) -> impl Iterator<Item = &SessionId> + use<'_> {
         let account = digest(account);
-        let later = self.accounts.0.range((Excluded((account, after)), Unbounded));
-        later.take_while(move |(own, _)| *own == account).filter_map(|(_, id)| id.as_ref())
+        self.marked_after(account, after).map(|(id, _)| id)
+    }
+
+    fn marked_after(
+        &self,
+        account: Digest,
+        after: Option<SessionId>,
+    ) -> impl Iterator<Item = (&SessionId, Marks)> {
+        let later = self.accounts.range((Excluded((account, after)), Unbounded));
+        let own = later.take_while(move |((own, _), _)| *own == account);
+        own.filter_map(|((_, id), marks)| Some((id.as_ref()?, *marks)))
+    }
+
+    /// The subscriber's own that may have any of what is `wanted`.
+    pub(super) fn of_subscriber<'a>(
+        &'a self,
+        subscriber: &AccountId,
+        wanted: &'a [Marks],
+    ) -> impl Iterator<Item = &'a SessionId> + use<'a> {
+        let fits = |marks: Marks| wanted.iter().any(|own| marks.0 & own.0 == own.0);
+        self.marked_after(digest(subscriber), None)
+            .filter(move |(_, marks)| fits(*marks))
+            .map(|(id, _)| id)
     }
 
     /// Those that the account uses or pays for.
@@ -220,7 +280,7 @@ impl Index {
         &self,
         account: &AccountId,
     ) -> impl Iterator<Item = &SessionId> + use<'_> {
-        self.accounts.at(digest(account))
+        self.of_account_after(account, None)
     }
 
     pub(super) fn of_group(&self, group: &AccountId) -> impl Iterator<Item = &SessionId> + use<'_> {

@@ -3,6 +3,7 @@
 use super::base::Base;
 use super::catalogs::Pricing;
 use super::history;
+use super::index::Marks;
 use super::state::State;
 use crate::aggregator::refund::{Kinship, Wanted};
 use crate::aggregator::{Debits, Holdings, Outcome, Record, Session, Subscriber, refund};
@@ -156,10 +157,15 @@ pub(super) fn apply(
     debits.records = records;
     let (id, is_wanted) =
         (holdings.subscriber.id(), |purpose: &Purpose| keys.contains(&purpose.debit_key().into()));
-    let open = state.sessions.index.of_account(&id).filter_map(|id| state.sessions.running(id));
-    let is_own = |session: &Session| session.subscriber.as_ref().is_some_and(|own| own.id() == id);
+    let marks: Vec<_> = (wanted.iter())
+        .flat_map(|own| {
+            own.rating_group.map(Marks::of).into_iter().chain([Marks::of(&*own.service)])
+        })
+        .collect();
+    let open =
+        state.sessions.index.of_subscriber(&id, &marks).filter_map(|id| state.sessions.running(id));
     // A home cannot undo usage that it has not heard of.
-    let (open, untold): (Vec<_>, Vec<_>) = (open.filter(is_own)).partition(|session| {
+    let (open, untold): (Vec<_>, Vec<_>) = open.partition(|session| {
         holdings.subscriber.roamer().is_none() || state.links.is_told(&session.id)
     });
     state.add_open(open, debits, holdings)?;

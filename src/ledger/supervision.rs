@@ -8,6 +8,7 @@ use super::charging::abandon;
 use super::dispatch::Dispatcher;
 use super::effects::{Response, ServerRequest};
 use super::error::{LedgerError, Result};
+use super::index::Marks;
 use super::state::State;
 use super::sweeps::{Sweep, Sweeps};
 use super::waiting::Waiting;
@@ -187,10 +188,8 @@ fn neighbours<'a>(
 /// Asks for a report from each of a subscriber's sessions that its composites now price otherwise.
 fn follow_composites(state: &mut State, subscriber: &AccountId) -> store::Result<()> {
     let composites = state.composites.of(subscriber);
-    let own =
-        state.sessions.index.of_account(subscriber).filter_map(|id| state.sessions.running(id));
-    let own = own
-        .filter(|session| session.subscriber.as_ref().is_some_and(|user| user.id() == *subscriber));
+    let own = state.sessions.index.of_subscriber(subscriber, &[Marks::OWN]);
+    let own = own.filter_map(|id| state.sessions.running(id));
     for session in own.take(AT_ONCE).collect::<Vec<_>>() {
         if let Some(wanted) =
             session.demand_for(&composites, state.base.pricing(session.version)?.prices())

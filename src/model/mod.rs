@@ -13,6 +13,7 @@ mod ladder;
 pub(crate) mod limits;
 mod numbering;
 mod pattern;
+mod patterns;
 mod percent;
 mod reply;
 mod request;
@@ -34,6 +35,7 @@ pub(crate) use identity::{AccountId, Identity, IdentityKind, PaymentId, SessionI
 pub(crate) use ladder::{Foothold, Ladder, Pricer, Rung};
 pub(crate) use numbering::Numbering;
 pub(crate) use pattern::{AnyOf, Pattern};
+pub(crate) use patterns::Patterns;
 pub(crate) use percent::Percent;
 pub(crate) use reply::{Advice, CreditReply, FinalAction, Grant, Refusal, ServiceReply, Trigger};
 pub(crate) use request::{

@@ -22,6 +22,10 @@ impl Pattern {
     pub(crate) fn new(text: &str) -> Self {
         Self(WildMatch::new_case_insensitive(text.strip_prefix('+').unwrap_or(text)))
     }
+
+    pub(super) fn matches(&self, text: &str) -> bool {
+        self.0.matches(text)
+    }
 }
 
 impl FromStr for Pattern {
@@ -69,7 +73,7 @@ impl<T> AnyOf<T> {
 impl AnyOf<Pattern> {
     /// What was not said fits no pattern, not even `*`.
     pub(crate) fn matches(&self, text: Option<&str>) -> bool {
-        self.fits(|pattern| text.is_some_and(|text| pattern.0.matches(text)))
+        self.fits(|pattern| text.is_some_and(|text| pattern.matches(text)))
     }
 }
 

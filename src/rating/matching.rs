@@ -6,7 +6,7 @@ use minicbor::{Decode, Encode};
 use serde::Deserialize;
 
 use crate::model::{
-    Access, AnyOf, Conditions, Direction, Pattern, ServiceKey, Time, Trigger, Unit,
+    Access, AnyOf, Conditions, Direction, Patterns, ServiceKey, Time, Trigger, Unit,
 };
 
 /// What must hold for a request. What is left out fits all.
@@ -14,13 +14,13 @@ use crate::model::{
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Match {
     #[n(0)]
-    pub(crate) context: AnyOf<Pattern>,
+    pub(crate) context: Patterns,
     #[n(1)]
     pub(crate) rating_group: AnyOf<u32>,
     #[n(2)]
     pub(crate) service_identifier: AnyOf<u32>,
     #[n(3)]
-    pub(crate) called: AnyOf<Pattern>,
+    pub(crate) called: Patterns,
     #[n(4)]
     pub(crate) plan: AnyOf<String>,
     #[n(5)]
@@ -28,14 +28,14 @@ pub(crate) struct Match {
     #[n(6)]
     pub(crate) access: AnyOf<Access>,
     #[n(7)]
-    pub(crate) location: AnyOf<Pattern>,
+    pub(crate) location: Patterns,
     #[n(8)]
-    pub(crate) visited_network: AnyOf<Pattern>,
+    pub(crate) visited_network: Patterns,
     #[n(9)]
     pub(crate) direction: AnyOf<Direction>,
     /// Any other AVPs, by name or by a path of names.
     #[n(10)]
-    pub(crate) avp: BTreeMap<String, AnyOf<Pattern>>,
+    pub(crate) avp: BTreeMap<String, Patterns>,
 }
 
 /// All that a choice may depend on.

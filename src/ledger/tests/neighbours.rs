@@ -57,6 +57,19 @@ fn a_hung_gateway_holds_up_only_its_own_requests_and_waiting_is_no_try() {
 }
 
 #[test]
+fn a_refund_reads_only_the_subscribers_own_sessions_of_its_service() {
+    use crate::ledger::index::Marks;
+    let mut ocs = with_firm(3);
+    ocs.subscriber("bob", 0);
+    ocs.set_payer("bob", Some("firm"));
+    open(&mut ocs, "bob", ("big", 1), 2);
+    let index = &ocs.home().ledger.state.sessions.index;
+    let read = |marks| index.of_subscriber(&id("firm"), &[marks]).count();
+    assert_eq!([Marks::OWN, Marks::of("voice"), Marks::of("sms")].map(read), [3, 3, 0]);
+    assert_eq!(index.of_account(&id("firm")).count(), 5);
+}
+
+#[test]
 fn many_purchases_ask_each_session_twice_and_only_those_that_they_concern() {
     let mut ocs = with_firm(100);
     let answer = |ocs: &mut Realms| {

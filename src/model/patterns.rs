@@ -1,0 +1,106 @@
+//! A list of patterns that takes no longer to search when it is long.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use minicbor::{Decode, Decoder, Encode, decode};
+use rustc_hash::FxHashSet;
+use serde::Deserialize;
+
+use super::{AnyOf, Pattern};
+
+/// A list up to this long is searched one by one.
+const SHORT: usize = 8;
+
+#[derive(Debug, Clone, Default, PartialEq, Encode, Deserialize)]
+#[serde(from = "AnyOf<Pattern>")]
+#[cbor(transparent)]
+pub(crate) struct Patterns {
+    #[n(0)]
+    all: AnyOf<Pattern>,
+    #[cbor(skip)]
+    index: Option<Arc<Index>>,
+}
+
+/// Its sets are of ASCII text, in lower case.
+#[derive(Debug, Default, PartialEq)]
+struct Index {
+    whole: FxHashSet<String>,
+    /// Of the patterns whose only wildcard is a star at the end.
+    prefixes: FxHashSet<String>,
+    others: Vec<Pattern>,
+}
+
+impl Index {
+    fn of(patterns: &[Pattern]) -> Self {
+        let mut index = Self::default();
+        for pattern in patterns {
+            let text = pattern.to_string().to_ascii_lowercase();
+            let (stem, set) = match text.strip_suffix('*') {
+                Some(stem) => (stem, &mut index.prefixes),
+                None => (text.as_str(), &mut index.whole),
+            };
+            match stem.is_ascii() && !stem.contains(['*', '?']) {
+                true => _ = set.insert(stem.into()),
+                false => index.others.push(pattern.clone()),
+            }
+        }
+        index
+    }
+
+    fn has(&self, ascii: &str) -> bool {
+        let text = ascii.to_ascii_lowercase();
+        self.whole.contains(&text)
+            || (0..=text.len()).any(|length| self.prefixes.contains(&text[..length]))
+            || self.others.iter().any(|pattern| pattern.matches(ascii))
+    }
+}
+
+impl Patterns {
+    pub(crate) fn matches(&self, text: Option<&str>) -> bool {
+        match (&self.index, text) {
+            (Some(_), None) => false,
+            (Some(index), Some(text)) if text.is_ascii() => index.has(text),
+            _ => self.all.matches(text),
+        }
+    }
+}
+
+impl From<AnyOf<Pattern>> for Patterns {
+    fn from(all: AnyOf<Pattern>) -> Self {
+        Self { index: (all.0.len() > SHORT).then(|| Index::of(&all.0).into()), all }
+    }
+}
+
+impl Deref for Patterns {
+    type Target = AnyOf<Pattern>;
+
+    fn deref(&self) -> &AnyOf<Pattern> {
+        &self.all
+    }
+}
+
+impl<C> Decode<'_, C> for Patterns {
+    fn decode(from: &mut Decoder<'_>, context: &mut C) -> Result<Self, decode::Error> {
+        from.decode_with::<_, AnyOf<Pattern>>(context).map(Self::from)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_list_fits_what_its_patterns_fit() {
+        let texts = "41*,+4917*,1?5,*@A.example,33,0*,7*7,88*,881*,Ab,cD*,É*";
+        let patterns: AnyOf<_> = texts.split(',').map(Pattern::new).collect();
+        let list = Patterns::from(patterns.clone());
+        assert!(list.index.is_some());
+        let tried = "41,4,410,4917é,491,125,1255,x@a.example,33,331,,0,707,70,8,x41,aB,abc,Cde,é1";
+        for text in tried.split(',') {
+            assert_eq!(list.matches(Some(text)), patterns.matches(Some(text)), "{text}");
+        }
+        assert!(!list.matches(None));
+        assert_eq!(minicbor::to_vec(&list).unwrap(), minicbor::to_vec(&patterns).unwrap());
+    }
+}
