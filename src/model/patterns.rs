@@ -48,20 +48,22 @@ impl Index {
         index
     }
 
-    fn has(&self, ascii: &str) -> bool {
-        let text = ascii.to_ascii_lowercase();
-        self.whole.contains(&text)
-            || (0..=text.len()).any(|length| self.prefixes.contains(&text[..length]))
-            || self.others.iter().any(|pattern| pattern.matches(ascii))
+    fn has(&self, text: &str) -> bool {
+        // The Kelvin sign is the only other character that an ASCII letter fits.
+        let lower = text.replace('\u{212a}', "k").to_ascii_lowercase();
+        self.whole.contains(&lower)
+            || (0..=lower.len())
+                .filter_map(|end| lower.get(..end))
+                .any(|own| self.prefixes.contains(own))
+            || self.others.iter().any(|pattern| pattern.matches(text))
     }
 }
 
 impl Patterns {
     pub(crate) fn matches(&self, text: Option<&str>) -> bool {
-        match (&self.index, text) {
-            (Some(_), None) => false,
-            (Some(index), Some(text)) if text.is_ascii() => index.has(text),
-            _ => self.all.matches(text),
+        match &self.index {
+            Some(index) => text.is_some_and(|text| index.has(text)),
+            None => self.all.matches(text),
         }
     }
 }
@@ -92,12 +94,12 @@ mod tests {
 
     #[test]
     fn a_long_list_fits_what_its_patterns_fit() {
-        let texts = "41*,+4917*,1?5,*@A.example,33,0*,7*7,88*,881*,Ab,cD*,É*";
+        let texts = "41*,+4917*,1?5,*@A.example,33,0*,7*7,88*,881*,Ab,cD*,É*,k,i*";
         let patterns: AnyOf<_> = texts.split(',').map(Pattern::new).collect();
         let list = Patterns::from(patterns.clone());
         assert!(list.index.is_some());
         let tried = "41,4,410,4917é,491,125,1255,x@a.example,33,331,,0,707,70,8,x41,aB,abc,Cde,é1";
-        for text in tried.split(',') {
+        for text in tried.split(',').chain(["\u{212a}", "İ1", "4é1"]) {
             assert_eq!(list.matches(Some(text)), patterns.matches(Some(text)), "{text}");
         }
         assert!(!list.matches(None));
