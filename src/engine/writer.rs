@@ -15,6 +15,7 @@ use super::job::{self, Job, Progress, Release, Then, Wake};
 use super::metrics::Metrics;
 use super::{COMMANDS_IN_FLIGHT, now};
 use crate::aggregator::Policy;
+use crate::host::priority;
 use crate::ledger::{Counts, Effect, Ledger, LedgerError, Partition, Ticket};
 use crate::store::{self, Backing, Batch, Journal, Store, StoreError};
 
@@ -204,6 +205,7 @@ pub(crate) fn spawn_vital(
 /// Runs until the journal is closed, and leaves it empty. After a failure the next commit fails too,
 /// and the writer deals with that.
 fn checkpoint(journal: &Journal<impl Backing>, metrics: &Metrics) {
+    priority::lower();
     let mut is_open = true;
     while is_open {
         is_open = journal.await_checkpoint();

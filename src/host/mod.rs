@@ -1,4 +1,5 @@
-//! What the machine gives, and may give wrongly: the time, and file descriptors.
+//! What the machine gives, and may give wrongly: the time, file descriptors and processors.
 
 pub(crate) mod clock;
 pub(crate) mod descriptors;
+pub(crate) mod priority;

@@ -5,11 +5,11 @@ use std::path::Path;
 use rocksdb::compaction_filter::Decision;
 use rocksdb::{
     BlockBasedOptions, Cache, ColumnFamilyDescriptor, DB, DBCompressionType, DBRecoveryMode,
-    DEFAULT_COLUMN_FAMILY_NAME as DEFAULT_FAMILY, Options, ReadOptions,
+    DEFAULT_COLUMN_FAMILY_NAME as DEFAULT_FAMILY, Env, Options, ReadOptions,
 };
 
 use super::{FORMAT_KEY, Rocks, UPGRADING, folder, journal_mark, scan, synced};
-use crate::host::{clock, descriptors};
+use crate::host::{clock, descriptors, priority};
 use crate::store::log_files::LogFiles;
 use crate::store::{FORMAT_VERSION, Range, Result, StoreError, Table, expiry};
 
@@ -118,8 +118,22 @@ fn cannot_open(folder: &Path, cause: &str) -> StoreError {
     StoreError(format!("cannot open the store in {}: {cause}", folder.display()))
 }
 
+/// Starts the threads that flush and compact. They take the priority of whoever starts them.
+fn start_threads() {
+    let start = || {
+        priority::lower();
+        if let Ok(mut threads) = Env::new() {
+            threads.set_high_priority_background_threads(1);
+            threads.set_background_threads(1);
+        }
+    };
+    // After a failure RocksDB starts them itself.
+    let _ = std::thread::Builder::new().spawn(start).map(std::thread::JoinHandle::join);
+}
+
 /// Makes a store only if the folder has nothing of one.
 pub(super) fn open(folder: &Path) -> Result<DB> {
+    start_threads();
     let (mut options, is_new) = (options(), !folder::has_store(folder)?);
     if !is_new {
         inspect(folder)?;
