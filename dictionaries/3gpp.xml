@@ -15,8 +15,22 @@
   <avp code="21" name="3GPP-RAT-Type" type="OctetString"/>
   <avp code="22" name="3GPP-User-Location-Info" type="OctetString"/>
   <avp code="23" name="3GPP-MS-TimeZone" type="OctetString"/>
+  <avp code="505" name="AF-Charging-Identifier" type="OctetString"/>
+  <avp code="509" name="Flow-Number" type="Unsigned32"/>
+  <avp code="510" name="Flows" type="Grouped"/>
   <avp code="515" name="Max-Requested-Bandwidth-DL" type="Unsigned32"/>
   <avp code="516" name="Max-Requested-Bandwidth-UL" type="Unsigned32"/>
+  <avp code="518" name="Media-Component-Number" type="Unsigned32"/>
+  <avp code="531" name="Sponsor-Identity" type="UTF8String"/>
+  <avp code="532" name="Application-Service-Provider-Identity" type="UTF8String"/>
+  <avp code="602" name="Server-Name" type="UTF8String"/>
+  <avp code="603" name="Server-Capabilities" type="Grouped"/>
+  <avp code="604" name="Mandatory-Capability" type="Unsigned32"/>
+  <avp code="605" name="Optional-Capability" type="Unsigned32"/>
+  <avp code="628" name="Supported-Features" type="Grouped"/>
+  <avp code="629" name="Feature-List-ID" type="Unsigned32"/>
+  <avp code="630" name="Feature-List" type="Unsigned32"/>
+  <avp code="701" name="MSISDN" type="OctetString"/>
   <avp code="823" name="Event-Type" type="Grouped"/>
   <avp code="824" name="SIP-Method" type="UTF8String"/>
   <avp code="825" name="Event" type="UTF8String"/>
@@ -47,12 +61,19 @@
   <avp code="851" name="Trunk-Group-Id" type="Grouped"/>
   <avp code="852" name="Incoming-Trunk-Group-Id" type="UTF8String"/>
   <avp code="853" name="Outgoing-Trunk-Group-Id" type="UTF8String"/>
+  <avp code="854" name="Bearer-Service" type="OctetString"/>
   <avp code="855" name="Service-Id" type="UTF8String"/>
   <avp code="856" name="Associated-URI" type="UTF8String"/>
+  <avp code="857" name="Charged-Party" type="UTF8String"/>
+  <avp code="858" name="PoC-Controlling-Address" type="UTF8String"/>
+  <avp code="859" name="PoC-Group-Name" type="UTF8String"/>
   <avp code="861" name="Cause-Code" type="Integer32"/>
   <avp code="862" name="Node-Functionality" type="Enumerated"/>
   <avp code="863" name="Service-Specific-Data" type="UTF8String"/>
   <avp code="864" name="Originator" type="Enumerated"/>
+  <avp code="865" name="PS-Furnish-Charging-Information" type="Grouped"/>
+  <avp code="866" name="PS-Free-Format-Data" type="OctetString"/>
+  <avp code="867" name="PS-Append-Free-Format-Data" type="Enumerated"/>
   <avp code="868" name="Time-Quota-Threshold" type="Unsigned32"/>
   <avp code="869" name="Volume-Quota-Threshold" type="Unsigned32"/>
   <avp code="870" name="Trigger-Type" type="Enumerated"/>
@@ -60,15 +81,36 @@
   <avp code="872" name="Reporting-Reason" type="Enumerated"/>
   <avp code="873" name="Service-Information" type="Grouped"/>
   <avp code="874" name="PS-Information" type="Grouped"/>
+  <avp code="875" name="WLAN-Information" type="Grouped"/>
   <avp code="876" name="IMS-Information" type="Grouped"/>
   <avp code="877" name="MMS-Information" type="Grouped"/>
+  <avp code="878" name="LCS-Information" type="Grouped"/>
+  <avp code="879" name="PoC-Information" type="Grouped"/>
+  <avp code="880" name="MBMS-Information" type="Grouped"/>
   <avp code="881" name="Quota-Consumption-Time" type="Unsigned32"/>
+  <avp code="883" name="PoC-Server-Role" type="Enumerated"/>
+  <avp code="884" name="PoC-Session-Type" type="Enumerated"/>
+  <avp code="885" name="Number-Of-Participants" type="Integer32"/>
   <avp code="886" name="Originator-Address" type="Grouped"/>
+  <avp code="887" name="Participants-Involved" type="UTF8String"/>
   <avp code="888" name="Expires" type="Unsigned32"/>
   <avp code="889" name="Message-Body" type="Grouped"/>
+  <avp code="890" name="WAG-Address" type="Address"/>
+  <avp code="891" name="WAG-PLMN-Id" type="OctetString"/>
+  <avp code="892" name="WLAN-Radio-Container" type="Grouped"/>
+  <avp code="893" name="WLAN-Technology" type="Unsigned32"/>
+  <avp code="894" name="WLAN-UE-Local-IPAddress" type="Address"/>
+  <avp code="895" name="PDG-Address" type="Address"/>
   <avp code="897" name="Address-Data" type="UTF8String"/>
   <avp code="898" name="Address-Domain" type="Grouped"/>
   <avp code="899" name="Address-Type" type="Enumerated"/>
+  <avp code="900" name="TMGI" type="OctetString"/>
+  <avp code="901" name="Required-MBMS-Bearer-Capabilities" type="UTF8String"/>
+  <avp code="903" name="MBMS-Service-Area" type="OctetString"/>
+  <avp code="906" name="MBMS-Service-Type" type="Enumerated"/>
+  <avp code="907" name="MBMS-2G-3G-Indicator" type="Enumerated"/>
+  <avp code="908" name="MBMS-Session-Identity" type="OctetString"/>
+  <avp code="909" name="RAI" type="UTF8String"/>
   <avp code="1004" name="Charging-Rule-Base-Name" type="UTF8String"/>
   <avp code="1016" name="QoS-Information" type="Grouped"/>
   <avp code="1020" name="Bearer-Identifier" type="OctetString"/>
@@ -82,20 +124,116 @@
   <avp code="1046" name="Priority-Level" type="Unsigned32"/>
   <avp code="1047" name="Pre-emption-Capability" type="Enumerated"/>
   <avp code="1048" name="Pre-emption-Vulnerability" type="Enumerated"/>
+  <avp code="1065" name="PDN-Connection-ID" type="OctetString"/>
+  <avp code="1091" name="TDF-IP-Address" type="Address"/>
+  <avp code="1095" name="ADC-Rule-Base-Name" type="UTF8String"/>
+  <avp code="1101" name="VASP-ID" type="UTF8String"/>
+  <avp code="1102" name="VAS-ID" type="UTF8String"/>
+  <avp code="1200" name="Domain-Name" type="UTF8String"/>
   <avp code="1201" name="Recipient-Address" type="Grouped"/>
+  <avp code="1202" name="Submission-Time" type="Time"/>
+  <avp code="1203" name="MM-Content-Type" type="Grouped"/>
+  <avp code="1204" name="Type-Number" type="Enumerated"/>
+  <avp code="1205" name="Additional-Type-Information" type="UTF8String"/>
+  <avp code="1206" name="Content-Size" type="Unsigned32"/>
+  <avp code="1207" name="Additional-Content-Information" type="Grouped"/>
+  <avp code="1208" name="Addressee-Type" type="Enumerated"/>
+  <avp code="1209" name="Priority" type="Enumerated"/>
   <avp code="1210" name="Message-ID" type="UTF8String"/>
+  <avp code="1211" name="Message-Type" type="Enumerated"/>
   <avp code="1212" name="Message-Size" type="Unsigned32"/>
+  <avp code="1213" name="Message-Class" type="Grouped"/>
+  <avp code="1214" name="Class-Identifier" type="Enumerated"/>
+  <avp code="1215" name="Token-Text" type="UTF8String"/>
+  <avp code="1216" name="Delivery-Report-Requested" type="Enumerated"/>
+  <avp code="1217" name="Adaptations" type="Enumerated"/>
+  <avp code="1218" name="Applic-ID" type="UTF8String"/>
+  <avp code="1219" name="Aux-Applic-Info" type="UTF8String"/>
+  <avp code="1220" name="Content-Class" type="Enumerated"/>
+  <avp code="1221" name="DRM-Content" type="Enumerated"/>
+  <avp code="1223" name="Reply-Applic-ID" type="UTF8String"/>
+  <avp code="1224" name="File-Repair-Supported" type="Enumerated"/>
+  <avp code="1225" name="MBMS-User-Service-Type" type="Enumerated"/>
   <avp code="1226" name="Unit-Quota-Threshold" type="Unsigned32"/>
   <avp code="1227" name="PDP-Address" type="Address"/>
   <avp code="1228" name="SGSN-Address" type="Address"/>
+  <avp code="1229" name="PoC-Session-Id" type="UTF8String"/>
+  <avp code="1230" name="Deferred-Location-Event-Type" type="UTF8String"/>
+  <avp code="1231" name="LCS-APN" type="UTF8String"/>
+  <avp code="1232" name="LCS-Client-ID" type="Grouped"/>
+  <avp code="1233" name="LCS-Client-Dialed-By-MS" type="UTF8String"/>
+  <avp code="1234" name="LCS-Client-External-ID" type="UTF8String"/>
+  <avp code="1235" name="LCS-Client-Name" type="Grouped"/>
+  <avp code="1236" name="LCS-Data-Coding-Scheme" type="UTF8String"/>
+  <avp code="1237" name="LCS-Format-Indicator" type="Enumerated"/>
+  <avp code="1238" name="LCS-Name-String" type="UTF8String"/>
+  <avp code="1239" name="LCS-Requestor-ID" type="Grouped"/>
+  <avp code="1240" name="LCS-Requestor-ID-String" type="UTF8String"/>
+  <avp code="1241" name="LCS-Client-Type" type="Enumerated"/>
+  <avp code="1242" name="Location-Estimate" type="OctetString"/>
+  <avp code="1243" name="Location-Estimate-Type" type="Enumerated"/>
+  <avp code="1244" name="Location-Type" type="Grouped"/>
+  <avp code="1245" name="Positioning-Data" type="UTF8String"/>
+  <avp code="1246" name="WLAN-Session-Id" type="UTF8String"/>
   <avp code="1247" name="PDP-Context-Type" type="Enumerated"/>
+  <avp code="1248" name="MMBox-Storage-Requested" type="Enumerated"/>
+  <avp code="1249" name="Service-Specific-Info" type="Grouped"/>
   <avp code="1250" name="Called-Asserted-Identity" type="UTF8String"/>
   <avp code="1251" name="Requested-Party-Address" type="UTF8String"/>
+  <avp code="1252" name="PoC-User-Role" type="Grouped"/>
+  <avp code="1253" name="PoC-User-Role-IDs" type="UTF8String"/>
+  <avp code="1254" name="PoC-User-Role-info-Units" type="Enumerated"/>
+  <avp code="1255" name="Talk-Burst-Exchange" type="Grouped"/>
+  <avp code="1257" name="Service-Specific-Type" type="Unsigned32"/>
+  <avp code="1258" name="Event-Charging-TimeStamp" type="Time"/>
+  <avp code="1259" name="Participant-Access-Priority" type="Enumerated"/>
+  <avp code="1260" name="Participant-Group" type="Grouped"/>
+  <avp code="1261" name="PoC-Change-Condition" type="Enumerated"/>
+  <avp code="1262" name="PoC-Change-Time" type="Time"/>
   <avp code="1263" name="Access-Network-Information" type="OctetString"/>
   <avp code="1264" name="Trigger" type="Grouped"/>
+  <avp code="1265" name="Base-Time-Interval" type="Unsigned32"/>
+  <avp code="1268" name="Envelope-Reporting" type="Enumerated"/>
+  <avp code="1270" name="Time-Quota-Mechanism" type="Grouped"/>
+  <avp code="1271" name="Time-Quota-Type" type="Enumerated"/>
+  <avp code="1272" name="Early-Media-Description" type="Grouped"/>
+  <avp code="1273" name="SDP-TimeStamps" type="Grouped"/>
+  <avp code="1274" name="SDP-Offer-Timestamp" type="Time"/>
+  <avp code="1275" name="SDP-Answer-Timestamp" type="Time"/>
+  <avp code="1276" name="AF-Correlation-Information" type="Grouped"/>
+  <avp code="1277" name="PoC-Session-Initiation-type" type="Enumerated"/>
+  <avp code="1278" name="Offline-Charging" type="Grouped"/>
+  <avp code="1279" name="User-Participating-Type" type="Enumerated"/>
+  <avp code="1281" name="IMS-Communication-Service-Identifier" type="UTF8String"/>
+  <avp code="1282" name="Number-Of-Received-Talk-Bursts" type="Unsigned32"/>
+  <avp code="1283" name="Number-Of-Talk-Bursts" type="Unsigned32"/>
+  <avp code="1284" name="Received-Talk-Burst-Time" type="Unsigned32"/>
+  <avp code="1285" name="Received-Talk-Burst-Volume" type="Unsigned32"/>
+  <avp code="1286" name="Talk-Burst-Time" type="Unsigned32"/>
+  <avp code="1287" name="Talk-Burst-Volume" type="Unsigned32"/>
+  <avp code="1401" name="Terminal-Information" type="Grouped"/>
+  <avp code="1402" name="IMEI" type="UTF8String"/>
+  <avp code="1403" name="Software-Version" type="UTF8String"/>
+  <avp code="1437" name="CSG-Id" type="Unsigned32"/>
+  <avp code="1471" name="3GPP2-MEID" type="OctetString"/>
+  <avp code="1524" name="SSID" type="UTF8String"/>
+  <avp code="1645" name="MME-Number-for-MT-SMS" type="OctetString"/>
   <avp code="2000" name="SMS-Information" type="Grouped"/>
   <avp code="2001" name="Data-Coding-Scheme" type="Integer32"/>
+  <avp code="2002" name="Destination-Interface" type="Grouped"/>
+  <avp code="2003" name="Interface-Id" type="UTF8String"/>
+  <avp code="2004" name="Interface-Port" type="UTF8String"/>
+  <avp code="2005" name="Interface-Text" type="UTF8String"/>
+  <avp code="2006" name="Interface-Type" type="Enumerated"/>
   <avp code="2007" name="SM-Message-Type" type="Enumerated"/>
+  <avp code="2008" name="Originator-SCCP-Address" type="Address"/>
+  <avp code="2009" name="Originator-Interface" type="Grouped"/>
+  <avp code="2010" name="Recipient-SCCP-Address" type="Address"/>
+  <avp code="2011" name="Reply-Path-Requested" type="Enumerated"/>
+  <avp code="2012" name="SM-Discharge-Time" type="Time"/>
+  <avp code="2013" name="SM-Protocol-ID" type="OctetString"/>
+  <avp code="2014" name="SM-Status" type="OctetString"/>
+  <avp code="2015" name="SM-User-Data-Header" type="OctetString"/>
   <avp code="2016" name="SMS-Node" type="Enumerated"/>
   <avp code="2017" name="SMSC-Address" type="Address"/>
   <avp code="2018" name="Client-Address" type="Address"/>
@@ -103,20 +241,89 @@
   <avp code="2020" name="Low-Balance-Indication" type="Enumerated"/>
   <avp code="2021" name="Remaining-Balance" type="Grouped"/>
   <avp code="2022" name="Refund-Information" type="OctetString"/>
+  <avp code="2025" name="PoC-Event-Type" type="Enumerated"/>
   <avp code="2026" name="Recipient-Info" type="Grouped"/>
   <avp code="2027" name="Originator-Received-Address" type="Grouped"/>
   <avp code="2028" name="Recipient-Received-Address" type="Grouped"/>
   <avp code="2037" name="Change-Condition" type="Integer32"/>
   <avp code="2038" name="Change-Time" type="Time"/>
+  <avp code="2039" name="Diagnostics" type="Enumerated"/>
   <avp code="2040" name="Service-Data-Container" type="Grouped"/>
+  <avp code="2041" name="Start-Time" type="Time"/>
+  <avp code="2042" name="Stop-Time" type="Time"/>
   <avp code="2043" name="Time-First-Usage" type="Time"/>
   <avp code="2044" name="Time-Last-Usage" type="Time"/>
   <avp code="2045" name="Time-Usage" type="Unsigned32"/>
   <avp code="2046" name="Traffic-Data-Volumes" type="Grouped"/>
+  <avp code="2047" name="Serving-Node-Type" type="Enumerated"/>
   <avp code="2050" name="PDN-Connection-Charging-ID" type="Unsigned32"/>
+  <avp code="2051" name="Dynamic-Address-Flag" type="Enumerated"/>
+  <avp code="2052" name="Accumulated-Cost" type="Grouped"/>
+  <avp code="2053" name="AoC-Cost-Information" type="Grouped"/>
+  <avp code="2054" name="AoC-Information" type="Grouped"/>
   <avp code="2055" name="AoC-Request-Type" type="Enumerated"/>
+  <avp code="2056" name="Current-Tariff" type="Grouped"/>
+  <avp code="2057" name="Next-Tariff" type="Grouped"/>
+  <avp code="2058" name="Rate-Element" type="Grouped"/>
+  <avp code="2059" name="Scale-Factor" type="Grouped"/>
+  <avp code="2060" name="Tariff-Information" type="Grouped"/>
+  <avp code="2061" name="Unit-Cost" type="Grouped"/>
+  <avp code="2062" name="Incremental-Cost" type="Grouped"/>
   <avp code="2063" name="Local-Sequence-Number" type="Unsigned32"/>
+  <avp code="2064" name="Node-Id" type="UTF8String"/>
+  <avp code="2065" name="SGW-Change" type="Enumerated"/>
+  <avp code="2066" name="Charging-Characteristics-Selection-Mode" type="Enumerated"/>
+  <avp code="2067" name="SGW-Address" type="Address"/>
+  <avp code="2068" name="Dynamic-Address-Flag-Extension" type="Enumerated"/>
   <avp code="2301" name="SIP-Request-Timestamp-Fraction" type="Unsigned32"/>
   <avp code="2302" name="SIP-Response-Timestamp-Fraction" type="Unsigned32"/>
+  <avp code="2308" name="IMSI-Unauthenticated-Flag" type="Enumerated"/>
+  <avp code="2317" name="CSG-Access-Mode" type="Enumerated"/>
+  <avp code="2318" name="CSG-Membership-Indication" type="Enumerated"/>
+  <avp code="2319" name="User-CSG-Information" type="Grouped"/>
+  <avp code="2320" name="Outgoing-Session-Id" type="UTF8String"/>
+  <avp code="2402" name="MME-Name" type="DiameterIdentity"/>
+  <avp code="2408" name="MME-Realm" type="DiameterIdentity"/>
+  <avp code="2602" name="Low-Priority-Indicator" type="Enumerated"/>
+  <avp code="2606" name="PDP-Address-Prefix-Length" type="Unsigned32"/>
   <avp code="2713" name="IMS-Visited-Network-Identifier" type="UTF8String"/>
+  <avp code="2714" name="TWAN-User-Location-Info" type="Grouped"/>
+  <avp code="2716" name="BSSID" type="UTF8String"/>
+  <avp code="2805" name="UE-Local-IP-Address" type="Address"/>
+  <avp code="2806" name="UDP-Source-Port" type="Unsigned32"/>
+  <avp code="2812" name="User-Location-Info-Time" type="Time"/>
+  <avp code="2819" name="RAN-NAS-Release-Cause" type="OctetString"/>
+  <avp code="2820" name="Presence-Reporting-Area-Elements-List" type="OctetString"/>
+  <avp code="2821" name="Presence-Reporting-Area-Identifier" type="OctetString"/>
+  <avp code="2822" name="Presence-Reporting-Area-Information" type="Grouped"/>
+  <avp code="2823" name="Presence-Reporting-Area-Status" type="Enumerated"/>
+  <avp code="2825" name="Fixed-User-Location-Info" type="Grouped"/>
+  <avp code="2830" name="NBIFOM-Mode" type="Enumerated"/>
+  <avp code="2831" name="NBIFOM-Support" type="Enumerated"/>
+  <avp code="2833" name="Access-Availability-Change-Reason" type="Unsigned32"/>
+  <avp code="2855" name="Presence-Reporting-Area-Node" type="Enumerated"/>
+  <avp code="3408" name="SM-Sequence-Number" type="Unsigned32"/>
+  <avp code="3421" name="CN-Operator-Selection-Entity" type="Enumerated"/>
+  <avp code="3425" name="ePDG-Address" type="Address"/>
+  <avp code="3901" name="Enhanced-Diagnostics" type="Grouped"/>
+  <avp code="3903" name="TWAG-Address" type="Address"/>
+  <avp code="3918" name="UWAN-User-Location-Info" type="Grouped"/>
+  <avp code="3925" name="Related-Change-Condition-Information" type="Grouped"/>
+  <avp code="3930" name="CP-CIoT-EPS-Optimisation-Indicator" type="Enumerated"/>
+  <avp code="3931" name="SGi-PtP-Tunnelling-Method" type="Enumerated"/>
+  <avp code="3932" name="UNI-PDU-CP-Only-Flag" type="Enumerated"/>
+  <avp code="3933" name="APN-Rate-Control" type="Grouped"/>
+  <avp code="3934" name="APN-Rate-Control-Downlink" type="Grouped"/>
+  <avp code="3935" name="APN-Rate-Control-Uplink" type="Grouped"/>
+  <avp code="3936" name="Additional-Exception-Reports" type="Enumerated"/>
+  <avp code="3937" name="Rate-Control-Max-Message-Size" type="Unsigned32"/>
+  <avp code="3938" name="Rate-Control-Max-Rate" type="Unsigned32"/>
+  <avp code="3939" name="Rate-Control-Time-Unit" type="Unsigned32"/>
+  <avp code="4310" name="Serving-PLMN-Rate-Control" type="Grouped"/>
+  <avp code="4311" name="Uplink-Rate-Limit" type="Unsigned32"/>
+  <avp code="4312" name="Downlink-Rate-Limit" type="Unsigned32"/>
+  <avp code="4318" name="RRC-Cause-Counter" type="Grouped"/>
+  <avp code="4319" name="Counter-Value" type="Unsigned32"/>
+  <avp code="4320" name="RRC-Counter-Timestamp" type="Time"/>
+  <avp code="4400" name="Charging-Per-IP-CAN-Session-Indicator" type="Enumerated"/>
 </dictionary>

@@ -1,23 +1,166 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- Those AVPs of RFC 7155 that gateways put into credit requests. -->
+<!-- What credit and accounting requests take from other standards: network access (RFC 7155), filters (RFC 5777), priority (RFC 7944), overload and load (RFC 7683, 8581 and 8583). -->
 <dictionary>
+  <avp code="2" name="User-Password" type="OctetString"/>
   <avp code="4" name="NAS-IP-Address" type="OctetString"/>
   <avp code="5" name="NAS-Port" type="Unsigned32"/>
   <avp code="6" name="Service-Type" type="Enumerated"/>
   <avp code="7" name="Framed-Protocol" type="Enumerated"/>
   <avp code="8" name="Framed-IP-Address" type="OctetString"/>
+  <avp code="9" name="Framed-IP-Netmask" type="Address"/>
+  <avp code="10" name="Framed-Routing" type="Enumerated"/>
   <avp code="11" name="Filter-Id" type="UTF8String"/>
+  <avp code="12" name="Framed-MTU" type="Unsigned32"/>
+  <avp code="13" name="Framed-Compression" type="Enumerated"/>
+  <avp code="14" name="Login-IP-Host" type="Address"/>
+  <avp code="15" name="Login-Service" type="Enumerated"/>
+  <avp code="16" name="Login-TCP-Port" type="Unsigned32"/>
+  <avp code="18" name="Reply-Message" type="UTF8String"/>
+  <avp code="19" name="Callback-Number" type="UTF8String"/>
+  <avp code="20" name="Callback-Id" type="UTF8String"/>
+  <avp code="22" name="Framed-Route" type="UTF8String"/>
+  <avp code="23" name="Framed-IPX-Network" type="UTF8String"/>
+  <avp code="28" name="Idle-Timeout" type="Unsigned32"/>
   <avp code="30" name="Called-Station-Id" type="UTF8String"/>
   <avp code="31" name="Calling-Station-Id" type="UTF8String"/>
   <avp code="32" name="NAS-Identifier" type="UTF8String"/>
+  <avp code="34" name="Login-LAT-Service" type="OctetString"/>
+  <avp code="35" name="Login-LAT-Node" type="OctetString"/>
+  <avp code="36" name="Login-LAT-Group" type="OctetString"/>
+  <avp code="37" name="Framed-AppleTalk-Link" type="Unsigned32"/>
+  <avp code="38" name="Framed-AppleTalk-Network" type="Unsigned32"/>
+  <avp code="39" name="Framed-AppleTalk-Zone" type="OctetString"/>
+  <avp code="41" name="Acct-Delay-Time" type="Unsigned32"/>
+  <avp code="45" name="Acct-Authentic" type="Enumerated"/>
   <avp code="46" name="Acct-Session-Time" type="Unsigned32"/>
+  <avp code="51" name="Acct-Link-Count" type="Unsigned32"/>
+  <avp code="60" name="CHAP-Challenge" type="OctetString"/>
   <avp code="61" name="NAS-Port-Type" type="Enumerated"/>
+  <avp code="62" name="Port-Limit" type="Unsigned32"/>
+  <avp code="63" name="Login-LAT-Port" type="OctetString"/>
+  <avp code="64" name="Tunnel-Type" type="Enumerated"/>
+  <avp code="65" name="Tunnel-Medium-Type" type="Enumerated"/>
+  <avp code="66" name="Tunnel-Client-Endpoint" type="UTF8String"/>
+  <avp code="67" name="Tunnel-Server-Endpoint" type="UTF8String"/>
+  <avp code="68" name="Tunnel-Connection-ID" type="OctetString"/>
+  <avp code="69" name="Tunnel-Password" type="OctetString"/>
+  <avp code="70" name="ARAP-Password" type="OctetString"/>
+  <avp code="71" name="ARAP-Features" type="OctetString"/>
+  <avp code="72" name="ARAP-Zone-Access" type="Enumerated"/>
+  <avp code="73" name="ARAP-Security" type="Unsigned32"/>
+  <avp code="74" name="ARAP-Security-Data" type="OctetString"/>
+  <avp code="75" name="Password-Retry" type="Unsigned32"/>
+  <avp code="76" name="Prompt" type="Enumerated"/>
+  <avp code="77" name="Connect-Info" type="UTF8String"/>
+  <avp code="78" name="Configuration-Token" type="OctetString"/>
+  <avp code="81" name="Tunnel-Private-Group-Id" type="OctetString"/>
+  <avp code="82" name="Tunnel-Assignment-Id" type="OctetString"/>
+  <avp code="83" name="Tunnel-Preference" type="Unsigned32"/>
+  <avp code="84" name="ARAP-Challenge-Response" type="OctetString"/>
+  <avp code="86" name="Acct-Tunnel-Packets-Lost" type="Unsigned32"/>
   <avp code="87" name="NAS-Port-Id" type="UTF8String"/>
+  <avp code="88" name="Framed-Pool" type="OctetString"/>
+  <avp code="90" name="Tunnel-Client-Auth-Id" type="UTF8String"/>
+  <avp code="91" name="Tunnel-Server-Auth-Id" type="UTF8String"/>
+  <avp code="94" name="Originating-Line-Info" type="OctetString"/>
   <avp code="95" name="NAS-IPv6-Address" type="OctetString"/>
   <avp code="96" name="Framed-Interface-Id" type="Unsigned64"/>
   <avp code="97" name="Framed-IPv6-Prefix" type="OctetString"/>
+  <avp code="98" name="Login-IPv6-Host" type="OctetString"/>
+  <avp code="99" name="Framed-IPv6-Route" type="UTF8String"/>
+  <avp code="100" name="Framed-IPv6-Pool" type="OctetString"/>
+  <avp code="126" name="Operator-Name" type="OctetString"/>
+  <avp code="127" name="Location-Information" type="OctetString"/>
+  <avp code="301" name="DRMP" type="Enumerated"/>
   <avp code="363" name="Accounting-Input-Octets" type="Unsigned64"/>
   <avp code="364" name="Accounting-Output-Octets" type="Unsigned64"/>
   <avp code="365" name="Accounting-Input-Packets" type="Unsigned64"/>
   <avp code="366" name="Accounting-Output-Packets" type="Unsigned64"/>
+  <avp code="400" name="NAS-Filter-Rule" type="IPFilterRule"/>
+  <avp code="401" name="Tunneling" type="Grouped"/>
+  <avp code="402" name="CHAP-Auth" type="Grouped"/>
+  <avp code="403" name="CHAP-Algorithm" type="Enumerated"/>
+  <avp code="404" name="CHAP-Ident" type="OctetString"/>
+  <avp code="405" name="CHAP-Response" type="OctetString"/>
+  <avp code="406" name="Accounting-Auth-Method" type="Enumerated"/>
+  <avp code="407" name="QoS-Filter-Rule" type="OctetString"/>
+  <avp code="508" name="QoS-Resources" type="Grouped"/>
+  <avp code="509" name="Filter-Rule" type="Grouped"/>
+  <avp code="510" name="Filter-Rule-Precedence" type="Unsigned32"/>
+  <avp code="511" name="Classifier" type="Grouped"/>
+  <avp code="512" name="Classifier-ID" type="OctetString"/>
+  <avp code="513" name="Protocol" type="Enumerated"/>
+  <avp code="514" name="Direction" type="Enumerated"/>
+  <avp code="515" name="From-Spec" type="Grouped"/>
+  <avp code="516" name="To-Spec" type="Grouped"/>
+  <avp code="517" name="Negated" type="Enumerated"/>
+  <avp code="518" name="IP-Address" type="Address"/>
+  <avp code="519" name="IP-Address-Range" type="Grouped"/>
+  <avp code="520" name="IP-Address-Start" type="Address"/>
+  <avp code="521" name="IP-Address-End" type="Address"/>
+  <avp code="522" name="IP-Address-Mask" type="Grouped"/>
+  <avp code="523" name="IP-Bit-Mask-Width" type="Unsigned32"/>
+  <avp code="524" name="MAC-Address" type="OctetString"/>
+  <avp code="525" name="MAC-Address-Mask" type="Grouped"/>
+  <avp code="526" name="MAC-Address-Mask-Pattern" type="OctetString"/>
+  <avp code="527" name="EUI64-Address" type="OctetString"/>
+  <avp code="528" name="EUI64-Address-Mask" type="Grouped"/>
+  <avp code="529" name="EUI64-Address-Mask-Pattern" type="OctetString"/>
+  <avp code="530" name="Port" type="Integer32"/>
+  <avp code="531" name="Port-Range" type="Grouped"/>
+  <avp code="532" name="Port-Start" type="Integer32"/>
+  <avp code="533" name="Port-End" type="Integer32"/>
+  <avp code="534" name="Use-Assigned-Address" type="Enumerated"/>
+  <avp code="535" name="Diffserv-Code-Point" type="Enumerated"/>
+  <avp code="536" name="Fragmentation-Flag" type="Enumerated"/>
+  <avp code="537" name="IP-Option" type="Grouped"/>
+  <avp code="538" name="IP-Option-Type" type="Enumerated"/>
+  <avp code="539" name="IP-Option-Value" type="OctetString"/>
+  <avp code="540" name="TCP-Option" type="Grouped"/>
+  <avp code="541" name="TCP-Option-Type" type="Enumerated"/>
+  <avp code="542" name="TCP-Option-Value" type="OctetString"/>
+  <avp code="543" name="TCP-Flags" type="Grouped"/>
+  <avp code="544" name="TCP-Flag-Type" type="Unsigned32"/>
+  <avp code="545" name="ICMP-Type" type="Grouped"/>
+  <avp code="546" name="ICMP-Type-Number" type="Enumerated"/>
+  <avp code="547" name="ICMP-Code" type="Enumerated"/>
+  <avp code="548" name="ETH-Option" type="Grouped"/>
+  <avp code="549" name="ETH-Proto-Type" type="Grouped"/>
+  <avp code="550" name="ETH-Ether-Type" type="OctetString"/>
+  <avp code="551" name="ETH-SAP" type="OctetString"/>
+  <avp code="552" name="VLAN-ID-Range" type="Grouped"/>
+  <avp code="553" name="S-VID-Start" type="Unsigned32"/>
+  <avp code="554" name="S-VID-End" type="Unsigned32"/>
+  <avp code="555" name="C-VID-Start" type="Unsigned32"/>
+  <avp code="556" name="C-VID-End" type="Unsigned32"/>
+  <avp code="557" name="User-Priority-Range" type="Grouped"/>
+  <avp code="558" name="Low-User-Priority" type="Unsigned32"/>
+  <avp code="559" name="High-User-Priority" type="Unsigned32"/>
+  <avp code="560" name="Time-Of-Day-Condition" type="Grouped"/>
+  <avp code="561" name="Time-Of-Day-Start" type="Unsigned32"/>
+  <avp code="562" name="Time-Of-Day-End" type="Unsigned32"/>
+  <avp code="563" name="Day-Of-Week-Mask" type="Enumerated"/>
+  <avp code="564" name="Day-Of-Month-Mask" type="Enumerated"/>
+  <avp code="565" name="Month-Of-Year-Mask" type="Enumerated"/>
+  <avp code="566" name="Absolute-Start-Time" type="Time"/>
+  <avp code="568" name="Absolute-End-Time" type="Time"/>
+  <avp code="570" name="Timezone-Flag" type="Enumerated"/>
+  <avp code="572" name="Treatment-Action" type="Enumerated"/>
+  <avp code="573" name="QoS-Profile-Id" type="Unsigned32"/>
+  <avp code="574" name="QoS-Profile-Template" type="Grouped"/>
+  <avp code="575" name="QoS-Semantics" type="Enumerated"/>
+  <avp code="576" name="QoS-Parameters" type="Grouped"/>
+  <avp code="577" name="Excess-Treatment" type="Grouped"/>
+  <avp code="621" name="OC-Supported-Features" type="Grouped"/>
+  <avp code="622" name="OC-Feature-Vector" type="Unsigned64"/>
+  <avp code="623" name="OC-OLR" type="Grouped"/>
+  <avp code="624" name="OC-Sequence-Number" type="Unsigned64"/>
+  <avp code="625" name="OC-Validity-Duration" type="Unsigned32"/>
+  <avp code="626" name="OC-Report-Type" type="Enumerated"/>
+  <avp code="627" name="OC-Reduction-Percentage" type="Unsigned32"/>
+  <avp code="648" name="OC-Peer-Algo" type="Unsigned64"/>
+  <avp code="649" name="SourceID" type="DiameterIdentity"/>
+  <avp code="650" name="Load" type="Grouped"/>
+  <avp code="651" name="Load-Type" type="Enumerated"/>
+  <avp code="652" name="Load-Value" type="Unsigned64"/>
 </dictionary>

@@ -49,6 +49,7 @@ impl Core {
             subscriber: Subscriber::Account(id),
             composites: Vec::new(),
             records: Vec::new(),
+            call: None,
         };
         let outcome = aggregator::charge(request, session, &mut holdings, context);
         let reply = outcome.map(|outcome| outcome.reply).unwrap_or_default();

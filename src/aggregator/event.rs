@@ -1,15 +1,17 @@
 //! Immediate events: direct debit, balance check and price enquiry.
 
+use super::call::{Stage, Stream, Teller};
 use super::context::Context;
 use super::holdings::{Holdings, Outcome};
+use super::part::Part;
 use super::record::{Ending, Record};
 use super::service::{Funding, ServiceUse};
 use super::standing::Placement;
 use super::{fees, membership};
 use crate::balance::{Asked, Line, Scope};
 use crate::model::{
-    Action, Amount, Cost, CreditReply, CreditRequest, Grant, Refusal, ServiceReply, ServiceRequest,
-    Time, Unit, Units,
+    Action, Amount, Conditions, Cost, CreditReply, CreditRequest, Grant, Refusal, ServiceReply,
+    ServiceRequest, Time, Unit, Units, limits,
 };
 use crate::rating::{Facts, Usage};
 
@@ -21,12 +23,12 @@ pub(crate) fn charge(
     context: Context<'_>,
 ) -> Asked<Outcome> {
     fees::renew(holdings, context);
-    let (result, lines) = match Event::new(request, holdings, context) {
-        Ok(mut event) => (event.apply(request, action, holdings)?, event.lines),
-        Err(refusal) => (Err(refusal), Vec::new()),
+    let (result, lines, culprit) = match Event::new(request, holdings, context) {
+        Ok(mut event) => (event.apply(request, action, holdings)?, event.lines, None),
+        Err((refusal, culprit)) => (Err(refusal), Vec::new(), Some(culprit)),
     };
     membership::hold(holdings, None);
-    let mut reply = result.unwrap_or_else(CreditReply::refused);
+    let mut reply = CreditReply { culprit, ..result.unwrap_or_else(CreditReply::refused) };
     if reply.services.is_empty() {
         reply.services = services_of(request)
             .iter()
@@ -49,54 +51,98 @@ pub(super) struct Event<'a> {
     /// Each with the units that it is for.
     pub(super) services: Vec<(ServiceUse, Units)>,
     pub(super) lines: Vec<Line>,
+    /// For each of `services`, the place in the request of what it is a part of.
+    named: Vec<usize>,
     context: Context<'a>,
     at: Time,
 }
 
 impl<'a> Event<'a> {
-    /// Finds what prices each service and who would pay, and changes nothing.
+    /// Finds what prices each service and who would pay, and changes nothing. A refusal comes with
+    /// the place of the service that it is for.
     pub(super) fn new(
         request: &CreditRequest,
         holdings: &Holdings<'_>,
         context: Context<'a>,
-    ) -> Result<Self, Refusal> {
-        let (prices, at) = (context.prices, request.at.unwrap_or(context.arrived));
-        let Holdings { funds, composites, .. } = holdings;
-        let mut event = Self { services: Vec::new(), lines: Vec::new(), context, at };
-        for wanted in services_of(request).iter() {
-            // Some clients name an event's size as used rather than as requested.
-            let size =
-                wanted.asked.filter(|asked| !asked.is_empty()).or(wanted.used).unwrap_or_default();
-            let facts = Facts {
-                key: &wanted.key,
-                conditions: &request.conditions,
-                qos_class: wanted.qos_class,
-                plan: funds.plan(),
-                started: at,
-                counts: if size.is_empty() || !size.events.is_zero() {
-                    Some(Unit::Event)
-                } else {
-                    size.special_unit()
-                },
+    ) -> Result<Self, (Refusal, usize)> {
+        let (at, (services, lines, named)) =
+            (request.at.unwrap_or(context.arrived), Default::default());
+        let mut event = Self { services, lines, named, context, at };
+        for (place, wanted) in services_of(request).iter().enumerate() {
+            let (first, conditions) = (event.services.len(), &request.conditions);
+            // A part that is free stops no other.
+            let add = |event: &mut Self, part| match event.add(wanted, part, conditions, holdings) {
+                Ok(()) | Err(Refusal::NotCharged) => Ok(()),
+                Err(refusal) => Err((refusal, place)),
             };
-            let Placement { choice, standing, source, purpose } =
-                Placement::find(facts, Scope::Event, None, (funds, composites), prices)?;
-            let line = funds.open(&mut event.lines, source, purpose);
-            let service = ServiceUse {
-                standing,
-                ..ServiceUse::new(wanted.key.clone(), choice, line, at, context.now)
-            };
-            let tariff = service.meter.tariff(prices);
-            let usual = if tariff.unit == Unit::Event { Units::ONE } else { tariff.quota };
-            let units =
-                Some(size.of(tariff.unit)).filter(|units| !units.is_zero()).unwrap_or(usual);
-            service
-                .meter
-                .cost_of(prices, Usage { units, ..Usage::default() })
-                .ok_or(Refusal::NoTariff)?;
-            event.services.push((service, units));
+            add(&mut event, Part::Main)?;
+            let tariff = event.services.get(first).map(|(own, _)| own.meter.tariff(context.prices));
+            Part::further(tariff, conditions).try_for_each(|part| add(&mut event, part))?;
+            if event.services.len() == first {
+                return Err((Refusal::NotCharged, place));
+            }
+            event.named.resize(event.services.len(), place);
         }
         Ok(event)
+    }
+
+    fn placement(
+        &self,
+        wanted: &ServiceRequest,
+        part: Part,
+        conditions: &Conditions,
+        Holdings { funds, composites, .. }: &Holdings<'_>,
+    ) -> Result<Placement, Refusal> {
+        let size = wanted.size();
+        let facts = Facts {
+            key: &wanted.key,
+            conditions,
+            qos_class: wanted.qos_class,
+            plan: funds.plan(),
+            started: self.at,
+            counts: if size.is_empty() || !size.events.is_zero() {
+                Some(Unit::Event)
+            } else {
+                size.special_unit()
+            },
+        };
+        Placement::find(facts, (Scope::Event, part), None, (funds, composites), self.context.prices)
+    }
+
+    fn add(
+        &mut self,
+        wanted: &ServiceRequest,
+        part: Part,
+        conditions: &Conditions,
+        holdings: &Holdings<'_>,
+    ) -> Result<(), Refusal> {
+        let Placement { choice, standing, source, purpose } =
+            self.placement(wanted, part, conditions, holdings)?;
+        let (prices, size) = (self.context.prices, Part::share(wanted.size(), conditions));
+        let tariff = &prices.tariffs[choice.tariff];
+        let units = match size.of(tariff.unit) {
+            _ if size.is_empty() && tariff.unit == Unit::Event => Units::ONE,
+            _ if size.is_empty() => tariff.quota,
+            Units::ZERO if part == Part::Volume => return Ok(()),
+            Units::ZERO if tariff.volume.is_some() && !size.octets.is_zero() => Units::ZERO,
+            // What it counts has no price.
+            Units::ZERO => return Err(Refusal::NoTariff),
+            units => units,
+        };
+        let line = holdings.funds.open(&mut self.lines, source, purpose);
+        let service = ServiceUse {
+            standing,
+            further: Some(part).filter(|part| *part != Part::Main),
+            ..ServiceUse::new(wanted.key.clone(), choice, line, self.at, self.context.now)
+        };
+        let usage = Usage { units, ..Usage::default() };
+        service
+            .meter
+            .cost_of(prices, usage)
+            .filter(|_| line < limits::LINES)
+            .ok_or(Refusal::NoTariff)?;
+        self.services.push((service, units));
+        Ok(())
     }
 
     pub(super) fn service<'s, 'f>(
@@ -189,7 +235,9 @@ impl<'a> Event<'a> {
         for index in 0..self.services.len() {
             let units = self.services[index].1;
             let (service, mut funding) = self.service(index, holdings);
-            if let Err(refusal) = service.grant_whole(units, &mut funding)? {
+            if !units.is_zero()
+                && let Err(refusal) = service.grant_whole(units, &mut funding)?
+            {
                 return Ok(Err(refusal));
             }
         }
@@ -203,7 +251,8 @@ impl<'a> Event<'a> {
         holdings: &mut Holdings<'_>,
     ) -> Asked<CreditReply> {
         let mut record = Self::record(request, Ending::Event, holdings, self.context);
-        let (id, prices, mut services) = (record.id, self.context.prices, Vec::new());
+        let (id, prices, mut services) =
+            (record.id, self.context.prices, Vec::<ServiceReply>::new());
         for index in 0..self.services.len() {
             let units = self.services[index].1;
             let (service, mut funding) = self.service(index, holdings);
@@ -221,17 +270,32 @@ impl<'a> Event<'a> {
                 }
                 None => bill.enter(&mut record),
             }
-            let grant = Grant {
-                unit: service.unit(prices),
-                units,
-                last: false,
-                validity_seconds: None,
-                tariff_change: None,
-            };
-            services.push(ServiceReply {
-                grant: Some(grant),
-                ..ServiceReply::bare(&service.key, None)
-            });
+            if let Some(call) = &mut holdings.call {
+                let teller = Teller::new(&request.session, &request.conditions, None);
+                let stream = Stream {
+                    key: service.key.clone(),
+                    part: service.part(),
+                    unit: service.unit(prices),
+                };
+                call.follow(&teller, stream.clone(), Units::ZERO);
+                call.add(&teller, &stream, units, units);
+                call.set_stage(&teller, Stage::Ended);
+            }
+            let (unit, wanted) = (service.unit(prices), &services_of(request)[self.named[index]]);
+            let units = Part::in_all(unit, units, wanted.size(), &request.conditions);
+            let grant =
+                Grant { unit, units, last: false, validity_seconds: None, tariff_change: None };
+            match services.get_mut(self.named[index]) {
+                None => services.push(ServiceReply {
+                    grant: Some(grant),
+                    ..ServiceReply::bare(&service.key, None)
+                }),
+                Some(whole) if whole.grant.is_some_and(|own| own.units.is_zero()) => {
+                    whole.grant = Some(grant)
+                }
+                Some(whole) if service.part() == Part::Volume => whole.volume = Some((units, None)),
+                Some(_) => {}
+            }
         }
         holdings.records.extend((!record.lines.is_empty()).then_some(record));
         let cost = Some(self.lines.iter().map(Line::cost).sum());

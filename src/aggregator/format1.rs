@@ -246,12 +246,15 @@ impl OldService {
                 given: heard,
                 extra_seconds,
                 binds: true,
+                ..LatestGrant::default()
             },
             stretch: Stretch { paid, bonus, written_off, past_grant, disputed, overdrew },
             earlier: composed.then_some(self.earlier.1),
             qos_class: self.qos_class,
             redirected: self.redirected,
             is_misplaced: false,
+            is_added: false,
+            further: None,
             standing: self.standing,
             charges: Vec::new(),
             debited: Serial::default(),
@@ -306,6 +309,7 @@ impl OldSession {
                 origin: self.origin,
                 multiple: self.multiple && visit.is_none(),
                 offline: self.offline && visit.is_none(),
+                ..Client::default()
             },
             conditions: self.conditions,
             answers: Answers {

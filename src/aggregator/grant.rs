@@ -4,9 +4,22 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use super::service::{Funding, ServiceUse};
+use super::sharing::{Need, Share, goes_by_list};
 use crate::balance::{Asked, Means};
-use crate::model::{Amount, Cost, Grant, Quantities, Refusal, Unit, Units};
+use crate::model::{Amount, Cost, Grant, Quantities, Refusal, Time, Unit, Units};
 use crate::rating::{PriceList, Usage, largest, largest_near};
+
+/// What decides a grant's size beside the tariff and the means.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Wish {
+    pub(super) asked: Quantities,
+    /// Its last grant was reclaimed for another service or session.
+    pub(super) reclaimed: bool,
+    /// What its client keeps of the last grant, and the size of that.
+    pub(super) kept: Option<[Quantities; 2]>,
+    pub(super) share: Option<Share>,
+    pub(super) no_tariff_change: bool,
+}
 
 /// Sizes the next grant of a service.
 struct Sizer<'a> {
@@ -42,13 +55,19 @@ impl<'a> Sizer<'a> {
         cost.inspect(|cost| self.fitted.set(Some(*cost))).is_some()
     }
 
-    /// The size of a grant before the means cut it. One that would take them all leaves half if
-    /// it follows a grant that was `reclaimed` for another session.
-    fn wanted(&self, asked: Quantities, means: Means, reclaimed: bool) -> Units {
+    /// The size of a grant before the means cut it, with what the client keeps of the last.
+    fn wanted(&self, wish: Wish, means: Means) -> Units {
+        let (unit, more) = (self.service.unit(self.prices), self.more(wish, means));
+        // Such a client asks for what it has used, which would make each grant smaller.
+        wish.kept.map_or(more, |[kept, last]| (kept.of(unit) + more).max(last.of(unit)))
+    }
+
+    /// One that would take all the means leaves half if it follows a grant that was reclaimed.
+    fn more(&self, Wish { asked, reclaimed, .. }: Wish, means: Means) -> Units {
         let tariff = self.service.meter.tariff(self.prices);
         let named = asked.of(tariff.unit);
         if !named.is_zero() {
-            named.min(tariff.max_grant)
+            named.max(tariff.min_grant.unwrap_or_default()).min(tariff.max_grant)
         } else if tariff.tica && reclaimed {
             let half = Means {
                 bundled: Units(means.bundled.0 / 2),
@@ -129,34 +148,93 @@ impl ServiceUse {
         Ok(())
     }
 
+    /// What it would take if no other service asked. `None` if it can have nothing.
+    pub(super) fn need(
+        &mut self,
+        wish: Wish,
+        funding: &mut Funding<'_, '_>,
+    ) -> Asked<Option<Need>> {
+        let Ok(means) = self.begin_grant(funding)? else { return Ok(None) };
+        self.prepare(wish, means, funding);
+        let (source, unit) =
+            (funding.lines[self.line].source.clone(), self.unit(funding.context.prices));
+        Ok(Some(Need { source, unit, means, units: Sizer::new(self, funding).wanted(wish, means) }))
+    }
+
+    /// The money for its first step or its entry, and for all of its `need`, with so many `bundled` units.
+    pub(super) fn price_range(
+        &self,
+        need: &Need,
+        bundled: Units,
+        funding: &Funding<'_, '_>,
+    ) -> [Amount; 2] {
+        let (sizer, means) = (Sizer::new(self, funding), Means { bundled, ..need.means });
+        let price = |cost: Cost| if goes_by_list(means) { cost.list } else { cost.net };
+        let [step, all] = [Units::ONE, need.units]
+            .map(|units| sizer.cost(units, means).map_or(Amount::MAX, price));
+        [if all.is_zero() || !bundled.is_zero() { step } else { step.max(sizer.entry()) }, all]
+    }
+
+    /// Fixes the bands of a grant. Gives its change of tariff, and how long it is valid.
+    fn prepare(
+        &mut self,
+        wish: Wish,
+        means: Means,
+        funding: &Funding<'_, '_>,
+    ) -> (Option<Time>, Duration) {
+        let usual = funding.context.policy.validity.min(means.validity.unwrap_or(Duration::MAX));
+        match self.meter.prepare(funding.context.prices, funding.at, usual) {
+            (Some(change), _) if wish.no_tariff_change => {
+                self.meter.forgo_change();
+                (None, Duration::from_secs(change.seconds().abs_diff(funding.at.seconds()).max(1)))
+            }
+            both => both,
+        }
+    }
+
     /// Grants what was asked, or as much of it as the means cover.
     pub(super) fn grant(
         &mut self,
-        asked: Quantities,
-        reclaimed: bool,
+        wish: Wish,
         funding: &mut Funding<'_, '_>,
     ) -> Asked<Result<Grant, Refusal>> {
         Ok(self.begin_grant(funding)?.and_then(|means| {
-            let (prices, most_valid) =
-                (funding.context.prices, means.validity.unwrap_or(Duration::MAX));
-            let usual = funding.context.policy.validity.min(most_valid);
-            let (tariff_change, validity) = self.meter.prepare(prices, funding.at, usual);
+            let (tariff_change, validity) = self.prepare(wish, means, funding);
             let sizer = Sizer::new(self, funding);
-            let wanted = sizer.wanted(asked, means, reclaimed);
+            let wanted = sizer.wanted(wish, means);
             if !sizer.may_enter(wanted, means) {
                 return Err(Refusal::NoCredit);
             }
-            let units = largest(wanted, |more| sizer.fits(more, means));
+            let within = |means| largest(wanted, |more| sizer.fits(more, means));
+            let shared = wish.share.map(|share| within(share.of(means)));
+            let units = shared.filter(|units| !units.is_zero()).unwrap_or_else(|| within(means));
             self.hold((units, sizer.cost(units, means)), means, funding)?;
 
-            let tariff = self.meter.tariff(prices);
+            let tariff = self.meter.tariff(funding.context.prices);
             let lasts = tariff.interval(units).unwrap_or(0).min(Unit::Second.most_granted().0);
-            let lasts = lasts.min(most_valid.as_secs());
+            let lasts = lasts.min(means.validity.map_or(u64::MAX, |most| most.as_secs()));
             self.grant.extra_seconds =
                 lasts.saturating_sub(validity.as_secs()).try_into().unwrap_or(0);
             let validity_seconds = lasts.max(validity.as_secs()).try_into().ok();
-            Ok(Grant { unit: tariff.unit, units, last: false, validity_seconds, tariff_change })
+            let units = units - wish.kept.unwrap_or_default()[0].of(tariff.unit);
+            let grant =
+                Grant { unit: tariff.unit, units, last: false, validity_seconds, tariff_change };
+            Some(grant).filter(|_| !units.is_zero()).ok_or(Refusal::NoCredit)
         }))
+    }
+
+    /// Holds as much as `money` buys in place of a grant that its client has already.
+    pub(super) fn hold_worth(&mut self, money: Amount, funding: &mut Funding<'_, '_>) -> Asked<()> {
+        if let Ok(means) = funding.funds.means(funding.lines, self.line)? {
+            let means = Means { money: money.min(means.money), bundled: Units::ZERO, ..means };
+            let (sizer, most) =
+                (Sizer::new(self, funding), self.unit(funding.context.prices).most_granted());
+            let units = largest(most, |more| sizer.fits(more, means));
+            if let Some(cost) = sizer.cost(units, means) {
+                funding.funds.hold(funding.lines, self.line, cost, Amount::default);
+            }
+        }
+        Ok(())
     }
 
     /// Grants exactly `units`, or nothing.
@@ -174,9 +252,26 @@ impl ServiceUse {
         }))
     }
 
-    /// Whether the means cover anything after the grant that it holds.
-    pub(super) fn can_go_on(&self, funding: &Funding<'_, '_>) -> Asked<bool> {
+    /// Marks a grant as the last if the means cover nothing after it. Clients end a last grant of
+    /// time with its validity, so that lasts as long as the grant does (rule 15).
+    pub(super) fn note_if_last(
+        &mut self,
+        grant: &mut Grant,
+        is_told: bool,
+        funding: &Funding<'_, '_>,
+    ) -> Asked<()> {
         let means = funding.funds.means(funding.lines, self.line)?;
-        Ok(means.is_ok_and(|means| Sizer::new(self, funding).fits(Units::ONE, means)))
+        grant.last = !means.is_ok_and(|means| Sizer::new(self, funding).fits(Units::ONE, means));
+        if grant.last
+            && is_told
+            && grant.unit == Unit::Second
+            && means.is_ok_and(|means| !means.lapses)
+        {
+            let length = u32::try_from(self.grant.unused.0).unwrap_or(u32::MAX);
+            let longer = length.saturating_sub(grant.validity_seconds.unwrap_or(length));
+            self.grant.extra_seconds += longer;
+            grant.validity_seconds = grant.validity_seconds.map(|seconds| seconds + longer);
+        }
+        Ok(())
     }
 }

@@ -1,5 +1,6 @@
 //! All of one subscriber that a command may change, and what a request leaves to be stored.
 
+use super::call::Call;
 use super::claim::Refunded;
 use super::composite::Composite;
 use super::record::Record;
@@ -14,6 +15,8 @@ pub(crate) struct Holdings<'a> {
     pub(crate) composites: Vec<Composite>,
     /// The records that the command has written. One that has late usage has only the new charges.
     pub(crate) records: Vec<Record>,
+    /// What is known of the call that the command is about, if that could be told twice.
+    pub(crate) call: Option<Call>,
 }
 
 #[derive(Debug, Default)]

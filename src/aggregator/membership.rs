@@ -123,6 +123,7 @@ impl Session {
         self.lines[old].short &= stays;
         let service = &mut self.services[index];
         (service.line, service.standing, service.grant.binds) = (line, standing, false);
+        service.grant.is_free = false;
         service.meter.switch(context.prices, choice, service.meter.discount(), at);
         service.meter.prepare(context.prices, at, context.policy.validity);
         Ok(())

@@ -7,6 +7,7 @@
 
 mod audit;
 mod bill;
+mod call;
 mod claim;
 mod composite;
 mod context;
@@ -21,26 +22,30 @@ mod holdings;
 mod lost;
 mod membership;
 mod outbound;
+mod part;
 mod partner_refund;
 mod quote;
 mod record;
 pub(crate) mod refund;
 mod service;
 mod session;
+mod sharing;
 mod standing;
 mod subscriber;
 #[cfg(test)]
 mod tests;
 mod token_call;
+mod uncharged;
 
 pub(crate) use audit::{Audit, AuditReport};
+pub(crate) use call::Call;
 pub(crate) use claim::{Claim, ClaimReply, Itemised, Refunded};
 pub(crate) use composite::{Composite, CompositeView};
 pub(crate) use context::{Context, Policy};
 pub(crate) use debits::Debits;
 pub(crate) use demand::{Demand, Pending};
 pub(crate) use event::charge as charge_event;
-pub(crate) use exchange::{abandon, charge, refuse_unknown};
+pub(crate) use exchange::{Closing, abandon, charge, refuse_unknown};
 pub(crate) use fees::{Unsold, cancel_plan, renew, sell};
 pub(crate) use holdings::{Holdings, Outcome};
 pub(crate) use membership::joined;
@@ -52,3 +57,4 @@ pub(crate) use record::Record;
 pub(crate) use session::{Session, Summary};
 pub(crate) use subscriber::Subscriber;
 pub(crate) use token_call::{CallOrder, CallView, TokenCall};
+pub(crate) use uncharged::of_stranger as record_stranger;

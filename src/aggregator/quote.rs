@@ -21,9 +21,13 @@ pub(crate) struct Quote<'a> {
 }
 
 impl Quote<'_> {
-    /// The parts of the price of a session of `units`, whatever the funds. `None` if that is
-    /// beyond the limits.
-    pub(crate) fn details(&self, units: Units) -> Option<Vec<Detail>> {
+    /// The parts of the price of a session of `units`, and of the `volume` that its tariff adds
+    /// to those, whatever the funds. `None` if that is beyond the limits.
+    pub(crate) fn details(
+        &self,
+        units: Units,
+        volume: Option<(Choice, Units)>,
+    ) -> Option<Vec<Detail>> {
         let (prices, at) = (self.prices, self.at);
         let (policy, offers, serials) =
             (&Policy::default(), &Offers::default(), &Serials::default());
@@ -32,23 +36,19 @@ impl Quote<'_> {
             (context.accounts(), Source::own(&self.account.id), Vec::new());
         accounts.parties.push(Party::new(self.account.clone(), None));
         let mut funds = Funds::new(accounts, source.clone());
-        let line = funds.open(
-            &mut lines,
-            source,
-            standing::purpose(&self.choice, Scope::Session, self.called, prices),
-        );
-        let mut service = ServiceUse::new(ServiceKey::default(), self.choice.clone(), line, at, at);
-        let mut funding = Funding { lines: &mut lines, funds: &mut funds, context, at };
-        service.take_terms(&mut funding, at).ok()?;
-        service.meter.place_in_cycle(prices, self.used_before);
-        service.consume(units, &mut funding).ok().filter(|is_priced| *is_priced)?;
-        Some(
-            service
-                .explain(&lines[line], prices)
-                .into_iter()
-                .flat_map(|line| line.rated.details)
-                .collect(),
-        )
+        let mut details = Vec::new();
+        for (choice, units) in [(self.choice.clone(), units)].into_iter().chain(volume) {
+            let purpose = standing::purpose(&choice, Scope::Session, self.called, prices);
+            let line = funds.open(&mut lines, source.clone(), purpose);
+            let mut service = ServiceUse::new(ServiceKey::default(), choice, line, at, at);
+            let mut funding = Funding { lines: &mut lines, funds: &mut funds, context, at };
+            service.take_terms(&mut funding, at).ok()?;
+            service.meter.place_in_cycle(prices, self.used_before);
+            service.consume(units, &mut funding).ok().filter(|is_priced| *is_priced)?;
+            let explained = service.explain(&lines[line], prices).into_iter();
+            details.extend(explained.flat_map(|line| line.rated.details));
+        }
+        Some(details)
     }
 }
 
@@ -75,11 +75,17 @@ pub(crate) fn price_call(
     };
     let service = prices.service_for(facts)?;
     let choice = prices.choose_terms(service, prices.service(service).tariff, facts)?;
-    if prices.tariffs[choice.tariff].unit != Unit::Second {
+    let tariff = &prices.tariffs[choice.tariff];
+    if tariff.unit != Unit::Second || tariff.volume.is_some() {
         return Err(Refusal::NoTariff);
     }
     let account = Account::new(AccountId::nobody(), at);
     let quote =
         Quote { prices, choice, called: Some(called), at, account, used_before: Units::ZERO };
-    Ok(quote.details(seconds).ok_or(Refusal::NoTariff)?.iter().map(|detail| detail.amount).sum())
+    Ok(quote
+        .details(seconds, None)
+        .ok_or(Refusal::NoTariff)?
+        .iter()
+        .map(|detail| detail.amount)
+        .sum())
 }

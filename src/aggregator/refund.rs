@@ -14,7 +14,7 @@ use crate::model::{
     Amount, Cost, CreditReply, CreditRequest, Ladder, Refusal, Serial, ServiceReply, Text, Unit,
     Units, limits,
 };
-use crate::rating::by_formula;
+use crate::rating::{by_formula, largest};
 
 /// A refund's record, as it grows.
 pub(super) struct Refund {
@@ -174,24 +174,49 @@ pub(crate) fn named(
     });
     let services = event::services_of(request);
     for service in services.iter() {
-        let size =
-            service.asked.filter(|asked| !asked.is_empty()).or(service.used).unwrap_or_default();
+        let mut left = service.size();
+        let (is_whole, is_money) = (left.is_empty(), left.special_unit() == Some(Unit::Money));
         let is_named = |debit: &Debit<'_>| {
             service.key.rating_group.is_some()
                 && debit.charge.rating_group == service.key.rating_group
         };
         let names_one = debits.iter().any(is_named) || services.len() > 1;
-        let mut done = Units::ZERO;
-        for debit in debits
-            .iter_mut()
-            .filter(|debit| !names_one || debit.charge.rating_group == service.key.rating_group)
-        {
-            let units = if size.is_empty() {
-                debit.charge.used
+        let is_meant = |debit: &&mut Debit<'_>| {
+            !names_one || debit.charge.rating_group == service.key.rating_group
+        };
+        let mut meant: Vec<_> = debits.iter_mut().filter(is_meant).collect();
+        // A request that names recipients is for those.
+        let is_for = |debit: &&mut Debit<'_>| {
+            let (named, called) = (&request.conditions, debit.charge.purpose.called.as_ref());
+            named
+                .called
+                .iter()
+                .chain(named.recipients.iter().flatten())
+                .any(|own| Some(own) == called)
+        };
+        if meant.iter().any(is_for) {
+            meant.retain(is_for);
+        }
+        for debit in meant {
+            let (charge, unit) = (&*debit.charge, debit.charge.purpose.unit);
+            let price = |units| Units::of_amount(charge.price_of(units, by_formula).net);
+            if is_money && unit != Unit::Money {
+                let units = largest(charge.refundable(), |units| price(units) <= left.money);
+                if !left.money.is_zero() {
+                    left.money = left.money - price(units);
+                    refund.undo(debit, units, &mut holdings.funds);
+                }
             } else {
-                size.of(debit.charge.purpose.unit) - done
-            };
-            done += refund.undo(debit, units, &mut holdings.funds);
+                let units = if is_whole { charge.used } else { left.of(unit) };
+                left = left.less(unit, refund.undo(debit, units, &mut holdings.funds));
+            }
+        }
+        // Money buys units back only whole, and no other amount may stand in for the one named.
+        let is_short = |debit: &Debit<'_>| {
+            !debit.charge.refundable().is_zero() && (!names_one || is_named(debit))
+        };
+        if is_money && !left.money.is_zero() && debits.iter().any(is_short) {
+            return Outcome::void(request, Refusal::NotRefundable);
         }
     }
     let done = refund.finish(kept, holdings);
@@ -262,7 +287,11 @@ pub(crate) fn unnamed(
 ) -> Asked<Outcome> {
     let mut event = match Event::new(request, holdings, context) {
         Ok(event) => event,
-        Err(refusal) => return Ok(outcome(request, Err(refusal))),
+        Err((refusal, culprit)) => {
+            let mut refused = outcome(request, Err(refusal));
+            refused.reply.culprit = Some(culprit);
+            return Ok(refused);
+        }
     };
     let mut refund = Refund::new(Event::record(request, Ending::Refund, holdings, context));
     for index in 0..event.services.len() {

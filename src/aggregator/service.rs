@@ -6,10 +6,11 @@ use minicbor::{Decode, Encode};
 
 use super::bill::Bill;
 use super::context::Context;
+use super::part::Part;
 use super::record::RecordLine;
 use super::standing::Standing;
 use crate::balance::{Asked, Charge, Funds, Line, Scope};
-use crate::model::{Amount, Cost, Percent, Quantities, Serial, ServiceKey, Time, Unit, Units};
+use crate::model::{Amount, Cost, Percent, Pool, Serial, ServiceKey, Time, Unit, Units};
 use crate::rating::{Choice, Meter, PriceList, Usage};
 
 /// A report may be a client's fault if it is this many times both its grant and the default quota.
@@ -59,6 +60,12 @@ pub(super) struct ServiceUse {
     /// Its payer or called party has changed, and the session had no line left for that.
     #[cbor(n(11), default)]
     pub(super) is_misplaced: bool,
+    /// Its client has added it after the session's first request.
+    #[cbor(n(12), default)]
+    pub(super) is_added: bool,
+    /// Which part it is of what its key names, unless it is the main one.
+    #[n(13)]
+    pub(super) further: Option<Part>,
 }
 
 #[derive(Debug, Clone, Default, Encode, Decode)]
@@ -78,6 +85,11 @@ pub(super) struct LatestGrant {
     /// Its terms still price what is reported. They do until the service goes on without a grant.
     #[n(4)]
     pub(super) binds: bool,
+    /// Nothing prices the service any longer, but its client goes on reporting.
+    #[cbor(n(5), default)]
+    pub(super) is_free: bool,
+    #[n(6)]
+    pub(super) pool: Option<Pool>,
 }
 
 /// What the service has come to since it was last cut.
@@ -120,11 +132,17 @@ impl ServiceUse {
             charges: Vec::new(),
             debited: Serial::default(),
             is_misplaced: false,
+            is_added: false,
+            further: None,
         }
     }
 
     pub(super) fn unit(&self, prices: &PriceList) -> Unit {
         self.meter.tariff(prices).unit
+    }
+
+    pub(super) fn part(&self) -> Part {
+        self.further.unwrap_or_default()
     }
 
     pub(super) fn holds_grant(&self, lines: &[Line]) -> bool {
@@ -161,7 +179,7 @@ impl ServiceUse {
     }
 
     pub(super) fn release(&mut self, funding: &mut Funding<'_, '_>) {
-        self.grant.extra_seconds = 0;
+        (self.grant.extra_seconds, self.grant.pool) = (0, None);
         funding.funds.release(funding.lines, self.line);
     }
 
@@ -245,9 +263,18 @@ impl ServiceUse {
         Ok(!self.report(units, Units::ZERO, funding)?.is_disputed)
     }
 
-    /// What a running total adds to the reports so far.
-    pub(super) fn since_last_report(&self, total: Quantities, prices: &PriceList) -> Units {
-        total.of(self.unit(prices)) - self.meter.used() - self.disputed()
+    /// Charges usage that others have told, as far as possible from what its grant holds.
+    pub(super) fn catch_up(&mut self, units: Units, funding: &mut Funding<'_, '_>) -> Asked<()> {
+        let size = self.grant.size;
+        (self.grant.size, self.grant.unused) = (size.max(units), self.grant.unused.max(units));
+        self.report(units, Units::ZERO, funding)?;
+        self.grant.size = size.max(Units::ONE);
+        Ok(())
+    }
+
+    /// What a running total must pass to add anything, if `told` is all that has been believed.
+    pub(super) fn reported(&self, told: Option<Units>) -> Units {
+        told.unwrap_or(self.meter.used()) + self.disputed()
     }
 
     /// The lines of a record for its stretch. They add up to what the payer has paid.

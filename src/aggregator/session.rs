@@ -7,16 +7,18 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::bill::{Bill, append};
+use super::call::Teller;
 use super::context::Context;
 use super::demand::{Demand, Demands};
 use super::holdings::Holdings;
 use super::record::{Ending, Record};
 use super::service::ServiceUse;
 use super::subscriber::Subscriber;
+use super::uncharged::Uncharged;
 use crate::balance::{Charge, Funds, Line};
 use crate::model::{
-    AccountId, Amount, Conditions, CreditReply, CreditRequest, Origin, RequestKind, Serial,
-    SessionId, Time, limits,
+    AccountId, Amount, Conditions, CreditReply, CreditRequest, Dialect, Origin, RequestKind,
+    Serial, ServiceKey, SessionId, Time, Unit, limits,
 };
 
 /// How many answers a session holds in its own value. A usual call never needs more, and a long
@@ -65,6 +67,8 @@ pub(crate) struct Session {
     /// Its charge record, once it has one.
     #[n(13)]
     pub(crate) record: Option<Serial>,
+    #[n(14)]
+    pub(super) uncharged: Option<Vec<Uncharged>>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
@@ -112,6 +116,25 @@ pub(crate) struct Client {
     /// It sends accounting records.
     #[n(2)]
     pub(super) offline: bool,
+    /// It has said that it can add services to the session.
+    #[cbor(n(3), default)]
+    pub(super) adds_services: bool,
+    #[cbor(n(4), default)]
+    pub(crate) has_sub_sessions: bool,
+    #[n(5)]
+    pub(super) dialect: Option<Dialect>,
+    /// What its first request has named in vain.
+    #[n(6)]
+    pub(super) first_refused: Option<Vec<ServiceKey>>,
+    /// The services that have a grant for nothing.
+    #[n(7)]
+    pub(super) free: Option<Vec<ServiceKey>>,
+}
+
+impl Client {
+    pub(super) fn dialect(&self) -> Dialect {
+        self.dialect.unwrap_or_default()
+    }
 }
 
 /// The first answers to its requests, which their duplicates get again.
@@ -241,6 +264,7 @@ impl Session {
             demands: Demands::default(),
             group: None,
             record: None,
+            uncharged: None,
         }
     }
 
@@ -275,9 +299,16 @@ impl Session {
 
     /// When its time-out starts to run: later, if a grant lets its client wait longer than usual.
     pub(crate) fn silent_since(&self) -> Time {
-        let extra = self.services.iter().map(|service| service.grant.extra_seconds).max();
+        let own = self.services.iter().map(|service| u64::from(service.grant.extra_seconds));
+        // A partner lets a last grant of time run to its end without a report.
+        let is_last = |line: &&Line| {
+            self.version.is_none() && line.short && line.purpose.unit == Unit::Second
+        };
+        let last = self.lines.iter().filter(is_last).map(|line| line.held().used.0);
         self.times.heard
-            + Duration::from_secs(extra.unwrap_or(0).into())
+            + Duration::from_secs(
+                own.chain(last).max().unwrap_or(0).min(Unit::Second.most_granted().0),
+            )
             + if self.client.offline { OFFLINE_PATIENCE } else { Duration::ZERO }
     }
 
@@ -290,11 +321,43 @@ impl Session {
         self.conditions.charging_id.as_deref()
     }
 
-    /// The lines that it is using now.
+    pub(super) fn teller(&self) -> Teller {
+        let offline = self.client.offline.then_some(self.client.origin.as_ref());
+        Teller::new(&self.id, &self.conditions, offline)
+    }
+
+    /// Takes over what the session of a new sub-session has said.
+    pub(crate) fn follow(&mut self, parent: Self) {
+        self.subscriber = parent.subscriber;
+        self.conditions = parent.conditions;
+        self.client.adds_services = parent.client.adds_services;
+    }
+
+    /// Notes a request of one of its sub-sessions, which keeps it from falling silent.
+    pub(crate) fn hear_of(&mut self, sub_session: &Self) {
+        (self.times.heard, self.client.has_sub_sessions) = (sub_session.times.heard, true);
+        if !self.has_begun() {
+            (self.state, self.version) = (State::Unstarted, sub_session.version);
+            self.client.offline = sub_session.client.offline;
+            self.subscriber = sub_session.subscriber.clone().or(self.subscriber.take());
+        }
+    }
+
+    /// Whether its client must be told when a line can have more. One that knows of no last
+    /// grant asks by itself.
+    pub(crate) fn awaits_funds(&self, line: &Line) -> bool {
+        line.short && !(self.client.dialect().no_final_units && line.hold.is_some())
+    }
+
+    /// The lines that it is using now, or was refused.
     pub(crate) fn current_lines(&self) -> impl Iterator<Item = &Line> {
         let is_used =
             |id| self.version.is_none() || self.services.iter().any(|service| service.line == id);
-        self.lines.iter().enumerate().filter(move |(id, _)| is_used(*id)).map(|(_, line)| line)
+        self.lines
+            .iter()
+            .enumerate()
+            .filter(move |(id, line)| line.short || is_used(*id))
+            .map(|(_, line)| line)
     }
 
     /// Those that are closed, and in neither a record nor a composite.
@@ -316,7 +379,8 @@ impl Session {
     }
 
     pub(crate) fn demand(&mut self, demand: Demand, now: Time) {
-        let is_in_vain = demand == Demand::Reclaim && self.reserved().is_zero();
+        let is_in_vain = (demand == Demand::Reclaim && self.reserved().is_zero())
+            || (demand != Demand::Stop && self.client.dialect().no_reauthorisation);
         if self.is_open() && !self.client.offline && !is_in_vain {
             self.demands.make(demand, self.times.heard, now);
         }
@@ -381,6 +445,7 @@ impl Session {
             append(&mut bill.charges, charges);
             bill.overdrawn |= overdrawn;
         }
+        bill.lines.extend(self.uncharged.iter().flatten().map(Uncharged::line));
         if bill.lines.is_empty() && (was_cut || !is_priced_here) {
             return;
         }

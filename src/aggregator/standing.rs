@@ -3,6 +3,7 @@
 use minicbor::{Decode, Encode};
 
 use super::composite::Composite;
+use super::part::Part;
 use crate::balance::{Funds, Purpose, Scope, ServiceName, Source};
 use crate::model::{AccountId, Conditions, Refusal, SessionId, Text, limits};
 use crate::rating::{Choice, Facts, PriceList};
@@ -30,15 +31,23 @@ pub(super) struct Placement {
 impl Placement {
     pub(super) fn find(
         facts: Facts<'_>,
-        scope: Scope,
+        (scope, part): (Scope, Part),
         current: Option<&Standing>,
         (funds, composites): (&Funds<'_>, &[Composite]),
         prices: &PriceList,
     ) -> Result<Self, Refusal> {
+        let conditions = part.conditions(facts.conditions);
+        let facts = Facts { conditions: &conditions, ..facts };
         let service = prices.service_for(facts)?;
         let own = prices.service(service);
         let standing = Standing::find(&own.id, current, facts.conditions, composites, prices);
         let tariff = standing.as_ref().and_then(|standing| standing.tariff).unwrap_or(own.tariff);
+        let tariff = match (part, prices.tariffs[tariff].volume) {
+            (Part::Volume, volume) => volume.ok_or(Refusal::NotCharged)?,
+            // A client that names its service counts in one unit.
+            (_, Some(_)) if conditions.service.is_some() => return Err(Refusal::NoTariff),
+            _ => tariff,
+        };
         let choice = prices.choose_terms(service, tariff, facts)?;
         let sponsor = standing.as_ref().and_then(|standing| standing.sponsor(composites));
         Ok(Self {

@@ -46,6 +46,7 @@ impl Setting {
             funds: testing::funds(context.accounts(), source),
             composites: Vec::new(),
             records: Vec::new(),
+            call: None,
         };
         Client { context, holdings, session: Session::new("s".parse().unwrap(), Some(1), now, now) }
     }
@@ -96,16 +97,12 @@ fn rule_5_services_that_ask_together_get_no_more_than_the_source_has() {
         let setting = Setting::new(Overuse::Charge, 4);
         let mut client = setting.client(source);
         let grants = client.send(RequestKind::Initial, &[(None, Some(35)); 4]);
-        assert_eq!(
-            grants,
-            [Ok(35), Ok(35), Ok(100 - 3 * 4 - 70), Err(Refusal::NoCredit)],
-            "{source:?}"
-        );
+        assert_eq!(grants, [Ok(100 / 4 - 4); 4], "{source:?}");
 
         // What the first has not used is free again, and its fee is paid.
         assert_eq!(
             client.send(RequestKind::Update, &[(Some(10), Some(60))]),
-            [Ok(25)],
+            [Ok(21 - 10)],
             "{source:?}"
         );
     }

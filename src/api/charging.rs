@@ -122,6 +122,7 @@ impl TryFrom<CreditReply> for Credit {
             Some(Refusal::PaymentRefused) => {
                 Some((StatusCode::CONFLICT, "the assertion is unknown, spent or expired"))
             }
+            Some(Refusal::NumberUsed) => Some((StatusCode::CONFLICT, "it is no repeat")),
             Some(Refusal::TooMany) => {
                 Some((StatusCode::SERVICE_UNAVAILABLE, "too many sessions are open"))
             }

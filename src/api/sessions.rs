@@ -134,7 +134,7 @@ impl Api {
         let own = open.into_iter().filter(|session| session.is_used_by(&account.id));
         Ok(TraceFilter::Subscriber(
             account.profile.identities.clone(),
-            own.map(|session| session.id).collect(),
+            own.map(|session| session.id.parent().unwrap_or(session.id)).collect(),
         ))
     }
 }
@@ -158,7 +158,7 @@ pub(super) async fn trace(
             text = tokio::select! {
                 () = lines.closed() => break,
                 next = tokio::time::timeout(TRACE_PULSE, passing.recv()) => match next {
-                    Ok(Ok(traced)) if filter.admits(&traced) => {
+                    Ok(Ok(traced)) if filter.admits(&traced, &api.settings.numbering) => {
                         let way = if traced.sent { "to" } else { "from" };
                         format!("\n{} {way} {}: {}", engine::now(), traced.peer.host, api.settings.dictionary.describe(&traced.message))
                     }

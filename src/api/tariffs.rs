@@ -53,6 +53,8 @@ pub(super) async fn list(State(api): Shared) -> Json<Page<TariffView>> {
 #[serde(deny_unknown_fields)]
 pub(super) struct Trial {
     units: u64,
+    /// Beside the seconds, for a tariff that adds time and volume.
+    octets: Option<u64>,
     called: Option<String>,
     at: Option<Time>,
     plan: Option<String>,
@@ -88,6 +90,7 @@ pub(super) async fn price(
         conditions,
         at: trial.at.unwrap_or_else(engine::now),
         plan: trial.plan,
+        octets: trial.octets.map(Units),
         ..Enquiry::default()
     };
     let (catalog, points) = (api.publisher.catalog().await, trial.points.min(trial.units));

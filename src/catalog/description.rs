@@ -173,7 +173,9 @@ impl Writer<'_> {
             .prices
             .tariffs
             .get(service.tariff)
-            .filter(|tariff| service.charged && tariff.unit == Unit::Second)
+            .filter(|tariff| {
+                service.charged && tariff.unit == Unit::Second && tariff.volume.is_none()
+            })
             .ok_or("it is not charged by seconds")?;
         if tariff.cap.is_some() || tariff.parts.iter().any(|part| part.cap.is_some()) {
             return Err("its tariff has a cap");

@@ -19,6 +19,8 @@ pub(crate) struct Enquiry {
     pub(crate) conditions: Conditions,
     pub(crate) at: Time,
     pub(crate) counts_events: bool,
+    /// Beside the seconds, for a sum of time and volume.
+    pub(crate) octets: Option<Units>,
     pub(crate) plan: Option<String>,
     pub(crate) used_before: Units,
     pub(crate) bundles: Vec<String>,
@@ -95,24 +97,33 @@ impl Catalog {
             started: at,
             counts: enquiry.counts_events.then_some(Unit::Event),
         };
-        let choice = prices.choose_terms(service, tariff, facts).map_err(|refusal| {
-            Invalid(match (refusal, called) {
-                (Refusal::Barred, Some(called)) => format!("{called} is barred"),
-                (_, Some(called)) => format!("the tariff has no price for {called} at that time"),
-                (_, None) => "the tariff has no price without a called number, a plan, a location or a visited network".into(),
-            })
-        })?;
-        let (chosen, account) = (&prices.tariffs[choice.tariff], self.account(enquiry)?);
-        let quote = Quote {
-            prices: &prices,
-            choice,
-            called,
-            at,
-            account,
-            used_before: enquiry.used_before,
+        let quote = |tariff| {
+            let choice = prices.choose_terms(service, tariff, facts).map_err(|refusal| {
+                Invalid(match (refusal, called) {
+                    (Refusal::Barred, Some(called)) => format!("{called} is barred"),
+                    (_, Some(called)) => format!("the tariff has no price for {called} at that time"),
+                    (_, None) => "the tariff has no price without a called number, a plan, a location or a visited network".into(),
+                })
+            })?;
+            let (account, used_before) = (self.account(enquiry)?, enquiry.used_before);
+            Ok::<_, Invalid>(Quote { prices: &prices, choice, called, at, account, used_before })
         };
+        let volume = match (prices.tariffs[tariff].volume, enquiry.octets) {
+            (Some(volume), Some(octets)) => Some((quote(volume)?.choice, octets)),
+            (None, None) => None,
+            (Some(_), None) => {
+                return Err(Invalid("the tariff adds time and volume; name the octets too".into()));
+            }
+            (None, Some(_)) => {
+                return Err(Invalid(
+                    "octets are named apart only for a sum of time and volume".into(),
+                ));
+            }
+        };
+        let quote = quote(tariff)?;
+        let chosen = &prices.tariffs[quote.choice.tariff];
         let price = |used| {
-            let details = quote.details(used).ok_or_else(|| {
+            let details = quote.details(used, volume.clone()).ok_or_else(|| {
                 Invalid("that is more usage, or a higher price, than one session can have".into())
             })?;
             let amount = details.iter().map(|detail| detail.amount).sum();

@@ -41,6 +41,7 @@ pub(super) struct Written {
     tiers_per: Option<Cycle>,
     minbalance: Option<Price>,
     quota: Option<Spanned<Count>>,
+    min_grant: Option<Spanned<Count>>,
     max_grant: Option<Spanned<Count>>,
     #[serde(default)]
     tica: bool,
@@ -268,31 +269,66 @@ impl Builder<'_, '_> {
             .iter()
             .map(|&index| Tariff::clone(&self.terms.prices.tariffs[index]))
             .collect();
-        let Some(first) = summands.first().filter(|_| summands.len() <= PARTS) else {
+        if !(1..=PARTS).contains(&summands.len()) {
             return Err(self.error(format!("must be a sum of 1 to {PARTS} tariffs")));
-        };
-        if let Some(other) = summands.iter().find(|other| other.unit != first.unit) {
-            return Err(self.error(format!(
-                "adds {:?} and {:?}, which count in different units",
-                first.id, other.id
-            )));
         }
-        let cycles: Vec<_> = summands.iter().filter_map(|summand| summand.cycle).collect();
-        if cycles.len() > 1 {
+        let (mut own, mut others): (Vec<_>, Vec<_>) =
+            summands.iter().partition(|summand| summand.unit == summands[0].unit);
+        if let Some(other) = summands.iter().find(|other| other.unit == Unit::Event)
+            && !others.is_empty()
+        {
+            let id = &other.id;
+            return Err(self.error(format!("adds {id:?}, which counts events, to a tariff that does not; only time and volume can be added")));
+        }
+        if summands.iter().filter(|summand| summand.cycle.is_some()).count() > 1 {
             return Err(self.error("adds more than one tariff with tiers_per"));
         }
-        let mut tariff = Tariff {
-            cycle: cycles.first().copied(),
-            ..Tariff::new(self.written.id.get_ref(), first.unit)
-        };
+        if !others.is_empty() && own[0].unit == Unit::Octet {
+            std::mem::swap(&mut own, &mut others);
+        }
+        let mut tariff = self.add_up(&own, !others.is_empty());
         if self.written.startup.or(self.written.termination).is_some() {
             let fees = self.with_fees(Source::Rate(Rate::each(Amount::ZERO, Units::ONE)));
-            tariff.parts.push(Part::always(self.terms.prices.add_term(fees)));
+            tariff.parts.insert(0, Part::always(self.terms.prices.add_term(fees)));
         }
-        tariff.parts.extend(summands.into_iter().flat_map(|summand| {
-            summand.parts.into_iter().map(move |part| Part { cap: summand.cap, ..part })
-        }));
+        if !others.is_empty() {
+            self.check_two_units()?;
+            let volume = self.add_up(&others, true);
+            tariff.volume = Some(self.terms.prices.add_tariff(volume));
+        }
         Ok(tariff)
+    }
+
+    /// Tariffs of one unit as one. In a sum of two units, the first of each sizes its grants.
+    fn add_up(&self, summands: &[&Tariff], keeps_sizes: bool) -> Tariff {
+        let Tariff { unit, quota, min_grant, max_grant, .. } = *summands[0];
+        let new = Tariff::new(self.written.id.get_ref(), unit);
+        let parts = summands.iter().flat_map(|summand| {
+            summand.parts.iter().map(|part| Part { cap: summand.cap, ..part.clone() })
+        });
+        Tariff {
+            cycle: summands.iter().find_map(|summand| summand.cycle),
+            parts: parts.collect(),
+            ..if keeps_sizes { Tariff { quota, min_grant, max_grant, ..new } } else { new }
+        }
+    }
+
+    fn check_two_units(&self) -> Result<()> {
+        let written = self.written;
+        let keys = [
+            ("unit", written.unit.is_some()),
+            ("cap", written.cap.is_some()),
+            ("quota", written.quota.is_some()),
+            ("min_grant", written.min_grant.is_some()),
+            ("max_grant", written.max_grant.is_some()),
+        ];
+        match keys.into_iter().find(|(_, is_set)| *is_set) {
+            Some((key, _)) => {
+                Err(self.error(format!("adds time and volume, so {key} belongs in its parts")))
+            }
+            None if written.tica => Err(self.error("adds time and volume, so it cannot have tica")),
+            None => Ok(()),
+        }
     }
 
     /// The keys that any kind of tariff may have.
@@ -321,7 +357,8 @@ impl Builder<'_, '_> {
             )),
             size => Ok(size.as_ref().map(|size| size.get_ref().0)),
         };
-        let (quota, max_grant) = (size(&written.quota)?, size(&written.max_grant)?);
+        let (quota, min_grant, max_grant) =
+            (size(&written.quota)?, size(&written.min_grant)?, size(&written.max_grant)?);
 
         let tariffs = &mut self.terms.prices.tariffs;
         for index in tariffs[index].for_events.into_iter().chain([index]) {
@@ -336,6 +373,11 @@ impl Builder<'_, '_> {
         let with_tica = if unit == Unit::Second { Units(86_400) } else { unit.most_granted() };
         tariff.max_grant =
             max_grant.unwrap_or(if written.tica { with_tica } else { tariff.max_grant });
+        tariff.min_grant = min_grant.or(tariff.min_grant);
+        let most = tariff.max_grant;
+        if min_grant.is_some_and(|least| least > most) {
+            return Err(self.error(format!("has a min_grant above its max_grant, which is {most}")));
+        }
         Ok(())
     }
 }

@@ -10,7 +10,7 @@ use super::Global;
 use super::output::{self, text};
 use crate::catalog::{self, Catalog, Enquiry};
 use crate::files;
-use crate::model::{Conditions, Units};
+use crate::model::{Conditions, Unit, Units};
 
 #[derive(Args)]
 pub(super) struct Price {
@@ -20,6 +20,9 @@ pub(super) struct Price {
     /// The usage: seconds, octets or events, as the tariff counts
     #[arg(long, value_name = "N")]
     units: u64,
+    /// The octets beside the seconds, for a tariff that adds time and volume
+    #[arg(long, value_name = "N")]
+    octets: Option<u64>,
     /// The called number
     #[arg(long, value_name = "NUMBER")]
     called: Option<String>,
@@ -67,6 +70,7 @@ impl Price {
             },
             at: self.at.map_or(Ok(crate::engine::now()), |at| config.node.timezone.parse(&at))?,
             counts_events: self.events,
+            octets: self.octets.map(Units),
             plan: self.plan,
             used_before: Units(self.used_before),
             bundles: self.bundles,
@@ -77,9 +81,14 @@ impl Price {
         };
         let priced = catalog.price(&enquiry, [Units(self.units)])?.remove(0);
         global.output().show(&json!(priced), |price| {
+            let octets = enquiry.octets.map(|octets| format!(" and {}", Unit::Octet.count(octets)));
             let total = (
                 text(&price["amount"]),
-                format!("in all for {}", priced.unit.count(Units(self.units))),
+                format!(
+                    "in all for {}{}",
+                    priced.unit.count(Units(self.units)),
+                    octets.unwrap_or_default()
+                ),
             );
             output::table(
                 &[],

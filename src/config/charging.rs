@@ -24,7 +24,16 @@ pub(crate) struct Charging {
     pub(crate) named_refunds_only: bool,
     pub(crate) low_balance: Option<Amount>,
     pub(crate) failure_handling: Option<FailureHandling>,
+    pub(crate) debit_failure_handling: Option<DebitFailureHandling>,
     pub(crate) session_failover: Option<bool>,
+}
+
+/// The values are those of Direct-Debiting-Failure-Handling.
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum DebitFailureHandling {
+    TerminateOrBuffer = 0,
+    Continue = 1,
 }
 
 /// The values are those of Credit-Control-Failure-Handling.

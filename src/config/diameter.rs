@@ -6,7 +6,9 @@ use std::time::Duration;
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::profile::Profile;
 use crate::files::{Address, HostName, Lapse, Network, RemoteAddress, Result, TomlFile};
+use crate::model::{Dialect, Needs};
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -53,13 +55,52 @@ pub(crate) struct Peer {
     pub(crate) tls: bool,
     /// If false, its refunds may not pass its debits.
     pub(crate) refund_credits: Option<bool>,
+    /// Gives the defaults of the keys below.
+    profile: Option<Profile>,
+    final_unit_indication: Option<bool>,
+    reauthorisation: Option<bool>,
+    tariff_time_change: Option<bool>,
+    free_grants: Option<bool>,
+    adds_grants: Option<bool>,
+    credit_pools: Option<bool>,
+    origin_state: Option<bool>,
+    refusal_delay_ms: Option<u64>,
+}
+
+impl Peer {
+    pub(crate) fn needs(&self) -> Needs {
+        let Needs { dialect, ignores_state, refusal_delay } =
+            self.profile.map(Profile::needs).unwrap_or_default();
+        let is_off = |key: Option<bool>, usually| key.map_or(usually, |is_on| !is_on);
+        Needs {
+            dialect: Dialect {
+                no_final_units: is_off(self.final_unit_indication, dialect.no_final_units),
+                no_reauthorisation: is_off(self.reauthorisation, dialect.no_reauthorisation),
+                no_tariff_change: is_off(self.tariff_time_change, dialect.no_tariff_change),
+                free_grants: self.free_grants.unwrap_or(dialect.free_grants),
+                adds_grants: self.adds_grants.unwrap_or(dialect.adds_grants),
+                pools: self.credit_pools.unwrap_or(dialect.pools),
+            },
+            ignores_state: is_off(self.origin_state, ignores_state),
+            refusal_delay: self.refusal_delay_ms.map_or(refusal_delay, Duration::from_millis),
+        }
+    }
 }
 
 impl Diameter {
     pub(super) fn check(&self, file: &TomlFile) -> Result<()> {
         for peer in &self.peer {
             let cause = match (&peer.from, &peer.connect) {
-                (None, None) => "a peer needs from, to let it connect, or connect, to dial it",
+                // With a profile alone it describes clients behind a relay.
+                (None, None) if peer.needs() == Needs::default() => {
+                    "a peer needs from, to let it connect, or connect, to dial it"
+                }
+                _ if peer.needs().refusal_delay > Duration::from_secs(1) => {
+                    "refusal_delay_ms must be at most 1000"
+                }
+                _ if peer.needs().dialect.pools && peer.needs().dialect.adds_grants => {
+                    "a peer cannot have both credit_pools and adds_grants"
+                }
                 (_, Some(_)) if peer.host.get_ref().contains(['*', '?']) => {
                     "a peer that is dialled needs its whole name, without wildcards"
                 }

@@ -10,6 +10,7 @@ mod gateway;
 mod http;
 mod log;
 mod payment;
+mod profile;
 mod secret;
 
 use std::path::{Path, PathBuf};

@@ -49,6 +49,8 @@ pub(crate) struct Peer {
     pub(crate) is_partner: bool,
     /// Tells its connections apart, also across our restarts.
     pub(crate) connection: u64,
+    /// Where it has connected from. `None` if we have dialled it.
+    pub(crate) from: Option<IpAddr>,
 }
 
 impl<'a> Avp<'a> {
@@ -83,6 +85,7 @@ impl Peer {
             is_relay: offers(theirs).any(|offer| offer == RELAY),
             is_partner: false,
             connection: fastrand::u64(..),
+            from: None,
         })
     }
 

@@ -201,7 +201,8 @@ impl<H: Handler> Endpoint<H> {
         transport: &Transport,
     ) -> Result<Peer, Fault> {
         check_base(greeting)?;
-        let (peer, certificate) = (Peer::read(greeting.avps())?, transport.certificate.as_ref());
+        let peer = Peer { from: Some(from), ..Peer::read(greeting.avps())? };
+        let certificate = transport.certificate.as_ref();
         let refuse = |cause| Err(Fault::new(result::UNKNOWN_PEER, cause));
         // The first rule decides, so that a wide one further down cannot waive TLS.
         let rule = self

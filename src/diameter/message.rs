@@ -46,6 +46,10 @@ impl Header {
     pub(crate) fn is_request(&self) -> bool {
         self.flags & REQUEST != 0
     }
+
+    pub(crate) fn is_retransmitted(&self) -> bool {
+        self.flags & RETRANSMITTED != 0
+    }
 }
 
 #[derive(Debug, Clone)]

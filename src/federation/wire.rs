@@ -153,7 +153,14 @@ impl Federation {
             sequence: roaming.u64(avp::ROAMING_SEQUENCE)?,
             itemised: None,
             // Nothing that is not signed has a say, least of all an Origin-State-Id.
-            origin: Some(Origin::Diameter { host, realm, via, state: None, connection }),
+            origin: Some(Origin::Diameter {
+                host,
+                realm,
+                via,
+                state: None,
+                connection,
+                sub_session: None,
+            }),
         };
         let (key, signature) = (
             &partner.channels.as_ref().ok_or_else(refused)?.key,

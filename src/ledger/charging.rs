@@ -3,8 +3,6 @@
 //! A run either gives its answer, or gives up with a claim for a roamer's home. Then it has stored
 //! nothing but the link with that home, and is run again with the reply.
 
-use std::time::Duration;
-
 use super::base::Base;
 use super::catalogs::Pricing;
 use super::error::{LedgerError, Result};
@@ -15,17 +13,16 @@ use super::payments::Stage;
 use super::receipts::{Receipt, key_reused};
 use super::services::Keyed;
 use super::state::State;
-use super::{identify, keys, refunds};
-use crate::aggregator::{self, Claim, Context, Debits, Holdings, Outcome, Session, Subscriber};
+use super::{calls, identify, keys, refunds};
+use crate::aggregator::{
+    self, Claim, Closing, Context, Debits, Holdings, Outcome, Session, Subscriber,
+};
 use crate::balance::{Home, Line, NeedsFunds, Replies, Source};
 use crate::model::{
-    AccountId, Action, Amount, Cost, CreditReply, CreditRequest, Refusal, RequestKind, Serial,
-    SessionId, Time, limits,
+    AccountId, Action, Amount, Cost, CreditReply, CreditRequest, Fingerprint, Refusal, RequestKind,
+    Serial, SessionId, Time, limits,
 };
-use crate::store::{self, Expiring};
-
-/// How long after a call begins its accounting records are still known for what they are.
-const CALL_MEMORY: Duration = Duration::from_secs(2 * 86_400);
+use crate::store;
 
 /// A request, with what its subscriber's home has said since it came.
 pub(super) struct Attempt {
@@ -97,20 +94,46 @@ pub(super) fn credit(state: &mut State, attempt: &mut Attempt) -> Result<Step> {
         }
         request.number = session.answers.next_number();
     }
-    let step =
-        match known.or_else(|| Session::begin(request, latest, attempt.arrived).map(Box::new)) {
-            Some(session) => once(state, attempt, session)?,
-            None => refused(Refusal::UnknownSession),
-        };
+    let session = match known {
+        Some(known) => Some(known),
+        None => begin(state, request, latest, attempt.arrived)?,
+    };
+    let step = match session {
+        Some(session) => once(state, attempt, session)?,
+        None => refused(Refusal::UnknownSession),
+    };
     if let Some(((key, keyed), reply)) = receipt.zip(step.reply()) {
         state.base.put_receipt(key, Receipt::Credit(keyed.digest.clone(), reply.clone()));
     }
     Ok(step)
 }
 
+/// A sub-session may begin with any request while its session goes on, and need name nobody.
+fn begin(
+    state: &mut State,
+    request: &CreditRequest,
+    version: u64,
+    now: Time,
+) -> store::Result<Option<Box<Session>>> {
+    let parent = request.parent.as_ref().map(|id| state.sessions.find(&mut state.base, id));
+    let Some(parent) =
+        parent.transpose()?.flatten().filter(|own| own.is_open() || !own.has_begun())
+    else {
+        return Ok(Session::begin(request, version, now).map(Box::new));
+    };
+    let unstarted =
+        || Session::new(request.session.clone(), Some(version), request.at.unwrap_or(now), now);
+    let mut session = Session::begin(request, version, now).unwrap_or_else(unstarted);
+    session.follow(*parent);
+    Ok(Some(session.into()))
+}
+
 fn once(state: &mut State, attempt: &Attempt, session: Box<Session>) -> store::Result<Step> {
     let request = &attempt.request;
-    if let Some(first) = state.sessions.first_answer(&state.base, &session, request.number)? {
+    if let Some(mut first) = state.sessions.first_answer(&state.base, &session, request.number)? {
+        if first.fingerprint.take().is_some_and(|first| !first.fits(request)) {
+            return Ok(refused(Refusal::NumberUsed));
+        }
         state.base.counts.duplicates += 1;
         return Ok(Step::Answer(first));
     }
@@ -152,7 +175,7 @@ fn once(state: &mut State, attempt: &Attempt, session: Box<Session>) -> store::R
         {
             run.charge(Subscriber::Account(AccountId::nobody()))
         }
-        None => Ok(run.refuse_unknown()),
+        None => run.refuse_unknown(),
     }
 }
 
@@ -174,18 +197,42 @@ fn paid(lines: &[Line], source: &Source) -> Amount {
 
 impl<'a> Run<'a> {
     /// Stores the session with its answer.
-    fn answer(mut self, reply: CreditReply) -> CreditReply {
-        let (request, State { base, sessions, .. }) = (&self.attempt.request, self.state);
+    fn answer(mut self, reply: CreditReply) -> store::Result<CreditReply> {
+        let (request, State { base, sessions, .. }) = (&self.attempt.request, &mut *self.state);
         let reply = CreditReply { multiple: request.multiple, ..reply };
-        sessions.remember(base, &mut self.session, request.number, reply.clone());
+        let remembered =
+            CreditReply { fingerprint: Some(Fingerprint::of(request)), ..reply.clone() };
+        sessions.remember(base, &mut self.session, request.number, remembered);
+        if let Some(parent) = request.parent.as_ref().filter(|_| !self.is_event) {
+            sessions.tell_parent(base, parent, &self.session)?;
+        }
+        let ends_more =
+            request.kind == RequestKind::Termination && self.session.client.has_sub_sessions;
+        let owner = self.session.subscriber.as_ref().filter(|_| ends_more).map(Subscriber::id);
         sessions.keep(base, self.session, self.listing);
-        reply
+        if let Some(owner) = owner {
+            let first = request.session.of_sub_sessions();
+            let all = sessions.index.of_account_after(&owner, Some(first.clone()));
+            let all: Vec<_> =
+                all.take_while(|id| id.as_ref().starts_with(first.as_ref())).cloned().collect();
+            all.iter().try_for_each(|id| abandon(self.state, id, Closing::WithParent))?;
+        }
+        Ok(reply)
     }
 
-    fn refuse_unknown(mut self) -> Step {
+    fn refuse_unknown(mut self) -> store::Result<Step> {
         let request = &self.attempt.request;
+        // Its client may send it again once there is an account, so no session remembers it.
         if request.offline {
-            return refused(Refusal::UnknownUser);
+            let (State { base, sessions, .. }, name) =
+                (self.state, (&AccountId::nobody(), &request.session));
+            if !sessions.calls.has_record(base, name, request.number)? {
+                sessions.calls.note_record(base, name, request.number)?;
+                let record =
+                    aggregator::record_stranger(request, self.attempt.context(base, self.pricing));
+                record.into_iter().for_each(|record| base.put_record(record));
+            }
+            return Ok(refused(Refusal::UnknownUser));
         }
         let outcome = if self.is_event {
             let is_named = self.debit.is_some()
@@ -199,28 +246,23 @@ impl<'a> Run<'a> {
             let context = self.attempt.context(&self.state.base, self.pricing);
             aggregator::refuse_unknown(request, &mut self.session, context)
         };
-        Step::Answer(self.answer(outcome.reply))
+        self.answer(outcome.reply).map(Step::Answer)
     }
 
-    /// Under what the call is remembered, if it has a charging identifier.
     fn call_key(&self, subscriber: &Subscriber) -> Option<Vec<u8>> {
-        let id = self
-            .attempt
-            .request
-            .conditions
-            .charging_id
-            .as_deref()
-            .or(self.session.charging_id())?;
-        Some(keys::under(&subscriber.id(), id.as_bytes()))
+        let request = &self.attempt.request;
+        let id = request.conditions.charging_id.as_deref().or(self.session.charging_id());
+        let offline = Some(&request.session).filter(|_| request.offline);
+        calls::key(subscriber, id, offline)
     }
 
     /// The answer to a request that is not to reach the core.
-    fn screen(&mut self, subscriber: &Subscriber) -> store::Result<Option<CreditReply>> {
-        let (request, call) = (
-            &self.attempt.request,
-            self.attempt.request.offline.then(|| self.call_key(subscriber)).flatten(),
-        );
-        let State { base, sessions, .. } = &mut *self.state;
+    fn screen(
+        &mut self,
+        subscriber: &Subscriber,
+        call: Option<&Vec<u8>>,
+    ) -> store::Result<Option<CreditReply>> {
+        let (request, State { base, sessions, .. }) = (&self.attempt.request, &mut *self.state);
         // Bearers share an account, and an accounting record tells of a call that no refusal stops.
         let is_counted = request.kind == RequestKind::Initial
             && !request.offline
@@ -229,16 +271,20 @@ impl<'a> Run<'a> {
         if is_counted && sessions.index.count_of(&subscriber.id()) >= base.policy.max_sessions {
             return Ok(Some(CreditReply::refused(Refusal::TooMany)));
         }
-        let charged_by =
-            call.map(|call| sessions.calls.get(&*base.store, &call)).transpose()?.flatten();
-        Ok(charged_by
-            .and_then(|by| by.at(base.now))
-            .filter(|other| *other != self.session.id)
-            .map(|_| CreditReply::default()))
+        let Some(call) = call.filter(|_| request.offline) else { return Ok(None) };
+        let is_known = sessions.calls.has_record(
+            base,
+            (&subscriber.id(), &request.session),
+            request.number,
+        )?;
+        base.counts.duplicates += u64::from(is_known);
+        let is_charged = is_known || sessions.calls.was_charged(base, call, &request.session)?;
+        Ok(is_charged.then(CreditReply::default))
     }
 
     fn charge(mut self, subscriber: Subscriber) -> store::Result<Step> {
-        if let Some(reply) = self.screen(&subscriber)? {
+        let call = self.call_key(&subscriber);
+        if let Some(reply) = self.screen(&subscriber, call.as_ref())? {
             return Ok(Step::Answer(reply));
         }
         let (attempt, pricing) = (self.attempt, self.pricing);
@@ -267,9 +313,7 @@ impl<'a> Run<'a> {
             holdings.funds.home =
                 Some(Home::new(links.id(base, partners, stay), replies, usable_until));
         }
-        let new_call = self
-            .call_key(&subscriber)
-            .filter(|_| !(self.session.is_open() && self.session.charging_id().is_some()));
+        holdings.call = self.state.sessions.calls.load(&self.state.base, call.as_ref())?;
 
         let was_over = !self.is_event && self.session.has_begun() && !self.session.is_open();
         let mut debits = Debits::default();
@@ -310,7 +354,7 @@ impl<'a> Run<'a> {
             && !self.state.keep_refunded(debits, &mut self.session, &mut holdings)?
         {
             let refusal = Outcome::bare(request, Some(Refusal::NotRefundable)).reply;
-            return Ok(Step::Answer(self.answer(refusal)));
+            return self.answer(refusal).map(Step::Answer);
         }
         let State { base, sessions, payments, .. } = &mut *self.state;
         if let Some((old, new)) = recorded.and_then(|old| {
@@ -318,16 +362,13 @@ impl<'a> Run<'a> {
         }) {
             new.follow(old);
         }
-        if let Some(call) =
-            new_call.filter(|_| self.session.is_open() || !holdings.records.is_empty())
-        {
-            sessions.calls.put(
-                call,
-                Expiring {
-                    until: base.now + CALL_MEMORY.max(base.policy.memory),
-                    value: self.session.id.clone(),
-                },
-            );
+        sessions.calls.keep(base, call, holdings.call.take());
+        if request.offline {
+            sessions.calls.note_record(
+                base,
+                (&subscriber.id(), &request.session),
+                request.number,
+            )?;
         }
         base.counts.disputes += outcome.disputes;
         base.counts.refund_credits += u64::from(outcome.refunded.iter().any(|part| part.is_credit));
@@ -346,7 +387,7 @@ impl<'a> Run<'a> {
             payments.redeem(base, &mut holdings.funds.accounts, assertion, paid, stage);
         }
         let follow_up = stay.and_then(|stay| self.tell_home(stay, &mut outcome, &holdings));
-        let reply = self.finish(outcome, holdings);
+        let reply = self.finish(outcome, holdings)?;
         Ok(match follow_up {
             Some(Ok(written)) => Step::Deliver(written, reply),
             Some(Err(claim)) => Step::Tell(claim, reply),
@@ -407,7 +448,7 @@ impl<'a> Run<'a> {
         mut self,
         Outcome { mut reply, short, .. }: Outcome,
         holdings: Holdings<'_>,
-    ) -> CreditReply {
+    ) -> store::Result<CreditReply> {
         let (funds, id) = (&holdings.funds, self.session.id.clone());
         let payer = funds.accounts.get(funds.usual.payer());
         let is_somebody = payer.id != AccountId::nobody();
@@ -424,8 +465,8 @@ impl<'a> Run<'a> {
     }
 }
 
-/// Ends an open session whose client has fallen silent, or has `lost` it.
-pub(super) fn abandon(state: &mut State, id: &SessionId, lost: bool) -> store::Result<()> {
+/// Ends an open session without a request of its own.
+pub(super) fn abandon(state: &mut State, id: &SessionId, closing: Closing) -> store::Result<()> {
     let Some((subscriber, mut session)) =
         state.sessions.running(id).and_then(|session| Some((session.subscriber.clone()?, session)))
     else {
@@ -433,13 +474,13 @@ pub(super) fn abandon(state: &mut State, id: &SessionId, lost: bool) -> store::R
     };
     let (pricing, listing) = (state.base.pricing(session.version)?, Listing::of(&session));
     let mut holdings = state.load(subscriber.clone(), &session.lines, &pricing)?;
-    aggregator::abandon(&mut session, lost, &mut holdings, state.base.context(&pricing));
+    let (call, stored) =
+        (calls::key(&subscriber, session.charging_id(), None), inbound::totals(&session.lines));
+    holdings.call = state.sessions.calls.load(&state.base, call.as_ref())?;
+    let paid_before = paid(&session.lines, &holdings.funds.usual);
+    aggregator::abandon(&mut session, closing, &mut holdings, state.base.context(&pricing));
     let State { base, partners, links, payments, sessions, .. } = state;
-    // Its accounting records are then all that tells of the call.
-    let is_unused = session.lines.iter().all(|line| line.total.used.is_zero());
-    if let Some(call) = session.charging_id().filter(|_| is_unused) {
-        sessions.calls.delete(keys::under(&subscriber.id(), call.as_bytes()));
-    }
+    sessions.calls.keep(base, call, holdings.call.take());
     match &subscriber {
         Subscriber::Account(id) => {
             let user = holdings.funds.accounts.get(id).profile.identities.first();
@@ -448,7 +489,6 @@ pub(super) fn abandon(state: &mut State, id: &SessionId, lost: bool) -> store::R
             }
         }
         Subscriber::Roamer(roamer) => {
-            let stored = inbound::totals(&session.lines);
             links.bill(base, partners, (id, roamer), &mut session.lines, stored);
         }
         Subscriber::Bearer(assertion) => {
@@ -457,7 +497,7 @@ pub(super) fn abandon(state: &mut State, id: &SessionId, lost: bool) -> store::R
                 base,
                 &mut holdings.funds.accounts,
                 assertion,
-                [paid; 2],
+                [paid_before, paid],
                 Stage::Ending,
             );
         }

@@ -127,7 +127,7 @@ impl Listing {
         for line in session.current_lines() {
             let payer = line.source.payer();
             payers.extend((Some(payer) != id.as_ref()).then(|| digest(payer)));
-            short.extend(line.short.then(|| digest(payer)));
+            short.extend(session.awaits_funds(line).then(|| digest(payer)));
         }
         Self {
             version: session.version,

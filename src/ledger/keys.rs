@@ -7,7 +7,10 @@ use crate::store::Range;
 pub(super) const ENDED_SESSION: &[u8] = b"s";
 pub(super) const ENDED_COMPOSITE: &[u8] = b"k";
 pub(super) const SPILLED_ANSWER: &[u8] = b"a";
+/// Release 67f9f6e has noted only which session charged a call.
 pub(super) const CHARGED_CALL: &[u8] = b"c";
+pub(super) const CALL: &[u8] = b"l";
+pub(super) const RECORD_NUMBERS: &[u8] = b"n";
 pub(super) const IDEMPOTENCY_KEY: &[u8] = b"i";
 pub(super) const CLOSED_PAYMENT: &[u8] = b"p";
 pub(super) const RECEIVED_PAYMENT: &[u8] = b"r";

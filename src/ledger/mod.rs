@@ -8,6 +8,7 @@
 mod accounts;
 mod base;
 mod cache;
+mod calls;
 mod catalogs;
 mod charging;
 pub(crate) mod commands;

@@ -93,6 +93,9 @@ impl Place {
             }
             _ => of_payer(place.or(Table::Sessions, id).or_remembered(keys::ENDED_SESSION, id)),
         };
+        if let Some(parent) = &request.parent {
+            place = place.or(Table::Sessions, parent).or_remembered(keys::ENDED_SESSION, parent);
+        }
         Self { session: Some((id.clone(), request.kind)), ..place }
     }
 }

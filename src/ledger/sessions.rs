@@ -2,6 +2,7 @@
 
 use super::base::Base;
 use super::cache::{Cache, Pending};
+use super::calls::Calls;
 use super::index::{Index, Listing};
 use super::keys;
 use super::packed::Packed;
@@ -13,8 +14,7 @@ pub(super) struct Sessions {
     open: Packed<SessionId, Session>,
     ended: Cache<SessionId, Expiring<Box<Session>>>,
     spilled: Cache<Vec<u8>, Expiring<CreditReply>>,
-    /// By subscriber and charging identifier: the session that charges the call.
-    pub(super) calls: Cache<Vec<u8>, Expiring<SessionId>>,
+    pub(super) calls: Calls,
     pub(super) index: Index,
 }
 
@@ -29,14 +29,15 @@ impl Sessions {
         Ok(Self {
             ended: Cache::new(Table::Memory, keys::ENDED_SESSION, 0),
             spilled: Cache::new(Table::Memory, keys::SPILLED_ANSWER, 0),
-            calls: Cache::new(Table::Memory, keys::CHARGED_CALL, 0),
+            calls: Calls::new(),
             open,
             index,
         })
     }
 
-    pub(super) fn caches(&mut self) -> [&mut dyn Pending; 4] {
-        [&mut self.open, &mut self.ended, &mut self.spilled, &mut self.calls]
+    pub(super) fn caches(&mut self) -> [&mut dyn Pending; 6] {
+        let [calls, numbers, charged] = self.calls.caches();
+        [&mut self.open, &mut self.ended, &mut self.spilled, calls, numbers, charged]
     }
 
     pub(super) fn is_open(&self, id: &SessionId) -> bool {
@@ -108,6 +109,21 @@ impl Sessions {
         }
         let until = base.now + session.remembered_for(base.policy.memory);
         self.ended.put(id, Expiring { until, value: session });
+    }
+
+    /// Notes a request of a sub-session in its session, which may have had none of its own.
+    pub(super) fn tell_parent(
+        &mut self,
+        base: &mut Base,
+        id: &SessionId,
+        sub_session: &Session,
+    ) -> Result<()> {
+        let new = Box::new(Session::new(id.clone(), sub_session.version, base.now, base.now));
+        let mut parent = self.find(base, id)?.unwrap_or(new);
+        let listing = Listing::of(&parent);
+        parent.hear_of(sub_session);
+        self.keep(base, parent, listing);
+        Ok(())
     }
 
     /// Changes what is demanded of a session, if it is open.

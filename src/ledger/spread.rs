@@ -93,7 +93,7 @@ impl Placing<'_> {
             keys::CLOSED_PAYMENT => self.of(&remembered::<Payment>(key, value)?.payer),
             keys::RECEIVED_PAYMENT => self.of(&remembered(key, value)?),
             keys::ENDED_TOKEN_CALL => self.of(&remembered::<TokenCall>(key, value)?.order.payer),
-            keys::CHARGED_CALL => self.of_key(rest),
+            keys::CHARGED_CALL | keys::CALL | keys::RECORD_NUMBERS => self.of_key(rest),
             keys::IDEMPOTENCY_KEY if !rest.starts_with(&[0]) => self.of_key(rest),
             keys::SPILLED_ANSWER => {
                 let id = &rest[..rest.len().saturating_sub(5)];

@@ -60,6 +60,7 @@ impl State {
             funds: Funds::new(accounts, usual),
             composites,
             records: Vec::new(),
+            call: None,
         })
     }
 
@@ -70,7 +71,7 @@ impl State {
         by: Option<&SessionId>,
         pricing: &Pricing,
     ) {
-        let Holdings { subscriber, mut funds, composites, mut records } = holdings;
+        let Holdings { subscriber, mut funds, composites, mut records, .. } = holdings;
         for mut composite in composites {
             composite.hold(&mut funds, None);
             if composite.is_over() {

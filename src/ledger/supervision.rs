@@ -13,7 +13,7 @@ use super::state::State;
 use super::sweeps::{Sweep, Sweeps};
 use super::waiting::Waiting;
 use super::{accounts, orders};
-use crate::aggregator::{Demand, Pending, Policy, Summary};
+use crate::aggregator::{Closing, Demand, Pending, Policy, Summary};
 use crate::model::{AccountId, Origin, SessionId, Time};
 use crate::store;
 
@@ -80,7 +80,7 @@ impl Supervisor {
             session.demands.pending.take_if(is_this).is_some()
         });
         if response == Response::UnknownSession && was_pending == Some(true) {
-            abandon(state, &session, true)
+            abandon(state, &session, Closing::Lost)
         } else {
             Ok(())
         }
@@ -103,7 +103,7 @@ impl Supervisor {
                 .cloned()
                 .collect();
             for id in silent {
-                abandon(state, &id, false)?;
+                abandon(state, &id, Closing::Silent)?;
                 state.base.counts.time_outs += 1;
             }
         }

@@ -10,7 +10,7 @@ use hashlink::LinkedHashMap;
 use super::charging::abandon;
 use super::index::Index;
 use super::state::State;
-use crate::aggregator::{Demand, Session};
+use crate::aggregator::{Closing, Demand, Session};
 use crate::model::{AccountId, SessionId, Time};
 use crate::store::Result;
 
@@ -52,7 +52,7 @@ impl Sweep {
     fn apply(&self, state: &mut State, id: &SessionId) -> Result<()> {
         let (now, mut cover) = (state.base.now, None);
         match self {
-            Self::Lost(..) => return abandon(state, id, true),
+            Self::Lost(..) => return abandon(state, id, Closing::Lost),
             Self::Bought(_, bundle) => {
                 cover =
                     state.base.pricing(None)?.offers().bundle(bundle).map(|own| own.cover.clone())

@@ -1,18 +1,22 @@
 //! Offline charging: an Accounting-Request (RFC 6733, section 9; Rf in TS 32.299) as usage.
 
-use super::request::{at_most, begin, identities};
+use std::cell::Cell;
+
+use super::request::{at_most, begin, identities, phone_number, time};
 use super::{Settings, answer, conditions};
 use crate::diameter::avp::{self, Code};
 use crate::diameter::{self, Avp, Avps, Builder, Fault, Peer, result};
 use crate::model::{
     CreditReply, CreditRequest, Direction, Identity, IdentityKind, Quantities, Refusal,
-    RequestKind, ServiceKey, ServiceRequest, Time, Units, limits,
+    RequestKind, ServiceKey, ServiceRequest, Units, limits,
 };
 
 const EVENT_RECORD: u32 = 1;
 const START_RECORD: u32 = 2;
 const INTERIM_RECORD: u32 = 3;
 const STOP_RECORD: u32 = 4;
+/// The Cause-Code of a call that was never set up.
+const UNSUCCESSFUL_SETUP: i32 = 2;
 
 pub(super) fn read(
     top: Avps<'_>,
@@ -26,26 +30,27 @@ pub(super) fn read(
         record @ (EVENT_RECORD | STOP_RECORD) => (record, RequestKind::Termination),
         _ => return Err(Fault::invalid(record_type, "it is not 1 to 4")),
     };
-    let mut request =
-        begin(top, top.require(avp::ACCOUNTING_RECORD_NUMBER)?.u32()?, kind, from, settings)?;
+    let number = top.require(avp::ACCOUNTING_RECORD_NUMBER)?.u32()?;
+    let numbers = (number, top.u64(avp::ACCOUNTING_SUB_SESSION_ID)?);
+    let mut request = begin(top, numbers, kind, from, settings)?;
     (request.session, request.offline) = (request.session.offline(), true);
+    request.parent = request.parent.map(|parent| parent.offline());
 
     let information = top.get(avp::SERVICE_INFORMATION).map(Avp::group).unwrap_or_default();
     let [packet, ims] = [avp::PS_INFORMATION, avp::IMS_INFORMATION]
         .map(|part| information.get(part).map(Avp::group).unwrap_or_default());
-    request.identities.extend(identities(information)?);
-    let party = if request.conditions.direction == Some(Direction::Terminating) {
-        avp::CALLED_PARTY_ADDRESS
-    } else {
-        avp::CALLING_PARTY_ADDRESS
+    request.identities.extend(identities(information, &settings.numbering)?);
+    let party = match request.conditions.direction {
+        Some(Direction::Terminating) => Some(avp::CALLED_PARTY_ADDRESS),
+        // Whoever forwards a call is neither of its parties.
+        Some(Direction::Forwarding) => None,
+        _ => Some(avp::CALLING_PARTY_ADDRESS),
     };
-    for name in top.get(avp::USER_NAME).into_iter().chain(ims.each(party)).take(limits::IDENTITIES)
-    {
-        request.identities.extend(
-            name.text()?
-                .parse()
-                .or_else(|_| Identity::new(IdentityKind::Nai, name.text().unwrap_or(""))),
-        );
+    let parties = party.into_iter().flat_map(|party| ims.each(party));
+    for name in top.get(avp::USER_NAME).into_iter().chain(parties).take(limits::IDENTITIES) {
+        let name = name.text()?;
+        request.identities.extend(name.parse().or_else(|_| Identity::new(IdentityKind::Nai, name)));
+        request.identities.extend(phone_number(name, &settings.numbering));
     }
     // A call runs from its answer to its BYE.
     let stamp = if record == START_RECORD {
@@ -54,30 +59,34 @@ pub(super) fn read(
         avp::SIP_REQUEST_TIMESTAMP
     };
     let stamp = ims.at(&[avp::TIME_STAMPS, stamp]).filter(|_| record != INTERIM_RECORD);
-    request.at = stamp.map(Avp::time).transpose()?.map(Time::from_seconds).or(request.at);
+    request.at = time(stamp)?.or(request.at);
 
     // Where a record has both, they count the same traffic.
     request.services = containers(packet, avp::SERVICE_DATA_CONTAINER)?;
     if request.services.is_empty() {
         request.services = containers(packet, avp::TRAFFIC_DATA_VOLUMES)?;
     }
-    if request.services.is_empty() && (packet.count() == 0 || !octets(top)?.is_zero()) {
-        let failed = ims.u32(avp::CAUSE_CODE)?.is_some_and(|cause| cause.cast_signed() > 0);
-        let events = if record == EVENT_RECORD && !failed {
-            conditions::messages_sent(top)?.unwrap_or(Units::ONE)
+    // Calls and messages have PS-Information too, for the subscriber's place.
+    let is_bearer = information.get(avp::PS_INFORMATION).is_some()
+        && [avp::IMS_INFORMATION, avp::SMS_INFORMATION, avp::MMS_INFORMATION]
+            .iter()
+            .all(|part| information.get(*part).is_none());
+    let (length, volume) = (top.u32(avp::ACCT_SESSION_TIME)?, octets(top)?);
+    if request.services.is_empty() && (!is_bearer || length.is_some() || !volume.is_zero()) {
+        let cause = ims.u32(avp::CAUSE_CODE)?.map_or(0, u32::cast_signed);
+        let events = if record == EVENT_RECORD && cause <= 0 {
+            let messages = conditions::messages_sent(top, &request.conditions)?;
+            messages.unwrap_or(Units(request.conditions.recipient_count()))
         } else {
             Units::ZERO
         };
-        let used = Quantities {
-            seconds: seconds(top, avp::ACCT_SESSION_TIME)?,
-            octets: octets(top)?,
-            events,
-            ..Quantities::default()
-        };
+        let length = if cause == UNSUCCESSFUL_SETUP { Some(0) } else { length };
+        let seconds = Units(length.unwrap_or(0).into());
         request.services.push(ServiceRequest {
             key: key(top)?,
-            used: Some(used),
+            used: Some(Quantities { seconds, octets: volume, events, ..Quantities::default() }),
             cumulative: true,
+            has_length: length.is_some(),
             ..ServiceRequest::default()
         });
     }
@@ -102,6 +111,7 @@ fn octets(avps: Avps<'_>) -> Result<Units, Fault> {
 
 /// Each container has the usage since the one before it.
 fn containers(packet: Avps<'_>, code: Code) -> Result<Vec<ServiceRequest>, Fault> {
+    let closed = Cell::new(None);
     at_most(packet, code, 4 * limits::SERVICES, |container| {
         let avps = container.group();
         let used = Quantities {
@@ -109,7 +119,11 @@ fn containers(packet: Avps<'_>, code: Code) -> Result<Vec<ServiceRequest>, Fault
             octets: octets(avps)?,
             ..Quantities::default()
         };
+        // Those of a whole bearer follow each other, and say only when they were closed.
+        let previous = closed.replace(time(avps.get(avp::CHANGE_TIME))?);
+        let previous = previous.filter(|_| container.is(avp::TRAFFIC_DATA_VOLUMES));
         Ok(ServiceRequest {
+            began: time(avps.get(avp::TIME_FIRST_USAGE))?.or(previous),
             key: key(avps)?,
             used: Some(used),
             qos_class: conditions::qos_class(avps)?,
@@ -137,5 +151,6 @@ pub(super) fn echo(request: Avps<'_>, answer: &mut Builder) {
         [avp::ACCOUNTING_RECORD_TYPE, avp::ACCOUNTING_RECORD_NUMBER],
         answer,
     );
+    answer::echo_sub_session(request, avp::ACCOUNTING_SUB_SESSION_ID, answer);
     answer.u32(avp::ACCT_APPLICATION_ID, diameter::ACCOUNTING_APPLICATION);
 }

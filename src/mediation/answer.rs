@@ -6,7 +6,7 @@ use super::Settings;
 use crate::diameter::avp::{self, Code};
 use crate::diameter::{Avps, Builder, credit, result};
 use crate::model::{
-    Advice, Amount, CreditReply, Currency, FinalAction, Refusal, ServiceReply, Unit,
+    Advice, Amount, CreditReply, Currency, FinalAction, Pool, Refusal, ServiceReply, Unit,
 };
 
 /// Values of Final-Unit-Action.
@@ -34,6 +34,7 @@ pub(super) fn result_code(refusal: Option<Refusal>) -> u32 {
         Some(Refusal::NotCharged) => result::CREDIT_CONTROL_NOT_APPLICABLE,
         Some(Refusal::NotRefundable | Refusal::PaymentRefused) => result::AUTHORIZATION_REJECTED,
         Some(Refusal::TooMany | Refusal::Unreachable) => result::UNABLE_TO_COMPLY,
+        Some(Refusal::NumberUsed) => result::INVALID_AVP_VALUE,
     }
 }
 
@@ -56,9 +57,16 @@ pub(super) fn echo_numbers(request: Avps<'_>, codes: [Code; 2], answer: &mut Bui
     }
 }
 
+pub(super) fn echo_sub_session(request: Avps<'_>, code: Code, answer: &mut Builder) {
+    if let Ok(Some(number)) = request.u64(code) {
+        answer.u64(code, number);
+    }
+}
+
 pub(super) fn echo(request: Avps<'_>, answer: &mut Builder) {
     answer.u32(avp::AUTH_APPLICATION_ID, credit::APPLICATION);
     echo_numbers(request, [avp::CC_REQUEST_TYPE, avp::CC_REQUEST_NUMBER], answer);
+    echo_sub_session(request, avp::CC_SUB_SESSION_ID, answer);
 }
 
 pub(super) fn write(
@@ -84,20 +92,8 @@ pub(super) fn write(
             write_service(service, reply, currency, answer);
         }
     }
-    // RFC 8506, section 4.1.3: the answer shows what could not be rated.
-    if reply.refusal == Some(Refusal::NoTariff) {
-        let named = [
-            avp::COMPOSITE,
-            avp::MULTIPLE_SERVICES_CREDIT_CONTROL,
-            avp::SERVICE_IDENTIFIER,
-            avp::SERVICE_CONTEXT_ID,
-        ];
-        if let Some(input) = named.into_iter().find_map(|code| request.get(code)) {
-            answer.group(avp::FAILED_AVP, |failed| {
-                failed.copy(input);
-            });
-        }
-    }
+    reply.validity_seconds.iter().for_each(|seconds| _ = answer.u32(avp::VALIDITY_TIME, *seconds));
+    write_unrated(request, reply, answer);
     if let Some(cost) = reply.cost.filter(|_| request.get(avp::ROAMING).is_none()) {
         write_money(avp::COST_INFORMATION, cost, currency, answer);
     }
@@ -118,18 +114,38 @@ pub(super) fn write(
             answer.u32(avp::LOW_BALANCE_INDICATION, YES);
         }
     }
-    if request
-        .u32(avp::CC_REQUEST_TYPE)
-        .is_ok_and(|kind| matches!(kind, Some(credit::INITIAL | credit::UPDATE)))
-    {
-        let on_failure = [
+    let on_failure = match request.u32(avp::CC_REQUEST_TYPE) {
+        Ok(Some(credit::INITIAL | credit::UPDATE)) => &[
             (avp::CREDIT_CONTROL_FAILURE_HANDLING, settings.failure_handling),
             (avp::CC_SESSION_FAILOVER, settings.session_failover.map(u32::from)),
-        ];
-        for (code, value) in on_failure.into_iter().filter_map(|(code, value)| Some((code, value?)))
-        {
-            answer.u32(code, value);
+        ][..],
+        Ok(Some(credit::EVENT)) => {
+            &[(avp::DIRECT_DEBITING_FAILURE_HANDLING, settings.debit_failure_handling)]
         }
+        _ => &[],
+    };
+    for (code, value) in on_failure.iter().filter_map(|&(code, value)| Some((code, value?))) {
+        answer.u32(code, value);
+    }
+}
+
+/// Shows what could not be rated (RFC 8506, section 4.1.3).
+fn write_unrated(request: Avps<'_>, reply: &CreditReply, answer: &mut Builder) {
+    let is_unrated = |refusal| refusal == Some(Refusal::NoTariff);
+    if !is_unrated(reply.refusal) && !reply.services.iter().any(|own| is_unrated(own.refusal)) {
+        return;
+    }
+    let services = request.each(avp::MULTIPLE_SERVICES_CREDIT_CONTROL).zip(&reply.services);
+    let failed = services.enumerate().filter(|(place, (_, own))| {
+        is_unrated(own.refusal) && reply.culprit.is_none_or(|culprit| culprit == *place)
+    });
+    let mut failed: Vec<_> = failed.map(|(_, (named, _))| named).collect();
+    if failed.is_empty() {
+        let named = [avp::COMPOSITE, avp::SERVICE_IDENTIFIER, avp::SERVICE_CONTEXT_ID];
+        failed.extend(named.into_iter().find_map(|code| request.get(code)));
+    }
+    for input in failed {
+        answer.group(avp::FAILED_AVP, |failed| _ = failed.copy(input));
     }
 }
 
@@ -158,7 +174,14 @@ fn write_service(
                 ),
                 unit => credit::count(units, counter(unit), grant.units.0),
             }
+            if let Some((octets, _)) = service.volume {
+                units.u64(avp::CC_TOTAL_OCTETS, octets.0);
+            }
         });
+        service.pool.into_iter().for_each(|pool| write_pool(pool, grant.unit, to));
+        if let Some((_, Some(left))) = service.volume.filter(|_| reply.multiple) {
+            to.u32(avp::VOLUME_QUOTA_THRESHOLD, left.0.try_into().unwrap_or(u32::MAX));
+        }
         if let Some(advice) = service.advice.as_ref().filter(|_| reply.multiple) {
             write_advice(advice, grant.unit, to);
         }
@@ -176,6 +199,23 @@ fn write_service(
     if let Some(debit) = reply.debit {
         to.bytes(avp::REFUND_INFORMATION, debit.to_string());
     }
+}
+
+fn write_pool(Pool { id, multiplier }: Pool, unit: Unit, to: &mut Builder) {
+    // Values of CC-Unit-Type.
+    let kind = match unit {
+        Unit::Second => 0,
+        Unit::Money => 1,
+        Unit::Octet => 2,
+        Unit::Event => 5,
+    };
+    to.group(avp::G_S_U_POOL_REFERENCE, |pool| {
+        pool.u32(avp::G_S_U_POOL_IDENTIFIER, id).u32(avp::CC_UNIT_TYPE, kind);
+        pool.group(avp::UNIT_VALUE, |value| {
+            value.bytes(avp::VALUE_DIGITS, multiplier.to_be_bytes());
+            value.bytes(avp::EXPONENT, (-12_i32).to_be_bytes());
+        });
+    });
 }
 
 fn write_advice(advice: &Advice, unit: Unit, to: &mut Builder) {

@@ -6,8 +6,8 @@ use std::sync::PoisonError;
 
 use super::Settings;
 use crate::diameter::avp::{self, Code};
-use crate::diameter::{Avp, Avps, Fault};
-use crate::model::{Access, Conditions, Direction, Units, limits};
+use crate::diameter::{Avp, Avps, Fault, result};
+use crate::model::{Access, Conditions, Direction, Text, Units, limits};
 
 /// The places of the called party inside Service-Information, best first.
 const CALLED: [&[Code]; 4] = [
@@ -60,6 +60,7 @@ pub(super) fn read(top: Avps<'_>, settings: &Settings) -> Result<Conditions, Fau
         };
     Ok(Conditions {
         service: None,
+        recipients: recipients(information, settings)?,
         charging_id: charging_id.filter(|id| !id.is_empty()),
         avps,
         context: top
@@ -88,10 +89,37 @@ pub(super) fn qos_class(avps: Avps<'_>) -> Result<Option<u32>, Fault> {
     avps.at(&[avp::QOS_INFORMATION, avp::QOS_CLASS_IDENTIFIER]).map(Avp::u32).transpose()
 }
 
-pub(super) fn messages_sent(top: Avps<'_>) -> Result<Option<Units>, Fault> {
-    let count =
-        top.at(&[avp::SERVICE_INFORMATION, avp::SMS_INFORMATION, avp::NUMBER_OF_MESSAGES_SENT]);
-    Ok(count.map(Avp::u32).transpose()?.map(|count| Units(count.into())))
+/// Those of a message after the first, if it has any.
+fn recipients(information: Avps<'_>, settings: &Settings) -> Result<Option<Vec<Text>>, Fault> {
+    let short = information
+        .each(avp::SMS_INFORMATION)
+        .flat_map(|sms| sms.group().each(avp::RECIPIENT_INFO));
+    // A short message's recipient may have several addresses.
+    let short =
+        short.filter_map(|one| one.group().at(&[avp::RECIPIENT_ADDRESS, avp::ADDRESS_DATA]));
+    let multimedia = (information.each(avp::MMS_INFORMATION))
+        .flat_map(|mms| mms.group().each(avp::RECIPIENT_ADDRESS))
+        .filter_map(|one| one.group().get(avp::ADDRESS_DATA));
+    let mut further = Vec::new();
+    for address in short.chain(multimedia).skip(1) {
+        if further.len() + 1 == limits::RECIPIENTS {
+            let cause = format!("there are more than {} recipients", limits::RECIPIENTS);
+            return Err(Fault::about(result::AVP_OCCURS_TOO_MANY_TIMES, address, &cause));
+        }
+        further.push(bounded(address, settings.numbering.international(address.text()?))?);
+    }
+    Ok((!further.is_empty()).then_some(further))
+}
+
+/// For all recipients together. A request for one part of a long message names all its parts too.
+pub(super) fn messages_sent(
+    top: Avps<'_>,
+    conditions: &Conditions,
+) -> Result<Option<Units>, Fault> {
+    let message = top.at(&[avp::SERVICE_INFORMATION, avp::SMS_INFORMATION]).map(Avp::group);
+    let message = message.filter(|message| message.get(avp::SM_SEQUENCE_NUMBER).is_none());
+    let count = message.unwrap_or_default().u32(avp::NUMBER_OF_MESSAGES_SENT)?;
+    Ok(count.map(|count| Units(count.into()).times(conditions.recipient_count())))
 }
 
 fn bounded<T: Deref<Target = str>>(avp: Avp<'_>, text: T) -> Result<T, Fault> {

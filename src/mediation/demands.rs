@@ -68,17 +68,19 @@ impl Demands {
         wanted: &ServerRequest,
         stops: bool,
     ) -> Option<u32> {
-        let Origin::Diameter { host, realm, .. } = &wanted.origin else {
+        let Origin::Diameter { host, realm, sub_session, .. } = &wanted.origin else {
             return None;
         };
+        let parent = sub_session.and_then(|_| wanted.session.parent());
         let mut request = self.node.request(
             if stops { diameter::ABORT_SESSION } else { diameter::RE_AUTH },
-            &wanted.session.to_string(),
+            &parent.as_ref().unwrap_or(&wanted.session).to_string(),
         );
         request
             .bytes(avp::DESTINATION_REALM, realm)
             .bytes(avp::DESTINATION_HOST, host)
             .u32(avp::AUTH_APPLICATION_ID, credit::APPLICATION);
+        sub_session.iter().for_each(|number| _ = request.u64(avp::CC_SUB_SESSION_ID, *number));
         if !stops {
             request.u32(avp::RE_AUTH_REQUEST_TYPE, AUTHORIZE_ONLY);
         }

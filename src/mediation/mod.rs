@@ -3,6 +3,7 @@
 
 mod accounting;
 mod answer;
+mod clients;
 mod conditions;
 mod demands;
 #[cfg(feature = "bench")]
@@ -12,11 +13,12 @@ mod trace;
 
 use std::sync::{Arc, PoisonError, RwLock};
 use std::task::Waker;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry};
 
 pub(crate) use answer::counter;
+pub(crate) use clients::{ClientRule, Clients};
 pub(crate) use demands::Demands;
 pub(crate) use trace::TraceFilter;
 
@@ -28,7 +30,10 @@ use crate::diameter::{
 use crate::engine::{Engine, SECONDS_BUCKETS, register};
 use crate::federation::Federation;
 use crate::ledger::{LedgerError, commands};
-use crate::model::{Amount, CompositeOrder, CreditReply, CreditRequest, Currency, Numbering};
+use crate::model::{
+    Amount, CompositeOrder, CreditReply, CreditRequest, Currency, Dialect, Needs, Numbering,
+    Origin, Refusal,
+};
 use crate::payment::Provider;
 
 /// Accounting records can wait, so a backlog of them is read only as fast as it is answered.
@@ -54,6 +59,9 @@ pub(crate) struct Settings {
     /// Credit-Control-Failure-Handling and CC-Session-Failover, if they are to be sent.
     pub(crate) failure_handling: Option<u32>,
     pub(crate) session_failover: Option<bool>,
+    /// Direct-Debiting-Failure-Handling.
+    pub(crate) debit_failure_handling: Option<u32>,
+    pub(crate) clients: Clients,
     /// Those whose refunds may not pass the debits.
     pub(crate) peers_without_credits: Vec<PeerRule>,
 }
@@ -88,6 +96,14 @@ struct Answerer {
     /// Of `requests`, those for each of the types with success, which are most.
     successes: [IntCounter; 4],
     seconds: Histogram,
+    runtime: tokio::runtime::Handle,
+}
+
+#[derive(Clone, Copy)]
+struct Arrival {
+    at: Instant,
+    /// How long a refusal is held back.
+    delay: Duration,
 }
 
 impl Mediation {
@@ -111,11 +127,12 @@ impl Mediation {
         );
         let seconds =
             register(registry, Histogram::with_opts(seconds.buckets(SECONDS_BUCKETS.into())));
+        let runtime = tokio::runtime::Handle::current();
         Self {
             engine,
             federation,
             payments,
-            answerer: Arc::new(Answerer { node, settings, requests, successes, seconds }),
+            answerer: Arc::new(Answerer { node, settings, requests, successes, seconds, runtime }),
         }
     }
 }
@@ -164,7 +181,7 @@ impl Mediation {
 
 impl Handler for Mediation {
     async fn handle(&self, from: &Peer, message: Message, responder: Responder) {
-        let (answerer, arrived) = (self.answerer.clone(), Instant::now());
+        let (answerer, at) = (self.answerer.clone(), Instant::now());
         let read: fn(Avps<'_>, &Peer, &Settings) -> Result<CreditRequest, Fault> =
             match (message.header.application, message.header.command) {
                 (credit::APPLICATION, credit::COMMAND) => request::read,
@@ -176,6 +193,11 @@ impl Handler for Mediation {
             };
         let kind = message.avps().u32(avp::CC_REQUEST_TYPE).ok().flatten();
         let offline = message.header.command == diameter::ACCOUNTING;
+        let host = || message.avps().get(avp::ORIGIN_HOST)?.text().ok();
+        let needs = answerer.settings.clients.of(host, from);
+        let delay =
+            if kind == Some(credit::INITIAL) { needs.refusal_delay } else { Duration::ZERO };
+        let arrived = Arrival { at, delay };
         if offline {
             responder.pace(RECORDS_AT_ONCE).await;
         }
@@ -189,6 +211,7 @@ impl Handler for Mediation {
             .check_destination(message.avps())
             .and_then(|()| settings.dictionary.check(&message, settings.strict));
         let request = checked.and_then(|()| read(message.avps(), from, settings));
+        let request = request.map(|request| as_sent(request, &message, needs));
         let wanted = request.and_then(|request| self.wanted(message.avps(), from, request));
         let wanted = match (wanted, message.avps().get(avp::PAYMENT_ASSERTION)) {
             (Ok(wanted), Some(assertion)) => Box::pin(self.with_payment(wanted, assertion)).await,
@@ -232,8 +255,20 @@ impl Handler for Mediation {
     }
 
     async fn connected(&self, peer: &Peer) {
-        self.engine.peer_connected(peer.host.clone(), peer.state).await;
+        let state =
+            peer.state.filter(|_| !self.answerer.settings.clients.of_peer(peer).ignores_state);
+        self.engine.peer_connected(peer.host.clone(), state).await;
     }
+}
+
+/// Adds what the message's header and its client's rule say.
+fn as_sent(mut request: CreditRequest, message: &Message, needs: Needs) -> CreditRequest {
+    request.is_retransmitted = message.header.is_retransmitted();
+    request.dialect = Some(needs.dialect).filter(|dialect| *dialect != Dialect::default());
+    if let Some(Origin::Diameter { state, .. }) = &mut request.origin {
+        state.take_if(|_| needs.ignores_state);
+    }
+    request
 }
 
 fn failure(error: &LedgerError, offline: bool) -> Fault {
@@ -252,7 +287,7 @@ fn failure(error: &LedgerError, offline: bool) -> Fault {
 }
 
 impl Answerer {
-    fn refuse(&self, request: &Message, fault: Fault, responder: Responder, arrived: Instant) {
+    fn refuse(&self, request: &Message, fault: Fault, responder: Responder, arrived: Arrival) {
         self.answer(request, Err(fault), responder, arrived).into_iter().for_each(Waker::wake);
     }
 
@@ -262,11 +297,14 @@ impl Answerer {
         request: &Message,
         reply: Result<ClaimReply, Fault>,
         responder: Responder,
-        arrived: Instant,
+        arrived: Arrival,
     ) -> Option<Waker> {
         let (reply, offer) = match reply {
             Ok(ClaimReply::Itemised(offer)) => {
                 (Ok(CreditReply::default()), minicbor::to_vec(offer).ok())
+            }
+            Ok(ClaimReply::Bare(reply)) if reply.refusal == Some(Refusal::NumberUsed) => {
+                (Err(request::number_used(request.avps())), None)
             }
             Ok(ClaimReply::Bare(reply)) => (Ok(reply), None),
             Err(fault) => (Err(fault), None),
@@ -300,7 +338,7 @@ impl Answerer {
             Some(place) => self.successes[place].inc(),
             None => self.requests.with_label_values(&[kind, &result.to_string()]).inc(),
         }
-        self.seconds.observe(arrived.elapsed().as_secs_f64());
+        self.seconds.observe(arrived.at.elapsed().as_secs_f64());
         let session = || asked.get(avp::SESSION_ID).and_then(|id| id.text().ok());
         match &reply {
             Ok(_) => tracing::debug!(session = session(), kind, result, "answered"),
@@ -308,6 +346,13 @@ impl Answerer {
                 tracing::debug!(session = session(), kind, fault = fault.to_string(), "refused")
             }
         }
-        responder.queue(answer)
+        if result == result::SUCCESS || arrived.delay.is_zero() {
+            return responder.queue(answer);
+        }
+        self.runtime.spawn(async move {
+            tokio::time::sleep(arrived.delay).await;
+            responder.send(answer);
+        });
+        None
     }
 }

@@ -25,6 +25,8 @@ impl Default for Probe {
                 low_balance: None,
                 failure_handling: None,
                 session_failover: None,
+                debit_failure_handling: None,
+                clients: Default::default(),
                 peers_without_credits: Vec::new(),
             },
             peer: Peer {
@@ -34,6 +36,7 @@ impl Default for Probe {
                 is_relay: false,
                 is_partner: false,
                 connection: 0,
+                from: None,
             },
             node: Node {
                 host,

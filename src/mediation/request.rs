@@ -7,8 +7,9 @@ use super::{Settings, conditions};
 use crate::diameter::avp::{self, Code};
 use crate::diameter::{Avp, Avps, Fault, Peer, credit, result};
 use crate::model::{
-    Action, CompositeOrder, CreditRequest, Currency, Identity, IdentityKind, Invalid, Origin,
-    Quantities, Refund, RequestKind, ServiceKey, ServiceRequest, Time, Units, limits,
+    Action, CompositeOrder, CreditRequest, Currency, Identity, IdentityKind, Invalid, Numbering,
+    Origin, Quantities, Refund, RequestKind, ServiceKey, ServiceRequest, SessionId, Time, Units,
+    limits,
 };
 
 const UNIT_AFTER_TARIFF_CHANGE: u32 = 1;
@@ -28,22 +29,35 @@ const IDENTITY_KINDS: [(IdentityKind, Code); 5] = [
 /// What credit and accounting requests have in common.
 pub(super) fn begin(
     top: Avps<'_>,
-    number: u32,
+    (number, sub_session): (u32, Option<u64>),
     kind: RequestKind,
     from: &Peer,
     settings: &Settings,
 ) -> Result<CreditRequest, Fault> {
     let id = top.require(avp::SESSION_ID)?;
-    let session = id.text()?.parse().map_err(|cause: Invalid| Fault::invalid(id, &cause.0))?;
+    let session: SessionId =
+        id.text()?.parse().map_err(|cause: Invalid| Fault::invalid(id, &cause.0))?;
     let (host, realm) =
         (top.require(avp::ORIGIN_HOST)?.host()?, top.require(avp::ORIGIN_REALM)?.host()?);
     let (direct, named_state) =
         (from.is(host), top.u32(avp::ORIGIN_STATE_ID)?.filter(|&state| state != 0));
     // A peer's own word on connecting goes first: some put another number into each request.
     let state = from.state.filter(|_| direct).or(named_state);
+    let (session, parent) = match sub_session {
+        Some(number) => (session.of_sub_session(number), Some(session)),
+        None => (session, None),
+    };
+    let answer = [
+        avp::SERVICE_INFORMATION,
+        avp::IMS_INFORMATION,
+        avp::TIME_STAMPS,
+        avp::SIP_RESPONSE_TIMESTAMP,
+    ];
     Ok(CreditRequest {
-        identities: identities(top)?,
-        at: top.get(avp::EVENT_TIMESTAMP).map(Avp::time).transpose()?.map(Time::from_seconds),
+        parent,
+        identities: identities(top, &settings.numbering)?,
+        answered: time(top.at(&answer))?,
+        at: time(top.get(avp::EVENT_TIMESTAMP))?,
         conditions: conditions::read(top, settings)?,
         origin: Some(Origin::Diameter {
             host: host.into(),
@@ -51,9 +65,58 @@ pub(super) fn begin(
             via: (!direct).then(|| from.host.clone()),
             state,
             connection: from.connection,
+            sub_session,
         }),
         ..CreditRequest::new(session, number, kind)
     })
+}
+
+pub(super) fn time(avp: Option<Avp<'_>>) -> Result<Option<Time>, Fault> {
+    Ok(avp.map(Avp::time).transpose()?.map(Time::from_seconds))
+}
+
+pub(super) fn number_used(top: Avps<'_>) -> Fault {
+    const CAUSE: &str = "another request of the session has had this number";
+    let number = top.get(avp::CC_REQUEST_NUMBER).or(top.get(avp::ACCOUNTING_RECORD_NUMBER));
+    number.map_or_else(
+        || Fault::new(result::INVALID_AVP_VALUE, CAUSE),
+        |number| Fault::invalid(number, CAUSE),
+    )
+}
+
+/// Has the units at the top of a request count where its services name none.
+fn add_top(
+    top: Avps<'_>,
+    single: ServiceRequest,
+    services: &mut Vec<ServiceRequest>,
+    is_event: bool,
+) -> Result<(), Fault> {
+    if is_event {
+        match services.as_mut_slice() {
+            _ if single.size().is_empty() => {}
+            [only] if only.size().is_empty() => only.asked = Some(single.size()),
+            all if all.iter().any(|service| service.size().is_empty()) => {
+                let units = top.get(avp::REQUESTED_SERVICE_UNIT);
+                let units = units.map_or_else(|| top.require(avp::USED_SERVICE_UNIT), Ok)?;
+                return Err(Fault::invalid(units, "it does not say which service it is for"));
+            }
+            _ => {}
+        }
+        return Ok(());
+    }
+    let has_reports = services.iter().any(|service| service.used.is_some());
+    if let [only] = services.as_mut_slice() {
+        // An MSCC that only reports has ended its service.
+        if only.asked.map_or(!has_reports, Quantities::is_empty) {
+            only.asked = single.asked.or(only.asked);
+        }
+        if !has_reports {
+            (only.used, only.used_after_change) = (single.used, single.used_after_change);
+        }
+    } else if !has_reports && single.used.is_some_and(|used| !used.is_empty()) {
+        services.push(ServiceRequest { asked: None, ..single });
+    }
+    Ok(())
 }
 
 pub(super) fn read(
@@ -63,7 +126,8 @@ pub(super) fn read(
 ) -> Result<CreditRequest, Fault> {
     top.require(avp::SESSION_ID)?;
     let kind = kind(top)?;
-    let request = begin(top, top.require(avp::CC_REQUEST_NUMBER)?.u32()?, kind, from, settings)?;
+    let numbers = (top.require(avp::CC_REQUEST_NUMBER)?.u32()?, top.u64(avp::CC_SUB_SESSION_ID)?);
+    let request = begin(top, numbers, kind, from, settings)?;
 
     if top.get(avp::COMPOSITE).is_some() {
         return Ok(request);
@@ -74,25 +138,28 @@ pub(super) fn read(
         })?;
     let single = service(top, settings.currency_of(top))?;
     let has_units = single.asked.is_some() || single.used.is_some();
-    let multiple = !services.is_empty()
-        || (!has_units && top.u32(avp::MULTIPLE_SERVICES_INDICATOR)? == Some(1));
-    match services.as_mut_slice() {
-        [] if has_units => services.push(single),
-        // Without units the request is for the service that it names at the top, if for any.
-        [] if matches!(kind, RequestKind::Event(_))
-            || (kind == RequestKind::Initial && !multiple) =>
-        {
-            services.push(ServiceRequest { asked: Some(Quantities::default()), ..single });
+    let adds_services = top.u32(avp::MULTIPLE_SERVICES_INDICATOR)? == Some(1);
+    let multiple = !services.is_empty() || (!has_units && adds_services);
+    let is_event = matches!(kind, RequestKind::Event(_));
+    // Without MSCC a request is for the service that it names at the top, and need not ask.
+    let asks = match kind {
+        RequestKind::Initial => !multiple,
+        RequestKind::Update => {
+            (has_units || single.key != ServiceKey::default()) && !is_giving_back(reason(top)?)
         }
-        // Usage at the top beside services is their sum, unless they report none.
-        [only] if only.used.is_none() => {
-            (only.used, only.used_after_change) = (single.used, single.used_after_change)
-        }
-        _ => {}
+        RequestKind::Termination => false,
+        RequestKind::Event(_) => true,
+    };
+    if !services.is_empty() {
+        add_top(top, single, &mut services, is_event)?;
+    } else if has_units || asks {
+        let asked = single.asked.or(asks.then(Quantities::default));
+        services.push(ServiceRequest { asked, ..single });
     }
-    if let ([only], RequestKind::Event(_), Some(events)) =
-        (services.as_mut_slice(), kind, conditions::messages_sent(top)?)
-        && (only.asked.unwrap_or_default() + only.used.unwrap_or_default()).is_empty()
+    if let [only] = services.as_mut_slice()
+        && is_event
+        && only.size().is_empty()
+        && let Some(events) = conditions::messages_sent(top, &request.conditions)?
     {
         only.asked = Some(Quantities { events, ..Quantities::default() });
     }
@@ -104,7 +171,8 @@ pub(super) fn read(
         refund.map(|debit| debit.text().ok().and_then(|id| id.parse().ok()).unwrap_or_default());
     let forbids_credit = kind == RequestKind::Event(Action::Refund)
         && settings.peers_without_credits.iter().any(|rule| rule.names(&from.host));
-    Ok(CreditRequest { multiple, services, refund: Refund { debit, forbids_credit }, ..request })
+    let refund = Refund { debit, forbids_credit };
+    Ok(CreditRequest { multiple, adds_services, services, refund, ..request })
 }
 
 /// A service broker's order, which the AVP Composite makes of a request.
@@ -165,6 +233,15 @@ pub(super) fn at_most<'a, T>(
     Ok(all)
 }
 
+fn reason(avps: Avps<'_>) -> Result<Option<u32>, Fault> {
+    let of_usage = || avps.at(&[avp::USED_SERVICE_UNIT, avp::REPORTING_REASON]);
+    avps.get(avp::REPORTING_REASON).or_else(of_usage).map(Avp::u32).transpose()
+}
+
+fn is_giving_back(reason: Option<u32>) -> bool {
+    matches!(reason, Some(QUOTA_HOLDING_TIME | FINAL))
+}
+
 /// Reads the members of a Multiple-Services-Credit-Control, or the same AVPs at the top level.
 fn service(avps: Avps<'_>, currency: Currency) -> Result<ServiceRequest, Fault> {
     let identifiers = at_most(avps, avp::SERVICE_IDENTIFIER, limits::SERVICES, Avp::u32)?;
@@ -177,16 +254,9 @@ fn service(avps: Avps<'_>, currency: Currency) -> Result<ServiceRequest, Fault> 
         }
     }
     // A client that gives its grant back need not add a report of nothing.
-    let reason = avps
-        .get(avp::REPORTING_REASON)
-        .or(avps.at(&[avp::USED_SERVICE_UNIT, avp::REPORTING_REASON]))
-        .map(Avp::u32)
-        .transpose()?;
-    let used = used.or(reason
-        .filter(|reason| [QUOTA_HOLDING_TIME, FINAL].contains(reason))
-        .map(|_| Quantities::default()));
+    let reason = reason(avps)?;
+    let used = used.or(is_giving_back(reason).then(Quantities::default));
     Ok(ServiceRequest {
-        cumulative: false,
         key: ServiceKey { rating_group: avps.u32(avp::RATING_GROUP)?, identifiers },
         asked: avps
             .get(avp::REQUESTED_SERVICE_UNIT)
@@ -196,6 +266,7 @@ fn service(avps: Avps<'_>, currency: Currency) -> Result<ServiceRequest, Fault> 
         used,
         used_after_change,
         qos_class: conditions::qos_class(avps)?,
+        ..ServiceRequest::default()
     })
 }
 
@@ -234,7 +305,14 @@ fn money(amount: Avp<'_>, currency: Currency, is_asked: bool) -> Result<Units, F
     })
 }
 
-pub(super) fn identities(top: Avps<'_>) -> Result<Vec<Identity>, Fault> {
+/// The number in a SIP URI with `user=phone` (RFC 3261, section 19.1.1).
+pub(super) fn phone_number(uri: &str, numbering: &Numbering) -> Option<Identity> {
+    let mut parameters = uri.split_once('@')?.1.split([';', '>', '?']);
+    parameters.find(|parameter| parameter.trim().eq_ignore_ascii_case("user=phone"))?;
+    Identity::new(IdentityKind::E164, &numbering.international(uri)).ok()
+}
+
+pub(super) fn identities(top: Avps<'_>, numbering: &Numbering) -> Result<Vec<Identity>, Fault> {
     let mut named = at_most(top, avp::SUBSCRIPTION_ID, limits::IDENTITIES, |id| {
         let kind = id.group().require(avp::SUBSCRIPTION_ID_TYPE)?;
         let known = IDENTITY_KINDS
@@ -248,7 +326,13 @@ pub(super) fn identities(top: Avps<'_>) -> Result<Vec<Identity>, Fault> {
     let mut identities = Vec::with_capacity(named.len());
     for (kind, data) in named.into_iter().flatten() {
         // What cannot be an identity is nobody's, and another in the request may still be known.
-        identities.extend(Identity::new(kind, data.text()?));
+        let text = data.text()?;
+        identities.extend(Identity::new(kind, text));
+        if matches!(kind, IdentityKind::E164 | IdentityKind::Sip)
+            && identities.len() < limits::IDENTITIES
+        {
+            identities.extend(phone_number(text, numbering));
+        }
     }
     Ok(identities)
 }

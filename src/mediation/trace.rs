@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::request::identities;
 use crate::diameter::{Traced, avp};
-use crate::model::{Identity, SessionId};
+use crate::model::{Identity, Numbering, SessionId};
 
 /// The sessions of one subscriber that a trace follows; the oldest are forgotten.
 const SESSIONS: usize = 1000;
@@ -18,7 +18,7 @@ pub(crate) enum TraceFilter {
 
 impl TraceFilter {
     /// Only a session's first request need say whose it is, so the filter remembers.
-    pub(crate) fn admits(&mut self, traced: &Traced) -> bool {
+    pub(crate) fn admits(&mut self, traced: &Traced, numbering: &Numbering) -> bool {
         let top = traced.message.avps();
         let (named, sessions) = match self {
             Self::Peer(host, sessions) => (
@@ -37,7 +37,7 @@ impl TraceFilter {
                     places
                         .into_iter()
                         .flatten()
-                        .flat_map(identities)
+                        .flat_map(|place| identities(place, numbering))
                         .flatten()
                         .any(|identity| wanted.contains(&identity)),
                     sessions,

@@ -34,6 +34,9 @@ pub(crate) struct Conditions {
     /// Those other AVPs that the catalog matches on, by name.
     #[n(9)]
     pub(crate) avps: BTreeMap<String, String>,
+    /// Those of a message beside `called`, if it has several. Format 1 has something else at 10.
+    #[n(11)]
+    pub(crate) recipients: Option<Vec<Text>>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Deserialize, clap::ValueEnum)]
@@ -73,6 +76,10 @@ pub(crate) enum Direction {
 }
 
 impl Conditions {
+    pub(crate) fn recipient_count(&self) -> u64 {
+        1 + self.recipients.as_ref().map_or(0, |further| further.len() as u64)
+    }
+
     /// Takes over what `newer` says, and keeps the rest: clients say most things only once.
     /// Says whether that changed anything.
     pub(crate) fn update(&mut self, newer: &Self) -> bool {
@@ -97,5 +104,6 @@ impl Conditions {
             | take(&mut self.direction, &newer.direction)
             | take(&mut self.service, &newer.service)
             | take(&mut self.charging_id, &newer.charging_id)
+            | take(&mut self.recipients, &newer.recipients)
     }
 }

@@ -146,6 +146,20 @@ impl SessionId {
         Self(format!("{SPACE_END}{SPACE_END}{}", self.0).into())
     }
 
+    /// What the ids of its sub-sessions begin with. Their numbers follow.
+    pub(crate) fn of_sub_sessions(&self) -> Self {
+        Self(format!("{};sub=", self.0).into())
+    }
+
+    pub(crate) fn of_sub_session(&self, number: u64) -> Self {
+        Self(format!("{}{number}", self.of_sub_sessions().0).into())
+    }
+
+    /// The Session-Id of a sub-session.
+    pub(crate) fn parent(&self) -> Option<Self> {
+        self.0.rsplit_once(";sub=").map(|(parent, _)| Self(parent.into()))
+    }
+
     /// The service whose id this is, if it is one's.
     pub(crate) fn space(&self) -> Option<&str> {
         self.0.split_once(SPACE_END).map(|(space, _)| space)

@@ -12,6 +12,8 @@ pub(crate) const SESSION_ID_BYTES: usize = 512;
 pub(crate) const TEXT_BYTES: usize = 256;
 /// Services in one request, and those of one session that can be granted something.
 pub(crate) const SERVICES: usize = 64;
+/// Recipients of one message.
+pub(crate) const RECIPIENTS: usize = 64;
 /// Price periods of one service in a session, after which equal ones are joined.
 pub(crate) const PERIODS: usize = 256;
 /// Stretches of one service's usage, between priced ones, that are remembered as paid by bundles.
@@ -20,6 +22,8 @@ pub(crate) const BUNDLED_RUNS: usize = 16;
 pub(crate) const RUNGS: usize = 64;
 /// Funding lines of one session: its services, and their changes of payer or called party.
 pub(crate) const LINES: usize = 256;
+/// Services of all sessions that are remembered under one charging identifier.
+pub(crate) const TALLIES: usize = 512;
 /// Counters of limits and tiers that one account keeps, unless more are running.
 pub(crate) const COUNTERS: usize = 256;
 /// Debits under one Session-Id that a refund under that id can find.

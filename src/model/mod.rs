@@ -6,8 +6,10 @@ mod calendar;
 mod conditions;
 mod cost;
 mod currency;
+mod dialect;
 mod exact;
 mod few;
+mod fingerprint;
 mod identity;
 mod ladder;
 pub(crate) mod limits;
@@ -29,15 +31,19 @@ pub(crate) use calendar::{Cycle, Lifetime, Zone};
 pub(crate) use conditions::{Access, Conditions, Direction};
 pub(crate) use cost::Cost;
 pub(crate) use currency::Currency;
+pub(crate) use dialect::{Dialect, Needs};
 pub(crate) use exact::Exact;
 pub(crate) use few::Few;
+pub(crate) use fingerprint::Fingerprint;
 pub(crate) use identity::{AccountId, Identity, IdentityKind, PaymentId, SessionId};
 pub(crate) use ladder::{Foothold, Ladder, Pricer, Rung};
 pub(crate) use numbering::Numbering;
 pub(crate) use pattern::{AnyOf, Pattern};
 pub(crate) use patterns::Patterns;
 pub(crate) use percent::Percent;
-pub(crate) use reply::{Advice, CreditReply, FinalAction, Grant, Refusal, ServiceReply, Trigger};
+pub(crate) use reply::{
+    Advice, CreditReply, FinalAction, Grant, Pool, Refusal, ServiceReply, Trigger,
+};
 pub(crate) use request::{
     Action, CompositeOrder, CreditRequest, Origin, Refund, RequestKind, ServiceKey, ServiceRequest,
 };

@@ -3,7 +3,7 @@
 use minicbor::{Decode, Encode};
 use serde::Deserialize;
 
-use super::{Amount, Serial, ServiceKey, Time, Unit, Units};
+use super::{Amount, Fingerprint, Serial, ServiceKey, Time, Unit, Units};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
 pub(crate) struct CreditReply {
@@ -30,6 +30,15 @@ pub(crate) struct CreditReply {
     /// For a broker: the components that are active.
     #[n(7)]
     pub(crate) components: Option<Vec<String>>,
+    /// Of its request, while it is remembered.
+    #[n(8)]
+    pub(crate) fingerprint: Option<Fingerprint>,
+    /// When a session that holds no grant must report at the latest.
+    #[n(9)]
+    pub(crate) validity_seconds: Option<u32>,
+    /// The place of the service for which a whole event is refused.
+    #[n(10)]
+    pub(crate) culprit: Option<usize>,
 }
 
 impl CreditReply {
@@ -54,6 +63,21 @@ pub(crate) struct ServiceReply {
     /// When a client that is redirected or restricted should ask again.
     #[n(5)]
     pub(crate) retry_seconds: Option<u32>,
+    /// The octets that go with a `grant` of time, and how few must be left to report.
+    #[n(6)]
+    pub(crate) volume: Option<(Units, Option<Units>)>,
+    #[n(7)]
+    pub(crate) pool: Option<Pool>,
+}
+
+/// A grant's place in a credit pool (RFC 8506, section 5.1.2).
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
+pub(crate) struct Pool {
+    #[n(0)]
+    pub(crate) id: u32,
+    /// What one unit takes from the pool, in millionths of a millionth of a VU.
+    #[n(1)]
+    pub(crate) multiplier: i64,
 }
 
 impl ServiceReply {
@@ -152,4 +176,7 @@ pub(crate) enum Refusal {
     /// The roamer's home has not answered in time.
     #[n(10)]
     Unreachable,
+    /// Another request has had its number.
+    #[n(11)]
+    NumberUsed,
 }

@@ -2,7 +2,7 @@
 
 use minicbor::{Decode, Encode};
 
-use super::{Conditions, Identity, PaymentId, Quantities, Serial, SessionId, Text, Time};
+use super::{Conditions, Dialect, Identity, PaymentId, Quantities, Serial, SessionId, Text, Time};
 
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct CreditRequest {
@@ -35,6 +35,20 @@ pub(crate) struct CreditRequest {
     /// A payment assertion with good signatures, which stands in for the identities.
     #[n(11)]
     pub(crate) assertion: Option<PaymentId>,
+    /// It has the T flag.
+    #[cbor(n(12), default)]
+    pub(crate) is_retransmitted: bool,
+    /// Its client says that it can add services to a session.
+    #[cbor(n(13), default)]
+    pub(crate) adds_services: bool,
+    #[n(14)]
+    pub(crate) dialect: Option<Dialect>,
+    /// The session of which `session` is a sub-session.
+    #[n(15)]
+    pub(crate) parent: Option<SessionId>,
+    /// When the client says that the call was answered.
+    #[n(16)]
+    pub(crate) answered: Option<Time>,
 }
 
 /// What a request says if it asks for a refund.
@@ -80,6 +94,11 @@ impl CreditRequest {
             offline: false,
             refund: Refund::default(),
             assertion: None,
+            is_retransmitted: false,
+            adds_services: false,
+            dialect: None,
+            parent: None,
+            answered: None,
         }
     }
 }
@@ -102,6 +121,9 @@ pub(crate) enum Origin {
         /// Which of the peer's connections it came by.
         #[n(4)]
         connection: u64,
+        /// Its CC-Sub-Session-Id.
+        #[n(5)]
+        sub_session: Option<u64>,
     },
     /// A service that uses the HTTP routes.
     #[n(1)]
@@ -172,4 +194,17 @@ pub(crate) struct ServiceRequest {
     /// `used` is the session's total so far, and not what was added since the last report.
     #[n(5)]
     pub(crate) cumulative: bool,
+    /// An accounting record says how long it has lasted, even if that is no time.
+    #[cbor(n(6), default)]
+    pub(crate) has_length: bool,
+    /// When the usage began, if an accounting record says so.
+    #[n(7)]
+    pub(crate) began: Option<Time>,
+}
+
+impl ServiceRequest {
+    /// The size of an immediate event. Some clients name it as used rather than as requested.
+    pub(crate) fn size(&self) -> Quantities {
+        self.asked.filter(|asked| !asked.is_empty()).or(self.used).unwrap_or_default()
+    }
 }

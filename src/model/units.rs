@@ -172,6 +172,13 @@ impl Quantities {
         }
     }
 
+    pub(crate) fn less(self, unit: Unit, units: Units) -> Self {
+        let rest = |own| if own == unit { self.of(own) - units } else { self.of(own) };
+        let [seconds, octets, events, money] =
+            [Unit::Second, Unit::Octet, Unit::Event, Unit::Money].map(rest);
+        Self { seconds, octets, events, money }
+    }
+
     /// The unit, if it is events or money and nothing else is named.
     pub(crate) fn special_unit(self) -> Option<Unit> {
         [Unit::Event, Unit::Money]

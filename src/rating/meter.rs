@@ -291,6 +291,26 @@ impl Meter {
         }
     }
 
+    /// Starts the clock of a time tariff at a call's answer, if that came after its first grant.
+    pub(crate) fn answer(&mut self, at: Time) {
+        if self.position.used.is_zero() {
+            self.origin = self.origin.max(at);
+        }
+    }
+
+    /// Prices all of the next grant by the band that it starts in.
+    pub(crate) fn forgo_change(&mut self) {
+        self.change = None;
+    }
+
+    /// Whether each further step costs the same, whenever it is used.
+    pub(crate) fn is_flat(&self, prices: &PriceList) -> bool {
+        let tariff = self.tariff(prices);
+        let mut terms = self.choice().terms.iter().map(|&term| &prices.terms[term]);
+        tariff.parts.iter().map(|part| part.cap).chain([tariff.cap]).all(|cap| cap.is_none())
+            && terms.all(|term| term.is_flat())
+    }
+
     /// Fixes the time by which the next volume or events are priced. A volume grant may span one
     /// change of band; gives that, and `validity` cut to the second change.
     pub(crate) fn prepare(

@@ -38,6 +38,12 @@ pub(crate) struct Tariff {
     /// The most octets that a second can carry, by which a volume grant has a length.
     #[n(10)]
     pub(crate) peak_rate: Option<Units>,
+    /// The least that a client gets by naming an amount.
+    #[n(11)]
+    pub(crate) min_grant: Option<Units>,
+    /// The tariff for the octets, if this is for the seconds of a sum of both.
+    #[n(12)]
+    pub(crate) volume: Option<usize>,
 }
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -145,6 +151,8 @@ impl Tariff {
             for_events: None,
             tica: false,
             peak_rate: None,
+            min_grant: None,
+            volume: None,
         }
     }
 
@@ -173,6 +181,12 @@ impl Term {
             tiers: Vec::new(),
             tiers_by_cycle: false,
         }
+    }
+
+    pub(super) fn is_flat(&self) -> bool {
+        self.bands.is_empty()
+            && self.tiers.is_empty()
+            && !matches!(self.source, Source::Formula(..))
     }
 
     pub(super) fn sources(&self) -> impl Iterator<Item = &Source> {

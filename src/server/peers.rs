@@ -7,12 +7,13 @@ use anyhow::{Context, Result, anyhow};
 use ipnet::IpNet;
 use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
+use wildmatch::WildMatch;
 
 use crate::catalog::Catalog;
 use crate::config::{Config, TlsFiles};
 use crate::diameter::{Dictionary, Node, PeerRule, Tls, credit};
 use crate::files::{self, FileError};
-use crate::mediation::Settings;
+use crate::mediation::{ClientRule, Clients, Settings};
 
 const BACKLOG: i32 = 1024;
 
@@ -87,8 +88,20 @@ pub(super) fn settings(config: &Config) -> Result<Settings> {
         low_balance: config.charging.low_balance,
         failure_handling: config.charging.failure_handling.map(|handling| handling as u32),
         session_failover: config.charging.session_failover,
+        debit_failure_handling: config.charging.debit_failure_handling.map(|own| own as u32),
+        clients: clients(config),
         peers_without_credits: peers_without_credits(config),
     })
+}
+
+fn clients(config: &Config) -> Clients {
+    let rules = config.diameter.peer.iter().map(|peer| ClientRule {
+        host: WildMatch::new_case_insensitive(peer.host.get_ref()),
+        from: peer.from.as_ref().map(|from| from.0),
+        is_dialled: peer.connect.is_some(),
+        needs: peer.needs(),
+    });
+    Clients::new(rules.collect())
 }
 
 /// Only the name of each rule counts, so that it also covers a peer that we dial.

@@ -41,7 +41,7 @@ impl Pbx {
     fn with(balance: &str, setup: Setup, more: &str) -> Self {
         let ocs = setup.set("diameter", "strict = true").start();
         ocs.user_with("ada", balance, json!({ "identities": ["e164:41790000001"] }));
-        let root = run(&mut Command::new(project("packaging/asterisk-root"))).succeeded();
+        let root = run(Command::new(project("packaging/debian-root")).arg("asterisk")).succeeded();
         let folder = tempfile::tempdir_in(Path::new(root.trim()).join("tmp")).unwrap();
         let inside = format!("/tmp/{}", folder.path().file_name().unwrap().display());
 

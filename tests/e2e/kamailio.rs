@@ -1,5 +1,6 @@
 //! Kamailio's ims_charging, driven by SIPp.
 
+use std::path::Path;
 use std::process::Command;
 
 use serde_json::json;
@@ -41,47 +42,105 @@ fn the_same_through_a_freediameter_relay() {
     assert_eq!(routes, ["proxy.a.example"; 3]);
 }
 
-fn three_calls(
-    ocs: &Ocs,
-    tap: &Tap,
-    (peer, peer_port): (&str, u16),
-    has_connected: impl FnMut() -> bool,
-) {
-    ocs.user_with("ada", "100", json!({ "identities": ["e164:41790000001"] }));
-    let [proxy, callee] =
-        [free_address(), free_address()].map(|address| address.port().to_string());
-    for name in ["kamailio.cfg", "cdp.xml", "caller.xml", "callee.xml"] {
-        let text = std::fs::read_to_string(project("tests/peers/kamailio").join(name)).unwrap();
-        ocs.write(
-            name,
-            text.replace("15060", &proxy)
+/// Kamailio 6.0 hangs up on any RAR during a last grant, and would end it without asking.
+#[test]
+fn version_6_keeps_a_call_up_that_is_topped_up_during_its_last_grant_and_obeys_an_abort() {
+    let ocs =
+        setup().for_peers("profile = \"kamailio\"").edit("ocs.a.example", "localhost").start();
+    ocs.user_with("ada", "6", json!({ "identities": ["e164:41790000001"] }));
+    let root = run(Command::new(project("packaging/debian-root")).arg("kamailio")).succeeded();
+    let folder = tempfile::tempdir_in(Path::new(root.trim()).join("tmp")).unwrap();
+    let inside = format!("/tmp/{}", folder.path().file_name().unwrap().display());
+    let mut kamailio = Command::new("unshare");
+    kamailio.args(["-r", "--root", root.trim(), "--wd", &inside, "/usr/sbin/kamailio"]);
+    let proxy = Proxy::start(&ocs, kamailio, folder.path(), ("localhost", ocs.diameter.port()));
+    wait_until("Kamailio has connected", || ocs.metric("tariffa_peers_connected") == "1");
+    let settled = |count: usize| {
+        wait_until("the call is settled", || ocs.records("ada").len() == count);
+        ocs.records("ada")[count - 1]["lines"][0]["used"].as_i64().unwrap()
+    };
+
+    // 6 pays for the start-up and one grant of 4 s, and the top-up for 8 s more.
+    let caller = proxy.dial(&ocs, "topped-up", 40_000);
+    wait_until("all is reserved", || ocs.reserved("ada") == "6");
+    ocs.top_up("ada", "8");
+    assert!(received(&ocs, "topped-up", caller).contains("BYE"), "the proxy hangs up");
+    let first = settled(1);
+    assert!(first >= 12, "{first}");
+    ocs.assert_settled("ada", &(12 - first).to_string());
+
+    ocs.top_up("ada", "1000");
+    let caller = proxy.dial(&ocs, "stopped", 40_000);
+    wait_until("the call has run", || ocs.balance("ada") != (1012 - first).to_string());
+    ocs.run(&["account", "suspend", "ada"]).succeeded();
+    assert!(received(&ocs, "stopped", caller).contains("BYE"), "the proxy hangs up");
+    let second = settled(2);
+    ocs.assert_settled("ada", &(1010 - first - second).to_string());
+    // It has not waited for its next report to be refused.
+    assert_eq!(ocs.metric("tariffa_requests_total{result=\"4010\",type=\"update\"}"), "absent");
+}
+
+/// Kamailio, with a callee behind it.
+struct Proxy {
+    port: String,
+    _programs: [Process; 2],
+}
+
+impl Proxy {
+    /// `kamailio` runs in `folder`.
+    fn start(
+        ocs: &Ocs,
+        mut kamailio: Command,
+        folder: &Path,
+        (peer, peer_port): (&str, u16),
+    ) -> Self {
+        let [port, callee] =
+            [free_address(), free_address()].map(|address| address.port().to_string());
+        for name in ["kamailio.cfg", "cdp.xml", "caller.xml", "callee.xml"] {
+            let text = std::fs::read_to_string(project("tests/peers/kamailio").join(name)).unwrap();
+            let text = text
+                .replace("15060", &port)
                 .replace("15080", &callee)
                 .replace("localhost", peer)
-                .replace("13868", &peer_port.to_string()),
-        );
+                .replace("13868", &peer_port.to_string());
+            std::fs::write(folder.join(name), &text).unwrap();
+            ocs.write(name, text);
+        }
+        kamailio.args("-f kamailio.cfg -w . -Y . -DD -E".split(' ')).current_dir(folder);
+        let kamailio = Process::start(&mut kamailio, ocs.path("kamailio.log"));
+        Self {
+            port,
+            _programs: [kamailio, sipp(ocs, &format!("-sf callee.xml -p {callee}"), "callee")],
+        }
     }
-    let mut kamailio = Command::new("kamailio");
-    let _kamailio = Process::start(
-        kamailio.args("-f kamailio.cfg -w . -Y . -DD -E".split(' ')).current_dir(ocs.path("")),
-        ocs.path("kamailio.log"),
-    );
-    let _callee = sipp(ocs, &format!("-sf callee.xml -p {callee}"), "callee");
-    wait_until("Kamailio has connected", has_connected);
-    // Gives the SIP messages that the caller received.
-    let call = |name: &str, milliseconds: u32| {
-        let port = free_address().port();
+
+    /// The caller hangs up after so many `milliseconds`.
+    fn dial(&self, ocs: &Ocs, name: &str, milliseconds: u32) -> Process {
+        let (proxy, port) = (&self.port, free_address().port());
         let arguments = format!(
             "-sf caller.xml 127.0.0.1:{proxy} -p {port} -s 41440000000 -m 1 -recv_timeout {milliseconds} -trace_msg -message_file {name}.sip"
         );
-        assert!(sipp(ocs, &arguments, name).wait().success());
-        let trace = std::fs::read_to_string(ocs.path(&format!("{name}.sip"))).unwrap();
-        let received =
-            trace.split("message received").skip(1).filter_map(|message| message.lines().nth(2));
-        received
-            .map(|line| line.split(' ').take(2).collect::<Vec<_>>().join(" "))
-            .collect::<Vec<_>>()
-            .join(", ")
-    };
+        sipp(ocs, &arguments, name)
+    }
+}
+
+/// The SIP messages that a caller has received, once it has ended.
+fn received(ocs: &Ocs, name: &str, mut caller: Process) -> String {
+    assert!(caller.wait().success());
+    let trace = std::fs::read_to_string(ocs.path(&format!("{name}.sip"))).unwrap();
+    let received =
+        trace.split("message received").skip(1).filter_map(|message| message.lines().nth(2));
+    received
+        .map(|line| line.split(' ').take(2).collect::<Vec<_>>().join(" "))
+        .collect::<Vec<_>>()
+        .join(", ")
+}
+
+fn three_calls(ocs: &Ocs, tap: &Tap, peer: (&str, u16), has_connected: impl FnMut() -> bool) {
+    ocs.user_with("ada", "100", json!({ "identities": ["e164:41790000001"] }));
+    let proxy = Proxy::start(ocs, Command::new("kamailio"), &ocs.path(""), peer);
+    wait_until("Kamailio has connected", has_connected);
+    let call = |name: &str, milliseconds| received(ocs, name, proxy.dial(ocs, name, milliseconds));
     // Kamailio counts whole seconds by its own clock, so the wire says how long a call was.
     let settled = |count: usize| {
         wait_until("the call is settled", || ocs.records("ada").len() == count);

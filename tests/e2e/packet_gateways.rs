@@ -1,6 +1,4 @@
-//! Gy as TS 32.299 has it and as Open5GS bends it, and message charging.
-
-use serde_json::json;
+//! Gy as TS 32.299 has it, and message charging.
 
 use crate::harness::wire::*;
 use crate::harness::*;
@@ -13,62 +11,6 @@ fn data_with(service_keys: &str) -> String {
 
 fn traffic(up: u64, down: u64) -> [Avp; 2] {
     [bytes(412, up.to_be_bytes()), bytes(414, down.to_be_bytes())]
-}
-
-/// The catalog is the one in its page of the manual.
-#[test]
-fn requests_shaped_as_open5gs_sends_them_are_charged() {
-    let page = std::fs::read_to_string(project("docs/open5gs.md")).unwrap();
-    let catalog = page
-        .split("```")
-        .find_map(|block| block.strip_prefix("toml\n").filter(|text| text.contains("[[tariff]]")));
-    let ocs = Setup::new(catalog.unwrap()).set("diameter", "strict = true").start();
-    let tap = Tap::before(ocs.diameter);
-    for (id, imsi, is_old) in [("ada", "001010000000001", false), ("bob", "001010000000002", true)]
-    {
-        let user = ocs.user_with(id, "0.03", json!({ "identities": [format!("imsi:{imsi}")] }));
-        let (mut session, mut peer) = (user.session(), Peer::connect(tap.address));
-        session.first_only.clear();
-        let mut send = |kind, usage: Option<(u64, u64)>| {
-            let wish = (kind != TERMINATION)
-                .then(|| if is_old { more() } else { asked(octets(1_000_000)) });
-            let report = usage
-                .map(|(up, down)| group(USED, [seconds(60)].into_iter().chain(traffic(up, down))));
-            let reason = (kind == TERMINATION).then(|| number(872, 2).of_3gpp());
-            let qos = group(1016, [number(1028, 9).of_3gpp()]).of_3gpp();
-            let packet = [
-                bytes(2, [0, 0, 0, 1]).of_3gpp(),
-                bytes(30, "internet"),
-                bytes(18, "00101").of_3gpp(),
-                bytes(21, [6]).of_3gpp(),
-            ];
-            let avps = [
-                subscription(1, imsi),
-                number(ACTION, DEBIT),
-                number(2055, 1).of_3gpp(),
-                number(455, 0),
-                group(SERVICE, [wish, report, reason, Some(qos)].into_iter().flatten()),
-                information(874, packet),
-            ];
-            peer.ask(&session.request(kind, avps).replacing(bytes(CONTEXT, "32251@3gpp.org")))
-        };
-        let first = send(INITIAL, is_old.then_some((0, 0)));
-        assert_eq!(
-            [first.value(&[SERVICE, GRANTED, OCTETS]), first.value(&[SERVICE, 869])],
-            [Some(1_000_000), Some(200_000)]
-        );
-        assert_eq!(
-            (first.said(), first.value(&[SERVICE, RATING_GROUP])),
-            (Granted(1_000_000), None)
-        );
-        assert_eq!(send(UPDATE, Some((100_000, 700_000))).said(), Granted(1_000_000));
-        assert_eq!(send(UPDATE, Some((200_000, 700_000))).said(), Granted(1_000_000));
-        assert_eq!(send(UPDATE, Some((200_000, 700_000))).said(), Last(400_000));
-        assert_eq!(send(TERMINATION, Some((500, 100_000))).said(), Code(2001));
-        // 2,700,500 octets are 2701 steps, at 0.01 for a thousand of them.
-        ocs.assert_settled(id, "0.00299");
-    }
-    tap.assert_well_formed(&ocs, "diameter.flags.request == 0");
 }
 
 #[test]

@@ -28,6 +28,8 @@ pub(crate) struct Means {
     pub(crate) funds: Amount,
     /// How soon the source wants a report, if it says.
     pub(crate) validity: Option<Duration>,
+    /// It lets go of the hold then, even if that is for a last grant.
+    pub(crate) lapses: bool,
 }
 
 impl Means {
@@ -40,6 +42,7 @@ impl Means {
             list: Amount::MAX,
             funds: money,
             validity: None,
+            lapses: false,
         }
     }
 

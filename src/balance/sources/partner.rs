@@ -36,6 +36,7 @@ impl FundingSource for PartnerSource {
                 bundled: rest.bundled,
                 list: credit.min(rest.list),
                 validity: Some(time),
+                lapses: true,
                 ..Means::of(rest.net)
             });
             return Ok(rest.ok_or(Refusal::Unreachable));

@@ -8,7 +8,14 @@ fn open(ocs: &mut Realms, name: &str, (host, state): (&str, u32), count: usize) 
     for _ in 0..count {
         let mut call = ocs.call(name, HOME);
         let (host, realm, state) = (host.into(), "a.example".into(), Some(state));
-        call.next.origin = Some(Origin::Diameter { host, realm, via: None, connection: 1, state });
+        call.next.origin = Some(Origin::Diameter {
+            host,
+            realm,
+            via: None,
+            sub_session: None,
+            connection: 1,
+            state,
+        });
         assert_eq!(
             granted(&ocs.home().credit(&call.request(RequestKind::Initial, Some(10), None))),
             10

@@ -76,8 +76,8 @@ fn an_accounting_record_is_never_written_off() {
 }
 
 #[test]
-fn an_accounting_record_is_charged_if_the_online_session_timed_out_unused() {
-    for (reported, charged) in [(0, 40), (25, 25)] {
+fn an_accounting_record_is_charged_for_what_a_timed_out_session_has_not_told() {
+    for (reported, charged) in [(0, 40), (25, 40), (45, 45)] {
         let mut ocs = Realms::start(&[VOICE]);
         ocs.subscriber("ada", 200);
         let [mut online, mut offline] = [(); 2].map(|()| ocs.call("ada", HOME));

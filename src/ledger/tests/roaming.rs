@@ -137,6 +137,8 @@ fn nothing_is_granted_from_a_hold_that_the_home_may_have_released() {
         ocs.update(&mut abroad, Some(0), Some(60))
     });
     assert_eq!((grants[0], grants[2]), (60, 0));
+    // The home lets a last grant run to its end.
+    ocs.wait(60);
     let mut at_home = ocs.call("ada", HOME);
     assert_eq!(ocs.initial(&mut at_home, 60), 60);
 }

@@ -50,6 +50,8 @@ struct Call {
     granted: u64,
     /// The price of that when it was granted.
     held: u64,
+    /// The validity of its grant.
+    seconds: u32,
     has_begun: bool,
     is_over: bool,
     /// The usage that is in debits, those that no record has, and the step of its last report.
@@ -128,11 +130,13 @@ fn play(
                 continue;
             }
             Step::Silence => {
-                world.wait(POLICY.session_timeout);
+                // A last grant is valid for its whole length.
+                let longest = calls.iter().map(|call| call.granted).max().unwrap_or(0);
+                world.wait(POLICY.session_timeout + Duration::from_secs(longest));
                 calls.iter_mut().for_each(|call| (call.granted, call.held) = (0, 0));
-                // Sessions that time out together get their records in the order of their ids.
+                // Sessions that time out together get their records in the order of their validities and ids.
                 let mut silent: Vec<_> = calls.iter_mut().filter(|call| call.has_begun).collect();
-                silent.sort_by_key(|call| call.id.to_string());
+                silent.sort_by_key(|call| (call.seconds.max(60), call.id.to_string()));
                 debits.extend(silent.into_iter().flat_map(|call| call.end(id)));
                 continue;
             }
@@ -180,6 +184,7 @@ fn play(
                 let call = &mut calls[call];
                 call.granted = granted(&reply);
                 call.held = due(call);
+                call.seconds = grant.and_then(|grant| grant.validity_seconds).unwrap_or(0);
                 call.has_begun |= call.granted + call.used > 0;
             }
             (_, RequestKind::Event(action)) => {

@@ -31,6 +31,19 @@ pub(super) struct Limits {
     pub(super) discount: Option<(&'static str, Option<&'static str>)>,
 }
 
+/// How a use is told.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Telling {
+    Online,
+    Offline,
+    /// Each report is followed by its accounting record.
+    InTurns,
+    OnlineFirst,
+    OfflineFirst,
+    /// The same as in turns, but the online termination is lost.
+    WithoutEnd,
+}
+
 /// Calls, debits and composites are named by numbers. An act on one that never began does nothing.
 #[derive(Debug, Clone)]
 pub(super) enum Act {
@@ -60,6 +73,8 @@ pub(super) enum Act {
     End(usize, Vec<Item>),
     /// Reports a percentage of a grant ahead of the rest, and asks for what is left of it.
     Interim(usize, Service, u64),
+    /// A whole session with the called number, and the units of each of its reports.
+    Use(&'static str, Service, Vec<u64>, Telling),
     Check(Service, u64),
     /// A debit of another subscriber of the same home.
     Neighbour(Service, u64),

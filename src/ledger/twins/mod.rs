@@ -13,11 +13,13 @@ mod network;
 mod oracle;
 mod play;
 mod seen;
+mod tellings;
 
 use fastrand::Rng;
 
 use self::catalog::{MEETINGS, Service};
-use self::history::{Act, Item, Limits, Step, one_in, some_event};
+use self::coverage::Feature;
+use self::history::{Act, Item, Limits, Step, Telling, Who, one_in, pick, some_event, some_units};
 use self::oracle::Way::{Answers, Both, First, Second};
 use self::oracle::{Twin, Ways};
 use self::seen::Seen;
@@ -140,4 +142,58 @@ fn with_a_refunded_debit_and_with_none() {
         }
     }
     Twin { ways, overlook: |_| {} }.agrees();
+}
+
+#[test]
+fn online_and_offline() {
+    // Accounting records are charged whatever the funds and limits, and join no composite.
+    fn ways(history: &[Step], ways: &mut Ways) {
+        use Telling::{InTurns, Offline, OfflineFirst, Online, OnlineFirst, WithoutEnd};
+        // A lost termination is made up for later, which must not be in another month.
+        ways.add(Both, Act::Wait(1_500));
+        [Who::Subscriber, Who::Payer]
+            .into_iter()
+            .for_each(|who| ways.add(Both, Act::TopUp(who, 1_000_000)));
+        for Step { act, seed } in history {
+            let random = &mut Rng::with_seed(*seed);
+            match act {
+                Act::Start(_, _, items) | Act::Update(_, items) | Act::End(_, items) => {
+                    for &Item(service, ..) in items {
+                        let reports: Vec<_> =
+                            (0..random.u8(1..4)).map(|_| some_units(random, service)).collect();
+                        let called = pick(random, &["41441234567", "4930123456"]);
+                        let telling = pick(
+                            random,
+                            &[Offline, Offline, InTurns, OnlineFirst, OfflineFirst, WithoutEnd],
+                        );
+                        ways.add(First, Act::Use(called, service, reports.clone(), Online));
+                        ways.add(Second, Act::Use(called, service, reports, telling));
+                        // Just until a session that has not ended times out.
+                        let wait = if telling == WithoutEnd {
+                            network::POLICY.session_timeout.as_secs()
+                        } else {
+                            0
+                        };
+                        ways.add(Answers, Act::Wait(wait));
+                        ways.add(Both, Act::RetryFee);
+                    }
+                }
+                Act::Limits(who, limits) => ways.add(
+                    Both,
+                    Act::Limits(*who, Limits { discount: limits.discount, ..Limits::default() }),
+                ),
+                &Act::Profile { has_payer, credit, .. } => {
+                    ways.add(Both, Act::Profile { has_payer, credit, monthly: None })
+                }
+                Act::Compose(..) | Act::Suspend(_) => {}
+                _ => ways.add(Both, act.clone()),
+            }
+        }
+    }
+    use Feature::{
+        Composite, LateReport, LimitReached, PastGrant, SeveralServices, ShortFunds, Sponsor,
+    };
+    let left_out =
+        [Composite, LateReport, LimitReached, PastGrant, SeveralServices, ShortFunds, Sponsor];
+    Twin { ways, overlook: |_| {} }.agrees_without(&left_out);
 }

@@ -59,7 +59,7 @@ impl Node {
 
 pub(super) fn origin(realm: &str) -> Option<Origin> {
     let (host, realm) = (realm.into(), realm.into());
-    Some(Origin::Diameter { host, realm, via: None, state: None, connection: 0 })
+    Some(Origin::Diameter { host, realm, via: None, state: None, connection: 0, sub_session: None })
 }
 
 pub(super) struct Network {

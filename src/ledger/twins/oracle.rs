@@ -2,7 +2,7 @@
 
 use std::panic::catch_unwind;
 
-use super::coverage::{Coverage, Reached};
+use super::coverage::{Coverage, Feature, Reached};
 use super::history::{self, Act, Step};
 use super::play::Play;
 use super::seen::{self, Seen};
@@ -101,6 +101,11 @@ impl Twin {
     }
 
     pub(super) fn agrees(&self) {
+        self.agrees_without(&[]);
+    }
+
+    /// For a twin whose ways leave these features out.
+    pub(super) fn agrees_without(&self, left_out: &[Feature]) {
         let seeds = std::env::var("SEEDS").unwrap_or_else(|_| QUICK_SEEDS.into());
         let (first, end) = seeds.split_once("..").expect("SEEDS is like 0..500");
         let (first, end): (u64, u64) = (first.parse().unwrap(), end.parse().unwrap());
@@ -117,6 +122,8 @@ impl Twin {
             }
         }
         println!("of {} histories: {coverage:?}", end - first);
-        assert_eq!(coverage.rare((end - first) / RAREST), [], "too few histories reach these");
+        let mut rare = coverage.rare((end - first) / RAREST);
+        rare.retain(|feature| !left_out.contains(feature));
+        assert_eq!(rare, [], "too few histories reach these");
     }
 }

@@ -9,6 +9,7 @@ use super::coverage::{Feature, NEIGHBOURS, Reached};
 use super::history::{Act, Item, Limits, OVERRUN, Who};
 use super::network::{self, Network};
 use super::seen::{self, MSISDN, NEIGHBOUR, Seen};
+use super::tellings;
 use crate::balance::{Discount, Overdraft, PeriodLimit, Profile, TransactionKind, UsageLimits};
 use crate::ledger::{Deposit, Holder, Named, Opening, commands};
 use crate::model::{
@@ -108,6 +109,17 @@ impl Play {
             Act::Update(call, ref items) => self.report(call, RequestKind::Update, None, items),
             Act::End(call, ref items) => self.report(call, RequestKind::Termination, None, items),
             Act::Interim(call, service, percent) => self.interim(call, service, percent),
+            Act::Use(called, service, ref reports, telling) => {
+                let name = self.unique();
+                for request in
+                    tellings::requests((&name, called, self.network.now), service, reports, telling)
+                {
+                    let reply =
+                        self.network.run(self.network.serving(), commands::credit(request, None));
+                    assert_eq!(reply.unwrap().refusal, None);
+                }
+                None
+            }
             Act::Check(service, units) => {
                 Some(self.event(Action::CheckBalance, service, units, Refund::default()))
             }

@@ -68,6 +68,11 @@ pub(crate) fn called(uri: &str) -> Avp {
     information(876, [bytes(832, uri).of_3gpp()])
 }
 
+/// Says that the client can add services to its session.
+pub(crate) fn several_services() -> Avp {
+    number(455, 1)
+}
+
 /// An Event-Timestamp.
 pub(crate) fn at(time: &str) -> Avp {
     let since_1900 = time.parse::<jiff::Timestamp>().unwrap().as_second() + 2_208_988_800;

@@ -82,6 +82,11 @@ impl Setup {
     }
 
     /// Runs a command with this configuration.
+    /// Adds keys to the rule for all peers.
+    pub(crate) fn for_peers(self, lines: &str) -> Self {
+        self.edit("[[diameter.peer]]\n", &format!("[[diameter.peer]]\n{lines}\n"))
+    }
+
     pub(crate) fn run(&self, arguments: &[&str]) -> Ran {
         run(tariffa()
             .args(arguments)

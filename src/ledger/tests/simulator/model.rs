@@ -27,6 +27,7 @@ struct Call {
     has_entered: bool,
     /// A session that is refused at its start has not begun, and still may.
     has_begun: bool,
+    /// Later, for a last grant that outlasts the usual validity.
     heard: Time,
 }
 
@@ -210,6 +211,12 @@ impl Model {
                 );
             }
         }
+        let validity = grant.and_then(|grant| grant.validity_seconds).unwrap_or(0);
+        let longer = Duration::from_secs(validity.into()).saturating_sub(POLICY.validity);
+        let is_last = grant.is_some_and(|grant| grant.last);
+        assert!(is_last || longer.is_zero(), "only a last grant is valid for longer");
+        assert!(!is_last || user == User::Guest || u64::from(validity) >= granted, "rule 15");
+        call.heard = now + longer;
         call.has_begun |= granted > 0 || used > 0 || !call.is_open;
         (call.granted, call.has_entered) = (granted, call.has_entered || granted > 0);
         self.calls.insert(request.session.clone(), call);

@@ -1,0 +1,192 @@
+//! The requests of a session: charge what is reported, release, and then grant what is asked.
+
+mod concluding;
+mod finding;
+mod granting;
+mod pooling;
+mod reporting;
+
+use super::call::Stage;
+use super::context::Context;
+use super::demand::Demand;
+use super::holdings::{Holdings, Outcome};
+use super::part::Part;
+use super::service::{Funding, Reported, ServiceUse};
+use super::session::{Session, State};
+use super::{fees, membership};
+use crate::balance::Asked;
+use crate::model::{CreditRequest, Quantities, Refusal, RequestKind, ServiceRequest, Time};
+
+fn has_usage(used: Option<Quantities>) -> bool {
+    used.is_some_and(|used| !used.is_empty())
+}
+
+/// Notes what a request says of its session. Gives its time, and whether the conditions changed.
+fn hear(
+    request: &CreditRequest,
+    session: &mut Session,
+    context: Context<'_>,
+) -> Option<(Time, bool)> {
+    if session.state == State::Events {
+        session.state = (request.kind == RequestKind::Initial).then_some(State::Unstarted)?;
+    }
+    session.version = Some(context.version);
+    session.client.multiple |= request.multiple;
+    session.client.adds_services |= request.adds_services;
+    session.client.dialect = request.dialect;
+    if session.client.origin != request.origin {
+        session.client.origin.clone_from(&request.origin);
+    }
+    Some((
+        session.times.hear(request.at, context.arrived),
+        session.conditions.update(&request.conditions),
+    ))
+}
+
+/// Answers a request of a session for which nobody could be identified.
+pub(crate) fn refuse_unknown(
+    request: &CreditRequest,
+    session: &mut Session,
+    context: Context<'_>,
+) -> Outcome {
+    let refusal = match hear(request, session, context) {
+        None => Some(Refusal::UnknownSession),
+        Some(_) if request.kind != RequestKind::Termination => Some(Refusal::UnknownUser),
+        Some(_) => {
+            session.state = State::Terminated;
+            None
+        }
+    };
+    Outcome::bare(request, refusal)
+}
+
+/// Applies a request that is neither a duplicate nor an immediate event. After an error the
+/// session and the holdings must be thrown away.
+pub(crate) fn charge(
+    request: &CreditRequest,
+    session: &mut Session,
+    holdings: &mut Holdings<'_>,
+    context: Context<'_>,
+) -> Asked<Outcome> {
+    let Some((at, conditions_changed)) = hear(request, session, context) else {
+        return Ok(Outcome::bare(request, Some(Refusal::UnknownSession)));
+    };
+    session.belong_to(holdings);
+    let terminates = request.kind == RequestKind::Termination;
+    // A client with a single service need not say that it wants a grant.
+    let implied =
+        [ServiceRequest { asked: Some(Quantities::default()), ..ServiceRequest::default() }];
+    let implies = request.services.is_empty() && !session.client.multiple && !terminates;
+    let requests = if implies { &implied } else { request.services.as_slice() };
+
+    // A request must not fall between the end of a plan's period and the timer that renews it.
+    fees::renew(holdings, context);
+    let (prompted, is_first) = (session.demands.sent.take(), !session.has_begun());
+    let mut exchange =
+        Exchange { request, session, holdings, context, at, terminates, is_first, prompted };
+    let mut items = exchange.find_all(requests);
+    let has_no_line = |item: &Item<'_>| match item.place {
+        Ok(index) => exchange.session.services[index].is_misplaced,
+        Err(refusal) => refusal == Refusal::TooMany,
+    };
+    if items.iter().any(|item| has_no_line(item) && has_usage(item.used)) {
+        return Ok(Outcome::void(request, Refusal::TooMany));
+    }
+    let pools = exchange.draw_on_pools(&items);
+    exchange.report_all(&mut items)?;
+    exchange.release(&mut items);
+    exchange.refill_pools(pools)?;
+    membership::hold(exchange.holdings, None);
+    // A fee may have waited for what has just been released.
+    fees::renew(exchange.holdings, context);
+    exchange.move_on(&mut items);
+    let replies = exchange.grant(&items)?;
+    exchange.conclude(&items, replies, conditions_changed)
+}
+
+/// Why a session ends without a request of its own.
+#[derive(Clone, Copy)]
+pub(crate) enum Closing {
+    Silent,
+    /// Its client has restarted, or no longer knows it.
+    Lost,
+    /// It is a sub-session, and its session has ended.
+    WithParent,
+}
+
+/// Ends an open session.
+pub(crate) fn abandon(
+    session: &mut Session,
+    closing: Closing,
+    holdings: &mut Holdings<'_>,
+    context: Context<'_>,
+) {
+    // Nothing is asked of a roamer's home here, so nothing can wait for it.
+    let _ = reporting::settle(session, Stage::CutOff, holdings, context);
+    let state = match closing {
+        Closing::Silent => State::TimedOut,
+        Closing::Lost => State::Lost,
+        Closing::WithParent => State::Terminated,
+    };
+    session.close(state, &mut holdings.funds);
+    session.part_from(holdings, context);
+    session.write_record(holdings, context);
+    fees::renew(holdings, context);
+}
+
+struct Exchange<'a, 'f> {
+    request: &'a CreditRequest,
+    session: &'a mut Session,
+    holdings: &'a mut Holdings<'f>,
+    context: Context<'a>,
+    at: Time,
+    terminates: bool,
+    is_first: bool,
+    /// What we had asked of the client before this request.
+    prompted: Option<Demand>,
+}
+
+/// One part of one service of a request. The parts of a service follow its main one.
+struct Item<'a> {
+    request: &'a ServiceRequest,
+    part: Part,
+    /// Its place in the session, or why it has none.
+    place: Result<usize, Refusal>,
+    used: Option<Quantities>,
+    asks: Option<Quantities>,
+    /// It held a grant when the request came.
+    held: bool,
+    /// What a client that adds grants up keeps of that, and its size.
+    kept: Option<[Quantities; 2]>,
+    reported: Reported,
+}
+
+/// Whether `next` is a further part of the service before it.
+fn is_further(_: &Item<'_>, next: &Item<'_>) -> bool {
+    next.part != Part::Main
+}
+
+impl<'f> Exchange<'_, 'f> {
+    fn service(&mut self, index: usize) -> (&mut ServiceUse, Funding<'_, 'f>) {
+        let (lines, funds) = (&mut self.session.lines, &mut self.holdings.funds);
+        (
+            &mut self.session.services[index],
+            Funding { lines, funds, context: self.context, at: self.at },
+        )
+    }
+
+    fn is_over(&self) -> bool {
+        self.session.has_begun() && !self.session.is_open()
+    }
+
+    /// Why no service can be granted anything, if that is so.
+    fn barred(&self) -> Asked<Option<Refusal>> {
+        let funds = &self.holdings.funds;
+        match &*self.session {
+            _ if self.is_over() => Ok(Some(Refusal::UnknownSession)),
+            Session { client, .. } if client.offline => Ok(None),
+            Session { demands, .. } if demands.stopped => Ok(Some(Refusal::Suspended)),
+            Session { lines, .. } => funds.refusal(lines, &funds.usual),
+        }
+    }
+}

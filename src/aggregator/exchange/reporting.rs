@@ -1,0 +1,209 @@
+//! Charging what a request reports, once, however else the call is told.
+
+use std::time::Duration;
+
+use super::{Exchange, Item, has_usage};
+use crate::aggregator::call::{Due, Stage, Stream};
+use crate::aggregator::context::Context;
+use crate::aggregator::holdings::Holdings;
+use crate::aggregator::service::{Funding, ServiceUse};
+use crate::aggregator::session::{Session, State};
+use crate::aggregator::uncharged::Uncharged;
+use crate::balance::{Asked, Overuse};
+use crate::model::{Quantities, Refusal, Unit, Units};
+use crate::rating::{PriceList, Usage};
+
+/// A first report that is later than its usage by more than this tells nothing of the answer.
+const LONGEST_RINGING: Duration = Duration::from_secs(300);
+
+fn stream(service: &ServiceUse, prices: &PriceList) -> Stream {
+    Stream { key: service.key.clone(), part: service.part(), unit: service.unit(prices) }
+}
+
+/// Moves a service's price past usage that has been charged elsewhere, so that no fee or step is
+/// owed twice.
+fn pass(
+    session: &mut Session,
+    index: usize,
+    due: &Due,
+    holdings: &mut Holdings<'_>,
+    context: Context<'_>,
+) {
+    let units = due.after - session.services[index].meter.used();
+    if !units.is_zero() && !due.units.is_zero() {
+        session.cut((index, true), &mut holdings.composites, context);
+        let meter = &mut session.services[index].meter;
+        meter.add(
+            context.prices,
+            Usage { units, bundled: Units::ZERO, after_change: Some(Units::ZERO) },
+            Vec::new(),
+        );
+        meter.cut();
+    }
+}
+
+/// Tells the call which services a session has, and how far it has come. As an online session
+/// ends, it is charged what only accounting records have told.
+pub(super) fn settle(
+    session: &mut Session,
+    stage: Stage,
+    holdings: &mut Holdings<'_>,
+    context: Context<'_>,
+) -> Asked<()> {
+    let Some(mut call) = holdings.call.take() else { return Ok(()) };
+    let (teller, at) = (session.teller(), session.times.latest);
+    for index in 0..session.services.len() {
+        let service = &session.services[index];
+        if service.is_blank() {
+            continue;
+        }
+        let stream = stream(service, context.prices);
+        call.follow(&teller, stream.clone(), service.meter.used());
+        if stage != Stage::Open && !session.client.offline && !service.grant.is_free {
+            let due = call.untold(&teller, &stream, stage);
+            pass(session, index, &due, holdings, context);
+            let (lines, funds) = (&mut session.lines, &mut holdings.funds);
+            let overuse = std::mem::replace(&mut funds.accounts.overuse, Overuse::Charge);
+            session.services[index]
+                .catch_up(due.units, &mut Funding { lines, funds, context, at })?;
+            holdings.funds.accounts.overuse = overuse;
+            call.add(&teller, &stream, Units::ZERO, due.units);
+        }
+    }
+    call.set_stage(&teller, stage);
+    holdings.call = Some(call);
+    Ok(())
+}
+
+impl Exchange<'_, '_> {
+    /// Usage that has happened goes before any estimate, and may come after its hold has lapsed.
+    pub(super) fn report_all(&mut self, items: &mut [Item<'_>]) -> Asked<()> {
+        let (Holdings { funds, composites, .. }, lines) =
+            (&mut *self.holdings, &mut self.session.lines);
+        for composite in composites {
+            funds.release(std::slice::from_mut(&mut composite.estimate), 0);
+        }
+        (0..lines.len()).for_each(|id| funds.revive(lines, id));
+        if self.session.client.offline {
+            funds.accounts.overuse = Overuse::Charge;
+        }
+        items.iter_mut().try_for_each(|item| self.report(item))?;
+        if self.terminates && self.session.is_open() {
+            settle(self.session, Stage::Ended, self.holdings, self.context)?;
+        }
+        Ok(())
+    }
+
+    /// Tells the call of the services that go on, or of a report after their end.
+    pub(super) fn note_stage(&mut self) -> Asked<()> {
+        match self.session.state {
+            State::Open => settle(self.session, Stage::Open, self.holdings, self.context),
+            State::Terminated if self.is_first => {
+                settle(self.session, Stage::Ended, self.holdings, self.context)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Notes usage that nothing prices. An accounting record of what is charged online needs no price.
+    fn leave_out(&mut self, item: &mut Item<'_>, usage: Quantities, refusal: Refusal) {
+        let (rating_group, is_offline) =
+            (item.request.key.rating_group, self.session.client.offline);
+        let is_online = self.holdings.call.as_ref().is_some_and(|call| {
+            is_offline
+                && call.is_online(&self.session.teller(), rating_group, !usage.events.is_zero())
+        });
+        if is_online {
+            item.place = Err(Refusal::NotCharged);
+        }
+        if is_offline || refusal != Refusal::NotCharged {
+            let cause = Some(refusal).filter(|_| !is_online);
+            Uncharged { cause, rating_group, usage }
+                .note(&mut self.session.uncharged, item.request.cumulative);
+        }
+    }
+
+    /// Has the price of a service's next usage go by when that began.
+    fn set_clock(&mut self, index: usize, item: &Item<'_>, units: Units) {
+        let (prices, service) = (self.context.prices, &mut self.session.services[index]);
+        if let Some(began) = item.request.began {
+            service.meter.prepare(prices, began, Duration::ZERO);
+            service.meter.resume(began, false);
+            service.grant.binds = false;
+        } else if service.unit(prices) == Unit::Second && !self.session.client.offline {
+            let began = self.at.less_seconds(units.0);
+            let has_rung = self.request.at.is_some()
+                && began.since(service.meter.granted_at()) <= LONGEST_RINGING;
+            // Later in a call, the time stamp is that of another response.
+            let named = self.request.answered.map(|answered| answered.min(began));
+            named.or(has_rung.then_some(began)).into_iter().for_each(|at| service.meter.answer(at));
+        }
+    }
+
+    /// Charges an item's usage as it was granted.
+    fn report(&mut self, item: &mut Item<'_>) -> Asked<()> {
+        let Some(used) = item.used.filter(|_| has_usage(item.used)) else { return Ok(()) };
+        let index = match item.place {
+            Ok(index) if !self.session.services[index].grant.is_free => index,
+            place => {
+                self.leave_out(item, used, place.err().unwrap_or(Refusal::NotCharged));
+                return Ok(());
+            }
+        };
+        let (prices, is_offline, service) =
+            (self.context.prices, self.session.client.offline, &self.session.services[index]);
+        let (unit, rating_group) = (service.unit(prices), service.key.rating_group);
+        let mut call = self.holdings.call.take().map(|mut call| {
+            let (teller, stream) = (self.session.teller(), stream(service, prices));
+            call.follow(&teller, stream.clone(), service.meter.used());
+            (call, teller, stream)
+        });
+        let is_total = item.request.cumulative
+            || (self.terminates && !is_offline && service.meter.service(prices).cumulative);
+        let told = call.as_ref().and_then(|(call, teller, stream)| call.told(teller, stream));
+        let units = used.of(unit) - if is_total { service.reported(told) } else { Units::ZERO };
+        self.set_clock(index, item, units);
+
+        let due = call.as_ref().map(|(call, teller, stream)| call.due(teller, stream, units));
+        due.iter().for_each(|due| pass(self.session, index, due, self.holdings, self.context));
+        let due = due.map_or(units, |due| due.units);
+        let (service, mut funding) = self.service(index);
+        let before = service.meter.used();
+        if is_offline {
+            item.reported.is_disputed = !due.is_zero() && !service.consume(due, &mut funding)?;
+        } else {
+            item.reported =
+                service.report(due, item.request.used_after_change.of(unit), &mut funding)?;
+        }
+        let charged = service.meter.used() - before;
+        if let Some((call, teller, stream)) = &mut call {
+            call.add(teller, stream, units - (due - charged), charged);
+        }
+        self.holdings.call = call.map(|(call, ..)| call);
+        let usage = Quantities::only(unit, units - due);
+        Uncharged { cause: None, rating_group, usage }.note(&mut self.session.uncharged, false);
+        Ok(())
+    }
+
+    /// A grant ends when the client reports on it or asks anew. What late reports leave of a
+    /// lapsed one stays lapsed.
+    pub(super) fn release(&mut self, items: &mut [Item<'_>]) {
+        let (lines, adds_grants) =
+            (0..self.session.lines.len(), self.session.client.dialect().adds_grants);
+        if self.is_over() {
+            return lines.for_each(|id| self.holdings.funds.lapse(&mut self.session.lines, id));
+        }
+        for item in items.iter_mut().filter(|item| item.used.or(item.asks).is_some()) {
+            if let Ok(index) = item.place {
+                let (service, mut funding) = self.service(index);
+                let count = |units| Quantities::only(service.unit(funding.context.prices), units);
+                item.kept = (adds_grants && service.holds_grant(funding.lines))
+                    .then(|| [service.grant.unused, service.grant.size].map(count));
+                service.release(&mut funding);
+            }
+        }
+        if self.terminates {
+            lines.for_each(|id| self.holdings.funds.release(&mut self.session.lines, id));
+        }
+    }
+}
