@@ -15,6 +15,9 @@
   <avp code="21" name="3GPP-RAT-Type" type="OctetString"/>
   <avp code="22" name="3GPP-User-Location-Info" type="OctetString"/>
   <avp code="23" name="3GPP-MS-TimeZone" type="OctetString"/>
+  <avp code="318" name="3GPP-AAA-Server-Name" type="DiameterIdentity"/>
+  <avp code="501" name="Access-Network-Charging-Address" type="Address"/>
+  <avp code="503" name="Access-Network-Charging-Identifier-Value" type="OctetString"/>
   <avp code="505" name="AF-Charging-Identifier" type="OctetString"/>
   <avp code="509" name="Flow-Number" type="Unsigned32"/>
   <avp code="510" name="Flows" type="Grouped"/>
@@ -23,6 +26,7 @@
   <avp code="518" name="Media-Component-Number" type="Unsigned32"/>
   <avp code="531" name="Sponsor-Identity" type="UTF8String"/>
   <avp code="532" name="Application-Service-Provider-Identity" type="UTF8String"/>
+  <avp code="552" name="Content-Version" type="Unsigned64"/>
   <avp code="602" name="Server-Name" type="UTF8String"/>
   <avp code="603" name="Server-Capabilities" type="Grouped"/>
   <avp code="604" name="Mandatory-Capability" type="Unsigned32"/>
@@ -30,6 +34,7 @@
   <avp code="628" name="Supported-Features" type="Grouped"/>
   <avp code="629" name="Feature-List-ID" type="Unsigned32"/>
   <avp code="630" name="Feature-List" type="Unsigned32"/>
+  <avp code="650" name="Session-Priority" type="Enumerated"/>
   <avp code="701" name="MSISDN" type="OctetString"/>
   <avp code="823" name="Event-Type" type="Grouped"/>
   <avp code="824" name="SIP-Method" type="UTF8String"/>
@@ -57,6 +62,7 @@
   <avp code="846" name="CG-Address" type="Address"/>
   <avp code="847" name="GGSN-Address" type="Address"/>
   <avp code="848" name="Served-Party-IP-Address" type="Address"/>
+  <avp code="849" name="Authorised-QoS" type="UTF8String"/>
   <avp code="850" name="Application-Server-Information" type="Grouped"/>
   <avp code="851" name="Trunk-Group-Id" type="Grouped"/>
   <avp code="852" name="Incoming-Trunk-Group-Id" type="UTF8String"/>
@@ -67,6 +73,7 @@
   <avp code="857" name="Charged-Party" type="UTF8String"/>
   <avp code="858" name="PoC-Controlling-Address" type="UTF8String"/>
   <avp code="859" name="PoC-Group-Name" type="UTF8String"/>
+  <avp code="860" name="Cause" type="Grouped"/>
   <avp code="861" name="Cause-Code" type="Integer32"/>
   <avp code="862" name="Node-Functionality" type="Enumerated"/>
   <avp code="863" name="Service-Specific-Data" type="UTF8String"/>
@@ -88,6 +95,7 @@
   <avp code="879" name="PoC-Information" type="Grouped"/>
   <avp code="880" name="MBMS-Information" type="Grouped"/>
   <avp code="881" name="Quota-Consumption-Time" type="Unsigned32"/>
+  <avp code="882" name="Media-Initiator-Flag" type="Enumerated"/>
   <avp code="883" name="PoC-Server-Role" type="Enumerated"/>
   <avp code="884" name="PoC-Session-Type" type="Enumerated"/>
   <avp code="885" name="Number-Of-Participants" type="Integer32"/>
@@ -111,11 +119,22 @@
   <avp code="907" name="MBMS-2G-3G-Indicator" type="Enumerated"/>
   <avp code="908" name="MBMS-Session-Identity" type="OctetString"/>
   <avp code="909" name="RAI" type="UTF8String"/>
+  <avp code="921" name="CN-IP-Multicast-Distribution" type="Enumerated"/>
+  <avp code="929" name="MBMS-Data-Transfer-Start" type="Unsigned64"/>
+  <avp code="930" name="MBMS-Data-Transfer-Stop" type="Unsigned64"/>
+  <avp code="1000" name="Bearer-Usage" type="Enumerated"/>
   <avp code="1004" name="Charging-Rule-Base-Name" type="UTF8String"/>
+  <avp code="1005" name="Charging-Rule-Name" type="OctetString"/>
+  <avp code="1006" name="Event-Trigger" type="Enumerated"/>
+  <avp code="1008" name="Offline" type="Enumerated"/>
+  <avp code="1009" name="Online" type="Enumerated"/>
   <avp code="1016" name="QoS-Information" type="Grouped"/>
   <avp code="1020" name="Bearer-Identifier" type="OctetString"/>
+  <avp code="1022" name="Access-Network-Charging-Identifier-Gx" type="Grouped"/>
+  <avp code="1024" name="Network-Request-Support" type="Enumerated"/>
   <avp code="1025" name="Guaranteed-Bitrate-DL" type="Unsigned32"/>
   <avp code="1026" name="Guaranteed-Bitrate-UL" type="Unsigned32"/>
+  <avp code="1027" name="IP-CAN-Type" type="Enumerated"/>
   <avp code="1028" name="QoS-Class-Identifier" type="Enumerated"/>
   <avp code="1032" name="RAT-Type" type="Enumerated"/>
   <avp code="1034" name="Allocation-Retention-Priority" type="Grouped"/>
@@ -124,6 +143,8 @@
   <avp code="1046" name="Priority-Level" type="Unsigned32"/>
   <avp code="1047" name="Pre-emption-Capability" type="Enumerated"/>
   <avp code="1048" name="Pre-emption-Vulnerability" type="Enumerated"/>
+  <avp code="1049" name="Default-EPS-Bearer-QoS" type="Grouped"/>
+  <avp code="1050" name="AN-GW-Address" type="Address"/>
   <avp code="1065" name="PDN-Connection-ID" type="OctetString"/>
   <avp code="1091" name="TDF-IP-Address" type="Address"/>
   <avp code="1095" name="ADC-Rule-Base-Name" type="UTF8String"/>
@@ -151,6 +172,7 @@
   <avp code="1219" name="Aux-Applic-Info" type="UTF8String"/>
   <avp code="1220" name="Content-Class" type="Enumerated"/>
   <avp code="1221" name="DRM-Content" type="Enumerated"/>
+  <avp code="1222" name="Read-Reply-Report-Requested" type="Enumerated"/>
   <avp code="1223" name="Reply-Applic-ID" type="UTF8String"/>
   <avp code="1224" name="File-Repair-Supported" type="Enumerated"/>
   <avp code="1225" name="MBMS-User-Service-Type" type="Enumerated"/>
@@ -184,6 +206,7 @@
   <avp code="1253" name="PoC-User-Role-IDs" type="UTF8String"/>
   <avp code="1254" name="PoC-User-Role-info-Units" type="Enumerated"/>
   <avp code="1255" name="Talk-Burst-Exchange" type="Grouped"/>
+  <avp code="1256" name="Service-Generic-Information" type="Grouped"/>
   <avp code="1257" name="Service-Specific-Type" type="Unsigned32"/>
   <avp code="1258" name="Event-Charging-TimeStamp" type="Time"/>
   <avp code="1259" name="Participant-Access-Priority" type="Enumerated"/>
@@ -193,7 +216,10 @@
   <avp code="1263" name="Access-Network-Information" type="OctetString"/>
   <avp code="1264" name="Trigger" type="Grouped"/>
   <avp code="1265" name="Base-Time-Interval" type="Unsigned32"/>
+  <avp code="1266" name="Envelope" type="Grouped"/>
+  <avp code="1267" name="Envelope-End-Time" type="Time"/>
   <avp code="1268" name="Envelope-Reporting" type="Enumerated"/>
+  <avp code="1269" name="Envelope-Start-Time" type="Time"/>
   <avp code="1270" name="Time-Quota-Mechanism" type="Grouped"/>
   <avp code="1271" name="Time-Quota-Type" type="Enumerated"/>
   <avp code="1272" name="Early-Media-Description" type="Grouped"/>
@@ -204,6 +230,7 @@
   <avp code="1277" name="PoC-Session-Initiation-type" type="Enumerated"/>
   <avp code="1278" name="Offline-Charging" type="Grouped"/>
   <avp code="1279" name="User-Participating-Type" type="Enumerated"/>
+  <avp code="1280" name="Alternate-Charged-Party-Address" type="UTF8String"/>
   <avp code="1281" name="IMS-Communication-Service-Identifier" type="UTF8String"/>
   <avp code="1282" name="Number-Of-Received-Talk-Bursts" type="Unsigned32"/>
   <avp code="1283" name="Number-Of-Talk-Bursts" type="Unsigned32"/>
@@ -211,11 +238,26 @@
   <avp code="1285" name="Received-Talk-Burst-Volume" type="Unsigned32"/>
   <avp code="1286" name="Talk-Burst-Time" type="Unsigned32"/>
   <avp code="1287" name="Talk-Burst-Volume" type="Unsigned32"/>
+  <avp code="1288" name="Media-Initiator-Party" type="UTF8String"/>
+  <avp code="1301" name="RAN-End-Timestamp" type="Time"/>
+  <avp code="1302" name="RAN-Secondary-RAT-Usage-Report" type="Grouped"/>
+  <avp code="1303" name="RAN-Start-Timestamp" type="Time"/>
+  <avp code="1304" name="Secondary-RAT-Type" type="OctetString"/>
+  <avp code="1305" name="Civic-Address-Information" type="UTF8String"/>
+  <avp code="1306" name="WLAN-Operator-Id" type="Grouped"/>
+  <avp code="1307" name="WLAN-Operator-Name" type="UTF8String"/>
+  <avp code="1308" name="WLAN-PLMN-Id" type="UTF8String"/>
   <avp code="1401" name="Terminal-Information" type="Grouped"/>
   <avp code="1402" name="IMEI" type="UTF8String"/>
   <avp code="1403" name="Software-Version" type="UTF8String"/>
+  <avp code="1407" name="Visited-PLMN-Id" type="OctetString"/>
   <avp code="1437" name="CSG-Id" type="Unsigned32"/>
   <avp code="1471" name="3GPP2-MEID" type="OctetString"/>
+  <avp code="1478" name="Notification-To-UE-User" type="Enumerated"/>
+  <avp code="1481" name="GMLC-Restriction" type="Enumerated"/>
+  <avp code="1483" name="3GPP-Service-Type" type="Grouped"/>
+  <avp code="1484" name="ServiceTypeIdentity" type="Unsigned32"/>
+  <avp code="1489" name="SGSN-Number" type="OctetString"/>
   <avp code="1524" name="SSID" type="UTF8String"/>
   <avp code="1645" name="MME-Number-for-MT-SMS" type="OctetString"/>
   <avp code="2000" name="SMS-Information" type="Grouped"/>
@@ -241,10 +283,20 @@
   <avp code="2020" name="Low-Balance-Indication" type="Enumerated"/>
   <avp code="2021" name="Remaining-Balance" type="Grouped"/>
   <avp code="2022" name="Refund-Information" type="OctetString"/>
+  <avp code="2023" name="Carrier-Select-Routing-Information" type="UTF8String"/>
+  <avp code="2024" name="Number-Portability-Routing-Information" type="UTF8String"/>
   <avp code="2025" name="PoC-Event-Type" type="Enumerated"/>
   <avp code="2026" name="Recipient-Info" type="Grouped"/>
   <avp code="2027" name="Originator-Received-Address" type="Grouped"/>
   <avp code="2028" name="Recipient-Received-Address" type="Grouped"/>
+  <avp code="2029" name="SM-Service-Type" type="Enumerated"/>
+  <avp code="2030" name="MMTel-Information" type="Grouped"/>
+  <avp code="2031" name="MMTel-Service-Type" type="Enumerated"/>
+  <avp code="2032" name="Service-Mode" type="Enumerated"/>
+  <avp code="2033" name="Subscriber-Role" type="Enumerated"/>
+  <avp code="2034" name="Number-Of-Diversions" type="Unsigned32"/>
+  <avp code="2035" name="Associated-Party-Address" type="UTF8String"/>
+  <avp code="2036" name="SDP-Type" type="Enumerated"/>
   <avp code="2037" name="Change-Condition" type="Integer32"/>
   <avp code="2038" name="Change-Time" type="Time"/>
   <avp code="2039" name="Diagnostics" type="Enumerated"/>
@@ -256,6 +308,8 @@
   <avp code="2045" name="Time-Usage" type="Unsigned32"/>
   <avp code="2046" name="Traffic-Data-Volumes" type="Grouped"/>
   <avp code="2047" name="Serving-Node-Type" type="Enumerated"/>
+  <avp code="2048" name="Supplementary-Service" type="Grouped"/>
+  <avp code="2049" name="Participant-Action-Type" type="Enumerated"/>
   <avp code="2050" name="PDN-Connection-Charging-ID" type="Unsigned32"/>
   <avp code="2051" name="Dynamic-Address-Flag" type="Enumerated"/>
   <avp code="2052" name="Accumulated-Cost" type="Grouped"/>
@@ -275,20 +329,67 @@
   <avp code="2066" name="Charging-Characteristics-Selection-Mode" type="Enumerated"/>
   <avp code="2067" name="SGW-Address" type="Address"/>
   <avp code="2068" name="Dynamic-Address-Flag-Extension" type="Enumerated"/>
+  <avp code="2101" name="Application-Server-ID" type="Unsigned32"/>
+  <avp code="2102" name="Application-Service-Type" type="Enumerated"/>
+  <avp code="2103" name="Application-Session-ID" type="Unsigned32"/>
+  <avp code="2104" name="Delivery-Status" type="UTF8String"/>
+  <avp code="2110" name="IM-Information" type="Grouped"/>
+  <avp code="2111" name="Number-Of-Messages-Successfully-Exploded" type="Unsigned32"/>
+  <avp code="2112" name="Number-Of-Messages-Successfully-Sent" type="Unsigned32"/>
+  <avp code="2113" name="Total-Number-Of-Messages-Exploded" type="Unsigned32"/>
+  <avp code="2114" name="Total-Number-Of-Messages-Sent" type="Unsigned32"/>
+  <avp code="2115" name="DCD-Information" type="Grouped"/>
+  <avp code="2116" name="Content-ID" type="UTF8String"/>
+  <avp code="2117" name="Content-provider-ID" type="UTF8String"/>
+  <avp code="2118" name="Charge-Reason-Code" type="Enumerated"/>
   <avp code="2301" name="SIP-Request-Timestamp-Fraction" type="Unsigned32"/>
   <avp code="2302" name="SIP-Response-Timestamp-Fraction" type="Unsigned32"/>
+  <avp code="2303" name="Online-Charging-Flag" type="Enumerated"/>
+  <avp code="2304" name="CUG-Information" type="OctetString"/>
+  <avp code="2305" name="Real-Time-Tariff-Information" type="Grouped"/>
+  <avp code="2306" name="Tariff-XML" type="UTF8String"/>
+  <avp code="2307" name="MBMS-GW-Address" type="Address"/>
   <avp code="2308" name="IMSI-Unauthenticated-Flag" type="Enumerated"/>
+  <avp code="2309" name="Account-Expiration" type="Time"/>
+  <avp code="2310" name="AoC-Format" type="Enumerated"/>
+  <avp code="2311" name="AoC-Service" type="Grouped"/>
+  <avp code="2312" name="AoC-Service-Obligatory-Type" type="Enumerated"/>
+  <avp code="2313" name="AoC-Service-Type" type="Enumerated"/>
+  <avp code="2314" name="AoC-Subscription-Information" type="Grouped"/>
+  <avp code="2315" name="Preferred-AoC-Currency" type="Unsigned32"/>
   <avp code="2317" name="CSG-Access-Mode" type="Enumerated"/>
   <avp code="2318" name="CSG-Membership-Indication" type="Enumerated"/>
   <avp code="2319" name="User-CSG-Information" type="Grouped"/>
   <avp code="2320" name="Outgoing-Session-Id" type="UTF8String"/>
+  <avp code="2321" name="Initial-IMS-Charging-Identifier" type="UTF8String"/>
+  <avp code="2401" name="Serving-Node" type="Grouped"/>
   <avp code="2402" name="MME-Name" type="DiameterIdentity"/>
+  <avp code="2403" name="MSC-Number" type="OctetString"/>
+  <avp code="2404" name="LCS-Capabilities-Sets" type="Unsigned32"/>
+  <avp code="2405" name="GMLC-Address" type="Address"/>
   <avp code="2408" name="MME-Realm" type="DiameterIdentity"/>
+  <avp code="2409" name="SGSN-Name" type="DiameterIdentity"/>
+  <avp code="2410" name="SGSN-Realm" type="DiameterIdentity"/>
+  <avp code="2601" name="IMS-Application-Reference-Identifier" type="UTF8String"/>
   <avp code="2602" name="Low-Priority-Indicator" type="Enumerated"/>
+  <avp code="2603" name="IP-Realm-Default-Indicator" type="Enumerated"/>
+  <avp code="2604" name="Local-GW-Inserted-Indicator" type="Enumerated"/>
+  <avp code="2605" name="Transcoder-Inserted-Indicator" type="Enumerated"/>
   <avp code="2606" name="PDP-Address-Prefix-Length" type="Unsigned32"/>
+  <avp code="2703" name="NNI-Information" type="Grouped"/>
+  <avp code="2704" name="NNI-Type" type="Enumerated"/>
+  <avp code="2705" name="Neighbour-Node-Address" type="Address"/>
+  <avp code="2706" name="Relationship-Mode" type="Enumerated"/>
+  <avp code="2707" name="Session-Direction" type="Enumerated"/>
+  <avp code="2708" name="From-Address" type="Address"/>
+  <avp code="2709" name="Access-Transfer-Information" type="Grouped"/>
+  <avp code="2710" name="Access-Transfer-Type" type="Enumerated"/>
+  <avp code="2711" name="Related-IMS-Charging-Identifier" type="UTF8String"/>
+  <avp code="2712" name="Related-IMS-Charging-Identifier-Node" type="Address"/>
   <avp code="2713" name="IMS-Visited-Network-Identifier" type="UTF8String"/>
   <avp code="2714" name="TWAN-User-Location-Info" type="Grouped"/>
   <avp code="2716" name="BSSID" type="UTF8String"/>
+  <avp code="2717" name="TAD-Identifier" type="Enumerated"/>
   <avp code="2805" name="UE-Local-IP-Address" type="Address"/>
   <avp code="2806" name="UDP-Source-Port" type="Unsigned32"/>
   <avp code="2812" name="User-Location-Info-Time" type="Time"/>
@@ -301,13 +402,76 @@
   <avp code="2830" name="NBIFOM-Mode" type="Enumerated"/>
   <avp code="2831" name="NBIFOM-Support" type="Enumerated"/>
   <avp code="2833" name="Access-Availability-Change-Reason" type="Unsigned32"/>
+  <avp code="2836" name="Traffic-Steering-Policy-Identifier-DL" type="OctetString"/>
+  <avp code="2837" name="Traffic-Steering-Policy-Identifier-UL" type="OctetString"/>
   <avp code="2855" name="Presence-Reporting-Area-Node" type="Enumerated"/>
+  <avp code="3006" name="Priority-Indication" type="Enumerated"/>
+  <avp code="3007" name="Reference-Number" type="Unsigned32"/>
+  <avp code="3010" name="Application-Port-Identifier" type="Unsigned32"/>
+  <avp code="3100" name="IP-SM-GW-Number" type="OctetString"/>
+  <avp code="3101" name="IP-SM-GW-Name" type="DiameterIdentity"/>
+  <avp code="3111" name="External-Identifier" type="UTF8String"/>
+  <avp code="3125" name="SCEF-ID" type="DiameterIdentity"/>
+  <avp code="3401" name="Reason-Header" type="UTF8String"/>
+  <avp code="3402" name="Instance-Id" type="UTF8String"/>
+  <avp code="3403" name="Route-Header-Received" type="UTF8String"/>
+  <avp code="3404" name="Route-Header-Transmitted" type="UTF8String"/>
+  <avp code="3405" name="SM-Device-Trigger-Information" type="Grouped"/>
+  <avp code="3406" name="MTC-IWF-Address" type="Address"/>
+  <avp code="3407" name="SM-Device-Trigger-Indicator" type="Enumerated"/>
   <avp code="3408" name="SM-Sequence-Number" type="Unsigned32"/>
+  <avp code="3409" name="SMS-Result" type="Unsigned32"/>
+  <avp code="3410" name="VCS-Information" type="Grouped"/>
+  <avp code="3411" name="Basic-Service-Code" type="Grouped"/>
+  <avp code="3412" name="Bearer-Capability" type="OctetString"/>
+  <avp code="3413" name="Teleservice" type="OctetString"/>
+  <avp code="3414" name="ISUP-Location-Number" type="OctetString"/>
+  <avp code="3415" name="Forwarding-Pending" type="Enumerated"/>
+  <avp code="3416" name="ISUP-Release-Cause" type="Grouped"/>
+  <avp code="3417" name="MSC-Address" type="OctetString"/>
+  <avp code="3418" name="Network-Call-Reference-Number" type="OctetString"/>
+  <avp code="3419" name="Start-of-Charging" type="Time"/>
+  <avp code="3420" name="VLR-Number" type="OctetString"/>
   <avp code="3421" name="CN-Operator-Selection-Entity" type="Enumerated"/>
+  <avp code="3422" name="ISUP-Cause-Diagnostics" type="OctetString"/>
+  <avp code="3423" name="ISUP-Cause-Location" type="OctetString"/>
+  <avp code="3424" name="ISUP-Cause-Value" type="Unsigned32"/>
   <avp code="3425" name="ePDG-Address" type="Address"/>
+  <avp code="3426" name="Announcing-UE-HPLMN-Identifier" type="UTF8String"/>
+  <avp code="3427" name="Announcing-UE-VPLMN-Identifier" type="UTF8String"/>
+  <avp code="3428" name="Coverage-Status" type="Enumerated"/>
+  <avp code="3429" name="Layer-2-Group-ID" type="OctetString"/>
+  <avp code="3430" name="Monitored-PLMN-Identifier" type="UTF8String"/>
+  <avp code="3431" name="Monitoring-UE-HPLMN-Identifier" type="UTF8String"/>
+  <avp code="3432" name="Monitoring-UE-Identifier" type="UTF8String"/>
+  <avp code="3433" name="Monitoring-UE-VPLMN-Identifier" type="UTF8String"/>
+  <avp code="3434" name="PC3-Control-Protocol-Cause" type="Integer32"/>
+  <avp code="3435" name="PC3-EPC-Control-Protocol-Cause" type="Integer32"/>
+  <avp code="3436" name="Requested-PLMN-Identifier" type="UTF8String"/>
+  <avp code="3437" name="Requestor-PLMN-Identifier" type="UTF8String"/>
+  <avp code="3438" name="Role-Of-ProSe-Function" type="Enumerated"/>
+  <avp code="3439" name="Usage-Information-Report-Sequence-Number" type="Integer32"/>
+  <avp code="3440" name="ProSe-3rd-Party-Application-ID" type="UTF8String"/>
+  <avp code="3508" name="Radio-Frequency" type="Unsigned32"/>
   <avp code="3901" name="Enhanced-Diagnostics" type="Grouped"/>
+  <avp code="3902" name="Inter-UE-Transfer" type="Enumerated"/>
   <avp code="3903" name="TWAG-Address" type="Address"/>
+  <avp code="3904" name="Announcement-Information" type="Grouped"/>
+  <avp code="3905" name="Announcement-Identifier" type="Unsigned32"/>
+  <avp code="3906" name="Announcement-Order" type="Unsigned32"/>
+  <avp code="3907" name="Variable-Part" type="Grouped"/>
+  <avp code="3908" name="Variable-Part-Order" type="Unsigned32"/>
+  <avp code="3909" name="Variable-Part-Type" type="Unsigned32"/>
+  <avp code="3910" name="Variable-Part-Value" type="UTF8String"/>
+  <avp code="3911" name="Time-Indicator" type="Unsigned32"/>
+  <avp code="3912" name="Quota-Indicator" type="Enumerated"/>
+  <avp code="3913" name="Play-Alternative" type="Enumerated"/>
+  <avp code="3914" name="Language" type="UTF8String"/>
+  <avp code="3915" name="Privacy-Indicator" type="Enumerated"/>
+  <avp code="3916" name="Called-Identity" type="UTF8String"/>
+  <avp code="3917" name="Called-Identity-Change" type="Grouped"/>
   <avp code="3918" name="UWAN-User-Location-Info" type="Grouped"/>
+  <avp code="3924" name="Cellular-Network-Information " type="OctetString"/>
   <avp code="3925" name="Related-Change-Condition-Information" type="Grouped"/>
   <avp code="3930" name="CP-CIoT-EPS-Optimisation-Indicator" type="Enumerated"/>
   <avp code="3931" name="SGi-PtP-Tunnelling-Method" type="Enumerated"/>
@@ -319,6 +483,9 @@
   <avp code="3937" name="Rate-Control-Max-Message-Size" type="Unsigned32"/>
   <avp code="3938" name="Rate-Control-Max-Rate" type="Unsigned32"/>
   <avp code="3939" name="Rate-Control-Time-Unit" type="Unsigned32"/>
+  <avp code="3940" name="SCS-AS-Address" type="Grouped"/>
+  <avp code="3941" name="SCS-Address" type="Address"/>
+  <avp code="3942" name="SCS-Realm" type="DiameterIdentity"/>
   <avp code="4310" name="Serving-PLMN-Rate-Control" type="Grouped"/>
   <avp code="4311" name="Uplink-Rate-Limit" type="Unsigned32"/>
   <avp code="4312" name="Downlink-Rate-Limit" type="Unsigned32"/>
@@ -326,4 +493,13 @@
   <avp code="4319" name="Counter-Value" type="Unsigned32"/>
   <avp code="4320" name="RRC-Counter-Timestamp" type="Time"/>
   <avp code="4400" name="Charging-Per-IP-CAN-Session-Indicator" type="Enumerated"/>
+  <avp code="4401" name="Access-Network-Info-Change" type="Grouped"/>
+  <avp code="4406" name="3GPP-PS-Data-Off-Status" type="Enumerated"/>
+  <avp code="4407" name="Unused-Quota-Timer" type="Unsigned32"/>
+  <avp code="4408" name="Announcing-PLMN-ID" type="UTF8String"/>
+  <avp code="4409" name="ProSe-UE-to-Network-Relay-UE-ID" type="OctetString"/>
+  <avp code="4410" name="ProSe-Target-Layer-2-ID" type="OctetString"/>
+  <avp code="4411" name="Relay-IP-address" type="Address"/>
+  <avp code="4412" name="Target-IP-Address" type="Address"/>
+  <avp code="4413" name="FE-Identifier-List" type="UTF8String"/>
 </dictionary>

@@ -76,6 +76,7 @@
   <avp code="364" name="Accounting-Output-Octets" type="Unsigned64"/>
   <avp code="365" name="Accounting-Input-Packets" type="Unsigned64"/>
   <avp code="366" name="Accounting-Output-Packets" type="Unsigned64"/>
+  <avp code="393" name="SIP-Method" type="UTF8String"/>
   <avp code="400" name="NAS-Filter-Rule" type="IPFilterRule"/>
   <avp code="401" name="Tunneling" type="Grouped"/>
   <avp code="402" name="CHAP-Auth" type="Grouped"/>
@@ -84,6 +85,7 @@
   <avp code="405" name="CHAP-Response" type="OctetString"/>
   <avp code="406" name="Accounting-Auth-Method" type="Enumerated"/>
   <avp code="407" name="QoS-Filter-Rule" type="OctetString"/>
+  <avp code="408" name="Origin-AAA-Protocol" type="Enumerated"/>
   <avp code="508" name="QoS-Resources" type="Grouped"/>
   <avp code="509" name="Filter-Rule" type="Grouped"/>
   <avp code="510" name="Filter-Rule-Precedence" type="Unsigned32"/>

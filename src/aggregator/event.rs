@@ -10,8 +10,8 @@ use super::standing::Placement;
 use super::{fees, membership};
 use crate::balance::{Asked, Line, Scope};
 use crate::model::{
-    Action, Amount, Conditions, Cost, CreditReply, CreditRequest, Grant, Refusal, ServiceReply,
-    ServiceRequest, Time, Unit, Units, limits,
+    Action, Amount, Conditions, Cost, CreditReply, CreditRequest, Quantities, Refusal,
+    ServiceReply, ServiceRequest, Time, Unit, Units, limits,
 };
 use crate::rating::{Facts, Usage};
 
@@ -23,17 +23,33 @@ pub(crate) fn charge(
     context: Context<'_>,
 ) -> Asked<Outcome> {
     fees::renew(holdings, context);
-    let (result, lines, culprit) = match Event::new(request, holdings, context) {
-        Ok(mut event) => (event.apply(request, action, holdings)?, event.lines, None),
-        Err((refusal, culprit)) => (Err(refusal), Vec::new(), Some(culprit)),
+    let (result, lines, named, culprit) = match Event::new(request, holdings, context) {
+        Ok(mut event) => (event.apply(request, action, holdings)?, event.lines, event.named, None),
+        Err((refusal, culprit)) => (Err(refusal), Vec::new(), Vec::new(), Some(culprit)),
     };
     membership::hold(holdings, None);
     let mut reply = CreditReply { culprit, ..result.unwrap_or_else(CreditReply::refused) };
+    let services = services_of(request);
     if reply.services.is_empty() {
-        reply.services = services_of(request)
-            .iter()
-            .map(|service| ServiceReply::bare(&service.key, reply.refusal))
-            .collect();
+        reply.services =
+            services.iter().map(|own| ServiceReply::bare(&own.key, reply.refusal)).collect();
+    }
+    let grants_free = request.dialect.is_some_and(|dialect| dialect.free_grants);
+    if matches!(reply.refusal, None | Some(Refusal::NotCharged)) {
+        for (place, own) in services.iter().enumerate().filter(|(own, _)| !named.contains(own)) {
+            reply.services[place] = match action {
+                _ if !grants_free => ServiceReply::bare(&own.key, Some(Refusal::NotCharged)),
+                Action::Debit if own.size().is_empty() => {
+                    ServiceReply::of_event(&own.key, Quantities::only(Unit::Event, Units::ONE))
+                }
+                Action::Debit => ServiceReply::of_event(&own.key, own.size()),
+                _ => ServiceReply::bare(&own.key, None),
+            };
+        }
+        if grants_free && reply.refusal.take().is_some() {
+            reply.cost = Some(Amount::ZERO);
+            reply.enough_credit = (action == Action::CheckBalance).then_some(true);
+        }
     }
     Ok(Outcome { reply, lines, ..Outcome::default() })
 }
@@ -52,7 +68,7 @@ pub(super) struct Event<'a> {
     pub(super) services: Vec<(ServiceUse, Units)>,
     pub(super) lines: Vec<Line>,
     /// For each of `services`, the place in the request of what it is a part of.
-    named: Vec<usize>,
+    pub(super) named: Vec<usize>,
     context: Context<'a>,
     at: Time,
 }
@@ -78,12 +94,9 @@ impl<'a> Event<'a> {
             add(&mut event, Part::Main)?;
             let tariff = event.services.get(first).map(|(own, _)| own.meter.tariff(context.prices));
             Part::further(tariff, conditions).try_for_each(|part| add(&mut event, part))?;
-            if event.services.len() == first {
-                return Err((Refusal::NotCharged, place));
-            }
             event.named.resize(event.services.len(), place);
         }
-        Ok(event)
+        if event.services.is_empty() { Err((Refusal::NotCharged, 0)) } else { Ok(event) }
     }
 
     fn placement(
@@ -251,8 +264,8 @@ impl<'a> Event<'a> {
         holdings: &mut Holdings<'_>,
     ) -> Asked<CreditReply> {
         let mut record = Self::record(request, Ending::Event, holdings, self.context);
-        let (id, prices, mut services) =
-            (record.id, self.context.prices, Vec::<ServiceReply>::new());
+        let (id, prices, wanted) = (record.id, self.context.prices, services_of(request));
+        let mut moved = vec![Quantities::default(); wanted.len()];
         for index in 0..self.services.len() {
             let units = self.services[index].1;
             let (service, mut funding) = self.service(index, holdings);
@@ -281,22 +294,16 @@ impl<'a> Event<'a> {
                 call.add(&teller, &stream, units, units);
                 call.set_stage(&teller, Stage::Ended);
             }
-            let (unit, wanted) = (service.unit(prices), &services_of(request)[self.named[index]]);
-            let units = Part::in_all(unit, units, wanted.size(), &request.conditions);
-            let grant =
-                Grant { unit, units, last: false, validity_seconds: None, tariff_change: None };
-            match services.get_mut(self.named[index]) {
-                None => services.push(ServiceReply {
-                    grant: Some(grant),
-                    ..ServiceReply::bare(&service.key, None)
-                }),
-                Some(whole) if whole.grant.is_some_and(|own| own.units.is_zero()) => {
-                    whole.grant = Some(grant)
-                }
-                Some(whole) if service.part() == Part::Volume => whole.volume = Some((units, None)),
-                Some(_) => {}
+            // Each recipient has had the same, so the first speaks for all.
+            let (unit, place) = (service.unit(prices), self.named[index]);
+            if moved[place].is_empty() || service.part() == Part::Volume {
+                let units = Part::in_all(unit, units, wanted[place].size(), &request.conditions);
+                moved[place] = moved[place] + Quantities::only(unit, units);
             }
         }
+        let services =
+            wanted.iter().zip(moved).map(|(own, moved)| ServiceReply::of_event(&own.key, moved));
+        let services = services.collect();
         holdings.records.extend((!record.lines.is_empty()).then_some(record));
         let cost = Some(self.lines.iter().map(Line::cost).sum());
         Ok(CreditReply { services, cost, debit: Some(id), ..CreditReply::default() })

@@ -11,8 +11,8 @@ use super::holdings::{Holdings, Outcome};
 use super::record::{Ending, Record, RecordLine};
 use crate::balance::{Asked, Book, Charge, Funds, Line, Postings, Scope};
 use crate::model::{
-    Amount, Cost, CreditReply, CreditRequest, Ladder, Refusal, Serial, ServiceReply, Text, Unit,
-    Units, limits,
+    Amount, Cost, CreditReply, CreditRequest, Ladder, Quantities, Refusal, Serial, ServiceReply,
+    Text, Unit, Units, limits,
 };
 use crate::rating::{by_formula, largest};
 
@@ -133,11 +133,18 @@ impl Refund {
     }
 }
 
-fn outcome(request: &CreditRequest, done: Result<(Amount, Vec<Refunded>), Refusal>) -> Outcome {
-    let refusal = done.as_ref().err().copied();
-    let services = event::services_of(request)
-        .iter()
-        .map(|service| ServiceReply::bare(&service.key, refusal))
+/// `moved` has what has been given back for each service of the request.
+fn outcome(
+    request: &CreditRequest,
+    moved: &[Quantities],
+    done: Result<(Amount, Vec<Refunded>), Refusal>,
+) -> Outcome {
+    let (refusal, services) = (done.as_ref().err().copied(), event::services_of(request));
+    let services = (services.iter().enumerate())
+        .map(|(place, own)| match moved.get(place).filter(|_| refusal.is_none()) {
+            Some(moved) => ServiceReply::of_event(&own.key, *moved),
+            None => ServiceReply::bare(&own.key, refusal),
+        })
         .collect();
     let (cost, refunded) = done.map_or((None, Vec::new()), |(cost, parts)| (Some(cost), parts));
     Outcome {
@@ -173,7 +180,8 @@ pub(crate) fn named(
         charge.id == debit && charge.purpose.scope == Scope::Event && is_own
     });
     let services = event::services_of(request);
-    for service in services.iter() {
+    let mut moved = vec![Quantities::default(); services.len()];
+    for (service, moved) in services.iter().zip(&mut moved) {
         let mut left = service.size();
         let (is_whole, is_money) = (left.is_empty(), left.special_unit() == Some(Unit::Money));
         let is_named = |debit: &Debit<'_>| {
@@ -204,11 +212,13 @@ pub(crate) fn named(
                 let units = largest(charge.refundable(), |units| price(units) <= left.money);
                 if !left.money.is_zero() {
                     left.money = left.money - price(units);
+                    moved.money += price(units);
                     refund.undo(debit, units, &mut holdings.funds);
                 }
             } else {
                 let units = if is_whole { charge.used } else { left.of(unit) };
-                left = left.less(unit, refund.undo(debit, units, &mut holdings.funds));
+                let undone = refund.undo(debit, units, &mut holdings.funds);
+                (left, *moved) = (left.less(unit, undone), *moved + Quantities::only(unit, undone));
             }
         }
         // Money buys units back only whole, and no other amount may stand in for the one named.
@@ -220,7 +230,7 @@ pub(crate) fn named(
         }
     }
     let done = refund.finish(kept, holdings);
-    outcome(request, done.ok_or(Refusal::NotRefundable))
+    outcome(request, &moved, done.ok_or(Refusal::NotRefundable))
 }
 
 /// How a charge is found to be one that a refund means. A plan or a condition may choose another
@@ -288,12 +298,13 @@ pub(crate) fn unnamed(
     let mut event = match Event::new(request, holdings, context) {
         Ok(event) => event,
         Err((refusal, culprit)) => {
-            let mut refused = outcome(request, Err(refusal));
+            let mut refused = outcome(request, &[], Err(refusal));
             refused.reply.culprit = Some(culprit);
             return Ok(refused);
         }
     };
     let mut refund = Refund::new(Event::record(request, Ending::Refund, holdings, context));
+    let mut moved = vec![Quantities::default(); event::services_of(request).len()];
     for index in 0..event.services.len() {
         let wanted = Wanted::of(&event, index);
         let mut left = wanted.units;
@@ -311,6 +322,11 @@ pub(crate) fn unnamed(
         if !left.is_zero() && (kept.are_incomplete || refund.is_full()) {
             return Ok(Outcome::void(request, Refusal::NotRefundable));
         }
+        let (given, moved) = (
+            wanted.units - if may_credit { Units::ZERO } else { left },
+            &mut moved[event.named[index]],
+        );
+        *moved = *moved + Quantities::only(wanted.unit, given);
         if left.is_zero() || !may_credit {
             continue;
         }
@@ -324,5 +340,5 @@ pub(crate) fn unnamed(
         let ladder = service.meter.ladder_with(prices, priced);
         refund.credit(&event.lines[index], line, (cost, ladder), refilled, &mut holdings.funds);
     }
-    Ok(outcome(request, refund.finish(kept, holdings).ok_or(Refusal::NotRefundable)))
+    Ok(outcome(request, &moved, refund.finish(kept, holdings).ok_or(Refusal::NotRefundable)))
 }

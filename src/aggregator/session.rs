@@ -321,6 +321,10 @@ impl Session {
         self.conditions.charging_id.as_deref()
     }
 
+    pub(crate) fn context(&self) -> Option<&str> {
+        self.conditions.context.as_deref()
+    }
+
     pub(super) fn teller(&self) -> Teller {
         let offline = self.client.offline.then_some(self.client.origin.as_ref());
         Teller::new(&self.id, &self.conditions, offline)

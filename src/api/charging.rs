@@ -198,7 +198,11 @@ impl Api {
         request.conditions.called =
             called.map(|called| self.settings.numbering.international(&called));
         let keyed = Keyed { service, key: key.0, digest: sha256(said.to_string().as_bytes()) };
-        Ok(Json(self.engine.run(commands::credit(request, Some(keyed))).await?.try_into()?))
+        let is_refund = request.kind == RequestKind::Event(Action::Refund);
+        let mut reply = self.engine.run(commands::credit(request, Some(keyed))).await?;
+        // `granted` does not apply to a refund.
+        reply.services.retain(|_| !is_refund);
+        Ok(Json(reply.try_into()?))
     }
 }
 

@@ -1,7 +1,6 @@
 //! Checking a message by a dictionary.
 
 use super::dictionary::Format;
-use super::message::AVP_MANDATORY;
 use super::{Avp, Avps, DEPTH, Dictionary, Fault, Message, avp, result};
 
 impl Dictionary {
@@ -39,7 +38,7 @@ impl Dictionary {
                 {
                     return Err(Fault::length(avp));
                 }
-                None if avp.flags & AVP_MANDATORY != 0 => {
+                None if avp.is_mandatory() => {
                     return Err(Fault::about(
                         result::AVP_UNSUPPORTED,
                         avp,

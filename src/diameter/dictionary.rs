@@ -41,9 +41,13 @@ pub(super) enum Format {
     Unsigned64,
 }
 
-/// An AVP, perhaps inside others, each by its vendor and code.
 #[derive(Debug, Clone)]
-pub(crate) struct Selector(Vec<(u32, u32)>);
+pub(crate) enum Selector {
+    /// An AVP, perhaps inside others, each by its vendor and code.
+    Path(Vec<(u32, u32)>),
+    /// The value of the Service-Parameter-Info that has this type.
+    Parameter(u32),
+}
 
 impl Format {
     pub(super) fn fixed_bytes(self) -> Option<usize> {
@@ -73,6 +77,12 @@ impl Dictionary {
 
     /// Reads a name, or names with slashes between them. Gives the one that is unknown.
     pub(crate) fn selector<'a>(&self, path: &'a str) -> Result<Selector, &'a str> {
+        if let Some((name, kind)) = path.split_once('/')
+            && name.trim().eq_ignore_ascii_case("Service-Parameter-Info")
+            && let Ok(kind) = kind.trim().parse()
+        {
+            return Ok(Selector::Parameter(kind));
+        }
         let find = |name: &'a str| {
             let within = |dictionary: &Self| {
                 dictionary
@@ -84,17 +94,25 @@ impl Dictionary {
             };
             within(Self::built_in()).or_else(|| within(self)).ok_or(name)
         };
-        path.split('/').map(find).collect::<Result<_, _>>().map(Selector)
+        path.split('/').map(find).collect::<Result<_, _>>().map(Selector::Path)
     }
 
     /// The first AVP that a selector names, however deep its path starts. The message must have
     /// been checked, which bounds that depth.
     pub(crate) fn select<'a>(&self, avps: Avps<'a>, selector: &Selector) -> Option<Avp<'a>> {
-        let path: Vec<_> = selector
-            .0
-            .iter()
-            .map(|&(vendor, code)| avp::Code { code, vendor, mandatory: false })
-            .collect();
+        let path = match selector {
+            Selector::Path(path) => path.iter(),
+            Selector::Parameter(kind) => {
+                let mut all = avps.each(avp::SERVICE_PARAMETER_INFO).map(Avp::group);
+                return all
+                    .find(|own| {
+                        own.u32(avp::SERVICE_PARAMETER_TYPE).is_ok_and(|own| own == Some(*kind))
+                    })?
+                    .get(avp::SERVICE_PARAMETER_VALUE);
+            }
+        };
+        let path: Vec<_> =
+            path.map(|&(vendor, code)| avp::Code { code, vendor, mandatory: false }).collect();
         let mut groups = avps.filter(|avp| self.format(avp) == Some(Format::Grouped));
         avps.at(&path).or_else(|| groups.find_map(|group| self.select(group.group(), selector)))
     }

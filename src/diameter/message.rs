@@ -182,6 +182,10 @@ impl<'a> Avp<'a> {
         self.code == code.code && self.vendor == code.vendor
     }
 
+    pub(crate) fn is_mandatory(&self) -> bool {
+        self.flags & AVP_MANDATORY != 0
+    }
+
     pub(crate) fn group(self) -> Avps<'a> {
         Avps::of(self.data)
     }

@@ -450,6 +450,9 @@ impl<'a> Run<'a> {
         holdings: Holdings<'_>,
     ) -> store::Result<CreditReply> {
         let (funds, id) = (&holdings.funds, self.session.id.clone());
+        let context = self.attempt.request.conditions.context.as_deref().or(self.session.context());
+        reply.is_context_unknown =
+            reply.has_unrated() && !self.pricing.prices().serves_context(context);
         let payer = funds.accounts.get(funds.usual.payer());
         let is_somebody = payer.id != AccountId::nobody();
         reply.balance = (is_somebody && payer.id.partner().is_none()).then(|| payer.balance());

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use super::request::{at_most, begin, identities, phone_number, time};
+use super::request::{at_most, begin, phone_number, time};
 use super::{Settings, answer, conditions};
 use crate::diameter::avp::{self, Code};
 use crate::diameter::{self, Avp, Avps, Builder, Fault, Peer, result};
@@ -37,9 +37,8 @@ pub(super) fn read(
     request.parent = request.parent.map(|parent| parent.offline());
 
     let information = top.get(avp::SERVICE_INFORMATION).map(Avp::group).unwrap_or_default();
-    let [packet, ims] = [avp::PS_INFORMATION, avp::IMS_INFORMATION]
-        .map(|part| information.get(part).map(Avp::group).unwrap_or_default());
-    request.identities.extend(identities(information, &settings.numbering)?);
+    let packet = information.get(avp::PS_INFORMATION).map(Avp::group).unwrap_or_default();
+    let ims = conditions::ims(top);
     let party = match request.conditions.direction {
         Some(Direction::Terminating) => Some(avp::CALLED_PARTY_ADDRESS),
         // Whoever forwards a call is neither of its parties.
@@ -73,7 +72,8 @@ pub(super) fn read(
             .all(|part| information.get(*part).is_none());
     let (length, volume) = (top.u32(avp::ACCT_SESSION_TIME)?, octets(top)?);
     if request.services.is_empty() && (!is_bearer || length.is_some() || !volume.is_zero()) {
-        let cause = ims.u32(avp::CAUSE_CODE)?.map_or(0, u32::cast_signed);
+        let cause = ims.get(avp::CAUSE_CODE).or_else(|| ims.at(&[avp::CAUSE, avp::CAUSE_CODE]));
+        let cause = cause.map(Avp::u32).transpose()?.map_or(0, u32::cast_signed);
         let events = if record == EVENT_RECORD && cause <= 0 {
             let messages = conditions::messages_sent(top, &request.conditions)?;
             messages.unwrap_or(Units(request.conditions.recipient_count()))

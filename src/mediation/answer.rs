@@ -6,7 +6,7 @@ use super::Settings;
 use crate::diameter::avp::{self, Code};
 use crate::diameter::{Avps, Builder, credit, result};
 use crate::model::{
-    Advice, Amount, CreditReply, Currency, FinalAction, Pool, Refusal, ServiceReply, Unit,
+    Advice, Amount, CreditReply, Currency, FinalAction, Pool, Refusal, ServiceReply, Unit, limits,
 };
 
 /// Values of Final-Unit-Action.
@@ -131,20 +131,28 @@ pub(super) fn write(
 
 /// Shows what could not be rated (RFC 8506, section 4.1.3).
 fn write_unrated(request: Avps<'_>, reply: &CreditReply, answer: &mut Builder) {
-    let is_unrated = |refusal| refusal == Some(Refusal::NoTariff);
-    if !is_unrated(reply.refusal) && !reply.services.iter().any(|own| is_unrated(own.refusal)) {
+    if !reply.has_unrated() {
+        return;
+    }
+    if reply.is_context_unknown {
+        // One that is missing is shown empty (RFC 6733, section 7.5).
+        let context = request.get(avp::SERVICE_CONTEXT_ID).map_or(&[][..], |own| own.data);
+        answer.group(avp::FAILED_AVP, |failed| _ = failed.bytes(avp::SERVICE_CONTEXT_ID, context));
         return;
     }
     let services = request.each(avp::MULTIPLE_SERVICES_CREDIT_CONTROL).zip(&reply.services);
     let failed = services.enumerate().filter(|(place, (_, own))| {
-        is_unrated(own.refusal) && reply.culprit.is_none_or(|culprit| culprit == *place)
+        own.refusal == Some(Refusal::NoTariff)
+            && reply.culprit.is_none_or(|culprit| culprit == *place)
     });
     let mut failed: Vec<_> = failed.map(|(_, (named, _))| named).collect();
     if failed.is_empty() {
         let named = [avp::COMPOSITE, avp::SERVICE_IDENTIFIER, avp::SERVICE_CONTEXT_ID];
         failed.extend(named.into_iter().find_map(|code| request.get(code)));
     }
-    for input in failed {
+    for input in
+        failed.into_iter().chain(request.each(avp::SERVICE_PARAMETER_INFO).take(limits::SERVICES))
+    {
         answer.group(avp::FAILED_AVP, |failed| _ = failed.copy(input));
     }
 }
@@ -196,7 +204,7 @@ fn write_service(
             write_final_action(service.final_action.as_ref(), indication)
         });
     }
-    if let Some(debit) = reply.debit {
+    if let Some(debit) = reply.debit.filter(|_| service.refusal.is_none()) {
         to.bytes(avp::REFUND_INFORMATION, debit.to_string());
     }
 }
@@ -256,11 +264,14 @@ fn write_final_action(action: Option<&FinalAction>, to: &mut Builder) {
         }
     }
     if let Some(address) = &action.redirect {
-        let kind = match address.parse() {
-            Ok(IpAddr::V4(_)) => IPV4_ADDRESS,
-            Ok(IpAddr::V6(_)) => IPV6_ADDRESS,
-            Err(_) if address.starts_with("sip:") || address.starts_with("sips:") => SIP_URI,
-            Err(_) => URL,
+        // An IPv6 address must be in the form of RFC 5952.
+        let (kind, address) = match address.parse() {
+            Ok(IpAddr::V4(_)) => (IPV4_ADDRESS, address.clone()),
+            Ok(IpAddr::V6(address)) => (IPV6_ADDRESS, address.to_string()),
+            Err(_) if address.starts_with("sip:") || address.starts_with("sips:") => {
+                (SIP_URI, address.clone())
+            }
+            Err(_) => (URL, address.clone()),
         };
         to.group(avp::REDIRECT_SERVER, |server| {
             server

@@ -9,9 +9,8 @@ use crate::diameter::avp::{self, Code};
 use crate::diameter::{Avp, Avps, Fault, result};
 use crate::model::{Access, Conditions, Direction, Text, Units, limits};
 
-/// The places of the called party inside Service-Information, best first.
-const CALLED: [&[Code]; 4] = [
-    &[avp::IMS_INFORMATION, avp::CALLED_PARTY_ADDRESS],
+/// The places of the called party inside Service-Information, if it is no call; best first.
+const CALLED: [&[Code]; 3] = [
     &[avp::SMS_INFORMATION, avp::RECIPIENT_INFO, avp::RECIPIENT_ADDRESS, avp::ADDRESS_DATA],
     &[avp::MMS_INFORMATION, avp::RECIPIENT_ADDRESS, avp::ADDRESS_DATA],
     &[avp::PS_INFORMATION, avp::CALLED_STATION_ID],
@@ -29,20 +28,26 @@ const ACCESSES: [(Access, &[u8], &[u32], &str); 7] = [
     (Access::Wlan, &[3], &[0], "IEEE-802.11"),
 ];
 
+/// The members of IMS-Information. Some clients have them at the top.
+pub(super) fn ims(top: Avps<'_>) -> Avps<'_> {
+    top.at(&[avp::SERVICE_INFORMATION, avp::IMS_INFORMATION]).map_or(top, Avp::group)
+}
+
 pub(super) fn read(top: Avps<'_>, settings: &Settings) -> Result<Conditions, Fault> {
     let information = top.get(avp::SERVICE_INFORMATION).map(Avp::group).unwrap_or_default();
-    let [packet, ims] = [avp::PS_INFORMATION, avp::IMS_INFORMATION]
-        .map(|part| information.get(part).map(Avp::group).unwrap_or_default());
+    let packet = information.get(avp::PS_INFORMATION).map(Avp::group).unwrap_or_default();
+    let ims = ims(top);
     // Some gateways put PS-Information's members at the top.
     let of_packets = |code| packet.get(code).or_else(|| top.get(code));
-    let called = CALLED
-        .iter()
-        .find_map(|path| information.at(path))
+    let called = (ims.get(avp::CALLED_PARTY_ADDRESS))
+        .or_else(|| CALLED.iter().find_map(|path| information.at(path)))
         .or_else(|| top.get(avp::CALLED_STATION_ID));
     let header = ims.get(avp::ACCESS_NETWORK_INFORMATION).and_then(|header| header.text().ok());
     let cell = of_packets(avp::TGPP_USER_LOCATION_INFO).and_then(|location| cell(location.data));
     let network =
         of_packets(avp::TGPP_SGSN_MCC_MNC).or(ims.get(avp::IMS_VISITED_NETWORK_IDENTIFIER));
+    let radio = of_packets(avp::TGPP_RAT_TYPE)
+        .or_else(|| top.at(&[avp::MULTIPLE_SERVICES_CREDIT_CONTROL, avp::TGPP_RAT_TYPE]));
     let mut avps = BTreeMap::new();
     for (name, selector) in &*settings.selectors.read().unwrap_or_else(PoisonError::into_inner) {
         if let Some(avp) = settings.dictionary.select(top, selector) {
@@ -71,7 +76,7 @@ pub(super) fn read(top: Avps<'_>, settings: &Settings) -> Result<Conditions, Fau
             .map(|called| bounded(called, settings.numbering.international(called.text()?)))
             .transpose()?,
         qos_class: qos_class(packet)?,
-        access: access(of_packets(avp::TGPP_RAT_TYPE), of_packets(avp::RAT_TYPE), header),
+        access: access(radio, of_packets(avp::RAT_TYPE), header),
         visited_network: (network
             .map(|network| bounded(network, network.text()?.trim_matches('"').to_owned()))
             .transpose()?)

@@ -9,6 +9,7 @@ mod demands;
 #[cfg(feature = "bench")]
 pub(crate) mod probe;
 mod request;
+mod services;
 mod trace;
 
 use std::sync::{Arc, PoisonError, RwLock};

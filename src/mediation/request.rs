@@ -3,19 +3,13 @@
 //! Only what charging needs is required. Real clients leave out and repeat AVPs against the
 //! grammar, and refusing them would help nobody.
 
-use super::{Settings, conditions};
+use super::{Settings, conditions, services};
 use crate::diameter::avp::{self, Code};
 use crate::diameter::{Avp, Avps, Fault, Peer, credit, result};
 use crate::model::{
-    Action, CompositeOrder, CreditRequest, Currency, Identity, IdentityKind, Invalid, Numbering,
-    Origin, Quantities, Refund, RequestKind, ServiceKey, ServiceRequest, SessionId, Time, Units,
-    limits,
+    Action, CompositeOrder, CreditRequest, Identity, IdentityKind, Invalid, Numbering, Origin,
+    Refund, RequestKind, Serial, SessionId, Time, limits,
 };
-
-const UNIT_AFTER_TARIFF_CHANGE: u32 = 1;
-/// Values of Reporting-Reason.
-const QUOTA_HOLDING_TIME: u32 = 1;
-const FINAL: u32 = 2;
 
 /// The kinds in the order of Subscription-Id-Type, each with its AVP in Subscription-Id-Extension.
 const IDENTITY_KINDS: [(IdentityKind, Code); 5] = [
@@ -47,16 +41,10 @@ pub(super) fn begin(
         Some(number) => (session.of_sub_session(number), Some(session)),
         None => (session, None),
     };
-    let answer = [
-        avp::SERVICE_INFORMATION,
-        avp::IMS_INFORMATION,
-        avp::TIME_STAMPS,
-        avp::SIP_RESPONSE_TIMESTAMP,
-    ];
     Ok(CreditRequest {
         parent,
         identities: identities(top, &settings.numbering)?,
-        answered: time(top.at(&answer))?,
+        answered: time(conditions::ims(top).at(&[avp::TIME_STAMPS, avp::SIP_RESPONSE_TIMESTAMP]))?,
         at: time(top.get(avp::EVENT_TIMESTAMP))?,
         conditions: conditions::read(top, settings)?,
         origin: Some(Origin::Diameter {
@@ -84,41 +72,6 @@ pub(super) fn number_used(top: Avps<'_>) -> Fault {
     )
 }
 
-/// Has the units at the top of a request count where its services name none.
-fn add_top(
-    top: Avps<'_>,
-    single: ServiceRequest,
-    services: &mut Vec<ServiceRequest>,
-    is_event: bool,
-) -> Result<(), Fault> {
-    if is_event {
-        match services.as_mut_slice() {
-            _ if single.size().is_empty() => {}
-            [only] if only.size().is_empty() => only.asked = Some(single.size()),
-            all if all.iter().any(|service| service.size().is_empty()) => {
-                let units = top.get(avp::REQUESTED_SERVICE_UNIT);
-                let units = units.map_or_else(|| top.require(avp::USED_SERVICE_UNIT), Ok)?;
-                return Err(Fault::invalid(units, "it does not say which service it is for"));
-            }
-            _ => {}
-        }
-        return Ok(());
-    }
-    let has_reports = services.iter().any(|service| service.used.is_some());
-    if let [only] = services.as_mut_slice() {
-        // An MSCC that only reports has ended its service.
-        if only.asked.map_or(!has_reports, Quantities::is_empty) {
-            only.asked = single.asked.or(only.asked);
-        }
-        if !has_reports {
-            (only.used, only.used_after_change) = (single.used, single.used_after_change);
-        }
-    } else if !has_reports && single.used.is_some_and(|used| !used.is_empty()) {
-        services.push(ServiceRequest { asked: None, ..single });
-    }
-    Ok(())
-}
-
 pub(super) fn read(
     top: Avps<'_>,
     from: &Peer,
@@ -132,47 +85,28 @@ pub(super) fn read(
     if top.get(avp::COMPOSITE).is_some() {
         return Ok(request);
     }
-    let mut services =
-        at_most(top, avp::MULTIPLE_SERVICES_CREDIT_CONTROL, limits::SERVICES, |group| {
-            service(group.group(), settings.currency)
-        })?;
-    let single = service(top, settings.currency_of(top))?;
-    let has_units = single.asked.is_some() || single.used.is_some();
     let adds_services = top.u32(avp::MULTIPLE_SERVICES_INDICATOR)? == Some(1);
-    let multiple = !services.is_empty() || (!has_units && adds_services);
-    let is_event = matches!(kind, RequestKind::Event(_));
-    // Without MSCC a request is for the service that it names at the top, and need not ask.
-    let asks = match kind {
-        RequestKind::Initial => !multiple,
-        RequestKind::Update => {
-            (has_units || single.key != ServiceKey::default()) && !is_giving_back(reason(top)?)
-        }
-        RequestKind::Termination => false,
-        RequestKind::Event(_) => true,
+    let (services, multiple) = services::read(top, &request, adds_services, settings)?;
+    let refund = match kind {
+        RequestKind::Event(Action::Refund) => Refund {
+            debit: debit(top)?,
+            forbids_credit: (settings.peers_without_credits.iter())
+                .any(|rule| rule.names(&from.host)),
+        },
+        _ => Refund::default(),
     };
-    if !services.is_empty() {
-        add_top(top, single, &mut services, is_event)?;
-    } else if has_units || asks {
-        let asked = single.asked.or(asks.then(Quantities::default));
-        services.push(ServiceRequest { asked, ..single });
-    }
-    if let [only] = services.as_mut_slice()
-        && is_event
-        && only.size().is_empty()
-        && let Some(events) = conditions::messages_sent(top, &request.conditions)?
-    {
-        only.asked = Some(Quantities { events, ..Quantities::default() });
-    }
-    // What is not one of our ids names a debit that there never was.
-    let refund = top
-        .at(&[avp::MULTIPLE_SERVICES_CREDIT_CONTROL, avp::REFUND_INFORMATION])
-        .or(top.get(avp::REFUND_INFORMATION));
-    let debit =
-        refund.map(|debit| debit.text().ok().and_then(|id| id.parse().ok()).unwrap_or_default());
-    let forbids_credit = kind == RequestKind::Event(Action::Refund)
-        && settings.peers_without_credits.iter().any(|rule| rule.names(&from.host));
-    let refund = Refund { debit, forbids_credit };
     Ok(CreditRequest { multiple, adds_services, services, refund, ..request })
+}
+
+/// The one that a refund names. What is not one of our ids names a debit that there never was.
+fn debit(top: Avps<'_>) -> Result<Option<Serial>, Fault> {
+    let places = top.each(avp::MULTIPLE_SERVICES_CREDIT_CONTROL).map(Avp::group).chain([top]);
+    let mut named = places.filter_map(|avps| avps.get(avp::REFUND_INFORMATION));
+    let Some(first) = named.next() else { return Ok(None) };
+    match named.find(|other| other.data != first.data) {
+        Some(other) => Err(Fault::invalid(other, "a request can refund only one debit")),
+        None => Ok(Some(first.text().ok().and_then(|id| id.parse().ok()).unwrap_or_default())),
+    }
 }
 
 /// A service broker's order, which the AVP Composite makes of a request.
@@ -233,78 +167,6 @@ pub(super) fn at_most<'a, T>(
     Ok(all)
 }
 
-fn reason(avps: Avps<'_>) -> Result<Option<u32>, Fault> {
-    let of_usage = || avps.at(&[avp::USED_SERVICE_UNIT, avp::REPORTING_REASON]);
-    avps.get(avp::REPORTING_REASON).or_else(of_usage).map(Avp::u32).transpose()
-}
-
-fn is_giving_back(reason: Option<u32>) -> bool {
-    matches!(reason, Some(QUOTA_HOLDING_TIME | FINAL))
-}
-
-/// Reads the members of a Multiple-Services-Credit-Control, or the same AVPs at the top level.
-fn service(avps: Avps<'_>, currency: Currency) -> Result<ServiceRequest, Fault> {
-    let identifiers = at_most(avps, avp::SERVICE_IDENTIFIER, limits::SERVICES, Avp::u32)?;
-    let (mut used, mut used_after_change) = (None, Quantities::default());
-    for report in avps.each(avp::USED_SERVICE_UNIT) {
-        let units = quantities(report, currency)?;
-        used = Some(used.unwrap_or_default() + units);
-        if report.group().u32(avp::TARIFF_CHANGE_USAGE)? == Some(UNIT_AFTER_TARIFF_CHANGE) {
-            used_after_change = used_after_change + units;
-        }
-    }
-    // A client that gives its grant back need not add a report of nothing.
-    let reason = reason(avps)?;
-    let used = used.or(is_giving_back(reason).then(Quantities::default));
-    Ok(ServiceRequest {
-        key: ServiceKey { rating_group: avps.u32(avp::RATING_GROUP)?, identifiers },
-        asked: avps
-            .get(avp::REQUESTED_SERVICE_UNIT)
-            .filter(|_| reason != Some(FINAL))
-            .map(|asked| quantities(asked, currency))
-            .transpose()?,
-        used,
-        used_after_change,
-        qos_class: conditions::qos_class(avps)?,
-        ..ServiceRequest::default()
-    })
-}
-
-fn quantities(units: Avp<'_>, currency: Currency) -> Result<Quantities, Fault> {
-    let avps = units.group();
-    let count = |code| avps.u64(code).map(|count| Units(count.unwrap_or(0)));
-    let total = count(avp::CC_TOTAL_OCTETS)?;
-    Ok(Quantities {
-        seconds: Units(avps.u32(avp::CC_TIME)?.unwrap_or(0).into()),
-        octets: if total.is_zero() {
-            count(avp::CC_INPUT_OCTETS)? + count(avp::CC_OUTPUT_OCTETS)?
-        } else {
-            total
-        },
-        events: count(avp::CC_SERVICE_SPECIFIC_UNITS)?,
-        money: avps
-            .get(avp::CC_MONEY)
-            .map(|amount| money(amount, currency, units.is(avp::REQUESTED_SERVICE_UNIT)))
-            .transpose()?
-            .unwrap_or_default(),
-    })
-}
-
-/// CC-Money, in millionths of a VU. Asking for nothing must not pass for naming no amount.
-fn money(amount: Avp<'_>, currency: Currency, is_asked: bool) -> Result<Units, Fault> {
-    let (digits, exponent, named) = credit::read_money(amount)?;
-    let millionths = currency
-        .to_units(digits, exponent, named)
-        .and_then(|amount| amount.millionths().try_into().ok());
-    (millionths.filter(|&millionths| millionths > 0 || !is_asked).map(Units)).ok_or_else(|| {
-        Fault::about(
-            result::RATING_FAILED,
-            amount,
-            "it is in another currency, not above 0, or too large",
-        )
-    })
-}
-
 /// The number in a SIP URI with `user=phone` (RFC 3261, section 19.1.1).
 pub(super) fn phone_number(uri: &str, numbering: &Numbering) -> Option<Identity> {
     let mut parameters = uri.split_once('@')?.1.split([';', '>', '?']);
@@ -313,12 +175,21 @@ pub(super) fn phone_number(uri: &str, numbering: &Numbering) -> Option<Identity>
 }
 
 pub(super) fn identities(top: Avps<'_>, numbering: &Numbering) -> Result<Vec<Identity>, Fault> {
+    let mut named = identities_among(top, numbering)?;
+    if let Some(information) = top.get(avp::SERVICE_INFORMATION) {
+        named.extend(identities_among(information.group(), numbering)?);
+    }
+    Ok(named)
+}
+
+fn identities_among(top: Avps<'_>, numbering: &Numbering) -> Result<Vec<Identity>, Fault> {
     let mut named = at_most(top, avp::SUBSCRIPTION_ID, limits::IDENTITIES, |id| {
         let kind = id.group().require(avp::SUBSCRIPTION_ID_TYPE)?;
-        let known = IDENTITY_KINDS
-            .get(kind.u32()? as usize)
-            .ok_or_else(|| Fault::invalid(kind, "it is not 0 to 4"))?;
-        Ok(Some((known.0, id.group().require(avp::SUBSCRIPTION_ID_DATA)?)))
+        match IDENTITY_KINDS.get(kind.u32()? as usize) {
+            Some(known) => Ok(Some((known.0, id.group().require(avp::SUBSCRIPTION_ID_DATA)?))),
+            None if kind.is_mandatory() => Err(Fault::invalid(kind, "it is not 0 to 4")),
+            None => Ok(None),
+        }
     })?;
     named.extend(at_most(top, avp::SUBSCRIPTION_ID_EXTENSION, limits::IDENTITIES, |id| {
         Ok(IDENTITY_KINDS.into_iter().find_map(|(kind, code)| Some((kind, id.group().get(code)?))))

@@ -3,7 +3,7 @@
 use minicbor::{Decode, Encode};
 use serde::Deserialize;
 
-use super::{Amount, Fingerprint, Serial, ServiceKey, Time, Unit, Units};
+use super::{Amount, Fingerprint, Quantities, Serial, ServiceKey, Time, Unit, Units};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
 pub(crate) struct CreditReply {
@@ -39,11 +39,19 @@ pub(crate) struct CreditReply {
     /// The place of the service for which a whole event is refused.
     #[n(10)]
     pub(crate) culprit: Option<usize>,
+    /// No service of the catalog is for the request's Service-Context-Id.
+    #[cbor(n(11), default)]
+    pub(crate) is_context_unknown: bool,
 }
 
 impl CreditReply {
     pub(crate) fn refused(refusal: Refusal) -> Self {
         Self { refusal: Some(refusal), ..Self::default() }
+    }
+
+    pub(crate) fn has_unrated(&self) -> bool {
+        let refusals = self.services.iter().map(|service| service.refusal);
+        refusals.chain([self.refusal]).any(|refusal| refusal == Some(Refusal::NoTariff))
     }
 }
 
@@ -83,6 +91,21 @@ pub(crate) struct Pool {
 impl ServiceReply {
     pub(crate) fn bare(key: &ServiceKey, refusal: Option<Refusal>) -> Self {
         Self { key: key.clone(), refusal, ..Self::default() }
+    }
+
+    /// Tells what an immediate event has moved.
+    pub(crate) fn of_event(key: &ServiceKey, moved: Quantities) -> Self {
+        let mut counted = [Unit::Money, Unit::Second, Unit::Event, Unit::Octet].into_iter();
+        let unit = counted.find(|unit| !moved.of(*unit).is_zero());
+        let grant = unit.map(|unit| Grant {
+            unit,
+            units: moved.of(unit),
+            last: false,
+            validity_seconds: None,
+            tariff_change: None,
+        });
+        let has_volume = unit == Some(Unit::Second) && !moved.octets.is_zero();
+        Self { grant, volume: has_volume.then_some((moved.octets, None)), ..Self::bare(key, None) }
     }
 }
 

@@ -200,6 +200,12 @@ pub(crate) struct ServiceRequest {
     /// When the usage began, if an accounting record says so.
     #[n(7)]
     pub(crate) began: Option<Time>,
+    /// It names money that is not ours, so it is granted nothing.
+    #[cbor(n(8), default)]
+    pub(crate) is_unrated: bool,
+    /// Its client has done with all that the key covers.
+    #[cbor(n(9), default)]
+    pub(crate) is_final: bool,
 }
 
 impl ServiceRequest {

@@ -102,6 +102,10 @@ impl PriceList {
         &self.services[index]
     }
 
+    pub(crate) fn serves_context(&self, context: Option<&str>) -> bool {
+        self.services.iter().any(|service| service.when.context.matches(context))
+    }
+
     /// The first service that matches.
     pub(crate) fn service_for(&self, facts: Facts<'_>) -> Result<usize, Refusal> {
         let fits = |service: &Shared<Service>| {

@@ -33,6 +33,7 @@ mod peers;
 mod profiles;
 mod promises;
 mod protocol;
+mod readings;
 mod real_peers;
 mod restores;
 mod server_requests;

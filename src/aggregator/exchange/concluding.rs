@@ -22,7 +22,16 @@ impl Exchange<'_, '_> {
                     .is_ok_and(|new| new.choice == *service.meter.choice())
         };
         let has_funds = |service: &ServiceUse| !lines[service.line].reserved().is_zero();
-        if left_out.clone().next().is_none() {
+        // The report that ends a last grant may have crossed our word that there can be more.
+        let has_run_out = |item: &Item<'_>| {
+            item.held
+                && item.asks.is_none()
+                && item.place.is_ok_and(|own| lines[services[own].line].short)
+        };
+        let is_wanted = self.prompted.max(self.session.demands.pending.map(|own| own.demand));
+        if is_wanted == Some(Demand::Report) && items.iter().any(has_run_out) {
+            self.session.demand(Demand::Report, self.context.now);
+        } else if left_out.clone().next().is_none() {
             self.session.demands.met();
         } else if conditions_changed && left_out.clone().any(is_stale) {
             self.session.demand(Demand::Report, self.context.now);
@@ -47,20 +56,31 @@ impl Exchange<'_, '_> {
 
     /// The result for the whole message (rule 16).
     fn refusal(&self, items: &[Item<'_>], replies: &[ServiceReply]) -> Asked<Option<Refusal>> {
-        let Session { services, lines, state, .. } = &*self.session;
+        let Session { services, lines, state, client, .. } = &*self.session;
         if self.terminates
             || services.iter().any(|service| service.holds_grant(lines) || service.redirected)
             || replies.iter().any(|reply| reply.grant.is_some())
         {
             return Ok(None);
         }
-        let refused = items.chunk_by(is_further).zip(replies).find_map(|(parts, reply)| {
+        let refused = items.chunk_by(is_further).zip(replies).filter_map(|(parts, reply)| {
             let counts =
                 parts.iter().any(|item| item.asks.is_some() || item.reported.is_beyond_funds);
             reply.refusal.filter(|refusal| counts && !self.stays_in_service(&parts[0], *refusal))
         });
-        match refused {
-            None if *state == State::Unstarted => self.barred(),
+        // In the message, 4011 would make the refused services free too.
+        let is_free = |refusal: &Refusal| *refusal == Refusal::NotCharged;
+        let all_are_free =
+            replies.iter().filter_map(|reply| reply.refusal).all(|own| is_free(&own));
+        match refused.into_iter().find(|refusal| all_are_free || !is_free(refusal)) {
+            None if *state != State::Unstarted => Ok(None),
+            None if items.is_empty()
+                && !client.offline
+                && !self.context.prices.serves_context(self.session.context()) =>
+            {
+                Ok(self.barred()?.or(Some(Refusal::NoTariff)))
+            }
+            None => self.barred(),
             refused => Ok(refused),
         }
     }

@@ -45,8 +45,9 @@ impl Exchange<'_, '_> {
 
     /// Each item's part of the means. Nothing, unless several ask.
     fn shares(&mut self, items: &[Item<'_>]) -> Asked<Vec<Option<Share>>> {
-        let asking =
-            items.iter().enumerate().filter(|(_, own)| own.asks.is_some() && own.place.is_ok());
+        let asks =
+            |own: &Item<'_>| own.asks.is_some() && own.place.is_ok() && !own.request.is_unrated;
+        let asking = items.iter().enumerate().filter(|(_, own)| asks(own));
         if asking.clone().count() < 2 {
             return Ok(Vec::new());
         }
@@ -71,6 +72,7 @@ impl Exchange<'_, '_> {
 
     fn grant_one(&mut self, item: &Item<'_>, share: Option<Share>) -> Asked<Granted> {
         Ok(match item.asks {
+            _ if item.request.is_unrated => Err(Refusal::NoTariff),
             Some(_) => match self.admit(item.place)? {
                 Ok(index) => {
                     let wish = self.wish(item, share);

@@ -6,11 +6,12 @@ use super::{Exchange, Item, has_usage};
 use crate::aggregator::call::{Due, Stage, Stream};
 use crate::aggregator::context::Context;
 use crate::aggregator::holdings::Holdings;
+use crate::aggregator::part::Part;
 use crate::aggregator::service::{Funding, ServiceUse};
 use crate::aggregator::session::{Session, State};
 use crate::aggregator::uncharged::Uncharged;
 use crate::balance::{Asked, Overuse};
-use crate::model::{Quantities, Refusal, Unit, Units};
+use crate::model::{Quantities, Refusal, ServiceRequest, Unit, Units};
 use crate::rating::{PriceList, Usage};
 
 /// A first report that is later than its usage by more than this tells nothing of the answer.
@@ -182,6 +183,9 @@ impl Exchange<'_, '_> {
         self.holdings.call = call.map(|(call, ..)| call);
         let usage = Quantities::only(unit, units - due);
         Uncharged { cause: None, rating_group, usage }.note(&mut self.session.uncharged, false);
+        if unit != Unit::Money && item.part == Part::Main && used.of(unit).is_zero() {
+            self.leave_out(item, Quantities::only(Unit::Money, used.money), Refusal::NoTariff);
+        }
         Ok(())
     }
 
@@ -200,6 +204,17 @@ impl Exchange<'_, '_> {
                 item.kept = (adds_grants && service.holds_grant(funding.lines))
                     .then(|| [service.grant.unused, service.grant.size].map(count));
                 service.release(&mut funding);
+            }
+        }
+        let ends_group = |own: &&ServiceRequest| own.is_final && own.key.identifiers.is_empty();
+        for group in
+            self.request.services.iter().filter(ends_group).filter_map(|own| own.key.rating_group)
+        {
+            for index in 0..self.session.services.len() {
+                let (service, mut funding) = self.service(index);
+                if service.key.rating_group == Some(group) {
+                    service.release(&mut funding);
+                }
             }
         }
         if self.terminates {

@@ -1,0 +1,158 @@
+//! What the standards let a client send, and few do: none of it may be misread.
+
+use crate::harness::wire::*;
+use crate::harness::*;
+
+const REFUND_INFORMATION: u32 = 2022;
+
+fn with_free_group() -> String {
+    MIXED.replace("tariff = \"free\" }", "charged = false }")
+}
+
+fn money(amount: i64, currency: Option<u32>) -> Avp {
+    let value = group(445, [bytes(447, amount.to_be_bytes())]);
+    group(413, [value].into_iter().chain(currency.map(|code| number(425, code))))
+}
+
+#[test]
+fn a_free_service_makes_no_other_free() {
+    let ocs = Ocs::start(&with_free_group());
+    let ada = ocs.user("ada", "4");
+    let both = || [service(4, [asked(events(1))]), service(3, [asked(events(2))])];
+    let debit = ada.event(DEBIT, both());
+    assert_eq!((debit.result(), debit.services()), (2001, vec![Code(4011), Granted(2)]));
+    ocs.assert_settled("ada", "0");
+    assert_eq!(ada.event(DEBIT, both()).result(), 4012);
+    let first = ada.call().send(INITIAL, [service(4, [more()]), service(2, [more()])]);
+    assert_eq!((first.result(), first.services()), (4012, vec![Code(4011), Code(4012)]));
+    assert_eq!(ada.event(REFUND, both()).services(), [Code(2001), Granted(2)]);
+    ocs.assert_settled("ada", "4");
+
+    let ocs = Setup::new(&with_free_group()).for_peers("free_grants = true").start();
+    let free = ocs.user("ada", "0").event(DEBIT, [service(4, [asked(events(3))])]);
+    assert_eq!(free.said(), Granted(3));
+}
+
+#[test]
+fn an_events_amount_is_never_replaced_by_another() {
+    let ocs = Ocs::start(MIXED);
+    let ada = ocs.user("ada", "100");
+    let debits = [3, 2].map(|count| ada.event(DEBIT, [service(3, [asked(events(count))])]));
+    let [first, second] =
+        debits.map(|own| find(&own.avps, &[SERVICE, REFUND_INFORMATION]).unwrap());
+    for (action, avps) in [
+        (DEBIT, vec![service(1, [asked(seconds(0))])]),
+        (DEBIT, vec![used(events(0)), service(3, [])]),
+        (REFUND, vec![service(1, [asked(seconds(0))])]),
+        (REFUND, vec![service(3, [asked(events(0)), first.clone()])]),
+    ] {
+        assert_eq!(ada.event(action, avps).result(), 5031);
+    }
+    let two = ada.event(REFUND, [service(3, [first.clone()]), service(3, [second])]);
+    assert_eq!(two.result(), 5004);
+    ocs.assert_settled("ada", "90");
+    // It is told what has come back, and not what it asked for.
+    assert_eq!(ada.event(REFUND, [service(3, [asked(events(9)), first])]).said(), Granted(3));
+    let priced = service(3, [group(REQUESTED, [events(1), money(7, None)])]);
+    assert_eq!(ada.event(DEBIT, [priced]).result(), 2001);
+    ocs.assert_settled("ada", "89");
+}
+
+#[test]
+fn rule_9_money_that_cannot_be_rated_loses_no_usage() {
+    let ocs = Ocs::start(MIXED);
+    let mut call = ocs.user("ada", "100").call();
+    let in_euros = || asked(money(5, Some(978)));
+    call.send(INITIAL, [service(1, [more()]), service(2, [more()])]);
+    let update = call.send(
+        UPDATE,
+        [service(1, [in_euros(), used(seconds(10))]), service(2, [more(), used(octets(3000))])],
+    );
+    assert_eq!((update.result(), update.services()), (2001, vec![Code(5031), Granted(10_000)]));
+    let last = [service(2, [in_euros(), used(octets(1000))]), service(1, [used(money(3, None))])];
+    assert_eq!(call.send(TERMINATION, last).services(), [Code(2001); 2]);
+    ocs.assert_settled("ada", "86");
+    assert!(ocs.record("ada").to_string().contains("3 VU not charged here"));
+}
+
+#[test]
+fn ims_avps_count_at_the_top_of_a_record_too() {
+    let ocs = Ocs::start(MIXED);
+    let (ada, id) = (ocs.user("ada", "100"), || bytes(841, "icid-1").of_3gpp());
+    ada.call().with(information(876, [id()])).talk(20);
+    let of_call = |more| [number(RATING_GROUP, 1), number(46, 20), more];
+    let failed = group(860, [number(861, 2).of_3gpp()]).of_3gpp();
+    for record in
+        [ada.record("a", STOP, 0, of_call(id())), ada.record("b", STOP, 0, of_call(failed))]
+    {
+        assert_eq!(ocs.peer().ask(&record).result(), 2001);
+    }
+    ocs.assert_settled("ada", "80");
+}
+
+#[test]
+fn a_service_is_found_by_what_is_said_in_unusual_places() {
+    let ocs = Ocs::start(
+        r#"
+service = [
+    { id = "gold", match = { context = "32260@3gpp.org", avp = { "Service-Parameter-Info/2" = "01" } }, tariff = "one" },
+    { id = "seven", match = { context = "32260@3gpp.org", service_identifier = 7 }, tariff = "one" },
+    { id = "wifi", match = { context = "32260@3gpp.org", access = "wlan" }, tariff = "one" },
+]
+tariff = [{ id = "one", unit = "event", rate = { price = "1" } }]
+"#,
+    );
+    let ada = ocs.user("ada", "10");
+    let parameter = |kind, value: u8| group(440, [number(441, kind), bytes(442, [value])]);
+    assert_eq!(ada.event(DEBIT, [parameter(1, 9), parameter(2, 1)]).result(), 2001);
+    let unrated = ada.event(DEBIT, [parameter(1, 1), parameter(2, 9)]);
+    assert_eq!((unrated.result(), unrated.value(&[FAILED_AVP, 440, 441])), (5031, Some(1)));
+    assert_eq!(
+        ada.event(DEBIT, [number(SERVICE_IDENTIFIER, 7), group(SERVICE, [])]).result(),
+        2001
+    );
+    assert_eq!(ada.event(DEBIT, [service(1, [bytes(21, [3]).of_3gpp()])]).result(), 2001);
+
+    let of_new_kind = group(SUBSCRIPTION_ID, [Avp { flags: 0, ..number(450, 9) }, bytes(444, "x")]);
+    let inside = group(873, [subscription(0, &ada.number)]).of_3gpp();
+    let debit = ada.message().replacing(of_new_kind).with(inside).with(parameter(2, 1));
+    assert_eq!(ocs.peer().ask(&debit).result(), 2001);
+    ocs.assert_settled("ada", "6");
+
+    let idle = || ada.session().request(INITIAL, [several_services()]);
+    for (request, shown) in [
+        (idle().replacing(bytes(CONTEXT, "x@a.example")), "x@a.example"),
+        (ada.message().without(CONTEXT), ""),
+    ] {
+        let answer = ocs.peer().ask(&request);
+        let failed = find(&answer.avps, &[FAILED_AVP, CONTEXT]).unwrap();
+        assert_eq!((answer.result(), &failed.data[..]), (5031, shown.as_bytes()));
+    }
+    assert_eq!(ocs.peer().ask(&idle()).result(), 2001);
+}
+
+#[test]
+fn the_end_of_a_rating_group_releases_all_its_services() {
+    let ocs = Ocs::start(MIXED);
+    let mut call = ocs.user("ada", "100").call();
+    let flow = |id| service(2, [more(), number(SERVICE_IDENTIFIER, id)]);
+    call.send(INITIAL, [flow(1), flow(2), service(1, [more()])]);
+    assert_eq!(ocs.reserved("ada"), "50");
+    call.send(UPDATE, [service(2, [number(872, 2).of_3gpp()])]);
+    assert_eq!(ocs.reserved("ada"), "30");
+}
+
+#[test]
+fn a_top_up_that_crosses_the_last_report_is_told_again() {
+    let ocs = Ocs::start(
+        &MIXED.replace("tariff = \"data\" }", "tariff = \"data\", redirect = \"2001:DB8:0::1\" }"),
+    );
+    let mut bearer = ocs.user("ada", "10").call();
+    let last = bearer.send(INITIAL, [service(2, [more()])]);
+    assert_eq!(find(&last.avps, &[SERVICE, FINAL_UNIT, 434, 435]).unwrap().data, b"2001:db8::1");
+    ocs.top_up("ada", "50");
+    bearer.peer.accept(RE_AUTH);
+    bearer.send(UPDATE, [service(2, [used(octets(10_000))])]);
+    bearer.peer.accept(RE_AUTH);
+    assert_eq!(bearer.send(UPDATE, [service(2, [more()])]).said(), Granted(10_000));
+}
