@@ -471,7 +471,7 @@
   <avp code="3916" name="Called-Identity" type="UTF8String"/>
   <avp code="3917" name="Called-Identity-Change" type="Grouped"/>
   <avp code="3918" name="UWAN-User-Location-Info" type="Grouped"/>
-  <avp code="3924" name="Cellular-Network-Information " type="OctetString"/>
+  <avp code="3924" name="Cellular-Network-Information" type="OctetString"/>
   <avp code="3925" name="Related-Change-Condition-Information" type="Grouped"/>
   <avp code="3930" name="CP-CIoT-EPS-Optimisation-Indicator" type="Enumerated"/>
   <avp code="3931" name="SGi-PtP-Tunnelling-Method" type="Enumerated"/>

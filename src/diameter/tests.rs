@@ -149,7 +149,7 @@ fn time_goes_on_past_2036() {
 }
 
 fn plain(name: &str) -> String {
-    name.to_uppercase().replace("3GPP", "").replace("TGPP", "").replace(['-', '_'], "")
+    name.to_uppercase().replace("3GPP", "").replace("TGPP", "").replace(['-', '_', ' '], "")
 }
 
 #[test]

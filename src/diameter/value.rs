@@ -2,7 +2,7 @@
 
 use super::avp::Code;
 use super::message::UNIX_EPOCH;
-use super::{Avp, Avps, Fault};
+use super::{Avp, Avps, Fault, result};
 
 impl<'a> Avps<'a> {
     pub(crate) fn require(self, code: Code) -> Result<Avp<'a>, Fault> {
@@ -15,6 +15,24 @@ impl<'a> Avps<'a> {
 
     pub(crate) fn u64(self, code: Code) -> Result<Option<u64>, Fault> {
         self.get(code).map(Avp::u64).transpose()
+    }
+
+    /// Reads every AVP with that code, of which there may be `most`.
+    pub(crate) fn at_most<T>(
+        self,
+        code: Code,
+        most: usize,
+        read: impl Fn(Avp<'a>) -> Result<T, Fault>,
+    ) -> Result<Vec<T>, Fault> {
+        let mut all = Vec::new();
+        for avp in self.each(code) {
+            if all.len() == most {
+                let cause = format!("there are more than {most}");
+                return Err(Fault::about(result::AVP_OCCURS_TOO_MANY_TIMES, avp, &cause));
+            }
+            all.push(read(avp)?);
+        }
+        Ok(all)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use super::request::{at_most, begin, phone_number, time};
+use super::request::{begin, phone_number, time};
 use super::{Settings, answer, conditions};
 use crate::diameter::avp::{self, Code};
 use crate::diameter::{self, Avp, Avps, Builder, Fault, Peer, result};
@@ -112,7 +112,7 @@ fn octets(avps: Avps<'_>) -> Result<Units, Fault> {
 /// Each container has the usage since the one before it.
 fn containers(packet: Avps<'_>, code: Code) -> Result<Vec<ServiceRequest>, Fault> {
     let closed = Cell::new(None);
-    at_most(packet, code, 4 * limits::SERVICES, |container| {
+    packet.at_most(code, 4 * limits::SERVICES, |container| {
         let avps = container.group();
         let used = Quantities {
             seconds: seconds(avps, avp::TIME_USAGE)?,

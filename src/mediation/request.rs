@@ -120,8 +120,8 @@ pub(super) fn order(composite: Avp<'_>, request: &CreditRequest) -> Result<Compo
             }
             _ => None,
         },
-        add: at_most(avps, avp::COMPONENT_ADD, limits::COMPONENTS, text)?,
-        remove: at_most(avps, avp::COMPONENT_REMOVE, limits::COMPONENTS, text)?,
+        add: avps.at_most(avp::COMPONENT_ADD, limits::COMPONENTS, text)?,
+        remove: avps.at_most(avp::COMPONENT_REMOVE, limits::COMPONENTS, text)?,
         end: request.kind == RequestKind::Termination,
         broker: request.origin.clone(),
     })
@@ -147,26 +147,6 @@ fn kind(top: Avps<'_>) -> Result<RequestKind, Fault> {
     })
 }
 
-/// Reads every AVP with that code, of which there may be `most`.
-pub(super) fn at_most<'a, T>(
-    avps: Avps<'a>,
-    code: Code,
-    most: usize,
-    read: impl Fn(Avp<'a>) -> Result<T, Fault>,
-) -> Result<Vec<T>, Fault> {
-    let too_many = |avp| {
-        Fault::about(result::AVP_OCCURS_TOO_MANY_TIMES, avp, &format!("there are more than {most}"))
-    };
-    let mut all = Vec::new();
-    for avp in avps.each(code) {
-        if all.len() == most {
-            return Err(too_many(avp));
-        }
-        all.push(read(avp)?);
-    }
-    Ok(all)
-}
-
 /// The number in a SIP URI with `user=phone` (RFC 3261, section 19.1.1).
 pub(super) fn phone_number(uri: &str, numbering: &Numbering) -> Option<Identity> {
     let mut parameters = uri.split_once('@')?.1.split([';', '>', '?']);
@@ -183,7 +163,7 @@ pub(super) fn identities(top: Avps<'_>, numbering: &Numbering) -> Result<Vec<Ide
 }
 
 fn identities_among(top: Avps<'_>, numbering: &Numbering) -> Result<Vec<Identity>, Fault> {
-    let mut named = at_most(top, avp::SUBSCRIPTION_ID, limits::IDENTITIES, |id| {
+    let mut named = top.at_most(avp::SUBSCRIPTION_ID, limits::IDENTITIES, |id| {
         let kind = id.group().require(avp::SUBSCRIPTION_ID_TYPE)?;
         match IDENTITY_KINDS.get(kind.u32()? as usize) {
             Some(known) => Ok(Some((known.0, id.group().require(avp::SUBSCRIPTION_ID_DATA)?))),
@@ -191,7 +171,7 @@ fn identities_among(top: Avps<'_>, numbering: &Numbering) -> Result<Vec<Identity
             None => Ok(None),
         }
     })?;
-    named.extend(at_most(top, avp::SUBSCRIPTION_ID_EXTENSION, limits::IDENTITIES, |id| {
+    named.extend(top.at_most(avp::SUBSCRIPTION_ID_EXTENSION, limits::IDENTITIES, |id| {
         Ok(IDENTITY_KINDS.into_iter().find_map(|(kind, code)| Some((kind, id.group().get(code)?))))
     })?);
     let mut identities = Vec::with_capacity(named.len());

@@ -1,6 +1,5 @@
 //! Reading what a Credit-Control-Request asks and reports for each of its services.
 
-use super::request::at_most;
 use super::{Settings, conditions};
 use crate::diameter::avp::{self, Code};
 use crate::diameter::{Avp, Avps, Fault, credit, result};
@@ -34,7 +33,7 @@ pub(super) fn read(
     let is_whole = is_event || top.get(avp::ROAMING).is_some();
     let reader = Reader { currency: settings.currency_of(top), kind, is_whole };
     let mut services =
-        at_most(top, avp::MULTIPLE_SERVICES_CREDIT_CONTROL, limits::SERVICES, |group| {
+        top.at_most(avp::MULTIPLE_SERVICES_CREDIT_CONTROL, limits::SERVICES, |group| {
             reader.service(group.group())
         })?;
     let single = reader.service(top)?;
@@ -159,7 +158,7 @@ struct Reader {
 impl Reader {
     /// Reads the members of a Multiple-Services-Credit-Control, or the same AVPs at the top level.
     fn service(&self, avps: Avps<'_>) -> Result<ServiceRequest, Fault> {
-        let identifiers = at_most(avps, avp::SERVICE_IDENTIFIER, limits::SERVICES, Avp::u32)?;
+        let identifiers = avps.at_most(avp::SERVICE_IDENTIFIER, limits::SERVICES, Avp::u32)?;
         let (mut used, mut used_after_change, mut is_unrated) =
             (None, Quantities::default(), false);
         for report in avps.each(avp::USED_SERVICE_UNIT) {

@@ -47,7 +47,7 @@ fn a_refund_gives_back_what_the_units_cost() {
     let ada = ocs.user("ada", "10");
     ada.event(DEBIT, messages(3));
     let answer = ada.event(REFUND, messages(2));
-    assert_eq!((answer.said(), answer.cost()), (Code(2001), (4, 0, 999)));
+    assert_eq!((answer.said(), answer.cost()), (Granted(2), (4, 0, 999)));
     ocs.assert_settled("ada", "8");
     let refund = &ocs.records("ada")[1];
     assert_eq!(

@@ -106,7 +106,9 @@ tariff = [{ id = "one", unit = "event", rate = { price = "1" } }]
     let parameter = |kind, value: u8| group(440, [number(441, kind), bytes(442, [value])]);
     assert_eq!(ada.event(DEBIT, [parameter(1, 9), parameter(2, 1)]).result(), 2001);
     let unrated = ada.event(DEBIT, [parameter(1, 1), parameter(2, 9)]);
-    assert_eq!((unrated.result(), unrated.value(&[FAILED_AVP, 440, 441])), (5031, Some(1)));
+    let failed = unrated.avps.iter().filter(|avp| avp.code == FAILED_AVP);
+    let kinds: Vec<_> = failed.filter_map(|own| find(&own.members(), &[440, 441])).collect();
+    assert_eq!((unrated.result(), kinds), (5031, vec![number(441, 1), number(441, 2)]));
     assert_eq!(
         ada.event(DEBIT, [number(SERVICE_IDENTIFIER, 7), group(SERVICE, [])]).result(),
         2001

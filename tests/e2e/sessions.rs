@@ -240,16 +240,16 @@ fn rule_15_termination_releases_the_services_that_it_does_not_name() {
 #[test]
 fn rule_16_each_service_has_its_result_and_the_message_speaks_for_the_session() {
     let ocs = Ocs::start(MIXED);
-    let mut call = ocs.user("ada", "30").call();
+    let mut call = ocs.user("ada", "1").call();
     let answer =
         call.send(INITIAL, [service(9, [more()]), service(1, [more()]), service(2, [more()])]);
     assert_eq!(
         (answer.result(), answer.services()),
-        (2001, vec![Code(5031), Last(30), Code(4012)])
+        (2001, vec![Code(5031), Last(1), Code(4012)])
     );
     let answer = call.send(UPDATE, [service(2, [more()])]);
     assert_eq!((answer.result(), answer.services()), (2001, vec![Code(4012)])); // group 1 holds a grant
-    assert_eq!(call.update(30), Code(4012));
+    assert_eq!(call.update(1), Code(4012));
     call.terminate(0);
     ocs.assert_settled("ada", "0");
 }
@@ -336,7 +336,7 @@ fn a_service_asked_for_twice_in_a_request_has_both_grants_reserved() {
     let ocs = Ocs::start(MIXED);
     let answer =
         ocs.user("ada", "40").call().send(INITIAL, [service(1, [more()]), service(1, [more()])]);
-    assert_eq!((answer.services(), ocs.reserved("ada")), (vec![Last(30), Last(10)], "40".into()));
+    assert_eq!((answer.services(), ocs.reserved("ada")), (vec![Last(20), Last(20)], "40".into()));
 }
 
 #[test]

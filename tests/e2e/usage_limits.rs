@@ -95,7 +95,7 @@ fn the_limit_of_a_session_is_for_all_its_services_and_that_of_an_event_holds_whe
     limit(&ocs, "accounts/ada", "<maxunit><session>35</session><event>7</event></maxunit>");
     assert_eq!(
         ada.call().send(INITIAL, [service(1, [more()]), service(2, [more()])]).services(),
-        [Last(30), Last(5000)]
+        [Last(25), Last(10_000)]
     );
     assert_eq!(ada.call().send(INITIAL, [service(3, [asked(events(9))])]).said(), Last(3));
 }
