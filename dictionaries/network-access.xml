@@ -60,6 +60,7 @@
   <avp code="86" name="Acct-Tunnel-Packets-Lost" type="Unsigned32"/>
   <avp code="87" name="NAS-Port-Id" type="UTF8String"/>
   <avp code="88" name="Framed-Pool" type="OctetString"/>
+  <avp code="89" name="Chargeable-User-Identity" type="OctetString"/>
   <avp code="90" name="Tunnel-Client-Auth-Id" type="UTF8String"/>
   <avp code="91" name="Tunnel-Server-Auth-Id" type="UTF8String"/>
   <avp code="94" name="Originating-Line-Info" type="OctetString"/>
@@ -145,14 +146,18 @@
   <avp code="564" name="Day-Of-Month-Mask" type="Enumerated"/>
   <avp code="565" name="Month-Of-Year-Mask" type="Enumerated"/>
   <avp code="566" name="Absolute-Start-Time" type="Time"/>
+  <avp code="567" name="Absolute-Start-Fractional-Seconds" type="Unsigned32"/>
   <avp code="568" name="Absolute-End-Time" type="Time"/>
+  <avp code="569" name="Absolute-End-Fractional-Seconds" type="Unsigned32"/>
   <avp code="570" name="Timezone-Flag" type="Enumerated"/>
+  <avp code="571" name="Timezone-Offset" type="Integer32"/>
   <avp code="572" name="Treatment-Action" type="Enumerated"/>
   <avp code="573" name="QoS-Profile-Id" type="Unsigned32"/>
   <avp code="574" name="QoS-Profile-Template" type="Grouped"/>
   <avp code="575" name="QoS-Semantics" type="Enumerated"/>
   <avp code="576" name="QoS-Parameters" type="Grouped"/>
   <avp code="577" name="Excess-Treatment" type="Grouped"/>
+  <avp code="578" name="QoS-Capability" type="Grouped"/>
   <avp code="621" name="OC-Supported-Features" type="Grouped"/>
   <avp code="622" name="OC-Feature-Vector" type="Unsigned64"/>
   <avp code="623" name="OC-OLR" type="Grouped"/>

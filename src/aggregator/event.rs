@@ -110,7 +110,7 @@ impl<'a> Event<'a> {
         let facts = Facts {
             key: &wanted.key,
             conditions,
-            qos_class: wanted.qos_class,
+            own: wanted.own.as_deref(),
             plan: funds.plan(),
             started: self.at,
             counts: if size.is_empty() || !size.events.is_zero() {

@@ -250,7 +250,8 @@ impl OldService {
             },
             stretch: Stretch { paid, bonus, written_off, past_grant, disputed, overdrew },
             earlier: composed.then_some(self.earlier.1),
-            qos_class: self.qos_class,
+            own: (self.qos_class)
+                .map(|class| Conditions { qos_class: Some(class), ..Conditions::default() }.into()),
             redirected: self.redirected,
             is_misplaced: false,
             is_added: false,

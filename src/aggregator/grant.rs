@@ -68,6 +68,8 @@ impl<'a> Sizer<'a> {
         let named = asked.of(tariff.unit);
         if !named.is_zero() {
             named.max(tariff.min_grant.unwrap_or_default()).min(tariff.max_grant)
+        } else if tariff.unit == Unit::Money && !self.service.grant.size.is_zero() {
+            self.service.grant.size
         } else if tariff.tica && reclaimed {
             let half = Means {
                 bundled: Units(means.bundled.0 / 2),

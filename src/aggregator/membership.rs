@@ -38,8 +38,8 @@ pub(crate) fn joined(
     let (conditions, started, unnamed) =
         (&request.conditions, request.at.unwrap_or(now), [ServiceRequest::default()]);
     let services = if request.services.is_empty() { &unnamed } else { &request.services[..] };
-    services.iter().find_map(|ServiceRequest { key, qos_class, .. }| {
-        let facts = Facts { key, conditions, qos_class: *qos_class, plan, started, counts: None };
+    services.iter().find_map(|ServiceRequest { key, own, .. }| {
+        let facts = Facts { key, conditions, own: own.as_deref(), plan, started, counts: None };
         let service = &prices.service(prices.service_for(facts).ok()?).id;
         Standing::find(service, None, conditions, composites, prices).map(|own| own.composite)
     })

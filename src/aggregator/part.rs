@@ -45,6 +45,15 @@ impl Part {
         Quantities { events: Units(all.events.0.div_ceil(conditions.recipient_count())), ..all }
     }
 
+    /// Its part of a count in which each copy is one. The first recipients are taken to have got theirs.
+    pub(super) fn copies(self, all: Quantities, conditions: &Conditions) -> Quantities {
+        let later = match self {
+            Self::Recipient(place) => place as u64 + 1,
+            Self::Main | Self::Volume => 0,
+        };
+        Self::share(Quantities { events: all.events - Units(later), ..all }, conditions)
+    }
+
     /// What a client that has `asked` is told, when each recipient is granted `each`.
     pub(super) fn in_all(
         unit: Unit,

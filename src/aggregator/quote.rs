@@ -68,7 +68,7 @@ pub(crate) fn price_call(
     let facts = Facts {
         key: &ServiceKey::default(),
         conditions: &conditions,
-        qos_class: None,
+        own: None,
         plan: None,
         started: at,
         counts: None,

@@ -10,7 +10,9 @@ use super::part::Part;
 use super::record::RecordLine;
 use super::standing::Standing;
 use crate::balance::{Asked, Charge, Funds, Line, Scope};
-use crate::model::{Amount, Cost, Percent, Pool, Serial, ServiceKey, Time, Unit, Units};
+use crate::model::{
+    Amount, Conditions, Cost, Percent, Pool, Serial, ServiceKey, Time, Unit, Units,
+};
 use crate::rating::{Choice, Meter, PriceList, Usage};
 
 /// A report may be a client's fault if it is this many times both its grant and the default quota.
@@ -43,8 +45,9 @@ pub(super) struct ServiceUse {
     /// What was disputed before it was last cut. `None` if it never was.
     #[n(5)]
     pub(super) earlier: Option<Units>,
+    /// What its client has said of it alone.
     #[n(6)]
-    pub(super) qos_class: Option<u32>,
+    pub(super) own: Option<Box<Conditions>>,
     /// It has no grant, and its client redirects or restricts the subscriber meanwhile.
     #[n(7)]
     pub(super) redirected: bool,
@@ -90,6 +93,9 @@ pub(super) struct LatestGrant {
     pub(super) is_free: bool,
     #[n(6)]
     pub(super) pool: Option<Pool>,
+    /// Its client counts a message once for each recipient.
+    #[cbor(n(7), default)]
+    pub(super) counts_copies: bool,
 }
 
 /// What the service has come to since it was last cut.
@@ -126,7 +132,7 @@ impl ServiceUse {
             grant: LatestGrant { given: now, ..LatestGrant::default() },
             stretch: Stretch::default(),
             earlier: None,
-            qos_class: None,
+            own: None,
             redirected: false,
             standing: None,
             charges: Vec::new(),

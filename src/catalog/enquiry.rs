@@ -92,7 +92,7 @@ impl Catalog {
         let facts = Facts {
             key: &ServiceKey::default(),
             conditions: &enquiry.conditions,
-            qos_class: None,
+            own: None,
             plan: enquiry.plan.as_deref(),
             started: at,
             counts: enquiry.counts_events.then_some(Unit::Event),

@@ -130,6 +130,7 @@ codes! {
         IMS_INFORMATION = 876,
         MMS_INFORMATION = 877,
         ADDRESS_DATA = 897,
+        ADDRESS_TYPE = 899,
         QOS_INFORMATION = 1016,
         QOS_CLASS_IDENTIFIER = 1028,
         RAT_TYPE = 1032,

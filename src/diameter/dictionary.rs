@@ -49,6 +49,12 @@ pub(crate) enum Selector {
     Parameter(u32),
 }
 
+fn is_service(name: &(u32, u32)) -> bool {
+    [avp::MULTIPLE_SERVICES_CREDIT_CONTROL, avp::SERVICE_DATA_CONTAINER, avp::TRAFFIC_DATA_VOLUMES]
+        .iter()
+        .any(|own| (own.vendor, own.code) == *name)
+}
+
 impl Format {
     pub(super) fn fixed_bytes(self) -> Option<usize> {
         match self {
@@ -97,24 +103,36 @@ impl Dictionary {
         path.split('/').map(find).collect::<Result<_, _>>().map(Selector::Path)
     }
 
-    /// The first AVP that a selector names, however deep its path starts. The message must have
-    /// been checked, which bounds that depth.
+    /// The first AVP that a selector names, however deep its path starts, outside the groups that
+    /// describe one service. The message must have been checked, which bounds that depth.
     pub(crate) fn select<'a>(&self, avps: Avps<'a>, selector: &Selector) -> Option<Avp<'a>> {
-        let path = match selector {
-            Selector::Path(path) => path.iter(),
-            Selector::Parameter(kind) => {
-                let mut all = avps.each(avp::SERVICE_PARAMETER_INFO).map(Avp::group);
-                return all
-                    .find(|own| {
-                        own.u32(avp::SERVICE_PARAMETER_TYPE).is_ok_and(|own| own == Some(*kind))
-                    })?
-                    .get(avp::SERVICE_PARAMETER_VALUE);
-            }
-        };
-        let path: Vec<_> =
-            path.map(|&(vendor, code)| avp::Code { code, vendor, mandatory: false }).collect();
-        let mut groups = avps.filter(|avp| self.format(avp) == Some(Format::Grouped));
-        avps.at(&path).or_else(|| groups.find_map(|group| self.select(group.group(), selector)))
+        match selector {
+            Selector::Path(path) if path.iter().any(is_service) => None,
+            Selector::Path(path) => self.find_path(avps, path),
+            Selector::Parameter(kind) => (avps.each(avp::SERVICE_PARAMETER_INFO).map(Avp::group))
+                .find(|own| {
+                    own.u32(avp::SERVICE_PARAMETER_TYPE).is_ok_and(|own| own == Some(*kind))
+                })?
+                .get(avp::SERVICE_PARAMETER_VALUE),
+        }
+    }
+
+    /// The same inside the group of one service.
+    pub(crate) fn select_own<'a>(&self, service: Avp<'a>, selector: &Selector) -> Option<Avp<'a>> {
+        let Selector::Path(path) = selector else { return self.select(service.group(), selector) };
+        let inside = path.rsplit(|step| *step == (service.vendor, service.code)).next()?;
+        self.find_path(service.group(), inside)
+    }
+
+    fn find_path<'a>(&self, avps: Avps<'a>, path: &[(u32, u32)]) -> Option<Avp<'a>> {
+        let codes: Vec<_> = path
+            .iter()
+            .map(|&(vendor, code)| avp::Code { code, vendor, mandatory: false })
+            .collect();
+        let mut groups = avps.filter(|avp| {
+            self.format(avp) == Some(Format::Grouped) && !is_service(&(avp.vendor, avp.code))
+        });
+        avps.at(&codes).or_else(|| groups.find_map(|group| self.find_path(group.group(), path)))
     }
 
     pub(super) fn name(&self, avp: &Avp<'_>) -> String {

@@ -61,9 +61,9 @@ pub(super) fn read(
     request.at = time(stamp)?.or(request.at);
 
     // Where a record has both, they count the same traffic.
-    request.services = containers(packet, avp::SERVICE_DATA_CONTAINER)?;
+    request.services = containers(packet, avp::SERVICE_DATA_CONTAINER, settings)?;
     if request.services.is_empty() {
-        request.services = containers(packet, avp::TRAFFIC_DATA_VOLUMES)?;
+        request.services = containers(packet, avp::TRAFFIC_DATA_VOLUMES, settings)?;
     }
     // Calls and messages have PS-Information too, for the subscriber's place.
     let is_bearer = information.get(avp::PS_INFORMATION).is_some()
@@ -110,7 +110,11 @@ fn octets(avps: Avps<'_>) -> Result<Units, Fault> {
 }
 
 /// Each container has the usage since the one before it.
-fn containers(packet: Avps<'_>, code: Code) -> Result<Vec<ServiceRequest>, Fault> {
+fn containers(
+    packet: Avps<'_>,
+    code: Code,
+    settings: &Settings,
+) -> Result<Vec<ServiceRequest>, Fault> {
     let closed = Cell::new(None);
     packet.at_most(code, 4 * limits::SERVICES, |container| {
         let avps = container.group();
@@ -126,7 +130,7 @@ fn containers(packet: Avps<'_>, code: Code) -> Result<Vec<ServiceRequest>, Fault
             began: time(avps.get(avp::TIME_FIRST_USAGE))?.or(previous),
             key: key(avps)?,
             used: Some(used),
-            qos_class: conditions::qos_class(avps)?,
+            own: conditions::own(container, settings)?,
             ..ServiceRequest::default()
         })
     })

@@ -129,6 +129,18 @@ pub(super) fn write(
     }
 }
 
+/// What most likely has no price in a request without Multiple-Services-Credit-Control.
+const RATING_INPUT: [&[Code]; 8] = [
+    &[avp::COMPOSITE],
+    &[avp::SERVICE_IDENTIFIER],
+    &[avp::SERVICE_INFORMATION, avp::IMS_INFORMATION, avp::CALLED_PARTY_ADDRESS],
+    &[avp::SERVICE_INFORMATION, avp::PS_INFORMATION, avp::CALLED_STATION_ID],
+    &[avp::SERVICE_INFORMATION, avp::SMS_INFORMATION, avp::RECIPIENT_INFO],
+    &[avp::CALLED_STATION_ID],
+    &[avp::REQUESTED_SERVICE_UNIT],
+    &[avp::USED_SERVICE_UNIT],
+];
+
 /// Shows what could not be rated (RFC 8506, section 4.1.3).
 fn write_unrated(request: Avps<'_>, reply: &CreditReply, answer: &mut Builder) {
     if !reply.has_unrated() {
@@ -147,8 +159,10 @@ fn write_unrated(request: Avps<'_>, reply: &CreditReply, answer: &mut Builder) {
     });
     let mut failed: Vec<_> = failed.map(|(_, (named, _))| named).collect();
     if failed.is_empty() {
-        let named = [avp::COMPOSITE, avp::SERVICE_IDENTIFIER, avp::SERVICE_CONTEXT_ID];
-        failed.extend(named.into_iter().find_map(|code| request.get(code)));
+        failed.extend(RATING_INPUT.iter().find_map(|path| request.at(path)));
+    }
+    if failed.is_empty() {
+        answer.group(avp::FAILED_AVP, |failed| _ = failed.u32(avp::SERVICE_IDENTIFIER, 0));
     }
     for input in
         failed.into_iter().chain(request.each(avp::SERVICE_PARAMETER_INFO).take(limits::SERVICES))

@@ -5,16 +5,13 @@ use std::ops::Deref;
 use std::sync::PoisonError;
 
 use super::Settings;
-use crate::diameter::avp::{self, Code};
-use crate::diameter::{Avp, Avps, Fault, result};
+use crate::diameter::{Avp, Avps, Fault, Selector, avp, result};
 use crate::model::{Access, Conditions, Direction, Text, Units, limits};
 
-/// The places of the called party inside Service-Information, if it is no call; best first.
-const CALLED: [&[Code]; 3] = [
-    &[avp::SMS_INFORMATION, avp::RECIPIENT_INFO, avp::RECIPIENT_ADDRESS, avp::ADDRESS_DATA],
-    &[avp::MMS_INFORMATION, avp::RECIPIENT_ADDRESS, avp::ADDRESS_DATA],
-    &[avp::PS_INFORMATION, avp::CALLED_STATION_ID],
-];
+/// Values of Address-Type.
+const E_MAIL: u32 = 0;
+const NUMBERS: [u32; 3] = [1, 4, 5];
+const IMSI: u32 = 7;
 
 /// Each access with its number in 3GPP-RAT-Type, its number in RAT-Type, and how its name starts
 /// in a P-Access-Network-Info header.
@@ -39,21 +36,17 @@ pub(super) fn read(top: Avps<'_>, settings: &Settings) -> Result<Conditions, Fau
     let ims = ims(top);
     // Some gateways put PS-Information's members at the top.
     let of_packets = |code| packet.get(code).or_else(|| top.get(code));
-    let called = (ims.get(avp::CALLED_PARTY_ADDRESS))
-        .or_else(|| CALLED.iter().find_map(|path| information.at(path)))
-        .or_else(|| top.get(avp::CALLED_STATION_ID));
+    let mut recipients = recipients(information, settings)?;
+    let number = |called| bounded(called, settings.numbering.international(called.text()?));
+    let first = (!recipients.is_empty()).then(|| recipients.remove(0));
+    let called = match ims.get(avp::CALLED_PARTY_ADDRESS) {
+        None if first.is_some() => first,
+        party => party.or_else(|| of_packets(avp::CALLED_STATION_ID)).map(number).transpose()?,
+    };
     let header = ims.get(avp::ACCESS_NETWORK_INFORMATION).and_then(|header| header.text().ok());
     let cell = of_packets(avp::TGPP_USER_LOCATION_INFO).and_then(|location| cell(location.data));
     let network =
         of_packets(avp::TGPP_SGSN_MCC_MNC).or(ims.get(avp::IMS_VISITED_NETWORK_IDENTIFIER));
-    let radio = of_packets(avp::TGPP_RAT_TYPE)
-        .or_else(|| top.at(&[avp::MULTIPLE_SERVICES_CREDIT_CONTROL, avp::TGPP_RAT_TYPE]));
-    let mut avps = BTreeMap::new();
-    for (name, selector) in &*settings.selectors.read().unwrap_or_else(PoisonError::into_inner) {
-        if let Some(avp) = settings.dictionary.select(top, selector) {
-            avps.insert(name.clone(), bounded(avp, settings.dictionary.value(avp))?);
-        }
-    }
     let named_cell =
         (ims.get(avp::ACCESS_NETWORK_INFORMATION).zip(header.and_then(cell_in_header)))
             .map(|(avp, cell)| bounded(avp, cell))
@@ -65,18 +58,16 @@ pub(super) fn read(top: Avps<'_>, settings: &Settings) -> Result<Conditions, Fau
         };
     Ok(Conditions {
         service: None,
-        recipients: recipients(information, settings)?,
+        recipients: (!recipients.is_empty()).then_some(recipients),
         charging_id: charging_id.filter(|id| !id.is_empty()),
-        avps,
+        avps: selected(settings, |selector| settings.dictionary.select(top, selector))?,
         context: top
             .get(avp::SERVICE_CONTEXT_ID)
             .map(|context| bounded(context, context.text()?.into()))
             .transpose()?,
-        called: called
-            .map(|called| bounded(called, settings.numbering.international(called.text()?)))
-            .transpose()?,
-        qos_class: qos_class(packet)?,
-        access: access(radio, of_packets(avp::RAT_TYPE), header),
+        called,
+        qos_class: qos_class(packet)?.or(qos_class(top)?),
+        access: access(of_packets(avp::TGPP_RAT_TYPE), of_packets(avp::RAT_TYPE), header),
         visited_network: (network
             .map(|network| bounded(network, network.text()?.trim_matches('"').to_owned()))
             .transpose()?)
@@ -90,30 +81,69 @@ pub(super) fn read(top: Avps<'_>, settings: &Settings) -> Result<Conditions, Fau
     })
 }
 
-pub(super) fn qos_class(avps: Avps<'_>) -> Result<Option<u32>, Fault> {
+/// What a Multiple-Services-Credit-Control or a container says of its service alone.
+pub(super) fn own(service: Avp<'_>, settings: &Settings) -> Result<Option<Box<Conditions>>, Fault> {
+    let members = service.group();
+    let (qos_class, access, avps) = (
+        qos_class(members)?,
+        access(members.get(avp::TGPP_RAT_TYPE), members.get(avp::RAT_TYPE), None),
+        selected(settings, |selector| settings.dictionary.select_own(service, selector))?,
+    );
+    Ok((qos_class.is_some() || access.is_some() || !avps.is_empty())
+        .then(|| Conditions { qos_class, access, avps, ..Conditions::default() }.into()))
+}
+
+/// The values of those AVPs that the catalog matches on.
+fn selected<'a>(
+    settings: &Settings,
+    select: impl Fn(&Selector) -> Option<Avp<'a>>,
+) -> Result<BTreeMap<String, String>, Fault> {
+    let mut avps = BTreeMap::new();
+    for (name, selector) in &*settings.selectors.read().unwrap_or_else(PoisonError::into_inner) {
+        if let Some(avp) = select(selector) {
+            avps.insert(name.clone(), bounded(avp, settings.dictionary.value(avp))?);
+        }
+    }
+    Ok(avps)
+}
+
+fn qos_class(avps: Avps<'_>) -> Result<Option<u32>, Fault> {
     avps.at(&[avp::QOS_INFORMATION, avp::QOS_CLASS_IDENTIFIER]).map(Avp::u32).transpose()
 }
 
-/// Those of a message after the first, if it has any.
-fn recipients(information: Avps<'_>, settings: &Settings) -> Result<Option<Vec<Text>>, Fault> {
-    let short = information
-        .each(avp::SMS_INFORMATION)
-        .flat_map(|sms| sms.group().each(avp::RECIPIENT_INFO));
-    // A short message's recipient may have several addresses.
-    let short =
-        short.filter_map(|one| one.group().at(&[avp::RECIPIENT_ADDRESS, avp::ADDRESS_DATA]));
+fn address_type(address: Avp<'_>) -> Option<u32> {
+    address.group().get(avp::ADDRESS_TYPE)?.u32().ok()
+}
+
+/// Those of a message.
+fn recipients(information: Avps<'_>, settings: &Settings) -> Result<Vec<Text>, Fault> {
+    let has_data = |address: &Avp<'_>| address.group().get(avp::ADDRESS_DATA).is_some();
+    // A short message's recipient may have several addresses, of which a number has the price.
+    let short = (information.each(avp::SMS_INFORMATION))
+        .flat_map(|sms| sms.group().each(avp::RECIPIENT_INFO))
+        .filter_map(|one| {
+            (one.group().each(avp::RECIPIENT_ADDRESS).filter(has_data))
+                .min_by_key(|own| address_type(*own).is_some_and(|kind| !NUMBERS.contains(&kind)))
+        });
     let multimedia = (information.each(avp::MMS_INFORMATION))
-        .flat_map(|mms| mms.group().each(avp::RECIPIENT_ADDRESS))
-        .filter_map(|one| one.group().get(avp::ADDRESS_DATA));
-    let mut further = Vec::new();
-    for address in short.chain(multimedia).skip(1) {
-        if further.len() + 1 == limits::RECIPIENTS {
+        .flat_map(|mms| mms.group().each(avp::RECIPIENT_ADDRESS));
+    let mut all = Vec::new();
+    for address in short.chain(multimedia) {
+        let Some(data) = address.group().get(avp::ADDRESS_DATA) else { continue };
+        if all.len() == limits::RECIPIENTS {
             let cause = format!("there are more than {} recipients", limits::RECIPIENTS);
-            return Err(Fault::about(result::AVP_OCCURS_TOO_MANY_TIMES, address, &cause));
+            return Err(Fault::about(result::AVP_OCCURS_TOO_MANY_TIMES, data, &cause));
         }
-        further.push(bounded(address, settings.numbering.international(address.text()?))?);
+        let text = data.text()?;
+        // The digits of these are no phone number, and must fit no deck.
+        let name = match address_type(address) {
+            Some(IMSI) => Text::from_iter(["imsi:", text]),
+            Some(E_MAIL) if text.contains('@') => Text::from(text),
+            _ => settings.numbering.international(text),
+        };
+        all.push(bounded(data, name)?);
     }
-    Ok((!further.is_empty()).then_some(further))
+    Ok(all)
 }
 
 /// For all recipients together. A request for one part of a long message names all its parts too.

@@ -34,7 +34,10 @@ pub(super) fn read(
     let reader = Reader { currency: settings.currency_of(top), kind, is_whole };
     let mut services =
         top.at_most(avp::MULTIPLE_SERVICES_CREDIT_CONTROL, limits::SERVICES, |group| {
-            reader.service(group.group())
+            Ok(ServiceRequest {
+                own: conditions::own(group, settings)?,
+                ..reader.service(group.group())?
+            })
         })?;
     let single = reader.service(top)?;
     let has_units = single.asked.is_some() || single.used.is_some();
@@ -54,8 +57,15 @@ pub(super) fn read(
         let asked = single.asked.or(asks.then(Quantities::default));
         services.push(ServiceRequest { asked, ..single });
     }
+    if let [only] = services.as_mut_slice()
+        && (is_event || (kind == RequestKind::Initial && only.asked.is_some()))
+        && only.size().is_empty()
+        && let Some(events) = conditions::messages_sent(top, &request.conditions)?
+    {
+        only.asked = Some(Quantities { events, ..Quantities::default() });
+    }
     if let RequestKind::Event(action) = kind {
-        size_events(top, request, action, &mut services)?;
+        size_events(top, action, &mut services)?;
     }
     Ok((services, multiple))
 }
@@ -105,16 +115,9 @@ fn add_top(
 /// Leaves each service of an immediate event with one size, or with none if it names none.
 fn size_events(
     top: Avps<'_>,
-    request: &CreditRequest,
     action: Action,
     services: &mut [ServiceRequest],
 ) -> Result<(), Fault> {
-    if let [only] = services
-        && only.size().is_empty()
-        && let Some(events) = conditions::messages_sent(top, &request.conditions)?
-    {
-        only.asked = Some(Quantities { events, ..Quantities::default() });
-    }
     let places = top.each(avp::MULTIPLE_SERVICES_CREDIT_CONTROL).map(Avp::group).chain([top]);
     for (service, own) in services.iter_mut().zip(places) {
         let size = service.size();
@@ -180,7 +183,6 @@ impl Reader {
             asked,
             used,
             used_after_change,
-            qos_class: conditions::qos_class(avps)?,
             is_unrated,
             is_final: reason == Some(FINAL),
             ..ServiceRequest::default()

@@ -1,7 +1,6 @@
 //! Dialled numbers, brought to the international form that decks and matches use.
 
-use std::borrow::Cow;
-
+use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 
 use super::Text;
@@ -55,10 +54,7 @@ impl Default for Numbering {
 impl Numbering {
     /// The number in a URI or a dialled string. What is no number comes back as it is.
     pub(crate) fn international(&self, called: &str) -> Text {
-        let mut written = Cow::from(uri_number(called.trim()));
-        if written.contains('%') {
-            written = written.replace("%2B", "+").replace("%2b", "+").into();
-        }
+        let written = percent_decode_str(uri_number(called.trim())).decode_utf8_lossy();
         let Some(number) = digits(&written).filter(|number| !number.is_empty()) else {
             return Text::from(&*written);
         };

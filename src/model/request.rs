@@ -173,6 +173,13 @@ impl ServiceKey {
                 || other.identifiers.is_empty()
                 || self.identifiers.iter().any(|id| other.identifiers.contains(id)))
     }
+
+    /// Whether one names nothing, or both name the same kind of part.
+    pub(crate) fn overlaps(&self, other: &Self) -> bool {
+        [self, other].contains(&&Self::default())
+            || self.rating_group.zip(other.rating_group).is_some()
+            || !(self.identifiers.is_empty() || other.identifiers.is_empty())
+    }
 }
 
 #[derive(Debug, Clone, Default, Encode, Decode)]
@@ -188,9 +195,9 @@ pub(crate) struct ServiceRequest {
     /// The part of `used` that came after the grant's change of tariff.
     #[n(3)]
     pub(crate) used_after_change: Quantities,
-    /// The service's own class, where it has another than the session.
+    /// The class, the access and the AVPs that are named for this service alone.
     #[n(4)]
-    pub(crate) qos_class: Option<u32>,
+    pub(crate) own: Option<Box<Conditions>>,
     /// `used` is the session's total so far, and not what was added since the last report.
     #[n(5)]
     pub(crate) cumulative: bool,

@@ -43,8 +43,8 @@ pub(crate) struct Match {
 pub(crate) struct Facts<'a> {
     pub(crate) key: &'a ServiceKey,
     pub(crate) conditions: &'a Conditions,
-    /// The service's own class, which goes before the session's.
-    pub(crate) qos_class: Option<u32>,
+    /// The class, the access and the AVPs of this service alone, which go before the session's.
+    pub(crate) own: Option<&'a Conditions>,
     pub(crate) plan: Option<&'a str>,
     /// When the session started, which decides among a deck's dated rows.
     pub(crate) started: Time,
@@ -65,17 +65,16 @@ impl Match {
         triggers.into_iter().zip(unused).filter(|(_, unused)| !unused).map(|(trigger, _)| trigger)
     }
 
-    pub(super) fn fits(&self, Facts { key, conditions, qos_class, plan, .. }: Facts<'_>) -> bool {
+    pub(super) fn fits(&self, Facts { key, conditions, own, plan, .. }: Facts<'_>) -> bool {
+        let own = own.unwrap_or(conditions);
+        let avp = |name| own.avps.get(name).or_else(|| conditions.avps.get(name));
         self.rating_group.has(key.rating_group.as_ref())
             && self.service_identifier.fits(|id| key.identifiers.contains(id))
             && self.plan.fits(|wanted| plan == Some(wanted))
-            && self.qos_class.has(qos_class.or(conditions.qos_class).as_ref())
-            && self.access.has(conditions.access.as_ref())
+            && self.qos_class.has(own.qos_class.or(conditions.qos_class).as_ref())
+            && self.access.has(own.access.or(conditions.access).as_ref())
             && self.direction.has(conditions.direction.as_ref())
-            && self
-                .avp
-                .iter()
-                .all(|(name, wanted)| wanted.matches(conditions.avps.get(name).map(String::as_str)))
+            && self.avp.iter().all(|(name, wanted)| wanted.matches(avp(name).map(String::as_str)))
             && self.context.matches(conditions.context.as_deref())
             && self.called.matches(conditions.called.as_deref())
             && self.location.matches(conditions.location.as_deref())

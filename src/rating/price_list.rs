@@ -5,7 +5,7 @@ use minicbor::{Decode, Encode};
 use super::{
     Calendar, Composition, Deck, Facts, Match, Part, QuotaRules, Rate, Source, Tariff, Term,
 };
-use crate::model::{Amount, Few, Refusal, Shared, Text, Time, Unit, Units};
+use crate::model::{Amount, Few, Refusal, ServiceKey, Shared, Text, Time, Unit, Units};
 
 /// One version of the operator's services and tariffs. It is stored, so that a session keeps it.
 #[derive(Debug, Clone, Default, Encode, Decode)]
@@ -106,16 +106,29 @@ impl PriceList {
         self.services.iter().any(|service| service.when.context.matches(context))
     }
 
-    /// The first service that matches.
+    fn first_match(&self, facts: Facts<'_>) -> Option<usize> {
+        self.services.iter().position(|service| match &facts.conditions.service {
+            Some(id) => *id == service.id,
+            None => service.when.fits(facts),
+        })
+    }
+
+    /// Whether the catalog names some of a key's identifiers at one price, and some at another.
+    fn has_two_prices(&self, facts: Facts<'_>) -> bool {
+        let mut prices = facts.key.identifiers.iter().filter_map(|id| {
+            let key = ServiceKey { rating_group: facts.key.rating_group, identifiers: vec![*id] };
+            let service = &self.services[self.first_match(Facts { key: &key, ..facts })?];
+            let is_named = !service.when.service_identifier.0.is_empty();
+            is_named.then_some(service.charged.then_some(service.tariff))
+        });
+        prices.next().is_some_and(|first| prices.any(|other| other != first))
+    }
+
+    /// The first service that matches. One quota cannot be for services of different prices.
     pub(crate) fn service_for(&self, facts: Facts<'_>) -> Result<usize, Refusal> {
-        let fits = |service: &Shared<Service>| {
-            facts
-                .conditions
-                .service
-                .as_ref()
-                .map_or_else(|| service.when.fits(facts), |id| *id == service.id)
-        };
-        let service = self.services.iter().position(fits).ok_or(Refusal::NoTariff)?;
+        let service = (self.first_match(facts))
+            .filter(|_| facts.key.identifiers.len() < 2 || !self.has_two_prices(facts))
+            .ok_or(Refusal::NoTariff)?;
         if !self.services[service].charged {
             return Err(Refusal::NotCharged);
         }

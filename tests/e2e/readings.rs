@@ -142,6 +142,13 @@ fn the_end_of_a_rating_group_releases_all_its_services() {
     assert_eq!(ocs.reserved("ada"), "50");
     call.send(UPDATE, [service(2, [number(872, 2).of_3gpp()])]);
     assert_eq!(ocs.reserved("ada"), "30");
+    call.send(UPDATE, [flow(1), flow(2)]);
+    call.send(UPDATE, [service(2, [used(octets(2000))])]);
+    assert_eq!(ocs.reserved("ada"), "30");
+    // The end of one service leaves the rest of the group's quota held.
+    let last = [number(SERVICE_IDENTIFIER, 5), used(seconds(4)), number(872, 2).of_3gpp()];
+    call.send(UPDATE, [service(1, last)]);
+    assert_eq!(ocs.reserved("ada"), "26");
 }
 
 #[test]
@@ -157,4 +164,87 @@ fn a_top_up_that_crosses_the_last_report_is_told_again() {
     bearer.send(UPDATE, [service(2, [used(octets(10_000))])]);
     bearer.peer.accept(RE_AUTH);
     assert_eq!(bearer.send(UPDATE, [service(2, [more()])]).said(), Granted(10_000));
+}
+
+#[test]
+fn what_is_said_of_one_service_is_not_taken_for_another() {
+    let ocs = Ocs::start(
+        r#"
+service = [
+    { id = "wifi", match = { access = "wlan" }, tariff = "1" },
+    { id = "gold", match = { avp = { "QoS-Class-Identifier" = "2" } }, tariff = "5" },
+    { id = "seven", match = { service_identifier = 7 }, tariff = "7" },
+    { id = "five", match = { service_identifier = 5 }, tariff = "5" },
+    { id = "rest", match = { rating_group = [1, 2, 3] }, tariff = "2" },
+]
+tariff = [
+    { id = "1", unit = "second", quota = 10, rate = { price = "1" } },
+    { id = "2", unit = "second", quota = 10, rate = { price = "2" } },
+    { id = "5", unit = "second", quota = 10, rate = { price = "5" } },
+    { id = "7", unit = "second", quota = 10, rate = { price = "7" } },
+]
+"#,
+    );
+    let (ada, id) = (ocs.user("ada", "1000"), |id| number(SERVICE_IDENTIFIER, id));
+    let (wifi, gold) =
+        (bytes(21, [3]).of_3gpp(), group(1016, [number(1028, 2).of_3gpp()]).of_3gpp());
+    let mut call = ada.call();
+    call.send(
+        INITIAL,
+        [service(1, [more(), wifi]), service(2, [more(), gold]), service(3, [more()])],
+    );
+    assert_eq!(ocs.reserved("ada"), "80");
+    call.send(TERMINATION, [1, 2, 3].map(|group| service(group, [used(seconds(1))])));
+    ocs.assert_settled("ada", "992");
+
+    // A report that names nothing of the only grant is priced by its own name, if that has a price.
+    for (named, left) in [(7, "985"), (8, "983")] {
+        let mut call = ada.call();
+        call.send(INITIAL, [service(3, [more()])]);
+        call.send(TERMINATION, [group(SERVICE, [id(named), used(seconds(1))])]);
+        ocs.assert_settled("ada", left);
+    }
+    let both =
+        |ids: [u32; 2]| ada.event(DEBIT, [service(3, [asked(seconds(1)), id(ids[0]), id(ids[1])])]);
+    assert_eq!((both([5, 7]).result(), both([5, 8]).result()), (5031, 2001));
+    ocs.assert_settled("ada", "978");
+}
+
+#[test]
+fn a_service_keeps_to_money_or_to_units() {
+    let ocs = Ocs::start(MIXED);
+    let mut call = ocs.user("ada", "100").call();
+    call.send(INITIAL, [service(1, [asked(money(5, None))]), service(2, [more()])]);
+    call.send(UPDATE, [service(1, [more(), used(money(5, None))])]);
+    assert_eq!(ocs.reserved("ada"), "15");
+    let crossed =
+        [service(1, [asked(seconds(9)), used(seconds(4))]), service(2, [asked(money(1, None))])];
+    assert_eq!(call.send(UPDATE, crossed).services(), [Code(5031); 2]);
+    call.send(TERMINATION, []);
+    ocs.assert_settled("ada", "95");
+    assert!(ocs.record("ada").to_string().contains("not charged here"));
+}
+
+#[test]
+fn a_message_is_priced_by_its_recipients_numbers_and_its_copies() {
+    let catalog = tariff("unit = \"event\"\nquota = 1\ndeck = \"sms.csv\"");
+    let deck = "prefix,rate\n41,1\n228,9\n882,40\n";
+    let ocs = Setup::new(&catalog).file("catalog/sms.csv", deck).start();
+    let ada = ocs.user("ada", "100");
+    let address = |kind, text| {
+        group(1201, [number(899, kind).of_3gpp(), bytes(897, text).of_3gpp()]).of_3gpp()
+    };
+    let (imsi, phone) = (|| address(7, "228010000000001"), || address(1, "tel:%2B%341790000002"));
+    let to = |addresses: Vec<Avp>| group(2026, addresses).of_3gpp();
+    let debit = |recipient| ada.event(DEBIT, [information(2000, [recipient])]);
+    assert_eq!(debit(to(vec![imsi(), phone()])).result(), 2001);
+    let unrated = debit(to(vec![imsi()]));
+    assert!(unrated.result() == 5031 && find(&unrated.avps, &[FAILED_AVP, 2026]).is_some());
+    ocs.assert_settled("ada", "99");
+
+    let both = [to(vec![phone()]), to(vec![address(1, "88216000000")]), number(2019, 2).of_3gpp()];
+    let mut reserved = ada.call().with(information(2000, both));
+    assert_eq!(reserved.send(INITIAL, [service(1, [more()])]).said(), Last(4));
+    reserved.send(TERMINATION, [service(1, [used(events(3))])]);
+    ocs.assert_settled("ada", "57");
 }

@@ -77,7 +77,12 @@ fn python_diameter_runs_sessions_and_every_kind_of_event() {
             "26",
             "0",
         ),
-        (event("e", REFUND, 1), json!({ "result": 2001, "granted": 1, "cost": [2, -2, 756] }), "28", "0"),
+        (
+            event("e", REFUND, 1),
+            json!({ "result": 2001, "granted": 1, "cost": [2, -2, 756] }),
+            "28",
+            "0",
+        ),
         (event("f", CHECK_BALANCE, 14), json!({ "result": 2001, "check": 0 }), "28", "0"),
         (event("g", CHECK_BALANCE, 15), json!({ "result": 2001, "check": 1 }), "28", "0"),
         (

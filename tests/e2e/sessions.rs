@@ -243,10 +243,7 @@ fn rule_16_each_service_has_its_result_and_the_message_speaks_for_the_session() 
     let mut call = ocs.user("ada", "1").call();
     let answer =
         call.send(INITIAL, [service(9, [more()]), service(1, [more()]), service(2, [more()])]);
-    assert_eq!(
-        (answer.result(), answer.services()),
-        (2001, vec![Code(5031), Last(1), Code(4012)])
-    );
+    assert_eq!((answer.result(), answer.services()), (2001, vec![Code(5031), Last(1), Code(4012)]));
     let answer = call.send(UPDATE, [service(2, [more()])]);
     assert_eq!((answer.result(), answer.services()), (2001, vec![Code(4012)])); // group 1 holds a grant
     assert_eq!(call.update(1), Code(4012));

@@ -6,26 +6,22 @@ use crate::aggregator::service::{Reported, ServiceUse};
 use crate::aggregator::session::Session;
 use crate::aggregator::standing::Placement;
 use crate::balance::Scope;
-use crate::model::{Quantities, Refusal, ServiceKey, ServiceRequest, Unit, Units, limits};
+use crate::model::{
+    Conditions, Quantities, Refusal, ServiceKey, ServiceRequest, Unit, Units, limits,
+};
 use crate::rating::{Facts, Tariff};
 
 impl Exchange<'_, '_> {
     fn placement(
         &self,
         (key, part): (&ServiceKey, Part),
-        qos_class: Option<u32>,
+        own: Option<&Conditions>,
         counts: Option<Unit>,
         current: Option<&ServiceUse>,
     ) -> Result<Placement, Refusal> {
         let (Session { conditions, times, .. }, funds) = (&*self.session, &self.holdings.funds);
-        let facts = Facts {
-            key,
-            conditions,
-            qos_class,
-            plan: funds.plan(),
-            started: times.started,
-            counts,
-        };
+        let facts =
+            Facts { key, conditions, own, plan: funds.plan(), started: times.started, counts };
         // What is told after the fact cannot be placed among a composite's changes.
         let composites =
             if self.session.client.offline { &[] } else { &self.holdings.composites[..] };
@@ -42,7 +38,7 @@ impl Exchange<'_, '_> {
     /// How a service of the session would be charged as things are now.
     pub(super) fn placement_of(&self, service: &ServiceUse) -> Result<Placement, Refusal> {
         let (name, unit) = ((&service.key, service.part()), service.unit(self.context.prices));
-        self.placement(name, service.qos_class, Some(unit), Some(service))
+        self.placement(name, service.own.as_deref(), Some(unit), Some(service))
     }
 
     fn known(&self, key: &ServiceKey, part: Part) -> Option<usize> {
@@ -62,11 +58,22 @@ impl Exchange<'_, '_> {
         }
         // Usage belongs to something that was granted, even if the client now names it less or
         // more fully than it did then. So does all that a client with a single service asks.
+        if request.used.is_none() && self.request.multiple {
+            return None;
+        }
+        let name = (&request.key, Part::Main);
+        let has_no_other_price = || {
+            has_usage(request.used)
+                && self.placement(name, request.own.as_deref(), None, None).err()
+                    == Some(Refusal::NoTariff)
+        };
         let mut alike = self.session.services.iter().filter(|own| {
-            own.part() == Part::Main && !own.is_blank() && own.key.may_be(&request.key)
+            own.part() == Part::Main
+                && !own.is_blank()
+                && own.key.may_be(&request.key)
+                && (own.key.overlaps(&request.key) || has_no_other_price())
         });
-        let is_meant = request.used.is_some() || !self.request.multiple;
-        alike.next().filter(|_| is_meant && alike.next().is_none()).map(|only| only.key.clone())
+        alike.next().filter(|_| alike.next().is_none()).map(|only| only.key.clone())
     }
 
     fn place_of(
@@ -89,7 +96,7 @@ impl Exchange<'_, '_> {
         }
         let is_added = self.is_added(key);
         let counts = (request.asked.unwrap_or_default() + used.unwrap_or_default()).special_unit();
-        let placement = self.placement((key, part), request.qos_class, counts, None)?;
+        let placement = self.placement((key, part), request.own.as_deref(), counts, None)?;
         if !is_usage {
             placement.check_room(None, &self.holdings.composites)?;
         }
@@ -130,22 +137,31 @@ impl Exchange<'_, '_> {
         name: (&ServiceKey, Part),
         used: Option<Quantities>,
     ) -> Item<'r> {
-        let (place, mut asks, mut held) =
-            (self.place_of(request, name, used), request.asked, false);
+        let (place, mut asks) = (self.place_of(request, name, used), request.asked);
+        let (conditions, mut held, mut counts_copies) = (&self.session.conditions, false, false);
         if let Ok(index) = place {
             let service = &mut self.session.services[index];
-            service.qos_class = request.qos_class.or(service.qos_class);
+            if let Some(newer) = &request.own {
+                service.own.get_or_insert_default().update(newer);
+            }
             // A redirected client that comes back need not say that it wants a grant.
             asks =
                 asks.or((service.redirected && request.used.is_none()).then(Quantities::default));
-            held = service.holds_grant(&self.session.lines);
+            (held, counts_copies) =
+                (service.holds_grant(&self.session.lines), service.grant.counts_copies);
+            if let Some(Quantities { events, .. }) = asks {
+                service.grant.counts_copies =
+                    events.is_zero() || events.0 >= conditions.recipient_count();
+            }
         }
-        let share = |all| Part::share(all, &self.session.conditions);
+        let share = |all| Part::share(all, conditions);
+        let of_usage =
+            |all| if counts_copies { name.1.copies(all, conditions) } else { share(all) };
         Item {
             request,
             part: name.1,
             place,
-            used: used.map(share),
+            used: used.map(of_usage),
             asks: asks.filter(|_| !self.terminates).map(share),
             held,
             kept: None,
@@ -165,6 +181,11 @@ impl Exchange<'_, '_> {
     }
 
     pub(super) fn find_all<'r>(&mut self, requests: &'r [ServiceRequest]) -> Vec<Item<'r>> {
+        // A change of access is the whole bearer's, also for services that once named their own.
+        if self.request.conditions.access.is_some() {
+            let own = self.session.services.iter_mut().filter_map(|service| service.own.as_mut());
+            own.for_each(|own| own.access = None);
+        }
         let mut items = Vec::with_capacity(requests.len());
         for request in requests {
             let used = if self.session.client.offline {

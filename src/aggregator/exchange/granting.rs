@@ -70,10 +70,19 @@ impl Exchange<'_, '_> {
         Ok(shares)
     }
 
+    /// A service that has begun in money stays in money, and one in units in units.
+    fn mixes_money_and_units(&self, index: usize, asks: Quantities) -> bool {
+        match self.session.services[index].unit(self.context.prices) {
+            Unit::Money => asks.money.is_zero() && !asks.is_empty(),
+            _ => asks.special_unit() == Some(Unit::Money),
+        }
+    }
+
     fn grant_one(&mut self, item: &Item<'_>, share: Option<Share>) -> Asked<Granted> {
         Ok(match item.asks {
             _ if item.request.is_unrated => Err(Refusal::NoTariff),
-            Some(_) => match self.admit(item.place)? {
+            Some(asks) => match self.admit(item.place)? {
+                Ok(index) if self.mixes_money_and_units(index, asks) => Err(Refusal::NoTariff),
                 Ok(index) => {
                     let wish = self.wish(item, share);
                     let (service, mut funding) = self.service(index);

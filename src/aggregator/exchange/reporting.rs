@@ -21,6 +21,14 @@ fn stream(service: &ServiceUse, prices: &PriceList) -> Stream {
     Stream { key: service.key.clone(), part: service.part(), unit: service.unit(prices) }
 }
 
+/// The other services of the group go on with its quota.
+fn ends_one_of_group(request: &ServiceRequest, service: &ServiceUse) -> bool {
+    request.is_final
+        && !request.key.identifiers.is_empty()
+        && service.key.identifiers.is_empty()
+        && service.key.rating_group.is_some()
+}
+
 /// Moves a service's price past usage that has been charged elsewhere, so that no fee or step is
 /// owed twice.
 fn pass(
@@ -183,8 +191,10 @@ impl Exchange<'_, '_> {
         self.holdings.call = call.map(|(call, ..)| call);
         let usage = Quantities::only(unit, units - due);
         Uncharged { cause: None, rating_group, usage }.note(&mut self.session.uncharged, false);
-        if unit != Unit::Money && item.part == Part::Main && used.of(unit).is_zero() {
-            self.leave_out(item, Quantities::only(Unit::Money, used.money), Refusal::NoTariff);
+        if item.part == Part::Main && used.of(unit).is_zero() {
+            let unpriced =
+                if unit == Unit::Money { used } else { Quantities::only(Unit::Money, used.money) };
+            self.leave_out(item, unpriced, Refusal::NoTariff);
         }
         Ok(())
     }
@@ -200,19 +210,25 @@ impl Exchange<'_, '_> {
         for item in items.iter_mut().filter(|item| item.used.or(item.asks).is_some()) {
             if let Ok(index) = item.place {
                 let (service, mut funding) = self.service(index);
+                if ends_one_of_group(item.request, service) {
+                    continue;
+                }
                 let count = |units| Quantities::only(service.unit(funding.context.prices), units);
                 item.kept = (adds_grants && service.holds_grant(funding.lines))
                     .then(|| [service.grant.unused, service.grant.size].map(count));
                 service.release(&mut funding);
             }
         }
-        let ends_group = |own: &&ServiceRequest| own.is_final && own.key.identifiers.is_empty();
-        for group in
-            self.request.services.iter().filter(ends_group).filter_map(|own| own.key.rating_group)
+        // What is said of a whole group that has no grant of its own is said of its services.
+        let ends_group = |Item { request, held, .. }: &&Item<'_>| {
+            request.key.identifiers.is_empty()
+                && (request.is_final || (request.used.is_some() && !held))
+        };
+        for group in items.iter().filter(ends_group).filter_map(|own| own.request.key.rating_group)
         {
             for index in 0..self.session.services.len() {
                 let (service, mut funding) = self.service(index);
-                if service.key.rating_group == Some(group) {
+                if service.key.rating_group == Some(group) && !service.key.identifiers.is_empty() {
                     service.release(&mut funding);
                 }
             }
