@@ -70,6 +70,12 @@ struct Tally {
     told: Units,
     #[n(4)]
     charged: Units,
+    /// The part of `charged` that bundles have paid.
+    #[n(5)]
+    bundled: Units,
+    /// Its service is not charged, so no other usage can go by its price.
+    #[n(6)]
+    is_free: bool,
 }
 
 /// What to make of usage that is being told.
@@ -77,6 +83,8 @@ pub(super) struct Due {
     pub(super) units: Units,
     /// The usage before it that has been charged. Its price goes on from there.
     pub(super) after: Units,
+    /// The part of `after` that bundles have paid.
+    pub(super) bundled: Units,
 }
 
 fn may_be<T: PartialEq>(ours: Option<T>, theirs: Option<T>) -> bool {
@@ -114,8 +122,8 @@ impl Teller {
     /// sessions, but a call that it tells of twice is one call.
     fn has_side_of(&self, other: &Self, unit: Unit) -> bool {
         let is_call = unit == Unit::Second && (self.called.is_none() || self.number().is_some());
-        self.node == other.node
-            && (self.session == other.session || self.node.is_none() || !is_call)
+        self.session == other.session
+            || (self.node == other.node && (self.node.is_none() || !is_call))
     }
 }
 
@@ -144,14 +152,23 @@ impl Call {
         self.tallies.iter().filter(|other| other.teller.has_leg_of(teller))
     }
 
-    /// Those that may count the same usage. A side without rating groups counts all of them.
+    /// Those that may count the same usage. A side without rating groups counts all of them, and
+    /// one without Service-Identifiers all of a group's. Recipients differ by their legs.
     fn overlapping<'a>(&'a self, teller: &'a Teller, stream: &'a Stream) -> Vec<&'a Tally> {
-        let is_alike =
-            |other: &&Tally| (other.stream.unit, other.stream.part) == (stream.unit, stream.part);
-        let alike = self.of_leg(teller).filter(is_alike);
-        let is_whole = alike.clone().any(|other| other.stream.key.rating_group.is_none());
-        let group = stream.key.rating_group.filter(|_| !is_whole);
-        alike.filter(|other| may_be(other.stream.key.rating_group, group)).collect()
+        let kind = |own: &Stream| (own.unit, own.part == Part::Volume);
+        let mut all: Vec<_> =
+            self.of_leg(teller).filter(|own| kind(&own.stream) == kind(stream)).collect();
+        if all.iter().all(|own| own.stream.key.rating_group.is_some()) {
+            all.retain(|own| may_be(own.stream.key.rating_group, stream.key.rating_group));
+        }
+        let is_told_apart = |own: &&Tally| {
+            own.stream.key.identifiers.len() == 1
+                && own.stream.key.rating_group == stream.key.rating_group
+        };
+        if all.iter().all(is_told_apart) {
+            all.retain(|own| own.stream.key.may_be(&stream.key));
+        }
+        all
     }
 
     /// Begins to count a stream, of which `so_far` has been charged before.
@@ -164,29 +181,58 @@ impl Call {
             self.tallies.remove(oldest.unwrap_or(0));
         }
         let (teller, stage) = (teller.clone(), Stage::Open);
-        self.tallies.push(Tally { teller, stream, stage, told: so_far, charged: so_far });
+        let (told, charged, bundled) = (so_far, so_far, Units::ZERO);
+        self.tallies.push(Tally { teller, stream, stage, told, charged, bundled, is_free: false });
+    }
+
+    pub(super) fn rename(&mut self, teller: &Teller, old: (&ServiceKey, Part), new: &ServiceKey) {
+        for own in self.tallies.iter_mut().filter(|own| own.teller.session == teller.session) {
+            if (&own.stream.key, own.stream.part) == old {
+                own.stream.key.clone_from(new);
+            }
+        }
     }
 
     pub(super) fn told(&self, teller: &Teller, stream: &Stream) -> Option<Units> {
         self.place(teller, stream).map(|place| self.tallies[place].told)
     }
 
-    pub(super) fn add(&mut self, teller: &Teller, stream: &Stream, told: Units, charged: Units) {
+    /// Counts so many units as told, as charged, and as paid by bundles.
+    pub(super) fn add(
+        &mut self,
+        teller: &Teller,
+        stream: &Stream,
+        [told, charged, bundled]: [Units; 3],
+    ) {
         if let Some(own) = self.place(teller, stream).map(|place| &mut self.tallies[place]) {
-            (own.told, own.charged) = (own.told + told, own.charged + charged);
+            (own.told, own.charged, own.bundled) =
+                (own.told + told, own.charged + charged, own.bundled + bundled);
         }
+    }
+
+    /// Counts the usage of a group that is free, since a total for the whole bearer includes it.
+    pub(super) fn add_free(&mut self, teller: &Teller, stream: &Stream, units: Units) {
+        let is_new = self.place(teller, stream).is_none();
+        self.follow(teller, stream.clone(), Units::ZERO);
+        self.tallies.last_mut().into_iter().for_each(|own| own.is_free |= is_new);
+        let due = self.due(teller, stream, units).units.min(units);
+        self.add(teller, stream, [units, due, Units::ZERO]);
     }
 
     pub(super) fn set_stage(&mut self, teller: &Teller, stage: Stage) {
         for own in self.tallies.iter_mut().filter(|own| own.teller.session == teller.session) {
-            (own.teller, own.stage) = (teller.clone(), stage);
+            own.stage = stage;
+            if !matches!(own.stream.part, Part::Recipient(_)) {
+                own.teller = teller.clone();
+            }
         }
     }
 
     /// The name of the leg's one online service, for a record that names no rating group.
     pub(super) fn online_key(&self, teller: &Teller, counts_events: bool) -> Option<ServiceKey> {
-        let fits =
-            |own: &&Tally| own.is_online() && (own.stream.unit == Unit::Event) == counts_events;
+        let fits = |own: &&Tally| {
+            own.is_online() && !own.is_free && (own.stream.unit == Unit::Event) == counts_events
+        };
         let mut keys = self.of_leg(teller).filter(fits).map(|own| &own.stream.key);
         keys.next().filter(|first| keys.all(|other| other == *first)).cloned()
     }
@@ -201,7 +247,9 @@ impl Call {
         self.of_leg(teller).any(|own| {
             own.is_online()
                 && may_be(own.stream.key.rating_group, group)
-                && (own.stream.unit == Unit::Event) == counts_events
+                && !own.is_free
+                && (own.stream.unit == Unit::Money
+                    || (own.stream.unit == Unit::Event) == counts_events)
                 && (own.stage != Stage::CutOff || !own.charged.is_zero())
         })
     }
@@ -214,11 +262,14 @@ impl Call {
             all.iter().partition(|own| own.teller.has_side_of(teller, stream.unit));
         let (charged, elsewhere) = (sum(&all, |own| own.charged), sum(&others, |own| own.charged));
         let more = sum(&side, |own| own.told) + units - charged;
-        let own = self.place(teller, stream).map(|place| self.tallies[place].charged);
-        let after = elsewhere + own.unwrap_or_default();
+        let own = self.place(teller, stream).map(|place| &self.tallies[place]);
+        let (after, bundled) = (
+            elsewhere + sum(&own, |own| own.charged),
+            sum(&others, |own| own.bundled) + sum(&own, |own| own.bundled),
+        );
         if teller.node.is_none() {
             let after = if elsewhere.is_zero() { Units::ZERO } else { after };
-            return Due { units: more.min(units), after };
+            return Due { units: more.min(units), after, bundled };
         }
         let mut online = others.iter().filter(|other| other.is_online()).peekable();
         let is_covered = match online.peek() {
@@ -227,7 +278,7 @@ impl Call {
         };
         let is_exact = others.iter().all(|other| other.stage == Stage::CutOff);
         let is_free = is_covered || (!is_exact && is_slack(more, elsewhere, stream.unit));
-        Due { units: if is_free { Units::ZERO } else { more }, after }
+        Due { units: if is_free { Units::ZERO } else { more }, after, bundled }
     }
 
     /// What accounting records have told beyond all that is charged, as an online session ends.

@@ -1,5 +1,6 @@
 //! Immediate events: direct debit, balance check and price enquiry.
 
+use super::bill::Bill;
 use super::call::{Stage, Stream, Teller};
 use super::context::Context;
 use super::holdings::{Holdings, Outcome};
@@ -267,11 +268,30 @@ impl<'a> Event<'a> {
         let (id, prices, wanted) = (record.id, self.context.prices, services_of(request));
         let mut moved = vec![Quantities::default(); wanted.len()];
         for index in 0..self.services.len() {
-            let units = self.services[index].1;
+            let (service, units) = (&self.services[index].0, self.services[index].1);
+            // An accounting record may have come first.
+            let due = holdings.call.as_mut().map_or(units, |call| {
+                let (part, unit) = (service.part(), service.unit(prices));
+                let teller =
+                    Teller::new(&request.session, &part.conditions(&request.conditions), None);
+                let stream = Stream { key: service.key.clone(), part, unit };
+                call.follow(&teller, stream.clone(), Units::ZERO);
+                let due = call.due(&teller, &stream, units).units;
+                call.add(&teller, &stream, [units, due, Units::ZERO]);
+                call.set_stage(
+                    &Teller::new(&request.session, &request.conditions, None),
+                    Stage::Ended,
+                );
+                due
+            });
             let (service, mut funding) = self.service(index, holdings);
-            service.consume(units, &mut funding)?;
+            service.consume(due, &mut funding)?;
             let (service, _) = &mut self.services[index];
-            let bill = service.bill(&mut self.lines, id, prices);
+            let bill = if due < units && due.is_zero() {
+                Bill::default()
+            } else {
+                service.bill(&mut self.lines, id, prices)
+            };
             match service
                 .standing
                 .as_ref()
@@ -282,17 +302,6 @@ impl<'a> Event<'a> {
                     record.is_split = true;
                 }
                 None => bill.enter(&mut record),
-            }
-            if let Some(call) = &mut holdings.call {
-                let teller = Teller::new(&request.session, &request.conditions, None);
-                let stream = Stream {
-                    key: service.key.clone(),
-                    part: service.part(),
-                    unit: service.unit(prices),
-                };
-                call.follow(&teller, stream.clone(), Units::ZERO);
-                call.add(&teller, &stream, units, units);
-                call.set_stage(&teller, Stage::Ended);
             }
             // Each recipient has had the same, so the first speaks for all.
             let (unit, place) = (service.unit(prices), self.named[index]);

@@ -256,6 +256,7 @@ impl OldService {
             is_misplaced: false,
             is_added: false,
             further: None,
+            is_whole: false,
             standing: self.standing,
             charges: Vec::new(),
             debited: Serial::default(),

@@ -19,6 +19,8 @@ pub(super) struct Wish {
     pub(super) kept: Option<[Quantities; 2]>,
     pub(super) share: Option<Share>,
     pub(super) no_tariff_change: bool,
+    /// It is for one message to several recipients, of which no more can follow.
+    pub(super) is_exact: bool,
 }
 
 /// Sizes the next grant of a service.
@@ -63,11 +65,13 @@ impl<'a> Sizer<'a> {
     }
 
     /// One that would take all the means leaves half if it follows a grant that was reclaimed.
-    fn more(&self, Wish { asked, reclaimed, .. }: Wish, means: Means) -> Units {
+    fn more(&self, Wish { asked, reclaimed, is_exact, .. }: Wish, means: Means) -> Units {
         let tariff = self.service.meter.tariff(self.prices);
         let named = asked.of(tariff.unit);
         if !named.is_zero() {
-            named.max(tariff.min_grant.unwrap_or_default()).min(tariff.max_grant)
+            named
+                .max(tariff.min_grant.filter(|_| !is_exact).unwrap_or_default())
+                .min(tariff.max_grant)
         } else if tariff.unit == Unit::Money && !self.service.grant.size.is_zero() {
             self.service.grant.size
         } else if tariff.tica && reclaimed {
@@ -235,6 +239,19 @@ impl ServiceUse {
             if let Some(cost) = sizer.cost(units, means) {
                 funding.funds.hold(funding.lines, self.line, cost, Amount::default);
             }
+        }
+        Ok(())
+    }
+
+    /// Holds `units` that its client has already, or as many as the means now cover.
+    pub(super) fn hold_again(&mut self, units: Units, funding: &mut Funding<'_, '_>) -> Asked<()> {
+        if !self.holds_grant(funding.lines)
+            && let Ok(means) = funding.funds.means(funding.lines, self.line)?
+        {
+            let sizer = Sizer::new(self, funding);
+            let covered = largest(units, |more| sizer.fits(more, means));
+            let _ = self.hold((covered, sizer.cost(covered, means)), means, funding);
+            self.grant.unused = units;
         }
         Ok(())
     }

@@ -8,6 +8,7 @@ use super::context::Context;
 use super::debits::{Debit, Debits, Undone, of_composites};
 use super::event::{self, Event};
 use super::holdings::{Holdings, Outcome};
+use super::part::Part;
 use super::record::{Ending, Record, RecordLine};
 use crate::balance::{Asked, Book, Charge, Funds, Line, Postings, Scope};
 use crate::model::{
@@ -63,7 +64,25 @@ impl Refund {
         self.undo_at(debit, price, funds)
     }
 
-    /// The same for units whose `price` is known.
+    /// Undoes the whole units that cost up to `money`, and says what they cost.
+    fn undo_worth(&mut self, debit: &mut Debit<'_>, money: Units, funds: &mut Funds<'_>) -> Units {
+        let cost = |units| debit.charge.price_of(units, by_formula);
+        let price = |units| Units::of_amount(cost(units).net);
+        let most = largest(debit.charge.refundable(), |units| price(units) <= money);
+        let worth = price(most);
+        // Money does not buy back what bundles have paid.
+        let units = match cost(most).bundled.is_zero() {
+            true => most,
+            false => largest(most, |units| price(units) < worth) + Units::ONE,
+        };
+        if worth.is_zero() || self.undo(debit, units, funds).is_zero() {
+            Units::ZERO
+        } else {
+            worth
+        }
+    }
+
+    /// Undoes units whose `price` is known.
     pub(super) fn undo_at(
         &mut self,
         Debit { charge, lines, session }: &mut Debit<'_>,
@@ -205,21 +224,24 @@ pub(crate) fn named(
         if meant.iter().any(is_for) {
             meant.retain(is_for);
         }
+        let (size, conditions) = (left, &request.conditions);
         for debit in meant {
-            let (charge, unit) = (&*debit.charge, debit.charge.purpose.unit);
-            let price = |units| Units::of_amount(charge.price_of(units, by_formula).net);
+            let unit = debit.charge.purpose.unit;
             if is_money && unit != Unit::Money {
-                let units = largest(charge.refundable(), |units| price(units) <= left.money);
-                if !left.money.is_zero() {
-                    left.money = left.money - price(units);
-                    moved.money += price(units);
-                    refund.undo(debit, units, &mut holdings.funds);
-                }
-            } else {
-                let units = if is_whole { charge.used } else { left.of(unit) };
-                let undone = refund.undo(debit, units, &mut holdings.funds);
-                (left, *moved) = (left.less(unit, undone), *moved + Quantities::only(unit, undone));
+                let worth = refund.undo_worth(debit, left.money, &mut holdings.funds);
+                (left.money, moved.money) = (left.money - worth, moved.money + worth);
+                continue;
             }
+            // Recipients share a refund as they have shared the debit.
+            let is_shared = conditions.recipients.is_some() && !is_money && !is_whole;
+            let units = match is_shared {
+                true => Part::share(size, conditions).of(unit),
+                false if is_whole => debit.charge.used,
+                false => left.of(unit),
+            };
+            let undone = refund.undo(debit, units, &mut holdings.funds);
+            let told = if is_shared { undone.min(left.of(unit)) } else { undone };
+            (left, *moved) = (left.less(unit, told), *moved + Quantities::only(unit, told));
         }
         // Money buys units back only whole, and no other amount may stand in for the one named.
         let is_short = |debit: &Debit<'_>| {
@@ -267,8 +289,13 @@ impl Wanted {
         }
     }
 
+    /// Whether it names money for a charge of units.
+    pub(crate) fn is_price_of(&self, charge: &Charge) -> bool {
+        self.unit == Unit::Money && charge.purpose.unit != Unit::Money
+    }
+
     pub(crate) fn is_for(&self, charge: &Charge, kinship: Kinship) -> bool {
-        charge.purpose.unit == self.unit
+        (charge.purpose.unit == self.unit || self.is_price_of(charge))
             && match kinship {
                 Kinship::Service => charge.purpose.debit_key() == self.key,
                 Kinship::RatingGroup => {
@@ -309,12 +336,24 @@ pub(crate) fn unnamed(
         let wanted = Wanted::of(&event, index);
         let mut left = wanted.units;
         for kinship in Kinship::ALL {
-            for mut debit in kept.latest(of_composites(&mut holdings.composites), &holdings.funds) {
+            let mut debits = kept.latest(of_composites(&mut holdings.composites), &holdings.funds);
+            // Among the recipients of one message, the one that is named goes first.
+            for of_one in debits.chunk_by_mut(|one, next| one.charge.id == next.charge.id) {
+                let called = &event.lines[index].purpose.called;
+                of_one.sort_by_key(|Debit { charge, .. }| {
+                    charge.purpose.scope == Scope::Event && charge.purpose.called != *called
+                });
+            }
+            for mut debit in debits {
                 if wanted.is_for(debit.charge, kinship) {
                     if debit.charge.is_folded && !left.is_zero() {
                         return Ok(Outcome::void(request, Refusal::NotRefundable));
                     }
-                    left = left - refund.undo(&mut debit, left, &mut holdings.funds);
+                    left = left
+                        - match wanted.is_price_of(debit.charge) {
+                            true => refund.undo_worth(&mut debit, left, &mut holdings.funds),
+                            false => refund.undo(&mut debit, left, &mut holdings.funds),
+                        };
                 }
             }
         }

@@ -69,6 +69,9 @@ pub(super) struct ServiceUse {
     /// Which part it is of what its key names, unless it is the main one.
     #[n(13)]
     pub(super) further: Option<Part>,
+    /// It has the key of an online service for its price, but its records count the whole call.
+    #[cbor(n(14), default)]
+    pub(super) is_whole: bool,
 }
 
 #[derive(Debug, Clone, Default, Encode, Decode)]
@@ -96,6 +99,9 @@ pub(super) struct LatestGrant {
     /// Its client counts a message once for each recipient.
     #[cbor(n(7), default)]
     pub(super) counts_copies: bool,
+    /// The highest number of a request that has asked for one.
+    #[cbor(n(8), default)]
+    pub(super) number: u32,
 }
 
 /// What the service has come to since it was last cut.
@@ -140,6 +146,7 @@ impl ServiceUse {
             is_misplaced: false,
             is_added: false,
             further: None,
+            is_whole: false,
         }
     }
 

@@ -11,6 +11,7 @@ use super::call::Teller;
 use super::context::Context;
 use super::demand::{Demand, Demands};
 use super::holdings::Holdings;
+use super::part::Part;
 use super::record::{Ending, Record};
 use super::service::ServiceUse;
 use super::subscriber::Subscriber;
@@ -325,9 +326,9 @@ impl Session {
         self.conditions.context.as_deref()
     }
 
-    pub(super) fn teller(&self) -> Teller {
+    pub(super) fn teller(&self, part: Part) -> Teller {
         let offline = self.client.offline.then_some(self.client.origin.as_ref());
-        Teller::new(&self.id, &self.conditions, offline)
+        Teller::new(&self.id, &part.conditions(&self.conditions), offline)
     }
 
     /// Takes over what the session of a new sub-session has said.

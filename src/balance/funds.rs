@@ -118,6 +118,11 @@ impl<'a> Funds<'a> {
         sources::of(&lines[id].source).means(self.view(lines), id)
     }
 
+    /// Lines of one source for which this is the same may use each other's money.
+    pub(crate) fn plain_depth(&self, lines: &[Line], id: usize) -> Option<Amount> {
+        sources::of(&lines[id].source).plain_depth(self.view(lines), id)
+    }
+
     fn shares(&self, line: &Line, cost: Cost, held: &Postings) -> Postings {
         let mut shares = sources::of(&line.source).shares(&self.accounts, line, cost, held);
         if let Some(tier) = line.tier {

@@ -194,9 +194,10 @@ fn the_dictionaries_agree_with_wiresharks() {
             && bytes == ours.format.fixed_bytes()
             && format.is_none() == (ours.format == Format::Grouped)
     };
-    // Wireshark 4.0 has another name for 50, and lacks what RFC 8506 added from 659 on, and our own.
+    // Wireshark 4.0 has other names for 50 and 89. It lacks 578, what RFC 8506 added from 659 on,
+    // and our own.
     let comparable = |(vendor, code): (u32, u32)| {
-        vendor == VENDOR_3GPP || (vendor == 0 && code != 50 && code < 659)
+        vendor == VENDOR_3GPP || (vendor == 0 && ![50, 89, 578].contains(&code) && code < 659)
     };
     let mut differing = Vec::new();
     for (&(vendor, code), ours) in

@@ -8,7 +8,7 @@ use super::state::State;
 use crate::aggregator::refund::{Kinship, Wanted};
 use crate::aggregator::{Debits, Holdings, Outcome, Record, Session, Subscriber, refund};
 use crate::balance::{Asked, Charge, Purpose, Source};
-use crate::model::{CreditRequest, Refusal, Roamer, Serial};
+use crate::model::{CreditRequest, Refusal, Roamer, Serial, Units};
 use crate::store::Result;
 
 fn may_have(record: &Record, debit: Serial) -> bool {
@@ -84,9 +84,10 @@ fn is_met(wanted: &[Wanted]) -> bool {
 
 /// Takes what a charge can give back off what is `wanted`, and says whether that is all.
 fn count(wanted: &mut [Wanted], charge: &Charge, kinship: Kinship) -> bool {
-    let mut found = charge.refundable();
+    let mut found = [charge.refundable(), Units::of_amount(charge.left().net)];
     for wanted in wanted.iter_mut().filter(|wanted| wanted.is_for(charge, kinship)) {
-        (wanted.units, found) = (wanted.units - found, found - wanted.units);
+        let found = &mut found[usize::from(wanted.is_price_of(charge))];
+        (wanted.units, *found) = (wanted.units - *found, *found - wanted.units);
     }
     is_met(wanted)
 }

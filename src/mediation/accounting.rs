@@ -8,7 +8,7 @@ use crate::diameter::avp::{self, Code};
 use crate::diameter::{self, Avp, Avps, Builder, Fault, Peer, result};
 use crate::model::{
     CreditReply, CreditRequest, Direction, Identity, IdentityKind, Quantities, Refusal,
-    RequestKind, ServiceKey, ServiceRequest, Units, limits,
+    RequestKind, ServiceKey, ServiceRequest, Unit, Units, limits,
 };
 
 const EVENT_RECORD: u32 = 1;
@@ -89,6 +89,22 @@ pub(super) fn read(
             has_length: length.is_some(),
             ..ServiceRequest::default()
         });
+    } else if let (Some(length), [first, ..]) = (length, &request.services[..]) {
+        // The length of the bearer is that of its one service, unless containers count time.
+        let is_alike = |own: &ServiceRequest| {
+            own.key == first.key && own.used.is_some_and(|used| used.seconds.is_zero())
+        };
+        if request.services.iter().all(is_alike) {
+            let used = Some(Quantities::only(Unit::Second, Units(length.into())));
+            let time = ServiceRequest {
+                used,
+                began: None,
+                cumulative: true,
+                has_length: true,
+                ..first.clone()
+            };
+            request.services.insert(0, time);
+        }
     }
     Ok(request)
 }

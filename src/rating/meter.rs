@@ -177,6 +177,11 @@ impl Meter {
         self.position.used
     }
 
+    /// The part of that which bundles have paid.
+    pub(crate) fn bundled(&self) -> Units {
+        self.position.used - self.position.rated
+    }
+
     pub(crate) fn discount(&self) -> Percent {
         self.period().discount
     }

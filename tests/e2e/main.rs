@@ -43,6 +43,7 @@ mod shared_funds;
 mod sign_in;
 mod storage;
 mod tariffs;
+mod told_twice;
 mod upgrades;
 mod usage_limits;
 mod webhooks;

@@ -248,3 +248,78 @@ fn a_message_is_priced_by_its_recipients_numbers_and_its_copies() {
     reserved.send(TERMINATION, [service(1, [used(events(3))])]);
     ocs.assert_settled("ada", "57");
 }
+
+#[test]
+fn a_single_service_may_change_its_identifier() {
+    let ocs = Ocs::start(
+        r#"
+service = [
+    { id = "six", match = { service_identifier = 6 }, tariff = "2" },
+    { id = "eight", match = { service_identifier = 8 }, tariff = "1" },
+]
+tariff = [
+    { id = "1", unit = "second", quota = 10, rate = { price = "1" } },
+    { id = "2", unit = "second", quota = 50, rate = { price = "2" } },
+]
+"#,
+    );
+    let (ada, id) = (ocs.user("ada", "100"), |id| number(SERVICE_IDENTIFIER, id));
+    let mut call = ada.call();
+    call.send(INITIAL, [id(6)]);
+    call.send(UPDATE, [id(8), used(seconds(5))]);
+    assert_eq!((ocs.balance("ada"), ocs.reserved("ada")), ("90".into(), "10".into()));
+    assert_eq!(call.send(UPDATE, [id(9), used(seconds(10))]).result(), 5031);
+    ocs.assert_settled("ada", "80");
+}
+
+#[test]
+fn rule_5_a_report_that_was_overtaken_leaves_the_newer_grant_held() {
+    let ocs = Ocs::start(MIXED);
+    let mut call = ocs.user("ada", "100").call();
+    call.send(INITIAL, [service(1, [more()])]);
+    let report = call.session.request(UPDATE, [service(1, [used(seconds(10))])]);
+    assert_eq!(call.send(UPDATE, [service(1, [asked(seconds(60))])]).said(), Granted(60));
+    assert_eq!(call.peer.ask(&report).result(), 2001);
+    assert_eq!((ocs.balance("ada"), ocs.reserved("ada")), ("90".into(), "60".into()));
+    call.send(TERMINATION, [service(1, [used(seconds(60))])]);
+    ocs.assert_settled("ada", "30");
+}
+
+#[test]
+fn rule_19_a_refund_in_money_or_for_recipients_undoes_what_was_debited() {
+    let offers = "[[bundle]]\nid = \"two\"\nevents = 2\n[[bundle]]\nid = \"bonus\"\nmoney = \"1\"";
+    let catalog = format!("{}\n{offers}", tariff("unit = \"event\"\ndeck = \"sms.csv\""));
+    let ocs = Setup::new(&catalog).file("catalog/sms.csv", "prefix,rate\n41,1\n33,5\n").start();
+    let to = |numbers: &[&str]| {
+        let one =
+            |number| group(2026, [group(1201, [bytes(897, number).of_3gpp()]).of_3gpp()]).of_3gpp();
+        information(2000, numbers.iter().map(one))
+    };
+    let send = |user: &User, action, size, name: Option<Avp>, numbers: &[&str]| {
+        let answer =
+            user.event(action, [service(1, [asked(size)].into_iter().chain(name)), to(numbers)]);
+        assert_eq!(answer.result(), 2001);
+        find(&answer.avps, &[SERVICE, REFUND_INFORMATION])
+    };
+    let (ada, both) = (ocs.user("ada", "100"), ["411", "331"]);
+    let debit = send(&ada, DEBIT, events(4), None, &both);
+    send(&ada, REFUND, events(2), debit, &both);
+    ocs.assert_settled("ada", "94");
+    send(&ada, REFUND, events(1), None, &["331"]);
+    ocs.assert_settled("ada", "99");
+
+    // Bonus money comes back as such, and a bundle's units not for money.
+    let left = |id| {
+        ocs.get(&format!("/v1/accounts/{id}"))["bundles"][0]["left"].to_string().replace('"', "")
+    };
+    for (id, bundle, count, is_named, in_bundle) in
+        [("bob", "bonus", 1, false, "1"), ("cy", "two", 3, true, "null")]
+    {
+        let user = ocs.user(id, "10");
+        ocs.run(&["account", "bundle", id, bundle]).succeeded();
+        let debit = send(&user, DEBIT, events(count), None, &["411"]);
+        send(&user, REFUND, money(1, None), debit.filter(|_| is_named), &["411"]);
+        ocs.assert_settled(id, "10");
+        assert_eq!(left(id), in_bundle);
+    }
+}

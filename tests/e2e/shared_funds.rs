@@ -85,3 +85,26 @@ fn one_group_may_use_a_whole_pool_and_it_overdraws_nothing() {
     }
     tap.assert_well_formed(&ocs, "diameter.flags.request == 0");
 }
+
+#[test]
+fn no_pool_passes_one_groups_limit_and_a_late_report_still_draws_on_it() {
+    let ocs = Setup::new(GROUPS)
+        .for_peers("credit_pools = true")
+        .set("charging", "overuse = \"write_off\"\nsession_timeout = \"2s\"")
+        .start();
+    for (id, balance, limit) in [
+        ("ada", "100", "<maxunit><period><days>30</days><limit>10</limit></period></maxunit>"),
+        ("bob", "10", "<negative>yes<domain>home<amount>-100</amount></domain></negative>"),
+    ] {
+        let user = ocs.user(id, balance);
+        let limits = format!("<sucl><service>video</service>{limit}</sucl>");
+        ocs.put_xml(&format!("/v1/accounts/{id}/sucl"), &limits).ok();
+        let answer = user.call().send(INITIAL, both());
+        assert!(answer.result() == 2001 && find(&answer.avps, &[SERVICE, 457]).is_none());
+    }
+    let mut bearer = ocs.user("cy", "100").call();
+    assert!(find(&bearer.send(INITIAL, both()).avps, &[SERVICE, 457]).is_some());
+    wait_until("the time-out", || ocs.reserved("cy") == "0");
+    bearer.send(TERMINATION, [service(1, [used(octets(90_000))])]);
+    assert_eq!(ocs.balance("cy"), "10");
+}

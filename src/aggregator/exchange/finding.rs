@@ -54,7 +54,7 @@ impl Exchange<'_, '_> {
             let call =
                 self.holdings.call.as_ref().filter(|_| request.key.rating_group.is_none())?;
             let counts_events = request.used.is_some_and(|used| !used.events.is_zero());
-            return call.online_key(&self.session.teller(), counts_events);
+            return call.online_key(&self.session.teller(Part::Main), counts_events);
         }
         // Usage belongs to something that was granted, even if the client now names it less or
         // more fully than it did then. So does all that a client with a single service asks.
@@ -70,8 +70,9 @@ impl Exchange<'_, '_> {
         let mut alike = self.session.services.iter().filter(|own| {
             own.part() == Part::Main
                 && !own.is_blank()
-                && own.key.may_be(&request.key)
-                && (own.key.overlaps(&request.key) || has_no_other_price())
+                && (!self.session.client.multiple
+                    || (own.key.may_be(&request.key)
+                        && (own.key.overlaps(&request.key) || has_no_other_price())))
         });
         alike.next().filter(|_| alike.next().is_none()).map(|only| only.key.clone())
     }
@@ -110,6 +111,7 @@ impl Exchange<'_, '_> {
         (service.earlier, service.standing) = (standing.as_ref().map(|_| Units::ZERO), standing);
         (service.is_added, service.further) =
             (is_added, Some(part).filter(|part| *part != Part::Main));
+        service.is_whole = is_offline && *key != request.key && request.key.rating_group.is_none();
         self.session.services.reserve_exact(1);
         self.session.services.push(service);
         Ok(self.session.services.len() - 1)
@@ -139,17 +141,21 @@ impl Exchange<'_, '_> {
     ) -> Item<'r> {
         let (place, mut asks) = (self.place_of(request, name, used), request.asked);
         let (conditions, mut held, mut counts_copies) = (&self.session.conditions, false, false);
+        let mut newer = None;
         if let Ok(index) = place {
             let service = &mut self.session.services[index];
-            if let Some(newer) = &request.own {
-                service.own.get_or_insert_default().update(newer);
+            if let Some(said) = &request.own {
+                service.own.get_or_insert_default().update(said);
             }
             // A redirected client that comes back need not say that it wants a grant.
             asks =
                 asks.or((service.redirected && request.used.is_none()).then(Quantities::default));
             (held, counts_copies) =
                 (service.holds_grant(&self.session.lines), service.grant.counts_copies);
+            newer = (held && self.request.number < service.grant.number)
+                .then_some(service.grant.unused);
             if let Some(Quantities { events, .. }) = asks {
+                service.grant.number = service.grant.number.max(self.request.number);
                 service.grant.counts_copies =
                     events.is_zero() || events.0 >= conditions.recipient_count();
             }
@@ -165,6 +171,7 @@ impl Exchange<'_, '_> {
             asks: asks.filter(|_| !self.terminates).map(share),
             held,
             kept: None,
+            newer,
             reported: Reported::default(),
         }
     }
@@ -194,6 +201,7 @@ impl Exchange<'_, '_> {
                 request.used
             };
             let used = if self.ends_free_grant(request) {
+                self.tell_free(request, used.unwrap_or_default());
                 used.map(|_| Quantities::default())
             } else {
                 used
@@ -211,10 +219,28 @@ impl Exchange<'_, '_> {
         items
     }
 
+    /// A client with a single service has one quota, whatever it comes to call that.
+    fn rename(&mut self, item: &Item<'_>) {
+        let (Ok(index), new) = (item.place, &item.request.key) else { return };
+        let (client, old) = (&self.session.client, &self.session.services[index].key);
+        if client.multiple
+            || client.offline
+            || old.may_be(new)
+            || self.known(new, item.part).is_some()
+        {
+            return;
+        }
+        if let Some(call) = &mut self.holdings.call {
+            call.rename(&self.session.teller(Part::Main), (old, item.part), new);
+        }
+        self.session.services[index].key.clone_from(new);
+    }
+
     /// Has what follows charged by the conditions, the composites and the payer as they are now.
     pub(super) fn move_on(&mut self, items: &mut Vec<Item<'_>>) {
         let mut next = 0;
         while let Some(item) = items.get_mut(next) {
+            self.rename(item);
             self.move_one(item);
             next += 1;
             // The new tariff may count volume where the old did not.

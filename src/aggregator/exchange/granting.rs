@@ -25,6 +25,7 @@ impl Exchange<'_, '_> {
             reclaimed: self.prompted == Some(Demand::Reclaim),
             kept: item.kept,
             share,
+            is_exact: self.session.conditions.recipients.is_some(),
             no_tariff_change: self.session.client.dialect().no_tariff_change,
         }
     }

@@ -15,7 +15,7 @@ use super::service::{Funding, Reported, ServiceUse};
 use super::session::{Session, State};
 use super::{fees, membership};
 use crate::balance::Asked;
-use crate::model::{CreditRequest, Quantities, Refusal, RequestKind, ServiceRequest, Time};
+use crate::model::{CreditRequest, Quantities, Refusal, RequestKind, ServiceRequest, Time, Units};
 
 fn has_usage(used: Option<Quantities>) -> bool {
     used.is_some_and(|used| !used.is_empty())
@@ -92,9 +92,11 @@ pub(crate) fn charge(
     if items.iter().any(|item| has_no_line(item) && has_usage(item.used)) {
         return Ok(Outcome::void(request, Refusal::TooMany));
     }
+    exchange.make_room();
     let pools = exchange.draw_on_pools(&items);
     exchange.report_all(&mut items)?;
     exchange.release(&mut items);
+    exchange.keep_newer(&items)?;
     exchange.refill_pools(pools)?;
     membership::hold(exchange.holdings, None);
     // A fee may have waited for what has just been released.
@@ -121,13 +123,13 @@ pub(crate) fn abandon(
     holdings: &mut Holdings<'_>,
     context: Context<'_>,
 ) {
-    // Nothing is asked of a roamer's home here, so nothing can wait for it.
-    let _ = reporting::settle(session, Stage::CutOff, holdings, context);
-    let state = match closing {
-        Closing::Silent => State::TimedOut,
-        Closing::Lost => State::Lost,
-        Closing::WithParent => State::Terminated,
+    let (state, stage) = match closing {
+        Closing::Silent => (State::TimedOut, Stage::CutOff),
+        Closing::Lost => (State::Lost, Stage::CutOff),
+        Closing::WithParent => (State::Terminated, Stage::Ended),
     };
+    // Nothing is asked of a roamer's home here, so nothing can wait for it.
+    let _ = reporting::settle(session, stage, holdings, context);
     session.close(state, &mut holdings.funds);
     session.part_from(holdings, context);
     session.write_record(holdings, context);
@@ -158,6 +160,8 @@ struct Item<'a> {
     held: bool,
     /// What a client that adds grants up keeps of that, and its size.
     kept: Option<[Quantities; 2]>,
+    /// What is left of a grant that a later request has had, if this one was overtaken.
+    newer: Option<Units>,
     reported: Reported,
 }
 

@@ -31,8 +31,8 @@ fn bought(worth: i128, pool: Pool) -> Units {
 }
 
 impl Exchange<'_, '_> {
-    /// Who pays for a service, its place in a pool and its quota there, if its price allows one.
-    fn pool_terms(&self, index: usize) -> Option<(&Source, Pool, Units)> {
+    /// Who pays for a service and how far, its place in a pool and its quota there, if its price allows one.
+    fn pool_terms(&self, index: usize) -> Option<((&Source, Amount), Pool, Units)> {
         let (service, prices) = (&self.session.services[index], self.context.prices);
         let (line, first) = (&self.session.lines[service.line], service.meter.next_step(prices));
         let held = line.held();
@@ -48,7 +48,9 @@ impl Exchange<'_, '_> {
             ((more.millionths() + 1) * SCALE).unsigned_abs().div_ceil(held.used.0.max(1).into());
         let pool = Pool { id: self.request.number, multiplier: each.try_into().ok()? };
         let quota = bought((held.net - margin(service, prices)?).millionths() * SCALE, pool);
-        (is_plain && !more.is_zero() && !quota.is_zero()).then_some((&line.source, pool, quota))
+        let funds =
+            (&line.source, self.holdings.funds.plain_depth(&self.session.lines, service.line)?);
+        (is_plain && !more.is_zero() && !quota.is_zero()).then_some((funds, pool, quota))
     }
 
     /// Pools the new grants if funds are short, and gives the places of their services.
@@ -94,7 +96,7 @@ impl Exchange<'_, '_> {
         };
         for (first, _) in reporting() {
             let Some(Pool { id, .. }) = self.session.services[first].grant.pool else { continue };
-            if done.contains(&id) || !self.session.is_open() {
+            if done.contains(&id) {
                 continue;
             }
             done.push(id);
@@ -121,7 +123,7 @@ impl Exchange<'_, '_> {
             let each = left / i128::try_from(others.len().max(1)).unwrap_or(1);
             staying.extend(others.into_iter().map(|index| (index, each)));
         }
-        staying.retain(|_| !self.terminates);
+        staying.retain(|_| !self.terminates && self.session.is_open());
         staying
     }
 

@@ -11,14 +11,15 @@ use crate::aggregator::service::{Funding, ServiceUse};
 use crate::aggregator::session::{Session, State};
 use crate::aggregator::uncharged::Uncharged;
 use crate::balance::{Asked, Overuse};
-use crate::model::{Quantities, Refusal, ServiceRequest, Unit, Units};
+use crate::model::{Quantities, Refusal, ServiceKey, ServiceRequest, Unit, Units};
 use crate::rating::{PriceList, Usage};
 
 /// A first report that is later than its usage by more than this tells nothing of the answer.
 const LONGEST_RINGING: Duration = Duration::from_secs(300);
 
 fn stream(service: &ServiceUse, prices: &PriceList) -> Stream {
-    Stream { key: service.key.clone(), part: service.part(), unit: service.unit(prices) }
+    let key = if service.is_whole { ServiceKey::default() } else { service.key.clone() };
+    Stream { key, part: service.part(), unit: service.unit(prices) }
 }
 
 /// The other services of the group go on with its quota.
@@ -42,9 +43,10 @@ fn pass(
     if !units.is_zero() && !due.units.is_zero() {
         session.cut((index, true), &mut holdings.composites, context);
         let meter = &mut session.services[index].meter;
+        let bundled = units.min(due.bundled - meter.bundled());
         meter.add(
             context.prices,
-            Usage { units, bundled: Units::ZERO, after_change: Some(Units::ZERO) },
+            Usage { units, bundled, after_change: Some(Units::ZERO) },
             Vec::new(),
         );
         meter.cut();
@@ -60,41 +62,46 @@ pub(super) fn settle(
     context: Context<'_>,
 ) -> Asked<()> {
     let Some(mut call) = holdings.call.take() else { return Ok(()) };
-    let (teller, at) = (session.teller(), session.times.latest);
+    let at = session.times.latest;
     for index in 0..session.services.len() {
         let service = &session.services[index];
         if service.is_blank() {
             continue;
         }
-        let stream = stream(service, context.prices);
+        let (teller, stream) = (session.teller(service.part()), stream(service, context.prices));
         call.follow(&teller, stream.clone(), service.meter.used());
         if stage != Stage::Open && !session.client.offline && !service.grant.is_free {
             let due = call.untold(&teller, &stream, stage);
             pass(session, index, &due, holdings, context);
+            let bundled = session.services[index].meter.bundled();
             let (lines, funds) = (&mut session.lines, &mut holdings.funds);
             let overuse = std::mem::replace(&mut funds.accounts.overuse, Overuse::Charge);
             session.services[index]
                 .catch_up(due.units, &mut Funding { lines, funds, context, at })?;
             holdings.funds.accounts.overuse = overuse;
-            call.add(&teller, &stream, Units::ZERO, due.units);
+            let bundled = session.services[index].meter.bundled() - bundled;
+            call.add(&teller, &stream, [Units::ZERO, due.units, bundled]);
         }
     }
-    call.set_stage(&teller, stage);
+    call.set_stage(&session.teller(Part::Main), stage);
     holdings.call = Some(call);
     Ok(())
 }
 
 impl Exchange<'_, '_> {
     /// Usage that has happened goes before any estimate, and may come after its hold has lapsed.
-    pub(super) fn report_all(&mut self, items: &mut [Item<'_>]) -> Asked<()> {
+    pub(super) fn make_room(&mut self) {
         let (Holdings { funds, composites, .. }, lines) =
             (&mut *self.holdings, &mut self.session.lines);
         for composite in composites {
             funds.release(std::slice::from_mut(&mut composite.estimate), 0);
         }
         (0..lines.len()).for_each(|id| funds.revive(lines, id));
+    }
+
+    pub(super) fn report_all(&mut self, items: &mut [Item<'_>]) -> Asked<()> {
         if self.session.client.offline {
-            funds.accounts.overuse = Overuse::Charge;
+            self.holdings.funds.accounts.overuse = Overuse::Charge;
         }
         items.iter_mut().try_for_each(|item| self.report(item))?;
         if self.terminates && self.session.is_open() {
@@ -114,13 +121,27 @@ impl Exchange<'_, '_> {
         }
     }
 
+    pub(super) fn tell_free(&mut self, request: &ServiceRequest, used: Quantities) {
+        let is_group = request.key.rating_group.is_some() && !request.cumulative;
+        if let Some(call) =
+            self.holdings.call.as_mut().filter(|_| is_group && !used.octets.is_zero())
+        {
+            let stream = Stream { key: request.key.clone(), part: Part::Main, unit: Unit::Octet };
+            call.add_free(&self.session.teller(Part::Main), &stream, used.octets);
+        }
+    }
+
     /// Notes usage that nothing prices. An accounting record of what is charged online needs no price.
     fn leave_out(&mut self, item: &mut Item<'_>, usage: Quantities, refusal: Refusal) {
         let (rating_group, is_offline) =
             (item.request.key.rating_group, self.session.client.offline);
         let is_online = self.holdings.call.as_ref().is_some_and(|call| {
             is_offline
-                && call.is_online(&self.session.teller(), rating_group, !usage.events.is_zero())
+                && call.is_online(
+                    &self.session.teller(item.part),
+                    rating_group,
+                    !usage.events.is_zero(),
+                )
         });
         if is_online {
             item.place = Err(Refusal::NotCharged);
@@ -155,7 +176,11 @@ impl Exchange<'_, '_> {
         let index = match item.place {
             Ok(index) if !self.session.services[index].grant.is_free => index,
             place => {
-                self.leave_out(item, used, place.err().unwrap_or(Refusal::NotCharged));
+                let refusal = place.err().unwrap_or(Refusal::NotCharged);
+                if refusal == Refusal::NotCharged && item.part == Part::Main {
+                    self.tell_free(item.request, used);
+                }
+                self.leave_out(item, used, refusal);
                 return Ok(());
             }
         };
@@ -163,7 +188,7 @@ impl Exchange<'_, '_> {
             (self.context.prices, self.session.client.offline, &self.session.services[index]);
         let (unit, rating_group) = (service.unit(prices), service.key.rating_group);
         let mut call = self.holdings.call.take().map(|mut call| {
-            let (teller, stream) = (self.session.teller(), stream(service, prices));
+            let (teller, stream) = (self.session.teller(item.part), stream(service, prices));
             call.follow(&teller, stream.clone(), service.meter.used());
             (call, teller, stream)
         });
@@ -177,7 +202,7 @@ impl Exchange<'_, '_> {
         due.iter().for_each(|due| pass(self.session, index, due, self.holdings, self.context));
         let due = due.map_or(units, |due| due.units);
         let (service, mut funding) = self.service(index);
-        let before = service.meter.used();
+        let (before, bundled) = (service.meter.used(), service.meter.bundled());
         if is_offline {
             item.reported.is_disputed = !due.is_zero() && !service.consume(due, &mut funding)?;
         } else {
@@ -186,7 +211,11 @@ impl Exchange<'_, '_> {
         }
         let charged = service.meter.used() - before;
         if let Some((call, teller, stream)) = &mut call {
-            call.add(teller, stream, units - (due - charged), charged);
+            call.add(
+                teller,
+                stream,
+                [units - (due - charged), charged, service.meter.bundled() - bundled],
+            );
         }
         self.holdings.call = call.map(|(call, ..)| call);
         let usage = Quantities::only(unit, units - due);
@@ -195,6 +224,18 @@ impl Exchange<'_, '_> {
             let unpriced =
                 if unit == Unit::Money { used } else { Quantities::only(Unit::Money, used.money) };
             self.leave_out(item, unpriced, Refusal::NoTariff);
+        }
+        Ok(())
+    }
+
+    /// A request that was overtaken does not end the grant of the one that overtook it.
+    pub(super) fn keep_newer(&mut self, items: &[Item<'_>]) -> Asked<()> {
+        let goes_on = !self.terminates && !self.is_over();
+        for item in items.iter().filter(|_| goes_on) {
+            if let (Ok(index), Some(units)) = (item.place, item.newer) {
+                let (service, mut funding) = self.service(index);
+                service.hold_again(units, &mut funding)?;
+            }
         }
         Ok(())
     }

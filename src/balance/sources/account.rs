@@ -104,6 +104,16 @@ impl FundingSource for AccountSource {
         }))
     }
 
+    fn plain_depth(&self, view: View<'_>, id: usize) -> Option<Amount> {
+        let (line, subscriber) = (&view.lines[id], view.lines[id].source.subscriber());
+        let limits = view.accounts.party(subscriber).limits_on(&line.purpose.service);
+        // A limit on all of the session's services alike bounds their sum.
+        let is_shared = limits.is_none_or(|limits| {
+            view.lines.iter().all(|other| limits.covers(&other.purpose.service))
+        });
+        is_shared.then(|| depth(view.accounts, line))
+    }
+
     fn shares(
         &self,
         accounts: &Accounts<'_>,

@@ -78,6 +78,11 @@ pub(super) trait FundingSource {
 
     fn means(&self, view: View<'_>, line: usize) -> Asked<Result<Means, Refusal>>;
 
+    /// How far below zero the line may take the balance, unless it has a limit that others have not.
+    fn plain_depth(&self, _: View<'_>, _line: usize) -> Option<Amount> {
+        Some(Amount::ZERO)
+    }
+
     /// What its payer owes for `cost`, before and after the discount.
     fn owes(&self, cost: Cost) -> (Amount, Amount) {
         (cost.gross, cost.net)

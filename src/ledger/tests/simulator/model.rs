@@ -20,6 +20,8 @@ struct Call {
     terms: Terms,
     used: u64,
     granted: u64,
+    /// What its client holds, which the funds may no longer cover, and the latest request to ask.
+    told: (u64, u32),
     /// For a viewer: what a second of the latest grant costs, and what all reports have cost.
     rate: u64,
     paid: u64,
@@ -137,6 +139,7 @@ impl Model {
             terms: self.terms,
             used: 0,
             granted: 0,
+            told: (0, 0),
             rate: FILM.1,
             paid: 0,
             is_open: true,
@@ -177,12 +180,17 @@ impl Model {
         if grant.is_some() {
             call.rate = if in_composite && self.adverts { FILM.0 } else { FILM.1 };
         }
+        // A request that was overtaken leaves the newer grant, and is granted on top of that.
+        let is_overtaken = call.is_open && call.granted > 0 && request.number < call.told.1;
+        let kept = if is_overtaken { call.most_for(available, call.told.0) } else { 0 };
         match (user, asked.filter(|_| call.is_open)) {
             (_, None) => assert_eq!(
                 granted, 0,
                 "rules 11 and 15: nothing is granted unasked, or after the end"
             ),
             (User::Local, Some(asked)) => {
+                let available = available - i128::from(call.cost_of(kept));
+                let call = Call { used: call.used + kept, ..call.clone() };
                 assert_eq!(
                     granted,
                     call.grant(asked, available),
@@ -194,7 +202,11 @@ impl Model {
                     grant.is_none_or(|grant| grant.last == is_last),
                     "rule 13: {available} for {call:?}"
                 );
-                assert_eq!(reply.refusal, (granted == 0).then_some(Refusal::NoCredit), "rule 16");
+                assert_eq!(
+                    reply.refusal,
+                    (kept + granted == 0).then_some(Refusal::NoCredit),
+                    "rule 16"
+                );
             }
             (User::Viewer, Some(_)) => {
                 assert!(i128::from(call.cost_of(granted)) <= available.max(0), "rule 5")
@@ -218,7 +230,9 @@ impl Model {
         assert!(!is_last || user == User::Guest || u64::from(validity) >= granted, "rule 15");
         call.heard = now + longer;
         call.has_begun |= granted > 0 || used > 0 || !call.is_open;
-        (call.granted, call.has_entered) = (granted, call.has_entered || granted > 0);
+        let told = if is_overtaken && granted == 0 { call.told.0 } else { kept + granted };
+        call.told = (told, call.told.1.max(request.number));
+        (call.granted, call.has_entered) = (kept + granted, call.has_entered || granted > 0);
         self.calls.insert(request.session.clone(), call);
         self.answers.insert(key, reply.clone());
     }
