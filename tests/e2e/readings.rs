@@ -323,3 +323,13 @@ fn rule_19_a_refund_in_money_or_for_recipients_undoes_what_was_debited() {
         assert_eq!(left(id), in_bundle);
     }
 }
+
+#[test]
+fn rule_9_a_report_past_the_funds_is_not_granted_the_rest_of_its_step() {
+    let ocs = Ocs::start(MIXED);
+    let mut bearer = ocs.user("ada", "3").call();
+    assert_eq!(bearer.send(INITIAL, [service(2, [more()])]).said(), Last(3000));
+    assert_eq!(bearer.send(UPDATE, [service(2, [more(), used(octets(2100))])]).said(), Last(900));
+    assert_eq!(bearer.send(UPDATE, [service(2, [more(), used(octets(1021))])]).result(), 4012);
+    ocs.assert_settled("ada", "-1");
+}

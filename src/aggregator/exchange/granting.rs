@@ -83,6 +83,8 @@ impl Exchange<'_, '_> {
         Ok(match item.asks {
             _ if item.request.is_unrated => Err(Refusal::NoTariff),
             Some(asks) => match self.admit(item.place)? {
+                // The rest of a step that was not covered would let the client overshoot again.
+                Ok(_) if item.reported.is_beyond_funds => Err(Refusal::NoCredit),
                 Ok(index) if self.mixes_money_and_units(index, asks) => Err(Refusal::NoTariff),
                 Ok(index) => {
                     let wish = self.wish(item, share);

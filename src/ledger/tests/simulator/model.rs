@@ -166,6 +166,9 @@ impl Model {
                 return assert_eq!(reply.refusal, Some(Refusal::UnknownSession), "rule 16");
             }
         };
+        let held = i128::from(call.cost_of(call.granted));
+        let means = held + (self.available(user) - held).max(0);
+        let is_beyond_funds = used > call.granted && i128::from(call.cost_of(used)) > means;
         self.balances[user as usize] -= i128::from(call.cost_of(used));
         (call.paid, call.used, call.heard) =
             (call.paid + call.cost_of(used), call.used + used, now);
@@ -193,8 +196,8 @@ impl Model {
                 let call = Call { used: call.used + kept, ..call.clone() };
                 assert_eq!(
                     granted,
-                    call.grant(asked, available),
-                    "rules 5, 11 and 12: {available} for {call:?}"
+                    if is_beyond_funds { 0 } else { call.grant(asked, available) },
+                    "rules 5, 9, 11 and 12: {available} for {call:?}"
                 );
                 let is_last = i128::from(call.cost_of(granted + 1))
                     > available.max(call.cost_of(granted).into());
