@@ -115,10 +115,17 @@ impl<H: Handler> Endpoint<H> {
         stop: CancellationToken,
     ) {
         let (mut pause, mut failures) = (FIRST_PAUSE, 0_u64);
-        while let Some(dialled) = stop
-            .run_until_cancelled(timeout(GREETING_PATIENCE, Transport::dial(&target, &self.node)))
-            .await
-        {
+        let is_target = |peer: &Peer| {
+            target.host.as_ref().is_some_and(|host| host.eq_ignore_ascii_case(&peer.host))
+        };
+        let dial = async || {
+            // A peer that has dialled us would refuse a second connection.
+            while self.links.find(is_target).is_some() {
+                sleep(FIRST_PAUSE).await;
+            }
+            timeout(GREETING_PATIENCE, Transport::dial(&target, &self.node)).await
+        };
+        while let Some(dialled) = stop.run_until_cancelled(dial()).await {
             let opened = Instant::now();
             match dialled.unwrap_or_else(|elapsed| Err(elapsed.into())) {
                 Ok((transport, peer)) => {
