@@ -13,15 +13,14 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 
 use super::Gateway;
-use super::call::{Call, Decision};
+use super::admission::{self, Decision};
 use super::lines::{self, Block};
+use super::payer::Question;
 
 /// Dialplans that may be asking at once.
 const CONNECTIONS: usize = 256;
 /// How long Asterisk may take over one command.
 const PATIENCE: Duration = Duration::from_secs(5);
-/// Bytes in a user or a called number.
-const VALUE_BYTES: usize = 128;
 
 pub(super) async fn serve(gateway: Arc<Gateway>, listener: TcpListener) {
     let room = Arc::new(Semaphore::new(CONNECTIONS));
@@ -52,23 +51,19 @@ pub(super) async fn serve(gateway: Arc<Gateway>, listener: TcpListener) {
     }
 }
 
-/// What the answer to a command has in brackets.
-pub(super) fn value_of(answer: &str) -> io::Result<String> {
+/// What the answer to a command has in brackets. `None` for a variable that is not set.
+pub(super) fn value_of(answer: &str) -> io::Result<Option<String>> {
     let result = answer
         .strip_prefix("200 result=")
         .ok_or_else(|| io::Error::other(format!("Asterisk answered {answer:?}")))?;
-    Ok(result
-        .split_once('(')
-        .and_then(|(_, value)| value.strip_suffix(')'))
-        .unwrap_or("")
-        .to_owned())
+    Ok(result.split_once('(').and_then(|(_, value)| value.strip_suffix(')')).map(String::from))
 }
 
 struct Dialogue(BufReader<TcpStream>);
 
 impl Dialogue {
     /// Sends a command, and gives what its answer has in brackets.
-    async fn command(&mut self, command: &str) -> io::Result<String> {
+    async fn command(&mut self, command: &str) -> io::Result<Option<String>> {
         self.0.write_all(format!("{command}\n").as_bytes()).await?;
         let answer = tokio::time::timeout(PATIENCE, lines::line(&mut self.0)).await??;
         value_of(&answer)
@@ -77,49 +72,46 @@ impl Dialogue {
     async fn run(mut self, gateway: &Arc<Gateway>) -> io::Result<()> {
         self.0.get_ref().set_nodelay(true)?;
         tokio::time::timeout(PATIENCE, Block::read(&mut self.0)).await??;
-        let channel = self.command("GET VARIABLE UNIQUEID").await?;
-        let user = self.command("GET VARIABLE TARIFFA_USER").await?;
-        let called = self.command("GET VARIABLE TARIFFA_CALLED").await?;
+        let question = Question {
+            channel: self.command("GET VARIABLE UNIQUEID").await?.unwrap_or_default(),
+            user: self.command("GET VARIABLE TARIFFA_USER").await?.unwrap_or_default(),
+            called: self.command("GET VARIABLE TARIFFA_CALLED").await?.unwrap_or_default(),
+            payer: self.command("GET VARIABLE TARIFFA_PAYER").await?,
+        };
         let echo = format!("{:x}", getrandom::u64().map_err(io::Error::other)?);
-        if self.command(&format!("GET FULL VARIABLE {echo}")).await? != echo
-            || !lines::is_plain(&channel)
+        if self.command(&format!("GET FULL VARIABLE {echo}")).await? != Some(echo)
+            || !lines::is_plain(&question.channel)
         {
             return Err(io::Error::other(
                 "the answers are out of step: a caller ID or a number has a line break in it",
             ));
         }
 
-        let usable = |text: &str| text.len() <= VALUE_BYTES && !text.contains(char::is_control);
-        let (decision, call) = match user.is_empty() || !usable(&user) || !usable(&called) {
-            true => {
-                (Decision::error("TARIFFA_USER or TARIFFA_CALLED is missing or unusable"), None)
-            }
-            false => Call::begin(gateway, &channel, &user, &called).await,
-        };
+        let (decision, call) = admission::admit(gateway, &question).await;
+        // An emergency call takes the trunk that the operator has tried.
+        let cheapest = gateway.settings.cheapest.as_ref().map(|cheapest| {
+            cheapest(&question.called).filter(|_| !decision.is_emergency).unwrap_or_default()
+        });
         // Whatever becomes of this dialogue, the call's task settles it.
-        let cheapest = gateway
-            .settings
-            .cheapest
-            .as_ref()
-            .map(|cheapest| cheapest(&called).unwrap_or_default());
         let told = self.tell(decision, cheapest).await;
         call.into_iter().for_each(|call| drop(tokio::spawn(call.run())));
         told
     }
 
     /// The result comes last, so that a dialplan never sees "granted" without the limit.
-    async fn tell(
-        &mut self,
-        Decision { result, code, reason, seconds }: Decision,
-        cheapest: Option<[String; 3]>,
-    ) -> io::Result<()> {
-        if seconds > 0 {
+    async fn tell(&mut self, decision: Decision, cheapest: Option<[String; 3]>) -> io::Result<()> {
+        let Decision { result, code, reason, seconds, balance, key, limits_caller, .. } = decision;
+        if limits_caller {
             self.command(&format!("SET AUTOHANGUP {seconds}")).await?;
         }
+        // The channel that is dialled inherits these.
+        self.command(&format!("SET VARIABLE _TARIFFA_CALL \"{key}\"")).await?;
+        self.command(&format!("SET VARIABLE _TARIFFA_LIMIT {seconds}")).await?;
         let offer = ["PROVIDER", "ROUTE", "PRICE"].into_iter().zip(cheapest.into_iter().flatten());
         for (name, value) in offer.chain([
             ("CODE", code.to_string()),
             ("REASON", reason.into()),
+            ("BALANCE", balance),
             ("SECONDS", seconds.to_string()),
             ("RESULT", result.into()),
         ]) {

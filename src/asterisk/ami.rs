@@ -10,16 +10,18 @@ use tokio::net::TcpStream;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::call::News;
 use super::lines::{self, Block};
-use crate::host::clock;
 
 /// How long Asterisk may take over an action.
 const PATIENCE: Duration = Duration::from_secs(5);
 const PING_EVERY: Duration = Duration::from_secs(10);
 const REDIAL: Duration = Duration::from_secs(1);
+/// Asterisk counts what is left of a limit in 31 bits of milliseconds.
+const FAR: Duration = Duration::from_secs(20 * 86_400);
 /// Actions that may wait to be written.
 const BACKLOG: usize = 1024;
+/// Channels that hear one leg's warning.
+const WARNED: usize = 10;
 
 pub(crate) struct Login {
     pub(crate) address: String,
@@ -75,8 +77,71 @@ impl Ami {
         response.ok()?.ok()
     }
 
-    /// Stays logged in. News without a channel is for every call.
-    pub(super) async fn maintain(&self, login: &Login, tell: impl Fn(News, Option<&str>)) {
+    /// Acts on a channel, and says whether it is there.
+    async fn act_on(
+        &self,
+        channel: &str,
+        action: &str,
+        more: &[(&str, &str)],
+    ) -> Option<(bool, Block)> {
+        let response = self.act(action, &[&[("Channel", channel)], more].concat()).await?;
+        Some((!response.get("Message").starts_with("No such channel"), response))
+    }
+
+    /// The value of a variable or a function, or `None` inside if the channel is gone.
+    pub(super) async fn variable(&self, channel: &str, name: &str) -> Option<Option<String>> {
+        let (is_there, response) = self.act_on(channel, "Getvar", &[("Variable", name)]).await?;
+        Some(is_there.then(|| response.get("Value").into()))
+    }
+
+    pub(super) async fn hang_up(&self, channel: &str) -> Option<bool> {
+        Some(self.act_on(channel, "Hangup", &[]).await?.0)
+    }
+
+    /// Has Asterisk hang up after `left`, which it refuses if that is zero.
+    pub(super) async fn limit(&self, channel: &str, left: Duration) -> Option<bool> {
+        let seconds = format!("{}.{:03}", left.as_secs(), left.subsec_millis());
+        Some(self.act_on(channel, "AbsoluteTimeout", &[("Timeout", &seconds)]).await?.0)
+    }
+
+    /// Only a function can take a limit away, and its module may be missing, so a far one comes first.
+    pub(super) async fn unlimit(&self, channel: &str) -> Option<()> {
+        if self.limit(channel, FAR).await? {
+            let none = [("Variable", "TIMEOUT(absolute)"), ("Value", "0")];
+            self.act_on(channel, "Setvar", &none).await?;
+        }
+        Some(())
+    }
+
+    /// Has the dialplan play its warning to those who are bridged with a leg.
+    pub(super) async fn warn(&self, leg: &str) {
+        let peers = self.variable(leg, "BRIDGEPEER").await.flatten().unwrap_or_default();
+        let is_plain = |name: &&str| {
+            name.contains('/')
+                && name
+                    .bytes()
+                    .all(|byte| byte.is_ascii_alphanumeric() || b"/@;._-+*".contains(&byte))
+        };
+        for peer in peers.split(',').filter(is_plain).take(WARNED) {
+            let peer = format!("TARIFFA_PEER={peer}");
+            let to = [
+                ("Context", "tariffa"),
+                ("Exten", "warning"),
+                ("Priority", "1"),
+                ("Variable", &peer),
+                ("Async", "true"),
+            ];
+            if let Some((_, response)) =
+                self.act_on("Local/whisper@tariffa/n", "Originate", &to).await
+                && response.get("Response") != "Success"
+            {
+                tracing::info!(cause = response.get("Message"), "Asterisk plays no warning");
+            }
+        }
+    }
+
+    /// Stays logged in, and tells each event. It tells `None` after each login.
+    pub(super) async fn maintain(&self, login: &Login, tell: impl Fn(Option<&Block>)) {
         let mut reported = String::new();
         loop {
             let error = self
@@ -93,9 +158,10 @@ impl Ami {
         }
     }
 
-    async fn attend(&self, login: &Login, tell: &impl Fn(News, Option<&str>)) -> io::Result<()> {
-        let (reading, mut writing) =
-            timeout(PATIENCE, TcpStream::connect(&login.address)).await??.into_split();
+    async fn attend(&self, login: &Login, tell: &impl Fn(Option<&Block>)) -> io::Result<()> {
+        let stream = timeout(PATIENCE, TcpStream::connect(&login.address)).await??;
+        stream.set_nodelay(true)?;
+        let (reading, mut writing) = stream.into_split();
         let mut reading = BufReader::new(reading);
         let log_in = async {
             lines::line(&mut reading).await?;
@@ -117,7 +183,7 @@ impl Ami {
         let (outbox, mut unsent) = mpsc::channel(BACKLOG);
         *self.online() = Some(Online { outbox, waiting: HashMap::new() });
         tracing::info!("AMI connected");
-        tell(News::Reconnected, None);
+        tell(None);
 
         let write = async {
             while let Some(action) = unsent.recv().await {
@@ -143,14 +209,8 @@ impl Ami {
         }
     }
 
-    pub(super) fn receive(&self, message: Block, tell: &impl Fn(News, Option<&str>)) {
-        // A dial's Uniqueid is the caller's. The callee's channel is no call of ours.
-        let channel = Some(message.get("Uniqueid"));
+    pub(super) fn receive(&self, message: Block, tell: &impl Fn(Option<&Block>)) {
         match message.get("Event") {
-            "DialEnd" if message.get("DialStatus") == "ANSWER" => {
-                tell(News::Answered(clock::now()), channel)
-            }
-            "Hangup" => tell(News::HungUp(clock::now()), channel),
             // A value from the database follows its response, as an event.
             "" if message.get("EventList") == "start" => {}
             "" | "DBGetResponse" => {
@@ -160,7 +220,7 @@ impl Ami {
                     .and_then(|online| online.waiting.remove(message.get("ActionID")));
                 waiting.map(|waiting| waiting.send(message));
             }
-            _ => {}
+            _ => tell(Some(&message)),
         }
     }
 }

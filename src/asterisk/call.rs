@@ -1,4 +1,4 @@
-//! One call, from the dialplan's question to its settlement.
+//! One call, from its first grant to its settlement.
 
 use std::io;
 use std::path::PathBuf;
@@ -8,24 +8,28 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
+use super::Gateway;
+use super::legs::{self, Legs};
 use super::progress::Progress;
-use super::{CALLS, Gateway};
+use super::switchboard::Ask;
 use crate::diameter::credit::{self, Session, Verdict};
 use crate::diameter::{avp, result};
 use crate::host::clock;
 
 /// The pause before a request, or a question to Asterisk, is tried again.
 const RETRY: Duration = Duration::from_secs(1);
-/// The family in Asterisk's database under which the dialplan notes how long a call was.
-const FAMILY: &str = "tariffa";
-const NEWS_BACKLOG: usize = 64;
+const NEWS_BACKLOG: usize = 256;
 
-#[derive(Debug, Clone, Copy)]
 pub(super) enum News {
-    Answered(SystemTime),
-    HungUp(SystemTime),
-    /// The dialplan asks for the channel's next call, so it has finished with this one.
-    Replaced(SystemTime),
+    Dialled(String),
+    Answered(String, SystemTime),
+    /// This Local channel only leads to a leg.
+    Carries(String),
+    HungUp(String, SystemTime),
+    /// A leg may have lost its limit.
+    Moved,
+    /// The dialplan asks for the channel's next call, so it dials no more for this one.
+    AskedAgain,
     /// AMI is back, and news may have been missed.
     Reconnected,
     /// The server wants a report, or the end of the call.
@@ -33,27 +37,15 @@ pub(super) enum News {
     Stop,
 }
 
-/// What the dialplan is told. Only our own words and numbers.
-pub(super) struct Decision {
-    pub(super) result: &'static str,
-    pub(super) code: u32,
-    pub(super) reason: &'static str,
-    pub(super) seconds: u64,
-}
-
-impl Decision {
-    pub(super) fn error(reason: &'static str) -> Self {
-        Self { result: "error", code: 0, reason, seconds: 0 }
-    }
-}
-
 /// What its file holds.
 #[derive(Serialize, Deserialize)]
 struct Saved {
-    /// The caller's channel, by its unique id.
+    /// The channel that has asked, by its unique id.
     channel: String,
     session: Session,
     progress: Progress,
+    #[serde(default)]
+    legs: Legs,
 }
 
 pub(super) struct Call {
@@ -65,28 +57,20 @@ pub(super) struct Call {
     in_doubt: bool,
     /// Asterisk's time limit must be set anew.
     limit_is_stale: bool,
+    /// Until the answer the limit is on the channel that asked, in case that we miss the answer.
+    limits_caller: bool,
     wants_report: bool,
     stopped: bool,
-    /// An event says that the channel has hung up. A caller ID could forge one, so we make it true.
-    said_to_be_gone: bool,
-}
-
-/// The Subscription-Id for what a dialplan names as the user.
-fn subscription(user: &str) -> (u32, String) {
-    match user.split_once(':') {
-        Some(("e164", number)) => (0, number.into()),
-        Some(("imsi", number)) => (1, number.into()),
-        Some(("sip" | "sips", _)) => (2, user.into()),
-        Some(("nai", name)) => (3, name.into()),
-        Some(("private", name)) => (4, name.into()),
-        _ => (0, user.into()),
-    }
+    /// The server does not charge it, though that was not known when it began.
+    is_free: bool,
+    /// Events say that these have hung up. A caller ID could forge one, so we make it true.
+    said_to_be_gone: Vec<String>,
 }
 
 impl Call {
     fn new(gateway: &Arc<Gateway>, saved: Saved) -> Self {
         let (to_call, news) = mpsc::channel(NEWS_BACKLOG);
-        gateway.calls().insert(saved.session.id.clone(), (saved.channel.clone(), to_call));
+        gateway.board().add_call(&saved.session.id, to_call);
         let file =
             gateway.settings.folder.join(format!("{}.json", saved.session.id.replace(';', "-")));
         Self {
@@ -96,9 +80,11 @@ impl Call {
             news,
             in_doubt: false,
             limit_is_stale: false,
+            limits_caller: false,
             wants_report: false,
             stopped: false,
-            said_to_be_gone: false,
+            is_free: false,
+            said_to_be_gone: Vec::new(),
         }
     }
 
@@ -109,16 +95,7 @@ impl Call {
             let path = entry?.path();
             if path.extension().is_some_and(|extension| extension == "json") {
                 match serde_json::from_slice(&std::fs::read(&path)?) {
-                    Ok(saved) => {
-                        let mut call = Self::new(gateway, saved);
-                        (call.in_doubt, call.file) = (true, path);
-                        call.saved
-                            .progress
-                            .pending
-                            .iter_mut()
-                            .for_each(|request| request.again = true);
-                        calls.push(call);
-                    }
+                    Ok(saved) => calls.push(Self::resume(gateway, saved, path)),
                     Err(error) => {
                         tracing::error!(file = ?path, %error, "a call's file is damaged; its session will time out")
                     }
@@ -128,55 +105,60 @@ impl Call {
         Ok(calls)
     }
 
-    /// Asks for a first grant. A call comes back if there is, or may be, a session to settle.
-    pub(super) async fn begin(
-        gateway: &Arc<Gateway>,
-        channel: &str,
-        user: &str,
-        called: &str,
-    ) -> (Decision, Option<Self>) {
-        if !gateway.ami.is_online()
-            || gateway.links.find(|_| true).is_none()
-            || gateway.calls().len() >= CALLS
-        {
-            return (Decision::error("the gateway is not connected, or has too many calls"), None);
+    fn resume(gateway: &Arc<Gateway>, saved: Saved, file: PathBuf) -> Self {
+        let mut call = Self::new(gateway, saved);
+        (call.in_doubt, call.limits_caller, call.file) = (true, true, file);
+        let Saved { channel, session, progress, legs } = &mut call.saved;
+        progress.pending.iter_mut().for_each(|request| request.again = true);
+        if progress.length.is_none() && !legs.is_alone {
+            let (called, is_used) =
+                (session.called.clone().unwrap_or_default(), progress.answered.is_some());
+            let ask = Ask { session: session.id.clone(), user: String::new(), called, is_used };
+            gateway.board().note_ask(channel, ask);
         }
-        // A jump of the system clock must not change the length of a call.
-        if gateway.calls().is_empty() {
-            clock::set(clock::system_micros());
+        call
+    }
+
+    /// `None` if its file cannot be written.
+    pub(super) fn begin(gateway: &Arc<Gateway>, channel: &str, session: Session) -> Option<Self> {
+        let (mut progress, legs) = (Progress::default(), Legs::default());
+        progress.ask(credit::INITIAL, clock::now());
+        Some(Self::new(gateway, Saved { channel: channel.into(), session, progress, legs }))
+            .filter(Self::save)
+    }
+
+    /// Has its channel be one that rings already, and not one that will dial.
+    pub(super) fn take_ringing(&mut self) {
+        let Saved { channel, session, legs, .. } = &mut self.saved;
+        (legs.is_alone, legs.ringing) = (true, vec![channel.clone()]);
+        let mut board = self.gateway.board();
+        self.in_doubt = !board.is_unclaimed(channel);
+        board.adopt_late(channel, &session.id);
+    }
+
+    /// Sends the first request. Without an answer, the call has what the operator lends it.
+    pub(super) async fn ask_first(&mut self) -> Option<Verdict> {
+        let verdict = self.send().await;
+        if verdict.is_none() {
+            self.saved.progress.lend(self.gateway.settings.while_away);
         }
-        gateway.tell(News::Replaced(clock::now()), |_, known| known == channel);
-        let session = Session {
-            id: credit::session_id(&gateway.node),
-            user: subscription(user),
-            context: gateway.settings.context.clone(),
-            rating_group: gateway.settings.rating_group,
-            called: (!called.is_empty()).then(|| called.into()),
-            charging_id: Some(format!("{channel}@{}", gateway.node.host)),
-        };
-        let mut call = Self::new(
-            gateway,
-            Saved { channel: channel.into(), session, progress: Progress::default() },
-        );
-        call.saved.progress.ask(credit::INITIAL, clock::now());
-        if !call.save() {
-            return (Decision::error("the gateway cannot write its files"), None);
-        }
-        let Some(verdict) = call.send().await else {
-            call.saved.progress.length = Some(Duration::ZERO);
-            return (Decision::error("the server did not answer"), Some(call));
-        };
-        let (code, seconds) = (verdict.result, call.saved.progress.left(clock::now()).as_secs());
-        let (result, reason) = match code {
-            result::SUCCESS if seconds == 0 => ("error", "the tariff does not count seconds"),
-            result::SUCCESS | result::CREDIT_CONTROL_NOT_APPLICABLE => {
-                ("granted", result::meaning(code))
-            }
-            _ => ("refused", result::meaning(code)),
-        };
-        call.saved.progress.length = (seconds == 0).then_some(Duration::ZERO);
-        tracing::info!(channel, user, called, result, reason, seconds, "call");
-        (Decision { result, code, reason, seconds }, Some(call))
+        self.limits_caller = !self.saved.progress.left(clock::now()).is_zero();
+        // The dialplan may dial as soon as it is told, and the gateway may die a moment later.
+        self.save();
+        verdict
+    }
+
+    pub(super) fn progress(&mut self) -> &mut Progress {
+        &mut self.saved.progress
+    }
+
+    pub(super) fn session(&self) -> &str {
+        &self.saved.session.id
+    }
+
+    /// Its name in Asterisk's database.
+    pub(super) fn key(&self) -> String {
+        self.session().split(';').skip(1).collect::<Vec<_>>().join("-")
     }
 
     /// A rename makes the file whole or not there, whenever the gateway is killed.
@@ -193,26 +175,29 @@ impl Call {
 
     /// Tries the pending request once.
     async fn send(&mut self) -> Option<Verdict> {
-        let (peer, link) = self.gateway.links.find(|_| true)?;
+        let Gateway { links, settings, node, .. } = &*self.gateway;
+        let (peer, link) = links.find(|_| true)?;
         let pending = self.saved.progress.pending.as_mut()?;
         let request = *pending;
         pending.again = true;
-        let realm = self.gateway.settings.realm.as_deref().unwrap_or(&peer.realm);
-        let verdict = self
-            .saved
-            .session
-            .send(request, avp::CC_TIME, &self.gateway.node, realm, &link)
-            .await
-            .ok()?;
+        let realm = settings.realm.as_deref().unwrap_or(&peer.realm);
+        let verdict =
+            self.saved.session.send(request, avp::CC_TIME, node, realm, &link).await.ok()?;
         // These say that the request was not applied, and may be later.
-        if request.kind != credit::INITIAL
-            && [result::UNABLE_TO_DELIVER, result::TOO_BUSY, result::UNABLE_TO_COMPLY]
-                .contains(&verdict.result)
-        {
+        let is_put_off = match verdict.result {
+            result::UNABLE_TO_DELIVER | result::TOO_BUSY if settings.while_away.is_some() => true,
+            result::UNABLE_TO_DELIVER | result::TOO_BUSY | result::UNABLE_TO_COMPLY => {
+                request.kind != credit::INITIAL
+            }
+            _ => false,
+        };
+        if is_put_off {
             // The T flag is only for a request that had no answer (RFC 6733, section 3).
             self.saved.progress.pending.as_mut()?.again = false;
             return None;
         }
+        self.is_free |= verdict.result == result::CREDIT_CONTROL_NOT_APPLICABLE;
+        self.take_all();
         self.saved.progress.answer(&verdict, clock::now());
         self.limit_is_stale = true;
         Some(verdict)
@@ -220,11 +205,12 @@ impl Call {
 
     pub(super) async fn run(mut self) {
         loop {
-            while let Ok(news) = self.news.try_recv() {
-                self.take(news);
-            }
+            self.take_all();
             if self.in_doubt {
                 self.in_doubt = self.look_up().await.is_none();
+            }
+            if self.is_free {
+                self.let_go().await;
             }
             self.plan();
             self.save();
@@ -241,60 +227,89 @@ impl Call {
                 self.take(news);
             }
         }
-        self.gateway.ami.act("DBDel", &[("Family", FAMILY), ("Key", &self.saved.channel)]).await;
+        self.gateway.board().remove_call(self.session());
+        for key in [&self.key(), &self.saved.channel] {
+            legs::delete_note(&self.gateway.ami, key).await;
+        }
         tracing::info!(channel = self.saved.channel, length = ?self.saved.progress.length.unwrap_or_default(), "settled");
         let _ = std::fs::remove_file(&self.file);
     }
 
-    fn take(&mut self, news: News) {
-        let progress = &mut self.saved.progress;
-        match news {
-            News::Answered(time) if progress.answered.is_none() => {
-                (progress.answered, self.limit_is_stale) = (Some(time), true)
-            }
-            // While in doubt we may have missed the answer, and Asterisk knows better.
-            News::HungUp(time) if !self.in_doubt && progress.length.is_none() => {
-                (progress.length, self.said_to_be_gone) = (Some(progress.talked(time)), true)
-            }
-            News::Replaced(time) => drop(progress.length.get_or_insert(progress.talked(time))),
-            News::Answered(_) | News::HungUp(_) => {}
-            News::Reconnected => self.in_doubt = true,
-            News::Report => self.wants_report = true,
-            News::Stop => (self.stopped, self.limit_is_stale) = (true, true),
+    fn take_all(&mut self) {
+        while let Ok(news) = self.news.try_recv() {
+            self.take(news);
         }
     }
 
-    /// Finds out from Asterisk whether the call is still there, and when it was answered or ended.
-    async fn look_up(&mut self) -> Option<()> {
-        let (ami, Saved { channel, progress, .. }) = (&self.gateway.ami, &mut self.saved);
-        let answered =
-            ami.act("Getvar", &[("Channel", channel), ("Variable", "TARIFFA_ANSWERED")]).await?;
-        if answered.get("Response") == "Success" {
-            let noted = answered.get("Value").parse().ok().and_then(|seconds| {
-                SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(seconds))
-            });
-            (progress.answered, self.limit_is_stale) =
-                (progress.answered.or(noted.filter(|noted| *noted <= clock::now())), true);
-        } else if answered.get("Message").starts_with("No such channel")
-            && progress.length.is_none()
-        {
-            // Without the dialplan's note, a call is taken to have run for as long as it could.
-            let noted = ami.act("DBGet", &[("Family", FAMILY), ("Key", channel)]).await?;
-            progress.length = Some(
-                noted
-                    .get("Val")
-                    .parse()
-                    .map_or_else(|_| progress.talked(clock::now()), Duration::from_millis),
-            );
+    fn take(&mut self, news: News) {
+        let Saved { channel, progress, legs, .. } = &mut self.saved;
+        let mut time = clock::now();
+        match news {
+            News::Reconnected => self.in_doubt = true,
+            _ if progress.length.is_some() => {}
+            News::Dialled(id) => Legs::add(&mut legs.ringing, id),
+            News::Answered(id, at) => {
+                legs.remove(&id);
+                Legs::add(&mut legs.up, id);
+                progress.answered.get_or_insert(at);
+                self.limit_is_stale = true;
+            }
+            News::Carries(id) => _ = legs.remove(&id),
+            // While in doubt we may have missed the answer, and Asterisk knows better.
+            News::HungUp(..) if self.in_doubt => {}
+            News::HungUp(id, at) => {
+                (legs.is_alone, time) = (legs.is_alone || id == *channel, at);
+                if legs.remove(&id) || (id == *channel && legs.are_gone(progress)) {
+                    self.said_to_be_gone.push(id);
+                }
+            }
+            News::AskedAgain => {
+                legs.is_alone = true;
+                legs.remove(channel);
+            }
+            News::Moved => self.limit_is_stale = true,
+            News::Report => self.wants_report = true,
+            News::Stop => self.stopped = true,
         }
+        if !self.in_doubt && progress.length.is_none() && legs.are_gone(progress) {
+            progress.length = Some(progress.talked(time));
+            self.said_to_be_gone.append(&mut legs.ringing);
+        }
+    }
+
+    async fn look_up(&mut self) -> Option<()> {
+        let (key, gateway) = (self.key(), &self.gateway);
+        let Saved { channel, session, progress, legs } = &mut self.saved;
+        // A channel must be known before Asterisk says that it is there, or its end is missed.
+        while progress.length.is_none() {
+            let known = legs.up.clone();
+            legs.ringing.iter().for_each(|id| gateway.board().adopt(id, &session.id, None));
+            known.iter().for_each(|id| gateway.board().adopt(id, &session.id, progress.answered));
+            let gone = legs.look_up(&gateway.ami, (channel, &key), progress).await?;
+            gone.iter().for_each(|id| gateway.board().forget(id));
+            if legs.up.iter().all(|id| known.contains(id)) {
+                break;
+            }
+            gateway.board().use_ask_of(channel, &session.id);
+        }
+        self.limit_is_stale = true;
         Some(())
+    }
+
+    /// Ends the session of a call that is free, and lets the call go on.
+    async fn let_go(&mut self) {
+        let Saved { progress, legs, .. } = &mut self.saved;
+        for leg in std::mem::take(legs).up {
+            self.gateway.ami.unlimit(&leg).await;
+        }
+        progress.length.get_or_insert(Duration::ZERO);
     }
 
     /// Decides whether a request is due. Nothing is reported of a call that may be over.
     fn plan(&mut self) {
-        let (progress, now) = (&mut self.saved.progress, clock::now());
-        let is_due =
-            progress.renewal(self.gateway.settings.renew_before).is_some_and(|due| due <= now);
+        let (progress, now, settings) =
+            (&mut self.saved.progress, clock::now(), &self.gateway.settings);
+        let is_due = progress.renewal(settings.renew_before).is_some_and(|due| due <= now);
         match (progress.pending, progress.length) {
             (None, Some(_)) => progress.ask(credit::TERMINATION, now),
             (None, None)
@@ -304,64 +319,89 @@ impl Call {
                     && self.gateway.ami.is_online() =>
             {
                 progress.ask(credit::UPDATE, now);
+                self.limit_is_stale |= progress.lend(settings.while_away);
                 self.wants_report = false;
             }
             _ => {}
         }
     }
 
-    /// Makes Asterisk's own limit the credit that is left. Its clock runs while the call rings, so
-    /// until the answer the limit is set again and again.
+    /// Makes Asterisk's own limit the credit that is left, and cuts a call that has none.
     async fn enforce(&mut self) {
-        let (ami, Saved { channel, progress, .. }) = (&self.gateway.ami, &self.saved);
-        if std::mem::take(&mut self.said_to_be_gone) {
-            ami.act("Hangup", &[("Channel", channel)]).await;
+        let (ami, Saved { channel, session, progress, legs }) =
+            (&self.gateway.ami, &mut self.saved);
+        for id in std::mem::take(&mut self.said_to_be_gone) {
+            if ami.variable(&id, "UNIQUEID").await.flatten().is_some() {
+                ami.hang_up(&id).await;
+            }
         }
-        if progress.length.is_some()
-            || self.in_doubt
-            || !(self.limit_is_stale || progress.answered.is_none())
-        {
+        if self.in_doubt {
             return;
         }
-        let left = progress.left(clock::now());
-        let response = match self.stopped || left < Duration::from_millis(1) {
-            true => ami.act("Hangup", &[("Channel", channel)]).await,
-            false => {
-                ami.act(
-                    "AbsoluteTimeout",
-                    &[
-                        ("Channel", channel),
-                        ("Timeout", &format!("{}.{:03}", left.as_secs(), left.subsec_millis())),
-                    ],
-                )
-                .await
+        let (now, mut found) = (clock::now(), Vec::new());
+        let (left, is_running) = (progress.left(now), progress.length.is_none());
+        let is_ringing = is_running && progress.answered.is_none();
+        let has_limit = || self.gateway.board().is_limited_by(channel, &session.id);
+        if is_running && (self.stopped || left < Duration::from_millis(1)) {
+            let caller = Some(&*channel).filter(|_| is_ringing && !legs.is_alone);
+            for id in legs.up.iter().chain(&legs.ringing).chain(caller) {
+                found.push(ami.hang_up(id).await);
             }
-        };
-        self.limit_is_stale = response.is_none();
+        } else if is_ringing && has_limit() {
+            // Its clock runs while the call rings, so it is set again and again.
+            found.push(ami.limit(channel, left).await);
+        } else if is_running && self.limit_is_stale {
+            for id in &legs.up {
+                found.push(ami.limit(id, left).await);
+            }
+        }
+        self.limit_is_stale = found.contains(&None);
+        if self.limits_caller && !is_ringing && !self.limit_is_stale {
+            self.limits_caller = has_limit() && ami.unlimit(channel).await.is_none();
+        }
+        if is_running
+            && progress.warning(self.gateway.settings.warn_before).is_some_and(|due| due <= now)
+        {
+            progress.is_warned = true;
+            for id in &legs.up {
+                ami.warn(id).await;
+            }
+        }
+        // The event of its end is on its way, unless it was lost.
+        if found.contains(&Some(false)) {
+            tokio::time::sleep(RETRY / 10).await;
+            self.take_all();
+            self.in_doubt |= self.saved.progress.length.is_none();
+            self.plan();
+            self.save();
+        }
     }
 
     /// How long nothing needs doing, unless there is news.
     fn pause(&self) -> Duration {
-        let (progress, now) = (&self.saved.progress, clock::now());
-        let until_renewal = progress
-            .renewal(self.gateway.settings.renew_before)
-            .map(|due| due.duration_since(now).unwrap_or(RETRY));
-        let ringing = progress
-            .answered
-            .is_none()
-            .then(|| (progress.left(now) / 3).clamp(RETRY / 4, 10 * RETRY));
-        let unfinished =
-            (progress.pending.is_some() || self.in_doubt || self.limit_is_stale).then_some(RETRY);
-        [until_renewal, ringing, unfinished]
+        let (progress, now, settings) =
+            (&self.saved.progress, clock::now(), &self.gateway.settings);
+        let until = |due: SystemTime| due.duration_since(now).unwrap_or(RETRY);
+        let (left, is_unfinished) = (
+            progress.left(now),
+            progress.pending.is_some() || self.in_doubt || self.limit_is_stale,
+        );
+        let until_limit = match progress.answered {
+            None => (left / 3).clamp(RETRY / 4, 10 * RETRY),
+            Some(_) if left.is_zero() => RETRY,
+            Some(_) => left,
+        };
+        [progress.renewal(settings.renew_before), progress.warning(settings.warn_before)]
             .into_iter()
             .flatten()
-            .min()
-            .unwrap_or(Duration::from_secs(3600))
+            .map(until)
+            .chain((is_unfinished || self.stopped).then_some(RETRY))
+            .fold(until_limit, Duration::min)
     }
 }
 
 impl Drop for Call {
     fn drop(&mut self) {
-        self.gateway.calls().remove(&self.saved.session.id);
+        self.gateway.board().remove_call(&self.saved.session.id);
     }
 }

@@ -1,31 +1,35 @@
-//! The Asterisk gateway: calls become credit-control sessions.
+//! The Asterisk gateway: each outgoing leg becomes a credit-control session.
 //!
-//! The dialplan asks by FastAGI (`agi`), and answers and hang-ups come by AMI (`ami`). Each `call`
-//! is a task that keeps its state in a file, so a [`Gateway`] that restarts takes it up again.
+//! The dialplan asks by FastAGI (`agi`) before it dials, and `admission` decides. From AMI's events
+//! (`ami`) the `switchboard` learns which channel has answered. Each `call` is a task that charges
+//! and limits that leg, and keeps its state in a file, so a [`Gateway`] that restarts takes it up again.
 
+mod admission;
 mod agi;
 mod ami;
 mod call;
+mod legs;
 mod lines;
+mod numbers;
+mod payer;
 mod progress;
+mod switchboard;
 
-use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use ipnet::IpNet;
 use tokio::net::TcpListener;
-use tokio::sync::mpsc;
 
 pub(crate) use ami::Login;
 
 use self::ami::Ami;
 use self::call::{Call, News};
+use self::lines::Block;
+use self::switchboard::{Chore, Switchboard};
 use crate::diameter::{self, Fault, Handler, Links, Message, Node, Peer, Responder, avp, result};
-
-/// Calls that are not settled yet.
-const CALLS: usize = 10_000;
+use crate::host::clock;
 
 /// For a called number: a provider, its route and its price, each safe in an AGI command.
 pub(crate) type Cheapest = Box<dyn Fn(&str) -> Option<[String; 3]> + Send + Sync>;
@@ -39,6 +43,14 @@ pub(crate) struct Settings {
     pub(crate) rating_group: Option<u32>,
     /// How long before a grant ends the next is asked for.
     pub(crate) renew_before: Duration,
+    /// How long before the last grant ends the caller is warned.
+    pub(crate) warn_before: Duration,
+    /// How long a call may go on past its grant while the server does not answer.
+    pub(crate) while_away: Option<Duration>,
+    /// Numbers that are granted without a question to the server.
+    pub(crate) emergency: Vec<String>,
+    /// How the names of those channels start that are charged even if the dialplan has not asked.
+    pub(crate) trunks: Vec<String>,
     /// Who may ask by FastAGI.
     pub(crate) agi_from: Vec<IpNet>,
     pub(crate) cheapest: Option<Cheapest>,
@@ -49,30 +61,31 @@ pub(crate) struct Gateway {
     links: Arc<Links>,
     settings: Settings,
     ami: Ami,
-    /// By Session-Id: the channel's unique id, and the way to the call's task.
-    calls: Mutex<HashMap<String, (String, mpsc::Sender<News>)>>,
+    switchboard: Mutex<Switchboard>,
 }
 
 impl Gateway {
     pub(crate) fn new(node: Arc<Node>, links: Arc<Links>, settings: Settings) -> Arc<Self> {
-        Arc::new(Self { node, links, settings, ami: Ami::default(), calls: Mutex::default() })
+        let switchboard = Mutex::new(Switchboard::new(settings.trunks.clone()));
+        Arc::new(Self { node, links, settings, ami: Ami::default(), switchboard })
     }
 
-    fn calls(&self) -> MutexGuard<'_, HashMap<String, (String, mpsc::Sender<News>)>> {
-        self.calls.lock().unwrap_or_else(PoisonError::into_inner)
+    fn board(&self) -> MutexGuard<'_, Switchboard> {
+        self.switchboard.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Passes news to the calls that `is_for` picks by Session-Id and channel. Says whether any.
-    fn tell(&self, news: News, is_for: impl Fn(&str, &str) -> bool) -> bool {
-        let calls = self.calls();
-        let told: Vec<_> =
-            calls.iter().filter(|(session, (channel, _))| is_for(session, channel)).collect();
-        for (session, (_, call)) in &told {
-            if call.try_send(news).is_err() {
-                tracing::warn!(session, ?news, "a call has too much news, and misses some");
+    /// Takes an event, or `None` when AMI is back and events may have been missed.
+    fn hear(self: &Arc<Self>, event: Option<&Block>) {
+        let Some(event) = event else { return self.board().reconnect() };
+        let Some(chore) = self.board().hear(event, clock::now()) else { return };
+        let gateway = self.clone();
+        tokio::spawn(async move {
+            match chore {
+                Chore::Unasked(dial) => admission::admit_unasked(&gateway, dial).await,
+                Chore::Unlimit(channel) => _ = gateway.ami.unlimit(&channel).await,
+                Chore::Forget(channel) => legs::delete_note(&gateway.ami, &channel).await,
             }
-        }
-        !told.is_empty()
+        });
     }
 
     /// Takes up the calls in the folder, and gives the future that serves. If that is dropped,
@@ -86,27 +99,24 @@ impl Gateway {
             tokio::spawn(call.run());
         }
         Ok(async move {
-            let tell = |news, channel: Option<&str>| {
-                self.tell(news, |_, known| channel.is_none_or(|channel| channel == known));
-            };
-            tokio::join!(agi::serve(self.clone(), agi), self.ami.maintain(&login, tell));
+            tokio::join!(
+                agi::serve(self.clone(), agi),
+                self.ami.maintain(&login, |event| self.hear(event))
+            );
         })
     }
 }
 
 impl Handler for Arc<Gateway> {
     async fn handle(&self, _: &Peer, request: Message, responder: Responder) {
-        let news = match request.header.command {
-            diameter::RE_AUTH => News::Report,
-            diameter::ABORT_SESSION => News::Stop,
+        let (news, accepted) = match request.header.command {
+            diameter::RE_AUTH => (News::Report, result::LIMITED_SUCCESS),
+            diameter::ABORT_SESSION => (News::Stop, result::SUCCESS),
             _ => return responder.send(self.node.refuse(&request, &Fault::unsupported(&request))),
         };
-        let id = request.avps().get(avp::SESSION_ID).map_or(&[][..], |id| id.data);
-        let result = match (self.tell(news, |session, _| session.as_bytes() == id), news) {
-            (false, _) => result::UNKNOWN_SESSION_ID,
-            (true, News::Report) => result::LIMITED_SUCCESS,
-            (true, _) => result::SUCCESS,
-        };
+        let id = request.avps().get(avp::SESSION_ID).and_then(|id| id.text().ok());
+        let is_known = id.is_some_and(|id| self.board().tell(id, news));
+        let result = if is_known { accepted } else { result::UNKNOWN_SESSION_ID };
         responder.send(self.node.answer(&request, result, |_| {}));
     }
 }
@@ -114,10 +124,12 @@ impl Handler for Arc<Gateway> {
 /// Reads bytes as what Asterisk sends by AGI and by AMI.
 #[cfg(feature = "fuzz")]
 pub(crate) async fn fuzz(mut bytes: &[u8]) {
-    while let Ok(block) = lines::Block::read(&mut bytes).await {
+    let mut board = Switchboard::new(vec!["PJSIP/trunk".into()]);
+    while let Ok(block) = Block::read(&mut bytes).await {
         lines::is_plain(block.get("Uniqueid"));
         let _ = agi::value_of(block.get("Value"));
-        ami::Ami::default().receive(block, &|_, _| {});
+        board.hear(&block, clock::now());
+        Ami::default().receive(block, &|_| {});
         let _ = lines::line(&mut bytes).await.map(|line| agi::value_of(&line));
     }
 }

@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 use crate::diameter::credit::{self, Request, Verdict};
 use crate::diameter::result;
 
+/// The most seconds in one report of what was lent. The server disputes a hundred quotas at once.
+const LATE_REPORT: u64 = 100;
+
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(super) struct Progress {
     pub(super) answered: Option<SystemTime>,
@@ -15,6 +18,11 @@ pub(super) struct Progress {
     /// Seconds that have been reported, and the seconds from the answer at which the credit ends.
     reported: u64,
     limit: u64,
+    /// The seconds from the answer up to which it may go on without a grant.
+    #[serde(default)]
+    lent: u64,
+    #[serde(default)]
+    pub(super) is_warned: bool,
     /// No grant follows this one.
     last: bool,
     /// When the grant's validity ends.
@@ -36,7 +44,30 @@ impl Progress {
 
     /// How much longer Asterisk may let the call run. While it rings, that is the whole grant.
     pub(super) fn left(&self, now: SystemTime) -> Duration {
-        Duration::from_secs(self.limit).saturating_sub(self.talked(now))
+        Duration::from_secs(self.allowed()).saturating_sub(self.talked(now))
+    }
+
+    fn allowed(&self) -> u64 {
+        self.limit.max(self.lent)
+    }
+
+    /// Lets the call go on for `more` after its grant, until the pending request is answered.
+    /// Says whether that has changed its limit.
+    pub(super) fn lend(&mut self, more: Option<Duration>) -> bool {
+        let more = more.filter(|_| !self.last);
+        more.inspect(|more| self.lent = self.lent.max(self.limit + more.as_secs())).is_some()
+    }
+
+    /// When the caller is to hear that the money ends, if that is still to come.
+    pub(super) fn warning(&self, before: Duration) -> Option<SystemTime> {
+        let answered = self.answered.filter(|_| self.last && !self.is_warned)?;
+        // At the answer itself nobody is bridged yet.
+        Some(
+            answered
+                + Duration::from_secs(self.allowed())
+                    .saturating_sub(before)
+                    .max(Duration::from_secs(1)),
+        )
     }
 
     /// When to ask for the next grant, if ever.
@@ -53,18 +84,27 @@ impl Progress {
     /// Makes the next request the pending one. Asterisk ends a call a moment after its limit, and
     /// that moment is not charged.
     pub(super) fn ask(&mut self, kind: u32, now: SystemTime) {
-        let total = seconds_begun(self.length.unwrap_or_else(|| self.talked(now)))
-            .clamp(self.reported, self.limit);
+        let all = seconds_begun(self.length.unwrap_or_else(|| self.talked(now)))
+            .clamp(self.reported, self.allowed());
+        let total = all.min(self.limit.max(self.reported + LATE_REPORT));
+        let kind = if total < all { credit::UPDATE } else { kind };
+        // A late report is priced by the time when its usage ended.
+        let end =
+            self.answered.map_or(now, |answered| now.min(answered + Duration::from_secs(total)));
         let time =
-            now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs().cast_signed();
+            end.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs().cast_signed();
         let used = (kind != credit::INITIAL).then_some(total - self.reported);
         self.pending =
             Some(Request { kind, number: self.next_number, asked: None, used, time, again: false });
         self.next_number += 1;
     }
 
-    /// Takes the answer to the pending request. After a refusal the call has what it has paid for.
+    /// Takes the answer to the pending request. After a refusal the call has what it has paid for,
+    /// and owes what it has used of a loan.
     pub(super) fn answer(&mut self, verdict: &Verdict, now: SystemTime) {
+        let talked = seconds_begun(self.length.unwrap_or_else(|| self.talked(now)));
+        let old_limit = self.limit;
+        let borrowed = if talked > old_limit { talked.min(self.lent) } else { 0 };
         self.reported += self.pending.take().and_then(|request| request.used).unwrap_or(0);
         let granted = verdict
             .granted
@@ -72,6 +112,10 @@ impl Progress {
             .unwrap_or(0)
             .min(u32::MAX.into());
         (self.limit, self.last) = (self.reported + granted, verdict.last || granted == 0);
+        self.is_warned &= self.limit <= old_limit;
+        if self.last || self.limit > talked {
+            self.lent = borrowed;
+        }
         self.expires = verdict
             .validity_seconds
             .filter(|_| granted > 0)
@@ -83,16 +127,43 @@ impl Progress {
 mod tests {
     use super::*;
 
+    fn at(milliseconds: u64) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_millis(milliseconds)
+    }
+
+    fn grant(seconds: u64, last: bool) -> Verdict {
+        let (result, granted) = (result::SUCCESS, Some(seconds));
+        Verdict { result, granted, last, validity_seconds: None, cost: None, balance: None }
+    }
+
+    #[test]
+    fn what_was_lent_is_reported_in_parts_and_in_full_whatever_the_server_answers() {
+        let mut call = Progress::default();
+        call.ask(credit::INITIAL, at(0));
+        call.lend(Some(Duration::from_secs(600)));
+        call.answered = Some(at(10_000));
+        assert_eq!(call.left(at(20_000)), Duration::from_secs(590));
+        call.answer(&grant(0, true), at(259_500));
+        assert_eq!(call.left(at(259_500)), Duration::from_millis(500));
+        call.length = Some(Duration::from_millis(250_040));
+        let reports = [(); 3].map(|()| {
+            call.ask(credit::TERMINATION, at(900_000));
+            let request = call.pending.unwrap();
+            call.answer(&grant(0, true), at(900_000));
+            (request.kind, request.used.unwrap(), request.time)
+        });
+        assert_eq!(
+            reports,
+            [
+                (credit::UPDATE, 100, 110),
+                (credit::UPDATE, 100, 210),
+                (credit::TERMINATION, 50, 260)
+            ]
+        );
+    }
+
     #[test]
     fn a_call_is_charged_for_each_second_begun_and_never_past_its_credit() {
-        let at = |milliseconds| SystemTime::UNIX_EPOCH + Duration::from_millis(milliseconds);
-        let grant = |seconds, last| Verdict {
-            result: result::SUCCESS,
-            granted: Some(seconds),
-            last,
-            validity_seconds: None,
-            cost: None,
-        };
         let mut call = Progress::default();
         call.ask(credit::INITIAL, at(0));
         call.answer(&grant(20, false), at(0));

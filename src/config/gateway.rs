@@ -64,6 +64,11 @@ pub(crate) struct Calls {
     pub(crate) context: Option<String>,
     pub(crate) rating_group: Option<u32>,
     pub(crate) renew_before: Option<Lapse>,
+    pub(crate) warn_before: Option<Lapse>,
+    pub(crate) while_away: Option<Lapse>,
+    pub(crate) emergency: Option<Vec<String>>,
+    #[serde(default)]
+    pub(crate) trunks: Vec<String>,
     /// For which providers are ranked.
     pub(crate) expected_length: Option<Lapse>,
 }
@@ -83,6 +88,27 @@ impl GatewayConfig {
             return Err(FileError::new(
                 path,
                 "[server.tls] needs server.host, the name that the server's certificate must have",
+            ));
+        }
+        let Calls { emergency, trunks, .. } = &config.calls;
+        let is_number = |text: &str| {
+            !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'+')
+        };
+        if let Some(wrong) = emergency.iter().flatten().find(|number| !is_number(number)) {
+            return Err(FileError::new(
+                path,
+                format!("calls.emergency has {wrong:?}; write whole numbers, like \"112\""),
+            ));
+        }
+        if let Some(wrong) = trunks
+            .iter()
+            .find(|name| !name.trim_matches('/').contains('/') || name.ends_with(['/', '-', '*']))
+        {
+            return Err(FileError::new(
+                path,
+                format!(
+                    "calls.trunks has {wrong:?}; write the technology and the endpoint, like \"PJSIP/trunk\""
+                ),
             ));
         }
         Ok(config)

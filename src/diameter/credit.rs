@@ -64,6 +64,8 @@ pub(crate) struct Verdict {
     pub(crate) validity_seconds: Option<u32>,
     /// Digits, a power of ten, and an ISO 4217 number.
     pub(crate) cost: Option<(i64, i32, u32)>,
+    /// Remaining-Balance: digits and a power of ten.
+    pub(crate) balance: Option<(i64, i32)>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -95,8 +97,34 @@ impl Session {
         )?)
     }
 
+    /// Asks at `time` how the user's balance stands, and reserves nothing.
+    pub(crate) async fn check_balance(
+        &self,
+        time: i64,
+        node: &Node,
+        realm: &str,
+        link: &Link,
+    ) -> Result<Verdict, CreditError> {
+        let request =
+            Request { kind: EVENT, number: 0, asked: None, used: None, time, again: false };
+        let message = self.write_for(CHECK_BALANCE, request, avp::CC_TIME, node, realm);
+        Ok(Verdict::read(&link.request(message, PATIENCE).await?, avp::CC_TIME)?)
+    }
+
     pub(crate) fn write(
         &self,
+        request: Request,
+        counter: Code,
+        node: &Node,
+        realm: &str,
+    ) -> Builder {
+        self.write_for(DIRECT_DEBITING, request, counter, node, realm)
+    }
+
+    /// `action` is that of an event.
+    fn write_for(
+        &self,
+        action: u32,
         request: Request,
         counter: Code,
         node: &Node,
@@ -117,7 +145,7 @@ impl Session {
             });
         match kind {
             TERMINATION => message.u32(avp::TERMINATION_CAUSE, DIAMETER_LOGOUT),
-            EVENT => message.u32(avp::REQUESTED_ACTION, DIRECT_DEBITING),
+            EVENT => message.u32(avp::REQUESTED_ACTION, action),
             _ => &mut message,
         };
         message.u32(avp::MULTIPLE_SERVICES_INDICATOR, 1).group(
@@ -211,6 +239,8 @@ impl Verdict {
             validity_seconds: service.u32(avp::VALIDITY_TIME)?,
             last: service.get(avp::FINAL_UNIT_INDICATION).is_some(),
             cost: cost.transpose()?,
+            balance: (top.get(avp::REMAINING_BALANCE).map(read_money).transpose()?)
+                .map(|(digits, exponent, _)| (digits, exponent)),
         })
     }
 }

@@ -37,13 +37,21 @@ pub(crate) fn run_gateway(config: GatewayConfig) -> Result<()> {
         Some([quote.provider, quote.route, quote.price.to_string()])
     };
     let loopback = ["127.0.0.0/8".parse()?, "::1/128".parse()?];
+    let warn_before = calls.warn_before.map_or(Duration::from_secs(15), |time| time.0);
     let settings = Settings {
         cheapest: agent.is_some().then(|| Box::new(cheapest) as Cheapest),
         realm: server.realm.map(|realm| realm.0),
         folder: node.data.clone(),
         context: calls.context.unwrap_or_else(|| "32260@3gpp.org".into()),
         rating_group: calls.rating_group,
-        renew_before: calls.renew_before.map_or(Duration::from_secs(5), |time| time.0),
+        // Only the answer to a renewal says that a grant is the last.
+        renew_before: calls
+            .renew_before
+            .map_or(warn_before.max(Duration::from_secs(5)), |time| time.0),
+        warn_before,
+        while_away: calls.while_away.map(|time| time.0),
+        emergency: calls.emergency.unwrap_or_else(|| vec!["112".into(), "911".into()]),
+        trunks: calls.trunks,
         agi_from: if agi.from.is_empty() {
             loopback.into()
         } else {

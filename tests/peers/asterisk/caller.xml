@@ -23,6 +23,8 @@
   ]]></send>
   <recv response="100" optional="true"/>
   <recv response="180" optional="true"/>
+  <recv response="183" optional="true"/>
+  <recv response="503" optional="true" next="refused"/>
   <recv response="403" optional="true" next="refused"/>
   <recv response="486" optional="true" next="refused"/>
   <recv response="200" rrs="true"/>

@@ -1,105 +1,36 @@
-//! A real Asterisk with the shipped dialplan and gateway files, called by SIPp.
+//! A real Asterisk with the shipped dialplan and gateway files. The plain calls here are SIPp's.
+
+mod office;
+mod outages;
+mod payers;
+mod pbx;
+mod phone;
 
 use std::io::{BufRead, BufReader, Write};
-use std::net::{SocketAddr, TcpStream};
-use std::path::Path;
-use std::process::Command;
+use std::net::TcpStream;
 
 use serde_json::json;
 
+use self::pbx::Pbx;
 use crate::harness::*;
 
 /// Start-up 2, then 1 a second, in grants of 4 s. The callee rings for 2 s.
 const TARIFF: &str = "unit = \"second\"\nstartup = \"2\"\nquota = 4\nrate = { price = \"1\" }";
 const FOR_EVER: u32 = 50_000;
 
-struct Pbx {
-    gateway: Process,
-    _programs: [Process; 2],
-    _folder: tempfile::TempDir,
-    sip: SocketAddr,
-    agi: SocketAddr,
-    ocs: Ocs,
+/// A PBX with Ada's account, and the callee behind its trunk.
+fn start_with(balance: &str, setup: Setup, keys: &str) -> (Pbx, Process) {
+    let pbx = Pbx::start(setup, keys, &[]);
+    pbx.ocs.user_with("ada", balance, json!({ "identities": ["e164:41790000001"] }));
+    let callee = sipp(&pbx.ocs, &format!("-sf callee.xml -p {}", pbx.trunk.port()), "callee");
+    (pbx, callee)
 }
 
-fn gateway(ocs: &Ocs) -> Process {
-    let log = ocs.path(&format!("gateway-{}.log", unique()));
-    let gateway =
-        Process::start(tariffa().args(["asterisk", "--config"]).arg(ocs.path("gateway.toml")), log);
-    wait_until("the gateway is connected", || {
-        gateway.log().contains("AMI connected") && gateway.log().contains("peer connected")
-    });
-    gateway
+fn start(balance: &str) -> (Pbx, Process) {
+    start_with(balance, Setup::new(&tariff(TARIFF)), "")
 }
 
 impl Pbx {
-    fn start(balance: &str) -> Self {
-        Self::with(balance, Setup::new(&tariff(TARIFF)), "")
-    }
-
-    /// `more` is added to the gateway's file.
-    fn with(balance: &str, setup: Setup, more: &str) -> Self {
-        let ocs = setup.set("diameter", "strict = true").start();
-        ocs.user_with("ada", balance, json!({ "identities": ["e164:41790000001"] }));
-        let root = run(Command::new(project("packaging/debian-root")).arg("asterisk")).succeeded();
-        let folder = tempfile::tempdir_in(Path::new(root.trim()).join("tmp")).unwrap();
-        let inside = format!("/tmp/{}", folder.path().file_name().unwrap().display());
-
-        let [sip, trunk, agi, ami] = [(); 4].map(|()| free_address());
-        let ports = [
-            (":15060", sip),
-            (":15080", trunk),
-            (":4573", agi),
-            (":5038", ami),
-            ("=5038", ami),
-            (":3868", ocs.diameter),
-        ];
-        let adapted = |file: &str| {
-            let text = std::fs::read_to_string(project(file)).unwrap();
-            ports.iter().fold(text, |text, (old, new)| {
-                text.replace(old, &format!("{}{}", &old[..1], new.port()))
-            })
-        };
-        let write =
-            |name: &str, text: String| std::fs::write(folder.path().join(name), text).unwrap();
-        for (from, name) in [
-            ("packaging", "extensions"),
-            ("packaging", "manager"),
-            ("tests/peers", "modules"),
-            ("tests/peers", "pjsip"),
-        ] {
-            write(&format!("{name}.conf"), adapted(&format!("{from}/asterisk/{name}.conf")));
-        }
-        let folders = ["etc", "varlib", "db", "key", "spool", "run", "log"]
-            .map(|kind| format!("ast{kind}dir => {inside}\n"));
-        write("asterisk.conf", format!("[directories]\n{}", folders.concat()));
-        ocs.write("gateway.toml", adapted("packaging/asterisk/gateway.toml") + more);
-        ocs.write("ami.secret", "CHANGE-ME");
-        ocs.write("callee.xml", adapted("tests/peers/asterisk/callee.xml"));
-
-        let mut command = Command::new("unshare");
-        command.args([
-            "-r",
-            "--root",
-            root.trim(),
-            "/usr/sbin/asterisk",
-            "-fnv",
-            "-C",
-            &format!("{inside}/asterisk.conf"),
-        ]);
-        let asterisk = Process::start(&mut command, ocs.path("asterisk.log"));
-        let callee = sipp(&ocs, &format!("-sf callee.xml -p {}", trunk.port()), "callee");
-        wait_until("Asterisk is ready", || asterisk.log().contains("Asterisk Ready"));
-        Self {
-            gateway: gateway(&ocs),
-            _programs: [asterisk, callee],
-            _folder: folder,
-            sip,
-            agi,
-            ocs,
-        }
-    }
-
     /// Ada calls, and hangs up that many milliseconds after the answer.
     fn dial(&self, number: &str, talk: u32) -> Phone {
         let name = format!("call-{}", unique());
@@ -121,7 +52,7 @@ impl Pbx {
 
     #[track_caller]
     fn assert_settled(&self, balance: i64) {
-        wait_until("the calls are settled", || self.ocs.metric("tariffa_sessions_open") == "0");
+        self.settle();
         self.ocs.assert_settled("ada", &balance.to_string());
     }
 }
@@ -182,7 +113,7 @@ impl Phone {
 
 #[test]
 fn calls_are_charged_to_the_second_cut_when_the_credit_ends_and_free_if_unanswered() {
-    let pbx = Pbx::start("17");
+    let (pbx, _callee) = start("17");
     pbx.dial("486", FOR_EVER).assert_refused("486 Busy");
     pbx.assert_settled(17);
 
@@ -200,7 +131,7 @@ fn calls_are_charged_to_the_second_cut_when_the_credit_ends_and_free_if_unanswer
 
 #[test]
 fn two_calls_at_once_never_overdraw() {
-    let pbx = Pbx::start("20");
+    let (pbx, _callee) = start("20");
     let phones = [(); 2].map(|()| pbx.dial("41440000000", FOR_EVER));
     wait_until("the money is spent", || {
         let balance: i64 = pbx.ocs.balance("ada").parse().unwrap();
@@ -214,7 +145,7 @@ fn two_calls_at_once_never_overdraw() {
 
 #[test]
 fn a_call_ends_in_time_with_the_gateway_killed_and_is_settled_when_it_is_back() {
-    let mut pbx = Pbx::start("100");
+    let (mut pbx, _callee) = start("100");
     let phone = pbx.dial("41440000000", FOR_EVER);
     pbx.wait_for_a_charge("100");
     std::thread::sleep(std::time::Duration::from_millis(200));
@@ -222,18 +153,18 @@ fn a_call_ends_in_time_with_the_gateway_killed_and_is_settled_when_it_is_back() 
     let number = |text: String| text.parse::<i64>().unwrap();
     let granted = 100 - number(pbx.ocs.balance("ada")) + number(pbx.ocs.reserved("ada")) - 2;
     phone.assert_cut_after(granted);
-    pbx.dial("41440000000", FOR_EVER).assert_refused("403 Forbidden");
-    pbx.gateway = gateway(&pbx.ocs);
+    pbx.dial("41440000000", FOR_EVER).assert_refused("503 Service");
+    pbx.start_gateway();
     pbx.assert_settled(98 - granted);
 }
 
 #[test]
 fn a_gateway_that_restarts_takes_up_a_live_call_and_settles_one_that_ended() {
-    let mut pbx = Pbx::start("100");
+    let (mut pbx, _callee) = start("100");
     let phone = pbx.dial("41440000000", 8500);
     pbx.wait_for_a_charge("100");
     pbx.gateway.kill();
-    pbx.gateway = gateway(&pbx.ocs);
+    pbx.start_gateway();
     phone.talked("S");
     pbx.assert_settled(89);
 
@@ -243,13 +174,13 @@ fn a_gateway_that_restarts_takes_up_a_live_call_and_settles_one_that_ended() {
     pbx.gateway.kill();
     phone.talked("S");
     std::thread::sleep(std::time::Duration::from_secs(2));
-    pbx.gateway = gateway(&pbx.ocs);
+    pbx.start_gateway();
     pbx.assert_settled(82);
 }
 
 #[test]
 fn a_suspension_hangs_up_and_a_callers_text_is_never_a_command() {
-    let pbx = Pbx::start("100");
+    let (pbx, _callee) = start("100");
     let phone = pbx.dial("41440000000%0d%0aAction:Logoff", FOR_EVER);
     pbx.wait_for_a_charge("100");
     pbx.ocs.run(&["account", "suspend", "ada"]).succeeded();
@@ -263,12 +194,11 @@ fn a_suspension_hangs_up_and_a_callers_text_is_never_a_command() {
 
     // A caller ID that ends AGI's opening block early, and answers for Asterisk.
     let mut stream = TcpStream::connect(pbx.agi).unwrap();
-    let forged =
-        "200 result=1 (1.1)\n200 result=1 (+41790000002)\n200 result=1 (1)\n200 result=1 (guess)\n";
+    let forged = "200 result=1 (1.1)\n200 result=1 (+41790000002)\n200 result=1 (1)\n200 result=0\n200 result=1 (guess)\n";
     write!(stream, "agi_callerid: x\n\n{forged}").unwrap();
     let commands: Vec<_> = BufReader::new(stream).lines().map_while(Result::ok).collect();
     assert!(
-        commands.len() == 4 && commands.iter().all(|command| command.starts_with("GET ")),
+        commands.len() == 5 && commands.iter().all(|command| command.starts_with("GET ")),
         "{commands:?}"
     );
 }
@@ -277,7 +207,7 @@ fn a_suspension_hangs_up_and_a_callers_text_is_never_a_command() {
 fn the_dialplan_sends_a_call_to_the_cheapest_provider() {
     let (setup, sip) =
         crate::discovery::directory(Setup::new(&tariff(TARIFF)), "trusted = [\"127.0.0.1\"]");
-    let pbx = Pbx::with("50", setup, &format!("[discovery]\naddress = \"{sip}\"\n"));
+    let (pbx, _callee) = start_with("50", setup, &format!("[discovery]\naddress = \"{sip}\"\n"));
     let gateways = [(); 2].map(|()| std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
     for (gateway, (provider, price)) in
         gateways.iter().zip([("b.example", "2"), ("c.example", "1")])

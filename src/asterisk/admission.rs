@@ -1,0 +1,241 @@
+//! Whether a call may be made, and what the dialplan is told.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Gateway;
+use super::call::Call;
+use super::payer::{self, Question};
+use super::switchboard::{Ask, Dial};
+use crate::diameter::credit::{self, Session, Verdict};
+use crate::diameter::result;
+use crate::host::clock;
+
+/// Calls that are not settled yet.
+const CALLS: usize = 10_000;
+/// Bytes in a user or a called number.
+const VALUE_BYTES: usize = 128;
+/// What the dialplan names as the called number to learn the balance.
+const BALANCE: &str = "*balance";
+
+const NOT_CONNECTED: &str = "the gateway is not connected, or has too many calls";
+const NO_ANSWER: &str = "the server did not answer";
+const NO_USER: &str =
+    "whoever causes the call has no TARIFFA_USER, or that or TARIFFA_CALLED is unusable";
+
+/// What the dialplan is told. Only our own words and numbers.
+#[derive(Default)]
+pub(super) struct Decision {
+    pub(super) result: &'static str,
+    pub(super) code: u32,
+    pub(super) reason: &'static str,
+    pub(super) seconds: u64,
+    /// In the server's currency, cut to two decimals. Empty if the server has not said.
+    pub(super) balance: String,
+    /// Under which the dialplan notes the leg. Empty if none is charged.
+    pub(super) key: String,
+    /// The channel that asks is to have `seconds` as its limit, where 0 is none.
+    pub(super) limits_caller: bool,
+    pub(super) is_emergency: bool,
+}
+
+impl Decision {
+    fn error(reason: &'static str) -> Self {
+        Self { result: "error", reason, ..Self::default() }
+    }
+
+    fn of(verdict: &Verdict, result: &'static str) -> Self {
+        let balance = verdict.balance.and_then(hundredths).unwrap_or_default();
+        Self {
+            result,
+            code: verdict.result,
+            balance,
+            ..Self::error(result::meaning(verdict.result))
+        }
+    }
+}
+
+fn hundredths((digits, exponent): (i64, i32)) -> Option<String> {
+    let (shift, digits) = (exponent.checked_add(2)?, i128::from(digits));
+    let scale = 10_i128.checked_pow(shift.unsigned_abs())?;
+    let count = if shift < 0 { digits / scale } else { digits.checked_mul(scale)? };
+    let (sign, count) = (if count < 0 { "-" } else { "" }, count.unsigned_abs());
+    Some(format!("{sign}{}.{:02}", count / 100, count % 100))
+}
+
+/// The Subscription-Id for what a dialplan names as the user.
+fn subscription(user: &str) -> (u32, String) {
+    match user.split_once(':') {
+        Some(("e164", number)) => (0, number.into()),
+        Some(("imsi", number)) => (1, number.into()),
+        Some(("sip" | "sips", _)) => (2, user.into()),
+        Some(("nai", name)) => (3, name.into()),
+        Some(("private", name)) => (4, name.into()),
+        _ => (0, user.into()),
+    }
+}
+
+fn session(
+    gateway: &Gateway,
+    channel: &str,
+    user: &str,
+    called: &str,
+) -> Result<Session, Decision> {
+    let is_usable = |text: &str| text.len() <= VALUE_BYTES && !text.contains(char::is_control);
+    if user.is_empty() || !is_usable(user) || !is_usable(called) {
+        return Err(Decision::error(NO_USER));
+    }
+    Ok(Session {
+        id: credit::session_id(&gateway.node),
+        user: subscription(user),
+        context: gateway.settings.context.clone(),
+        rating_group: gateway.settings.rating_group,
+        called: (!called.is_empty()).then(|| called.into()),
+        charging_id: Some(format!("{channel}@{}", gateway.node.host)),
+    })
+}
+
+async fn balance(gateway: &Gateway, question: &Question) -> Result<Decision, Decision> {
+    let session = session(gateway, &question.channel, &question.user, "")?;
+    let (peer, link) = gateway.links.find(|_| true).ok_or(Decision::error(NOT_CONNECTED))?;
+    let realm = gateway.settings.realm.as_deref().unwrap_or(&peer.realm);
+    let verdict =
+        session.check_balance(clock::micros() / 1_000_000, &gateway.node, realm, &link).await;
+    // The balance comes whether or not a call to nowhere has a price.
+    let told = Decision::of(&verdict.map_err(|_| Decision::error(NO_ANSWER))?, "refused");
+    Ok(if told.balance.is_empty() { told } else { Decision { result: "granted", ..told } })
+}
+
+fn open(gateway: &Arc<Gateway>, channel: &str, user: &str, called: &str) -> Result<Call, Decision> {
+    let (session, calls) = (session(gateway, channel, user, called)?, gateway.board().call_count());
+    let has_server =
+        gateway.settings.while_away.is_some() || gateway.links.find(|_| true).is_some();
+    if !gateway.ami.is_online() || !has_server || calls >= CALLS {
+        return Err(Decision::error(NOT_CONNECTED));
+    }
+    // A jump of the system clock must not change the length of a call.
+    if calls == 0 {
+        clock::set(clock::system_micros());
+    }
+    Call::begin(gateway, channel, session)
+        .ok_or(Decision::error("the gateway cannot write its files"))
+}
+
+/// Asks for the first grant.
+async fn decide(call: &mut Call) -> Decision {
+    let verdict = call.ask_first().await;
+    let seconds = call.progress().left(clock::now()).as_secs();
+    let decision = match verdict.as_ref().map(|verdict| (verdict, verdict.result)) {
+        None if seconds == 0 => Decision::error(NO_ANSWER),
+        None => Decision {
+            result: "granted",
+            ..Decision::error("the server is away, and will charge afterwards")
+        },
+        Some((verdict, result::SUCCESS)) if seconds == 0 => Decision {
+            reason: "the tariff does not count seconds",
+            ..Decision::of(verdict, "error")
+        },
+        Some((verdict, result::SUCCESS | result::CREDIT_CONTROL_NOT_APPLICABLE)) => {
+            Decision::of(verdict, "granted")
+        }
+        Some((verdict, _)) => Decision::of(verdict, "refused"),
+    };
+    if seconds == 0 {
+        call.progress().length = Some(Duration::ZERO);
+        return decision;
+    }
+    Decision { seconds, key: call.key(), ..decision }
+}
+
+/// Answers the dialplan. A call comes back if there is, or may be, a session to settle.
+pub(super) async fn admit(gateway: &Arc<Gateway>, question: &Question) -> (Decision, Option<Call>) {
+    let Question { channel, called, .. } = question;
+    if called == BALANCE {
+        return (balance(gateway, question).await.unwrap_or_else(|error| error), None);
+    }
+    let (mut user, mut call) = (String::new(), None);
+    let mut decision = if gateway.settings.emergency.contains(called) {
+        Decision { result: "granted", is_emergency: true, ..Decision::error("an emergency call") }
+    } else if let Some(payer) = payer::find(gateway, question).await {
+        user = payer;
+        match open(gateway, channel, &user, called) {
+            Ok(opened) => decide(call.insert(opened)).await,
+            Err(refusal) => refusal,
+        }
+    } else {
+        Decision::error(NOT_CONNECTED)
+    };
+    let Decision { result, reason, seconds, .. } = decision;
+    tracing::info!(channel, user, called, result, reason, seconds, "call");
+    let session = call.as_ref().map(|call| call.session().into()).unwrap_or_default();
+    let mut board = gateway.board();
+    let has_asked =
+        board.note_ask(channel, Ask { session, user, called: called.clone(), is_used: false });
+    decision.limits_caller = (seconds > 0 || has_asked) && !board.is_leg(channel);
+    (decision, call)
+}
+
+async fn payer_of(gateway: &Gateway, dial: &Dial) -> Option<String> {
+    let user_of = async |channel: &str| {
+        Some(gateway.ami.variable(channel, "TARIFFA_USER").await?.unwrap_or_default())
+    };
+    if let Some(by) = dial.by.clone() {
+        let (user, payer) =
+            (user_of(&by).await?, gateway.ami.variable(&by, "TARIFFA_PAYER").await?);
+        let question = Question { channel: by, user, called: dial.called.clone(), payer };
+        let found = payer::find(gateway, &question).await?;
+        if !found.is_empty() {
+            return Some(found);
+        }
+    }
+    user_of(&dial.leg).await.filter(|user| !user.is_empty())
+}
+
+/// Charges a dial that is under way, or hangs it up.
+pub(super) async fn admit_unasked(gateway: &Arc<Gateway>, dial: Dial) {
+    tokio::time::sleep(payer::EVENT_LAG).await;
+    let Dial { leg: channel, called, .. } = &dial;
+    if gateway.settings.emergency.contains(called) || !gateway.board().is_unclaimed(channel) {
+        return;
+    }
+    let user = match dial.user.clone() {
+        None => payer_of(gateway, &dial).await,
+        known => known,
+    };
+    let Some(user) = user else {
+        return tracing::warn!(
+            channel,
+            called,
+            "nobody pays for this call on a trunk: it has no TARIFFA_USER"
+        );
+    };
+    let (Decision { result, reason, seconds, .. }, call) =
+        match open(gateway, channel, &user, called) {
+            Ok(mut call) => {
+                call.take_ringing();
+                (decide(&mut call).await, Some(call))
+            }
+            Err(refusal) => (refusal, None),
+        };
+    tracing::info!(channel, user, called, result, reason, seconds, "call without a question");
+    if result != "granted" {
+        gateway.ami.hang_up(channel).await;
+    }
+    if let Some(call) = call {
+        call.run().await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::hundredths;
+
+    #[test]
+    fn a_balance_is_cut_to_two_decimals() {
+        let told = [(17, 0), (12_999, -3), (-5, -1), (-1, -6), (3, 2), (1, 99)].map(hundredths);
+        assert_eq!(
+            told.map(Option::unwrap_or_default),
+            ["17.00", "12.99", "-0.50", "0.00", "300.00", ""]
+        );
+    }
+}
