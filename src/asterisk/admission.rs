@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::Gateway;
 use super::call::Call;
+use super::numbers::leads_to;
 use super::payer::{self, Question};
 use super::switchboard::{Ask, Dial};
 use crate::diameter::credit::{self, Session, Verdict};
@@ -83,7 +84,7 @@ fn session(
 ) -> Result<Session, Decision> {
     let is_usable = |text: &str| text.len() <= VALUE_BYTES && !text.contains(char::is_control);
     if user.is_empty() || !is_usable(user) || !is_usable(called) {
-        return Err(Decision::error(NO_USER));
+        return Err(Decision { code: result::USER_UNKNOWN, ..Decision::error(NO_USER) });
     }
     Ok(Session {
         id: credit::session_id(&gateway.node),
@@ -153,11 +154,15 @@ pub(super) async fn admit(gateway: &Arc<Gateway>, question: &Question) -> (Decis
     if called == BALANCE {
         return (balance(gateway, question).await.unwrap_or_else(|error| error), None);
     }
-    let (mut user, mut call) = (String::new(), None);
+    let (mut user, mut call, last) = (String::new(), None, gateway.board().end_ask(channel));
     let mut decision = if gateway.settings.emergency.contains(called) {
         Decision { result: "granted", is_emergency: true, ..Decision::error("an emergency call") }
-    } else if let Some(payer) = payer::find(gateway, question).await {
+    } else if let Some(payer) = payer::find(gateway, question, last.as_ref()).await {
         user = payer;
+        // The last call may hold all the money.
+        if let Some(last) = &last {
+            payer::heard(|| ((), !gateway.board().has_call(&last.session))).await;
+        }
         match open(gateway, channel, &user, called) {
             Ok(opened) => decide(call.insert(opened)).await,
             Err(refusal) => refusal,
@@ -169,9 +174,8 @@ pub(super) async fn admit(gateway: &Arc<Gateway>, question: &Question) -> (Decis
     tracing::info!(channel, user, called, result, reason, seconds, "call");
     let session = call.as_ref().map(|call| call.session().into()).unwrap_or_default();
     let mut board = gateway.board();
-    let has_asked =
-        board.note_ask(channel, Ask { session, user, called: called.clone(), is_used: false });
-    decision.limits_caller = (seconds > 0 || has_asked) && !board.is_leg(channel);
+    board.note_ask(channel, Ask { session, user, called: called.clone(), ..Ask::default() });
+    decision.limits_caller = (seconds > 0 || last.is_some()) && !board.is_leg(channel);
     (decision, call)
 }
 
@@ -183,7 +187,7 @@ async fn payer_of(gateway: &Gateway, dial: &Dial) -> Option<String> {
         let (user, payer) =
             (user_of(&by).await?, gateway.ami.variable(&by, "TARIFFA_PAYER").await?);
         let question = Question { channel: by, user, called: dial.called.clone(), payer };
-        let found = payer::find(gateway, &question).await?;
+        let found = payer::find(gateway, &question, None).await?;
         if !found.is_empty() {
             return Some(found);
         }
@@ -195,7 +199,10 @@ async fn payer_of(gateway: &Gateway, dial: &Dial) -> Option<String> {
 pub(super) async fn admit_unasked(gateway: &Arc<Gateway>, dial: Dial) {
     tokio::time::sleep(payer::EVENT_LAG).await;
     let Dial { leg: channel, called, .. } = &dial;
-    if gateway.settings.emergency.contains(called) || !gateway.board().is_unclaimed(channel) {
+    let marked = gateway.ami.variable(channel, "TARIFFA_EMERGENCY").await.flatten();
+    let is_emergency =
+        gateway.settings.emergency.iter().chain(&marked).any(|own| leads_to(called, own));
+    if is_emergency || !gateway.board().is_unclaimed(channel) {
         return;
     }
     let user = match dial.user.clone() {

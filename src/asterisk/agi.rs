@@ -104,9 +104,9 @@ impl Dialogue {
         if limits_caller {
             self.command(&format!("SET AUTOHANGUP {seconds}")).await?;
         }
-        // The channel that is dialled inherits these.
-        self.command(&format!("SET VARIABLE _TARIFFA_CALL \"{key}\"")).await?;
-        self.command(&format!("SET VARIABLE _TARIFFA_LIMIT {seconds}")).await?;
+        // The channels that are dialled inherit these.
+        self.command(&format!("SET VARIABLE __TARIFFA_CALL \"{key}\"")).await?;
+        self.command(&format!("SET VARIABLE __TARIFFA_LIMIT {seconds}")).await?;
         let offer = ["PROVIDER", "ROUTE", "PRICE"].into_iter().zip(cheapest.into_iter().flatten());
         for (name, value) in offer.chain([
             ("CODE", code.to_string()),

@@ -30,6 +30,8 @@ pub(super) enum News {
     Moved,
     /// The dialplan asks for the channel's next call, so it dials no more for this one.
     AskedAgain,
+    /// This channel has taken the place of the one that asked.
+    TakenOver(String),
     /// AMI is back, and news may have been missed.
     Reconnected,
     /// The server wants a report, or the end of the call.
@@ -113,7 +115,7 @@ impl Call {
         if progress.length.is_none() && !legs.is_alone {
             let (called, is_used) =
                 (session.called.clone().unwrap_or_default(), progress.answered.is_some());
-            let ask = Ask { session: session.id.clone(), user: String::new(), called, is_used };
+            let ask = Ask { session: session.id.clone(), called, is_used, ..Ask::default() };
             gateway.board().note_ask(channel, ask);
         }
         call
@@ -267,6 +269,7 @@ impl Call {
                 legs.is_alone = true;
                 legs.remove(channel);
             }
+            News::TakenOver(id) => *channel = id,
             News::Moved => self.limit_is_stale = true,
             News::Report => self.wants_report = true,
             News::Stop => self.stopped = true,

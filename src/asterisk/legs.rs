@@ -105,6 +105,16 @@ impl Legs {
             let leg = leg.unwrap_or_else(|| asker.into());
             self.remove(&leg);
             self.up.push(leg);
+            return Some(());
+        }
+        // Nothing has noted its answer, so it counts from now.
+        for id in self.ringing.clone() {
+            let of = async |name| Some(ami.variable(&id, name).await?.unwrap_or_default());
+            if of("CHANNEL(state)").await? == "Up" && of("CHANNEL(channeltype)").await? != "Local" {
+                progress.answered = Some(clock::now());
+                self.remove(&id);
+                self.up.push(id);
+            }
         }
         Some(())
     }

@@ -77,15 +77,17 @@ impl Gateway {
     /// Takes an event, or `None` when AMI is back and events may have been missed.
     fn hear(self: &Arc<Self>, event: Option<&Block>) {
         let Some(event) = event else { return self.board().reconnect() };
-        let Some(chore) = self.board().hear(event, clock::now()) else { return };
-        let gateway = self.clone();
-        tokio::spawn(async move {
-            match chore {
-                Chore::Unasked(dial) => admission::admit_unasked(&gateway, dial).await,
-                Chore::Unlimit(channel) => _ = gateway.ami.unlimit(&channel).await,
-                Chore::Forget(channel) => legs::delete_note(&gateway.ami, &channel).await,
-            }
-        });
+        let chores = self.board().hear(event, clock::now());
+        for chore in chores {
+            let gateway = self.clone();
+            tokio::spawn(async move {
+                match chore {
+                    Chore::Unasked(dial) => admission::admit_unasked(&gateway, dial).await,
+                    Chore::Unlimit(channel) => _ = gateway.ami.unlimit(&channel).await,
+                    Chore::Forget(channel) => legs::delete_note(&gateway.ami, &channel).await,
+                }
+            });
+        }
     }
 
     /// Takes up the calls in the folder, and gives the future that serves. If that is dropped,

@@ -16,6 +16,17 @@ pub(super) fn is_short(number: &str) -> bool {
     number.len() <= SHORT
 }
 
+/// Whether it is too long for an extension.
+pub(super) fn is_outside(number: &str) -> bool {
+    number.len() > TAIL
+}
+
+/// Whether it is an emergency number, with at most a prefix for the trunk before it.
+pub(super) fn leads_to(number: &str, emergency: &str) -> bool {
+    let prefix = number.strip_suffix(emergency.trim_start_matches('+'));
+    !emergency.is_empty() && prefix.is_some_and(|prefix| prefix.len() <= SHORT)
+}
+
 pub(super) fn are_alike(one: &str, other: &str) -> bool {
     let length = one.len().min(other.len());
     let tail = |number: &str| number.bytes().rev().take(length.min(TAIL)).collect::<Vec<_>>();

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Gateway;
 use super::numbers::{are_alike, number_in};
-use super::switchboard::{Hop, Transfer};
+use super::switchboard::{Ask, Hop, Transfer};
 
 /// How long an event may be behind the dialplan that it has started.
 pub(super) const EVENT_LAG: Duration = Duration::from_millis(100);
@@ -29,7 +29,7 @@ struct Cause {
 }
 
 /// What `look` gives once it says that it is sure, or after a busy Asterisk's events must have come.
-async fn heard<T>(look: impl Fn() -> (T, bool)) -> T {
+pub(super) async fn heard<T>(look: impl Fn() -> (T, bool)) -> T {
     for _ in 0..50 {
         if let (found, true) = look() {
             return found;
@@ -72,7 +72,12 @@ async fn owner(gateway: &Gateway, channel: &str) -> Option<String> {
     let found = match endpoint {
         // The channel itself may have inherited the user of whoever called it.
         Some((name, _)) if !name.contains([',', '(', ')', '$']) => {
-            gateway.ami.variable("", &format!("PJSIP_ENDPOINT({name},TARIFFA_USER)")).await?
+            let mut user = None;
+            for inherited in ["", "_", "__"] {
+                let key = format!("PJSIP_ENDPOINT({name},{inherited}TARIFFA_USER)");
+                user = user.or(gateway.ami.variable("", &key).await?.filter(|own| !own.is_empty()));
+            }
+            user
         }
         _ if channel.is_empty() => None,
         _ => gateway.ami.variable(channel, "TARIFFA_USER").await?,
@@ -80,9 +85,16 @@ async fn owner(gateway: &Gateway, channel: &str) -> Option<String> {
     Some(found.unwrap_or_default())
 }
 
-/// Empty if that is nobody with an identity. `None` if Asterisk does not answer.
-pub(super) async fn find(gateway: &Gateway, question: &Question) -> Option<String> {
-    if let Some(named) = question.payer.clone().filter(|named| !named.is_empty()) {
+/// Empty if that is nobody with an identity. `None` if Asterisk does not answer. `last` is the
+/// channel's question before this one.
+pub(super) async fn find(
+    gateway: &Gateway,
+    question: &Question,
+    last: Option<&Ask>,
+) -> Option<String> {
+    let failed = last.filter(|last| !last.is_used && are_alike(&last.called, &question.called));
+    let mut named = question.payer.iter().chain(failed.map(|failed| &failed.user));
+    if let Some(named) = named.find(|named| !named.is_empty()).cloned() {
         return Some(named);
     }
     let path = heard(|| {
@@ -93,8 +105,9 @@ pub(super) async fn find(gateway: &Gateway, question: &Question) -> Option<Strin
     let Some(Cause { by, target }) = cause_among(gateway, &path).await? else {
         return Some(question.user.clone());
     };
-    // The call was sent to an extension, whose dialplan has set a user of its own and sends it on.
-    if target.is_some_and(|target| !are_alike(&target, &question.called))
+    // Dialplans of the first release forward by setting another user.
+    if question.payer.is_none()
+        && target.is_some_and(|target| !are_alike(&target, &question.called))
         && !question.user.is_empty()
         && question.user != owner(gateway, &path.last()?.name).await?
     {

@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 
 use super::call::News;
 use super::lines::{self, Block};
-use super::numbers::{are_alike, is_short, number_in};
+use super::numbers::{are_alike, is_outside, is_short, number_in};
 
 const CHANNELS: usize = 100_000;
 /// Local channels in a row that are followed.
@@ -22,6 +22,7 @@ pub(super) struct Switchboard {
     /// The ways to the calls' tasks, by Session-Id.
     calls: HashMap<String, mpsc::Sender<News>>,
     trunks: Vec<String>,
+    chores: Vec<Chore>,
 }
 
 #[derive(Default)]
@@ -39,7 +40,7 @@ struct Channel {
     transfer: Option<Transfer>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(super) struct Ask {
     /// Empty if no session was begun.
     pub(super) session: String,
@@ -47,6 +48,8 @@ pub(super) struct Ask {
     pub(super) called: String,
     /// A leg has answered, so it covers no further dial.
     pub(super) is_used: bool,
+    /// Its own number has been dialled, so it covers no other.
+    pub(super) is_dialled: bool,
 }
 
 /// A channel's part in its latest blind transfer.
@@ -76,13 +79,13 @@ pub(super) enum Chore {
     Unasked(Dial),
     /// The dialplan may have left a note for this channel, whose call is settled.
     Forget(String),
-    /// This channel has taken over a dial, and with it the limit of the one that had asked.
+    /// This channel may have a call's limit, and is not its leg.
     Unlimit(String),
 }
 
 impl Switchboard {
     pub(super) fn new(trunks: Vec<String>) -> Self {
-        Self { channels: HashMap::new(), calls: HashMap::new(), trunks }
+        Self { channels: HashMap::new(), calls: HashMap::new(), trunks, chores: Vec::new() }
     }
 
     pub(super) fn call_count(&self) -> usize {
@@ -111,10 +114,20 @@ impl Switchboard {
         (has_room && lines::is_plain(id)).then(|| self.channels.entry(id.into()).or_default())
     }
 
-    /// Has a channel's next dial count for `ask`. Says whether it has asked before.
-    pub(super) fn note_ask(&mut self, id: &str, ask: Ask) -> bool {
-        let old = self.entry(id).and_then(|channel| channel.ask.replace(ask));
-        old.inspect(|old| _ = self.tell(&old.session, News::AskedAgain)).is_some()
+    /// Has a channel's next dial count for `ask`.
+    pub(super) fn note_ask(&mut self, id: &str, ask: Ask) {
+        self.entry(id).into_iter().for_each(|channel| channel.ask = Some(ask.clone()));
+    }
+
+    /// Gives a channel's last question, for which it dials no more.
+    pub(super) fn end_ask(&mut self, id: &str) -> Option<Ask> {
+        let old = self.channels.get_mut(id)?.ask.take()?;
+        self.tell(&old.session, News::AskedAgain);
+        Some(old)
+    }
+
+    pub(super) fn has_call(&self, session: &str) -> bool {
+        self.calls.contains_key(session)
     }
 
     /// Makes a channel that is not heard of yet, or was missed, one of a session's.
@@ -188,7 +201,12 @@ impl Switchboard {
         calls.keys().for_each(|session| _ = self.tell(session, News::Reconnected));
     }
 
-    pub(super) fn hear(&mut self, event: &Block, now: SystemTime) -> Option<Chore> {
+    pub(super) fn hear(&mut self, event: &Block, now: SystemTime) -> Vec<Chore> {
+        let chore = self.follow(event, now);
+        self.chores.drain(..).chain(chore).collect()
+    }
+
+    fn follow(&mut self, event: &Block, now: SystemTime) -> Option<Chore> {
         let id = event.get("Uniqueid");
         match event.get("Event") {
             "Newchannel" => self.entry(id)?.name = event.get("Channel").into(),
@@ -203,7 +221,17 @@ impl Switchboard {
                 let (chore, leg) = (self.dial(event), event.get("DestUniqueid"));
                 self.answer(leg, now);
                 self.renew_limit(leg);
+                // The dialplan gives the limit to whichever channel answers.
+                let ask = self.channels.get(id).and_then(|channel| channel.ask.as_ref());
+                if ask.is_some_and(|ask| !ask.session.is_empty()) && !self.is_leg(leg) {
+                    self.chores.push(Chore::Unlimit(leg.into()));
+                }
                 return chore;
+            }
+            "AttendedTransfer" if event.get("DestType") == "App" => {
+                for own in ["OrigTransfererUniqueid", "SecondTransfererUniqueid"] {
+                    self.hand_over(event.get(own), event.get("TransfereeUniqueid"));
+                }
             }
             "BridgeEnter" | "BridgeLeave" => self.renew_limit(id),
             "BlindTransfer" => {
@@ -229,45 +257,67 @@ impl Switchboard {
         }
     }
 
-    fn dial(&mut self, event: &Block) -> Option<Chore> {
-        let (id, by) =
-            (event.get("DestUniqueid"), Some(event.get("Uniqueid")).filter(|by| !by.is_empty()));
-        let ask = by.and_then(|by| self.channels.get(by)?.ask.clone());
-        let channel = self.entry(id)?;
-        // A transfer while it rings is told as another dial, by the new caller.
-        if channel.is_dialled {
-            let is_ours = channel.session.is_some();
-            let new = by.filter(|by| is_ours && channel.dialled_by.as_deref() != Some(by))?;
-            self.renew_limit(new);
-            return (!self.is_leg(new)).then(|| Chore::Unlimit(new.into()));
+    /// After a transfer while it rings, another channel runs the dialplan that has asked, and has its limit.
+    fn hand_over(&mut self, from: &str, to: &str) -> Option<()> {
+        self.entry(to)?;
+        let ask = self.channels.get_mut(from)?.ask.take_if(|ask| !ask.is_used)?;
+        self.end_ask(to);
+        self.tell(&ask.session, News::TakenOver(to.into()));
+        self.note_ask(to, ask);
+        let dialled = self.channels.values_mut().filter(|own| own.answered.is_none());
+        for by in dialled.filter_map(|own| own.dialled_by.as_mut()).filter(|by| *by == from) {
+            *by = to.into();
         }
+        self.renew_limit(to);
+        Some(())
+    }
+
+    fn is_trunk(&self, channel: &str) -> bool {
+        self.trunks
+            .iter()
+            .filter_map(|trunk| Some((trunk, channel.split_at_checked(trunk.len())?)))
+            .any(|(trunk, (head, rest))| {
+                head.eq_ignore_ascii_case(trunk) && rest.starts_with(['-', '/'])
+            })
+    }
+
+    /// Whether a question covers a dial of something else than its number, as when that is rewritten.
+    fn covers_other(&self, ask: &Ask, channel: &str, number: Option<&str>) -> bool {
+        let is_phone =
+            !self.trunks.is_empty() && !self.is_trunk(channel) && !channel.starts_with("Local/");
+        let differs = is_outside(&ask.called) && (is_phone || number.is_some_and(is_outside));
+        !ask.is_dialled && !differs && !number.is_some_and(is_short)
+    }
+
+    fn dial(&mut self, event: &Block) -> Option<Chore> {
+        let (id, name) = (event.get("DestUniqueid"), event.get("DestChannel"));
+        let by = Some(event.get("Uniqueid")).filter(|by| !by.is_empty());
+        let channel = self.entry(id).filter(|channel| !channel.is_dialled)?;
         (channel.is_dialled, channel.dialled_by) = (true, by.map(String::from));
         let number = number_in(event.get("DialString"));
-        let is_same = |ask: &Ask| number.is_some_and(|number| are_alike(number, &ask.called));
         let unasked = |called: &str, user| {
-            Some(Chore::Unasked(Dial {
-                leg: id.into(),
-                by: by.map(String::from),
-                called: called.into(),
-                user,
-            }))
+            let by = by.map(String::from);
+            Chore::Unasked(Dial { leg: id.into(), by, called: called.into(), user })
         };
-        match ask {
-            Some(ask) if !ask.is_used && (is_same(&ask) || !number.is_some_and(is_short)) => {
-                channel.session = Some(ask.session.clone());
-                self.tell(&ask.session, News::Dialled(id.into()));
-                None
-            }
-            Some(ask) if is_same(&ask) && !ask.user.is_empty() => {
-                unasked(&ask.called, Some(ask.user))
-            }
-            _ => {
-                let mut rests = self
-                    .trunks
-                    .iter()
-                    .filter_map(|trunk| event.get("DestChannel").strip_prefix(trunk));
-                let is_trunk = rests.any(|rest| rest.starts_with(['-', '/']));
-                unasked(number.filter(|number| is_trunk && !is_short(number))?, None)
+        let on_trunk = number.filter(|number| self.is_trunk(name) && !is_short(number));
+        let Some(ask) = by.and_then(|by| self.channels.get(by)?.ask.clone()) else {
+            return Some(unasked(on_trunk?, None));
+        };
+        let is_same = number.is_some_and(|number| are_alike(number, &ask.called));
+        // A phone that picks a call up was never dialled.
+        let is_pickup = event.get("Event") == "DialEnd" && !is_outside(&ask.called);
+        if !ask.is_used && (is_same || is_pickup || self.covers_other(&ask, name, number)) {
+            self.channels.get_mut(id)?.session = Some(ask.session.clone());
+            self.channels.get_mut(by?)?.ask.as_mut()?.is_dialled |= is_same;
+            self.tell(&ask.session, News::Dialled(id.into()));
+            return None;
+        }
+        // Another outside number has its own price, and the same payer.
+        let is_other = |number: &&str| !ask.is_used && is_outside(number) && self.trunks.is_empty();
+        match Some(ask.user.clone()).filter(|user| !user.is_empty()) {
+            user @ Some(_) if is_same => Some(unasked(&ask.called, user)),
+            user => {
+                Some(unasked(on_trunk.or(number.filter(is_other))?, user.filter(|_| !ask.is_used)))
             }
         }
     }

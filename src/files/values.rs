@@ -53,10 +53,15 @@ written!(WebAddress(String), "a URL, like \"https://billing.a.example/tariffa\""
     (matches!(url.scheme_str(), Some("http" | "https")) && url.host().is_some())
         .then(|| text.to_owned())
 });
-written!(Lapse(Duration), "a time of up to a year, like \"90s\", \"10m\" or \"1h\"", |text| {
-    let lapse = text.parse::<Span>().ok()?.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?;
-    Duration::try_from(lapse).ok().filter(|lapse| !lapse.is_zero() && *lapse <= YEAR)
-});
+written!(
+    Lapse(Duration),
+    "a time above zero and up to a year, like \"90s\", \"10m\" or \"1h\"",
+    |text| {
+        let lapse =
+            text.parse::<Span>().ok()?.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?;
+        Duration::try_from(lapse).ok().filter(|lapse| !lapse.is_zero() && *lapse <= YEAR)
+    }
+);
 written!(Retention(Duration), "a time of up to 100 years, like \"90d\" or \"10y\"", |text| {
     // From this day on, years and months are as long as they can be.
     let lapse = text.parse::<Span>().ok()?.to_duration(jiff::civil::date(2003, 7, 1)).ok()?;

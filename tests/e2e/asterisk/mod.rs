@@ -1,5 +1,7 @@
 //! A real Asterisk with the shipped dialplan and gateway files. The plain calls here are SIPp's.
 
+#![expect(clippy::float_arithmetic, reason = "lengths of calls, not money")]
+
 mod office;
 mod outages;
 mod payers;

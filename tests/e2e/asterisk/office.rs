@@ -43,8 +43,10 @@ impl Office {
     pub(super) fn with_dialplan(balance: &str, keys: &str, dialplan: &str) -> Self {
         let address = free_address();
         let endpoints = USERS.map(|(_, own)| {
+            // Cy's is inherited, as under FreePBX.
+            let inherited = if own == "203" { "__" } else { "" };
             format!(
-                "[{own}](audio)\ncontext=office\naors={own}\nset_var=TARIFFA_USER=+41790000{own}\n\
+                "[{own}](audio)\ncontext=office\naors={own}\nset_var={inherited}TARIFFA_USER=+41790000{own}\n\
                  set_var=TRANSFER_CONTEXT=office\n[{own}]\ntype=aor\ncontact=sip:{address}\n"
             )
         });

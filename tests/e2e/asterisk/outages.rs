@@ -11,6 +11,7 @@ fn an_emergency_call_needs_no_money_no_account_no_server_and_no_gateway() {
     let mut office = Office::start("0", "trunks = [\"PJSIP/trunk\"]");
     let mut calls =
         vec![office.phones.dial("201", "112").up(), office.phones.dial("trunk", "999").up()];
+    calls.push(office.phones.dial("201", "58").up());
     office.pbx.ocs.stop();
     calls.push(office.phones.dial("201", "911").up());
     office.pbx.gateway.kill();

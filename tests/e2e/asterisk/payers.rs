@@ -278,15 +278,45 @@ fn nobody_pays_for_what_another_has_caused() {
     call.length();
 
     // Bob's forwarding is Bob's, whoever has sent the call to him.
-    for (extension, number) in [("3141820", "41820"), ("321", "41821")] {
+    for (extension, number) in [("3141820", "41820"), ("3241821", "41821"), ("33", "41822")] {
         let (call, desk) = inside(&office, "201", "203", number);
         desk.transfer(extension);
         office.leg(number);
         desk.hang_up();
         end(1.0, &call);
     }
-    office.assert_paid(&[("41810", "ada"), ("41820", "bob"), ("41821", "bob")]);
+    office.assert_paid(&[("41810", "ada"), ("41820", "bob"), ("41821", "bob"), ("41822", "cy")]);
     assert!(
         office.trunk.received().iter().all(|(number, _)| number != "41801" && number != "41803")
     );
+}
+
+#[test]
+fn only_the_leg_of_a_fork_that_answers_on_the_trunk_is_paid_and_by_its_own_number() {
+    let office = Office::start("100", "trunks = [\"pjsip/trunk\"]");
+    let never = || Habit::AnswerAfter(Duration::from_secs(60));
+    ["41100000", "41100001", "41200000"].iter().for_each(|number| office.trunk.on(number, never()));
+    office.phones.on("203412", never());
+    let at_the_desk = office.phones.dial("201", "574110000").up();
+    let outside = office.phones.dial("201", "574120000").up();
+    end(5.0, &outside);
+    assert!(at_the_desk.is_up());
+    at_the_desk.hang_up();
+    office.assert_paid(&[("41200001", "ada")]);
+}
+
+#[test]
+fn a_call_that_is_transferred_while_it_rings_may_ring_for_longer_than_its_grant() {
+    let office = Office::start("100", "");
+    let (call, held) = inside(&office, "outsider", "201", "41300");
+    office.trunk.on("41300", Habit::AnswerAfter(Duration::from_secs(6)));
+    let consulting = office.phones.dial("201", "41300");
+    let leg = office.trunk.rung("41300");
+    talk(0.7);
+    held.join(&consulting);
+    let leg = leg.up();
+    talk(5.0);
+    assert!(leg.is_up());
+    call.hang_up();
+    office.assert_paid(&[("41300", "ada")]);
 }
