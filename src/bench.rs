@@ -68,7 +68,7 @@ impl Core {
 
     /// Whether the first deck has a rate for the number.
     pub fn look_up(&self, number: &str) -> bool {
-        self.catalog.prices.decks[0].find(number, Time::from_seconds(1_800_000_000)).is_some()
+        self.catalog.prices.decks[0].find(number, None, Time::from_seconds(1_800_000_000)).is_some()
     }
 
     /// Runs a call until its user hangs up after `length` seconds, or its funds end. The client

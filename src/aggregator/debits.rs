@@ -70,7 +70,8 @@ impl Session {
     pub(crate) fn is_covered(&self, prices: &PriceList) -> bool {
         self.services.iter().all(|service| {
             let held = self.lines[service.line].held();
-            let usage = Usage { units: held.used, bundled: held.bundled, after_change: None };
+            let (units, covers_fees) = (held.used, service.grant.covers_fees);
+            let usage = Usage { units, bundled: held.bundled, covers_fees, after_change: None };
             service
                 .meter
                 .cost_of(prices, usage)

@@ -148,10 +148,8 @@ fn start_period(
     };
     let end = zone.after(anchor, plan.period, count);
     (subscription.paid, subscription.due) = (Some((anchor, plan.period, count)), end);
-    for offer in plan.bundles.iter().map(|&bundle| &context.offers.bundles[bundle]) {
-        let expires = offer.validity.map_or(end, |validity| zone.after(start, validity, 1));
-        account(&mut holdings.funds).add_bundle(offer, Some(expires), context.now);
-    }
+    let account = account(&mut holdings.funds);
+    account.add_bundles_of((plan, context.offers), (start, anchor, count), zone, context.now);
     let reason = format!("the plan {} for {}", plan.id, plan.period);
     charge(line, plan.fee, reason, (start, end), holdings, context);
 }

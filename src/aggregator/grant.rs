@@ -9,6 +9,15 @@ use crate::balance::{Asked, Means};
 use crate::model::{Amount, Cost, Grant, Quantities, Refusal, Time, Unit, Units};
 use crate::rating::{PriceList, Usage, largest, largest_near};
 
+/// A grant from a bundle that is about to expire is valid for this long all the same.
+const LAST_MOMENTS: u32 = 60;
+
+/// How soon a client must report, for its source's sake or because a bundle expires.
+fn longest(means: Means) -> Duration {
+    let expiry = means.expires_in.map(|left| Duration::from_secs(left.max(LAST_MOMENTS).into()));
+    means.validity.into_iter().chain(expiry).min().unwrap_or(Duration::MAX)
+}
+
 /// What decides a grant's size beside the tariff and the means.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Wish {
@@ -46,7 +55,9 @@ impl<'a> Sizer<'a> {
     /// What the grant that it holds, and `more`, would cost.
     fn cost(&self, more: Units, means: Means) -> Option<Cost> {
         let units = more + self.held.used;
-        let usage = Usage { units, bundled: units.min(means.bundled), after_change: None };
+        let (bundled, covers_fees) = (units.min(means.bundled), means.covers_fees);
+        let usage = Usage { units, bundled, covers_fees, after_change: None };
+        let usage = self.service.meter.sparing_bundles(self.prices, usage);
         let known =
             self.fitted.get().filter(|cost| (cost.used, cost.bundled) == (units, usage.bundled));
         known.or_else(|| self.service.meter.cost_of(self.prices, usage))
@@ -149,6 +160,7 @@ impl ServiceUse {
             next.list.max(sizer.entry()) - cost.list
         };
         funding.funds.hold(funding.lines, self.line, cost, spare);
+        self.grant.covers_fees = means.covers_fees;
         (self.grant.size, self.grant.unused, self.grant.given) =
             (cost.used, cost.used, funding.context.now);
         Ok(())
@@ -188,7 +200,7 @@ impl ServiceUse {
         means: Means,
         funding: &Funding<'_, '_>,
     ) -> (Option<Time>, Duration) {
-        let usual = funding.context.policy.validity.min(means.validity.unwrap_or(Duration::MAX));
+        let usual = funding.context.policy.validity.min(longest(means));
         match self.meter.prepare(funding.context.prices, funding.at, usual) {
             (Some(change), _) if wish.no_tariff_change => {
                 self.meter.forgo_change();
@@ -218,7 +230,7 @@ impl ServiceUse {
 
             let tariff = self.meter.tariff(funding.context.prices);
             let lasts = tariff.interval(units).unwrap_or(0).min(Unit::Second.most_granted().0);
-            let lasts = lasts.min(means.validity.map_or(u64::MAX, |most| most.as_secs()));
+            let lasts = lasts.min(longest(means).as_secs());
             self.grant.extra_seconds =
                 lasts.saturating_sub(validity.as_secs()).try_into().unwrap_or(0);
             let validity_seconds = lasts.max(validity.as_secs()).try_into().ok();
@@ -287,6 +299,12 @@ impl ServiceUse {
             && means.is_ok_and(|means| !means.lapses)
         {
             let length = u32::try_from(self.grant.unused.0).unwrap_or(u32::MAX);
+            // It must not outlast its bundle, and so cannot be promised for its whole length.
+            let expires_in = means.ok().and_then(|means| means.expires_in);
+            if expires_in.is_some_and(|left| left.max(LAST_MOMENTS) < length) {
+                grant.last = false;
+                return Ok(());
+            }
             let longer = length.saturating_sub(grant.validity_seconds.unwrap_or(length));
             self.grant.extra_seconds += longer;
             grant.validity_seconds = grant.validity_seconds.map(|seconds| seconds + longer);

@@ -324,11 +324,13 @@ impl Visit<'_, '_> {
             self.holdings.funds.hold(lines, id, cost, Amount::default);
         }
         let offered = |id| {
-            let Means { bundled, kept, money, funds, .. } = self.means(id);
+            let Means { bundled, kept, money, funds, covers_fees, expires_in, .. } = self.means(id);
             OfferedLine {
                 discount: self.discount(id),
                 bundled,
                 kept,
+                covers_fees,
+                expires_in,
                 money: money.min(self.cap),
                 funds: funds.min(self.cap),
             }

@@ -14,10 +14,10 @@ pub(crate) struct Quote<'a> {
     pub(crate) choice: Choice,
     pub(crate) called: Option<&'a str>,
     pub(crate) at: Time,
-    /// With the bundles and the discounts that count.
-    pub(crate) account: Account,
-    /// In the period that the tariff's tiers go by.
-    pub(crate) used_before: Units,
+    /// The subscriber and then any payer, with the bundles and the discounts that count.
+    pub(crate) parties: Vec<Party>,
+    /// In the period that the tariff's tiers go by, in place of what the subscriber has used.
+    pub(crate) used_before: Option<Units>,
 }
 
 impl Quote<'_> {
@@ -32,9 +32,11 @@ impl Quote<'_> {
         let (policy, offers, serials) =
             (&Policy::default(), &Offers::default(), &Serials::default());
         let context = Context { now: at, arrived: at, policy, version: 0, prices, offers, serials };
+        let [subscriber, payer] =
+            [self.parties.first()?, self.parties.last()?].map(|own| own.account.id.clone());
         let (mut accounts, source, mut lines) =
-            (context.accounts(), Source::own(&self.account.id), Vec::new());
-        accounts.parties.push(Party::new(self.account.clone(), None));
+            (context.accounts(), Source::Account { subscriber, payer }, Vec::new());
+        accounts.parties.clone_from(&self.parties);
         let mut funds = Funds::new(accounts, source.clone());
         let mut details = Vec::new();
         for (choice, units) in [(self.choice.clone(), units)].into_iter().chain(volume) {
@@ -43,7 +45,9 @@ impl Quote<'_> {
             let mut service = ServiceUse::new(ServiceKey::default(), choice, line, at, at);
             let mut funding = Funding { lines: &mut lines, funds: &mut funds, context, at };
             service.take_terms(&mut funding, at).ok()?;
-            service.meter.place_in_cycle(prices, self.used_before);
+            self.used_before
+                .into_iter()
+                .for_each(|used| service.meter.place_in_cycle(prices, used));
             service.consume(units, &mut funding).ok().filter(|is_priced| *is_priced)?;
             let explained = service.explain(&lines[line], prices).into_iter();
             details.extend(explained.flat_map(|line| line.rated.details));
@@ -74,14 +78,13 @@ pub(crate) fn price_call(
         counts: None,
     };
     let service = prices.service_for(facts)?;
-    let choice = prices.choose_terms(service, prices.service(service).tariff, facts)?;
+    let choice = prices.choose_terms(service, prices.service(service).tariff, facts, || None)?;
     let tariff = &prices.tariffs[choice.tariff];
     if tariff.unit != Unit::Second || tariff.volume.is_some() {
         return Err(Refusal::NoTariff);
     }
-    let account = Account::new(AccountId::nobody(), at);
-    let quote =
-        Quote { prices, choice, called: Some(called), at, account, used_before: Units::ZERO };
+    let parties = vec![Party::new(Account::new(AccountId::nobody(), at), None)];
+    let quote = Quote { prices, choice, called: Some(called), at, parties, used_before: None };
     Ok(quote
         .details(seconds, None)
         .ok_or(Refusal::NoTariff)?

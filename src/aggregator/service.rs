@@ -102,6 +102,9 @@ pub(super) struct LatestGrant {
     /// The highest number of a request that has asked for one.
     #[cbor(n(8), default)]
     pub(super) number: u32,
+    /// Its bundles cover the fees too.
+    #[cbor(n(9), default)]
+    pub(super) covers_fees: bool,
 }
 
 /// What the service has come to since it was last cut.
@@ -214,6 +217,7 @@ impl ServiceUse {
     fn rate(&self, prices: &PriceList, usage: Usage, more_bundled: Units) -> Option<(Usage, Cost)> {
         let rate = |bundled: Units| {
             let usage = Usage { bundled: bundled.min(usage.units), ..usage };
+            let usage = self.meter.sparing_bundles(prices, usage);
             self.meter.cost_of(prices, usage).map(|cost| (usage, cost))
         };
         let with_more = (!more_bundled.is_zero()).then(|| rate(usage.bundled + more_bundled));
@@ -243,8 +247,12 @@ impl ServiceUse {
             false => funding.funds.means(funding.lines, self.line)?.ok(),
         };
         let free = means.map_or(Units::ZERO, |means| unheld.min(means.bundled - held.bundled));
-        let usage =
-            |units| Usage { units, bundled: held.bundled, after_change: Some(after_change) };
+        let covers_fees = match means.filter(|_| held.bundled.is_zero()) {
+            Some(means) => means.covers_fees,
+            None => self.grant.covers_fees,
+        };
+        let after_change = Some(after_change);
+        let usage = |units| Usage { units, bundled: held.bundled, covers_fees, after_change };
         let rated = self.rate(prices, usage(believed), free);
         let Some((usage, cost)) =
             rated.or_else(|| self.rate(prices, usage(within_grant), Units::ZERO))

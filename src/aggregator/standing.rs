@@ -48,7 +48,9 @@ impl Placement {
             (_, Some(_)) if conditions.service.is_some() => return Err(Refusal::NoTariff),
             _ => tariff,
         };
-        let choice = prices.choose_terms(service, tariff, facts)?;
+        let choice = prices.choose_terms(service, tariff, facts, || {
+            funds.accounts.get(funds.usual.subscriber()).number()
+        })?;
         let sponsor = standing.as_ref().and_then(|standing| standing.sponsor(composites));
         Ok(Self {
             source: sponsor.map_or_else(|| funds.usual.clone(), |id| Source::Sponsor(id.clone())),

@@ -25,6 +25,7 @@ use crate::payment::Certificates;
 #[schema(as = Account)]
 pub(super) struct AccountView {
     id: AccountId,
+    name: Option<String>,
     balance: Amount,
     /// What open sessions hold.
     reserved: Amount,
@@ -61,6 +62,7 @@ impl From<Account> for AccountView {
                 .map(BundleView::from)
                 .collect(),
             id: account.id,
+            name: account.profile.name.map(String::from),
             credit_limit: account.profile.credit_limit,
             identities: account.profile.identities,
             group: account.profile.group,

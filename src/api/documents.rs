@@ -7,12 +7,12 @@ use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::Shared;
 use super::auth::Caller;
 use super::done::Done;
 use super::extract::{Path, Query, Raw};
 use super::problem::Problem;
-use crate::catalog::{parse_tariff_map, parse_usage_limits, write_usage_limits};
+use super::{Api, Shared};
+use crate::catalog::{idle_limits, parse_tariff_map, parse_usage_limits, write_usage_limits};
 use crate::engine;
 use crate::ledger::Holder;
 use crate::model::{AccountId, AnyOf, Pattern};
@@ -39,8 +39,15 @@ async fn set_limits(
     let limits = document
         .map(|document| parse_usage_limits("the usage limits".as_ref(), &document.0))
         .transpose()?;
+    let catalog = api.publisher.with_maps().await?;
+    let is_domain = |name: &str| {
+        ["home", &catalog.prices.realm].iter().any(|own| own.eq_ignore_ascii_case(name))
+            || api.federation.partner(&name.to_lowercase()).is_ok()
+    };
+    let warnings =
+        limits.iter().flat_map(|limits| idle_limits(limits, &catalog.prices, is_domain)).collect();
     api.engine.set_limits(holder, limits).await?;
-    Ok(Done::json())
+    Ok(Done::with(warnings))
 }
 
 /// Set a user's usage limits, which take the place of the group's
@@ -80,12 +87,10 @@ pub(super) async fn account_limits(
         Ok((account, group_limits))
     });
     let (account, group_limits) = found.await?;
-    let document = account.limits.as_ref().or(group_limits.as_ref()).map(|limits| {
-        write_usage_limits(
-            limits,
-            limits.period.map(|period| account.spent_in_period(&period, engine::now())),
-        )
-    });
+    let document =
+        account.limits.as_ref().or(group_limits.as_ref()).map(|limits| {
+            write_usage_limits(limits, account.spent_in_period(limits, engine::now()))
+        });
     xml(document, "neither the account nor its group has usage limits")
 }
 
@@ -163,9 +168,24 @@ pub(super) async fn put_map(
         map,
         document,
     };
-    Ok(Json(Published {
-        catalog_version: api.publisher.register(id.to_string(), Some(registration)).await?,
-    }))
+    publish(&api, id, caller, Some(registration)).await
+}
+
+async fn publish(
+    api: &Api,
+    id: AccountId,
+    caller: Caller,
+    map: Option<Registration>,
+) -> Result<Json<Published>, Problem> {
+    let (method, what) =
+        if map.is_some() { ("PUT", "has a new") } else { ("DELETE", "has withdrawn its") };
+    let catalog_version = api.publisher.register(id.to_string(), map).await?;
+    if caller == Caller::Service {
+        let (path, change) =
+            (format!("/v1/services/{id}/stm"), format!("the service {what} tariff map"));
+        api.reloader.log(&format!("(service {id})"), (method, &path), &[change]).await;
+    }
+    Ok(Json(Published { catalog_version }))
 }
 
 /// Withdraw a service's tariff map
@@ -173,8 +193,9 @@ pub(super) async fn put_map(
 pub(super) async fn delete_map(
     State(api): Shared,
     Path(id): Path<AccountId>,
+    Extension(caller): Extension<Caller>,
 ) -> Result<Json<Published>, Problem> {
-    Ok(Json(Published { catalog_version: api.publisher.register(id.to_string(), None).await? }))
+    publish(&api, id, caller, None).await
 }
 
 /// Show the tariff map that a service has registered

@@ -3,6 +3,7 @@
 
 mod accounts;
 mod auth;
+mod catalogs;
 mod charging;
 mod composites;
 mod console;
@@ -19,6 +20,7 @@ mod problem;
 mod publisher;
 mod queries;
 mod records;
+mod reloader;
 mod secrets;
 mod services;
 mod sessions;
@@ -49,8 +51,9 @@ use utoipa_axum::routes;
 pub(crate) use listener::CONNECTIONS;
 pub(crate) use publisher::Publisher;
 pub(crate) use queries::Turns;
+pub(crate) use reloader::Reloader;
 pub(crate) use signed::{HOOK_CALLS, HookClient};
-pub(crate) use tariffs::{Files, Reload};
+pub(crate) use tariffs::OwnTrial;
 pub(crate) use webhooks::Webhook;
 
 use self::problem::Problem;
@@ -79,7 +82,7 @@ pub(crate) struct Api {
     pub(crate) tracer: Arc<Tracer>,
     pub(crate) turns: Turns,
     pub(crate) links: Arc<Links>,
-    pub(crate) files: Files,
+    pub(crate) reloader: Arc<Reloader>,
     pub(crate) audit_problems: IntGauge,
 }
 
@@ -129,9 +132,9 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(payments::reimburse))
         .route_layer(middleware::from_fn_with_state(api.clone(), auth::payee));
     let for_decks = OpenApiRouter::new()
-        .routes(routes!(tariffs::check_deck))
-        .routes(routes!(tariffs::put_deck))
-        .layer(DefaultBodyLimit::max(tariffs::DECK_BYTES));
+        .routes(routes!(catalogs::check_deck))
+        .routes(routes!(catalogs::put_deck))
+        .layer(DefaultBodyLimit::max(catalogs::DECK_BYTES));
     let (router, mut document) = OpenApiRouter::with_openapi(Document::openapi())
         .routes(routes!(accounts::list))
         .routes(routes!(accounts::show, accounts::put))
@@ -176,7 +179,11 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(status::confirm_clock))
         .routes(routes!(tariffs::list))
         .routes(routes!(tariffs::price))
-        .routes(routes!(tariffs::decks))
+        .routes(routes!(tariffs::own_price))
+        .routes(routes!(catalogs::decks))
+        .routes(routes!(catalogs::list))
+        .routes(routes!(catalogs::reload))
+        .routes(routes!(catalogs::roll_back))
         .merge(for_decks)
         .routes(routes!(operators::whoami))
         .routes(routes!(operators::list, operators::issue))

@@ -26,6 +26,10 @@ const MOST_TOKENS: usize = 1000;
 /// Of a body or a path in the log.
 const LOGGED_BYTES: usize = 1024;
 
+/// What a route has changed, for the audit log in place of the request's body.
+#[derive(Clone)]
+pub(super) struct Logged(pub(super) String);
+
 /// The least role that may send a request, and whether the request is logged.
 fn rule(method: &Method, path: &str) -> (Role, bool) {
     let parts: Vec<_> = path.split('/').skip(2).collect();
@@ -92,6 +96,7 @@ pub(super) async fn run_as(
     };
     let response = next.run(Request::from_parts(head, body)).await;
     change.status = Some(response.status().as_u16());
+    change.body = response.extensions().get().map(|Logged(text)| text.clone()).or(change.body);
     tracing::info!(
         by = change.by,
         method = change.method,

@@ -22,7 +22,7 @@ impl Publisher {
     }
 
     /// Puts newly read files in force, and gives the version.
-    pub(crate) async fn load(&self, mut catalog: Catalog) -> Result<u64> {
+    pub(super) async fn load(&self, mut catalog: Catalog) -> Result<u64> {
         let catalog = engine::blocking(|| {
             catalog.prices.share();
             Ok(catalog)
@@ -37,6 +37,13 @@ impl Publisher {
     /// What the files said when they were last loaded.
     pub(super) async fn catalog(&self) -> Arc<Catalog> {
         self.files.lock().await.clone()
+    }
+
+    /// The same, with the tariff maps of services.
+    pub(super) async fn with_maps(&self) -> Result<Catalog> {
+        let mut catalog = Catalog::clone(&*self.catalog().await);
+        self.registrations().await?.iter().rev().for_each(|own| catalog.prices.register(own));
+        Ok(catalog)
     }
 
     async fn registrations(&self) -> Result<Vec<Registration>> {

@@ -66,6 +66,8 @@ impl Api {
                         profile,
                         balance: Amount::ZERO,
                         plan: None,
+                        paid_until: None,
+                        suspended: false,
                     }],
                     None,
                 )

@@ -1,35 +1,19 @@
-//! Routes that try the catalog's tariffs, and replace its decks.
-
-use std::path::PathBuf;
-use std::sync::Arc;
+//! Routes that try the catalog's tariffs.
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
-use tokio::sync::{Mutex, mpsc, oneshot};
 use utoipa::{IntoParams, ToSchema};
 
-use super::extract::{Path, Query, Raw};
+use super::Shared;
+use super::extract::{Path, Query};
 use super::problem::Problem;
-use super::queries::Kind;
-use super::{Api, Shared};
-use crate::catalog::{self, Enquiry, Priced, Revision};
+use crate::catalog::{Enquiry, Priced};
 use crate::engine;
 use crate::ledger::Page;
-use crate::model::{Amount, Conditions, Invalid, Time, Unit, Units};
+use crate::model::{AccountId, Amount, Conditions, Invalid, Numbering, Time, Unit, Units};
 
-pub(super) const DECK_BYTES: usize = 64 << 20;
 const MOST_POINTS: u64 = 500;
-
-/// Asks the server to read the catalog again, and hears what came of it.
-pub(crate) type Reload = oneshot::Sender<Result<(), String>>;
-
-pub(crate) struct Files {
-    pub(crate) folder: PathBuf,
-    /// It is held while a deck is replaced.
-    pub(crate) reloads: Mutex<mpsc::Sender<Reload>>,
-}
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Tariff)]
@@ -56,6 +40,8 @@ pub(super) struct Trial {
     /// Beside the seconds, for a tariff that adds time and volume.
     octets: Option<u64>,
     called: Option<String>,
+    /// The caller's number, for prices by origin.
+    calling: Option<String>,
     at: Option<Time>,
     plan: Option<String>,
     /// Also price this many equal steps up to `units`, at most 500.
@@ -83,10 +69,11 @@ pub(super) async fn price(
     }
     let conditions = Conditions {
         called: trial.called.map(|called| api.settings.numbering.international(&called)),
+        calling: trial.calling.map(|calling| api.settings.numbering.international(&calling)),
         ..Conditions::default()
     };
     let enquiry = Enquiry {
-        tariff,
+        tariff: Some(tariff),
         conditions,
         at: trial.at.unwrap_or_else(engine::now),
         plan: trial.plan,
@@ -104,78 +91,61 @@ pub(super) async fn price(
     Ok(Json(tried.await?))
 }
 
-#[derive(Serialize, ToSchema)]
-#[schema(as = Deck)]
-pub(super) struct DeckView {
-    name: String,
-    rates: usize,
+#[derive(Serialize, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct OwnTrial {
+    pub(crate) units: u64,
+    /// Beside the seconds, for a tariff that adds time and volume.
+    pub(crate) octets: Option<u64>,
+    /// Without a tariff or a service, the first service that fits the subscriber and the number.
+    pub(crate) tariff: Option<String>,
+    pub(crate) service: Option<String>,
+    pub(crate) called: Option<String>,
+    /// In place of the subscriber's own number.
+    pub(crate) calling: Option<String>,
+    pub(crate) at: Option<Time>,
+    /// The units are events.
+    #[serde(default)]
+    pub(crate) events: bool,
+    pub(crate) location: Option<String>,
+    pub(crate) visited_network: Option<String>,
 }
 
-/// The decks that the catalog names.
-#[utoipa::path(get, path = "/v1/decks", responses((status = OK, body = Page<DeckView>)))]
-pub(super) async fn decks(State(api): Shared) -> Json<Page<DeckView>> {
-    let catalog = api.publisher.catalog().await;
-    let items = catalog
-        .deck_names(&api.files.folder)
-        .zip(&catalog.decks)
-        .map(|(name, deck)| DeckView { name, rates: deck.rates });
-    Json(Page { items: items.collect(), next: None })
-}
-
-impl Api {
-    async fn revise(
-        &self,
-        name: &str,
-        bytes: axum::body::Bytes,
-    ) -> Result<(Revision, PathBuf), Problem> {
-        let catalog = self.publisher.catalog().await;
-        let missing =
-            || Problem::new(StatusCode::NOT_FOUND, format!("no tariff has the deck {name:?}"));
-        let (place, path) = catalog.deck_named(&self.files.folder, name).ok_or_else(missing)?;
-        Ok((self.query(Kind::Long, move |_| Ok(catalog.revise(place, &bytes))).await??, path))
+impl OwnTrial {
+    pub(crate) fn enquiry(self, numbering: &Numbering) -> Enquiry {
+        let Self { tariff, service, location, visited_network, .. } = self;
+        let [called, calling] =
+            [self.called, self.calling].map(|own| own.map(|own| numbering.international(&own)));
+        Enquiry {
+            tariff,
+            service,
+            conditions: Conditions {
+                called,
+                calling,
+                location,
+                visited_network,
+                ..Conditions::default()
+            },
+            at: self.at.unwrap_or_else(engine::now),
+            counts_events: self.events,
+            octets: self.octets.map(Units),
+            ..Enquiry::default()
+        }
     }
 }
 
-/// Checks a new file for a deck, and says what it would change.
-#[utoipa::path(post, path = "/v1/decks/{name}/checks", params(("name" = String, Path)),
-    request_body(content = String, content_type = "text/csv"), responses((status = OK, body = Revision)))]
-pub(super) async fn check_deck(
+/// What a session would cost a subscriber, with their plan, bundles, discounts and tiers. It moves no money.
+#[utoipa::path(get, path = "/v1/accounts/{id}/price", params(("id" = AccountId, Path), OwnTrial), responses((status = OK, body = Priced)))]
+pub(super) async fn own_price(
     State(api): Shared,
-    Path(name): Path<String>,
-    Raw(bytes): Raw,
-) -> Result<Json<Revision>, Problem> {
-    Ok(Json(api.revise(&name, bytes).await?.0))
-}
-
-/// Replaces a deck's file, and reads the catalog again. If that fails, the old file is put back.
-#[utoipa::path(put, path = "/v1/decks/{name}", params(("name" = String, Path)),
-    request_body(content = String, content_type = "text/csv"), responses((status = OK, body = Revision)))]
-pub(super) async fn put_deck(
-    State(api): Shared,
-    Path(name): Path<String>,
-    Raw(bytes): Raw,
-) -> Result<Json<Revision>, Problem> {
-    // A client that hangs up must not leave the file replaced and the catalog not.
-    let replaced = tokio::spawn(replace(api, name, bytes)).await;
-    replaced.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?.map(Json)
-}
-
-async fn replace(
-    api: Arc<Api>,
-    name: String,
-    bytes: axum::body::Bytes,
-) -> Result<Revision, Problem> {
-    let reloads = api.files.reloads.lock().await;
-    let (revision, path) = api.revise(&name, bytes.clone()).await?;
-    let old = tokio::task::block_in_place(|| catalog::replace_file(&path, &bytes))?;
-    let (reload, outcome) = oneshot::channel();
-    let _ = reloads.send(reload).await;
-    if let Err(cause) = outcome.await.unwrap_or_else(|_| Err("the server is stopping".into())) {
-        tokio::task::block_in_place(|| catalog::replace_file(&path, &old))?;
-        return Err(Problem::new(
-            StatusCode::UNPROCESSABLE_ENTITY,
-            format!("the old deck stays, because the catalog does not load: {cause}"),
-        ));
-    }
-    Ok(revision)
+    Path(id): Path<AccountId>,
+    Query(trial): Query<OwnTrial>,
+) -> Result<Json<Priced>, Problem> {
+    let (units, catalog) = (Units(trial.units), api.publisher.with_maps().await?);
+    let enquiry = trial.enquiry(&api.settings.numbering);
+    let priced = api.read(move |reader| {
+        let enquiry = Enquiry { parties: reader.parties(&id)?, ..enquiry };
+        Ok(catalog.price(&enquiry, [units])?.remove(0))
+    });
+    Ok(Json(priced.await?))
 }

@@ -6,11 +6,12 @@ use utoipa::ToSchema;
 
 use super::counter::{self, Counted, Counter};
 use super::{
-    Book, Bundle, BundleOffer, Destinations, Line, PeriodLimit, PlanState, Postings, ServiceName,
+    Book, Bundle, BundleOffer, Destinations, Line, Offers, Plan, PlanState, Postings, ServiceName,
     Subscription, UsageLimits,
 };
 use crate::model::{
-    AccountId, Amount, Cycle, Identity, Invalid, Serial, Text, Time, Units, Zone, limits,
+    AccountId, Amount, Cycle, Identity, IdentityKind, Invalid, Serial, Text, Time, Units, Zone,
+    limits,
 };
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -81,6 +82,9 @@ pub(crate) struct Profile {
     /// In PEM, one or more: whose keys may sign this account's requests for payment assertions.
     #[n(6)]
     pub(crate) payer_certificate: Option<String>,
+    /// The subscriber's, for people to read.
+    #[n(7)]
+    pub(crate) name: Option<Box<str>>,
 }
 
 impl Profile {
@@ -113,6 +117,9 @@ impl Profile {
                 "payer_certificate has at most {} bytes",
                 limits::CERTIFICATE_BYTES
             )));
+        }
+        if self.name.as_ref().is_some_and(|name| name.len() > limits::TEXT_BYTES) {
+            return Err(Invalid(format!("a name has at most {} bytes", limits::TEXT_BYTES)));
         }
         let mut seen = std::collections::HashSet::new();
         self.identities.retain(|identity| seen.insert(identity.clone()));
@@ -153,6 +160,14 @@ impl Account {
         &self.bundles
     }
 
+    /// The subscriber's first phone number.
+    pub(crate) fn number(&self) -> Option<Text> {
+        let roamer = self.id.partner().and_then(|rest| rest.split_once(" e164:"));
+        let mut parts = self.profile.identities.iter().map(Identity::parts);
+        let own = parts.find(|(kind, _)| *kind == IdentityKind::E164).map(|(_, number)| number);
+        own.or(roamer.map(|(_, number)| number)).map(Text::from)
+    }
+
     pub(crate) fn paid_plan(&self) -> Option<&str> {
         let paid = self.subscription.as_ref().filter(|subscription| subscription.paid.is_some());
         paid.map(|subscription| subscription.plan.as_str())
@@ -171,10 +186,25 @@ impl Account {
         counter::month(&self.counters, now).map(|month| month.value).unwrap_or_default()
     }
 
-    pub(crate) fn spent_in_period(&self, limit: &PeriodLimit, now: Time) -> Amount {
-        let (until, at_start) = limit.current(now);
-        let counter = self.find(&Counted::Period, until).map(|place| &self.counters[place]);
-        at_start + counter.map(|counter| counter.value).unwrap_or_default()
+    /// `None` if the limits have no period.
+    pub(crate) fn spent_in_period(&self, limits: &UsageLimits, now: Time) -> Option<Amount> {
+        let period = limits.period.as_ref()?;
+        let place = counter::period(&self.counters, (limits, period), now);
+        Some(period.current(now).1 + place.map_or(Amount::ZERO, |place| self.counters[place].value))
+    }
+
+    /// The book in which spending counts against the limits' period, if they have one.
+    pub(super) fn period_book(&mut self, limits: &UsageLimits, now: Time) -> Option<Book> {
+        let period = limits.period.as_ref()?;
+        let until = period.current(now).0;
+        if let Some(place) = counter::period(&self.counters, (limits, period), now) {
+            self.counters[place].until = until;
+        }
+        let counter = self.counter(Counted::Period, until, now);
+        let (spent, services) = &mut **counter.latest.get_or_insert_default();
+        *spent = now;
+        services.clone_from(&limits.services);
+        Some(counter.book())
     }
 
     pub(super) fn held_for(&self, counts: impl Fn(&ServiceName) -> bool) -> Amount {
@@ -191,7 +221,7 @@ impl Account {
             counter::make_room(&mut self.counters, &counted, limits::COUNTERS, now);
             self.last_number += 1;
             let (number, value, held) = (self.last_number, Amount::ZERO, Amount::ZERO);
-            self.counters.push(Counter { number, counted, until, value, held });
+            self.counters.push(Counter { number, counted, until, value, held, latest: None });
             self.counters.len() - 1
         });
         &mut self.counters[place]
@@ -359,6 +389,25 @@ impl Account {
             expires,
         });
         &self.bundles[self.bundles.len() - 1]
+    }
+
+    /// Gives it a plan's bundles for the period that begins at `start`, and ends `count` periods
+    /// after `anchor`.
+    pub(crate) fn add_bundles_of(
+        &mut self,
+        (plan, offers): (&Plan, &Offers),
+        (start, anchor, count): (Time, Time, i64),
+        zone: &Zone,
+        now: Time,
+    ) {
+        for offer in plan.bundles.iter().map(|&bundle| &offers.bundles[bundle]) {
+            let (more, lasts) = (i64::from(offer.rollover.unwrap_or(0)), offer.validity);
+            let expires = match lasts.filter(|_| more == 0) {
+                Some(validity) => zone.after(start, validity, 1),
+                None => zone.after(anchor, plan.period, count + more),
+            };
+            self.add_bundle(offer, Some(expires), now);
+        }
     }
 
     /// What new grants may cost. Negative after usage past a grant.

@@ -1,7 +1,5 @@
 //! The accounts that one command works on, and the postings that move them.
 
-use std::cmp::Reverse;
-
 use serde::Deserialize;
 use smallvec::SmallVec;
 
@@ -93,6 +91,21 @@ impl<'a> Accounts<'a> {
         &mut self.parties[place].account
     }
 
+    /// An account, and the period limit that it has for a service with the services of that.
+    pub(super) fn with_limits(
+        &mut self,
+        id: &AccountId,
+        service: &ServiceName,
+    ) -> (&mut Account, Option<UsageLimits>) {
+        let limits = self.party(id).limits_on(service).filter(|limits| limits.period.is_some());
+        let limits = limits.map(|UsageLimits { services, period, .. }| UsageLimits {
+            services: services.clone(),
+            period: *period,
+            ..UsageLimits::default()
+        });
+        (self.get_mut(id), limits)
+    }
+
     pub(super) fn post(&mut self, postings: &Postings) {
         for Posting { book, amount, account } in postings.iter() {
             match account {
@@ -146,9 +159,7 @@ impl<'a> Accounts<'a> {
             .filter(|(_, bundle)| !room(bundle).is_zero())
             .filter(|(_, bundle)| bundle.serves(measure, purpose, self.now))
             .collect();
-        serving.sort_by_key(|(_, bundle)| {
-            (Reverse(bundle.cover.priority), bundle.expires.unwrap_or(Time::MAX))
-        });
+        serving.sort_by_key(|(_, bundle)| bundle.turn());
         let posting = |(owner, bundle): (&AccountId, &Bundle)| Posting {
             book: bundle.book(),
             amount: room(bundle).as_amount(),

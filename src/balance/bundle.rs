@@ -27,6 +27,9 @@ pub(crate) struct Cover {
     /// The highest is used first; among equals, the first to expire.
     #[n(3)]
     pub(crate) priority: i32,
+    /// Usage that begins with its units owes no fees. `None` is how no is stored.
+    #[n(4)]
+    pub(crate) covers_fees: Option<bool>,
 }
 
 impl Cover {
@@ -68,6 +71,11 @@ impl Bundle {
 
     pub(super) fn serves(&self, measure: Measure, purpose: &Purpose, now: Time) -> bool {
         self.cover.measure == measure && !self.has_expired(now) && self.cover.includes(purpose)
+    }
+
+    /// The lowest is used first.
+    pub(super) fn turn(&self) -> impl Ord + use<> {
+        (std::cmp::Reverse(self.cover.priority), self.expires.unwrap_or(Time::MAX))
     }
 
     pub(super) fn book(&self) -> Book {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use minicbor::{Decode, Encode};
 
-use super::Book;
+use super::{Book, PeriodLimit, UsageLimits};
 use crate::model::{Amount, Time};
 
 /// Periods of one tariff's tiers that are kept. Clients name the time, and may name any.
@@ -36,6 +36,9 @@ pub(super) struct Counter {
     /// What open grants have claimed beyond that.
     #[n(4)]
     pub(super) held: Amount,
+    /// Of a limit's period: when it was last spent in, and the services that the limit was for.
+    #[n(5)]
+    pub(super) latest: Option<Box<(Time, Vec<String>)>>,
 }
 
 impl Counter {
@@ -54,6 +57,34 @@ pub(super) fn month(counters: &[Counter], now: Time) -> Option<&Counter> {
     let running =
         counters.iter().filter(|own| own.counted == Counted::Month && ends.contains(&own.until));
     running.min_by_key(|counter| counter.until)
+}
+
+/// The place of the counter for a limit's running period. After a change of limits that is the
+/// counter of the old ones, unless it was for other services or for earlier days, or the new
+/// ones say themselves what has been used.
+pub(super) fn period(
+    counters: &[Counter],
+    (limits, period): (&UsageLimits, &PeriodLimit),
+    now: Time,
+) -> Option<usize> {
+    let (until, began) = (period.current(now).0, period.began(now));
+    let running = (0..counters.len())
+        .filter(|&place| counters[place].counted == Counted::Period && now < counters[place].until);
+    let is_first = began == period.since;
+    let still_counts = |own: &Counter| match own.latest.as_deref() {
+        _ if is_first && period.used.is_some() => false,
+        None => is_first,
+        Some((spent, services)) => {
+            let is_for = |service| limits.services.contains(service);
+            (is_first || *spent >= began)
+                && (services.is_empty()
+                    || limits.services.is_empty()
+                    || services.iter().any(is_for))
+        }
+    };
+    let exact = running.clone().find(|&place| counters[place].until == until);
+    let latest = |&place: &usize| counters[place].latest.as_ref().map(|latest| latest.0);
+    exact.or_else(|| running.filter(|&place| still_counts(&counters[place])).max_by_key(latest))
 }
 
 /// Makes room for one more of a kind. Those that lie furthest from `now` go first, and one that

@@ -38,8 +38,8 @@ impl DestinationList {
     }
 
     /// An empty one, which stands for a list that is lost, has none.
-    fn has(&self, called: &str) -> bool {
-        !self.0.patterns.0.is_empty() && self.0.patterns.matches(Some(called))
+    fn has(&self, called: Option<&str>) -> bool {
+        !self.0.patterns.0.is_empty() && self.0.patterns.matches(called)
     }
 }
 
@@ -56,7 +56,7 @@ impl Destinations {
     pub(super) fn matches(&self, called: Option<&str>) -> bool {
         match self {
             Self::Few(patterns) => patterns.matches(called),
-            Self::Many(list) | Self::Apart(_, Some(list)) => called.is_some_and(|to| list.has(to)),
+            Self::Many(list) | Self::Apart(_, Some(list)) => list.has(called),
             Self::Apart(_, None) => unreachable!("an account is loaded with its destinations"),
         }
     }

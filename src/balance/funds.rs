@@ -249,13 +249,10 @@ impl<'a> Funds<'a> {
     /// Adds the postings by which `amount` counts against the subscriber's limits.
     fn count_spending(&mut self, line: &Line, amount: Amount, postings: &mut Postings) {
         let (id, now, zone) = (line.source.subscriber(), self.accounts.now, self.accounts.zone);
-        let limits = self.accounts.party(id).limits_on(&line.purpose.service);
-        let period = limits.and_then(|limits| limits.period);
-        let account = self.accounts.get_mut(id);
+        let (account, limits) = self.accounts.with_limits(id, &line.purpose.service);
         postings.add(Some(id), account.month(zone, now).book(), amount);
-        if let Some(period) = period {
-            let counter = account.counter(Counted::Period, period.current(now).0, now);
-            postings.add(Some(id), counter.book(), amount);
+        if let Some(book) = limits.and_then(|limits| account.period_book(&limits, now)) {
+            postings.add(Some(id), book, amount);
         }
     }
 

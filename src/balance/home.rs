@@ -105,6 +105,11 @@ pub(crate) struct OfferedLine {
     /// The part of `bundled` that the line's hold has.
     #[cbor(n(4), default)]
     pub(crate) kept: Units,
+    #[cbor(n(5), default)]
+    pub(crate) covers_fees: bool,
+    /// The seconds until the first of its bundles expires.
+    #[n(6)]
+    pub(crate) expires_in: Option<u32>,
 }
 
 impl Offer {

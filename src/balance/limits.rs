@@ -101,6 +101,11 @@ impl UsageLimits {
 }
 
 impl PeriodLimit {
+    /// When the period that holds `now` began.
+    pub(super) fn began(&self, now: Time) -> Time {
+        self.current(now).0.less_seconds(u64::from(self.days) * 86_400)
+    }
+
     /// When the period that holds `now` ends, and what counts as spent at its start.
     pub(super) fn current(&self, now: Time) -> (Time, Amount) {
         let length = i64::from(self.days) * DAY_MICROS;

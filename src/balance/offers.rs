@@ -27,6 +27,9 @@ pub(crate) struct BundleOffer {
     /// What it costs when it is not part of a plan.
     #[n(4)]
     pub(crate) price: Amount,
+    /// For how many further periods of a plan what is left of it stays.
+    #[n(5)]
+    pub(crate) rollover: Option<u8>,
 }
 
 #[derive(Debug, Clone, Encode, Decode)]

@@ -44,12 +44,20 @@ pub(crate) fn funds<'a>(mut accounts: Accounts<'a>, usual: &Source) -> Funds<'a>
 /// Gives the subscriber of the usual source a bundle for all services.
 pub(crate) fn give(funds: &mut Funds<'_>, measure: Measure, size: Units, expires: Option<Time>) {
     let cover = Cover {
+        covers_fees: None,
         measure,
         services: Vec::new(),
         destinations: AnyOf(Vec::new()).into(),
         priority: 0,
     };
-    let offer = BundleOffer { id: "gift".into(), cover, size, validity: None, price: Amount::ZERO };
+    let offer = BundleOffer {
+        rollover: None,
+        id: "gift".into(),
+        cover,
+        size,
+        validity: None,
+        price: Amount::ZERO,
+    };
     let now = funds.accounts.now;
     funds.accounts.get_mut(funds.usual.subscriber()).add_bundle(&offer, expires, now);
 }

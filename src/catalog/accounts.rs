@@ -1,13 +1,18 @@
 //! A list of accounts to import.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
+use rust_decimal::Decimal;
+
+use super::currencies::{self, Denomination, Unconverted};
+use super::dates::{self, DateOrder};
 use super::numbers::{DecimalMark, check_not_scientific};
 use super::sheet::{Column, Row, Sheet};
 use crate::balance::Profile;
+use crate::config::Config;
 use crate::files::Result;
-use crate::model::{AccountId, Amount, Identity};
+use crate::model::{AccountId, Amount, Identity, IdentityKind, Time, UnitPrice};
 
 const ID: usize = 0;
 const IDENTITIES: usize = 1;
@@ -17,6 +22,9 @@ const PLAN: usize = 4;
 const GROUP: usize = 5;
 const PAYER: usize = 6;
 const MONTHLY_LIMIT: usize = 7;
+const NAME: usize = 8;
+const STATUS: usize = 9;
+const PAID_UNTIL: usize = 10;
 const COLUMNS: &[Column] = &[
     Column::required(&["id", "account", "account id", "user", "name"]),
     Column::required(&["identities", "identity", "msisdn", "number", "numbers", "phone"]),
@@ -26,15 +34,19 @@ const COLUMNS: &[Column] = &[
     Column::optional(&["group"]),
     Column::optional(&["payer"]),
     Column::optional(&["monthly_limit"]).of_money(),
+    Column::optional(&["name", "full name", "customer name", "customer"]),
+    Column::optional(&["status", "state"]),
+    Column::optional(&["paid_until", "paid through", "paid to"]),
 ];
 
 /// E.164 allows no more digits.
 const NUMBER_DIGITS: usize = 15;
+/// What has fewer may be an extension.
+const NATIONAL_DIGITS: usize = 8;
 
 pub(crate) struct AccountList {
     pub(crate) rows: Vec<AccountRow>,
-    /// The headings of columns that were not read.
-    pub(crate) ignored: Vec<String>,
+    pub(crate) warnings: Vec<String>,
 }
 
 pub(crate) struct AccountRow {
@@ -43,14 +55,25 @@ pub(crate) struct AccountRow {
     pub(crate) profile: Profile,
     pub(crate) balance: Amount,
     pub(crate) plan: Option<String>,
+    pub(crate) paid_until: Option<Time>,
+    pub(crate) suspended: bool,
+}
+
+struct Reader<'a> {
+    config: &'a Config,
+    order: Option<DateOrder>,
+    /// The first of each kind.
+    warnings: BTreeMap<&'static str, String>,
 }
 
 impl AccountList {
-    pub(crate) fn read(path: &Path, mark: Option<DecimalMark>) -> Result<Self> {
+    pub(crate) fn read(path: &Path, mark: Option<DecimalMark>, config: &Config) -> Result<Self> {
         let sheet = Sheet::open(path, COLUMNS, mark)?;
+        let order = sheet.find(&[PAID_UNTIL], DateOrder::proven_by)?;
+        let mut reader = Reader { config, order, warnings: BTreeMap::new() };
         let (mut rows, mut ids, mut identities) = (Vec::new(), HashMap::new(), HashMap::new());
         sheet.for_each(|row| {
-            let account = read_row(&row)?;
+            let account = reader.row(&row)?;
             if let Some(first) = ids.insert(account.id.clone(), row.line) {
                 return Err(row.error(format!(
                     "the account {:?} is also on line {first}",
@@ -67,38 +90,134 @@ impl AccountList {
             rows.push(account);
             Ok(())
         })?;
-        Ok(Self { rows, ignored: sheet.ignored() })
+        let ignored = sheet
+            .ignored()
+            .into_iter()
+            .map(|heading| format!("the column {heading:?} is not read"));
+        Ok(Self { rows, warnings: ignored.chain(reader.warnings.into_values()).collect() })
     }
 }
 
-fn read_row(row: &Row<'_>) -> Result<AccountRow> {
-    check_not_scientific(row.text(ID)).map_err(|cause| row.bad(ID, cause))?;
-    let is_sum = ["total", "totals", "sum", "grand total"]
-        .contains(&row.text(ID).to_lowercase().trim_end_matches(':'));
-    if is_sum && row.text(IDENTITIES).is_empty() {
-        return Err(row.error("this row looks like a sum, not an account; remove it"));
+impl Reader<'_> {
+    fn warn(&mut self, row: &Row<'_>, kind: &'static str, cause: String) {
+        self.warnings
+            .entry(kind)
+            .or_insert_with(|| format!("{} (and so for any like it)", row.error(cause)));
     }
-    let text = |column| Some(row.text(column)).filter(|text| !text.is_empty());
-    let name = |column| {
-        text(column).map(|name| name.parse().map_err(|cause| row.error(cause))).transpose()
-    };
-    let profile = Profile {
-        identities: identities(row.text(IDENTITIES)).map_err(|cause| row.error(cause))?,
-        credit_limit: row.amount(CREDIT_LIMIT)?.unwrap_or_default(),
-        group: name(GROUP)?,
-        payer: name(PAYER)?,
-        monthly_limit: row.amount(MONTHLY_LIMIT)?,
-        ..Profile::default()
-    };
-    Ok(AccountRow {
-        line: row.line,
-        plan: text(PLAN).map(String::from),
-        id: row.text(ID).parse().map_err(|cause| row.error(cause))?,
-        profile: profile.checked().map_err(|cause| row.error(cause))?,
-        balance: row
-            .amount(BALANCE)?
-            .ok_or_else(|| row.bad(BALANCE, "is empty; write 0 if there is none"))?,
-    })
+
+    /// In VU, also if its heading or its cell names the node's currency.
+    fn amount(&mut self, row: &Row<'_>, column: usize) -> Result<Option<Amount>> {
+        let (currency, (number, sign)) =
+            (self.config.node.currency, currencies::split(row.text(column)));
+        let own = Denomination::named_by(sign, currency);
+        let number = if own.is_named() { number.trim() } else { row.text(column) };
+        let Some(amount) = row.amount_in(column, number)? else { return Ok(None) };
+        let of = |column| Denomination::named_by(row.heading(column), currency);
+        let named = own.or(of(column)).or(of(BALANCE));
+        match named.in_vu(currency, |_| None) {
+            Ok((times, by)) if times == by => Ok(Some(amount)),
+            Ok((times, by)) => {
+                let value =
+                    Decimal::from_i128_with_scale(amount.millionths().abs(), 6).checked_mul(times);
+                let value = value.and_then(|value| UnitPrice::of_decimal(value.checked_div(by)?));
+                let value = value.ok_or_else(|| row.bad(column, "is over the limit"))?.rounded();
+                Ok(Some(if amount < Amount::ZERO { -value } else { value }))
+            }
+            Err(Unconverted::NoCurrency) if !named.is_hundredths => {
+                self.warn(
+                    row,
+                    "currency",
+                    format!("one {named} is taken as one VU, since [node] has no currency"),
+                );
+                Ok(Some(amount))
+            }
+            Err(_) => Err(row.bad(
+                column,
+                format!("is in {named}, which is not the node's currency; convert it"),
+            )),
+        }
+    }
+
+    /// With numbers in the international form that requests have.
+    fn identities(&mut self, row: &Row<'_>) -> Result<Vec<Identity>> {
+        let mut all = identities(row.text(IDENTITIES)).map_err(|cause| row.error(cause))?;
+        for identity in &mut all {
+            let (IdentityKind::E164, number) = identity.parts() else { continue };
+            if number.len() < NATIONAL_DIGITS || !number.starts_with('0') {
+                continue;
+            }
+            let whole = self.config.numbering.international(number);
+            if whole.starts_with('0') {
+                self.warn(row, "national", format!("{number} is in national form, so a request for its international one finds no account; add [numbering] with your country_code"));
+            } else {
+                *identity =
+                    Identity::new(IdentityKind::E164, &whole).map_err(|cause| row.error(cause))?;
+            }
+        }
+        Ok(all)
+    }
+
+    fn row(&mut self, row: &Row<'_>) -> Result<AccountRow> {
+        check_not_scientific(row.text(ID)).map_err(|cause| row.bad(ID, cause))?;
+        let is_sum = ["total", "totals", "sum", "grand total"]
+            .contains(&row.text(ID).to_lowercase().trim_end_matches(':'));
+        if is_sum && row.text(IDENTITIES).is_empty() {
+            return Err(row.error("this row looks like a sum, not an account; remove it"));
+        }
+        let text = |column| Some(row.text(column)).filter(|text| !text.is_empty());
+        let name = |column| {
+            text(column).map(|name| name.parse().map_err(|cause| row.error(cause))).transpose()
+        };
+        let profile = Profile {
+            identities: self.identities(row)?,
+            credit_limit: self.amount(row, CREDIT_LIMIT)?.unwrap_or_default(),
+            group: name(GROUP)?,
+            payer: name(PAYER)?,
+            monthly_limit: self.amount(row, MONTHLY_LIMIT)?,
+            name: text(NAME).filter(|_| row.heading(NAME) != row.heading(ID)).map(Box::from),
+            ..Profile::default()
+        };
+        let suspended = match row.text(STATUS).to_lowercase().as_str() {
+            "" | "active" | "enabled" | "ok" | "open" | "1" | "true" | "yes" => false,
+            "suspended" | "blocked" | "barred" | "inactive" | "disabled" | "locked" | "closed"
+            | "0" | "false" | "no" => true,
+            // A column of that name may be an address's.
+            _ if row.heading(STATUS).eq_ignore_ascii_case("state") => {
+                self.warn(
+                    row,
+                    "state",
+                    format!("the state {:?} is no status, and is not read", row.text(STATUS)),
+                );
+                false
+            }
+            _ => {
+                return Err(row.bad(
+                    STATUS,
+                    format!("{:?} is neither active nor suspended", row.text(STATUS)),
+                ));
+            }
+        };
+        let until = text(PAID_UNTIL)
+            .filter(|own| *own != "-")
+            .map(|own| dates::end(own, self.order, &self.config.node.timezone));
+        let paid_until = until.transpose().map_err(|cause| {
+            row.bad(
+                PAID_UNTIL,
+                cause.replace("set the option \"dates\" to dmy or mdy", "write it like 2026-03-01"),
+            )
+        })?;
+        Ok(AccountRow {
+            line: row.line,
+            plan: text(PLAN).map(String::from),
+            id: row.text(ID).parse().map_err(|cause| row.error(cause))?,
+            profile: profile.checked().map_err(|cause| row.error(cause))?,
+            balance: self
+                .amount(row, BALANCE)?
+                .ok_or_else(|| row.bad(BALANCE, "is empty; write 0 if there is none"))?,
+            paid_until,
+            suspended,
+        })
+    }
 }
 
 /// Splits a cell at spaces, commas, semicolons and bars. A number that starts with `+` may have
@@ -108,6 +227,19 @@ fn identities(cell: &str) -> std::result::Result<Vec<Identity>, String> {
     let digits = |text: &str| text.bytes().filter(u8::is_ascii_digit).count();
     let is_bare =
         |word: &str| word.chars().all(|letter| letter.is_ascii_digit() || "-()".contains(letter));
+    let mut groups = cell.trim_start_matches('+').split(',');
+    let is_group = |own: &str| own.len() <= 3 && digits(own) == own.len();
+    if cell.matches(',').count() > 1
+        && groups.next().is_some_and(is_group)
+        && groups.all(|own| own.len() == 3 && is_group(own))
+    {
+        return Err(format!(
+            "{cell:?} could be one number with its thousands marked; write it without commas, or put | between several"
+        ));
+    }
+    // In +41 (0)79, the 0 is dialled only at home.
+    let cell =
+        if cell.contains('+') || cell.starts_with("00") { &cell.replace("(0)", "") } else { cell };
     let mut written: Vec<String> = Vec::new();
     for part in cell.trim_start_matches('\'').split([',', ';', '|', '\n']) {
         let is_parameter = !part.contains(':') && part.contains('=');
@@ -115,7 +247,7 @@ fn identities(cell: &str) -> std::result::Result<Vec<Identity>, String> {
         for word in part.split_whitespace().filter(|_| !is_parameter || first == 0) {
             match written[first..].last_mut() {
                 Some(number) if is_bare(word) && digits(number) + digits(word) <= NUMBER_DIGITS => {
-                    if !number.contains('+') {
+                    if !number.contains('+') && !number.starts_with('0') {
                         return Err(format!(
                             "{:?} could be one number or several; start each with +, or put commas between them",
                             part.trim()
@@ -129,7 +261,9 @@ fn identities(cell: &str) -> std::result::Result<Vec<Identity>, String> {
     }
     let read = |text: &String| {
         check_not_scientific(text)?;
-        if text.ends_with(".0") && is_bare(&text[..text.len() - 2]) {
+        if text.split_once('.').is_some_and(|(whole, rest)| {
+            is_bare(whole.trim_start_matches('+')) && rest.bytes().all(|own| own == b'0')
+        }) {
             return Err(format!(
                 "{text:?} has been given decimals by a spreadsheet; format the column as text"
             ));

@@ -72,7 +72,7 @@ impl Offer {
                 {
                     return Err(function.error(format!("there are at most {FUNCTIONS} functions, and {FORMULAS} prices in one that has a formula")));
                 }
-                let terms = &mut Terms { prices: &mut prices, warnings: None, decks: Vec::new() };
+                let terms = &mut Terms { prices: &mut prices, warnings: None, shelf: None };
                 let cases;
                 (tariff.unit, cases) = function::from_element(function, None, &kind, terms)?;
                 tariff.parts.push(Part { cases, cap: None });
@@ -157,7 +157,8 @@ fn list(patterns: &Patterns) -> String {
 /// The end of an element that holds a price, up to its children.
 fn price(source: &Source) -> Written<String> {
     match source {
-        Source::Rate(Rate { price, per, first, step }) => {
+        Source::Rate(Rate { price, per, first, step, .. }) => {
+            let price = price.rounded();
             Ok(format!("price=\"{price}\" per=\"{per}\" first=\"{first}\" step=\"{step}\">"))
         }
         Source::Formula(formula, step) => {
@@ -207,10 +208,13 @@ impl Writer<'_> {
         for row in deck.in_force(self.at) {
             let called = format!("{}*", row.prefix.to_string().trim_end_matches('*'));
             match deck.rate(row) {
+                Some(Rate { first_price: Some(_), .. }) => {
+                    return Err("its deck has another price for the first block");
+                }
                 Some(rate) => self.term(
                     &Term {
                         source: Source::Rate(rate),
-                        startup: row.startup.unwrap_or(term.startup),
+                        startup: row.startup.map_or(term.startup, |fee| fee.rounded()),
                         ..term.clone()
                     },
                     &called,

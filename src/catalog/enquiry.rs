@@ -1,28 +1,31 @@
-//! Prices usage by a tariff of the catalog, without an account.
+//! Prices usage by a tariff of the catalog, and moves no money.
 
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Catalog;
 use crate::aggregator::Quote;
-use crate::balance::{Account, UsageLimits};
+use crate::balance::{Account, Party, UsageLimits};
 use crate::model::{
     AccountId, Amount, Conditions, Invalid, Refusal, ServiceKey, Time, Unit, Units,
 };
-use crate::rating::{Detail, Facts, PriceList, Service};
+use crate::rating::{Detail, Facts, Match, PriceList, Service};
 
 #[derive(Default)]
 pub(crate) struct Enquiry {
-    pub(crate) tariff: String,
-    /// Without it, the first service that has the tariff.
+    /// Without it, the service's.
+    pub(crate) tariff: Option<String>,
+    /// Without it, the first service that has the tariff, or else that fits.
     pub(crate) service: Option<String>,
     pub(crate) conditions: Conditions,
     pub(crate) at: Time,
     pub(crate) counts_events: bool,
     /// Beside the seconds, for a sum of time and volume.
     pub(crate) octets: Option<Units>,
+    /// A real subscriber and any payer. Without them, the keys below describe one.
+    pub(crate) parties: Vec<Party>,
     pub(crate) plan: Option<String>,
-    pub(crate) used_before: Units,
+    pub(crate) used_before: Option<Units>,
     pub(crate) bundles: Vec<String>,
     pub(crate) limits: Option<UsageLimits>,
 }
@@ -32,7 +35,7 @@ pub(crate) struct Enquiry {
 pub(crate) struct Priced {
     pub(crate) amount: Amount,
     tariff: String,
-    pub(crate) unit: Unit,
+    unit: Unit,
     used: Units,
     called: Option<String>,
     at: Time,
@@ -40,30 +43,63 @@ pub(crate) struct Priced {
 }
 
 impl Catalog {
-    /// The price list, and the places of the service and the tariff in it.
-    fn find(&self, enquiry: &Enquiry) -> Result<(PriceList, usize, usize), Invalid> {
-        let &(_, tariff) =
-            self.tariffs.iter().find(|(id, _)| *id == enquiry.tariff).ok_or_else(|| {
-                let known: Vec<_> = self.tariffs.iter().map(|(id, _)| id.as_str()).collect();
-                Invalid(format!(
-                    "there is no tariff {:?}; the catalog has: {}",
-                    enquiry.tariff,
-                    known.join(", ")
-                ))
-            })?;
-        let mut prices = self.prices.clone();
-        prices.add_service(Service::new(&enquiry.tariff, "", tariff));
-        let service = prices.services.iter().position(|service| {
-            enquiry.service.as_ref().map_or(service.tariff == tariff, |id| service.id == *id)
-        });
-        Ok((
-            prices,
-            service.ok_or_else(|| Invalid("the catalog has no such service".into()))?,
-            tariff,
-        ))
+    /// The first service that fits, as far as an enquiry says.
+    fn fitting(&self, facts: Facts<'_>) -> Option<usize> {
+        self.prices.services.iter().position(|service| {
+            let (context, rating_group, service_identifier) = Default::default();
+            let tariff = &self.prices.tariffs[service.tariff];
+            let is_counted = match facts.counts {
+                Some(unit) => tariff.unit == unit || tariff.for_events.is_some(),
+                None => tariff.unit == Unit::Second || facts.conditions.called.is_none(),
+            };
+            let is_free = !service.charged && !service.when.called.0.is_empty();
+            (is_free || (service.charged && is_counted))
+                && Match { context, rating_group, service_identifier, ..service.when.clone() }
+                    .fits(facts)
+        })
     }
 
-    fn account(&self, Enquiry { bundles, limits, at, .. }: &Enquiry) -> Result<Account, Invalid> {
+    /// The price list, and the places of the service and the tariff in it.
+    fn find(
+        &self,
+        enquiry: &Enquiry,
+        facts: Facts<'_>,
+    ) -> Result<(PriceList, usize, usize), Invalid> {
+        let mut prices = self.prices.clone();
+        let named = |id: &String| {
+            let found = self.tariffs.iter().find(|(own, _)| own == id).map(|(_, place)| *place);
+            found.ok_or_else(|| {
+                let known: Vec<_> = self.tariffs.iter().map(|(id, _)| id.as_str()).collect();
+                Invalid(format!("there is no tariff {id:?}; the catalog has: {}", known.join(", ")))
+            })
+        };
+        let tariff = enquiry.tariff.as_ref().map(named).transpose()?;
+        if let Some((id, tariff)) = enquiry.tariff.as_ref().zip(tariff) {
+            prices.add_service(Service::new(id, "", tariff));
+        }
+        let fitting = self
+            .fitting(facts)
+            .filter(|own| tariff.is_none_or(|tariff| prices.services[*own].tariff == tariff));
+        let service = match &enquiry.service {
+            Some(id) => prices.services.iter().position(|own| own.id == *id),
+            None => fitting.or(prices.services.iter().position(|own| Some(own.tariff) == tariff)),
+        };
+        let service = service.ok_or_else(|| Invalid("the catalog has no such service".into()))?;
+        let Service { id, charged, tariff: own, .. } = &*prices.services[service];
+        if !charged && tariff.is_none() {
+            return Err(Invalid(format!("that is the service {id:?}, which is not charged")));
+        }
+        let tariff = tariff.unwrap_or(*own);
+        Ok((prices, service, tariff))
+    }
+
+    fn parties(
+        &self,
+        Enquiry { bundles, limits, at, parties, .. }: &Enquiry,
+    ) -> Result<Vec<Party>, Invalid> {
+        if !parties.is_empty() {
+            return Ok(parties.clone());
+        }
         let (mut account, zone) =
             (Account::new(AccountId::nobody(), *at), &self.prices.calendar.zone);
         account.limits.clone_from(limits);
@@ -78,7 +114,7 @@ impl Catalog {
                 *at,
             );
         }
-        Ok(account)
+        Ok(vec![Party::new(account, None)])
     }
 
     /// The price of a session for each of the amounts of usage.
@@ -87,26 +123,27 @@ impl Catalog {
         enquiry: &Enquiry,
         amounts: impl IntoIterator<Item = Units>,
     ) -> Result<Vec<Priced>, Invalid> {
-        let (prices, service, tariff) = self.find(enquiry)?;
+        let own = enquiry.parties.first().map(|party| &party.account);
         let (called, at) = (enquiry.conditions.called.as_deref(), enquiry.at);
         let facts = Facts {
             key: &ServiceKey::default(),
             conditions: &enquiry.conditions,
             own: None,
-            plan: enquiry.plan.as_deref(),
+            plan: own.and_then(|own| own.paid_plan()).or(enquiry.plan.as_deref()),
             started: at,
             counts: enquiry.counts_events.then_some(Unit::Event),
         };
+        let (prices, service, tariff) = self.find(enquiry, facts)?;
         let quote = |tariff| {
-            let choice = prices.choose_terms(service, tariff, facts).map_err(|refusal| {
+            let choice = prices.choose_terms(service, tariff, facts, || own?.number()).map_err(|refusal| {
                 Invalid(match (refusal, called) {
                     (Refusal::Barred, Some(called)) => format!("{called} is barred"),
                     (_, Some(called)) => format!("the tariff has no price for {called} at that time"),
                     (_, None) => "the tariff has no price without a called number, a plan, a location or a visited network".into(),
                 })
             })?;
-            let (account, used_before) = (self.account(enquiry)?, enquiry.used_before);
-            Ok::<_, Invalid>(Quote { prices: &prices, choice, called, at, account, used_before })
+            let (parties, used_before) = (self.parties(enquiry)?, enquiry.used_before);
+            Ok::<_, Invalid>(Quote { prices: &prices, choice, called, at, parties, used_before })
         };
         let volume = match (prices.tariffs[tariff].volume, enquiry.octets) {
             (Some(volume), Some(octets)) => Some((quote(volume)?.choice, octets)),
@@ -129,7 +166,7 @@ impl Catalog {
             let amount = details.iter().map(|detail| detail.amount).sum();
             Ok(Priced {
                 amount,
-                tariff: enquiry.tariff.clone(),
+                tariff: enquiry.tariff.clone().unwrap_or_else(|| chosen.id.clone()),
                 unit: chosen.unit,
                 used,
                 called: called.map(String::from),

@@ -1,21 +1,23 @@
 //! The catalog's folder: all its files, and what they say of each other.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::composites::{Known, WrittenComposite};
-use super::deck::DeckSummary;
+use super::difference::{self, Items};
+use super::history::Kept;
 use super::offers::{WrittenBundle, WrittenPlan};
 use super::services::WrittenService;
-use super::tariffs;
+use super::shelf::{self, Shelf, Shelved, Upload};
 use super::terms::Terms;
-use crate::balance::Offers;
+use super::{slips, tariffs};
+use crate::balance::{Measure, Offers};
 use crate::config::Config;
-use crate::files::{FileError, Ids, Result, TomlFile, suggest};
-use crate::model::Shared;
+use crate::files::{FileError, Ids, Result, TomlFile, suggest, text};
+use crate::model::{Amount, Lifetime, Numbering, Shared};
 use crate::rating::{Calendar, Holiday, Match, PriceList, Service};
 
 #[derive(Clone, Default)]
@@ -24,13 +26,29 @@ pub(crate) struct Catalog {
     pub(crate) offers: Offers,
     /// Each tariff's id and its place in the price list.
     pub(crate) tariffs: Vec<(String, usize)>,
-    pub(crate) decks: Vec<DeckSummary>,
-    /// How each of `decks` is read.
-    pub(super) deck_options: Vec<(super::deck::Options, crate::model::Unit)>,
+    /// How each of the price list's decks was read.
+    pub(crate) decks: Vec<Shelved>,
+    /// All that it was read from, with their digests, and the XML files among those.
+    pub(super) files: BTreeMap<PathBuf, String>,
+    pub(super) documents: Vec<PathBuf>,
+    pub(super) items: Items,
     /// The names of other AVPs that services match on, each with its place. Only a dictionary can check them.
     pub(crate) avps: Vec<(String, FileError)>,
     /// What is allowed, but unlikely to be meant.
     pub(crate) warnings: Vec<FileError>,
+    /// What would have refused it, had it not been served before.
+    pub(crate) doubts: Vec<FileError>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Loading<'a> {
+    /// What an earlier release served is not refused.
+    pub(crate) may_doubt: bool,
+    pub(crate) in_force: Option<&'a Catalog>,
+    /// It is read as if it were in place.
+    pub(crate) upload: Option<&'a Upload>,
+    /// The catalog that the files have been taken back to.
+    pub(crate) before: Option<&'a Kept>,
 }
 
 #[derive(Default, Deserialize)]
@@ -63,23 +81,39 @@ fn all<'a, T: 'a>(
 }
 
 impl Catalog {
-    /// Reads the `*.toml` files of the catalog folder in name order.
+    /// As `check` reads it.
     pub(crate) fn load(config: &Config) -> Result<Self> {
-        let mut files = Vec::new();
-        for path in toml_files(&config.node.catalog)? {
-            let file = TomlFile::read(&path)?;
+        Self::load_for(config, Loading::default())
+    }
+
+    /// Reads the `*.toml` files of the catalog folder in name order.
+    pub(crate) fn load_for(config: &Config, loading: Loading<'_>) -> Result<Self> {
+        let (mut files, mut items, paths) =
+            (Vec::new(), Items::new(), toml_files(&config.node.catalog)?);
+        for path in &paths {
+            let file = TomlFile::read(path)?;
+            difference::add_items(&mut items, file.parse()?);
             files.push((file.parse::<Written>()?, file));
         }
         let holidays = all(&files, |written| &written.calendar.holidays)
             .map(holiday)
             .collect::<Result<_>>()?;
         let calendar = Calendar { zone: config.node.timezone.clone(), holidays };
-        let mut catalog =
-            Self { prices: PriceList::new(&config.node.realm.0, calendar), ..Self::default() };
-        let tariffs = catalog.add_tariffs(&files)?;
+        let (mut prices, currency) =
+            (PriceList::new(&config.node.realm.0, calendar), config.node.currency);
+        prices.currency = currency.real().map(|_| currency.describe(Amount::ONE));
+        let mut catalog = Self { prices, items, ..Self::default() };
+        let tariffs = catalog.add_tariffs(&files, Shelf { config, loading, decks: Vec::new() })?;
         catalog.add_offers(&files)?;
         catalog.add_services(&files, &tariffs)?;
         catalog.add_composites(&files, &tariffs)?;
+        catalog.find_slips(&files, &config.numbering);
+        if !loading.may_doubt && !catalog.doubts.is_empty() {
+            return Err(FileError::joined(catalog.doubts));
+        }
+        for path in paths.iter().chain(&catalog.documents) {
+            catalog.files.insert(path.clone(), shelf::digest(&text::read_bytes(path)?));
+        }
         if catalog.prices.services.is_empty() {
             catalog.warnings.push(FileError::new(
                 &config.node.catalog,
@@ -89,17 +123,18 @@ impl Catalog {
         Ok(catalog)
     }
 
-    fn add_tariffs<'a>(&mut self, files: &'a Files) -> Result<Ids<'a>> {
+    fn add_tariffs<'a>(&mut self, files: &'a Files, shelf: Shelf<'_>) -> Result<Ids<'a>> {
         let written: Vec<_> = all(files, |written| &written.tariff).collect();
         let mut ids = Ids::new("tariff");
         for (tariff, file) in &written {
             ids.add(file, &tariff.id)?;
             self.tariffs.push((tariff.id.get_ref().clone(), 0));
+            self.documents.extend(tariff.documents().map(|path| file.beside(path)));
         }
         let mut terms = Terms {
             prices: &mut self.prices,
             warnings: Some(&mut self.warnings),
-            decks: Vec::new(),
+            shelf: Some(shelf),
         };
         // Sums come last, so that their parts may stand anywhere.
         let mut order: Vec<_> = (0..written.len()).collect();
@@ -118,12 +153,64 @@ impl Catalog {
             self.tariffs[number].1 =
                 tariffs::Builder { file, written: tariff, terms: &mut terms }.build(&summands)?;
         }
-        (self.deck_options, self.decks) = terms
-            .decks
-            .into_iter()
-            .map(|(options, unit, summary)| ((options, unit), summary))
-            .unzip();
+        self.decks = terms.shelf.map(|shelf| shelf.decks).unwrap_or_default();
+        for Shelved { files, findings, .. } in &self.decks {
+            self.files.extend(files.iter().cloned());
+            self.warnings.extend(findings.warnings.iter().cloned());
+            self.doubts.extend(findings.doubts.iter().cloned());
+        }
         Ok(ids)
+    }
+
+    fn find_slips(&mut self, files: &Files, numbering: &Numbering) {
+        let length = |key, value: &Option<Spanned<Lifetime>>, file: &TomlFile| {
+            let value = value.as_ref()?;
+            slips::in_length(key, file.written(value)).map(|cause| file.error(value, cause))
+        };
+        for (service, file) in all(files, |written| &written.service) {
+            let unused = (service.charged == Some(false) && service.tariff.is_some())
+                .then(|| "with charged = false, its tariff has no effect".into());
+            let causes = slips::in_match(&service.when, numbering).into_iter().chain(unused);
+            self.warnings.extend(causes.map(|cause| file.error(&service.id, cause)));
+        }
+        for ((bundle, file), offer) in
+            all(files, |written| &written.bundle).zip(&self.offers.bundles)
+        {
+            let mut planned =
+                all(files, |written| &written.plan).flat_map(|(plan, _)| &plan.bundles);
+            let idle = (bundle.rollover.is_some() && planned.all(|own| own.get_ref() != &offer.id))
+                .then(|| "rollover has no effect, since no plan has this bundle".into());
+            let named = self.prices.services.iter().filter(|own| {
+                offer
+                    .cover
+                    .services
+                    .iter()
+                    .any(|name| own.id == *name || own.kind.as_ref() == Some(name))
+            });
+            let tariffs = named.map(|own| &self.prices.tariffs[own.tariff]);
+            let mut units = tariffs
+                .flat_map(|own| {
+                    own.for_events
+                        .iter()
+                        .chain(&own.volume)
+                        .map(|other| self.prices.tariffs[*other].unit)
+                        .chain([own.unit])
+                })
+                .peekable();
+            let is_unfit = offer.cover.measure != Measure::Money
+                && units.peek().is_some()
+                && units.all(|unit| Measure::Usage(unit) != offer.cover.measure);
+            let unfit =
+                is_unfit.then(|| "none of its services counts what this bundle holds".into());
+            let causes = [slips::in_called(&bundle.destinations, numbering), idle, unfit];
+            self.warnings
+                .extend(causes.into_iter().flatten().map(|cause| file.error(&bundle.id, cause)));
+            self.doubts.extend(length("validity", &bundle.validity, file));
+        }
+        self.doubts.extend(
+            all(files, |written| &written.plan)
+                .filter_map(|(plan, file)| length("period", &plan.period, file)),
+        );
     }
 
     fn add_offers(&mut self, files: &Files) -> Result<()> {
@@ -178,9 +265,7 @@ impl Catalog {
                 let hint = suggest(plan, self.offers.plans.iter().map(|plan| plan.id.as_str()));
                 return Err(file.error(&service.id, format!("there is no plan {plan:?}{hint}")));
             }
-            let hides = |earlier: &&Shared<Service>| {
-                earlier.when == Match::default() || earlier.when == service.when
-            };
+            let hides = |earlier: &&Shared<Service>| slips::hides(&earlier.when, &service.when);
             if let Some(earlier) = self.prices.services.iter().find(hides) {
                 let cause = format!(
                     "the service {:?} is never chosen over Diameter, since {:?} comes first and fits all that it does",

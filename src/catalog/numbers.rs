@@ -1,8 +1,9 @@
 //! Numbers as spreadsheets write them.
 
+use rust_decimal::Decimal;
 use serde::Deserialize;
 
-use crate::model::Amount;
+use crate::model::{Amount, Invalid};
 
 /// Marks that group digits and never start the decimals.
 const GROUPING: [char; 5] = [' ', '\'', '\u{2019}', '\u{a0}', '\u{202f}'];
@@ -30,7 +31,7 @@ impl DecimalMark {
         (!is_grouped(number, mark.marks().0) && mark.read(number).is_ok()).then_some(mark)
     }
 
-    fn read(self, number: &str) -> Result<Amount, String> {
+    fn read(self, number: &str) -> Result<Decimal, String> {
         let (decimal, thousands) = self.marks();
         let (whole, fraction) = number
             .split_once(decimal)
@@ -50,10 +51,15 @@ impl DecimalMark {
         let whole = whole.ok_or_else(|| {
             format!("{number:?} has a '{thousands}', but this file's decimal mark is '{decimal}'")
         })?;
-        let plain = format!("{whole}.{}", fraction.unwrap_or("")).replace('\u{2212}', "-");
-        plain.parse().map_err(|cause: crate::model::Invalid| {
-            cause.0.replace(&format!("{plain:?}"), &format!("{number:?}"))
-        })
+        let (whole, fraction) = (whole.replace('\u{2212}', "-"), fraction.unwrap_or(""));
+        let digits = whole.strip_prefix(['-', '+']).unwrap_or(&whole);
+        let mut all = digits.bytes().chain(fraction.bytes()).peekable();
+        if all.peek().is_none() || !all.all(|byte| byte.is_ascii_digit()) {
+            return Err(format!("{number:?} is not a number; write it like 0.125"));
+        }
+        let sign = if whole.starts_with('-') { "-" } else { "" };
+        let value = format!("{sign}0{digits}.{fraction}0").parse::<Decimal>().ok();
+        value.ok_or_else(|| format!("{number:?} is over the limit of {}", Amount::MAX))
     }
 }
 
@@ -82,21 +88,36 @@ pub(super) fn check_not_scientific(cell: &str) -> Result<(), String> {
     }
 }
 
-/// Reads an amount. `mark` is `None` if nothing in the file shows which it uses.
 pub(super) fn amount(
     cell: &str,
     mark: Option<DecimalMark>,
     delimiter: u8,
 ) -> Result<Amount, String> {
+    let plain = decimal(cell, mark, delimiter)?.normalize().to_string();
+    plain
+        .parse()
+        .map_err(|Invalid(cause)| cause.replace(&format!("{plain:?}"), &format!("{cell:?}")))
+}
+
+/// Reads a number. `mark` is `None` if nothing in the file shows which it uses.
+pub(super) fn decimal(
+    cell: &str,
+    mark: Option<DecimalMark>,
+    delimiter: u8,
+) -> Result<Decimal, String> {
+    let is_plain = cell.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
+    if is_plain
+        && mark == Some(DecimalMark::Point)
+        && let Ok(value) = Decimal::from_str_exact(cell)
+    {
+        return Ok(value);
+    }
     // Spreadsheets write 0.00005 as 5E-05, and lose nothing by it.
     if let Some((digits, places)) = cell.split_once("E-").or(cell.split_once("e-"))
-        && let (Ok(digits), Ok(places @ 1..=6)) =
-            (digits.replace(',', ".").parse::<Amount>(), places.parse::<u32>())
+        && let (Ok(digits), Ok(places @ 1..=18)) =
+            (DecimalMark::Point.read(&digits.replace(',', ".")), places.parse::<u32>())
     {
-        let (millionths, divisor) = (digits.millionths(), 10_i128.pow(places));
-        let exact =
-            Amount::from_millionths(millionths / divisor).filter(|_| millionths % divisor == 0);
-        return exact.ok_or_else(|| format!("{cell:?} has more than six decimals"));
+        return Ok(digits * Decimal::new(1, places));
     }
     check_not_scientific(cell)?;
     let usual = if delimiter == b';' { DecimalMark::Comma } else { DecimalMark::Point };

@@ -23,10 +23,13 @@ pub(super) struct WrittenBundle {
     #[serde(default)]
     pub(super) services: Vec<Spanned<String>>,
     #[serde(default)]
-    destinations: AnyOf<Pattern>,
+    covers_fees: bool,
+    pub(super) rollover: Option<u8>,
+    #[serde(default)]
+    pub(super) destinations: AnyOf<Pattern>,
     #[serde(default)]
     priority: i32,
-    validity: Option<Lifetime>,
+    pub(super) validity: Option<Spanned<Lifetime>>,
     #[serde(default)]
     price: Price,
 }
@@ -37,9 +40,9 @@ pub(super) struct WrittenPlan {
     pub(super) id: Spanned<String>,
     #[serde(default)]
     fee: Price,
-    period: Option<Lifetime>,
+    pub(super) period: Option<Spanned<Lifetime>>,
     #[serde(default)]
-    bundles: Vec<Spanned<String>>,
+    pub(super) bundles: Vec<Spanned<String>>,
 }
 
 impl WrittenBundle {
@@ -60,18 +63,31 @@ impl WrittenBundle {
                 "a bundle needs exactly one of seconds, minutes, octets, events and money",
             ));
         };
+        let cause = match self.rollover.unwrap_or(0) {
+            _ if self.covers_fees && measure == Measure::Money => {
+                "bonus money pays fees anyway; leave covers_fees out"
+            }
+            1.. if self.validity.is_some() => "a bundle cannot have both rollover and validity",
+            25.. => "rollover is at most 24 periods",
+            _ => "",
+        };
+        if !cause.is_empty() {
+            return Err(file.error(&self.id, cause));
+        }
         let services = self.services.iter().map(|service| service.get_ref().clone()).collect();
         let cover = Cover {
             measure,
             services,
             destinations: self.destinations.clone().into(),
             priority: self.priority,
+            covers_fees: self.covers_fees.then_some(true),
         };
         Ok(BundleOffer {
             id: self.id.get_ref().clone(),
             cover,
             size,
-            validity: self.validity,
+            validity: self.validity.as_ref().map(|own| *own.get_ref()),
+            rollover: self.rollover,
             price: self.price.0,
         })
     }
@@ -85,7 +101,7 @@ impl WrittenPlan {
         Ok(Plan {
             id: self.id.get_ref().clone(),
             fee: self.fee.0,
-            period: self.period.unwrap_or_else(Lifetime::month),
+            period: self.period.as_ref().map_or_else(Lifetime::month, |own| *own.get_ref()),
             bundles: self.bundles.iter().map(|id| bundles.find(file, id)).collect::<Result<_>>()?,
         })
     }

@@ -1,132 +1,283 @@
-//! A new file for one of the catalog's decks: what it would change, and putting it in place.
+//! What calls would cost by one catalog's decks, against another's.
 
-use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::cmp::Reverse;
+use std::path::Path;
 
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Catalog, deck};
-use crate::files::{FileError, Result, text};
+use super::Catalog;
+use super::deck::ColumnSummary;
+use crate::files::text::inert;
 use crate::model::{Amount, Time, Units};
-use crate::rating::{Deck, DeckRow};
+use crate::rating::{Deck, DeckRow, Prefix};
 
 const CHANGES_SHOWN: usize = 200;
+/// The kinds of caller that are tried for one prefix.
+const CALLERS: usize = 32;
 
 #[derive(Default, Serialize, ToSchema)]
 pub(crate) struct Revision {
+    /// Prefixes whose calls had no price.
     added: usize,
+    /// Prefixes whose calls lose their price, or are barred.
     removed: usize,
     changed: usize,
     unchanged: usize,
     ignored_columns: Vec<String>,
-    /// The first 200.
+    columns: Vec<ColumnSummary>,
+    /// One price of the new file, worked out.
+    example: Option<String>,
+    warnings: Vec<String>,
+    /// At most 200: prices that are lost, and then the largest rises.
     changes: Vec<RateChange>,
+    /// How many there are in all. A prefix has one for each date and origin.
+    change_count: usize,
+    /// For the parameter `previewed` of the replacement.
+    pub(crate) preview: String,
 }
 
 #[derive(Serialize, ToSchema)]
 struct RateChange {
+    tariff: String,
     prefix: String,
-    /// When the row comes into force.
+    /// How the caller's number starts, if that matters.
+    caller: Option<String>,
+    /// When calls get the new price. Null for at once.
     from: Option<Time>,
     old: Option<DeckRate>,
     new: Option<DeckRate>,
 }
 
-#[derive(PartialEq, Serialize, ToSchema)]
+#[derive(Serialize, ToSchema)]
 struct DeckRate {
     destination: String,
     /// Null if the destination is barred.
-    price: Option<Amount>,
+    price: Option<String>,
     first: Units,
     step: Units,
-    startup: Option<Amount>,
+    startup: Option<String>,
     until: Option<Time>,
+    /// Of a call of one minute, or of what else the rate is for, with the connection fee.
+    cost: Option<Amount>,
 }
 
-impl Revision {
-    fn between(decks: [&Deck; 2]) -> Self {
-        let (mut revision, mut rows) =
-            (Self::default(), BTreeMap::<_, [Option<&DeckRow>; 2]>::new());
-        for (side, deck) in decks.iter().enumerate() {
-            deck.rows().iter().for_each(|row| {
-                rows.entry((row.prefix.to_string(), row.from)).or_default()[side] = Some(row)
-            });
-        }
-        for ((prefix, from), rows) in rows {
-            let [old, new] = [0, 1].map(|side| {
-                rows[side].map(|row @ &DeckRow { price, first, step, startup, until, .. }| {
-                    DeckRate {
-                        destination: decks[side].destination(row).into(),
-                        price,
-                        first,
-                        step,
-                        startup,
-                        until,
-                    }
-                })
-            });
-            *match (&old, &new) {
-                (None, _) => &mut revision.added,
-                (_, None) => &mut revision.removed,
-                _ if old != new => &mut revision.changed,
-                _ => &mut revision.unchanged,
-            } += 1;
-            if old != new && revision.changes.len() < CHANGES_SHOWN {
-                revision.changes.push(RateChange { prefix, from, old, new });
+/// The row that prices some call, with its deck.
+type Side<'a> = Option<(&'a Deck, &'a DeckRow)>;
+
+struct Change<'a> {
+    tariff: &'a str,
+    prefix: Prefix,
+    caller: Option<Prefix>,
+    from: Option<Time>,
+    sides: [Side<'a>; 2],
+    costs: [Option<Amount>; 2],
+}
+
+/// All changes, the gravest first.
+#[derive(Default)]
+pub(crate) struct Comparison<'a> {
+    changes: Vec<Change<'a>>,
+    /// Of prefixes: added, removed, changed and unchanged.
+    counts: [usize; 4],
+}
+
+fn cost(side: Side<'_>, units: Units) -> Option<Amount> {
+    let (deck, row) = side?;
+    deck.rate(row)?.cost(units)?.plus(row.startup.unwrap_or_default().exact())?.round_wide()
+}
+
+/// All that its price depends on. `None` if it has none.
+fn terms(side: Side<'_>) -> Option<impl PartialEq + use<>> {
+    side.and_then(|(deck, row)| Some((deck.rate(row)?, row.startup)))
+}
+
+impl Change<'_> {
+    fn is_loss(&self) -> bool {
+        self.costs[1].is_none()
+    }
+
+    fn view(&self) -> RateChange {
+        let [old, new] = [0, 1].map(|side| {
+            self.sides[side].map(|(deck, row)| DeckRate {
+                destination: deck.destination(row).into(),
+                price: row.price.map(|price| price.to_string()),
+                first: row.first,
+                step: row.step,
+                startup: row.startup.map(|fee| fee.to_string()),
+                until: row.until,
+                cost: self.costs[side],
+            })
+        });
+        let (prefix, caller) = (self.prefix.to_string(), self.caller.map(|own| own.to_string()));
+        RateChange { tariff: self.tariff.into(), prefix, caller, from: self.from, old, new }
+    }
+}
+
+impl<'a> Comparison<'a> {
+    fn add_prefix(&mut self, tariff: &'a str, decks: [&'a Deck; 2], prefix: Prefix, now: Time) {
+        let (mut times, mut callers, first) = (vec![now], vec![None], self.changes.len());
+        for deck in decks {
+            for row in deck.along(prefix).flatten() {
+                times.extend(row.from.into_iter().chain(row.until).filter(|time| now < *time));
+                callers.extend(deck.origin(row).first().copied().map(Some));
             }
         }
-        revision
+        let own = |deck: &'a Deck| deck.rows_of(prefix).iter().flat_map(|row| deck.origin(row));
+        let [old, new] = decks.map(|deck| own(deck).copied().collect::<Vec<_>>());
+        let moved = old
+            .iter()
+            .chain(&new)
+            .filter(|own| old != new && old.contains(own) != new.contains(own));
+        callers.extend(moved.take(CALLERS).copied().map(Some));
+        times.sort_unstable();
+        times.dedup();
+        callers.sort_unstable();
+        callers.dedup();
+        for caller in callers.into_iter().take(CALLERS) {
+            let mut before = None;
+            for &time in &times {
+                let at = |caller| {
+                    decks.map(|deck| deck.row_for(prefix, caller, time).map(|row| (deck, row)))
+                };
+                let (sides, from) = (at(caller), Some(time).filter(|time| now < *time));
+                let both = sides.map(terms);
+                let is_as_for_all = caller.is_some() && at(None).map(terms) == both;
+                if both[0] != both[1] && before.as_ref() != Some(&both) && !is_as_for_all {
+                    let costs = sides.map(|side| cost(side, decks[1].per()));
+                    self.changes.push(Change { tariff, prefix, caller, from, sides, costs });
+                }
+                before = Some(both);
+            }
+        }
+        let kind = match &self.changes[first..] {
+            [] => 3,
+            changes if changes.iter().any(Change::is_loss) => 1,
+            changes if changes.iter().all(|own| own.costs[0].is_none()) => 0,
+            _ => 2,
+        };
+        self.counts[kind] += 1;
     }
-}
 
-/// Writes a hidden file beside `path`, which the catalog does not read.
-fn write_beside(path: &Path, bytes: &[u8]) -> Result<PathBuf> {
-    let beside = path.with_file_name(format!(".upload-{:x}", fastrand::u64(..)));
-    let written = File::create_new(&beside)
-        .and_then(|mut file| file.write_all(bytes).and_then(|()| file.sync_all()));
-    written.map(|()| beside.clone()).map_err(|error| {
-        let _ = fs::remove_file(&beside);
-        FileError::new(path, format!("cannot write beside it: {error}"))
-    })
-}
-
-/// Replaces a file all at once, and gives what it held.
-pub(crate) fn replace_file(path: &Path, bytes: &[u8]) -> Result<Vec<u8>> {
-    let (old, beside) = (text::read_bytes(path)?, write_beside(path, bytes)?);
-    let moved = fs::rename(&beside, path).inspect_err(|_| drop(fs::remove_file(&beside)));
-    moved
-        .and_then(|()| File::open(std::path::absolute(path)?.with_file_name("."))?.sync_all())
-        .map_err(|error| FileError::new(path, error))?;
-    Ok(old)
-}
-
-impl Catalog {
-    /// The place and the path of the deck that has this name in the catalog's `folder`.
-    pub(crate) fn deck_named(&self, folder: &Path, name: &str) -> Option<(usize, PathBuf)> {
-        self.deck_names(folder)
-            .position(|known| known == name)
-            .map(|place| (place, self.deck_options[place].0.file.clone()))
+    /// Of the decks that `new` reads from `file`, or of all.
+    pub(crate) fn of(old: &'a Catalog, new: &'a Catalog, file: Option<&Path>, now: Time) -> Self {
+        let mut all = Self::default();
+        for (shelved, deck) in new.decks.iter().zip(&new.prices.decks) {
+            let earlier = shelved.uses.iter().find_map(|user| Some((user, old.deck_of(user)?)));
+            if let Some((user, earlier)) =
+                earlier.filter(|_| file.is_none_or(|own| own == shelved.options.file))
+            {
+                all.add(user, [earlier, deck], now);
+            }
+        }
+        all.sorted()
     }
 
-    pub(crate) fn deck_names(&self, folder: &Path) -> impl Iterator<Item = String> {
-        self.deck_options.iter().map(move |(options, _)| {
-            options.file.strip_prefix(folder).unwrap_or(&options.file).display().to_string()
+    pub(super) fn of_decks(tariff: &'a str, decks: [&'a Deck; 2], now: Time) -> Self {
+        let mut all = Self::default();
+        if !std::ptr::eq(decks[0], decks[1]) {
+            all.add(tariff, decks, now);
+        }
+        all.sorted()
+    }
+
+    fn add(&mut self, tariff: &'a str, decks: [&'a Deck; 2], now: Time) {
+        let current = decks
+            .iter()
+            .flat_map(|deck| deck.rows())
+            .filter(|row| row.until.is_none_or(|own| now < own));
+        let mut prefixes: Vec<_> = current.map(|row| row.prefix).collect();
+        prefixes.sort();
+        prefixes.dedup();
+        prefixes.into_iter().for_each(|prefix| self.add_prefix(tariff, decks, prefix, now));
+    }
+
+    fn sorted(mut self) -> Self {
+        self.changes.sort_by_cached_key(|change| match change.costs {
+            [_, None] => (0, Reverse(Amount::ZERO)),
+            [Some(old), Some(new)] if new >= old => (1, Reverse(new - old)),
+            [Some(old), Some(new)] => (2, Reverse(old - new)),
+            [None, Some(new)] => (3, Reverse(new)),
+        });
+        self
+    }
+
+    /// `None` if no call gets another price.
+    pub(super) fn in_words(&self) -> Option<String> {
+        let [added, removed, changed, unchanged] = self.counts;
+        let rise = self.changes.iter().find_map(|change| match change.costs {
+            [Some(old), Some(new)] if new > old => {
+                let from = change.from.map(|time| format!(" at {time}")).unwrap_or_default();
+                Some(format!(
+                    "; the largest rise is for {}, from {old} to {new}{from}",
+                    change.prefix
+                ))
+            }
+            _ => None,
+        });
+        let lost = self
+            .changes
+            .first()
+            .filter(|own| own.is_loss())
+            .map(|own| format!("; {} loses its price", own.prefix));
+        (!self.changes.is_empty()).then(|| {
+            let (rise, lost) = (rise.unwrap_or_default(), lost.unwrap_or_default());
+            format!("prefixes changed: {changed}, added: {added}, removed: {removed}, unchanged: {unchanged}{rise}{lost}")
         })
     }
 
-    /// Reads `bytes` as the deck at `place` is read, and compares the two.
-    pub(crate) fn revise(&self, place: usize, bytes: &[u8]) -> Result<Revision> {
-        let (options, unit) = &self.deck_options[place];
-        let beside = write_beside(&options.file, bytes)?;
-        let read = deck::read(&beside, options, *unit, &self.prices.calendar.zone);
-        let _ = fs::remove_file(beside);
-        let (new, summary) = read.map_err(|error| error.in_file("the new deck"))?;
-        Ok(Revision {
+    /// With what `new` has found in `file`.
+    pub(crate) fn revision(&self, new: &Catalog, file: &Path) -> Revision {
+        let [added, removed, changed, unchanged] = self.counts;
+        let (lost, others) = self.changes.split_at(self.changes.partition_point(Change::is_loss));
+        let room = CHANGES_SHOWN - others.len().min(CHANGES_SHOWN / 2);
+        let shown = lost.iter().take(room).chain(others).take(CHANGES_SHOWN);
+        let own = || new.decks.iter().filter(|own| own.options.file == file);
+        let summary = own().next().map(|own| own.summary.clone()).unwrap_or_default();
+        Revision {
+            added,
+            removed,
+            changed,
+            unchanged,
             ignored_columns: summary.ignored_columns,
-            ..Revision::between([&self.prices.decks[place], &new])
-        })
+            columns: summary.columns,
+            example: summary.example,
+            warnings: own()
+                .flat_map(|own| &own.findings.warnings)
+                .map(|own| own.cause().into())
+                .collect(),
+            changes: shown.map(Change::view).collect(),
+            change_count: self.changes.len(),
+            preview: String::new(),
+        }
+    }
+
+    pub(crate) fn as_csv(&self) -> Vec<u8> {
+        let mut table = csv::Writer::from_writer(Vec::new());
+        let sides = ["old", "new"].map(|side| {
+            ["rate", "first", "step", "startup", "cost"].map(|own| format!("{side}_{own}"))
+        });
+        let headings = ["tariff", "prefix", "caller", "from", "destination"].map(String::from);
+        let _ = table.write_record(headings.iter().chain(sides.iter().flatten()));
+        for RateChange { tariff, prefix, caller, from, old, new } in
+            self.changes.iter().map(Change::view)
+        {
+            let name = new.iter().chain(&old).next().map(|own| inert(&own.destination));
+            let from = from.map(|time| time.to_string());
+            let cells = [Some(inert(&tariff)), Some(prefix), caller, from, name];
+            let sides = [old, new].into_iter().flat_map(|side| match side {
+                Some(DeckRate { price: Some(price), first, step, startup, cost, .. }) => [
+                    Some(price),
+                    Some(first.to_string()),
+                    Some(step.to_string()),
+                    startup,
+                    cost.map(|own| own.to_string()),
+                ],
+                side => [side.map(|_| "barred".into()), None, None, None, None],
+            });
+            let _ =
+                table.write_record(cells.into_iter().chain(sides).map(Option::unwrap_or_default));
+        }
+        table.into_inner().unwrap_or_default()
     }
 }

@@ -20,7 +20,7 @@ pub(super) struct WrittenService {
     provider: Option<String>,
     #[serde(rename = "type")]
     pub(super) kind: Option<String>,
-    charged: Option<bool>,
+    pub(super) charged: Option<bool>,
     final_usage: Option<FinalUsage>,
     /// Percent of a grant.
     threshold: Option<u8>,

@@ -7,16 +7,17 @@ use std::path::{Path, PathBuf};
 use csv::{ReaderBuilder, StringRecord};
 
 use super::numbers::{self, DecimalMark};
+use super::{currencies, workbook};
 use crate::files::{FileError, Result, text};
 use crate::model::Amount;
 
-const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
+pub(super) const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
 /// How many rows may stand above the header.
-const TITLE_ROWS: usize = 50;
+pub(super) const TITLE_ROWS: usize = 50;
 
 pub(super) struct Column {
     /// Its own name first, then what others call it. Case, spaces and brackets do not matter.
-    names: &'static [&'static str],
+    pub(super) names: &'static [&'static str],
     required: bool,
     /// Its cells are amounts.
     money: bool,
@@ -59,10 +60,11 @@ struct Layout {
 pub(super) struct Row<'a> {
     sheet: &'a Sheet,
     cells: &'a StringRecord,
+    written: &'a str,
     pub(super) line: usize,
 }
 
-fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
+pub(super) fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
     ReaderBuilder::new()
         .delimiter(delimiter)
         .has_headers(false)
@@ -70,12 +72,12 @@ fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
         .from_reader(text.as_bytes())
 }
 
-fn offset(reader: &csv::Reader<&[u8]>) -> usize {
+pub(super) fn offset(reader: &csv::Reader<&[u8]>) -> usize {
     usize::try_from(reader.position().byte()).unwrap_or(usize::MAX)
 }
 
 /// A heading without its case, its punctuation, a currency and a unit in brackets.
-fn plain(heading: &str) -> String {
+pub(super) fn plain(heading: &str) -> String {
     let name = heading.split(['(', '[']).next().unwrap_or("").trim();
     // "Rate USD" is the rate.
     let is_currency = |word: &str| iso_currency::Currency::from_code(word).is_some();
@@ -87,7 +89,7 @@ fn plain(heading: &str) -> String {
 }
 
 /// A cell without the spaces, quotes and marks with which spreadsheets keep it as text.
-fn unwrapped(cell: &str) -> &str {
+pub(super) fn unwrapped(cell: &str) -> &str {
     let cell = cell.trim_matches(|letter: char| letter.is_whitespace() || letter == '\u{200b}');
     let quoted = cell
         .strip_prefix('=')
@@ -153,16 +155,33 @@ impl Sheet {
         columns: &'static [Column],
         mark: Option<DecimalMark>,
     ) -> Result<Self> {
-        Self::open_or_guess(path, columns, mark, |_| None)
+        let bytes = text::read_bytes(path)?;
+        let text = match workbook::sheets(&bytes).map_err(|cause| FileError::new(path, cause))? {
+            None => text::decode(&bytes, None),
+            Some(mut sheets) if sheets.len() == 1 => Ok(sheets.remove(0).1),
+            Some(_) => Err("must have one sheet; save the right one as CSV".into()),
+        };
+        let text = text.map_err(|cause| FileError::new(path, cause))?;
+        Self::open_or_guess((path, text), columns, mark, |_| None)
+    }
+
+    /// For a reader that finds its columns itself. The rows begin at `start`.
+    pub(super) fn laid_out(
+        (path, text): (&Path, String),
+        delimiter: u8,
+        header: StringRecord,
+        start: usize,
+    ) -> Self {
+        let layout = Layout { delimiter, header, start, places: Vec::new() };
+        Self { path: path.into(), text, columns: &[], layout, mark: None }
     }
 
     pub(super) fn open_or_guess(
-        path: &Path,
+        (path, text): (&Path, String),
         columns: &'static [Column],
         mark: Option<DecimalMark>,
         guess: Guess,
     ) -> Result<Self> {
-        let text = text::read(path)?;
         let layout = Layout::find(&text, columns)
             .or_else(|missing| Layout::guess(&text, columns, guess).ok_or(missing))
             .map_err(|missing| {
@@ -177,7 +196,8 @@ impl Sheet {
         if mark.is_none() {
             let amounts: Vec<_> =
                 (0..columns.len()).filter(|&column| columns[column].money).collect();
-            sheet.mark = sheet.find(&amounts, DecimalMark::proven_by)?;
+            let proven_by = |cell: &str| DecimalMark::proven_by(currencies::split(cell).0);
+            sheet.mark = sheet.find(&amounts, proven_by)?;
         }
         Ok(sheet)
     }
@@ -203,10 +223,20 @@ impl Sheet {
         columns: &[usize],
         proven_by: fn(&str) -> Option<T>,
     ) -> Result<Option<T>> {
+        let places: Vec<_> = columns.iter().filter_map(|&own| self.layout.places[own]).collect();
+        self.find_at(&places, proven_by)
+    }
+
+    /// The same, by the columns' places in a row.
+    pub(super) fn find_at<T>(
+        &self,
+        places: &[usize],
+        proven_by: fn(&str) -> Option<T>,
+    ) -> Result<Option<T>> {
         let mut found = None;
-        if columns.iter().any(|&column| self.layout.places[column].is_some()) {
+        if !places.is_empty() {
             self.visit(|row| {
-                found = columns.iter().find_map(|&column| proven_by(row.text(column)));
+                found = places.iter().find_map(|&place| proven_by(row.cell(place)));
                 Ok(if found.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
             })?;
         }
@@ -224,6 +254,13 @@ impl Sheet {
     }
 
     pub(super) fn for_each(&self, mut visit: impl FnMut(Row<'_>) -> Result<()>) -> Result<()> {
+        self.for_each_of_any_shape(|row| row.check_shape().and_then(|()| visit(row)))
+    }
+
+    pub(super) fn for_each_of_any_shape(
+        &self,
+        mut visit: impl FnMut(Row<'_>) -> Result<()>,
+    ) -> Result<()> {
         self.visit(|row| visit(row).map(ControlFlow::Continue))
     }
 
@@ -242,13 +279,13 @@ impl Sheet {
             let row = Row {
                 sheet: self,
                 cells: &cells,
+                written: written.trim_end(),
                 line: next_line + with_blanks.len() - written.len(),
             };
             (next_line, start) = (row.line + line_ends(written), offset(&rows));
             if cells.iter().all(|cell| unwrapped(cell).is_empty()) || cells == self.layout.header {
                 continue;
             }
-            row.check_shape(written.trim_end())?;
             if visit(row)?.is_break() {
                 break;
             }
@@ -258,15 +295,16 @@ impl Sheet {
 }
 
 impl Row<'_> {
-    fn check_shape(&self, written: &str) -> Result<()> {
-        let Layout { header, delimiter, .. } = &self.sheet.layout;
+    pub(super) fn check_shape(&self) -> Result<()> {
+        let (Layout { header, delimiter, .. }, written) = (&self.sheet.layout, self.written);
         let width = header.len()
             - header.iter().rev().take_while(|heading| heading.trim().is_empty()).count();
         // A cell may hold a line break, but not what looks like another row.
         let is_row =
             |line: &str| line.bytes().filter(|byte| byte == delimiter).count() + 1 >= width;
-        if self.cells.iter().any(|cell| cell.lines().skip(1).any(is_row))
-            || (written.contains('\n') && written.matches('"').count() % 2 == 1)
+        if written.contains('\n')
+            && (written.matches('"').count() % 2 == 1
+                || self.cells.iter().any(|cell| cell.lines().skip(1).any(is_row)))
         {
             return Err(self.error("a quotation mark is not closed"));
         }
@@ -293,18 +331,25 @@ impl Row<'_> {
 
     /// Empty if the sheet or the row has no such column.
     pub(super) fn text(&self, column: usize) -> &str {
-        self.sheet.layout.places[column]
-            .and_then(|place| self.cells.get(place))
-            .map_or("", unwrapped)
+        self.sheet.layout.places[column].map_or("", |place| self.cell(place))
+    }
+
+    /// By its place. Empty if the row is shorter.
+    pub(super) fn cell(&self, place: usize) -> &str {
+        self.cells.get(place).map_or("", unwrapped)
+    }
+
+    pub(super) fn width(&self) -> usize {
+        self.cells.len()
     }
 
     pub(super) fn amount(&self, column: usize) -> Result<Option<Amount>> {
-        let cell = self.text(column);
-        (!cell.is_empty())
-            .then(|| {
-                numbers::amount(cell, self.sheet.mark, self.sheet.layout.delimiter)
-                    .map_err(|cause| self.bad(column, cause))
-            })
-            .transpose()
+        self.amount_in(column, self.text(column))
+    }
+
+    /// Reads a part of a column's cell.
+    pub(super) fn amount_in(&self, column: usize, number: &str) -> Result<Option<Amount>> {
+        let read = || numbers::amount(number, self.sheet.mark, self.sheet.layout.delimiter);
+        (!number.is_empty()).then(|| read().map_err(|cause| self.bad(column, cause))).transpose()
     }
 }

@@ -7,8 +7,9 @@ use quick_xml::escape::escape;
 
 use super::xml::{Document, Element};
 use crate::balance::{Discount, Overdraft, PeriodLimit, UsageLimits};
-use crate::files::Result;
+use crate::files::{Result, suggest};
 use crate::model::{Amount, Time, limits};
+use crate::rating::PriceList;
 
 /// Services, discounts or domains in one document.
 const ENTRIES: usize = 64;
@@ -34,12 +35,62 @@ pub(crate) fn parse_usage_limits(name: &Path, bytes: &[u8]) -> Result<UsageLimit
             );
         }
     }
+    let periods = sucl.children("maxunit").flat_map(|most| most.children("period"));
+    let mut parents = [sucl]
+        .into_iter()
+        .chain(sucl.children("maxunit"))
+        .chain(periods)
+        .chain(sucl.children("discount"));
+    if let Some(parent) = parents.find(|own| !own.text().is_empty()) {
+        let cause = format!(
+            "the text {:?} stands outside any limit; write one like <maxunit><session>5</session></maxunit>",
+            parent.text()
+        );
+        return Err(parent.error(cause));
+    }
     if let Some(most) = sucl.child("maxunit")? {
         most.only(&["session", "event", "period"], &[])?;
         (limits.session, limits.event) = (most.price("session")?, most.price("event")?);
         limits.period = most.child("period")?.map(period).transpose()?;
     }
     Ok(limits)
+}
+
+/// Why parts of a document would have no effect.
+pub(crate) fn idle_limits(
+    limits: &UsageLimits,
+    prices: &PriceList,
+    is_domain: impl Fn(&str) -> bool,
+) -> Vec<String> {
+    let known = || {
+        prices.services.iter().flat_map(|own| own.kind.iter().chain([&own.id])).map(String::as_str)
+    };
+    let services =
+        limits.services.iter().chain(limits.discounts.iter().flat_map(|own| &own.service));
+    // A partner's services have names that we do not know.
+    let unknown = services.filter(|name| known().all(|own| own != *name)).map(|name| {
+        let hint = if name.contains([',', ';', ' ']) {
+            "; give each its own element".into()
+        } else {
+            suggest(name, known())
+        };
+        format!("no service here has the id or the type {name:?}{hint}")
+    });
+    let domains = limits
+        .discounts
+        .iter()
+        .flat_map(|own| &own.domain)
+        .chain(limits.overdrafts.iter().flat_map(|own| &own.domain));
+    let strangers = domains
+        .filter(|own| !is_domain(own))
+        .map(|own| format!("the domain {own:?} is neither ours nor a partner's"));
+    let is_empty =
+        *limits == UsageLimits { services: limits.services.clone(), ..UsageLimits::default() };
+    let empty = is_empty.then(|| {
+        "the document has no limit, discount or overdraft; it only takes the place of a group's"
+            .into()
+    });
+    unknown.chain(strangers).chain(empty).collect()
 }
 
 fn entries<'a, T>(

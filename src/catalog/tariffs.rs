@@ -79,6 +79,13 @@ struct WrittenTier {
     rate: WrittenRate,
 }
 
+impl Written {
+    /// The XML files that it names.
+    pub(super) fn documents(&self) -> impl Iterator<Item = &PathBuf> {
+        self.stm.iter().chain(self.function.iter().map(|own| &own.0.file))
+    }
+}
+
 /// Builds one tariff.
 pub(super) struct Builder<'a, 'b> {
     pub(super) file: &'a TomlFile,
@@ -182,10 +189,15 @@ impl Builder<'_, '_> {
         }
     }
 
-    fn deck(&mut self, FileOr(options): &FileOr<deck::Options>, unit: Unit) -> Result<Source> {
+    fn deck(
+        &mut self,
+        FileOr(options): &FileOr<deck::Options>,
+        unit: Unit,
+        band: &str,
+    ) -> Result<Source> {
         let mut options = options.clone();
         options.file = self.file.beside(&options.file);
-        self.terms.deck(options, unit)
+        self.terms.deck(options, unit, format!("{}{band}", self.written.id.get_ref()))
     }
 
     fn plain(&mut self) -> Result<Tariff> {
@@ -197,7 +209,7 @@ impl Builder<'_, '_> {
         let unit = if only_events { Unit::Event } else { written.unit.ok_or_else(needs_unit)? };
         let source = match (&written.rate, &written.deck, &written.formula) {
             (Some(rate), ..) => Source::Rate(rate.build()),
-            (_, Some(deck), _) => self.deck(deck, unit)?,
+            (_, Some(deck), _) => self.deck(deck, unit, "")?,
             (.., Some(formula)) => self.terms.formula(
                 formula.get_ref(),
                 unit,
@@ -245,7 +257,10 @@ impl Builder<'_, '_> {
         let band = place.get_ref();
         let source = match (&band.rate, &band.deck) {
             (Some(rate), None) => Source::Rate(rate.build()),
-            (None, Some(deck)) => self.deck(deck, unit)?,
+            (None, Some(deck)) => {
+                let name = band.name.clone().unwrap_or_else(|| (term.bands.len() + 1).to_string());
+                self.deck(deck, unit, &format!(", band {name}"))?
+            }
             _ => return Err(self.file.error(place, "a band needs either a rate or a deck")),
         };
         let days = band

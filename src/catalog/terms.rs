@@ -1,6 +1,7 @@
 //! What the prices of all kinds of tariff are built from: decks, formulas and bands.
 
-use super::deck::{self, DeckSummary};
+use super::deck;
+use super::shelf::Shelf;
 use super::values::TimeOfDay;
 use crate::files::{FileError, Result};
 use crate::model::{Unit, Units};
@@ -14,8 +15,8 @@ pub(super) struct Terms<'a> {
     pub(super) prices: &'a mut PriceList,
     /// `None` for a stranger's prices, where what would be a warning is an error.
     pub(super) warnings: Option<&'a mut Vec<FileError>>,
-    /// How each of the price list's decks was read.
-    pub(super) decks: Vec<(deck::Options, Unit, DeckSummary)>,
+    /// A stranger's prices have no decks.
+    pub(super) shelf: Option<Shelf<'a>>,
 }
 
 impl Terms<'_> {
@@ -24,18 +25,20 @@ impl Terms<'_> {
         Ok(())
     }
 
-    /// Reads a deck, unless another tariff has read it in the same way.
-    pub(super) fn deck(&mut self, options: deck::Options, unit: Unit) -> Result<Source> {
-        if let Some(known) =
-            self.decks.iter().position(|(read, read_for, _)| *read == options && *read_for == unit)
-        {
-            return Ok(Source::Deck(known));
-        }
-        let (deck, summary) =
-            deck::read(&options.file, &options, unit, &self.prices.calendar.zone)?;
-        self.prices.decks.push(deck.into());
-        self.decks.push((options, unit, summary));
-        Ok(Source::Deck(self.decks.len() - 1))
+    /// `user` names the tariff or the band.
+    pub(super) fn deck(
+        &mut self,
+        options: deck::Options,
+        unit: Unit,
+        user: String,
+    ) -> Result<Source> {
+        let shelf = self
+            .shelf
+            .as_mut()
+            .ok_or_else(|| FileError::new(&options.file, "there can be no deck here"))?;
+        let (place, new) = shelf.take(options, unit, user)?;
+        self.prices.decks.extend(new);
+        Ok(Source::Deck(place))
     }
 
     pub(super) fn formula(

@@ -73,7 +73,11 @@ impl WrittenRate {
     pub(super) fn build(&self) -> Rate {
         let per = self.per.map_or(Units::ONE, |per| per.0);
         let step = self.step.map_or(per, |step| step.0);
-        Rate { price: self.price.0, per, first: self.first.map_or(step, |first| first.0), step }
+        Rate {
+            first: self.first.map_or(step, |first| first.0),
+            step,
+            ..Rate::each(self.price.0, per)
+        }
     }
 }
 

@@ -88,6 +88,15 @@ pub(super) struct Settings {
     /// An identity like +41790000001, imsi:001010000000001 or sip:ada@a.example; may be repeated
     #[arg(long = "identity", value_name = "IDENTITY")]
     identities: Vec<Identity>,
+    /// An identity to add to those that it has; may be repeated
+    #[arg(long = "add-identity", value_name = "IDENTITY")]
+    added: Vec<Identity>,
+    /// An identity to take from it; may be repeated
+    #[arg(long = "remove-identity", value_name = "IDENTITY")]
+    removed: Vec<Identity>,
+    /// The subscriber's name
+    #[arg(long)]
+    name: Option<String>,
     /// How far the balance may go below zero
     #[arg(long, value_name = "AMOUNT")]
     credit_limit: Option<Amount>,
@@ -107,7 +116,7 @@ pub(super) struct Settings {
     #[arg(long, value_name = "FILE", value_parser = |path: &str| files::text::read(path.as_ref()))]
     payer_certificate: Option<String>,
     /// A setting to remove; may be repeated
-    #[arg(long, value_name = "SETTING", value_parser = ["identities", "group", "payer", "monthly-limit", "thresholds", "payer-certificate"])]
+    #[arg(long, value_name = "SETTING", value_parser = ["identities", "name", "group", "payer", "monthly-limit", "thresholds", "payer-certificate"])]
     unset: Vec<String>,
 }
 
@@ -141,7 +150,8 @@ impl Limits {
             // Read here too, so that a mistake is named with its file.
             let bytes = files::text::read_bytes(file)?;
             catalog::parse_usage_limits(file, &bytes)?;
-            remote.exchange(Method::PUT, &path, None, ("application/xml", &bytes))?;
+            let answer = remote.exchange(Method::PUT, &path, None, ("application/xml", &bytes))?;
+            output::warnings(&serde_json::from_str(&answer)?);
         }
         let document = remote.exchange(Method::GET, &path, None, ("application/xml", &[]))?;
         output.show(&json!({ "sucl": document }), |_| document.trim_end().into());
@@ -164,9 +174,35 @@ pub(super) struct Money {
 
 impl Settings {
     /// A profile with these settings, and the rest as `account` has it.
-    fn over(&self, account: &Value) -> Value {
+    fn over(&self, account: &Value) -> Result<Value> {
+        let old: Vec<Identity> =
+            serde_json::from_value(account["identities"].clone()).unwrap_or_default();
+        if let Some(stranger) = self.removed.iter().find(|own| !old.contains(own)) {
+            bail!("the account has no identity {stranger}");
+        }
+        let kept = if self.identities.is_empty() { &old } else { &self.identities };
+        let identities: Vec<_> =
+            kept.iter().chain(&self.added).filter(|own| !self.removed.contains(own)).collect();
+        for lost in
+            old.iter().filter(|own| !identities.contains(own) && !self.removed.contains(own))
+        {
+            output::warn(format_args!(
+                "warning: --identity replaces all identities, so {lost} is dropped; --add-identity keeps the others"
+            ));
+        }
+        for national in self
+            .identities
+            .iter()
+            .chain(&self.added)
+            .filter(|own| own.to_string().starts_with("e164:0"))
+        {
+            output::warn(format_args!(
+                "warning: {national} starts with 0, so a request in international form finds no account; write it like +41790000001"
+            ));
+        }
         let named = [
-            ("identities", json!((!self.identities.is_empty()).then_some(&self.identities))),
+            ("identities", json!(identities)),
+            ("name", json!(self.name)),
             ("credit_limit", json!(self.credit_limit)),
             ("group", json!(self.group)),
             ("payer", json!(self.payer)),
@@ -177,22 +213,33 @@ impl Settings {
         let settings = named
             .into_iter()
             .map(|(key, value)| (key, if value.is_null() { account[key].clone() } else { value }));
-        settings
+        Ok(settings
             .filter(|(key, value)| !value.is_null() && !self.unset.contains(&key.replace('_', "-")))
-            .collect()
+            .collect())
     }
 }
 
 impl Command {
     pub(super) fn run(self, global: &Global) -> Result<()> {
         let (remote, output) = (global.remote()?, global.output());
+        if let Self::Create { settings, .. } | Self::Set { settings, .. } = &self
+            && let Some(group) = &settings.group
+            && remote
+                .stream(&format!("/v1/groups/{}/sucl", escaped(group)))
+                .is_err_and(|own| !own.is::<ureq::Error>())
+        {
+            output::warn(format_args!(
+                "warning: the group {:?} has no usage limits yet",
+                group.to_string()
+            ));
+        }
         let account = match self {
             Self::Create { id, settings, balance } => {
-                create(&remote, &id, &settings.over(&Value::Null), balance)?
+                create(&remote, &id, &settings.over(&Value::Null)?, balance)?
             }
             Self::Set { id, settings } => {
                 let path = account_path(&id, "");
-                remote.send(Method::PUT, &path, None, &settings.over(&remote.get(&path)?))?
+                remote.send(Method::PUT, &path, None, &settings.over(&remote.get(&path)?)?)?
             }
             Self::Show { id } => remote.get(&account_path(&id, ""))?,
             Self::Suspend { id } => {
@@ -239,7 +286,7 @@ impl Command {
                 return Listing { path, most: None, columns, none: "No transactions." }
                     .print(&remote, output);
             }
-            Self::Import(import) => return import.run(&remote, output),
+            Self::Import(import) => return import.run(&remote, &global.load()?, output),
         };
         output.show(&account, describe);
         Ok(())
@@ -258,7 +305,7 @@ fn describe(account: &Value) -> String {
         "suspended",
     ];
     keys.extend(
-        ["group", "payer", "monthly_limit", "thresholds"]
+        ["name", "group", "payer", "monthly_limit", "thresholds"]
             .into_iter()
             .filter(|key| !account[key].is_null()),
     );

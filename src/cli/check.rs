@@ -3,7 +3,8 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::{Global, output};
+use super::Global;
+use super::output::{self, text};
 use crate::server;
 
 pub(super) fn run(global: &Global) -> Result<()> {
@@ -12,15 +13,30 @@ pub(super) fn run(global: &Global) -> Result<()> {
     let (services, tariffs, offers) =
         (catalog.prices.services.len(), catalog.tariffs.len(), &catalog.offers);
     let (bundles, plans) = (offers.bundles.len(), offers.plans.len());
-    let report = json!({ "ok": true, "services": services, "tariffs": tariffs, "bundles": bundles, "plans": plans, "decks": catalog.decks, "warnings": warnings });
+    let decks: Vec<_> = catalog.decks.iter().map(|deck| &deck.summary).collect();
+    let report = json!({ "ok": true, "services": services, "tariffs": tariffs, "bundles": bundles, "plans": plans, "decks": decks, "warnings": warnings });
     global.output().show(&report, |_| {
         warnings.iter().for_each(|warning| output::warn(format_args!("warning: {warning}")));
-        let decks = catalog.decks.iter().map(|deck| match deck.ignored_columns.as_slice() {
-            [] => format!("{}: {} rates.\n", deck.file, deck.rates),
-            ignored => format!(
-                "{}: {} rates. Columns that are not read: {ignored:?}.\n",
-                deck.file, deck.rates
-            ),
+        let decks = decks.iter().map(|deck| {
+            let read = deck
+                .columns
+                .iter()
+                .map(|own| vec![format!("  {}", own.column), text(&json!(own.read_as))]);
+            let unread = deck
+                .ignored_columns
+                .iter()
+                .map(|own| vec![format!("  {own:?}"), "not read".into()]);
+            let example = deck
+                .example
+                .as_ref()
+                .map(|own| format!("  For example, {own}.\n"))
+                .unwrap_or_default();
+            format!(
+                "{}: {} rates.\n{}\n{example}",
+                deck.file,
+                deck.rates,
+                output::table(&[], read.chain(unread))
+            )
         });
         let counts = format!(
             "Services: {services}. Tariffs: {tariffs}. Bundles: {bundles}. Plans: {plans}."

@@ -12,6 +12,7 @@ const OF_RECORD: [&str; 8] =
 const OF_LINE: [&str; 4] = ["service", "provider", "tariff", "unit"];
 /// These are ours, and numbers: a minus before one is no formula.
 const FIGURES: [&str; 4] = ["used", "past_grant", "disputed", "amount"];
+use crate::files::text::inert;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub(super) enum Format {
@@ -19,21 +20,6 @@ pub(super) enum Format {
     Csv,
     /// A JSON object for each record, one a line
     Jsonl,
-}
-
-/// Text that a spreadsheet will not take for a formula. One that splits rows at semicolons, or at
-/// tabs, starts a cell after each of those too.
-pub(super) fn inert(text: &str) -> String {
-    let (mut inert, mut at_start) = (String::with_capacity(text.len()), true);
-    for letter in text.chars() {
-        if at_start && "=+-@＝＋－＠".contains(letter) {
-            inert.push('\'');
-        }
-        inert.push(letter);
-        at_start =
-            ";,\t".contains(letter) || (at_start && (letter.is_whitespace() || letter == '"'));
-    }
-    inert
 }
 
 impl Format {

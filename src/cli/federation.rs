@@ -10,7 +10,7 @@ use ureq::http::Method;
 
 use super::output::{self, items, text};
 use super::remote::{Remote, escaped};
-use super::{Global, export, setup};
+use super::{Global, setup};
 use crate::catalog::{DecimalMark, InvoiceRow};
 use crate::model::limits;
 
@@ -119,7 +119,11 @@ fn write_csv(remote: &Remote, realm: &str, mut after: u64, to: impl Write) -> Re
         ))?;
         for entry in items(&page["items"]) {
             rows.write_record(COLUMNS.map(|key| {
-                if key == "amount" { text(&entry[key]) } else { export::inert(&text(&entry[key])) }
+                if key == "amount" {
+                    text(&entry[key])
+                } else {
+                    crate::files::text::inert(&text(&entry[key]))
+                }
             }))?;
         }
         let Some(next) = page["next"].as_str() else { return Ok(rows.flush()?) };

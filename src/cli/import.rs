@@ -12,6 +12,7 @@ use ureq::http::Method;
 use super::output::{self, Output};
 use super::remote::Remote;
 use crate::catalog::{AccountList, DecimalMark};
+use crate::config::Config;
 use crate::files::FileError;
 use crate::ledger::{ImportReport, NewAccount};
 
@@ -30,13 +31,11 @@ pub(super) struct Import {
 }
 
 impl Import {
-    pub(super) fn run(self, remote: &Remote, output: Output) -> Result<()> {
-        let mut list = AccountList::read(&self.file, self.decimal)?;
+    pub(super) fn run(self, remote: &Remote, config: &Config, output: Output) -> Result<()> {
+        let mut list = AccountList::read(&self.file, self.decimal, config)?;
         // A payer must exist before those that it pays for.
         list.rows.sort_by_key(|row| row.profile.payer.is_some());
-        for heading in &list.ignored {
-            output::warn(format_args!("warning: the column {heading:?} is not read"));
-        }
+        list.warnings.iter().for_each(|warning| output::warn(format_args!("warning: {warning}")));
         // The whole file is tried first, so that a conflict near its end leaves nothing half done.
         let mut report = self.pass(remote, &list, true)?;
         if !self.dry_run {
@@ -72,6 +71,8 @@ impl Import {
                     profile: row.profile.clone(),
                     balance: row.balance,
                     plan: row.plan.clone(),
+                    paid_until: row.paid_until,
+                    suspended: row.suspended,
                 })
                 .collect();
             // A trial cannot find a payer that this file is yet to create, so it is told of those.

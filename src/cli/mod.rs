@@ -19,6 +19,7 @@ mod output;
 mod pay;
 mod price;
 mod records;
+mod reload;
 mod remote;
 mod serve;
 mod session;
@@ -68,7 +69,11 @@ enum Command {
     Serve(serve::Serve),
     /// Check the configuration and the catalog
     Check,
-    /// Price a session without a server, and say why
+    /// Put the catalog in force, and say what has changed or what is wrong
+    Reload(reload::Reload),
+    /// Put an earlier catalog back in force
+    Rollback(reload::Rollback),
+    /// Price a session, and say why
     Price(price::Price),
     /// Charge a call, a data session or an event over Diameter, without waiting for it
     Call(call::Call),
@@ -149,6 +154,8 @@ pub(crate) fn run() -> ExitCode {
         Command::Init(init) => init.run(global.output()),
         Command::Serve(serve) => serve.run(&global),
         Command::Check => check::run(&global),
+        Command::Reload(reload) => reload.run(&global),
+        Command::Rollback(rollback) => rollback.run(&global),
         Command::Price(price) => price.run(&global),
         Command::Call(call) => call.run(&global),
         Command::Account(account) => account.run(&global),

@@ -26,6 +26,17 @@ pub(super) fn warn(line: impl Display) {
     let _ = writeln!(std::io::stderr(), "{line}");
 }
 
+/// Those that an answer of the server has.
+pub(super) fn warnings(answer: &Value) {
+    items(&answer["warnings"]).iter().for_each(|own| warn(format_args!("warning: {}", lines(own))));
+}
+
+/// The same as [`text`], with its line breaks.
+pub(super) fn lines(value: &Value) -> String {
+    let lines = value.as_str().unwrap_or("").lines();
+    lines.map(|line| text(&line.into())).collect::<Vec<_>>().join("\n")
+}
+
 /// A value as plain text, in which nothing that a peer sent can steer the terminal.
 pub(super) fn text(value: &Value) -> String {
     match value {

@@ -1,22 +1,27 @@
-//! `tariffa price`: what a session would cost, and why, from the files alone.
+//! `tariffa price`: what a session would cost, and why: from the files alone, or for a subscriber.
 
 use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::Global;
 use super::output::{self, text};
-use crate::catalog::{self, Catalog, Enquiry};
+use super::remote::{Remote, account_path, escaped};
+use crate::api::OwnTrial;
+use crate::catalog::{self, Catalog, Enquiry, Loading};
 use crate::files;
-use crate::model::{Conditions, Unit, Units};
+use crate::model::{AccountId, Unit, Units};
 
 #[derive(Args)]
 pub(super) struct Price {
     /// The tariff's id
-    #[arg(long, value_name = "ID")]
-    tariff: String,
+    #[arg(long, value_name = "ID", required_unless_present = "account")]
+    tariff: Option<String>,
+    /// Ask the running server what this subscriber would pay
+    #[arg(long, value_name = "ID", conflicts_with_all = ["plan", "used_before", "bundles", "sucl"])]
+    account: Option<AccountId>,
     /// The usage: seconds, octets or events, as the tariff counts
     #[arg(long, value_name = "N")]
     units: u64,
@@ -26,6 +31,9 @@ pub(super) struct Price {
     /// The called number
     #[arg(long, value_name = "NUMBER")]
     called: Option<String>,
+    /// The caller's number, for prices by origin
+    #[arg(long, value_name = "NUMBER")]
+    calling: Option<String>,
     /// When the session starts; without an offset, in the node's zone [default: now]
     #[arg(long, value_name = "RFC3339")]
     at: Option<String>,
@@ -58,37 +66,74 @@ pub(super) struct Price {
 impl Price {
     pub(super) fn run(self, global: &Global) -> Result<()> {
         let config = global.load()?;
-        let catalog = Catalog::load(&config)?;
-        let enquiry = Enquiry {
-            tariff: self.tariff,
-            service: self.service,
-            conditions: Conditions {
-                called: self.called.map(|called| config.numbering.international(&called)),
-                location: self.location,
-                visited_network: self.visited_network,
-                ..Conditions::default()
-            },
-            at: self.at.map_or(Ok(crate::engine::now()), |at| config.node.timezone.parse(&at))?,
-            counts_events: self.events,
-            octets: self.octets.map(Units),
-            plan: self.plan,
-            used_before: Units(self.used_before),
-            bundles: self.bundles,
-            limits: self
-                .sucl
-                .map(|path| catalog::parse_usage_limits(&path, &files::text::read_bytes(&path)?))
-                .transpose()?,
+        let Self {
+            units,
+            octets,
+            tariff,
+            service,
+            called,
+            calling,
+            events,
+            location,
+            visited_network,
+            ..
+        } = self;
+        let at = self.at.map(|at| config.node.timezone.parse(&at)).transpose()?;
+        let trial = OwnTrial {
+            units,
+            octets,
+            tariff,
+            service,
+            called,
+            calling,
+            at,
+            events,
+            location,
+            visited_network,
         };
-        let priced = catalog.price(&enquiry, [Units(self.units)])?.remove(0);
-        global.output().show(&json!(priced), |price| {
-            let octets = enquiry.octets.map(|octets| format!(" and {}", Unit::Octet.count(octets)));
+        let price = match &self.account {
+            Some(id) => {
+                let Value::Object(keys) = json!(trial) else {
+                    unreachable!("a struct is an object")
+                };
+                let set = keys.iter().filter(|(_, value)| !value.is_null());
+                let pair = |(key, value): (_, &Value)| {
+                    format!(
+                        "{key}={}",
+                        escaped(value.as_str().map_or(value.to_string(), String::from))
+                    )
+                };
+                Remote::new(&config)?.get(&account_path(
+                    id,
+                    &format!("/price?{}", set.map(pair).collect::<Vec<_>>().join("&")),
+                ))?
+            }
+            None => {
+                let limits = |path: PathBuf| {
+                    catalog::parse_usage_limits(&path, &files::text::read_bytes(&path)?)
+                };
+                let enquiry = Enquiry {
+                    plan: self.plan,
+                    used_before: Some(Units(self.used_before)),
+                    bundles: self.bundles,
+                    limits: self.sucl.map(limits).transpose()?,
+                    ..trial.enquiry(&config.numbering)
+                };
+                let catalog =
+                    Catalog::load_for(&config, Loading { may_doubt: true, ..Loading::default() })?;
+                catalog
+                    .doubts
+                    .iter()
+                    .for_each(|doubt| output::warn(format_args!("warning: {doubt}")));
+                json!(catalog.price(&enquiry, [Units(units)])?.remove(0))
+            }
+        };
+        let unit: Unit = serde_json::from_value(price["unit"].clone())?;
+        global.output().show(&price, |price| {
+            let octets = octets.map(|octets| format!(" and {}", Unit::Octet.count(Units(octets))));
             let total = (
                 text(&price["amount"]),
-                format!(
-                    "in all for {}{}",
-                    priced.unit.count(Units(self.units)),
-                    octets.unwrap_or_default()
-                ),
+                format!("in all for {}{}", unit.count(Units(units)), octets.unwrap_or_default()),
             );
             output::table(
                 &[],

@@ -10,7 +10,7 @@ use serde_json::Value;
 use ureq::Agent;
 use ureq::http::{Method, Request};
 
-use super::output::{items, text, warn};
+use super::output::{items, lines, warn};
 use crate::config::Config;
 use crate::model::{AccountId, limits};
 
@@ -131,7 +131,7 @@ impl Remote {
                 .filter(|problem| problem["detail"].is_string());
             bail!(problem.map_or_else(
                 || format!("{} answered {}", self.address, response.status()),
-                |problem| text(&problem["detail"])
+                |problem| lines(&problem["detail"])
             ));
         }
         Ok(response.into_body())

@@ -64,12 +64,13 @@ pub(crate) struct Peer {
     adds_grants: Option<bool>,
     credit_pools: Option<bool>,
     origin_state: Option<bool>,
+    timestamps: Option<bool>,
     refusal_delay_ms: Option<u64>,
 }
 
 impl Peer {
     pub(crate) fn needs(&self) -> Needs {
-        let Needs { dialect, ignores_state, refusal_delay } =
+        let Needs { dialect, ignores_state, ignores_timestamps, refusal_delay } =
             self.profile.map(Profile::needs).unwrap_or_default();
         let is_off = |key: Option<bool>, usually| key.map_or(usually, |is_on| !is_on);
         Needs {
@@ -82,6 +83,7 @@ impl Peer {
                 pools: self.credit_pools.unwrap_or(dialect.pools),
             },
             ignores_state: is_off(self.origin_state, ignores_state),
+            ignores_timestamps: is_off(self.timestamps, ignores_timestamps),
             refusal_delay: self.refusal_delay_ms.map_or(refusal_delay, Duration::from_millis),
         }
     }

@@ -68,6 +68,8 @@ pub(crate) struct Node {
     pub(crate) timezone: Zone,
     #[serde(default)]
     pub(crate) currency: Currency,
+    /// What a VU was worth, if that is meant to change.
+    pub(crate) previous_currency: Option<String>,
 }
 
 impl Config {
@@ -121,6 +123,12 @@ impl Config {
         if self.charging.session_timeout() <= self.charging.validity() {
             warnings.push("session_timeout is not longer than validity, so a session can time out before its client must report");
         }
+        let is_odd =
+            |host: &String| host.is_empty() || host.contains([' ', ',', ':', '/', '[', '^', '\\']);
+        if self.diameter.peer.iter().any(|peer| is_odd(peer.host.get_ref())) {
+            warnings.push("the host of a [[diameter.peer]] fits no Origin-Host; write one name, with * and ? as wildcards and without a port");
+        }
+        warnings.extend(self.numbering.warning());
         warnings
     }
 }

@@ -26,14 +26,25 @@ impl FileError {
         Self { file: file.into(), line: None, cause: cause.to_string() }
     }
 
+    pub(crate) fn cause(&self) -> &str {
+        &self.cause
+    }
+
     /// Another cause at the same place.
     pub(crate) fn because(&self, cause: impl fmt::Display) -> Self {
         Self { cause: cause.to_string(), ..self.clone() }
     }
 
-    /// The same line and cause, with another name for the file.
-    pub(crate) fn in_file(self, name: &str) -> Self {
-        Self { file: name.into(), ..self }
+    /// The first, with the others on further lines.
+    pub(crate) fn joined(mut all: Vec<Self>) -> Self {
+        let mut first = all.remove(0);
+        all.iter().for_each(|other| first.cause += &format!("\n{other}"));
+        first
+    }
+
+    /// The same line and cause, with another name if it is about that file.
+    pub(crate) fn renaming(self, file: &Path, name: &str) -> Self {
+        if self.file == file { Self { file: name.into(), ..self } } else { self }
     }
 
     pub(crate) fn at(file: &Path, line: usize, cause: impl fmt::Display) -> Self {

@@ -1,4 +1,4 @@
-//! The one place where a file's bytes become text.
+//! The one place where a file's bytes become text, and text becomes safe for a spreadsheet.
 
 use std::io::Read;
 use std::path::Path;
@@ -53,6 +53,21 @@ pub(crate) fn decode(
     // DOS ends a file with Ctrl-Z, and joining files can leave a second mark.
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// Text that a spreadsheet will not take for a formula. One that splits rows at semicolons, or at
+/// tabs, starts a cell after each of those too.
+pub(crate) fn inert(text: &str) -> String {
+    let (mut inert, mut at_start) = (String::with_capacity(text.len()), true);
+    for letter in text.chars() {
+        if at_start && "=+-@＝＋－＠".contains(letter) {
+            inert.push('\'');
+        }
+        inert.push(letter);
+        at_start =
+            ";,\t".contains(letter) || (at_start && (letter.is_whitespace() || letter == '"'));
+    }
+    inert
 }
 
 /// Any bytes are Windows-1252, so look for signs that these are really something else.

@@ -37,6 +37,11 @@ impl TomlFile {
         self.error_at(at.span().start, cause)
     }
 
+    /// A value as the file has it.
+    pub(crate) fn written<T>(&self, value: &Spanned<T>) -> &str {
+        self.text.get(value.span()).unwrap_or("")
+    }
+
     fn error_at(&self, offset: usize, cause: impl Display) -> FileError {
         let line = 1 + self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
         FileError::at(&self.path, line, cause)
@@ -66,17 +71,26 @@ fn reword(message: &str) -> String {
         }
     };
     let unknown = quoted.next().unwrap_or("");
-    format!("unknown {what} {unknown:?}{}", suggest(unknown, quoted))
+    let known: Vec<_> = quoted.collect();
+    match suggest(unknown, known.iter().copied()) {
+        hint if hint.is_empty() && !known.is_empty() => {
+            format!("unknown {what} {unknown:?}; there are {}", known.join(", "))
+        }
+        hint => format!("unknown {what} {unknown:?}{hint}"),
+    }
 }
 
+/// Empty unless one of the known names is close.
 pub(crate) fn suggest<'a>(unknown: &str, known: impl Iterator<Item = &'a str>) -> String {
-    let nearest = known.min_by_key(|known| {
-        // `listen` is nearer to `listen_on` than `host` is, however many letters differ.
-        let related = known.contains(unknown) || unknown.contains(known);
-        let distance = strsim::damerau_levenshtein(&unknown.to_lowercase(), known);
-        (if related && known.len() > 2 { distance.min(2) } else { distance }, *known)
+    let lower = unknown.to_lowercase();
+    let close = known.filter_map(|known| {
+        let (own, shorter) = (known.to_lowercase(), known.len().min(unknown.len()));
+        // `listen` is close to `listen_on`, however many letters differ.
+        let is_part = shorter > 3 && (own.contains(&lower) || lower.contains(&own));
+        let distance = strsim::damerau_levenshtein(&lower, &own);
+        (is_part || distance <= (shorter / 3).clamp(1, 3)).then_some((distance.min(3), known))
     });
-    nearest.map(|nearest| format!("; did you mean {nearest:?}?")).unwrap_or_default()
+    close.min().map(|(_, nearest)| format!("; did you mean {nearest:?}?")).unwrap_or_default()
 }
 
 /// A file's name, or a table with that name and options.

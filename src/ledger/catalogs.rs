@@ -82,6 +82,26 @@ impl Loaded {
     }
 }
 
+/// The number of a version, what a VU was worth in it, and the ids of its plans.
+pub(crate) type Outline = (u64, Option<String>, Vec<String>);
+
+pub(super) fn latest(store: &dyn Read) -> Result<Option<Outline>> {
+    let mut latest = None;
+    store.scan(
+        Table::PriceLists,
+        Range { backwards: true, ..Range::default() },
+        &mut |key, value| {
+            latest = key.try_into().ok().map(|key| (u64::from_be_bytes(key), value.to_vec()));
+            Ok(ControlFlow::Break(()))
+        },
+    )?;
+    let Some((number, stored)) = latest else { return Ok(None) };
+    let Stored { prices, offers, offers_apart, .. } =
+        store::decode(Table::PriceLists, b"", &stored)?;
+    let offers = offers_apart.map_or(Ok(offers), |own| piece(store, own))?;
+    Ok(Some((number, prices.currency, offers.plans.iter().map(|plan| plan.id.clone()).collect())))
+}
+
 /// A catalog with its encoding, which is done before the writer is asked to wait for it.
 #[derive(Clone)]
 pub(crate) struct Prepared {

@@ -8,10 +8,11 @@ use utoipa::ToSchema;
 
 use super::accounts::{check_profile, set_profile, taken};
 use super::base::Base;
+use super::catalogs::Pricing;
 use super::error::{LedgerError, Result};
 use super::plans;
-use crate::balance::{Account, Offers, Party, Profile, TransactionKind};
-use crate::model::{AccountId, Amount, Identity, Invalid, limits};
+use crate::balance::{Account, Party, Profile, TransactionKind};
+use crate::model::{AccountId, Amount, Identity, Invalid, Time, limits};
 
 #[derive(Debug, Clone, Encode, Decode, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -27,6 +28,12 @@ pub(crate) struct NewAccount {
     /// Its first fee is charged as soon as the funds cover it.
     #[n(3)]
     pub(crate) plan: Option<String>,
+    /// Until when the plan has been paid elsewhere. It has the plan's bundles until then.
+    #[n(4)]
+    pub(crate) paid_until: Option<Time>,
+    #[serde(default)]
+    #[cbor(n(5), default)]
+    pub(crate) suspended: bool,
 }
 
 #[derive(Debug, Default, Encode, Decode, Serialize, Deserialize, ToSchema)]
@@ -74,7 +81,7 @@ pub(super) fn import(
     let mut seen =
         Seen { expected_payers: trial.iter().flatten().cloned().collect(), ..Seen::default() };
     for (index, account) in accounts.into_iter().enumerate() {
-        match vet(base, account, &mut seen, pricing.offers()) {
+        match vet(base, account, &mut seen, &pricing) {
             Ok(Some(account)) => fresh.push(account),
             Ok(None) => report.unchanged += 1,
             Err(failure @ LedgerError::Store(_)) => return Err(failure),
@@ -109,7 +116,7 @@ fn vet(
     base: &mut Base,
     new: NewAccount,
     seen: &mut Seen,
-    offers: &Offers,
+    pricing: &Pricing,
 ) -> Result<Option<(Account, NewAccount)>> {
     let new = NewAccount { profile: new.profile.checked()?, ..new };
     let conflict =
@@ -123,13 +130,39 @@ fn vet(
         }
     }
     let mut account = Account::new(new.id.clone(), base.now);
+    let (offers, now) = (pricing.offers(), base.now);
+    account.suspended = new.suspended;
     account.subscription =
-        new.plan.clone().map(|plan| plans::subscribe(offers, plan, base.now)).transpose()?;
+        new.plan.clone().map(|plan| plans::subscribe(offers, plan, now)).transpose()?;
+    if let Some(until) = new.paid_until.filter(|until| now < *until) {
+        let Some((own, plan)) = account
+            .subscription
+            .as_mut()
+            .and_then(|own| offers.plan(&own.plan).map(|plan| (own, plan)))
+        else {
+            return conflict("has paid_until, but no plan");
+        };
+        (own.due, own.paid) = (until, Some((until, plan.period, 0)));
+        account.add_bundles_of(
+            (plan, offers),
+            (now, until, 0),
+            &pricing.prices().calendar.zone,
+            now,
+        );
+    }
     let payer = new.profile.payer.clone().filter(|payer| !seen.expected_payers.contains(payer));
     check_profile(base, &account, &Profile { payer, ..new.profile.clone() })?;
     match base.account(&new.id)? {
         None => Ok(Some((account, new))),
-        Some(old) if old.profile == new.profile => Ok(None),
+        // Names were not read at first.
+        Some(old)
+            if Profile {
+                name: old.profile.name.clone().or(new.profile.name.clone()),
+                ..old.profile.clone()
+            } == new.profile =>
+        {
+            Ok(None)
+        }
         Some(_) => conflict("exists with other identities or settings"),
     }
 }

@@ -66,7 +66,7 @@ pub(crate) struct Change {
     pub(crate) method: String,
     #[n(4)]
     pub(crate) path: String,
-    /// The request's body, if that is JSON of up to 1 KiB.
+    /// The request's body, if that is JSON of up to 1 KiB. For the catalog, what has changed.
     #[n(5)]
     pub(crate) body: Option<String>,
     /// Null while the request runs, and if the server stopped before it ended.

@@ -10,14 +10,14 @@ use minicbor::Decode;
 use super::base::Share;
 use super::effects::WebhookEvent;
 use super::error::{LedgerError, Result};
-use super::keys;
 use super::lists::{Lists, Paging};
 use super::operators::Operator;
 use super::partners::{self, Entry, Link, PartnerBooks, Side, Statement};
 use super::retention::Carried;
 use super::services::ServiceAccess;
+use super::{catalogs, keys};
 use crate::aggregator::{Audit, AuditReport, Record};
-use crate::balance::{Account, Books, UsageLimits};
+use crate::balance::{Account, Books, Party, UsageLimits};
 use crate::model::{AccountId, Amount, Identity, Serial, Time, limits};
 use crate::rating::Registration;
 use crate::store::{self, Expiring, Range, Read, Source, StoreError, Table};
@@ -86,6 +86,43 @@ impl Reader {
         self.store()
             .load(Table::Accounts, id.as_ref())?
             .ok_or_else(|| LedgerError::NoAccount(id.clone()))
+    }
+
+    /// A subscriber, and then any payer, with all that prices depend on.
+    pub(crate) fn parties(&self, id: &AccountId) -> Result<Vec<Party>> {
+        let own = self.account(id)?;
+        let payer = own.profile.payer.as_ref().map(|payer| self.account(payer)).transpose()?;
+        let party = |mut account: Account| {
+            for destinations in account.destinations() {
+                if let Some(digest) = destinations.unread() {
+                    let list = self
+                        .store()
+                        .load(Table::Shared, &[keys::DESTINATIONS, &digest].concat())?;
+                    destinations.read(list.unwrap_or_default());
+                }
+            }
+            let limits = account.profile.group.as_ref().map(|group| self.group_limits(group));
+            Ok(Party::new(account, limits.transpose()?.flatten()))
+        };
+        [own].into_iter().chain(payer).map(party).collect()
+    }
+
+    /// For those of the plans that have subscribers: how many, and the first.
+    pub(crate) fn subscribers_of(
+        &self,
+        plans: &[String],
+    ) -> Result<BTreeMap<String, (usize, AccountId)>> {
+        let mut found = BTreeMap::new();
+        self.each(Table::Accounts, |account: Account| {
+            if let Some(own) = account.subscription.filter(|own| plans.contains(&own.plan)) {
+                found.entry(own.plan).or_insert((0, account.id)).0 += 1;
+            }
+        })?;
+        Ok(found)
+    }
+
+    pub(crate) fn latest_catalog(&self) -> Result<Option<catalogs::Outline>> {
+        Ok(catalogs::latest(self.store())?)
     }
 
     pub(crate) fn account_of(&self, identity: &Identity) -> Result<Option<Account>> {

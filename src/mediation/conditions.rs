@@ -66,6 +66,9 @@ pub(super) fn read(top: Avps<'_>, settings: &Settings) -> Result<Conditions, Fau
             .map(|context| bounded(context, context.text()?.into()))
             .transpose()?,
         called,
+        calling: (ims.each(avp::CALLING_PARTY_ADDRESS).take(limits::IDENTITIES))
+            .filter_map(|party| Some(settings.numbering.international(party.text().ok()?)))
+            .find(|number| is_phone_number(number)),
         qos_class: qos_class(packet)?.or(qos_class(top)?),
         access: access(of_packets(avp::TGPP_RAT_TYPE), of_packets(avp::RAT_TYPE), header),
         visited_network: (network
@@ -79,6 +82,11 @@ pub(super) fn read(top: Avps<'_>, settings: &Settings) -> Result<Conditions, Fau
                 .copied()
         }),
     })
+}
+
+/// An extension's few digits say nothing of where a call comes from.
+fn is_phone_number(text: &str) -> bool {
+    (7..=15).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
 /// What a Multiple-Services-Credit-Control or a container says of its service alone.

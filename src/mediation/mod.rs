@@ -10,6 +10,7 @@ mod demands;
 pub(crate) mod probe;
 mod request;
 mod services;
+mod timestamps;
 mod trace;
 
 use std::sync::{Arc, PoisonError, RwLock};
@@ -87,6 +88,7 @@ pub(crate) struct Mediation {
     federation: Arc<Federation>,
     payments: Option<Arc<Provider>>,
     answerer: Arc<Answerer>,
+    timestamps: timestamps::Timestamps,
 }
 
 /// What it takes to answer, from whichever thread has the reply.
@@ -133,6 +135,7 @@ impl Mediation {
             engine,
             federation,
             payments,
+            timestamps: Default::default(),
             answerer: Arc::new(Answerer { node, settings, requests, successes, seconds, runtime }),
         }
     }
@@ -212,7 +215,8 @@ impl Handler for Mediation {
             .check_destination(message.avps())
             .and_then(|()| settings.dictionary.check(&message, settings.strict));
         let request = checked.and_then(|()| read(message.avps(), from, settings));
-        let request = request.map(|request| as_sent(request, &message, needs));
+        let mut request = request.map(|request| as_sent(request, &message, needs));
+        request.iter_mut().for_each(|own| self.timestamps.vet(own, needs.ignores_timestamps));
         let wanted = request.and_then(|request| self.wanted(message.avps(), from, request));
         let wanted = match (wanted, message.avps().get(avp::PAYMENT_ASSERTION)) {
             (Ok(wanted), Some(assertion)) => Box::pin(self.with_payment(wanted, assertion)).await,

@@ -183,6 +183,10 @@ fn identities_among(top: Avps<'_>, numbering: &Numbering) -> Result<Vec<Identity
             && identities.len() < limits::IDENTITIES
         {
             identities.extend(phone_number(text, numbering));
+            if kind == IdentityKind::E164 && text.starts_with('0') {
+                let whole = Some(numbering.international(text)).filter(|own| !own.starts_with('0'));
+                identities.extend(whole.and_then(|own| Identity::new(kind, &own).ok()));
+            }
         }
     }
     Ok(identities)

@@ -37,6 +37,9 @@ pub(crate) struct Conditions {
     /// Those of a message beside `called`, if it has several. Format 1 has something else at 10.
     #[n(11)]
     pub(crate) recipients: Option<Vec<Text>>,
+    /// The caller's number in its international form.
+    #[n(12)]
+    pub(crate) calling: Option<Text>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Deserialize, clap::ValueEnum)]
@@ -97,6 +100,7 @@ impl Conditions {
         avps_differ
             | take(&mut self.context, &newer.context)
             | take(&mut self.called, &newer.called)
+            | take(&mut self.calling, &newer.calling)
             | take(&mut self.qos_class, &newer.qos_class)
             | take(&mut self.access, &newer.access)
             | take(&mut self.location, &newer.location)

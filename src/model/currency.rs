@@ -12,7 +12,7 @@ const NO_CURRENCY: u16 = 999;
 pub(crate) struct Currency {
     /// The ISO 4217 number.
     pub(crate) number: u16,
-    per_unit: Amount,
+    pub(crate) per_unit: Amount,
 }
 
 #[derive(Deserialize)]
@@ -37,6 +37,11 @@ impl Currency {
             }
             _ => format!("{digits}e{exponent} {name}"),
         }
+    }
+
+    /// `None` if a VU has been given no worth.
+    pub(crate) fn real(self) -> Option<iso_currency::Currency> {
+        iso_currency::Currency::from_numeric(self.number).filter(|_| self.number != NO_CURRENCY)
     }
 
     pub(crate) fn describe(self, amount: Amount) -> String {

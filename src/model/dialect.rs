@@ -33,6 +33,8 @@ pub(crate) struct Needs {
     pub(crate) dialect: Dialect,
     /// Its sessions outlive a change of its Origin-State-Id.
     pub(crate) ignores_state: bool,
+    /// Our clock takes the place of the times that it names.
+    pub(crate) ignores_timestamps: bool,
     /// How long the refusal of a session's first request is held back.
     pub(crate) refusal_delay: Duration,
 }

@@ -17,12 +17,8 @@ pub(crate) struct Exact {
 impl Exact {
     pub(crate) const ZERO: Self = Self { numerator: 0, denominator: 1 };
 
-    /// What `units` cost at `price` for every `per` of them.
-    pub(crate) fn share(price: Amount, units: Units, per: Units) -> Option<Self> {
-        Some(Self {
-            numerator: price.millionths().checked_mul(units.0.into())?,
-            denominator: per.0.into(),
-        })
+    pub(super) fn fraction(numerator: i128, denominator: i128) -> Self {
+        Self { numerator, denominator }
     }
 
     /// A number of VU, to a millionth of a millionth of a millionth.

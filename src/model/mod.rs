@@ -24,6 +24,7 @@ mod serial;
 mod shared;
 mod text;
 mod time;
+mod unit_price;
 mod units;
 
 pub(crate) use amount::Amount;
@@ -52,6 +53,7 @@ pub(crate) use serial::{Serial, Serials};
 pub(crate) use shared::{Digest, Shared};
 pub(crate) use text::Text;
 pub(crate) use time::Time;
+pub(crate) use unit_price::UnitPrice;
 pub(crate) use units::{Quantities, Unit, Units};
 
 /// Text that is not the value that it should be. The message names the text and the way out.

@@ -52,6 +52,22 @@ impl Default for Numbering {
 }
 
 impl Numbering {
+    pub(crate) fn international_prefix(&self) -> &str {
+        &self.international_prefix.0
+    }
+
+    pub(crate) fn country_code(&self) -> Option<&str> {
+        self.country_code.as_ref().map(|code| code.0.as_str())
+    }
+
+    /// What gives numbers that no deck or match would know.
+    pub(crate) fn warning(&self) -> Option<&'static str> {
+        let mut starts = self.rewrite.iter().map(|rule| &rule.to).chain(&self.country_code);
+        starts.any(|digits| digits.0.starts_with('0')).then_some(
+            "in [numbering], country_code or a rewrite's to starts with 0; write it like \"41\"",
+        )
+    }
+
     /// The number in a URI or a dialled string. What is no number comes back as it is.
     pub(crate) fn international(&self, called: &str) -> Text {
         let written = percent_decode_str(uri_number(called.trim())).decode_utf8_lossy();

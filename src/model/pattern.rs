@@ -14,17 +14,27 @@ use wildmatch::WildMatch;
 use super::{cbor_as_text, limits};
 
 /// `*` stands for any text and `?` for one character. Case does not matter, nor does the plus
-/// before a number.
+/// before a number. In a list, one that starts with `!` takes what it fits out of the list.
 #[derive(Debug, Clone, PartialEq)]
-pub(crate) struct Pattern(WildMatch);
+pub(crate) struct Pattern {
+    wildcards: WildMatch,
+    pub(crate) excludes: bool,
+}
 
 impl Pattern {
     pub(crate) fn new(text: &str) -> Self {
-        Self(WildMatch::new_case_insensitive(text.strip_prefix('+').unwrap_or(text)))
+        let (excludes, text) = text.strip_prefix('!').map_or((false, text), |rest| (true, rest));
+        let wildcards = WildMatch::new_case_insensitive(text.strip_prefix('+').unwrap_or(text));
+        Self { wildcards, excludes }
     }
 
-    pub(super) fn matches(&self, text: &str) -> bool {
-        self.0.matches(text)
+    pub(crate) fn matches(&self, text: &str) -> bool {
+        self.wildcards.matches(text)
+    }
+
+    /// Without the `!`.
+    pub(crate) fn text(&self) -> String {
+        self.wildcards.to_string()
     }
 }
 
@@ -38,7 +48,7 @@ impl FromStr for Pattern {
 
 impl fmt::Display for Pattern {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
+        write!(f, "{}{}", if self.excludes { "!" } else { "" }, self.wildcards)
     }
 }
 
@@ -73,7 +83,10 @@ impl<T> AnyOf<T> {
 impl AnyOf<Pattern> {
     /// What was not said fits no pattern, not even `*`.
     pub(crate) fn matches(&self, text: Option<&str>) -> bool {
-        self.fits(|pattern| text.is_some_and(|text| pattern.matches(text)))
+        let fits = |pattern: &Pattern| text.is_some_and(|text| pattern.matches(text));
+        let mut wanted = self.0.iter().filter(|pattern| !pattern.excludes).peekable();
+        (wanted.peek().is_none() || wanted.any(fits))
+            && !self.0.iter().any(|pattern| pattern.excludes && fits(pattern))
     }
 }
 

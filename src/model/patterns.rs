@@ -18,8 +18,9 @@ const SHORT: usize = 8;
 pub(crate) struct Patterns {
     #[n(0)]
     all: AnyOf<Pattern>,
+    /// Of those that include, and of those that exclude.
     #[cbor(skip)]
-    index: Option<Arc<Index>>,
+    index: Option<Arc<[Option<Index>; 2]>>,
 }
 
 /// Its sets are of ASCII text, in lower case.
@@ -32,10 +33,10 @@ struct Index {
 }
 
 impl Index {
-    fn of(patterns: &[Pattern]) -> Self {
+    fn of(patterns: &[Pattern], excludes: bool) -> Option<Self> {
         let mut index = Self::default();
-        for pattern in patterns {
-            let text = pattern.to_string().to_ascii_lowercase();
+        for pattern in patterns.iter().filter(|pattern| pattern.excludes == excludes) {
+            let text = pattern.text().to_ascii_lowercase();
             let (stem, set) = match text.strip_suffix('*') {
                 Some(stem) => (stem, &mut index.prefixes),
                 None => (text.as_str(), &mut index.whole),
@@ -45,7 +46,7 @@ impl Index {
                 false => index.others.push(pattern.clone()),
             }
         }
-        index
+        (index != Self::default()).then_some(index)
     }
 
     fn has(&self, text: &str) -> bool {
@@ -61,8 +62,11 @@ impl Index {
 
 impl Patterns {
     pub(crate) fn matches(&self, text: Option<&str>) -> bool {
-        match &self.index {
-            Some(index) => text.is_some_and(|text| index.has(text)),
+        let has = |index: &Index| text.is_some_and(|text| index.has(text));
+        match self.index.as_deref() {
+            Some([wanted, excluded]) => {
+                wanted.as_ref().is_none_or(has) && !excluded.as_ref().is_some_and(has)
+            }
             None => self.all.matches(text),
         }
     }
@@ -70,7 +74,8 @@ impl Patterns {
 
 impl From<AnyOf<Pattern>> for Patterns {
     fn from(all: AnyOf<Pattern>) -> Self {
-        Self { index: (all.0.len() > SHORT).then(|| Index::of(&all.0).into()), all }
+        let index = || [false, true].map(|excludes| Index::of(&all.0, excludes)).into();
+        Self { index: (all.0.len() > SHORT).then(index), all }
     }
 }
 
@@ -94,7 +99,7 @@ mod tests {
 
     #[test]
     fn a_long_list_fits_what_its_patterns_fit() {
-        let texts = "41*,+4917*,1?5,*@A.example,33,0*,7*7,88*,881*,Ab,cD*,É*,k,i*";
+        let texts = "41*,+4917*,1?5,*@A.example,33,0*,7*7,88*,881*,Ab,cD*,É*,k,i*,!+410,!7?7";
         let patterns: AnyOf<_> = texts.split(',').map(Pattern::new).collect();
         let list = Patterns::from(patterns.clone());
         assert!(list.index.is_some());

@@ -145,6 +145,7 @@ impl Period {
             Cause::Startup => "start-up fee".into(),
             Cause::Termination => "termination fee".into(),
             Cause::Cap => capped(tariff.parts[part].cap),
+            Cause::First(_) => format!("the first {}{}", steps(), destination()),
             Cause::Base => steps() + &destination(),
             Cause::Band(band) => {
                 format!("{}{} in the band {}", steps(), destination(), seller.term.bands[band].name)

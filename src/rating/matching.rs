@@ -65,7 +65,7 @@ impl Match {
         triggers.into_iter().zip(unused).filter(|(_, unused)| !unused).map(|(trigger, _)| trigger)
     }
 
-    pub(super) fn fits(&self, Facts { key, conditions, own, plan, .. }: Facts<'_>) -> bool {
+    pub(crate) fn fits(&self, Facts { key, conditions, own, plan, .. }: Facts<'_>) -> bool {
         let own = own.unwrap_or(conditions);
         let avp = |name| own.avps.get(name).or_else(|| conditions.avps.get(name));
         self.rating_group.has(key.rating_group.as_ref())

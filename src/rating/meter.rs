@@ -106,6 +106,8 @@ pub(crate) struct Usage {
     pub(crate) units: Units,
     /// How many of them, from the start, bundles cover.
     pub(crate) bundled: Units,
+    /// Those bundles cover the fees too, if this is the first usage.
+    pub(crate) covers_fees: bool,
     /// How many of them, at the end, came after the change of band. `None` if nobody knows yet,
     /// which is priced at its dearest.
     pub(crate) after_change: Option<Units>,
@@ -246,8 +248,7 @@ impl Meter {
         let start = Meter::new(self.choice().clone(), self.discount(), self.origin).position;
         let (used, fees_due) = (self.position.used, refunded >= self.position.used);
         let at = |rated: Units, gross: Exact, net: Exact| {
-            let usage =
-                Usage { units: rated, bundled: Units::ZERO, after_change: Some(Units::ZERO) };
+            let usage = Usage { units: rated, after_change: Some(Units::ZERO), ..Usage::default() };
             let sold = self.advance(&start, prices, usage, &mut |_| {})?;
             let (gross, net) = if fees_due { (Exact::ZERO, Exact::ZERO) } else { (gross, net) };
             Some(Position { used, fees_due, gross, net, ..sold })
@@ -314,6 +315,38 @@ impl Meter {
         let mut terms = self.choice().terms.iter().map(|&term| &prices.terms[term]);
         tariff.parts.iter().map(|part| part.cap).chain([tariff.cap]).all(|cap| cap.is_none())
             && terms.all(|term| term.is_flat())
+            && self.sellers(prices).all(|own| own.rate(Cause::First(None)).is_none())
+    }
+
+    fn sellers<'a>(&'a self, prices: &'a PriceList) -> impl Iterator<Item = Seller<'a>> {
+        (0..self.choice().terms.len()).map(|part| self.period().seller(prices, part))
+    }
+
+    /// When the usage that decides the fees began.
+    fn start(&self, unit: Unit) -> Time {
+        if unit == Unit::Second { self.origin } else { self.granted_at }
+    }
+
+    /// `usage`, without its bundles if it is free anyway.
+    pub(crate) fn sparing_bundles(&self, prices: &PriceList, usage: Usage) -> Usage {
+        if usage.bundled.is_zero() {
+            return usage;
+        }
+        let unit = self.tariff(prices).unit;
+        let (from, until) = match unit {
+            Unit::Second => {
+                let after = |units: Units| self.origin + Duration::from_secs(units.0);
+                let end = (self.position.used + usage.units).min(unit.most_usage());
+                (after(self.position.used), after(end))
+            }
+            _ => (self.granted_at, self.change.unwrap_or(self.granted_at) + Duration::from_secs(1)),
+        };
+        let has_fees =
+            |own: Seller<'_>| own.fees(self.start(unit)).iter().any(|(_, fee)| !fee.is_zero());
+        let is_free = self.discount().remainder().0 == 0
+            || (self.sellers(prices))
+                .all(|own| own.is_free(from, until) && !(usage.covers_fees && has_fees(own)));
+        Usage { bundled: if is_free { Units::ZERO } else { usage.bundled }, ..usage }
     }
 
     /// Fixes the time by which the next volume or events are priced. A volume grant may span one
@@ -445,10 +478,12 @@ impl Meter {
             let mut note =
                 |cause, units, cost| note(Item { part: Some(index), cause, units, cost });
             let mut cost = Exact::ZERO;
-            let fees = position.fees_due.then(|| seller.fees());
+            let is_covered = more.covers_fees && !more.bundled.is_zero();
+            let fees =
+                (position.fees_due && !is_covered).then(|| seller.fees(self.start(tariff.unit)));
             for &(cause, fee) in fees.iter().flatten().filter(|(_, fee)| !fee.is_zero()) {
-                note(cause, Units::ZERO, fee.into());
-                cost = cost.plus(fee.into())?;
+                note(cause, Units::ZERO, fee.exact());
+                cost = cost.plus(fee.exact())?;
             }
             cost = cost.plus(self.sell(
                 seller,

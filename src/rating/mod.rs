@@ -23,7 +23,7 @@ mod window;
 
 pub(crate) use bands::{Calendar, Holiday};
 pub(crate) use composition::{Component, Composition, Rule};
-pub(crate) use deck::{Deck, DeckRow, Prefix};
+pub(crate) use deck::{Deck, DeckRow, Origin, Prefix};
 pub(crate) use explain::{Detail, Line};
 pub(crate) use formula::Formula;
 pub(crate) use ladder::by_formula;

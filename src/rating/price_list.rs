@@ -28,6 +28,9 @@ pub(crate) struct PriceList {
     pub(crate) money: Option<usize>,
     #[n(7)]
     pub(crate) compositions: Vec<Composition>,
+    /// What a VU is worth, like "0.01 CHF". A later start is held against it.
+    #[n(8)]
+    pub(crate) currency: Option<String>,
 }
 
 #[derive(Debug, Clone, Default, Encode, Decode)]
@@ -84,6 +87,9 @@ pub(crate) struct Choice {
     /// The number and the time by which decks are read, if a term has one.
     #[n(3)]
     pub(super) destination: Option<(Text, Time)>,
+    /// The caller's number, if one of those decks has prices by origin.
+    #[n(4)]
+    pub(super) caller: Option<Box<str>>,
 }
 
 impl PriceList {
@@ -135,31 +141,43 @@ impl PriceList {
         Ok(service)
     }
 
-    /// What a tariff comes to for these facts.
+    /// What a tariff comes to for these facts. `own_number` is the subscriber's, for a request that
+    /// names no caller.
     pub(crate) fn choose_terms(
         &self,
         service: usize,
         tariff: usize,
         facts: Facts<'_>,
+        own_number: impl Fn() -> Option<Text>,
     ) -> Result<Choice, Refusal> {
         let tariff = match facts.counts {
             Some(Unit::Money) => self.money.ok_or(Refusal::NoTariff)?,
             Some(Unit::Event) => self.tariffs[tariff].for_events.unwrap_or(tariff),
             _ => tariff,
         };
-        let mut choice = Choice { service, tariff, terms: Few::default(), destination: None };
+        let mut choice =
+            Choice { service, tariff, terms: Few::default(), destination: None, caller: None };
         for part in &self.tariffs[tariff].parts {
             let term =
                 part.cases.iter().find(|case| case.when.fits(facts)).ok_or(Refusal::NoTariff)?.term;
-            for source in self.terms[term].sources() {
-                if let Source::Deck(deck) = source {
-                    let called = facts.conditions.called.as_deref().unwrap_or("");
-                    self.decks[*deck]
-                        .find(called, facts.started)
-                        .ok_or(Refusal::NoTariff)?
-                        .price
-                        .ok_or(Refusal::Barred)?;
-                    choice.destination = Some((called.into(), facts.started));
+            for (place, source) in self.terms[term].sources().enumerate() {
+                let Source::Deck(deck) = source else { continue };
+                let (deck, called) =
+                    (&self.decks[*deck], facts.conditions.called.as_deref().unwrap_or(""));
+                if deck.has_origins() {
+                    let caller = facts.conditions.calling.clone().or_else(&own_number);
+                    choice.caller = caller.as_deref().map(Box::from);
+                }
+                let row = deck.find(called, choice.caller.as_deref(), facts.started);
+                // A band's deck need not have every prefix, and bars one only while it applies.
+                let applies = || match place.checked_sub(1) {
+                    None => true,
+                    band => self.calendar.band_at(&self.terms[term].bands, facts.started).0 == band,
+                };
+                match row {
+                    None if place == 0 => return Err(Refusal::NoTariff),
+                    Some(row) if row.price.is_none() && applies() => return Err(Refusal::Barred),
+                    _ => choice.destination = Some((called.into(), facts.started)),
                 }
             }
             choice.terms.push(term);

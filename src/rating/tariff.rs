@@ -3,7 +3,7 @@
 use minicbor::{Decode, Encode};
 
 use super::{Formula, Match, Window};
-use crate::model::{Amount, Cycle, Unit, Units};
+use crate::model::{Amount, Cycle, Exact, Unit, UnitPrice, Units};
 
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct Tariff {
@@ -121,13 +121,16 @@ pub(crate) struct Tier {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub(crate) struct Rate {
     #[n(0)]
-    pub(crate) price: Amount,
+    pub(crate) price: UnitPrice,
     #[n(1)]
     pub(crate) per: Units,
     #[n(2)]
     pub(crate) first: Units,
     #[n(3)]
     pub(crate) step: Units,
+    /// In place of `price`, for the first block.
+    #[n(4)]
+    pub(crate) first_price: Option<UnitPrice>,
 }
 
 impl Tariff {
@@ -197,7 +200,18 @@ impl Term {
 impl Rate {
     /// `price` for every `per` units begun.
     pub(crate) fn each(price: Amount, per: Units) -> Self {
-        Self { price, per, first: per, step: per }
+        Self { price: price.into(), per, first: per, step: per, first_price: None }
+    }
+
+    /// What a session of `units` costs at it.
+    pub(crate) fn cost(&self, units: Units) -> Option<Exact> {
+        let rest = self.steps_to_cover(Units::ZERO, units) - self.first;
+        let block = self.first_price.unwrap_or(self.price).share(self.first, self.per)?;
+        block.plus(self.price.share(rest, self.per)?)
+    }
+
+    pub(super) fn is_free(&self) -> bool {
+        self.price.is_zero() && self.first_price.is_none()
     }
 
     /// The whole steps to sell so that `billed` units reach at least `total`.

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use prometheus::{IntGauge, Registry};
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::watch;
 
 pub(crate) use self::check::check;
 pub(crate) use self::gateway::run_gateway;
@@ -25,8 +25,8 @@ pub(crate) use self::process::{block_on, start_log};
 pub(crate) use self::saml::signer;
 pub(crate) use self::storage::{shards, upgrade_shards, upgrade_whole};
 use self::tasks::Tasks;
-use crate::api::{self, Api, HookClient, Publisher, Webhook};
-use crate::catalog::Catalog;
+use crate::api::{self, Api, HookClient, Publisher, Reloader, Webhook};
+use crate::catalog::{Catalog, Loading};
 use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::diameter::{Endpoint, Links, PeerRule, Target, Tracer};
@@ -48,9 +48,7 @@ pub(crate) struct Server {
     signals: [Signal; 3],
     publisher: Arc<Publisher>,
     settings: Arc<Settings>,
-    reload_succeeded: IntGauge,
-    /// By which the routes ask for what SIGHUP does.
-    reloads: (mpsc::Sender<api::Reload>, mpsc::Receiver<api::Reload>),
+    reloader: Arc<Reloader>,
 }
 
 impl Server {
@@ -60,7 +58,9 @@ impl Server {
             signal(SignalKind::interrupt())?,
             signal(SignalKind::hangup())?,
         ];
-        let (catalog, token) = (Catalog::load(&config)?, config.http.token()?);
+        let catalog =
+            Catalog::load_for(&config, Loading { may_doubt: true, ..Loading::default() })?;
+        let token = config.http.token()?;
         for warning in config.warnings() {
             tracing::warn!("{warning}");
         }
@@ -74,20 +74,21 @@ impl Server {
             "tariffa_catalog_last_reload_successful",
             "0 if the catalog on disk was refused, else 1.",
         );
-        let mut server = Self {
-            publisher: Arc::new(Publisher::new(engine.clone())),
-            engine,
-            settings,
-            tasks,
-            description: watch::Sender::default(),
-
-            reloads: mpsc::channel(1),
-            reload_succeeded: register(&registry, reloaded),
-            config,
-            signals,
-        };
+        let (publisher, description) =
+            (Arc::new(Publisher::new(engine.clone())), watch::Sender::default());
+        let (own, selected) = (config.clone(), settings.clone());
+        let vet = Box::new(move |catalog: &Catalog| {
+            peers::select_avps(catalog, &selected)?;
+            Ok([discovery::description(&own, catalog)?, storage::warning(&own, catalog)])
+        });
+        let (parts, reloaded) =
+            ((engine.clone(), publisher.clone()), register(&registry, reloaded));
+        let reloader =
+            Reloader::new(config.clone(), parts, vet, description.clone(), reloaded).into();
+        let mut server =
+            Self { publisher, engine, settings, tasks, description, reloader, config, signals };
         let started = async {
-            server.install(catalog).await?;
+            server.reloader.start(catalog).await?;
             let (config, engine) = (&server.config, server.engine.clone());
             let federation = Federation::open(
                 engine,
@@ -161,10 +162,7 @@ impl Server {
             tracer,
             turns: api::Turns::default(),
             links,
-            files: api::Files {
-                folder: config.node.catalog.clone(),
-                reloads: self.reloads.0.clone().into(),
-            },
+            reloader: self.reloader.clone(),
             audit_problems: register(
                 registry,
                 IntGauge::new(
@@ -265,49 +263,14 @@ impl Server {
         Ok((endpoint.links.clone(), endpoint.tracer.clone()))
     }
 
-    async fn install(&self, catalog: Catalog) -> Result<()> {
-        peers::select_avps(&catalog, &self.settings)?;
-        for warning in catalog
-            .warnings
-            .iter()
-            .map(ToString::to_string)
-            .chain(storage::warning(&self.config, &catalog))
-        {
-            tracing::warn!("{warning}");
-        }
-        for deck in &catalog.decks {
-            tracing::info!(file = deck.file, rates = deck.rates, ignored_columns = ?deck.ignored_columns, "deck read");
-        }
-        let (services, tariffs) = (catalog.prices.services.len(), catalog.tariffs.len());
-        let description = discovery::description(&self.config, &catalog)?;
-        let version = self.publisher.load(catalog).await?;
-        self.description.send_replace(description);
-        self.reload_succeeded.set(1);
-        tracing::info!(version, services, tariffs, "catalog loaded");
-        Ok(())
-    }
-
-    async fn reload(&self) -> Result<()> {
-        let config = self.config.clone();
-        self.install(tokio::task::spawn_blocking(move || Catalog::load(&config)).await??).await
-    }
-
     /// Serves until it is told to stop.
     pub(crate) async fn run(mut self) -> Result<()> {
         loop {
             let [terminate, interrupt, hang_up] = &mut self.signals;
-            let asker = tokio::select! {
+            tokio::select! {
                 _ = terminate.recv() => break,
                 _ = interrupt.recv() => break,
-                _ = hang_up.recv() => None,
-                asker = self.reloads.1.recv() => asker,
-            };
-            let outcome = self.reload().await.map_err(|error| error.to_string());
-            if let Some(asker) = asker {
-                let _ = asker.send(outcome);
-            } else if let Err(error) = outcome {
-                tracing::error!(error, "the catalog was not reloaded; the old one stays in force");
-                self.reload_succeeded.set(0);
+                _ = hang_up.recv() => self.reloader.hang_up().await,
             }
         }
         self.stop().await;
@@ -316,7 +279,6 @@ impl Server {
     }
 
     pub(crate) async fn stop(self) {
-        drop(self.reloads);
         self.engine.leave().await;
         self.tasks.finish().await;
         self.engine.stop().await;

@@ -46,7 +46,7 @@ fn pass(
         let bundled = units.min(due.bundled - meter.bundled());
         meter.add(
             context.prices,
-            Usage { units, bundled, after_change: Some(Units::ZERO) },
+            Usage { units, bundled, after_change: Some(Units::ZERO), ..Usage::default() },
             Vec::new(),
         );
         meter.cut();

@@ -36,6 +36,37 @@ fn free_in(accounts: &Accounts<'_>, line: &Line, measure: Measure) -> Vec<Postin
     accounts.bundles(line.source.accounts(), measure, &line.purpose, Bundle::free)
 }
 
+/// The bundles that a line holds a part of or could draw on, if they serve it.
+fn usable<'a>(
+    accounts: &'a Accounts<'_>,
+    line: &'a Line,
+    measure: Measure,
+) -> impl Iterator<Item = &'a Bundle> {
+    line.source.accounts().into_iter().flat_map(move |owner| {
+        let is_held = move |bundle: &Bundle| {
+            let mut shares = line.hold.iter().flat_map(|hold| hold.shares.iter());
+            shares.any(|own| own.book == bundle.book() && own.account.as_ref() == Some(owner))
+        };
+        accounts.get(owner).bundles().iter().filter(move |bundle| {
+            (!bundle.free().is_zero() || is_held(bundle))
+                && bundle.serves(measure, &line.purpose, accounts.now)
+        })
+    })
+}
+
+/// Adds what a line's bundles mean for a grant beside their size.
+fn with_bundle_terms(means: Means, accounts: &Accounts<'_>, line: &Line) -> Means {
+    let units = || usable(accounts, line, Measure::Usage(line.purpose.unit));
+    let all = units().chain(usable(accounts, line, Measure::Money));
+    let left = all.filter_map(|bundle| bundle.expires).min().map(|end| end.since(accounts.now));
+    let first = units().min_by_key(|bundle| bundle.turn());
+    Means {
+        covers_fees: first.is_some_and(|bundle| bundle.cover.covers_fees == Some(true)),
+        expires_in: left.and_then(|left| left.as_micros().div_ceil(1_000_000).try_into().ok()),
+        ..means
+    }
+}
+
 /// What the subscriber's limits leave, after all that is spent and held.
 fn room(View { accounts, lines, .. }: View<'_>, line: &Line) -> Amount {
     let (subscriber, now) = (accounts.party(line.source.subscriber()), accounts.now);
@@ -45,11 +76,10 @@ fn room(View { accounts, lines, .. }: View<'_>, line: &Line) -> Amount {
     let Some(limits) = subscriber.limits_on(&line.purpose.service) else {
         return in_month.unwrap_or(Amount::MAX);
     };
-    let in_period = limits.period.map(|period| {
-        period.limit
-            - account.spent_in_period(&period, now)
-            - account.held_for(|service| limits.covers(service))
-    });
+    let in_period =
+        limits.period.zip(account.spent_in_period(limits, now)).map(|(period, spent)| {
+            period.limit - spent - account.held_for(|service| limits.covers(service))
+        });
     let spent = |only_events: bool| -> Amount {
         let counted = lines.iter().filter(|other| {
             other.source.subscriber() == &account.id
@@ -90,18 +120,18 @@ impl FundingSource for AccountSource {
         let held = |sum: fn(&Postings) -> Amount| {
             line.hold.as_ref().map(|hold| sum(&hold.shares)).unwrap_or_default()
         };
-        let (funds, own) = (
-            funds(accounts, line),
-            line.reserved() + held(Postings::in_bonus) + free(Measure::Money),
-        );
+        let bonus = held(Postings::in_bonus) + free(Measure::Money);
+        let (funds, own) = (funds(accounts, line), line.reserved() + bonus);
         let room = if line.purpose.is_usage() { room(view, line) } else { Amount::MAX };
         let bundled = held(Postings::in_bundles) + free(Measure::Usage(line.purpose.unit));
-        Ok(Ok(Means {
+        let means = Means {
             bundled: Units::of_amount(bundled),
             kept: line.held().bundled,
             funds: funds + own,
             ..Means::of(funds.min(room).at_least_zero() + own)
-        }))
+        };
+        let has_bundles = !(bundled + bonus).is_zero();
+        Ok(Ok(if has_bundles { with_bundle_terms(means, accounts, line) } else { means }))
     }
 
     fn plain_depth(&self, view: View<'_>, id: usize) -> Option<Amount> {

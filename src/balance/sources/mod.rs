@@ -30,6 +30,10 @@ pub(crate) struct Means {
     pub(crate) validity: Option<Duration>,
     /// It lets go of the hold then, even if that is for a last grant.
     pub(crate) lapses: bool,
+    /// The bundle that is used first covers the fees.
+    pub(crate) covers_fees: bool,
+    /// The seconds until the first of its bundles expires.
+    pub(crate) expires_in: Option<u32>,
 }
 
 impl Means {
@@ -43,6 +47,8 @@ impl Means {
             funds: money,
             validity: None,
             lapses: false,
+            covers_fees: false,
+            expires_in: None,
         }
     }
 

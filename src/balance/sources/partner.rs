@@ -49,6 +49,8 @@ impl FundingSource for PartnerSource {
         Ok(Ok(offer.lines.get(Home::place(lines, id)).map_or(open, |offered| Means {
             bundled: offered.bundled,
             kept: offered.kept,
+            covers_fees: offered.covers_fees,
+            expires_in: offered.expires_in,
             money: offered.money,
             funds: offered.funds.min(list),
             ..open

@@ -113,7 +113,8 @@ impl Terms {
 
     fn prices(self) -> PriceList {
         let rate = Rate {
-            price: millionths(self.price),
+            first_price: None,
+            price: crate::model::UnitPrice::from(millionths(self.price)),
             per: Units(self.per),
             first: Units(self.first),
             step: Units(self.step),

@@ -246,9 +246,10 @@ fn an_open_session_holds_no_copy_of_its_deck() {
         world.store.get(Table::Sessions, b"0").unwrap().unwrap().len()
     };
     let with_two_rows = stored_bytes(&trial);
-    let row = trial.catalog.prices.decks[0].find("41", Time::default()).unwrap().clone();
+    let row = trial.catalog.prices.decks[0].find("41", None, Time::default()).unwrap().clone();
     let rows = (0..10_000)
         .map(|prefix| DeckRow { prefix: Prefix::new(&prefix.to_string()).unwrap(), ..row.clone() });
-    trial.catalog.prices.decks[0] = Deck::new(Units(60), rows.collect(), Vec::new()).into();
+    trial.catalog.prices.decks[0] =
+        Deck::new(Units(60), rows.collect(), Vec::new(), Vec::new()).into();
     assert_eq!(stored_bytes(&trial), with_two_rows);
 }

@@ -74,12 +74,14 @@ impl Standing {
         let bundles = (account.bundles().iter())
             .filter(|bundle| bundle.is_live(now) || !bundle.held.is_zero())
             .map(|bundle| (bundle.name.clone(), [bundle.left.0, bundle.held.0], bundle.expires));
-        let period = account.limits.as_ref().and_then(|limits| limits.period);
         Self {
             balance: [account.balance(), account.reserved()],
             bundles: bundles.collect(),
             spent_in_month: account.spent_in_month(now),
-            spent_in_period: period.map(|period| account.spent_in_period(&period, now)),
+            spent_in_period: account
+                .limits
+                .as_ref()
+                .and_then(|own| account.spent_in_period(own, now)),
             held_against_limits,
             tiers,
             plan: account.plan_state(),

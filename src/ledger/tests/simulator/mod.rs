@@ -25,7 +25,8 @@ const USERS: [(User, &str, &str); 3] = [
 fn catalog(terms: Terms) -> Prepared {
     let mut prices = PriceList::new("a.example", Default::default());
     let rate = Rate {
-        price: millionths(terms.price),
+        first_price: None,
+        price: crate::model::UnitPrice::from(millionths(terms.price)),
         per: Units(terms.per),
         first: Units(terms.first),
         step: Units(terms.step),

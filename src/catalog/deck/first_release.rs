@@ -1,17 +1,18 @@
-//! A rate deck, as a carrier sends it.
+//! A deck as release 0.1 read it, by the exact names of its headings. A server that starts goes by
+//! this for a file that is now refused, and says which prices differ for one that is not.
 
 use std::collections::hash_map::Entry;
-use std::path::{Path, PathBuf};
 
 use rustc_hash::FxHashMap;
-use serde::{Deserialize, Serialize};
 
-use super::dates::{self, DateOrder};
-use super::numbers::{DecimalMark, check_not_scientific};
-use super::sheet::{Column, Row, Sheet};
-use super::values::{Count, Price};
-use crate::files::{FileError, Result};
-use crate::model::{Amount, Cycle, Time, Unit, Units, Zone, limits};
+use super::assembly::Assembly;
+use super::options::{Options, Role};
+use crate::catalog::dates::{self, DateOrder};
+use crate::catalog::numbers::check_not_scientific;
+use crate::catalog::sheet::{self, Column, Row, Sheet};
+use crate::catalog::values::{Count, Price};
+use crate::files::{FileError, Result, text};
+use crate::model::{Cycle, Time, Unit, UnitPrice, Units, Zone};
 use crate::rating::{Deck, DeckRow, Prefix};
 
 const PREFIX: usize = 0;
@@ -106,31 +107,13 @@ const COLUMNS: &[Column] = &[
 
 const BARRING: [&str; 4] = ["barred", "blocked", "forbidden", "closed"];
 
-/// `deck = { file = "…", … }`.
-#[derive(Clone, Default, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Options {
-    pub(super) file: PathBuf,
-    per: Option<Count>,
-    /// For the rows that have none of their own.
-    first: Option<Count>,
-    step: Option<Count>,
-    decimal: Option<DecimalMark>,
-    dates: Option<DateOrder>,
-}
-
-impl From<&str> for Options {
-    fn from(file: &str) -> Self {
-        Self { file: file.into(), ..Self::default() }
-    }
-}
-
-/// What was read, for `check` and the log.
-#[derive(Debug, Clone, Serialize)]
-pub(crate) struct DeckSummary {
-    pub(crate) file: String,
-    pub(crate) rates: usize,
-    pub(crate) ignored_columns: Vec<String>,
+/// The place of a heading among the names that it knew for a role.
+pub(super) fn rank(role: Role, heading: &str) -> Option<usize> {
+    use Role::*;
+    let roles = [Prefix, Rate, Destination, First, Step, Startup, Effective, Until, Barred];
+    let role = if role == Status { Barred } else { role };
+    let (column, heading) = (roles.iter().position(|own| *own == role)?, sheet::plain(heading));
+    COLUMNS[column].names.iter().position(|name| sheet::plain(name) == heading)
 }
 
 struct Reader<'a> {
@@ -138,36 +121,21 @@ struct Reader<'a> {
     zone: &'a Zone,
     per: Units,
     order: Option<DateOrder>,
-    destinations: FxHashMap<String, u32>,
+    deck: Assembly,
     /// Most rows of a deck have one of a few dates.
     dates: FxHashMap<String, (Time, bool)>,
 }
 
-pub(super) fn read(
-    path: &Path,
-    options: &Options,
-    unit: Unit,
-    zone: &Zone,
-) -> Result<(Deck, DeckSummary)> {
-    let sheet = Sheet::open_or_guess(path, COLUMNS, options.decimal, guess_columns)?;
-    let usual_per = match unit {
-        Unit::Second => 60,
-        Unit::Octet => 1_000_000,
-        Unit::Event | Unit::Money => 1,
-    };
+pub(super) fn read(bytes: &[u8], options: &Options, unit: Unit, zone: &Zone) -> Result<Deck> {
+    let path = options.file.as_path();
+    let text = text::decode(bytes, None).map_err(|cause| FileError::new(path, cause))?;
+    let sheet = Sheet::open_or_guess((path, text), COLUMNS, options.decimal, guess_columns)?;
     let order = options.dates.map_or_else(
         || sheet.find(&[EFFECTIVE, UNTIL], DateOrder::proven_by),
         |order| Ok(Some(order)),
     )?;
-    let per = options.per.map_or(Units(usual_per), |per| per.0);
-    let mut reader = Reader {
-        options,
-        zone,
-        per,
-        order,
-        destinations: FxHashMap::default(),
-        dates: FxHashMap::default(),
-    };
+    let (per, dates) = (options.per(unit), FxHashMap::default());
+    let mut reader = Reader { options, zone, per, order, deck: Assembly::new(per), dates };
     let (mut rows, mut seen) = (Vec::<DeckRow>::new(), FxHashMap::default());
     sheet.for_each(|cells| {
         let row = reader.row(&cells)?;
@@ -196,15 +164,8 @@ pub(super) fn read(
     if rows.is_empty() {
         return Err(FileError::new(path, "the deck has no rates"));
     }
-    drop(seen);
-    let mut destinations: Vec<_> = reader.destinations.into_iter().collect();
-    destinations.sort_unstable_by_key(|(_, index)| *index);
-    let summary = DeckSummary {
-        file: path.display().to_string(),
-        rates: rows.len(),
-        ignored_columns: sheet.ignored(),
-    };
-    Ok((Deck::new(per, rows, destinations.into_iter().map(|(name, _)| name).collect()), summary))
+    reader.deck.rows = rows;
+    Ok(reader.deck.finish())
 }
 
 /// The columns of a deck without a header: a prefix first, one rate, and perhaps a name.
@@ -270,7 +231,9 @@ impl Reader<'_> {
             price,
             first,
             step,
-            destination: self.destination(row.text(DESTINATION)),
+            destination: self.deck.destination(row.text(DESTINATION)),
+            first_price: None,
+            origin: None,
             startup: self::price(row, STARTUP)?,
             from,
             until,
@@ -288,21 +251,14 @@ impl Reader<'_> {
         }
         Ok(self.dates.get(cell).copied())
     }
-
-    fn destination(&mut self, name: &str) -> u32 {
-        let name = &name[..name.floor_char_boundary(limits::TEXT_BYTES)];
-        let next = u32::try_from(self.destinations.len()).unwrap_or(u32::MAX);
-        self.destinations
-            .get(name)
-            .copied()
-            .unwrap_or_else(|| *self.destinations.entry(name.into()).or_insert(next))
-    }
 }
 
-fn price(row: &Row<'_>, column: usize) -> Result<Option<Amount>> {
+fn price(row: &Row<'_>, column: usize) -> Result<Option<UnitPrice>> {
     row.amount(column)?
         .map(|amount| {
-            Price::try_from(amount).map(|price| price.0).map_err(|cause| row.bad(column, cause))
+            Price::try_from(amount)
+                .map(|price| price.0.into())
+                .map_err(|cause| row.bad(column, cause))
         })
         .transpose()
 }

@@ -1,0 +1,192 @@
+//! The decks of a catalog that is being loaded: their files, and the rates that they take over.
+
+use std::path::{Path, PathBuf};
+
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::deck::{self, DeckSummary, Findings, Options, Setting};
+use super::history::History;
+use super::{Catalog, Loading};
+use crate::config::Config;
+use crate::files::{FileError, Result, text};
+use crate::model::{Shared, Time, Unit};
+use crate::rating::Deck;
+
+/// Files of changes to one deck.
+const CHANGES: usize = 1_000;
+/// Of the deck's digest, in the name of a file of changes.
+const MARK_DIGITS: usize = 8;
+
+/// A new file for a deck, or one with changes to it.
+pub(crate) struct Upload {
+    pub(crate) deck: PathBuf,
+    pub(crate) bytes: bytes::Bytes,
+    pub(crate) is_changes: bool,
+}
+
+/// One way to read one file.
+#[derive(Clone)]
+pub(crate) struct Shelved {
+    pub(super) options: Options,
+    unit: Unit,
+    /// The tariffs and bands that have it.
+    pub(super) uses: Vec<String>,
+    /// Its file and those of its changes, with their digests.
+    pub(super) files: Vec<(PathBuf, String)>,
+    pub(crate) summary: DeckSummary,
+    pub(super) findings: Findings,
+}
+
+pub(super) struct Shelf<'a> {
+    pub(super) config: &'a Config,
+    pub(super) loading: Loading<'a>,
+    pub(super) decks: Vec<Shelved>,
+}
+
+pub(super) fn digest(bytes: &[u8]) -> String {
+    format!("{:032x}", xxh3_128(bytes))
+}
+
+fn changes_folder(deck: &Path) -> PathBuf {
+    deck.with_added_extension("changes")
+}
+
+/// In the order in which they apply.
+pub(super) fn changes_to(deck: &Path) -> Vec<PathBuf> {
+    let entries = std::fs::read_dir(changes_folder(deck)).into_iter().flatten().flatten();
+    let shown = entries.filter(|entry| !entry.file_name().as_encoded_bytes().starts_with(b"."));
+    let mut paths: Vec<_> = shown.map(|entry| entry.path()).collect();
+    paths.sort();
+    paths
+}
+
+impl Shelf<'_> {
+    /// A deck's file and its changes, as they are or as an upload would leave them.
+    fn files(&self, deck: &Path, now: Time) -> Result<Vec<(PathBuf, Vec<u8>)>> {
+        let upload = self.loading.upload.filter(|upload| upload.deck == deck);
+        if let Some(upload) = upload.filter(|upload| !upload.is_changes) {
+            return Ok(vec![(deck.into(), upload.bytes.to_vec())]);
+        }
+        let (mut files, changes) = (vec![(deck.into(), text::read_bytes(deck)?)], changes_to(deck));
+        let mark = format!("for-{}", &digest(&files[0].1)[..MARK_DIGITS]);
+        if changes.len() + usize::from(upload.is_some()) > CHANGES {
+            return Err(FileError::new(
+                deck,
+                format!("it has more than {CHANGES} files of changes; give it a full deck"),
+            ));
+        }
+        for path in changes {
+            let marked =
+                path.extension().and_then(|own| own.to_str()).filter(|own| own.starts_with("for-"));
+            if marked.is_some_and(|marked| marked != mark) {
+                let cause = format!(
+                    "these changes were for an earlier file; delete them, or end their names in .{mark} to keep them"
+                );
+                return Err(FileError::new(&path, cause));
+            }
+            files.push((path.clone(), text::read_bytes(&path)?));
+        }
+        let name = format!("{}-{:04}.{mark}", now.timestamp().strftime("%Y-%m-%d"), files.len());
+        files.extend(upload.map(|upload| (changes_folder(deck).join(name), upload.bytes.to_vec())));
+        Ok(files)
+    }
+
+    /// The deck that has priced a tariff or a band so far.
+    fn earlier(&self, user: &str) -> Option<Shared<Deck>> {
+        let history = History::of(self.config);
+        match (self.loading.before, self.loading.in_force) {
+            (Some(kept), _) => history.deck(kept, user),
+            (_, Some(catalog)) => catalog.deck_of(user).cloned(),
+            _ => history.deck(&history.list().pop()?, user),
+        }
+    }
+
+    /// Gives the place of a deck for `user`, and the deck unless another has read it in the same way.
+    pub(super) fn take(
+        &mut self,
+        options: Options,
+        unit: Unit,
+        user: String,
+    ) -> Result<(usize, Option<Shared<Deck>>)> {
+        let is_alike = |own: &Shelved| own.options == options && own.unit == unit;
+        if let Some(place) = self.decks.iter().position(is_alike) {
+            self.decks[place].uses.push(user);
+            return Ok((place, None));
+        }
+        let (Loading { may_doubt, in_force, .. }, now) =
+            (self.loading, Time::from_micros(crate::host::clock::micros()));
+        let read = self.files(&options.file, now)?;
+        let files: Vec<_> =
+            read.iter().map(|(path, bytes)| (path.clone(), digest(bytes))).collect();
+        let mut known =
+            in_force.iter().flat_map(|catalog| catalog.decks.iter().zip(&catalog.prices.decks));
+        let is_same =
+            |own: &Shelved| is_alike(own) && own.files == files && own.findings.doubts.is_empty();
+        if let Some((same, deck)) = known.find(|(own, _)| is_same(own)) {
+            self.decks.push(Shelved { uses: vec![user], ..same.clone() });
+            return Ok((self.decks.len() - 1, Some(deck.clone())));
+        }
+        let setting =
+            Setting { path: &options.file, options: &options, unit, config: self.config, now };
+        let (mut deck, summary, mut findings) = deck::read(&read, setting, may_doubt)?;
+        drop(read);
+        if deck::waits(&deck, now) {
+            deck =
+                self.earlier(&user).and_then(|old| deck::bridged(&old, &deck, now)).unwrap_or(deck);
+        }
+        if !deck.rows().iter().any(|row| row.is_in_force(now)) {
+            let cause = "none of its rates is in force today, so every call by it is refused";
+            findings.warnings.push(FileError::new(&options.file, cause));
+        }
+        self.decks.push(Shelved { options, unit, uses: vec![user], files, summary, findings });
+        Ok((self.decks.len() - 1, Some(deck.into())))
+    }
+}
+
+impl Catalog {
+    pub(super) fn deck_of(&self, user: &str) -> Option<&Shared<Deck>> {
+        let place = self.decks.iter().position(|deck| deck.uses.iter().any(|own| own == user))?;
+        self.prices.decks.get(place)
+    }
+
+    /// Each deck's file by its name in the catalog's `folder`, with its count of rates.
+    pub(crate) fn deck_files(&self, folder: &Path) -> Vec<(String, &Path, usize)> {
+        let mut all: Vec<(String, &Path, usize)> = Vec::new();
+        for Shelved { options: Options { file, .. }, summary, .. } in &self.decks {
+            if all.iter().all(|own| own.1 != file) {
+                all.push((
+                    file.strip_prefix(folder).unwrap_or(file).display().to_string(),
+                    file,
+                    summary.rates,
+                ));
+            }
+        }
+        all
+    }
+
+    /// A file that differs from what `other` was read from, and is not one of that deck's.
+    pub(crate) fn differing_file<'a>(&'a self, other: &'a Self, deck: &Path) -> Option<&'a Path> {
+        let mut paths = self.files.keys().chain(other.files.keys());
+        let is_own = |path: &Path| path == deck || path.starts_with(changes_folder(deck));
+        paths
+            .find(|path| !is_own(path) && self.files.get(*path) != other.files.get(*path))
+            .map(PathBuf::as_path)
+    }
+
+    /// It is the same for the same files.
+    pub(crate) fn fingerprint(&self) -> String {
+        digest(self.files.values().flat_map(|own| own.bytes()).collect::<Vec<_>>().as_slice())
+    }
+}
+
+impl Upload {
+    /// What must be written, and with `None` deleted, for the files to be those that `new` was loaded from.
+    pub(crate) fn edits(&self, new: &Catalog) -> Vec<(PathBuf, Option<Vec<u8>>)> {
+        let shelved = new.decks.iter().find(|own| own.options.file == self.deck);
+        let own = shelved
+            .and_then(|own| own.files.last())
+            .map(|(path, _)| (path.clone(), Some(self.bytes.to_vec())));
+        let outdated = changes_to(&self.deck).into_iter().filter(|_| !self.is_changes);
+        own.into_iter().chain(outdated.map(|path| (path, None))).collect()
+    }
+}
