@@ -249,8 +249,9 @@ impl Visit<'_, '_> {
         }
         // Without an offer, the partner has priced as money what bundles would have covered.
         let (held, in_bundles) = (self.session.lines[id].held(), self.means(id).bundled);
-        let due =
-            more.used.min(held.bundled + (more.used - held.used).min(in_bundles - held.bundled));
+        let was_free = std::mem::replace(&mut self.session.lines[id].free, asked.free);
+        let priced = more.used - (asked.free.unwrap_or_default() - was_free.unwrap_or_default());
+        let due = priced.min(held.bundled + (more.used - held.used).min(in_bundles - held.bundled));
         if more.bundled < due {
             let left =
                 |price: Amount| price.share((more.used - due).0, (more.used - more.bundled).0);
@@ -370,6 +371,7 @@ impl Visit<'_, '_> {
         self.charge(
             0,
             &AskedLine {
+                free: None,
                 purpose,
                 total: Cost::money(total),
                 hold: Wanted::Nothing,

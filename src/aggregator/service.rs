@@ -261,6 +261,10 @@ impl ServiceUse {
             return Ok(Reported { is_disputed: true, ..Reported::default() });
         };
 
+        let line = &mut funding.lines[self.line];
+        if line.reference.is_some() && self.meter.is_free(prices, usage) {
+            *line.free.get_or_insert_default() += usage.units;
+        }
         let paid = funding.funds.charge(funding.lines, self.line, cost);
         self.meter.add(prices, usage, paid.bundles);
         self.debited = funding.context.serial();

@@ -116,9 +116,9 @@ impl Reloader {
         let (services, tariffs) = (new.prices.services.len(), new.tariffs.len());
         let version = self.publisher.load(new).await?;
         let (new, history) = (self.publisher.catalog().await, History::of(&self.config));
-        if let Err(error) =
-            block_in_place(|| history.keep(&new, &outcome.changes, restored, engine::now()))
-        {
+        if let Err(error) = block_in_place(|| {
+            history.keep(&new.contents(), &outcome.changes, restored, engine::now())
+        }) {
             let warning = format!(
                 "the catalog cannot be kept in its folder, so there is no rollback to it, and rates that wait for a later date are lost at a restart: {error}"
             );
@@ -168,7 +168,7 @@ impl Reloader {
         let started = async {
             let (mut outcome, description) = self.check(&new, &new).await?;
             outcome.warnings.extend(self.stranded(plans, &new).await?);
-            outcome.changes = History::of(&self.config).changes_in(&new);
+            outcome.changes = History::of(&self.config).changes_in(&new.contents());
             self.install(new, (outcome, description), None).await
         };
         let outcome = started.await.map_err(|problem: Problem| anyhow::anyhow!(problem.detail))?;
@@ -280,17 +280,18 @@ impl Reloader {
         let (_turn, old) = (self.previews.lock().await, self.publisher.catalog().await);
         let history = History::of(&self.config);
         let all = history.list();
-        let is_kept = history.changes_in(&old).is_empty();
+        let is_kept = history.changes_in(&old.contents()).is_empty();
         let number = number.or(all
             .last()
             .and_then(|latest| if is_kept { latest.previous } else { Some(latest.number) }));
         let missing = || Problem::new(StatusCode::NOT_FOUND, "no such earlier catalog is kept");
         let kept = all.iter().find(|own| Some(own.number) == number).ok_or_else(missing)?;
-        let edits = block_in_place(|| history.edits_for(kept, &old)).map_err(conflict)?;
+        let edits =
+            block_in_place(|| history.edits_for(kept, &old.contents())).map_err(conflict)?;
         let restore = async {
             let loading = Loading { may_doubt: true, before: Some(kept), ..Loading::default() };
             let new = block_in_place(|| Catalog::load_for(&self.config, loading))?;
-            if let Some(file) = history.stranger_in(&new, kept) {
+            if let Some(file) = history.stranger_in(&new.contents(), kept) {
                 return Err(conflict(format!(
                     "{} was not in that catalog; move it away first",
                     file.display()

@@ -10,6 +10,7 @@ use tokio::sync::mpsc;
 
 use super::Gateway;
 use super::legs::{self, Legs};
+use super::news::News;
 use super::progress::Progress;
 use super::switchboard::Ask;
 use crate::diameter::credit::{self, Session, Verdict};
@@ -19,25 +20,6 @@ use crate::host::clock;
 /// The pause before a request, or a question to Asterisk, is tried again.
 const RETRY: Duration = Duration::from_secs(1);
 const NEWS_BACKLOG: usize = 256;
-
-pub(super) enum News {
-    Dialled(String),
-    Answered(String, SystemTime),
-    /// This Local channel only leads to a leg.
-    Carries(String),
-    HungUp(String, SystemTime),
-    /// A leg may have lost its limit.
-    Moved,
-    /// The dialplan asks for the channel's next call, so it dials no more for this one.
-    AskedAgain,
-    /// This channel has taken the place of the one that asked.
-    TakenOver(String),
-    /// AMI is back, and news may have been missed.
-    Reconnected,
-    /// The server wants a report, or the end of the call.
-    Report,
-    Stop,
-}
 
 /// What its file holds.
 #[derive(Serialize, Deserialize)]

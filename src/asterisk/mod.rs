@@ -10,6 +10,7 @@ mod ami;
 mod call;
 mod legs;
 mod lines;
+mod news;
 mod numbers;
 mod payer;
 mod progress;
@@ -25,8 +26,9 @@ use tokio::net::TcpListener;
 pub(crate) use ami::Login;
 
 use self::ami::Ami;
-use self::call::{Call, News};
+use self::call::Call;
 use self::lines::Block;
+use self::news::News;
 use self::switchboard::{Chore, Switchboard};
 use crate::diameter::{self, Fault, Handler, Links, Message, Node, Peer, Responder, avp, result};
 use crate::host::clock;

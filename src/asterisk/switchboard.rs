@@ -9,8 +9,8 @@ use std::time::SystemTime;
 
 use tokio::sync::mpsc;
 
-use super::call::News;
 use super::lines::{self, Block};
+use super::news::News;
 use super::numbers::{are_alike, is_outside, is_short, number_in};
 
 const CHANNELS: usize = 100_000;

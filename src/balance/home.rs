@@ -34,6 +34,9 @@ pub(crate) struct AskedLine {
     /// The usage at which its latest charge was closed. Refunds go by charges, on both sides.
     #[cbor(n(6), default)]
     pub(crate) closed_at: Units,
+    /// The part of `total` that was free anyway.
+    #[n(7)]
+    pub(crate) free: Option<Units>,
 }
 
 impl AskedLine {
@@ -46,6 +49,7 @@ impl AskedLine {
             short: line.short,
             billed: line.billed,
             turn: None,
+            free: line.free,
             closed_at: line.total.used - line.unrecorded,
         }
     }

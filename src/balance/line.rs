@@ -145,6 +145,9 @@ pub(crate) struct Line {
     /// The usage that the partner who prices it has said to have on disk.
     #[n(14)]
     pub(crate) confirmed: Option<Units>,
+    /// If it crosses organisations: the usage that was free anyway, and so takes no bundle.
+    #[n(15)]
+    pub(crate) free: Option<Units>,
 }
 
 impl Line {
@@ -165,6 +168,7 @@ impl Line {
             billed: None,
             lapsed: None,
             confirmed: None,
+            free: None,
         }
     }
 

@@ -42,8 +42,7 @@ impl DateOrder {
 
 /// What exports write in place of a date when there is none.
 pub(super) fn is_none(cell: &str) -> bool {
-    const WORDS: &str =
-        "-|n/a|null|\\n|none|never|open|infinity|-infinity|indefinite|now|immediate|immediately";
+    const WORDS: &str = "-|n/a|null|\\n|none|never|open|infinity|-infinity|indefinite|now|asap|immediate|immediately|current|unchanged|no change";
     cell.is_empty()
         || ["0000-00-00", "0001-01-01", "1899-12-3", "1900-01-0"]
             .iter()

@@ -1,31 +1,16 @@
 //! How one catalog differs from another, in words.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
 
 use super::Catalog;
+use super::history::{Edits, digest};
 use super::revision::Comparison;
+use super::shelf::{Shelved, Upload, changes_folder, changes_to};
 use crate::model::Time;
 
 const LINES: usize = 100;
 const VALUE_CHARS: usize = 120;
-
-/// The keys of each item, such as `tariff "voice"`, as they are written.
-pub(super) type Items = BTreeMap<String, toml::Table>;
-
-pub(super) fn add_items(items: &mut Items, file: toml::Table) {
-    for (kind, value) in file {
-        match value {
-            toml::Value::Array(all) => {
-                let tables = all.into_iter().filter_map(|own| toml::Table::try_from(own).ok());
-                items.extend(
-                    tables.filter_map(|own| Some((format!("{kind} {}", own.get("id")?), own))),
-                );
-            }
-            toml::Value::Table(table) => _ = items.insert(kind, table),
-            _ => {}
-        }
-    }
-}
 
 fn shown(value: Option<&toml::Value>) -> String {
     let text = value.map_or("not set".into(), |own| own.to_string().replace('\n', " "));
@@ -81,5 +66,47 @@ impl Catalog {
             lines.push(format!("and {more} more"));
         }
         lines
+    }
+
+    /// Each deck's file by its name in the catalog's `folder`, with its count of rates.
+    pub(crate) fn deck_files(&self, folder: &Path) -> Vec<(String, &Path, usize)> {
+        let mut all: Vec<(String, &Path, usize)> = Vec::new();
+        for Shelved { options, summary, .. } in &self.decks {
+            let file = &options.file;
+            if all.iter().all(|own| own.1 != file) {
+                all.push((
+                    file.strip_prefix(folder).unwrap_or(file).display().to_string(),
+                    file,
+                    summary.rates,
+                ));
+            }
+        }
+        all
+    }
+
+    /// A file that differs from what `other` was read from, and is not one of that deck's.
+    pub(crate) fn differing_file<'a>(&'a self, other: &'a Self, deck: &Path) -> Option<&'a Path> {
+        let mut paths = self.files.keys().chain(other.files.keys());
+        let is_own = |path: &Path| path == deck || path.starts_with(changes_folder(deck));
+        paths
+            .find(|path| !is_own(path) && self.files.get(*path) != other.files.get(*path))
+            .map(PathBuf::as_path)
+    }
+
+    /// It is the same for the same files.
+    pub(crate) fn fingerprint(&self) -> String {
+        digest(self.files.values().flat_map(|own| own.bytes()).collect::<Vec<_>>().as_slice())
+    }
+}
+
+impl Upload {
+    /// What must be written, and with `None` deleted, for the files to be those that `new` was loaded from.
+    pub(crate) fn edits(&self, new: &Catalog) -> Edits {
+        let shelved = new.decks.iter().find(|own| own.options.file == self.deck);
+        let own = shelved
+            .and_then(|own| own.files.last())
+            .map(|(path, _)| (path.clone(), Some(self.bytes.to_vec())));
+        let outdated = changes_to(&self.deck).into_iter().filter(|_| !self.is_changes);
+        own.into_iter().chain(outdated.map(|path| (path, None))).collect()
     }
 }

@@ -7,18 +7,18 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::composites::{Known, WrittenComposite};
-use super::difference::{self, Items};
-use super::history::Kept;
+use super::history::{Contents, History, Kept, digest};
+use super::items::{self, Items};
 use super::offers::{WrittenBundle, WrittenPlan};
 use super::services::WrittenService;
-use super::shelf::{self, Shelf, Shelved, Upload};
+use super::shelf::{Shelf, Shelved, Upload};
 use super::terms::Terms;
 use super::{slips, tariffs};
 use crate::balance::{Measure, Offers};
 use crate::config::Config;
 use crate::files::{FileError, Ids, Result, TomlFile, suggest, text};
 use crate::model::{Amount, Lifetime, Numbering, Shared};
-use crate::rating::{Calendar, Holiday, Match, PriceList, Service};
+use crate::rating::{Calendar, Deck, Holiday, Match, PriceList, Service};
 
 #[derive(Clone, Default)]
 pub(crate) struct Catalog {
@@ -92,7 +92,7 @@ impl Catalog {
             (Vec::new(), Items::new(), toml_files(&config.node.catalog)?);
         for path in &paths {
             let file = TomlFile::read(path)?;
-            difference::add_items(&mut items, file.parse()?);
+            items::add(&mut items, file.parse()?);
             files.push((file.parse::<Written>()?, file));
         }
         let holidays = all(&files, |written| &written.calendar.holidays)
@@ -103,7 +103,17 @@ impl Catalog {
             (PriceList::new(&config.node.realm.0, calendar), config.node.currency);
         prices.currency = currency.real().map(|_| currency.describe(Amount::ONE));
         let mut catalog = Self { prices, items, ..Self::default() };
-        let tariffs = catalog.add_tariffs(&files, Shelf { config, loading, decks: Vec::new() })?;
+        let (history, Loading { may_doubt, upload, in_force, before }) =
+            (History::of(config), loading);
+        let earlier = &|user: &str| match (before, in_force) {
+            (Some(kept), _) => history.deck(kept, user),
+            (_, Some(catalog)) => catalog.deck_of(user).cloned(),
+            _ => history.deck(&history.list().pop()?, user),
+        };
+        let known =
+            in_force.iter().flat_map(|own| own.decks.iter().zip(&own.prices.decks)).collect();
+        let shelf = Shelf { config, may_doubt, upload, known, earlier, decks: Vec::new() };
+        let tariffs = catalog.add_tariffs(&files, shelf)?;
         catalog.add_offers(&files)?;
         catalog.add_services(&files, &tariffs)?;
         catalog.add_composites(&files, &tariffs)?;
@@ -112,7 +122,7 @@ impl Catalog {
             return Err(FileError::joined(catalog.doubts));
         }
         for path in paths.iter().chain(&catalog.documents) {
-            catalog.files.insert(path.clone(), shelf::digest(&text::read_bytes(path)?));
+            catalog.files.insert(path.clone(), digest(&text::read_bytes(path)?));
         }
         if catalog.prices.services.is_empty() {
             catalog.warnings.push(FileError::new(
@@ -121,6 +131,19 @@ impl Catalog {
             ));
         }
         Ok(catalog)
+    }
+
+    pub(super) fn deck_of(&self, user: &str) -> Option<&Shared<Deck>> {
+        let place = self.decks.iter().position(|deck| deck.uses.iter().any(|own| own == user))?;
+        self.prices.decks.get(place)
+    }
+
+    pub(crate) fn contents(&self) -> Contents<'_> {
+        let decks = self.decks.iter().zip(&self.prices.decks);
+        Contents {
+            files: &self.files,
+            decks: decks.map(|(own, deck)| (&own.uses[..], &**deck)).collect(),
+        }
     }
 
     fn add_tariffs<'a>(&mut self, files: &'a Files, shelf: Shelf<'_>) -> Result<Ids<'a>> {
@@ -205,7 +228,7 @@ impl Catalog {
             let causes = [slips::in_called(&bundle.destinations, numbering), idle, unfit];
             self.warnings
                 .extend(causes.into_iter().flatten().map(|cause| file.error(&bundle.id, cause)));
-            self.doubts.extend(length("validity", &bundle.validity, file));
+            self.warnings.extend(length("validity", &bundle.validity, file));
         }
         self.doubts.extend(
             all(files, |written| &written.plan)

@@ -6,9 +6,8 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_128;
 
-use super::Catalog;
-use super::shelf::digest;
 use crate::config::Config;
 use crate::files::{FileError, Result, text};
 use crate::model::{Shared, Time};
@@ -18,6 +17,14 @@ const KEPT: usize = 20;
 
 /// Files to write, and with `None` to delete.
 pub(crate) type Edits = Vec<(PathBuf, Option<Vec<u8>>)>;
+
+/// What is kept of a catalog.
+pub(crate) struct Contents<'a> {
+    /// With their digests.
+    pub(super) files: &'a BTreeMap<PathBuf, String>,
+    /// With the tariffs and bands that have them.
+    pub(super) decks: Vec<(&'a [String], &'a Deck)>,
+}
 
 pub(crate) struct History<'a> {
     catalog: &'a Path,
@@ -38,10 +45,15 @@ pub(crate) struct Kept {
     decks: BTreeMap<String, String>,
 }
 
+pub(super) fn digest(bytes: &[u8]) -> String {
+    format!("{:032x}", xxh3_128(bytes))
+}
+
 /// Replaces a file all at once, and keeps its permissions.
 fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let beside = std::path::absolute(path)?.with_file_name(format!(".new-{:x}", fastrand::u64(..)));
-    fs::create_dir_all(beside.with_file_name("."))?;
+    let folder = beside.parent().unwrap_or(&beside);
+    fs::create_dir_all(folder)?;
     let written = File::create_new(&beside).and_then(|mut file| {
         fs::metadata(path).iter().try_for_each(|old| file.set_permissions(old.permissions()))?;
         file.write_all(bytes).and_then(|()| file.sync_all())
@@ -49,7 +61,7 @@ fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
     written
         .and_then(|()| fs::rename(&beside, path))
         .inspect_err(|_| _ = fs::remove_file(&beside))?;
-    File::open(beside.with_file_name("."))?.sync_all()
+    File::open(folder)?.sync_all()
 }
 
 /// Makes all of the edits or none, and gives those that undo them.
@@ -102,7 +114,7 @@ impl<'a> History<'a> {
         minicbor::decode(&self.read(kept.decks.get(user)?).ok()?).ok()
     }
 
-    fn names(&self, catalog: &Catalog) -> BTreeMap<PathBuf, String> {
+    fn names(&self, catalog: &Contents<'_>) -> BTreeMap<PathBuf, String> {
         let name = |path: &PathBuf| match path.strip_prefix(self.catalog) {
             Ok(name) => name.into(),
             Err(_) => std::path::absolute(path).unwrap_or(path.clone()),
@@ -111,7 +123,7 @@ impl<'a> History<'a> {
     }
 
     /// The files in which a catalog differs from the latest that is kept.
-    pub(crate) fn changes_in(&self, catalog: &Catalog) -> Vec<String> {
+    pub(crate) fn changes_in(&self, catalog: &Contents<'_>) -> Vec<String> {
         let (Some(Kept { files: old, .. }), new) = (self.list().pop(), self.names(catalog)) else {
             return Vec::new();
         };
@@ -121,14 +133,14 @@ impl<'a> History<'a> {
     }
 
     /// A file that `catalog` was read from, and that `kept` lacks.
-    pub(crate) fn stranger_in(&self, catalog: &Catalog, kept: &Kept) -> Option<PathBuf> {
+    pub(crate) fn stranger_in(&self, catalog: &Contents<'_>, kept: &Kept) -> Option<PathBuf> {
         self.names(catalog).into_keys().find(|name| !kept.files.contains_key(name))
     }
 
     /// Keeps a catalog, unless it is the latest. `restored` is the one that it is a return to.
     pub(crate) fn keep(
         &self,
-        catalog: &Catalog,
+        catalog: &Contents<'_>,
         changes: &[String],
         restored: Option<&Kept>,
         time: Time,
@@ -145,13 +157,13 @@ impl<'a> History<'a> {
             write(&self.piece(wanted), &bytes.ok_or_else(changed)?)?;
         }
         let mut decks = BTreeMap::new();
-        for (shelved, deck) in catalog.decks.iter().zip(&catalog.prices.decks) {
+        for (uses, deck) in &catalog.decks {
             let bytes = minicbor::to_vec(deck).map_err(io::Error::other)?;
             let name = digest(&bytes);
             if !self.piece(&name).exists() {
                 write(&self.piece(&name), &bytes)?;
             }
-            decks.extend(shelved.uses.iter().map(|user| (user.clone(), name.clone())));
+            decks.extend(uses.iter().map(|user| (user.clone(), name.clone())));
         }
         let latest = all.last().map(|latest| latest.number);
         let (number, previous) =
@@ -179,7 +191,7 @@ impl<'a> History<'a> {
     }
 
     /// What turns the files of `current` into those of `kept`. It overwrites nothing that is not kept.
-    pub(crate) fn edits_for(&self, kept: &Kept, current: &Catalog) -> Result<Edits> {
+    pub(crate) fn edits_for(&self, kept: &Kept, current: &Contents<'_>) -> Result<Edits> {
         let mut edits = Edits::new();
         for (name, wanted) in &kept.files {
             edits.push((self.catalog.join(name), Some(self.read(wanted)?)));

@@ -13,6 +13,7 @@ mod folder;
 mod function;
 mod history;
 mod invoice;
+mod items;
 mod numbers;
 mod offers;
 mod revision;

@@ -2,11 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use xxhash_rust::xxh3::xxh3_128;
-
 use super::deck::{self, DeckSummary, Findings, Options, Setting};
-use super::history::History;
-use super::{Catalog, Loading};
+use super::history::digest;
 use crate::config::Config;
 use crate::files::{FileError, Result, text};
 use crate::model::{Shared, Time, Unit};
@@ -39,15 +36,16 @@ pub(crate) struct Shelved {
 
 pub(super) struct Shelf<'a> {
     pub(super) config: &'a Config,
-    pub(super) loading: Loading<'a>,
+    pub(super) may_doubt: bool,
+    pub(super) upload: Option<&'a Upload>,
+    /// Those of the catalog in force, which need not be read again.
+    pub(super) known: Vec<(&'a Shelved, &'a Shared<Deck>)>,
+    /// The deck that has priced a tariff or a band so far.
+    pub(super) earlier: &'a dyn Fn(&str) -> Option<Shared<Deck>>,
     pub(super) decks: Vec<Shelved>,
 }
 
-pub(super) fn digest(bytes: &[u8]) -> String {
-    format!("{:032x}", xxh3_128(bytes))
-}
-
-fn changes_folder(deck: &Path) -> PathBuf {
+pub(super) fn changes_folder(deck: &Path) -> PathBuf {
     deck.with_added_extension("changes")
 }
 
@@ -63,7 +61,7 @@ pub(super) fn changes_to(deck: &Path) -> Vec<PathBuf> {
 impl Shelf<'_> {
     /// A deck's file and its changes, as they are or as an upload would leave them.
     fn files(&self, deck: &Path, now: Time) -> Result<Vec<(PathBuf, Vec<u8>)>> {
-        let upload = self.loading.upload.filter(|upload| upload.deck == deck);
+        let upload = self.upload.filter(|upload| upload.deck == deck);
         if let Some(upload) = upload.filter(|upload| !upload.is_changes) {
             return Ok(vec![(deck.into(), upload.bytes.to_vec())]);
         }
@@ -91,16 +89,6 @@ impl Shelf<'_> {
         Ok(files)
     }
 
-    /// The deck that has priced a tariff or a band so far.
-    fn earlier(&self, user: &str) -> Option<Shared<Deck>> {
-        let history = History::of(self.config);
-        match (self.loading.before, self.loading.in_force) {
-            (Some(kept), _) => history.deck(kept, user),
-            (_, Some(catalog)) => catalog.deck_of(user).cloned(),
-            _ => history.deck(&history.list().pop()?, user),
-        }
-    }
-
     /// Gives the place of a deck for `user`, and the deck unless another has read it in the same way.
     pub(super) fn take(
         &mut self,
@@ -113,26 +101,24 @@ impl Shelf<'_> {
             self.decks[place].uses.push(user);
             return Ok((place, None));
         }
-        let (Loading { may_doubt, in_force, .. }, now) =
-            (self.loading, Time::from_micros(crate::host::clock::micros()));
+        let now = Time::from_micros(crate::host::clock::micros());
         let read = self.files(&options.file, now)?;
         let files: Vec<_> =
             read.iter().map(|(path, bytes)| (path.clone(), digest(bytes))).collect();
-        let mut known =
-            in_force.iter().flat_map(|catalog| catalog.decks.iter().zip(&catalog.prices.decks));
         let is_same =
             |own: &Shelved| is_alike(own) && own.files == files && own.findings.doubts.is_empty();
-        if let Some((same, deck)) = known.find(|(own, _)| is_same(own)) {
+        if let Some((same, deck)) = self.known.iter().copied().find(|(own, _)| is_same(own)) {
             self.decks.push(Shelved { uses: vec![user], ..same.clone() });
             return Ok((self.decks.len() - 1, Some(deck.clone())));
         }
         let setting =
             Setting { path: &options.file, options: &options, unit, config: self.config, now };
-        let (mut deck, summary, mut findings) = deck::read(&read, setting, may_doubt)?;
+        let (mut deck, summary, mut findings) = deck::read(&read, setting, self.may_doubt)?;
         drop(read);
         if deck::waits(&deck, now) {
-            deck =
-                self.earlier(&user).and_then(|old| deck::bridged(&old, &deck, now)).unwrap_or(deck);
+            deck = (self.earlier)(&user)
+                .and_then(|old| deck::bridged(&old, &deck, now))
+                .unwrap_or(deck);
         }
         if !deck.rows().iter().any(|row| row.is_in_force(now)) {
             let cause = "none of its rates is in force today, so every call by it is refused";
@@ -140,53 +126,5 @@ impl Shelf<'_> {
         }
         self.decks.push(Shelved { options, unit, uses: vec![user], files, summary, findings });
         Ok((self.decks.len() - 1, Some(deck.into())))
-    }
-}
-
-impl Catalog {
-    pub(super) fn deck_of(&self, user: &str) -> Option<&Shared<Deck>> {
-        let place = self.decks.iter().position(|deck| deck.uses.iter().any(|own| own == user))?;
-        self.prices.decks.get(place)
-    }
-
-    /// Each deck's file by its name in the catalog's `folder`, with its count of rates.
-    pub(crate) fn deck_files(&self, folder: &Path) -> Vec<(String, &Path, usize)> {
-        let mut all: Vec<(String, &Path, usize)> = Vec::new();
-        for Shelved { options: Options { file, .. }, summary, .. } in &self.decks {
-            if all.iter().all(|own| own.1 != file) {
-                all.push((
-                    file.strip_prefix(folder).unwrap_or(file).display().to_string(),
-                    file,
-                    summary.rates,
-                ));
-            }
-        }
-        all
-    }
-
-    /// A file that differs from what `other` was read from, and is not one of that deck's.
-    pub(crate) fn differing_file<'a>(&'a self, other: &'a Self, deck: &Path) -> Option<&'a Path> {
-        let mut paths = self.files.keys().chain(other.files.keys());
-        let is_own = |path: &Path| path == deck || path.starts_with(changes_folder(deck));
-        paths
-            .find(|path| !is_own(path) && self.files.get(*path) != other.files.get(*path))
-            .map(PathBuf::as_path)
-    }
-
-    /// It is the same for the same files.
-    pub(crate) fn fingerprint(&self) -> String {
-        digest(self.files.values().flat_map(|own| own.bytes()).collect::<Vec<_>>().as_slice())
-    }
-}
-
-impl Upload {
-    /// What must be written, and with `None` deleted, for the files to be those that `new` was loaded from.
-    pub(crate) fn edits(&self, new: &Catalog) -> Vec<(PathBuf, Option<Vec<u8>>)> {
-        let shelved = new.decks.iter().find(|own| own.options.file == self.deck);
-        let own = shelved
-            .and_then(|own| own.files.last())
-            .map(|(path, _)| (path.clone(), Some(self.bytes.to_vec())));
-        let outdated = changes_to(&self.deck).into_iter().filter(|_| !self.is_changes);
-        own.into_iter().chain(outdated.map(|path| (path, None))).collect()
     }
 }

@@ -139,7 +139,8 @@ fn each_link_in_the_manual_leads_somewhere() {
             .split("](")
             .skip(1)
             .map(|rest| rest.split(')').next().unwrap())
-            .filter(|link| !link.starts_with("http"))
+            // The second is Asterisk's way to add to a section.
+            .filter(|link| !link.starts_with("http") && !link.starts_with('+'))
         {
             let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
             let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };

@@ -221,7 +221,12 @@ impl Base {
     }
 
     pub(super) fn put_receipt(&mut self, key: Vec<u8>, receipt: Receipt) {
-        self.receipts.put(key, self.for_a_while(receipt));
+        // That of a top-up or a sale lasts as its entry does.
+        let entry = match receipt {
+            Receipt::Credit(..) => self.for_a_while(receipt),
+            value => Expiring { until: Time::MAX, value },
+        };
+        self.receipts.put(key, entry);
     }
 
     pub(super) fn record(&mut self, id: Serial) -> Result<Option<Record>> {

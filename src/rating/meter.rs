@@ -329,9 +329,12 @@ impl Meter {
 
     /// `usage`, without its bundles if it is free anyway.
     pub(crate) fn sparing_bundles(&self, prices: &PriceList, usage: Usage) -> Usage {
-        if usage.bundled.is_zero() {
-            return usage;
-        }
+        let is_spared = !usage.bundled.is_zero() && self.is_free(prices, usage);
+        Usage { bundled: if is_spared { Units::ZERO } else { usage.bundled }, ..usage }
+    }
+
+    /// Whether no bundle could make `usage` any cheaper.
+    pub(crate) fn is_free(&self, prices: &PriceList, usage: Usage) -> bool {
         let unit = self.tariff(prices).unit;
         let (from, until) = match unit {
             Unit::Second => {
@@ -343,10 +346,9 @@ impl Meter {
         };
         let has_fees =
             |own: Seller<'_>| own.fees(self.start(unit)).iter().any(|(_, fee)| !fee.is_zero());
-        let is_free = self.discount().remainder().0 == 0
+        self.discount().remainder().0 == 0
             || (self.sellers(prices))
-                .all(|own| own.is_free(from, until) && !(usage.covers_fees && has_fees(own)));
-        Usage { bundled: if is_free { Units::ZERO } else { usage.bundled }, ..usage }
+                .all(|own| own.is_free(from, until) && !(usage.covers_fees && has_fees(own)))
     }
 
     /// Fixes the time by which the next volume or events are priced. A volume grant may span one

@@ -28,8 +28,9 @@ pub(crate) struct PriceList {
     pub(crate) money: Option<usize>,
     #[n(7)]
     pub(crate) compositions: Vec<Composition>,
-    /// What a VU is worth, like "0.01 CHF". A later start is held against it.
-    #[n(8)]
+    /// What a VU is worth, like "0.01 CHF". A later start is held against it. Format 1 has something
+    /// else at 8.
+    #[n(9)]
     pub(crate) currency: Option<String>,
 }
 

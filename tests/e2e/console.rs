@@ -148,7 +148,7 @@ fn a_deck_is_compared_before_it_is_replaced_and_a_bad_one_changes_nothing() {
     std::fs::remove_file(ocs.path("catalog/broken.toml")).unwrap();
     ocs.send_keyed("PUT", "/v1/decks/world.csv", "", new).ok();
     assert_eq!(price()["curve"], json!([[60, "8.5"], [120, "17"]]));
-    assert_eq!(std::fs::read_dir(ocs.path("catalog")).unwrap().count(), 3);
+    assert_eq!(std::fs::read_dir(ocs.path("catalog")).unwrap().count(), 4);
 }
 
 #[test]

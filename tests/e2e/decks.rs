@@ -120,15 +120,18 @@ fn what_is_ambiguous_or_damaged_is_named_with_its_line() {
         ("prefix;rate\n41;1.200", "line 2: the rate \"1.200\" could have decimals or thousands"),
         ("prefix,rate\n41,", "line 2: the rate is empty"),
         ("prefix,rate\n41,-1", "line 2: the rate -1 is negative"),
-        ("prefix,rate\n4178-4179,1", "line 2: the prefix \"4178-4179\" is not up to 18 digits"),
+        ("prefix,rate\n4179-4178,1", "line 2: the prefix \"4179-4178\" is not clear"),
         ("prefix,rate,step\n41,1,0", "line 2: the step 0 must be from 1"),
         (
             "prefix,rate,effective\n41,1,01/02/2026",
             "line 2: the effective date \"01/02/2026\" could be day first or month first",
         ),
         ("prefix,rate,name\n41,1,\"Bern\n33,1,Paris\n", "line 2: a quotation mark is not closed"),
-        ("prefix,rate,Rate\n41,1,2", "line 1: two columns are named \"rate\""),
-        ("prefix,tarif\n41,1", "line 1: the header has no column named rate"),
+        (
+            "prefix,rate,Rate\n41,1,2",
+            "the column 3 is not read, but has \"2\" on line 2, and could be the rate too",
+        ),
+        ("prefix,gold,silver\n41,1.5,2.5", "it is not clear which column has the rate"),
         ("prefix,rate\n", "deck.csv: the deck has no rates"),
     ] {
         with_deck(BY_TIME, deck).run(&["check"]).failed_with(error);

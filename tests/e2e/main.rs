@@ -3,6 +3,7 @@
 mod allowances;
 mod api;
 mod asterisk;
+mod carriers;
 mod clock;
 mod cluster;
 mod commands;
@@ -30,6 +31,7 @@ mod overload;
 mod packet_gateways;
 mod payments;
 mod peers;
+mod price_changes;
 mod profiles;
 mod promises;
 mod protocol;

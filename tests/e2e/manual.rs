@@ -4,7 +4,8 @@ use crate::harness::*;
 
 #[test]
 fn the_examples_of_tariffs_load_and_print_what_the_page_shows() {
-    let page = std::fs::read_to_string(project("docs/tariffs.md")).unwrap();
+    let page = std::fs::read_to_string(project("docs/tariffs.md")).unwrap()
+        + &std::fs::read_to_string(project("docs/decks.md")).unwrap();
     let blocks: Vec<_> =
         page.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap()).collect();
     let mut setup = Setup::new("").set("node", "timezone = \"Europe/Zurich\"");

@@ -2,8 +2,8 @@
 
 import { reasons } from "./charges.js";
 import { chart } from "./chart.js";
-import { badge, card, empty, field, fill, form, h, options, table, tile, usage, when } from "./parts.js";
-import { get, may, path, query, send } from "./server.js";
+import { action, badge, card, empty, field, fill, form, h, options, table, tile, usage, when } from "./parts.js";
+import { get, may, path, query, request, send } from "./server.js";
 
 const USUAL = { second: 300, octet: 10_000_000, event: 10 };
 const UNITS = { second: "Seconds", octet: "Octets", event: "Events" };
@@ -39,17 +39,32 @@ const rate = (row) => row && [
   h("small", row.price && ` ${row.first}/${row.step}`, row.startup && ` + ${row.startup}`, row.until && ` until ${when(row.until)}`),
 ];
 
-const differences = (revision) => [
-  h("div.tiles", ["Added", "Changed", "Removed", "Unchanged"].map((kind) => tile(kind, revision[kind.toLowerCase()].toLocaleString()))),
-  revision.ignored_columns.length > 0 && h("p.note", `Columns that are not read: ${revision.ignored_columns.join(", ")}.`),
+const differences = (revision, download) => [
+  h("div.tiles", [["Added", "added"], ["Changed", "changed"], ["Lose their price", "removed"], ["Unchanged", "unchanged"]]
+    .map(([name, kind]) => tile(name, revision[kind].toLocaleString()))),
+  h("p.note", `Read: ${revision.columns.map(({ column, read_as }) => `${column} as ${read_as}`).join(", ")}.`,
+    revision.example && ` For example, ${revision.example}.`),
+  revision.warnings.map((warning) => h("p.note", `Warning: ${warning}.`)),
   table(revision.changes, [
-    ["Prefix", (change) => [change.prefix, change.from && h("small", ` from ${when(change.from)}`)], "tight"],
+    ["Prefix", (change) => [
+      change.prefix,
+      change.caller && h("small", ` for callers in ${change.caller}`),
+      change.from && h("small", ` from ${when(change.from)}`),
+    ], "tight"],
     ["Destination", (change) => (change.new ?? change.old).destination],
+    ["Tariff", (change) => change.tariff],
     ["Now", (change) => rate(change.old) ?? badge("new", "good"), "number"],
-    ["Then", (change) => rate(change.new) ?? badge("removed", "bad"), "number"],
-  ], "The file has the same rates as the deck in force."),
-  revision.added + revision.changed + revision.removed > revision.changes.length && h("p.note", `These are the first ${revision.changes.length} changes.`),
+    ["Then", (change) => rate(change.new) ?? badge("no price", "bad"), "number"],
+  ], "Every call keeps its price."),
+  revision.change_count > revision.changes.length && h("p.note", `These are the gravest ${revision.changes.length} of ${revision.change_count.toLocaleString()} changes.`),
+  revision.change_count > 0 && action("Download all changes", download),
 ];
+
+async function save(name, response) {
+  const href = URL.createObjectURL(await response.blob());
+  h("a", { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+}
 
 function upload(decks) {
   if (!decks.length) return empty("No tariff in the catalog has a deck.");
@@ -58,18 +73,22 @@ function upload(decks) {
   const forget = () => fill(result);
   const fields = [
     field("Deck", h("select", { name: "deck", onchange: forget }, options(decks.map((deck) => deck.name)))),
+    field("The file has", h("select", { name: "changes", onchange: forget },
+      h("option", { value: "false" }, "the full deck"), h("option", { value: "true" }, "only changes"))),
     field("New file", h("input", { name: "file", type: "file", required: true, onchange: forget })),
   ];
-  return [form(fields, "Check", async ({ deck, file }) => {
+  return [form(fields, "Check", async ({ deck, changes, file }) => {
     forget();
     // A copy, so that what is put in force is what was checked.
     const body = new Blob([await file.arrayBuffer()]);
-    const revision = await send("POST", path`v1/decks/${deck}/checks`, { body });
+    const checks = (more) => path`v1/decks/${deck}/checks?` + query({ changes, ...more });
+    const revision = await send("POST", checks(), { body });
+    const download = async () => save("changes.csv", await request("POST", checks({ csv: true }), { body }));
     const replace = form([], `Replace ${deck}`, async () => {
-      await send("PUT", path`v1/decks/${deck}`, { body });
+      await send("PUT", path`v1/decks/${deck}?` + query({ changes, previewed: revision.preview }), { body });
       fill(result, h("p.done", { role: "status" }, `${deck} is replaced. New sessions get its rates, and open ones keep theirs.`));
     });
-    fill(result, differences(revision), may("admin") ? replace : h("p.note", "An admin can put it in force."));
+    fill(result, differences(revision, download), may("admin") ? replace : h("p.note", "An admin can put it in force."));
   }), result];
 }
 

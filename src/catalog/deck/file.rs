@@ -92,7 +92,9 @@ fn find_layout(text: &str, setting: Setting<'_>) -> Result<Layout> {
     let layout = Layout::find(text, options, unit, config.node.currency);
     let cause = match &layout {
         Some(Layout { lacks: Some(name), .. }) => format!("it has no column {name}"),
-        Some(own) if own.is_whole() => return layout.ok_or_else(|| FileError::new(path, "")),
+        Some(own) if own.is_whole() && !own.has_words_as_rates() => {
+            return layout.ok_or_else(|| FileError::new(path, ""));
+        }
         Some(own) if own.place(Role::Prefix).is_some() => {
             "it is not clear which column has the rate".into()
         }

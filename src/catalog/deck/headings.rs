@@ -173,7 +173,16 @@ impl Heading {
             Until,
         ];
         self.has(&terms)
-            || self.has(&[Code, Origin, Interstate, Intrastate, Condition, Barred, Withdrawn])
+            || self.has(&[
+                Code,
+                Origin,
+                Interstate,
+                Intrastate,
+                Indeterminate,
+                Condition,
+                Barred,
+                Withdrawn,
+            ])
             || self.denomination.is_named()
     }
 

@@ -150,7 +150,7 @@ impl Layout {
             })
         };
         if !has_header {
-            headings = vec![String::new(); rows().map(|row| row.cells.len()).min().unwrap_or(0)];
+            headings = vec![String::new(); rows().filter(|row| row.is_data()).map(|row| row.cells.len()).min().unwrap_or(0)];
             header = vec!["\0"; headings.len()].into();
         }
         let has_data = rows().any(Line::is_data);
@@ -198,6 +198,15 @@ impl Layout {
     pub(super) fn is_whole(&self) -> bool {
         self.place(Role::Prefix).is_some()
             && self.place(Role::Rate).or(self.place(Role::Interstate)).is_some()
+    }
+
+    /// Whether the rate was taken by its name, though there are numbers only elsewhere.
+    pub(super) fn has_words_as_rates(&self) -> bool {
+        let is_words = |own: &Column| {
+            [Shape::Number, Shape::Empty, Shape::Status].iter().all(|shape| !own.look.has(*shape))
+        };
+        !self.sample.is_empty()
+            && self.place(Role::Rate).is_some_and(|place| is_words(&self.columns[place]))
     }
 
     fn named(&mut self, name: &Named) -> Option<usize> {
@@ -268,6 +277,17 @@ impl Layout {
     /// Gives the prefix and the rate to columns whose headings have not claimed them.
     fn fill_gaps(&mut self, options: &Options) {
         let has_rate = |own: &Self| own.place(Role::Rate).or(own.place(Role::Interstate)).is_some();
+        // Beside a buying rate, an "initial rate" may be the selling one.
+        let is_other = |place: &usize| self.columns[*place].heading.has(&[Meaning::Condition]);
+        if let Some(place) = self
+            .place(Role::Rate)
+            .filter(is_other)
+            .filter(|_| self.place(Role::FirstRate).is_some())
+            && !options.columns.contains_key(&Role::Rate)
+        {
+            (self.columns[place].role, self.columns[place].rival_of) = (None, Some(Role::Rate));
+            self.places[Role::Rate as usize] = None;
+        }
         for (role, stand_in) in [
             (Role::Prefix, Role::Country),
             (Role::Rate, Role::FirstRate),
@@ -322,7 +342,10 @@ impl Layout {
         let guess = |role: Role, shapes: &[Shape]| {
             let mut fitting =
                 shapes.iter().flat_map(|shape| self.unread().filter(|own| own.1.look.has(*shape)));
-            let place = self.place(role).or_else(|| fitting.next().map(|(place, _)| place));
+            let place = self
+                .place(role)
+                .filter(|_| role != Role::Rate || !self.has_words_as_rates())
+                .or_else(|| fitting.next().map(|(place, _)| place));
             let name = place.map_or("\"…\"".into(), |place| self.columns[place].name.to_string());
             format!("{} = {name}", role.name())
         };
