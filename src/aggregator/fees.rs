@@ -106,7 +106,7 @@ pub(crate) fn renew(holdings: &mut Holdings<'_>, context: Context<'_>) {
         let can_start =
             |plan: &&Plan| !funds.is_suspended(&line.source) && plan.bundles.len() <= room;
         match context.offers.plan(&subscription.plan).filter(can_start) {
-            Some(plan) if plan.fee <= funds.money_for(&line) => {
+            Some(plan) if subscription.next_fee(plan) <= funds.money_for(&line) => {
                 start_period(plan, line, &mut subscription, holdings, context);
                 continue;
             }
@@ -140,7 +140,7 @@ fn start_period(
     holdings: &mut Holdings<'_>,
     context: Context<'_>,
 ) {
-    let zone = &context.prices.calendar.zone;
+    let (zone, fee) = (&context.prices.calendar.zone, subscription.next_fee(plan));
     let start = if subscription.paid.is_some() { subscription.due } else { context.now };
     let (anchor, count) = match subscription.paid {
         Some((anchor, length, count)) if length == plan.period => (anchor, count + 1),
@@ -151,7 +151,7 @@ fn start_period(
     let account = account(&mut holdings.funds);
     account.add_bundles_of((plan, context.offers), (start, anchor, count), zone, context.now);
     let reason = format!("the plan {} for {}", plan.id, plan.period);
-    charge(line, plan.fee, reason, (start, end), holdings, context);
+    charge(line, fee, reason, (start, end), holdings, context);
 }
 
 /// Gives the subscriber a bundle for its price.

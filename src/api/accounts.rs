@@ -115,10 +115,7 @@ struct PlanView {
 
 impl From<&Subscription> for PlanView {
     fn from(subscription: &Subscription) -> Self {
-        Self {
-            id: subscription.plan.clone(),
-            paid_until: subscription.paid.map(|_| subscription.due),
-        }
+        Self { id: subscription.plan.clone(), paid_until: subscription.paid_until() }
     }
 }
 

@@ -41,7 +41,10 @@ pub(super) struct Trial {
 #[utoipa::path(post, path = "/v1/reloads", params(Trial), responses((status = OK, body = Reloaded)))]
 pub(super) async fn reload(State(api): Shared, Query(trial): Query<Trial>) -> Changed<Reloaded> {
     to_its_end(async move {
-        api.reloader.reload(trial.dry_run).await.map(|own| (own.changes.clone(), own))
+        api.reloader
+            .reload(trial.dry_run)
+            .await
+            .map(|own| (if trial.dry_run { Vec::new() } else { own.changes.clone() }, own))
     })
     .await
 }

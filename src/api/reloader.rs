@@ -213,10 +213,7 @@ impl Reloader {
                 "the old deck stays: {file} has changed since the catalog was loaded, and would come into force too; reload first"
             )));
         }
-        Ok((
-            new,
-            format!("{} {} {}", sha256(&upload.bytes), upload.is_changes, upload.deck.display()),
-        ))
+        Ok((new, format!("{} {}", sha256(&upload.bytes), upload.deck.display())))
     }
 
     /// Says what an upload would change, by `view`, which also gets the preview's id.
@@ -269,7 +266,11 @@ impl Reloader {
                 .revision(&new, &upload.deck)
         };
         let (mut revision, checked) = (block_in_place(compare), self.check(&old, &new).await?);
-        let outcome = self.edited(upload.edits(&new), self.install(new, checked, None)).await?;
+        let edits = upload.edits(&new);
+        block_in_place(|| History::of(&self.config).rescue(&edits)).map_err(|error| {
+            conflict(format!("the old deck stays, since it cannot be kept: {error}"))
+        })?;
+        let outcome = self.edited(edits, self.install(new, checked, None)).await?;
         previews.remove(&name);
         revision.preview = preview;
         Ok((revision, outcome))

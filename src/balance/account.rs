@@ -2,9 +2,10 @@
 
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 use utoipa::ToSchema;
 
-use super::counter::{self, Counted, Counter};
+use super::counter::{self, Counted, Counter, Limited};
 use super::{
     Book, Bundle, BundleOffer, Destinations, Line, Offers, Plan, PlanState, Postings, ServiceName,
     Subscription, UsageLimits,
@@ -188,23 +189,29 @@ impl Account {
 
     /// `None` if the limits have no period.
     pub(crate) fn spent_in_period(&self, limits: &UsageLimits, now: Time) -> Option<Amount> {
-        let period = limits.period.as_ref()?;
-        let place = counter::period(&self.counters, (limits, period), now);
-        Some(period.current(now).1 + place.map_or(Amount::ZERO, |place| self.counters[place].value))
+        Some(counter::spent_in(&self.counters, (limits, limits.period.as_ref()?), now).0)
     }
 
-    /// The book in which spending counts against the limits' period, if they have one.
-    pub(super) fn period_book(&mut self, limits: &UsageLimits, now: Time) -> Option<Book> {
-        let period = limits.period.as_ref()?;
-        let until = period.current(now).0;
-        if let Some(place) = counter::period(&self.counters, (limits, period), now) {
-            self.counters[place].until = until;
+    /// The books of the periods that spending on a service counts in: that of the `limits` in force,
+    /// and those of earlier ones that are still running.
+    pub(super) fn period_books(
+        &mut self,
+        limits: Option<&UsageLimits>,
+        service: &ServiceName,
+        now: Time,
+    ) -> SmallVec<[Book; 2]> {
+        if let Some((limits, period)) = limits.and_then(|own| Some((own, own.period.as_ref()?))) {
+            let (sum, first) = counter::spent_in(&self.counters, (limits, period), now);
+            let counter = self.counter(Counted::Period, period.current(now).0, now);
+            let (days, services, opening) = (period.days, Vec::new(), sum - counter.value);
+            let new = || Limited { days, services, opening, spent: (first, now) }.into();
+            counter.limited.get_or_insert_with(new).services.clone_from(&limits.services);
         }
-        let counter = self.counter(Counted::Period, until, now);
-        let (spent, services) = &mut **counter.latest.get_or_insert_default();
-        *spent = now;
-        services.clone_from(&limits.services);
-        Some(counter.book())
+        let counting = self.counters.iter_mut().filter(|own| now < own.until).filter_map(|own| {
+            own.limited.as_mut().filter(|own| service.is_among(&own.services))?.spent.1 = now;
+            Some(own.book())
+        });
+        counting.collect()
     }
 
     pub(super) fn held_for(&self, counts: impl Fn(&ServiceName) -> bool) -> Amount {
@@ -221,7 +228,7 @@ impl Account {
             counter::make_room(&mut self.counters, &counted, limits::COUNTERS, now);
             self.last_number += 1;
             let (number, value, held) = (self.last_number, Amount::ZERO, Amount::ZERO);
-            self.counters.push(Counter { number, counted, until, value, held, latest: None });
+            self.counters.push(Counter { number, counted, until, value, held, limited: None });
             self.counters.len() - 1
         });
         &mut self.counters[place]

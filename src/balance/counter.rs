@@ -36,9 +36,23 @@ pub(super) struct Counter {
     /// What open grants have claimed beyond that.
     #[n(4)]
     pub(super) held: Amount,
-    /// Of a limit's period: when it was last spent in, and the services that the limit was for.
     #[n(5)]
-    pub(super) latest: Option<Box<(Time, Vec<String>)>>,
+    pub(super) limited: Option<Box<Limited>>,
+}
+
+/// What the counter of a limit's period is for. It goes on counting after a change of limits.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(super) struct Limited {
+    #[n(0)]
+    pub(super) days: u16,
+    #[n(1)]
+    pub(super) services: Vec<String>,
+    /// What had been spent when it began.
+    #[n(2)]
+    pub(super) opening: Amount,
+    /// When the first and the latest of all that was spent.
+    #[n(3)]
+    pub(super) spent: (Time, Time),
 }
 
 impl Counter {
@@ -59,32 +73,38 @@ pub(super) fn month(counters: &[Counter], now: Time) -> Option<&Counter> {
     running.min_by_key(|counter| counter.until)
 }
 
-/// The place of the counter for a limit's running period. After a change of limits that is the
-/// counter of the old ones, unless it was for other services or for earlier days, or the new
-/// ones say themselves what has been used.
-pub(super) fn period(
+/// What has been spent in a limit's running period, and since when. Until that has a counter, it is
+/// what the limits say themselves, or else the most that earlier ones have counted for such
+/// services and days.
+pub(super) fn spent_in(
     counters: &[Counter],
     (limits, period): (&UsageLimits, &PeriodLimit),
     now: Time,
-) -> Option<usize> {
-    let (until, began) = (period.current(now).0, period.began(now));
-    let running = (0..counters.len())
-        .filter(|&place| counters[place].counted == Counted::Period && now < counters[place].until);
-    let is_first = began == period.since;
-    let still_counts = |own: &Counter| match own.latest.as_deref() {
+) -> (Amount, Time) {
+    let ((until, used), began) = (period.current(now), period.began(now));
+    let running = counters.iter().filter(|own| own.counted == Counted::Period && now < own.until);
+    let sum = |own: &Counter, opening| match own.limited.as_deref() {
+        Some(limited) => (own.value + limited.opening, limited.spent.0),
+        None => (own.value + opening, now),
+    };
+    if let Some(own) = running.clone().find(|own| own.until == until) {
+        return sum(own, used);
+    }
+    let (is_first, within) =
+        (began == period.since, now.less_seconds(u64::from(period.days) * 86_400));
+    let still_counts = |own: &&Counter| match own.limited.as_deref() {
         _ if is_first && period.used.is_some() => false,
         None => is_first,
-        Some((spent, services)) => {
+        Some(Limited { days, services, spent: (first, latest), .. }) => {
             let is_for = |service| limits.services.contains(service);
-            (is_first || *spent >= began)
+            (is_first || *latest >= began)
+                && (*first >= within || *days <= period.days)
                 && (services.is_empty()
                     || limits.services.is_empty()
                     || services.iter().any(is_for))
         }
     };
-    let exact = running.clone().find(|&place| counters[place].until == until);
-    let latest = |&place: &usize| counters[place].latest.as_ref().map(|latest| latest.0);
-    exact.or_else(|| running.filter(|&place| still_counts(&counters[place])).max_by_key(latest))
+    running.filter(still_counts).map(|own| sum(own, Amount::ZERO)).max().unwrap_or((used, now))
 }
 
 /// Makes room for one more of a kind. Those that lie furthest from `now` go first, and one that

@@ -251,7 +251,7 @@ impl<'a> Funds<'a> {
         let (id, now, zone) = (line.source.subscriber(), self.accounts.now, self.accounts.zone);
         let (account, limits) = self.accounts.with_limits(id, &line.purpose.service);
         postings.add(Some(id), account.month(zone, now).book(), amount);
-        if let Some(book) = limits.and_then(|limits| account.period_book(&limits, now)) {
+        for book in account.period_books(limits.as_ref(), &line.purpose.service, now) {
             postings.add(Some(id), book, amount);
         }
     }

@@ -53,7 +53,8 @@ pub(crate) struct Subscription {
     #[n(1)]
     pub(crate) due: Time,
     /// Periods are counted from a start, so that a short month does not shift the later ones:
-    /// that start, their length, and how many are paid. `None` while the fee is unpaid.
+    /// that start, their length, and how many are paid. Periods before the start have been paid
+    /// elsewhere, and count from below zero. `None` while the fee is unpaid.
     #[n(2)]
     pub(crate) paid: Option<(Time, Lifetime, i64)>,
     /// While a fee that is due waits for grants to give the balance back: its hold, and when it
@@ -71,6 +72,15 @@ pub(crate) struct PlanState {
 }
 
 impl Subscription {
+    pub(crate) fn paid_until(&self) -> Option<Time> {
+        self.paid.map(|(start, ..)| start.max(self.due))
+    }
+
+    /// What the next period of its plan costs.
+    pub(crate) fn next_fee(&self, plan: &Plan) -> Amount {
+        if self.paid.is_some_and(|(.., count)| count < 0) { Amount::ZERO } else { plan.fee }
+    }
+
     pub(super) fn state(&self) -> PlanState {
         let retry = self.waiting.as_deref().map(|(_, retry)| *retry);
         PlanState { due: self.due, is_paid: self.paid.is_some(), retry }

@@ -25,6 +25,7 @@ const MONTHLY_LIMIT: usize = 7;
 const NAME: usize = 8;
 const STATUS: usize = 9;
 const PAID_UNTIL: usize = 10;
+const CURRENCY: usize = 11;
 const COLUMNS: &[Column] = &[
     Column::required(&["id", "account", "account id", "user", "name"]),
     Column::required(&["identities", "identity", "msisdn", "number", "numbers", "phone"]),
@@ -37,6 +38,7 @@ const COLUMNS: &[Column] = &[
     Column::optional(&["name", "full name", "customer name", "customer"]),
     Column::optional(&["status", "state"]),
     Column::optional(&["paid_until", "paid through", "paid to"]),
+    Column::optional(&["currency"]),
 ];
 
 /// E.164 allows no more digits.
@@ -113,7 +115,10 @@ impl Reader<'_> {
         let number = if own.is_named() { number.trim() } else { row.text(column) };
         let Some(amount) = row.amount_in(column, number)? else { return Ok(None) };
         let of = |column| Denomination::named_by(row.heading(column), currency);
-        let named = own.or(of(column)).or(of(BALANCE));
+        let named = own
+            .or(Denomination::named_by(row.text(CURRENCY), currency))
+            .or(of(column))
+            .or(of(BALANCE));
         match named.in_vu(currency, |_| None) {
             Ok((times, by)) if times == by => Ok(Some(amount)),
             Ok((times, by)) => {
@@ -143,6 +148,17 @@ impl Reader<'_> {
         let mut all = identities(row.text(IDENTITIES)).map_err(|cause| row.error(cause))?;
         for identity in &mut all {
             let (IdentityKind::E164, number) = identity.parts() else { continue };
+            let is_odd = self.config.numbering.country_code().is_some_and(|own| {
+                match number.strip_prefix(own) {
+                    Some(rest) => rest.starts_with('0') && own != "39",
+                    None => {
+                        (NATIONAL_DIGITS..=9).contains(&number.len()) && !number.starts_with('0')
+                    }
+                }
+            });
+            if is_odd {
+                self.warn(row, "odd", format!("{number} does not look like a whole international number, such as +41790000001"));
+            }
             if number.len() < NATIONAL_DIGITS || !number.starts_with('0') {
                 continue;
             }

@@ -6,7 +6,11 @@ use rust_decimal::Decimal;
 use crate::model::Currency;
 
 /// Signs and words, each with the currency that it means unless the node's own has that sign.
-const SIGNS: [(&str, Iso); 18] = [
+const SIGNS: [(&str, Iso); 22] = [
+    ("s$", Iso::SGD),
+    ("zł", Iso::PLN),
+    ("kč", Iso::CZK),
+    ("kr", Iso::SEK),
     ("us$", Iso::USD),
     ("a$", Iso::AUD),
     ("c$", Iso::CAD),
@@ -26,9 +30,13 @@ const SIGNS: [(&str, Iso); 18] = [
     ("fr", Iso::CHF),
     ("rappen", Iso::CHF),
 ];
-const HUNDREDTHS: [&str; 9] = ["cent", "ct", "c", "¢", "centime", "pence", "p", "rappen", "rp"];
-/// Their codes are no words, so they are known in lower case too.
-const COMMON: [Iso; 6] = [Iso::USD, Iso::EUR, Iso::GBP, Iso::CHF, Iso::CAD, Iso::AUD];
+const HUNDREDTHS: &str =
+    "cent ct ¢ centime céntimo centesimi centavo pence gbx rappen rp öre øre paise grosz";
+/// Codes of currencies that are also words in headings.
+const WORDS: &str =
+    "all top try cup pen sos mad gel bob mop rub ron ern amd std cop nad tnd bam sek xxx";
+/// Wherever their codes stand, they mean the currency.
+pub(super) const COMMON: [Iso; 6] = [Iso::USD, Iso::EUR, Iso::GBP, Iso::CHF, Iso::CAD, Iso::AUD];
 
 /// What the numbers of a file count. The default is that it does not say.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -61,14 +69,34 @@ impl Denomination {
             .flat_map(|letter| [Some(letter), is_sign(letter).then_some(' ')])
             .flatten()
             .collect();
+        let lower = text.trim().to_lowercase();
+        // A lone letter is pence or cents only where a unit would stand.
+        let has_letter = |letter: &str| {
+            lower == letter
+                || [format!("({letter})"), format!("({letter}/")]
+                    .iter()
+                    .any(|own| lower.contains(own))
+        };
+        let is_sterling = own.real() == Some(Iso::GBP);
+        let is_copyright = lower.contains("(c) ");
+        let is_hundredths = (has_letter("c") && !is_copyright)
+            || has_letter("p")
+            || lower.contains("c€")
+            || text.contains("GBp")
+            || (is_sterling && lower.contains(" p/"));
         let words = spaced.split(|letter: char| !letter.is_alphabetic() && !is_sign(letter));
-        words.filter(|word| !word.is_empty()).map(|word| Self::of_word(word, own)).fold(
+        let all = words.filter(|word| !word.is_empty()).map(|word| Self::of_word(word, own)).fold(
             Self::default(),
             |all, word| Self {
                 is_hundredths: all.is_hundredths || word.is_hundredths,
                 ..all.or(word)
             },
-        )
+        );
+        Self {
+            is_hundredths: all.is_hundredths || is_hundredths,
+            currency: all.currency.or(has_letter("p").then_some(Iso::GBP)),
+            ..all
+        }
     }
 
     fn of_word(word: &str, own: Currency) -> Self {
@@ -80,9 +108,14 @@ impl Denomination {
                 None => (lower, false),
             };
         let by_code = Iso::from_code(&word.to_ascii_uppercase()).filter(|code| {
-            let is_capitals = word == code.code() && !["ALL", "TOP", "XXX"].contains(&word);
-            is_capitals || COMMON.contains(code) || own.real() == Some(*code)
+            let is_word = WORDS.split(' ').any(|own| own.eq_ignore_ascii_case(word));
+            !is_word
+                || own.real() == Some(*code)
+                || (word == code.code() && !["ALL", "TOP", "XXX"].contains(&word))
         });
+        let by_symbol = own
+            .real()
+            .filter(|own| word.len() < 5 && own.symbol().symbol.trim_end_matches('.') == word);
         // "Price$" has a dollar too.
         let last = lower.char_indices().last().map_or("", |(at, _)| &lower[at..]);
         let sign =
@@ -94,8 +127,10 @@ impl Denomination {
             own.real().filter(has_it).unwrap_or(*usual)
         });
         Self {
-            currency: by_code.or(by_sign),
-            is_hundredths: is_joined || HUNDREDTHS.contains(&lower) || last == "¢",
+            currency: by_code.or(by_symbol).or(by_sign),
+            is_hundredths: is_joined
+                || HUNDREDTHS.split(' ').any(|own| own == lower)
+                || last == "¢",
             is_vu: lower == "vu",
         }
     }

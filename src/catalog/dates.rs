@@ -113,6 +113,9 @@ pub(super) fn read(
     }
     let invalid =
         || format!("{written:?} is not a date; write it like 2026-03-01 or 2026-03-01 08:00");
+    if let Ok(seconds @ 1_000_000_000..5_000_000_000) = written.parse() {
+        return Ok((Time::from_seconds(seconds), false));
+    }
     let (cell, own) = without_zone(written);
     let zone = own.as_ref().unwrap_or(zone);
     // The time of day starts with the digits before the first colon.
@@ -139,6 +142,8 @@ pub(super) fn read(
             "%d/%b/%Y",
             "%d-%B-%Y",
             "%b %d %Y",
+            "%A, %B %d, %Y",
+            "%A, %d %B %Y",
             "%d %b %Y",
             "%d %B %Y",
             "%b %d, %Y",

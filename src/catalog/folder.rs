@@ -134,7 +134,10 @@ impl Catalog {
     }
 
     pub(super) fn deck_of(&self, user: &str) -> Option<&Shared<Deck>> {
-        let place = self.decks.iter().position(|deck| deck.uses.iter().any(|own| own == user))?;
+        let place = self
+            .decks
+            .iter()
+            .position(|deck| deck.uses.iter().chain([&deck.key]).any(|own| own == user))?;
         self.prices.decks.get(place)
     }
 
@@ -142,7 +145,11 @@ impl Catalog {
         let decks = self.decks.iter().zip(&self.prices.decks);
         Contents {
             files: &self.files,
-            decks: decks.map(|(own, deck)| (&own.uses[..], &**deck)).collect(),
+            decks: decks
+                .map(|(own, deck)| {
+                    ([&own.uses[..], std::slice::from_ref(&own.key)].concat(), &**deck)
+                })
+                .collect(),
         }
     }
 

@@ -23,7 +23,7 @@ pub(crate) struct Contents<'a> {
     /// With their digests.
     pub(super) files: &'a BTreeMap<PathBuf, String>,
     /// With the tariffs and bands that have them.
-    pub(super) decks: Vec<(&'a [String], &'a Deck)>,
+    pub(super) decks: Vec<(Vec<String>, &'a Deck)>,
 }
 
 pub(crate) struct History<'a> {
@@ -172,6 +172,19 @@ impl<'a> History<'a> {
         write(&self.folder.join(format!("{number}.json")), &serde_json::to_vec_pretty(&kept)?)?;
         all.push(kept);
         self.prune(all)
+    }
+
+    /// Saves those of the files that `edits` would overwrite which have never been in force.
+    pub(crate) fn rescue(&self, edits: &Edits) -> io::Result<()> {
+        for (path, old) in edits.iter().filter_map(|(path, _)| Some((path, fs::read(path).ok()?))) {
+            let mark = digest(&old);
+            if !self.piece(&mark).exists() {
+                let name =
+                    format!("{}-{}", &mark[..8], path.file_name().unwrap_or_default().display());
+                write(&self.folder.join("overwritten").join(name), &old)?;
+            }
+        }
+        Ok(())
     }
 
     fn prune(&self, mut all: Vec<Kept>) -> io::Result<()> {

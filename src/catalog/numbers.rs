@@ -119,6 +119,9 @@ pub(super) fn decimal(
     {
         return Ok(digits * Decimal::new(1, places));
     }
+    if let Some(digits) = cell.strip_suffix("E+00") {
+        return DecimalMark::Point.read(&digits.replace(',', "."));
+    }
     check_not_scientific(cell)?;
     let usual = if delimiter == b';' { DecimalMark::Comma } else { DecimalMark::Point };
     if mark.is_none() && is_grouped(cell, usual.marks().1) {

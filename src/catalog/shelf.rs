@@ -32,6 +32,10 @@ pub(crate) struct Shelved {
     pub(super) files: Vec<(PathBuf, String)>,
     pub(crate) summary: DeckSummary,
     pub(super) findings: Findings,
+    /// It takes rates over from its user's earlier deck, and so is nobody else's.
+    waits: bool,
+    /// Names its file and its keys, by which a renamed tariff finds its earlier deck.
+    pub(super) key: String,
 }
 
 pub(super) struct Shelf<'a> {
@@ -84,8 +88,21 @@ impl Shelf<'_> {
             }
             files.push((path.clone(), text::read_bytes(&path)?));
         }
-        let name = format!("{}-{:04}.{mark}", now.timestamp().strftime("%Y-%m-%d"), files.len());
-        files.extend(upload.map(|upload| (changes_folder(deck).join(name), upload.bytes.to_vec())));
+        if let Some(upload) = upload {
+            // It must come last, also after files that were named by hand.
+            let stamp = format!("{}.{mark}", now.timestamp().strftime("%Y-%m-%d-%H%M%S-%6f"));
+            let mut paths = ["", "z-"]
+                .into_iter()
+                .map(|start| changes_folder(deck).join(format!("{start}{stamp}")));
+            let path = paths.find(|path| files[1..].iter().all(|own| own.0 < *path));
+            let unordered = || {
+                FileError::new(
+                    &changes_folder(deck),
+                    "an upload would not come last among its files; name them by their dates",
+                )
+            };
+            files.push((path.ok_or_else(unordered)?, upload.bytes.to_vec()));
+        }
         Ok(files)
     }
 
@@ -97,7 +114,7 @@ impl Shelf<'_> {
         user: String,
     ) -> Result<(usize, Option<Shared<Deck>>)> {
         let is_alike = |own: &Shelved| own.options == options && own.unit == unit;
-        if let Some(place) = self.decks.iter().position(is_alike) {
+        if let Some(place) = self.decks.iter().position(|own| is_alike(own) && !own.waits) {
             self.decks[place].uses.push(user);
             return Ok((place, None));
         }
@@ -105,26 +122,44 @@ impl Shelf<'_> {
         let read = self.files(&options.file, now)?;
         let files: Vec<_> =
             read.iter().map(|(path, bytes)| (path.clone(), digest(bytes))).collect();
-        let is_same =
-            |own: &Shelved| is_alike(own) && own.files == files && own.findings.doubts.is_empty();
+        let is_same = |own: &Shelved| {
+            is_alike(own)
+                && own.files == files
+                && own.findings.doubts.is_empty()
+                && (!own.waits || own.uses.contains(&user))
+        };
         if let Some((same, deck)) = self.known.iter().copied().find(|(own, _)| is_same(own)) {
             self.decks.push(Shelved { uses: vec![user], ..same.clone() });
             return Ok((self.decks.len() - 1, Some(deck.clone())));
         }
-        let setting =
-            Setting { path: &options.file, options: &options, unit, config: self.config, now };
+        let setting = Setting {
+            path: &options.file,
+            options: &options,
+            unit,
+            config: self.config,
+            now,
+            inherited: Default::default(),
+        };
         let (mut deck, summary, mut findings) = deck::read(&read, setting, self.may_doubt)?;
         drop(read);
-        if deck::waits(&deck, now) {
-            deck = (self.earlier)(&user)
-                .and_then(|old| deck::bridged(&old, &deck, now))
-                .unwrap_or(deck);
+        let (waits, key) = (deck::waits(&deck, now), options.key());
+        if waits && let Some(old) = (self.earlier)(&user).or_else(|| (self.earlier)(&key)) {
+            deck = deck::bridged(&old, (&deck, summary.start), now).unwrap_or(deck);
         }
         if !deck.rows().iter().any(|row| row.is_in_force(now)) {
             let cause = "none of its rates is in force today, so every call by it is refused";
             findings.warnings.push(FileError::new(&options.file, cause));
         }
-        self.decks.push(Shelved { options, unit, uses: vec![user], files, summary, findings });
+        self.decks.push(Shelved {
+            options,
+            unit,
+            uses: vec![user],
+            files,
+            summary,
+            findings,
+            waits,
+            key,
+        });
         Ok((self.decks.len() - 1, Some(deck.into())))
     }
 }

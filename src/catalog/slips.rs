@@ -20,6 +20,12 @@ fn called_slip(text: &str, numbering: &Numbering) -> Option<String> {
                 &text[stem.len()..]
             ))
         }
+        () if numbering
+            .country_code()
+            .is_some_and(|own| own != "39" && stem.starts_with(&format!("{own}0"))) =>
+        {
+            Some("has the national 0 after the country code, where numbers have none".into())
+        }
         () if is_digits
             && stem == text
             && (is_start || (stem.len() <= 2 && !stem.starts_with('0'))) =>
@@ -28,7 +34,7 @@ fn called_slip(text: &str, numbering: &Numbering) -> Option<String> {
                 "fits only that very number; write \"{stem}*\" for all that start with it"
             ))
         }
-        () if ["tel:", "sip:"].iter().any(|own| text.starts_with(own))
+        () if ["tel:", "sip:", "e164:"].iter().any(|own| text.starts_with(own))
             || text.contains('@') && text.starts_with(char::is_numeric) =>
         {
             Some("can never fit, since a URI is cut down to its number".into())
@@ -76,7 +82,18 @@ fn in_list(patterns: &AnyOf<Pattern>) -> Option<String> {
 
 pub(super) fn in_match(when: &Match, numbering: &Numbering) -> Option<String> {
     let others = [&when.context, &when.location, &when.visited_network];
-    in_called(&when.called, numbering).or_else(|| others.into_iter().find_map(|own| in_list(own)))
+    let is_split = |own: &&Pattern| {
+        let text = own.text();
+        text.chars().all(|own| own.is_ascii_digit() || "- ".contains(own))
+            && (text.len() < 5 || text.contains(['-', ' ']))
+    };
+    let network = when.visited_network.0.iter().find(is_split);
+    let network = network.map(|own| {
+        format!("the network \"{own}\" can never fit; write it like \"22801\" or \"228*\"")
+    });
+    network
+        .or_else(|| in_called(&when.called, numbering))
+        .or_else(|| others.into_iter().find_map(|own| in_list(own)))
 }
 
 /// Whether `first` fits every request that `later` does.
@@ -114,11 +131,12 @@ pub(super) fn hides(first: &Match, later: &Match) -> bool {
 pub(super) fn in_length(key: &str, written: &str) -> Option<String> {
     let count = written
         .trim_matches(['"', '\''])
+        .trim()
         .strip_suffix('m')?
         .trim()
         .parse::<u8>()
         .ok()
-        .filter(|own| *own <= 24)?;
+        .filter(|own| *own <= 24 || *own == 36)?;
     Some(format!(
         "{key} = {written} is in minutes; write \"{count} months\" or \"{count} minutes\""
     ))

@@ -10,7 +10,7 @@ use super::values::{Count, DayNames, Price, TimeOfDay, WrittenRate};
 use super::{deck, function, stm};
 use crate::files::{FileError, FileOr, Result, TomlFile};
 use crate::model::{Amount, AnyOf, Cycle, Unit, Units};
-use crate::rating::{Days, Part, Rate, Source, Tariff, Term, Tier};
+use crate::rating::{Days, Part, Rate, Source, Tariff, Term, Tier, Window};
 
 /// The parts of a sum.
 const PARTS: usize = 8;
@@ -197,6 +197,12 @@ impl Builder<'_, '_> {
     ) -> Result<Source> {
         let mut options = options.clone();
         options.file = self.file.beside(&options.file);
+        // One file must have one name, for an upload to replace it everywhere.
+        let direct = options.file.file_name().map(|name| self.file.beside(name.as_ref()));
+        let real = |path: &PathBuf| path.parent()?.canonicalize().ok();
+        options.file = direct
+            .filter(|own| real(own).is_some() && real(own) == real(&options.file))
+            .unwrap_or(options.file);
         self.terms.deck(options, unit, format!("{}{band}", self.written.id.get_ref()))
     }
 
@@ -255,18 +261,23 @@ impl Builder<'_, '_> {
 
     fn band(&mut self, term: &mut Term, place: &Spanned<WrittenBand>, unit: Unit) -> Result<()> {
         let band = place.get_ref();
-        let source = match (&band.rate, &band.deck) {
-            (Some(rate), None) => Source::Rate(rate.build()),
-            (None, Some(deck)) => {
-                let name = band.name.clone().unwrap_or_else(|| (term.bands.len() + 1).to_string());
-                self.deck(deck, unit, &format!(", band {name}"))?
-            }
-            _ => return Err(self.file.error(place, "a band needs either a rate or a deck")),
-        };
         let days = band
             .days
             .as_ref()
             .map(|names| Days(names.0.iter().fold(0, |days, more| days | more.0.0)));
+        let source = match (&band.rate, &band.deck) {
+            (Some(rate), None) => Source::Rate(rate.build()),
+            (None, Some(deck)) => {
+                let [from, to] = [band.from, band.to].map(|time| time.map_or(0, |time| time.0));
+                let window = || Window::new(days.unwrap_or(Days::WEEK), from, to).to_string();
+                self.deck(
+                    deck,
+                    unit,
+                    &format!(", band {}", band.name.clone().unwrap_or_else(window)),
+                )?
+            }
+            _ => return Err(self.file.error(place, "a band needs either a rate or a deck")),
+        };
         terms::add_band(term, unit, band.name.as_deref(), days, [band.from, band.to], source)
             .map_err(|cause| self.file.error(place, cause))?;
         if term.bands.last().is_some_and(|band| band.window.names_holidays())
@@ -354,6 +365,10 @@ impl Builder<'_, '_> {
                 "names another unit than its prices are for, which count like {}",
                 unit.count(Units(2))
             )));
+        }
+        if written.cap.is_some_and(|cap| cap.0.is_zero()) {
+            self.terms
+                .warn(self.error("has a cap of 0, so it is free; leave cap out to have none"))?;
         }
         let prices = &self.terms.prices;
         let has_bands = prices.tariffs[index]

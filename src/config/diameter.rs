@@ -8,7 +8,7 @@ use toml::Spanned;
 
 use super::profile::Profile;
 use crate::files::{Address, HostName, Lapse, Network, RemoteAddress, Result, TomlFile};
-use crate::model::{Dialect, Needs};
+use crate::model::{Dialect, Needs, Pattern};
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -121,6 +121,21 @@ impl Diameter {
             );
         }
         Ok(())
+    }
+
+    /// Whether a peer with keys of its own would be let in by an earlier rule.
+    pub(super) fn has_hidden_peer(&self) -> bool {
+        let hides = |first: &Peer, later: &Peer| {
+            first
+                .from
+                .as_ref()
+                .zip(later.from.as_ref())
+                .is_some_and(|(first, later)| first.0.contains(&later.0))
+                && Pattern::new(first.host.get_ref()).matches(later.host.get_ref())
+                && first.needs() != later.needs()
+        };
+        (0..self.peer.len())
+            .any(|place| self.peer[..place].iter().any(|first| hides(first, &self.peer[place])))
     }
 
     pub(crate) fn watchdog(&self) -> Duration {

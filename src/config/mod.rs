@@ -128,6 +128,9 @@ impl Config {
         if self.diameter.peer.iter().any(|peer| is_odd(peer.host.get_ref())) {
             warnings.push("the host of a [[diameter.peer]] fits no Origin-Host; write one name, with * and ? as wildcards and without a port");
         }
+        if self.diameter.has_hidden_peer() {
+            warnings.push("the keys of a [[diameter.peer]] have no effect, since an earlier one fits that peer too; put it first");
+        }
         warnings.extend(self.numbering.warning());
         warnings
     }

@@ -14,6 +14,9 @@ use super::plans;
 use crate::balance::{Account, Party, Profile, TransactionKind};
 use crate::model::{AccountId, Amount, Identity, Invalid, Time, limits};
 
+/// Periods before `paid_until` that bring their own bundles.
+const PAID_PERIODS: i64 = 1_000;
+
 #[derive(Debug, Clone, Encode, Decode, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct NewAccount {
@@ -142,13 +145,14 @@ fn vet(
         else {
             return conflict("has paid_until, but no plan");
         };
-        (own.due, own.paid) = (until, Some((until, plan.period, 0)));
-        account.add_bundles_of(
-            (plan, offers),
-            (now, until, 0),
-            &pricing.prices().calendar.zone,
-            now,
-        );
+        let (zone, counts) = (&pricing.prices().calendar.zone, (0..PAID_PERIODS).map(|back| -back));
+        let count = counts
+            .take_while(|count| now < zone.after(until, plan.period, *count))
+            .last()
+            .unwrap_or(0);
+        (own.due, own.paid) =
+            (zone.after(until, plan.period, count), Some((until, plan.period, count)));
+        account.add_bundles_of((plan, offers), (now, until, count), zone, now);
     }
     let payer = new.profile.payer.clone().filter(|payer| !seen.expected_payers.contains(payer));
     check_profile(base, &account, &Profile { payer, ..new.profile.clone() })?;

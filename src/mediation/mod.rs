@@ -135,7 +135,7 @@ impl Mediation {
             engine,
             federation,
             payments,
-            timestamps: Default::default(),
+            timestamps: timestamps::Timestamps::new(),
             answerer: Arc::new(Answerer { node, settings, requests, successes, seconds, runtime }),
         }
     }

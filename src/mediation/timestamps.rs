@@ -4,7 +4,9 @@ use std::collections::HashSet;
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
-use crate::model::{CreditRequest, Origin, Time};
+use hashlink::LruCache;
+
+use crate::model::{CreditRequest, Origin, SessionId, Time};
 
 /// 2020 begins. A time before that comes from a clock that was never set.
 const EARLIEST_SECONDS: i64 = 1_577_836_800;
@@ -12,15 +14,24 @@ const EARLIEST_SECONDS: i64 = 1_577_836_800;
 const FAR: Duration = Duration::from_secs(300);
 const QUIET: Duration = Duration::from_secs(3600);
 const PEERS: usize = 1_000;
+/// A record of one that is forgotten, or begun before a restart, counts by its arrival.
+const SESSIONS: usize = 100_000;
 
-/// The peers that the log has named, and since when.
-#[derive(Default)]
-pub(super) struct Timestamps(Mutex<(Time, HashSet<String>)>);
+pub(super) struct Timestamps {
+    /// The peers that the log has named, and since when.
+    named: Mutex<(Time, HashSet<String>)>,
+    /// By how many microseconds the records of an accounting session are shifted to our clock.
+    shifts: Mutex<LruCache<SessionId, i64>>,
+}
 
 impl Timestamps {
-    /// Takes out the times that ours is to replace.
+    pub(super) fn new() -> Self {
+        Self { named: Mutex::default(), shifts: LruCache::new(SESSIONS).into() }
+    }
+
+    /// Takes out the times that ours is to replace. Records keep their distance, which is a call's length.
     pub(super) fn vet(&self, request: &mut CreditRequest, ignores_all: bool) {
-        let is_wrong = |time: &mut Time| ignores_all || time.seconds() < EARLIEST_SECONDS;
+        let is_wrong = |time: &Time| ignores_all || time.seconds() < EARLIEST_SECONDS;
         if let Some(at) = request.at.filter(|_| !ignores_all) {
             let now = crate::engine::now();
             let may_be_late =
@@ -29,15 +40,24 @@ impl Timestamps {
                 self.tell(request, at, now);
             }
         }
+        let shift = request.at.filter(|at| request.offline && is_wrong(at)).map(|at| {
+            let mut shifts = self.shifts.lock().unwrap_or_else(PoisonError::into_inner);
+            let shift = shifts.get(&request.session).copied();
+            let shift = shift.unwrap_or_else(|| crate::engine::now().micros() - at.micros());
+            shifts.insert(request.session.clone(), shift);
+            shift
+        });
         let began = request.services.iter_mut().map(|service| &mut service.began);
-        began
-            .chain([&mut request.at, &mut request.answered])
-            .for_each(|time| _ = time.take_if(is_wrong));
+        for time in began.chain([&mut request.at, &mut request.answered]) {
+            if let Some(wrong) = time.filter(is_wrong) {
+                *time = shift.map(|shift| Time::from_micros(wrong.micros() + shift));
+            }
+        }
     }
 
     fn tell(&self, request: &CreditRequest, at: Time, now: Time) {
         let Some(Origin::Diameter { host, .. }) = &request.origin else { return };
-        let (since, named) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let (since, named) = &mut *self.named.lock().unwrap_or_else(PoisonError::into_inner);
         if now.since(*since) > QUIET {
             (*since, *named) = (now, HashSet::new());
         }

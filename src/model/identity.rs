@@ -323,7 +323,10 @@ pub(super) fn digits(text: &str) -> Option<Cow<'_, str>> {
     if is_plain(number) {
         return Some(number.into());
     }
-    let digits = number.split(';').next()?.replace([' ', '-', '.', '(', ')'], "");
+    // In +41 (0)79, the 0 is dialled only at home.
+    let at_home = if text.starts_with('+') { "(0)" } else { " " };
+    let digits =
+        number.split(';').next()?.replace(at_home, "").replace([' ', '-', '.', '(', ')'], "");
     is_plain(&digits).then_some(digits.into())
 }
 

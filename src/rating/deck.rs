@@ -73,6 +73,9 @@ pub(crate) struct DeckRow {
     /// An index into the deck's origins, if it is only for those callers.
     #[n(9)]
     pub(crate) origin: Option<u32>,
+    /// It is an earlier deck's, and ends only because this one begins.
+    #[n(10)]
+    pub(crate) is_held: Option<bool>,
 }
 
 impl DeckRow {

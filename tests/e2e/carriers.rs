@@ -122,7 +122,7 @@ fn the_caller_decides_among_prices_by_origin() {
     let ocs =
         with_deck("", "prefix,origination prefixes,rate\n420,,0.3\n420,\"41, 48\",0.02").start();
     let ada = ocs.user("ada", "10");
-let parties = information(
+    let parties = information(
         876,
         [bytes(831, "tel:+14155550100").of_3gpp(), bytes(832, "tel:+4202").of_3gpp()],
     );
@@ -216,4 +216,31 @@ fn workbooks_that_other_programs_wrote_are_read_by_their_sheets() {
     let row = "<table-row number-rows-repeated='999999999'><table-cell number-columns-repeated='9999'><p>all the same</p></table-cell></table-row>";
     let repeated = zipped(&[("content.xml", &format!("<table name='a'>{row}</table>"))]);
     with_deck("", repeated).run(&["check"]).failed_with("more than 128 MiB of text");
+}
+
+#[test]
+fn words_that_only_look_like_units_dates_or_codes_change_no_price() {
+    for (deck, called, price) in [
+        ("Code,Rate per minute (billed per second)\n44,2", "44", "2"),
+        ("Code,Customer's rate\n44,2", "44", "2"),
+        ("Code,Rate P/Min CHF\n44,2", "44", "200"),
+        ("All prices in cents per minute\nCode,Rate\n44,2", "44", "2"),
+        ("Code,Rate per 100 min\n44,200", "44", "2"),
+        ("Code,Rate,Termination date\n44,1,\n447,2,2040-01-01", "447", "2"),
+        ("Code,Rate,Status,End date\n44,1,,\n447,2,Pending deletion,2040-01-01", "447", "2"),
+        ("Country code,City code,Rate\n44,20,1\n,7,2", "447", "2"),
+        ("Code,Old rate,Current rate\n44,1,2", "44", "2"),
+        ("Zone,Country,Dial,Rate\n1,UK,+590 590,2\n1,FR,590,3", "5905901", "2"),
+        ("Code,Rate,Available\n44,1,Yes\n4490,0,No", "4490", "barred"),
+    ] {
+        let keys = if deck.starts_with("Zone") { ", ignore = [1]" } else { "" };
+        assert_prices(keys, deck, &[(60, called, price)]);
+    }
+    for deck in [
+        "Code,Rate,Surcharge per minute\n44,1,2",
+        "Code,Rate,Intra-EU rate\n44,1,2",
+        "List (EUR)\nCode,Rate\n44,1",
+    ] {
+        with_deck("", deck).run(&["check"]).failed_with("deck");
+    }
 }

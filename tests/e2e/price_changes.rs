@@ -60,6 +60,26 @@ fn todays_rates_hold_until_a_later_deck_begins_also_after_a_restart() {
 }
 
 #[test]
+fn each_tariff_holds_its_own_rates_until_a_deck_that_is_put_off_begins() {
+    let other = "[[tariff]]\nid = 'other'\nunit = 'second'\ndeck = 'e.csv'";
+    let setup = Setup::new(&tariff(WORLD))
+        .file("catalog/d.csv", DECK)
+        .file("catalog/e.csv", "prefix,rate\n41,7");
+    let ocs = setup.file("catalog/other.toml", other).start();
+    ocs.write("catalog/other.toml", other.replace("e.csv", "d.csv"));
+    for row in ["41,100,2040-01-01", "41,2,2040-02-01"] {
+        ocs.write("catalog/d.csv", format!("prefix,rate,effective\n{row}"));
+        ocs.run(&["reload"]).succeeded();
+    }
+    ocs.send_keyed("PUT", "/v1/decks/d.csv?changes=true", "", "prefix,rate\n49,5").ok();
+    assert_eq!(
+        ["41", "33", "49"].map(|called| price(&ocs, called, Some("2040-01-15T00:00:00Z"))),
+        ["1", "2", "5"]
+    );
+    assert_eq!(ocs.get("/v1/tariffs/other/price?units=60&called=41")["amount"], "7");
+}
+
+#[test]
 fn a_replacement_is_what_was_previewed_and_each_step_can_be_taken_back() {
     let ocs = start("");
     let (put, rise) = ("/v1/decks/d.csv", "prefix,name,rate\n41,=1+1,7\n");
@@ -204,10 +224,11 @@ fn an_import_keeps_a_paid_month_and_what_is_left_rolls_over() {
         [&ada["name"], &ada["balance"], &ada["identities"][0]],
         ["Ada", "25", "e164:41790000001"]
     );
-    assert_eq!(
-        [&ada["plan"]["paid_until"], &ada["bundles"][0]["expires"]],
-        ["2040-02-01T00:00:00Z", "2040-03-01T00:00:00Z"]
-    );
+    assert_eq!(ada["plan"]["paid_until"], "2040-02-01T00:00:00Z");
+    let next_month =
+        jiff::Timestamp::now().to_zoned_datetime(jiff::tz::TimeZone::UTC).date().first_of_month();
+    let after_next = next_month.checked_add(jiff::Span::new().months(2)).unwrap();
+    assert_eq!(ada["bundles"][0]["expires"], format!("{after_next}T00:00:00Z"));
     assert_eq!(
         (&bob["suspended"], &bob["identities"]),
         (&json!(true), &json!(["e164:41790000002"]))
@@ -274,4 +295,16 @@ fn a_clock_that_was_never_set_or_is_not_to_be_believed_gives_way_to_ours() {
         ocs.assert_settled("ada", balance);
         assert_eq!(ocs.process.log().contains("a peer's clock"), keys.is_empty());
     }
+}
+
+#[test]
+fn records_from_a_clock_that_was_never_set_keep_their_distance() {
+    let ocs = Setup::new(&tariff("unit = \"second\"\nrate = { price = \"1\" }")).start();
+    let (ada, mut peer) = (ocs.user("ada", "100"), ocs.peer());
+    for (count, kind, time) in
+        [(0, START, "1970-01-01T00:10:00Z"), (1, STOP, "1970-01-01T00:11:00Z")]
+    {
+        assert_eq!(peer.ask(&ada.record("late", kind, count, [at(time)])).result(), 2001);
+    }
+    ocs.assert_settled("ada", "40");
 }

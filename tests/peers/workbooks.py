@@ -31,5 +31,7 @@ for name, rows in sheets.items():
         for place, cell in enumerate(row):
             shown = "YYYY-MM-DD" if cell == march else "General"
             old_sheet.write(number, place, cell, xlwt.easyxf(num_format_str=shown))
+# The date of the first rate is for the second too.
+new["Standard"].merge_cells("D4:D5")
 new.save(f"{folder}/rates.xlsx")
 old.save(f"{folder}/rates.xls")

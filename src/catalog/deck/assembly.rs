@@ -71,7 +71,7 @@ impl Assembly {
 }
 
 /// When the first of these rows takes effect. The start of time, for one without a date.
-fn begin<'a>(rows: impl IntoIterator<Item = &'a DeckRow>) -> Option<Time> {
+pub(super) fn begin<'a>(rows: impl IntoIterator<Item = &'a DeckRow>) -> Option<Time> {
     rows.into_iter().map(|row| row.from.unwrap_or_default()).min()
 }
 
@@ -107,15 +107,26 @@ pub(in crate::catalog) fn waits(deck: &Deck, now: Time) -> bool {
         .any(is_new)
 }
 
-/// `new`, with each rate of `old` until `new` begins to price its calls. `None` if that adds nothing.
-pub(in crate::catalog) fn bridged(old: &Deck, new: &Deck, now: Time) -> Option<Deck> {
-    let (mut all, start) = (Assembly::new(new.per()), begin(new.rows()));
+/// `new`, with today's rates of `old` until `new` begins to price their calls, or else until its
+/// `start`. `None` if that adds nothing.
+pub(in crate::catalog) fn bridged(
+    old: &Deck,
+    (new, start): (&Deck, Option<Time>),
+    now: Time,
+) -> Option<Deck> {
+    let mut all = Assembly::new(new.per());
     for row in old.rows() {
         let nearest = new.along(row.prefix).next();
         let until =
             nearest.map_or(start, |rows| begin_for(new, rows, old.origin(row)).or(begin(rows)));
-        if until.into_iter().chain(row.until).all(|until| now < until + LATE) {
-            all.copy(old, row, until);
+        // A later rate goes with its deck, unless today's would end without it.
+        let follows = |own: &DeckRow| own.until == row.from && own.is_held.is_none();
+        let is_wanted =
+            row.from.is_none_or(|from| from <= now) || old.rows_of(row.prefix).iter().any(follows);
+        let own_end = row.until.filter(|_| row.is_held.is_none() || !row.is_in_force(now));
+        if is_wanted && until.into_iter().chain(own_end).all(|until| now < until + LATE) {
+            let is_held = own_end.is_none().then_some(true);
+            all.copy(old, &DeckRow { until: own_end, is_held, ..row.clone() }, until);
         }
     }
     (!all.rows.is_empty()).then(|| {

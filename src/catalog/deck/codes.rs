@@ -4,7 +4,7 @@ use crate::catalog::numbers::check_not_scientific;
 
 /// In one cell.
 const MOST: usize = 10_000;
-const LIST_MARKS: [char; 5] = [',', ';', '|', '/', '\n'];
+const LIST_MARKS: [char; 6] = [',', ';', '|', '/', '&', '\n'];
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Kind {
@@ -24,7 +24,7 @@ fn is_digits(text: &str) -> bool {
 
 /// Whether it has only what codes are written with.
 pub(super) fn look_like(cell: &str) -> bool {
-    let is_mark = |letter: char| letter.is_whitespace() || ",;|/+-–~.*%^_'()xX".contains(letter);
+    let is_mark = |letter: char| letter.is_whitespace() || ",;|/&+-–~.*%^_'()[]xX".contains(letter);
     let cell = cell.replace(" to ", "-");
     (cell == "*" || cell.contains(|letter: char| letter.is_ascii_digit()))
         && cell.chars().all(|letter| letter.is_ascii_digit() || is_mark(letter))
@@ -57,19 +57,25 @@ fn item(text: &str, kind: Kind, is_listed: bool, found: &mut Vec<String>) -> Opt
         let [first, end] = [halves.0, halves.1].map(|half| joined(bare(half, kind)));
         return (is_digits(&first) && is_digits(&end)).then(|| range(&first, &end, found))?;
     }
+    let has_one_plus = text.trim().starts_with('+') && text.matches('+').count() == 1;
     let text = bare(text.trim().trim_matches(['(', ')']), kind);
     let words: Vec<_> = text.split_whitespace().map(|word| bare(word, kind)).collect();
     let is_like_first = |word: &&str| word.len() >= 3 && word.get(..2) == words[0].get(..2);
     if words.len() > 1
         && kind != Kind::NorthAmerican
         && words.iter().all(|word| is_digits(word))
-        && (kind == Kind::Origin
+        && !has_one_plus
+        && words[0] != words[1]
+        && ((kind == Kind::Origin && words.len() > 2)
             || (kind == Kind::Area && words.iter().all(|word| word.len() == words[0].len()))
             || words.iter().all(is_like_first)
-            || words.iter().all(|word| word.len() >= 4))
+            || words.iter().all(|word| word.len() >= 4 && word.get(..1) == words[0].get(..1)))
     {
         found.extend(words.into_iter().map(String::from));
         return Some(());
+    }
+    if kind == Kind::Origin && words.len() == 2 && !has_one_plus && words[0] != "1" {
+        return None;
     }
     if let Some((first, end)) = text.split_once('-').map(|(first, end)| (first, bare(end, kind)))
         && is_digits(end)
@@ -81,6 +87,7 @@ fn item(text: &str, kind: Kind, is_listed: bool, found: &mut Vec<String>) -> Opt
         let is_grouped = match kind {
             Kind::NorthAmerican => first.len() <= 4 && end.len() == 3,
             Kind::Area => first.len() < end.len(),
+            Kind::Origin if is_even => false,
             _ if is_even => first.len() <= 3 && !is_listed && first.get(..2) != end.get(..2),
             _ => {
                 first.len() <= 3
@@ -108,11 +115,13 @@ pub(super) fn read(cell: &str, kind: Kind) -> Result<Vec<String>, String> {
             "{cell:?} {why}; write codes in full, like 4179 or \"4178, 41790-41795\", or * for all others"
         )
     };
+    let cell = &cell.replace("(0)", "");
     // 93 (70, 75-79) has its country code once.
-    let bracket = cell.strip_suffix(')').and_then(|cell| cell.split_once('('));
+    let bracket = cell.strip_suffix([')', ']']).and_then(|cell| cell.split_once(['(', '[']));
     if let Some((head, list)) = bracket.map(|(head, list)| (bare(head, kind), list))
         && is_digits(head)
-        && !list.contains('(')
+        && !list.contains(['(', '['])
+        && (cell.ends_with(')') || list.split(['-', ',']).all(|own| own.trim().len() == 1))
     {
         return Ok(read(list, Kind::Area)?.iter().map(|own| format!("{head}{own}")).collect());
     }
@@ -131,7 +140,7 @@ pub(super) fn read(cell: &str, kind: Kind) -> Result<Vec<String>, String> {
     let has_thousands =
         items[0].len() < 3 && items[1..].iter().all(|own| own.len() == 3 && is_digits(own));
     match kind == Kind::Whole && items.len() > 1 {
-        true if first.len() >= 4 && found.iter().any(is_shortened) => {
+        true if first.len() >= 3 && found.iter().any(is_shortened) => {
             Err(unclear("seems to shorten its later codes"))
         }
         true if has_thousands => {

@@ -1,12 +1,15 @@
 //! One file of a deck: its sheet, its table, and the notes around that.
 
 use super::assembly::Dropped;
-use super::headings::{Heading, Look, Meaning, Shape};
+use super::headings::{Heading, Meaning};
 use super::layout::Layout;
+use super::looks::{Look, Shape};
 use super::options::Role;
 use super::rows::Rows;
+use super::status::Status;
 use super::unread::Unread;
 use super::{ColumnSummary, Findings, Setting, first_release, money};
+use crate::catalog::currencies::Denomination;
 use crate::catalog::sheet::{Row, Sheet};
 use crate::catalog::workbook;
 use crate::files::{FileError, Result, text};
@@ -17,6 +20,7 @@ pub(super) struct Read {
     pub(super) dropped: Dropped,
     pub(super) columns: Vec<ColumnSummary>,
     pub(super) unread: Vec<String>,
+    pub(super) currency: Denomination,
     /// It has only what release 0.1 read in the same way.
     pub(super) is_plain: bool,
 }
@@ -122,7 +126,9 @@ fn is_note(row: &Row<'_>, layout: &Layout) -> bool {
     let has_digits = |text: &str| text.contains(|own: char| own.is_ascii_digit());
     let is_words = |text: &str| {
         let is_word = |word: &&str| word.chars().filter(|own| own.is_alphabetic()).count() > 2;
-        !has_digits(text) || text.split_whitespace().filter(is_word).count() > 1
+        let is_sentence = text.contains(' ')
+            && text.split(' ').next().is_some_and(|first| first.len() > 4 && is_word(&first));
+        !has_digits(text) || is_sentence || text.split_whitespace().filter(is_word).count() > 1
     };
     cell(Role::Prefix) != "*"
         && [Role::Prefix, Role::Country, Role::Rate, Role::Interstate]
@@ -191,10 +197,13 @@ pub(super) fn read(bytes: &[u8], setting: Setting<'_>, findings: &mut Findings) 
     check_headings(&layout, setting, findings);
     let (mut rows, mut unread) =
         (Rows::new(&sheet, &layout, setting, findings)?, Unread::new(&layout, setting));
-    let (mut notes, mut noted, mut has_rates) = (Vec::new(), None, false);
+    let (mut notes, mut noted, mut closing, mut has_rates) = (Vec::new(), None, None, false);
     sheet.for_each_of_any_shape(|row| {
         if !is_note(&row, &layout) {
             has_rates = true;
+            if let Some(line) = closing {
+                findings.doubt(format!("line {line} seems to close the codes below it; give them a column of statuses, or delete that line"));
+            }
             row.check_shape()?;
             check_comma(&row, &layout, findings);
             unread.watch(&row);
@@ -218,6 +227,9 @@ pub(super) fn read(bytes: &[u8], setting: Setting<'_>, findings: &mut Findings) 
         }) {
             row.check_shape()?;
         }
+        let is_subheading = cells.iter().filter(|own| !own.is_empty()).count() == 1;
+        let status = Status::of_words(&cells.concat()).filter(|own| is_subheading && *own != Status::Open);
+        closing = closing.or(status.map(|_| row.line));
         noted = noted.or(Some(money::named_in(&cells, setting)).filter(|own| own.is_named()));
         notes.push(row.line);
         Ok(())
@@ -249,6 +261,10 @@ pub(super) fn read(bytes: &[u8], setting: Setting<'_>, findings: &mut Findings) 
     let columns = read()
         .map(|(role, own)| ColumnSummary { column: own.name.to_string(), read_as: role })
         .collect();
+    let currency = rows.money.named();
+    if !setting.options.exchange.is_empty() && currency.currency.is_none() {
+        findings.doubt("it names no currency, so exchange has no effect; add to the deck which it is in, like currency = \"EUR\"".into());
+    }
     let (deck, dropped) = rows.finish();
-    Ok(Read { deck, dropped, columns, unread: unread.finish(&shown, findings), is_plain })
+    Ok(Read { deck, dropped, currency, columns, unread: unread.finish(&shown, findings), is_plain })
 }

@@ -234,6 +234,7 @@ impl Reader<'_> {
             destination: self.deck.destination(row.text(DESTINATION)),
             first_price: None,
             origin: None,
+            is_held: None,
             startup: self::price(row, STARTUP)?,
             from,
             until,

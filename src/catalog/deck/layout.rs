@@ -3,8 +3,10 @@
 use csv::StringRecord;
 
 use super::first_release;
-use super::headings::{Heading, Look, Meaning, Shape, is_blank};
+use super::headings::{Heading, Meaning};
+use super::looks::{Look, Shape, is_blank};
 use super::options::{Named, Options, Role};
+use crate::catalog::currencies;
 use crate::catalog::sheet::{self, DELIMITERS, TITLE_ROWS, unwrapped};
 use crate::model::{Currency, Unit};
 
@@ -135,7 +137,9 @@ impl Layout {
         // A second line of the header holds units, as in "(USD)".
         if let [next, after @ ..] = rest
             && has_header
-            && next.cells.iter().all(|cell| cell.is_empty() || cell.starts_with(['(', '[']))
+            && next.cells.iter().all(|cell| {
+                cell.is_empty() || cell.starts_with(['(', '[']) || cell.starts_with("per ")
+            })
             && !next.is_data()
         {
             headings
@@ -150,7 +154,14 @@ impl Layout {
             })
         };
         if !has_header {
-            headings = vec![String::new(); rows().filter(|row| row.is_data()).map(|row| row.cells.len()).min().unwrap_or(0)];
+            headings = vec![
+                String::new();
+                rows()
+                    .filter(|row| row.is_data())
+                    .map(|row| row.cells.len())
+                    .min()
+                    .unwrap_or(0)
+            ];
             header = vec!["\0"; headings.len()].into();
         }
         let has_data = rows().any(Line::is_data);
@@ -225,7 +236,10 @@ impl Layout {
 
     fn give(&mut self, place: usize, role: Role) {
         if let Some(old) = self.columns[place].role.replace(role) {
-            self.places[old as usize] = None;
+            self.places[old as usize].take_if(|own| *own == place);
+        }
+        if let Some(other) = self.place(role).filter(|own| *own != place) {
+            self.columns[other].role = None;
         }
         (self.places[role as usize], self.columns[place].rival_of) = (Some(place), None);
     }
@@ -258,11 +272,16 @@ impl Layout {
                 let by_name = roles
                     .into_iter()
                     .find(|role| first_release::rank(*role, &heading.text).is_some());
-                let (role, doubt) = heading.role(*look, unit).or(by_name.map(|role| (role, 9)))?;
-                let rank = first_release::rank(role, &heading.text).filter(|_| doubt < 4);
+                let (role, doubt) = heading.role(*look, unit).or(by_name.map(|role| (role, 16)))?;
+                let rank = first_release::rank(role, &heading.text).filter(|_| doubt < 8);
                 Some(((rank.unwrap_or(usize::MAX), doubt), place, role))
             })
             .collect();
+        // Beside an area code and an exchange, a block is a thousand numbers.
+        let has_exchange = self.columns.iter().any(|own| own.heading.has(&[Meaning::Nxx]));
+        wishes.retain(|(_, place, _)| {
+            !has_exchange || letters(&self.columns[*place].heading.text) != "block"
+        });
         wishes.sort();
         for (_, place, role) in wishes {
             self.score += usize::from(!self.columns[place].heading.text.is_empty());
@@ -274,9 +293,39 @@ impl Layout {
         self.fill_gaps(options);
     }
 
+    /// Of two rates that follow each other, the later is the rate.
+    fn order_old_and_new(&mut self, options: &Options) {
+        let with = |own: &Self, meaning, roles: [Role; 2]| {
+            let is_it = |own: &Column| {
+                own.heading.has(&[meaning])
+                    && own.role.or(own.rival_of).is_some_and(|role| roles.contains(&role))
+            };
+            own.columns.iter().position(is_it)
+        };
+        let both = [Role::Rate, Role::PreviousRate];
+        let (earlier, later) = match (self.place(Role::Rate), self.place(Role::PreviousRate)) {
+            _ if both.iter().any(|role| options.columns.contains_key(role)) => return,
+            (Some(rate), None) if self.place(Role::Effective).is_some() => {
+                (Some(rate), with(self, Meaning::New, both))
+            }
+            (None, Some(_)) => {
+                let is_older = |own: &Column| {
+                    own.heading.has(&[Meaning::Old]) && !own.heading.has(&[Meaning::Current])
+                };
+                (self.columns.iter().position(is_older), with(self, Meaning::Current, both))
+            }
+            _ => return,
+        };
+        if let Some((earlier, later)) = earlier.zip(later).filter(|(one, other)| one != other) {
+            self.give(earlier, Role::PreviousRate);
+            self.give(later, Role::Rate);
+        }
+    }
+
     /// Gives the prefix and the rate to columns whose headings have not claimed them.
     fn fill_gaps(&mut self, options: &Options) {
         let has_rate = |own: &Self| own.place(Role::Rate).or(own.place(Role::Interstate)).is_some();
+        self.order_old_and_new(options);
         // Beside a buying rate, an "initial rate" may be the selling one.
         let is_other = |place: &usize| self.columns[*place].heading.has(&[Meaning::Condition]);
         if let Some(place) = self
@@ -297,6 +346,20 @@ impl Layout {
                 if role == Role::Rate { !has_rate(self) } else { self.place(role).is_none() };
             let place = self.place(stand_in).filter(|_| !options.columns.contains_key(&stand_in));
             place.filter(|_| is_lacking).into_iter().for_each(|place| self.give(place, role));
+        }
+        let is_call_charge = |place: &usize| {
+            !self.columns[*place].heading.has(&[
+                Meaning::Connection,
+                Meaning::Per,
+                Meaning::Surcharge,
+            ])
+        };
+        if let Some(place) = self
+            .place(Role::Startup)
+            .filter(is_call_charge)
+            .filter(|_| !has_rate(self) && options.columns.is_empty())
+        {
+            self.give(place, Role::Rate);
         }
         let with = |own: &Self, shape| -> Vec<usize> {
             let plain =
@@ -320,6 +383,12 @@ impl Layout {
         if let ([place], None) = (&with(self, Shape::Date)[..], self.place(Role::Effective)) {
             self.give(*place, Role::Effective);
         }
+        let has_code = |place: &usize| {
+            let cell = self.sample.first().and_then(|row| row.get(*place));
+            cell.is_some_and(|cell| currencies::COMMON.iter().any(|own| own.code() == cell))
+        };
+        let currency = self.unread().map(|(place, _)| place).find(has_code);
+        currency.into_iter().for_each(|place| self.give(place, Role::Currency));
         let is_text = |own: &Column| {
             [Shape::Code, Shape::Number, Shape::Date, Shape::Empty]
                 .iter()

@@ -11,6 +11,7 @@ mod file;
 mod first_release;
 mod headings;
 mod layout;
+mod looks;
 mod money;
 mod options;
 mod prefixes;
@@ -26,6 +27,7 @@ use serde::Serialize;
 pub(super) use self::assembly::{bridged, waits};
 pub(super) use self::options::Options;
 use self::options::Role;
+use super::currencies::Denomination;
 use super::sheet::Row;
 use crate::config::Config;
 use crate::files::{FileError, Result};
@@ -41,6 +43,9 @@ pub(crate) struct DeckSummary {
     pub(crate) columns: Vec<ColumnSummary>,
     /// One price, worked out.
     pub(crate) example: Option<String>,
+    /// When the first rate of the full deck takes effect.
+    #[serde(skip)]
+    pub(super) start: Option<Time>,
 }
 
 #[derive(Debug, Clone, Serialize, utoipa::ToSchema)]
@@ -60,6 +65,8 @@ pub(super) struct Setting<'a> {
     pub(super) unit: Unit,
     pub(super) config: &'a Config,
     pub(super) now: Time,
+    /// For a file of changes: what the prices of its deck are in.
+    pub(super) inherited: Denomination,
 }
 
 impl Setting<'_> {
@@ -169,6 +176,7 @@ pub(super) fn read(
         .then(|| first_release::read(bytes, options, unit, &config.node.timezone).ok())
         .flatten();
     let mut summary = DeckSummary { file: path.display().to_string(), ..DeckSummary::default() };
+    let inherited = read.as_ref().map(|read| read.currency).unwrap_or_default();
     let may_doubt = may_doubt && old.is_some();
     let mut deck = match (read, old) {
         (Err(error), Some(old)) if may_doubt => {
@@ -183,9 +191,16 @@ pub(super) fn read(
             if dropped.is_empty() { deck } else { assembly::changed(&deck, &nothing, &dropped) }
         }
     };
+    summary.start = assembly::begin(deck.rows());
     for (path, bytes) in changes {
         findings.path.clone_from(path);
-        let read = file::read(bytes, Setting { path, ..setting }, &mut findings)?;
+        let read = file::read(bytes, Setting { path, inherited, ..setting }, &mut findings)?;
+        let has = |columns: &[ColumnSummary], role| columns.iter().any(|own| own.read_as == role);
+        for role in [Role::Startup, Role::First, Role::Step, Role::Origin] {
+            if has(&summary.columns, role) && !has(&read.columns, role) {
+                findings.warn(format!("the changes have no column for {}, so their codes lose what the deck had there", role.name()));
+            }
+        }
         deck = assembly::changed(&deck, &read.deck, &read.dropped);
     }
     if !may_doubt && !findings.doubts.is_empty() {

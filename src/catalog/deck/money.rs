@@ -2,15 +2,16 @@
 
 use rust_decimal::Decimal;
 
-use super::headings::{Meaning, is_blank};
+use super::headings::{Heading, Meaning};
 use super::layout::Layout;
+use super::looks::is_blank;
 use super::options::Role;
 use super::{Findings, Setting};
 use crate::catalog::currencies::{self, Denomination, Unconverted};
 use crate::catalog::numbers::{self, DecimalMark};
 use crate::catalog::sheet::{Row, Sheet};
 use crate::files::{FileError, Result};
-use crate::model::{Amount, UnitPrice, Units};
+use crate::model::{Amount, Unit, UnitPrice, Units};
 
 /// A numerator and a denominator. `None` is 1.
 type Factor = Option<(Decimal, Decimal)>;
@@ -22,6 +23,7 @@ pub(super) struct Money<'a> {
     /// What the option `currency` says, and what the text around the table does.
     chosen: Denomination,
     titled: Denomination,
+    titled_per: Option<(Unit, Units)>,
     /// By a column's role, its cell's sign and its row's currency.
     factors: Vec<((Role, String, String), Factor)>,
 }
@@ -29,10 +31,14 @@ pub(super) struct Money<'a> {
 /// The currency that a title or a note gives for the prices.
 pub(super) fn named_in(cells: &[String], setting: Setting<'_>) -> Denomination {
     let text = cells.join(" ");
-    let is_about_prices =
-        ["currency", " in ", "rates", "prices"].iter().any(|own| text.to_lowercase().contains(own));
+    let is_about_prices = ["currency", "rate", "price", "tarif", "cents"]
+        .iter()
+        .any(|own| text.to_lowercase().contains(own));
     let named = Denomination::named_by(&text, setting.config.node.currency);
-    Some(named).filter(|own| is_about_prices && own.currency.is_some()).unwrap_or_default()
+    let is_common = named
+        .currency
+        .is_some_and(|own| currencies::COMMON.contains(&own) && text.contains(own.code()));
+    Some(named).filter(|own| (is_about_prices || is_common) && !own.is_vu).unwrap_or_default()
 }
 
 impl<'a> Money<'a> {
@@ -58,9 +64,28 @@ impl<'a> Money<'a> {
             layout,
             mark,
             chosen: chosen.map(|(_, named)| named).unwrap_or_default(),
-            titled: titled.find(|own| own.is_named()).unwrap_or_default(),
+            titled: titled.find(|own| own.is_named()).unwrap_or(setting.inherited),
+            titled_per: (layout
+                .titles
+                .iter()
+                .map(|cells| Heading::new(&cells.join(" "), currency)))
+            .find_map(|own| {
+                own.per.filter(|_| own.has(&[Meaning::Price]) && own.has(&[Meaning::Per]))
+            }),
             factors: Vec::new(),
         })
+    }
+
+    /// What the file says that its rates are in.
+    pub(super) fn named(&self) -> Denomination {
+        self.denomination(
+            (
+                Role::Rate,
+                self.factors.first().map_or("", |own| &own.0.1),
+                self.factors.first().map_or("", |own| &own.0.2),
+            ),
+            &mut Findings::default(),
+        )
     }
 
     /// Whether a price has been changed on its way to VU.
@@ -79,9 +104,9 @@ impl<'a> Money<'a> {
 
     /// The usage that a column's heading gives its prices for, unless the options say.
     pub(super) fn per(&self, role: Role) -> Option<Units> {
-        let own = self.layout.heading(role).filter(|own| !own.has(&[Meaning::First]));
         let rate = self.layout.heading(Role::Rate).or(self.layout.heading(Role::Interstate));
-        let (unit, per) = own.and_then(|own| own.per).or(rate?.per)?;
+        let (unit, per) =
+            self.layout.heading(role).and_then(|own| own.per).or(rate?.per).or(self.titled_per)?;
         (unit == self.setting.unit && self.setting.options.per.is_none()).then_some(per)
     }
 
@@ -95,6 +120,14 @@ impl<'a> Money<'a> {
             |role| self.layout.heading(role).map(|own| own.denomination).unwrap_or_default();
         let (own, rate) = (of(sign).or(of(named)).or(heading(role)), heading(Role::Rate));
         let is_unsure = role == Role::Startup && rate.is_hundredths && !own.is_named();
+        let has_ppm =
+            self.layout.heading(role).is_some_and(|own| own.text.to_lowercase().contains("ppm"));
+        if has_ppm
+            && !self.chosen.is_named()
+            && self.setting.config.node.currency.real() == Some(iso_currency::Currency::GBP)
+        {
+            findings.doubt("ppm may be pence or pounds; add currency = \"GBP pence\" to the deck, or currency = \"GBP\"".into());
+        }
         if is_unsure && !self.chosen.is_named() {
             findings.doubt(format!(
                 "the rates are in {rate}, but the fees do not say; add their unit to their heading, or currency = \"{rate}\" for both"
@@ -172,6 +205,9 @@ impl<'a> Money<'a> {
         let cell = |role| self.layout.place(role).map_or("", |place| row.cell(place));
         let bad = |cause: String| row.error(format!("the {} {cause}", role.name()));
         let (text, named) = (cell(role), cell(Role::Currency));
+        let is_by_minute =
+            self.per(role).unwrap_or(self.setting.options.per(self.setting.unit)) == Units(60);
+        let text = text.strip_suffix("/min").filter(|_| is_by_minute).unwrap_or(text).trim_end();
         if is_blank(text) {
             return Ok(None);
         }

@@ -60,6 +60,14 @@ impl Options {
         self.per.map_or(Units(usual), |per| per.0)
     }
 
+    /// Tells apart the ways in which files are read. No tariff has such an id.
+    pub(in crate::catalog) fn key(&self) -> String {
+        let (name, markup) =
+            (self.file.file_name().unwrap_or_default().display(), self.markup.map(|own| own.0));
+        let rate = self.columns.get(&Role::Rate).map(Named::to_string);
+        format!("\0{name} {:?} {rate:?} {markup:?}", self.sheet)
+    }
+
     /// Whether release 0.1 knew all of its keys.
     pub(super) fn has_only_first_keys(&self) -> bool {
         let Self { per, first, step, decimal, dates, .. } = *self;

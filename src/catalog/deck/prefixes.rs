@@ -17,6 +17,8 @@ pub(super) struct Prefixes<'a> {
     layout: &'a Layout,
     /// The column of countries has digits that the prefixes lack.
     joins_country: bool,
+    /// Of the row before. A sheet may name it only once.
+    country: String,
     is_north_american: bool,
     /// While all prefixes could be area codes with exchanges: the first two digits of each.
     seem_north_american: Option<FxHashSet<String>>,
@@ -29,13 +31,14 @@ impl<'a> Prefixes<'a> {
         let first = |row: &[String], role, kind| {
             codes::read(row.get(layout.place(role)?)?, kind).ok()?.into_iter().next()
         };
-        let has_country: Vec<_> = (layout.sample.iter())
-            .filter_map(|row| {
-                let written = row.get(layout.place(Role::Prefix)?)?.trim_start_matches(['+', '0']);
-                Some(written.starts_with(&first(row, Role::Country, Kind::Whole)?))
-                    .filter(|_| !written.is_empty())
-            })
-            .collect();
+        let pairs = layout.sample.iter().filter_map(|row| {
+            let written = row.get(layout.place(Role::Prefix)?)?.trim_start_matches(['+', '0']);
+            Some((written, first(row, Role::Country, Kind::Whole)?))
+        });
+        let has_blanks = pairs.clone().any(|(own, _)| own.is_empty());
+        let telling =
+            pairs.filter(|(own, country)| !own.is_empty() && (own != country || !has_blanks));
+        let has_country: Vec<_> = telling.map(|(own, country)| own.starts_with(&country)).collect();
         let headings =
             || [Role::Prefix, Role::Country].into_iter().filter_map(|role| layout.heading(role));
         let has_npa = headings().any(|own| own.has(&[Meaning::Npa]));
@@ -48,8 +51,10 @@ impl<'a> Prefixes<'a> {
             first(row, Role::Prefix, Kind::NorthAmerican)
                 .is_some_and(|own| State::of_national(&own).is_some())
         };
-        let is_by_state = layout.columns.iter().any(|own| own.heading.has(&signs))
-            && layout.sample.iter().filter(is_national).count() * 10 > layout.sample.len() * 9;
+        let is_by_state =
+            layout.columns.iter().any(|own| {
+                own.heading.has(&signs) || own.heading.text.eq_ignore_ascii_case("state")
+            }) && layout.sample.iter().filter(is_national).count() * 10 > layout.sample.len() * 9;
         let is_told = setting.options.country_code.is_some();
         Self {
             setting,
@@ -58,6 +63,7 @@ impl<'a> Prefixes<'a> {
             is_north_american: !is_told && (has_npa || is_by_state),
             seem_north_american: (!is_told && !has_npa && !is_by_state).then(FxHashSet::default),
             has_changed: false,
+            country: String::new(),
         }
     }
 
@@ -68,7 +74,13 @@ impl<'a> Prefixes<'a> {
         findings: &mut Findings,
     ) -> std::result::Result<Vec<String>, String> {
         let cell = |role| self.layout.place(role).map_or("", |place| row.cell(place));
-        let (own, country) = (cell(Role::Prefix), cell(Role::Country));
+        let is_none = |own: &str| self.joins_country && ["0", "-"].contains(&own);
+        let own = Some(cell(Role::Prefix)).filter(|own| !is_none(own)).unwrap_or("");
+        let country = if self.joins_country && !own.is_empty() && own != "*" {
+            &self.country
+        } else {
+            cell(Role::Country)
+        };
         let is_national =
             self.is_north_american || self.setting.options.country_code.as_deref() == Some("1");
         let kind = if is_national { Kind::NorthAmerican } else { Kind::Whole };
@@ -91,7 +103,8 @@ impl<'a> Prefixes<'a> {
             }
             return Ok(all);
         }
-        let areas = codes::read(own, Kind::Area)?;
+        let areas =
+            codes::read(own, if country == "1" { Kind::NorthAmerican } else { Kind::Area })?;
         // Italian numbers keep their 0.
         if areas.iter().any(|area| area.starts_with('0')) && !["39", "378"].contains(&&**country) {
             findings.warn_at(
@@ -106,6 +119,12 @@ impl<'a> Prefixes<'a> {
     pub(super) fn of(&mut self, row: &Row<'_>, findings: &mut Findings) -> Result<Vec<Prefix>> {
         let Setting { options, config, .. } = self.setting;
         let bad = |cause| row.error(format!("the prefix {cause}"));
+        let country = self
+            .layout
+            .place(Role::Country)
+            .map(|place| row.cell(place))
+            .filter(|own| !own.is_empty());
+        country.into_iter().for_each(|own| own.clone_into(&mut self.country));
         let (written, mut all) = (self.written(row, findings).map_err(bad)?, Vec::new());
         let cell = |role| self.layout.place(role).map_or("", |place| row.cell(place));
         self.has_changed |= written.len() > 1 || self.joins_country;

@@ -7,8 +7,9 @@ use rustc_hash::FxHashMap;
 use super::area_codes::State;
 use super::assembly::{Assembly, Dropped};
 use super::codes::{self, Kind};
-use super::headings::{Meaning, both_steps, is_blank, whole};
+use super::headings::{Meaning, steps_in};
 use super::layout::Layout;
+use super::looks::{both_steps, is_blank, whole};
 use super::money::Money;
 use super::options::Role;
 use super::prefixes::Prefixes;
@@ -27,7 +28,7 @@ const ANY_CALLER: [&str; 10] =
     ["", "*", "all", "any", "row", "restofworld", "restoftheworld", "other", "others", "default"];
 
 /// A prefix, an origin and a date.
-type Key = (Prefix, Option<u32>, Option<i64>);
+type Key = (Prefix, Option<u32>, i64);
 
 pub(super) struct Rows<'a> {
     setting: Setting<'a>,
@@ -35,6 +36,8 @@ pub(super) struct Rows<'a> {
     pub(super) money: Money<'a>,
     pub(super) prefixes: Prefixes<'a>,
     timing: Timing<'a>,
+    /// What the rate's heading or a title says, for rows that have none.
+    titled_steps: Option<(u64, u64)>,
     deck: Assembly,
     /// Each row's place and line, and whether it only withdraws.
     seen: FxHashMap<Key, (usize, usize, bool)>,
@@ -54,7 +57,14 @@ impl<'a> Rows<'a> {
         setting: Setting<'a>,
         findings: &mut Findings,
     ) -> Result<Self> {
+        let titles = layout.titles.iter().map(|cells| cells.join(" ").to_lowercase());
+        let mut about_steps = titles
+            .filter(|own| ["billing", "billed", "increment"].iter().any(|word| own.contains(word)));
         Ok(Self {
+            titled_steps: layout
+                .heading(Role::Rate)
+                .and_then(|own| own.steps)
+                .or(about_steps.find_map(|own| steps_in(&own))),
             setting,
             layout,
             money: Money::new(sheet, layout, setting)?,
@@ -149,7 +159,13 @@ impl<'a> Rows<'a> {
                 .transpose()
         };
         let Setting { options, unit, .. } = self.setting;
-        let usual = self.money.per(Role::Rate).unwrap_or(options.per(unit));
+        let usual =
+            self.money.per(Role::Rate).map_or(options.per(unit), |own| own.min(options.per(unit)));
+        if let (Some((first, step)), [None, None], None) =
+            (self.titled_steps, found, options.step.or(options.first))
+        {
+            found = [Some(first), Some(step)];
+        }
         let step = count("step", found[1])?.or(options.step).map_or(usual, |step| step.0);
         let first = count("first", found[0].filter(|own| *own != 0))?.or(options.first);
         Ok((first.map_or(step, |first| first.0), step))
@@ -202,7 +218,11 @@ impl<'a> Rows<'a> {
 
     pub(super) fn read(&mut self, row: &Row<'_>, findings: &mut Findings) -> Result<()> {
         let (prefixes, status) = (self.prefixes.of(row, findings)?, self.status(row, findings)?);
-        let (from, until) = self.timing.of(row)?;
+        let (from, until) = match self.timing.of(row)? {
+            // A code that is withdrawn with an end date has its rate until then.
+            (_, Some(until)) if status == Status::Withdrawn => (Some(until), None),
+            both => both,
+        };
         if status == Status::Dropped {
             self.dropped.extend(prefixes.iter().map(|prefix| (*prefix, from.unwrap_or_default())));
             return Ok(());
@@ -236,6 +256,7 @@ impl<'a> Rows<'a> {
                 until,
                 first_price,
                 origin,
+                is_held: None,
             };
             let before = previous
                 .or(price.filter(|_| !is_open))
@@ -287,7 +308,7 @@ impl<'a> Rows<'a> {
         if rows.len() >= RATES {
             return Err(row.error(format!("a deck has at most {RATES} rates")));
         }
-        match self.seen.entry((new.prefix, new.origin, new.from.map(Time::micros))) {
+        match self.seen.entry((new.prefix, new.origin, new.from.map_or(i64::MIN, Time::micros))) {
             Entry::Vacant(place) => {
                 place.insert((rows.len(), row.line, withdraws));
                 rows.push(new);
@@ -303,7 +324,7 @@ impl<'a> Rows<'a> {
                     if rows[place] == DeckRow { destination: rows[place].destination, ..new } => {}
                 (_, line, _) => {
                     let cause = format!(
-                        "has other terms on line {line}; keep one, or give them effective dates"
+                        "has other terms on line {line}; keep one, or name in columns what tells them apart, such as effective or origin"
                     );
                     return Err(row.error(format!("the prefix {} {cause}", new.prefix)));
                 }

@@ -21,8 +21,8 @@ const WITHDRAWING: &str = "deleted delete deletion del removed remove removal wi
 const OPEN: &str = "active enabled open opened reopened ok valid available new added add increase \
     increased inc decrease decreased dec reduced reduction unchanged change changed nochange current \
     same up down updated update modified pending unblocked unblock existing future live moved";
-/// Only as the whole cell. A lone D could be a decrease or a deletion.
-const OPEN_MARKS: &str = "1 = + - i n u nc n/c ↑ ↓ ▲ ▼ yes y true";
+/// Only as the whole cell. A lone D could be a decrease or a deletion, and I an increase or inactive.
+const OPEN_MARKS: &str = "1 = + - a n u nc n/c ↑ ↓ ▲ ▼ yes y true";
 
 fn is_among(word: &str, words: &str) -> bool {
     words.split_whitespace().any(|known| known == word)
@@ -43,6 +43,8 @@ impl Status {
             {
                 Some(Self::Barred)
             }
+            // A block of numbers, or a bar that is lifted.
+            (false, true, lifted) if lifted || (has("block") && words.len() > 1) => None,
             (false, true, _) => Some(Self::Barred),
             (false, _, true) => Some(Self::Withdrawn),
             (_, barring, withdrawing) => {
@@ -56,6 +58,14 @@ impl Status {
         let is_open = cell.is_empty() || is_among(&cell.to_lowercase(), OPEN_MARKS);
         if is_open { Some(Self::Open) } else { Self::of_words(cell) }
     }
+}
+
+/// Whether a remark speaks of a code that is closed or withdrawn.
+pub(super) fn speaks_of_an_end(remark: &str) -> bool {
+    let lower = remark.to_lowercase();
+    ["deleted", "blocked", "barred", "withdrawn", "discontinued"]
+        .iter()
+        .any(|word| lower.contains(word))
 }
 
 /// `None` if the cell is neither yes nor no.

@@ -34,8 +34,21 @@ impl<'a> Timing<'a> {
     ) -> Result<Self> {
         let Setting { options, config, path, now, .. } = setting;
         let places: Vec<_> = ROLES.into_iter().filter_map(|role| layout.place(role)).collect();
+        let headings = || {
+            ROLES
+                .into_iter()
+                .filter_map(|role| layout.heading(role))
+                .map(|own| own.text.to_uppercase())
+        };
+        let titles = || layout.titles.iter().map(|cells| cells.join(" "));
+        let named = headings().find_map(|own| {
+            own.find("DD").zip(own.find("MM")).filter(|_| own.find("YY") > own.find("DD"))
+        });
+        let named =
+            named.map(|(day, month)| if day < month { DateOrder::Dmy } else { DateOrder::Mdy });
         let order = options
             .dates
+            .or(named)
             .map_or_else(|| sheet.find_at(&places, DateOrder::proven_by), |own| Ok(Some(own)))?;
         let mut zone = options
             .timezone
@@ -43,11 +56,7 @@ impl<'a> Timing<'a> {
             .map(|name| name.parse())
             .transpose()
             .map_err(|cause| FileError::new(path, cause))?;
-        for heading in ROLES
-            .into_iter()
-            .filter_map(|role| layout.heading(role))
-            .map(|own| own.text.to_uppercase())
-        {
+        for heading in headings() {
             let named = heading.find("UTC").or(heading.find("GMT"));
             zone = zone
                 .or(named.and_then(|at| dates::fixed_zone(heading[at..].trim_end_matches(']'))));
@@ -58,16 +67,23 @@ impl<'a> Timing<'a> {
                 findings.doubt(format!("the heading {heading:?} names a time zone; add it to the deck, like timezone = \"America/New_York\""));
             }
         }
+        let is_about_times = |own: &String| ["TIME", "DATE"].iter().any(|word| own.contains(word));
+        let mut zoned = titles().map(|own| own.to_uppercase()).filter(is_about_times);
+        let zone = zone.or_else(|| {
+            zoned.find_map(|own| {
+                dates::fixed_zone(
+                    own[own.find("UTC").or(own.find("GMT"))?..].trim_end_matches(['.', ' ']),
+                )
+            })
+        });
         let zone = zone.unwrap_or_else(|| config.node.timezone.clone());
         let mut titled = None;
-        for title in layout
-            .titles
-            .iter()
-            .map(|cells| cells.join(" "))
-            .filter(|_| layout.place(Role::Effective).is_none())
-        {
-            let lower = title.to_ascii_lowercase();
-            let Some(at) = lower.find("effective").or(lower.find("valid from")) else { continue };
+        for title in titles().filter(|_| layout.place(Role::Effective).is_none()) {
+            let (lower, phrases) = (
+                title.to_ascii_lowercase(),
+                ["effective", "valid from", "valid as of", "start date", "apply from", "ltig ab"],
+            );
+            let Some(at) = phrases.iter().find_map(|own| lower.find(own)) else { continue };
             let words: Vec<_> = title[at..].split_whitespace().take(12).collect();
             let phrases = (1..words.len())
                 .flat_map(|start| (start + 1..=words.len()).rev().map(move |end| start..end));

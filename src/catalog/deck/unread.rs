@@ -1,10 +1,12 @@
 //! Columns that are not read. Each is named, and one that would bear on prices stops the deck.
 
-use super::headings::{Look, Meaning, Shape, is_blank};
+use super::headings::Meaning;
 use super::layout::{Column, Layout};
+use super::looks::{Look, Shape, is_blank};
 use super::options::Role;
 use super::status::{self, Status};
 use super::{Findings, Setting};
+use crate::catalog::currencies;
 use crate::catalog::sheet::Row;
 
 pub(super) struct Unread<'a> {
@@ -51,10 +53,21 @@ impl<'a> Unread<'a> {
         if look.has(Shape::Status) || column.rival_of == Some(Role::Status) {
             return Status::of_cell(cell) != Some(Status::Open);
         }
+        if status::speaks_of_an_end(cell) {
+            return true;
+        }
+        let is_currency = iso_currency::Currency::from_code(cell)
+            .is_some_and(|own| currencies::COMMON.contains(&own));
+        let is_unit = heading.has(&[Meaning::Condition])
+            && cell.to_lowercase().trim_start_matches("per ").starts_with("sec");
+        if is_currency || is_unit || ["UTC", "GMT"].iter().any(|own| cell.starts_with(own)) {
+            return true;
+        }
         let is_for_others = heading.per.is_some_and(|(unit, _)| unit != self.setting.unit);
         let is_neutral = match status::flag(cell) {
             Some(is_set) if heading.has(&[Meaning::Enabled]) => return !is_set,
             Some(is_set) if heading.has(&[Meaning::Barred, Meaning::Withdrawn]) => return is_set,
+            Some(true) if heading.has(&[Meaning::Step]) => return true,
             _ => {
                 (is_zero && column.rival_of != Some(Role::Rate))
                     || heading.has(&[Meaning::Status])
@@ -105,7 +118,7 @@ impl<'a> Unread<'a> {
                 )
             });
             findings.doubt(format!(
-                "{}. Give it its role in columns, or ignore it. {first_rows}To ignore it, write:\n  {}",
+                "{}. Ignore it, or give it a role in columns, such as startup, first, step, effective, until, origin or status. {first_rows}To ignore it, write:\n  {}",
                 described.collect::<Vec<_>>().join("; "),
                 self.setting.line_with(&layout.as_keys(self.setting.options, &places))
             ));

@@ -2,17 +2,21 @@
 
 mod ods;
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::io::{Cursor, Read};
 
 use calamine::{Data, DataRef, Reader, Xls, XlsOptions, Xlsx};
 use zip::ZipArchive;
 
+use super::currencies::Denomination;
+
 /// All that a workbook unpacks to, and each of its parts that is read whole.
 const UNPACKED_BYTES: u64 = 512 << 20;
 const PART_BYTES: u64 = 64 << 20;
 /// The text of all its sheets.
 const TEXT_BYTES: usize = 128 << 20;
+const MERGES: usize = 1_000_000;
 const XLS_CELLS: usize = 4_000_000;
 
 type Result<T> = std::result::Result<T, String>;
@@ -24,16 +28,55 @@ struct Sheets {
     /// Where the text of the last stands.
     at: (u32, u32),
     bytes: usize,
+    /// The last row of each cell that is merged downwards.
+    merged: BTreeMap<(u32, u32), u32>,
+    /// Those that have begun, by their column: their last row and their text.
+    reaching: BTreeMap<u32, (u32, String)>,
 }
 
 impl Sheets {
-    fn begin(&mut self, name: &str) {
+    fn begin(&mut self, name: &str) -> Result<()> {
+        self.fill(self.at.0, u32::MAX)?;
         self.all.push((name.into(), String::new()));
-        self.at = (0, 0);
+        (self.at, self.merged, self.reaching) = Default::default();
+        Ok(())
+    }
+
+    fn merge(&mut self, first: (u32, u32), last_row: u32) {
+        if last_row > first.0 && self.merged.len() < MERGES {
+            self.merged.insert(first, last_row);
+        }
+    }
+
+    /// Repeats in a row the merged cells that reach it, up to a column.
+    fn fill(&mut self, row: u32, end: u32) -> Result<()> {
+        let start = if row == self.at.0 { self.at.1 + 1 } else { 0 };
+        self.reaching.retain(|_, (last, _)| row <= *last);
+        let due = self
+            .reaching
+            .range(start..end.max(start))
+            .map(|(column, (_, text))| (*column, text.clone()));
+        due.collect::<Vec<_>>()
+            .into_iter()
+            .try_for_each(|(column, text)| self.append((row, column), &text))
+    }
+
+    /// The same as `append`, but a merged cell counts in each of its rows.
+    fn put(&mut self, (row, column): (u32, u32), cell: &str) -> Result<()> {
+        if cell.is_empty() {
+            return Ok(());
+        } else if !self.reaching.is_empty() {
+            self.fill(self.at.0, if row == self.at.0 { column } else { u32::MAX })?;
+            self.fill(row, column)?;
+        }
+        if let Some(last) = self.merged.remove(&(row, column)) {
+            self.reaching.insert(column, (last, cell.into()));
+        }
+        self.append((row, column), cell)
     }
 
     /// Cells come row by row, from left to right.
-    fn put(&mut self, (row, column): (u32, u32), cell: &str) -> Result<()> {
+    fn append(&mut self, (row, column): (u32, u32), cell: &str) -> Result<()> {
         let Some((_, text)) = self.all.last_mut().filter(|_| !cell.is_empty()) else {
             return Ok(());
         };
@@ -86,14 +129,16 @@ fn sign_in(format: &str) -> &str {
     if let Some((_, rest)) = format.split_once("[$") {
         return rest.split(['-', ']']).next().unwrap_or("");
     }
-    let code = (format.split('"').skip(1).step_by(2).map(str::trim))
-        .find(|word| iso_currency::Currency::from_code(word).is_some());
+    let code = (format.split('"').skip(1).step_by(2).map(str::trim)).find(|word| {
+        word.len() <= 4 && Denomination::named_by(word, Default::default()).is_named()
+    });
     code.or(format.matches(['$', '€', '£', '¥']).next()).unwrap_or("")
 }
 
 fn read_xlsx(bytes: &[u8], sheets: &mut Sheets) -> Result<()> {
     let mut book = Xlsx::new(Cursor::new(bytes)).map_err(|error| error.to_string())?;
     for name in book.sheet_names() {
+        let merges = book.merge_cells_by_sheet_name(&name).unwrap_or_default();
         // A chart has no cells.
         let mut cells = match book.worksheet_cells_reader(&name) {
             Err(calamine::XlsxError::NotAWorksheet(_)) => continue,
@@ -102,7 +147,8 @@ fn read_xlsx(bytes: &[u8], sheets: &mut Sheets) -> Result<()> {
         let formats = cells.styles().iter().map(|style| style.number_format.as_ref());
         let signs: Vec<String> =
             formats.map(|own| own.map_or("", |own| sign_in(&own.format_code)).into()).collect();
-        sheets.begin(&name);
+        sheets.begin(&name)?;
+        merges.iter().for_each(|own| sheets.merge(own.start, own.end.0));
         while let Some((cell, style)) =
             cells.next_cell_with_style_id().map_err(|error| error.to_string())?
         {
@@ -126,7 +172,9 @@ fn read_xls(bytes: &[u8], sheets: &mut Sheets) -> Result<()> {
     for name in book.sheet_names() {
         let range = book.worksheet_range(&name).map_err(|error| error.to_string())?;
         let (top, left) = range.start().unwrap_or_default();
-        sheets.begin(&name);
+        sheets.begin(&name)?;
+        let merges = book.merge_cells_by_sheet_name(&name).unwrap_or_default();
+        merges.iter().for_each(|own| sheets.merge(own.start, own.end.0));
         for (row, cells) in (top..).zip(range.rows()) {
             for (column, cell) in (left..).zip(cells) {
                 sheets.put((row, column), &text_of(cell))?;
@@ -172,6 +220,7 @@ fn read(bytes: &[u8]) -> Result<Vec<(String, String)>> {
     } else {
         read_xls(bytes, &mut sheets)?;
     }
+    sheets.begin("")?;
     sheets.all.retain(|(_, text)| !text.is_empty());
     Ok(sheets.all)
 }

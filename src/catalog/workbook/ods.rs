@@ -15,6 +15,8 @@ struct Cell {
     /// It has a number or a date, so the text that shows it does not count.
     has_value: bool,
     text: String,
+    /// The rows that it is merged over.
+    rows: u32,
 }
 
 fn attributes(element: &BytesStart<'_>, mut visit: impl FnMut(&str, &str)) {
@@ -28,6 +30,7 @@ impl Cell {
         let (mut cell, mut currency) = (Self { repeats: 1, ..Self::default() }, String::new());
         attributes(element, |name, value| match name {
             "number-columns-repeated" => cell.repeats = value.parse().unwrap_or(1),
+            "number-rows-spanned" => cell.rows = value.parse().unwrap_or(1),
             "value" => cell.text = value.parse().map_or(value.into(), number),
             "date-value" => cell.text = value.trim_end_matches("T00:00:00").into(),
             "boolean-value" => cell.text = value.into(),
@@ -58,9 +61,11 @@ pub(super) fn read(content: impl BufRead, sheets: &mut Sheets) -> Result<()> {
             }
             Event::Start(element) => match element.local_name().as_ref() {
                 "table" => {
+                    let mut named = String::new();
                     attributes(&element, |name, value| {
-                        _ = (name == "name").then(|| sheets.begin(value))
+                        named += if name == "name" { value } else { "" }
                     });
+                    sheets.begin(&named)?;
                     row = 0;
                 }
                 "table-row" => {
@@ -100,7 +105,8 @@ pub(super) fn read(content: impl BufRead, sheets: &mut Sheets) -> Result<()> {
 
 fn put_row(cells: &[Cell], rows: std::ops::Range<u32>, sheets: &mut Sheets) -> Result<()> {
     let (mut filled, mut column) = (Vec::new(), 0_u32);
-    for Cell { repeats, text, .. } in cells {
+    for Cell { repeats, text, rows: spanned, .. } in cells {
+        sheets.merge((rows.start, column), rows.start.saturating_add(spanned.saturating_sub(1)));
         let end = column.saturating_add(*repeats).min(COLUMNS);
         if !text.trim().is_empty() {
             filled.extend((column..end).map(|column| (column, text.trim())));
