@@ -261,10 +261,9 @@ fn a_tariff_map_is_read_as_it_is_printed() {
     ocs.assert_price("main", 130, NOON, "41", "16");
 
     let latin =
-        [b"<?xml version='1.0' encoding='ISO-8859-1'?><stm><\xe9v\xe9nt>1</\xe9v\xe9nt></stm>"
-            .to_vec()];
+        [b"<?xml version='1.0' encoding='ISO-8859-1'?><stm><\xe9vent>1</\xe9vent></stm>".to_vec()];
     for (document, error) in [
-        (latin[0].clone(), "line 1: <stm> has no element <évént>; did you mean \"event\"?"),
+        (latin[0].clone(), "line 1: <stm> has no element <évent>; did you mean \"event\"?"),
         (
             MAP.replace("<stm>", "<!DOCTYPE stm [<!ENTITY a \"2\">]><stm>").into(),
             "map.xml, line 3: a DTD is not allowed",
