@@ -95,15 +95,14 @@ fn a_top_up_reaches_a_group_that_never_started_and_one_that_stopped_short() {
 #[test]
 fn rule_4_another_request_under_a_used_number_is_refused() {
     let mut ocs = Ocs::start(MIXED);
-    let (ada, bob) = (ocs.user("ada", "100"), ocs.user("bob", "100"));
-    let debit = ada.message();
+    let debit = ocs.user("ada", "100").message();
     assert_eq!(ocs.peer().ask(&debit).result(), 2001);
     ocs.crash();
     let larger = debit.clone().replacing(service(3, [asked(events(2))]));
     for other in [
         debit.clone().replacing(number(ACTION, REFUND)),
         debit.clone().replacing(number(REQUEST_TYPE, INITIAL)),
-        debit.clone().replacing(subscription(0, &bob.number)),
+        debit.clone().replacing(subscription(0, "4930999")),
         larger.clone(),
     ] {
         let answer = ocs.peer().ask(&other);
@@ -112,6 +111,15 @@ fn rule_4_another_request_under_a_used_number_is_refused() {
     let again = Message { flags: larger.flags | RETRANSMITTED, ..larger };
     assert_eq!([ocs.peer().ask(&again).said(), ocs.peer().ask(&debit).said()], [Granted(1); 2]);
     ocs.assert_settled("ada", "98");
+}
+
+/// A cluster sends an event to its subscriber's partition, which knows only its own numbers.
+#[test]
+fn rule_4_a_used_number_charges_no_other_account_of_the_store() {
+    let ocs = Setup::new(MIXED).on_rocksdb().start();
+    let (debit, bob) = (ocs.user("ada", "100").message(), ocs.user("bob", "100"));
+    assert_eq!(ocs.peer().ask(&debit).result(), 2001);
+    assert_eq!(ocs.peer().ask(&debit.replacing(subscription(0, &bob.number))).result(), 5004);
     ocs.assert_settled("bob", "100");
 }
 
