@@ -10,6 +10,10 @@
   <avp code="7004" name="Component-Remove" type="UTF8String"/>
   <!-- In an answer: one for each component that is active. -->
   <avp code="7005" name="Component-Active" type="UTF8String"/>
+  <!-- In a request: one Component-Add, with who delivers it or its charging key. -->
+  <avp code="7006" name="Component" type="Grouped"/>
+  <avp code="7007" name="Component-Operator" type="UTF8String"/>
+  <avp code="7008" name="Component-Charging-Key" type="UTF8String"/>
 
   <!-- Makes a request a partner's. Its Used-Service-Unit is then the session's total, in VU. -->
   <avp code="7010" name="Roaming" type="Grouped"/>
@@ -30,4 +34,16 @@
 
   <!-- In an initial request or an event: the assertion that pays, in place of an account. -->
   <avp code="7020" name="Payment-Assertion" type="OctetString"/>
+  <!-- In an initial request or an event: the ticket that names a subscriber who has signed in. -->
+  <avp code="7021" name="Service-Ticket" type="UTF8String"/>
+
+  <!-- In each request of a call that the cheapest partner is to carry, paid by tokens. -->
+  <avp code="7030" name="Token-Call" type="Grouped"/>
+  <!-- The service whose tariff is added to the partner's. -->
+  <avp code="7031" name="Token-Call-Service" type="UTF8String"/>
+  <!-- In the initial request, any number: a partner that has failed to carry this call. -->
+  <avp code="7032" name="Failed-Provider" type="UTF8String"/>
+  <!-- In an answer: the partner, and where to send the call. -->
+  <avp code="7033" name="Foreign-Provider" type="UTF8String"/>
+  <avp code="7034" name="Foreign-Route" type="UTF8String"/>
 </dictionary>

@@ -10,8 +10,8 @@ use crate::catalog::Catalog;
 use crate::config::Config;
 use crate::mediation::probe::Probe;
 use crate::model::{
-    AccountId, Amount, Conditions, CreditReply, CreditRequest, Quantities, RequestKind, Serials,
-    ServiceKey, ServiceRequest, Time, Unit, Units,
+    AccountId, Amount, Conditions, CreditReply, CreditRequest, Grant, Quantities, RequestKind,
+    Serials, ServiceKey, ServiceRequest, Time, Unit, Units,
 };
 
 /// A catalog, and the core to charge by it.
@@ -28,6 +28,11 @@ pub struct Called {
     pub overdrawn: bool,
     /// The most that its session took in the store.
     pub stored_bytes: usize,
+}
+
+/// The seconds after which a client must report on a grant of time.
+fn time_of(grant: Grant) -> u64 {
+    grant.units.0.min(grant.validity_seconds.map_or(u64::MAX, u64::from))
 }
 
 impl Core {
@@ -74,6 +79,38 @@ impl Core {
     /// Runs a call until its user hangs up after `length` seconds, or its funds end. The client
     /// reports when a grant is used up or no longer valid.
     pub fn call(&self, rating_group: u32, called: &str, funds: u32, length: u64) -> Called {
+        let mut left = length;
+        self.run(rating_group, called, funds, |grant, _| {
+            let used = time_of(grant).min(left);
+            left -= used;
+            let ends = left == 0 || (grant.last && used == grant.units.0);
+            (Quantities::only(Unit::Second, Units(used)), ends)
+        })
+    }
+
+    /// The same for a session that counts volume too. `traffic` has the octets of each second.
+    pub fn stream(&self, rating_group: u32, funds: u32, traffic: &[u64]) -> Called {
+        let mut left = traffic.iter();
+        self.run(rating_group, "internet", funds, |grant, volume| {
+            let mut used = Quantities::default();
+            while used.seconds.0 < time_of(grant) && used.octets < volume {
+                let Some(octets) = left.next() else { break };
+                used.seconds += Units::ONE;
+                used.octets = volume.min(used.octets + Units(*octets));
+            }
+            let is_spent = used.seconds == grant.units || used.octets == volume;
+            (used, left.as_slice().is_empty() || (grant.last && is_spent))
+        })
+    }
+
+    /// `client` is given each grant with its octets, and says what it uses and whether it then ends.
+    fn run(
+        &self,
+        rating_group: u32,
+        called: &str,
+        funds: u32,
+        mut client: impl FnMut(Grant, Units) -> (Quantities, bool),
+    ) -> Called {
         let start = Time::from_seconds(1_800_000_000);
         let mut account = Account::new(AccountId::nobody(), start);
         account.profile.credit_limit =
@@ -103,18 +140,17 @@ impl Core {
             called.overdrawn |= account.available() < Amount::ZERO;
             called.stored_bytes =
                 called.stored_bytes.max(minicbor::to_vec(&session).map_or(0, |bytes| bytes.len()));
-            let Some(grant) = reply.services[0].grant else { return called };
+            let Some(grant) = reply.services[0].grant else {
+                // A session that is refused more has yet to be terminated.
+                called.requests += u64::from(request.kind == RequestKind::Update);
+                return called;
+            };
 
-            let used = grant
-                .units
-                .0
-                .min(grant.validity_seconds.map_or(u64::MAX, u64::from))
-                .min(length - called.seconds);
-            called.seconds += used;
-            let ends = called.seconds == length || (grant.last && used == grant.units.0);
+            let (used, ends) = client(grant, reply.services[0].volume.unwrap_or_default().0);
+            called.seconds += used.seconds.0;
             request.number += 1;
             request.kind = if ends { RequestKind::Termination } else { RequestKind::Update };
-            request.services[0].used = Some(Quantities::only(Unit::Second, Units(used)));
+            request.services[0].used = Some(used);
         }
     }
 }

@@ -97,6 +97,9 @@ impl Audit {
         self.report.movements += 1;
         self.books.deposit(transaction.kind, transaction.amount);
         self.explain(&transaction.account, Book::Balance, transaction.amount, Amount::ZERO);
+        for book in &transaction.counted {
+            self.explain(&transaction.account, *book, -transaction.amount, Amount::ZERO);
+        }
     }
 
     /// One that has no record yet.
@@ -118,6 +121,7 @@ impl Audit {
 
     pub(crate) fn token_call(&mut self, call: &TokenCall) {
         self.in_flight += call.paid();
+        call.carried.iter().for_each(|line| self.line(line));
     }
 
     pub(crate) fn record(&mut self, record: &Record) {
@@ -204,7 +208,9 @@ impl Audit {
             let what = match book {
                 Book::Bundle(number) | Book::Bonus(number) => format!(" of bundle {number}"),
                 Book::Month(_) => " of its month".into(),
-                Book::Period(_) | Book::Limits => " of its usage limits".into(),
+                Book::Period(_) | Book::NamedPeriod(..) | Book::Limits => {
+                    " of its usage limits".into()
+                }
                 Book::Tier(_) => " of a tier".into(),
                 Book::Fees => " for fees".into(),
                 _ => String::new(),

@@ -3,7 +3,7 @@
 use minicbor::{Decode, Encode};
 
 use super::record::{Record, RecordLine};
-use crate::balance::{Accounts, Book, Charge, Line};
+use crate::balance::{Accounts, Book, Charge, Line, Priced};
 use crate::model::{Amount, Serial, Time, Unit, limits};
 
 #[derive(Debug, Clone, Default, Encode, Decode)]
@@ -36,7 +36,17 @@ impl Bill {
             let reason = format!("{} from the bundle {name}", purpose.unit.count(units));
             explained.rated.add(reason, Amount::ZERO);
         }
-        explained.rated.add(format!("priced by {provider}"), postings.of(Book::Revenue));
+        let gross = postings.of(Book::Revenue);
+        let adds_up =
+            |own: &Priced| own.details.iter().map(|(_, part)| *part).sum::<Amount>() == gross;
+        match line.priced.take().filter(|own| adds_up(own)).map(|own| *own) {
+            Some(Priced { tariff, started, details }) => {
+                (explained.rated.tariff, explained.rated.started) =
+                    (tariff, started.or(explained.rated.started));
+                details.into_iter().for_each(|(reason, part)| explained.rated.add(reason, part));
+            }
+            None => explained.rated.add(format!("priced by {provider}"), gross),
+        }
         for (reason, book) in [
             (format!("discount of {}%", line.discount), Book::Discounts),
             ("paid with bonus money".into(), Book::Bonuses),
@@ -77,7 +87,13 @@ impl Bill {
         let oldest = self.charges.remove(place);
         let kind = |charge: &Charge| {
             let Charge { source, purpose, rating_group, .. } = charge;
-            (source.clone(), purpose.debit_key(), purpose.unit, *rating_group)
+            (
+                source.clone(),
+                purpose.debit_key(),
+                purpose.unit,
+                *rating_group,
+                purpose.provider.clone(),
+            )
         };
         let is_alike = |other: &&mut Charge| other.is_folded && kind(other) == kind(&oldest);
         match self.charges[..place].iter_mut().find(is_alike) {

@@ -3,7 +3,10 @@
 use minicbor::{Decode, Encode};
 
 use crate::balance::{AskedLine, HomeReply, Purpose, ServiceName};
-use crate::model::{Amount, Cost, Identity, Ladder, Origin, SessionId, Text, limits};
+use crate::model::{
+    Amount, Conditions, Cost, Identity, Ladder, Origin, SessionId, Text, Time, limits,
+};
+use crate::rating::Composition;
 
 /// Every partner reads and signs the bare totals. `itemised` is for those that offer to read it.
 #[derive(Debug, Clone, Encode, Decode)]
@@ -38,6 +41,18 @@ pub(crate) struct Claim {
     /// The partner's server, once it has arrived.
     #[n(10)]
     pub(crate) origin: Option<Origin>,
+    #[cbor(n(11), default)]
+    pub(crate) told: Told,
+}
+
+/// What updates have reported to a home that speaks plain Credit-Control, and so adds reports up.
+#[derive(Debug, Clone, Copy, Default, Encode, Decode)]
+pub(crate) struct Told {
+    #[n(0)]
+    pub(crate) taken: Amount,
+    /// The number and the amount of a report that has no answer yet. No other is made until it has.
+    #[n(1)]
+    pub(crate) pending: Option<(u32, Amount)>,
 }
 
 /// The priced lines behind a claim's totals. Partners exchange it in CBOR, so its fields and
@@ -60,6 +75,40 @@ pub(crate) struct Itemised {
     /// Each line's total as it is on disk. Only a restore makes that fall.
     #[n(5)]
     pub(crate) stored: Option<Vec<Cost>>,
+    #[n(6)]
+    pub(crate) about: Option<About>,
+    /// In place of lines: a composite that the partner opens, whose estimate the home is to hold.
+    #[n(7)]
+    pub(crate) composite: Option<Composition>,
+}
+
+/// What a session or an event is beside its lines.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct About {
+    /// Of its first and its latest request, by its client's clock.
+    #[n(0)]
+    pub(crate) span: (Time, Time),
+    /// By what its client may have picked a composite.
+    #[n(1)]
+    pub(crate) composite: Option<Box<str>>,
+    /// The subscriber has signed in, and so is named in any letter case.
+    #[cbor(n(2), default)]
+    pub(crate) is_signed_in: bool,
+}
+
+impl About {
+    pub(crate) fn new(span: (Time, Time), conditions: &Conditions) -> Self {
+        let name = conditions.composite.as_deref().or(conditions.charging_id.as_deref());
+        Self {
+            span,
+            is_signed_in: conditions.ticket.is_some(),
+            composite: name.filter(|own| own.len() <= limits::SESSION_ID_BYTES).map(Box::from),
+        }
+    }
+
+    fn is_sound(&self) -> bool {
+        self.composite.as_ref().is_none_or(|own| own.len() <= limits::SESSION_ID_BYTES)
+    }
 }
 
 /// One part of a refund.
@@ -108,6 +157,8 @@ impl Itemised {
             refunds: Vec::new(),
             trial: false,
             stored: None,
+            about: None,
+            composite: None,
         }
     }
 
@@ -124,6 +175,11 @@ impl Itemised {
             let costs = [line.total, line.hold.cost(), line.billed.unwrap_or_default()];
             is_purpose(&line.purpose)
                 && line.purpose.is_usage()
+                && line.priced.iter().all(|own| own.is_sound())
+                && line
+                    .composite
+                    .iter()
+                    .all(|id| AsRef::<[u8]>::as_ref(&**id).len() <= 2 * limits::SESSION_ID_BYTES)
                 && costs.into_iter().all(Cost::is_sound)
         };
         let is_refund = |part: &Refunded| {
@@ -139,6 +195,8 @@ impl Itemised {
             && self.lines.iter().all(is_line)
             && self.stored.iter().flatten().all(|total| total.is_sound())
             && self.refunds.iter().all(is_refund)
+            && self.about.iter().all(About::is_sound)
+            && self.composite.iter().all(Composition::is_sound)
     }
 }
 

@@ -10,12 +10,14 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::bill::Bill;
-use super::context::Context;
+use super::context::{Context, Policy};
 use super::record::{Ending, Record};
 use super::subscriber::Subscriber;
-use crate::balance::{Charge, Funds, Line, Purpose, Scope, ServiceName, Source};
-use crate::model::{AccountId, Amount, Cost, Origin, Refusal, Serial, SessionId, Time};
-use crate::rating::Composition;
+use crate::balance::{Charge, Funds, Line, Purpose, Scope, ServiceName, Source, Spent};
+use crate::model::{
+    AccountId, Amount, Chosen, Composed, Cost, Origin, Refusal, Serial, SessionId, Time,
+};
+use crate::rating::{Component, Composition};
 
 /// The tag tells it from one of format 1.
 #[derive(Debug, Clone, Encode, Decode)]
@@ -60,6 +62,14 @@ pub(crate) struct Composite {
     /// Of the catalog at its start, which prices the sessions that begin in it.
     #[n(14)]
     pub(crate) version: Option<u64>,
+    /// The partner that runs it, if it only holds the estimate here, at the subscriber's home.
+    #[n(15)]
+    pub(crate) visited: Option<String>,
+    /// For a roamer's: its id between us and the home, and whether the home is known to hold it.
+    #[n(16)]
+    pub(crate) at_home: Option<(SessionId, bool)>,
+    #[cbor(n(17), default)]
+    pub(crate) is_low: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
@@ -92,58 +102,28 @@ pub(super) struct Member {
     /// What it has drawn and holds of the subscriber's money.
     #[n(3)]
     pub(super) claimed: Amount,
-}
-
-#[derive(Debug, Encode, Decode, Serialize, ToSchema)]
-#[schema(as = Composite)]
-pub(crate) struct CompositeView {
-    #[n(0)]
-    id: SessionId,
-    #[n(1)]
-    composite: String,
-    #[n(2)]
-    account: AccountId,
-    #[n(3)]
-    payer: AccountId,
-    /// `open`; `ending` while it waits for last reports; `ended`.
+    /// The same as the limits count it.
     #[n(4)]
-    state: String,
-    #[n(5)]
-    components: Vec<ComponentView>,
-    /// All that has been reported so far, sponsors' parts included.
-    #[n(6)]
-    cost: Amount,
-    /// What is left of the estimate.
-    #[n(7)]
-    held: Amount,
-    /// Its charge record, once it has ended.
-    #[n(8)]
-    record: Option<Serial>,
-}
-
-#[derive(Debug, Encode, Decode, Serialize, ToSchema)]
-#[schema(as = Component)]
-struct ComponentView {
-    #[n(0)]
-    service: String,
-    #[n(1)]
-    state: State,
-    #[n(2)]
-    cost: Amount,
+    pub(super) spent: Option<Spent>,
+    /// More funds would have got it a larger grant.
+    #[cbor(n(5), default)]
+    pub(super) is_short: bool,
 }
 
 impl Composite {
     /// Credit verification. The estimate is taken by the first [`Composite::hold`].
     pub(crate) fn open(
         id: SessionId,
-        composition: Composition,
+        (composition, visited): (Composition, Option<String>),
         (subscriber, funds): (&Subscriber, &Funds<'_>),
         context: Context<'_>,
     ) -> Result<Self, Refusal> {
         let service = Self::paid_service(&composition);
         let known = context.prices.services.iter().find(|known| known.id == service);
         let service = ServiceName::new(service, known.and_then(|known| known.kind.as_deref()));
-        let estimate = Line::new(funds.local(), Purpose::money(service, Scope::Estimate));
+        let purpose =
+            Purpose { visited: visited.clone(), ..Purpose::money(service, Scope::Estimate) };
+        let estimate = Line::new(funds.local(), purpose);
         if funds.is_suspended(&estimate.source) {
             return Err(Refusal::Suspended);
         }
@@ -166,6 +146,9 @@ impl Composite {
             ending: None,
             record: None,
             version: Some(context.version),
+            visited,
+            at_home: None,
+            is_low: false,
         })
     }
 
@@ -190,7 +173,74 @@ impl Composite {
     }
 
     fn place(&self, service: &str) -> Option<usize> {
-        self.composition.components.iter().position(|component| component.service == service)
+        self.composition.components.iter().position(|component| component.has(service))
+    }
+
+    pub(crate) fn is_named(&self, name: &str) -> bool {
+        name.as_bytes() == self.id.as_ref() || self.charging_id.as_deref() == Some(name)
+    }
+
+    /// Under what a roamer's home keeps its estimate. `realm` is ours.
+    pub(super) fn name_at_home(&self, realm: &str) -> Option<SessionId> {
+        let us = AccountId::of_partner(&realm.to_ascii_lowercase());
+        self.at_home.as_ref().map(|(id, _)| id.of_service(&us))
+    }
+
+    pub(super) fn composed(&self, service: &str) -> Composed {
+        let component = self.composition.component(service);
+        Composed {
+            service: service.into(),
+            id: self.id.clone(),
+            name: self.composition.id.clone(),
+            active: self.active(),
+            operator: component.and_then(|own| own.provider.clone()),
+            key: component.and_then(|own| own.key.clone()),
+        }
+    }
+
+    /// Takes what a broker says of a component, or says why the catalog does not allow it.
+    pub(crate) fn choose(
+        &mut self,
+        Chosen { service, operator, key }: &Chosen,
+    ) -> Result<(), String> {
+        let Some(place) = self.place(service) else { return Ok(()) };
+        let Component { provider, operators, key: own, keys, .. } =
+            &mut self.composition.components[place];
+        for (what, named, allowed, own) in
+            [("operator", operator, operators, provider), ("charging key", key, keys, own)]
+        {
+            if let Some(name) = named.as_ref().filter(|name| !allowed.contains(name)) {
+                return Err(format!(
+                    "{service:?} cannot have the {what} {name:?}; the catalog allows {allowed:?}"
+                ));
+            }
+            *own = named.clone().or(own.take());
+        }
+        Ok(())
+    }
+
+    /// What its charges and members have had, but for those of one session.
+    pub(super) fn spent_beside(&self, session: Option<&SessionId>) -> Vec<Spent> {
+        let is_other = |id: Option<&SessionId>| session.is_none() || id != session;
+        let handed =
+            self.charges().iter().filter(|own| is_other(own.session.as_ref())).map(|own| Spent {
+                subscriber: own.source.subscriber().clone(),
+                service: own.purpose.service.clone(),
+                amount: own.paid(),
+            });
+        let members = self.members.iter().filter(|own| is_other(Some(&own.session)));
+        handed.chain(members.filter_map(|own| own.spent.clone())).collect()
+    }
+
+    /// Credit is low at a threshold of the payer's balance, and once a member has had its last grant.
+    pub(crate) fn note_credit(&mut self, funds: &Funds<'_>, policy: &Policy) {
+        let payer = funds.accounts.get(self.estimate.source.payer());
+        let usual = payer.profile.thresholds.as_ref().or(policy.thresholds.as_ref());
+        let usual = usual.into_iter().flatten().copied().chain(policy.low_balance).max();
+        let threshold =
+            self.composition.low_balance.or(usual).filter(|_| payer.id.partner().is_none());
+        self.is_low = threshold.is_some_and(|threshold| payer.balance() <= threshold)
+            || self.members.iter().any(|member| member.is_short);
     }
 
     fn state(&self, service: &str) -> State {
@@ -207,7 +257,7 @@ impl Composite {
         self.ending.is_none()
     }
 
-    pub(super) fn is_active(&self, service: &str) -> bool {
+    fn is_active(&self, service: &str) -> bool {
         self.state(service) == State::Active
     }
 
@@ -235,7 +285,11 @@ impl Composite {
 
     /// Whether anything differs from `other` that could change a price or bar a service.
     pub(crate) fn differs_from(&self, other: &Self) -> bool {
+        let mut pairs = self.composition.components.iter().zip(&other.composition.components);
         (&self.states, self.ending) != (&other.states, other.ending)
+            || pairs.any(|(ours, theirs)| {
+                (&ours.provider, &ours.key) != (&theirs.provider, &theirs.key)
+            })
     }
 
     /// When it times out, unless it is ending already.
@@ -330,7 +384,11 @@ impl Composite {
 
     /// Takes over the charges of a member.
     pub(super) fn take(&mut self, mut bill: Bill) {
-        for line in &mut bill.lines {
+        let is_told = |Charge { purpose, .. }: &Charge| {
+            purpose.provider.is_some() || purpose.visited.is_some()
+        };
+        let is_told = bill.charges.iter().any(is_told);
+        for line in bill.lines.iter_mut().filter(|_| !is_told) {
             let component = self.composition.component(&line.rated.service);
             if let Some(provider) = component.and_then(|component| component.provider.as_ref()) {
                 line.rated.provider.clone_from(provider);
@@ -342,6 +400,11 @@ impl Composite {
     /// Whether it has ended, and its last member has left.
     pub(crate) fn is_over(&self) -> bool {
         !self.is_open() && self.members.is_empty()
+    }
+
+    /// Whether no session or debit has had a part in it.
+    pub(crate) fn is_unused(&self) -> bool {
+        self.members.is_empty() && self.bill.lines.is_empty() && self.charges().is_empty()
     }
 
     /// Its one charge record, which takes its charges.
@@ -361,47 +424,5 @@ impl Composite {
 
     pub(crate) fn cost(&self) -> Amount {
         self.bill.amount() + self.members.iter().map(|member| member.paid).sum()
-    }
-
-    pub(crate) fn view(&self) -> CompositeView {
-        let cost_of = |service: &String| {
-            let handed = self
-                .bill
-                .lines
-                .iter()
-                .filter(|line| line.rated.service == *service)
-                .map(|line| line.rated.amount);
-            handed
-                .chain(
-                    self.members
-                        .iter()
-                        .filter(|member| member.service == *service)
-                        .map(|member| member.paid),
-                )
-                .sum()
-        };
-        let components = self.composition.components.iter().zip(&self.states);
-        CompositeView {
-            id: self.id.clone(),
-            composite: self.composition.id.clone(),
-            account: self.subscriber.account(),
-            payer: self.payer.clone(),
-            state: match (self.ending, self.record) {
-                (None, _) => "open",
-                (_, None) => "ending",
-                _ => "ended",
-            }
-            .into(),
-            components: components
-                .map(|(component, &state)| ComponentView {
-                    service: component.service.clone(),
-                    state,
-                    cost: cost_of(&component.service),
-                })
-                .collect(),
-            cost: self.cost(),
-            held: self.held(),
-            record: self.record,
-        }
     }
 }

@@ -26,6 +26,10 @@ pub(crate) struct Policy {
     pub(crate) thresholds: Option<Vec<Amount>>,
     /// How long a token call waits for news after its last paid second.
     pub(crate) call_grace: Duration,
+    /// A balance at or below this is low.
+    pub(crate) low_balance: Option<Amount>,
+    /// Assertions count towards their payers' limits.
+    pub(crate) limits_payments: bool,
 }
 
 #[derive(Clone, Copy)]

@@ -52,7 +52,7 @@ impl Session {
         }
         let place = self.services.iter().position(|service| {
             service.key.rating_group == charge.rating_group
-                && self.lines[service.line].purpose == charge.purpose
+                && self.lines[service.line].purpose.is_like(&charge.purpose)
         });
         if place.is_some() && self.is_open() && charge.ladder.is_none() {
             return false;
@@ -111,7 +111,8 @@ impl Debits {
         context: Context<'_>,
     ) {
         if session.version.is_none() {
-            (0..session.lines.len()).for_each(|id| session.bill_line(id, funds, context));
+            (0..session.lines.len())
+                .for_each(|id| session.bill_line(id, (funds, &mut []), context));
         }
         let mut lines = session.bill.lines.clone();
         for service in session.services.iter_mut().filter(|own| own.charges.len() < limits::PERIODS)

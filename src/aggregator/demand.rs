@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use minicbor::{Decode, Encode};
 
+use super::shortfall::Shortfall;
 use crate::model::Time;
 
 /// The pause before the first repeat; it doubles up to the second.
@@ -57,6 +58,9 @@ pub(crate) struct Demands {
     /// It has been told to stop, and is granted nothing more.
     #[n(3)]
     pub(super) stopped: bool,
+    /// What the session lacks for which its grants were last reclaimed, if that has TICA.
+    #[n(4)]
+    pub(super) shortfall: Option<Shortfall>,
 }
 
 impl Demands {
@@ -68,11 +72,20 @@ impl Demands {
         let mut due = now;
         match demand {
             Demand::Reclaim if now < self.reclaimed + RECLAIM_EVERY => return,
-            Demand::Reclaim => (self.reclaimed, due) = (now, now.max(heard + IDLE)),
+            Demand::Reclaim => {
+                (self.reclaimed, self.shortfall, due) = (now, None, now.max(heard + IDLE));
+            }
             Demand::Report => {}
             Demand::Stop => self.stopped = true,
         }
         self.pending = Some(Pending { demand, issued: now, due, tries: 0 });
+    }
+
+    /// Says what is wanted of the grants, if they have been reclaimed just `now`.
+    pub(crate) fn note_shortfall(&mut self, shortfall: Option<&Shortfall>, now: Time) {
+        if self.reclaimed == now {
+            self.shortfall = shortfall.cloned();
+        }
     }
 
     /// Notes that the pending demand is being sent, and when to send it again.

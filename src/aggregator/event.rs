@@ -130,7 +130,7 @@ impl<'a> Event<'a> {
         conditions: &Conditions,
         holdings: &Holdings<'_>,
     ) -> Result<(), Refusal> {
-        let Placement { choice, standing, source, purpose } =
+        let Placement { choice, standing, source, purpose, at_home } =
             self.placement(wanted, part, conditions, holdings)?;
         let (prices, size) = (self.context.prices, Part::share(wanted.size(), conditions));
         let tariff = &prices.tariffs[choice.tariff];
@@ -144,6 +144,7 @@ impl<'a> Event<'a> {
             units => units,
         };
         let line = holdings.funds.open(&mut self.lines, source, purpose);
+        self.lines[line].composite = at_home;
         let service = ServiceUse {
             standing,
             further: Some(part).filter(|part| *part != Part::Main),
@@ -220,6 +221,14 @@ impl<'a> Event<'a> {
                 .map(|_| CreditReply { cost, ..CreditReply::default() })
                 .ok_or(Refusal::NoTariff));
         }
+        for (own, _) in &self.services {
+            let service = own.meter.service(self.context.prices);
+            if let Err(refusal) =
+                Placement::check_ticket(service, &request.conditions, &holdings.subscriber)
+            {
+                return Ok(Err(refusal));
+            }
+        }
         let held = self.hold(holdings)?;
         let reply = match (action, held) {
             (Action::Debit, Ok(())) => Ok(self.debit(request, holdings)?),
@@ -245,7 +254,7 @@ impl<'a> Event<'a> {
         // What a composite holds is for an event only if all of that belongs to one component.
         let first = self.services.first().and_then(|(service, _)| service.standing.as_ref());
         let is_one = self.services.iter().all(|(service, _)| service.standing.as_ref() == first);
-        membership::hold(holdings, first.filter(|_| is_one));
+        membership::hold(holdings, first.filter(|_| is_one).map(|own| (own, None)));
         for index in 0..self.services.len() {
             let units = self.services[index].1;
             let (service, mut funding) = self.service(index, holdings);

@@ -327,6 +327,7 @@ impl OldSession {
                 sent: self.sent,
                 reclaimed: self.reclaimed,
                 stopped: self.stopped,
+                shortfall: None,
             },
             group: self.group,
             record: self.record.filter(|_| visit.is_none()),
@@ -385,6 +386,9 @@ impl OldComposite {
         let mut estimate = Line::new(source.clone(), Purpose::money(service, Scope::Estimate));
         Reservation::of(self.held).convert(&mut estimate, Units::ZERO, user);
         Composite {
+            at_home: None,
+            visited: None,
+            is_low: false,
             id: self.id,
             composition: self.composition,
             subscriber: self.roamer.map_or(Subscriber::Account(self.account), |roamer| {
@@ -434,6 +438,7 @@ impl Record {
             let paid_by = old_paid_by.clone().unwrap_or_default();
             let service = ServiceName::new(&rated.service, paid_by.service_type.as_deref());
             let purpose = Purpose {
+                provider: None,
                 service,
                 unit: rated.unit,
                 scope,

@@ -75,6 +75,12 @@ impl<'a> Sizer<'a> {
         wish.kept.map_or(more, |[kept, last]| (kept.of(unit) + more).max(last.of(unit)))
     }
 
+    /// The same for a service that shares an interval. Volume also takes what the others leave.
+    fn wanted_for(&self, interval: Units) -> Units {
+        let tariff = self.service.meter.tariff(self.prices);
+        if tariff.unit == Unit::Second { interval.min(tariff.max_grant) } else { tariff.max_grant }
+    }
+
     /// One that would take all the means leaves half if it follows a grant that was reclaimed.
     fn more(&self, Wish { asked, reclaimed, is_exact, .. }: Wish, means: Means) -> Units {
         let tariff = self.service.meter.tariff(self.prices);
@@ -176,20 +182,26 @@ impl ServiceUse {
         self.prepare(wish, means, funding);
         let (source, unit) =
             (funding.lines[self.line].source.clone(), self.unit(funding.context.prices));
-        Ok(Some(Need { source, unit, means, units: Sizer::new(self, funding).wanted(wish, means) }))
+        // What a client keeps of its last grant cannot be cut to an interval.
+        let keeps_nothing = wish.kept.is_none_or(|[kept, _]| kept.is_empty());
+        let pace = self.pace(wish.asked, funding.context.prices).filter(|_| keeps_nothing);
+        let wish = Wish { reclaimed: wish.reclaimed && pace.is_none(), ..wish };
+        let units = Sizer::new(self, funding).wanted(wish, means);
+        Ok(Some(Need { source, unit, means, units, pace }))
     }
 
-    /// The money for its first step or its entry, and for all of its `need`, with so many `bundled` units.
+    /// The money for its first step or its entry, and for `units` of its `need`, of which so many are `bundled`.
     pub(super) fn price_range(
         &self,
         need: &Need,
         bundled: Units,
+        units: Units,
         funding: &Funding<'_, '_>,
     ) -> [Amount; 2] {
         let (sizer, means) = (Sizer::new(self, funding), Means { bundled, ..need.means });
         let price = |cost: Cost| if goes_by_list(means) { cost.list } else { cost.net };
-        let [step, all] = [Units::ONE, need.units]
-            .map(|units| sizer.cost(units, means).map_or(Amount::MAX, price));
+        let [step, all] =
+            [Units::ONE, units].map(|units| sizer.cost(units, means).map_or(Amount::MAX, price));
         [if all.is_zero() || !bundled.is_zero() { step } else { step.max(sizer.entry()) }, all]
     }
 
@@ -219,7 +231,10 @@ impl ServiceUse {
         Ok(self.begin_grant(funding)?.and_then(|means| {
             let (tariff_change, validity) = self.prepare(wish, means, funding);
             let sizer = Sizer::new(self, funding);
-            let wanted = sizer.wanted(wish, means);
+            let wanted = match wish.share.and_then(|share| share.interval) {
+                Some(seconds) => sizer.wanted_for(seconds),
+                None => sizer.wanted(wish, means),
+            };
             if !sizer.may_enter(wanted, means) {
                 return Err(Refusal::NoCredit);
             }
@@ -229,7 +244,10 @@ impl ServiceUse {
             self.hold((units, sizer.cost(units, means)), means, funding)?;
 
             let tariff = self.meter.tariff(funding.context.prices);
-            let lasts = tariff.interval(units).unwrap_or(0).min(Unit::Second.most_granted().0);
+            // A grant of volume must not outlast the changes of band that it has been told of.
+            let lasts = (tariff.interval(units, self.grant.traffic))
+                .filter(|_| !self.meter.has_volume_bands(funding.context.prices));
+            let lasts = lasts.unwrap_or(0).min(Unit::Second.most_granted().0);
             let lasts = lasts.min(longest(means).as_secs());
             self.grant.extra_seconds =
                 lasts.saturating_sub(validity.as_secs()).try_into().unwrap_or(0);
@@ -292,7 +310,8 @@ impl ServiceUse {
         funding: &Funding<'_, '_>,
     ) -> Asked<()> {
         let means = funding.funds.means(funding.lines, self.line)?;
-        grant.last = !means.is_ok_and(|means| Sizer::new(self, funding).fits(Units::ONE, means));
+        grant.last = !means
+            .is_ok_and(|means| means.renews || Sizer::new(self, funding).fits(Units::ONE, means));
         if grant.last
             && is_told
             && grant.unit == Unit::Second

@@ -4,6 +4,7 @@ use super::call::Call;
 use super::claim::Refunded;
 use super::composite::Composite;
 use super::record::Record;
+use super::shortfall::Shortfall;
 use super::subscriber::Subscriber;
 use crate::balance::{Funds, Line};
 use crate::model::{CreditReply, CreditRequest, Refusal, ServiceReply};
@@ -29,6 +30,8 @@ pub(crate) struct Outcome {
     pub(crate) disputes: u64,
     /// A service got less than it could have had with more funds, and not because we had asked.
     pub(crate) short: bool,
+    /// What its services with TICA then lack.
+    pub(crate) shortfall: Option<Shortfall>,
     /// A limit has stopped it halfway, so the session and the holdings must be thrown away.
     pub(crate) is_void: bool,
 }

@@ -6,12 +6,12 @@
 
 use super::claim::{Claim, Refunded};
 use super::context::Context;
-use super::debits::{Debits, listed};
+use super::debits::{Debits, listed, of_composites};
 use super::holdings::Holdings;
 use super::record::{Ending, Record};
 use super::refund::Refund;
 use super::session::Session;
-use crate::balance::{Funds, Line};
+use crate::balance::Line;
 use crate::model::{Amount, Cost, Units};
 
 impl Claim {
@@ -36,7 +36,7 @@ impl Claim {
 pub(super) fn follow_restore(
     claim: &Claim,
     session: &mut Session,
-    funds: &Funds<'_>,
+    Holdings { funds, composites, .. }: &mut Holdings<'_>,
     context: Context<'_>,
 ) -> Amount {
     let Some((lines, stored)) =
@@ -50,7 +50,7 @@ pub(super) fn follow_restore(
     let mut forgotten = Amount::ZERO;
     if session.lines.iter().enumerate().any(has_fallen) {
         for id in 0..session.lines.len() {
-            session.bill_line(id, funds, context);
+            session.bill_line(id, (funds, composites), context);
             let (line, billed) =
                 (&mut session.lines[id], lines.get(id).and_then(|asked| asked.billed));
             forgotten += (line.unbilled() - (stored(id) - billed.unwrap_or_default())).list;
@@ -93,8 +93,10 @@ pub(super) fn undo(
     ));
     for (id, Refunded { cost, reference, .. }) in lost {
         let (line, funds) = (&mut session.lines[id], &mut holdings.funds);
-        let mut debits =
-            kept.latest(listed(&mut session.bill.charges, &session.bill.lines, &session.id), funds);
+        let mut debits = {
+            let own = listed(&mut session.bill.charges, &session.bill.lines, &session.id);
+            kept.latest(own.chain(of_composites(&mut holdings.composites)), funds)
+        };
         debits.retain(|debit| debit.charge.reference == reference);
         if debits.iter().map(|debit| debit.charge.refundable()).sum::<Units>() >= cost.used {
             let (mut left, paid_back) = (cost.used, refund.cost);

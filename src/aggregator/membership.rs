@@ -7,19 +7,21 @@ use super::composite::{Composite, Member};
 use super::context::Context;
 use super::demand::Demand;
 use super::holdings::Holdings;
-use super::service::ServiceUse;
-use super::session::Session;
+use super::session::{Joined, Session};
 use super::standing::{Placement, Standing};
-use crate::balance::{Book, Charge, Funds, Line, Purpose, Source};
+use crate::balance::{Book, Charge, Funds, Line, Purpose, Source, Spent};
 use crate::model::{Amount, CreditRequest, Refusal, ServiceRequest, SessionId, Time, limits};
 use crate::rating::{Facts, PriceList};
 
-/// Has each composite hold its due, or lend it to the service that is about to be granted.
+/// Has each composite hold its due, or lend it to the service that is about to be granted, which
+/// comes with its session if it has one.
 pub(super) fn hold(
     Holdings { composites, funds, .. }: &mut Holdings<'_>,
-    lent_to: Option<&Standing>,
+    lent_to: Option<(&Standing, Option<&SessionId>)>,
 ) {
+    let (lent_to, session) = (lent_to.map(|(own, _)| own), lent_to.and_then(|(_, own)| own));
     let lender = lent_to.and_then(|standing| standing.place(composites));
+    funds.beside = lender.map(|place| composites[place].spent_beside(session));
     // All hold first, so that no other takes what the lender gives up.
     composites.iter_mut().for_each(|composite| composite.hold(funds, None));
     if let Some((place, standing)) = lender.zip(lent_to) {
@@ -105,14 +107,14 @@ impl Session {
         (context, at): (Context<'_>, Time),
     ) -> Result<(), Refusal> {
         placement.check_room(self.services[index].standing.as_ref(), &holdings.composites)?;
-        let Placement { choice, standing, source, purpose } = placement;
+        let Placement { choice, standing, source, purpose, at_home } = placement;
         let (old, service) = (self.services[index].line, &self.services[index]);
         let home = |standing: &Option<Standing>| {
             standing.as_ref().map(|standing| (standing.composite.clone(), standing.service.clone()))
         };
         let moves = home(&service.standing) != home(&standing);
         let is_unused = service.is_unused() && service.charges.is_empty();
-        let goes_on = !moves && self.lines[old].purpose == purpose;
+        let goes_on = !moves && self.lines[old].purpose.is_like(&purpose);
         let stays = (&self.lines[old].source, &self.lines[old].purpose) == (&source, &purpose);
         let line = if stays { Ok(old) } else { self.line_for(source, purpose, &holdings.funds) };
         self.services[index].is_misplaced = line.is_err();
@@ -121,6 +123,7 @@ impl Session {
             self.cut((index, goes_on), &mut holdings.composites, context);
         }
         self.lines[old].short &= stays;
+        self.lines[line].composite = at_home;
         let service = &mut self.services[index];
         (service.line, service.standing, service.grant.binds) = (line, standing, false);
         service.grant.is_free = false;
@@ -129,32 +132,55 @@ impl Session {
         Ok(())
     }
 
-    fn member(&self, service: &ServiceUse) -> Option<Member> {
-        let line = &self.lines[service.line];
+    /// What a composite keeps of a line, and of its `closed` charges that it does not have yet.
+    fn member(&self, standing: &Standing, line: &Line, closed: &[Charge], paid: Amount) -> Member {
         let held =
             line.hold.iter().map(|hold| hold.shares.of(Book::Balance) + hold.shares.in_bonus());
-        let closed = service.charges.iter().map(Charge::drawn);
-        let claimed = line.postings.drawn(line.source.payer()) + closed.chain(held).sum();
-        Some(Member {
+        let claimed = line.postings.drawn(line.source.payer())
+            + closed.iter().map(Charge::drawn).chain(held).sum();
+        let amount = line.reserved() - line.postings.of(Book::Balance)
+            + closed.iter().map(Charge::paid).sum();
+        let (subscriber, service) =
+            (line.source.subscriber().clone(), line.purpose.service.clone());
+        Member {
             session: self.id.clone(),
-            service: service.standing.as_ref()?.service.clone(),
-            paid: service.stretch.paid,
+            service: standing.service.clone(),
+            paid,
             claimed: if is_sponsored(line) { Amount::ZERO } else { claimed },
-        })
+            spent: Some(Spent { subscriber, service, amount }),
+            is_short: line.short && !is_sponsored(line),
+        }
+    }
+
+    fn members<'a>(&'a self, composite: &'a SessionId) -> impl Iterator<Item = Member> {
+        let is_in = move |own: &&Standing| own.composite == *composite && !own.is_at_home;
+        let services = self.services.iter().filter(|own| !own.is_blank()).filter_map(move |own| {
+            let standing = own.standing.as_ref().filter(is_in)?;
+            Some(self.member(standing, &self.lines[own.line], &own.charges, own.stretch.paid))
+        });
+        let joined =
+            self.joined.iter().flatten().filter(move |own| own.has_run && is_in(&&own.standing));
+        services.chain(joined.map(|Joined { line, standing, .. }| {
+            let line = &self.lines[*line];
+            self.member(standing, line, &[], -line.postings.of(Book::Balance))
+        }))
     }
 
     /// Tells the composites what its services have now, and has them hold or lend accordingly.
+    /// If a partner prices it, its services are its lines.
     pub(super) fn report_to(&self, holdings: &mut Holdings<'_>, lent_to: Option<usize>) {
-        for composite in &mut holdings.composites {
-            let is_member = |service: &&ServiceUse| {
-                service.standing.as_ref().is_some_and(|standing| standing.composite == composite.id)
-                    && !service.is_blank()
-            };
-            let members =
-                self.services.iter().filter(is_member).filter_map(|service| self.member(service));
-            composite.seat(&self.id, members.collect());
+        if holdings.composites.is_empty() {
+            return;
         }
-        hold(holdings, lent_to.and_then(|index| self.services[index].standing.as_ref()));
+        for composite in &mut holdings.composites {
+            let members = self.members(&composite.id).collect();
+            composite.seat(&self.id, members);
+        }
+        let standing = lent_to.and_then(|index| match self.version {
+            Some(_) => self.services[index].standing.as_ref(),
+            None => self.standing_of(index),
+        });
+        hold(holdings, standing.map(|own| (own, Some(&self.id))));
     }
 
     /// Lets composites degrade for those of the services at `places` that are short.
@@ -173,7 +199,7 @@ impl Session {
     /// Ends a request. Services leave that have nothing more to do in their composite: all, if
     /// the session is over. They keep their lines and prices, for usage that is reported late.
     pub(super) fn part_from(&mut self, holdings: &mut Holdings<'_>, context: Context<'_>) {
-        if holdings.composites.is_empty() {
+        if holdings.composites.is_empty() && self.joined.is_none() {
             return;
         }
         // Even a service that starts and ends in one request has run.
@@ -181,17 +207,25 @@ impl Session {
         for index in 0..self.services.len() {
             let (service, composites) = (&self.services[index], &mut holdings.composites);
             let Some(standing) = &service.standing else { continue };
-            let is_taken = standing
-                .place(composites)
-                .is_some_and(|place| composites[place].takes(&standing.service));
-            if !self.is_open()
-                || !(is_taken || self.demands.stopped || service.holds_grant(&self.lines))
-            {
+            if !self.stays_with(standing, &self.lines[service.line], composites) {
                 self.cut((index, false), composites, context);
                 self.services[index].standing = None;
             }
         }
+        for Joined { line, standing, .. } in self.joined.clone().unwrap_or_default() {
+            if !self.stays_with(&standing, &self.lines[line], &holdings.composites) {
+                self.move_line(line, None, holdings, context);
+            }
+        }
         self.report_to(holdings, None);
+    }
+
+    fn stays_with(&self, standing: &Standing, line: &Line, composites: &[Composite]) -> bool {
+        let is_taken = standing.is_at_home
+            || standing
+                .place(composites)
+                .is_some_and(|own| composites[own].takes(&standing.service));
+        self.is_open() && (is_taken || self.demands.stopped || line.hold.is_some())
     }
 
     /// What must be asked of its client, now that the subscriber's composites are as they are.
@@ -200,16 +234,30 @@ impl Session {
         composites: &[Composite],
         prices: &PriceList,
     ) -> Option<Demand> {
+        let services = self.services.iter().map(|service| {
+            let (old, name) = (service.standing.as_ref(), &service.meter.service(prices).id);
+            let new = Standing::find(name, old, &self.conditions, composites, prices);
+            (
+                old,
+                new.or(old.filter(|own| own.is_at_home).cloned()),
+                service.holds_grant(&self.lines),
+            )
+        });
+        let lines =
+            self.lines.iter().enumerate().filter(|_| self.version.is_none()).map(|(id, line)| {
+                (
+                    self.standing_of(id),
+                    self.standing_for(id, composites, prices),
+                    line.hold.is_some(),
+                )
+            });
         let (mut is_stale, mut goes_on) = (false, false);
-        for service in &self.services {
-            let (old, holds) = (service.standing.as_ref(), service.holds_grant(&self.lines));
-            if holds || old.is_some() {
-                let name = &service.meter.service(prices).id;
-                let new = Standing::find(name, old, &self.conditions, composites, prices);
-                let is_barred = old.is_some_and(|old| old.bar(composites).is_some());
-                is_stale |= (is_barred && holds) || old != new.as_ref();
-                goes_on |= !is_barred;
-            }
+        for (old, new, holds) in
+            services.chain(lines).filter(|(old, _, holds)| *holds || old.is_some())
+        {
+            let is_barred = old.is_some_and(|old| old.bar(composites).is_some());
+            is_stale |= (is_barred && holds) || old != new.as_ref();
+            goes_on |= !is_barred;
         }
         is_stale.then_some(if goes_on { Demand::Report } else { Demand::Stop })
     }

@@ -3,20 +3,20 @@
 //! The partner has priced the lines. They are held and charged here like any others, on the
 //! subscriber's own terms. A bare total is one line of money.
 
-use super::claim::{Claim, ClaimReply, Itemised, Refunded, is_near};
+use super::claim::{About, Claim, ClaimReply, Itemised, Refunded, is_near};
 use super::context::Context;
 use super::debits::Debits;
 use super::fees;
 use super::holdings::Holdings;
-use super::lost;
 use super::partner_refund::give_back;
 use super::session::{Session, State};
+use super::{lost, membership};
 use crate::balance::{
     AskedLine, HomeReply, Line, Means, Offer, OfferedLine, Purpose, Scope, Wanted,
 };
 use crate::model::{
-    Amount, Cost, CreditReply, Grant, Percent, Refusal, ServiceKey, ServiceReply, SessionId, Unit,
-    Units,
+    Amount, Cost, CreditReply, Grant, Identity, Percent, Refusal, ServiceKey, ServiceReply,
+    SessionId, Unit, Units,
 };
 use crate::rating::largest;
 
@@ -24,6 +24,12 @@ impl Claim {
     /// The id of its session between the two organisations.
     pub(crate) fn session(&self) -> &SessionId {
         self.itemised.as_ref().map_or(&self.id, |itemised| &itemised.session)
+    }
+
+    /// All by which the home may know the subscriber.
+    pub(crate) fn identities(&self) -> Vec<Identity> {
+        let others = self.itemised.iter().flat_map(|itemised| &itemised.identities);
+        [&self.user].into_iter().chain(others).cloned().collect()
     }
 
     pub(crate) fn is_trial(&self) -> bool {
@@ -50,7 +56,11 @@ impl Claim {
             && parts.clone().all(|part| part.is_credit || part.reference.is_some());
         let fits = parts.clone().all(|part| part.cost.list.max(part.cost.gross) <= cap);
         let at_partner = |part: &Refunded| Refunded {
-            purpose: Purpose { visited: Some(self.realm.clone()), ..part.purpose.clone() },
+            purpose: Purpose {
+                visited: Some(self.realm.clone()),
+                provider: None,
+                ..part.purpose.clone()
+            },
             ..part.clone()
         };
         if is_itemised && fits {
@@ -69,7 +79,7 @@ impl Claim {
             self.itemised.as_ref().filter(|_| session.client.multiple || !session.has_begun())?;
         let (mut lines, mut left) = (itemised.lines.clone(), cap);
         for AskedLine { purpose, total, .. } in &mut lines {
-            purpose.visited = Some(self.realm.clone());
+            (purpose.visited, purpose.provider) = (Some(self.realm.clone()), None);
             let most = total.list.max(total.gross);
             let cut =
                 |amount: Amount| amount.share(Units::of_amount(left).0, Units::of_amount(most).0);
@@ -122,11 +132,22 @@ pub(crate) fn take_claim(
         (claim.lines(session, cap), session.lines.iter().any(|line| line.short));
     let is_new = !session.has_begun() && claim.total.is_zero();
     let is_late = session.has_begun() && !session.is_open();
-    let forgotten = lost::follow_restore(claim, session, &holdings.funds, context);
+    let forgotten = lost::follow_restore(claim, session, holdings, context);
     lost::undo(claim, session, kept, holdings, context);
+    for composite in &mut holdings.composites {
+        holdings.funds.release(std::slice::from_mut(&mut composite.estimate), 0);
+    }
     (0..session.lines.len()).for_each(|id| holdings.funds.revive(&mut session.lines, id));
     session.belong_to(holdings);
     session.times.hear(None, context.now);
+    if let Some(About { span, composite, .. }) =
+        claim.itemised.as_ref().and_then(|own| own.about.clone())
+    {
+        (session.times.started, session.times.latest) = span;
+        session.conditions.composite = composite.or(session.conditions.composite.take());
+    }
+    // The rest of its assertion has gone back to the payer.
+    session.demands.stopped |= is_late && holdings.subscriber.is_bearer();
     session.client.multiple = lines.is_some();
     session.client.origin = claim.origin.clone().or(session.client.origin.take());
     fees::renew(holdings, context);
@@ -143,15 +164,18 @@ pub(crate) fn take_claim(
     };
     session.conditions.called = session.lines.iter().find_map(|line| line.purpose.called.clone());
     session.demands.met();
+    session.note_runs();
     lost::confirm(claim, session);
     let earned = session.lines.iter().map(|line| line.unbilled().list).sum();
     if claim.sequence.is_some() {
         session.close(State::Terminated, &mut holdings.funds);
+        session.part_from(holdings, context);
         session.write_record(holdings, context);
         session.lines.iter_mut().for_each(|line| line.billed = Some(line.total));
         fees::renew(holdings, context);
     } else {
         session.state = State::Open;
+        session.part_from(holdings, context);
     }
     let is_short = session.lines.iter().any(|line| line.short);
     Taken {
@@ -180,7 +204,25 @@ impl Visit<'_, '_> {
     }
 
     fn discount(&self, id: usize) -> Percent {
-        self.holdings.funds.discount(&self.session.lines, id).unwrap_or_default()
+        let own = self.holdings.funds.discount(&self.session.lines, id).unwrap_or_default();
+        let composed = self.session.composed(id, &self.holdings.composites, self.context.prices);
+        composed.map_or(own, |(_, reduction)| own.and(reduction))
+    }
+
+    fn bill_line(&mut self, id: usize) {
+        let Holdings { funds, composites, .. } = &mut *self.holdings;
+        self.session.bill_line(id, (funds, composites), self.context);
+    }
+
+    /// The means for a new grant, with what its composite lends it, or why it gets none.
+    fn offer(&mut self, id: usize) -> Result<Means, Refusal> {
+        let (funds, composites) = (&self.holdings.funds, &self.holdings.composites);
+        let barred = self.session.standing_of(id).and_then(|own| own.bar(composites));
+        let is_suspended = funds.is_suspended(&self.session.lines[id].source);
+        barred.or(is_suspended.then_some(Refusal::Suspended)).map_or(Ok(()), Err)?;
+        self.session.note_runs();
+        self.session.report_to(self.holdings, Some(id));
+        Ok(self.means(id))
     }
 
     fn refusal(&self) -> Option<Refusal> {
@@ -189,13 +231,21 @@ impl Visit<'_, '_> {
             .then_some(Refusal::Suspended)
     }
 
-    /// Gives a line the subscriber's payer and discount as they are now.
+    /// Gives a line the composite, the payer and the discount that it has now.
     fn take_terms(&mut self, id: usize) {
-        let funds = &mut self.holdings.funds;
-        if self.session.lines[id].source != funds.usual {
+        let Holdings { funds, composites, .. } = &mut *self.holdings;
+        let standing = self.session.standing_for(id, composites, self.context.prices);
+        let source = standing
+            .as_ref()
+            .map_or_else(|| funds.usual.clone(), |own| own.source(composites, funds));
+        if self.session.lines[id].source != source {
             funds.release(&mut self.session.lines, id);
-            self.session.bill_line(id, funds, self.context);
-            self.session.lines[id].source = funds.usual.clone();
+            self.bill_line(id);
+            self.session.lines[id].source = source;
+        }
+        // One that is being stopped stays where it is for its last report.
+        if !self.session.demands.stopped {
+            self.session.move_line(id, standing, self.holdings, self.context);
         }
         self.session.lines[id].discount = self.discount(id);
     }
@@ -225,13 +275,14 @@ impl Visit<'_, '_> {
         } else if self.session.lines[id].purpose != asked.purpose {
             self.holdings.funds.release(&mut self.session.lines, id);
             self.take_back(id);
-            self.session.bill_line(id, &self.holdings.funds, self.context);
+            self.bill_line(id);
             self.session.lines[id].purpose = asked.purpose.clone();
         } else if self.session.client.multiple && !asked.total.covers(self.session.lines[id].total)
         {
             self.take_back(id);
         }
         self.follow_close(id, asked);
+        self.session.lines[id].composite.clone_from(&asked.composite);
         let (old, granted) = (self.session.lines[id].total, self.session.lines[id].discount);
         if is_new || !(self.is_late || self.session.lines[id].hold.is_some()) {
             self.take_terms(id);
@@ -276,7 +327,8 @@ impl Visit<'_, '_> {
     /// Closes a line's charge if the partner has closed its own at the same usage.
     fn follow_close(&mut self, id: usize, asked: &AskedLine) {
         if !asked.closed_at.is_zero() && asked.closed_at == self.session.lines[id].total.used {
-            self.session.bill_line(id, &self.holdings.funds, self.context);
+            self.session.lines[id].priced.clone_from(&asked.priced);
+            self.bill_line(id);
         }
     }
 
@@ -291,6 +343,8 @@ impl Visit<'_, '_> {
             }
             return ClaimReply::Bare(CreditReply::default());
         }
+        let was_short: Vec<_> =
+            self.session.lines.iter().map(|line| line.short && line.hold.is_none()).collect();
         for id in 0..self.session.lines.len() {
             let (funds, lines) = (&mut self.holdings.funds, &mut self.session.lines);
             lines[id].short = asked.get(id).is_some_and(|line| line.short);
@@ -307,13 +361,20 @@ impl Visit<'_, '_> {
                 }
             }
         }
+        let has_estimates = !self.holdings.composites.is_empty();
+        let reach = |id| has_estimates.then(|| self.means(id).money.min(self.cap));
+        let reaches: Vec<_> = (0..asked.len()).map(reach).collect();
+        membership::hold(self.holdings, None);
         fees::renew(self.holdings, self.context);
         let refusal = self.refusal();
         let mut in_turn: Vec<_> = asked.iter().enumerate().filter(|_| refusal.is_none()).collect();
         in_turn.sort_by_key(|(_, line)| line.turn);
         for (id, line) in in_turn {
             let Wanted::New(cost) = line.hold else { continue };
-            let (means, lines) = (self.means(id), &mut self.session.lines);
+            let Ok(means) = self.offer(id) else {
+                return ClaimReply::Itemised(HomeReply::Short(self.cap));
+            };
+            let lines = &mut self.session.lines;
             let in_all: Amount = lines.iter().map(|line| (line.total + line.held()).list).sum();
             let is_sound = is_near(lines[id].discount.off(cost.gross), cost.net)
                 && cost.bundled <= means.bundled;
@@ -324,26 +385,53 @@ impl Visit<'_, '_> {
             }
             self.holdings.funds.hold(lines, id, cost, Amount::default);
         }
-        let offered = |id| {
-            let Means { bundled, kept, money, funds, covers_fees, expires_in, .. } = self.means(id);
-            OfferedLine {
-                discount: self.discount(id),
-                bundled,
-                kept,
-                covers_fees,
-                expires_in,
-                money: money.min(self.cap),
-                funds: funds.min(self.cap),
+        // The partner says that a line is short only once it has decided.
+        for (id, line) in asked.iter().enumerate().filter(|(id, own)| own.short && !was_short[*id])
+        {
+            if !self.claim.is_trial()
+                && asked.iter().all(|own| own.turn.is_none())
+                && line.billed.is_none()
+            {
+                self.session.warn_of_line(id, &mut self.holdings.composites);
             }
-        };
+        }
+        let lines =
+            reaches.into_iter().enumerate().map(|(id, reach)| self.offered(id, reach)).collect();
+        let composed =
+            |id| self.session.composed(id, &self.holdings.composites, self.context.prices);
+        let composed = (0..asked.len()).filter_map(composed).map(|(own, _)| own).collect();
         let seconds = |time: std::time::Duration| time.as_secs().try_into().unwrap_or(u32::MAX);
         ClaimReply::Itemised(HomeReply::Offer(Offer {
-            lines: (0..asked.len()).map(offered).collect(),
+            renews: false,
+            expires: false,
+            lines,
+            composed,
             budget: self.cap,
             refusal,
             validity_seconds: Some(seconds(self.context.policy.validity)),
             lapse_seconds: seconds(self.context.policy.session_timeout),
         }))
+    }
+
+    fn offered(&mut self, id: usize, reach: Option<Amount>) -> OfferedLine {
+        let means = self.offer(id);
+        let Means { bundled, kept, money, funds, covers_fees, expires_in, .. } =
+            means.unwrap_or_else(|_| self.means(id));
+        let (lines, usual) = (&self.session.lines, &self.holdings.funds.usual);
+        let first =
+            lines.iter().position(|own| own.source == lines[id].source && own.source != *usual);
+        OfferedLine {
+            purse: first.and_then(|place| place.try_into().ok()),
+            discount: self.discount(id),
+            bundled,
+            kept,
+            covers_fees,
+            expires_in,
+            money: money.min(self.cap),
+            funds: funds.min(self.cap),
+            reach,
+            refusal: means.err().filter(|_| self.refusal().is_none()),
+        }
     }
 
     /// The partner's total lags one report behind, so the hold is not released but made anew from
@@ -372,6 +460,8 @@ impl Visit<'_, '_> {
             0,
             &AskedLine {
                 free: None,
+                composite: None,
+                priced: None,
                 purpose,
                 total: Cost::money(total),
                 hold: Wanted::Nothing,
@@ -390,7 +480,10 @@ impl Visit<'_, '_> {
         if self.session.lines[0].hold.is_none() {
             self.take_terms(0);
         }
-        let (means, discount) = (self.means(0), self.session.lines[0].discount);
+        let (means, discount) = match self.offer(0) {
+            Ok(means) => (means, self.session.lines[0].discount),
+            Err(refusal) => return CreditReply::refused(refusal),
+        };
         let cost = |units: Units| Cost {
             net: discount.off(total + units.as_amount()) - discount.off(total),
             ..Cost::money(units.as_amount())

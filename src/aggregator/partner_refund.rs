@@ -2,12 +2,13 @@
 
 use super::claim::{Refunded, is_near};
 use super::context::Context;
-use super::debits::Debits;
+use super::debits::{Debits, of_composites};
 use super::holdings::Holdings;
 use super::record::{Ending, Record, RecordLine};
 use super::refund::Refund;
 use super::session::Session;
-use crate::balance::{Charge, Funds, Line, Purpose};
+use super::standing::Standing;
+use crate::balance::{Charge, Funds, Line, Purpose, Source};
 use crate::model::{Amount, Cost, Unit, Units};
 use crate::rating::by_formula;
 
@@ -62,7 +63,7 @@ pub(super) fn give_back(
     ));
     for part in parts {
         let (mut wanted, mut done, mut rest) = (Units::ONE, Units::ZERO, part.cost);
-        for mut debit in kept.latest([], &holdings.funds) {
+        for mut debit in kept.latest(of_composites(&mut holdings.composites), &holdings.funds) {
             if let units @ Units(1..) = part.units_of(debit.charge) {
                 let price = price_in(debit.charge, units - done, rest);
                 (wanted, rest) = (units, rest - price);
@@ -70,21 +71,26 @@ pub(super) fn give_back(
             }
         }
         if done < wanted {
-            credit(part, (wanted - done, wanted), &mut refund, &mut holdings.funds);
+            let Holdings { funds, composites, .. } = holdings;
+            let service = &part.purpose.service.id;
+            let source =
+                Standing::find(service, None, &session.conditions, composites, context.prices)
+                    .map_or_else(|| funds.usual.clone(), |own| own.source(composites, funds));
+            credit((part, source), (wanted - done, wanted), &mut refund, funds);
         }
     }
     refund.finish(kept, holdings);
     parts.iter().map(|part| part.cost.list).sum()
 }
 
-/// Credits a share of `part`, less the subscriber's discount.
+/// Credits a share of `part` to the source that would pay for it now, less its discount.
 fn credit(
-    part: &Refunded,
+    (part, source): (&Refunded, Source),
     (share, whole): (Units, Units),
     refund: &mut Refund,
     funds: &mut Funds<'_>,
 ) {
-    let line = [Line::new(funds.usual.clone(), part.purpose.clone())];
+    let line = [Line::new(source, part.purpose.clone())];
     let used = Units::of_amount(part.cost.used.as_amount().share(share.0, whole.0));
     let refilled = funds.refill(&line[0], used);
     let in_bundles = Units::of_amount(-refilled.in_bundles());

@@ -5,9 +5,9 @@ use super::service::{Funding, ServiceUse};
 use super::standing;
 use crate::balance::{Account, Funds, Offers, Party, Scope, Source};
 use crate::model::{
-    AccountId, Amount, Conditions, Refusal, Serials, ServiceKey, Time, Unit, Units,
+    AccountId, Conditions, Percent, Refusal, Serials, ServiceKey, Time, Unit, Units,
 };
-use crate::rating::{Choice, Detail, Facts, PriceList};
+use crate::rating::{Choice, Detail, Facts, Line, PriceList};
 
 pub(crate) struct Quote<'a> {
     pub(crate) prices: &'a PriceList,
@@ -56,39 +56,84 @@ impl Quote<'_> {
     }
 }
 
-/// What a call of that length costs anyone, by the service with that id or else the first that fits.
+fn facts<'a>(key: &'a ServiceKey, conditions: &'a Conditions, started: Time) -> Facts<'a> {
+    Facts { key, conditions, own: None, plan: None, started, counts: None }
+}
+
+/// What `units` cost anyone, and why.
+fn list_price(
+    prices: &PriceList,
+    choice: Choice,
+    called: Option<&str>,
+    at: Time,
+    units: Units,
+) -> Option<Line> {
+    let (service, tariff) = (prices.service(choice.service), &prices.tariffs[choice.tariff]);
+    let parties = vec![Party::new(Account::new(AccountId::nobody(), at), None)];
+    let details =
+        Quote { prices, choice, called, at, parties, used_before: None }.details(units, None)?;
+    Some(Line {
+        service: service.id.clone(),
+        provider: service.provider.clone(),
+        tariff: tariff.id.clone(),
+        unit: tariff.unit,
+        used: units,
+        amount: details.iter().map(|detail| detail.amount).sum(),
+        details,
+        started: Some(at),
+    })
+}
+
+/// By how much `tariff` is cheaper than a service's own, for that one's default quota.
+pub(super) fn reduction(
+    service: &str,
+    tariff: usize,
+    Context { prices, now, .. }: Context<'_>,
+) -> Option<Percent> {
+    let place = prices.services.iter().position(|own| own.id == service)?;
+    let (usual, key, conditions) =
+        (prices.service(place).tariff, Default::default(), Default::default());
+    let price = |tariff| {
+        let choice =
+            prices.choose_terms(place, tariff, facts(&key, &conditions, now), || None).ok()?;
+        list_price(prices, choice, None, now, prices.tariffs[usual].quota).map(|line| line.amount)
+    };
+    Some(Percent::between(price(usual)?, price(tariff)?))
+}
+
+/// What prices a call for anyone: the service with that id, or else the first that fits.
+pub(crate) fn choose_for_call(
+    prices: &PriceList,
+    service: Option<&str>,
+    called: &str,
+    at: Time,
+) -> Result<Choice, Refusal> {
+    let conditions = Conditions {
+        called: Some(called.into()),
+        service: service.map(String::from),
+        ..Conditions::default()
+    };
+    let key = ServiceKey::default();
+    let facts = facts(&key, &conditions, at);
+    let service = prices.service_for(facts)?;
+    let choice =
+        prices.choose_terms(service, prices.service(service).tariff_for(facts), facts, || None)?;
+    let tariff = &prices.tariffs[choice.tariff];
+    if tariff.unit == Unit::Second && tariff.volume.is_none() {
+        Ok(choice)
+    } else {
+        Err(Refusal::NoTariff)
+    }
+}
+
+/// What a call of that length costs by [`choose_for_call`].
 pub(crate) fn price_call(
     prices: &PriceList,
     service: Option<&str>,
     called: &str,
     at: Time,
     seconds: Units,
-) -> Result<Amount, Refusal> {
-    let conditions = Conditions {
-        called: Some(called.into()),
-        service: service.map(String::from),
-        ..Conditions::default()
-    };
-    let facts = Facts {
-        key: &ServiceKey::default(),
-        conditions: &conditions,
-        own: None,
-        plan: None,
-        started: at,
-        counts: None,
-    };
-    let service = prices.service_for(facts)?;
-    let choice = prices.choose_terms(service, prices.service(service).tariff, facts, || None)?;
-    let tariff = &prices.tariffs[choice.tariff];
-    if tariff.unit != Unit::Second || tariff.volume.is_some() {
-        return Err(Refusal::NoTariff);
-    }
-    let parties = vec![Party::new(Account::new(AccountId::nobody(), at), None)];
-    let quote = Quote { prices, choice, called: Some(called), at, parties, used_before: None };
-    Ok(quote
-        .details(seconds, None)
-        .ok_or(Refusal::NoTariff)?
-        .iter()
-        .map(|detail| detail.amount)
-        .sum())
+) -> Result<Line, Refusal> {
+    let choice = choose_for_call(prices, service, called, at)?;
+    list_price(prices, choice, Some(called), at, seconds).ok_or(Refusal::NoTariff)
 }

@@ -10,7 +10,7 @@ use super::event::{self, Event};
 use super::holdings::{Holdings, Outcome};
 use super::part::Part;
 use super::record::{Ending, Record, RecordLine};
-use crate::balance::{Asked, Book, Charge, Funds, Line, Postings, Scope};
+use crate::balance::{Asked, Book, Charge, Funds, Line, Postings, Purpose, Scope};
 use crate::model::{
     Amount, Cost, CreditReply, CreditRequest, Ladder, Quantities, Refusal, Serial, ServiceReply,
     Text, Unit, Units, limits,
@@ -124,7 +124,8 @@ impl Refund {
         funds: &mut Funds<'_>,
     ) {
         postings.extend(&funds.credit(line, cost));
-        let purpose = line.purpose.clone();
+        // No provider has had a share of it.
+        let purpose = Purpose { provider: None, ..line.purpose.clone() };
         self.parts.push(Refunded {
             purpose: purpose.clone(),
             cost,
@@ -273,6 +274,7 @@ pub(crate) struct Wanted {
     pub(crate) key: String,
     pub(crate) units: Units,
     unit: Unit,
+    visited: Option<String>,
     pub(crate) service: Text,
     pub(crate) rating_group: Option<u32>,
 }
@@ -285,6 +287,7 @@ impl Wanted {
             service: purpose.service.id.clone(),
             units: *units,
             unit: purpose.unit,
+            visited: purpose.visited.clone(),
             rating_group: service.key.rating_group,
         }
     }
@@ -299,7 +302,9 @@ impl Wanted {
             && match kinship {
                 Kinship::Service => charge.purpose.debit_key() == self.key,
                 Kinship::RatingGroup => {
-                    self.rating_group.is_some() && charge.rating_group == self.rating_group
+                    self.rating_group.is_some()
+                        && charge.rating_group == self.rating_group
+                        && charge.purpose.visited == self.visited
                 }
             }
     }

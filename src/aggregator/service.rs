@@ -9,11 +9,11 @@ use super::context::Context;
 use super::part::Part;
 use super::record::RecordLine;
 use super::standing::Standing;
-use crate::balance::{Asked, Charge, Funds, Line, Scope};
+use crate::balance::{Asked, Charge, Funds, Line, Means, Priced, Scope};
 use crate::model::{
     Amount, Conditions, Cost, Percent, Pool, Serial, ServiceKey, Time, Unit, Units,
 };
-use crate::rating::{Choice, Meter, PriceList, Usage};
+use crate::rating::{self, Choice, Detail, Meter, PriceList, Traffic, Usage};
 
 /// A report may be a client's fault if it is this many times both its grant and the default quota.
 const WILD_FACTOR: u64 = 100;
@@ -105,6 +105,9 @@ pub(super) struct LatestGrant {
     /// Its bundles cover the fees too.
     #[cbor(n(9), default)]
     pub(super) covers_fees: bool,
+    /// What the grants before it have carried, if its tariff predicts from that.
+    #[n(10)]
+    pub(super) traffic: Option<Traffic>,
 }
 
 /// What the service has come to since it was last cut.
@@ -130,6 +133,14 @@ pub(super) struct Reported {
     pub(super) is_disputed: bool,
     /// It cost more than the hold and the free means together.
     pub(super) is_beyond_funds: bool,
+}
+
+/// How the price of `periods` has come about, for a roamer's home.
+pub(super) fn priced(periods: Vec<rating::Line>) -> Option<Box<Priced>> {
+    let (tariff, started) = periods.first().map(|own| (own.tariff.clone(), own.started))?;
+    let details = periods.into_iter().flat_map(|own| own.details).filter(Detail::is_gross);
+    let details = details.map(|Detail { reason, amount }| (reason, amount)).collect();
+    Some(Priced { tariff, started, details }).filter(Priced::is_sound).map(Box::new)
 }
 
 impl ServiceUse {
@@ -278,7 +289,9 @@ impl ServiceUse {
         self.grant.unused = self.grant.unused - usage.units;
         Ok(Reported {
             is_disputed: used > usage.units,
-            is_beyond_funds: means.is_some_and(|means| !means.cover(cost)),
+            is_beyond_funds: means.is_some_and(|means| {
+                !Means { money: means.reach.unwrap_or(means.money), ..means }.cover(cost)
+            }),
         })
     }
 
@@ -304,10 +317,17 @@ impl ServiceUse {
 
     /// The lines of a record for its stretch. They add up to what the payer has paid.
     pub(super) fn explain(&self, line: &Line, prices: &PriceList) -> Vec<RecordLine> {
-        let explained = |rated| RecordLine {
-            rating_group: self.key.rating_group,
-            payer: Some(line.source.payer().clone()),
-            ..RecordLine::new(rated)
+        let explained = |rated| {
+            let mut own = RecordLine::new(rated);
+            line.purpose
+                .provider
+                .iter()
+                .for_each(|provider| own.rated.provider = provider.to_string());
+            RecordLine {
+                rating_group: self.key.rating_group,
+                payer: Some(line.source.payer().clone()),
+                ..own
+            }
         };
         let mut lines: Vec<_> = self.meter.explain(prices).into_iter().map(explained).collect();
         // Bonus money was spent first, and a write-off came last.
@@ -346,6 +366,9 @@ impl ServiceUse {
 
     /// Its stretch, with the charges that no record has yet. `id` names them.
     pub(super) fn bill(&mut self, lines: &mut [Line], id: Serial, prices: &PriceList) -> Bill {
+        if lines[self.line].reference.is_some() && !lines[self.line].unrecorded.is_zero() {
+            lines[self.line].priced = priced(self.meter.explain(prices));
+        }
         self.close_charge(lines, id, prices);
         Bill {
             lines: self.explain(&lines[self.line], prices),

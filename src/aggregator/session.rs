@@ -8,12 +8,15 @@ use utoipa::ToSchema;
 
 use super::bill::{Bill, append};
 use super::call::Teller;
+use super::claim::About;
+use super::composite::Composite;
 use super::context::Context;
 use super::demand::{Demand, Demands};
 use super::holdings::Holdings;
 use super::part::Part;
 use super::record::{Ending, Record};
 use super::service::ServiceUse;
+use super::standing::Standing;
 use super::subscriber::Subscriber;
 use super::uncharged::Uncharged;
 use crate::balance::{Charge, Funds, Line};
@@ -70,6 +73,31 @@ pub(crate) struct Session {
     pub(crate) record: Option<Serial>,
     #[n(14)]
     pub(super) uncharged: Option<Vec<Uncharged>>,
+    /// If a partner prices it: those of its lines that belong to composites.
+    #[n(15)]
+    pub(super) joined: Option<Vec<Joined>>,
+}
+
+#[derive(Debug, Clone, Encode, Decode)]
+pub(super) struct Joined {
+    #[n(0)]
+    pub(super) line: usize,
+    #[n(1)]
+    pub(super) standing: Standing,
+    /// It has had a grant or usage in a session, and so keeps its component running.
+    #[n(2)]
+    pub(super) has_run: bool,
+}
+
+/// The time of a session whose client does not count it.
+#[derive(Debug, Clone, Copy, Encode, Decode)]
+pub(super) struct Stopwatch {
+    /// Up to when it has been charged.
+    #[n(0)]
+    pub(super) counted: Time,
+    /// When its grant is to be reported, if it has one.
+    #[n(1)]
+    pub(super) due: Option<Time>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
@@ -130,6 +158,8 @@ pub(crate) struct Client {
     /// The services that have a grant for nothing.
     #[n(7)]
     pub(super) free: Option<Vec<ServiceKey>>,
+    #[n(8)]
+    pub(super) stopwatch: Option<Stopwatch>,
 }
 
 impl Client {
@@ -266,6 +296,7 @@ impl Session {
             group: None,
             record: None,
             uncharged: None,
+            joined: None,
         }
     }
 
@@ -320,6 +351,10 @@ impl Session {
 
     pub(crate) fn charging_id(&self) -> Option<&str> {
         self.conditions.charging_id.as_deref()
+    }
+
+    pub(crate) fn about(&self) -> About {
+        About::new((self.times.started, self.times.latest), &self.conditions)
     }
 
     pub(crate) fn context(&self) -> Option<&str> {
@@ -424,10 +459,26 @@ impl Session {
         (0..self.lines.len()).for_each(|id| funds.lapse(&mut self.lines, id));
     }
 
-    /// Takes the charges of a line that a partner prices.
-    pub(super) fn bill_line(&mut self, id: usize, funds: &Funds<'_>, context: Context<'_>) {
+    pub(super) fn standing_of(&self, line: usize) -> Option<&Standing> {
+        self.joined.iter().flatten().find(|own| own.line == line).map(|own| &own.standing)
+    }
+
+    /// Takes the charges of a line that a partner prices, or hands them to its composite.
+    pub(super) fn bill_line(
+        &mut self,
+        id: usize,
+        (funds, composites): (&Funds<'_>, &mut [Composite]),
+        context: Context<'_>,
+    ) {
         let (line, started) = (&mut self.lines[id], self.times.started);
-        self.bill.add(Bill::of_partner(line, &funds.accounts, context.serial(), started));
+        let mut bill = Bill::of_partner(line, &funds.accounts, context.serial(), started);
+        match self.standing_of(id).and_then(|own| own.place(composites)) {
+            Some(place) => {
+                bill.charges.iter_mut().for_each(|charge| charge.session = Some(self.id.clone()));
+                composites[place].take(bill);
+            }
+            None => self.bill.add(bill),
+        }
     }
 
     /// Writes its charge record, which keeps its id when late usage makes it be written again.
@@ -437,7 +488,8 @@ impl Session {
         let mut bill = if is_priced_here {
             Bill { charges: std::mem::take(&mut self.bill.charges), ..self.bill.clone() }
         } else {
-            (0..self.lines.len()).for_each(|id| self.bill_line(id, &holdings.funds, context));
+            (0..self.lines.len())
+                .for_each(|id| self.bill_line(id, (&holdings.funds, &mut []), context));
             std::mem::take(&mut self.bill)
         };
         let was_cut = self.services.iter().any(|service| service.earlier.is_some());

@@ -9,13 +9,23 @@ pub(super) struct Need {
     pub(super) unit: Unit,
     pub(super) means: Means,
     pub(super) units: Units,
+    /// The units that it is taken to use in a second, if it can share an interval.
+    pub(super) pace: Option<Units>,
+}
+
+impl Need {
+    pub(super) fn has_source_of(&self, other: &Self) -> bool {
+        (&self.source, self.means.purse) == (&other.source, other.means.purse)
+    }
 }
 
 /// A service's part of the means, and that of the services after it.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Share {
-    money: [Amount; 2],
-    bundled: [Units; 2],
+    pub(super) money: [Amount; 2],
+    pub(super) bundled: [Units; 2],
+    /// The seconds that it is for, if it shares an interval.
+    pub(super) interval: Option<Units>,
 }
 
 /// Whether it is the list price that runs short first.
@@ -23,14 +33,14 @@ pub(super) fn goes_by_list(means: Means) -> bool {
     means.list < means.money
 }
 
-fn most(means: Means) -> Amount {
+pub(super) fn most(means: Means) -> Amount {
     means.list.min(means.money)
 }
 
 impl Share {
     /// The means that leave the later services theirs.
     pub(super) fn of(self, means: Means) -> Means {
-        let Self { money, bundled } = self;
+        let Self { money, bundled, .. } = self;
         let left = (most(means) - money[1]).max(money[0]).min(most(means));
         let bundled = (means.bundled - bundled[1]).max(bundled[0]).min(means.bundled);
         match goes_by_list(means) {
@@ -75,16 +85,17 @@ fn among(
     }
 }
 
-/// `price` gives the least and the most money that a need takes with so many bundled units.
+/// `price` is given a need's place, its bundled units and a size. It gives the least money that
+/// the need takes, and the money for that size.
 pub(super) fn shares(
     needs: &[Need],
-    mut price: impl FnMut(usize, Units) -> [Amount; 2],
+    mut price: impl FnMut(usize, Units, Units) -> [Amount; 2],
 ) -> Vec<Share> {
     let mut shares = vec![Share::default(); needs.len()];
     // Equal amounts are taken for the same bundles. If they are not, each only asks again sooner.
     let has_same_bundles = |own: &Need, other: &Need| {
-        (&own.source, own.unit, own.means.bundled)
-            == (&other.source, other.unit, other.means.bundled)
+        own.has_source_of(other)
+            && (own.unit, own.means.bundled) == (other.unit, other.means.bundled)
     };
     let wishes: Vec<_> = needs.iter().map(|need| [1, need.units.0]).collect();
     among(needs, has_same_bundles, (|need| need.means.bundled.0, &wishes), |own, share| {
@@ -93,8 +104,8 @@ pub(super) fn shares(
 
     let money = |need: &Need| Units::of_amount(most(need.means)).0;
     let wish = |own: usize| {
-        let [least, most] =
-            price(own, shares[own].bundled[0]).map(|price| Units::of_amount(price).0);
+        let [least, most] = price(own, shares[own].bundled[0], needs[own].units)
+            .map(|price| Units::of_amount(price).0);
         if least > money(&needs[own]) {
             [0, 0]
         } else {
@@ -102,12 +113,9 @@ pub(super) fn shares(
         }
     };
     let wishes: Vec<_> = (0..needs.len()).map(wish).collect();
-    among(
-        needs,
-        |own, other| own.source == other.source,
-        (money, &wishes),
-        |own, share| shares[own].money = share.map(Units::as_amount),
-    );
+    among(needs, Need::has_source_of, (money, &wishes), |own, share| {
+        shares[own].money = share.map(Units::as_amount)
+    });
     shares
 }
 

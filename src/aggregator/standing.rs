@@ -4,9 +4,10 @@ use minicbor::{Decode, Encode};
 
 use super::composite::Composite;
 use super::part::Part;
-use crate::balance::{Funds, Purpose, Scope, ServiceName, Source};
-use crate::model::{AccountId, Conditions, Refusal, SessionId, Text, limits};
-use crate::rating::{Choice, Facts, PriceList};
+use super::subscriber::Subscriber;
+use crate::balance::{Funds, Home, Purpose, Scope, ServiceName, Source};
+use crate::model::{Composed, Conditions, Refusal, SessionId, Text, limits};
+use crate::rating::{Choice, Component, Facts, PriceList, Service};
 
 /// A service's place in a composite.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
@@ -18,6 +19,12 @@ pub(super) struct Standing {
     /// What a rule puts in the place of the service's own tariff.
     #[n(2)]
     tariff: Option<usize>,
+    /// Who delivers the component, if the composite says.
+    #[n(3)]
+    operator: Option<String>,
+    /// The composite runs at the roamer's home.
+    #[cbor(n(4), default)]
+    pub(super) is_at_home: bool,
 }
 
 /// How a service would be charged from now on.
@@ -26,6 +33,8 @@ pub(super) struct Placement {
     pub(super) standing: Option<Standing>,
     pub(super) source: Source,
     pub(super) purpose: Purpose,
+    /// The composite of a roamer, as the home knows it.
+    pub(super) at_home: Option<Box<SessionId>>,
 }
 
 impl Placement {
@@ -38,10 +47,21 @@ impl Placement {
     ) -> Result<Self, Refusal> {
         let conditions = part.conditions(facts.conditions);
         let facts = Facts { conditions: &conditions, ..facts };
+        if let Some(realm) = &facts.conditions.partner {
+            let choice = prices.roaming(facts)?;
+            let (visited, provider) = (Some(realm.to_string()), Some(realm.clone()));
+            let purpose = purpose(&choice, scope, facts.conditions.called.as_deref(), prices);
+            let (source, purpose) = (funds.usual.clone(), Purpose { visited, provider, ..purpose });
+            return Ok(Self { choice, standing: None, source, purpose, at_home: None });
+        }
         let service = prices.service_for(facts)?;
         let own = prices.service(service);
-        let standing = Standing::find(&own.id, current, facts.conditions, composites, prices);
-        let tariff = standing.as_ref().and_then(|standing| standing.tariff).unwrap_or(own.tariff);
+        let standing = Standing::find(&own.id, current, facts.conditions, composites, prices)
+            .or_else(|| Standing::at_home(&own.id, current, funds.home.as_ref()?, prices));
+        let tariff = standing
+            .as_ref()
+            .and_then(|standing| standing.tariff)
+            .unwrap_or_else(|| own.tariff_for(facts));
         let tariff = match (part, prices.tariffs[tariff].volume) {
             (Part::Volume, volume) => volume.ok_or(Refusal::NotCharged)?,
             // A client that names its service counts in one unit.
@@ -51,13 +71,31 @@ impl Placement {
         let choice = prices.choose_terms(service, tariff, facts, || {
             funds.accounts.get(funds.usual.subscriber()).number()
         })?;
-        let sponsor = standing.as_ref().and_then(|standing| standing.sponsor(composites));
-        Ok(Self {
-            source: sponsor.map_or_else(|| funds.usual.clone(), |id| Source::Sponsor(id.clone())),
-            purpose: purpose(&choice, scope, facts.conditions.called.as_deref(), prices),
-            choice,
-            standing,
-        })
+        let mut purpose = purpose(&choice, scope, facts.conditions.called.as_deref(), prices);
+        let (mut source, mut at_home) = (funds.usual.clone(), None);
+        if let Some(standing) = &standing {
+            let provider = standing.operator.as_ref().unwrap_or(&own.provider);
+            let is_shared = standing.component(composites).is_some_and(|own| !own.is_unshared)
+                && !provider.eq_ignore_ascii_case(&prices.realm);
+            purpose.provider = is_shared.then(|| provider.as_str().into());
+            source = standing.source(composites, funds);
+            at_home = match standing.place(composites) {
+                Some(place) => composites[place].name_at_home(&prices.realm),
+                None => Some(standing.composite.clone()),
+            };
+        }
+        Ok(Self { choice, standing, source, purpose, at_home: at_home.map(Box::new) })
+    }
+
+    /// Refuses a service that needs a ticket which `conditions` lack. Money needs none.
+    pub(super) fn check_ticket(
+        service: &Service,
+        conditions: &Conditions,
+        subscriber: &Subscriber,
+    ) -> Result<(), Refusal> {
+        let is_shown =
+            || conditions.ticket.as_deref() == Some(&service.id) || subscriber.is_bearer();
+        if !service.needs_ticket || is_shown() { Ok(()) } else { Err(Refusal::NoTicket) }
     }
 
     /// Refuses a service that would join a composite which is full. Outside, it would cost otherwise.
@@ -86,7 +124,7 @@ pub(super) fn purpose(
 ) -> Purpose {
     let (service, unit) = (prices.service(choice.service), prices.tariffs[choice.tariff].unit);
     let service = ServiceName::new(&service.id, service.kind.as_deref());
-    Purpose { service, unit, scope, called: called.map(Text::from), visited: None }
+    Purpose { service, unit, scope, called: called.map(Text::from), visited: None, provider: None }
 }
 
 impl Standing {
@@ -102,46 +140,74 @@ impl Standing {
         let is_current = |composite: &Composite| {
             current.is_some_and(|current| current.composite == composite.id)
         };
-        let is_named = |composite: &Composite| {
-            conditions.charging_id.as_ref().is_some_and(|id| {
-                id.as_bytes() == composite.id.as_ref() || composite.charging_id.as_ref() == Some(id)
-            })
-        };
+        let name = conditions.composite.as_deref().or(conditions.charging_id.as_deref());
+        let is_named = |composite: &Composite| name.is_some_and(|name| composite.is_named(name));
         let any_named = composites.iter().any(is_named);
         let composite = (composites.iter())
+            .filter(|composite| composite.visited.is_none())
             .filter(|composite| composite.takes(service) && is_named(composite) == any_named)
             .min_by_key(|composite| {
                 (!is_current(composite), is_full(composite), composite.started, &composite.id)
             })?;
-        let composition = prices
-            .compositions
-            .iter()
-            .find(|composition| composition.id == composite.composition.id);
-        let rules = composition
-            .and_then(|composition| composition.component(service))
-            .map_or(&[][..], |component| &component.rules);
-        let tariff = rules
-            .iter()
-            .find(|rule| rule.holds(|other| composite.is_active(other)))
-            .map(|rule| rule.tariff);
-        Some(Self { composite: composite.id.clone(), service: service.into(), tariff })
+        Some(Self::in_composite(composite, service, prices))
+    }
+
+    /// The composite must take the service.
+    pub(super) fn in_composite(composite: &Composite, service: &str, prices: &PriceList) -> Self {
+        let composed = composite.composed(service);
+        let is_ours = composite.visited.is_none();
+        let rule =
+            component(&composed, prices).filter(|_| is_ours).and_then(|own| own.rule(&composed));
+        let name = composite.composition.component(service).map_or(service, |own| &own.service);
+        Self {
+            composite: composed.id.clone(),
+            service: name.into(),
+            tariff: rule.map(|rule| rule.tariff),
+            operator: composed.operator,
+            is_at_home: false,
+        }
+    }
+
+    /// A roamer's place in a composite at home, if our catalog has that too.
+    fn at_home(
+        service: &str,
+        current: Option<&Self>,
+        home: &Home<'_>,
+        prices: &PriceList,
+    ) -> Option<Self> {
+        let Some(composed) = home.composed(service) else {
+            return current.filter(|own| own.is_at_home).cloned();
+        };
+        let (composed, component) = (composed?, component(composed?, prices)?);
+        Some(Self {
+            composite: composed.id.clone(),
+            service: component.service.clone(),
+            tariff: component.rule(composed).map(|rule| rule.tariff),
+            operator: None,
+            is_at_home: true,
+        })
     }
 
     pub(super) fn place(&self, composites: &[Composite]) -> Option<usize> {
-        composites.iter().position(|composite| composite.id == self.composite)
+        composites.iter().position(|composite| composite.id == self.composite && !self.is_at_home)
     }
 
     pub(super) fn bar(&self, composites: &[Composite]) -> Option<Refusal> {
         composites[self.place(composites)?].bars(&self.service)
     }
 
-    fn sponsor<'a>(&self, composites: &'a [Composite]) -> Option<&'a AccountId> {
-        let composite = &composites[self.place(composites)?];
-        composite
-            .composition
-            .component(&self.service)?
-            .sponsor
-            .as_ref()
-            .filter(|sponsor| **sponsor != composite.subscriber.account())
+    fn component<'a>(&self, composites: &'a [Composite]) -> Option<&'a Component> {
+        composites[self.place(composites)?].composition.component(&self.service)
     }
+
+    /// The sponsor, or else whoever usually pays.
+    pub(super) fn source(&self, composites: &[Composite], funds: &Funds<'_>) -> Source {
+        let sponsor = self.component(composites).and_then(|own| own.sponsor.as_ref());
+        let sponsor = sponsor.filter(|id| *id != funds.usual.subscriber());
+        sponsor.map_or_else(|| funds.usual.clone(), |id| Source::Sponsor(id.clone()))
+    }
+}
+
+fn component<'a>(composed: &Composed, prices: &'a PriceList) -> Option<&'a Component> {
+    prices.compositions.iter().find(|own| own.id == composed.name)?.component(&composed.service)
 }

@@ -3,7 +3,7 @@
 use minicbor::{Decode, Encode};
 
 use crate::balance::Assertion;
-use crate::model::{AccountId, Identity, Roamer};
+use crate::model::{AccountId, Identity, Reserved, Roamer};
 
 #[derive(Debug, Clone, PartialEq, Encode, Decode)]
 #[cbor(flat)]
@@ -38,6 +38,12 @@ impl Subscriber {
 
     pub(crate) fn roamer(&self) -> Option<&Roamer> {
         if let Self::Roamer(roamer) = self { Some(roamer) } else { None }
+    }
+
+    /// Whether an assertion pays: one of ours, or a partner's.
+    pub(crate) fn is_bearer(&self) -> bool {
+        matches!(self, Self::Bearer(_))
+            || self.roamer().is_some_and(|own| Reserved::of(&own.user).is_some())
     }
 
     pub(super) fn guest(&self) -> Option<Identity> {

@@ -52,6 +52,7 @@ impl Uncharged {
             None => "another session tells of the same call or bearer",
             Some(Refusal::NotCharged) => "the service is free",
             Some(Refusal::Barred) => "the rate deck bars the destination",
+            Some(Refusal::NoTicket) => "the subscriber has shown no ticket",
             Some(_) => "no service or rate fits",
         })
     }

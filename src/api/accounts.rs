@@ -1,5 +1,7 @@
 //! Routes for accounts and their money.
 
+use std::collections::BTreeMap;
+
 use axum::Json;
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
@@ -14,7 +16,7 @@ use super::extract::{
 use super::problem::Problem;
 use super::queries::Kind;
 use crate::balance::{
-    Account, Bundle, Measure, Profile, Subscription, Transaction, TransactionKind,
+    Account, Bundle, Measure, Profile, ServiceLimits, Subscription, Transaction, TransactionKind,
 };
 use crate::engine;
 use crate::ledger::{Deposit, ImportReport, NewAccount, Page, Paging, commands};
@@ -36,14 +38,20 @@ pub(super) struct AccountView {
     group: Option<AccountId>,
     payer: Option<AccountId>,
     monthly_limit: Option<Amount>,
+    limits: Option<BTreeMap<String, ServiceLimits>>,
     thresholds: Option<Vec<Amount>>,
     payer_certificate: Option<String>,
     suspended: bool,
     /// What the user has spent on usage in this calendar month, whoever paid.
     spent_this_month: Amount,
+    /// The same for the running period of each of `limits` that has one.
+    spent_this_period: BTreeMap<String, Amount>,
     plan: Option<PlanView>,
     bundles: Vec<BundleView>,
     created: Time,
+    /// What a change has accepted, but is unlikely to do what is meant.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    warnings: Vec<String>,
 }
 
 impl From<Account> for AccountView {
@@ -54,6 +62,7 @@ impl From<Account> for AccountView {
             reserved: account.reserved(),
             available: account.available(),
             spent_this_month: account.spent_in_month(now),
+            spent_this_period: account.spent_in_periods(now),
             plan: account.subscription.as_ref().map(PlanView::from),
             bundles: account
                 .bundles()
@@ -68,10 +77,12 @@ impl From<Account> for AccountView {
             group: account.profile.group,
             payer: account.profile.payer,
             monthly_limit: account.profile.monthly_limit,
+            limits: account.profile.limits,
             thresholds: account.profile.thresholds,
             payer_certificate: account.profile.payer_certificate,
             suspended: account.suspended,
             created: account.created,
+            warnings: Vec::new(),
         }
     }
 }
@@ -177,7 +188,9 @@ pub(super) async fn put(
 ) -> Result<(StatusCode, Json<AccountView>), Problem> {
     check_certificate(&profile)?;
     let (account, is_new) = api.engine.put_account(id, profile).await?;
-    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(account.into())))
+    let warnings = api.limit_warnings(&[&account.profile]).await?;
+    let view = AccountView { warnings, ..AccountView::from(account) };
+    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(view)))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -294,7 +307,11 @@ pub(super) async fn import(
     Body(import): Body<Import>,
 ) -> Result<Json<ImportReport>, Problem> {
     import.accounts.iter().try_for_each(|account| check_certificate(&account.profile))?;
-    Ok(Json(
-        api.engine.import(import.accounts, import.trial.then_some(import.expected_payers)).await?,
-    ))
+    let Import { accounts, trial, expected_payers } = import;
+    let report = api.engine.import(accounts.clone(), trial.then_some(expected_payers)).await?;
+    // Only what has been accepted is within the limits of a profile.
+    let accepted = if report.conflicts.is_empty() { &accounts[..] } else { &[] };
+    let profiles: Vec<&Profile> = accepted.iter().map(|account| &account.profile).collect();
+    let warnings = api.limit_warnings(&profiles).await?;
+    Ok(Json(ImportReport { warnings, ..report }))
 }

@@ -14,7 +14,7 @@ use super::queries::Kind;
 use super::secrets::sha256;
 use super::{Api, Shared};
 use crate::ledger::{Operator, Role};
-use crate::model::AccountId;
+use crate::model::{AccountId, Amount};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Caller {
@@ -111,6 +111,8 @@ pub(super) async fn service(
 #[serde(deny_unknown_fields)]
 pub(super) struct Payee {
     pub(super) payee: AccountId,
+    /// For a validation: an assertion for less gets 402, and stays unspent.
+    pub(super) price: Option<Amount>,
 }
 
 /// For the service that has the payee's id.

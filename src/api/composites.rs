@@ -4,18 +4,18 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use serde::Deserialize;
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 
-use super::extract::{Body, Path};
+use super::extract::{Body, Path, Query};
 use super::problem::Problem;
 use super::queries::Kind;
 use super::secrets::random_bytes;
 use super::{Api, Shared};
-use crate::aggregator::{Composite, CompositeView};
+use crate::aggregator::{Claim, Composite, CompositeView};
 use crate::ledger::{LedgerError, Named, Opening, commands};
 use crate::model::{
-    AccountId, Action, CompositeOrder, CreditRequest, Identity, Invalid, Quantities, RequestKind,
-    ServiceRequest, SessionId, Unit, Units, limits,
+    AccountId, Action, Amount, Chosen, CompositeOrder, CreditRequest, Identity, Invalid,
+    Quantities, Refusal, RequestKind, ServiceRequest, SessionId, Unit, Units, limits,
 };
 
 type Answer = Result<Json<CompositeView>, Problem>;
@@ -23,16 +23,74 @@ type Answer = Result<Json<CompositeView>, Problem>;
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct NewComposite {
-    id: SessionId,
+    /// Only a dry run needs none.
+    id: Option<SessionId>,
     /// An account's id, or the identity of a partner's user.
     account: AccountId,
     /// Its id in the catalog.
     composite: String,
     /// Those to add at once.
     #[serde(default)]
-    components: Vec<String>,
+    components: Vec<NewComponent>,
     /// The IMS-Charging-Identifier that picks it; its id does so too.
     charging_id: Option<String>,
+    /// Answer as if it were opened, but open and hold nothing.
+    #[serde(default)]
+    dry_run: bool,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(
+    untagged,
+    deny_unknown_fields,
+    expecting = "a component is a service's id, or has `service` and may have `operator` and `charging_key`"
+)]
+enum NewComponent {
+    Service(String),
+    Chosen { service: String, operator: Option<String>, charging_key: Option<ChargingKey> },
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(untagged)]
+enum ChargingKey {
+    Name(String),
+    RatingGroup(u32),
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Choice {
+    /// Who delivers it.
+    operator: Option<String>,
+    charging_key: Option<String>,
+}
+
+fn uncovered(estimate: Amount) -> Problem {
+    let cause = format!("the user's funds do not cover the estimate of {estimate}");
+    Problem::new(StatusCode::PAYMENT_REQUIRED, cause)
+}
+
+fn adding(chosen: Vec<Chosen>) -> CompositeOrder {
+    CompositeOrder {
+        add: chosen.iter().map(|own| own.service.clone()).collect(),
+        chosen,
+        ..CompositeOrder::default()
+    }
+}
+
+impl From<NewComponent> for Chosen {
+    fn from(new: NewComponent) -> Self {
+        let name = |key| match key {
+            ChargingKey::Name(name) => name,
+            ChargingKey::RatingGroup(group) => group.to_string(),
+        };
+        match new {
+            NewComponent::Service(service) => Self { service, operator: None, key: None },
+            NewComponent::Chosen { service, operator, charging_key } => {
+                Self { service, operator, key: charging_key.map(name) }
+            }
+        }
+    }
 }
 
 impl Api {
@@ -48,7 +106,7 @@ impl Api {
         .await
     }
 
-    /// Asks whether a user's funds cover a composite's estimate, wherever they are kept.
+    /// Asks a home that holds no estimate whether the user's funds cover it now.
     async fn verify(&self, user: &[Identity], composite: &str) -> Result<(), Problem> {
         let composition = self.publisher.composition(composite).await;
         let Some(composition) = composition.filter(|known| !known.estimate.is_zero()) else {
@@ -68,25 +126,57 @@ impl Api {
         } else if reply.enough_credit == Some(true) {
             return Ok(());
         }
-        let cause =
-            format!("the user's funds do not cover the estimate of {}", composition.estimate);
-        Err(Problem::new(StatusCode::PAYMENT_REQUIRED, cause))
+        Err(uncovered(composition.estimate))
+    }
+
+    /// Has a roamer's home hold the estimate by `claim`, or check it if it cannot.
+    async fn ask_home(
+        &self,
+        claim: Option<Claim>,
+        user: &[Identity],
+        composite: &str,
+    ) -> Result<(), Problem> {
+        let outline = claim.as_ref().and_then(|own| own.itemised.as_ref()?.composite.as_ref());
+        let estimate = outline.map(|own| own.estimate);
+        let is_held = match claim {
+            Some(claim) => self.federation.hold_estimate(claim).await,
+            None => Ok(!user
+                .iter()
+                .any(|own| self.federation.home_of(own).is_some_and(|home| home.plain.is_some()))),
+        };
+        match is_held {
+            Ok(true) => Ok(()),
+            Ok(false) => self.verify(user, composite).await,
+            Err(Refusal::NoCredit) => Err(uncovered(estimate.unwrap_or_default())),
+            Err(refusal) => Err(LedgerError::Refused(
+                refusal,
+                "the user's home does not allow it, or does not answer".into(),
+            )
+            .into()),
+        }
     }
 
     async fn order(&self, id: SessionId, order: CompositeOrder) -> Answer {
-        Ok(Json(self.engine.run(commands::order(id, None, order)).await?))
+        let view = self.engine.run(commands::order(id.clone(), None, order)).await?;
+        // The home lets go of an estimate whose broker it takes for silent.
+        if !self.federation.partners().is_empty()
+            && let Some((claim, _)) = self.engine.run(commands::estimate_claim(id)).await?
+        {
+            let _ = self.federation.hold_estimate(claim).await;
+        }
+        Ok(Json(view))
     }
 }
 
 /// Open a composite
 ///
 /// 402 if the funds do not cover its estimate. The same request again keeps it from timing out.
-#[utoipa::path(post, path = "/v1/composites", operation_id = "open_composite", request_body = NewComposite, responses((status = CREATED, body = CompositeView)))]
+#[utoipa::path(post, path = "/v1/composites", operation_id = "open_composite", request_body = NewComposite, responses((status = CREATED, body = CompositeView), (status = OK, body = CompositeView, description = "A dry run")))]
 pub(super) async fn open(
     State(api): Shared,
     Body(new): Body<NewComposite>,
 ) -> Result<(StatusCode, Json<CompositeView>), Problem> {
-    let NewComposite { id, account, composite, components, charging_id } = new;
+    let NewComposite { id, account, composite, components, charging_id, dry_run } = new;
     if components.len() > limits::COMPONENTS
         || charging_id.as_ref().is_some_and(|id| id.len() > limits::TEXT_BYTES)
     {
@@ -98,17 +188,36 @@ pub(super) async fn open(
         .into());
     }
     let opening = Opening { subscriber: api.named(account).await?, charging_id };
-    if let Named::Identities(user) = &opening.subscriber
-        && api.engine.run(commands::composite(id.clone())).await.is_err()
-    {
-        api.verify(user, &composite).await?;
+    let user =
+        if let Named::Identities(user) = &opening.subscriber { user.clone() } else { Vec::new() };
+    let order = CompositeOrder {
+        composite: Some(composite.clone()),
+        ..adding(components.into_iter().map(Chosen::from).collect())
+    };
+    if dry_run {
+        let id = id.map_or_else(|| Ok::<_, Problem>(hex::encode(random_bytes()?).parse()?), Ok)?;
+        let (mut view, claim) = api.engine.run(commands::check_order(id, opening, order)).await?;
+        api.ask_home(claim, &user, &composite).await?;
+        view.state = "checked".into();
+        return Ok((StatusCode::OK, Json(view)));
     }
-    let order =
-        CompositeOrder { composite: Some(composite), add: components, ..CompositeOrder::default() };
-    Ok((
-        StatusCode::CREATED,
-        Json(api.engine.run(commands::order(id, Some(opening), order)).await?),
-    ))
+    let id =
+        id.ok_or_else(|| Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "missing field `id`"))?;
+    if !user.is_empty() && api.engine.run(commands::composite(id.clone())).await.is_err() {
+        api.ask_home(None, &user, &composite).await?;
+    }
+    let view = api.engine.run(commands::order(id.clone(), Some(opening), order)).await?;
+    if !user.is_empty()
+        && let Some((claim, was_held)) =
+            api.engine.run(commands::estimate_claim(id.clone())).await?
+    {
+        let (name, held) = (claim.id.clone(), api.ask_home(Some(claim), &user, &composite).await);
+        if !was_held {
+            api.engine.run(commands::estimate_replied(id, name, held.is_ok())).await?;
+            held?;
+        }
+    }
+    Ok((StatusCode::CREATED, Json(view)))
 }
 
 /// Show a composite, with its running cost
@@ -126,12 +235,14 @@ pub(super) async fn end(State(api): Shared, Path(id): Path<SessionId>) -> Answer
 }
 
 /// Add a component
-#[utoipa::path(put, path = "/v1/composites/{id}/components/{service}", params(("id" = SessionId, Path), ("service" = String, Path)), responses((status = OK, body = CompositeView)))]
+#[utoipa::path(put, path = "/v1/composites/{id}/components/{service}", params(("id" = SessionId, Path), ("service" = String, Path), Choice),
+    responses((status = OK, body = CompositeView)))]
 pub(super) async fn add_component(
     State(api): Shared,
     Path((id, service)): Path<(SessionId, String)>,
+    Query(Choice { operator, charging_key }): Query<Choice>,
 ) -> Answer {
-    api.order(id, CompositeOrder { add: vec![service], ..CompositeOrder::default() }).await
+    api.order(id, adding(vec![Chosen { service, operator, key: charging_key }])).await
 }
 
 /// Remove a component

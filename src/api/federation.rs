@@ -30,21 +30,27 @@ pub(super) struct PartnerView {
     invoiced: u64,
     /// Sessions of our users there that have timed out here, and for which no record has come.
     unrecorded: Vec<Entry>,
+    /// What a VU is worth between the two, like `0.01 CHF`.
+    worth: Option<String>,
+    /// Those that our assertions are signed with, in PEM.
+    certificates: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
 pub(super) struct StatementView {
     #[serde(flatten)]
     statement: Statement,
-    /// The amount in our currency.
+    /// The amount in the currency between the two.
     money: String,
 }
 
-impl Api {
-    fn statement(&self, statement: Statement) -> StatementView {
-        StatementView { money: self.settings.currency.describe(statement.amount), statement }
+impl StatementView {
+    fn new(partner: &Partner, statement: Statement) -> Self {
+        Self { money: partner.currency.describe(statement.amount), statement }
     }
+}
 
+impl Api {
     async fn partner_view(&self, partner: &Partner) -> Result<PartnerView, Problem> {
         let realm = partner.realm.clone();
         let (books, account, unrecorded) = self
@@ -53,14 +59,15 @@ impl Api {
                 Ok((reader.partner(&realm)?, account?, reader.unrecorded(&realm)?))
             })
             .await?;
-        let (link, backlog) = match partner.channels {
-            Some(_) => (
+        let (link, backlog) = match partner.is_online() {
+            true => (
                 if partner.is_connected() { "up" } else { "down" },
                 books.written.guests - books.delivered,
             ),
-            None => ("offline", 0),
+            false => ("offline", 0),
         };
-        let settled = (books.settled.number > 0).then(|| self.statement(books.settled));
+        let settled =
+            (books.settled.number > 0).then(|| StatementView::new(partner, books.settled));
         Ok(PartnerView {
             realm: partner.realm.clone(),
             balance: -account.balance(),
@@ -70,6 +77,8 @@ impl Api {
             written: books.written,
             invoiced: books.invoiced,
             unrecorded,
+            worth: partner.currency.worth(),
+            certificates: self.federation.provider().ok().map(|own| own.certificates().to_pem()),
         })
     }
 }
@@ -153,7 +162,8 @@ pub(super) async fn settle(
     Path(realm): Path<String>,
     key: IdempotencyKey,
 ) -> Result<Json<StatementView>, Problem> {
-    Ok(Json(api.statement(api.federation.settle(api.federation.partner(&realm)?, key.0).await?)))
+    let partner = api.federation.partner(&realm)?;
+    Ok(Json(StatementView::new(partner, api.federation.settle(partner, key.0).await?)))
 }
 
 /// For the partner's server: have its latest statement booked
@@ -199,7 +209,7 @@ pub(super) async fn import(
     Body(PartnerRecords { records, trial }): Body<PartnerRecords>,
 ) -> Result<Json<Imported>, Problem> {
     let partner = api.federation.partner(&realm)?;
-    if partner.channels.is_some() {
+    if partner.is_online() {
         return Err(Invalid("this partner delivers its records itself".into()).into());
     }
     if records.len() > limits::PAGE_ITEMS

@@ -2,6 +2,7 @@
 //! OpenAPI document in the open. [`serve`] runs it, and [`Webhook`] calls the operator back.
 
 mod accounts;
+mod approvals;
 mod auth;
 mod catalogs;
 mod charging;
@@ -15,6 +16,7 @@ mod federation;
 mod listener;
 mod offers;
 mod operators;
+mod partner_maps;
 mod payments;
 mod problem;
 mod publisher;
@@ -28,7 +30,10 @@ mod sign_in;
 mod signed;
 mod status;
 mod store;
+mod tariff_maps;
 mod tariffs;
+mod token_calls;
+mod usage_limits;
 mod user_page;
 mod webhook_queue;
 mod webhooks;
@@ -63,7 +68,7 @@ use crate::discovery::Market;
 use crate::engine::Engine;
 use crate::federation::Federation;
 use crate::mediation::Settings;
-use crate::payment::{Provider, SignIn};
+use crate::payment::{SignIn, Tickets};
 
 /// The largest body of a request.
 const BODY_BYTES: usize = 4 << 20;
@@ -73,7 +78,7 @@ pub(crate) struct Api {
     pub(crate) cluster: Option<Arc<Cluster>>,
     pub(crate) federation: Arc<Federation>,
     pub(crate) publisher: Arc<Publisher>,
-    pub(crate) payments: Option<Arc<Provider>>,
+    pub(crate) tickets: Arc<Tickets>,
     pub(crate) sign_in: Option<Arc<SignIn>>,
     pub(crate) market: Arc<Market>,
     pub(crate) registry: Registry,
@@ -107,7 +112,8 @@ pub(crate) async fn serve(
 
 fn router(api: Arc<Api>) -> Router {
     let for_services = OpenApiRouter::new()
-        .routes(routes!(documents::map, documents::put_map, documents::delete_map))
+        .routes(routes!(tariff_maps::map, tariff_maps::put_map, tariff_maps::delete_map))
+        .routes(routes!(tariff_maps::registered_maps))
         .routes(routes!(services::put_interrupt, services::delete_interrupt))
         .routes(routes!(charging::event))
         .routes(routes!(charging::start))
@@ -123,9 +129,13 @@ fn router(api: Arc<Api>) -> Router {
     let for_partners = OpenApiRouter::new()
         .routes(routes!(federation::show))
         .routes(routes!(federation::entries))
+        .routes(routes!(partner_maps::list_ours))
+        .routes(routes!(partner_maps::show_ours))
         .routes(routes!(federation::reconcile))
         .routes(routes!(federation::settle))
         .routes(routes!(federation::take_statement))
+        .routes(routes!(payments::answer_partner))
+        .routes(routes!(token_calls::carry))
         .route_layer(middleware::from_fn_with_state(api.clone(), auth::partner));
     let for_payees = OpenApiRouter::new()
         .routes(routes!(payments::validate))
@@ -146,15 +156,17 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(offers::add_bundle))
         .routes(routes!(offers::put_plan, offers::delete_plan))
         .routes(routes!(
-            documents::account_limits,
-            documents::put_account_limits,
-            documents::delete_account_limits
+            usage_limits::account_limits,
+            usage_limits::put_account_limits,
+            usage_limits::delete_account_limits
         ))
         .routes(routes!(
-            documents::group_limits,
-            documents::put_group_limits,
-            documents::delete_group_limits
+            usage_limits::group_limits,
+            usage_limits::put_group_limits,
+            usage_limits::delete_group_limits
         ))
+        .routes(routes!(usage_limits::list_account_limits))
+        .routes(routes!(usage_limits::list_group_limits))
         .routes(routes!(services::issue_token, services::revoke_token))
         .routes(routes!(sessions::list))
         .routes(routes!(sessions::stop))
@@ -164,12 +176,14 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(records::revenue))
         .routes(routes!(services::issue_broker_token, services::revoke_broker_token))
         .routes(routes!(federation::list))
+        .routes(routes!(partner_maps::list_theirs))
+        .routes(routes!(partner_maps::show_theirs))
         .routes(routes!(federation::accept_differences))
         .routes(routes!(federation::import))
-        .routes(routes!(payments::open_call))
-        .routes(routes!(payments::show_call))
-        .routes(routes!(payments::add_token))
-        .routes(routes!(payments::end_call))
+        .routes(routes!(token_calls::open_call))
+        .routes(routes!(token_calls::show_call))
+        .routes(routes!(token_calls::add_token))
+        .routes(routes!(token_calls::end_call))
         .routes(routes!(discovery::rank))
         .routes(routes!(records::audit))
         .routes(routes!(records::show))
@@ -206,6 +220,7 @@ fn router(api: Arc<Api>) -> Router {
     problem::document(&mut document);
     router
         .merge(sign_in::routes())
+        .merge(approvals::routes())
         .merge(console::routes())
         .route("/openapi.json", get(Json(document)))
         .fallback(async || {

@@ -1,35 +1,20 @@
-//! Routes for payment assertions and token calls.
-
-use std::sync::Arc;
+//! Routes for payment assertions.
 
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use serde_json::Value;
 
+use super::Shared;
 use super::auth::Payee;
 use super::documents::as_xml;
 use super::extract::{Body, Path, Query, Raw};
 use super::problem::Problem;
-use super::{Api, Shared};
-use crate::aggregator::{CallOrder, CallView};
 use crate::balance::Payment;
-use crate::ledger::commands;
-use crate::model::{SessionId, Units};
-use crate::payment::{self, Provider};
-
-impl Api {
-    pub(super) fn provider(&self) -> Result<&Arc<Provider>, Problem> {
-        self.payments.as_ref().ok_or_else(|| {
-            Problem::new(
-                StatusCode::NOT_FOUND,
-                "payments are off; the configuration has no [payment]",
-            )
-        })
-    }
-}
+use crate::federation::Question;
+use crate::ledger::LedgerError;
+use crate::model::Invalid;
 
 /// Turn a payer's signed request into an assertion, and hold its amount
 ///
@@ -37,21 +22,26 @@ impl Api {
 #[utoipa::path(post, path = "/saml/payments", security(()), request_body(content = String, content_type = "application/xml"),
     responses((status = CREATED, body = String, content_type = "application/xml"), (status = OK, body = String, content_type = "application/xml")))]
 pub(super) async fn generate(State(api): Shared, request: Raw) -> Result<Response, Problem> {
-    let (assertion, is_new) = api.provider()?.generate(request.0.into()).await?;
+    let (assertion, is_new) = api.federation.provider()?.generate(request.0.into()).await?;
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, as_xml(assertion))
         .into_response())
 }
 
 /// Check an assertion, and mark it spent for a payee
 ///
-/// 409 if it is spent already; 422 if it is altered or has expired.
+/// It may be a partner's. 409 if it is spent already; 422 if it is altered or has expired.
 #[utoipa::path(post, path = "/v1/payments/validations", params(Payee), request_body(content = String, content_type = "application/xml"), responses((status = OK, body = Payment)))]
 pub(super) async fn validate(
     State(api): Shared,
-    Query(Payee { payee }): Query<Payee>,
+    Query(Payee { payee, price }): Query<Payee>,
     assertion: Raw,
-) -> Result<Json<Payment>, Problem> {
-    Ok(Json(api.provider()?.validate(assertion.0.into(), payee).await?))
+) -> Result<Json<Value>, Problem> {
+    match api.federation.validate(assertion.0.into(), payee, price.unwrap_or_default()).await {
+        Err(error @ LedgerError::NoCredit(_)) => {
+            Err(Problem::from(error).asking(price, api.federation.issuers()))
+        }
+        payment => Ok(Json(payment?)),
+    }
 }
 
 /// Credit the payee for whom an assertion was validated
@@ -60,69 +50,22 @@ pub(super) async fn validate(
 #[utoipa::path(post, path = "/v1/payments/reimbursements", params(Payee), request_body(content = String, content_type = "application/xml"), responses((status = OK, body = Payment)))]
 pub(super) async fn reimburse(
     State(api): Shared,
-    Query(Payee { payee }): Query<Payee>,
+    Query(Payee { payee, price }): Query<Payee>,
     assertion: Raw,
-) -> Result<Json<Payment>, Problem> {
-    Ok(Json(api.provider()?.reimburse(assertion.0.into(), payee).await?))
+) -> Result<Json<Value>, Problem> {
+    if price.is_some() {
+        return Err(Invalid("only a validation takes a price".into()).into());
+    }
+    Ok(Json(api.federation.reimburse(assertion.0.into(), payee).await?))
 }
 
-#[derive(Serialize, ToSchema)]
-pub(super) struct CallAnswer {
-    #[serde(flatten)]
-    call: CallView,
-    /// An assertion for what the call has left of its tokens.
-    change: Option<String>,
-}
-
-fn answer(provider: &Provider, call: CallView) -> Result<Json<CallAnswer>, Problem> {
-    let change = call.change.as_ref().map(|change| provider.sign(change, None)).transpose()?;
-    Ok(Json(CallAnswer { call, change }))
-}
-
-/// Open a call that is paid by tokens, and learn the first token's amount
-#[utoipa::path(post, path = "/v1/payments/calls", request_body = CallOrder, responses((status = OK, body = CallAnswer)))]
-pub(super) async fn open_call(
+/// For a partner's server: check or validate an assertion that we have issued
+#[utoipa::path(post, path = "/v1/federation/{realm}/assertions", params(("realm" = String, Path)),
+    request_body = Question, responses((status = OK, body = Payment)))]
+pub(super) async fn answer_partner(
     State(api): Shared,
-    Body(order): Body<CallOrder>,
-) -> Result<Json<CallAnswer>, Problem> {
-    let order =
-        CallOrder { called: api.settings.numbering.international(&order.called).into(), ..order };
-    answer(api.provider()?, payment::open_call(&api.engine, order).await?)
-}
-
-/// Show a token call
-#[utoipa::path(get, path = "/v1/payments/calls/{id}", params(("id" = String, Path)), responses((status = OK, body = CallAnswer)))]
-pub(super) async fn show_call(
-    State(api): Shared,
-    Path(id): Path<SessionId>,
-) -> Result<Json<CallAnswer>, Problem> {
-    answer(api.provider()?, api.engine.run(commands::token_call(id)).await?)
-}
-
-/// Pay for more of a call with an assertion of any amount
-#[utoipa::path(post, path = "/v1/payments/calls/{id}/tokens", params(("id" = String, Path)), request_body(content = String, content_type = "application/xml"), responses((status = OK, body = CallAnswer)))]
-pub(super) async fn add_token(
-    State(api): Shared,
-    Path(id): Path<SessionId>,
-    token: Raw,
-) -> Result<Json<CallAnswer>, Problem> {
-    let token = api.provider()?.admit(token.0.into()).await?;
-    answer(api.provider()?, api.engine.run(commands::add_token(id, token)).await?)
-}
-
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub(super) struct CallLength {
-    /// From the answer to the end.
-    seconds: Units,
-}
-
-/// End a token call: pay both providers, and give the change
-#[utoipa::path(post, path = "/v1/payments/calls/{id}/termination", params(("id" = String, Path)), request_body = CallLength, responses((status = OK, body = CallAnswer)))]
-pub(super) async fn end_call(
-    State(api): Shared,
-    Path(id): Path<SessionId>,
-    Body(length): Body<CallLength>,
-) -> Result<Json<CallAnswer>, Problem> {
-    answer(api.provider()?, payment::end_call(&api.engine, id, length.seconds).await?)
+    Path(realm): Path<String>,
+    Body(question): Body<Question>,
+) -> Result<Json<Value>, Problem> {
+    Ok(Json(api.federation.answer(api.federation.partner(&realm)?, question).await?))
 }

@@ -9,7 +9,7 @@ use utoipa::openapi::{Content, OpenApi, Ref, ResponseBuilder};
 
 use crate::files::FileError;
 use crate::ledger::LedgerError;
-use crate::model::{Invalid, Refusal};
+use crate::model::{Amount, Invalid, Refusal};
 
 const MEDIA_TYPE: &str = "application/problem+json";
 
@@ -20,6 +20,13 @@ pub(super) struct Problem {
     status: u16,
     /// The cause, and the way out.
     pub(super) detail: String,
+    /// With 402: what an assertion must be worth, and whose we accept.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    price: Option<Box<Amount>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false, value_type = Option<Vec<String>>)]
+    issuers: Option<Box<[String]>>,
 }
 
 impl Problem {
@@ -33,7 +40,13 @@ impl Problem {
             title: status.canonical_reason().unwrap_or("Error"),
             status: status.as_u16(),
             detail: detail.to_string(),
+            price: None,
+            issuers: None,
         }
+    }
+
+    pub(super) fn asking(self, price: Option<Amount>, issuers: Vec<String>) -> Self {
+        Self { price: price.map(Box::new), issuers: Some(issuers.into()), ..self }
     }
 }
 

@@ -8,7 +8,7 @@ use crate::catalog::Catalog;
 use crate::engine::{self, Engine};
 use crate::ledger::{LedgerError, Result};
 use crate::model::{Invalid, limits};
-use crate::rating::{Composition, Registration};
+use crate::rating::{Composition, Coverage, Registration};
 
 pub(crate) struct Publisher {
     engine: Engine,
@@ -42,7 +42,8 @@ impl Publisher {
     /// The same, with the tariff maps of services.
     pub(super) async fn with_maps(&self) -> Result<Catalog> {
         let mut catalog = Catalog::clone(&*self.catalog().await);
-        self.registrations().await?.iter().rev().for_each(|own| catalog.prices.register(own));
+        let registrations = self.registrations().await?;
+        catalog.prices.register(&registrations);
         Ok(catalog)
     }
 
@@ -63,32 +64,52 @@ impl Publisher {
         Err(LedgerError::NotFound(format!("the catalog has no service {id:?}")))
     }
 
-    /// Registers a service's map, or with `None` withdraws it.
+    /// Registers one of a service's maps, or with `None` withdraws it.
     pub(super) async fn register(
         &self,
         service: String,
+        coverage: &Coverage,
         mut registration: Option<Registration>,
     ) -> Result<u64> {
         let files = self.files.lock().await;
-        // A service that was added before keeps its match when it sends new prices.
-        if let Some(new) = registration.as_mut().filter(|new| {
-            new.when.is_none() && files.prices.services.iter().all(|known| known.id != service)
-        }) {
-            new.when = self
-                .registrations()
-                .await?
-                .into_iter()
-                .find(|old| old.service == service)
-                .and_then(|old| old.when);
-        }
         let in_files = files.prices.services.iter().any(|known| known.id == service);
-        match registration.as_ref().map(|registration| registration.when.is_some()) {
-            Some(true) if in_files => Err(Invalid(format!("the catalog says what {service:?} matches, so leave the query out")).into()),
-            Some(false) if !in_files => {
-                Err(Invalid(format!("the catalog has no service {service:?}; to add it, name its context, rating_group or service_identifier")).into())
+        let mut own = self.registrations().await?;
+        own.retain(|old| old.service == service);
+        // The match of a service that a map has added.
+        let added = own.iter().find_map(|old| old.when.clone()).filter(|_| !in_files);
+        let is_known = own.iter().any(|old| old.coverage == *coverage);
+        let further = own.iter().filter(|old| !old.coverage.is_all()).count();
+        match (registration.as_mut(), coverage.is_all()) {
+            (Some(new), _) if in_files && new.when.is_some() => {
+                return Err(Invalid(format!(
+                    "the catalog says what {service:?} matches, so leave the query out"
+                ))
+                .into());
             }
-            _ => self.publish(&files, Some((service, registration))).await,
+            (Some(new), _) if !in_files && new.when.is_none() && added.is_none() => {
+                return Err(Invalid(format!("the catalog has no service {service:?}; to add it, name its context, rating_group or service_identifier")).into());
+            }
+            // It keeps its match when it sends new prices.
+            (Some(new), true) => new.when = new.when.take().or(added),
+            (Some(_), false) if !is_known && further >= limits::VARIANTS => {
+                return Err(LedgerError::Conflict(format!(
+                    "a service can register at most {} maps by called and site",
+                    limits::VARIANTS
+                )));
+            }
+            (None, true) if added.is_some() && further > 0 => {
+                return Err(LedgerError::Conflict(format!(
+                    "{service:?} ends with this map; withdraw those by called and site first"
+                )));
+            }
+            (None, false) if !is_known => {
+                return Err(LedgerError::NotFound(format!(
+                    "the service has registered no tariff map{coverage}"
+                )));
+            }
+            _ => {}
         }
+        self.publish(&files, Some((coverage.key(&service), registration))).await
     }
 
     async fn publish(
@@ -99,20 +120,18 @@ impl Publisher {
         // Another node may be registering another service.
         let _lock = self.engine.lock().await?;
         let mut registrations = self.registrations().await?;
-        if let Some((service, registration)) = &change {
-            registrations.retain(|old| old.service != *service);
+        if let Some((key, registration)) = &change {
+            registrations.retain(|old| old.key() != *key);
             registrations.extend(registration.clone());
         }
         if registrations.len() > limits::REGISTRATIONS {
             return Err(LedgerError::Conflict(format!(
-                "at most {} services can be registered",
+                "at most {} tariff maps can be registered",
                 limits::REGISTRATIONS
             )));
         }
-        // Each new service goes to the front, so this leaves them in the order of their ids.
-        registrations.sort_by(|first, second| second.service.cmp(&first.service));
         let mut prices = files.prices.clone();
-        registrations.iter().for_each(|registration| prices.register(registration));
+        prices.register(&registrations);
         self.engine.install(prices, files.offers.clone(), change).await
     }
 }

@@ -19,7 +19,7 @@ use super::user_page::{self, Failure};
 use super::{Api, Shared};
 use crate::balance::Profile;
 use crate::engine;
-use crate::ledger::{NewAccount, commands};
+use crate::ledger::{NewAccount, commands, in_lower_case};
 use crate::model::{AccountId, Amount, Identity, IdentityKind};
 use crate::payment::SignIn;
 
@@ -27,6 +27,8 @@ const SIGNED_IN_FOR: Duration = Duration::from_secs(3600);
 /// Ties a response to the browser that asked for it.
 const ASKING: &str = "tariffa_sign_in";
 const SIGNED_IN: &str = "tariffa_user";
+/// What a browser had come for when it was asked to sign in: the part of a URL after `/me/`.
+const WANTED: &str = "tariffa_wanted";
 
 pub(super) fn routes() -> Router<Arc<Api>> {
     Router::new()
@@ -54,11 +56,18 @@ impl Api {
         let identity = Identity::new(IdentityKind::Nai, user)?;
         let find = async || {
             let identity = identity.clone();
-            self.read(move |reader| reader.account_of(&identity)).await
+            self.read(move |reader| reader.account_in_any_case(&identity)).await
         };
-        if find().await?.is_none() && self.sign_in()?.create_accounts {
-            // An import never changes an account that has the id already.
-            let profile = Profile { identities: vec![identity.clone()], ..Profile::default() };
+        let (is_new, spelled) =
+            (find().await?.is_none(), Identity::new(IdentityKind::Nai, &in_lower_case(user))?);
+        // An account here would hide the one at home.
+        if let Some(home) = self.federation.home_of(&spelled).filter(|_| is_new) {
+            return Ok(AccountId::of_roamer(&home.realm, &spelled));
+        }
+        if is_new && self.sign_in()?.create_accounts {
+            // An import never changes an account that has the id already, and all spellings get one id.
+            let user = in_lower_case(user);
+            let profile = Profile { identities: vec![spelled], ..Profile::default() };
             self.engine
                 .import(
                     vec![NewAccount {
@@ -95,12 +104,7 @@ fn ticket(headers: &HeaderMap) -> String {
     sha256(cookie(headers, SIGNED_IN).as_bytes())
 }
 
-fn redirect(
-    sign_in: &SignIn,
-    to: String,
-    (name, value): (&str, &str),
-    lasts: Duration,
-) -> Response {
+fn set_cookie(sign_in: &SignIn, (name, value): (&str, &str), lasts: Duration) -> String {
     // The identity provider's POST comes from another site, and only TLS lets a cookie follow it.
     let reach = match (sign_in.url.starts_with("https:"), name) {
         (true, ASKING) => "; Secure; SameSite=None",
@@ -108,7 +112,11 @@ fn redirect(
         (false, ASKING) => "",
         (false, _) => "; SameSite=Lax",
     };
-    let cookie = format!("{name}={value}; Path=/; HttpOnly; Max-Age={}{reach}", lasts.as_secs());
+    format!("{name}={value}; Path=/; HttpOnly; Max-Age={}{reach}", lasts.as_secs())
+}
+
+fn redirect(sign_in: &SignIn, to: String, cookie: (&str, &str), lasts: Duration) -> Response {
+    let cookie = set_cookie(sign_in, cookie, lasts);
     (
         StatusCode::SEE_OTHER,
         [
@@ -187,10 +195,41 @@ async fn logout(State(api): Shared, headers: HeaderMap) -> Result<Response, Fail
     Ok(redirect(sign_in, format!("{}/me", sign_in.url), (SIGNED_IN, ""), Duration::ZERO))
 }
 
+/// Who is signed in, with a word that only that browser's pages can know. Otherwise the page that
+/// asks to sign in, which leads back to what was `wanted` under `/me/`.
+pub(super) async fn subscriber(
+    api: &Api,
+    headers: &HeaderMap,
+    wanted: &str,
+) -> Result<Result<(AccountId, String), Response>, Problem> {
+    let sign_in = api.sign_in()?;
+    if let Some(account) = signed_in(api, headers).await? {
+        return Ok(Ok((
+            account,
+            sha256(format!("form {}", cookie(headers, SIGNED_IN)).as_bytes()),
+        )));
+    }
+    let back = [(
+        header::SET_COOKIE,
+        set_cookie(sign_in, (WANTED, &hex::encode(wanted)), SignIn::PATIENCE),
+    )];
+    Ok(Err((StatusCode::UNAUTHORIZED, back, user_page::choice(sign_in)).into_response()))
+}
+
 async fn me(State(api): Shared, headers: HeaderMap) -> Result<Response, Failure> {
     let sign_in = api.sign_in()?;
-    match signed_in(&api, &headers).await? {
-        Some(account) => Ok(user_page::account(&api, account).await?),
-        None => Ok((StatusCode::UNAUTHORIZED, user_page::choice(sign_in)).into_response()),
+    let Some(account) = signed_in(&api, &headers).await? else {
+        return Ok((StatusCode::UNAUTHORIZED, user_page::choice(sign_in)).into_response());
+    };
+    let wanted = hex::decode(cookie(&headers, WANTED))
+        .ok()
+        .filter(|own| !own.is_empty() && own.iter().all(u8::is_ascii_graphic));
+    if let Some(wanted) = wanted {
+        let to = format!("{}/me/{}", sign_in.url, String::from_utf8_lossy(&wanted));
+        return Ok(redirect(sign_in, to, (WANTED, ""), Duration::ZERO));
+    }
+    match account.roamer() {
+        Some(user) => Ok(user_page::roamer(&user)),
+        None => Ok(user_page::account(&api, account).await?),
     }
 }

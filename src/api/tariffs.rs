@@ -44,6 +44,8 @@ pub(super) struct Trial {
     calling: Option<String>,
     at: Option<Time>,
     plan: Option<String>,
+    /// For a tariff function that goes by quality.
+    qos_class: Option<u32>,
     /// Also price this many equal steps up to `units`, at most 500.
     #[serde(default)]
     points: u64,
@@ -70,6 +72,7 @@ pub(super) async fn price(
     let conditions = Conditions {
         called: trial.called.map(|called| api.settings.numbering.international(&called)),
         calling: trial.calling.map(|calling| api.settings.numbering.international(&calling)),
+        qos_class: trial.qos_class,
         ..Conditions::default()
     };
     let enquiry = Enquiry {
@@ -107,13 +110,15 @@ pub(crate) struct OwnTrial {
     /// The units are events.
     #[serde(default)]
     pub(crate) events: bool,
+    /// The cell, or the site.
     pub(crate) location: Option<String>,
+    pub(crate) qos_class: Option<u32>,
     pub(crate) visited_network: Option<String>,
 }
 
 impl OwnTrial {
     pub(crate) fn enquiry(self, numbering: &Numbering) -> Enquiry {
-        let Self { tariff, service, location, visited_network, .. } = self;
+        let Self { tariff, service, location, qos_class, visited_network, .. } = self;
         let [called, calling] =
             [self.called, self.calling].map(|own| own.map(|own| numbering.international(&own)));
         Enquiry {
@@ -123,6 +128,7 @@ impl OwnTrial {
                 called,
                 calling,
                 location,
+                qos_class,
                 visited_network,
                 ..Conditions::default()
             },

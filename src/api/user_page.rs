@@ -10,7 +10,7 @@ use super::Api;
 use super::accounts::AccountView;
 use super::problem::Problem;
 use crate::ledger::Paging;
-use crate::model::AccountId;
+use crate::model::{AccountId, Identity};
 use crate::payment::SignIn;
 
 /// Sessions, and charges, on the page.
@@ -20,7 +20,10 @@ const POLICY: &str =
 const STYLE: &str = ":root{color-scheme:light dark}body{font:16px/1.5 system-ui,sans-serif;max-width:48rem;margin:auto;padding:1rem;overflow-wrap:anywhere}\
     table{border-collapse:collapse;width:100%}th,td{text-align:left;padding:.3rem .5rem .3rem 0;border-bottom:1px solid #8884}";
 
-fn page(title: &str, body: &str) -> Response {
+const SIGN_OUT: &str =
+    "<p><form method=\"post\" action=\"saml/logout\"><button>Sign out</button></form>";
+
+pub(super) fn page(title: &str, body: &str) -> Response {
     let html = format!(
         "<!doctype html><html lang=\"en\"><meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width\">\
          <title>{title}</title><style>{STYLE}</style><h1>{title}</h1>\n{body}</html>\n",
@@ -47,15 +50,28 @@ impl IntoResponse for Failure {
 }
 
 pub(super) fn choice(sign_in: &SignIn) -> Response {
-    let links = sign_in.providers.iter().map(|provider| {
-        format!(
-            "<li><a href=\"{}/saml/login?provider={}\">{}</a>",
-            escape(&sign_in.url),
-            utf8_percent_encode(&provider.id, NON_ALPHANUMERIC),
-            escape(&provider.id)
-        )
-    });
-    page("Sign in", &format!("<p>Choose your organisation:<ul>{}</ul>", links.collect::<String>()))
+    let now = crate::engine::now();
+    let links =
+        sign_in.providers.iter().filter(|provider| provider.is_valid(now)).map(|provider| {
+            format!(
+                "<li><a href=\"{}/saml/login?provider={}\">{}</a>",
+                escape(&sign_in.url),
+                utf8_percent_encode(&provider.id, NON_ALPHANUMERIC),
+                escape(&provider.name)
+            )
+        });
+    match links.collect::<String>() {
+        none if none.is_empty() => page(
+            "Sign in",
+            "<p>Nobody can sign in until the operator renews the identity providers' metadata.</p>",
+        ),
+        links => page("Sign in", &format!("<p>Choose your organisation:<ul>{links}</ul>")),
+    }
+}
+
+pub(super) fn roamer(user: &Identity) -> Response {
+    let body = "<p>You can use our services. They are paid from the account at your own organisation, which shows your balance.</p>";
+    page(user.parts().1, &[body, SIGN_OUT].concat())
 }
 
 /// A column for each key.
@@ -101,7 +117,7 @@ pub(super) async fn account(api: &Api, id: AccountId) -> Result<Response, Proble
             &charges.collect(),
             &["started", "service", "called", "used", "amount"],
         ),
-        "<p><form method=\"post\" action=\"saml/logout\"><button>Sign out</button></form>".into(),
+        SIGN_OUT.into(),
     ];
     Ok(page(&id.to_string(), &body.concat()))
 }

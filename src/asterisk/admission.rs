@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Gateway;
 use super::call::Call;
-use super::numbers::leads_to;
+use super::numbers::{are_alike, leads_to};
 use super::payer::{self, Question};
 use super::switchboard::{Ask, Dial};
 use crate::diameter::credit::{self, Session, Verdict};
@@ -16,6 +16,8 @@ use crate::host::clock;
 const CALLS: usize = 10_000;
 /// Bytes in a user or a called number.
 const VALUE_BYTES: usize = 128;
+/// Providers that are tried for one call, before the operator's own trunk.
+const PROVIDERS: usize = 4;
 /// What the dialplan names as the called number to learn the balance.
 const BALANCE: &str = "*balance";
 
@@ -37,7 +39,8 @@ pub(super) struct Decision {
     pub(super) key: String,
     /// The channel that asks is to have `seconds` as its limit, where 0 is none.
     pub(super) limits_caller: bool,
-    pub(super) is_emergency: bool,
+    /// The provider, its route and its price. Empty if there is none.
+    pub(super) offer: Option<Box<[String; 3]>>,
 }
 
 impl Decision {
@@ -47,10 +50,16 @@ impl Decision {
 
     fn of(verdict: &Verdict, result: &'static str) -> Self {
         let balance = verdict.balance.and_then(hundredths).unwrap_or_default();
+        let is_safe = |text: &String| {
+            text.bytes().all(|own| own.is_ascii_alphanumeric() || b".-_:[]".contains(&own))
+        };
+        let breakout = verdict.breakout.clone().filter(|both| both.iter().all(is_safe));
+        let offer = breakout.map(|[provider, route]| Box::new([provider, route, String::new()]));
         Self {
             result,
             code: verdict.result,
             balance,
+            offer,
             ..Self::error(result::meaning(verdict.result))
         }
     }
@@ -93,6 +102,7 @@ fn session(
         rating_group: gateway.settings.rating_group,
         called: (!called.is_empty()).then(|| called.into()),
         charging_id: Some(format!("{channel}@{}", gateway.node.host)),
+        token_call: None,
     })
 }
 
@@ -107,8 +117,17 @@ async fn balance(gateway: &Gateway, question: &Question) -> Result<Decision, Dec
     Ok(if told.balance.is_empty() { told } else { Decision { result: "granted", ..told } })
 }
 
-fn open(gateway: &Arc<Gateway>, channel: &str, user: &str, called: &str) -> Result<Call, Decision> {
-    let (session, calls) = (session(gateway, channel, user, called)?, gateway.board().call_count());
+/// `names` are the channel, the user and the called number.
+fn open(
+    gateway: &Arc<Gateway>,
+    names: [&str; 3],
+    token_call: Option<(String, Vec<String>)>,
+) -> Result<Call, Decision> {
+    let [channel, user, called] = names;
+    let (session, calls) = (
+        Session { token_call, ..session(gateway, channel, user, called)? },
+        gateway.board().call_count(),
+    );
     let has_server =
         gateway.settings.while_away.is_some() || gateway.links.find(|_| true).is_some();
     if !gateway.ami.is_online() || !has_server || calls >= CALLS {
@@ -148,6 +167,38 @@ async fn decide(call: &mut Call) -> Decision {
     Decision { seconds, key: call.key(), ..decision }
 }
 
+/// Has the call go by the cheapest provider that has not `failed`, or else by our own trunk.
+async fn place(
+    gateway: &Arc<Gateway>,
+    names: [&str; 3],
+    failed: &[String],
+) -> (Decision, Option<Call>) {
+    let (settings, may_try) = (&gateway.settings, failed.len() < PROVIDERS);
+    if let Some(service) = settings.token_service.clone().filter(|_| may_try)
+        && let Ok(mut call) = open(gateway, names, Some((service, failed.into())))
+    {
+        let decision = decide(&mut call).await;
+        // No partner carries it, or the user has no account here to draw tokens from.
+        if ![result::RATING_FAILED, result::USER_UNKNOWN].contains(&decision.code) {
+            return (decision, Some(call));
+        }
+        tokio::spawn(call.run());
+    }
+    let (decision, call) = match open(gateway, names, None) {
+        Ok(mut call) => (decide(&mut call).await, Some(call)),
+        Err(refusal) => (refusal, None),
+    };
+    let cheapest =
+        settings.cheapest.as_ref().filter(|_| may_try && settings.token_service.is_none());
+    (
+        Decision {
+            offer: cheapest.and_then(|cheapest| cheapest(names[2], failed)).map(Box::new),
+            ..decision
+        },
+        call,
+    )
+}
+
 /// Answers the dialplan. A call comes back if there is, or may be, a session to settle.
 pub(super) async fn admit(gateway: &Arc<Gateway>, question: &Question) -> (Decision, Option<Call>) {
     let Question { channel, called, .. } = question;
@@ -155,26 +206,35 @@ pub(super) async fn admit(gateway: &Arc<Gateway>, question: &Question) -> (Decis
         return (balance(gateway, question).await.unwrap_or_else(|error| error), None);
     }
     let (mut user, mut call, last) = (String::new(), None, gateway.board().end_ask(channel));
+    let failed = last.as_ref().filter(|last| !last.is_used && are_alike(&last.called, called));
+    let mut providers = failed.map(|last| last.providers.clone()).unwrap_or_default();
     let mut decision = if gateway.settings.emergency.contains(called) {
-        Decision { result: "granted", is_emergency: true, ..Decision::error("an emergency call") }
+        Decision { result: "granted", ..Decision::error("an emergency call") }
     } else if let Some(payer) = payer::find(gateway, question, last.as_ref()).await {
         user = payer;
         // The last call may hold all the money.
         if let Some(last) = &last {
             payer::heard(|| ((), !gateway.board().has_call(&last.session))).await;
         }
-        match open(gateway, channel, &user, called) {
-            Ok(opened) => decide(call.insert(opened)).await,
-            Err(refusal) => refusal,
-        }
+        let decision;
+        (decision, call) = place(gateway, [channel, &user, called], &providers).await;
+        decision
     } else {
         Decision::error(NOT_CONNECTED)
     };
     let Decision { result, reason, seconds, .. } = decision;
     tracing::info!(channel, user, called, result, reason, seconds, "call");
+    providers.extend(decision.offer.as_deref().map(|[provider, ..]| provider.clone()));
+    // The dialplan must not keep the last one. An emergency call takes the trunk that the operator has tried.
+    if gateway.settings.cheapest.is_some() || gateway.settings.token_service.is_some() {
+        decision.offer.get_or_insert_default();
+    }
     let session = call.as_ref().map(|call| call.session().into()).unwrap_or_default();
     let mut board = gateway.board();
-    board.note_ask(channel, Ask { session, user, called: called.clone(), ..Ask::default() });
+    board.note_ask(
+        channel,
+        Ask { session, user, called: called.clone(), providers, ..Ask::default() },
+    );
     decision.limits_caller = (seconds > 0 || last.is_some()) && !board.is_leg(channel);
     (decision, call)
 }
@@ -217,7 +277,7 @@ pub(super) async fn admit_unasked(gateway: &Arc<Gateway>, dial: Dial) {
         );
     };
     let (Decision { result, reason, seconds, .. }, call) =
-        match open(gateway, channel, &user, called) {
+        match open(gateway, [channel, &user, called], None) {
             Ok(mut call) => {
                 call.take_ringing();
                 (decide(&mut call).await, Some(call))

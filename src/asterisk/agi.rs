@@ -88,26 +88,24 @@ impl Dialogue {
         }
 
         let (decision, call) = admission::admit(gateway, &question).await;
-        // An emergency call takes the trunk that the operator has tried.
-        let cheapest = gateway.settings.cheapest.as_ref().map(|cheapest| {
-            cheapest(&question.called).filter(|_| !decision.is_emergency).unwrap_or_default()
-        });
         // Whatever becomes of this dialogue, the call's task settles it.
-        let told = self.tell(decision, cheapest).await;
+        let told = self.tell(decision).await;
         call.into_iter().for_each(|call| drop(tokio::spawn(call.run())));
         told
     }
 
     /// The result comes last, so that a dialplan never sees "granted" without the limit.
-    async fn tell(&mut self, decision: Decision, cheapest: Option<[String; 3]>) -> io::Result<()> {
-        let Decision { result, code, reason, seconds, balance, key, limits_caller, .. } = decision;
+    async fn tell(&mut self, decision: Decision) -> io::Result<()> {
+        let Decision { result, code, reason, seconds, balance, key, limits_caller, offer, .. } =
+            decision;
         if limits_caller {
             self.command(&format!("SET AUTOHANGUP {seconds}")).await?;
         }
         // The channels that are dialled inherit these.
         self.command(&format!("SET VARIABLE __TARIFFA_CALL \"{key}\"")).await?;
         self.command(&format!("SET VARIABLE __TARIFFA_LIMIT {seconds}")).await?;
-        let offer = ["PROVIDER", "ROUTE", "PRICE"].into_iter().zip(cheapest.into_iter().flatten());
+        let offer =
+            ["PROVIDER", "ROUTE", "PRICE"].into_iter().zip(offer.into_iter().flat_map(|own| *own));
         for (name, value) in offer.chain([
             ("CODE", code.to_string()),
             ("REASON", reason.into()),

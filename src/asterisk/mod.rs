@@ -33,8 +33,9 @@ use self::switchboard::{Chore, Switchboard};
 use crate::diameter::{self, Fault, Handler, Links, Message, Node, Peer, Responder, avp, result};
 use crate::host::clock;
 
-/// For a called number: a provider, its route and its price, each safe in an AGI command.
-pub(crate) type Cheapest = Box<dyn Fn(&str) -> Option<[String; 3]> + Send + Sync>;
+/// For a called number, and without those that have failed: a provider, its route and its price,
+/// each safe in an AGI command.
+pub(crate) type Cheapest = Box<dyn Fn(&str, &[String]) -> Option<[String; 3]> + Send + Sync>;
 
 pub(crate) struct Settings {
     /// The realm of the server, if it is not that of our peer.
@@ -56,6 +57,8 @@ pub(crate) struct Settings {
     /// Who may ask by FastAGI.
     pub(crate) agi_from: Vec<IpNet>,
     pub(crate) cheapest: Option<Cheapest>,
+    /// With it, the server finds the provider, and calls are paid by tokens.
+    pub(crate) token_service: Option<String>,
 }
 
 pub(crate) struct Gateway {

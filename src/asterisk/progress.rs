@@ -133,7 +133,15 @@ mod tests {
 
     fn grant(seconds: u64, last: bool) -> Verdict {
         let (result, granted) = (result::SUCCESS, Some(seconds));
-        Verdict { result, granted, last, validity_seconds: None, cost: None, balance: None }
+        Verdict {
+            result,
+            granted,
+            last,
+            validity_seconds: None,
+            cost: None,
+            balance: None,
+            breakout: None,
+        }
     }
 
     #[test]

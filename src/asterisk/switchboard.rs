@@ -50,6 +50,8 @@ pub(super) struct Ask {
     pub(super) is_used: bool,
     /// Its own number has been dialled, so it covers no other.
     pub(super) is_dialled: bool,
+    /// The providers that it and the questions before it have been given for this number.
+    pub(super) providers: Vec<String>,
 }
 
 /// A channel's part in its latest blind transfer.

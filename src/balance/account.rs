@@ -1,5 +1,7 @@
 //! An account: its profile, balance, bundles and counters.
 
+use std::collections::BTreeMap;
+
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
@@ -7,8 +9,8 @@ use utoipa::ToSchema;
 
 use super::counter::{self, Counted, Counter, Limited};
 use super::{
-    Book, Bundle, BundleOffer, Destinations, Line, Offers, Plan, PlanState, Postings, ServiceName,
-    Subscription, UsageLimits,
+    Book, Bundle, BundleOffer, Destinations, Line, Offers, Plan, PlanState, Postings,
+    ServiceLimits, ServiceName, Subscription, UsageLimits,
 };
 use crate::model::{
     AccountId, Amount, Cycle, Identity, IdentityKind, Invalid, Serial, Text, Time, Units, Zone,
@@ -52,6 +54,9 @@ pub(crate) struct Account {
     /// The part of `reserved` that is for plans' fees.
     #[cbor(n(15), default)]
     pub(super) held_for_fees: Amount,
+    /// The profile's `limits` in their order, with the times at which their periods began.
+    #[n(16)]
+    pub(super) profile_limits: Option<Vec<UsageLimits>>,
 }
 
 /// What the operator says about an account. None of it is money.
@@ -86,6 +91,9 @@ pub(crate) struct Profile {
     /// The subscriber's, for people to read.
     #[n(7)]
     pub(crate) name: Option<Box<str>>,
+    /// Sets of limits by name, each for its own services. They hold beside any SUCL documents.
+    #[n(8)]
+    pub(crate) limits: Option<BTreeMap<String, ServiceLimits>>,
 }
 
 impl Profile {
@@ -122,6 +130,8 @@ impl Profile {
         if self.name.as_ref().is_some_and(|name| name.len() > limits::TEXT_BYTES) {
             return Err(Invalid(format!("a name has at most {} bytes", limits::TEXT_BYTES)));
         }
+        self.limits.take_if(|sets| sets.is_empty());
+        self.limits.iter().try_for_each(ServiceLimits::check_all)?;
         let mut seen = std::collections::HashSet::new();
         self.identities.retain(|identity| seen.insert(identity.clone()));
         Ok(self)
@@ -146,6 +156,7 @@ impl Account {
             counters: Vec::new(),
             latest_charges: Vec::new(),
             held_for_fees: Amount::ZERO,
+            profile_limits: None,
         }
     }
 
@@ -192,17 +203,32 @@ impl Account {
         Some(counter::spent_in(&self.counters, (limits, limits.period.as_ref()?), now).0)
     }
 
-    /// The books of the periods that spending on a service counts in: that of the `limits` in force,
+    /// For each of the profile's limits that has a period.
+    pub(crate) fn spent_in_periods(&self, now: Time) -> BTreeMap<String, Amount> {
+        let names = self.profile.limits.iter().flat_map(|sets| sets.keys());
+        let sets = names.zip(self.profile_limits.iter().flatten());
+        sets.filter_map(|(name, set)| Some((name.clone(), self.spent_in_period(set, now)?)))
+            .collect()
+    }
+
+    /// Puts the limits of a new profile in force.
+    pub(crate) fn start_limits(&mut self, now: Time) {
+        let old = self.profile_limits.take().unwrap_or_default();
+        self.profile_limits = (self.profile.limits.as_ref())
+            .map(|sets| sets.iter().map(|(name, set)| set.in_force(name, &old, now)).collect());
+    }
+
+    /// The books of the periods that spending on a service counts in: those of the `sets` in force,
     /// and those of earlier ones that are still running.
     pub(super) fn period_books(
         &mut self,
-        limits: Option<&UsageLimits>,
+        sets: &[UsageLimits],
         service: &ServiceName,
         now: Time,
     ) -> SmallVec<[Book; 2]> {
-        if let Some((limits, period)) = limits.and_then(|own| Some((own, own.period.as_ref()?))) {
+        for (limits, period) in sets.iter().filter_map(|own| Some((own, own.period.as_ref()?))) {
             let (sum, first) = counter::spent_in(&self.counters, (limits, period), now);
-            let counter = self.counter(Counted::Period, period.current(now).0, now);
+            let counter = self.counter(Counted::of(limits), period.current(now).0, now);
             let (days, services, opening) = (period.days, Vec::new(), sum - counter.value);
             let new = || Limited { days, services, opening, spent: (first, now) }.into();
             counter.limited.get_or_insert_with(new).services.clone_from(&limits.services);
@@ -271,9 +297,15 @@ impl Account {
 
     /// Gives no new bundle or counter a number that `postings` have.
     pub(crate) fn skip_numbers(&mut self, postings: &Postings) {
-        use Book::{Bonus, Bundle, Month, Period, Tier};
+        use Book::{Bonus, Bundle, Month, NamedPeriod, Period, Tier};
         for posting in postings.iter() {
-            if let Bundle(own) | Bonus(own) | Month(own) | Period(own) | Tier(own) = posting.book {
+            if let Bundle(own)
+            | Bonus(own)
+            | Month(own)
+            | Period(own)
+            | NamedPeriod(own, _)
+            | Tier(own) = posting.book
+            {
                 self.last_number = self.last_number.max(own);
             }
         }

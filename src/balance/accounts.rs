@@ -45,8 +45,11 @@ impl Party {
         self.account.limits.as_ref().or(self.group_limits.as_deref())
     }
 
-    pub(super) fn limits_on(&self, service: &ServiceName) -> Option<&UsageLimits> {
-        self.limits().filter(|limits| limits.covers(service))
+    /// Every set that must hold for a service: the documents, and those of the profile.
+    pub(super) fn limits_on(&self, service: &ServiceName) -> impl Iterator<Item = &UsageLimits> {
+        let documents = self.limits().into_iter().flat_map(UsageLimits::sets);
+        let all = documents.chain(self.account.profile_limits.iter().flatten());
+        all.filter(move |limits| limits.covers(service))
     }
 }
 
@@ -91,19 +94,20 @@ impl<'a> Accounts<'a> {
         &mut self.parties[place].account
     }
 
-    /// An account, and the period limit that it has for a service with the services of that.
+    /// An account, and the period limits that it has for a service with the services of each.
     pub(super) fn with_limits(
         &mut self,
         id: &AccountId,
         service: &ServiceName,
-    ) -> (&mut Account, Option<UsageLimits>) {
-        let limits = self.party(id).limits_on(service).filter(|limits| limits.period.is_some());
-        let limits = limits.map(|UsageLimits { services, period, .. }| UsageLimits {
-            services: services.clone(),
-            period: *period,
-            ..UsageLimits::default()
-        });
-        (self.get_mut(id), limits)
+    ) -> (&mut Account, Vec<UsageLimits>) {
+        let mut sets = Vec::new();
+        for UsageLimits { name, services, period, .. } in self.party(id).limits_on(service) {
+            if period.is_some() {
+                let (name, services, period) = (name.clone(), services.clone(), *period);
+                sets.push(UsageLimits { name, services, period, ..UsageLimits::default() });
+            }
+        }
+        (self.get_mut(id), sets)
     }
 
     pub(super) fn post(&mut self, postings: &Postings) {
@@ -133,13 +137,23 @@ impl<'a> Accounts<'a> {
         id: Serial,
         account: &AccountId,
         kind: TransactionKind,
-        amount: Amount,
+        (amount, counted): (Amount, &[Book]),
         reason: Option<String>,
     ) -> Transaction {
         self.books.deposit(kind, amount);
         self.get_mut(account).balance += amount;
+        counted.iter().for_each(|book| self.get_mut(account).post(*book, -amount));
         let (balance, time) = (self.get(account).balance, self.now);
-        Transaction { id, account: account.clone(), kind, amount, balance, time, reason }
+        Transaction {
+            id,
+            account: account.clone(),
+            kind,
+            amount,
+            balance,
+            time,
+            reason,
+            counted: counted.into(),
+        }
     }
 
     /// What each bundle of the `owners` that serves has `room` for, in the order of use.

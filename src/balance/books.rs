@@ -118,6 +118,10 @@ pub(crate) struct Transaction {
     pub(crate) time: Time,
     #[n(6)]
     pub(crate) reason: Option<String>,
+    /// The account's limits that count what has left it.
+    #[cbor(n(7), default)]
+    #[serde(skip)]
+    pub(crate) counted: Vec<Book>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]

@@ -39,6 +39,9 @@ pub(crate) struct Charge {
     /// It stands for the oldest of very many, which cannot be undone. Its id is that of their latest.
     #[cbor(n(11), default)]
     pub(crate) is_folded: bool,
+    /// What has been passed on to its provider.
+    #[n(12)]
+    pub(crate) shared: Option<Amount>,
 }
 
 impl Charge {
@@ -57,6 +60,7 @@ impl Charge {
             ladder: None,
             session: None,
             is_folded: false,
+            shared: None,
         }
     }
 
@@ -101,6 +105,11 @@ impl Charge {
     pub(crate) fn drawn(&self) -> Amount {
         self.postings.drawn(self.source.payer())
             - self.part(self.refunded).drawn(self.source.payer())
+    }
+
+    /// The same without bonus money.
+    pub(crate) fn paid(&self) -> Amount {
+        self.part(self.refunded).of(Book::Balance) - self.postings.of(Book::Balance)
     }
 
     /// What the last `units` that are not refunded have cost. Without a ladder that is their
@@ -152,6 +161,16 @@ impl Charge {
         draw(|book| matches!(book, Book::Month(_)), paid);
         draw(|book| matches!(book, Book::Period(_)), paid);
         draw(|book| matches!(book, Book::Tier(_)), last.counted.as_amount());
+        // Each set of limits has counted all of it, in one period or in several.
+        for posting in all.iter() {
+            if let Book::NamedPeriod(_, set) = posting.book {
+                let is_same =
+                    |book: Book| matches!(book, Book::NamedPeriod(_, other) if other == set);
+                if part.sum(is_same).is_zero() {
+                    part.draw(all.iter().rev(), is_same, paid);
+                }
+            }
+        }
         part.balance(last.gross, last.net);
         part
     }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use minicbor::{Decode, Encode};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Book, PeriodLimit, UsageLimits};
 use crate::model::{Amount, Time};
@@ -19,6 +20,19 @@ pub(super) enum Counted {
     /// With the tariff's id.
     #[n(2)]
     Tier(#[n(0)] String),
+    /// With a digest of the limits' name.
+    #[n(3)]
+    NamedPeriod(#[n(0)] u64),
+}
+
+impl Counted {
+    /// The periods of one set of limits.
+    pub(super) fn of(limits: &UsageLimits) -> Self {
+        match &limits.name {
+            Some(name) => Self::NamedPeriod(xxh3_64(name.as_bytes())),
+            None => Self::Period,
+        }
+    }
 }
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -61,6 +75,7 @@ impl Counter {
             Counted::Month => Book::Month(self.number),
             Counted::Period => Book::Period(self.number),
             Counted::Tier(_) => Book::Tier(self.number),
+            Counted::NamedPeriod(name) => Book::NamedPeriod(self.number, name),
         }
     }
 }
@@ -74,15 +89,16 @@ pub(super) fn month(counters: &[Counter], now: Time) -> Option<&Counter> {
 }
 
 /// What has been spent in a limit's running period, and since when. Until that has a counter, it is
-/// what the limits say themselves, or else the most that earlier ones have counted for such
-/// services and days.
+/// what the limits say themselves, or else the most that earlier ones of that name have counted for
+/// such services and days.
 pub(super) fn spent_in(
     counters: &[Counter],
     (limits, period): (&UsageLimits, &PeriodLimit),
     now: Time,
 ) -> (Amount, Time) {
     let ((until, used), began) = (period.current(now), period.began(now));
-    let running = counters.iter().filter(|own| own.counted == Counted::Period && now < own.until);
+    let counted = Counted::of(limits);
+    let running = counters.iter().filter(|own| own.counted == counted && now < own.until);
     let sum = |own: &Counter, opening| match own.limited.as_deref() {
         Some(limited) => (own.value + limited.opening, limited.spent.0),
         None => (own.value + opening, now),

@@ -61,6 +61,18 @@ pub(crate) enum AccountEvent {
         #[n(2)]
         cost: Amount,
     },
+    /// The credit behind a composite has become low.
+    #[n(5)]
+    #[serde(rename = "composite.low_balance")]
+    RunsLow {
+        #[n(0)]
+        account: AccountId,
+        #[n(1)]
+        composite: SessionId,
+        /// What it has cost so far.
+        #[n(2)]
+        cost: Amount,
+    },
 }
 
 impl AccountEvent {
@@ -76,7 +88,7 @@ impl AccountEvent {
     }
 
     pub(crate) fn is_for_broker(&self) -> bool {
-        matches!(self, Self::Degraded { .. } | Self::Ended { .. })
+        matches!(self, Self::Degraded { .. } | Self::Ended { .. } | Self::RunsLow { .. })
     }
 
     /// Events about one subject are delivered in order.
@@ -86,6 +98,7 @@ impl AccountEvent {
             | Self::Restored { account, .. }
             | Self::Degraded { account, .. }
             | Self::Ended { account, .. }
+            | Self::RunsLow { account, .. }
             | Self::Unpaid { account, .. } => account,
         }
     }

@@ -171,7 +171,7 @@ impl PaidBy {
         {
             let amount = match counter.counted {
                 Counted::Month => paid,
-                Counted::Period if party.limits_on(&purpose.service).is_some() => paid,
+                Counted::Period if party.limits_on(&purpose.service).next().is_some() => paid,
                 _ if Some(counter.number) == tier => (used - self.bundled).as_amount(),
                 _ => continue,
             };

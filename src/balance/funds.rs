@@ -10,6 +10,7 @@ use super::line::Hold;
 use super::sources::{self, View};
 use super::{
     Accounts, Asked, Book, Bundle, Charge, Home, Line, Means, Measure, Postings, Purpose, Source,
+    Spent,
 };
 use crate::model::{Amount, Cost, Cycle, Percent, Refusal, Time, Units};
 
@@ -20,6 +21,11 @@ pub(crate) struct Funds<'a> {
     /// What pays for the subscriber's new grants, unless a sponsor does.
     pub(crate) usual: Source,
     pub(crate) home: Option<Home<'a>>,
+    /// While a part of a composite is granted: what its other parts have had. All of it is one
+    /// session to the limits.
+    pub(crate) beside: Option<Vec<Spent>>,
+    /// The most list price that the lines may be granted together.
+    pub(crate) cap: Option<Amount>,
 }
 
 /// How a charge was paid.
@@ -36,11 +42,16 @@ pub(crate) struct Paid {
 
 impl<'a> Funds<'a> {
     pub(crate) fn new(accounts: Accounts<'a>, usual: Source) -> Self {
-        Self { accounts, usual, home: None }
+        Self { accounts, usual, home: None, beside: None, cap: None }
     }
 
     fn view<'v>(&'v self, lines: &'v [Line]) -> View<'v> {
-        View { accounts: &self.accounts, home: self.home.as_ref(), lines }
+        View {
+            accounts: &self.accounts,
+            home: self.home.as_ref(),
+            lines,
+            beside: self.beside.as_deref(),
+        }
     }
 
     fn home_of(&mut self, line: &Line) -> Option<&mut Home<'a>> {
@@ -68,6 +79,18 @@ impl<'a> Funds<'a> {
     pub(crate) fn money_for(&self, line: &Line) -> Amount {
         let means = self.means(std::slice::from_ref(line), 0).ok().and_then(Result::ok);
         means.map_or(Amount::ZERO, |means| means.money)
+    }
+
+    /// What the limits leave for a line of an account, outside any session.
+    pub(crate) fn room_for(&self, line: &Line) -> Amount {
+        sources::room(self.view(std::slice::from_ref(line)), line).at_least_zero()
+    }
+
+    /// The counters of those limits.
+    pub(crate) fn counters_of(&mut self, line: &Line) -> Vec<Book> {
+        let mut postings = Postings::default();
+        self.count_spending(line, Amount::ONE, &mut postings);
+        postings.iter().map(|posting| posting.book).collect()
     }
 
     /// Adds a line, and gives its place.
@@ -115,7 +138,11 @@ impl<'a> Funds<'a> {
 
     /// What a line can have, or why its source cannot say.
     pub(crate) fn means(&self, lines: &[Line], id: usize) -> Asked<Result<Means, Refusal>> {
-        sources::of(&lines[id].source).means(self.view(lines), id)
+        let means = sources::of(&lines[id].source).means(self.view(lines), id)?;
+        let Some(cap) = self.cap else { return Ok(means) };
+        let claimed: Amount = lines.iter().map(|line| (line.total + line.held()).list).sum();
+        let list = (cap - claimed).at_least_zero() + lines[id].held().list;
+        Ok(means.map(|means| Means { list: means.list.min(list), ..means }))
     }
 
     /// Lines of one source for which this is the same may use each other's money.
@@ -251,7 +278,7 @@ impl<'a> Funds<'a> {
         let (id, now, zone) = (line.source.subscriber(), self.accounts.now, self.accounts.zone);
         let (account, limits) = self.accounts.with_limits(id, &line.purpose.service);
         postings.add(Some(id), account.month(zone, now).book(), amount);
-        for book in account.period_books(limits.as_ref(), &line.purpose.service, now) {
+        for book in account.period_books(&limits, &line.purpose.service, now) {
             postings.add(Some(id), book, amount);
         }
     }

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use minicbor::{Decode, Encode};
 
-use super::{Line, Purpose, Source};
-use crate::model::{Amount, Cost, Percent, Refusal, SessionId, Time, Units};
+use super::{Line, Priced, Purpose, Source};
+use crate::model::{Amount, Composed, Cost, Percent, Refusal, SessionId, Time, Units};
 
 /// How often holds may be refused because the subscriber's means changed after they were offered.
 const RACES: usize = 4;
@@ -37,6 +37,11 @@ pub(crate) struct AskedLine {
     /// The part of `total` that was free anyway.
     #[n(7)]
     pub(crate) free: Option<Units>,
+    /// As in its [`Line`].
+    #[n(8)]
+    pub(crate) composite: Option<Box<SessionId>>,
+    #[n(9)]
+    pub(crate) priced: Option<Box<Priced>>,
 }
 
 impl AskedLine {
@@ -50,6 +55,8 @@ impl AskedLine {
             billed: line.billed,
             turn: None,
             free: line.free,
+            composite: line.composite.clone(),
+            priced: line.priced.clone(),
             closed_at: line.total.used - line.unrecorded,
         }
     }
@@ -94,6 +101,15 @@ pub(crate) struct Offer {
     /// How long the home keeps the holds if it hears nothing.
     #[n(4)]
     pub(crate) lapse_seconds: u32,
+    /// For each line that belongs to one of the home's own composites.
+    #[cbor(n(5), default)]
+    pub(crate) composed: Vec<Composed>,
+    /// The budget is only what it grants at a time.
+    #[cbor(n(6), default)]
+    pub(crate) renews: bool,
+    /// Not even a last grant may outlast its validity.
+    #[cbor(n(7), default)]
+    pub(crate) expires: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Encode, Decode)]
@@ -114,6 +130,15 @@ pub(crate) struct OfferedLine {
     /// The seconds until the first of its bundles expires.
     #[n(6)]
     pub(crate) expires_in: Option<u32>,
+    /// If a sponsor pays: the place of the first line that has the same one.
+    #[n(8)]
+    pub(crate) purse: Option<u8>,
+    /// As in [`Means`](super::Means).
+    #[n(9)]
+    pub(crate) reach: Option<Amount>,
+    /// Why its composite or its sponsor grants it nothing.
+    #[n(7)]
+    pub(crate) refusal: Option<Refusal>,
 }
 
 impl Offer {
@@ -124,6 +149,9 @@ impl Offer {
         refusal: None,
         validity_seconds: None,
         lapse_seconds: 0,
+        composed: Vec::new(),
+        renews: false,
+        expires: false,
     };
 }
 
@@ -143,9 +171,12 @@ impl HomeReply {
     pub(crate) fn is_sound(&self) -> bool {
         let in_range = |amount: &Amount| (Amount::ZERO..=Amount::MAX).contains(amount);
         match self {
-            Self::Offer(Offer { lines, budget, .. }) => {
+            Self::Offer(Offer { lines, budget, composed, .. }) => {
                 in_range(budget)
-                    && lines.iter().all(|line| in_range(&line.money) && in_range(&line.funds))
+                    && composed.iter().all(Composed::is_sound)
+                    && lines.iter().all(|line| {
+                        [line.money, line.funds].iter().chain(&line.reach).all(in_range)
+                    })
             }
             Self::Short(budget) => in_range(budget),
             Self::Unreachable => true,
@@ -284,7 +315,12 @@ impl<'a> Home<'a> {
         let state = Self::state(lines, &self.new);
         let known = replies.offers.iter().rfind(|(asked, _)| asked.lines == state.lines);
         let budget = replies.budget.unwrap_or(Amount::MAX);
-        known.map(|(_, offer)| Some(Offer { budget, ..offer.clone() })).ok_or(state)
+        // A home that reads no lines names these only when it is asked to hold something.
+        let (_, offer) = known.ok_or(state)?;
+        let &Offer { validity_seconds, renews, expires, .. } =
+            replies.held().map_or(offer, |(_, held)| held);
+        let validity_seconds = offer.validity_seconds.or(validity_seconds);
+        Ok(Some(Offer { budget, validity_seconds, renews, expires, ..offer.clone() }))
     }
 
     /// Sees to it that the new holds are the last thing that the home has taken over.
@@ -306,16 +342,26 @@ impl<'a> Home<'a> {
 
     /// The discount does not depend on the state, so any offer for the line has it.
     pub(super) fn discount(&self, lines: &[Line], id: usize) -> Asked<Option<Percent>> {
-        let (place, purpose) = (Self::place(lines, id), &lines[id].purpose);
+        let (place, own) = (Self::place(lines, id), &lines[id]);
+        let is_alike =
+            |line: &AskedLine| line.purpose == own.purpose && line.composite == own.composite;
         let of =
             |offer: &Offer| offer.lines.get(place).map(|line| line.discount).unwrap_or_default();
         let mut offers = self.replies.iter().flat_map(|replies| &replies.offers);
-        let known = offers
-            .find(|(asked, _)| asked.lines.get(place).is_some_and(|line| line.purpose == *purpose));
+        let known = offers.rfind(|(asked, _)| asked.lines.get(place).is_some_and(is_alike));
         match known.filter(|_| self.replies.is_some_and(|replies| !replies.unreachable)) {
             Some((_, offer)) => Ok(Some(of(offer))),
             None => Ok(self.offer(lines)?.as_ref().map(of)),
         }
+    }
+
+    /// The home's own composite that a service belongs to. The outer `None` says that the home
+    /// has not been asked about the service.
+    pub(crate) fn composed(&self, service: &str) -> Option<Option<&'a Composed>> {
+        let has =
+            |asked: &NeedsFunds| asked.lines.iter().any(|own| own.purpose.service.id == *service);
+        let (_, offer) = self.replies?.offers.iter().rfind(|(asked, _)| has(asked))?;
+        Some(offer.composed.iter().find(|own| own.service == service))
     }
 
     /// While the home is away: what it still holds for a line, and for how long at the least.

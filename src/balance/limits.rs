@@ -3,10 +3,11 @@
 use minicbor::{Decode, Encode};
 
 use super::{Purpose, ServiceName};
-use crate::model::{Amount, Percent, Time};
+use crate::model::{Amount, Invalid, Percent, Time, limits};
 
 const DAY_MICROS: i64 = 86_400_000_000;
 
+/// One document. The first of an account's or a group's carries the others.
 #[derive(Debug, Clone, Default, PartialEq, Encode, Decode)]
 pub(crate) struct UsageLimits {
     /// The services that all this is about; all if there are none.
@@ -22,6 +23,12 @@ pub(crate) struct UsageLimits {
     pub(crate) discounts: Vec<Discount>,
     #[n(5)]
     pub(crate) overdrafts: Vec<Overdraft>,
+    /// What is spent in a period is counted under it.
+    #[n(6)]
+    pub(crate) name: Option<String>,
+    /// In the order of their names.
+    #[n(7)]
+    pub(crate) further: Option<Vec<UsageLimits>>,
 }
 
 /// A limit for each of a row of periods.
@@ -63,32 +70,84 @@ impl UsageLimits {
         service.is_among(&self.services)
     }
 
-    /// The one that names the domain, and then the one that names the service.
-    pub(super) fn discount(&self, purpose: &Purpose, own_realm: &str) -> Percent {
-        let for_service = |discount: &Discount| match &discount.service {
-            Some(name) => purpose.service.is_among(std::slice::from_ref(name)),
-            None => self.covers(&purpose.service),
-        };
-        let fitting = self.discounts.iter().filter(|discount| {
-            purpose.is_in(discount.domain.as_deref(), own_realm) && for_service(discount)
-        });
-        let nearest =
-            fitting.min_by_key(|discount| (discount.domain.is_none(), discount.service.is_none()));
-        nearest.map(|discount| discount.percent).unwrap_or_default()
+    /// This document and the further ones.
+    pub(crate) fn sets(&self) -> impl Iterator<Item = &Self> {
+        std::iter::once(self).chain(self.further.iter().flatten())
     }
 
-    pub(super) fn overdraft(&self, purpose: &Purpose, own_realm: &str) -> Amount {
-        let fitting = self.overdrafts.iter().filter(|overdraft| {
-            self.covers(&purpose.service) && purpose.is_in(overdraft.domain.as_deref(), own_realm)
+    /// Of all documents: the one that names the domain, then the one that names the service, then
+    /// the one whose document does.
+    pub(super) fn discount(&self, purpose: &Purpose, own_realm: &str) -> Percent {
+        let all = self.sets().flat_map(|set| set.discounts.iter().map(move |own| (set, own)));
+        let fitting = all.filter(|(set, own)| {
+            purpose.is_in(own.domain.as_deref(), own_realm)
+                && match &own.service {
+                    Some(name) => purpose.service.is_among(std::slice::from_ref(name)),
+                    None => set.covers(&purpose.service),
+                }
         });
-        fitting
-            .min_by_key(|overdraft| overdraft.domain.is_none())
-            .map(|overdraft| overdraft.depth)
+        let nearest = fitting.min_by_key(|(set, own)| {
+            (own.domain.is_none(), own.service.is_none(), set.services.is_empty())
+        });
+        nearest.map(|(_, own)| own.percent).unwrap_or_default()
+    }
+
+    /// Of all documents: the one that names the domain, then the one whose document names the service.
+    pub(super) fn overdraft(&self, purpose: &Purpose, own_realm: &str) -> Amount {
+        let covering = self.sets().filter(|set| set.covers(&purpose.service));
+        covering
+            .flat_map(|set| set.overdrafts.iter().map(move |own| (set, own)))
+            .filter(|(_, own)| purpose.is_in(own.domain.as_deref(), own_realm))
+            .min_by_key(|(set, own)| (own.domain.is_none(), set.services.is_empty()))
+            .map(|(_, own)| own.depth)
             .unwrap_or_default()
     }
 
+    pub(crate) fn check_name(name: &str) -> Result<(), Invalid> {
+        let most = limits::LIMIT_NAME_BYTES;
+        let is_plain = name.bytes().all(|own| own.is_ascii_alphanumeric() || b"-_.".contains(&own));
+        if is_plain && (1..=most).contains(&name.len()) {
+            return Ok(());
+        }
+        Err(Invalid(format!(
+            "a name of limits has 1 to {most} letters, digits, hyphens, underscores and dots, like \"calls\""
+        )))
+    }
+
+    /// The `old` documents with a `new` one in the place of that `name`, or with none there.
+    pub(crate) fn changed(
+        old: Option<Self>,
+        name: Option<String>,
+        new: Option<Self>,
+        now: Time,
+    ) -> Result<Option<Self>, Invalid> {
+        let mut all: Vec<Self> = Vec::new();
+        if let Some(mut first) = old {
+            all = first.further.take().unwrap_or_default();
+            all.push(first);
+        }
+        let place = all.iter().position(|own| own.name == name);
+        let replaced = place.map(|place| all.remove(place));
+        match (new, name) {
+            (Some(new), name) => all.push(Self { name, ..new.replacing(replaced.as_ref(), now) }),
+            (None, Some(name)) if replaced.is_none() => {
+                return Err(Invalid(format!("it has no usage limits of its own named {name:?}")));
+            }
+            (None, _) => {}
+        }
+        if all.len() > limits::LIMIT_SETS {
+            let most = limits::LIMIT_SETS;
+            return Err(Invalid(format!("an account or a group has at most {most} documents")));
+        }
+        all.sort_by(|first, second| first.name.cmp(&second.name));
+        let mut all = all.into_iter();
+        let first = all.next();
+        let further: Vec<Self> = all.collect();
+        Ok(first.map(|first| Self { further: (!further.is_empty()).then_some(further), ..first }))
+    }
+
     /// Starts the period now, unless this only restates the length of the one that is running.
-    pub(crate) fn replacing(mut self, old: Option<&Self>, now: Time) -> Self {
+    pub(super) fn replacing(mut self, old: Option<&Self>, now: Time) -> Self {
         if let Some(period) = &mut self.period {
             let running = old
                 .and_then(|old| old.period)

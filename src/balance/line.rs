@@ -2,8 +2,8 @@
 
 use minicbor::{Decode, Encode};
 
-use super::{Book, Posting, Postings, Purpose};
-use crate::model::{AccountId, Amount, Cost, PaymentId, Percent, SessionId, Units};
+use super::{Book, Posting, Postings, Purpose, ServiceName};
+use crate::model::{AccountId, Amount, Cost, PaymentId, Percent, SessionId, Time, Units, limits};
 
 /// Who pays for a line.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
@@ -46,6 +46,43 @@ pub(crate) struct Assertion {
     /// Is charged in its place, and made good from it when the use is over.
     #[n(3)]
     pub(crate) account: AccountId,
+    /// The issuer's limits that it counts towards.
+    #[cbor(n(4), default)]
+    pub(crate) counted: Vec<Book>,
+}
+
+/// How the visited side has arrived at the price of a charge.
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
+pub(crate) struct Priced {
+    #[n(0)]
+    pub(crate) tariff: String,
+    #[n(1)]
+    pub(crate) started: Option<Time>,
+    /// Reasons and amounts, before the subscriber's discount.
+    #[n(2)]
+    pub(crate) details: Vec<(String, Amount)>,
+}
+
+impl Priced {
+    pub(crate) fn is_sound(&self) -> bool {
+        let is_sound = |(reason, amount): &(String, Amount)| {
+            reason.len() <= 2 * limits::TEXT_BYTES && (-Amount::MAX..=Amount::MAX).contains(amount)
+        };
+        self.tariff.len() <= limits::TEXT_BYTES
+            && self.details.len() <= limits::DETAILS
+            && self.details.iter().all(is_sound)
+    }
+}
+
+/// What a composite has paid or holds for a service, and whose limits that counts against.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct Spent {
+    #[n(0)]
+    pub(crate) subscriber: AccountId,
+    #[n(1)]
+    pub(crate) service: ServiceName,
+    #[n(2)]
+    pub(crate) amount: Amount,
 }
 
 impl Source {
@@ -148,6 +185,12 @@ pub(crate) struct Line {
     /// If it crosses organisations: the usage that was free anyway, and so takes no bundle.
     #[n(15)]
     pub(crate) free: Option<Units>,
+    /// If it crosses organisations: the composite, as the home knows it, by whose rules the
+    /// visited side prices it, and how that has priced its latest charge.
+    #[n(16)]
+    pub(crate) composite: Option<Box<SessionId>>,
+    #[n(17)]
+    pub(crate) priced: Option<Box<Priced>>,
 }
 
 impl Line {
@@ -169,6 +212,8 @@ impl Line {
             lapsed: None,
             confirmed: None,
             free: None,
+            composite: None,
+            priced: None,
         }
     }
 

@@ -22,6 +22,7 @@ mod offers;
 mod payment;
 mod posting;
 mod purpose;
+mod service_limits;
 mod sources;
 #[cfg(test)]
 pub(crate) mod testing;
@@ -40,9 +41,10 @@ pub(crate) use home::{
     Asked, AskedLine, Home, HomeReply, NeedsFunds, Offer, OfferedLine, Replies, Wanted,
 };
 pub(crate) use limits::{Discount, Overdraft, PeriodLimit, UsageLimits};
-pub(crate) use line::{Assertion, Line, Source};
+pub(crate) use line::{Assertion, Line, Priced, Source, Spent};
 pub(crate) use offers::{BundleOffer, Offers, Plan, PlanState, Subscription};
 pub(crate) use payment::{Payment, PaymentState};
 pub(crate) use posting::{Book, Posting, Postings};
 pub(crate) use purpose::{Purpose, Scope, ServiceName};
+pub(crate) use service_limits::ServiceLimits;
 pub(crate) use sources::Means;

@@ -4,6 +4,7 @@ use minicbor::{Decode, Encode};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::Book;
 use crate::model::{AccountId, Amount, PaymentId, Time};
 
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
@@ -24,6 +25,10 @@ pub(crate) struct Payment {
     /// For whom it was validated.
     #[n(6)]
     pub(crate) payee: Option<AccountId>,
+    /// The payer's limits that it counts towards.
+    #[cbor(n(7), default)]
+    #[serde(skip)]
+    pub(crate) counted: Vec<Book>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
@@ -59,7 +64,16 @@ impl Payment {
         issued: Time,
         expires: Time,
     ) -> Self {
-        Self { id, payer, amount, issued, expires, state: PaymentState::Open, payee: None }
+        Self {
+            id,
+            payer,
+            amount,
+            issued,
+            expires,
+            state: PaymentState::Open,
+            payee: None,
+            counted: Vec::new(),
+        }
     }
 
     pub(crate) fn is_in_flight(&self) -> bool {

@@ -41,6 +41,9 @@ pub(crate) enum Book {
     /// Only in a hold: the part of the reserved balance that is for fees.
     #[n(11)]
     Fees,
+    /// Money spent in a period of named limits. The second number stands for their name.
+    #[n(12)]
+    NamedPeriod(#[n(0)] u64, #[n(1)] u64),
 }
 
 impl Book {

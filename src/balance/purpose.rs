@@ -38,6 +38,9 @@ pub(crate) struct Purpose {
     /// The partner that delivers the service. `None` if we do.
     #[n(4)]
     pub(crate) visited: Option<String>,
+    /// Another organisation that has earned the price. If it is a partner, that is passed on.
+    #[n(5)]
+    pub(crate) provider: Option<Box<str>>,
 }
 
 /// Which of the subscriber's limits and means apply.
@@ -61,7 +64,12 @@ pub(crate) enum Scope {
 impl Purpose {
     /// For an amount that no tariff has priced.
     pub(crate) fn money(service: ServiceName, scope: Scope) -> Self {
-        Self { service, unit: Unit::Money, scope, called: None, visited: None }
+        Self { service, unit: Unit::Money, scope, called: None, visited: None, provider: None }
+    }
+
+    /// Whether the two differ in nothing but their providers.
+    pub(crate) fn is_like(&self, other: &Self) -> bool {
+        Self { provider: other.provider.clone(), ..self.clone() } == *other
     }
 
     pub(crate) fn is_usage(&self) -> bool {

@@ -20,6 +20,7 @@ pub(crate) fn sources() -> [Source; 5] {
         Source::Sponsor(id("brand")),
         Source::Assertion(Assertion {
             id: "_1".parse().unwrap(),
+            counted: Vec::new(),
             amount: vu(100),
             issuer,
             account,
@@ -33,7 +34,7 @@ pub(crate) fn funds<'a>(mut accounts: Accounts<'a>, usual: &Source) -> Funds<'a>
     for id in sources().iter().flat_map(Source::accounts) {
         if !accounts.has(id) {
             accounts.parties.push(Party::new(Account::new(id.clone(), accounts.now), None));
-            accounts.deposit(Serial::default(), id, TransactionKind::Topup, vu(100), None);
+            accounts.deposit(Serial::default(), id, TransactionKind::Topup, (vu(100), &[]), None);
         }
     }
     let has_home = matches!(usual, Source::Partner { .. });

@@ -1,11 +1,13 @@
 //! A `[[composite]]` as it is written.
 
+use std::collections::BTreeSet;
+
 use serde::Deserialize;
 use toml::Spanned;
 
 use crate::files::{FileError, Ids, Lapse, Result, TomlFile, suggest};
-use crate::model::{AccountId, Amount, AnyOf, limits};
-use crate::rating::{Component, Composition, PriceList, Rule};
+use crate::model::{AccountId, Amount, AnyOf, Percent, limits};
+use crate::rating::{Component, Composition, Match, PriceList, Rule, Service};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -14,6 +16,7 @@ pub(super) struct WrittenComposite {
     #[serde(default)]
     estimate: Amount,
     timeout: Option<Lapse>,
+    low_balance: Option<Amount>,
     #[serde(default)]
     degrade: Vec<Step>,
     component: Vec<WrittenComponent>,
@@ -37,6 +40,10 @@ struct WrittenComponent {
     #[serde(default)]
     required: bool,
     sponsor: Option<AccountId>,
+    /// Further providers that a broker may name.
+    #[serde(default)]
+    operators: Vec<String>,
+    share: Option<bool>,
 }
 
 #[derive(Deserialize)]
@@ -45,6 +52,9 @@ struct WrittenRule {
     active: Option<AnyOf<String>>,
     all_active: Option<AnyOf<String>>,
     inactive: Option<AnyOf<String>>,
+    service: Option<String>,
+    operator: Option<String>,
+    charging_key: Option<String>,
     tariff: Spanned<String>,
 }
 
@@ -91,6 +101,7 @@ impl WrittenComposite {
         Ok(Composition {
             id: self.id.get_ref().clone(),
             estimate: self.estimate,
+            low_balance: self.low_balance,
             timeout_seconds: self.timeout.as_ref().map(|timeout| timeout.0.as_secs()),
             components: self
                 .component
@@ -124,16 +135,24 @@ impl WrittenComponent {
                 file.error(&self.service, format!("there is no charged service {name:?}{hint}"))
             );
         };
-        if self.when.len() > limits::COMPONENTS
-            || self
-                .provider
-                .as_ref()
-                .is_some_and(|provider| !(1..=limits::TEXT_BYTES).contains(&provider.len()))
+        let named = |name: fn(&WrittenRule) -> &Option<String>| self.when.iter().flat_map(name);
+        let usual = self.provider.as_ref().unwrap_or(&service.provider);
+        let operators =
+            [usual].into_iter().chain(&self.operators).chain(named(|own| &own.operator));
+        let operators: BTreeSet<_> = operators.cloned().collect();
+        let groups =
+            service.when.rating_group.0.iter().map(u32::to_string).take(limits::COMPONENTS);
+        let keys: BTreeSet<_> = named(|own| &own.charging_key).cloned().chain(groups).collect();
+        if self.when.len().max(self.operators.len()) > limits::COMPONENTS
+            || operators
+                .iter()
+                .chain(&keys)
+                .any(|own| !(1..=limits::TEXT_BYTES).contains(&own.len()))
         {
             return Err(file.error(
                 &self.service,
                 format!(
-                    "a component has up to {} rules, and a provider of 1 to {} bytes",
+                    "a component has up to {} rules and operators, and names of 1 to {} bytes",
                     limits::COMPONENTS,
                     limits::TEXT_BYTES
                 ),
@@ -145,12 +164,25 @@ impl WrittenComponent {
             .map(|other| other.service.get_ref())
             .filter(|other| *other != name)
             .collect();
+        let kin = prices.services.iter().filter(|own| are_kin(own, service, prices));
+        let kin: Vec<_> =
+            kin.map(|own| own.id.clone()).filter(|id| !others.contains(&id)).collect();
         let mut rules = Vec::new();
         for written in &self.when {
             let error = |cause: String| -> FileError { file.error(&written.tariff, cause) };
             let [any, all, none] = [&written.active, &written.all_active, &written.inactive]
                 .map(|list| list.as_ref().map(|list| list.0.clone()).unwrap_or_default());
-            let rule = Rule { any, all, none, tariff: (known.tariff)(&written.tariff)? };
+            let names =
+                [&written.service, &written.operator, &written.charging_key].map(Clone::clone);
+            let (tariff, reduction) = ((known.tariff)(&written.tariff)?, Percent::default());
+            let rule = Rule { any, all, none, tariff, names, reduction };
+            if let Some(other) =
+                written.service.as_ref().filter(|own| *own != name && !kin.contains(own))
+            {
+                return Err(error(format!(
+                    "{other:?} is not {name:?}, nor a service whose match differs from that one's only in qos_class, access or plan"
+                )));
+            }
             if let Some(unknown) = rule
                 .any
                 .iter()
@@ -176,11 +208,30 @@ impl WrittenComponent {
         Ok(Component {
             service: name.clone(),
             provider: self.provider.clone(),
+            kin,
+            operators: operators.into_iter().collect(),
+            keys: keys.into_iter().collect(),
+            key: None,
+            is_unshared: self.share == Some(false),
             rules,
             required: self.required,
             sponsor: self.sponsor.clone(),
         })
     }
+}
+
+/// Whether a client asks for both in the same way, and only its quality or plan decides.
+fn are_kin(one: &Service, other: &Service, prices: &PriceList) -> bool {
+    let key = |service: &Service| {
+        let (plan, qos_class, access) = Default::default();
+        Match { plan, qos_class, access, ..service.when.clone() }
+    };
+    one.id != other.id
+        && one.charged
+        && one.when != other.when
+        && prices.tariffs[one.tariff].unit == prices.tariffs[other.tariff].unit
+        && key(one) == key(other)
+        && key(one) != Match::default()
 }
 
 /// Tries every set of the other components, which the limit on their number keeps cheap.
@@ -192,6 +243,8 @@ fn can_apply(rule: &Rule, earlier: &[Rule], others: &[&String]) -> bool {
                 .position(|other| *other == name)
                 .is_some_and(|place| set >> place & 1 == 1)
         };
-        rule.holds(is_active) && !earlier.iter().any(|earlier| earlier.holds(is_active))
+        let names = rule.names.each_ref().map(Option::as_deref);
+        rule.holds(is_active)
+            && !earlier.iter().any(|own| own.is_for(names) && own.holds(is_active))
     })
 }

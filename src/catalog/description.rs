@@ -170,36 +170,46 @@ fn price(source: &Source) -> Written<String> {
 
 impl Writer<'_> {
     fn service(&mut self, service: &Service) -> Written<()> {
-        let tariff = self
-            .prices
-            .tariffs
-            .get(service.tariff)
-            .filter(|tariff| {
-                service.charged && tariff.unit == Unit::Second && tariff.volume.is_none()
-            })
-            .ok_or("it is not charged by seconds")?;
+        let tariff = self.prices.tariffs.get(service.tariff);
+        let tariff = tariff
+            .filter(|own| service.charged && own.volume.is_none())
+            .ok_or("it is not charged, or is by time and volume")?;
+        if !service.variants().is_empty() {
+            return Err("it has several tariffs");
+        }
+        let is_voice = service.is_for_calls(self.prices);
+        let kind = service.kind.as_ref().unwrap_or(&service.id);
+        let kind = match kind.as_str() {
+            _ if is_voice => "voice",
+            "voice" => return Err("a voice service must count seconds"),
+            other => other,
+        };
+        let (kind, id, unit) = (escape(kind), escape(&service.id), serde_json::json!(tariff.unit));
         if tariff.cap.is_some() || tariff.parts.iter().any(|part| part.cap.is_some()) {
             return Err("its tariff has a cap");
         }
         let _ = writeln!(
             self.text,
-            "<service type=\"voice\" destinations=\"{}\">",
+            "<service type=\"{kind}\" destinations=\"{}\">",
             list(&service.when.called)
         );
         for part in &tariff.parts {
-            self.text += "<tariff-function><SERVICE id=\"voice\"/>\n";
+            let _ = writeln!(self.text, "<tariff-function><SERVICE id=\"{id}\" unit={unit}/>");
             // A stranger has no plan, location or network of ours.
             let is_for_anyone = |case: &&Case| {
                 case.when == Match { called: case.when.called.clone(), ..Match::default() }
             };
-            part.cases.iter().filter(is_for_anyone).try_for_each(|case| self.case(case))?;
+            part.cases
+                .iter()
+                .filter(is_for_anyone)
+                .try_for_each(|case| self.case(case, is_voice))?;
             self.text += "</tariff-function>\n";
         }
         self.text += "</service>\n";
         Ok(())
     }
 
-    fn case(&mut self, case: &Case) -> Written<()> {
+    fn case(&mut self, case: &Case, is_voice: bool) -> Written<()> {
         let term = &*self.prices.terms[case.term];
         let Source::Deck(deck) = term.source else {
             return self.term(term, &list(&case.when.called));
@@ -219,7 +229,8 @@ impl Writer<'_> {
                     },
                     &called,
                 )?,
-                None => self.barred.push(called),
+                None if is_voice => self.barred.push(called),
+                None => return Err("its deck bars a number"),
             }
         }
         Ok(())

@@ -47,7 +47,7 @@ impl Catalog {
     fn fitting(&self, facts: Facts<'_>) -> Option<usize> {
         self.prices.services.iter().position(|service| {
             let (context, rating_group, service_identifier) = Default::default();
-            let tariff = &self.prices.tariffs[service.tariff];
+            let tariff = &self.prices.tariffs[service.tariff_for(facts)];
             let is_counted = match facts.counts {
                 Some(unit) => tariff.unit == unit || tariff.for_events.is_some(),
                 None => tariff.unit == Unit::Second || facts.conditions.called.is_none(),
@@ -77,19 +77,21 @@ impl Catalog {
         if let Some((id, tariff)) = enquiry.tariff.as_ref().zip(tariff) {
             prices.add_service(Service::new(id, "", tariff));
         }
-        let fitting = self
-            .fitting(facts)
-            .filter(|own| tariff.is_none_or(|tariff| prices.services[*own].tariff == tariff));
+        let fitting = self.fitting(facts).filter(|own| {
+            tariff.is_none_or(|tariff| prices.services[*own].tariff_for(facts) == tariff)
+        });
         let service = match &enquiry.service {
             Some(id) => prices.services.iter().position(|own| own.id == *id),
-            None => fitting.or(prices.services.iter().position(|own| Some(own.tariff) == tariff)),
+            None => fitting.or_else(|| {
+                prices.services.iter().position(|own| own.tariffs().any(|own| Some(own) == tariff))
+            }),
         };
         let service = service.ok_or_else(|| Invalid("the catalog has no such service".into()))?;
-        let Service { id, charged, tariff: own, .. } = &*prices.services[service];
+        let Service { id, charged, .. } = &*prices.services[service];
         if !charged && tariff.is_none() {
             return Err(Invalid(format!("that is the service {id:?}, which is not charged")));
         }
-        let tariff = tariff.unwrap_or(*own);
+        let tariff = tariff.unwrap_or_else(|| prices.services[service].tariff_for(facts));
         Ok((prices, service, tariff))
     }
 
@@ -139,7 +141,7 @@ impl Catalog {
                 Invalid(match (refusal, called) {
                     (Refusal::Barred, Some(called)) => format!("{called} is barred"),
                     (_, Some(called)) => format!("the tariff has no price for {called} at that time"),
-                    (_, None) => "the tariff has no price without a called number, a plan, a location or a visited network".into(),
+                    (_, None) => "the tariff has no price without a called number, a plan, a location, a visited network or a QoS class".into(),
                 })
             })?;
             let (parties, used_before) = (self.parties(enquiry)?, enquiry.used_before);

@@ -198,10 +198,14 @@ impl Catalog {
             slips::in_length(key, file.written(value)).map(|cause| file.error(value, cause))
         };
         for (service, file) in all(files, |written| &written.service) {
-            let unused = (service.charged == Some(false) && service.tariff.is_some())
-                .then(|| "with charged = false, its tariff has no effect".into());
-            let causes = slips::in_match(&service.when, numbering).into_iter().chain(unused);
-            self.warnings.extend(causes.map(|cause| file.error(&service.id, cause)));
+            let has_tariff = service.tariff.is_some() || !service.tariffs.is_empty();
+            let unused = (service.charged == Some(false) && has_tariff)
+                .then(|| file.error(&service.id, "with charged = false, its tariff has no effect"));
+            for (when, at) in service.matches() {
+                let slip = slips::in_match(when, numbering);
+                self.warnings.extend(slip.map(|cause| file.error(at, cause)));
+            }
+            self.warnings.extend(unused.into_iter().chain(service.hidden_tariffs(file)));
         }
         for ((bundle, file), offer) in
             all(files, |written| &written.bundle).zip(&self.offers.bundles)
@@ -217,7 +221,7 @@ impl Catalog {
                     .iter()
                     .any(|name| own.id == *name || own.kind.as_ref() == Some(name))
             });
-            let tariffs = named.map(|own| &self.prices.tariffs[own.tariff]);
+            let tariffs = named.flat_map(|own| own.tariffs()).map(|own| &self.prices.tariffs[own]);
             let mut units = tariffs
                 .flat_map(|own| {
                     own.for_events
@@ -289,11 +293,13 @@ impl Catalog {
         let mut ids = Ids::new("service");
         for (service, file) in all(files, |written| &written.service) {
             ids.add(file, &service.id)?;
-            if let Some(plan) =
-                service.when.plan.0.iter().find(|plan| self.offers.plan(plan).is_none())
-            {
-                let hint = suggest(plan, self.offers.plans.iter().map(|plan| plan.id.as_str()));
-                return Err(file.error(&service.id, format!("there is no plan {plan:?}{hint}")));
+            for (when, at) in service.matches() {
+                if let Some(plan) = when.plan.0.iter().find(|plan| self.offers.plan(plan).is_none())
+                {
+                    let hint = suggest(plan, self.offers.plans.iter().map(|plan| plan.id.as_str()));
+                    return Err(file.error(at, format!("there is no plan {plan:?}{hint}")));
+                }
+                self.avps.extend(when.avp.keys().map(|name| (name.clone(), file.error(at, ""))));
             }
             let hides = |earlier: &&Shared<Service>| slips::hides(&earlier.when, &service.when);
             if let Some(earlier) = self.prices.services.iter().find(hides) {
@@ -304,15 +310,10 @@ impl Catalog {
                 );
                 self.warnings.push(file.error(&service.id, cause));
             }
-            let tariff = service
-                .tariff
-                .as_ref()
-                .map(|tariff| tariffs.find(file, tariff).map(|found| self.tariffs[found].1))
-                .transpose()?;
-            self.avps.extend(
-                service.when.avp.keys().map(|name| (name.clone(), file.error(&service.id, ""))),
-            );
-            self.prices.add_service(service.build(file, tariff, &self.prices)?);
+            let find =
+                |id: &Spanned<String>| tariffs.find(file, id).map(|found| self.tariffs[found].1);
+            let built = service.build(file, find, &self.prices)?;
+            self.prices.add_service(built);
         }
         // A gateway must report at once whatever could change the price (rule 10).
         let cases = self
@@ -326,7 +327,7 @@ impl Catalog {
             .prices
             .services
             .iter()
-            .map(|service| &service.when)
+            .flat_map(|service| service.matches())
             .chain(cases)
             .flat_map(Match::triggers)
             .collect();

@@ -1,5 +1,5 @@
-//! A tariff function: the XML in which a provider says which value goes with which plan, service
-//! and location.
+//! A tariff function: the XML in which a provider says which value goes with which plan, service,
+//! location and quality.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -7,14 +7,19 @@ use std::path::Path;
 use serde::Deserialize;
 use serde::de::IntoDeserializer;
 
-use super::terms::{self, Terms};
-use super::values::{DayNames, Price, TimeOfDay, WrittenRate};
+use super::function_value::{PRICE_ATTRIBUTES, Value, free};
+use super::terms::Terms;
+use super::values::Price;
 use super::xml::{Document, Element};
 use crate::files::Result;
-use crate::model::{AnyOf, Pattern, Patterns, Unit, Units};
-use crate::rating::{Case, Match, Source, Term};
+use crate::model::{Amount, AnyOf, Pattern, Patterns, Unit};
+use crate::rating::{Case, Match, Part, Tariff, Term};
 
-const PRICE_ATTRIBUTES: [&str; 4] = ["price", "per", "first", "step"];
+/// In one function. Each can make a case of every ASSOCIATION.
+const QUALITIES: usize = 32;
+/// The prices that one function's hours, qualities and volumes may come to. It bounds the time
+/// that checking their formulas takes.
+const DERIVED: usize = 1024;
 
 /// The elements of one kind, by their ids.
 struct Named<'a> {
@@ -51,27 +56,122 @@ impl<'a> Named<'a> {
     }
 }
 
-/// The unit of one SERVICE, and its associations in their order. `wanted` may be left out if the
-/// document has only one.
+/// The places of a value's term, and of that for the volume which it adds.
+type Places = (usize, Option<usize>);
+
+/// The associations of one SERVICE, in their order.
+struct Function {
+    unit: Unit,
+    cases: Vec<(Match, Places)>,
+}
+
+impl Function {
+    fn adds_volume(&self) -> bool {
+        self.cases.iter().any(|(_, (_, volume))| volume.is_some())
+    }
+
+    fn cases(&self, term: impl Fn(Places) -> usize) -> Vec<Case> {
+        let cases = self.cases.iter();
+        cases.map(|(when, places)| Case { when: when.clone(), term: term(*places) }).collect()
+    }
+}
+
+/// The terms of values that go by hour, quality or volume, which are built only once.
+#[derive(Default)]
+struct Derived {
+    /// By the ids of the VALUE, and of the QUALITY if it names that.
+    known: HashMap<(String, Option<String>), Places>,
+    prices: usize,
+}
+
+impl Derived {
+    /// Adds the terms of a value to the price list. `quality` is there if the value names it.
+    fn add(
+        &mut self,
+        (id, value): (&str, Value<'_>),
+        quality: Option<Element<'_>>,
+        tariff: &str,
+        terms: &mut Terms<'_>,
+    ) -> Result<Places> {
+        let (mut key, mut number) = ((id.to_owned(), None::<String>), Amount::ZERO);
+        if let Some(quality) = quality {
+            let written = quality.attribute::<Price>("value")?;
+            number = quality.needs("a value, since a formula names quality", written)?.0;
+            key.1 = quality.attribute("id")?;
+        }
+        if let Some(known) = self.known.get(&key) {
+            return Ok(*known);
+        }
+        let name = match &key.1 {
+            Some(quality) => format!("{tariff} ({id}, {quality})"),
+            None => format!("{tariff} ({id})"),
+        };
+        let (term, volume) = value.terms(&name, number, terms)?;
+        let prices: usize = volume.iter().chain([&term]).map(|own| own.bands.len() + 1).sum();
+        let places = (terms.prices.add_term(term), volume.map(|own| terms.prices.add_term(own)));
+        if !value.is_plain() {
+            self.known.insert(key, places);
+            self.prices += prices;
+        }
+        if self.prices > DERIVED {
+            return Err(value.element.error(format!(
+                "hours, qualities and volumes come to more than {DERIVED} prices in this function"
+            )));
+        }
+        Ok(places)
+    }
+}
+
+/// The tariff `name` for one SERVICE. `wanted` may be left out if the document has only one.
 pub(super) fn read(
     path: &Path,
     wanted: Option<&str>,
     name: &str,
     terms: &mut Terms<'_>,
-) -> Result<(Unit, Vec<Case>)> {
-    from_element(Document::read(path, "tariff-function")?.root(), wanted, name, terms)
+) -> Result<Tariff> {
+    let document = Document::read(path, "tariff-function")?;
+    let function = associations(document.root(), wanted, name, terms)?;
+    let tariff = |unit: Unit, cases: Vec<Case>| Tariff {
+        parts: vec![Part { cases, cap: None }],
+        ..Tariff::new(name, unit)
+    };
+    let volume = function.adds_volume().then(|| {
+        let unpriced = terms.prices.add_term(Term::new(name, free()));
+        let cases = function.cases(|(_, volume)| volume.unwrap_or(unpriced));
+        terms.prices.add_tariff(tariff(Unit::Octet, cases))
+    });
+    Ok(Tariff { volume, ..tariff(function.unit, function.cases(|(term, _)| term)) })
 }
 
+/// The unit and the associations of a function that is published, and so counts one unit.
 pub(super) fn from_element(
     root: Element<'_>,
     wanted: Option<&str>,
     name: &str,
     terms: &mut Terms<'_>,
 ) -> Result<(Unit, Vec<Case>)> {
-    let root = root.only(&["PLAN", "SERVICE", "LOCATION", "VALUE", "ASSOCIATION"], &[])?;
+    let function = associations(root, wanted, name, terms)?;
+    if function.adds_volume() {
+        return Err(root.error("a published function cannot add time and volume"));
+    }
+    Ok((function.unit, function.cases(|(term, _)| term)))
+}
+
+fn associations(
+    root: Element<'_>,
+    wanted: Option<&str>,
+    name: &str,
+    terms: &mut Terms<'_>,
+) -> Result<Function> {
+    let root =
+        root.only(&["PLAN", "SERVICE", "LOCATION", "QUALITY", "VALUE", "ASSOCIATION"], &[])?;
     let plans = Named::read(root, "PLAN", &[], &[])?;
     let services = Named::read(root, "SERVICE", &[], &["unit"])?;
     let locations = Named::read(root, "LOCATION", &[], &["called", "network", "area"])?;
+    let qualities = Named::read(root, "QUALITY", &[], &["qos_class", "value"])?;
+    if qualities.elements.len() > QUALITIES {
+        return Err(root.error(format!("a function has at most {QUALITIES} QUALITY elements")));
+    }
     let values = Named::read(
         root,
         "VALUE",
@@ -88,9 +188,9 @@ pub(super) fn from_element(
     let unit = Unit::deserialize(unit.into_deserializer())
         .map_err(|error: serde::de::value::Error| element.error(error))?;
 
-    let mut cases = Vec::new();
+    let (mut cases, mut derived) = (Vec::new(), Derived::default());
     for association in root.children("ASSOCIATION") {
-        association.only(&[], &["plan", "service", "location", "value"])?;
+        association.only(&[], &["plan", "service", "location", "quality", "value"])?;
         let (id, value) = association.needs("a value", values.of(association)?)?;
         let mut when = Match {
             plan: plans.of(association)?.map(|(id, _)| id).into_iter().collect(),
@@ -103,12 +203,40 @@ pub(super) fn from_element(
                 patterns(location, "area")?,
             );
         }
-        if services.of(association)?.is_none_or(|(id, _)| id == *service) {
-            let term = term(value, &format!("{name} ({id})"), unit, terms)?;
-            cases.push(Case { when, term: terms.prices.add_term(term) });
+        let named = qualities.of(association)?;
+        if services.of(association)?.is_some_and(|(id, _)| id != *service) {
+            continue;
+        }
+        let value = Value { element: value, unit };
+        let names_quality = value.names_quality();
+        let chosen: Vec<Option<Element<'_>>> = match named {
+            Some((_, quality)) => vec![Some(quality)],
+            None if names_quality => root.children("QUALITY").map(Some).collect(),
+            None => vec![None],
+        };
+        if chosen.is_empty() {
+            return Err(value.element.error(
+                "the formula names quality; say what that is for each QoS class, like \
+                 <QUALITY id=\"hd\" qos_class=\"1 2\" value=\"1.5\"/>",
+            ));
+        }
+        for quality in chosen {
+            let qos_class = quality.map(qos_classes).transpose()?.unwrap_or_default();
+            let quality = quality.filter(|_| names_quality);
+            let places = derived.add((id.as_str(), value), quality, name, terms)?;
+            cases.push((Match { qos_class, ..when.clone() }, places));
         }
     }
-    element.needs("an ASSOCIATION", (!cases.is_empty()).then_some((unit, cases)))
+    element.needs("an ASSOCIATION", (!cases.is_empty()).then_some(Function { unit, cases }))
+}
+
+fn qos_classes(quality: Element<'_>) -> Result<AnyOf<u32>> {
+    let class = |word: &str| {
+        word.parse::<u32>()
+            .map_err(|_| quality.error(format!("in qos_class: {word:?} is not a whole number")))
+    };
+    let list = quality.attribute::<String>("qos_class")?.unwrap_or_default();
+    list.split_whitespace().map(class).collect()
 }
 
 pub(super) fn patterns(location: Element<'_>, name: &str) -> Result<Patterns> {
@@ -119,39 +247,4 @@ pub(super) fn patterns(location: Element<'_>, name: &str) -> Result<Patterns> {
         .map(Pattern::new)
         .collect::<AnyOf<_>>()
         .into())
-}
-
-fn term(value: Element<'_>, name: &str, unit: Unit, terms: &mut Terms<'_>) -> Result<Term> {
-    let fee = |name| Ok(value.attribute::<Price>(name)?.unwrap_or_default().0);
-    let mut term = Term {
-        startup: fee("startup")?,
-        termination: fee("termination")?,
-        ..Term::new(name, source(value, unit, terms)?)
-    };
-    for band in value.children("band") {
-        band.only(&[], &[&["days", "from", "to"], &PRICE_ATTRIBUTES[..]].concat())?;
-        let (days, times) = (
-            band.attribute::<DayNames>("days")?,
-            [band.attribute::<TimeOfDay>("from")?, band.attribute("to")?],
-        );
-        let source = source(band, unit, terms)?;
-        terms::add_band(&mut term, unit, None, days.map(|days| days.0), times, source)
-            .map_err(|cause| band.error(cause))?;
-    }
-    Ok(term)
-}
-
-/// A rate in the attributes, or a formula in the text.
-fn source(element: Element<'_>, unit: Unit, terms: &mut Terms<'_>) -> Result<Source> {
-    let (per, first, step) =
-        (element.attribute("per")?, element.attribute("first")?, element.attribute("step")?);
-    match (element.attribute("price")?, element.text()) {
-        (Some(price), "") => Ok(Source::Rate(WrittenRate { price, per, first, step }.build())),
-        (None, formula) if !formula.is_empty() && per.or(first).is_none() => {
-            terms.formula(formula, unit, step.map_or(Units::ONE, |step| step.0), |cause| {
-                element.error(cause)
-            })
-        }
-        _ => element.needs("either a price attribute or a formula as its text", None),
-    }
 }

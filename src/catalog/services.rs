@@ -3,9 +3,10 @@
 use serde::Deserialize;
 use toml::Spanned;
 
-use crate::files::{Lapse, Result, TomlFile};
-use crate::model::{FinalAction, Trigger, limits};
-use crate::rating::{Match, PriceList, QuotaRules, Service};
+use super::slips;
+use crate::files::{FileError, Lapse, Result, TomlFile};
+use crate::model::{FinalAction, Trigger, Unit, limits};
+use crate::rating::{Match, PriceList, QuotaRules, Service, Variant};
 
 /// Filters and rules of one final action, and other AVPs in one match.
 const ENTRIES: usize = 16;
@@ -17,6 +18,8 @@ pub(super) struct WrittenService {
     #[serde(default, rename = "match")]
     pub(super) when: Match,
     pub(super) tariff: Option<Spanned<String>>,
+    #[serde(default)]
+    pub(super) tariffs: Vec<WrittenVariant>,
     provider: Option<String>,
     #[serde(rename = "type")]
     pub(super) kind: Option<String>,
@@ -29,6 +32,18 @@ pub(super) struct WrittenService {
     triggers: Vec<Trigger>,
     redirect: Option<String>,
     restrict: Option<Restriction>,
+    #[serde(default)]
+    ticket: bool,
+    #[serde(default)]
+    timed: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct WrittenVariant {
+    #[serde(rename = "match")]
+    when: Match,
+    tariff: Spanned<String>,
 }
 
 #[derive(PartialEq, Deserialize)]
@@ -46,25 +61,59 @@ struct Restriction {
 }
 
 impl WrittenService {
+    /// Its own and those of its `tariffs`, each with the place at which to report on it.
+    pub(super) fn matches(&self) -> impl Iterator<Item = (&Match, &Spanned<String>)> {
+        let further = self.tariffs.iter().map(|own| (&own.when, &own.tariff));
+        std::iter::once((&self.when, &self.id)).chain(further)
+    }
+
+    /// A warning for each of its tariffs that an earlier one hides.
+    pub(super) fn hidden_tariffs(&self, file: &TomlFile) -> Vec<FileError> {
+        let further = self.tariffs.iter().map(|own| (&own.when, &own.tariff));
+        let all = further.chain(self.tariff.iter().map(|usual| (&self.when, usual)));
+        let hidden = all.enumerate().filter_map(|(place, (when, tariff))| {
+            let earlier = self.tariffs[..place].iter().find(|own| slips::hides(&own.when, when))?;
+            let cause = format!(
+                "the tariff {:?} is not chosen here, since {:?} comes first and fits all that it does",
+                tariff.get_ref(),
+                earlier.tariff.get_ref()
+            );
+            Some(file.error(tariff, cause))
+        });
+        hidden.collect()
+    }
+
+    /// `find` gives a tariff's place in the price list.
     pub(super) fn build(
         &self,
         file: &TomlFile,
-        tariff: Option<usize>,
+        find: impl Fn(&Spanned<String>) -> Result<usize>,
         prices: &PriceList,
     ) -> Result<Service> {
         let error = |cause: &str| {
             file.error(&self.id, format!("the service {:?} {cause}", self.id.get_ref()))
         };
         let charged = self.charged.unwrap_or(true);
-        let tariff = tariff
+        let tariff = (self.tariff.as_ref().map(&find).transpose()?)
             .or(prices.money.filter(|_| !charged))
             .ok_or_else(|| error("needs a tariff, or charged = false"))?;
+        if self.tariffs.len() > limits::VARIANTS {
+            return Err(error(&format!("may have {} entries in tariffs", limits::VARIANTS)));
+        }
+        let mut variants = Vec::new();
+        for WrittenVariant { when, tariff } in &self.tariffs {
+            variants.push(Variant { when: when.clone(), tariff: find(tariff)? });
+        }
+        if self.timed && prices.tariffs[tariff].unit != Unit::Second {
+            return Err(error("is timed, so its tariff must count seconds"));
+        }
         if self.threshold.is_some_and(|percent| !(1..100).contains(&percent)) {
             return Err(error("must have a threshold from 1 to 99, in percent of a grant"));
         }
         let Restriction { filters, rules } = self.restrict.clone().unwrap_or_default();
         let texts: Vec<_> = filters.iter().chain(&rules).chain(&self.redirect).collect();
-        if texts.len().max(self.when.avp.len()) > ENTRIES
+        if texts.len() > ENTRIES
+            || self.matches().any(|(when, _)| when.avp.len() > ENTRIES)
             || texts.iter().any(|text| !(1..=limits::TEXT_BYTES).contains(&text.len()))
         {
             return Err(error(&format!(
@@ -88,7 +137,10 @@ impl WrittenService {
             kind: self.kind.clone(),
             quota,
             charged,
+            needs_ticket: self.ticket,
+            is_timed: self.timed,
             cumulative: self.final_usage == Some(FinalUsage::Cumulative),
+            variants: (!variants.is_empty()).then_some(variants),
             ..Service::new(self.id.get_ref(), provider, tariff)
         })
     }

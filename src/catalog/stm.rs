@@ -2,11 +2,12 @@
 
 use std::path::Path;
 
+use super::slips;
 use super::values::Count;
 use super::xml::{Document, Element};
 use crate::files::Result;
-use crate::model::Unit;
-use crate::rating::{Rate, TariffMap};
+use crate::model::{Numbering, Unit};
+use crate::rating::{Coverage, Rate, TariffMap};
 
 pub(super) fn read(path: &Path) -> Result<TariffMap> {
     map(Document::read(path, "stm")?.root())
@@ -16,6 +17,11 @@ pub(super) fn read(path: &Path) -> Result<TariffMap> {
 pub(crate) fn parse_tariff_map(bytes: &[u8]) -> Result<(TariffMap, String)> {
     let document = Document::parse(Path::new("the tariff map"), bytes, "stm")?;
     Ok((map(document.root())?, document.text))
+}
+
+/// Why a map for these destinations and sites would hardly ever apply.
+pub(crate) fn idle_coverage(coverage: &Coverage, numbering: &Numbering) -> Option<String> {
+    slips::in_match(&coverage.as_match(), numbering)
 }
 
 fn map(stm: Element<'_>) -> Result<TariffMap> {
@@ -43,4 +49,17 @@ fn rate(rate: Element<'_>) -> Result<Option<(Unit, Rate)>> {
         (None, Some(per)) => Ok(Some((Unit::Octet, Rate::each(price, per.0)))),
         _ => rate.needs("either <sec> or <octets>", None),
     }
+}
+
+pub(super) fn write_tariff_map(map: &TariffMap) -> String {
+    let TariffMap { startup, termination, minbalance, event, rate } = map;
+    let rate = rate.map(|(unit, Rate { price, per, .. })| {
+        let tag = if unit == Unit::Octet { "octets" } else { "sec" };
+        format!("  <rate><value>{price}</value><{tag}>{per}</{tag}></rate>\n")
+    });
+    format!(
+        "<stm>\n  <startup>{startup}</startup>\n  <termination>{termination}</termination>\n  \
+         <event>{event}</event>\n{}  <minbalance>{minbalance}</minbalance>\n</stm>\n",
+        rate.unwrap_or_default()
+    )
 }

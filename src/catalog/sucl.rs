@@ -56,19 +56,21 @@ pub(crate) fn parse_usage_limits(name: &Path, bytes: &[u8]) -> Result<UsageLimit
     Ok(limits)
 }
 
-/// Why parts of a document would have no effect.
-pub(crate) fn idle_limits(
-    limits: &UsageLimits,
+/// A warning for each of the names that is neither a service's id nor its type.
+pub(crate) fn unknown_services<'a>(
+    names: impl IntoIterator<Item = &'a String>,
     prices: &PriceList,
-    is_domain: impl Fn(&str) -> bool,
 ) -> Vec<String> {
     let known = || {
-        prices.services.iter().flat_map(|own| own.kind.iter().chain([&own.id])).map(String::as_str)
+        prices
+            .services
+            .iter()
+            .flat_map(|own| own.kind.iter().chain([&own.id]))
+            .map(String::as_str)
+            .chain(["payments", "roaming"])
     };
-    let services =
-        limits.services.iter().chain(limits.discounts.iter().flat_map(|own| &own.service));
     // A partner's services have names that we do not know.
-    let unknown = services.filter(|name| known().all(|own| own != *name)).map(|name| {
+    let unknown = names.into_iter().filter(|name| known().all(|own| own != *name)).map(|name| {
         let hint = if name.contains([',', ';', ' ']) {
             "; give each its own element".into()
         } else {
@@ -76,6 +78,17 @@ pub(crate) fn idle_limits(
         };
         format!("no service here has the id or the type {name:?}{hint}")
     });
+    unknown.collect()
+}
+
+/// Why parts of a document would have no effect.
+pub(crate) fn idle_limits(
+    limits: &UsageLimits,
+    prices: &PriceList,
+    is_domain: impl Fn(&str) -> bool,
+) -> Vec<String> {
+    let services =
+        limits.services.iter().chain(limits.discounts.iter().flat_map(|own| &own.service));
     let domains = limits
         .discounts
         .iter()
@@ -90,7 +103,7 @@ pub(crate) fn idle_limits(
         "the document has no limit, discount or overdraft; it only takes the place of a group's"
             .into()
     });
-    unknown.chain(strangers).chain(empty).collect()
+    unknown_services(services, prices).into_iter().chain(strangers).chain(empty).collect()
 }
 
 fn entries<'a, T>(

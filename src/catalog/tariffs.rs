@@ -10,7 +10,7 @@ use super::values::{Count, DayNames, Price, TimeOfDay, WrittenRate};
 use super::{deck, function, stm};
 use crate::files::{FileError, FileOr, Result, TomlFile};
 use crate::model::{Amount, AnyOf, Cycle, Unit, Units};
-use crate::rating::{Days, Part, Rate, Source, Tariff, Term, Tier, Window};
+use crate::rating::{Days, Part, Prediction, Rate, Source, Tariff, Term, Tier, Window};
 
 /// The parts of a sum.
 const PARTS: usize = 8;
@@ -43,8 +43,7 @@ pub(super) struct Written {
     quota: Option<Spanned<Count>>,
     min_grant: Option<Spanned<Count>>,
     max_grant: Option<Spanned<Count>>,
-    #[serde(default)]
-    tica: bool,
+    tica: Option<Spanned<toml::Value>>,
     peak_rate: Option<Count>,
 }
 
@@ -107,15 +106,12 @@ impl Builder<'_, '_> {
             self.terms.prices.add_map(id, &stm::read(&self.file.beside(path))?)
         } else {
             let tariff = match &written.function {
-                Some(FileOr(options)) => {
-                    let (unit, cases) = function::read(
-                        &self.file.beside(&options.file),
-                        options.service.as_deref(),
-                        id,
-                        self.terms,
-                    )?;
-                    Tariff { parts: vec![Part { cases, cap: None }], ..Tariff::new(id, unit) }
-                }
+                Some(FileOr(options)) => function::read(
+                    &self.file.beside(&options.file),
+                    options.service.as_deref(),
+                    id,
+                    self.terms,
+                )?,
                 None if written.sum.is_some() => self.sum(summands)?,
                 None => self.plain()?,
             };
@@ -291,13 +287,16 @@ impl Builder<'_, '_> {
     }
 
     fn sum(&mut self, summands: &[usize]) -> Result<Tariff> {
-        let summands: Vec<_> = summands
-            .iter()
-            .map(|&index| Tariff::clone(&self.terms.prices.tariffs[index]))
-            .collect();
         if !(1..=PARTS).contains(&summands.len()) {
             return Err(self.error(format!("must be a sum of 1 to {PARTS} tariffs")));
         }
+        // A tariff function may add time and volume itself.
+        let tariffs = &self.terms.prices.tariffs;
+        let summands: Vec<_> = summands
+            .iter()
+            .flat_map(|&index| std::iter::once(index).chain(tariffs[index].volume))
+            .map(|index| Tariff::clone(&tariffs[index]))
+            .collect();
         let (mut own, mut others): (Vec<_>, Vec<_>) =
             summands.iter().partition(|summand| summand.unit == summands[0].unit);
         if let Some(other) = summands.iter().find(|other| other.unit == Unit::Event)
@@ -346,15 +345,55 @@ impl Builder<'_, '_> {
             ("cap", written.cap.is_some()),
             ("quota", written.quota.is_some()),
             ("min_grant", written.min_grant.is_some()),
-            ("max_grant", written.max_grant.is_some()),
+            ("max_grant", written.max_grant.is_some() && !self.tica()?.0),
         ];
         match keys.into_iter().find(|(_, is_set)| *is_set) {
             Some((key, _)) => {
                 Err(self.error(format!("adds time and volume, so {key} belongs in its parts")))
             }
-            None if written.tica => Err(self.error("adds time and volume, so it cannot have tica")),
             None => Ok(()),
         }
+    }
+
+    /// Whether it has TICA, and from what that predicts.
+    fn tica(&self) -> Result<(bool, Option<Prediction>)> {
+        let Some(written) = &self.written.tica else { return Ok((false, None)) };
+        match (written.get_ref().as_bool(), written.get_ref().as_str()) {
+            (Some(is_on), _) => Ok((is_on, None)),
+            (_, Some("last")) => Ok((true, Some(Prediction::Last))),
+            (_, Some("all")) => Ok((true, Some(Prediction::All))),
+            _ => Err(self.file.error(written, "tica must be true, false, \"last\" or \"all\"")),
+        }
+    }
+
+    /// Gives the tariff, and that for the volume which it adds, their TICA. Says whether it has any.
+    fn set_tica(&mut self, index: usize) -> Result<bool> {
+        let (tica, prediction) = self.tica()?;
+        let peak_rate = self.written.peak_rate.map(|rate| rate.0);
+        let own = &self.terms.prices.tariffs[index];
+        let added = own.volume;
+        let volume = added.or((own.unit == Unit::Octet).then_some(index));
+        if peak_rate.is_some() && (!tica || volume.is_none()) {
+            return Err(self.error("can have peak_rate only with tica, and if it counts octets"));
+        }
+        if prediction.is_some() && volume.is_none() {
+            return Err(
+                self.error("counts no octets, so it has nothing to predict; write tica = true")
+            );
+        }
+        if tica && added.is_some() && peak_rate.is_none() {
+            return Err(self.error(
+                "adds time and volume, so tica needs peak_rate, the most octets that a second can carry",
+            ));
+        }
+        let tariffs = &mut self.terms.prices.tariffs;
+        tariffs[index].tica = tica;
+        if let Some(volume) = volume.filter(|_| tica) {
+            let own: &mut Tariff = &mut tariffs[volume];
+            (own.tica, own.prediction, own.peak_rate) = (true, prediction, peak_rate);
+            own.max_grant = Unit::Octet.most_granted();
+        }
+        Ok(tica)
     }
 
     /// The keys that any kind of tariff may have.
@@ -370,16 +409,12 @@ impl Builder<'_, '_> {
             self.terms
                 .warn(self.error("has a cap of 0, so it is free; leave cap out to have none"))?;
         }
-        let prices = &self.terms.prices;
-        let has_bands = prices.tariffs[index]
-            .parts
-            .iter()
-            .flat_map(|part| &part.cases)
-            .any(|case| !prices.terms[case.term].bands.is_empty());
-        if written.peak_rate.is_some() && (!written.tica || unit != Unit::Octet || has_bands) {
-            return Err(self
-                .error("can have peak_rate only with tica = true, for octets, and without bands"));
+        if written.cap.is_some() && self.terms.prices.tariffs[index].volume.is_some() {
+            return Err(self.error(
+                "adds time and volume, so it cannot have a cap; use min in each of its prices",
+            ));
         }
+        let tica = self.set_tica(index)?;
         let size = |written: &Option<Spanned<Count>>| match written {
             Some(size) if size.get_ref().0 > unit.most_granted() => Err(self.file.error(
                 size,
@@ -397,12 +432,10 @@ impl Builder<'_, '_> {
                 written.minbalance.map_or(tariffs[index].minbalance, |least| least.0);
         }
         let tariff = &mut tariffs[index];
-        (tariff.tica, tariff.peak_rate) = (written.tica, written.peak_rate.map(|rate| rate.0));
         tariff.quota = quota.unwrap_or(tariff.quota);
         // A day of talk: a client that dies is then noticed within about that long.
         let with_tica = if unit == Unit::Second { Units(86_400) } else { unit.most_granted() };
-        tariff.max_grant =
-            max_grant.unwrap_or(if written.tica { with_tica } else { tariff.max_grant });
+        tariff.max_grant = max_grant.unwrap_or(if tica { with_tica } else { tariff.max_grant });
         tariff.min_grant = min_grant.or(tariff.min_grant);
         let most = tariff.max_grant;
         if min_grant.is_some_and(|least| least > most) {

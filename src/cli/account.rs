@@ -116,7 +116,7 @@ pub(super) struct Settings {
     #[arg(long, value_name = "FILE", value_parser = |path: &str| files::text::read(path.as_ref()))]
     payer_certificate: Option<String>,
     /// A setting to remove; may be repeated
-    #[arg(long, value_name = "SETTING", value_parser = ["identities", "name", "group", "payer", "monthly-limit", "thresholds", "payer-certificate"])]
+    #[arg(long, value_name = "SETTING", value_parser = ["identities", "name", "group", "payer", "monthly-limit", "limits", "thresholds", "payer-certificate"])]
     unset: Vec<String>,
 }
 
@@ -128,7 +128,10 @@ pub(super) struct Limits {
     /// The id is a group's
     #[arg(long)]
     group: bool,
-    /// Remove the limits
+    /// Which of several documents [default: the one without a name]
+    #[arg(long)]
+    name: Option<String>,
+    /// Remove the document
     #[arg(long, conflicts_with = "file")]
     remove: bool,
 }
@@ -140,8 +143,10 @@ impl Limits {
             if self.group { "groups" } else { "accounts" },
             escaped(&self.id)
         );
+        let named = self.name.as_ref().map(|name| format!("?name={}", escaped(name)));
+        let own = format!("{path}{}", named.unwrap_or_default());
         if self.remove {
-            output.show(&remote.send(Method::DELETE, &path, None, &Value::Null)?, |_| {
+            output.show(&remote.send(Method::DELETE, &own, None, &Value::Null)?, |_| {
                 "Removed.".into()
             });
             return Ok(());
@@ -150,11 +155,24 @@ impl Limits {
             // Read here too, so that a mistake is named with its file.
             let bytes = files::text::read_bytes(file)?;
             catalog::parse_usage_limits(file, &bytes)?;
-            let answer = remote.exchange(Method::PUT, &path, None, ("application/xml", &bytes))?;
+            let answer = remote.exchange(Method::PUT, &own, None, ("application/xml", &bytes))?;
             output::warnings(&serde_json::from_str(&answer)?);
         }
-        let document = remote.exchange(Method::GET, &path, None, ("application/xml", &[]))?;
-        output.show(&json!({ "sucl": document }), |_| document.trim_end().into());
+        if self.name.is_some() {
+            let document = remote.exchange(Method::GET, &own, None, ("application/xml", &[]))?;
+            output.show(&json!({ "sucl": document }), |_| document.trim_end().into());
+            return Ok(());
+        }
+        let all = remote.get(&format!("{path}s"))?;
+        let documents = items(&all["items"]);
+        let unnamed = documents.iter().find(|one| one["name"].is_null()).map(|one| &one["sucl"]);
+        output.show(&json!({ "sucl": unnamed, "items": documents }), |_| {
+            let shown = documents.iter().map(|one| match one["name"].as_str() {
+                Some(name) => format!("{name}:\n{}", output::lines(&one["sucl"])),
+                None => output::lines(&one["sucl"]),
+            });
+            shown.collect::<Vec<_>>().join("\n\n")
+        });
         Ok(())
     }
 }
@@ -208,6 +226,7 @@ impl Settings {
             ("payer", json!(self.payer)),
             ("payer_certificate", json!(self.payer_certificate)),
             ("monthly_limit", json!(self.monthly_limit)),
+            ("limits", Value::Null),
             ("thresholds", json!((!self.thresholds.is_empty()).then_some(&self.thresholds))),
         ];
         let settings = named
@@ -225,7 +244,7 @@ impl Command {
         if let Self::Create { settings, .. } | Self::Set { settings, .. } = &self
             && let Some(group) = &settings.group
             && remote
-                .stream(&format!("/v1/groups/{}/sucl", escaped(group)))
+                .stream(&format!("/v1/groups/{}/sucls", escaped(group)))
                 .is_err_and(|own| !own.is::<ureq::Error>())
         {
             output::warn(format_args!(
@@ -321,6 +340,17 @@ fn describe(account: &Value) -> String {
             output::time(&plan["paid_until"])
         )),
     }
+    let set = |(name, set): (&String, &Value)| {
+        json!({
+            "limits": name, "services": set["services"], "session": set["session"],
+            "event": set["event"], "days": set["period"]["days"], "limit": set["period"]["limit"],
+            "spent": account["spent_this_period"][name],
+        })
+    };
+    parts.extend(account["limits"].as_object().map(|sets| {
+        let keys = ["limits", "services", "session", "event", "days", "limit", "spent"];
+        output::columns(&sets.iter().map(set).collect::<Vec<_>>(), &keys)
+    }));
     let bundles = items(&account["bundles"]);
     parts.extend(
         (!bundles.is_empty())

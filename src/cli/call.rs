@@ -105,6 +105,7 @@ impl Call {
         };
         let client = self.connect(config).await?;
         let session = Session {
+            token_call: None,
             id: credit::session_id(&client.node),
             user: self.user.subscription(),
             context: self.details.context.clone().unwrap_or(context.into()),

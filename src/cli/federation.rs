@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use ureq::http::Method;
 
 use super::output::{self, items, text};
+use super::partner_maps::Maps;
 use super::remote::{Remote, escaped};
 use super::{Global, setup};
 use crate::catalog::{DecimalMark, InvoiceRow};
@@ -31,6 +32,8 @@ enum Command {
     },
     /// Settle with a partner, and print the statement
     Settle { realm: String },
+    /// List a partner's tariff maps, or print that of one service
+    Maps(Maps),
     /// Print, as CSV, the records of what a partner's users have used here
     Export {
         realm: String,
@@ -67,16 +70,26 @@ impl Federation {
                     &Value::Null,
                 )?;
                 show.show(&report, |_| match items(&report["differences"]) {
-                    [] => format!("The books agree. {realm} owes us {}.", text(&report["amount"])),
+                    [] => match text(&report["amount"]).strip_prefix('-') {
+                        Some(amount) => format!("The books agree. We owe {realm} {amount}."),
+                        None => {
+                            format!("The books agree. {realm} owes us {}.", text(&report["amount"]))
+                        }
+                    },
                     differences => {
                         output::columns(differences, &["id", "side", "sequence", "ours", "theirs"])
                     }
                 });
-                if report["ok"] != true {
+                if text(&report["differences"][0]["id"]).starts_with("worth of a VU") {
+                    bail!(
+                        "both sides must have the same currency; set it in one side's [[federation.peer]]"
+                    );
+                } else if report["ok"] != true {
                     bail!("{} records differ", report["difference_count"]);
                 }
             }
             Some(Command::Settle { realm }) => {
+                let latest = text(&remote.get(&path(&realm, ""))?["settled"]["number"]);
                 let statement = remote.send(
                     Method::POST,
                     &path(&realm, "/settlements"),
@@ -87,6 +100,9 @@ impl Federation {
                     ["number", "amount", "money"].map(|key| text(&statement[key]));
                 show.show(&statement, |_| match amount.strip_prefix('-') {
                     _ if number == "0" => "There is nothing to settle.".into(),
+                    _ if number == latest => {
+                        format!("There is nothing new to settle. The latest statement was {number}, for {amount} VU.")
+                    }
                     Some(amount) => format!(
                         "Statement {number}: we pay {realm} {amount} VU ({}).",
                         money.trim_start_matches('-')
@@ -94,6 +110,7 @@ impl Federation {
                     None => format!("Statement {number}: {realm} pays us {amount} VU ({money})."),
                 });
             }
+            Some(Command::Maps(maps)) => maps.run(&remote, show)?,
             Some(Command::Export { realm, after }) => {
                 write_csv(&remote, &realm, after, std::io::stdout().lock())?
             }

@@ -16,6 +16,7 @@ mod federation;
 mod import;
 mod listing;
 mod output;
+mod partner_maps;
 mod pay;
 mod price;
 mod records;

@@ -67,12 +67,12 @@ pub(super) struct Call {
     /// How long the user would talk
     #[arg(long, value_name = "N")]
     seconds: u64,
-    /// The home provider's account, and its service in the catalog
-    #[arg(long, value_name = "ACCOUNT:SERVICE", value_parser = provider)]
+    /// The home provider's service in the catalog, after the account that gets its part, if any
+    #[arg(long, value_name = "[ACCOUNT:]SERVICE", value_parser = provider)]
     home: Value,
-    /// The foreign provider's
+    /// The foreign provider's, if it has an account here. Without it, the cheapest partner
     #[arg(long, value_name = "ACCOUNT:SERVICE", value_parser = provider)]
-    foreign: Value,
+    foreign: Option<Value>,
     /// The seconds that each token is asked for
     #[arg(long, value_name = "N", default_value_t = 60)]
     interval: u64,
@@ -82,8 +82,11 @@ pub(super) struct Call {
 }
 
 fn provider(text: &str) -> Result<Value, &'static str> {
-    let (account, service) = text.rsplit_once(':').ok_or("write it like a.example:voice")?;
-    Ok(json!({ "account": account, "service": service }))
+    match text.rsplit_once(':') {
+        None => Ok(json!({ "service": text })),
+        Some(("", _) | (_, "")) => Err("write it like voice, or a.example:voice"),
+        Some((account, service)) => Ok(json!({ "account": account, "service": service })),
+    }
 }
 
 fn post(remote: &Remote, path: &str, assertion: &[u8]) -> Result<Value> {
@@ -184,10 +187,12 @@ impl Call {
 fn describe(call: &Value) -> String {
     let cut_off =
         call["cut_off"].is_string().then(|| format!("Cut off: {}.\n", text(&call["cut_off"])));
+    let partner = call["provider"].is_string().then_some("provider");
+    let fields = partner.into_iter().chain(["seconds", "paid", "home", "foreign", "change"]);
     format!(
         "{}\n{}\n{}",
         output::columns(output::items(&call["tokens"]), &["token", "paid_seconds"]),
         cut_off.unwrap_or_default(),
-        output::fields(call, &["seconds", "paid", "home", "foreign", "change"])
+        output::fields(call, &Vec::from_iter(fields))
     )
 }

@@ -16,8 +16,8 @@ use crate::model::{AccountId, Unit, Units};
 
 #[derive(Args)]
 pub(super) struct Price {
-    /// The tariff's id
-    #[arg(long, value_name = "ID", required_unless_present = "account")]
+    /// The tariff's id [default: the one that the service has for these conditions]
+    #[arg(long, value_name = "ID", required_unless_present_any = ["account", "service"])]
     tariff: Option<String>,
     /// Ask the running server what this subscriber would pay
     #[arg(long, value_name = "ID", conflicts_with_all = ["plan", "used_before", "bundles", "sucl"])]
@@ -40,12 +40,15 @@ pub(super) struct Price {
     /// The units are events, for a tariff that has a price for those too
     #[arg(long)]
     events: bool,
-    /// The user's plan, for a tariff function
+    /// The user's plan, for a tariff function or a service with several tariffs
     #[arg(long, value_name = "ID")]
     plan: Option<String>,
-    /// The user's location, for a tariff function
-    #[arg(long, value_name = "CELL")]
+    /// The user's location: a cell, or a site
+    #[arg(long, visible_alias = "site", value_name = "CELL")]
     location: Option<String>,
+    /// The QoS class
+    #[arg(long, value_name = "N")]
+    qos_class: Option<u32>,
     /// The visited network, for a tariff function
     #[arg(long, value_name = "NETWORK")]
     visited_network: Option<String>,
@@ -58,7 +61,7 @@ pub(super) struct Price {
     /// The user's usage limits, for their discounts
     #[arg(long, value_name = "FILE")]
     sucl: Option<PathBuf>,
-    /// The service, for bundles and discounts [default: the first with that tariff]
+    /// The service, for its tariff, bundles and discounts [default: the first with that tariff]
     #[arg(long, value_name = "ID")]
     service: Option<String>,
 }
@@ -75,6 +78,7 @@ impl Price {
             calling,
             events,
             location,
+            qos_class,
             visited_network,
             ..
         } = self;
@@ -89,6 +93,7 @@ impl Price {
             at,
             events,
             location,
+            qos_class,
             visited_network,
         };
         let price = match &self.account {

@@ -85,6 +85,11 @@ impl Records {
     }
 }
 
+/// Money is counted in millionths, which its amount says better.
+fn used(line: &Value) -> String {
+    if line["unit"] == "money" { "-".into() } else { text(&line["used"]) }
+}
+
 pub(super) fn table(records: &[Value]) -> String {
     if records.is_empty() {
         return "No records.".into();
@@ -109,7 +114,7 @@ pub(super) fn table(records: &[Value]) -> String {
             text(&record["account"]),
             each("service"),
             text(&record["called"]),
-            each("used"),
+            lines.iter().map(used).collect::<Vec<_>>().join(", "),
             text(&record["amount"]),
             why.join("\n"),
         ]

@@ -10,7 +10,7 @@ use super::secret::secret;
 use crate::files::{
     Address, HostName, Lapse, Network, RemoteAddress, Result, TomlFile, WebAddress,
 };
-use crate::model::{Amount, AnyOf, Pattern};
+use crate::model::{Amount, AnyOf, Currency, Pattern};
 
 const PARTNERS: usize = 256;
 
@@ -40,6 +40,21 @@ pub(crate) struct Partner {
     pub(crate) from: Option<Network>,
     /// Its server's name, which makes both channels use TLS.
     pub(crate) tls_host: Option<HostName>,
+    /// What a VU is worth between the two, if not what it is here.
+    pub(crate) currency: Option<Currency>,
+    pub(crate) accept_assertions: Option<bool>,
+    #[serde(default)]
+    protocol: Protocol,
+    /// The Service-Context-Id of our plain requests.
+    pub(crate) context: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Protocol {
+    #[default]
+    Tariffa,
+    CreditControl,
 }
 
 impl Federation {
@@ -53,8 +68,18 @@ impl Federation {
             let (realm, is_online) = (peer.realm(), peer.diameter.is_some());
             let cause = if realms.contains(&realm) || realms.len() > PARTNERS || realm.len() > 100 {
                 "a partner needs a realm of its own, of up to 100 bytes; there may be 256"
-            } else if [peer.http.is_some(), peer.token_file.is_some()] != [is_online; 2] {
-                "a partner has diameter, http and token_file; or none of them, to be charged offline"
+            } else if peer.is_plain()
+                && !(is_online && peer.http.is_none() && peer.token_file.is_none())
+            {
+                "a partner that speaks plain Credit-Control has diameter, and no http or token_file"
+            } else if !peer.is_plain()
+                && [peer.http.is_some(), peer.token_file.is_some()] != [is_online; 2]
+            {
+                "a partner has diameter, http and token_file; or none of them, to be charged offline; or diameter and protocol = \"credit-control\""
+            } else if peer.context.is_some() && !peer.is_plain() {
+                "context is for a partner with protocol = \"credit-control\""
+            } else if peer.accept_assertions == Some(true) && peer.http.is_none() {
+                "only a partner that runs Tariffa and is online can have its assertions accepted"
             } else if !is_online && peer.credit_limit.is_none() {
                 "a partner that is charged offline needs a credit_limit"
             } else if [peer.credit_limit, peer.session_cap]
@@ -64,7 +89,8 @@ impl Federation {
             {
                 "credit_limit and session_cap must not be negative"
             } else if peer.tls_host.is_some()
-                && !(has_tls && peer.http.as_ref().is_some_and(|url| url.0.starts_with("https:")))
+                && !(has_tls
+                    && peer.http.as_ref().map_or(is_online, |url| url.0.starts_with("https:")))
             {
                 "tls_host needs the section [diameter.tls], and an https URL"
             } else {
@@ -88,6 +114,10 @@ impl Federation {
 impl Partner {
     pub(crate) fn realm(&self) -> String {
         self.realm.get_ref().0.to_ascii_lowercase()
+    }
+
+    pub(crate) fn is_plain(&self) -> bool {
+        self.protocol == Protocol::CreditControl
     }
 
     pub(crate) fn token(&self) -> Result<Option<String>> {

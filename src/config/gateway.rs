@@ -71,6 +71,8 @@ pub(crate) struct Calls {
     pub(crate) trunks: Vec<String>,
     /// For which providers are ranked.
     pub(crate) expected_length: Option<Lapse>,
+    /// Makes calls token calls, with this service's tariff added to the foreign provider's.
+    pub(crate) token_service: Option<String>,
 }
 
 impl GatewayConfig {
@@ -88,6 +90,12 @@ impl GatewayConfig {
             return Err(FileError::new(
                 path,
                 "[server.tls] needs server.host, the name that the server's certificate must have",
+            ));
+        }
+        if config.calls.token_service.is_some() && config.calls.while_away.is_some() {
+            return Err(FileError::new(
+                path,
+                "calls.while_away cannot go with token_service: no token would pay for what is lent",
             ));
         }
         let Calls { emergency, trunks, .. } = &config.calls;

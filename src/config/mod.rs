@@ -12,6 +12,7 @@ mod log;
 mod payment;
 mod profile;
 mod secret;
+mod sign_in;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -25,10 +26,12 @@ pub(crate) use self::diameter::TlsFiles;
 pub(crate) use self::discovery::Directory;
 use self::discovery::Discovery;
 use self::federation::Federation;
+pub(crate) use self::federation::Partner;
 pub(crate) use self::gateway::GatewayConfig;
 use self::http::{Http, Webhook};
 pub(crate) use self::log::{Log, LogFormat};
-use self::payment::{Payment, SignIn};
+pub(crate) use self::payment::Payment;
+use self::sign_in::SignIn;
 use crate::files::{HostName, Result, TomlFile};
 use crate::model::{Currency, Numbering, Zone};
 

@@ -1,13 +1,11 @@
-//! The configuration's `[payment]` and `[sign_in]`.
+//! The configuration's `[payment]`.
 
 use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::Deserialize;
-use toml::Spanned;
 
-use crate::files::{Lapse, Result, TomlFile, WebAddress};
-use crate::model::{AnyOf, Pattern};
+use crate::files::Lapse;
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -19,6 +17,8 @@ pub(crate) struct Payment {
     pub(crate) retired_certificate_files: Vec<PathBuf>,
     max_lifetime: Option<Lapse>,
     call_grace: Option<Lapse>,
+    #[serde(default)]
+    pub(crate) count_towards_limits: bool,
 }
 
 impl Payment {
@@ -32,45 +32,10 @@ impl Payment {
         self.max_lifetime.as_ref().map_or(Duration::from_secs(86_400), |lapse| lapse.0)
     }
 
-    pub(crate) fn call_grace(&self) -> Duration {
-        self.call_grace.as_ref().map_or(Duration::from_secs(120), |lapse| lapse.0)
-    }
-}
-
-#[derive(Debug, Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct SignIn {
-    pub(crate) url: Spanned<WebAddress>,
-    pub(crate) provider: Vec<IdentityProvider>,
-    attribute: Option<String>,
-    #[serde(default)]
-    pub(crate) create_accounts: bool,
-}
-
-#[derive(Debug, Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct IdentityProvider {
-    pub(crate) metadata_file: PathBuf,
-    #[serde(default)]
-    pub(crate) users: AnyOf<Pattern>,
-}
-
-impl SignIn {
-    pub(super) fn check(&mut self, file: &TomlFile) -> Result<()> {
-        self.provider
-            .iter_mut()
-            .for_each(|provider| provider.metadata_file = file.beside(&provider.metadata_file));
-        if self.provider.is_empty()
-            || (self.provider.len() > 1
-                && self.provider.iter().any(|provider| provider.users.0.is_empty()))
-        {
-            return Err(file.error(&self.url, "it needs a [[sign_in.provider]]; of several, each needs users, like [\"*@b.example\"]"));
-        }
-        Ok(())
-    }
-
-    /// eduPersonPrincipalName, unless it is set.
-    pub(crate) fn attribute(&self) -> &str {
-        self.attribute.as_deref().unwrap_or("urn:oid:1.3.6.1.4.1.5923.1.1.1.6")
+    /// A server without the section can still carry token calls.
+    pub(crate) fn call_grace(section: Option<&Self>) -> Duration {
+        section
+            .and_then(|own| own.call_grace.as_ref())
+            .map_or(Duration::from_secs(120), |lapse| lapse.0)
     }
 }

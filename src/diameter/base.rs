@@ -45,7 +45,7 @@ pub(crate) struct Peer {
     pub(crate) realm: String,
     pub(crate) state: Option<u32>,
     pub(crate) is_relay: bool,
-    /// It was let in as a partner's server, which may send only its signed claims.
+    /// It is the server of the partner with that `realm`, and no ordinary client.
     pub(crate) is_partner: bool,
     /// Tells its connections apart, also across our restarts.
     pub(crate) connection: u64,
@@ -226,13 +226,21 @@ impl Node {
     }
 }
 
-/// Gives a request its identifiers. They start from the time, to differ after a restart.
-pub(super) fn number(request: &mut Builder) -> u32 {
+/// For a request. They start from the time, to differ after a restart.
+pub(crate) fn identifier() -> u32 {
     static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| {
         let seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         AtomicU32::new(u32::try_from(seconds & 0xfff).unwrap_or(0) << 20 | fastrand::u32(..1 << 20))
     });
-    let id = NEXT.fetch_add(1, Ordering::Relaxed);
-    (request.header.hop_by_hop, request.header.end_to_end) = (id, id);
+    NEXT.fetch_add(1, Ordering::Relaxed)
+}
+
+/// Gives a request its identifiers, but for an End-to-End Identifier that it has.
+pub(super) fn number(request: &mut Builder) -> u32 {
+    let (id, header) = (identifier(), &mut request.header);
+    header.hop_by_hop = id;
+    if header.end_to_end == 0 {
+        header.end_to_end = id;
+    }
     id
 }

@@ -81,6 +81,11 @@ impl Builder {
         self.header.flags |= RETRANSMITTED;
     }
 
+    /// Gives a request the End-to-End Identifier that its repeats must have too (RFC 6733, 3).
+    pub(crate) fn identify(&mut self, end_to_end: u32) {
+        self.header.end_to_end = end_to_end;
+    }
+
     /// Adds an AVP of another message as it is.
     pub(crate) fn copy(&mut self, avp: Avp<'_>) -> &mut Self {
         self.nest(avp.code, avp.flags, avp.vendor, |copy| copy.bytes.put_slice(avp.data))

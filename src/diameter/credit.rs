@@ -23,7 +23,7 @@ pub(crate) const REFUND_ACCOUNT: u32 = 1;
 pub(crate) const CHECK_BALANCE: u32 = 2;
 pub(crate) const PRICE_ENQUIRY: u32 = 3;
 
-const DIAMETER_LOGOUT: u32 = 1;
+pub(crate) const DIAMETER_LOGOUT: u32 = 1;
 
 /// How long an answer may take: the timer Tx.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -39,6 +39,9 @@ pub(crate) struct Session {
     pub(crate) called: Option<String>,
     /// The IMS-Charging-Identifier.
     pub(crate) charging_id: Option<String>,
+    /// For a token call: the home provider's service, and the foreign providers that have failed.
+    #[serde(default)]
+    pub(crate) token_call: Option<(String, Vec<String>)>,
 }
 
 /// One request of a session. All but a termination ask for units; an event is a direct debit.
@@ -56,7 +59,7 @@ pub(crate) struct Request {
 }
 
 /// What an answer says about the session's one service.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub(crate) struct Verdict {
     pub(crate) result: u32,
     pub(crate) granted: Option<u64>,
@@ -66,6 +69,8 @@ pub(crate) struct Verdict {
     pub(crate) cost: Option<(i64, i32, u32)>,
     /// Remaining-Balance: digits and a power of ten.
     pub(crate) balance: Option<(i64, i32)>,
+    /// For a token call: the foreign provider and its route.
+    pub(crate) breakout: Option<[String; 2]>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -179,6 +184,12 @@ impl Session {
                 });
             });
         }
+        if let Some((service, failed)) = &self.token_call {
+            message.group(avp::TOKEN_CALL, |call| {
+                call.bytes(avp::TOKEN_CALL_SERVICE, service);
+                failed.iter().for_each(|provider| _ = call.bytes(avp::FAILED_PROVIDER, provider));
+            });
+        }
         if request.again {
             message.retransmitted();
         }
@@ -233,7 +244,9 @@ impl Verdict {
             let (digits, exponent, _) = read_money(cost)?;
             Ok::<_, Fault>((digits, exponent, cost.group().require(avp::CURRENCY_CODE)?.u32()?))
         });
+        let said = |code| Some(top.at(&[avp::TOKEN_CALL, code])?.text().ok()?.to_owned());
         Ok(Self {
+            breakout: said(avp::FOREIGN_PROVIDER).zip(said(avp::FOREIGN_ROUTE)).map(Into::into),
             result,
             granted: granted.transpose()?,
             validity_seconds: service.u32(avp::VALIDITY_TIME)?,

@@ -33,20 +33,29 @@ pub(crate) struct PeerRule {
     host: WildMatch,
     from: IpNet,
     only_tls: bool,
-    is_partner: bool,
+    /// The realm, if it lets a partner in.
+    partner: Option<String>,
 }
 
 impl PeerRule {
     pub(crate) fn new(host: &str, from: IpNet, only_tls: bool) -> Self {
-        Self { host: WildMatch::new_case_insensitive(host), from, only_tls, is_partner: false }
+        Self { host: WildMatch::new_case_insensitive(host), from, only_tls, partner: None }
     }
 
     pub(crate) fn names(&self, host: &str) -> bool {
         self.host.matches(host)
     }
 
-    pub(crate) fn for_partner(self) -> Self {
-        Self { is_partner: true, ..self }
+    pub(crate) fn for_partner(self, realm: String) -> Self {
+        Self { partner: Some(realm), ..self }
+    }
+}
+
+/// What a partner's server says of itself counts for nothing.
+fn as_partner(peer: Peer, realm: Option<&String>) -> Peer {
+    match realm.cloned() {
+        Some(realm) => Peer { is_partner: true, is_relay: false, state: None, realm, ..peer },
+        None => peer,
     }
 }
 
@@ -114,6 +123,17 @@ impl<H: Handler> Endpoint<H> {
         longest_pause: Duration,
         stop: CancellationToken,
     ) {
+        self.dial_as(None, target, longest_pause, stop).await;
+    }
+
+    /// The same, for the server of the `partner` with that realm if there is one.
+    pub(crate) async fn dial_as(
+        self: Arc<Self>,
+        partner: Option<String>,
+        target: Target,
+        longest_pause: Duration,
+        stop: CancellationToken,
+    ) {
         let (mut pause, mut failures) = (FIRST_PAUSE, 0_u64);
         let is_target = |peer: &Peer| {
             target.host.as_ref().is_some_and(|host| host.eq_ignore_ascii_case(&peer.host))
@@ -130,7 +150,7 @@ impl<H: Handler> Endpoint<H> {
             match dialled.unwrap_or_else(|elapsed| Err(elapsed.into())) {
                 Ok((transport, peer)) => {
                     failures = 0;
-                    self.converse(transport, peer, &stop).await;
+                    self.converse(transport, as_partner(peer, partner.as_ref()), &stop).await;
                 }
                 Err(error) => {
                     // The first may be a peer that is just starting, and a long outage must not flood the log.
@@ -216,11 +236,7 @@ impl<H: Handler> Endpoint<H> {
             .peers
             .iter()
             .find(|rule| rule.from.contains(&from) && rule.host.matches(&peer.host));
-        let peer = if rule.is_some_and(|rule| rule.is_partner) {
-            Peer { is_partner: true, is_relay: false, state: None, ..peer }
-        } else {
-            peer
-        };
+        let peer = as_partner(peer, rule.and_then(|rule| rule.partner.as_ref()));
         match rule {
             None => refuse(format!("no [[diameter.peer]] allows {} from {from}", peer.host)),
             Some(rule) if rule.only_tls && certificate.is_none() => {

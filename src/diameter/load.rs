@@ -84,6 +84,7 @@ impl Template {
         let (id, user, number) = ("SSSSSSSSSSSS", "UUUUUUUU", *b"NNNN");
         let called = plan.called.clone() + &"C".repeat(plan.random_digits.into());
         let session = Session {
+            token_call: None,
             id: format!("{};{run};{id}", node.host),
             user: (0, format!("{USER_PREFIX}{user}")),
             context: plan.context.clone(),

@@ -29,7 +29,9 @@ mod transport;
 mod value;
 mod watchdog;
 
-pub(crate) use base::{ABORT_SESSION, ACCOUNTING, ACCOUNTING_APPLICATION, Node, Peer, RE_AUTH};
+pub(crate) use base::{
+    ABORT_SESSION, ACCOUNTING, ACCOUNTING_APPLICATION, Node, Peer, RE_AUTH, identifier,
+};
 pub(crate) use builder::Builder;
 pub(crate) use client::Client;
 pub(crate) use connection::{Handler, Link};

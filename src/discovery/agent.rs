@@ -1,4 +1,6 @@
 //! A client of another directory, over TCP: the papers' publication agent and subscriber.
+//!
+//! Every request goes to the configured address, which may be a proxy's.
 
 use std::convert::Infallible;
 use std::io;
@@ -6,16 +8,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::BytesMut;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::task::block_in_place;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
+use super::dialog::Dialog;
 use super::documents::{self, Filter};
-use super::message::{Message, Start};
+use super::login::Login;
+use super::message::{self, Message, Start};
+use super::route::Route;
 use super::transport::{self, PATIENCE};
-use super::{EVENT, Market, NOTIFY_BYTES, digest, random_word};
+use super::{EVENT, Market, NOTIFY_BYTES, random_word};
 
 /// What we ask for. It is also how long our prices outlive us.
 const SECONDS: u64 = 120;
@@ -25,7 +31,7 @@ pub(crate) struct Agent {
     pub(crate) address: String,
     /// Our host name, for From.
     pub(crate) host: String,
-    /// A user and a password.
+    /// A user and a password, for the directory and for each proxy before it.
     pub(crate) login: Option<(String, String)>,
     /// `Some` subscribes, with or without a filter.
     pub(crate) subscribe: Option<Option<Filter>>,
@@ -42,9 +48,19 @@ struct Connection<'a> {
     call: String,
     tag: String,
     sequence: u32,
+    dialog: Dialog,
+    /// When to publish and subscribe again.
+    due: Instant,
 }
 
 impl Agent {
+    /// A proxy that checks From wants the user there who has logged in.
+    fn sender(&self) -> String {
+        const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
+        let user = self.login.as_ref().map_or("tariffa", |(user, _)| user);
+        format!("{}@{}", utf8_percent_encode(user, ESCAPED), self.host)
+    }
+
     /// Runs for as long as it is polled, and publishes whatever `own` holds. The directory's offers
     /// are in the market only while we would hear of a change.
     pub(crate) async fn run(self, mut own: watch::Receiver<Option<String>>) {
@@ -63,6 +79,10 @@ impl Agent {
         }
     }
 
+    fn uri(&self) -> String {
+        format!("sip:{}", self.address)
+    }
+
     async fn converse(&self, own: &mut watch::Receiver<Option<String>>) -> io::Result<Infallible> {
         let stream = timeout(PATIENCE, TcpStream::connect(&self.address)).await??;
         stream.set_nodelay(true)?;
@@ -73,44 +93,35 @@ impl Agent {
             call: random_word(),
             tag: random_word(),
             sequence: 0,
+            dialog: Dialog::new(&self.uri()),
+            due: Instant::now(),
         };
-        let (mut entity_tag, mut their_tag) = (None::<String>, None::<String>);
+        let mut entity_tag = None::<String>;
         loop {
-            let mut lasts = SECONDS;
-            let mut note = |response: &Message| {
-                lasts = lasts.min(
-                    response
-                        .header("Expires")
-                        .and_then(|seconds| seconds.parse().ok())
-                        .unwrap_or(SECONDS),
-                )
-            };
+            connection.due = Instant::now() + Duration::from_secs(SECONDS / 2);
             let description = own.borrow_and_update().clone();
             if let Some(description) = description {
                 let response = connection
-                    .ask("PUBLISH", None, |request| {
-                        entity_tag
-                            .iter()
-                            .fold(request, |request, tag| request.with("SIP-If-Match", tag))
+                    .ask("PUBLISH", |request| {
+                        request
+                            .with_each("SIP-If-Match", entity_tag.as_deref())
                             .with_xml(description.as_str())
                     })
                     .await?;
-                note(&response);
                 entity_tag = response.header("SIP-ETag").map(String::from);
             }
             if let Some(filter) = &self.subscribe {
                 let response = connection
-                    .ask("SUBSCRIBE", their_tag.as_deref(), |request| {
+                    .ask("SUBSCRIBE", |request| {
                         filter
                             .iter()
                             .fold(request, |request, filter| request.with_xml(filter.to_body()))
                     })
                     .await?;
-                note(&response);
-                their_tag = response.tag("To").map(String::from);
+                connection.dialog.accepted(&response);
             }
-            let due = Instant::now() + Duration::from_secs((lasts / 2).max(1));
             loop {
+                let due = connection.due;
                 let message = tokio::select! {
                     Ok(()) = own.changed() => break,
                     message = timeout_at(due, connection.read()) => message,
@@ -133,18 +144,40 @@ impl Connection<'_> {
         timeout(PATIENCE, self.stream.write_all(&message.to_bytes())).await?
     }
 
+    fn contact(&self) -> io::Result<String> {
+        Ok(format!("<sip:tariffa@{};transport=tcp>", self.stream.local_addr()?))
+    }
+
+    /// Brings the refresh forward, to the middle of the `seconds` that the directory has given.
+    fn expires_in(&mut self, seconds: Option<&str>) {
+        let seconds = seconds.and_then(|text| text.parse::<u64>().ok()).unwrap_or(SECONDS);
+        let pause = Duration::from_secs((seconds.min(SECONDS) / 2).max(1));
+        self.due = self.due.min(Instant::now() + pause);
+    }
+
     /// Deals with a request, and gives back a response.
     async fn take(&mut self, message: Message) -> io::Result<Option<Message>> {
         let Start::Request { method, .. } = &message.start else { return Ok(Some(message)) };
         let is_ours = method == "NOTIFY" && message.header("Call-ID") == Some(&self.call);
-        self.write(&message.respond(if is_ours { 200 } else { 481 }, &self.tag)).await?;
-        if is_ours && message.token("Subscription-State") == Some("terminated") {
+        let status = if is_ours { self.dialog.notified(&message) } else { 481 };
+        let response = message.respond(status, &self.tag);
+        if status != 200 {
+            self.write(&response).await?;
+            return Ok(None);
+        }
+        let response = response
+            .with_each("Record-Route", message.each("Record-Route"))
+            .with("Contact", self.contact()?);
+        self.write(&response).await?;
+        let state = message.header("Subscription-State").unwrap_or("");
+        self.expires_in(message::parameter(state, "expires"));
+        if message.token("Subscription-State") == Some("terminated") {
             return Err(io::Error::other(format!(
                 "it has ended the subscription {}",
                 message.header("Warning").unwrap_or("")
             )));
         }
-        if is_ours && !message.body.is_empty() {
+        if !message.body.is_empty() {
             let offers =
                 block_in_place(|| documents::read_list(&message.body)).map_err(io::Error::other)?;
             tracing::info!(address = self.agent.address, offers = offers.len(), "offers received");
@@ -153,57 +186,55 @@ impl Connection<'_> {
         Ok(None)
     }
 
-    /// Gives the successful response, after answering one challenge.
+    /// Gives the successful response, after answering the challenges on the way.
     async fn ask(
         &mut self,
         method: &str,
-        their_tag: Option<&str>,
         finish: impl Fn(Message) -> Message,
     ) -> io::Result<Message> {
-        let Agent { address, host, login, .. } = self.agent;
-        let (uri, local) = (format!("sip:{address}"), self.stream.local_addr()?);
-        let call = if method == "SUBSCRIBE" { self.call.clone() } else { random_word() };
-        let mut credentials = None;
+        let agent = self.agent;
+        let (uri, local) = (agent.uri(), self.stream.local_addr()?);
+        let (call, route, their_tag) = match method {
+            "SUBSCRIBE" => {
+                (self.call.clone(), self.dialog.route.clone(), self.dialog.their_tag.clone())
+            }
+            _ => (random_word(), Route::to(&uri), None),
+        };
+        let to = match their_tag {
+            Some(tag) => format!("<{uri}>;tag={tag}"),
+            None => format!("<{uri}>"),
+        };
+        let mut login = agent.login.as_ref().map(|(user, password)| Login::new(user, password));
         loop {
             self.sequence += 1;
             let branch = format!("z9hG4bK{}", random_word());
-            let request = Message::request(method, &uri)
-                .with("Via", format!("SIP/2.0/TCP {local};branch={branch}"))
+            let mut request = route
+                .request(method, &format!("SIP/2.0/TCP {local};branch={branch};rport"))
                 .with("Max-Forwards", 70)
-                .with("From", format!("<sip:tariffa@{host}>;tag={}", self.tag))
-                .with(
-                    "To",
-                    format!(
-                        "<{uri}>{}",
-                        their_tag.map(|tag| format!(";tag={tag}")).unwrap_or_default()
-                    ),
-                )
+                .with("From", format!("<sip:{}>;tag={}", agent.sender(), self.tag))
+                .with("To", &to)
                 .with("Call-ID", &call)
                 .with("CSeq", format!("{} {method}", self.sequence))
-                .with("Contact", format!("<sip:tariffa@{local};transport=tcp>"))
+                .with("Contact", self.contact()?)
                 .with("Event", EVENT)
                 .with("Expires", SECONDS);
-            self.write(&finish(
-                credentials
-                    .iter()
-                    .fold(request, |request, header| request.with("Authorization", header)),
-            ))
-            .await?;
+            if let Some(login) = &mut login {
+                request = login.sign(request, method, &route.request_uri());
+            }
+            self.write(&finish(request)).await?;
             let (status, response) = timeout(PATIENCE, self.response_to(&branch)).await??;
-            match (status, login.as_ref().zip(response.header("WWW-Authenticate"))) {
-                (200..300, _) => return Ok(response),
-                (401, Some(((user, password), challenge))) if credentials.is_none() => {
-                    credentials = Some(
-                        digest::credentials(challenge, (user, password), method, &uri)
-                            .ok_or_else(|| io::Error::other("its challenge is malformed"))?,
-                    );
+            let refused = |cause: &str| {
+                io::Error::other(format!("it answers {method} with {status} {cause}"))
+            };
+            match (status, &mut login) {
+                (200..300, _) => {
+                    self.expires_in(response.header("Expires"));
+                    return Ok(response);
                 }
-                _ => {
-                    return Err(io::Error::other(format!(
-                        "it answers {method} with {status} {}",
-                        response.header("Warning").unwrap_or("")
-                    )));
+                (401 | 407, Some(login)) => {
+                    login.challenged(&response).map_err(|cause| refused(&format!("({cause})")))?;
                 }
+                _ => return Err(refused(response.header("Warning").unwrap_or(""))),
             }
         }
     }

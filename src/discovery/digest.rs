@@ -1,148 +1,98 @@
-//! Digest authentication with MD5 and `qop=auth` (RFC 3261, section 22), for both sides.
+//! The parameters and hashes of digest authentication (RFC 3261, section 22; RFC 8760).
 
-use std::collections::HashMap;
-use std::net::IpAddr;
-
-use aws_lc_rs::hmac;
+use aws_lc_rs::digest::{SHA256, SHA512_256, digest};
 use md5::{Digest, Md5};
-use subtle::ConstantTimeEq;
 
-use super::random_word;
+use super::message;
 
-const NONCE_SECONDS: i64 = 300;
-/// Nonces whose counts are remembered. Only a client that knows a password adds one.
-const NONCES: usize = 100_000;
-
-fn md5(parts: &[&str]) -> String {
-    hex::encode(Md5::digest(parts.join(":")))
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Algorithm {
+    Md5,
+    Sha512_256,
+    Sha256,
 }
 
-/// The parameters of a challenge or of credentials.
-pub(super) struct Fields<'a>(Vec<(&'a str, &'a str)>);
+impl Algorithm {
+    /// In the order in which the directory offers them. Clients from before RFC 8760, such as
+    /// SIPp 3.6, give up unless the first challenge has MD5.
+    pub(super) const ALL: [Self; 3] = [Self::Md5, Self::Sha512_256, Self::Sha256];
 
-impl<'a> Fields<'a> {
-    pub(super) fn parse(header: &'a str) -> Option<Self> {
-        let (_, mut rest) =
-            header.split_once(' ').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Digest"))?;
-        let mut fields = Vec::new();
-        while let Some((name, after)) = rest.split_once('=') {
-            let value;
-            (value, rest) = match after.trim_start().strip_prefix('"') {
-                Some(quoted) => quoted.split_once('"')?,
-                None => after.split_once(',').unwrap_or((after, "")),
-            };
-            fields.push((name.trim_matches([' ', ',']), value.trim()));
-        }
-        Some(Self(fields))
-    }
-
-    fn get(&self, name: &str) -> Option<&'a str> {
-        self.0.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, value)| *value)
-    }
-
-    fn response(&self, password: &str, method: &str) -> Option<String> {
-        let secret = md5(&[self.get("username")?, self.get("realm")?, password]);
-        Some(md5(&[
-            &secret,
-            self.get("nonce")?,
-            self.get("nc")?,
-            self.get("cnonce")?,
-            "auth",
-            &md5(&[method, self.get("uri")?]),
-        ]))
-    }
-}
-
-/// The Authorization header that answers a challenge, once.
-pub(super) fn credentials(
-    challenge: &str,
-    (user, password): (&str, &str),
-    method: &str,
-    uri: &str,
-) -> Option<String> {
-    let (challenge, cnonce) = (Fields::parse(challenge)?, random_word());
-    let mut quoted = vec![
-        ("username", user),
-        ("realm", challenge.get("realm")?),
-        ("nonce", challenge.get("nonce")?),
-        ("uri", uri),
-        ("cnonce", &cnonce),
-    ];
-    quoted.extend(challenge.get("opaque").map(|opaque| ("opaque", opaque)));
-    let header: String =
-        quoted.iter().map(|(name, value)| format!("{name}=\"{value}\", ")).collect();
-    quoted.push(("nc", "00000001"));
-    Some(format!(
-        "Digest {header}nc=00000001, qop=auth, algorithm=MD5, response=\"{}\"",
-        Fields(quoted).response(password, method)?
-    ))
-}
-
-pub(super) struct Guard {
-    realm: String,
-    passwords: HashMap<String, String>,
-    key: hmac::Key,
-    /// By nonce: when it ends, and the highest count that it was used with.
-    counts: HashMap<String, (i64, u32)>,
-}
-
-impl Guard {
-    pub(super) fn new(realm: String, passwords: HashMap<String, String>) -> Self {
-        Self {
-            realm,
-            passwords,
-            key: hmac::Key::new(hmac::HMAC_SHA256, random_word().as_bytes()),
-            counts: HashMap::new(),
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Md5 => "MD5",
+            Self::Sha512_256 => "SHA-512-256",
+            Self::Sha256 => "SHA-256",
         }
     }
 
-    fn seal(&self, until: i64, salt: &str, from: IpAddr) -> String {
-        let seal = hmac::sign(&self.key, format!("{until} {salt} {from}").as_bytes());
-        format!("{until}.{salt}.{}", hex::encode(&seal.as_ref()[..16]))
+    fn hash(self, parts: &[&str]) -> String {
+        let text = parts.join(":");
+        match self {
+            Self::Md5 => hex::encode(Md5::digest(text)),
+            Self::Sha512_256 => hex::encode(digest(&SHA512_256, text.as_bytes())),
+            Self::Sha256 => hex::encode(digest(&SHA256, text.as_bytes())),
+        }
+    }
+}
+
+/// The parameters of a challenge or of credentials, without their quotes.
+pub(super) struct Fields(Vec<(String, String)>);
+
+impl Fields {
+    /// Each digest challenge or set of credentials in a header. Other schemes are left out.
+    pub(super) fn parse(header: &str) -> Vec<Self> {
+        let (mut all, mut is_digest) = (Vec::<Self>::new(), false);
+        for part in message::split(header, ',') {
+            let (before, value) = part.split_once('=').unwrap_or((part, ""));
+            let mut name = before.trim();
+            if let Some((scheme, first)) = name.split_once(' ') {
+                (is_digest, name) = (scheme.eq_ignore_ascii_case("Digest"), first.trim());
+                all.extend(is_digest.then(|| Self(Vec::new())));
+            }
+            if is_digest && let Some(fields) = all.last_mut() {
+                fields.0.push((name.into(), unquote(value.trim())));
+            }
+        }
+        all
     }
 
-    /// The user, or else a challenge.
-    pub(super) fn admit<'a>(
-        &mut self,
-        mut headers: impl Iterator<Item = &'a str>,
-        method: &str,
-        from: IpAddr,
-        now: i64,
-    ) -> Result<String, String> {
-        let proven = headers.find_map(|header| {
-            let fields =
-                Fields::parse(header).filter(|fields| fields.get("realm") == Some(&self.realm))?;
-            let expected = fields.response(self.passwords.get(fields.get("username")?)?, method)?;
-            bool::from(expected.as_bytes().ct_eq(fields.get("response")?.as_bytes()))
-                .then_some(fields)
-        });
-        if let Some(user) = proven
-            .as_ref()
-            .and_then(|fields| self.use_nonce(fields, from, now).and(fields.get("username")))
-        {
-            return Ok(user.into());
-        }
-        let nonce = self.seal(now + NONCE_SECONDS, &random_word()[..16], from);
-        let stale = if proven.is_some() { ", stale=true" } else { "" };
-        Err(format!(
-            "Digest realm=\"{}\", nonce=\"{nonce}\", qop=\"auth\", algorithm=MD5{stale}",
-            self.realm
-        ))
+    pub(super) fn get(&self, name: &str) -> Option<&str> {
+        let (_, value) = self.0.iter().find(|(known, _)| known.eq_ignore_ascii_case(name))?;
+        Some(value.as_str())
     }
 
-    /// A nonce is good for one address and a while, and once with each count.
-    fn use_nonce(&mut self, fields: &Fields<'_>, from: IpAddr, now: i64) -> Option<()> {
-        let (nonce, count) =
-            (fields.get("nonce")?, u32::from_str_radix(fields.get("nc")?, 16).ok()?);
-        let mut parts = nonce.split('.');
-        let until = parts.next()?.parse().ok().filter(|until| now < *until)?;
-        if self.counts.len() >= NONCES {
-            self.counts.retain(|_, (until, _)| now < *until);
+    /// `None` for one that we lack.
+    pub(super) fn algorithm(&self) -> Option<Algorithm> {
+        let name = self.get("algorithm").unwrap_or("MD5");
+        Algorithm::ALL.into_iter().find(|known| known.name().eq_ignore_ascii_case(name))
+    }
+
+    /// What the `response` of these credentials must be. With `nc` it is that of `qop=auth`.
+    pub(super) fn response(&self, password: &str, method: &str) -> Option<String> {
+        let (algorithm, nonce) = (self.algorithm()?, self.get("nonce")?);
+        let secret = algorithm.hash(&[self.get("username")?, self.get("realm")?, password]);
+        let request = algorithm.hash(&[method, self.get("uri")?]);
+        let (secret, request) = (secret.as_str(), request.as_str());
+        Some(match self.get("nc") {
+            Some(nc) => algorithm.hash(&[secret, nonce, nc, self.get("cnonce")?, "auth", request]),
+            None => algorithm.hash(&[secret, nonce, request]),
+        })
+    }
+}
+
+pub(super) fn quote(text: &str) -> String {
+    format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""))
+}
+
+fn unquote(value: &str) -> String {
+    let Some(quoted) = value.strip_prefix('"') else { return value.into() };
+    let (mut letters, mut text) = (quoted.chars(), String::new());
+    loop {
+        match letters.next() {
+            None | Some('"') => return text,
+            Some('\\') => text.extend(letters.next()),
+            Some(letter) => text.push(letter),
         }
-        let is_good = self.seal(until, parts.next()?, from) == nonce
-            && self.counts.len() < NONCES
-            && self.counts.get(nonce).is_none_or(|(_, highest)| count > *highest);
-        is_good.then(|| _ = self.counts.insert(nonce.into(), (until, count)))
     }
 }
 
@@ -150,25 +100,31 @@ impl Guard {
 mod tests {
     use super::*;
 
+    /// The example of RFC 7616, section 3.9.1.
     #[test]
-    fn credentials_are_good_once_from_one_address_and_for_a_while() {
-        let mut guard = Guard::new("a.example".into(), [("b".into(), "secret".into())].into());
-        let [here, there] = ["192.0.2.1", "192.0.2.2"].map(|address| address.parse().unwrap());
-        let challenge = guard.admit([].into_iter(), "PUBLISH", here, 0).unwrap_err();
-        for (password, method, from, now, admitted) in [
-            ("wrong", "PUBLISH", here, 0, false),
-            ("secret", "SUBSCRIBE", here, 0, false),
-            ("secret", "PUBLISH", there, 0, false),
-            ("secret", "PUBLISH", here, NONCE_SECONDS, false),
-            ("secret", "PUBLISH", here, 1, true),
-            ("secret", "PUBLISH", here, 1, false),
+    fn responses_are_those_of_the_standard() {
+        for (algorithm, response) in [
+            ("md5", "8ca523f5e9506fed4657c9700eebdbec"),
+            ("SHA-256", "753927fa0e85d155564e2e272a28d1802ca10daf4496794697cf8db5856cb6c1"),
         ] {
-            let header =
-                credentials(&challenge, ("b", password), "PUBLISH", "sip:a.example").unwrap();
-            assert_eq!(
-                guard.admit([header.as_str()].into_iter(), method, from, now).is_ok(),
-                admitted
-            );
+            let all = Fields::parse(&format!(
+                "Digest username=\"Mufasa\", realm=\"http-auth@example.org\", \
+                 uri=\"/dir/index.html\", algorithm={algorithm}, nc=00000001, qop=auth, \
+                 nonce=\"7ypf/xlj9XXwfDPEoM4URrv/xwf94BcCAzFZH4GiTo0v\", \
+                 cnonce=\"f2/wE4q74E6zIJEtWaHKaf5wv/H5QzzpXusqGemxURZJ\""
+            ));
+            assert_eq!(all[0].response("Circle of Life", "GET").as_deref(), Some(response));
         }
+    }
+
+    #[test]
+    fn joined_challenges_are_told_apart_and_quoted_text_is_kept() {
+        let odd = r#"a, Digest b="\"#;
+        let all = Fields::parse(&format!(
+            "Digest realm = {},nonce=1, Bearer realm=\"c\", nonce=2, digest nonce=\"3\"",
+            quote(odd)
+        ));
+        let read: Vec<_> = all.iter().map(|one| (one.get("realm"), one.get("nonce"))).collect();
+        assert_eq!(read, [(Some(odd), Some("1")), (None, Some("3"))]);
     }
 }

@@ -13,8 +13,8 @@ use tokio::net::{TcpListener, UdpSocket};
 use tokio::sync::{mpsc, watch};
 use tokio::task::block_in_place;
 
-use super::digest::Guard;
 use super::documents::{self, Description, Filter};
+use super::guard::Guard;
 use super::message::{self, Message, Start};
 use super::subscription::{self, Descriptions, Subscription};
 use super::transport::{self, Incoming, PATIENCE};
@@ -26,6 +26,8 @@ use crate::model::Invalid;
 const INBOX: usize = 256;
 const SUBSCRIPTIONS: usize = 1_000;
 const SUBSCRIPTIONS_OF_OWNER: usize = 100;
+/// Record-Route values of one subscription.
+const ROUTES: usize = 64;
 /// Responses that are kept for requests that may be repeated.
 const TRANSACTIONS: usize = 4_096;
 const TICK: Duration = Duration::from_millis(250);
@@ -52,8 +54,8 @@ pub(crate) struct Directory {
     responses: LinkedHashMap<(SocketAddr, String), (Instant, Vec<u8>)>,
 }
 
-/// A status, and a header that says more.
-struct Refusal(u16, &'static str, String);
+/// A status, and a header with the values that say more.
+struct Refusal(u16, &'static str, Vec<String>);
 
 impl From<Invalid> for Refusal {
     fn from(cause: Invalid) -> Self {
@@ -63,7 +65,7 @@ impl From<Invalid> for Refusal {
 
 fn because(status: u16, cause: &str) -> Refusal {
     let cause: String = cause.chars().take(300).collect();
-    Refusal(status, "Warning", format!("399 tariffa \"{}\"", cause.replace(['"', '\\'], "'")))
+    Refusal(status, "Warning", vec![format!("399 tariffa \"{}\"", cause.replace(['"', '\\'], "'"))])
 }
 
 /// Who is asking.
@@ -185,27 +187,28 @@ impl Directory {
     }
 
     async fn receive(&mut self, incoming: Incoming) {
-        let Incoming { message, source, way } = &incoming;
+        let Incoming { message, source, .. } = &incoming;
         let (Some(via), Some(call), Some(sequence)) =
             (message.top_via(), message.header("Call-ID"), message.header("CSeq"))
         else {
             return;
         };
-        let method =
-            match &message.start {
-                Start::Request { method, .. } if method != "ACK" => method,
-                Start::Response(status @ 200..) => {
-                    let dialog = [Some(call), message.tag("To"), message.tag("From")]
-                        .map(|part| part.unwrap_or("").to_owned());
-                    if self.subscriptions.get_mut(&dialog).is_some_and(|known| {
-                        !known.answered(message.branch().unwrap_or(""), *status)
-                    }) {
-                        self.subscriptions.remove(&dialog);
-                    }
-                    return;
+        let method = match &message.start {
+            Start::Request { method, .. } if method != "ACK" => method,
+            Start::Response(status @ 200..) => {
+                let dialog = [Some(call), message.tag("To"), message.tag("From")]
+                    .map(|part| part.unwrap_or("").to_owned());
+                if self
+                    .subscriptions
+                    .get_mut(&dialog)
+                    .is_some_and(|known| !known.answered(message, *status))
+                {
+                    self.subscriptions.remove(&dialog);
                 }
-                _ => return,
-            };
+                return;
+            }
+            _ => return,
+        };
         while self.responses.len() >= TRANSACTIONS
             || self.responses.front().is_some_and(|(_, (sent, _))| sent.elapsed() > PATIENCE)
         {
@@ -213,20 +216,20 @@ impl Directory {
         }
         let transaction = (*source, format!("{via}\n{call}\n{sequence}"));
         if let Some((_, first)) = self.responses.get(&transaction) {
-            way.send(first);
+            incoming.answer(first);
             return;
         }
         let tag = random_word();
         let response = self.handle(method, &incoming, &tag).await;
-        let is_served = response.is_ok();
+        // A refusal changed nothing, so a stranger cannot push the others out.
+        let is_kept = response.is_ok() && method != "OPTIONS";
         let response = response
-            .unwrap_or_else(|Refusal(status, name, value)| {
-                message.respond(status, &tag).with(name, value)
+            .unwrap_or_else(|Refusal(status, name, values)| {
+                message.respond(status, &tag).with_each(name, values)
             })
             .to_bytes();
-        way.send(&response);
-        // A refusal changed nothing, so a stranger cannot push the others out.
-        if is_served && method != "OPTIONS" {
+        incoming.answer(&response);
+        if is_kept {
             self.responses.insert(transaction, (Instant::now(), response));
         }
     }
@@ -254,7 +257,7 @@ impl Directory {
                     .with("Accept", MEDIA_TYPE));
             }
             "PUBLISH" | "SUBSCRIBE" => {}
-            _ => return Err(Refusal(405, "Allow", METHODS.into())),
+            _ => return Err(Refusal(405, "Allow", vec![METHODS.into()])),
         }
         let address = incoming.source.ip();
         let client = match self.trusted.iter().any(|network| network.contains(&address)) {
@@ -262,21 +265,21 @@ impl Directory {
             false => Client::User(
                 self.guard
                     .admit(request.each("Authorization"), method, address, engine::now().seconds())
-                    .map_err(|challenge| Refusal(401, "WWW-Authenticate", challenge))?,
+                    .map_err(|challenges| Refusal(401, "WWW-Authenticate", challenges))?,
             ),
         };
         if let Some(extensions) = request.header("Require") {
-            return Err(Refusal(420, "Unsupported", extensions.into()));
+            return Err(Refusal(420, "Unsupported", vec![extensions.into()]));
         }
         if request.token("Event") != Some(EVENT) {
-            return Err(Refusal(489, "Allow-Events", EVENT.into()));
+            return Err(Refusal(489, "Allow-Events", vec![EVENT.into()]));
         }
         if !request.body.trim_ascii().is_empty()
             && !request
                 .token("Content-Type")
                 .is_some_and(|named| named.eq_ignore_ascii_case(MEDIA_TYPE))
         {
-            return Err(Refusal(415, "Accept", MEDIA_TYPE.into()));
+            return Err(Refusal(415, "Accept", vec![MEDIA_TYPE.into()]));
         }
         let seconds = match request.header("Expires") {
             Some(text) if text.is_empty() || !text.bytes().all(|byte| byte.is_ascii_digit()) => {
@@ -293,12 +296,10 @@ impl Directory {
                 .with("SIP-ETag", self.publish(request, &client, seconds).await?),
             _ => {
                 self.subscribe(incoming, &client, (sequence, seconds), tag)?;
-                let routed = request
-                    .each("Record-Route")
-                    .fold(request.respond(200, tag), |response, route| {
-                        response.with("Record-Route", route)
-                    });
-                routed.with("Contact", subscription::contact(&self.us, &incoming.way))
+                request
+                    .respond(200, tag)
+                    .with_each("Record-Route", request.each("Record-Route"))
+                    .with("Contact", subscription::contact(&self.us, &incoming.way))
             }
         };
         Ok(response.with("Expires", seconds))
@@ -348,7 +349,7 @@ impl Directory {
             }
             Ok(Published::SomeoneElses) => Err(because(403, "that is another publisher's")),
             Ok(Published::TooMany) => Err(because(503, "the directory is full")),
-            Err(_) => Err(Refusal(503, "Retry-After", "1".into())),
+            Err(_) => Err(Refusal(503, "Retry-After", vec!["1".into()])),
         }
     }
 
@@ -367,7 +368,7 @@ impl Directory {
         if request.header("Accept").is_some()
             && !request.each("Accept").flat_map(|list| list.split(',')).any(is_ours)
         {
-            return Err(Refusal(406, "Accept", MEDIA_TYPE.into()));
+            return Err(Refusal(406, "Accept", vec![MEDIA_TYPE.into()]));
         }
         let filter = Filter::from_body(&request.body)?;
         let dialog =
@@ -375,8 +376,11 @@ impl Directory {
                 .map(|part| part.unwrap_or("").to_owned());
         let is_new = request.tag("To").is_none();
         if is_new {
-            if request.header("Contact").is_none() {
+            if request.list("Contact").next().map(message::uri).is_none_or(str::is_empty) {
                 return Err(because(400, "SUBSCRIBE needs a Contact"));
+            }
+            if request.list("Record-Route").count() > ROUTES {
+                return Err(because(400, "the recorded route is too long"));
             }
             if self.subscriptions.len() >= SUBSCRIPTIONS
                 || self.subscriptions.values().filter(|known| known.owner == owner).count()
@@ -403,7 +407,7 @@ impl Directory {
             return Err(because(500, "the request is out of order"));
         }
         subscription.their_sequence = sequence;
-        subscription.renew(request, incoming.way.clone(), incoming.source, seconds);
+        subscription.renew(request, incoming.way.clone(), seconds);
         // A refresh without a body keeps the filter.
         if is_new || filter.is_some() {
             block_in_place(|| subscription.set_filter(filter, &self.descriptions));

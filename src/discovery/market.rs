@@ -1,7 +1,7 @@
 //! The offers that are known, and which is the cheapest for a call.
 
 use std::collections::BTreeMap;
-use std::sync::{PoisonError, RwLock};
+use std::sync::{Arc, PoisonError, RwLock};
 
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -9,6 +9,7 @@ use utoipa::ToSchema;
 use crate::aggregator::price_call;
 use crate::catalog::Offer;
 use crate::model::{Amount, Time, Units};
+use crate::rating::PriceList;
 
 /// By where they were heard of: 0 is this server's directory.
 #[derive(Default)]
@@ -21,6 +22,8 @@ pub(crate) struct Quote {
     pub(crate) route: String,
     /// With all fees.
     pub(crate) price: Amount,
+    #[serde(skip)]
+    pub(crate) prices: Arc<PriceList>,
 }
 
 impl Market {
@@ -36,8 +39,14 @@ impl Market {
         let quote = |offer: &Offer| {
             let price = price_call(&offer.prices, None, number, at, seconds)
                 .ok()
-                .filter(|_| !offer.bars(number))?;
-            Some(Quote { provider: offer.provider.clone(), route: offer.route.clone(), price })
+                .filter(|_| !offer.bars(number))?
+                .amount;
+            Some(Quote {
+                provider: offer.provider.clone(),
+                route: offer.route.clone(),
+                price,
+                prices: offer.prices.clone(),
+            })
         };
         let mut quotes: Vec<_> = by_provider.into_values().filter_map(quote).collect();
         quotes.sort_by_key(|quote| quote.price);

@@ -148,6 +148,14 @@ impl Message {
         self
     }
 
+    pub(super) fn with_each(
+        self,
+        name: &str,
+        values: impl IntoIterator<Item = impl Display>,
+    ) -> Self {
+        values.into_iter().fold(self, |message, value| message.with(name, value))
+    }
+
     pub(super) fn with_xml(self, body: impl Into<Vec<u8>>) -> Self {
         Self { body: body.into(), ..self.with("Content-Type", super::MEDIA_TYPE) }
     }
@@ -163,6 +171,11 @@ impl Message {
         self.each(name).next()
     }
 
+    /// The values of a header, whether they have a line each or are joined by commas.
+    pub(super) fn list<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
+        self.each(name).flat_map(|line| split(line, ',')).filter(|value| !value.is_empty())
+    }
+
     /// A header's value without its parameters.
     pub(super) fn token<'a>(&'a self, name: &'a str) -> Option<&'a str> {
         Some(self.header(name)?.split(';').next()?.trim())
@@ -173,7 +186,7 @@ impl Message {
     }
 
     pub(super) fn top_via(&self) -> Option<&str> {
-        self.header("Via")?.split(',').next()
+        split(self.header("Via")?, ',').next()
     }
 
     pub(super) fn branch(&self) -> Option<&str> {
@@ -192,8 +205,7 @@ impl Message {
         let wants_port = parameter(&top, "rport").is_some();
         let sent_by = top.split(';').next()?.split_whitespace().last()?;
         let port = if wants_port { source.port() } else { port_of(sent_by) };
-        let kept: Vec<_> = top
-            .split(';')
+        let kept: Vec<_> = split(&top, ';')
             .filter(|part| {
                 !matches!(part.split('=').next().map(str::trim), Some("rport" | "received"))
             })
@@ -221,29 +233,42 @@ impl Message {
     }
 }
 
+/// The trimmed parts of a value. A `separator` in quotes or in angle brackets does not count.
+pub(super) fn split(value: &str, separator: char) -> impl Iterator<Item = &str> {
+    let (mut closing, mut is_escaped) = (None::<char>, false);
+    let separates = move |letter: char| {
+        match (closing, letter) {
+            _ if is_escaped => is_escaped = false,
+            (Some('"'), '\\') => is_escaped = true,
+            (Some(end), _) if end == letter => closing = None,
+            (None, '"') => closing = Some('"'),
+            (None, '<') => closing = Some('>'),
+            _ => {}
+        }
+        closing.is_none() && letter == separator
+    };
+    value.split(separates).map(str::trim)
+}
+
 /// One that follows the URI of a header, and not one of the URI itself.
 pub(super) fn parameter<'a>(value: &'a str, name: &str) -> Option<&'a str> {
-    let parts = value
-        .rsplit('>')
-        .next()?
-        .split(';')
+    split(value, ';')
         .skip(1)
-        .map(|part| part.split_once('=').unwrap_or((part, "")));
-    parts
-        .into_iter()
+        .map(|part| part.split_once('=').unwrap_or((part, "")))
         .find(|(known, _)| known.trim().eq_ignore_ascii_case(name))
         .map(|(_, value)| value.trim())
 }
 
-/// The URI of a From, a To or a Contact.
+/// The URI of a From, a To, a Contact or a Record-Route.
 pub(super) fn uri(value: &str) -> &str {
-    match value.rsplit_once('<').and_then(|(_, rest)| rest.split_once('>')) {
+    let address = split(value, ';').next().unwrap_or(value);
+    match address.rsplit_once('<').and_then(|(_, rest)| rest.split_once('>')) {
         Some((uri, _)) => uri.trim(),
-        None => value.split(';').next().unwrap_or(value).trim(),
+        None => address,
     }
 }
 
-pub(super) fn port_of(host: &str) -> u16 {
+fn port_of(host: &str) -> u16 {
     host.rsplit_once(':').and_then(|(_, port)| port.parse().ok()).unwrap_or(5060)
 }
 
@@ -271,6 +296,17 @@ mod tests {
             Some("SIP/2.0/UDP h:7;branch=z9hG4bK1;received=192.0.2.1;rport=9, SIP/2.0/UDP i")
         );
         assert_eq!(response.header("To"), Some("sip:d@a;tag=t"));
+    }
+
+    #[test]
+    fn commas_and_brackets_in_quotes_separate_nothing() {
+        let first = r#""B\", <b>" <sip:a,b@c;lr>;instance="<urn:x;y>";q=1"#;
+        let request = Message::request("NOTIFY", "sip:a")
+            .with("Contact", format!("{first} , sip:d;q=2,"))
+            .with("contact", "<sip:e>");
+        let read: Vec<_> =
+            request.list("Contact").map(|value| (uri(value), parameter(value, "q"))).collect();
+        assert_eq!(read, [("sip:a,b@c;lr", Some("1")), ("sip:d", Some("2")), ("sip:e", None)]);
     }
 
     #[test]

@@ -4,11 +4,16 @@
 //! of some directory. Both fill a [`Market`], which ranks the offers for a call.
 
 mod agent;
+mod dialog;
 mod digest;
 mod directory;
 mod documents;
+mod guard;
+mod login;
 mod market;
 mod message;
+mod outbox;
+mod route;
 mod subscription;
 mod transport;
 
@@ -47,6 +52,12 @@ pub(crate) fn fuzz(bytes: &[u8]) {
         message.header("Contact").map(message::uri),
     );
     let _ = message.header("Authorization").map(digest::Fields::parse);
+    let mut dialog = dialog::Dialog::new("sip:a");
+    dialog.accepted(&message);
+    dialog.notified(&message);
+    let mut login = login::Login::new("user", "password");
+    let _ = login.challenged(&message);
+    login.sign(dialog.route.request("SUBSCRIBE", "via"), "SUBSCRIBE", "sip:a");
     message.respond(200, "tag").to_bytes();
     let _ = documents::read_list(&message.body);
     let text = String::from_utf8_lossy(&message.body);

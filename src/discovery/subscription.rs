@@ -1,12 +1,12 @@
 //! One subscriber's dialog, and the NOTIFY that is on its way to it (RFC 6665).
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::documents::{self, Description, Filter};
-use super::message::{self, Message};
+use super::message::Message;
 use super::random_word;
+use super::route::Route;
 use super::transport::{PATIENCE, Way};
 
 /// RFC 3261's timers T1 and T2.
@@ -23,7 +23,7 @@ pub(super) struct Subscription {
     /// The request that began the dialog, without its body.
     opening: Message,
     tag: String,
-    target: String,
+    route: Route,
     way: Way,
     until: Instant,
     filter: Option<Filter>,
@@ -37,7 +37,8 @@ pub(super) struct Subscription {
 /// One at a time, so that they arrive in order. Changes meanwhile go into the next.
 struct Pending {
     branch: String,
-    bytes: Vec<u8>,
+    /// Only a datagram is sent again.
+    datagram: Option<Vec<u8>>,
     first_sent: Instant,
     pause: Duration,
     next: Instant,
@@ -45,13 +46,15 @@ struct Pending {
 
 impl Subscription {
     pub(super) fn new(owner: String, mut opening: Message, tag: String, way: Way) -> Self {
-        opening.body.clear();
+        opening.body = Vec::new();
+        let mut route = Route::default();
+        route.record(&opening);
         Self {
             owner,
             their_sequence: 0,
             opening,
             tag,
-            target: String::new(),
+            route,
             way,
             until: Instant::now(),
             filter: None,
@@ -67,31 +70,24 @@ impl Subscription {
         self.has_ended
     }
 
-    /// NOTIFY goes back the way that SUBSCRIBE came, and never to a host that a header names.
-    pub(super) fn renew(
-        &mut self,
-        request: &Message,
-        mut way: Way,
-        source: SocketAddr,
-        seconds: u32,
-    ) {
-        if let Some(contact) = request.header("Contact").map(message::uri) {
-            self.target = contact.replace(' ', "%20");
-        }
-        let host = self
-            .target
-            .rsplit(['@'])
-            .next()
-            .and_then(|rest| rest.trim_start_matches("sip:").split(';').next());
-        if let (Way::Udp(_, to), Some(host)) =
-            (&mut way, host.and_then(|host| host.parse::<SocketAddr>().ok()))
-            && host.ip() == source.ip()
-            && self.opening.header("Record-Route").is_none()
-        {
-            to.set_port(host.port());
+    pub(super) fn renew(&mut self, request: &Message, way: Way, seconds: u32) {
+        // A NOTIFY on the old connection may never be answered.
+        if !self.way.goes_on_as(&way) {
+            self.pending = None;
         }
         (self.way, self.until, self.is_due) =
             (way, Instant::now() + Duration::from_secs(seconds.into()), true);
+        self.retarget(request);
+    }
+
+    /// NOTIFY goes back the way that SUBSCRIBE came, and never to a host that a header names.
+    fn retarget(&mut self, message: &Message) {
+        self.route.retarget(message);
+        if let (Way::Udp(_, to), Some(contact)) = (&mut self.way, self.route.direct_udp_address())
+            && contact.ip() == to.ip().to_canonical()
+        {
+            to.set_port(contact.port());
+        }
     }
 
     pub(super) fn set_filter(&mut self, filter: Option<Filter>, all: &Descriptions) {
@@ -112,22 +108,28 @@ impl Subscription {
     }
 
     /// Takes a final response to a NOTIFY. Says whether the subscription goes on.
-    pub(super) fn answered(&mut self, branch: &str, status: u16) -> bool {
-        self.pending.take_if(|pending| pending.branch == branch).is_none()
-            || (status < 300 && !self.has_ended)
+    pub(super) fn answered(&mut self, response: &Message, status: u16) -> bool {
+        let branch = response.branch().unwrap_or("");
+        if self.pending.take_if(|pending| pending.branch == branch).is_none() {
+            return true;
+        }
+        self.retarget(response);
+        status < 300 && !self.has_ended
     }
 
     /// Sends what is due. Says whether the subscription goes on.
     pub(super) fn advance(&mut self, all: &Descriptions, us: &str, now: Instant) -> bool {
         if let Some(pending) = &mut self.pending {
-            if matches!(self.way, Way::Udp(..)) && now >= pending.next {
+            if let Some(datagram) = &pending.datagram
+                && now >= pending.next
+            {
                 pending.pause = LONGEST_PAUSE.min(pending.pause * 2);
                 pending.next = now + pending.pause;
-                self.way.send(&pending.bytes);
+                self.way.send(datagram);
             }
             return now < pending.first_sent + PATIENCE;
         }
-        if !self.is_due && now < self.until {
+        if (!self.is_due && now < self.until) || self.way.is_busy() {
             return true;
         }
         (self.is_due, self.has_ended, self.sequence) =
@@ -150,7 +152,7 @@ impl Subscription {
         let is_sent = self.way.send(&bytes);
         self.pending = Some(Pending {
             branch,
-            bytes,
+            datagram: matches!(self.way, Way::Udp(..)).then_some(bytes),
             first_sent: now,
             pause: FIRST_PAUSE,
             next: now + FIRST_PAUSE,
@@ -160,20 +162,17 @@ impl Subscription {
 
     fn notify(&self, us: &str, branch: &str, state: &str) -> Message {
         let theirs = |name| self.opening.header(name).unwrap_or("");
-        let notify = Message::request("NOTIFY", &self.target)
-            .with("Via", format!("SIP/2.0/{} {us};branch={branch};rport", self.way.name()));
-        (self
-            .opening
-            .each("Record-Route")
-            .fold(notify, |notify, route| notify.with("Route", route)))
-        .with("Max-Forwards", 70)
-        .with("From", format!("{};tag={}", theirs("To"), self.tag))
-        .with("To", theirs("From"))
-        .with("Call-ID", theirs("Call-ID"))
-        .with("CSeq", format!("{} NOTIFY", self.sequence))
-        .with("Contact", contact(us, &self.way))
-        .with("Event", theirs("Event"))
-        .with("Subscription-State", state)
+        let via = format!("SIP/2.0/{} {us};branch={branch};rport", self.way.name());
+        self.route
+            .request("NOTIFY", &via)
+            .with("Max-Forwards", 70)
+            .with("From", format!("{};tag={}", theirs("To"), self.tag))
+            .with("To", theirs("From"))
+            .with("Call-ID", theirs("Call-ID"))
+            .with("CSeq", format!("{} NOTIFY", self.sequence))
+            .with("Contact", contact(us, &self.way))
+            .with("Event", theirs("Event"))
+            .with("Subscription-State", state)
     }
 }
 

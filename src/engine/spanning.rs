@@ -24,7 +24,7 @@ impl Engine {
         }
     }
 
-    /// Makes a catalog the version for new sessions, and gives its number. `change` is a service
+    /// Makes a catalog the version for new sessions, and gives its number. `change` is a key
     /// with the registration, or none, that `prices` is the first to have for it.
     pub(crate) async fn install(
         &self,
@@ -49,11 +49,13 @@ impl Engine {
     pub(crate) async fn set_limits(
         &self,
         holder: Holder,
+        name: Option<String>,
         limits: Option<UsageLimits>,
     ) -> Result<()> {
         let copies = if matches!(holder, Holder::Group(_)) { self.partitions() } else { 1 };
         for partition in 0..copies {
-            self.run(commands::set_limits(partition, holder.clone(), limits.clone())).await?;
+            self.run(commands::set_limits(partition, holder.clone(), name.clone(), limits.clone()))
+                .await?;
         }
         Ok(())
     }

@@ -36,6 +36,10 @@ impl Federation {
             return Ok(first);
         }
         let (latest, report) = (self.books(partner).await?.settled, self.reconcile(partner).await?);
+        if report.disputes_worth {
+            let cause = "the two sides disagree on what a VU is worth; give the partner's entry the same `currency` on both";
+            return Err(LedgerError::Conflict(cause.into()));
+        }
         if !report.ok {
             return Err(LedgerError::Conflict(format!(
                 "{} records differ; a reconciliation shows them",

@@ -7,7 +7,7 @@ use tokio::time::{Instant, timeout};
 use super::partner::{Channels, Partner};
 use super::{BACKLOG, Federation, LINK};
 use crate::diameter::result;
-use crate::ledger::{LedgerError, Result, Side, Topic, commands};
+use crate::ledger::{Result, Side, Topic, commands};
 use crate::model::limits;
 
 /// How often the gauges follow the connection, and a record that was not taken is sent again.
@@ -29,7 +29,7 @@ enum Progress {
 impl Federation {
     /// Delivers a partner's records for as long as it is polled.
     pub(crate) async fn deliver(&self, partner: &Partner) {
-        let Some(channels) = &partner.channels else { return };
+        let Some(channels) = &partner.channels else { return self.deliver_plainly(partner).await };
         let (mut written, mut is_behind) = (self.engine.wakes(Topic::PartnerRecords), true);
         let (mut known, mut align_at, mut pause) = (None, None, RETRY);
         loop {
@@ -66,9 +66,7 @@ impl Federation {
         after: u64,
     ) -> Result<()> {
         let (realm, delivered) = (&partner.realm, self.books(partner).await?.delivered);
-        let theirs = timeout(self.patience, self.their_books(channels)).await;
-        let last =
-            theirs.map_err(|_| LedgerError::Partner("it does not answer".into()))??.written.guests;
+        let last = self.soon(self.their_books(channels)).await?.written.guests;
         if last < delivered {
             tracing::warn!(
                 realm,

@@ -1,6 +1,7 @@
 //! Asking inbound roamers' homes, and hearing their demands.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::mpsc;
 
@@ -11,7 +12,7 @@ use crate::aggregator::{Claim, Demand, Itemised};
 use crate::balance::{HomeReply, Offer};
 use crate::diameter::{self, Fault, Handler, Link, Message, Peer, Responder, avp, result};
 use crate::ledger::{HomeRequest, commands};
-use crate::model::{Amount, Refusal, Serial, SessionId};
+use crate::model::{Amount, Currency, Refusal, Serial, SessionId};
 
 /// A request for no money is refused, and even for what is free a home must know the user.
 const LEAST: Amount = Amount::unbounded(1);
@@ -23,12 +24,12 @@ pub(super) struct Way<'a> {
     reads_lines: bool,
 }
 
-fn refused(claim: &Claim, refusal: Refusal) -> HomeReply {
+pub(super) fn refused(claim: &Claim, refusal: Refusal) -> HomeReply {
     HomeReply::Offer(Offer { budget: claim.total, refusal: Some(refusal), ..Offer::OPEN })
 }
 
 /// What the answer to a bare total amounts to. Such a home has no terms, only a budget.
-fn bare_reply(claim: &Claim, reply: &Reply) -> HomeReply {
+pub(super) fn bare_reply(claim: &Claim, reply: &Reply) -> HomeReply {
     let lines = claim.itemised.iter().flat_map(|itemised| &itemised.lines);
     let needed: Amount = lines.clone().map(|line| (line.total + line.hold.cost()).list).sum();
     let is_free = lines.clone().all(|line| line.hold.cost().list.is_zero());
@@ -92,10 +93,22 @@ impl Federation {
 
     pub(super) async fn send(&self, way: &Way<'_>, claim: &Claim) -> Option<Reply> {
         let request = wire::request(&self.node, &way.channels.key, claim, way.reads_lines);
-        Reply::read(&way.link.request(request, self.patience).await.ok()?).ok()
+        Reply::read(&way.link.request(request, self.patience).await.ok()?, Currency::default()).ok()
     }
 
     async fn ask(&self, mut claim: Claim) -> Option<HomeReply> {
+        let partner = self.partner(&claim.realm).ok()?;
+        // Sessions go on after a start, and must not find their home away because it is being dialled.
+        while !partner.is_connected() && self.opened.elapsed() < self.patience {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        if partner.plain.is_some() {
+            if claim.is_trial() {
+                return Some(HomeReply::Offer(Offer::OPEN));
+            }
+            claim.asked = claim.asked.max(LEAST);
+            return self.ask_plainly(partner, &claim).await;
+        }
         let way = self.way_for(&claim).await?;
         if claim.is_trial() && !way.reads_lines {
             return Some(HomeReply::Offer(Offer::OPEN));
@@ -114,6 +127,17 @@ impl Federation {
             );
         }
         Some(said)
+    }
+
+    /// Has a home hold the estimate of a composite. Says false if it is one that holds none.
+    pub(crate) async fn hold_estimate(&self, claim: Claim) -> Result<bool, Refusal> {
+        if !self.way_for(&claim).await.ok_or(Refusal::Unreachable)?.reads_lines {
+            return Ok(false);
+        }
+        match self.ask(claim).await {
+            Some(HomeReply::Offer(offer)) => offer.refusal.map_or(Ok(true), Err),
+            _ => Err(Refusal::Unreachable),
+        }
     }
 
     /// Carries the ledger's claims to the homes, and their replies back. The ledger bounds them.
@@ -149,16 +173,19 @@ impl Handler for HomeDemands {
             }
         };
         let id = request.avps().get(avp::SESSION_ID).and_then(|id| id.text().ok()?.parse().ok());
+        let is_plain = federation.partner(&realm).is_ok_and(|own| own.plain.is_some());
+        let ended = if is_plain { result::UNKNOWN_SESSION_ID } else { result::UNABLE_TO_COMPLY };
         tokio::spawn(async move {
             let result = match id {
                 // Of a session that has ended here, the home hears by its record, which may be on its way.
-                Some(id) => federation
-                    .engine
-                    .run(commands::home_demands(realm, id, demand))
-                    .await
-                    .map_or(result::TOO_BUSY, |is_open| {
-                        if is_open { result::SUCCESS } else { result::UNABLE_TO_COMPLY }
-                    }),
+                Some(id) => {
+                    federation.engine.run(commands::home_demands(realm, id, demand)).await.map_or(
+                        result::TOO_BUSY,
+                        |is_open| {
+                            if is_open { result::SUCCESS } else { ended }
+                        },
+                    )
+                }
                 None => result::UNKNOWN_SESSION_ID,
             };
             responder.send(federation.node.answer(&request, result, |_| {}));

@@ -2,12 +2,19 @@
 //!
 //! [`Federation`] carries the ledger's claims to roamers' homes (`homes`, over `wire`), delivers
 //! the inter-domain records (`delivery`), compares and corrects the books (`reconciliation`,
-//! from what `remote` reads of the partner's), and settles them (`books`).
+//! from what `remote` reads of the partner's), and settles them (`books`). It also takes
+//! their assertions (`assertions`), shares token calls with them (`calls`), and speaks to those
+//! that run other servers (`plain`).
 
+mod assertions;
 mod books;
+mod calls;
 mod delivery;
 mod homes;
+mod maps;
 mod partner;
+mod plain;
+mod plain_guest;
 mod reconciliation;
 mod remote;
 mod wire;
@@ -18,13 +25,18 @@ use std::time::Duration;
 use prometheus::{IntGaugeVec, Opts, Registry};
 use tokio::sync::Mutex;
 
+pub(crate) use assertions::Question;
+pub(crate) use calls::NewCall;
 pub(crate) use homes::HomeDemands;
-pub(crate) use partner::{Channels, Partner};
+pub(crate) use partner::{Channels, Partner, Plain};
 pub(crate) use reconciliation::Reconciliation;
 
 use crate::diameter::Node;
+use crate::discovery::Market;
 use crate::engine::{Engine, register};
-use crate::ledger::{LedgerError, PartnerBooks, PartnerTerms, Reader, Result, commands};
+use crate::ledger::{LedgerError, PartnerBooks, Reader, Result, commands};
+use crate::model::Identity;
+use crate::payment::Provider;
 
 pub(crate) struct Federation {
     engine: Engine,
@@ -32,9 +44,20 @@ pub(crate) struct Federation {
     partners: Vec<Partner>,
     /// How long a home may take to answer.
     patience: Duration,
+    opened: std::time::Instant,
     /// Keeps settlements and corrections apart.
     bookkeeping: Mutex<()>,
     gauges: [IntGaugeVec; 3],
+    pub(crate) trade: Trade,
+}
+
+/// What payments and token calls between partners go by.
+pub(crate) struct Trade {
+    /// If we issue assertions.
+    pub(crate) provider: Option<Arc<Provider>>,
+    pub(crate) market: Arc<Market>,
+    /// The services that we publish.
+    pub(crate) published: Vec<String>,
 }
 
 /// Places in `gauges`.
@@ -47,15 +70,10 @@ impl Federation {
         engine: Engine,
         node: Arc<Node>,
         partners: Vec<Partner>,
-        patience: Duration,
+        (patience, trade): (Duration, Trade),
         registry: &Registry,
     ) -> Result<Arc<Self>> {
-        let terms = partners.iter().map(|partner| PartnerTerms {
-            realm: partner.realm.clone(),
-            users: partner.users.clone(),
-            credit_limit: partner.credit_limit,
-            online: partner.channels.is_some(),
-        });
+        let terms = partners.iter().map(Partner::terms);
         engine
             .run(commands::set_partners(node.realm.to_ascii_lowercase(), terms.collect()))
             .await?;
@@ -75,12 +93,14 @@ impl Federation {
             .iter()
             .for_each(|partner| gauges[DIFFERENCES].with_label_values(&[&partner.realm]).set(0));
         Ok(Arc::new(Self {
+            opened: std::time::Instant::now(),
             bookkeeping: Mutex::default(),
             gauges,
             engine,
             node,
             partners,
             patience,
+            trade,
         }))
     }
 
@@ -91,6 +111,11 @@ impl Federation {
     pub(crate) fn partner(&self, realm: &str) -> Result<&Partner> {
         let found = self.partners.iter().find(|partner| partner.realm.eq_ignore_ascii_case(realm));
         found.ok_or_else(|| LedgerError::NotFound(format!("there is no partner {realm:?}")))
+    }
+
+    /// The partner whose user that is.
+    pub(crate) fn home_of(&self, user: &Identity) -> Option<&Partner> {
+        self.partners.iter().find(|partner| partner.terms().has(user))
     }
 
     fn gauge(&self, which: usize, partner: &Partner, value: u64) {

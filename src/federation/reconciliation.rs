@@ -39,11 +39,13 @@ pub(crate) struct Reconciliation {
     /// The first of our guests' records whose number the home has given to another.
     #[serde(skip)]
     clash: Option<u64>,
+    #[serde(skip)]
+    pub(super) disputes_worth: bool,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
 pub(crate) struct Difference {
-    /// That of a record, `statement N`, or `unnumbered records`.
+    /// That of a record, `statement N`, `unnumbered records`, or `worth of a VU` with both sides' figures.
     id: String,
     side: Side,
     sequence: u64,
@@ -206,6 +208,17 @@ impl Federation {
         };
         report.amount = self.sum(partner, settled.cutoff, report.cutoff).await?;
 
+        if let Some((ours, theirs)) = partner
+            .currency
+            .worth()
+            .zip(theirs.worth.as_ref())
+            .filter(|(ours, theirs)| ours != *theirs)
+        {
+            let amount = theirs.split(' ').next().and_then(|own| own.parse().ok());
+            let name = format!("worth of a VU: {ours} here, {theirs:.40} there");
+            report.name(name, (Side::Guests, 0), Some(partner.currency.per_unit), amount);
+            report.disputes_worth = true;
+        }
         let uneven =
             self.unevenly_settled(partner, channels, settled.cutoff, theirs.settled.cutoff).await?;
         if let Some(side) = uneven {

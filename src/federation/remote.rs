@@ -1,12 +1,17 @@
 //! A partner's books, as its HTTP routes show them.
 
+use std::time::Instant;
+
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use ureq::http::Request;
 
+use super::partner::Issuer;
 use super::{Channels, Federation};
 use crate::ledger::{Cutoff, Entry, LedgerError, Result, Side, Statement};
+use crate::model::Refusal;
+use crate::payment::Certificates;
 
 /// The sides and signs are ours: `guests` are its subscribers here.
 pub(super) struct TheirBooks {
@@ -20,6 +25,8 @@ pub(super) struct TheirBooks {
     pub(super) unrecorded: Vec<Entry>,
     /// If not, it runs release 67f9f6e, which takes neither a record nor a statement that it lacks.
     pub(super) repairs: bool,
+    /// What it takes a VU to be worth between us.
+    pub(super) worth: Option<String>,
 }
 
 impl Cutoff {
@@ -67,13 +74,34 @@ impl Federation {
                 "{:.300}",
                 format!("it answered {}: {}", response.status(), problem["detail"])
             );
-            Err(if response.status() == 409 {
-                LedgerError::Conflict(format!("the partner refuses: {cause}"))
-            } else {
-                LedgerError::Partner(cause)
+            let said = || {
+                format!("the partner says: {:.300}", problem["detail"].as_str().unwrap_or_default())
+            };
+            Err(match response.status().as_u16() {
+                402 => LedgerError::NoCredit(said()),
+                409 => LedgerError::Conflict(format!("the partner refuses: {cause}")),
+                422 => LedgerError::Refused(Refusal::PaymentRefused, said()),
+                _ => LedgerError::Partner(cause),
             })
         };
         tokio::task::spawn_blocking(exchange).await.map_err(|_| LedgerError::Stopped)?
+    }
+
+    /// The same for a client that is waiting, so with no more patience than a home gets.
+    pub(super) async fn call_soon<T: DeserializeOwned + Send + 'static>(
+        &self,
+        channels: &Channels,
+        method: &str,
+        path: &str,
+        body: Value,
+    ) -> Result<T> {
+        self.soon(self.call(channels, method, path, "none", body)).await
+    }
+
+    pub(super) async fn soon<T>(&self, asked: impl Future<Output = Result<T>>) -> Result<T> {
+        tokio::time::timeout(self.patience, asked)
+            .await
+            .map_err(|_| LedgerError::Partner("it does not answer".into()))?
     }
 
     /// Its records of what is `side` to us, after one number and up to another, a page at most.
@@ -123,9 +151,14 @@ impl Federation {
             invoiced: u64,
             #[serde(default)]
             unrecorded: Vec<Entry>,
+            worth: Option<String>,
+            certificates: Option<String>,
         }
         let view = || self.call::<View>(channels, "GET", "", "none", Value::Null);
         let first = view().await?;
+        let certificates =
+            first.certificates.as_ref().and_then(|pem| Certificates::from_pem(pem).ok());
+        channels.issuer.send_replace(Some(Issuer { asked: Instant::now(), certificates }));
         let (written, view) = match first.written {
             Some(written) => (written.mirrored(), first),
             None => {
@@ -142,6 +175,7 @@ impl Federation {
             settled: view.settled.unwrap_or_default().mirrored(),
             repairs: view.written.is_some(),
             unrecorded: view.unrecorded,
+            worth: view.worth,
         })
     }
 }

@@ -6,7 +6,7 @@
 use aws_lc_rs::hmac;
 
 use super::Federation;
-use crate::aggregator::{Claim, Itemised};
+use crate::aggregator::{Claim, Itemised, Told};
 use crate::balance::{HomeReply, ServiceName};
 use crate::diameter::avp::{self, Code};
 use crate::diameter::{Avp, Avps, Builder, Fault, Message, Node, credit, result};
@@ -18,8 +18,18 @@ const LINES_BYTES: usize = 56 * 1024;
 
 /// A session is granted no more once its lines come near that, so that its record still fits.
 pub(super) fn has_too_many_lines(claim: &Claim) -> bool {
-    let lines = claim.itemised.as_ref().and_then(|lines| minicbor::to_vec(lines).ok());
-    lines.is_some_and(|lines| lines.len() > LINES_BYTES / 4 * 3)
+    claim.itemised.as_ref().and_then(pack).is_some_and(|lines| lines.len() > LINES_BYTES / 4 * 3)
+}
+
+/// Where room is short, the home does without the reasons of the prices.
+fn pack(itemised: &Itemised) -> Option<Vec<u8>> {
+    let whole = minicbor::to_vec(itemised).ok()?;
+    if whole.len() <= LINES_BYTES / 2 {
+        return Some(whole);
+    }
+    let mut bare = itemised.clone();
+    bare.lines.iter_mut().for_each(|line| line.priced = None);
+    minicbor::to_vec(bare).ok()
 }
 
 fn signed_text(from: &str, to: &str, claim: &Claim) -> String {
@@ -40,11 +50,31 @@ fn signed_text(from: &str, to: &str, claim: &Claim) -> String {
     .to_string()
 }
 
-fn write_money(to: &mut Builder, units: Code, amount: Amount) {
-    let currency = Currency::default();
+pub(super) fn write_money(to: &mut Builder, units: Code, (amount, currency): (Amount, Currency)) {
     to.group(units, |units| {
         credit::money(units, avp::CC_MONEY, currency.convert(amount), currency.number)
     });
+}
+
+/// What every request to a home begins with.
+pub(super) fn head(
+    node: &Node,
+    claim: &Claim,
+    (session, kind, number): (&str, u32, u32),
+    context: &str,
+) -> Builder {
+    let (mut request, (user_kind, data)) =
+        (node.request(credit::COMMAND, session), claim.user.subscription());
+    request
+        .bytes(avp::DESTINATION_REALM, &claim.realm)
+        .u32(avp::AUTH_APPLICATION_ID, credit::APPLICATION)
+        .bytes(avp::SERVICE_CONTEXT_ID, context)
+        .u32(avp::CC_REQUEST_TYPE, kind)
+        .u32(avp::CC_REQUEST_NUMBER, number)
+        .group(avp::SUBSCRIPTION_ID, |id| {
+            id.u32(avp::SUBSCRIPTION_ID_TYPE, user_kind).bytes(avp::SUBSCRIPTION_ID_DATA, data);
+        });
+    request
 }
 
 /// The request that carries a claim to a roamer's home.
@@ -55,35 +85,24 @@ pub(super) fn request(node: &Node, key: &hmac::Key, claim: &Claim, with_lines: b
         None if claim.number == 0 => credit::INITIAL,
         None => credit::UPDATE,
     };
-    let (realm, (user_kind, data)) = (node.realm.to_ascii_lowercase(), claim.user.subscription());
-    let mut request = node.request(credit::COMMAND, &claim.id.to_string());
-    request
-        .bytes(avp::DESTINATION_REALM, &claim.realm)
-        .u32(avp::AUTH_APPLICATION_ID, credit::APPLICATION)
-        .bytes(avp::SERVICE_CONTEXT_ID, format!("roaming@{realm}"))
-        .u32(avp::CC_REQUEST_TYPE, kind)
-        .u32(avp::CC_REQUEST_NUMBER, claim.number)
-        .group(avp::SUBSCRIPTION_ID, |id| {
-            id.u32(avp::SUBSCRIPTION_ID_TYPE, user_kind).bytes(avp::SUBSCRIPTION_ID_DATA, data);
-        });
+    let (realm, in_vu) = (node.realm.to_ascii_lowercase(), |amount| (amount, Currency::default()));
+    let mut request =
+        head(node, claim, (&claim.id.to_string(), kind, claim.number), &format!("roaming@{realm}"));
     match kind {
         credit::EVENT => write_money(
             request.u32(avp::REQUESTED_ACTION, credit::REFUND_ACCOUNT),
             avp::REQUESTED_SERVICE_UNIT,
-            -claim.total,
+            in_vu(-claim.total),
         ),
         credit::INITIAL if claim.total.is_zero() => {}
-        _ => write_money(&mut request, avp::USED_SERVICE_UNIT, claim.total),
+        _ => write_money(&mut request, avp::USED_SERVICE_UNIT, in_vu(claim.total)),
     }
     if claim.sequence.is_none() {
-        write_money(&mut request, avp::REQUESTED_SERVICE_UNIT, claim.asked);
+        write_money(&mut request, avp::REQUESTED_SERVICE_UNIT, in_vu(claim.asked));
     }
     let signature = hmac::sign(key, signed_text(&realm, &claim.realm, claim).as_bytes());
-    let lines = claim
-        .itemised
-        .as_ref()
-        .filter(|lines| with_lines && lines.is_sound())
-        .and_then(|lines| minicbor::to_vec(lines).ok());
+    let lines =
+        claim.itemised.as_ref().filter(|lines| with_lines && lines.is_sound()).and_then(pack);
     request.group(avp::ROAMING, |roaming| {
         roaming
             .bytes(avp::ROAMING_SERVICE, &claim.service.id)
@@ -152,6 +171,7 @@ impl Federation {
             asked,
             sequence: roaming.u64(avp::ROAMING_SEQUENCE)?,
             itemised: None,
+            told: Told::default(),
             // Nothing that is not signed has a say, least of all an Origin-State-Id.
             origin: Some(Origin::Diameter {
                 host,
@@ -186,20 +206,26 @@ pub(super) struct Reply {
     pub(super) result: u32,
     pub(super) granted: Amount,
     pub(super) validity_seconds: Option<u32>,
+    /// Nothing follows the grant.
+    pub(super) is_final: bool,
     /// If it has read lines.
     pub(super) offer: Option<HomeReply>,
 }
 
 impl Reply {
-    pub(super) fn read(answer: &Message) -> Result<Self, Fault> {
+    pub(super) fn read(answer: &Message, currency: Currency) -> Result<Self, Fault> {
         let top = answer.avps();
-        let granted = top
+        let service = top.get(avp::MULTIPLE_SERVICES_CREDIT_CONTROL).map_or(top, Avp::group);
+        let granted = service
             .at(&[avp::GRANTED_SERVICE_UNIT, avp::CC_MONEY])
             .map(credit::read_money)
             .transpose()?;
-        let granted = granted.and_then(|(digits, exponent, currency)| {
-            Currency::default().to_units(digits, exponent, currency)
-        });
+        let granted = granted
+            .and_then(|(digits, exponent, named)| currency.to_units(digits, exponent, named));
+        let result = match top.require(avp::RESULT_CODE)?.u32()? {
+            result::SUCCESS => service.u32(avp::RESULT_CODE)?.unwrap_or(result::SUCCESS),
+            refusal => refusal,
+        };
         let offer = |avp: Avp<'_>| {
             minicbor::decode(avp.data)
                 .ok()
@@ -207,9 +233,10 @@ impl Reply {
                 .ok_or_else(|| Fault::invalid(avp, "it is no offer"))
         };
         Ok(Self {
-            result: top.require(avp::RESULT_CODE)?.u32()?,
+            result,
             granted: granted.unwrap_or_default().at_least_zero(),
-            validity_seconds: top.u32(avp::VALIDITY_TIME)?,
+            validity_seconds: service.u32(avp::VALIDITY_TIME)?,
+            is_final: service.get(avp::FINAL_UNIT_INDICATION).is_some(),
             offer: top.get(avp::ROAMING_OFFER).map(offer).transpose()?,
         })
     }

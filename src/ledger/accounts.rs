@@ -100,6 +100,7 @@ pub(super) fn set_profile(
     for identity in std::mem::replace(&mut account.profile, profile).identities {
         base.identities.delete(identity);
     }
+    account.start_limits(base.now);
     for identity in &account.profile.identities {
         base.identities.put(identity.clone(), account.id.clone());
     }
@@ -115,7 +116,8 @@ pub(super) fn put(base: &mut Base, id: AccountId, profile: Profile) -> Result<(A
     let terms = |profile: &Profile| {
         (profile.credit_limit, profile.monthly_limit, profile.group.clone(), profile.payer.clone())
     };
-    let is_news = terms(&profile) != terms(&account.profile);
+    let is_news =
+        terms(&profile) != terms(&account.profile) || profile.limits != account.profile.limits;
     set_profile(base, &mut account, profile)?;
     base.news.extend(is_news.then_some(News::Terms { account: id, by: None }));
     base.put_account(account.clone());
@@ -133,21 +135,22 @@ pub(super) fn set_suspended(base: &mut Base, id: AccountId, suspended: bool) -> 
 pub(super) fn set_limits(
     base: &mut Base,
     holder: Holder,
+    name: Option<String>,
     limits: Option<UsageLimits>,
 ) -> Result<()> {
     match holder {
         Holder::Account(id) => {
             let mut account = existing(base, &id)?;
-            account.limits =
-                limits.map(|limits| limits.replacing(account.limits.as_ref(), base.now));
+            account.limits = UsageLimits::changed(account.limits.clone(), name, limits, base.now)?;
             base.news.push(News::Terms { account: id, by: None });
             base.put_account(account);
         }
         Holder::Group(group) => {
             let old = base.groups.get(&*base.store, &group)?;
+            let limits = UsageLimits::changed(old, name, limits, base.now)?;
             base.news.push(News::Group(group.clone()));
             match limits {
-                Some(limits) => base.groups.put(group, limits.replacing(old.as_ref(), base.now)),
+                Some(limits) => base.groups.put(group, limits),
                 None => base.groups.delete(group),
             }
         }
@@ -191,6 +194,6 @@ pub(super) fn deposit(
     } else if holdings.funds.accounts.get(&account).available() < Amount::ZERO {
         state.base.news.push(News::Terms { account, by: None });
     }
-    state.keep(holdings, None, &pricing);
+    state.keep(holdings, None, &pricing)?;
     Ok(transaction)
 }

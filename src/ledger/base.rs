@@ -11,10 +11,10 @@ use super::effects::{Counts, Effect, Topic, WebhookEvent};
 use super::keys;
 use super::packed::Packed;
 use super::receipts::Receipt;
-use crate::aggregator::{Context, Policy, Record};
+use crate::aggregator::{Context, Policy, Record, Shortfall};
 use crate::balance::{
-    Account, AccountEvent, Accounts, Books, DestinationList, Destinations, Party, Transaction,
-    TransactionKind, UsageLimits,
+    Account, AccountEvent, Accounts, Book, Books, DestinationList, Destinations, Party,
+    Transaction, TransactionKind, UsageLimits,
 };
 use crate::model::{AccountId, Amount, Identity, Serial, Serials, SessionId, Time};
 use crate::store::{Batch, Expiring, Result, Store, StoreError, Table};
@@ -81,6 +81,7 @@ pub(super) enum News {
     Short {
         payer: AccountId,
         by: Option<SessionId>,
+        shortfall: Option<Shortfall>,
     },
     /// The composites of this subscriber have changed.
     Composites(AccountId),
@@ -333,7 +334,18 @@ impl Base {
         (id, kind, amount): (&AccountId, TransactionKind, Amount),
         reason: Option<String>,
     ) -> Transaction {
-        let transaction = accounts.deposit(self.serial(), id, kind, amount, reason);
+        self.book_counted(accounts, (id, kind, amount), &[], reason)
+    }
+
+    /// The same for money that these limits of the account count.
+    pub(super) fn book_counted(
+        &mut self,
+        accounts: &mut Accounts<'_>,
+        (id, kind, amount): (&AccountId, TransactionKind, Amount),
+        counted: &[Book],
+        reason: Option<String>,
+    ) -> Transaction {
+        let transaction = accounts.deposit(self.serial(), id, kind, (amount, counted), reason);
         self.batch.put(
             Table::Movements,
             &keys::under(id, &transaction.id.to_bytes()),
@@ -348,11 +360,20 @@ impl Base {
         (id, kind, amount): (&AccountId, TransactionKind, Amount),
         reason: String,
     ) -> Result<()> {
+        self.transfer_counted((id, kind, amount), &[], reason)
+    }
+
+    pub(super) fn transfer_counted(
+        &mut self,
+        (id, kind, amount): (&AccountId, TransactionKind, Amount),
+        counted: &[Book],
+        reason: String,
+    ) -> Result<()> {
         if !amount.is_zero() {
             let pricing = self.pricing(None)?;
             let mut accounts = self.no_accounts(&pricing);
             self.load(&mut accounts, [id])?;
-            self.book(&mut accounts, (id, kind, amount), Some(reason));
+            self.book_counted(&mut accounts, (id, kind, amount), counted, Some(reason));
             self.keep(accounts, None);
         }
         Ok(())

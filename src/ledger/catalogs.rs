@@ -266,16 +266,17 @@ impl Catalogs {
         now: Time,
     ) -> error::Result<u64> {
         let number = self.latest() + u64::from(self.latest_digest != Some(xxh3_128(&new.encoded)));
-        let (is_new, author) = (!self.has(number), change.as_ref().map(|(by, _)| by.clone()));
+        let author = change.as_ref().map(|(key, _)| Registration::service_of(key).to_owned());
+        let is_new = !self.has(number);
         if std::mem::replace(&mut self.has_installed, true) && is_new {
             let map = change.as_ref().and_then(|(_, map)| map.as_ref());
             self.check_room(map.map(|map| map.service.as_str()))?;
         }
         match change {
-            Some((service, Some(registration))) => {
-                batch.put(Table::Registrations, service.as_bytes(), &registration)
+            Some((key, Some(registration))) => {
+                batch.put(Table::Registrations, key.as_bytes(), &registration)
             }
-            Some((service, None)) => batch.delete(Table::Registrations, service.as_bytes()),
+            Some((key, None)) => batch.delete(Table::Registrations, key.as_bytes()),
             None => {}
         }
         self.adopt(number, new, batch, now);

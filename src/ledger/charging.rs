@@ -9,18 +9,18 @@ use super::error::{LedgerError, Result};
 use super::inbound::{self, Stay, Written};
 use super::index::Listing;
 use super::partners::Entry;
-use super::payments::Stage;
+use super::payments::{Stage, paid};
 use super::receipts::{Receipt, key_reused};
 use super::services::Keyed;
 use super::state::State;
 use super::{calls, identify, keys, refunds};
 use crate::aggregator::{
-    self, Claim, Closing, Context, Debits, Holdings, Outcome, Session, Subscriber,
+    self, About, Claim, Closing, Context, Debits, Holdings, Outcome, Session, Subscriber,
 };
-use crate::balance::{Home, Line, NeedsFunds, Replies, Source};
+use crate::balance::{Home, NeedsFunds, Replies};
 use crate::model::{
     AccountId, Action, Amount, Cost, CreditReply, CreditRequest, Fingerprint, Refusal, RequestKind,
-    Serial, SessionId, Time, limits,
+    Reserved, Serial, SessionId, Time, limits,
 };
 use crate::store;
 
@@ -93,6 +93,12 @@ pub(super) fn credit(state: &mut State, attempt: &mut Attempt) -> Result<Step> {
             )));
         }
         request.number = session.answers.next_number();
+        // A request that is run again has its time already.
+        if matches!(request.kind, RequestKind::Update | RequestKind::Termination)
+            && !attempt.replies.were_asked()
+        {
+            session.count_time(request, attempt.arrived)?;
+        }
     }
     let session = match known {
         Some(known) => Some(known),
@@ -136,6 +142,9 @@ fn once(state: &mut State, attempt: &Attempt, session: Box<Session>) -> store::R
         }
         state.base.counts.duplicates += 1;
         return Ok(Step::Answer(first));
+    }
+    if request.ticket_until.is_some_and(|until| until <= attempt.arrived) {
+        return Ok(refused(Refusal::NoTicket));
     }
     // A stop record whose start has been refused would say nothing of the call's length.
     let begins = request.kind == RequestKind::Initial || (request.offline && !session.has_begun());
@@ -188,11 +197,6 @@ struct Run<'a> {
     is_event: bool,
     /// The one that a refund names.
     debit: Option<Serial>,
-}
-
-/// What the lines of one source have been charged.
-fn paid(lines: &[Line], source: &Source) -> Amount {
-    lines.iter().filter(|line| line.source == *source).map(|line| line.paid).sum()
 }
 
 impl<'a> Run<'a> {
@@ -249,6 +253,22 @@ impl<'a> Run<'a> {
         self.answer(outcome.reply).map(Step::Answer)
     }
 
+    /// What a roamer's home is told of the request's session or event.
+    fn about(&self) -> About {
+        let request = &self.attempt.request;
+        let at = request.at.unwrap_or(self.attempt.arrived);
+        let (new, old) = (About::new((at, at), &request.conditions), self.session.about());
+        if self.is_event {
+            new
+        } else {
+            About {
+                composite: new.composite.or(old.composite),
+                is_signed_in: new.is_signed_in || old.is_signed_in,
+                ..old
+            }
+        }
+    }
+
     fn call_key(&self, subscriber: &Subscriber) -> Option<Vec<u8>> {
         let request = &self.attempt.request;
         let id = request.conditions.charging_id.as_deref().or(self.session.charging_id());
@@ -262,7 +282,14 @@ impl<'a> Run<'a> {
         subscriber: &Subscriber,
         call: Option<&Vec<u8>>,
     ) -> store::Result<Option<CreditReply>> {
-        let (request, State { base, sessions, .. }) = (&self.attempt.request, &mut *self.state);
+        let (request, State { base, sessions, composites, .. }) =
+            (&self.attempt.request, &mut *self.state);
+        // A roamer's may be at home.
+        if let (Some(name), Subscriber::Account(id)) = (&request.conditions.composite, subscriber)
+            && !composites.running_of(id).any(|own| own.is_open() && own.is_named(name))
+        {
+            return Ok(Some(CreditReply::refused(Refusal::UnknownSession)));
+        }
         // Bearers share an account, and an accounting record tells of a call that no refusal stops.
         let is_counted = request.kind == RequestKind::Initial
             && !request.offline
@@ -301,9 +328,11 @@ impl<'a> Run<'a> {
         );
         let recorded = recorded.map(|id| self.state.base.record(id)).transpose()?.flatten();
         let stored = key.as_ref().map(|_| own_lines.to_vec()).unwrap_or_default();
+        let about = key.as_ref().map(|_| self.about());
         let stay = key.as_ref().zip(subscriber.roamer()).map(|(session, roamer)| Stay {
             session,
             roamer,
+            about: about.as_ref(),
             lines: &stored,
         });
         if let Some(stay) = stay {
@@ -313,6 +342,7 @@ impl<'a> Run<'a> {
             holdings.funds.home =
                 Some(Home::new(links.id(base, partners, stay), replies, usable_until));
         }
+        holdings.funds.cap = request.cap;
         holdings.call = self.state.sessions.calls.load(&self.state.base, call.as_ref())?;
 
         let was_over = !self.is_event && self.session.has_begun() && !self.session.is_open();
@@ -386,7 +416,10 @@ impl<'a> Run<'a> {
             };
             payments.redeem(base, &mut holdings.funds.accounts, assertion, paid, stage);
         }
-        let follow_up = stay.and_then(|stay| self.tell_home(stay, &mut outcome, &holdings));
+        let about = stay.map(|_| self.about());
+        let follow_up = stay.and_then(|stay| {
+            self.tell_home(Stay { about: about.as_ref(), ..stay }, &mut outcome, &holdings)
+        });
         let reply = self.finish(outcome, holdings)?;
         Ok(match follow_up {
             Some(Ok(written)) => Step::Deliver(written, reply),
@@ -405,7 +438,7 @@ impl<'a> Run<'a> {
         let (State { base, partners, links, .. }, replies) =
             (&mut *self.state, &self.attempt.replies);
         let (whose, may_wait) = (
-            (stay.session, stay.roamer),
+            Stay { lines: &[], ..stay },
             partners.is_online(&stay.roamer.realm) && !replies.is_unreachable(),
         );
         let written = if let Some(refund) =
@@ -446,7 +479,7 @@ impl<'a> Run<'a> {
 
     fn finish(
         mut self,
-        Outcome { mut reply, short, .. }: Outcome,
+        Outcome { mut reply, short, shortfall, .. }: Outcome,
         holdings: Holdings<'_>,
     ) -> store::Result<CreditReply> {
         let (funds, id) = (&holdings.funds, self.session.id.clone());
@@ -455,14 +488,20 @@ impl<'a> Run<'a> {
             reply.has_unrated() && !self.pricing.prices().serves_context(context);
         let payer = funds.accounts.get(funds.usual.payer());
         let is_somebody = payer.id != AccountId::nobody();
-        reply.balance = (is_somebody && payer.id.partner().is_none()).then(|| payer.balance());
+        let is_partner = self.attempt.request.conditions.partner.is_some();
+        reply.balance =
+            (is_somebody && !is_partner && payer.id.partner().is_none()).then(|| payer.balance());
         if !self.session.has_begun() {
+            // With TICA another session holds all the funds, and must leave some for a new try.
+            if shortfall.is_some() {
+                self.state.note_short(&self.session.lines, &id, shortfall.clone());
+            }
             self.session.lines.clear();
             self.session.subscriber = is_somebody.then(|| holdings.subscriber.clone());
         }
-        self.state.keep(holdings, Some(&id), self.pricing);
+        self.state.keep(holdings, Some(&id), self.pricing)?;
         if short {
-            self.state.note_short(&self.session.lines, &id);
+            self.state.note_short(&self.session.lines, &id, shortfall);
         }
         self.answer(reply)
     }
@@ -492,9 +531,15 @@ pub(super) fn abandon(state: &mut State, id: &SessionId, closing: Closing) -> st
             }
         }
         Subscriber::Roamer(roamer) => {
-            links.bill(base, partners, (id, roamer), &mut session.lines, stored);
+            let about = session.about();
+            let stay = Stay { session: id, roamer, about: Some(&about), lines: &[] };
+            links.bill(base, partners, stay, &mut session.lines, stored);
         }
         Subscriber::Bearer(assertion) => {
+            let user = Reserved::Bearer(assertion.id.clone()).identity();
+            if let Some((realm, entry)) = Entry::awaited(&session, Some(&user), base.now) {
+                partners.await_record(realm, entry);
+            }
             let paid = paid(&session.lines, &holdings.funds.usual);
             payments.redeem(
                 base,
@@ -505,7 +550,7 @@ pub(super) fn abandon(state: &mut State, id: &SessionId, closing: Closing) -> st
             );
         }
     }
-    state.keep(holdings, Some(id), &pricing);
+    state.keep(holdings, Some(id), &pricing)?;
     state.sessions.keep(&mut state.base, session, listing);
     Ok(())
 }

@@ -16,8 +16,11 @@ use super::place::Place;
 pub(crate) use super::portable::{Portable, pack, unpack};
 use super::publications::{Listed, Publish, Published};
 use super::services::{AccessChange, Keyed};
-use super::{outbound, plans, supervision, token_calls};
-use crate::aggregator::{CallOrder, CallView, Claim, ClaimReply, CompositeView, Demand, Summary};
+use super::token_calls::{Extension, Token};
+use super::{assertions, carried, estimates, outbound, plans, supervision, token_calls};
+use crate::aggregator::{
+    CallOrder, CallView, Claim, ClaimReply, CompositeView, Confirmation, Demand, Foreign, Summary,
+};
 use crate::balance::{Account, Bundle, HomeReply, Payment, Profile, Transaction, UsageLimits};
 use crate::model::{
     AccountId, Amount, CompositeOrder, CreditReply, CreditRequest, PaymentId, Serial, SessionId,
@@ -133,7 +136,25 @@ commands! {
     at Place::composite(id, opening.as_ref().map(|opening| &opening.subscriber))
         => { orders::order(state, &id, opening, &order)?.view() }
 
-    /// The same by Diameter.
+    /// What such an order would come to, and the trial that asks a roamer's home about it.
+    fn check_order(id: SessionId, opening: Opening, order: CompositeOrder) -> (CompositeView, Option<Claim>),
+    at Place::composite(id, Some(&opening.subscriber)) => {
+        let (composite, _) = orders::ordered(state, &id, Some(opening), &order)?;
+        (composite.view(), estimates::claim(&state.base, &composite, true))
+    }
+
+    /// What has a roamer's home hold the estimate of a composite, and whether it is known to.
+    fn estimate_claim(id: SessionId) -> Option<(Claim, bool)>, at Place::composite(id, None) => {
+        let composite = orders::composite(state, &id)?;
+        estimates::claim(&state.base, &composite, false).zip(composite.at_home.map(|(_, is_held)| is_held))
+    }
+
+    /// `name` is the id of that claim.
+    fn estimate_replied(id: SessionId, name: SessionId, is_held: bool) -> (), at Place::composite(id, None) => {
+        orders::estimate_replied(state, &id, (name, is_held))?
+    }
+
+    /// An order by Diameter.
     fn order_by_request(request: CreditRequest, order: CompositeOrder) -> CreditReply,
     at Place::order(request) => {
         ledger.supervisor.notice_restart(state, request.origin.as_ref())?;
@@ -151,12 +172,12 @@ commands! {
     fn import(partition: u8, accounts: Vec<NewAccount>, trial: Option<Vec<AccountId>>) -> ImportReport,
     at Place::partition(*partition) => { import::import(&mut state.base, accounts, trial)? }
 
-    /// A group's limits are set in the one partition that is named.
-    fn set_limits(partition: u8, holder: Holder, limits: Option<UsageLimits>) -> (),
+    /// Sets or removes the document of that name. A group's is set in the one partition that is named.
+    fn set_limits(partition: u8, holder: Holder, name: Option<String>, limits: Option<UsageLimits>) -> (),
     at match holder {
         Holder::Account(id) => Place::account(id),
         Holder::Group(_) => Place::partition(*partition),
-    } => { accounts::set_limits(&mut state.base, holder, limits)? }
+    } => { accounts::set_limits(&mut state.base, holder, name, limits)? }
 
     fn deposit(deposit: Deposit) -> Transaction,
     at Place::account(&deposit.account) => { accounts::deposit(state, deposit)? }
@@ -219,8 +240,19 @@ commands! {
     fn issue_payment(new: Payment) -> (Payment, bool),
     at Place::account(&new.payer) => { state.payments.issue(&mut state.base, new)? }
 
-    fn spend_payment(id: PaymentId, payee: AccountId) -> Payment,
-    at Place::payment(id) => { state.payments.spend(&mut state.base, &id, payee)? }
+    /// One for less than `price` stays unspent.
+    fn spend_payment(id: PaymentId, payee: AccountId, price: Amount) -> Payment, at Place::payment(id) => {
+        state.payments.spend(&mut state.base, &id, (payee, price))?
+    }
+
+    fn validated_payment(id: PaymentId, payee: AccountId) -> Payment, at Place::payment(id) => {
+        state.payments.validated_for(&state.base, &id, &payee)?
+    }
+
+    /// For an assertion that the partner has issued, and has validated for our payee.
+    fn reimburse_for(realm: String, id: PaymentId, amount: Amount, payee: AccountId) -> (), at Place::default() => {
+        assertions::reimburse(state, &realm, (id, amount), &payee)?
+    }
 
     fn reimburse(id: PaymentId, payee: AccountId) -> Payment,
     at Place::payment(id) => { state.payments.reimburse(&mut state.base, &id, &payee)? }
@@ -234,23 +266,34 @@ commands! {
     fn handed_over(id: PaymentId) -> (),
     at Place::payment(id) => { state.payments.handed_over(&mut state.base, &id) }
 
-    fn open_call(order: CallOrder) -> CallView,
-    at Place::token_call(&order.id).or(Table::Accounts, &order.payer) => { ledger.token_calls.begin(&mut state.base, order)? }
+    /// If it `is_drawn`, its tokens come from the payer's account.
+    fn open_call(order: CallOrder, foreign: Option<Foreign>, is_drawn: bool) -> CallView,
+    at Place::token_call(&order.id).or(Table::Accounts, &order.payer) => {
+        ledger.token_calls.begin(&mut state.base, order, foreign, is_drawn)?
+    }
 
-    fn token_call(id: SessionId) -> CallView,
-    at Place::token_call(id) => {
+    fn check_call(order: CallOrder, is_drawn: bool) -> (), at Place::default() => {
+        ledger.token_calls.check(&mut state.base, &order, is_drawn)?
+    }
+
+    fn token_call(id: SessionId) -> CallView, at Place::token_call(id) => {
         let call = ledger.token_calls.known(&state.base, &id)?;
         token_calls::view(&mut state.base, &call)?
     }
 
-    fn add_token(id: SessionId, token: PaymentId) -> CallView,
-    at Place::token_call(id) => { ledger.token_calls.add_token(&mut state.base, &mut state.payments, &id, &token)? }
+    fn extend_call(id: SessionId, token: Token, confirmed: Units) -> Extension, at Place::token_call(id) => {
+        ledger.token_calls.extend(state, &id, token, confirmed)?
+    }
 
     /// Also gives the payments that are now owed to other partitions.
-    fn end_call(id: SessionId, used: Units) -> (CallView, Vec<Payment>),
-    at Place::token_call(id) => {
+    fn end_call(id: SessionId, used: Units) -> (CallView, Vec<Payment>), at Place::token_call(id) => {
         let call = ledger.token_calls.known(&state.base, &id)?;
-        (ledger.token_calls.end(&mut state.base, &mut state.payments, call, Some(used))?, state.payments.owed())
+        (ledger.token_calls.end(state, call, Some(used))?, state.payments.owed())
+    }
+
+    /// Agrees to be the foreign provider of a partner's call.
+    fn carry_call(realm: String, id: SessionId, wanted: Confirmation, published: Vec<String>) -> (), at Place::default() => {
+        carried::confirm((&mut ledger.token_calls, state), (&realm, &id), wanted, &published)?
     }
 
     // Partners. A cluster that has any has one partition.
@@ -270,9 +313,17 @@ commands! {
         session.is_some_and(|session| supervision::demand(state, &session, demand).is_ok())
     }
 
+    /// What has come of an update's report to a home that speaks plain Credit-Control.
+    fn home_answered(realm: String, id: SessionId, number: u32, is_taken: bool) -> (),
+    at Place::default() => { state.links.note_report(&realm, &id, number, is_taken) }
+
     /// A partner's claim for a subscriber of ours. One session may cost `cap`.
     fn claim(claim: Claim, cap: Amount) -> ClaimReply,
-    at Place::default() => { outbound::claim(state, &claim, cap)? }
+    at Place::default() => { let reply = outbound::claim(state, &claim, cap)?;
+        if claim.sequence.is_some() {
+            carried::paid(&mut ledger.token_calls, state, (&claim.realm, &claim.id))?;
+        }
+        reply }
 
     /// The partner has our records up to `entry`, and our statements up to `statement`.
     fn partner_has(realm: String, entry: u64, statement: u64) -> (),

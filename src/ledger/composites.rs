@@ -73,6 +73,16 @@ impl Composites {
         due.filter_map(|(_, id)| self.running.held(id))
     }
 
+    /// Forgets a running one that holds nothing, as if it had never been opened.
+    pub(super) fn forget(&mut self, base: &mut Base, id: &SessionId) {
+        let Some(old) = self.running.held(id) else { return };
+        deadline(base, old).iter().for_each(|due| _ = self.deadlines.remove(due));
+        base.catalogs.count_users(old.version, -1);
+        base.news.push(News::Composites(old.subscriber.id()));
+        self.by_subscriber.remove(&(old.subscriber.id(), Some(id.clone())));
+        self.running.delete(id.clone());
+    }
+
     /// Stores one that the session `by`, or else its broker or the clock, may have changed.
     pub(super) fn keep(&mut self, base: &mut Base, composite: Composite, by: Option<&SessionId>) {
         let (id, subscriber) = (composite.id.clone(), composite.subscriber.id());
@@ -87,7 +97,9 @@ impl Composites {
                 by: by.cloned(),
             });
         }
-        tell_broker(base, old, &composite, by.is_some() || composite.heard != base.now);
+        if composite.visited.is_none() {
+            tell_broker(base, old, &composite, by.is_some() || composite.heard != base.now);
+        }
         if let Some(due) = old.and_then(|old| deadline(base, old)) {
             self.deadlines.remove(&due);
         }
@@ -115,9 +127,10 @@ fn tell_broker(base: &mut Base, old: Option<&Composite>, new: &Composite, is_new
     let before = old.map(Composite::degraded).unwrap_or_default();
     let degraded: Vec<_> =
         new.degraded().into_iter().filter(|service| !before.contains(service)).collect();
+    let runs_low = new.is_open() && new.is_low && old.is_none_or(|old| !old.is_low);
     if let Some(origin) = new.broker.clone() {
         let ends = !new.is_open() && old.is_some_and(Composite::is_open);
-        if is_news && (ends || !degraded.is_empty()) {
+        if is_news && (ends || runs_low || !degraded.is_empty()) {
             let demand = if ends { Demand::Stop } else { Demand::Report };
             let pending = aggregator::Pending { demand, issued: base.now, due: base.now, tries: 1 };
             let session = composite.of_service(&AccountId::broker());
@@ -130,6 +143,10 @@ fn tell_broker(base: &mut Base, old: Option<&Composite>, new: &Composite, is_new
             }));
         }
         return;
+    }
+    if runs_low {
+        let (account, composite) = (account.clone(), composite.clone());
+        base.post_event(AccountEvent::RunsLow { account, composite, cost: new.cost() });
     }
     for component in degraded {
         base.post_event(AccountEvent::Degraded {

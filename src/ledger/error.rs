@@ -19,7 +19,7 @@ pub(crate) enum LedgerError {
     #[error("{0}")]
     #[n(3)]
     NoCredit(#[n(0)] String),
-    #[error("the partner cannot be asked: {0}")]
+    #[error("asking the partner has failed: {0}")]
     #[n(4)]
     Partner(#[n(0)] String),
     #[error("{1}")]

@@ -2,7 +2,7 @@
 
 use super::state::State;
 use crate::aggregator::{self, Composite, Session, Subscriber};
-use crate::model::{CreditRequest, Identity, IdentityKind, Refusal, RequestKind, Roamer};
+use crate::model::{CreditRequest, Identity, IdentityKind, Refusal, RequestKind, Reserved, Roamer};
 use crate::store::Result;
 
 /// An account of ours goes before a partner's user.
@@ -43,16 +43,31 @@ pub(super) fn subscriber(
     Ok(match (&request.assertion, &session.subscriber) {
         (_, known) if !is_new => Ok(known.clone()),
         // One session has one payment, and an event in an open session would be a second.
+        (Some(_), _) if session.is_open() => Err(Refusal::PaymentRefused),
+        (Some(id), _) if request.issuer.is_some() => {
+            let (realm, user) = (
+                request.issuer.as_deref().unwrap_or_default(),
+                Reserved::Bearer(id.clone()).identity(),
+            );
+            Ok(Some(Subscriber::Roamer(
+                Roamer { realm: realm.into(), user, identities: Vec::new() }.into(),
+            )))
+        }
         (Some(id), _) => {
-            let assertion =
-                state.payments.assertion(&state.base, id).filter(|_| !session.is_open());
+            let assertion = state.payments.assertion(&state.base, id);
             assertion
                 .map(|assertion| Some(Subscriber::Bearer(assertion.into())))
                 .ok_or(Refusal::PaymentRefused)
         }
+        // A partner's requests are never passed on.
+        _ if request.conditions.partner.is_some() && !request.identities.is_empty() => {
+            Ok(state.base.account_named(&request.identities)?.map(Subscriber::Account))
+        }
         _ if !request.identities.is_empty() => Ok(named(state, &request.identities)?),
-        (_, Some(Subscriber::Bearer(_))) if request.kind == RequestKind::Termination => Ok(None),
-        (_, Some(Subscriber::Bearer(_))) => Err(Refusal::PaymentRefused),
+        (_, Some(known)) if known.is_bearer() && request.kind == RequestKind::Termination => {
+            Ok(None)
+        }
+        (_, Some(known)) if known.is_bearer() => Err(Refusal::PaymentRefused),
         (_, known) => Ok(known.clone()),
     })
 }

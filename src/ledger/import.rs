@@ -49,6 +49,10 @@ pub(crate) struct ImportReport {
     /// Why nothing was imported, if that is so.
     #[n(2)]
     pub(crate) conflicts: Vec<ImportConflict>,
+    /// What was accepted, but is unlikely to do what is meant.
+    #[cbor(n(3), default)]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) warnings: Vec<String>,
 }
 
 #[derive(Debug, Encode, Decode, Serialize, Deserialize, ToSchema)]

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::base::Base;
 use super::cache::{Cache, Pending};
 use super::partners::{Entry, Link, Partners, Side, Visit};
-use crate::aggregator::{Claim, Itemised, Refunded};
+use crate::aggregator::{About, Claim, Itemised, Refunded, Told};
 use crate::balance::{
     AskedLine, Home, Line, NeedsFunds, Offer, Purpose, Scope, ServiceName, Wanted,
 };
@@ -36,6 +36,7 @@ pub(super) struct Written {
 pub(super) struct Stay<'a> {
     pub(super) session: &'a SessionId,
     pub(super) roamer: &'a Roamer,
+    pub(super) about: Option<&'a About>,
     pub(super) lines: &'a [Line],
 }
 
@@ -68,6 +69,7 @@ fn new_link(stay: Stay<'_>, id: SessionId, first: Option<&Purpose>, partners: &P
         number: 0,
         usable_until: None,
         is_behind: false,
+        told: Told::default(),
     }
 }
 
@@ -139,7 +141,7 @@ impl Links {
         asked: &NeedsFunds,
         trial: bool,
     ) -> Claim {
-        let link = match self.get(stay.session) {
+        let mut link = match self.get(stay.session) {
             Some(link) => {
                 Link { number: link.number.saturating_add(1), usable_until: None, ..link.clone() }
             }
@@ -150,6 +152,12 @@ impl Links {
                 partners,
             ),
         };
+        if link.number > 0 && partners.is_plain(&link.roamer.realm) {
+            let used = |line: &AskedLine| (line.total - line.billed.unwrap_or_default()).list;
+            let more = asked.lines.iter().map(used).sum::<Amount>() - link.told.taken;
+            let report = (more > Amount::ZERO).then_some((link.number, more));
+            link.told.pending = link.told.pending.or(report);
+        }
         let total = unbilled(stay.lines);
         let wanted = |line: &AskedLine| {
             (line.total - line.billed.unwrap_or_default() + line.hold.cost()).list
@@ -160,6 +168,7 @@ impl Links {
             lines: asked.lines.clone(),
             trial,
             stored: Some(totals(stay.lines)),
+            about: stay.about.cloned(),
             ..Itemised::empty(link.id.clone())
         };
         let claim =
@@ -182,6 +191,17 @@ impl Links {
         }
     }
 
+    /// Settles whether a home has taken the report with that number.
+    pub(super) fn note_report(&mut self, realm: &str, id: &SessionId, number: u32, is_taken: bool) {
+        let link = self.session_of(realm, id).and_then(|session| self.get(session)).cloned();
+        if let Some(mut link) = link
+            && let Some((_, amount)) = link.told.pending.take_if(|own| own.0 == number)
+        {
+            link.told.taken += if is_taken { amount } else { Amount::ZERO };
+            self.put(link);
+        }
+    }
+
     pub(super) fn note_behind(&mut self, session: &SessionId) {
         if let Some(link) = self.get(session) {
             self.by_session.put(session.clone(), Link { is_behind: true, ..link.clone() });
@@ -199,11 +219,11 @@ impl Links {
         &mut self,
         base: &mut Base,
         partners: &mut Partners,
-        (session, roamer): (&SessionId, &Roamer),
+        Stay { session, roamer, about, .. }: Stay<'_>,
         lines: &mut [Line],
         stored: Vec<Cost>,
     ) -> Option<Written> {
-        let (stay, amount) = (Stay { session, roamer, lines }, unbilled(lines));
+        let (stay, amount) = (Stay { session, roamer, about, lines }, unbilled(lines));
         let (id, link) = (self.id(base, partners, stay), self.take(session));
         let own = || Home::lines_among(stay.lines).map(|(_, line)| line);
         let is_used = own().any(|line| line.unbilled() != Cost::default());
@@ -219,8 +239,12 @@ impl Links {
             hold: line.lapsed.as_ref().map_or(Wanted::Nothing, |hold| Wanted::Kept(hold.cost)),
             ..asked
         });
-        let itemised =
-            Itemised { lines: state.collect(), stored: Some(stored), ..Itemised::empty(id) };
+        let itemised = Itemised {
+            lines: state.collect(),
+            stored: Some(stored),
+            about: about.cloned(),
+            ..Itemised::empty(id)
+        };
         let roaming: Vec<_> = Home::lines_among(lines).map(|(place, _)| place).collect();
         roaming.into_iter().for_each(|place| lines[place].billed = Some(lines[place].total));
         write(base, partners, link, amount, itemised)
@@ -244,10 +268,10 @@ impl Links {
 pub(super) fn refund(
     base: &mut Base,
     partners: &mut Partners,
-    (session, roamer): (&SessionId, &Roamer),
+    stay: Stay<'_>,
     refunds: Vec<Refunded>,
 ) -> Option<Written> {
-    let (stay, id) = (Stay { session, roamer, lines: &[] }, fresh_id(base, partners, roamer));
+    let (roamer, id) = (stay.roamer, fresh_id(base, partners, stay.roamer));
     let link = new_link(stay, id.clone(), Some(&refunds.first()?.purpose), partners);
     let amount: Amount = refunds.iter().map(|part| part.cost.list).sum();
     if amount.is_zero() && !partners.is_online(&roamer.realm) {

@@ -50,6 +50,8 @@ pub(super) struct Listing {
     pub(super) version: Option<u64>,
     silent_since: Option<Time>,
     demand: Option<Due>,
+    /// When the server reports on it, if that keeps its time.
+    report: Option<Time>,
     subscriber: Option<Digest>,
     marks: Marks,
     /// The other accounts that it draws on, and of all those the ones that it is short of.
@@ -132,14 +134,17 @@ impl Listing {
         Self {
             version: session.version,
             silent_since: Some(session.silent_since()),
-            demand: session.demands.pending.map(|pending| {
-                let client = match &session.client.origin {
-                    Some(Origin::Diameter { host, .. }) => host_digest(host),
-                    Some(Origin::Service(service)) => xxh3_128(service.as_bytes()),
-                    None => 0,
-                };
-                (pending.due, client, pending.issued)
-            }),
+            report: session.report_due(),
+            demand: session.demands.pending.filter(|own| !session.is_timed_for(own.demand)).map(
+                |pending| {
+                    let client = match &session.client.origin {
+                        Some(Origin::Diameter { host, .. }) => host_digest(host),
+                        Some(Origin::Service(service)) => xxh3_128(service.as_bytes()),
+                        None => 0,
+                    };
+                    (pending.due, client, pending.issued)
+                },
+            ),
             subscriber: id.as_ref().map(digest),
             marks: Marks::of_session(session),
             group: session.group.clone(),
@@ -162,6 +167,7 @@ impl Listing {
 #[derive(Default)]
 pub(super) struct Index {
     silence: By<Time>,
+    reports: By<Time>,
     /// A demand moves from the first to the second when it is due.
     demands: By<Due>,
     due: By<(u128, Time, Time)>,
@@ -187,6 +193,7 @@ impl Index {
             new.subscriber.into_iter().for_each(|user| *self.counts.entry(user).or_default() += 1);
         }
         self.silence.change(id, old.silent_since, new.silent_since);
+        self.reports.change(id, old.report, new.report);
         if old.demand != new.demand {
             self.due.change(id, old.demand.map(by_client), None);
             self.demands.change(id, old.demand, new.demand);
@@ -215,6 +222,14 @@ impl Index {
     /// With the time since when each has been silent, the longest first.
     pub(super) fn silent(&self) -> impl Iterator<Item = (&Time, &SessionId)> {
         self.silence.from(Time::default())
+    }
+
+    /// The timed ones that the server is to report on.
+    pub(super) fn reports_due(&self, now: Time) -> impl Iterator<Item = &SessionId> {
+        self.reports
+            .from(Time::default())
+            .take_while(move |(due, _)| **due <= now)
+            .map(|(_, id)| id)
     }
 
     /// Those with a demand that is not due yet.

@@ -30,6 +30,10 @@ pub(super) const UNNUMBERED: u8 = b'u';
 pub(super) const OWNER: u8 = b'o';
 /// The id of our own subscriber's session that has ended here and has no record, as an entry.
 pub(super) const UNRECORDED: u8 = b'w';
+/// The id of an event that one of our assertions has paid at the partner, with its record here.
+pub(super) const BEARER_RECORD: u8 = b'b';
+/// The id of a partner's assertion that has been reimbursed here, with its amount.
+pub(super) const REIMBURSED: u8 = b'p';
 pub(super) const SETTLEMENT_KEY: u8 = b's';
 
 /// What a key in the table of shared values starts with.

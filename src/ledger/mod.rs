@@ -6,9 +6,11 @@
 //! `charging` is the way of a credit request, and `state` the one way in and out of the core.
 
 mod accounts;
+mod assertions;
 mod base;
 mod cache;
 mod calls;
+mod carried;
 mod catalogs;
 mod charging;
 pub(crate) mod commands;
@@ -17,6 +19,7 @@ mod composites;
 mod dispatch;
 mod effects;
 mod error;
+mod estimates;
 mod history;
 mod identify;
 mod import;
@@ -42,6 +45,8 @@ mod refunds;
 mod retention;
 mod services;
 mod sessions;
+mod shares;
+mod spellings;
 mod spread;
 mod state;
 mod supervision;
@@ -75,5 +80,7 @@ pub(crate) use place::{Key, Place};
 pub(crate) use publications::{Publish, Published};
 pub(crate) use queries::Reader;
 pub(crate) use services::{AccessChange, Interrupt, Keyed};
+pub(crate) use spellings::in_lower_case;
 pub(crate) use spread::spread;
+pub(crate) use token_calls::{Extension, Token};
 pub(crate) use upgrade::upgrade;

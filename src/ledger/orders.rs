@@ -6,12 +6,13 @@ use super::accounts::{check_ours, existing};
 use super::error::{LedgerError, Result};
 use super::receipts::Receipt;
 use super::state::State;
-use super::{identify, keys};
-use crate::aggregator::{Composite, Subscriber};
+use super::{estimates, identify, keys};
+use crate::aggregator::{Claim, Composite, Subscriber};
 use crate::model::{
-    AccountId, CompositeOrder, CreditReply, CreditRequest, Identity, Refusal, RequestKind,
+    AccountId, Amount, CompositeOrder, CreditReply, CreditRequest, Identity, Refusal, RequestKind,
     SessionId, limits,
 };
+use crate::rating::Composition;
 use crate::store;
 
 /// Composites that time out in one batch.
@@ -82,28 +83,105 @@ fn open(state: &mut State, id: &SessionId, name: &str, opening: Opening) -> Resu
     else {
         return refused(Refusal::NoTariff, format!("the catalog has no composite {name:?}"));
     };
+    let mut composite = begin(state, id, (composition.clone(), None), subscriber)?;
+    composite.note_reductions(state.base.context(&pricing));
+    composite.charging_id = opening.charging_id;
+    let realm = composite.subscriber.roamer().map(|roamer| &roamer.realm);
+    composite.at_home = realm.filter(|realm| state.partners.keeps_books(realm)).map(|realm| {
+        (SessionId::of_visit(state.partners.own_realm(realm), state.base.serial()), false)
+    });
+    Ok(composite)
+}
+
+/// A new composite, if the funds cover its estimate. `runs` has the partner that runs it.
+fn begin(
+    state: &mut State,
+    id: &SessionId,
+    runs: (Composition, Option<String>),
+    subscriber: Subscriber,
+) -> Result<Composite> {
+    let (pricing, estimate) = (state.base.pricing(None)?, runs.0.estimate);
     let holdings = state.load(subscriber, &[], &pricing)?;
     if holdings.composites.len() >= limits::COMPOSITES_OF_ACCOUNT
         || state.composites.len() >= limits::OPEN_SESSIONS
     {
         return refused(Refusal::TooMany, "too many composites are open");
     }
-    match Composite::open(
-        id.clone(),
-        composition.clone(),
-        (&holdings.subscriber, &holdings.funds),
-        state.base.context(&pricing),
-    ) {
-        Ok(mut composite) => {
-            composite.charging_id = opening.charging_id;
-            Ok(composite)
+    let context = state.base.context(&pricing);
+    Composite::open(id.clone(), runs, (&holdings.subscriber, &holdings.funds), context).or_else(
+        |refusal| match refusal {
+            Refusal::NoCredit => {
+                refused(refusal, format!("the funds do not cover the estimate of {estimate}"))
+            }
+            _ => refused(refusal, "the account is suspended"),
+        },
+    )
+}
+
+/// Holds the estimate of a composite that a partner runs for our subscriber, up to `cap`, or notes
+/// that it still runs.
+pub(super) fn hold_estimate(
+    state: &mut State,
+    claim: &Claim,
+    outline: &Composition,
+    cap: Amount,
+) -> Result<()> {
+    let id = claim.id.of_service(&AccountId::of_partner(&claim.realm));
+    let mut composite = match state.composites.find(&state.base, &id)? {
+        Some(known) if known.is_open() => known,
+        None if state.partners.taken(&state.base, &claim.realm, &claim.id)?.is_none() => {
+            let Some(account) = state.base.account_named(&claim.identities())? else {
+                return refused(Refusal::UnknownUser, "the user is not ours");
+            };
+            let outline = Composition { estimate: outline.estimate.min(cap), ..outline.outline() };
+            let runs = (outline.clone(), Some(claim.realm.clone()));
+            let mut new = begin(state, &id, runs, Subscriber::Account(account))?;
+            outline.components.iter().for_each(|component| new.add(&component.service));
+            new
         }
-        Err(Refusal::NoCredit) => refused(
-            Refusal::NoCredit,
-            format!("the funds do not cover the estimate of {}", composition.estimate),
-        ),
-        Err(refusal) => refused(refusal, "the account is suspended"),
+        _ => return refused(Refusal::UnknownSession, "the composite has ended"),
+    };
+    composite.heard = state.base.now;
+    if claim.is_trial() { Ok(()) } else { Ok(keep(state, composite)?) }
+}
+
+pub(super) fn release_estimate(state: &mut State, claim: &Claim) -> store::Result<()> {
+    let id = claim.id.of_service(&AccountId::of_partner(&claim.realm));
+    let Some(mut composite) = state.composites.find(&state.base, &id)?.filter(Composite::is_open)
+    else {
+        return Ok(());
+    };
+    composite.end(false);
+    keep(state, composite)
+}
+
+/// Takes the home's word on the estimate of a roamer's composite. One that it has never held is
+/// undone, so that its broker can try again.
+pub(super) fn estimate_replied(
+    state: &mut State,
+    id: &SessionId,
+    (name, is_held): (SessionId, bool),
+) -> store::Result<()> {
+    let is_meant = |own: &Composite| own.at_home == Some((name.clone(), false));
+    let Some(mut composite) = state.composites.find(&state.base, id)?.filter(is_meant) else {
+        return Ok(());
+    };
+    if is_held {
+        composite.at_home = Some((name, true));
+        return keep(state, composite);
     }
+    composite.end(false);
+    if !composite.is_unused() {
+        return keep(state, composite);
+    }
+    let pricing = state.base.pricing(None)?;
+    let mut holdings = state.load(composite.subscriber.clone(), &[], &pricing)?;
+    holdings.composites.clear();
+    composite.hold(&mut holdings.funds, None);
+    state.keep(holdings, None, &pricing)?;
+    estimates::release(&mut state.base, &mut state.partners, &mut composite);
+    state.composites.forget(&mut state.base, id);
+    Ok(())
 }
 
 /// Stores a composite in the place of what its subscriber had under that id.
@@ -112,8 +190,7 @@ fn keep(state: &mut State, composite: Composite) -> store::Result<()> {
     let mut holdings = state.load(composite.subscriber.clone(), &[], &pricing)?;
     state.base.load(&mut holdings.funds.accounts, composite.accounts())?;
     holdings.composites = vec![composite];
-    state.keep(holdings, None, &pricing);
-    Ok(())
+    state.keep(holdings, None, &pricing)
 }
 
 /// Applies all of a broker's order, or none of it.
@@ -123,6 +200,20 @@ pub(super) fn order(
     opening: Option<Opening>,
     order: &CompositeOrder,
 ) -> Result<Composite> {
+    let (changed, was_open) = ordered(state, id, opening, order)?;
+    if was_open {
+        keep(state, changed)?;
+    }
+    composite(state, id)
+}
+
+/// A composite as an order would leave it, and whether it was open before.
+pub(super) fn ordered(
+    state: &mut State,
+    id: &SessionId,
+    opening: Option<Opening>,
+    order: &CompositeOrder,
+) -> Result<(Composite, bool)> {
     let mut changed = match opening {
         Some(opening) => open(state, id, order.composite.as_deref().unwrap_or_default(), opening)?,
         None => composite(state, id)?,
@@ -145,10 +236,13 @@ pub(super) fn order(
     }
     if !changed.is_open() {
         return if order.add.is_empty() {
-            Ok(changed)
+            Ok((changed, false))
         } else {
             Err(LedgerError::Conflict("the composite has ended".into()))
         };
+    }
+    for chosen in &order.chosen {
+        changed.choose(chosen).or_else(|cause| refused(Refusal::NoTariff, cause))?;
     }
     if order.end {
         changed.end(false);
@@ -156,8 +250,7 @@ pub(super) fn order(
     order.remove.iter().for_each(|service| changed.remove(service));
     order.add.iter().for_each(|service| changed.add(service));
     (changed.heard, changed.broker) = (state.base.now, order.broker.clone().or(changed.broker));
-    keep(state, changed)?;
-    composite(state, id)
+    Ok((changed, true))
 }
 
 /// An order by Diameter, applied once for its number.
@@ -186,6 +279,7 @@ pub(super) fn by_request(
         Ok(composite) => CreditReply {
             cost: Some(composite.cost()),
             components: Some(composite.active()),
+            is_low: composite.is_low.then_some(true),
             ..CreditReply::default()
         },
         Err(LedgerError::Store(error)) => return Err(error),

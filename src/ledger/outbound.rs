@@ -3,14 +3,15 @@
 
 use std::collections::BTreeSet;
 
+use super::base::Base;
 use super::error::{LedgerError, Result};
-use super::history;
 use super::index::Listing;
 use super::partners::{Admission, Entry, Side};
 use super::state::State;
+use super::{assertions, history, orders, payments, spellings};
 use crate::aggregator::{self, Claim, ClaimReply, Debits, Holdings, Session, Subscriber};
 use crate::balance::{Charge, HomeReply, Offer, TransactionKind};
-use crate::model::{AccountId, Amount, CreditReply, Invalid, Refusal, SessionId, Units};
+use crate::model::{AccountId, Amount, CreditReply, Invalid, Refusal, Reserved, SessionId, Units};
 use crate::store;
 
 fn refuse(claim: &Claim, refusal: Refusal) -> ClaimReply {
@@ -29,6 +30,12 @@ fn refuse(claim: &Claim, refusal: Refusal) -> ClaimReply {
 
 /// Applies a partner's claim, up to its `cap` for a session.
 pub(super) fn claim(state: &mut State, claim: &Claim, cap: Amount) -> Result<ClaimReply> {
+    if let Some(outline) = claim.itemised.as_ref().and_then(|own| own.composite.as_ref()) {
+        return match orders::hold_estimate(state, claim, outline, cap) {
+            Err(LedgerError::Refused(refusal, _)) => Ok(refuse(claim, refusal)),
+            held => held.map(|()| ClaimReply::Itemised(HomeReply::Offer(Offer::OPEN))),
+        };
+    }
     let State { base, partners, sessions, .. } = state;
     let id = claim.session().of_service(&AccountId::of_partner(&claim.realm));
     let known = sessions.find(base, &id)?;
@@ -46,6 +53,8 @@ pub(super) fn claim(state: &mut State, claim: &Claim, cap: Amount) -> Result<Cla
             let (partner, reason) = (AccountId::of_partner(&claim.realm), claim.id.to_string());
             base.transfer((&partner, TransactionKind::Roaming, claim.total), reason)?;
             claim.total
+        } else if let Some(amount) = take_reserved(state, claim, cap)? {
+            amount
         } else {
             apply(state, recalled.as_ref().unwrap_or(claim), cap, known.map(|known| *known))?.1
         };
@@ -83,6 +92,29 @@ pub(super) fn claim(state: &mut State, claim: &Claim, cap: Amount) -> Result<Cla
     Ok(apply(state, claim, cap, known.map(|known| *known))?.0)
 }
 
+/// Takes a record that is for no subscriber, and gives what the partner has earned by it.
+fn take_reserved(state: &mut State, claim: &Claim, cap: Amount) -> store::Result<Option<Amount>> {
+    Ok(Some(match Reserved::of(&claim.user) {
+        None | Some(Reserved::Bearer(_)) => return Ok(None),
+        Some(Reserved::Payment(id)) => {
+            state.payments.pay_partner(&mut state.base, &id, &claim.realm)?
+        }
+        Some(Reserved::Composite) => {
+            orders::release_estimate(state, claim).map(|()| Amount::ZERO)?
+        }
+        Some(Reserved::Share) if claim.total.is_zero() => Amount::ZERO,
+        Some(Reserved::Share) => {
+            let (pricing, id) = (state.base.pricing(None)?, AccountId::of_partner(&claim.realm));
+            let mut holdings = state.load(Subscriber::Account(id.clone()), &[], &pricing)?;
+            // A refund may take back a share of any size that is not settled yet.
+            let earned = claim.total.min(cap.max(-holdings.funds.accounts.get(&id).balance()));
+            aggregator::take_share(claim, -earned, &mut holdings, state.base.context(&pricing));
+            state.keep(holdings, None, &pricing)?;
+            earned
+        }
+    }))
+}
+
 /// The charges that a claim may undo.
 fn refundable(
     state: &mut State,
@@ -100,6 +132,10 @@ fn refundable(
         .collect();
     let mut debits = Debits::default();
     if parts.is_empty() {
+        return Ok(debits);
+    }
+    if holdings.subscriber.is_bearer() {
+        debits.records.extend(assertions::refunded(state, claim, &claim.refunds(cap))?);
         return Ok(debits);
     }
     let partner = AccountId::of_partner(&claim.realm);
@@ -122,6 +158,13 @@ fn refundable(
         parts.is_empty()
     };
     let (base, mut is_met) = (&mut state.base, false);
+    for charge in holdings.composites.iter().flat_map(|own| own.charges()) {
+        base.load(&mut holdings.funds.accounts, charge.source.accounts())?;
+        is_met = enough(charge);
+    }
+    if is_met {
+        return Ok(debits);
+    }
     (debits.records, _) = history::latest(
         base,
         holdings,
@@ -138,6 +181,16 @@ fn refundable(
     Ok(debits)
 }
 
+fn named(base: &mut Base, claim: &Claim) -> store::Result<Option<AccountId>> {
+    let about = claim.itemised.as_ref().and_then(|own| own.about.as_ref());
+    match base.account_named(&claim.identities())? {
+        None if about.is_some_and(|own| own.is_signed_in) => {
+            spellings::only_holder(&*base.store, &claim.user)
+        }
+        found => Ok(found),
+    }
+}
+
 /// Also gives what the partner has earned, if the claim is a record.
 fn apply(
     state: &mut State,
@@ -145,7 +198,7 @@ fn apply(
     cap: Amount,
     known: Option<Session>,
 ) -> store::Result<(ClaimReply, Amount)> {
-    let State { base, partners, sessions, .. } = state;
+    let State { base, partners, .. } = state;
     let partner = AccountId::of_partner(&claim.realm);
     let mut session = known.unwrap_or_else(|| {
         Session::new(claim.session().of_service(&partner), None, base.now, base.now)
@@ -156,25 +209,24 @@ fn apply(
     let charged = refunds.iter().find_map(|part| part.reference.as_ref());
     let owner =
         charged.map(|(id, _)| partners.owner(base, &claim.realm, id)).transpose()?.flatten();
-    let subscriber = match session.subscriber.clone().or(owner.map(Subscriber::Account)) {
-        Some(subscriber) => Some(subscriber),
-        None => {
-            let others = claim
-                .itemised
-                .as_ref()
-                .map(|itemised| &itemised.identities[..])
-                .unwrap_or_default();
-            base.account_named(&[std::slice::from_ref(&claim.user), others].concat())?
-                .map(Subscriber::Account)
+    let known = session.subscriber.clone().or(owner.map(Subscriber::Account));
+    let subscriber = match (known, Reserved::of(&claim.user)) {
+        (Some(known), _) => Ok(known),
+        (None, Some(Reserved::Bearer(id))) => {
+            assertions::bearer(state, &id, claim, &refunds)?.ok_or(Refusal::PaymentRefused)
         }
+        (None, _) => named(base, claim)?.map(Subscriber::Account).ok_or(Refusal::UnknownUser),
     };
     // Without a subscriber to charge we owe nothing, and reconciliation shows that.
-    let Some(subscriber) = subscriber else {
-        return Ok((refuse(claim, Refusal::UnknownUser), credited));
+    let subscriber = match subscriber {
+        Ok(subscriber) => subscriber,
+        Err(refusal) => return Ok((refuse(claim, refusal), credited)),
     };
+    let State { base, sessions, .. } = state;
     let is_new = !session.has_begun() && claim.sequence.is_none();
     if is_new
         && !claim.is_event
+        && !subscriber.is_bearer()
         && sessions.index.count_of(&subscriber.id()) >= base.policy.max_sessions
     {
         return Ok((refuse(claim, Refusal::TooMany), credited));
@@ -187,6 +239,10 @@ fn apply(
     if claim.sequence.is_some() {
         base.load(&mut holdings.funds.accounts, [&partner])?;
     }
+    let before = (
+        payments::paid(&session.lines, &holdings.funds.usual),
+        session.has_begun() && !session.is_open(),
+    );
     let taken = aggregator::take_claim(
         (claim, cap, credited),
         &mut session,
@@ -198,6 +254,7 @@ fn apply(
         return Ok((taken.reply, credited));
     }
     state.keep_refunded(debits, &mut session, &mut holdings)?;
+    assertions::redeem(state, claim, &session, &mut holdings, before);
     let base = &mut state.base;
     if !taken.forgotten.is_zero() {
         let id = SessionId::of_visit(&format!("{};lost", claim.session()), base.serial());
@@ -221,14 +278,14 @@ fn apply(
             Some(claim.id.to_string()),
         );
     }
-    if claim.sequence.is_some() && refunds.is_empty() {
+    if claim.sequence.is_some() && refunds.is_empty() && !holdings.subscriber.is_bearer() {
         state.partners.put_owner(&claim.realm, claim.session(), holdings.subscriber.id());
     }
     let lines = holdings.records.iter().flat_map(|record| &record.lines);
     base.counts.refund_credits += u64::from(lines.into_iter().any(|line| line.credit));
-    state.keep(holdings, Some(&session.id), &pricing);
+    state.keep(holdings, Some(&session.id), &pricing)?;
     if taken.short {
-        state.note_short(&session.lines, &session.id);
+        state.note_short(&session.lines, &session.id, None);
     }
     if session.has_begun() {
         state.sessions.keep(&mut state.base, session, listing);

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::base::{Base, Partition};
 use super::cache::Pending;
+use super::carried;
 use super::composites::Composites;
 use super::effects::{Counts, Effect};
 use super::inbound::Links;
@@ -123,7 +124,8 @@ impl Ledger {
         state.base.now = now;
         state.base.catalogs.retire(state.base.policy.memory, &mut state.base.batch, now);
         self.waiting.time_out(state);
-        self.token_calls.time_out(&mut state.base, &mut state.payments)?;
+        self.waiting.report_timed(state)?;
+        carried::time_out(&mut self.token_calls, state)?;
         state.payments.return_expired(&mut state.base)?;
         self.publications.expire(now);
         self.retention.expire(&mut state.base)?;

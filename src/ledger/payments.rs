@@ -5,10 +5,14 @@ use std::time::Duration;
 
 use super::base::Base;
 use super::cache::{Cache, Pending};
+use super::catalogs::Pricing;
 use super::effects::Topic;
 use super::error::{LedgerError, Result};
 use super::keys;
-use crate::balance::{Accounts, Assertion, Payment, PaymentState, TransactionKind};
+use crate::balance::{
+    Accounts, Assertion, Book, Funds, Line, Payment, PaymentState, Purpose, Scope, ServiceName,
+    Source, TransactionKind,
+};
 use crate::model::{AccountId, Amount, PaymentId, Refusal, Time, limits};
 use crate::store::{self, Expiring, Table};
 
@@ -17,6 +21,8 @@ use crate::store::{self, Expiring, Table};
 pub(super) const REMEMBERED: Duration = Duration::from_secs(30 * 86_400);
 /// Payments that are returned in one batch.
 const AT_ONCE: usize = 256;
+/// What usage limits take a payment for.
+const SERVICE: &str = "payments";
 
 pub(super) struct Payments {
     in_flight: Cache<PaymentId, Payment>,
@@ -39,14 +45,81 @@ pub(super) enum Stage {
     Afterwards,
 }
 
-/// Moves money between an account and the payments in flight.
+/// What the lines of one source have been charged.
+pub(super) fn paid(lines: &[Line], source: &Source) -> Amount {
+    lines.iter().filter(|line| line.source == *source).map(|line| line.paid).sum()
+}
+
+/// Moves a payment's money into an account. What its payer has back no longer counts as spent.
 fn transfer(
     base: &mut Base,
     account: &AccountId,
-    amount: Amount,
+    payment: &Payment,
     reason: String,
 ) -> store::Result<()> {
-    base.transfer((account, TransactionKind::Payment, amount), reason)
+    let counted = if *account == payment.payer { &payment.counted[..] } else { &[] };
+    base.transfer_counted((account, TransactionKind::Payment, payment.amount), counted, reason)
+}
+
+/// Money that is about to leave an account for a payment or a token.
+pub(super) struct Withdrawal<'a> {
+    funds: Funds<'a>,
+    /// One for each kind of limit that it must stay within.
+    lines: Vec<Line>,
+}
+
+impl<'a> Withdrawal<'a> {
+    /// With `limited` it counts as that service, which has had so much in its session.
+    pub(super) fn new(
+        base: &mut Base,
+        payer: &AccountId,
+        limited: Option<(ServiceName, &[Scope], Amount)>,
+        pricing: &'a Pricing,
+    ) -> Result<Self> {
+        let own = base.account(payer)?.ok_or_else(|| LedgerError::NoAccount(payer.clone()))?;
+        let (is_suspended, shared) = (own.suspended, own.profile.payer.clone());
+        let shared = shared.map(|id| base.account(&id)).transpose()?.flatten();
+        if is_suspended || shared.is_some_and(|own| own.suspended) {
+            return Err(LedgerError::Refused(
+                Refusal::Suspended,
+                "the account is suspended".into(),
+            ));
+        }
+        let mut accounts = base.no_accounts(pricing);
+        base.load(&mut accounts, [payer])?;
+        let lines = limited.iter().flat_map(|(service, scopes, paid)| {
+            let purpose = |scope: &Scope| Purpose::money(service.clone(), *scope);
+            scopes.iter().map(move |scope| Line {
+                paid: *paid,
+                ..Line::new(Source::own(payer), purpose(scope))
+            })
+        });
+        Ok(Self { lines: lines.collect(), funds: Funds::new(accounts, Source::own(payer)) })
+    }
+
+    pub(super) fn available(&self) -> Amount {
+        self.funds.accounts.get(self.funds.usual.payer()).available().at_least_zero()
+    }
+
+    /// What the limits leave.
+    pub(super) fn room(&self) -> Amount {
+        self.lines.iter().map(|line| self.funds.room_for(line)).fold(Amount::MAX, Amount::min)
+    }
+
+    /// Gives the limits that count it.
+    pub(super) fn make(mut self, base: &mut Base, amount: Amount, reason: String) -> Vec<Book> {
+        let counted =
+            self.lines.first().map(|line| self.funds.counters_of(line)).unwrap_or_default();
+        let Funds { mut accounts, usual, .. } = self.funds;
+        base.book_counted(
+            &mut accounts,
+            (usual.payer(), TransactionKind::Payment, -amount),
+            &counted,
+            Some(reason),
+        );
+        base.keep(accounts, None);
+        counted
+    }
 }
 
 impl Payments {
@@ -154,16 +227,18 @@ impl Payments {
             }
             None => {}
         }
-        let payer =
-            base.account(&new.payer)?.ok_or_else(|| LedgerError::NoAccount(new.payer.clone()))?;
-        if payer.suspended {
-            return Err(LedgerError::Refused(
-                Refusal::Suspended,
-                "the account is suspended".into(),
-            ));
-        }
-        if payer.available() < new.amount {
+        let (pricing, service) = (base.pricing(None)?, ServiceName::new(SERVICE, None));
+        let limited = (service, &[Scope::Event, Scope::Session][..], Amount::ZERO);
+        let limited = base.policy.limits_payments.then_some(limited);
+        let withdrawal = Withdrawal::new(base, &new.payer, limited, &pricing)?;
+        if withdrawal.available() < new.amount {
             return Err(LedgerError::NoCredit(format!("the funds do not cover {}", new.amount)));
+        }
+        if withdrawal.room() < new.amount {
+            return Err(LedgerError::NoCredit(format!(
+                "the usage limits leave only {}",
+                withdrawal.room()
+            )));
         }
         let of_payer = self.of_payer.get(&new.payer).copied().unwrap_or(0);
         if self.in_flight.len() >= limits::PAYMENTS || of_payer >= limits::PAYMENTS_OF_PAYER {
@@ -172,7 +247,10 @@ impl Payments {
                 "too many payments are in flight".into(),
             ));
         }
-        transfer(base, &new.payer, -new.amount, format!("assertion {}", new.id))?;
+        let new = Payment {
+            counted: withdrawal.make(base, new.amount, format!("assertion {}", new.id)),
+            ..new
+        };
         self.put(base, new.clone());
         Ok((new, true))
     }
@@ -181,17 +259,23 @@ impl Payments {
         &mut self,
         base: &mut Base,
         id: &PaymentId,
-        payee: AccountId,
+        (payee, price): (AccountId, Amount),
     ) -> Result<Payment> {
         let payment = self.spendable(base, id, Some(&payee))?;
+        if payment.amount < price {
+            return Err(LedgerError::NoCredit(format!(
+                "the assertion is for {}, and is not spent",
+                payment.amount
+            )));
+        }
         let payment = Payment { state: PaymentState::Spent, payee: Some(payee), ..payment };
         self.put(base, payment.clone());
         Ok(payment)
     }
 
-    pub(super) fn reimburse(
+    pub(super) fn validated_for(
         &mut self,
-        base: &mut Base,
+        base: &Base,
         id: &PaymentId,
         payee: &AccountId,
     ) -> Result<Payment> {
@@ -201,6 +285,39 @@ impl Payments {
                 "the assertion has not been validated for this payee".into(),
             ));
         }
+        Ok(payment)
+    }
+
+    /// Gives a partner the payment that it has reimbursed to one of its payees, and says how much
+    /// that is. It is still open only if we have been restored from a backup.
+    pub(super) fn pay_partner(
+        &mut self,
+        base: &mut Base,
+        id: &PaymentId,
+        realm: &str,
+    ) -> store::Result<Amount> {
+        let is_theirs = |payee: &AccountId| {
+            payee.partner().and_then(|own| own.split_once(' ')).is_some_and(|(own, _)| own == realm)
+        };
+        let is_due = |own: &&Payment| match own.state {
+            PaymentState::Spent => own.payee.as_ref().is_some_and(is_theirs),
+            state => state == PaymentState::Open,
+        };
+        let Some(payment) = self.in_flight.held(id).filter(is_due).cloned() else {
+            return Ok(Amount::ZERO);
+        };
+        transfer(base, &AccountId::of_partner(realm), &payment, format!("assertion {id}"))?;
+        self.put(base, Payment { state: PaymentState::Reimbursed, ..payment.clone() });
+        Ok(payment.amount)
+    }
+
+    pub(super) fn reimburse(
+        &mut self,
+        base: &mut Base,
+        id: &PaymentId,
+        payee: &AccountId,
+    ) -> Result<Payment> {
+        let payment = self.validated_for(base, id, payee)?;
         if matches!(payment.state, PaymentState::Reimbursed | PaymentState::Owed) {
             return Ok(payment);
         }
@@ -215,7 +332,7 @@ impl Payments {
     ) -> store::Result<Payment> {
         (payment.state, payment.payee) = (PaymentState::Owed, Some(payee.clone()));
         if base.account(payee)?.is_some() {
-            transfer(base, payee, payment.amount, format!("assertion {}", payment.id))?;
+            transfer(base, payee, &payment, format!("assertion {}", payment.id))?;
             payment.state = PaymentState::Reimbursed;
         }
         self.put(base, payment.clone());
@@ -235,7 +352,7 @@ impl Payments {
     ) -> Result<()> {
         if self.received.get(&*base.store, &payment.id)?.is_none() {
             base.account(&payee)?.ok_or_else(|| LedgerError::NoAccount(payee.clone()))?;
-            transfer(base, &payee, payment.amount, format!("assertion {}", payment.id))?;
+            transfer(base, &payee, payment, format!("assertion {}", payment.id))?;
             base.share.handed_over -= payment.amount;
             self.received
                 .put(payment.id.clone(), Expiring { until: base.now + REMEMBERED, value: payee });
@@ -258,12 +375,7 @@ impl Payments {
             self.expiries.iter().take_while(|(expires, _)| *expires <= base.now).take(AT_ONCE);
         let due: Vec<_> = due.filter_map(|(_, id)| self.in_flight.held(id).cloned()).collect();
         for payment in due {
-            transfer(
-                base,
-                &payment.payer,
-                payment.amount,
-                format!("assertion {} expired", payment.id),
-            )?;
+            transfer(base, &payment.payer, &payment, format!("assertion {} expired", payment.id))?;
             self.put(base, Payment { state: PaymentState::Returned, ..payment });
         }
         Ok(())
@@ -277,6 +389,7 @@ impl Payments {
             id: id.clone(),
             amount: payment.amount,
             issuer: payment.payer.clone(),
+            counted: payment.counted.clone(),
             account,
         })
     }
@@ -292,7 +405,7 @@ impl Payments {
         [before, after]: [Amount; 2],
         stage: Stage,
     ) {
-        let Assertion { id, amount, issuer, account } = assertion;
+        let Assertion { id, amount, issuer, account, counted } = assertion;
         let [before, after] = [before, after].map(|paid| paid.min(*amount));
         let (due, left) = match (self.in_flight.held(id).cloned(), stage) {
             (None, _) | (_, Stage::Afterwards) => (after - before, before - after),
@@ -310,13 +423,25 @@ impl Payments {
             }
         };
         let moves = [
-            (account, due, format!("assertion {id}")),
-            (issuer, left, format!("what assertion {id} left")),
+            (account, due, &[][..], format!("assertion {id}")),
+            (issuer, left, counted, format!("what assertion {id} left")),
         ];
-        for (account, amount, reason) in
-            moves.into_iter().filter(|(_, amount, _)| !amount.is_zero())
+        for (account, amount, counted, reason) in moves.into_iter().filter(|own| !own.1.is_zero()) {
+            base.book_counted(
+                accounts,
+                (account, TransactionKind::Payment, amount),
+                counted,
+                Some(reason),
+            );
+        }
+    }
+
+    /// Lets an assertion be spent again that a partner has held for an event, and not charged.
+    pub(super) fn reopen(&mut self, base: &mut Base, id: &PaymentId) {
+        if let Some(payment) =
+            self.in_flight.held(id).filter(|own| own.state == PaymentState::InUse)
         {
-            base.book(accounts, (account, TransactionKind::Payment, amount), Some(reason));
+            self.put(base, Payment { state: PaymentState::Open, ..payment.clone() });
         }
     }
 }

@@ -58,7 +58,7 @@ impl Renewals {
             let mut holdings = state.load(Subscriber::Account(id), &[], &pricing)?;
             state.base.batch.delete(Table::Renewals, &key);
             aggregator::renew(&mut holdings, state.base.context(&pricing));
-            state.keep(holdings, None, &pricing);
+            state.keep(holdings, None, &pricing)?;
         }
         Ok(())
     }
@@ -90,7 +90,7 @@ pub(super) fn set_plan(state: &mut State, id: AccountId, plan: Option<String>) -
         }
         state.base.news.push(News::Terms { account: id.clone(), by: None });
     }
-    state.keep(holdings, None, &pricing);
+    state.keep(holdings, None, &pricing)?;
     existing(&mut state.base, &id)
 }
 
@@ -136,6 +136,6 @@ pub(super) fn add_bundle(
         .base
         .put_receipt(receipt, Receipt::Purchase(Purchase { expires, bundle: bundle.clone() }));
     state.base.news.push(News::Bought(id, name.into()));
-    state.keep(holdings, None, &pricing);
+    state.keep(holdings, None, &pricing)?;
     Ok(bundle)
 }

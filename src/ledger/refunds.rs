@@ -7,7 +7,7 @@ use super::index::Marks;
 use super::state::State;
 use crate::aggregator::refund::{Kinship, Wanted};
 use crate::aggregator::{Debits, Holdings, Outcome, Record, Session, Subscriber, refund};
-use crate::balance::{Asked, Charge, Purpose, Source};
+use crate::balance::{Asked, Charge, Home, Purpose, Source};
 use crate::model::{CreditRequest, Refusal, Roamer, Serial, Units};
 use crate::store::Result;
 
@@ -129,7 +129,7 @@ pub(super) fn apply(
         debits.records = records.into_iter().chain(later).collect();
         return Ok(Ok(refund::named(request, debit, debits, holdings, base.context(pricing))));
     }
-    if base.policy.named_refunds_only || matches!(holdings.subscriber, Subscriber::Bearer(_)) {
+    if base.policy.named_refunds_only || holdings.subscriber.is_bearer() {
         return Ok(Ok(Outcome::bare(request, Some(Refusal::NotRefundable))));
     }
     let mut wanted = refund::wanted(request, holdings, base.context(pricing));
@@ -167,7 +167,8 @@ pub(super) fn apply(
         state.sessions.index.of_subscriber(&id, &marks).filter_map(|id| state.sessions.running(id));
     // A home cannot undo usage that it has not heard of.
     let (open, untold): (Vec<_>, Vec<_>) = open.partition(|session| {
-        holdings.subscriber.roamer().is_none() || state.links.is_told(&session.id)
+        Home::lines_among(&session.lines).all(|(_, line)| line.total.used.is_zero())
+            || state.links.is_told(&session.id)
     });
     state.add_open(open, debits, holdings)?;
     let mut untold = untold.iter().flat_map(|session| &session.lines);

@@ -9,8 +9,9 @@ use super::index::Listing;
 use super::partners::Partners;
 use super::payments::Payments;
 use super::sessions::Sessions;
-use crate::aggregator::{Debits, Holdings, Session, Subscriber};
-use crate::balance::{Funds, Line, Source};
+use super::{estimates, shares};
+use crate::aggregator::{Debits, Holdings, Session, Shortfall, Subscriber};
+use crate::balance::{Accounts, Funds, Line, Source};
 use crate::model::{AccountId, SessionId};
 use crate::store::Result;
 
@@ -70,18 +71,39 @@ impl State {
         holdings: Holdings<'_>,
         by: Option<&SessionId>,
         pricing: &Pricing,
-    ) {
+    ) -> Result<()> {
         let Holdings { subscriber, mut funds, composites, mut records, .. } = holdings;
+        let ending = composites.iter().filter(|own| own.is_over()).flat_map(|own| own.charges());
+        let earners = shares::earners(
+            &self.partners,
+            records.iter().flat_map(|own| &own.charges).chain(ending),
+        );
+        self.base.load(&mut funds.accounts, &earners)?;
         for mut composite in composites {
             composite.hold(&mut funds, None);
+            composite.note_credit(&funds, &self.base.policy);
+            estimates::release(&mut self.base, &mut self.partners, &mut composite);
             if composite.is_over() {
-                records.push(composite.close(self.base.context(pricing)));
+                let record = composite.close(self.base.context(pricing));
+                records.extend(
+                    (composite.visited.is_none() || !record.lines.is_empty()).then_some(record),
+                );
             }
             self.composites.keep(&mut self.base, composite, by);
         }
+        let id = funds.usual.subscriber();
+        for record in records.iter_mut().filter(|_| !earners.is_empty()) {
+            let user =
+                |accounts: &Accounts<'_>| accounts.get(id).profile.identities.first().cloned();
+            shares::pass_on(
+                (&mut self.base, &mut self.partners),
+                &mut funds.accounts,
+                record,
+                user,
+            );
+        }
         // Bearers share an account, but not their charges.
-        let has_history = !matches!(subscriber, Subscriber::Bearer(_));
-        let account = funds.accounts.get_mut(funds.usual.subscriber());
+        let (has_history, account) = (!subscriber.is_bearer(), funds.accounts.get_mut(id));
         for mut record in records {
             let is_new = |charge: &&mut crate::balance::Charge| {
                 has_history
@@ -95,6 +117,7 @@ impl State {
             self.base.put_record(record);
         }
         self.base.keep(funds.accounts, by);
+        Ok(())
     }
 
     /// Lets a refund undo the usage of open sessions, and loads the accounts that they have drawn on.
@@ -160,14 +183,19 @@ impl State {
     }
 
     /// Has the other sessions of whoever pays for short `lines` asked for what they do not need.
-    pub(super) fn note_short(&mut self, lines: &[Line], by: &SessionId) {
+    pub(super) fn note_short(
+        &mut self,
+        lines: &[Line],
+        by: &SessionId,
+        shortfall: Option<Shortfall>,
+    ) {
         let mut payers: Vec<&AccountId> =
             lines.iter().filter(|line| line.short).map(|line| line.source.payer()).collect();
         payers.dedup();
-        self.base.news.extend(
-            payers
-                .into_iter()
-                .map(|payer| News::Short { payer: payer.clone(), by: Some(by.clone()) }),
-        );
+        self.base.news.extend(payers.into_iter().map(|payer| News::Short {
+            payer: payer.clone(),
+            by: Some(by.clone()),
+            shortfall: shortfall.clone(),
+        }));
     }
 }

@@ -13,7 +13,7 @@ use super::state::State;
 use super::sweeps::{Sweep, Sweeps};
 use super::waiting::Waiting;
 use super::{accounts, orders};
-use crate::aggregator::{Closing, Demand, Pending, Policy, Summary};
+use crate::aggregator::{Closing, Demand, Pending, Policy, Shortfall, Summary};
 use crate::model::{AccountId, Origin, SessionId, Time};
 use crate::store;
 
@@ -38,6 +38,15 @@ pub(super) fn demand(state: &mut State, id: &SessionId, demand: Demand) -> Resul
         session.summary()
     });
     summary.ok_or_else(|| LedgerError::NotFound(format!("no session {:?} is open", id.to_string())))
+}
+
+/// Reclaims a session's grants for another, which lacks `shortfall` if it has TICA.
+fn reclaim(state: &mut State, id: &SessionId, shortfall: Option<&Shortfall>) {
+    let now = state.base.now;
+    state.sessions.change_demands(&mut state.base, id, |session| {
+        session.demand(Demand::Reclaim, now);
+        session.demands.note_shortfall(shortfall, now);
+    });
 }
 
 /// The open sessions that an account uses or pays for, in the order of their ids.
@@ -127,9 +136,9 @@ impl Supervisor {
                     freed.push(payer);
                 }
                 News::Short { payer, .. } if freed.contains(&payer) => {}
-                News::Short { payer, by } => {
+                News::Short { payer, by, shortfall } => {
                     let others = neighbours(index.of_account(&payer), by);
-                    others.iter().for_each(|id| drop(demand(state, id, Demand::Reclaim)));
+                    others.iter().for_each(|id| reclaim(state, id, shortfall.as_ref()));
                 }
                 News::Terms { account, by } => sweeps.begin(state, Sweep::Terms(account), by)?,
                 News::Bought(id, bundle) => sweeps.begin(state, Sweep::Bought(id, bundle), None)?,

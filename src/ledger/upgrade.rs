@@ -150,6 +150,7 @@ impl Upgrade<'_> {
             id: payment.id,
             amount: payment.amount,
             issuer: payment.payer,
+            counted: Vec::new(),
             account,
         });
         let at_home = self.from.load::<Link>(Table::Advances, key)?.map(|link| link.id);

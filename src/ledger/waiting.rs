@@ -15,9 +15,12 @@ use super::state::State;
 use crate::aggregator::Claim;
 use crate::balance::{HomeReply, NeedsFunds, Replies};
 use crate::model::{CreditReply, CreditRequest, Serial, SessionId, Time, limits};
+use crate::store;
 
 /// Requests of one session that may wait.
 const OF_SESSION: usize = 64;
+/// Reports on timed sessions in one batch.
+const AT_ONCE: usize = 256;
 /// Far longer than a home may take. It matters only if a request or its reply is lost in this server.
 const LOST_AFTER: Duration = Duration::from_secs(90);
 /// How long an answer waits for its inter-domain record to be delivered, so that a roamer who
@@ -62,6 +65,17 @@ fn ask(state: &mut State, session: &SessionId, claim: Claim) -> Serial {
     id
 }
 
+/// The server's own report on a timed session, if that is due before its service's `attempt`.
+fn overdue(state: &mut State, attempt: &Attempt) -> Option<Attempt> {
+    let (id, arrived) = (&attempt.request.session, attempt.arrived);
+    let is_new = attempt.key.is_some() && !attempt.replies.were_asked();
+    if !is_new || state.sessions.index.reports_due(arrived).all(|own| own != id) {
+        return None;
+    }
+    let request = state.sessions.change_demands(&mut state.base, id, |own| own.own_report(arrived));
+    Some(Attempt { request: request??, key: None, arrived, replies: Replies::default() })
+}
+
 impl Waiting {
     pub(super) fn has(&self, session: &SessionId) -> bool {
         self.queues.contains_key(session)
@@ -75,6 +89,11 @@ impl Waiting {
     ) -> Result<Ran<CreditReply>> {
         let mut attempt =
             Attempt { request, key, arrived: state.base.now, replies: Replies::default() };
+        for _ in (0..AT_ONCE).take_while(|_| attempt.key.is_some()) {
+            let is_free = !self.has(&attempt.request.session);
+            let Some(own) = is_free.then(|| overdue(state, &attempt)).flatten() else { break };
+            self.credit(state, own.request, None)?;
+        }
         let ticket = Ticket(self.last_ticket + 1);
         if let Some(queue) = self.queues.get_mut(&attempt.request.session) {
             if queue.attempts.len() >= OF_SESSION {
@@ -183,7 +202,16 @@ impl Waiting {
                 Some(Ok(*answer))
             }
         };
+        let mut own_reports = 0..AT_ONCE;
         while let Some((ticket, attempt)) = attempts.front_mut() {
+            if done.is_none()
+                && own_reports.next().is_some()
+                && let Some(own) = overdue(state, attempt)
+            {
+                self.last_ticket += 1;
+                attempts.push_front((Ticket(self.last_ticket), own));
+                continue;
+            }
             let result = match done.take().map_or_else(|| self.run(state, attempt), Ok) {
                 Ok(result) => result,
                 Err(wait) => return self.park(state, wait, attempts),
@@ -220,6 +248,22 @@ impl Waiting {
         for session in done.map(|(_, session)| session.clone()).collect::<Vec<_>>() {
             self.resume(state, &session, HomeReply::Unreachable);
         }
+    }
+
+    /// Reports on the sessions whose time the server keeps. Nobody waits for the answers.
+    pub(super) fn report_timed(&mut self, state: &mut State) -> store::Result<()> {
+        let now = state.base.now;
+        for _ in 0..AT_ONCE {
+            let due = state.sessions.index.reports_due(now).find(|id| !self.has(id)).cloned();
+            let request = due.and_then(|id| {
+                state.sessions.change_demands(&mut state.base, &id, |own| own.own_report(now))
+            });
+            let Some(request) = request.flatten() else { break };
+            if let Err(LedgerError::Store(error)) = self.credit(state, request, None) {
+                return Err(error);
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn time_out(&mut self, state: &mut State) {

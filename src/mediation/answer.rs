@@ -32,7 +32,9 @@ pub(super) fn result_code(refusal: Option<Refusal>) -> u32 {
         Some(Refusal::NoTariff) => result::RATING_FAILED,
         Some(Refusal::UnknownSession) => result::UNKNOWN_SESSION_ID,
         Some(Refusal::NotCharged) => result::CREDIT_CONTROL_NOT_APPLICABLE,
-        Some(Refusal::NotRefundable | Refusal::PaymentRefused) => result::AUTHORIZATION_REJECTED,
+        Some(Refusal::NotRefundable | Refusal::PaymentRefused | Refusal::NoTicket) => {
+            result::AUTHORIZATION_REJECTED
+        }
         Some(Refusal::TooMany | Refusal::Unreachable) => result::UNABLE_TO_COMPLY,
         Some(Refusal::NumberUsed) => result::INVALID_AVP_VALUE,
     }
@@ -94,7 +96,9 @@ pub(super) fn write(
     }
     reply.validity_seconds.iter().for_each(|seconds| _ = answer.u32(avp::VALIDITY_TIME, *seconds));
     write_unrated(request, reply, answer);
-    if let Some(cost) = reply.cost.filter(|_| request.get(avp::ROAMING).is_none()) {
+    if let Some(cost) = reply.cost.filter(|_| {
+        request.get(avp::ROAMING).is_none() && settings.partner_currency(request).is_none()
+    }) {
         write_money(avp::COST_INFORMATION, cost, currency, answer);
     }
     if let Some(active) = &reply.components {
@@ -103,6 +107,14 @@ pub(super) fn write(
                 composite.bytes(avp::COMPONENT_ACTIVE, service);
             }
         });
+    }
+    if let Some((provider, route)) = reply.breakout.as_deref() {
+        answer.group(avp::TOKEN_CALL, |call| {
+            _ = call.bytes(avp::FOREIGN_PROVIDER, provider).bytes(avp::FOREIGN_ROUTE, route)
+        });
+    }
+    if reply.is_low == Some(true) {
+        answer.u32(avp::LOW_BALANCE_INDICATION, YES);
     }
     if let Some(enough) = reply.enough_credit {
         answer.u32(avp::CHECK_BALANCE_RESULT, if enough { ENOUGH_CREDIT } else { NO_CREDIT });

@@ -57,6 +57,9 @@ pub(super) fn read(top: Avps<'_>, settings: &Settings) -> Result<Conditions, Fau
             (_, id) => id.map(|id| bounded(id, hex::encode(id.data))).transpose()?,
         };
     Ok(Conditions {
+        composite: None,
+        ticket: None,
+        partner: None,
         service: None,
         recipients: (!recipients.is_empty()).then_some(recipients),
         charging_id: charging_id.filter(|id| !id.is_empty()),

@@ -11,6 +11,7 @@ pub(crate) mod probe;
 mod request;
 mod services;
 mod timestamps;
+mod token_calls;
 mod trace;
 
 use std::sync::{Arc, PoisonError, RwLock};
@@ -24,19 +25,20 @@ pub(crate) use clients::{ClientRule, Clients};
 pub(crate) use demands::Demands;
 pub(crate) use trace::TraceFilter;
 
+use self::token_calls::{TokenRequest, Turns};
 use crate::aggregator::{Claim, ClaimReply};
 use crate::diameter::{
-    self, Avp, Avps, Dictionary, Fault, Handler, Message, Node, Peer, PeerRule, Responder,
-    Selector, avp, credit, result,
+    self, Avps, Dictionary, Fault, Handler, Message, Node, Peer, PeerRule, Responder, Selector,
+    avp, credit, result,
 };
 use crate::engine::{Engine, SECONDS_BUCKETS, register};
-use crate::federation::Federation;
+use crate::federation::{Federation, HomeDemands};
 use crate::ledger::{LedgerError, commands};
 use crate::model::{
-    Amount, CompositeOrder, CreditReply, CreditRequest, Currency, Dialect, Needs, Numbering,
-    Origin, Refusal,
+    Amount, CompositeOrder, CreditReply, CreditRequest, Currency, Dialect, Invalid, Needs,
+    Numbering, Origin, Refusal,
 };
-use crate::payment::Provider;
+use crate::payment::Tickets;
 
 /// Accounting records can wait, so a backlog of them is read only as fast as it is answered.
 const RECORDS_AT_ONCE: usize = 256;
@@ -66,12 +68,24 @@ pub(crate) struct Settings {
     pub(crate) clients: Clients,
     /// Those whose refunds may not pass the debits.
     pub(crate) peers_without_credits: Vec<PeerRule>,
+    /// The realms of the partners that speak plain Credit-Control, and what they reckon in.
+    pub(crate) plain_partners: Vec<(String, Currency)>,
 }
 
 impl Settings {
     /// Partners reckon in VU, whatever each makes of one.
     fn currency_of(&self, request: Avps<'_>) -> Currency {
-        request.get(avp::ROAMING).map_or(self.currency, |_| Currency::default())
+        let in_vu = request.get(avp::ROAMING).map(|_| Currency::default());
+        in_vu.or_else(|| self.partner_currency(request)).unwrap_or(self.currency)
+    }
+
+    fn partner_currency(&self, request: Avps<'_>) -> Option<Currency> {
+        let is_its = |realm: &str| {
+            request
+                .get(avp::ORIGIN_REALM)
+                .is_some_and(|own| own.data.eq_ignore_ascii_case(realm.as_bytes()))
+        };
+        self.plain_partners.iter().find(|(realm, _)| is_its(realm)).map(|(_, currency)| *currency)
     }
 
     /// Has an AVP read from now on. None is ever dropped: older sessions may still match on it.
@@ -86,7 +100,8 @@ impl Settings {
 pub(crate) struct Mediation {
     engine: Engine,
     federation: Arc<Federation>,
-    payments: Option<Arc<Provider>>,
+    tickets: Arc<Tickets>,
+    turns: Arc<Turns>,
     answerer: Arc<Answerer>,
     timestamps: timestamps::Timestamps,
 }
@@ -113,7 +128,7 @@ impl Mediation {
     pub(crate) fn new(
         engine: Engine,
         federation: Arc<Federation>,
-        payments: Option<Arc<Provider>>,
+        tickets: Arc<Tickets>,
         node: Arc<Node>,
         settings: Arc<Settings>,
         registry: &Registry,
@@ -134,7 +149,8 @@ impl Mediation {
         Self {
             engine,
             federation,
-            payments,
+            tickets,
+            turns: Arc::default(),
             timestamps: timestamps::Timestamps::new(),
             answerer: Arc::new(Answerer { node, settings, requests, successes, seconds, runtime }),
         }
@@ -147,37 +163,76 @@ enum Wanted {
     Order(CreditRequest, CompositeOrder),
     /// With the most that a session at that partner may cost.
     Claim(Claim, Amount),
+    TokenCall(TokenRequest),
+    /// With the assertion, which has yet to be checked.
+    Payment(CreditRequest, Vec<u8>),
 }
 
 impl Mediation {
     fn wanted(&self, top: Avps<'_>, from: &Peer, request: CreditRequest) -> Result<Wanted, Fault> {
-        match (top.get(avp::ROAMING), top.get(avp::COMPOSITE)) {
-            (Some(roaming), _) => self
-                .federation
-                .admit(roaming.group(), &request)
-                .map(|(claim, cap)| Wanted::Claim(claim, cap)),
-            _ if from.is_partner => Err(Fault::new(
-                result::AUTHORIZATION_REJECTED,
-                "a partner may send only signed requests",
-            )),
-            (_, Some(composite)) if !request.offline => {
-                request::order(composite, &request).map(|order| Wanted::Order(request, order))
+        let own = [
+            avp::ROAMING,
+            avp::COMPOSITE,
+            avp::TOKEN_CALL,
+            avp::PAYMENT_ASSERTION,
+            avp::SERVICE_TICKET,
+        ];
+        let mut own = own.into_iter().filter_map(|code| top.get(code));
+        let Some(first) = own.next() else {
+            let request = if from.is_partner {
+                self.federation.admit_plain((from, top), request)?
+            } else {
+                request
+            };
+            return Ok(Wanted::Credit(request));
+        };
+        let rejected = |cause: &str| Err(Fault::new(result::AUTHORIZATION_REJECTED, cause));
+        if own.next().is_some() {
+            rejected(
+                "a request can be only one of a claim, an order, a token call, a payment and a use of a ticket",
+            )
+        } else if first.is(avp::ROAMING) {
+            self.federation
+                .admit(first.group(), &request)
+                .map(|(claim, cap)| Wanted::Claim(claim, cap))
+        } else if from.is_partner {
+            rejected("a partner may send only signed requests")
+        } else if first.is(avp::TOKEN_CALL) {
+            TokenRequest::read(first, request).map(Wanted::TokenCall)
+        } else if first.is(avp::SERVICE_TICKET) {
+            let mut request = request;
+            self.tickets
+                .show(first.text()?, &mut request)
+                .map_or_else(|cause| rejected(&cause.0), |()| Ok(Wanted::Credit(request)))
+        } else if first.is(avp::PAYMENT_ASSERTION) {
+            if request.offline {
+                rejected("an assertion cannot pay for this")
+            } else {
+                Ok(Wanted::Payment(request, first.data.into()))
             }
-            _ => Ok(Wanted::Credit(request)),
+        } else if request.offline {
+            Ok(Wanted::Credit(request))
+        } else {
+            request::order(first, &request).map(|order| Wanted::Order(request, order))
         }
     }
 
     /// Has the assertion pay that a credit request carries.
-    async fn with_payment(&self, wanted: Wanted, assertion: Avp<'_>) -> Result<Wanted, Fault> {
-        let rejected = |cause: String| Fault::new(result::AUTHORIZATION_REJECTED, cause);
-        let (Wanted::Credit(request @ CreditRequest { offline: false, .. }), Some(provider)) =
-            (wanted, &self.payments)
-        else {
-            return Err(rejected("an assertion cannot pay for this".into()));
-        };
-        match provider.admit(assertion.data.into()).await {
-            Ok(id) => Ok(Wanted::Credit(CreditRequest { assertion: Some(id), ..request })),
-            Err(LedgerError::Invalid(cause)) => Err(rejected(cause.0)),
+    async fn pay(
+        &self,
+        mut request: CreditRequest,
+        assertion: Vec<u8>,
+    ) -> Result<CreditRequest, Fault> {
+        match self.federation.pay_with(assertion, &mut request).await {
+            Ok(()) => Ok(request),
+            Err(
+                LedgerError::Invalid(Invalid(cause))
+                | LedgerError::NotFound(cause)
+                | LedgerError::Refused(_, cause),
+            ) => Err(Fault::new(result::AUTHORIZATION_REJECTED, cause)),
+            Err(LedgerError::Partner(_)) => {
+                Err(Fault::new(result::UNABLE_TO_COMPLY, "the assertion's issuer cannot be asked"))
+            }
             Err(error) => Err(failure(&error, false)),
         }
     }
@@ -190,6 +245,10 @@ impl Handler for Mediation {
             match (message.header.application, message.header.command) {
                 (credit::APPLICATION, credit::COMMAND) => request::read,
                 (diameter::ACCOUNTING_APPLICATION, diameter::ACCOUNTING) => accounting::read,
+                (_, diameter::RE_AUTH | diameter::ABORT_SESSION) if from.is_partner => {
+                    let demands = HomeDemands(self.federation.clone(), from.realm.clone());
+                    return Box::pin(demands.handle(from, message, responder)).await;
+                }
                 _ => {
                     return responder
                         .send(answerer.node.refuse(&message, &Fault::unsupported(&message)));
@@ -218,39 +277,54 @@ impl Handler for Mediation {
         let mut request = request.map(|request| as_sent(request, &message, needs));
         request.iter_mut().for_each(|own| self.timestamps.vet(own, needs.ignores_timestamps));
         let wanted = request.and_then(|request| self.wanted(message.avps(), from, request));
-        let wanted = match (wanted, message.avps().get(avp::PAYMENT_ASSERTION)) {
-            (Ok(wanted), Some(assertion)) => Box::pin(self.with_payment(wanted, assertion)).await,
-            (wanted, _) => wanted,
-        };
         let wanted = match wanted {
             Ok(wanted) => wanted,
             Err(fault) => return answerer.refuse(&message, fault, responder, arrived),
         };
-        let answer = move |reply: Result<_, LedgerError>| {
-            answerer.answer(
-                &message,
-                reply.map_err(|error| failure(&error, offline)),
-                responder,
-                arrived,
-            )
-        };
-        let bare = |reply: Result<_, _>| reply.map(ClaimReply::Bare);
+        let respond = move |reply| answerer.answer(&message, reply, responder, arrived);
+        let failed = move |error| failure(&error, offline);
+        let bare = move |reply: Result<_, _>| reply.map(ClaimReply::Bare).map_err(failed);
         match wanted {
             Wanted::Credit(request) => {
                 self.engine
-                    .queue(commands::credit(request, None), move |reply| answer(bare(reply)))
+                    .queue(commands::credit(request, None), move |reply| respond(bare(reply)))
                     .await
+            }
+            Wanted::Payment(request, assertion) => {
+                Box::pin(async {
+                    match self.pay(request, assertion).await {
+                        Ok(request) => {
+                            self.engine
+                                .queue(commands::credit(request, None), move |reply| {
+                                    respond(bare(reply))
+                                })
+                                .await
+                        }
+                        Err(fault) => respond(Err(fault)).into_iter().for_each(Waker::wake),
+                    }
+                })
+                .await
             }
             Wanted::Order(request, order) => {
                 Box::pin(
                     self.engine.queue(commands::order_by_request(request, order), move |reply| {
-                        answer(bare(reply))
+                        respond(bare(reply))
                     }),
                 )
                 .await
             }
             Wanted::Claim(claim, cap) => {
-                Box::pin(self.engine.queue(commands::claim(claim, cap), answer)).await
+                Box::pin(self.engine.queue(commands::claim(claim, cap), move |reply| {
+                    respond(reply.map_err(failed))
+                }))
+                .await
+            }
+            // It waits for another server, and must hold up no other request of the connection.
+            Wanted::TokenCall(wanted) => {
+                let reply = self.turns.run(wanted, (self.federation.clone(), self.engine.clone()));
+                tokio::spawn(async move {
+                    respond(bare(reply.await)).into_iter().for_each(Waker::wake);
+                });
             }
         }
     }

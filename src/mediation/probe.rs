@@ -17,6 +17,7 @@ impl Default for Probe {
         let (host, realm) = ("ocs.a.example".to_owned(), "a.example".to_owned());
         Self {
             settings: Settings {
+                plain_partners: Vec::new(),
                 currency: Default::default(),
                 strict: false,
                 numbering: Default::default(),
@@ -54,6 +55,7 @@ impl Probe {
     /// The first request of a call.
     pub(crate) fn sample(&self) -> Bytes {
         let session = credit::Session {
+            token_call: None,
             id: "client.a.example;1;1".into(),
             user: (0, "41790000001".into()),
             context: "32260@3gpp.org".into(),

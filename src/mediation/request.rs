@@ -7,8 +7,8 @@ use super::{Settings, conditions, services};
 use crate::diameter::avp::{self, Code};
 use crate::diameter::{Avp, Avps, Fault, Peer, credit, result};
 use crate::model::{
-    Action, CompositeOrder, CreditRequest, Identity, IdentityKind, Invalid, Numbering, Origin,
-    Refund, RequestKind, Serial, SessionId, Time, limits,
+    Action, Chosen, CompositeOrder, CreditRequest, Identity, IdentityKind, Invalid, Numbering,
+    Origin, Refund, RequestKind, Serial, SessionId, Time, limits,
 };
 
 /// The kinds in the order of Subscription-Id-Type, each with its AVP in Subscription-Id-Extension.
@@ -109,9 +109,21 @@ fn debit(top: Avps<'_>) -> Result<Option<Serial>, Fault> {
     }
 }
 
+pub(super) fn text(avp: Avp<'_>) -> Result<String, Fault> {
+    avp.text().map(String::from)
+}
+
 /// A service broker's order, which the AVP Composite makes of a request.
 pub(super) fn order(composite: Avp<'_>, request: &CreditRequest) -> Result<CompositeOrder, Fault> {
-    let (avps, text) = (composite.group(), |avp: Avp<'_>| avp.text().map(String::from));
+    let avps = composite.group();
+    let chosen = avps.at_most(avp::COMPONENT, limits::COMPONENTS, |own| {
+        let [operator, key] = [avp::COMPONENT_OPERATOR, avp::COMPONENT_CHARGING_KEY]
+            .map(|code| own.group().get(code).map(text));
+        let service = text(own.group().require(avp::COMPONENT_ADD)?)?;
+        Ok(Chosen { service, operator: operator.transpose()?, key: key.transpose()? })
+    })?;
+    let mut add = avps.at_most(avp::COMPONENT_ADD, limits::COMPONENTS, text)?;
+    add.extend(chosen.iter().map(|own| own.service.clone()));
     Ok(CompositeOrder {
         composite: match request.kind {
             RequestKind::Initial => Some(text(avps.require(avp::COMPOSITE_NAME)?)?),
@@ -120,7 +132,8 @@ pub(super) fn order(composite: Avp<'_>, request: &CreditRequest) -> Result<Compo
             }
             _ => None,
         },
-        add: avps.at_most(avp::COMPONENT_ADD, limits::COMPONENTS, text)?,
+        add,
+        chosen,
         remove: avps.at_most(avp::COMPONENT_REMOVE, limits::COMPONENTS, text)?,
         end: request.kind == RequestKind::Termination,
         broker: request.origin.clone(),

@@ -40,6 +40,15 @@ pub(crate) struct Conditions {
     /// The caller's number in its international form.
     #[n(12)]
     pub(crate) calling: Option<Text>,
+    /// The composite that the client says it is part of.
+    #[n(13)]
+    pub(crate) composite: Option<Box<str>>,
+    /// The service for which the subscriber has shown a ticket.
+    #[n(14)]
+    pub(crate) ticket: Option<Box<str>>,
+    /// The realm of the client, if that is a partner which speaks plain Credit-Control.
+    #[n(15)]
+    pub(crate) partner: Option<Box<str>>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Deserialize, clap::ValueEnum)]
@@ -109,5 +118,8 @@ impl Conditions {
             | take(&mut self.service, &newer.service)
             | take(&mut self.charging_id, &newer.charging_id)
             | take(&mut self.recipients, &newer.recipients)
+            | take(&mut self.composite, &newer.composite)
+            | take(&mut self.ticket, &newer.ticket)
+            | take(&mut self.partner, &newer.partner)
     }
 }

@@ -44,6 +44,11 @@ impl Currency {
         iso_currency::Currency::from_numeric(self.number).filter(|_| self.number != NO_CURRENCY)
     }
 
+    /// Like "0.01 CHF". `None` if a VU has been given no worth.
+    pub(crate) fn worth(self) -> Option<String> {
+        self.real().map(|_| self.describe(Amount::ONE))
+    }
+
     pub(crate) fn describe(self, amount: Amount) -> String {
         let (digits, exponent) = self.convert(amount);
         Self::in_words((digits, exponent, self.number.into()))

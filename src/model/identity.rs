@@ -87,6 +87,16 @@ impl AccountId {
         Self(format!("{PARTNER}{realm} {user}").into())
     }
 
+    /// A partner's payee, for whom an assertion of ours is validated.
+    pub(crate) fn of_payee(realm: &str, payee: &Self) -> Self {
+        Self(format!("{PARTNER}{realm} {payee}").into())
+    }
+
+    /// The identity, if this is an inbound roamer's.
+    pub(crate) fn roamer(&self) -> Option<Identity> {
+        self.partner()?.split_once(' ')?.1.parse().ok()
+    }
+
     pub(crate) fn is_roamer(&self) -> bool {
         self.partner().is_some_and(|rest| rest.contains(' '))
     }
@@ -117,6 +127,11 @@ impl AccountId {
     /// The name under which the service broker's credentials are kept. No service can have it.
     pub(crate) fn broker() -> Self {
         Self("\u{1}broker".into())
+    }
+
+    /// What keeps switches' token calls apart from those that are opened over HTTP.
+    pub(crate) fn switch() -> Self {
+        Self("\u{1}switch".into())
     }
 
     /// For pricing without a user. No account can have it.
@@ -263,6 +278,10 @@ impl Identity {
             }
             _ => Err(Invalid(format!("{value:?} is not {example}"))),
         }
+    }
+
+    pub(super) fn private(name: &str) -> Self {
+        Self(Text::from_iter([IdentityKind::Private.prefix(), name]))
     }
 
     /// The Subscription-Id-Type and -Data that name it. A SIP URI keeps its scheme.

@@ -53,10 +53,20 @@ pub(crate) const VERSIONS_FOR_MAPS: usize = 1_500;
 pub(crate) const VERSIONS_OF_ONE_MAP: usize = 250;
 /// Balance thresholds of one account.
 pub(crate) const THRESHOLDS: usize = 16;
+/// Sets of limits in an account's profile, and SUCL documents of an account or a group.
+pub(crate) const LIMIT_SETS: usize = 16;
+/// Bytes in the name of such a set.
+pub(crate) const LIMIT_NAME_BYTES: usize = 64;
+/// Services that a set in a profile names.
+pub(crate) const LIMITED_SERVICES: usize = 64;
 /// Bytes in an XML document.
 pub(crate) const XML_BYTES: usize = 256 * 1024;
-/// Services that are registered through the API.
+/// Tariff maps that are registered through the API.
 pub(crate) const REGISTRATIONS: usize = 1_000;
+/// Tariffs of one service beside its usual one: those in the catalog, and those that it registers.
+pub(crate) const VARIANTS: usize = 100;
+/// Bytes in a registered map's pattern. Two of them and a service's id fit [`TEXT_BYTES`].
+pub(crate) const MAP_PATTERN_BYTES: usize = 48;
 /// Sessions open at once on a node.
 pub(crate) const OPEN_SESSIONS: usize = 4_000_000;
 /// Accounts in one import request.
@@ -79,3 +89,5 @@ pub(crate) const PAYMENTS_OF_PAYER: usize = 1_000;
 pub(crate) const CERTIFICATE_BYTES: usize = 16 * 1024;
 /// Documents that providers have published.
 pub(crate) const PUBLICATIONS: usize = 256;
+/// Parts of one line's price that a roamer's home is told.
+pub(crate) const DETAILS: usize = 32;

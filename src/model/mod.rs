@@ -3,6 +3,7 @@
 
 mod amount;
 mod calendar;
+mod composed;
 mod conditions;
 mod cost;
 mod currency;
@@ -19,6 +20,7 @@ mod patterns;
 mod percent;
 mod reply;
 mod request;
+mod reserved;
 mod roamer;
 mod serial;
 mod shared;
@@ -29,6 +31,7 @@ mod units;
 
 pub(crate) use amount::Amount;
 pub(crate) use calendar::{Cycle, Lifetime, Zone};
+pub(crate) use composed::Composed;
 pub(crate) use conditions::{Access, Conditions, Direction};
 pub(crate) use cost::Cost;
 pub(crate) use currency::Currency;
@@ -45,9 +48,11 @@ pub(crate) use percent::Percent;
 pub(crate) use reply::{
     Advice, CreditReply, FinalAction, Grant, Pool, Refusal, ServiceReply, Trigger,
 };
+pub(crate) use request::Chosen;
 pub(crate) use request::{
     Action, CompositeOrder, CreditRequest, Origin, Refund, RequestKind, ServiceKey, ServiceRequest,
 };
+pub(crate) use reserved::Reserved;
 pub(crate) use roamer::Roamer;
 pub(crate) use serial::{Serial, Serials};
 pub(crate) use shared::{Digest, Shared};

@@ -20,6 +20,18 @@ impl Percent {
         (Self::WHOLE.saturating_sub(self.0), Self::WHOLE)
     }
 
+    /// What takes `price` down to `lower`, to the nearest hundredth.
+    pub(crate) fn between(price: Amount, lower: Amount) -> Self {
+        let (saved, price) = ((price - lower).at_least_zero().millionths(), price.millionths());
+        let hundredths = (saved * i128::from(Self::WHOLE) + price / 2).checked_div(price);
+        Self(hundredths.and_then(|own| own.try_into().ok()).unwrap_or(0))
+    }
+
+    /// Both, one after the other.
+    pub(crate) fn and(self, other: Self) -> Self {
+        Self::between(Amount::ONE, other.off(self.off(Amount::ONE)))
+    }
+
     /// What is left of `price` after this discount, rounded half up.
     pub(crate) fn off(self, price: Amount) -> Amount {
         let (share, whole) = (i128::from(self.remainder().0), i128::from(Self::WHOLE));

@@ -42,6 +42,12 @@ pub(crate) struct CreditReply {
     /// No service of the catalog is for the request's Service-Context-Id.
     #[cbor(n(11), default)]
     pub(crate) is_context_unknown: bool,
+    /// For a broker: the credit is low.
+    #[n(12)]
+    pub(crate) is_low: Option<bool>,
+    /// For a token call: the foreign provider, and where to send the call.
+    #[n(13)]
+    pub(crate) breakout: Option<Box<(String, String)>>,
 }
 
 impl CreditReply {
@@ -202,4 +208,7 @@ pub(crate) enum Refusal {
     /// Another request has had its number.
     #[n(11)]
     NumberUsed,
+    /// The service charges only with a ticket, or the one that is shown has expired.
+    #[n(12)]
+    NoTicket,
 }

@@ -2,7 +2,9 @@
 
 use minicbor::{Decode, Encode};
 
-use super::{Conditions, Dialect, Identity, PaymentId, Quantities, Serial, SessionId, Text, Time};
+use super::{
+    Amount, Conditions, Dialect, Identity, PaymentId, Quantities, Serial, SessionId, Text, Time,
+};
 
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct CreditRequest {
@@ -49,6 +51,18 @@ pub(crate) struct CreditRequest {
     /// When the client says that the call was answered.
     #[n(16)]
     pub(crate) answered: Option<Time>,
+    /// The partner that has issued `assertion`, unless we have.
+    #[n(17)]
+    pub(crate) issuer: Option<Box<str>>,
+    /// When the ticket expires that names its subscriber.
+    #[n(18)]
+    pub(crate) ticket_until: Option<Time>,
+    /// The server is to keep the session's time.
+    #[cbor(n(19), default)]
+    pub(crate) is_timed: bool,
+    /// The most that its session may be granted, if its client is a partner.
+    #[n(20)]
+    pub(crate) cap: Option<Amount>,
 }
 
 /// What a request says if it asks for a refund.
@@ -76,6 +90,20 @@ pub(crate) struct CompositeOrder {
     /// The broker, if that speaks Diameter.
     #[n(4)]
     pub(crate) broker: Option<Origin>,
+    /// What it says of those that it adds.
+    #[cbor(n(5), default)]
+    pub(crate) chosen: Vec<Chosen>,
+}
+
+/// Who is to deliver a component, and under which charging key. What is left out stays.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct Chosen {
+    #[n(0)]
+    pub(crate) service: String,
+    #[n(1)]
+    pub(crate) operator: Option<String>,
+    #[n(2)]
+    pub(crate) key: Option<String>,
 }
 
 impl CreditRequest {
@@ -99,6 +127,10 @@ impl CreditRequest {
             dialect: None,
             parent: None,
             answered: None,
+            issuer: None,
+            ticket_until: None,
+            is_timed: false,
+            cap: None,
         }
     }
 }

@@ -96,6 +96,13 @@ impl<'a> Assertion<'a> {
     }
 }
 
+pub(super) fn amount(assertion: Element<'_>) -> Result<Amount> {
+    let mut attributes = assertion.one(SAML, "AttributeStatement")?.each(SAML, "Attribute");
+    let amount = attributes.find(|own| own.attribute("Name") == Some("Amount"));
+    let amount = amount.map(|own| own.one(SAML, "AttributeValue")?.value()).transpose()?;
+    amount.filter(|own| *own > Amount::ZERO).ok_or(Invalid("the assertion has no amount".into()))
+}
+
 pub(super) fn write(
     payment: &Payment,
     issuer: &str,

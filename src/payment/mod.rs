@@ -7,6 +7,7 @@
 mod assertion;
 mod sign_in;
 mod signature;
+mod ticket;
 mod transfers;
 mod xml;
 
@@ -16,15 +17,16 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 
 pub(crate) use assertion::Request;
-pub(crate) use sign_in::{IdentityProvider, SignIn};
+pub(crate) use sign_in::{DecryptionKey, Providers, SignIn};
 pub(crate) use signature::{Certificates, Signer};
-pub(crate) use transfers::{end_call, open_call, pay_debts};
+pub(crate) use ticket::Tickets;
+pub(crate) use transfers::{check_account, end_call, pay_debts};
 
 use self::assertion::Assertion;
 use crate::balance::Payment;
 use crate::engine::{self, Engine};
 use crate::ledger::{LedgerError, Reader, Result, commands};
-use crate::model::{AccountId, Invalid, PaymentId};
+use crate::model::{AccountId, Amount, Invalid, PaymentId, Time};
 
 /// Documents that are being checked at once; others wait their turn.
 const CHECKS: usize = 4;
@@ -99,7 +101,29 @@ impl Provider {
         Ok((self.check(move |provider, _| provider.sign(&payment, Some(&source))).await?, is_new))
     }
 
-    /// Change is the one assertion without a `request`: nobody has asked for it.
+    /// Holds an amount that a signed-in payer has approved, and gives the assertion. The same
+    /// `name` again gets the same one.
+    pub(crate) async fn approve(
+        self: &Arc<Self>,
+        payer: AccountId,
+        (name, expires): (PaymentId, Time),
+        amount: Amount,
+    ) -> Result<String> {
+        let request = Request { id: name, payer, provider: self.id.clone(), amount, expires };
+        let new = request.payment(&self.id, self.longest_lifetime, engine::now())?;
+        let (payment, _) = self.engine.run(commands::issue_payment(new)).await?;
+        self.check(move |provider, _| provider.sign(&payment, None)).await
+    }
+
+    pub(crate) fn longest_lifetime(&self) -> Duration {
+        self.longest_lifetime
+    }
+
+    pub(crate) fn certificates(&self) -> &Certificates {
+        &self.certificates
+    }
+
+    /// Change has no `request`, and nor has what a signed-in payer approves.
     pub(crate) fn sign(&self, payment: &Payment, request: Option<&str>) -> Result<String> {
         Ok(self.signer.sign(
             |signature| assertion::write(payment, &self.id, signature, request),
@@ -131,29 +155,43 @@ impl Provider {
         self.check(move |provider, reader| provider.verify(&document, Some(&reader))).await
     }
 
-    pub(crate) async fn validate(
-        self: &Arc<Self>,
-        document: Vec<u8>,
-        payee: AccountId,
-    ) -> Result<Payment> {
-        transfers::spend(&self.engine, self.admit(document).await?, payee).await
+    /// What was validated stays good, even if the payer's certificate has changed since.
+    pub(crate) async fn recognise(self: &Arc<Self>, document: Vec<u8>) -> Result<PaymentId> {
+        self.check(move |provider, _| provider.verify(&document, None)).await
     }
 
-    /// What was validated stays good, even if the payer's certificate has changed since.
     pub(crate) async fn reimburse(
         self: &Arc<Self>,
         document: Vec<u8>,
         payee: AccountId,
     ) -> Result<Payment> {
-        let id = self.check(move |provider, _| provider.verify(&document, None)).await?;
-        transfers::reimburse(&self.engine, id, payee).await
+        transfers::reimburse(&self.engine, self.recognise(document).await?, payee).await
     }
+}
+
+/// Whom an assertion names as its issuer. Nothing is verified.
+pub(crate) fn issuer_of(document: &[u8]) -> Option<String> {
+    let tree = xml::parse(document).ok()?;
+    Some(Assertion::read(xml::root(&tree).ok()?).ok()?.issuer)
+}
+
+/// The id and the amount of an assertion that one of another provider's `certificates` has signed.
+pub(crate) fn verify_foreign(
+    document: &[u8],
+    certificates: &Certificates,
+) -> Result<(PaymentId, Amount)> {
+    let tree = xml::parse(document)?;
+    let (root, assertion) = (xml::root(&tree)?, Assertion::read(xml::root(&tree)?)?);
+    signature::check_all(&tree, 1 + usize::from(assertion.request.is_some()))?;
+    certificates.verify(root, "provider")?;
+    Ok((assertion.id, assertion::amount(root)?))
 }
 
 /// Reads bytes as each kind of document, as far as that goes without a key.
 #[cfg(feature = "fuzz")]
 pub(crate) fn fuzz(bytes: &[u8]) {
-    let _ = IdentityProvider::from_metadata(bytes, Default::default());
+    let text = String::from_utf8_lossy(bytes);
+    let _ = Providers::default().read(&text, Default::default(), true, Default::default());
     let Ok(tree) = xml::parse(bytes) else { return };
     let _ = signature::check_all(&tree, 1);
     let _ = xml::root(&tree).map(|root| (Request::read(root), assertion::Assertion::read(root)));

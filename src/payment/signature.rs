@@ -42,6 +42,20 @@ pub(super) fn check_all(tree: &Document<'_>, expected: usize) -> Result<()> {
     signatures.into_iter().try_for_each(check_shape)
 }
 
+/// As [`check_all`], but a KeyInfo may also spell out a key, as identity providers do. That key is
+/// never used.
+pub(super) fn check_all_but_key_values(tree: &Document<'_>, expected: usize) -> Result<()> {
+    let mut plain = tree.clone();
+    for info in xml::root(tree)?.all(DSIG, "KeyInfo") {
+        for value in info.each(DSIG, "KeyValue") {
+            if value.all(DSIG, "Signature").next().is_none() {
+                plain.detach(value.node);
+            }
+        }
+    }
+    check_all(&plain, expected)
+}
+
 fn check_shape(signature: Element<'_>) -> Result<()> {
     let refuse = |cause: &str| Err(Invalid(format!("the signature is refused: {cause}")));
     let info = signature.one(DSIG, "SignedInfo")?;
@@ -119,8 +133,27 @@ impl Certificates {
         self.0.is_empty()
     }
 
+    pub(crate) fn to_pem(&self) -> String {
+        let pem = |der| {
+            format!(
+                "-----BEGIN CERTIFICATE-----\n{}\n-----END CERTIFICATE-----\n",
+                BASE64_STANDARD.encode(der)
+            )
+        };
+        self.0.iter().map(|(der, _)| pem(der)).collect()
+    }
+
     pub(crate) fn extend(&mut self, more: Self) {
         self.0.extend(more.0);
+    }
+
+    /// As [`Self::verify`], whichever certificate the signature shows: metadata stands for a key,
+    /// and its owner may have renewed the certificate since.
+    pub(super) fn verify_by_key(&self, signed: Element<'_>, whose: &str) -> Result<()> {
+        let shown = signed.one(DSIG, "Signature")?.all(DSIG, "X509Certificate").next();
+        let shown = shown.map(certificate).transpose()?.unwrap_or_default();
+        Self(self.0.iter().map(|(_, key)| (shown.clone(), key.clone())).collect())
+            .verify(signed, whose)
     }
 
     /// Whether one of these has signed that very element. [`check_all`] must have passed.

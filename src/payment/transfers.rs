@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::aggregator::{CallOrder, CallView};
+use crate::aggregator::CallView;
 use crate::balance::{Payment, PaymentState};
 use crate::engine::Engine;
 use crate::ledger::{Result, Topic, check_ours, commands};
@@ -12,27 +12,16 @@ use crate::model::{AccountId, PaymentId, SessionId, Units};
 const RETRY: Duration = Duration::from_secs(1);
 
 /// No account is ever deleted, so this holds for a later command too.
-async fn check_account(engine: &Engine, id: &AccountId) -> Result<()> {
+pub(crate) async fn check_account(engine: &Engine, id: &AccountId) -> Result<()> {
     let id = check_ours(id).map(|()| id.clone())?;
     engine.read(move |reader| reader.account(&id).map(drop)).await
 }
 
-pub(super) async fn spend(engine: &Engine, id: PaymentId, payee: AccountId) -> Result<Payment> {
-    check_account(engine, &payee).await?;
-    engine.run(commands::spend_payment(id, payee)).await
-}
-
 pub(super) async fn reimburse(engine: &Engine, id: PaymentId, payee: AccountId) -> Result<Payment> {
+    check_ours(&payee)?;
     let payment = engine.run(commands::reimburse(id, payee)).await?;
     hand_over(engine, vec![payment.clone()]).await?;
     Ok(Payment { state: PaymentState::Reimbursed, ..payment })
-}
-
-pub(crate) async fn open_call(engine: &Engine, order: CallOrder) -> Result<CallView> {
-    for account in [&order.payer, &order.home.account, &order.foreign.account] {
-        check_account(engine, account).await?;
-    }
-    engine.run(commands::open_call(order)).await
 }
 
 pub(crate) async fn end_call(engine: &Engine, id: SessionId, used: Units) -> Result<CallView> {

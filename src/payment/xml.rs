@@ -28,6 +28,14 @@ pub(super) fn parse_any(bytes: &[u8]) -> Result<Document<'_>> {
         .map_err(|error| Invalid(format!("the XML is refused: {error}")))
 }
 
+/// For a file of the operator's, whose size was limited when it was read.
+pub(super) fn parse_large(text: &str) -> Result<Document<'_>> {
+    // Without a DTD, no entity is longer than the reference to it.
+    let parser = Parser::new().with_forbid_dtd(true).with_max_entity_expansion(text.len());
+    (parser.with_max_depth(DEPTH).parse(text.trim_start()))
+        .map_err(|error| Invalid(format!("the XML is refused: {error}")))
+}
+
 /// Refuses comments too: a signature does not cover them, and one can cut a value in two.
 pub(super) fn parse(bytes: &[u8]) -> Result<Document<'_>> {
     let tree = parse_any(bytes)?;
@@ -106,6 +114,26 @@ impl<'a> Element<'a> {
             .chain(below)
             .map(move |node| Self { node, ..self })
             .filter(move |element| element.is(namespace, name))
+    }
+
+    /// Itself, and then each element around it.
+    pub(super) fn outwards(self) -> impl Iterator<Item = Self> {
+        std::iter::successors(Some(self.node), move |node| self.tree.parent(*node))
+            .filter(move |node| self.tree.element(*node).is_some())
+            .map(move |node| Self { node, ..self })
+    }
+
+    /// A document whose root holds `content`, with the namespaces that it would have in here.
+    pub(super) fn with_content(self, content: &str) -> String {
+        let mut declared = std::collections::BTreeMap::<&str, String>::new();
+        for element in self.outwards().filter_map(|around| around.tree.element(around.node)) {
+            for (prefix, name) in &element.namespace_declarations {
+                let colon = if prefix.is_empty() { "" } else { ":" };
+                let declaration = format!(" xmlns{colon}{prefix}=\"{}\"", escape(name));
+                declared.entry(prefix.as_ref()).or_insert(declaration);
+            }
+        }
+        format!("<content{}>{content}</content>", declared.into_values().collect::<String>())
     }
 
     pub(super) fn optional(self, namespace: &'a str, name: &'a str) -> Result<Option<Self>> {

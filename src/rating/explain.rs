@@ -40,6 +40,17 @@ pub(crate) struct Detail {
     pub(crate) amount: Amount,
 }
 
+/// How the reason of a discount begins.
+const DISCOUNT: &str = "discount of ";
+const FROM_BUNDLE: &str = " from the bundle ";
+
+impl Detail {
+    /// Whether it is part of the price before the subscriber's terms.
+    pub(crate) fn is_gross(&self) -> bool {
+        !(self.reason.starts_with(DISCOUNT) || self.reason.contains(FROM_BUNDLE))
+    }
+}
+
 impl Line {
     pub(crate) fn add(&mut self, reason: impl Into<String>, amount: Amount) {
         self.amount += amount;
@@ -91,7 +102,7 @@ impl Period {
             started: self.started,
         };
         for (name, units) in &self.bundled {
-            line.add(format!("{} from the bundle {name}", tariff.unit.count(*units)), Amount::ZERO);
+            line.add(format!("{}{FROM_BUNDLE}{name}", tariff.unit.count(*units)), Amount::ZERO);
         }
         // A sum's own fees stand in a term of their own, whose usage is free and no news.
         let is_filler = |item: &Item| {
@@ -111,7 +122,7 @@ impl Period {
                 .unwrap_or_default(),
         );
         if self.discount != Percent::default() && !self.items.is_empty() {
-            line.add(format!("discount of {}%", self.discount), due - line.amount);
+            line.add(format!("{DISCOUNT}{}%", self.discount), due - line.amount);
         }
         line
     }

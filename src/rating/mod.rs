@@ -5,6 +5,7 @@
 
 mod bands;
 mod composition;
+mod coverage;
 mod deck;
 mod explain;
 mod formula;
@@ -19,19 +20,22 @@ mod tariff;
 mod tariff_map;
 #[cfg(test)]
 pub(crate) mod testing;
+mod traffic;
 mod window;
 
 pub(crate) use bands::{Calendar, Holiday};
 pub(crate) use composition::{Component, Composition, Rule};
+pub(crate) use coverage::Coverage;
 pub(crate) use deck::{Deck, DeckRow, Origin, Prefix};
 pub(crate) use explain::{Detail, Line};
-pub(crate) use formula::Formula;
+pub(crate) use formula::{Combined, Formula};
 pub(crate) use ladder::by_formula;
 pub(crate) use matching::{Facts, Match};
 pub(crate) use meter::{Meter, Usage};
-pub(crate) use price_list::{Choice, PriceList, Service};
+pub(crate) use price_list::{Choice, PriceList, Service, Variant};
 pub(crate) use quota::QuotaRules;
 pub(crate) use search::{largest, largest_near};
 pub(crate) use tariff::{Band, Case, Part, Rate, Source, Tariff, Term, Tier};
 pub(crate) use tariff_map::{Registration, TariffMap};
+pub(crate) use traffic::{Prediction, Traffic};
 pub(crate) use window::{Days, Window};

@@ -1,5 +1,7 @@
 //! The services on offer, and the choice among them.
 
+use std::sync::LazyLock;
+
 use minicbor::{Decode, Encode};
 
 use super::{
@@ -57,9 +59,54 @@ pub(crate) struct Service {
     /// A termination reports the whole session, and not what was added since the last report.
     #[n(7)]
     pub(crate) cumulative: bool,
+    /// The first that fits takes the place of `tariff`.
+    #[n(8)]
+    pub(crate) variants: Option<Vec<Variant>>,
+    /// It charges only a subscriber who has shown a ticket for it.
+    #[cbor(n(9), default)]
+    pub(crate) needs_ticket: bool,
+    /// The server keeps the time of its HTTP sessions.
+    #[cbor(n(10), default)]
+    pub(crate) is_timed: bool,
 }
 
+/// A tariff that a service has under some conditions.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct Variant {
+    #[n(0)]
+    pub(crate) when: Match,
+    /// An index into the price list's tariffs.
+    #[n(1)]
+    pub(crate) tariff: usize,
+}
+
+/// What a partner that speaks plain Credit-Control charges for. It is in no catalog.
+static ROAMING: LazyLock<Service> = LazyLock::new(|| Service::new("roaming", "", 0));
+const ROAMING_INDEX: usize = u32::MAX as usize;
+
 impl Service {
+    /// Whether it is telephony: by its type or else its id, or because it goes by the called
+    /// number, or by nothing but the context of an IMS.
+    pub(crate) fn is_for_calls(&self, prices: &PriceList) -> bool {
+        let says_so = |name: &str| {
+            ["voice", "call", "voip", "phon"].iter().any(|word| name.to_lowercase().contains(word))
+        };
+        let (tariff, Match { context, called, .. }) = (&prices.tariffs[self.tariff], &self.when);
+        let mut cases = tariff.parts.iter().flat_map(|part| &part.cases);
+        let by_number = !called.0.is_empty()
+            || cases.any(|own| {
+                !own.when.called.0.is_empty()
+                    || matches!(prices.terms[own.term].source, Source::Deck(_))
+            });
+        let is_any = context.matches(Some("32260@3gpp.org"))
+            && self.when == Match { context: context.clone(), ..Match::default() };
+        tariff.unit == Unit::Second
+            && self
+                .kind
+                .as_deref()
+                .map_or_else(|| says_so(&self.id) || by_number || is_any, says_so)
+    }
+
     /// A charged service that matches everything.
     pub(crate) fn new(id: &str, provider: &str, tariff: usize) -> Self {
         Self {
@@ -71,7 +118,32 @@ impl Service {
             quota: QuotaRules::default(),
             charged: true,
             cumulative: false,
+            variants: None,
+            needs_ticket: false,
+            is_timed: false,
         }
+    }
+
+    pub(crate) fn variants(&self) -> &[Variant] {
+        self.variants.as_deref().unwrap_or_default()
+    }
+
+    pub(crate) fn variant_for(&self, facts: Facts<'_>) -> Option<&Variant> {
+        self.variants().iter().find(|variant| variant.when.fits(facts))
+    }
+
+    pub(crate) fn tariff_for(&self, facts: Facts<'_>) -> usize {
+        self.variant_for(facts).map_or(self.tariff, |variant| variant.tariff)
+    }
+
+    /// All that it can have.
+    pub(crate) fn tariffs(&self) -> impl Iterator<Item = usize> {
+        self.variants().iter().map(|variant| variant.tariff).chain([self.tariff])
+    }
+
+    /// Its own, and those of its variants.
+    pub(crate) fn matches(&self) -> impl Iterator<Item = &Match> {
+        self.variants().iter().map(|variant| &variant.when).chain([&self.when])
     }
 }
 
@@ -106,7 +178,25 @@ impl PriceList {
 
     /// The service that [`PriceList::service_for`] has given.
     pub(crate) fn service(&self, index: usize) -> &Service {
-        &self.services[index]
+        if index == ROAMING_INDEX { &ROAMING } else { &self.services[index] }
+    }
+
+    /// What prices the amounts that a partner names in money.
+    pub(crate) fn roaming(&self, facts: Facts<'_>) -> Result<Choice, Refusal> {
+        let money = self.money.ok_or(Refusal::NoTariff)?;
+        self.choose_terms(ROAMING_INDEX, money, facts, || None)
+    }
+
+    /// A list with nothing but one service, which costs any call what `choice` does. That must
+    /// have no deck.
+    pub(crate) fn narrowed(&self, choice: &Choice) -> Self {
+        let (service, old) = (self.service(choice.service), &self.tariffs[choice.tariff]);
+        let mut prices = Self::new(&self.realm, self.calendar.clone());
+        let part = |term: &usize| Part::always(prices.add_term(Term::clone(&self.terms[*term])));
+        let parts = choice.terms.iter().map(part).collect();
+        let tariff = prices.add_tariff(Tariff { parts, ..Tariff::new(&old.id, old.unit) });
+        prices.add_service(Service::new(&service.id, &service.provider, tariff));
+        prices
     }
 
     pub(crate) fn serves_context(&self, context: Option<&str>) -> bool {
@@ -124,9 +214,10 @@ impl PriceList {
     fn has_two_prices(&self, facts: Facts<'_>) -> bool {
         let mut prices = facts.key.identifiers.iter().filter_map(|id| {
             let key = ServiceKey { rating_group: facts.key.rating_group, identifiers: vec![*id] };
-            let service = &self.services[self.first_match(Facts { key: &key, ..facts })?];
-            let is_named = !service.when.service_identifier.0.is_empty();
-            is_named.then_some(service.charged.then_some(service.tariff))
+            let facts = Facts { key: &key, ..facts };
+            let service = &self.services[self.first_match(facts)?];
+            let is_named = service.matches().any(|when| !when.service_identifier.0.is_empty());
+            is_named.then_some(service.charged.then_some(service.tariff_for(facts)))
         });
         prices.next().is_some_and(|first| prices.any(|other| other != first))
     }

@@ -2,8 +2,11 @@
 
 use minicbor::{Decode, Encode};
 
-use super::{Formula, Match, Window};
+use super::{Formula, Match, Prediction, Traffic, Window};
 use crate::model::{Amount, Cycle, Exact, Unit, UnitPrice, Units};
+
+/// However little traffic is predicted, a client reports within this many seconds.
+const LONGEST_PREDICTED: u64 = 86_400;
 
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct Tariff {
@@ -44,6 +47,9 @@ pub(crate) struct Tariff {
     /// The tariff for the octets, if this is for the seconds of a sum of both.
     #[n(12)]
     pub(crate) volume: Option<usize>,
+    /// With `tica`, for octets: earlier intervals, and not `peak_rate`, give a grant its length.
+    #[n(13)]
+    pub(crate) prediction: Option<Prediction>,
 }
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -156,13 +162,27 @@ impl Tariff {
             peak_rate: None,
             min_grant: None,
             volume: None,
+            prediction: None,
         }
     }
 
-    /// The seconds that a grant lasts at the least, if the next check is to wait for that.
-    pub(crate) fn interval(&self, grant: Units) -> Option<u64> {
-        let rate = if self.unit == Unit::Second { Some(Units::ONE) } else { self.peak_rate };
-        rate.filter(|_| self.tica).map(|rate| grant.0 / rate.0)
+    /// With `tica`, the units that a second is taken to use after this `traffic`.
+    pub(crate) fn pace(&self, traffic: Option<Traffic>) -> Option<Units> {
+        match self.unit {
+            _ if !self.tica => None,
+            Unit::Second => Some(Units::ONE),
+            _ => {
+                let predicted = self.prediction.and(traffic).map(Traffic::rate);
+                predicted.into_iter().chain(self.peak_rate).min()
+            }
+        }
+    }
+
+    /// The seconds that a grant is taken to last, if the next check is to wait for that.
+    pub(crate) fn interval(&self, grant: Units, traffic: Option<Traffic>) -> Option<u64> {
+        let expected = grant.0 / self.pace(traffic)?.0;
+        let least = self.pace(None).map_or(0, |pace| grant.0 / pace.0);
+        Some(expected.min(LONGEST_PREDICTED).max(least))
     }
 }
 

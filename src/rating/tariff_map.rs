@@ -2,7 +2,7 @@
 
 use minicbor::{Decode, Encode};
 
-use super::{Match, Part, PriceList, Rate, Service, Source, Tariff, Term};
+use super::{Coverage, Match, Part, PriceList, Rate, Service, Source, Tariff, Term, Variant};
 use crate::model::{Amount, Unit, Units};
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -33,6 +33,19 @@ pub(crate) struct Registration {
     /// The document as it was sent.
     #[n(3)]
     pub(crate) document: String,
+    #[cbor(n(4), default)]
+    pub(crate) coverage: Coverage,
+}
+
+impl Registration {
+    pub(crate) fn key(&self) -> String {
+        self.coverage.key(&self.service)
+    }
+
+    /// The service that a [key](Self::key) is of.
+    pub(crate) fn service_of(key: &str) -> &str {
+        key.split_once('\0').map_or(key, |(service, _)| service)
+    }
 }
 
 impl PriceList {
@@ -60,8 +73,30 @@ impl PriceList {
         tariff
     }
 
-    /// Gives a service its own map. One with a match of its own goes before the catalog's.
-    pub(crate) fn register(&mut self, registration: &Registration) {
+    /// Gives services their own maps, with the same result in any order.
+    pub(crate) fn register(&mut self, registrations: &[Registration]) {
+        let (mut usual, mut narrower): (Vec<&Registration>, Vec<&Registration>) =
+            registrations.iter().partition(|own| own.coverage.is_all());
+        // Each new service or variant goes to the front, so the one to try first comes last.
+        usual.sort_by(|first, second| second.service.cmp(&first.service));
+        narrower.sort_by_cached_key(|own| (own.coverage.rank(), own.service.clone()));
+        usual.into_iter().for_each(|own| self.register_usual(own));
+        narrower.into_iter().for_each(|own| self.register_variant(own));
+    }
+
+    fn register_variant(&mut self, Registration { service: id, map, coverage, .. }: &Registration) {
+        let Some(place) = self.services.iter().position(|own| own.id == *id) else { return };
+        let (tariff, when) = (self.add_map(&format!("{id}{coverage}"), map), coverage.as_match());
+        let service: &mut Service = &mut self.services[place];
+        // A gateway must report at once whatever could change the price.
+        service.quota.triggers.extend(when.triggers());
+        service.quota.triggers.sort();
+        service.quota.triggers.dedup();
+        service.variants.get_or_insert_default().insert(0, Variant { when, tariff });
+    }
+
+    /// One with a match of its own adds a service before the catalog's.
+    fn register_usual(&mut self, registration: &Registration) {
         let tariff = self.add_map(&registration.service, &registration.map);
         match (
             self.services.iter_mut().find(|service| service.id == registration.service),

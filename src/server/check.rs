@@ -19,7 +19,7 @@ pub(crate) fn check(config: &Config, file: &Path) -> Result<(Catalog, Vec<String
     {
         crate::discovery::Filter::new(filter)?;
     }
-    saml::sign_in(config, "")?;
+    let of_sign_in = saml::check_sign_in(config)?;
     peers::http_tls(config)?;
     config.cluster.as_ref().map(storage::shards).transpose()?;
     // A set-up is often checked where its secrets are not.
@@ -34,6 +34,7 @@ pub(crate) fn check(config: &Config, file: &Path) -> Result<(Catalog, Vec<String
         .map(|warning| format!("{}: {warning}", file.display())))
     .chain(config.federation.peer.iter().filter_map(|peer| Some(peer.token().err()?.to_string())))
     .chain(storage::warning(config, &catalog))
+    .chain(of_sign_in)
     .chain(saml::keys(config).err().map(|error| format!("{error:#}")))
     .chain(config.discovery.user.iter().filter_map(|user| Some(user.password().err()?.to_string())))
     .chain(catalog.warnings.iter().chain(secrets.iter().flatten()).map(ToString::to_string))

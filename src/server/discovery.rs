@@ -51,15 +51,15 @@ pub(super) fn agent(
 pub(super) fn start(
     config: &Config,
     engine: &Engine,
-    own: &watch::Sender<Option<String>>,
+    (own, market): (&watch::Sender<Option<String>>, &Arc<Market>),
     tasks: &mut Tasks,
-) -> Result<Arc<Market>> {
-    let (discovery, market) = (&config.discovery, Arc::<Market>::default());
+) -> Result<()> {
+    let discovery = &config.discovery;
     for (source, directory) in (1..).zip(&discovery.directory) {
         let own = if directory.publish { own.subscribe() } else { watch::channel(None).1 };
-        tasks.until_stopped(agent(directory, &config.node.realm.0, &market, source)?.run(own));
+        tasks.until_stopped(agent(directory, &config.node.realm.0, market, source)?.run(own));
     }
-    let Some(listen) = &discovery.listen else { return Ok(market) };
+    let Some(listen) = &discovery.listen else { return Ok(()) };
     let tcp = peers::listen(listen.0, false)?;
     let address: SocketAddr = tcp.local_addr()?;
     let udp = std::net::UdpSocket::bind(address)
@@ -85,5 +85,5 @@ pub(super) fn start(
         tcp,
         own.subscribe(),
     ));
-    Ok(market)
+    Ok(())
 }

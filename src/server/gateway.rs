@@ -29,11 +29,11 @@ pub(crate) fn run_gateway(config: GatewayConfig) -> Result<()> {
         .map(|directory| super::discovery::agent(&directory, &node.host.0, &market, 1))
         .transpose()?;
     let expected = Units(calls.expected_length.map_or(180, |length| length.0.as_secs()));
-    let cheapest = move |called: &str| {
+    let cheapest = move |called: &str, failed: &[String]| {
         let quote = market
             .rank(&Numbering::default().international(called), expected, crate::engine::now())
             .into_iter()
-            .next()?;
+            .find(|quote| !failed.contains(&quote.provider))?;
         Some([quote.provider, quote.route, quote.price.to_string()])
     };
     let loopback = ["127.0.0.0/8".parse()?, "::1/128".parse()?];
@@ -52,6 +52,7 @@ pub(crate) fn run_gateway(config: GatewayConfig) -> Result<()> {
         while_away: calls.while_away.map(|time| time.0),
         emergency: calls.emergency.unwrap_or_else(|| vec!["112".into(), "911".into()]),
         trunks: calls.trunks,
+        token_service: calls.token_service,
         agi_from: if agi.from.is_empty() {
             loopback.into()
         } else {

@@ -31,11 +31,11 @@ use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::diameter::{Endpoint, Links, PeerRule, Target, Tracer};
 use crate::engine::{Engine, Outgoing, register};
-use crate::federation::Federation;
+use crate::federation::{Federation, Trade};
 use crate::ledger::Interrupt;
 use crate::mediation::{Demands, Mediation, Settings};
 use crate::model::Origin;
-use crate::payment::{self, Provider};
+use crate::payment::{self, Tickets};
 
 pub(crate) struct Server {
     /// With the ports that were really bound.
@@ -90,15 +90,21 @@ impl Server {
         let started = async {
             server.reloader.start(catalog).await?;
             let (config, engine) = (&server.config, server.engine.clone());
+            let (links, provider) = (Arc::default(), saml::provider(config, &engine)?);
+            let trade = Trade {
+                provider,
+                market: Arc::default(),
+                published: config.discovery.publish.clone(),
+            };
             let federation = Federation::open(
                 engine,
                 Arc::new(node(config)),
-                partners::read(config)?,
-                config.federation.timeout(),
+                partners::read(config, &links)?,
+                (config.federation.timeout(), trade),
                 &registry,
             )
             .await?;
-            server.listen(&registry, token, cluster, outgoing, &federation)
+            server.listen(&registry, token, cluster, outgoing, (&federation, links))
         };
         if let Err(error) = started.await {
             server.stop().await;
@@ -113,12 +119,17 @@ impl Server {
         token: String,
         cluster: Option<Arc<Cluster>>,
         outgoing: Outgoing,
-        federation: &Arc<Federation>,
+        (federation, links): (&Arc<Federation>, Arc<Links>),
     ) -> Result<()> {
-        let payments = saml::provider(&self.config, &self.engine)?;
-        let (links, tracer) = self.listen_for_diameter(registry, federation, payments.clone())?;
-        let market =
-            discovery::start(&self.config, &self.engine, &self.description, &mut self.tasks)?;
+        let (tickets, market) = (Arc::new(Tickets::new(&token)), federation.trade.market.clone());
+        let tracer =
+            self.listen_for_diameter(registry, federation, tickets.clone(), links.clone())?;
+        discovery::start(
+            &self.config,
+            &self.engine,
+            (&self.description, &market),
+            &mut self.tasks,
+        )?;
         partners::start(federation, &self.engine, &self.config, &tracer, &mut self.tasks)?;
         let (config, engine) = (&mut self.config, &self.engine);
         let operator = config
@@ -153,7 +164,7 @@ impl Server {
             cluster,
             federation: federation.clone(),
             publisher: self.publisher.clone(),
-            payments,
+            tickets,
             sign_in: saml::sign_in(config, &token)?,
             market,
             registry: registry.clone(),
@@ -199,8 +210,9 @@ impl Server {
         &mut self,
         registry: &Registry,
         federation: &Arc<Federation>,
-        payments: Option<Arc<Provider>>,
-    ) -> Result<(Arc<Links>, Arc<Tracer>)> {
+        tickets: Arc<Tickets>,
+        links: Arc<Links>,
+    ) -> Result<Arc<Tracer>> {
         let for_partners = partners::rules(&self.config);
         let (node, config) = (Arc::new(node(&self.config)), &mut self.config.diameter);
         let tls = config.tls.as_ref().map(peers::tls).transpose()?;
@@ -208,7 +220,7 @@ impl Server {
             handler: Mediation::new(
                 self.engine.clone(),
                 federation.clone(),
-                payments,
+                tickets,
                 node.clone(),
                 self.settings.clone(),
                 registry,
@@ -225,7 +237,7 @@ impl Server {
                 registry,
                 IntGauge::new("tariffa_peers_connected", "Open Diameter connections."),
             ),
-            links: Arc::default(),
+            links,
             tracer: Arc::default(),
             node,
         });
@@ -260,7 +272,8 @@ impl Server {
                 self.tasks.stop.clone(),
             ));
         }
-        Ok((endpoint.links.clone(), endpoint.tracer.clone()))
+        partners::dial_plain(&endpoint, &self.config, &mut self.tasks)?;
+        Ok(endpoint.tracer.clone())
     }
 
     /// Serves until it is told to stop.

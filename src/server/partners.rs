@@ -11,10 +11,12 @@ use ureq::tls::{self, ClientCert, PemItem, PrivateKey, RootCerts, TlsConfig};
 
 use super::peers;
 use super::tasks::Tasks;
-use crate::config::{Config, TlsFiles};
-use crate::diameter::{Endpoint, PeerRule, Target, Tracer};
+use crate::config::{self, Config, TlsFiles};
+use crate::diameter::{Endpoint, Links, PeerRule, Target, Tracer};
 use crate::engine::Engine;
-use crate::federation::{Channels, Federation, HomeDemands, Partner};
+use crate::federation::{Channels, Federation, HomeDemands, Partner, Plain};
+use crate::files::RemoteAddress;
+use crate::mediation::Mediation;
 use crate::model::Amount;
 
 /// How long a partner may take over one HTTP request.
@@ -50,7 +52,8 @@ fn agent(files: Option<&TlsFiles>) -> Result<ureq::Agent> {
     Ok(config.http_status_as_error(false).timeout_global(Some(PATIENCE)).build().into())
 }
 
-pub(super) fn read(config: &Config) -> Result<Vec<Partner>> {
+/// `links` are those of our own Diameter node.
+pub(super) fn read(config: &Config, links: &Arc<Links>) -> Result<Vec<Partner>> {
     let mut partners = Vec::new();
     for peer in &config.federation.peer {
         let agent = agent(config.diameter.tls.as_ref().filter(|_| peer.tls_host.is_some()))?;
@@ -59,6 +62,16 @@ pub(super) fn read(config: &Config) -> Result<Vec<Partner>> {
             users: peer.users.clone(),
             credit_limit: peer.credit_limit.unwrap_or(Amount::MAX),
             session_cap: peer.session_cap.unwrap_or(Amount::unbounded(USUAL_SESSION_CAP)),
+            currency: peer.currency.unwrap_or(config.node.currency),
+            accepts_assertions: peer.accept_assertions != Some(false),
+            plain: peer.is_plain().then(|| Plain {
+                links: links.clone(),
+                unanswered: Default::default(),
+                context: peer
+                    .context
+                    .clone()
+                    .unwrap_or_else(|| format!("roaming@{}", config.node.realm.0)),
+            }),
             channels: peer
                 .http
                 .clone()
@@ -88,13 +101,40 @@ pub(super) fn rules(config: &Config) -> Vec<PeerRule> {
             .tls_host
             .as_ref()
             .map_or_else(|| format!("*.{}", peer.realm()), |host| host.0.clone());
-        rules.extend(
-            networks
-                .into_iter()
-                .map(|from| PeerRule::new(&host, from, peer.tls_host.is_some()).for_partner()),
-        );
+        rules.extend(networks.into_iter().map(|from| {
+            PeerRule::new(&host, from, peer.tls_host.is_some()).for_partner(peer.realm())
+        }));
     }
     rules
+}
+
+fn target(config: &Config, peer: &config::Partner, address: &RemoteAddress) -> Result<Target> {
+    let tls = config
+        .diameter
+        .tls
+        .as_ref()
+        .filter(|_| peer.tls_host.is_some())
+        .map(peers::tls)
+        .transpose()?;
+    Ok(Target {
+        address: address.0.clone(),
+        host: peer.tls_host.as_ref().map(|host| host.0.clone()),
+        tls,
+    })
+}
+
+/// A partner that speaks plain Credit-Control may send its own requests on the connection that we make.
+pub(super) fn dial_plain(
+    endpoint: &Arc<Endpoint<Mediation>>,
+    config: &Config,
+    tasks: &mut Tasks,
+) -> Result<()> {
+    let plain = config.federation.peer.iter().filter(|peer| peer.is_plain());
+    for (peer, address) in plain.filter_map(|peer| Some((peer, peer.diameter.as_ref()?))) {
+        let (target, stop) = (target(config, peer, address)?, tasks.stop.clone());
+        tasks.spawn(endpoint.clone().dial_as(Some(peer.realm()), target, PARTNER_REDIAL, stop));
+    }
+    Ok(())
 }
 
 /// Dials each partner, delivers its records, and keeps the books with it.
@@ -125,26 +165,18 @@ pub(super) fn start(
                     "The federation has a gauge for each partner.",
                 )?,
             };
-            let tls = config
-                .diameter
-                .tls
-                .as_ref()
-                .filter(|_| peer.tls_host.is_some())
-                .map(peers::tls)
-                .transpose()?;
-            let target = Target {
-                address: address.0.clone(),
-                host: peer.tls_host.as_ref().map(|host| host.0.clone()),
-                tls,
-            };
-            tasks.spawn(Arc::new(endpoint).dial(target, PARTNER_REDIAL, stop.clone()));
+            tasks.spawn(Arc::new(endpoint).dial(
+                target(config, peer, address)?,
+                PARTNER_REDIAL,
+                stop.clone(),
+            ));
         }
         let (federation, engine) = (federation.clone(), engine.clone());
         tasks.until_stopped(async move {
             let partner = &federation.partners()[place];
             let look_after = || async {
                 tokio::select! {
-                    () = federation.deliver(partner), if partner.channels.is_some() => {}
+                    () = federation.deliver(partner), if partner.is_online() => {}
                     () = federation.keep_books(partner, schedule.0, schedule.1) => {}
                 }
             };

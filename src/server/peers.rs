@@ -91,6 +91,9 @@ pub(super) fn settings(config: &Config) -> Result<Settings> {
         debit_failure_handling: config.charging.debit_failure_handling.map(|own| own as u32),
         clients: clients(config),
         peers_without_credits: peers_without_credits(config),
+        plain_partners: (config.federation.peer.iter().filter(|peer| peer.is_plain()))
+            .map(|peer| (peer.realm(), peer.currency.unwrap_or(config.node.currency)))
+            .collect(),
     })
 }
 

@@ -9,7 +9,7 @@ use aws_lc_rs::hmac;
 use crate::config::Config;
 use crate::engine::Engine;
 use crate::files;
-use crate::payment::{Certificates, IdentityProvider, Provider, SignIn, Signer};
+use crate::payment::{Certificates, DecryptionKey, Provider, Providers, SignIn, Signer};
 
 fn named(path: &Path) -> String {
     path.display().to_string()
@@ -47,19 +47,50 @@ pub(super) fn provider(config: &Config, engine: &Engine) -> Result<Option<Arc<Pr
     }))
 }
 
+/// With warnings about their metadata.
+fn identity_providers(config: &Config) -> Result<(Providers, Vec<String>)> {
+    let (mut providers, mut warnings) = (Providers::default(), Vec::new());
+    let entries = config.sign_in.as_ref().map_or(&[][..], |sign_in| &sign_in.provider[..]);
+    for entry in entries {
+        let (path, users) = (&entry.metadata_file, entry.users.clone());
+        let own = providers
+            .read(&files::text::read(path)?, users, entries.len() == 1, crate::engine::now())
+            .with_context(|| named(path))?;
+        warnings.extend(own.iter().map(|warning| format!("{}: {warning}", named(path))));
+    }
+    Ok((providers, warnings))
+}
+
+fn decryption_key(config: &Config) -> Result<Option<DecryptionKey>> {
+    let Some(sign_in) = &config.sign_in else { return Ok(None) };
+    let (Some(key), Some(certificate)) = (&sign_in.key_file, &sign_in.certificate_file) else {
+        return Ok(None);
+    };
+    DecryptionKey::from_pem(&files::text::read(key)?, &files::text::read(certificate)?)
+        .map(Some)
+        .with_context(|| format!("{} with {}", named(key), named(certificate)))
+}
+
+/// Gives warnings. The key is a secret, which need not be where a set-up is checked.
+pub(super) fn check_sign_in(config: &Config) -> Result<Vec<String>> {
+    let (_, mut warnings) = identity_providers(config)?;
+    warnings.extend(decryption_key(config).err().map(|error| format!("{error:#}")));
+    Ok(warnings)
+}
+
 /// `secret` is the same on all nodes, so that any can finish a sign-in.
 pub(super) fn sign_in(config: &Config, secret: &str) -> Result<Option<Arc<SignIn>>> {
     let Some(sign_in) = &config.sign_in else { return Ok(None) };
-    let providers = sign_in.provider.iter().map(|provider| {
-        let path = &provider.metadata_file;
-        IdentityProvider::from_metadata(files::text::read(path)?.as_bytes(), provider.users.clone())
-            .with_context(|| named(path))
-    });
+    let (providers, warnings) = identity_providers(config)?;
+    for warning in warnings {
+        tracing::warn!("{warning}");
+    }
     Ok(Some(Arc::new(SignIn {
         url: sign_in.url.get_ref().0.trim_end_matches('/').into(),
-        providers: providers.collect::<Result<_>>()?,
+        providers: providers.by_name(),
         attribute: sign_in.attribute().into(),
         create_accounts: sign_in.create_accounts,
         key: hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()),
+        decryption_key: decryption_key(config)?,
     })))
 }

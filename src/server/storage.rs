@@ -28,7 +28,9 @@ fn policy(config: &Config) -> Policy {
         overuse: config.charging.overuse,
         max_sessions: config.charging.max_sessions(),
         retention: config.charging.record_retention(),
-        call_grace: config.payment.as_ref().map(|payment| payment.call_grace()).unwrap_or_default(),
+        call_grace: config::Payment::call_grace(config.payment.as_ref()),
+        low_balance: config.charging.low_balance,
+        limits_payments: config.payment.as_ref().is_some_and(|own| own.count_towards_limits),
         named_refunds_only: config.charging.named_refunds_only,
         thresholds: config.webhook.as_ref().map(|webhook| webhook.thresholds.clone()),
     }

@@ -57,7 +57,7 @@ pub(crate) enum Table {
     Renewals,
     /// Serial of a webhook event that has not been delivered.
     Outbox,
-    /// Id of a service that has registered a tariff map.
+    /// Id of a service that has registered a tariff map; for a further map then 0, called, 0, site.
     Registrations,
     /// Id of a service that has a token or an interruption.
     Services,

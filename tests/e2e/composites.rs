@@ -199,7 +199,7 @@ fn a_video_call_falls_back_to_voice_and_its_broker_is_told() {
     video.end(15);
     assert_eq!(
         order(&ocs, "GET", "").ok()["components"][1],
-        json!({ "service": "video", "state": "degraded", "cost": "45" })
+        json!({ "service": "video", "state": "degraded", "cost": "45", "operator": null, "charging_key": null })
     );
     ocs.top_up("ada", "1");
     Part::start(&ada, VIDEO, Code(4012));
@@ -211,17 +211,17 @@ fn a_video_call_falls_back_to_voice_and_its_broker_is_told() {
 
     assert_eq!(lines(&ocs.record("ada")), ["video 15 45", "voice 31 31"]);
     ocs.assert_settled("ada", "0");
-    wait_until("the broker has heard of both", || broker.log().lines().count() == 2);
+    wait_until("the broker has heard of the end", || broker.log().contains("composite.ended"));
     let told: Vec<Value> =
         broker.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let of = |kind: &str| &told.iter().find(|own| own["type"] == kind).unwrap()["data"];
     assert_eq!(
         [
-            &told[0]["type"],
-            &told[0]["data"]["component"],
-            &told[1]["type"],
-            &told[1]["data"]["cost"]
+            &of("composite.low_balance")["composite"],
+            &of("composite.degraded")["component"],
+            &of("composite.ended")["cost"]
         ],
-        ["composite.degraded", "video", "composite.ended", "76"]
+        ["c", "video", "76"]
     );
 }
 

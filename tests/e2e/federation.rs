@@ -34,7 +34,7 @@ component = [
 ]
 "#;
 const REALMS: [&str; 3] = ["a.example", "b.example", "c.example"];
-const HALF_PRICE: &str = "<sucl><service>all</service><discount><domain>b.example</domain><tos>all</tos><percent>50</percent></discount></sucl>";
+pub(crate) const HALF_PRICE: &str = "<sucl><service>all</service><discount><domain>b.example</domain><tos>all</tos><percent>50</percent></discount></sucl>";
 
 const SOUND: u8 = 0;
 const ROUGH: u8 = 1;
@@ -82,7 +82,10 @@ fn link(server: SocketAddr, weather: &Arc<AtomicU8>) -> SocketAddr {
 }
 
 /// Users of the realms have numbers that begin with 410, 411 and 412.
-fn federation(charging: &str, adapt: impl Fn(usize, Setup) -> Setup) -> ([Ocs; 3], Arc<AtomicU8>) {
+pub(crate) fn federation(
+    charging: &str,
+    adapt: impl Fn(usize, Setup) -> Setup,
+) -> ([Ocs; 3], Arc<AtomicU8>) {
     let (setups, weather) = ([(); 3].map(|()| Setup::new(CATALOG)), Arc::default());
     let addresses = setups.each_ref().map(|setup| (link(setup.diameter, &weather), setup.http));
     let mut places = 0..3;
@@ -105,27 +108,27 @@ fn partners(ocs: &Ocs) -> Vec<Value> {
     ocs.get("/v1/federation")["items"].as_array().unwrap().clone()
 }
 
-fn wait_for_links(ocs: &Ocs) {
+pub(crate) fn wait_for_links(ocs: &Ocs) {
     wait_until("the links are up", || {
         partners(ocs).iter().all(|partner| partner["link"] != "down")
     });
 }
 
-fn deliver(all: &[Ocs]) {
+pub(crate) fn deliver(all: &[Ocs]) {
     wait_until("all records are delivered", || {
         all.iter().flat_map(partners).all(|partner| partner["backlog"] == 0)
     });
 }
 
-fn owed(ocs: &Ocs, realm: &str) -> String {
+pub(crate) fn owed(ocs: &Ocs, realm: &str) -> String {
     ocs.get(&format!("/v1/federation/{realm}"))["balance"].as_str().unwrap().into()
 }
 
-fn enrol(home: &Ocs, id: &str, number: &str, balance: &str) {
+pub(crate) fn enrol(home: &Ocs, id: &str, number: &str, balance: &str) {
     home.user_with(id, balance, json!({ "identities": [format!("e164:{number}")] }));
 }
 
-fn visiting(ocs: &Ocs, number: &str) -> User {
+pub(crate) fn visiting(ocs: &Ocs, number: &str) -> User {
     User { server: ocs.diameter, number: number.into() }
 }
 
@@ -133,12 +136,12 @@ fn sms(user: &User, action: u32) -> Message {
     user.event(action, [service(2, [asked(events(1))])])
 }
 
-fn post(ocs: &Ocs, realm: &str, what: &str) -> Reply {
+pub(crate) fn post(ocs: &Ocs, realm: &str, what: &str) -> Reply {
     ocs.send("POST", &format!("/v1/federation/{realm}/{what}"), &Value::Null)
 }
 
 #[track_caller]
-fn assert_pairs_sum_to_zero(all: &[Ocs; 3]) {
+pub(crate) fn assert_pairs_sum_to_zero(all: &[Ocs; 3]) {
     for (first, second) in [(0, 1), (0, 2), (1, 2)] {
         let amounts = [owed(&all[first], REALMS[second]), owed(&all[second], REALMS[first])];
         assert!(

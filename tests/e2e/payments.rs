@@ -328,7 +328,7 @@ fn an_assertion_stands_in_for_an_account_over_http_and_diameter() {
             &json!({ "assertion": token, "units": pages }),
         )
     };
-    print(3).is_problem(402, "no credit");
+    print(3).is_problem(402, "too small");
     assert_eq!(print(2).ok()["cost"], "4");
     print(1).is_problem(409, "spent");
     ocs.assert_settled("ada", "96");

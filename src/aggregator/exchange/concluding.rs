@@ -5,8 +5,9 @@ use crate::aggregator::demand::Demand;
 use crate::aggregator::holdings::Outcome;
 use crate::aggregator::service::ServiceUse;
 use crate::aggregator::session::{Session, State};
+use crate::aggregator::shortfall::Shortfall;
 use crate::balance::{Asked, Line};
-use crate::model::{CreditReply, Origin, Refusal, RequestKind, ServiceReply};
+use crate::model::{CreditReply, Origin, Refusal, RequestKind, ServiceReply, Units};
 
 impl Exchange<'_, '_> {
     /// Withdraws a demand for a report that this request has met. Makes one for the services that
@@ -38,6 +39,23 @@ impl Exchange<'_, '_> {
         } else if is_short && left_out.clone().any(has_funds) {
             self.session.demand(Demand::Reclaim, self.context.now);
         }
+    }
+
+    /// What the services with TICA that have asked lack for an interval, if there are any.
+    fn shortfall(&self, items: &[Item<'_>]) -> Option<Shortfall> {
+        let (Session { services, lines, .. }, prices) = (&*self.session, self.context.prices);
+        let paced: Vec<(&ServiceUse, Units)> = (items.iter())
+            .filter_map(|item| {
+                let service = &services[item.place.ok()?];
+                Some((service, service.pace(item.asks?, prices)?))
+            })
+            .collect();
+        (!paced.is_empty()).then(|| {
+            Shortfall::new(|seconds| {
+                let each = paced.iter();
+                each.map(|(own, pace)| own.lacks(pace.times(seconds.0), lines, prices)).sum()
+            })
+        })
     }
 
     /// Whether a refusal would end a bearer that can go on without that service.
@@ -117,6 +135,7 @@ impl Exchange<'_, '_> {
         let is_refused = |reply: &ServiceReply| reply.refusal == Some(Refusal::NoCredit);
         let short = self.prompted.is_none()
             && (services.iter().any(is_refused) || items.iter().any(is_short));
+        let shortfall = if short { self.shortfall(items) } else { None };
         self.follow_up(items, conditions_changed, short);
         let refusal = self.refusal(items, &services)?;
         self.session.warn(places(), &mut self.holdings.composites);
@@ -156,6 +175,7 @@ impl Exchange<'_, '_> {
             .then(|| session.lines.iter().map(Line::cost).sum());
         Ok(Outcome {
             short,
+            shortfall,
             disputes: items.iter().map(|item| u64::from(item.reported.is_disputed)).sum(),
             reply: CreditReply {
                 refusal,

@@ -26,13 +26,15 @@ impl Exchange<'_, '_> {
         let composites =
             if self.session.client.offline { &[] } else { &self.holdings.composites[..] };
         let standing = current.and_then(|service| service.standing.as_ref());
-        Placement::find(
-            facts,
-            (Scope::Session, part),
-            standing,
-            (funds, composites),
-            self.context.prices,
-        )
+        let prices = self.context.prices;
+        let placement =
+            Placement::find(facts, (Scope::Session, part), standing, (funds, composites), prices)?;
+        Placement::check_ticket(
+            prices.service(placement.choice.service),
+            conditions,
+            &self.holdings.subscriber,
+        )?;
+        Ok(placement)
     }
 
     /// How a service of the session would be charged as things are now.
@@ -101,8 +103,9 @@ impl Exchange<'_, '_> {
         if !is_usage {
             placement.check_room(None, &self.holdings.composites)?;
         }
-        let Placement { choice, standing, source, purpose } = placement;
+        let Placement { choice, standing, source, purpose, at_home } = placement;
         let line = self.session.line_for(source, purpose, &self.holdings.funds)?;
+        self.session.lines[line].composite = at_home;
         let began =
             request.began.unwrap_or(if is_offline { self.session.times.started } else { self.at });
         let mut service =

@@ -3,11 +3,13 @@
 use super::{Exchange, Item, has_usage, is_further};
 use crate::aggregator::demand::Demand;
 use crate::aggregator::grant::Wish;
+use crate::aggregator::interval::{self, Spare};
 use crate::aggregator::part::Part;
-use crate::aggregator::sharing::{self, Share};
+use crate::aggregator::service::ServiceUse;
+use crate::aggregator::sharing::{self, Need, Share};
 use crate::balance::Asked;
 use crate::model::{Grant, Quantities, Refusal, ServiceReply, Unit, limits};
-use crate::rating::Tariff;
+use crate::rating::{Tariff, Usage};
 
 type Granted = Result<Option<Grant>, Refusal>;
 
@@ -44,12 +46,14 @@ impl Exchange<'_, '_> {
         Ok(Ok(index))
     }
 
-    /// Each item's part of the means. Nothing, unless several ask.
+    /// Each item's part of the means. Nothing, unless several ask or another session waits for its part.
     fn shares(&mut self, items: &[Item<'_>]) -> Asked<Vec<Option<Share>>> {
         let asks =
             |own: &Item<'_>| own.asks.is_some() && own.place.is_ok() && !own.request.is_unrated;
         let asking = items.iter().enumerate().filter(|(_, own)| asks(own));
-        if asking.clone().count() < 2 {
+        let is_awaited =
+            self.prompted == Some(Demand::Reclaim) && self.session.demands.shortfall.is_some();
+        if !is_awaited && asking.clone().count() < 2 {
             return Ok(Vec::new());
         }
         let (mut places, mut needs) = (Vec::new(), Vec::new());
@@ -63,12 +67,61 @@ impl Exchange<'_, '_> {
             }
         }
         let mut shares = vec![None; items.len()];
-        let all = sharing::shares(&needs, |own, bundled| {
+        let mut all = sharing::shares(&needs, |own, bundled, units| {
             let (service, funding) = self.service(places[own].1);
-            service.price_range(&needs[own], bundled, &funding)
+            service.price_range(&needs[own], bundled, units, &funding)
         });
+        if needs.iter().any(|need| need.pace.is_some()) {
+            // A service that comes back without a grant is the one that the others were reclaimed for.
+            let all_held = places.iter().all(|(place, _)| items[*place].held);
+            self.align(&needs, &places, &mut all, all_held);
+        }
         places.iter().zip(all).for_each(|((place, _), share)| shares[*place] = Some(share));
         Ok(shares)
+    }
+
+    /// Gives the services with TICA one interval. `places` are those of the `needs` in the request
+    /// and in the session.
+    fn align(
+        &mut self,
+        needs: &[Need],
+        places: &[(usize, usize)],
+        shares: &mut [Share],
+        all_held: bool,
+    ) {
+        let (usual, shortfall) =
+            (self.holdings.funds.usual.clone(), self.session.demands.shortfall.clone());
+        let spare = match &shortfall {
+            _ if self.prompted != Some(Demand::Reclaim) => Spare::Nothing,
+            Some(shortfall) => Spare::For(shortfall),
+            None if all_held => Spare::Half,
+            None => Spare::Nothing,
+        };
+        interval::align(needs, shares, (&usual, spare), |own, bundled, units| {
+            let (service, funding) = self.service(places[own].1);
+            service.price_range(&needs[own], bundled, units, &funding)
+        });
+    }
+
+    /// Whether TICA has split the funds between the time and the volume of an item's service. What
+    /// one of them leaves can pay for a further interval, so such a grant is never the last.
+    fn is_split(&self, items: &[Item<'_>], item: &Item<'_>, index: usize) -> bool {
+        let (services, prices) = (&self.session.services, self.context.prices);
+        if !services[index].meter.tariff(prices).tica {
+            return false;
+        }
+        let parts: Vec<&ServiceUse> = (items.iter())
+            .filter(|other| std::ptr::eq(other.request, item.request))
+            .filter_map(|other| other.place.ok().map(|own| &services[own]))
+            .collect();
+        let may_cost = |part: &&ServiceUse| {
+            let all = Usage { units: part.meter.tariff(prices).max_grant, ..Usage::default() };
+            !part.meter.is_free(prices, all)
+        };
+        // A last grant is valid for all its time, which volume with bands cannot be.
+        parts.iter().any(|part| part.part() == Part::Volume)
+            && (parts.iter().all(may_cost)
+                || parts.iter().any(|part| part.meter.has_volume_bands(prices)))
     }
 
     /// A service that has begun in money stays in money, and one in units in units.
@@ -127,7 +180,9 @@ impl Exchange<'_, '_> {
         // Only now is it known what the grants have left for each other.
         let is_told = !self.session.client.dialect().no_final_units;
         for (result, item) in results.iter_mut().zip(items) {
-            if let (Ok(Some(grant)), Ok(index)) = (result, item.place) {
+            if let (Ok(Some(grant)), Ok(index)) = (result, item.place)
+                && (items.len() == 1 || !self.is_split(items, item, index))
+            {
                 self.session.report_to(self.holdings, Some(index));
                 let (service, funding) = self.service(index);
                 service.note_if_last(grant, is_told, &funding)?;

@@ -103,7 +103,9 @@ pub(crate) fn charge(
     fees::renew(exchange.holdings, context);
     exchange.move_on(&mut items);
     let replies = exchange.grant(&items)?;
-    exchange.conclude(&items, replies, conditions_changed)
+    let outcome = exchange.conclude(&items, replies, conditions_changed)?;
+    let is_sound = session.keep_time(request, &outcome.reply, context.prices);
+    Ok(if is_sound { outcome } else { Outcome::void(request, Refusal::NoTariff) })
 }
 
 /// Why a session ends without a request of its own.

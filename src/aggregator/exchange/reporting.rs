@@ -258,6 +258,9 @@ impl Exchange<'_, '_> {
                 item.kept = (adds_grants && service.holds_grant(funding.lines))
                     .then(|| [service.grant.unused, service.grant.size].map(count));
                 service.release(&mut funding);
+                if let Some(used) = item.used.filter(|_| item.held) {
+                    service.note_traffic(used, funding.context.arrived, funding.context.prices);
+                }
             }
         }
         // What is said of a whole group that has no grant of its own is said of its services.

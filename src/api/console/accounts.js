@@ -3,7 +3,7 @@
 import { chargeTable } from "./charges.js";
 import { chart } from "./chart.js";
 import { action, badge, card, clock, facts, field, fill, form, h, link, live, paged, region, table, tile, usage, when } from "./parts.js";
-import { get, may, path, request, send, unless } from "./server.js";
+import { get, may, path, send, unless } from "./server.js";
 
 const LATEST = 100;
 
@@ -55,15 +55,20 @@ function balances({ account, sessions, movements, records }) {
   return changes.length ? points : [];
 }
 
-function limits(account, document) {
-  // Each line of the document is one rule, whose elements with text are its terms.
-  const rules = [...(document ?? "").matchAll(/^ +<(\w+)>(.+)<\/\1>$/gm)];
+function limits(account, documents) {
+  // Each line of a document is one rule, whose elements with text are its terms.
+  const rules = (document) => [...document.matchAll(/^ +<(\w+)>(.+)<\/\1>$/gm)];
   const entities = { lt: "<", gt: ">", amp: "&", quot: '"', apos: "'" };
   const terms = (rule) => rule.replace(/<(\w+)>(?=[^<])/g, ", $1 ").replace(/<[^>]*>/g, "").replace(/^, /, "").replace(/&(\w+);/g, (_, name) => entities[name]);
   const names = { service: "Applies to", maxunit: "At most", negative: "Overdraft" };
   return card("Limits",
     facts({ "Credit limit": account.credit_limit, "Monthly limit": account.monthly_limit ?? "none", "Spent this month": account.spent_this_month }),
-    rules.length > 0 && [h("h3", "Usage limits"), h("dl", rules.map(([, name, rule]) => [h("dt", names[name] ?? name), h("dd", terms(rule))]))]);
+    Object.entries(account.limits ?? {}).map(([name, { services, session, event, period }]) => [h("h3", `Limits: ${name}`), facts({
+      "Applies to": services.join(", ") || "all", "A session": session, "An event": event,
+      "A period": period && `${period.limit} in ${period.days} days`, "Spent this period": account.spent_this_period[name],
+    })]),
+    documents.map(({ name, sucl }) => [h("h3", name ? `Usage limits: ${name}` : "Usage limits"),
+      h("dl", rules(sucl).map(([, element, rule]) => [h("dt", names[element] ?? element), h("dd", terms(rule))]))]));
 }
 
 export async function account(id) {
@@ -91,14 +96,14 @@ export async function account(id) {
     ["Reserved", (session) => session.reserved, "number extra"],
     ["Action", stop, "number"],
   ], "No session is open. One appears here as it starts.")));
-  const details = region(([now, document]) => h("div.columns",
+  const details = region(([now, documents]) => h("div.columns",
     card("Details", facts({
       Identities: now.identities.length ? now.identities.map((identity) => h("div", identity)) : "none",
       Payer: now.payer && link("accounts", now.payer),
       Group: now.group,
       Plan: now.plan && `${now.plan.id}, ${now.plan.paid_until ? `paid until ${when(now.plan.paid_until)}` : "unpaid"}`,
     })),
-    limits(now, document)));
+    limits(now, documents)));
   const bundles = region((all) => card("Bundles", table(all, [
     ["Bundle", (bundle) => bundle.bundle],
     ["Expires", (bundle) => when(bundle.expires) ?? "never", "extra"],
@@ -107,7 +112,7 @@ export async function account(id) {
   const charges = region((records) => card("Latest charges", chargeTable(records.slice(0, 10), false),
     records.length > 10 && h("p", link("charges-of", id, "All charges of this account"))));
 
-  const document = await request("GET", `${route}/sucl`).then((answer) => answer.text(), unless(404));
+  const documents = (await get(`${route}/sucls`).catch(unless(404)))?.items ?? [];
   async function refresh() {
     const [now, { items: sessions }, movements, records] = await Promise.all([
       route, path`v1/sessions?account=${id}`, `${route}/movements?order=newest&limit=${LATEST}`,
@@ -117,7 +122,7 @@ export async function account(id) {
     suspension.show(now.suspended);
     history.show({ account: now, sessions, movements, records });
     open.show(sessions);
-    details.show([now, document]);
+    details.show([now, documents]);
     bundles.show(now.bundles);
     charges.show(records.items);
   }

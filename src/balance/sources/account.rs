@@ -4,7 +4,8 @@ use super::{FundingSource, Means, View};
 use crate::balance::accounts::{Accounts, Overuse};
 use crate::balance::bundle::{Bundle, Measure};
 use crate::balance::home::Asked;
-use crate::balance::line::Line;
+use crate::balance::limits::UsageLimits;
+use crate::balance::line::{Line, Spent};
 use crate::balance::posting::{Book, Posting, Postings};
 use crate::balance::purpose::Scope;
 use crate::model::{Amount, Cost, Percent, Refusal, Units};
@@ -68,14 +69,23 @@ fn with_bundle_terms(means: Means, accounts: &Accounts<'_>, line: &Line) -> Mean
 }
 
 /// What the subscriber's limits leave, after all that is spent and held.
-fn room(View { accounts, lines, .. }: View<'_>, line: &Line) -> Amount {
-    let (subscriber, now) = (accounts.party(line.source.subscriber()), accounts.now);
+pub(in crate::balance) fn room(view: View<'_>, line: &Line) -> Amount {
+    let (subscriber, now) = (view.accounts.party(line.source.subscriber()), view.accounts.now);
     let account = &subscriber.account;
     let in_month = (account.profile.monthly_limit)
         .map(|limit| limit - account.spent_in_month(now) - account.held_for(|_| true));
-    let Some(limits) = subscriber.limits_on(&line.purpose.service) else {
-        return in_month.unwrap_or(Amount::MAX);
-    };
+    let sets = subscriber.limits_on(&line.purpose.service);
+    sets.map(|limits| room_in(limits, view, line))
+        .fold(in_month.unwrap_or(Amount::MAX), Amount::min)
+}
+
+/// What one set of them leaves.
+fn room_in(
+    limits: &UsageLimits,
+    View { accounts, lines, beside, .. }: View<'_>,
+    line: &Line,
+) -> Amount {
+    let (account, now) = (accounts.get(line.source.subscriber()), accounts.now);
     let in_period =
         limits.period.zip(account.spent_in_period(limits, now)).map(|(period, spent)| {
             period.limit - spent - account.held_for(|service| limits.covers(service))
@@ -88,12 +98,15 @@ fn room(View { accounts, lines, .. }: View<'_>, line: &Line) -> Amount {
         });
         counted.map(|other| other.paid + other.reserved()).sum()
     };
-    let in_session = limits.session.filter(|_| line.purpose.scope == Scope::Session);
+    let is_counted = |own: &&Spent| own.subscriber == account.id && limits.covers(&own.service);
+    let others: Amount =
+        beside.into_iter().flatten().filter(is_counted).map(|own| own.amount).sum();
+    let in_session =
+        limits.session.filter(|_| line.purpose.scope == Scope::Session || beside.is_some());
     let in_event = limits.event.filter(|_| line.purpose.is_event());
     [
-        in_month,
         in_period,
-        in_session.map(|limit| limit - spent(false)),
+        in_session.map(|limit| limit - spent(false) - others),
         in_event.map(|limit| limit - spent(true)),
     ]
     .into_iter()
@@ -136,11 +149,10 @@ impl FundingSource for AccountSource {
 
     fn plain_depth(&self, view: View<'_>, id: usize) -> Option<Amount> {
         let (line, subscriber) = (&view.lines[id], view.lines[id].source.subscriber());
-        let limits = view.accounts.party(subscriber).limits_on(&line.purpose.service);
+        let mut sets = view.accounts.party(subscriber).limits_on(&line.purpose.service);
         // A limit on all of the session's services alike bounds their sum.
-        let is_shared = limits.is_none_or(|limits| {
-            view.lines.iter().all(|other| limits.covers(&other.purpose.service))
-        });
+        let is_shared =
+            sets.all(|limits| view.lines.iter().all(|other| limits.covers(&other.purpose.service)));
         is_shared.then(|| depth(view.accounts, line))
     }
 

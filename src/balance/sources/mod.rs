@@ -7,9 +7,11 @@ mod partner;
 
 use std::time::Duration;
 
+pub(super) use account::room;
+
 use super::accounts::Accounts;
 use super::home::{Asked, Home};
-use super::line::{Line, Source};
+use super::line::{Line, Source, Spent};
 use super::posting::Postings;
 use crate::model::{Amount, Cost, Percent, Refusal, Units};
 
@@ -22,6 +24,8 @@ pub(crate) struct Means {
     pub(crate) kept: Units,
     /// The most net price: bonus money, and funds as far as the limits allow.
     pub(crate) money: Amount,
+    /// What usage past a grant can have in place of `money`, if a home's composites hold more.
+    pub(crate) reach: Option<Amount>,
     /// The most list price.
     pub(crate) list: Amount,
     /// What counts towards a minimum balance.
@@ -30,10 +34,14 @@ pub(crate) struct Means {
     pub(crate) validity: Option<Duration>,
     /// It lets go of the hold then, even if that is for a last grant.
     pub(crate) lapses: bool,
+    /// They are only what the source gives at a time, so a grant that takes them all is not the last.
+    pub(crate) renews: bool,
     /// The bundle that is used first covers the fees.
     pub(crate) covers_fees: bool,
     /// The seconds until the first of its bundles expires.
     pub(crate) expires_in: Option<u32>,
+    /// Lines of one source share its means if this is the same. A home may have several payers.
+    pub(crate) purse: Option<u8>,
 }
 
 impl Means {
@@ -43,12 +51,15 @@ impl Means {
             bundled: Units::ZERO,
             kept: Units::ZERO,
             money,
+            reach: None,
             list: Amount::MAX,
             funds: money,
             validity: None,
             lapses: false,
+            renews: false,
             covers_fees: false,
             expires_in: None,
+            purse: None,
         }
     }
 
@@ -63,6 +74,7 @@ pub(super) struct View<'a> {
     pub(super) accounts: &'a Accounts<'a>,
     pub(super) home: Option<&'a Home<'a>>,
     pub(super) lines: &'a [Line],
+    pub(super) beside: Option<&'a [Spent]>,
 }
 
 pub(super) trait FundingSource {

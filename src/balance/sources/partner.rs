@@ -41,17 +41,30 @@ impl FundingSource for PartnerSource {
             });
             return Ok(rest.ok_or(Refusal::Unreachable));
         };
+        let offered = offer.lines.get(Home::place(lines, id));
+        if let Some(refusal) = offered.and_then(|own| own.refusal) {
+            return Ok(Err(refusal));
+        }
         let spent: Amount =
             Home::lines_among(lines).map(|(_, line)| line.paid + line.reserved()).sum();
         let list = credit.min((offer.budget - spent).at_least_zero() + line.reserved());
         let validity = offer.validity_seconds.map(|seconds| Duration::from_secs(seconds.into()));
-        let open = Means { list, funds: list, validity, ..Means::of(Amount::MAX) };
-        Ok(Ok(offer.lines.get(Home::place(lines, id)).map_or(open, |offered| Means {
+        let open = Means {
+            list,
+            funds: list,
+            validity,
+            renews: offer.renews && list < credit,
+            expires_in: offer.validity_seconds.filter(|_| offer.expires),
+            ..Means::of(Amount::MAX)
+        };
+        Ok(Ok(offered.map_or(open, |offered| Means {
             bundled: offered.bundled,
             kept: offered.kept,
+            purse: offered.purse,
             covers_fees: offered.covers_fees,
             expires_in: offered.expires_in,
             money: offered.money,
+            reach: offered.reach,
             funds: offered.funds.min(list),
             ..open
         })))

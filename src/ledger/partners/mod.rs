@@ -18,9 +18,12 @@ use super::cache::{Cache, Pending};
 use super::effects::Topic;
 use super::error::{LedgerError, Result};
 use super::keys;
-use crate::aggregator::{Claim, Itemised};
+use crate::aggregator::{Claim, Itemised, Told};
 use crate::balance::{Account, ServiceName, TransactionKind};
-use crate::model::{AccountId, Amount, AnyOf, Identity, Pattern, Roamer, SessionId, Time};
+use crate::model::{
+    AccountId, Amount, AnyOf, Identity, IdentityKind, Pattern, PaymentId, Reserved, Roamer, Serial,
+    SessionId, Time,
+};
 use crate::store::{self, Table};
 
 /// Whose users used whose services.
@@ -105,6 +108,29 @@ pub(crate) struct PartnerTerms {
     /// If not, its users are charged without asking it.
     #[n(3)]
     pub(crate) online: bool,
+    /// It speaks plain Credit-Control, and so keeps no books with us.
+    #[cbor(n(4), default)]
+    pub(crate) is_plain: bool,
+}
+
+impl PartnerTerms {
+    /// A network access identifier names its realm itself.
+    pub(crate) fn has(&self, user: &Identity) -> bool {
+        let is_in_realm = match user.parts() {
+            (IdentityKind::Nai, name) => {
+                name.rsplit_once('@').is_some_and(|(_, own)| own == self.realm)
+            }
+            _ => false,
+        };
+        !self.users.0.is_empty()
+            && Reserved::of(user).is_none()
+            && (is_in_realm || self.users.matches(Some(&user.to_string())))
+    }
+
+    /// Whether it numbers and delivers the records of our subscribers there.
+    fn keeps_books(&self) -> bool {
+        self.online && !self.is_plain
+    }
 }
 
 /// An inbound roamer's session, as its home knows it.
@@ -128,6 +154,8 @@ pub(super) struct Link {
     /// Usage has been charged that the home could not be told of.
     #[cbor(n(7), default)]
     pub(super) is_behind: bool,
+    #[cbor(n(8), default)]
+    pub(super) told: Told,
 }
 
 /// What a bare total is said to be for.
@@ -158,6 +186,7 @@ impl Link {
             sequence: None,
             itemised: None,
             origin: None,
+            told: self.told,
         }
     }
 }
@@ -219,6 +248,7 @@ impl Entry {
             sequence: Some(self.sequence),
             itemised: None,
             origin: None,
+            told: Told::default(),
         }
     }
 
@@ -262,6 +292,7 @@ pub(super) struct Partners {
     entries: Cache<Vec<u8>, Entry>,
     amounts: Cache<Vec<u8>, Amount>,
     owners: Cache<Vec<u8>, AccountId>,
+    records: Cache<Vec<u8>, Serial>,
 }
 
 pub(super) fn entry_key(realm: &str, side: Side, sequence: u64) -> Vec<u8> {
@@ -282,11 +313,12 @@ impl Partners {
             entries: Cache::new(Table::Exchange, b"", 0),
             amounts: Cache::new(Table::Exchange, b"", 0),
             owners: Cache::new(Table::Exchange, b"", 0),
+            records: Cache::new(Table::Exchange, b"", 0),
         })
     }
 
-    pub(super) fn caches(&mut self) -> [&mut dyn Pending; 4] {
-        [&mut self.books, &mut self.entries, &mut self.amounts, &mut self.owners]
+    pub(super) fn caches(&mut self) -> [&mut dyn Pending; 5] {
+        [&mut self.books, &mut self.entries, &mut self.amounts, &mut self.owners, &mut self.records]
     }
 
     fn find(&self, realm: &str) -> Option<&PartnerBooks> {
@@ -302,7 +334,24 @@ impl Partners {
         self.find(realm).map_or("", |books| &books.home)
     }
 
+    /// The realm, if the configuration has a partner of that name.
+    pub(super) fn listed(&self, name: &str) -> Option<&str> {
+        let is_meant =
+            |own: &&PartnerBooks| own.terms.is_some() && own.realm.eq_ignore_ascii_case(name);
+        self.books.values().find(is_meant).map(|books| books.realm.as_str())
+    }
+
+    /// Whether it runs Tariffa, and is online.
+    pub(super) fn keeps_books(&self, realm: &str) -> bool {
+        let terms = self.find(realm).and_then(|books| books.terms.as_ref());
+        terms.is_some_and(|(_, terms)| terms.keeps_books())
+    }
+
     /// Whether its users are granted only what it holds. That is so if it is no longer listed.
+    pub(super) fn is_plain(&self, realm: &str) -> bool {
+        self.find(realm).and_then(|books| books.terms.as_ref()).is_some_and(|own| own.1.is_plain)
+    }
+
     pub(super) fn is_online(&self, realm: &str) -> bool {
         self.find(realm)
             .and_then(|books| books.terms.as_ref())
@@ -311,9 +360,7 @@ impl Partners {
 
     /// The realm of the first partner that has this user.
     pub(super) fn home_of(&self, user: &Identity) -> Option<&str> {
-        let has = |(_, terms): &&(usize, PartnerTerms)| {
-            !terms.users.0.is_empty() && terms.users.matches(Some(&user.to_string()))
-        };
+        let has = |(_, terms): &&(usize, PartnerTerms)| terms.has(user);
         let homes = self.books.values().filter_map(|books| books.terms.as_ref()).filter(has);
         homes.min_by_key(|(place, _)| *place).map(|(_, terms)| terms.realm.as_str())
     }
@@ -329,8 +376,16 @@ impl Partners {
         let accounts: Vec<_> = accounts.collect::<store::Result<_>>()?;
         let mut imports = Vec::new();
         for terms in &partners {
-            imports.push(if terms.online { self.imports(base, &terms.realm)? } else { Vec::new() });
+            imports.push(if terms.keeps_books() {
+                self.imports(base, &terms.realm)?
+            } else {
+                Vec::new()
+            });
         }
+        let is_plain =
+            |own: &&PartnerBooks| own.terms.as_ref().is_some_and(|(_, terms)| terms.is_plain);
+        let were_plain: Vec<_> =
+            self.books.values().filter(is_plain).map(|own| own.realm.clone()).collect();
         for books in self.books.values().cloned().collect::<Vec<_>>() {
             let offline_after = books.offline_after();
             self.books
@@ -356,7 +411,11 @@ impl Partners {
                 invoiced: 0,
                 unnumbered: Amount::ZERO,
             });
-            if terms.online {
+            // What was charged offline is invoiced, and must not be debited there too.
+            if terms.is_plain && !were_plain.contains(&realm) {
+                books.delivered = books.written.guests;
+            }
+            if terms.keeps_books() {
                 self.go_online(&mut books, imports);
             } else {
                 books.offline_after.get_or_insert(books.written.abroad);
@@ -410,6 +469,37 @@ impl Partners {
 
     pub(super) fn put_owner(&mut self, realm: &str, session: &SessionId, account: AccountId) {
         self.owners.put(keys::exchange(realm, keys::OWNER, session.as_ref()), account);
+    }
+
+    /// Our record of an event that one of our assertions has paid at the partner.
+    pub(super) fn bearer_record(
+        &mut self,
+        base: &Base,
+        realm: &str,
+        id: &SessionId,
+    ) -> store::Result<Option<Serial>> {
+        self.records.get(&*base.store, &keys::exchange(realm, keys::BEARER_RECORD, id.as_ref()))
+    }
+
+    pub(super) fn put_bearer_record(&mut self, realm: &str, id: &SessionId, record: Serial) {
+        self.records.put(keys::exchange(realm, keys::BEARER_RECORD, id.as_ref()), record);
+    }
+
+    /// Whether one of the partner's assertions has been reimbursed here.
+    pub(super) fn has_reimbursed(
+        &mut self,
+        base: &Base,
+        realm: &str,
+        id: &PaymentId,
+    ) -> store::Result<bool> {
+        Ok(self
+            .amounts
+            .get(&*base.store, &keys::exchange(realm, keys::REIMBURSED, id.as_ref()))?
+            .is_some())
+    }
+
+    pub(super) fn put_reimbursed(&mut self, realm: &str, id: &PaymentId, amount: Amount) {
+        self.amounts.put(keys::exchange(realm, keys::REIMBURSED, id.as_ref()), amount);
     }
 
     /// What the partner has had for a session before its record.

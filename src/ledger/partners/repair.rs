@@ -65,7 +65,7 @@ impl Entry {
 impl PartnerBooks {
     /// Release 67f9f6e kept only the terms.
     pub(super) fn offline_after(&self) -> Option<u64> {
-        let is_offline = self.terms.as_ref().is_some_and(|(_, terms)| !terms.online);
+        let is_offline = self.terms.as_ref().is_some_and(|(_, terms)| !terms.keeps_books());
         self.offline_after.or(is_offline.then_some(0))
     }
 }

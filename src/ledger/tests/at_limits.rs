@@ -202,7 +202,13 @@ fn tariff_maps_leave_room_for_other_services_and_for_the_operator() {
             let (service, document) = (service.to_owned(), String::new());
             (
                 service.clone(),
-                Some(crate::rating::Registration { service, when: None, map, document }),
+                Some(crate::rating::Registration {
+                    service,
+                    when: None,
+                    map,
+                    document,
+                    coverage: Default::default(),
+                }),
             )
         };
         std::iter::from_fn(|| {

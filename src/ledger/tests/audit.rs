@@ -151,7 +151,7 @@ fn mending_drops_a_payment_that_has_come_back() {
     older.put(
         Table::Payments,
         id.as_ref(),
-        &world.run(commands::spend_payment(id.clone(), shop.clone())),
+        &world.run(commands::spend_payment(id.clone(), shop.clone(), Amount::ZERO)),
     );
     world.run(commands::reimburse(id.clone(), shop.clone()));
     world.flush();

@@ -25,16 +25,15 @@ fn prices() -> PriceList {
     }
     let mut components = SERVICES.map(|id| Component {
         service: id.into(),
-        provider: None,
-        rules: Vec::new(),
+
         required: id == "voice",
-        sponsor: None,
+        ..Component::default()
     });
     components[0].rules.push(Rule {
         any: vec!["adverts".into()],
-        all: Vec::new(),
-        none: Vec::new(),
+
         tariff: tariffs[4],
+        ..Rule::default()
     });
     components[1].sponsor = Some("ads".parse().unwrap());
     let degrade = vec![("video".into(), millionths(40))];
@@ -43,6 +42,7 @@ fn prices() -> PriceList {
         estimate: millionths(150),
         timeout_seconds: None,
         components: components.into(),
+        low_balance: None,
         degrade,
     });
     prices

@@ -3,6 +3,7 @@
 mod at_limits;
 mod audit;
 mod composites;
+mod intervals;
 mod neighbours;
 mod payers;
 mod realms;
@@ -12,6 +13,7 @@ mod roaming;
 mod simulator;
 mod tariffs;
 mod terms;
+mod timed;
 mod traffic;
 mod upgrade;
 
@@ -40,6 +42,8 @@ const POLICY: Policy = Policy {
     max_sessions: 10_000,
     retention: None,
     named_refunds_only: false,
+    low_balance: None,
+    limits_payments: false,
     call_grace: Duration::from_secs(120),
 };
 
@@ -130,7 +134,8 @@ fn prepared(prices: PriceList) -> Prepared {
 /// Makes `partner` the one partner of `own`, and the home of the identities that fit `users`.
 fn set_partner(world: &mut World, own: &str, partner: &str, users: &str) {
     let (realm, users) = (partner.into(), AnyOf(vec![users.parse().unwrap()]));
-    let terms = PartnerTerms { realm, users, credit_limit: Amount::MAX, online: true };
+    let terms =
+        PartnerTerms { realm, users, credit_limit: Amount::MAX, online: true, is_plain: false };
     world.run(commands::set_partners(own.into(), vec![terms]));
 }
 
@@ -313,7 +318,7 @@ fn a_payment_crosses_partitions_once_and_each_audit_is_clean_at_every_step() {
     payer.run(commands::deposit(top_up(100, 0)));
     let payment = Payment::open(id.clone(), ada(), millionths(30), now, Time::MAX);
     payer.run(commands::issue_payment(payment));
-    payer.run(commands::spend_payment(id.clone(), shop.clone()));
+    payer.run(commands::spend_payment(id.clone(), shop.clone(), Amount::ZERO));
     payer.run(commands::reimburse(id.clone(), shop.clone()));
     assert_eq!(restart(&mut payer), millionths(70));
 

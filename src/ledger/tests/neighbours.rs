@@ -109,6 +109,7 @@ fn a_restart_frees_funds_at_once_while_a_large_sweep_runs() {
 fn a_silent_home_leaves_room_for_the_roamers_of_another() {
     let mut world = World::new(ONE_A_SECOND, 0);
     let partner = |realm: &str, users: &str| PartnerTerms {
+        is_plain: false,
         realm: realm.into(),
         users: AnyOf(vec![users.parse().unwrap()]),
         credit_limit: Amount::MAX,

@@ -137,7 +137,7 @@ impl Realms {
     pub(super) fn set_limits(&mut self, name: &str, sucl: &str) {
         let text = format!("<sucl><service>all</service>{sucl}</sucl>");
         let limits = parse_usage_limits("sucl".as_ref(), text.as_bytes()).unwrap();
-        self.home().run(commands::set_limits(0, Holder::Account(id(name)), Some(limits)));
+        self.home().run(commands::set_limits(0, Holder::Account(id(name)), None, Some(limits)));
     }
 
     pub(super) fn set_discount(&mut self, name: &str, service: &str, percent: u8) {

@@ -165,7 +165,7 @@ fn free_message() -> (Realms, PaymentId, CreditRequest) {
 fn the_refund_of_a_free_event_leaves_a_spent_assertion_to_its_payee() {
     let (mut ocs, assertion, refund) = free_message();
     ocs.subscriber("shop", 0);
-    ocs.home().run(commands::spend_payment(assertion.clone(), id("shop")));
+    ocs.home().run(commands::spend_payment(assertion.clone(), id("shop"), Amount::ZERO));
     assert_eq!(ocs.send(HOME, &refund).refusal, None);
     ocs.home().run(commands::reimburse(assertion, id("shop")));
     assert_eq!([ocs.balance("bob"), ocs.balance("shop")], [vu(100 - 45), vu(45)]);

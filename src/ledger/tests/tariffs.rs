@@ -103,7 +103,7 @@ impl Trial {
             percent: percent.to_string().parse().unwrap(),
         });
         let limits = UsageLimits { discounts: discounts.collect(), ..UsageLimits::default() };
-        world.run(commands::set_limits(0, Holder::Account(ada()), Some(limits)));
+        world.run(commands::set_limits(0, Holder::Account(ada()), None, Some(limits)));
         let serves = |offer: &&BundleOffer| {
             if offer.id == "bonus" { self.case.bonus } else { self.case.bundle }
         };

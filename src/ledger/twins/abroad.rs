@@ -1,24 +1,35 @@
 //! What is taken out of a history before it is compared at home and roaming, and why.
 
-use super::catalog::{MEETINGS, PLANS};
-use super::history::{Act, Item, OVERRUN, Step, Who};
+use super::catalog::{PLANS, Service, TV};
+use super::history::{Act, Broker, Item, OVERRUN, Step, Who};
 use super::network::POLICY;
 use crate::model::Unit;
 
 /// What has happened so far.
 #[derive(Default)]
 struct Past {
+    /// The composites that have the home's sponsor.
+    sponsored: Option<Vec<usize>>,
     calls: Vec<usize>,
     /// Those during which the payer or the limits have changed.
     changed: Vec<usize>,
+    has_composed: bool,
+    has_ended: bool,
     has_payer: bool,
     is_suspended: bool,
     was_stopped: bool,
 }
 
+fn is_adverts(item: &Item) -> bool {
+    item.0 == Service::Adverts && item.2.is_some()
+}
+
 impl Past {
     fn note(&mut self, act: &Act) {
+        self.has_composed |= matches!(act, Act::Compose(..));
+        self.has_ended |= self.has_composed && matches!(act, Act::End(..) | Act::Wait(_));
         match *act {
+            Act::Compose(id, TV, _) => self.sponsored.iter_mut().for_each(|all| all.push(id)),
             Act::Start(call, ..) => self.calls.push(call),
             Act::End(call, _) => self.calls.retain(|open| *open != call),
             Act::Profile { has_payer, .. } if has_payer != self.has_payer => {
@@ -38,13 +49,29 @@ impl Past {
         match &mut act {
             // The visited side's tariffs cannot go by the home's plan.
             Act::Plan(Some(plan)) => *plan = PLANS[0],
-            // The visited side opens a composite without asking the home.
-            Act::Compose(..) if self.is_suspended => return None,
-            // A roamer's estimate is held on the partner's account.
-            Act::Compose(_, name, _) if *name == MEETINGS[1] => *name = MEETINGS[0],
+            // The visited side counts all tiers as the roamer's, since it knows no sponsor at home.
+            Act::Compose(_, TV, components) if self.sponsored.is_some() => {
+                components.retain(|own| *own != Service::Sms)
+            }
+            Act::Add(id, Service::Sms) if self.sponsored.iter().flatten().any(|own| own == id) => {
+                return None;
+            }
+            // A home hears that a line is short with the next report, so a component gives way later.
+            Act::Compose(_, _, components) if self.sponsored.is_some() => {
+                components.retain(|own| *own != Service::Data)
+            }
+            Act::Add(_, Service::Data) if self.sponsored.is_some() => return None,
+            // A home's composite keeps its own prices, but cannot make a partner keep theirs.
+            Act::Reload { .. } if self.sponsored.is_some() && self.has_composed => return None,
             // A home cannot stop a session for which it holds nothing, so that one could go on.
             Act::Suspend(false) if self.was_stopped && !self.calls.is_empty() => return None,
             Act::Start(call, _, items) | Act::Update(call, items) | Act::End(call, items) => {
+                // Adverts that start again beside a film: a partner asks its home in between, and so
+                // has the lower price at once. At home that comes with the report that is asked for.
+                if self.sponsored.is_some() && self.has_ended && items.iter().any(is_adverts) {
+                    let films = items.iter_mut().filter(|own| own.0 == Service::Film);
+                    films.for_each(|Item(_, _, asked)| *asked = None);
+                }
                 for Item(service, used, asked) in items {
                     // A roamer must report within the home's validity, even in a longer grant.
                     if service.unit() == Unit::Second {
@@ -62,8 +89,8 @@ impl Past {
     }
 }
 
-pub(super) fn comparable(history: &[Step]) -> impl Iterator<Item = Act> {
-    let mut past = Past::default();
+pub(super) fn comparable(history: &[Step], broker: Broker) -> impl Iterator<Item = Act> {
+    let mut past = Past { sponsored: (broker == Broker::AtHome).then(Vec::new), ..Past::default() };
     history
         .iter()
         .filter_map(move |step| past.allow(step.act.clone()).inspect(|act| past.note(act)))

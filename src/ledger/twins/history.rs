@@ -31,6 +31,13 @@ pub(super) struct Limits {
     pub(super) discount: Option<(&'static str, Option<&'static str>)>,
 }
 
+/// Where a roamer's composites run.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Broker {
+    AtHome,
+    Visited,
+}
+
 /// How a use is told.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Telling {
@@ -90,7 +97,7 @@ pub(super) enum Act {
     RetryFee,
     Restart,
     /// From now on a partner delivers all services.
-    Roam,
+    Roam(Broker),
 }
 
 impl Act {

@@ -19,7 +19,9 @@ use fastrand::Rng;
 
 use self::catalog::{MEETINGS, Service};
 use self::coverage::Feature;
-use self::history::{Act, Item, Limits, Step, Telling, Who, one_in, pick, some_event, some_units};
+use self::history::{
+    Act, Broker, Item, Limits, Step, Telling, Who, one_in, pick, some_event, some_units,
+};
 use self::oracle::Way::{Answers, Both, First, Second};
 use self::oracle::{Twin, Ways};
 use self::seen::Seen;
@@ -28,24 +30,44 @@ fn has_plan(history: &[Step]) -> bool {
     history.iter().any(|step| matches!(step.act, Act::Plan(_)))
 }
 
+fn roaming(broker: Broker, history: &[Step], ways: &mut Ways) {
+    ways.add(Second, Act::Roam(broker));
+    let has_estimate = history
+        .iter()
+        .any(|step| matches!(step.act, Act::Compose(_, name, _) if name == MEETINGS[1]));
+    for mut act in abroad::comparable(history, broker) {
+        // Any request or time-out has an unpaid fee tried again and an estimate held anew, but a
+        // home does not hear of each.
+        if has_estimate || ((act.is_request() || matches!(act, Act::Wait(_))) && has_plan(history))
+        {
+            ways.add(Answers, act);
+            act = Act::RetryFee;
+        }
+        ways.add(Both, act);
+    }
+}
+
+/// The visited side knows neither the balance nor what bonus money has paid.
+fn overlook_abroad(seen: &mut Seen) {
+    seen.reply.iter_mut().for_each(|reply| (reply.balance, reply.cost) = (None, None));
+}
+
 #[test]
 fn at_home_and_roaming() {
-    fn ways(history: &[Step], ways: &mut Ways) {
-        ways.add(Second, Act::Roam);
-        for mut act in abroad::comparable(history) {
-            // Any request or time-out has an unpaid fee tried again, but a home does not hear of each.
-            if (act.is_request() || matches!(act, Act::Wait(_))) && has_plan(history) {
-                ways.add(Answers, act);
-                act = Act::RetryFee;
-            }
-            ways.add(Both, act);
-        }
+    Twin {
+        ways: |history, ways| roaming(Broker::Visited, history, ways),
+        overlook: overlook_abroad,
     }
-    // The visited side knows neither the balance nor what bonus money has paid.
-    fn overlook(seen: &mut Seen) {
-        seen.reply.iter_mut().for_each(|reply| (reply.balance, reply.cost) = (None, None));
+    .agrees();
+}
+
+#[test]
+fn at_home_and_roaming_with_the_composites_at_home() {
+    Twin {
+        ways: |history, ways| roaming(Broker::AtHome, history, ways),
+        overlook: overlook_abroad,
     }
-    Twin { ways, overlook }.agrees();
+    .agrees();
 }
 
 #[test]

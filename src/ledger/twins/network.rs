@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use super::catalog::{self, HOME, VISITED};
 use crate::aggregator::{Claim, ClaimReply, Demand, Policy};
-use crate::balance::Overuse;
+use crate::balance::{HomeReply, Offer, Overuse};
 use crate::ledger::commands::{self, Command, Portable};
 use crate::ledger::{
     Effect, HomeRequest, Ledger, Partition, PartnerTerms, Ran, Reader, Response, Result,
     ServerRequest, Side, Topic,
 };
-use crate::model::{Amount, AnyOf, Origin, Pattern, Time};
+use crate::model::{Amount, AnyOf, Origin, Pattern, SessionId, Time};
 use crate::store::memory::Memory;
 use crate::store::{Journal, Store};
 
@@ -23,6 +23,8 @@ pub(super) const POLICY: Policy = Policy {
     max_sessions: 100,
     retention: None,
     named_refunds_only: false,
+    low_balance: None,
+    limits_payments: false,
     thresholds: None,
     call_grace: Duration::ZERO,
 };
@@ -66,12 +68,15 @@ pub(super) struct Network {
     /// The home, and then the partner that the subscriber visits, if there is one.
     pub(super) nodes: Vec<Node>,
     pub(super) now: Time,
+    /// The node that has the composites and their sponsor.
+    pub(super) broker: usize,
     answer: Option<Result<Vec<u8>>>,
 }
 
 impl Network {
     pub(super) fn new() -> Self {
-        let mut network = Self { nodes: Vec::new(), now: START.parse().unwrap(), answer: None };
+        let mut network =
+            Self { nodes: Vec::new(), now: START.parse().unwrap(), broker: 0, answer: None };
         network.add(HOME);
         network
     }
@@ -88,7 +93,13 @@ impl Network {
             [(0, HOME, VISITED, "e164:49*"), (1, VISITED, HOME, "e164:41*")]
         {
             let (users, credit_limit) = (AnyOf(vec![Pattern::new(users)]), PLENTY.parse().unwrap());
-            let terms = PartnerTerms { realm: them.into(), users, credit_limit, online: true };
+            let terms = PartnerTerms {
+                realm: them.into(),
+                users,
+                credit_limit,
+                online: true,
+                is_plain: false,
+            };
             self.run(node, commands::set_partners(us.into(), vec![terms])).unwrap();
         }
     }
@@ -157,6 +168,17 @@ impl Network {
             PLENTY.parse().unwrap(),
         );
         self.run(0, commands::claim(claim, cap)).unwrap()
+    }
+
+    /// Has the home hold a composite's estimate, as the broker's routes do.
+    pub(super) fn hold_estimate(&mut self, id: SessionId) {
+        let Ok(Some((claim, _))) = self.run(self.broker, commands::estimate_claim(id.clone()))
+        else {
+            return;
+        };
+        let (name, reply) = (claim.id.clone(), self.claim(claim));
+        let is_held = reply == ClaimReply::Itemised(HomeReply::Offer(Offer::OPEN));
+        self.run(self.broker, commands::estimate_replied(id, name, is_held)).unwrap();
     }
 
     fn ask_home(&mut self, HomeRequest { session, id, claim }: HomeRequest) {

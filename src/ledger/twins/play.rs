@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use super::catalog::Service;
 use super::coverage::{Feature, NEIGHBOURS, Reached};
-use super::history::{Act, Item, Limits, OVERRUN, Who};
+use super::history::{Act, Broker, Item, Limits, OVERRUN, Who};
 use super::network::{self, Network};
 use super::seen::{self, MSISDN, NEIGHBOUR, Seen};
 use super::tellings;
@@ -45,6 +45,7 @@ fn usage_limits(limits: &Limits) -> UsageLimits {
         overdrafts: Vec::from_iter(
             limits.overdraft.map(|depth| Overdraft { domain: None, depth: vu(depth) }),
         ),
+        ..UsageLimits::default()
     }
 }
 
@@ -189,7 +190,7 @@ impl Play {
             Act::Limits(who, ref limits) => {
                 let (node, account) = seen::account_of(who, &self.network);
                 let (holder, limits) = (Holder::Account(account), Some(usage_limits(limits)));
-                self.network.run(node, commands::set_limits(0, holder, limits)).unwrap();
+                self.network.run(node, commands::set_limits(0, holder, None, limits)).unwrap();
             }
             Act::Profile { has_payer, credit, monthly } => {
                 let payer = has_payer.then(|| seen::account_of(Who::Payer, &self.network).1);
@@ -221,8 +222,9 @@ impl Play {
                 self.network.run(0, commands::credit(request, None)).unwrap();
             }
             Act::Restart => self.network.restart(),
-            Act::Roam => {
+            Act::Roam(broker) => {
                 self.network.add_partner();
+                self.network.broker = usize::from(broker == Broker::Visited);
                 self.put(Who::Sponsor, Profile::default());
             }
             _ => {}
@@ -234,8 +236,14 @@ impl Play {
             subscriber: Named::Identities(vec![MSISDN.clone()]),
             charging_id: None,
         });
-        let id = parsed(&format!("composite{id:03}"));
-        let _ = self.network.run(self.network.serving(), commands::order(id, opening, order));
+        let id: SessionId = parsed(&format!("composite{id:03}"));
+        if self
+            .network
+            .run(self.network.broker, commands::order(id.clone(), opening, order))
+            .is_ok()
+        {
+            self.network.hold_estimate(id);
+        }
     }
 
     fn credit(&mut self, request: CreditRequest) -> CreditReply {

@@ -16,7 +16,7 @@ static ACCOUNTS: LazyLock<[AccountId; 3]> =
 
 /// The node that has an account, and its id. A sponsor is where its composite runs.
 pub(super) fn account_of(who: Who, network: &Network) -> (usize, AccountId) {
-    (if who == Who::Sponsor { network.serving() } else { 0 }, ACCOUNTS[who as usize].clone())
+    (if who == Who::Sponsor { network.broker } else { 0 }, ACCOUNTS[who as usize].clone())
 }
 
 fn read(who: Who, network: &Network) -> Account {

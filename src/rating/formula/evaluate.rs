@@ -21,7 +21,7 @@ impl Tree {
         self.value(used.into()).map(|value| value.round_dp(TRUSTED))
     }
 
-    fn value(&self, used: Decimal) -> Value {
+    pub(super) fn value(&self, used: Decimal) -> Value {
         match self {
             Self::Number(number) => Ok(*number),
             Self::Usage(_) => Ok(used),

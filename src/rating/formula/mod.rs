@@ -1,11 +1,13 @@
 //! A price as any non-decreasing function of usage, in decimal arithmetic.
 
+mod combined;
 mod evaluate;
 mod parse;
 mod slope;
 #[cfg(test)]
 mod tests;
 mod verify;
+mod write;
 
 use std::fmt;
 use std::str::FromStr;
@@ -13,6 +15,8 @@ use std::str::FromStr;
 use rust_decimal::Decimal;
 
 use crate::model::{Exact, Invalid, Unit, Units, cbor_as_text};
+
+pub(crate) use combined::Combined;
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Formula {

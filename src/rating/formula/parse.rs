@@ -17,7 +17,7 @@ const LENGTH: usize = 1000;
 const DEPTH: usize = 24;
 
 /// Each name for usage, its unit, and how many of that unit it is.
-const NAMES: [(&str, Option<Unit>, u32); 11] = [
+pub(super) const NAMES: [(&str, Option<Unit>, u32); 11] = [
     ("units", None, 1),
     ("seconds", Some(Unit::Second), 1),
     ("minutes", Some(Unit::Second), 60),
@@ -75,7 +75,7 @@ pub(super) fn parse(text: &str) -> Result<Tree, Invalid> {
     Err(Invalid(format!("the formula {cause}")))
 }
 
-fn binary(operation: Binary, left: Tree, right: Tree) -> Tree {
+pub(super) fn binary(operation: Binary, left: Tree, right: Tree) -> Tree {
     Tree::Binary(operation, Box::new([left, right]))
 }
 

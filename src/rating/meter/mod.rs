@@ -321,6 +321,12 @@ impl Meter {
                 .all(|own| own.rate(Cause::Base).is_none_or(|rate| rate.first_price.is_none()))
     }
 
+    /// Whether it counts volume whose price goes by the time of day.
+    pub(crate) fn has_volume_bands(&self, prices: &PriceList) -> bool {
+        self.tariff(prices).unit == Unit::Octet
+            && self.sellers(prices).any(|own| !own.term.bands.is_empty())
+    }
+
     fn sellers<'a>(&'a self, prices: &'a PriceList) -> impl Iterator<Item = Seller<'a>> {
         (0..self.choice().terms.len()).map(|part| self.period().seller(prices, part))
     }

@@ -15,6 +15,7 @@ use serde_json::json;
 
 use self::pbx::Pbx;
 use crate::harness::*;
+use crate::{federation, token_calls};
 
 /// Start-up 2, then 1 a second, in grants of 4 s. The callee rings for 2 s.
 const TARIFF: &str = "unit = \"second\"\nstartup = \"2\"\nquota = 4\nrate = { price = \"1\" }";
@@ -227,4 +228,24 @@ fn the_dialplan_sends_a_call_to_the_cheapest_provider() {
     gateways[1].set_read_timeout(Some(PATIENCE)).unwrap();
     gateways[1].recv(&mut invite).unwrap();
     assert!(invite.starts_with(b"INVITE sip:41440000000@127.0.0.1"));
+}
+
+#[test]
+fn a_token_call_goes_by_the_next_provider_when_the_cheapest_fails() {
+    let gateways = [(); 2].map(|()| free_address());
+    let [home, cheapest, next] = token_calls::start_with(gateways.map(|own| own.to_string()), 60);
+    let pbx = Pbx::beside(home, "token_service = \"voice\"\n", &[]);
+    pbx.ocs.run(&["account", "set", "ada", "--identity", "+41790000001"]).succeeded();
+    let down = pbx.ocs.read("callee.xml").replace("sip:486@", "sip:");
+    pbx.ocs.write("down.xml", down.replace("486 Busy Here", "503 Service Unavailable"));
+    let _gateways = [("down", gateways[0]), ("callee", gateways[1])].map(|(name, address)| {
+        sipp(&pbx.ocs, &format!("-sf {name}.xml -p {}", address.port()), name)
+    });
+
+    // 3 s at 1 here and 3 there.
+    pbx.dial("4930123", 2500).talked("S");
+    pbx.assert_settled(88);
+    wait_until("the provider has its share", || federation::owed(&next, "a.example") == "9");
+    cheapest.assert_settled("realm:a.example", "0");
+    assert_eq!(federation::owed(&pbx.ocs, "c.example"), "-9");
 }

@@ -35,7 +35,10 @@ impl Pbx {
     /// `keys` are added to the gateway's file, and `more` to Asterisk's files, by their names. A
     /// name that starts with `=` has its file replaced.
     pub(super) fn start(setup: Setup, keys: &str, more: &[(&str, &str)]) -> Self {
-        let ocs = setup.set("diameter", "strict = true").start();
+        Self::beside(setup.set("diameter", "strict = true").start(), keys, more)
+    }
+
+    pub(super) fn beside(ocs: Ocs, keys: &str, more: &[(&str, &str)]) -> Self {
         let which = std::env::var("TEST_ASTERISK").unwrap_or("asterisk".into());
         let root = run(Command::new(project("packaging/debian-root")).arg(which)).succeeded();
         let folder = tempfile::tempdir_in(Path::new(root.trim()).join("tmp")).unwrap();

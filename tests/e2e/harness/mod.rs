@@ -1,6 +1,7 @@
 //! Starts a server and plays its clients, so that a test reads like a call flow.
 
 mod call;
+mod hook;
 mod load;
 mod network;
 mod postgres;
@@ -11,6 +12,7 @@ mod tap;
 pub(crate) mod wire;
 
 pub(crate) use call::*;
+pub(crate) use hook::Hook;
 pub(crate) use load::Load;
 pub(crate) use network::*;
 pub(crate) use postgres::*;

@@ -51,18 +51,13 @@ fn catalog(terms: Terms) -> Prepared {
         let when = Match { rating_group: AnyOf(vec![group]), ..Match::default() };
         prices.add_service(Service { when, ..Service::new(id, "a.example", tariff) });
     }
-    let mut components = ["film", "adverts"].map(|id| Component {
-        service: id.into(),
-        provider: None,
-        rules: Vec::new(),
-        required: false,
-        sponsor: None,
-    });
+    let mut components =
+        ["film", "adverts"].map(|id| Component { service: id.into(), ..Component::default() });
     components[0].rules.push(Rule {
         any: vec!["adverts".into()],
-        all: Vec::new(),
-        none: Vec::new(),
+
         tariff: tariffs[2],
+        ..Rule::default()
     });
     let (estimate, timeout_seconds) = (Amount::ZERO, Some(1_000_000));
     prices.compositions.push(Composition {
@@ -70,6 +65,7 @@ fn catalog(terms: Terms) -> Prepared {
         estimate,
         timeout_seconds,
         components: components.into(),
+        low_balance: None,
         degrade: Vec::new(),
     });
     prepared(prices)
