@@ -390,3 +390,63 @@ fn postgresql_is_reached_by_tls_and_its_certificate_is_checked() {
     ocs.user("ada", "10").call().talk(3);
     assert_eq!(postgres.ask("SELECT bool_and(ssl) FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) WHERE application_name = 'tariffa'"), "t");
 }
+
+fn one_node(url: &str) -> Ocs {
+    Setup::new(MIXED).in_cluster(&[url.into()], 1).start()
+}
+
+#[test]
+fn a_first_host_that_hangs_hides_no_other_and_an_administrators_schema_is_filled() {
+    let (postgres, hung) =
+        (Postgres::start(&[]), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    postgres.ask("CREATE USER ocs; CREATE SCHEMA tariffa AUTHORIZATION ocs");
+    let hosts = format!("{},{}", hung.local_addr().unwrap(), postgres.address);
+    let ocs = one_node(&format!("postgres://ocs@{hosts}/postgres"));
+    ocs.user("ada", "10").call().talk(3);
+    ocs.assert_settled("ada", "7");
+}
+
+#[test]
+fn a_primary_that_falls_silent_is_left_for_the_promoted_standby() {
+    let mut primary = Postgres::start(&[]);
+    let standby = primary.synchronous_standby();
+    let hosts = format!("{},{}", primary.address, standby.address);
+    let nodes = three_nodes(&[format!("postgres://tariffa@{hosts}/postgres")]);
+    let load = load_on(&nodes);
+    let history = load.during(|| {
+        primary.freeze();
+        assert_eq!(standby.ask("SELECT pg_promote()"), "t");
+    });
+    await_balance(&nodes);
+    load.verify(&nodes[2], &history, 0);
+    primary.kill();
+}
+
+#[test]
+fn an_answered_charge_outlives_a_crash_after_a_reload_has_made_commits_asynchronous() {
+    let mut postgres = Postgres::start(&["wal_writer_delay=10s".into()]);
+    let mut ocs = one_node(&postgres.url());
+    let ada = ocs.user("ada", "100");
+    postgres.ask("ALTER SYSTEM SET synchronous_commit = off");
+    postgres.ask("SELECT pg_reload_conf()");
+    wait_until("it is reloaded", || postgres.ask("SHOW synchronous_commit") == "off");
+    ada.call().talk(30);
+    postgres.kill();
+    ocs.process.kill();
+    postgres.restart();
+    ocs.restart();
+    ocs.assert_settled("ada", "70");
+}
+
+#[test]
+fn a_certificate_that_is_made_as_in_postgresqls_manual_can_be_its_own_authority() {
+    let setup = Setup::new(MIXED);
+    setup.certify("unused", "db.a.example", "db");
+    let file = |setting, name| format!("{setting}={}", setup.path(name).display());
+    let settings =
+        ["ssl=on".into(), file("ssl_cert_file", "db.crt"), file("ssl_key_file", "db.key")];
+    let postgres = Postgres::start(&settings);
+    let ocs = setup.in_cluster(&[postgres.url()], 1).set("cluster", "ca_file = \"db.crt\"").start();
+    ocs.user("ada", "10").call().talk(3);
+    ocs.assert_settled("ada", "7");
+}

@@ -2,11 +2,13 @@
 //!
 //! [`Shards`] reads all partitions as one store. Only a [`Leased`] partition can be written.
 
+mod address;
 mod commit;
 mod connection;
 mod leases;
 mod rows;
 mod tail;
+mod tls;
 mod upgrade;
 
 use std::path::Path;
@@ -17,7 +19,8 @@ use std::time::Duration;
 pub(crate) use commit::Leased;
 pub(crate) use leases::{Lease, Member, Roster};
 
-use self::connection::{Address, Connection};
+use self::address::Address;
+use self::connection::Connection;
 use self::rows::Rows;
 use self::tail::Tail;
 use super::overlay::{Layer, Overlaid};
@@ -127,8 +130,12 @@ impl Shard {
         let [number, shards, partitions] = self.layout;
         let transaction =
             Connection::begin(&self.address, SLOW, "BEGIN; SELECT pg_advisory_xact_lock(3868)")?;
-        if transaction.query("SELECT FROM pg_namespace WHERE nspname = 'tariffa'", &[])?.is_empty()
-        {
+        let lacks = |sql| transaction.query(sql, &[]).map(|rows| rows.is_empty());
+        // Even with IF NOT EXISTS this takes a right that the owner of a schema need not have.
+        if lacks("SELECT FROM pg_namespace WHERE nspname = 'tariffa'")? {
+            transaction.run("CREATE SCHEMA tariffa")?;
+        }
+        if lacks("SELECT FROM pg_tables WHERE schemaname = 'tariffa'")? {
             tracing::warn!(shard = self.name(), "there is no store, so a new, empty one is made");
             transaction.run(include_str!("schema.sql"))?;
             transaction.run(&format!(

@@ -1,6 +1,4 @@
 -- What one shard holds. This runs once, in the transaction that fills `shard` and `leases`.
-CREATE SCHEMA tariffa;
-
 CREATE TABLE tariffa.shard (
     -- Negative while the shard is being upgraded to that format.
     format int4 NOT NULL,

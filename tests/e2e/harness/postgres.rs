@@ -97,12 +97,22 @@ impl Postgres {
 
     /// kill -9 of the server and of all its processes.
     pub(crate) fn kill(&mut self) {
+        self.signal_children("KILL");
+        self.process.kill();
+    }
+
+    /// Its connections stay open, and say nothing more.
+    pub(crate) fn freeze(&self) {
+        self.signal_children("STOP");
+    }
+
+    /// The server is stopped first, so that it starts no others.
+    fn signal_children(&self, signal: &str) {
         self.process.signal("STOP");
         let children =
             std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.process.id()))
                 .unwrap();
-        run(Command::new("sh").args(["-c", &format!("kill -KILL {children}")]));
-        self.process.kill();
+        run(Command::new("sh").args(["-c", &format!("kill -{signal} {children}")]));
     }
 
     pub(crate) fn restart(&mut self) {
