@@ -383,6 +383,10 @@ fn postgresql_is_reached_by_tls_and_its_certificate_is_checked() {
         file("ssl_key_file", "db.key"),
     ]);
     drop(Setup::new(MIXED).in_cluster(&[postgres.url()], 2).start());
+    let (bare, strict) = (Postgres::start(&[]), Setup::new(MIXED));
+    strict.self_signed("db");
+    let strict = strict.in_cluster(&[bare.url() + "?sslmode=prefer"], 2);
+    strict.set("cluster", "ca_file = \"db.crt\"").run(&["serve"]).failed_with("TLS");
     let setup = setup.in_cluster(&[postgres.url()], 2).set("cluster", "ca_file = \"other.crt\"");
     setup.run(&["serve"]).failed_with("invalid peer certificate");
 

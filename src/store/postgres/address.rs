@@ -84,15 +84,15 @@ impl Address {
             .parse()
             .map_err(|error| StoreError(format!("a URL in cluster.postgres is not like postgres://USER:PASSWORD@HOST:5432/DATABASE: {}", cause(&error))))?;
         let is_remote = |host: &Host| matches!(host, Host::Tcp(name) if name != "localhost" && !name.parse().is_ok_and(|address: IpAddr| address.is_loopback()));
-        if !url.contains("sslmode=")
-            && (authorities.is_some() || !config.get_hosts().iter().any(is_remote))
+        // The driver's default is to prefer TLS.
+        if config.get_ssl_mode() == SslMode::Prefer && authorities.is_some() {
+            config.ssl_mode(SslMode::Require);
+        } else if config.get_ssl_mode() == SslMode::Prefer
+            && !url.contains("sslmode=prefer")
+            && !config.get_hosts().iter().any(is_remote)
         {
             // On this machine a server often has a certificate that nobody has signed.
-            config.ssl_mode(if authorities.is_some() {
-                SslMode::Require
-            } else {
-                SslMode::Disable
-            });
+            config.ssl_mode(SslMode::Disable);
         }
         let count = config.get_hosts().len().max(config.get_hostaddrs().len()).max(1);
         let hosts: Arc<[_]> = (0..count).map(|place| one_host(&config, place)).collect();
