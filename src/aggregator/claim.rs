@@ -53,6 +53,9 @@ pub(crate) struct Told {
     /// The number and the amount of a report that has no answer yet. No other is made until it has.
     #[n(1)]
     pub(crate) pending: Option<(u32, Amount)>,
+    /// The home has been asked to open the session, and has not said that it lacks it.
+    #[n(2)]
+    pub(crate) may_be_open: bool,
 }
 
 /// The priced lines behind a claim's totals. Partners exchange it in CBOR, so its fields and

@@ -18,6 +18,7 @@ use crate::model::{Amount, Refusal, Reserved};
 
 /// The pause before a record that has no answer is sent again.
 const RETRY: Duration = Duration::from_secs(1);
+const TRIES_TO_A_WARNING: u32 = 60;
 /// Records that are under way at once.
 const AT_ONCE: u64 = 64;
 
@@ -72,11 +73,20 @@ impl<'a> Request<'a> {
         request
     }
 
-    /// Whether the home has its report, by that answer. A repeat may be refused because it is one.
-    fn is_taken_by(&self, reply: &Reply) -> bool {
-        use result::{CREDIT_LIMIT_REACHED, END_USER_SERVICE_DENIED, SUCCESS};
-        self.is_repeat
-            || [SUCCESS, CREDIT_LIMIT_REACHED, END_USER_SERVICE_DENIED].contains(&reply.result)
+    /// Whether the home may have its report. It debits even one that it refuses (RFC 8506, 7),
+    /// unless it lacks the session, and that may be because it has had the request before.
+    fn is_taken_with(&self, result: u32) -> bool {
+        self.is_repeat || result != result::UNKNOWN_SESSION_ID
+    }
+
+    /// Nothing is reconciled with such a home, so the log is all that tells of a doubt.
+    fn check(&self, result: u32) {
+        let amount = self.used.or(self.asked).unwrap_or_default();
+        let is_usual = self.kind == credit::UPDATE && result == result::CREDIT_LIMIT_REACHED;
+        if result != result::SUCCESS && !is_usual && !amount.is_zero() {
+            let (realm, id, is_repeat) = (&self.claim.realm, self.session(), self.is_repeat);
+            tracing::warn!(realm, id, %amount, result, is_repeat, "a partner has refused a report, and still owes it");
+        }
     }
 }
 
@@ -111,10 +121,13 @@ impl Federation {
             Outcome::NotTaken if !request.is_repeat => None,
             _ => return None,
         };
-        let is_taken = reply.as_ref().is_some_and(|reply| request.is_taken_by(reply));
-        if request.used.is_some() {
-            let Claim { realm, id, .. } = request.claim;
-            let note = commands::home_answered(realm.clone(), id.clone(), request.number, is_taken);
+        let said = reply.as_ref().map(|reply| reply.result);
+        let taken = said.filter(|said| request.used.is_some() && request.is_taken_with(*said));
+        let (is_taken, knows) = (taken.is_some(), said != Some(result::UNKNOWN_SESSION_ID));
+        taken.into_iter().for_each(|said| request.check(said));
+        if request.used.is_some() || !knows {
+            let (realm, id) = (request.claim.realm.clone(), request.claim.id.clone());
+            let note = commands::home_answered(realm, id, request.number, is_taken, knows);
             self.engine.run(note).await.ok()?;
         }
         Some((reply?, request.used.filter(|_| is_taken).unwrap_or_default()))
@@ -155,78 +168,82 @@ impl Federation {
         })
     }
 
-    /// Repeats a request until it has an answer. Also says whether the home may have had it before.
-    async fn insist(&self, partner: &Partner, mut request: Request<'_>) -> (u32, bool) {
+    /// Repeats a request until it has an answer, and says whether the home may have taken it.
+    async fn insist(&self, partner: &Partner, mut request: Request<'_>) -> bool {
+        let mut tries = 0_u32;
         loop {
             match self.send_plainly(partner, request).await {
-                Outcome::Answered(reply) => return (reply.result, request.is_repeat),
+                Outcome::Answered(Reply { result, .. }) => {
+                    let is_taken = request.kind == credit::EVENT || request.is_taken_with(result);
+                    if is_taken {
+                        request.check(result);
+                    }
+                    return is_taken;
+                }
                 Outcome::Unanswered => request.is_repeat = true,
                 Outcome::NotTaken => {}
+            }
+            tries = tries.wrapping_add(1);
+            if tries % TRIES_TO_A_WARNING == 3 && partner.is_connected() {
+                let (realm, id) = (&partner.realm, request.session());
+                tracing::warn!(
+                    realm,
+                    id,
+                    "a partner does not take a report; later ones wait for it"
+                );
             }
             tokio::time::sleep(RETRY).await;
         }
     }
 
-    /// Ends a session, and debits what the home no longer has a session for.
+    /// Ends a session, and debits what the home has no session for.
     async fn report_plainly(&self, partner: &Partner, claim: &Claim, is_repeat: bool) {
         if Reserved::of(&claim.user).is_some() {
             return;
         }
-        let check = |amount: Amount, (said, was_repeat): (u32, bool)| {
-            if said != result::SUCCESS && !amount.is_zero() {
-                let (realm, id) = (&partner.realm, claim.id.to_string());
-                let what = if was_repeat { "may not have had" } else { "has refused" };
-                tracing::warn!(realm, id, %amount, result = said, "a partner {what} a report, and still owes it");
-            }
-        };
         let mut rest = claim.total - claim.told.taken;
         if let Some((number, amount)) = claim.told.pending {
-            check(amount, self.insist(partner, Request::update(claim, (number, amount))).await);
+            self.insist(partner, Request::update(claim, (number, amount))).await;
             rest -= amount;
         }
-        let (kind, number, used) = (credit::TERMINATION, claim.number, Some(rest.at_least_zero()));
-        let end = Request { claim, kind, number, asked: None, used, is_repeat };
-        let mut is_owed = rest < Amount::ZERO;
-        if claim.total >= Amount::ZERO {
-            match self.insist(partner, end).await {
-                (result::UNKNOWN_SESSION_ID, false) => is_owed = !rest.is_zero(),
-                said => check(rest.at_least_zero(), said),
-            }
+        let (kind, number, used) = (credit::TERMINATION, claim.number, rest.at_least_zero());
+        let end = Request { claim, kind, number, asked: None, used: Some(used), is_repeat };
+        if claim.told.may_be_open && self.insist(partner, end).await {
+            rest -= used;
         }
-        if is_owed {
+        if !rest.is_zero() {
             let (kind, asked) = (credit::EVENT, Some(rest));
-            let event = Request { kind, number: 0, asked, used: None, ..end };
-            check(rest, self.insist(partner, event).await);
+            self.insist(partner, Request { kind, number: 0, asked, used: None, ..end }).await;
         }
     }
 
-    /// Says whether there were any. Those up to `doubtful` may have been sent before our start.
-    async fn report_some(&self, partner: &Partner, doubtful: &mut Option<u64>) -> Result<bool> {
+    /// Says whether there were any.
+    async fn report_some(&self, partner: &Partner) -> Result<bool> {
         let read = |reader: Reader, realm: &str| {
             let books = reader.partner(realm)?;
             let (after, last) = (books.delivered, books.delivered + AT_ONCE);
             Ok((reader.entries(realm, Side::Guests, after, last)?, books))
         };
         let (entries, books) = self.read(partner, read).await?;
+        if entries.is_empty() || !partner.is_connected() {
+            return Ok(false);
+        }
         let last = books.delivered + entries.len() as u64;
-        let before = doubtful.replace(last).unwrap_or(last);
+        self.engine.run(commands::partner_may_have(partner.realm.clone(), last)).await?;
         let claims: Vec<_> = entries.into_iter().map(|own| own.claim(&books)).collect();
         let reports = claims
             .iter()
-            .map(|claim| self.report_plainly(partner, claim, claim.sequence <= Some(before)));
+            .map(|claim| self.report_plainly(partner, claim, claim.sequence <= Some(books.sent)));
         futures_util::future::join_all(reports).await;
-        if !claims.is_empty() {
-            self.engine.run(commands::partner_has(partner.realm.clone(), last, 0)).await?;
-        }
-        Ok(!claims.is_empty())
+        self.engine.run(commands::partner_has(partner.realm.clone(), last, 0)).await.map(|()| true)
     }
 
     /// Delivers a partner's records for as long as it is polled.
     pub(super) async fn deliver_plainly(&self, partner: &Partner) {
         let deliver = async {
-            let (mut written, mut doubtful) = (self.engine.wakes(Topic::PartnerRecords), None);
+            let mut written = self.engine.wakes(Topic::PartnerRecords);
             loop {
-                if !self.report_some(partner, &mut doubtful).await.unwrap_or(false) {
+                if !self.report_some(partner).await.unwrap_or(false) {
                     let _ = tokio::time::timeout(RETRY, written.changed()).await;
                 }
             }

@@ -314,8 +314,12 @@ commands! {
     }
 
     /// What has come of an update's report to a home that speaks plain Credit-Control.
-    fn home_answered(realm: String, id: SessionId, number: u32, is_taken: bool) -> (),
-    at Place::default() => { state.links.note_report(&realm, &id, number, is_taken) }
+    fn home_answered(realm: String, id: SessionId, number: u32, is_taken: bool, knows: bool) -> (),
+    at Place::default() => { state.links.note_answer((&realm, &id), number, (is_taken, knows)) }
+
+    /// Such a home is about to be sent our records up to `entry`.
+    fn partner_may_have(realm: String, entry: u64) -> (),
+    at Place::default() => { state.partners.partner_may_have(&realm, entry)? }
 
     /// A partner's claim for a subscriber of ours. One session may cost `cap`.
     fn claim(claim: Claim, cap: Amount) -> ClaimReply,

@@ -152,7 +152,9 @@ impl Links {
                 partners,
             ),
         };
-        if link.number > 0 && partners.is_plain(&link.roamer.realm) {
+        if link.number == 0 {
+            link.told.may_be_open = true;
+        } else if partners.is_plain(&link.roamer.realm) {
             let used = |line: &AskedLine| (line.total - line.billed.unwrap_or_default()).list;
             let more = asked.lines.iter().map(used).sum::<Amount>() - link.told.taken;
             let report = (more > Amount::ZERO).then_some((link.number, more));
@@ -191,15 +193,19 @@ impl Links {
         }
     }
 
-    /// Settles whether a home has taken the report with that number.
-    pub(super) fn note_report(&mut self, realm: &str, id: &SessionId, number: u32, is_taken: bool) {
+    /// Settles whether a home has taken the report with that number, and whether it `knows` the session.
+    pub(super) fn note_answer(
+        &mut self,
+        (realm, id): (&str, &SessionId),
+        number: u32,
+        (is_taken, knows): (bool, bool),
+    ) {
         let link = self.session_of(realm, id).and_then(|session| self.get(session)).cloned();
-        if let Some(mut link) = link
-            && let Some((_, amount)) = link.told.pending.take_if(|own| own.0 == number)
-        {
-            link.told.taken += if is_taken { amount } else { Amount::ZERO };
-            self.put(link);
-        }
+        let Some(mut link) = link else { return };
+        let report = link.told.pending.take_if(|own| own.0 == number).filter(|_| is_taken);
+        link.told.taken += report.map_or(Amount::ZERO, |(_, amount)| amount);
+        link.told.may_be_open &= knows;
+        self.put(link);
     }
 
     pub(super) fn note_behind(&mut self, session: &SessionId) {

@@ -8,6 +8,12 @@ use crate::federation::{deliver, enrol, owed, post, visiting, wait_for_links};
 use crate::harness::wire::*;
 use crate::harness::*;
 
+fn run_partner(setup: &Setup, log: &str) -> Process {
+    let mut python = Command::new("python3");
+    python.arg(project("tests/peers/plain_partner.py")).arg(setup.read("port"));
+    Process::start(python.current_dir(setup.path("")), setup.path(log))
+}
+
 /// A VU is a cent between the two.
 fn start() -> (Ocs, Process) {
     let address = free_address();
@@ -16,12 +22,8 @@ fn start() -> (Ocs, Process) {
          session_cap = \"60\"\ncurrency = {{ code = \"CHF\", per_unit = \"0.01\" }}\n[charging]\n"
     );
     let setup = Setup::new(MIXED).edit("[charging]\n", &section);
-    let mut python = Command::new("python3");
-    python
-        .arg(project("tests/peers/plain_partner.py"))
-        .arg(address.port().to_string())
-        .current_dir(setup.path(""));
-    let (partner, ocs) = (Process::start(&mut python, setup.path("partner.log")), setup.start());
+    setup.write("port", address.port().to_string());
+    let (partner, ocs) = (run_partner(&setup, "partner.log"), setup.start());
     wait_for_links(&ocs);
     (ocs, partner)
 }
@@ -66,6 +68,21 @@ fn its_quota_and_validity_are_followed_and_a_late_answer_debits_nothing_twice() 
     assert!(got.last().unwrap().ends_with(" 15 20"), "{got:?}"); // 100 - 35 - 30 - 15
     assert!(got.iter().all(|line| !line.starts_with('4')), "{got:?}");
     assert_eq!(owed(&ocs, "x.example"), "80");
+}
+
+#[test]
+fn a_record_that_was_never_sent_is_debited_though_both_sides_have_restarted() {
+    let (mut ocs, mut partner) = start();
+    let mut call = visiting(&ocs, "4930").call();
+    assert_eq!(call.initial(), Granted(30));
+    partner.kill();
+    wait_until("it is missed", || ocs.get("/v1/federation/x.example")["link"] == "down");
+    call.terminate(20);
+    ocs.crash();
+    let partner = run_partner(&ocs, "again.log");
+    wait_for_links(&ocs);
+    deliver(std::slice::from_ref(&ocs));
+    assert_eq!(lines(&partner, "got "), ["3 0 20 100", "4 20 0 80"]);
 }
 
 #[test]

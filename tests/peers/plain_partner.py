@@ -71,13 +71,17 @@ class Home:
         answer.cc_request_type = request.cc_request_type
         answer.cc_request_number = request.cc_request_number
         is_rationed = request.subscription_id[0].subscription_id_data == "4940"
-        answer.result_code, granted = self.apply(request, min(asked, 35) if is_rationed else asked, used)
+        answer.result_code, granted = self.apply(
+            request, min(asked, 35) if is_rationed else asked, used
+        )
         if granted:
             answer.granted_service_unit = GrantedServiceUnit(cc_money=money(granted))
             answer.validity_time = 70 if is_rationed else None
         if granted == self.balance:
             answer.final_unit_indication = FinalUnitIndication(final_unit_action=0)
-        print(f"got {request.cc_request_type} {asked:.0f} {used:.0f} {self.balance:.0f}", flush=True)
+        print(
+            f"got {request.cc_request_type} {asked:.0f} {used:.0f} {self.balance:.0f}", flush=True
+        )
         if is_rationed and request.cc_request_type == TERMINATION:
             time.sleep(3)
         return answer

@@ -94,6 +94,9 @@ pub(crate) struct PartnerBooks {
     /// What its account has had for records that have no place among the unsettled entries.
     #[cbor(n(9), default)]
     pub(crate) unnumbered: Amount,
+    /// If it speaks plain Credit-Control: the last of our guests' entries that may have been sent.
+    #[cbor(n(10), default)]
+    pub(crate) sent: u64,
 }
 
 /// What the configuration says of a partner.
@@ -404,6 +407,7 @@ impl Partners {
                 home: home.into(),
                 written: Cutoff::default(),
                 delivered: 0,
+                sent: 0,
                 settled: Statement { time: base.now, ..Statement::default() },
                 unconfirmed: false,
                 terms: None,
@@ -513,6 +517,12 @@ impl Partners {
             .amounts
             .get(&*base.store, &keys::exchange(realm, keys::CREDITED, id.as_ref()))?
             .unwrap_or_default())
+    }
+
+    pub(super) fn partner_may_have(&mut self, realm: &str, entry: u64) -> Result<()> {
+        let books = self.books_with(realm)?;
+        self.books.put(realm.into(), PartnerBooks { sent: books.sent.max(entry), ..books });
+        Ok(())
     }
 
     pub(super) fn partner_has(&mut self, realm: &str, entry: u64, statement: u64) -> Result<()> {
