@@ -171,8 +171,10 @@ fn a_commit_of_an_old_epoch_is_refused_before_the_node_knows() {
     let message =
         ada.session().request(EVENT, [number(ACTION, DEBIT), service(3, [asked(events(1))])]);
     // The node looks only for a greater epoch, so it is the commit that finds this.
-    postgres.ask("UPDATE tariffa.leases SET epoch = epoch - 1");
+    // That may be an earlier commit, so the partition must not be taken again before the request.
+    postgres.ask("UPDATE tariffa.leases SET epoch = 0; ALTER TABLE tariffa.leases ADD CONSTRAINT kept CHECK (epoch = 0)");
     assert_eq!((peer.ask(&message).result(), ocs.balance("ada")), (3004, "100".into()));
+    postgres.ask("ALTER TABLE tariffa.leases DROP CONSTRAINT kept");
     wait_until("the partition is taken again", || peer.ask(&message).result() == 2001);
     ocs.assert_settled("ada", "98");
 }
