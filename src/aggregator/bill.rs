@@ -37,9 +37,7 @@ impl Bill {
             explained.rated.add(reason, Amount::ZERO);
         }
         let gross = postings.of(Book::Revenue);
-        let adds_up =
-            |own: &Priced| own.details.iter().map(|(_, part)| *part).sum::<Amount>() == gross;
-        match line.priced.take().filter(|own| adds_up(own)).map(|own| *own) {
+        match line.priced.take().filter(|own| own.adds_up_to(gross)).map(|own| *own) {
             Some(Priced { tariff, started, details }) => {
                 (explained.rated.tariff, explained.rated.started) =
                     (tariff, started.or(explained.rated.started));

@@ -39,8 +39,8 @@ pub(crate) fn take_share(
     });
     let service = &claim.service.id;
     let mut rated = RecordLine::blank(service, &context.prices.realm, service, unit, used).rated;
-    let details = asked.and_then(|own| own.priced.as_ref()).map(|own| own.details.clone());
-    let details = details.filter(|all| all.iter().map(|(_, part)| *part).sum::<Amount>() == amount);
+    let priced = asked.and_then(|own| own.priced.as_ref()).filter(|own| own.adds_up_to(amount));
+    let details = priced.map(|own| own.details.clone());
     for (reason, part) in
         details.unwrap_or_else(|| vec![(format!("our share, from {}", claim.realm), amount)])
     {

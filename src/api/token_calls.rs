@@ -75,7 +75,8 @@ pub(super) async fn open_call(
     });
     let called = api.settings.numbering.international(&called).into();
     let order = aggregator::CallOrder { id, payer, called, home, foreign, interval };
-    let new = NewCall { order, expected: expected.unwrap_or(Units(180)), failed, is_drawn: false };
+    let new =
+        NewCall { order, expected: expected.unwrap_or(NewCall::EXPECTED), failed, is_drawn: false };
     answer(api.federation.provider()?, api.federation.open_call(new).await?)
 }
 

@@ -64,6 +64,10 @@ pub(crate) struct Priced {
 }
 
 impl Priced {
+    pub(crate) fn adds_up_to(&self, amount: Amount) -> bool {
+        self.details.iter().map(|(_, part)| *part).sum::<Amount>() == amount
+    }
+
     pub(crate) fn is_sound(&self) -> bool {
         let is_sound = |(reason, amount): &(String, Amount)| {
             reason.len() <= 2 * limits::TEXT_BYTES && (-Amount::MAX..=Amount::MAX).contains(amount)

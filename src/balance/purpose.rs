@@ -69,7 +69,9 @@ impl Purpose {
 
     /// Whether the two differ in nothing but their providers.
     pub(crate) fn is_like(&self, other: &Self) -> bool {
-        Self { provider: other.provider.clone(), ..self.clone() } == *other
+        let Self { service, unit, scope, called, visited, provider: _ } = self;
+        (service, unit, scope, called, visited)
+            == (&other.service, &other.unit, &other.scope, &other.called, &other.visited)
     }
 
     pub(crate) fn is_usage(&self) -> bool {

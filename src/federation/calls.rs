@@ -26,18 +26,24 @@ pub(crate) struct NewCall {
     pub(crate) is_drawn: bool,
 }
 
+impl NewCall {
+    /// The length for which partners are ranked, unless the caller names one.
+    pub(crate) const EXPECTED: Units = Units(180);
+}
+
 impl Federation {
     async fn confirm_call(&self, realm: &str, id: &SessionId, wanted: &Confirmation) -> Result<()> {
         let gone = || LedgerError::Partner(format!("{realm} is no longer online"));
         let channels =
             self.partner(realm).ok().and_then(|own| own.channels.as_ref()).ok_or_else(gone)?;
         let path = format!("/calls/{}", utf8_percent_encode(&id.to_string(), NON_ALPHANUMERIC));
-        self.call_soon::<Value>(channels, "PUT", &path, json!(wanted)).await.map(drop).map_err(
-            |error| match error {
+        self.soon(self.call::<Value>(channels, "PUT", &path, "none", json!(wanted)))
+            .await
+            .map(drop)
+            .map_err(|error| match error {
                 LedgerError::Partner(cause) => LedgerError::Partner(format!("{realm}: {cause}")),
                 other => LedgerError::Partner(format!("{realm}: {other}")),
-            },
-        )
+            })
     }
 
     /// Fixes a partner's published tariff, if its server agrees to carry the first interval by it.

@@ -15,7 +15,7 @@ use crate::ledger::{HomeRequest, commands};
 use crate::model::{Amount, Currency, Refusal, Serial, SessionId};
 
 /// A request for no money is refused, and even for what is free a home must know the user.
-const LEAST: Amount = Amount::unbounded(1);
+pub(super) const LEAST: Amount = Amount::unbounded(1);
 
 /// A connection to a home, and whether that reads lines.
 pub(super) struct Way<'a> {
@@ -28,11 +28,16 @@ pub(super) fn refused(claim: &Claim, refusal: Refusal) -> HomeReply {
     HomeReply::Offer(Offer { budget: claim.total, refusal: Some(refusal), ..Offer::OPEN })
 }
 
+/// The list price of what its lines have used and are to hold.
+pub(super) fn needed(claim: &Claim) -> Amount {
+    let lines = claim.itemised.iter().flat_map(|itemised| &itemised.lines);
+    lines.map(|line| (line.total + line.hold.cost()).list).sum()
+}
+
 /// What the answer to a bare total amounts to. Such a home has no terms, only a budget.
 pub(super) fn bare_reply(claim: &Claim, reply: &Reply) -> HomeReply {
-    let lines = claim.itemised.iter().flat_map(|itemised| &itemised.lines);
-    let needed: Amount = lines.clone().map(|line| (line.total + line.hold.cost()).list).sum();
-    let is_free = lines.clone().all(|line| line.hold.cost().list.is_zero());
+    let mut lines = claim.itemised.iter().flat_map(|itemised| &itemised.lines);
+    let is_free = lines.all(|line| line.hold.cost().list.is_zero());
     let budget =
         if reply.granted >= claim.asked { Amount::MAX } else { claim.total + reply.granted };
     // It keeps a hold for at least as long as its grant is valid.
@@ -40,7 +45,7 @@ pub(super) fn bare_reply(claim: &Claim, reply: &Reply) -> HomeReply {
         (reply.validity_seconds, reply.validity_seconds.unwrap_or(0));
     let refused = |refusal| refused(claim, refusal);
     match reply.result {
-        result::SUCCESS | result::CREDIT_LIMIT_REACHED if is_free || needed <= budget => {
+        result::SUCCESS | result::CREDIT_LIMIT_REACHED if is_free || needed(claim) <= budget => {
             HomeReply::Offer(Offer { budget, validity_seconds, lapse_seconds, ..Offer::OPEN })
         }
         result::SUCCESS | result::CREDIT_LIMIT_REACHED => HomeReply::Short(budget),

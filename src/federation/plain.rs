@@ -7,7 +7,7 @@
 use std::sync::PoisonError;
 use std::time::Duration;
 
-use super::homes::{bare_reply, refused};
+use super::homes::{LEAST, bare_reply, needed, refused};
 use super::wire::{self, Reply};
 use super::{BACKLOG, Federation, LINK, Partner};
 use crate::aggregator::Claim;
@@ -140,19 +140,17 @@ impl Federation {
             new => used = new.and_then(|own| own.used),
         }
         let wanted = claim.total + claim.asked - told - used.unwrap_or_default();
-        let (number, asked) = (claim.number, Some(wanted.max(Amount::unbounded(1))));
+        let (number, asked) = (claim.number, Some(wanted.max(LEAST)));
         let kind = if number == 0 { credit::INITIAL } else { credit::UPDATE };
         let request = Request { claim, kind, number, asked, used, is_repeat: false };
         let (reply, taken) = self.ask_once(partner, request).await?;
 
         let is_cut = reply.result == result::SUCCESS && reply.granted < wanted;
         let granted = told + taken + reply.granted - claim.total;
-        let reply = Reply { granted, offer: None, ..reply };
-        let lines = claim.itemised.iter().flat_map(|itemised| &itemised.lines);
-        let needed: Amount = lines.map(|line| (line.total + line.hold.cost()).list).sum();
+        let reply = Reply { granted, ..reply };
         Some(match (bare_reply(claim, &reply), reply.result) {
             (HomeReply::Offer(offer), _) => HomeReply::Offer(Offer {
-                budget: if reply.is_final { offer.budget.min(needed) } else { offer.budget },
+                budget: if reply.is_final { offer.budget.min(needed(claim)) } else { offer.budget },
                 renews: is_cut && !reply.is_final,
                 expires: true,
                 ..offer

@@ -87,17 +87,7 @@ impl Federation {
         tokio::task::spawn_blocking(exchange).await.map_err(|_| LedgerError::Stopped)?
     }
 
-    /// The same for a client that is waiting, so with no more patience than a home gets.
-    pub(super) async fn call_soon<T: DeserializeOwned + Send + 'static>(
-        &self,
-        channels: &Channels,
-        method: &str,
-        path: &str,
-        body: Value,
-    ) -> Result<T> {
-        self.soon(self.call(channels, method, path, "none", body)).await
-    }
-
+    /// For a client that is waiting, so with no more patience than a home gets.
     pub(super) async fn soon<T>(&self, asked: impl Future<Output = Result<T>>) -> Result<T> {
         tokio::time::timeout(self.patience, asked)
             .await

@@ -17,9 +17,8 @@ use crate::model::{
 };
 use crate::payment;
 
-/// The seconds that a token is for, and that providers are ranked by, unless the switch asks for others.
+/// The seconds that a token is for, unless the switch asks for others.
 const INTERVAL: Units = Units(60);
-const EXPECTED: Units = Units(180);
 /// Providers that one request may name as failed.
 const FAILED: usize = 16;
 
@@ -94,7 +93,7 @@ impl TokenRequest {
         federation
             .open_call(NewCall {
                 order,
-                expected: EXPECTED,
+                expected: NewCall::EXPECTED,
                 failed: failed.clone(),
                 is_drawn: true,
             })

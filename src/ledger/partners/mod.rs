@@ -350,11 +350,11 @@ impl Partners {
         terms.is_some_and(|(_, terms)| terms.keeps_books())
     }
 
-    /// Whether its users are granted only what it holds. That is so if it is no longer listed.
     pub(super) fn is_plain(&self, realm: &str) -> bool {
         self.find(realm).and_then(|books| books.terms.as_ref()).is_some_and(|own| own.1.is_plain)
     }
 
+    /// Whether its users are granted only what it holds. That is so if it is no longer listed.
     pub(super) fn is_online(&self, realm: &str) -> bool {
         self.find(realm)
             .and_then(|books| books.terms.as_ref())
