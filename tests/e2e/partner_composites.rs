@@ -223,3 +223,23 @@ fn a_share_is_what_was_paid_in_money_and_a_credit_takes_none_back() {
     assert_eq!(owed(&all[2], "a.example"), "7"); // half of 20, less the bonus
     home.assert_settled("ada", "97");
 }
+
+#[test]
+fn a_broker_on_diameter_names_an_operator_and_a_key_and_hears_of_a_low_balance() {
+    let ocs = Ocs::start(&[SERVICES, TV].concat());
+    enrol(&ocs, "ada", "4101", "50");
+    let text = |code, text| bytes(code, text).of_vendor(32473);
+    let film = group(7006, [text(7003, "film"), text(7007, "c.example"), text(7008, "4k")]);
+    let opening = group(7001, [text(7002, "tv"), film.of_vendor(32473)]).of_vendor(32473);
+    let (ada, low) = (visiting(&ocs, "4101"), |answer: Message| answer.value(&[2020]));
+    let mut broker = ada.call();
+    assert_eq!(low(broker.send(INITIAL, [opening])), None);
+
+    ada.call().talk(120); // 6, which leaves less than 45
+    broker.peer.accept(258);
+    let no_order = || [group(7001, []).of_vendor(32473)];
+    assert_eq!(low(broker.send(UPDATE, no_order())), Some(1));
+    broker.send(TERMINATION, no_order());
+    assert_eq!(ocs.record("ada")["lines"][0]["provider"], "c.example");
+    ocs.assert_settled("ada", "44");
+}

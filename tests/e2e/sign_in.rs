@@ -14,7 +14,11 @@ const PYSAML2: &str = "https://idp.a.example";
 
 /// With the URL at which the identity provider signs users in.
 fn prepare(keys: &str, providers: &str) -> (Setup, Process, String) {
-    let (setup, address) = (Setup::new(CAMPUS), free_address());
+    prepare_in(Setup::new(CAMPUS), keys, providers)
+}
+
+fn prepare_in(setup: Setup, keys: &str, providers: &str) -> (Setup, Process, String) {
+    let address = free_address();
     ["idp", "eve", "sp"].iter().for_each(|name| setup.certify(name, name, "ca"));
     let mut python = Command::new("python3");
     python
@@ -460,4 +464,25 @@ fn persistent_name_ids_that_differ_in_case_are_different_users() {
     let [one, other, again] =
         ["k7Qx9ZpA", "K7qX9zPa", "k7Qx9ZpA"].map(|id| reached(&ocs, id, "&name_id=persistent"));
     assert!(one != other && one == again, "{one} {other} {again}");
+}
+
+#[test]
+fn a_ticket_at_a_partner_charges_the_home_account_in_any_letter_case() {
+    let provider = std::cell::OnceCell::new();
+    let (all, _) = crate::federation::federation("", |own, setup| {
+        if own != 1 {
+            return setup;
+        }
+        let (setup, process, _) = prepare_in(setup, "", OWN_FILE);
+        provider.get_or_init(|| process);
+        setup
+    });
+    let [home, visited, _] = &all;
+    visited.write("sp.xml", http(visited.http, "GET", "/saml/metadata", &[], "").text);
+    home.user_with("eva", "10", json!({ "identities": ["nai:Eva@a.example"] }));
+    let print = |body| visited.send("POST", "/v1/services/print/events", &body);
+    print(json!({ "user": "nai:eva@a.example" })).is_problem(404, "no account");
+    print(json!({ "ticket": ticket(visited, "eVA@a.example", "print"), "units": 4 })).ok();
+    crate::federation::deliver(&all);
+    home.assert_settled("eva", "8"); // 4 pages at 0.5
 }
