@@ -1,6 +1,6 @@
 BUILD_PACKAGES := build-essential libclang-dev
 TEST_PACKAGES := kamailio kamailio-ims-modules sip-tester tshark prometheus python3-venv shellcheck \
-	freediameterd debootstrap iproute2 openssl xmlsec1 postgresql strace chromium curl faketime
+	freediameterd debootstrap iproute2 openssl xmlsec1 postgresql pgbouncer strace chromium curl faketime
 VENV := target/venv
 SCRIPTS := .ci/run packaging/asterisk-root packaging/debian-root packaging/install-packages packaging/rocksdb-archive \
 	packaging/postgres packaging/try-cluster packaging/debian/build packaging/debian/p* \

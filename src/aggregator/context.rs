@@ -30,6 +30,8 @@ pub(crate) struct Policy {
     pub(crate) low_balance: Option<Amount>,
     /// Assertions count towards their payers' limits.
     pub(crate) limits_payments: bool,
+    /// The partners' realms, for the partitions that do not keep their books.
+    pub(crate) partners: Vec<String>,
 }
 
 #[derive(Clone, Copy)]

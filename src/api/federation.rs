@@ -11,7 +11,7 @@ use super::problem::Problem;
 use super::{Api, Shared};
 use crate::engine;
 use crate::federation::{Partner, Reconciliation};
-use crate::ledger::{Cutoff, Entry, Page, Side, Statement, commands};
+use crate::ledger::{Cutoff, Entry, Page, Side, Statement};
 use crate::model::{AccountId, Amount, Identity, Invalid, SessionId, limits};
 
 #[derive(Serialize, ToSchema)]
@@ -226,9 +226,7 @@ pub(super) async fn import(
         Entry::new(id, user, service, amount, engine::now())
     };
     let entries = records.into_iter().map(entry).collect();
-    let imported = api
-        .engine
-        .run(commands::import_entries(partner.realm.clone(), partner.session_cap, entries, trial))
-        .await?;
+    let imported =
+        api.engine.import_entries((&partner.realm, partner.session_cap), entries, trial).await?;
     Ok(Json(Imported { imported }))
 }

@@ -66,9 +66,11 @@ impl From<LedgerError> for Problem {
             LedgerError::Partner(_) => StatusCode::BAD_GATEWAY,
             LedgerError::Conflict(_) => StatusCode::CONFLICT,
             LedgerError::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
-            LedgerError::Store(_) | LedgerError::Stopped | LedgerError::Unavailable(_) => {
-                StatusCode::SERVICE_UNAVAILABLE
-            }
+            LedgerError::Store(_)
+            | LedgerError::Stopped
+            | LedgerError::Unavailable(_)
+            | LedgerError::Misplaced(_)
+            | LedgerError::HandedOver => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self::new(status, error)
     }

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use tokio::sync::Mutex;
 
-use crate::catalog::Catalog;
-use crate::engine::{self, Engine};
-use crate::ledger::{LedgerError, Result};
+use crate::catalog::{Catalog, Kept, Pieces};
+use crate::engine::{self, Cause, Engine};
+use crate::ledger::{CatalogFiles, LedgerError, Result};
 use crate::model::{Invalid, limits};
 use crate::rating::{Composition, Coverage, Registration};
 
@@ -14,24 +14,90 @@ pub(crate) struct Publisher {
     engine: Engine,
     /// What the files said. Holding it is what keeps two changes apart.
     files: Mutex<Arc<Catalog>>,
+    pub(super) followed: Mutex<Followed>,
+}
+
+/// How a node stands to the files that its cluster keeps.
+#[derive(Clone, Default)]
+pub(super) struct Followed {
+    /// Of those that it has last looked at.
+    pub(super) mark: Option<String>,
+    /// It has loaded the same.
+    pub(super) is_same: bool,
+}
+
+/// The list of the files that a cluster keeps, if it has any yet.
+pub(super) async fn shared_files(engine: &Engine) -> Result<Option<Kept>> {
+    let list = engine.read(|reader| reader.catalog_file("")).await?;
+    Ok(list.and_then(|own| serde_json::from_slice(&own).ok()))
+}
+
+async fn shared(mut catalog: Catalog) -> Result<Arc<Catalog>> {
+    engine::blocking(|| {
+        catalog.prices.share();
+        Ok(catalog.into())
+    })
+    .await
 }
 
 impl Publisher {
     pub(crate) fn new(engine: Engine) -> Self {
-        Self { engine, files: Mutex::default() }
+        Self { engine, files: Mutex::default(), followed: Mutex::default() }
     }
 
-    /// Puts newly read files in force, and gives the version.
-    pub(super) async fn load(&self, mut catalog: Catalog) -> Result<u64> {
-        let catalog = engine::blocking(|| {
-            catalog.prices.share();
-            Ok(catalog)
-        })
-        .await?;
-        let mut files = self.files.lock().await;
-        let version = self.publish(&catalog, None).await?;
-        *files = Arc::new(catalog);
+    /// Puts newly read files in force, and gives the version. A cluster gets them `packed`.
+    pub(super) async fn load(
+        &self,
+        catalog: Catalog,
+        packed: Option<(Kept, Pieces)>,
+    ) -> Result<u64> {
+        let (catalog, mut files) = (shared(catalog).await?, self.files.lock().await);
+        let _lock = self.engine.lock().await?;
+        let old = self.check_followed().await?;
+        let mark = packed.as_ref().map(|(list, _)| list.mark());
+        let changes = packed.map(|(list, pieces)| {
+            let old = old.as_ref().map(Kept::pieces).unwrap_or_default();
+            let gone = old
+                .iter()
+                .filter(|own| !pieces.contains_key(**own))
+                .map(|own| ((*own).clone(), None));
+            let gone: Vec<_> = gone.collect();
+            let list = (String::new(), serde_json::to_vec(&list).unwrap_or_default());
+            let new = pieces.into_iter().filter(|(name, _)| !old.contains(name)).chain([list]);
+            CatalogFiles(new.map(|(name, bytes)| (name, Some(bytes.into()))).chain(gone).collect())
+        });
+        let version = self.publish(&catalog, Cause::Files(changes)).await?;
+        (*files, *self.followed.lock().await) = (catalog, Followed { mark, is_same: true });
         Ok(version)
+    }
+
+    /// Takes files that are not put in force by this node.
+    pub(super) async fn adopt(&self, catalog: Catalog) -> Result<()> {
+        let catalog = shared(catalog).await?;
+        *self.files.lock().await = catalog;
+        Ok(())
+    }
+
+    /// Refuses a change that would undo another node's. The caller holds the cluster's lock.
+    async fn check_followed(&self) -> Result<Option<Kept>> {
+        let shared =
+            if self.engine.is_clustered() { shared_files(&self.engine).await? } else { None };
+        match shared.as_ref().map(Kept::mark) == self.followed.lock().await.mark {
+            true => Ok(shared),
+            false => Err(LedgerError::Conflict(
+                "another node has just changed the catalog; try again".into(),
+            )),
+        }
+    }
+
+    /// Refuses a change that starts from this node's files, unless those are the ones in force.
+    pub(super) async fn check_same(&self) -> Result<()> {
+        match self.followed.lock().await.is_same {
+            true => Ok(()),
+            false => Err(LedgerError::Conflict(
+                "this node's files are not those of the cluster's catalog; ask another node, or reload this one to put its files in force".into(),
+            )),
+        }
     }
 
     /// What the files said when they were last loaded.
@@ -109,20 +175,17 @@ impl Publisher {
             }
             _ => {}
         }
-        self.publish(&files, Some((coverage.key(&service), registration))).await
+        let _lock = self.engine.lock().await?;
+        self.check_followed().await.map(drop).and(self.check_same().await)?;
+        self.publish(&files, Cause::Map(coverage.key(&service), registration.into())).await
     }
 
-    async fn publish(
-        &self,
-        files: &Catalog,
-        change: Option<(String, Option<Registration>)>,
-    ) -> Result<u64> {
-        // Another node may be registering another service.
-        let _lock = self.engine.lock().await?;
+    /// The caller holds the cluster's lock, since another node may be registering another service.
+    async fn publish(&self, files: &Catalog, cause: Cause) -> Result<u64> {
         let mut registrations = self.registrations().await?;
-        if let Some((key, registration)) = &change {
+        if let Cause::Map(key, registration) = &cause {
             registrations.retain(|old| old.key() != *key);
-            registrations.extend(registration.clone());
+            registrations.extend(Option::clone(registration));
         }
         if registrations.len() > limits::REGISTRATIONS {
             return Err(LedgerError::Conflict(format!(
@@ -132,6 +195,6 @@ impl Publisher {
         }
         let mut prices = files.prices.clone();
         prices.register(&registrations);
-        self.engine.install(prices, files.offers.clone(), change).await
+        self.engine.install(prices, files.offers.clone(), cause).await
     }
 }

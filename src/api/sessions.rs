@@ -43,7 +43,7 @@ impl Api {
         after: Option<Vec<u8>>,
         limit: usize,
     ) -> Result<Page<Summary>, Problem> {
-        let mut ids = self.engine.run(commands::sessions_of(account, after, limit + 1)).await?;
+        let mut ids = self.engine.sessions_of(account, after, limit + 1).await?;
         let has_more = ids.len() > limit;
         ids.truncate(limit);
         let next = ids.last().filter(|_| has_more).map(hex::encode);

@@ -104,7 +104,9 @@ async fn publish(
 ) -> Result<u64, Problem> {
     let (method, what) =
         if map.is_some() { ("PUT", "has a new") } else { ("DELETE", "has withdrawn its") };
+    let turn = api.reloader.turn().await?;
     let version = api.publisher.register(id.to_string(), &coverage, map).await?;
+    drop(turn);
     if caller == Caller::Service {
         let (path, change) =
             (format!("/v1/services/{id}/stm"), format!("the service {what} tariff map{coverage}"));

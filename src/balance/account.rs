@@ -57,6 +57,19 @@ pub(crate) struct Account {
     /// The profile's `limits` in their order, with the times at which their periods began.
     #[n(16)]
     pub(super) profile_limits: Option<Vec<UsageLimits>>,
+    #[n(17)]
+    pub(crate) sharing: Option<Box<Sharing>>,
+}
+
+/// For an account that other partitions of a cluster draw on.
+#[derive(Debug, Clone, Default, Encode, Decode)]
+pub(crate) struct Sharing {
+    /// All that have had it, and so may have sessions that it pays for.
+    #[n(0)]
+    pub(crate) partitions: Vec<u8>,
+    /// The one that gave out this serial has it now, and this copy may be out of date.
+    #[n(1)]
+    pub(crate) loan: Option<Serial>,
 }
 
 /// What the operator says about an account. None of it is money.
@@ -157,7 +170,12 @@ impl Account {
             latest_charges: Vec::new(),
             held_for_fees: Amount::ZERO,
             profile_limits: None,
+            sharing: None,
         }
+    }
+
+    pub(crate) fn loan(&self) -> Option<Serial> {
+        self.sharing.as_ref()?.loan
     }
 
     pub(crate) fn balance(&self) -> Amount {

@@ -29,7 +29,7 @@ pub(crate) mod testing;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use account::{Account, Profile};
+pub(crate) use account::{Account, Profile, Sharing};
 pub(crate) use accounts::{Accounts, Overuse, Party};
 pub(crate) use books::{Books, Transaction, TransactionKind};
 pub(crate) use bundle::{Bundle, Cover, Measure};

@@ -362,7 +362,7 @@ fn holiday((written, file): (&Spanned<toml::Value>, &TomlFile)) -> Result<Holida
     Ok(Holiday { year: (!yearly).then_some(date.year()), month: date.month(), day: date.day() })
 }
 
-fn toml_files(folder: &Path) -> Result<Vec<PathBuf>> {
+pub(super) fn toml_files(folder: &Path) -> Result<Vec<PathBuf>> {
     let entries = std::fs::read_dir(folder)
         .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
     let mut paths: Vec<_> = entries.map_err(|error| {

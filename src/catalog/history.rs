@@ -27,7 +27,7 @@ pub(crate) struct Contents<'a> {
 }
 
 pub(crate) struct History<'a> {
-    catalog: &'a Path,
+    pub(super) catalog: &'a Path,
     folder: PathBuf,
 }
 
@@ -40,17 +40,23 @@ pub(crate) struct Kept {
     pub(crate) time: Time,
     /// How it differed from the one before.
     pub(crate) changes: Vec<String>,
-    files: BTreeMap<PathBuf, String>,
+    pub(super) files: BTreeMap<PathBuf, String>,
     /// For each tariff or band: its deck as it was in force, with the rates that it had taken over.
-    decks: BTreeMap<String, String>,
+    pub(super) decks: BTreeMap<String, String>,
 }
 
 pub(super) fn digest(bytes: &[u8]) -> String {
     format!("{:032x}", xxh3_128(bytes))
 }
 
+/// Whether a catalog has such a file just because it is there.
+pub(super) fn is_read_anyway(name: &Path) -> bool {
+    name.extension().is_some_and(|own| own.eq_ignore_ascii_case("toml"))
+        || name.parent().and_then(Path::extension).is_some_and(|own| own == "changes")
+}
+
 /// Replaces a file all at once, and keeps its permissions.
-fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
+pub(super) fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let beside = std::path::absolute(path)?.with_file_name(format!(".new-{:x}", fastrand::u64(..)));
     let folder = beside.parent().unwrap_or(&beside);
     fs::create_dir_all(folder)?;
@@ -89,7 +95,7 @@ impl<'a> History<'a> {
         Self { catalog: &config.node.catalog, folder: config.node.catalog.join(".history") }
     }
 
-    fn piece(&self, digest: &str) -> PathBuf {
+    pub(super) fn piece(&self, digest: &str) -> PathBuf {
         self.folder.join("pieces").join(digest.replace(|own: char| !own.is_ascii_hexdigit(), ""))
     }
 
@@ -114,7 +120,7 @@ impl<'a> History<'a> {
         minicbor::decode(&self.read(kept.decks.get(user)?).ok()?).ok()
     }
 
-    fn names(&self, catalog: &Contents<'_>) -> BTreeMap<PathBuf, String> {
+    pub(super) fn names(&self, catalog: &Contents<'_>) -> BTreeMap<PathBuf, String> {
         let name = |path: &PathBuf| match path.strip_prefix(self.catalog) {
             Ok(name) => name.into(),
             Err(_) => std::path::absolute(path).unwrap_or(path.clone()),
@@ -209,10 +215,6 @@ impl<'a> History<'a> {
         for (name, wanted) in &kept.files {
             edits.push((self.catalog.join(name), Some(self.read(wanted)?)));
         }
-        let is_read_anyway = |name: &PathBuf| {
-            name.extension().is_some_and(|own| own.eq_ignore_ascii_case("toml"))
-                || name.parent().and_then(Path::extension).is_some_and(|own| own == "changes")
-        };
         let newer = self
             .names(current)
             .into_keys()

@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::backup::{audit, make_store, progress};
 use super::output::{self, items, text};
 use super::{Global, records};
-use crate::ledger;
+use crate::ledger::{self, Settled};
 use crate::server;
 use crate::store::folder::has_store;
 use crate::store::postgres::Shards;
@@ -86,8 +86,8 @@ impl Migrate {
                 (before, after, "Start the nodes.")
             }
             Destination::Rocksdb => (
-                clean(audit(shards.clone())?)?,
-                to_rocksdb(&shards, &config.node.data)?,
+                clean(audit(Arc::new(Settled(shards.clone())))?)?,
+                to_rocksdb(&Settled(shards), &config.node.data)?,
                 "Remove [cluster], and start the server.",
             ),
         };
@@ -126,32 +126,25 @@ fn to_postgres(from: &Arc<Journal<Rocks>>, shards: &Arc<Shards>) -> Result<(Valu
         is_empty,
         "PostgreSQL holds data already; to replace it, run DROP SCHEMA tariffa CASCADE on each shard"
     );
-    // What cannot be spread is found before anything is written.
+    // What cannot be read is found before anything is written.
     ledger::spread(&**from, shards.partitions, |_, _| Ok(()), || ())?;
 
-    let mut partitions = std::collections::BTreeMap::new();
-    for shard in &shards.all {
-        shard.set_migrating(true)?;
-        for lease in shard.roster()?.leases {
-            partitions.insert(
-                lease.partition,
-                shard.take(&lease, "migration")?.context("a node has started meanwhile")?,
-            );
-        }
-    }
+    shards.all.iter().try_for_each(|shard| shard.set_migrating(true))?;
+    let partitions = shards.take_all("migration")?;
     let progress = progress(PROGRESS)?;
     ledger::spread(
         &**from,
         shards.partitions,
-        |partition, batch| partitions[&partition].commit(batch),
+        |partition, batch| partitions[usize::from(partition)].commit(batch),
         || progress.inc(1),
     )?;
+    ledger::index(&partitions)?;
     let after = audit(shards.clone())?;
     shards.all.iter().try_for_each(|shard| shard.set_migrating(before != after))?;
     Ok((before, after))
 }
 
-fn to_rocksdb(shards: &Shards, folder: &Path) -> Result<Value> {
+fn to_rocksdb(shards: &Settled, folder: &Path) -> Result<Value> {
     make_store(folder, |store| {
         let (progress, mut batch) = (progress(PROGRESS)?, Batch::default());
         shards.with_snapshot(&mut |from| {

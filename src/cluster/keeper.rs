@@ -1,66 +1,52 @@
 //! Keeps a node's fair share of one shard's partitions, with the latest catalog in each.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::thread::Thread;
 use std::time::{Duration, Instant};
 
-use super::{Cluster, Held, LEASE, POLL, read, write};
-use crate::engine::{Handle, Job, WriterSetup, now, spawn_vital};
+use super::{Cluster, LEASE, POLL, link, read, write};
+use crate::engine::{Job, Seats, WriterSetup, spawn_vital};
 use crate::ledger::{Partition, Prepared, commands};
-use crate::store::postgres::{Lease, Roster, Shard};
+use crate::store::postgres::{Lease, Leased, Move, Roster, Shard};
 use crate::store::{Journal, Read, Result, Table};
 
-const SWEEP_EVERY: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(1);
+/// A node is dead if it has not renewed its leases for so long, and nothing listens at its address.
+const SILENCE: Duration = Duration::from_millis(200);
+/// After a move that has failed.
+const MOVE_RETRY: Duration = Duration::from_secs(5);
 
-/// Leases are renewed by a thread of their own, because taking up a partition can take seconds.
-pub(super) fn spawn(cluster: &Arc<Cluster>, number: usize, setup: WriterSetup) -> Result<()> {
-    let shard = cluster.shards.all[number].clone();
+pub(super) fn spawn(
+    cluster: &Arc<Cluster>,
+    number: usize,
+    seats: Seats<Leased>,
+    setup: WriterSetup,
+) -> Result<Thread> {
     let mut keeper = Keeper {
         cluster: cluster.clone(),
-        shard: shard.clone(),
+        shard: cluster.shards.all[number].clone(),
         number,
+        seats,
         setup,
+        held: BTreeMap::new(),
         catalog: None,
-        swept: Instant::now(),
         failed: HashMap::new(),
+        moving: None,
+        next_move: Instant::now(),
     };
     let keeper = spawn_vital("keeper", move || {
         while !keeper.cluster.stopped.is_cancelled() {
-            std::thread::park_timeout(POLL);
+            if keeper.moving.is_none() {
+                std::thread::park_timeout(POLL);
+            }
             if let Err(cause) = keeper.round() {
                 tracing::warn!(%cause, "the partitions could not be looked after");
+                std::thread::sleep(POLL);
             }
         }
     })?;
-    let cluster = cluster.clone();
-    spawn_vital("heartbeat", move || {
-        let mut was_up = true;
-        let _ = shard.succeed(&cluster.member());
-        while !cluster.stopped.is_cancelled() {
-            let roster = shard
-                .prepare()
-                .and_then(|()| shard.renew(&cluster.member(), LEASE))
-                .and_then(|()| shard.roster());
-            match (&roster, was_up) {
-                (Err(cause), true) => {
-                    tracing::error!(%cause, "a shard is down, and its accounts are refused")
-                }
-                (Ok(_), false) => tracing::info!(shard = shard.name(), "a shard is back"),
-                _ => {}
-            }
-            was_up = roster.is_ok();
-            // A partition without an owner is about to get one, and requests are waiting for it.
-            let is_settled =
-                roster.iter().flat_map(|roster| &roster.leases).all(|lease| lease.owner.is_some());
-            *write(&cluster.rosters[number]) = roster.ok();
-            keeper.thread().unpark();
-            std::thread::sleep(if is_settled { POLL } else { POLL / 8 });
-        }
-        let _ = shard.renew(&cluster.member(), Duration::ZERO);
-        *write(&cluster.rosters[number]) = None;
-    })
-    .map(drop)
+    Ok(keeper.thread().clone())
 }
 
 /// How many partitions a node should hold. The oldest nodes take what does not divide evenly, so
@@ -74,44 +60,63 @@ fn quota(roster: &Roster, id: &str) -> usize {
         .map_or(0, |rank| partitions / nodes + usize::from(rank < partitions % nodes))
 }
 
+struct Held {
+    journal: Arc<Journal<Leased>>,
+    /// Of the catalog that its ledger was last given.
+    version: u64,
+}
+
 struct Keeper {
     cluster: Arc<Cluster>,
     shard: Arc<Shard>,
     number: usize,
+    seats: Seats<Leased>,
     setup: WriterSetup,
+    held: BTreeMap<u8, Held>,
     catalog: Option<(u64, Prepared)>,
-    swept: Instant,
     /// When each partition last could not be taken.
     failed: HashMap<u8, Instant>,
+    /// The partition that is being copied to another shard.
+    moving: Option<(u8, Move)>,
+    next_move: Instant,
 }
 
 impl Keeper {
-    fn own(&self) -> Vec<u8> {
-        let mut own = self.cluster.held_where(|_| true);
-        own.retain(|&partition| self.cluster.shards.shard_of(partition) == self.number);
-        own
+    /// Returns once all that the partitions had done is committed or has failed.
+    fn put_down(&mut self, partitions: &[u8]) -> Vec<Arc<Journal<Leased>>> {
+        self.moving.take_if(|(own, _)| partitions.contains(own));
+        write(&self.cluster.held)
+            .retain(|own| !partitions.contains(own) || !self.held.contains_key(own));
+        let ends: Vec<_> = partitions.iter().map(|own| self.seats.remove(*own)).collect();
+        ends.into_iter().for_each(|end| drop(end.blocking_recv()));
+        let held = partitions.iter().filter_map(|own| self.held.remove_entry(own));
+        held.map(|(partition, Held { journal, .. })| {
+            tracing::info!(partition, epoch = journal.backing().epoch(), "gave up a partition");
+            journal
+        })
+        .collect()
     }
 
-    /// Returns once all that the writer had queued is committed or has failed.
-    fn put_down(&self, partition: u8) {
-        let held = write(&self.cluster.held).remove(&partition);
-        if let Some(held) = held {
-            let _ = held.writer.stop().blocking_recv();
-            tracing::info!(partition, epoch = held.epoch, "gave up a partition");
-        }
-    }
-
-    fn take_up(&self, lease: &Lease) -> Result<()> {
-        let Some(store) = self.shard.take(lease, &self.cluster.id)? else { return Ok(()) };
-        let (partition, epoch) = (lease.partition, store.epoch());
-        let writer = Handle::spawn(
-            Arc::new(Journal::open(store)?),
-            Partition { number: partition, of: self.cluster.shards.partitions },
-            &self.setup,
-        )?;
-        write(&self.cluster.held).insert(partition, Held { writer, epoch, version: 0 });
-        tracing::info!(partition, epoch, "took a partition");
+    fn seat(&mut self, partition: u8, store: Result<Leased>) -> Result<()> {
+        let (journal, shards) = (Arc::new(Journal::open(store?)?), &self.cluster.shards);
+        let own = Partition { number: partition, of: shards.partitions, all: Some(shards.clone()) };
+        self.seats.add(journal.clone(), own)?;
+        tracing::info!(partition, epoch = journal.backing().epoch(), "took a partition");
+        self.held.insert(partition, Held { journal, version: 0 });
         self.hand_out_catalog();
+        Ok(())
+    }
+
+    fn take_up(&mut self, leases: &[Lease]) -> Result<()> {
+        let id = self.cluster.id.clone();
+        for (partition, store) in self.shard.take(leases, &id)? {
+            // One that is damaged must not keep the others waiting.
+            if let Err(cause) = self.seat(partition, store) {
+                tracing::warn!(%cause, partition, "a partition could not be taken");
+                self.failed.insert(partition, Instant::now());
+                self.shard.release(partition, &id)?;
+            }
+        }
         self.setup.wake_all();
         Ok(())
     }
@@ -119,12 +124,18 @@ impl Keeper {
     fn round(&mut self) -> Result<()> {
         let cluster = self.cluster.clone();
         let Some(roster) = read(&cluster.rosters[self.number]).clone() else {
-            self.own()
-                .into_iter()
-                .filter(|_| cluster.member().leaving)
-                .for_each(|partition| self.put_down(partition));
+            let is_over = |own: &u8| {
+                cluster.member().leaving
+                    || self.moving.as_ref().is_some_and(|(moving, _)| moving == own)
+            };
+            self.put_down(&self.held.keys().copied().filter(is_over).collect::<Vec<_>>());
             return Ok(());
         };
+        for node in roster.members.iter().filter(|node| node.id != cluster.id) {
+            if node.left < LEASE - SILENCE && link::is_refused(&node.address) {
+                self.shard.expel(node)?;
+            }
+        }
         // While the first shard is down no new catalog can come.
         if read(&cluster.rosters[0]).is_some()
             && let Err(cause) = self.read_catalog()
@@ -132,45 +143,71 @@ impl Keeper {
             tracing::warn!(%cause, "the catalog could not be read");
         }
         self.hand_out_catalog();
-        for lease in &roster.leases {
-            let is_lost = read(&cluster.held)
-                .get(&lease.partition)
-                .is_some_and(|held| held.epoch < lease.epoch || !held.writer.is_ready());
-            if is_lost {
-                self.put_down(lease.partition);
-            }
-        }
+        self.keep_share(&roster)?;
+        self.move_on(&roster)
+    }
 
-        let quota = quota(&roster, &cluster.id);
-        for partition in self.own().into_iter().skip(quota) {
-            self.put_down(partition);
-            self.shard.release(partition, &cluster.id)?;
+    fn keep_share(&mut self, roster: &Roster) -> Result<()> {
+        let (id, shards) = (self.cluster.id.clone(), self.cluster.shards.clone());
+        let is_lost = |(partition, held): &(&u8, &Held)| {
+            let has_passed = |own: &Lease| {
+                own.partition == **partition && own.epoch > held.journal.backing().epoch()
+            };
+            roster.leases.iter().any(has_passed)
+                || shards.shard_of(**partition) != self.number
+                || !self.seats.handle.is_ready(**partition)
+        };
+        self.put_down(&self.held.iter().filter(is_lost).map(|(own, _)| *own).collect::<Vec<_>>());
+
+        let quota = quota(roster, &id);
+        let surplus: Vec<_> = self.held.keys().copied().skip(quota).collect();
+        let journals = self.put_down(&surplus);
+        // The last node leaves the journal empty. Another would only keep requests waiting.
+        if roster.members.iter().all(|own| own.leaving) {
+            journals.iter().for_each(|journal| drop(journal.checkpoint()));
         }
+        let mut wanted = Vec::new();
         for lease in &roster.leases {
-            let (own, is_ours) = (self.own(), lease.owner.as_ref() == Some(&cluster.id));
-            let has_failed =
-                self.failed.get(&lease.partition).is_some_and(|at| at.elapsed() < RETRY);
-            if own.contains(&lease.partition) || has_failed {
+            let (partition, is_ours) = (lease.partition, lease.owner.as_ref() == Some(&id));
+            let has_failed = self.failed.get(&partition).is_some_and(|at| at.elapsed() < RETRY);
+            if self.held.contains_key(&partition) || has_failed {
                 continue;
-            } else if own.len() < quota && (is_ours || lease.owner.is_none()) {
-                // One that is damaged must not keep the others waiting.
-                if let Err(cause) = self.take_up(lease) {
-                    tracing::warn!(%cause, partition = lease.partition, "a partition could not be taken");
-                    self.failed.insert(lease.partition, Instant::now());
-                    self.shard.release(lease.partition, &cluster.id)?;
-                }
-            } else if is_ours {
-                self.shard.release(lease.partition, &cluster.id)?;
+            } else if self.held.len() + wanted.len() < quota && (is_ours || lease.owner.is_none()) {
+                wanted.push(lease.clone());
+            } else if is_ours || surplus.contains(&partition) {
+                self.shard.release(partition, &id)?;
             }
         }
+        if wanted.is_empty() { Ok(()) } else { self.take_up(&wanted) }
+    }
 
-        if self.swept.elapsed() >= SWEEP_EVERY
-            && roster.members.first().is_some_and(|oldest| oldest.id == cluster.id)
+    /// Takes a step in moving one of our partitions to a shard that all nodes have been given.
+    fn move_on(&mut self, roster: &Roster) -> Result<()> {
+        let shards = self.cluster.shards.clone();
+        if self.moving.is_none()
+            && Instant::now() >= self.next_move
+            && let Some((partition, to)) = shards.next_move()
+            && let Some(held) = self.held.get(&partition)
+            && roster.members.iter().all(|own| own.shards == shards.all.len())
+            && read(&self.cluster.rosters[to]).is_some()
         {
-            self.swept = Instant::now();
-            self.shard.sweep(now())?;
+            tracing::info!(partition, to = shards.all[to].name(), "moving a partition");
+            self.moving =
+                Some((partition, Move::begin(held.journal.backing(), shards.all[to].clone())));
         }
-        Ok(())
+        let Some((partition, mut under_way)) = self.moving.take() else { return Ok(()) };
+        let stepped = under_way.step(self.held[&partition].journal.backing());
+        if stepped == Ok(true) {
+            self.moving = Some((partition, under_way));
+            return Ok(());
+        }
+        let journal = self.put_down(&[partition]).remove(0);
+        stepped
+            .and_then(|_| journal.checkpoint())
+            .and_then(|()| under_way.finish(journal.backing()))
+            .inspect_err(|_| self.next_move = Instant::now() + MOVE_RETRY)?;
+        tracing::info!(partition, "moved a partition");
+        shards.note_moves()
     }
 
     fn read_catalog(&mut self) -> Result<()> {
@@ -185,15 +222,21 @@ impl Keeper {
         Ok(())
     }
 
-    fn hand_out_catalog(&self) {
-        let Some((version, catalog)) = &self.catalog else { return };
-        for held in write(&self.cluster.held)
-            .values_mut()
-            .filter(|held| held.version < *version && held.writer.free_places() > 0)
-        {
-            held.version = *version;
-            held.writer
-                .submit_or_refuse(Job::new(commands::adopt(*version, catalog.clone()), drop));
+    /// A partition is served once it has the latest. Only the first can do without any.
+    fn hand_out_catalog(&mut self) {
+        for (&partition, held) in &mut self.held {
+            if let Some((version, catalog)) =
+                self.catalog.as_ref().filter(|own| held.version < own.0)
+            {
+                held.version = *version;
+                let adopt = commands::adopt(partition, *version, catalog.clone());
+                self.seats.handle.submit(Job::new(partition, adopt, drop));
+            }
+            if (held.version > 0 || partition == 0)
+                && !read(&self.cluster.held).contains(&partition)
+            {
+                write(&self.cluster.held).insert(partition);
+            }
         }
     }
 }
@@ -206,10 +249,11 @@ mod tests {
     #[test]
     fn the_nodes_that_stay_share_all_partitions() {
         let member =
-            |(id, leaving): (&str, _)| Member { id: id.into(), address: String::new(), leaving };
+            |(id, leaving): (&str, _)| Member { id: id.into(), leaving, ..Member::default() };
         let roster = Roster {
             members: [("a", false), ("b", true), ("c", false), ("d", false)].map(member).into(),
             leases: (0..16).map(|partition| Lease { partition, epoch: 0, owner: None }).collect(),
+            gone: Vec::new(),
         };
         assert_eq!(["a", "b", "c", "d", "e"].map(|id| quota(&roster, id)), [6, 0, 5, 5, 0]);
     }

@@ -2,12 +2,14 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::io;
+use std::net::ToSocketAddrs;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use minicbor::bytes::ByteVec;
-use minicbor::{Decode, Encode};
+use bytes::Bytes;
+use minicbor::Encode;
+use minicbor::bytes::{ByteSlice, ByteVec};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, mpsc};
@@ -15,12 +17,12 @@ use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::{Cluster, SERVER_REQUEST, trust};
-use crate::engine::COMMANDS_IN_FLIGHT;
-use crate::ledger::commands::{self, Portable};
-use crate::ledger::{LedgerError, Response, Result};
+use crate::engine::{COMMANDS_IN_FLIGHT, Packed, Partitions, Then, Wake};
+use crate::ledger::{Clue, LedgerError, Response, Result, commands};
 
 /// A catalog is the largest thing that travels.
 const FRAME_BYTES: u32 = 512 << 20;
+const READ_BYTES: usize = 64 << 10;
 const CONNECTIONS: usize = 256;
 const CONNECT_PATIENCE: Duration = Duration::from_secs(1);
 /// A link is closed when the other node has said nothing of a command for this long.
@@ -30,33 +32,18 @@ const PARKED_PATIENCE: Duration = Duration::from_secs(15);
 /// How long a server-initiated request may wait for its client.
 const CLIENT_PATIENCE: Duration = Duration::from_secs(3);
 
-/// Its number, the partition, the command's name and its arguments.
-type Request = (u64, u8, String, ByteVec);
-/// The request's number, and what has become of it.
-type Reply = (u64, Status);
+/// Its number, the partition, the command's name and arguments, and what the partition must have.
+type Request<'a> = (u64, u8, &'a str, &'a ByteSlice, Option<Clue>);
+/// The request's number, and its result. With none, the ledger has parked it and another reply follows.
+type Reply = (u64, Option<Result<ByteVec>>);
 
-#[derive(Encode, Decode)]
-enum Status {
-    /// The node does not hold the partition.
-    #[n(0)]
-    NotHere,
-    /// Another reply follows.
-    #[n(1)]
-    Parked,
-    #[n(2)]
-    Done(#[n(0)] Result<ByteVec>),
-}
-
-/// Gets nothing if the command has certainly not run.
-type Replied = Box<dyn FnOnce(Option<Result<Vec<u8>>>) + Send>;
-
-struct Outgoing(u8, &'static str, ByteVec, Replied);
+struct Outgoing(Packed, Then);
 
 /// The requests on one link that have no result yet, by number, with when each was sent.
 #[derive(Default)]
 struct Unanswered {
-    running: BTreeMap<u64, (Instant, Replied)>,
-    parked: BTreeMap<u64, (Instant, Replied)>,
+    running: BTreeMap<u64, (Instant, Then)>,
+    parked: BTreeMap<u64, (Instant, Then)>,
 }
 
 impl Unanswered {
@@ -64,7 +51,7 @@ impl Unanswered {
         self.parked.extend(self.running.remove_entry(&number));
     }
 
-    fn remove(&mut self, number: u64) -> Option<Replied> {
+    fn remove(&mut self, number: u64) -> Option<Then> {
         let found = self.running.remove(&number).or_else(|| self.parked.remove(&number));
         found.map(|(_, replied)| replied)
     }
@@ -73,7 +60,7 @@ impl Unanswered {
         self.running.first_key_value().is_some_and(|(_, (sent, _))| sent.elapsed() >= PATIENCE)
     }
 
-    fn take_overdue(&mut self) -> Vec<Replied> {
+    fn take_overdue(&mut self) -> Vec<Then> {
         let mut overdue = Vec::new();
         while let Some(oldest) = self.parked.first_entry()
             && oldest.get().0.elapsed() >= PARKED_PATIENCE
@@ -96,18 +83,25 @@ pub(super) struct Links {
     by_address: Mutex<HashMap<String, Link>>,
 }
 
-fn frame(message: &impl Portable, to: &mut Vec<u8>) {
-    let bytes = commands::pack(message);
-    to.extend(u32::try_from(bytes.len()).unwrap_or(u32::MAX).to_be_bytes());
-    to.extend(bytes);
+fn frame(message: impl Encode<()>, to: &mut Vec<u8>) {
+    let start = to.len() + 4;
+    to.extend([0; 4]);
+    minicbor::encode(message, &mut *to).expect("writing to memory cannot fail");
+    let length = u32::try_from(to.len() - start).unwrap_or(u32::MAX);
+    to[start - 4..start].copy_from_slice(&length.to_be_bytes());
 }
 
-async fn receive<T: Portable>(from: &mut (impl AsyncRead + Unpin)) -> io::Result<T> {
+async fn receive(from: &mut (impl AsyncRead + Unpin)) -> io::Result<Bytes> {
     let length = Some(from.read_u32().await?).filter(|length| *length <= FRAME_BYTES);
     let mut bytes =
         vec![0; length.ok_or_else(|| io::Error::other("a frame is too long"))? as usize];
-    from.read_exact(&mut bytes).await?;
-    commands::unpack(&bytes).map_err(io::Error::other)
+    from.read_exact(&mut bytes).await.map(|_| bytes.into())
+}
+
+/// Whether the next frame can be read without waiting.
+fn has_frame(from: &BufReader<impl AsyncRead>) -> bool {
+    let next = from.buffer().split_first_chunk();
+    next.is_some_and(|(length, rest)| u32::from_be_bytes(*length) as usize <= rest.len())
 }
 
 async fn transmit(to: &mut (impl AsyncWrite + Unpin), bytes: Vec<u8>) -> io::Result<()> {
@@ -123,6 +117,9 @@ impl Links {
     /// Dials the node if no link to it is open or opening.
     fn with<T>(&self, address: &str, work: impl FnOnce(&Link) -> T) -> T {
         let mut links = self.by_address.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(link) = links.get(address).filter(|link| !link.outbox.is_closed()) {
+            return work(link);
+        }
         links.retain(|_, link| !link.outbox.is_closed());
         work(links.entry(address.into()).or_insert_with(|| {
             let ((outbox, unsent), is_open) = (mpsc::unbounded_channel(), Arc::default());
@@ -140,21 +137,23 @@ impl Links {
         self.with(address, |link| link.is_open.load(Ordering::Relaxed))
     }
 
-    pub(super) fn send(
-        &self,
-        address: &str,
-        partition: u8,
-        name: &'static str,
-        arguments: &[u8],
-        replied: Replied,
-    ) {
-        let outgoing = Outgoing(partition, name, arguments.to_vec().into(), replied);
-        if let Err(mpsc::error::SendError(Outgoing(.., replied))) =
-            self.with(address, |link| link.outbox.send(outgoing))
-        {
-            replied(None);
+    /// `replied` gets [`LedgerError::HandedOver`] if the command has certainly not run.
+    pub(super) fn send(&self, address: &str, command: Packed, replied: Then) {
+        if let Some(Outgoing(_, replied)) = self.with(address, |link| {
+            link.outbox.send(Outgoing(command, replied)).err().map(|own| own.0)
+        }) {
+            replied(Err(LedgerError::HandedOver));
         }
     }
+}
+
+/// Whether the machine at an address says that no process listens there. It blocks.
+pub(super) fn is_refused(address: &str) -> bool {
+    let refuses = |address| {
+        let tried = std::net::TcpStream::connect_timeout(&address, super::POLL);
+        tried.is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+    };
+    address.to_socket_addrs().is_ok_and(|mut all| all.all(refuses))
 }
 
 async fn dial(
@@ -164,10 +163,8 @@ async fn dial(
     is_open: Arc<AtomicBool>,
 ) {
     let sent = Mutex::new(Unanswered::default());
-    let give_up = |replied: Replied| {
-        replied(Some(Err(LedgerError::Unavailable(format!(
-            "the node at {address} did not answer"
-        )))));
+    let give_up = |replied: Then| {
+        replied(Err(LedgerError::Unavailable(format!("the node at {address} did not answer"))));
     };
     let waiting = || sent.lock().unwrap_or_else(PoisonError::into_inner);
     let connect = async {
@@ -182,9 +179,10 @@ async fn dial(
             let (mut batch, mut number) = (Vec::new(), 0);
             while unsent.recv_many(&mut batch, COMMANDS_IN_FLIGHT).await > 0 {
                 let (mut bytes, now) = (Vec::new(), Instant::now());
-                for Outgoing(partition, name, arguments, replied) in batch.drain(..) {
+                for Outgoing(Packed { partition, name, arguments, expects }, replied) in batch.drain(..) {
                     number += 1;
-                    frame(&(number, partition, name.to_owned(), arguments), &mut bytes);
+                    let request: Request<'_> = (number, partition, &name, arguments[..].into(), expects);
+                    frame(request, &mut bytes);
                     waiting().running.insert(number, (now, replied));
                 }
                 transmit(&mut writing, bytes).await?;
@@ -192,22 +190,23 @@ async fn dial(
             Ok(())
         };
         let take_replies = async {
-            let mut reading = BufReader::new(reading);
+            let (mut reading, mut wakes) = (BufReader::with_capacity(READ_BYTES, reading), Vec::new());
             loop {
-                let (number, status): Reply = receive(&mut reading).await?;
-                let result = match status {
-                    Status::Parked => {
-                        waiting().park(number);
-                        continue;
+                let reply = receive(&mut reading).await?;
+                match commands::unpack::<Reply>(&reply).map_err(io::Error::other)? {
+                    (number, None) => waiting().park(number),
+                    (number, Some(result)) => {
+                        let replied = waiting().remove(number);
+                        let wake = replied.map(|replied| replied(result.map(Vec::from)));
+                        wakes.extend(wake.filter(Wake::is_some));
                     }
-                    Status::NotHere => None,
-                    Status::Done(result) => Some(result.map(Vec::from)),
-                };
-                let Some(replied) = waiting().remove(number) else { continue };
-                replied(result);
+                }
+                if !has_frame(&reading) {
+                    wakes.clear();
+                }
             }
         };
-        let watch = async {
+let watch = async {
             while !waiting().is_stalled() {
                 let overdue = waiting().take_overdue();
                 overdue.into_iter().for_each(give_up);
@@ -223,7 +222,7 @@ async fn dial(
     }
     unsent.close();
     while let Some(Outgoing(.., replied)) = unsent.recv().await {
-        replied(None);
+        replied(Err(LedgerError::HandedOver));
     }
     let Unanswered { running, parked } = std::mem::take(&mut *waiting());
     running.into_values().chain(parked.into_values()).for_each(|(_, replied)| give_up(replied));
@@ -241,6 +240,8 @@ pub(super) async fn listen(cluster: Arc<Cluster>, listener: TcpListener, accepto
             let _ = stream.set_nodelay(true);
             match timeout(CONNECT_PATIENCE, acceptor.accept(stream)).await {
                 Ok(Ok(stream)) => drop(serve(&cluster, stream).await),
+                // Another node only looks whether this one is alive.
+                Ok(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {}
                 _ => {
                     tracing::warn!(%from, "a connection to the cluster's port has not proved that it knows the token")
                 }
@@ -254,20 +255,26 @@ async fn serve(cluster: &Cluster, stream: impl AsyncRead + AsyncWrite) -> io::Re
     let ((reading, mut writing), (replies, mut unsent)) =
         (tokio::io::split(stream), mpsc::channel::<Reply>(2 * COMMANDS_IN_FLIGHT));
     let take_requests = async {
-        let mut reading = BufReader::new(reading);
+        let mut reading = BufReader::with_capacity(READ_BYTES, reading);
         loop {
-            let (number, partition, name, arguments): Request = receive(&mut reading).await?;
+            if !has_frame(&reading) || replies.capacity() == 0 {
+                cluster.ring();
+            }
+            let request = receive(&mut reading).await?;
+            let (number, partition, name, arguments, expects): Request<'_> =
+                minicbor::decode(&request).map_err(io::Error::other)?;
             let place = replies.clone().reserve_owned().await.map_err(io::Error::other)?;
             let reply = move |result: Result<Vec<u8>>| {
-                drop(place.send((number, Status::Done(result.map(ByteVec::from)))))
+                place.send((number, Some(result.map(ByteVec::from))));
+                Wake::default()
             };
             let notices = replies.clone();
-            let parked = move || drop(notices.try_send((number, Status::Parked)));
+            let parked = move || drop(notices.try_send((number, None)));
             if name == SERVER_REQUEST {
                 let sending = cluster
                     .deliver
                     .get()
-                    .zip(commands::unpack(&arguments).ok())
+                    .zip(commands::unpack(arguments).ok())
                     .map(|(send, request)| send(request));
                 tokio::spawn(async move {
                     let response = match sending {
@@ -278,12 +285,13 @@ async fn serve(cluster: &Cluster, stream: impl AsyncRead + AsyncWrite) -> io::Re
                     };
                     reply(Ok(commands::pack(&response)));
                 });
-            } else if cluster
-                .run_here(partition, &name, &arguments, parked, Box::new(reply))
-                .map(drop)
-                .is_some()
-            {
-                replies.send((number, Status::NotHere)).await.map_err(io::Error::other)?;
+            } else {
+                let (name, arguments) = (name.to_owned().into(), request.slice_ref(arguments));
+                cluster.run_here(
+                    Packed { partition, name, arguments, expects },
+                    parked,
+                    Box::new(reply),
+                );
             }
         }
     };
@@ -291,7 +299,7 @@ async fn serve(cluster: &Cluster, stream: impl AsyncRead + AsyncWrite) -> io::Re
         let mut batch = Vec::new();
         while unsent.recv_many(&mut batch, COMMANDS_IN_FLIGHT).await > 0 {
             let mut bytes = Vec::new();
-            batch.drain(..).for_each(|reply| frame(&reply, &mut bytes));
+            batch.drain(..).for_each(|reply| frame(reply, &mut bytes));
             transmit(&mut writing, bytes).await?;
         }
         Ok(())

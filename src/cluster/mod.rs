@@ -1,20 +1,25 @@
 //! One node of a cluster: [`Cluster`] gives the engine its partitions, wherever they run.
 //!
-//! The `keeper` takes and gives up leases, and runs a writer for each partition that the node
-//! holds. The `router` finds each command's partition, and hands it to that writer or, by a `link`,
-//! to the node that has it. Nodes agree only through PostgreSQL.
+//! The `keeper` takes and gives up leases, and seats the partitions that the node holds at the
+//! writer of their shard. The `router` finds each command's partition, and hands it to that writer
+//! or, by a `link`, to the node that has it. Nodes agree only through PostgreSQL.
 
+mod finder;
+mod heartbeat;
+mod hints;
 mod keeper;
 mod link;
 mod router;
+mod sweeper;
 mod trust;
 mod view;
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock, PoisonError, RwLock, RwLockReadGuard, mpsc};
+use std::sync::{Arc, OnceLock, PoisonError, RwLock, RwLockReadGuard};
 use std::time::{Duration, Instant};
 
+use minicbor::bytes::ByteVec;
 use prometheus::Registry;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
@@ -23,15 +28,15 @@ use tokio_util::sync::CancellationToken;
 pub(crate) use view::ClusterView;
 
 use self::link::Links;
-use self::router::Call;
+use self::router::{Call, Router};
 use crate::engine::{
-    self, Deliver, Handle, Job, Later, Partitions, Then, WriterSetup, spawn_vital,
+    self, Deliver, Handle, Job, Later, Packed, Partitions, Seats, Then, Wake, WriterSetup,
 };
-use crate::ledger::{Key, LedgerError, Place, Response, Result, ServerRequest, commands};
+use crate::ledger::{Clue, Errand, LedgerError, Place, Response, Result, ServerRequest, commands};
 use crate::store::postgres::{Member, Roster, Shards};
 
 /// How often a node renews its leases and reads everyone's.
-const POLL: Duration = Duration::from_millis(200);
+const POLL: Duration = Duration::from_millis(100);
 /// How long a node's partitions stay its own after its last renewal.
 const LEASE: Duration = Duration::from_secs(3);
 const JOIN_PATIENCE: Duration = Duration::from_secs(60);
@@ -47,11 +52,10 @@ pub(crate) struct Joining {
     pub(crate) token: String,
 }
 
-struct Held {
-    writer: Handle,
-    epoch: i64,
-    /// Of the catalog that the writer was last given.
-    version: u64,
+enum Owner {
+    ThisNode,
+    /// With its address.
+    Other(String),
 }
 
 pub(crate) struct Cluster {
@@ -63,10 +67,13 @@ pub(crate) struct Cluster {
     stopped: CancellationToken,
     /// For each shard, as it was last read; `None` while it cannot be reached.
     rosters: Vec<RwLock<Option<Roster>>>,
-    held: RwLock<BTreeMap<u8, Held>>,
-    /// The engine bounds how many are on their way.
-    calls: mpsc::Sender<Call>,
+    /// One for each shard.
+    writers: Vec<Handle>,
+    /// The partitions that are seated at them.
+    held: RwLock<BTreeSet<u8>>,
+    router: Router,
     links: Links,
+    runtime: tokio::runtime::Handle,
 }
 
 fn read<T>(lock: &RwLock<T>) -> RwLockReadGuard<'_, T> {
@@ -106,25 +113,35 @@ impl Cluster {
         let (acceptor, connector) = trust::from_token(&token).map_err(|error| {
             LedgerError::Unavailable(format!("cannot make the cluster's key: {error}"))
         })?;
-        let (calls, waiting) = mpsc::channel();
+        let (router, lanes) = Router::new();
+        let seats =
+            shards.all.iter().map(|_| Ok(Seats::spawn(setup)?)).collect::<Result<Vec<_>>>()?;
         let cluster = Arc::new(Self {
             deliver: OnceLock::new(),
             id: format!("{:016x}", fastrand::u64(..)),
             leaving: AtomicBool::new(false),
             stopped: CancellationToken::new(),
             rosters: shards.all.iter().map(|_| RwLock::default()).collect(),
+            writers: seats.iter().map(|own| own.handle.clone()).collect(),
             held: RwLock::default(),
+            runtime: tokio::runtime::Handle::current(),
             links: Links::new(connector),
             address,
             shards,
-            calls,
+            router,
         });
+        let for_errands: Arc<dyn Partitions> = cluster.clone();
+        setup.send_errands_by(Arc::downgrade(&for_errands));
         view::register(&cluster, registry);
         tokio::spawn(link::listen(cluster.clone(), listener, acceptor));
-        let for_router = cluster.clone();
-        spawn_vital("router", move || router::run(&for_router, &waiting))?;
-        for shard in 0..cluster.rosters.len() {
-            keeper::spawn(&cluster, shard, setup.clone())?;
+        lanes.spawn(&cluster)?;
+        for (shard, seats) in seats.into_iter().enumerate() {
+            heartbeat::spawn(
+                &cluster,
+                shard,
+                keeper::spawn(&cluster, shard, seats, setup.clone())?,
+            )?;
+            sweeper::spawn(&cluster, shard)?;
         }
         if !wait_until(JOIN_PATIENCE, || cluster.is_served(0)).await {
             cluster.stop().await;
@@ -142,27 +159,45 @@ impl Cluster {
             id: self.id.clone(),
             address: self.address.clone(),
             leaving: self.leaving.load(Ordering::Relaxed),
+            ..Member::default()
         }
     }
 
+    fn writer(&self, partition: u8) -> &Handle {
+        &self.writers[self.shards.shard_of(partition)]
+    }
+
+    fn runs(&self, partition: u8) -> bool {
+        self.writer(partition).is_ready(partition) && read(&self.held).contains(&partition)
+    }
+
     /// The node that was last seen to hold a partition, if any. An error if its shard is down.
-    fn owner(&self, partition: u8) -> Result<Option<Member>> {
+    fn owner(&self, partition: u8) -> Result<Option<Owner>> {
         let shard = self.shards.shard_of(partition);
         let roster = read(&self.rosters[shard]);
         let roster = roster.as_ref().ok_or_else(|| down(shard))?;
-        let owner = roster
-            .leases
-            .iter()
-            .find(|lease| lease.partition == partition)
-            .and_then(|lease| lease.owner.as_ref());
-        Ok(roster.members.iter().find(|member| Some(&member.id) == owner).cloned())
+        if self.runs(partition) {
+            return Ok(Some(Owner::ThisNode));
+        }
+        let lease = roster.leases.iter().find(|lease| lease.partition == partition);
+        let owner = lease.and_then(|lease| lease.owner.as_ref());
+        let owner =
+            roster.members.iter().find(|own| Some(&own.id) == owner && own.address != self.address);
+        Ok(owner.map(|own| Owner::Other(own.address.clone())))
     }
 
     fn is_served(&self, partition: u8) -> bool {
-        let elsewhere =
-            self.owner(partition).ok().flatten().filter(|owner| owner.address != self.address);
-        read(&self.held).contains_key(&partition)
-            || elsewhere.is_some_and(|owner| self.links.is_open(&owner.address))
+        match self.owner(partition) {
+            Ok(Some(Owner::Other(address))) => self.links.is_open(&address),
+            owner => matches!(owner, Ok(Some(_))),
+        }
+    }
+
+    fn hand_to(&self, owner: Owner, command: Packed, then: Then) {
+        match owner {
+            Owner::ThisNode => self.run_here(command, || (), then),
+            Owner::Other(address) => self.links.send(&address, command, then),
+        }
     }
 
     fn others(&self) -> Vec<Member> {
@@ -178,32 +213,13 @@ impl Cluster {
         all
     }
 
-    fn held_where(&self, wanted: fn(&Handle) -> bool) -> Vec<u8> {
-        read(&self.held)
-            .iter()
-            .filter(|(_, held)| wanted(&held.writer))
-            .map(|(partition, _)| *partition)
-            .collect()
-    }
-
-    /// Queues a command with the partition's writer, or gives `then` back if that is not here.
-    fn run_here(
-        &self,
-        partition: u8,
-        name: &str,
-        arguments: &[u8],
-        waits: impl FnOnce() + Send + 'static,
-        then: Then,
-    ) -> Option<Then> {
-        // While this is held the keeper cannot stop the writer, so the job is not left behind.
-        match read(&self.held)
-            .get(&partition)
-            .filter(|held| held.writer.is_ready() && (held.version > 0 || partition == 0))
-        {
-            Some(held) => held.writer.submit_or_refuse(Job::packed(name, arguments, waits, then)),
-            None => return Some(then),
+    fn run_here(&self, command: Packed, waits: impl FnOnce() + Send + 'static, then: Then) {
+        match self.runs(command.partition) {
+            true => {
+                self.writer(command.partition).queue_or_refuse(Job::packed(command, waits, then))
+            }
+            false => drop(then(Err(LedgerError::HandedOver))),
         }
-        None
     }
 
     async fn give_up_all(&self) {
@@ -225,7 +241,7 @@ impl Partitions for Cluster {
     }
 
     fn own(&self) -> Vec<u8> {
-        self.held_where(Handle::is_ready)
+        (0..self.count()).filter(|partition| self.runs(*partition)).collect()
     }
 
     /// With one shard down a node still serves the accounts of the others.
@@ -234,33 +250,45 @@ impl Partitions for Cluster {
             && self.rosters.iter().any(|roster| read(roster).is_some())
     }
 
-    fn locate(&self, keys: &[&Key]) -> (Vec<Option<u8>>, Result<()>) {
-        let (mut found, mut complete) = (vec![None; keys.len()], Ok(()));
-        for (number, shard) in self.shards.all.iter().enumerate().filter(|_| !keys.is_empty()) {
-            let is_up = read(&self.rosters[number]).is_some();
-            match is_up.then(|| shard.locate(keys).ok()).flatten() {
-                // Partition 0 also remembers requests that were refused for want of an account.
-                Some(rows) => rows.into_iter().for_each(|(place, partition)| {
-                    found[place] = found[place].max(Some(partition))
-                }),
-                None => complete = Err(down(number)),
-            }
-        }
-        (found, complete)
+    fn locate(&self, clues: &[Clue]) -> (Vec<Option<u8>>, Result<()>) {
+        self.search(clues)
     }
 
-    fn submit(&self, name: &'static str, place: Place, arguments: Vec<u8>, then: Then) {
-        let then = Box::new(move |output: Result<_>| {
-            // Another owner or another primary will soon do better, so the client must ask again.
-            then(output.map_err(|error| match error {
-                LedgerError::Store(_) => LedgerError::Unavailable(error.to_string()),
-                error => error,
-            }));
-        });
-        if let Err(mpsc::SendError(call)) = self.calls.send(Call::new(name, place, arguments, then))
-        {
-            (call.then)(Err(LedgerError::Stopped));
+    fn queue(&self, name: &'static str, place: Place, arguments: Vec<u8>, then: Then) {
+        let call = Call::new(name, place, arguments, then);
+        self.routing().route(call);
+    }
+
+    fn ring(&self) {
+        self.writers.iter().for_each(Handle::ring);
+    }
+
+    fn run_errands(&self, errands: Vec<Errand>) {
+        for Errand { name, place, arguments, reply_to } in errands {
+            let sender =
+                reply_to.map(|id| (id, self.writer(id.partition()).clone(), self.runtime.clone()));
+            let then = move |result: Result<Vec<u8>>| {
+                let Some((id, writer, runtime)) = sender else { return Wake::default() };
+                let has_failed = result.is_err();
+                let job = Job::new(
+                    id.partition(),
+                    commands::replied(id, result.map(ByteVec::from)),
+                    drop,
+                );
+                if has_failed {
+                    // The ledger may ask again at once.
+                    runtime.spawn(async move {
+                        tokio::time::sleep(POLL).await;
+                        writer.submit(job);
+                    });
+                } else {
+                    writer.submit(job);
+                }
+                Wake::default()
+            };
+            self.queue(name, place, arguments, Box::new(then));
         }
+        self.ring();
     }
 
     fn lock(&self) -> Result<Box<dyn Send>> {
@@ -275,19 +303,17 @@ impl Partitions for Cluster {
         Box::pin(async move {
             for node in self.others() {
                 let (done, reply) = oneshot::channel();
-                let replied = Box::new(|reply| drop(done.send(reply)));
-                self.links.send(
-                    &node.address,
-                    0,
-                    SERVER_REQUEST,
-                    &commands::pack(request),
-                    replied,
-                );
+                let replied = Box::new(|reply| {
+                    let _ = done.send(reply);
+                    Wake::default()
+                });
+                let (name, arguments) = (SERVER_REQUEST.into(), commands::pack(request).into());
+                let command = Packed { partition: 0, name, arguments, expects: None };
+                self.links.send(&node.address, command, replied);
                 match reply
                     .await
                     .ok()
-                    .flatten()
-                    .and_then(|reply| commands::unpack(&reply.ok()?).ok())
+                    .and_then(|reply: Result<Vec<u8>>| commands::unpack(&reply.ok()?).ok())
                 {
                     None | Some(Response::NoConnection) => {}
                     Some(response) => return response,
@@ -302,7 +328,7 @@ impl Partitions for Cluster {
             if self.others().iter().any(|other| !other.leaving) {
                 self.give_up_all().await;
                 // The others stop sending here once they have read the leases again.
-                tokio::time::sleep(2 * POLL).await;
+                tokio::time::sleep(4 * POLL).await;
                 tracing::info!("the partitions are handed over");
             }
         })
@@ -312,6 +338,7 @@ impl Partitions for Cluster {
         Box::pin(async {
             self.give_up_all().await;
             self.stopped.cancel();
+            self.writers.iter().for_each(|writer| drop(writer.stop()));
             wait_until(LEASE, || self.rosters.iter().all(|roster| read(roster).is_none())).await;
         })
     }

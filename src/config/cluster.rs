@@ -21,24 +21,21 @@ pub(crate) struct Cluster {
     token_file: PathBuf,
     /// Who has signed the certificates of the PostgreSQL servers.
     pub(crate) ca_file: Option<PathBuf>,
-    partitions: Option<u8>,
+    /// If it is not set, a cluster keeps what it was made with.
+    pub(crate) partitions: Option<u8>,
 }
 
 impl Cluster {
-    pub(super) fn check(&mut self, file: &TomlFile, has_partners: bool) -> Result<()> {
+    pub(super) fn check(&mut self, file: &TomlFile) -> Result<()> {
         self.token_file = file.beside(&self.token_file);
         self.ca_file = self.ca_file.take().map(|path| file.beside(&path));
         if self.listen.get_ref().0.ip().is_unspecified() && self.advertise.is_none() {
             return Err(file.error(&self.listen, "the other nodes cannot dial this address; name one of this machine, or add advertise"));
         }
-        let partitions =
-            *self.partitions.get_or_insert(if has_partners { 1 } else { USUAL_PARTITIONS });
+        let partitions = self.partitions();
         let cause: String = match self.postgres.get_ref().len() {
             0 => {
                 "postgres needs a URL, like [\"postgres://tariffa@127.0.0.1:5432/tariffa\"]".into()
-            }
-            shards if has_partners && (partitions > 1 || shards > 1) => {
-                "with a [[federation.peer]] a cluster has one shard and one partition".into()
             }
             shards if shards > partitions.into() || partitions > MOST_PARTITIONS => {
                 format!(

@@ -98,8 +98,7 @@ impl Config {
         }
         config.federation.check(&file, &config.node.realm.0, config.diameter.tls.is_some())?;
         config.discovery.check(&file)?;
-        let has_partners = !config.federation.peer.is_empty();
-        config.cluster.iter_mut().try_for_each(|cluster| cluster.check(&file, has_partners))?;
+        config.cluster.iter_mut().try_for_each(|cluster| cluster.check(&file))?;
         config.sign_in.iter_mut().try_for_each(|sign_in| sign_in.check(&file))?;
         config.diameter.check(&file)?;
         for (name, lapse, least) in [

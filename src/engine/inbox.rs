@@ -9,10 +9,14 @@ use tokio::sync::oneshot;
 use super::job::Job;
 use crate::store;
 
+/// Of one commit, for each of its partitions.
+pub(super) type Outcomes = Vec<(u8, store::Result<()>)>;
+
 #[derive(Default)]
 struct Waiting {
     jobs: Vec<Job>,
-    committed: Option<store::Result<()>>,
+    committed: Option<Outcomes>,
+    is_nudged: bool,
     stop: Option<oneshot::Sender<()>>,
     is_closed: bool,
     is_asleep: bool,
@@ -57,7 +61,14 @@ impl Inbox {
         }
     }
 
-    pub(super) fn committed(&self, outcome: store::Result<()>) {
+    /// Wakes the writer for news that has come another way.
+    pub(super) fn nudge(&self) {
+        let mut waiting = self.waiting();
+        waiting.is_nudged = true;
+        self.wake(waiting);
+    }
+
+    pub(super) fn committed(&self, outcome: Outcomes) {
         let mut waiting = self.waiting();
         waiting.committed = Some(outcome);
         self.has_outcome.store(true, Ordering::Relaxed);
@@ -72,7 +83,7 @@ impl Inbox {
         self.wake(waiting);
     }
 
-    pub(super) fn outcome(&self) -> Option<store::Result<()>> {
+    pub(super) fn outcome(&self) -> Option<Outcomes> {
         let mut waiting = self.has_outcome.load(Ordering::Relaxed).then(|| self.waiting())?;
         self.has_outcome.store(false, Ordering::Relaxed);
         waiting.committed.take()
@@ -88,7 +99,7 @@ impl Inbox {
         let mut waiting = self.waiting();
         let is_empty =
             waiting.jobs.is_empty() && waiting.committed.is_none() && waiting.stop.is_none();
-        if is_empty {
+        if !std::mem::take(&mut waiting.is_nudged) && is_empty {
             waiting.is_asleep = true;
             waiting =
                 self.bell.wait_timeout(waiting, patience).unwrap_or_else(PoisonError::into_inner).0;

@@ -1,15 +1,18 @@
 //! A command on its way to a writer, with whoever waits for its result.
 
+use std::borrow::Cow;
 use std::task::Waker;
+
+use bytes::Bytes;
 
 use super::now;
 use crate::ledger::commands::{self, Command, Portable};
-use crate::ledger::{Ledger, LedgerError, Ran, Result, Ticket};
+use crate::ledger::{Clue, Ledger, LedgerError, Ran, Result, Ticket};
 use crate::model::Time;
 use crate::store;
 
 /// Takes a command's result in CBOR.
-pub(crate) type Then = Box<dyn FnOnce(Result<Vec<u8>>) + Send>;
+pub(crate) type Then = Box<dyn FnOnce(Result<Vec<u8>>) -> Wake + Send>;
 
 /// Gives out a result, once its batch has been committed or has failed.
 pub(super) type Release = Box<dyn FnOnce(store::Result<()>) -> Wake + Send>;
@@ -32,7 +35,7 @@ impl From<()> for Wake {
 }
 
 impl Wake {
-    pub(super) fn is_some(&self) -> bool {
+    pub(crate) fn is_some(&self) -> bool {
         self.0.is_some()
     }
 }
@@ -43,6 +46,16 @@ impl Drop for Wake {
     }
 }
 
+/// A command as it travels in a cluster.
+#[derive(Clone)]
+pub(crate) struct Packed {
+    pub(crate) partition: u8,
+    pub(crate) name: Cow<'static, str>,
+    pub(crate) arguments: Bytes,
+    /// The partition is a guess, and is right if it has this.
+    pub(crate) expects: Option<Clue>,
+}
+
 pub(super) enum Progress {
     Done(Release),
     /// The ledger answers the ticket later.
@@ -51,7 +64,12 @@ pub(super) enum Progress {
 
 type Run = dyn FnOnce(Result<&mut Ledger>, Time) -> Progress + Send;
 
-pub(crate) struct Job(Box<Run>);
+pub(crate) struct Job {
+    pub(super) partition: u8,
+    /// It has taken a place in the writer's room.
+    pub(super) has_place: bool,
+    pub(super) run: Box<Run>,
+}
 
 pub(super) fn release<T: Send + 'static, W: Into<Wake>>(
     result: Result<T>,
@@ -63,33 +81,37 @@ pub(super) fn release<T: Send + 'static, W: Into<Wake>>(
 impl Job {
     /// `then` gets the command's result once that is durable, and must not block.
     pub(crate) fn new<A: Portable, T: Portable, W: Into<Wake>>(
+        partition: u8,
         command: Command<A, T>,
         then: impl FnOnce(Result<T>) -> W + Send + 'static,
     ) -> Self {
-        Self(Box::new(move |ledger, now| {
+        let run = Box::new(move |ledger: Result<&mut Ledger>, now| {
             match ledger.and_then(|ledger| command.run(ledger, now)) {
                 Ok(Ran::Done(output)) => Progress::Done(release(Ok(output), then)),
                 Ok(Ran::Waits(ticket)) => Progress::Waits(
                     ticket,
                     Box::new(|output| {
-                        drop(then(output.and_then(|output| commands::unpack(&output))).into())
+                        then(output.and_then(|output| commands::unpack(&output))).into()
                     }),
                 ),
                 Err(error) => Progress::Done(release(Err(error), then)),
             }
-        }))
+        });
+        Self { partition, has_place: true, run }
     }
 
-    /// For a command that has travelled. `waits` is called if its result will take a while.
+    /// `waits` is called if its result will take a while.
     pub(crate) fn packed(
-        name: &str,
-        arguments: &[u8],
+        Packed { partition, name, arguments, expects }: Packed,
         waits: impl FnOnce() + Send + 'static,
         then: Then,
     ) -> Self {
-        let (name, arguments) = (name.to_owned(), arguments.to_vec());
-        Self(Box::new(move |ledger, now| {
-            match ledger.and_then(|ledger| commands::run_packed(&name, &arguments, ledger, now)) {
+        let run = Box::new(move |ledger: Result<&mut Ledger>, now| {
+            let ran = ledger.and_then(|ledger| match expects {
+                Some(clue) if !ledger.has(&clue)? => Err(LedgerError::Misplaced(None)),
+                _ => ledger.run_packed(&name, &arguments, now),
+            });
+            match ran {
                 Ok(Ran::Done(output)) => Progress::Done(release(Ok(output), then)),
                 Ok(Ran::Waits(ticket)) => {
                     waits();
@@ -97,15 +119,16 @@ impl Job {
                 }
                 Err(error) => Progress::Done(release(Err(error), then)),
             }
-        }))
+        });
+        Self { partition, has_place: true, run }
     }
 
     pub(super) fn run(self, ledger: &mut Ledger) -> Progress {
-        self.0(Ok(ledger), now())
+        (self.run)(Ok(ledger), now())
     }
 
     pub(super) fn refuse(self, error: LedgerError) {
-        if let Progress::Done(release) = self.0(Err(error), now()) {
+        if let Progress::Done(release) = (self.run)(Err(error), now()) {
             release(Ok(()));
         }
     }

@@ -1,5 +1,7 @@
 //! What the engine counts. Nothing is counted before it is committed.
 
+use std::sync::atomic::{AtomicI64, Ordering};
+
 use prometheus::core::Collector;
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntGauge, Registry};
 
@@ -24,8 +26,6 @@ pub(super) struct Metrics {
     open_sessions: IntGauge,
     open_composites: IntGauge,
     version: IntGauge,
-    /// What this copy has added to the two gauges of what is open. Each writer has a copy.
-    shown: [i64; 2],
     duplicates: IntCounter,
     disputes: IntCounter,
     time_outs: IntCounter,
@@ -33,6 +33,24 @@ pub(super) struct Metrics {
     pub(super) commit_seconds: Histogram,
     pub(super) checkpoint_seconds: Histogram,
     pub(super) store_failures: IntCounter,
+}
+
+/// What one partition has added to the two gauges of what is open. It is taken back in the end.
+pub(super) struct Shown([(IntGauge, AtomicI64); 2]);
+
+impl Shown {
+    fn set(&self, counts: [usize; 2]) {
+        for ((gauge, shown), count) in self.0.iter().zip(counts) {
+            let count = count.try_into().unwrap_or(i64::MAX);
+            gauge.add(count - shown.swap(count, Ordering::Relaxed));
+        }
+    }
+}
+
+impl Drop for Shown {
+    fn drop(&mut self) {
+        self.set([0; 2]);
+    }
 }
 
 impl Metrics {
@@ -66,7 +84,6 @@ impl Metrics {
                     "The version of the catalog that new sessions get.",
                 ),
             ),
-            shown: [0; 2],
             duplicates: counter(
                 "tariffa_duplicate_requests_total",
                 "Requests that got their first answer again.",
@@ -91,22 +108,16 @@ impl Metrics {
         }
     }
 
-    pub(super) fn count(&mut self, counts: &Counts) {
-        let open = [counts.open_sessions, counts.open_composites]
-            .map(|count| count.try_into().unwrap_or(i64::MAX));
-        self.open_sessions.add(open[0] - self.shown[0]);
-        self.open_composites.add(open[1] - self.shown[1]);
-        self.shown = open;
+    pub(super) fn shown(&self) -> Shown {
+        Shown([&self.open_sessions, &self.open_composites].map(|gauge| (gauge.clone(), 0.into())))
+    }
+
+    pub(super) fn count(&self, counts: &Counts, shown: &Shown) {
+        shown.set([counts.open_sessions, counts.open_composites]);
         self.version.set(self.version.get().max(counts.version.try_into().unwrap_or(i64::MAX)));
         self.duplicates.inc_by(counts.duplicates);
         self.disputes.inc_by(counts.disputes);
         self.time_outs.inc_by(counts.time_outs);
         self.refund_credits.inc_by(counts.refund_credits);
-    }
-
-    /// Takes back what this copy has added to the gauges, when its writer ends.
-    pub(super) fn withdraw(self) {
-        self.open_sessions.sub(self.shown[0]);
-        self.open_composites.sub(self.shown[1]);
     }
 }

@@ -1,10 +1,11 @@
 //! Runs ledgers: it gives them order and time, commits what they change, and acts on their effects.
 //!
-//! [`Engine`] is the handle that the edges hold. Behind it each partition's writer applies commands
-//! to its ledger while the batch before is being synced, and no result is released before its batch
+//! [`Engine`] is the handle that the edges hold. Behind it a writer applies commands to each
+//! partition's ledger while the batch before is being synced, and no result is released before its batch
 //! is on disk. A cluster spreads the writers over nodes, behind [`Partitions`].
 
 mod admission;
+mod checkpointer;
 mod clock;
 mod effects;
 mod inbox;
@@ -12,12 +13,14 @@ mod job;
 mod metrics;
 mod partitions;
 mod requests;
+mod seat;
+mod setup;
 mod spanning;
 #[cfg(test)]
 mod tests;
 mod writer;
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -26,15 +29,17 @@ use tokio::sync::{Mutex, MutexGuard, Semaphore, oneshot, watch};
 
 pub(crate) use clock::{ClockView, Timekeeper};
 pub(crate) use effects::Outgoing;
-pub(crate) use job::{Job, Then, Wake};
+pub(crate) use job::{Job, Packed, Then, Wake};
 pub(crate) use metrics::{SECONDS_BUCKETS, register};
 pub(crate) use partitions::{Deliver, Later, Partitions};
-pub(crate) use writer::{Handle, WriterSetup, spawn_vital};
+pub(crate) use setup::WriterSetup;
+pub(crate) use spanning::Cause;
+pub(crate) use writer::{Handle, Seats, spawn_vital};
 
 use self::admission::Admission;
 use self::effects::Outlets;
 use crate::ledger::commands::{self, Command, Portable};
-use crate::ledger::{Key, LedgerError, Partition, Reader, Result, Topic};
+use crate::ledger::{Clue, LedgerError, Partition, Reader, Result, Topic};
 use crate::model::Time;
 use crate::store::{Backing, Journal, Source};
 
@@ -50,6 +55,8 @@ pub(crate) struct Engine {
     admission: Arc<Admission>,
     stopped: Arc<AtomicBool>,
     store: Arc<dyn Source>,
+    /// For each line of commands that take turns, the end of the last.
+    turns: Arc<std::sync::Mutex<HashMap<String, oneshot::Receiver<()>>>>,
 }
 
 #[derive(Clone)]
@@ -78,7 +85,8 @@ pub(crate) async fn blocking<T: Send + 'static>(
 impl Engine {
     fn new(writers: Writers, store: Arc<dyn Source>, setup: &WriterSetup) -> Self {
         let outlets = setup.outlets.clone();
-        Self { writers, outlets, admission: Arc::default(), stopped: Arc::default(), store }
+        let (admission, stopped, turns) = Default::default();
+        Self { writers, outlets, admission, stopped, store, turns }
     }
 
     /// Takes up the open sessions in `store`. Nothing is priced before [`Engine::install`].
@@ -86,8 +94,9 @@ impl Engine {
         store: Arc<Journal<impl Backing + Source + 'static>>,
         setup: &WriterSetup,
     ) -> Result<Self> {
-        let writer = Handle::spawn(store.clone(), Partition::ALONE, setup)?;
-        Ok(Self::new(Writers::Alone(writer), store, setup))
+        let seats = Seats::spawn(setup)?;
+        seats.add(store.clone(), Partition::ALONE).inspect_err(|_| drop(seats.handle.stop()))?;
+        Ok(Self::new(Writers::Alone(seats.handle), store, setup))
     }
 
     /// `store` reads all partitions, and `setup` is what this node's writers are started with.
@@ -123,7 +132,7 @@ impl Engine {
     /// False while nothing can be stored, and after a stop.
     pub(crate) fn is_ready(&self) -> bool {
         match &self.writers {
-            Writers::Alone(writer) => writer.is_ready(),
+            Writers::Alone(writer) => writer.is_ready(0),
             Writers::Cluster { partitions, .. } => partitions.is_ready(),
         }
     }
@@ -169,14 +178,13 @@ impl Engine {
         Ok(Some((blocking(move || partitions.lock()).await?, turn)))
     }
 
-    /// The partition of each of the keys that is stored.
-    async fn locate(&self, keys: Vec<Key>) -> Result<BTreeMap<Key, u8>> {
-        let Some(cluster) = self.cluster().cloned() else { return Ok(BTreeMap::new()) };
+    /// The partition of each of the clues that any has.
+    async fn locate(&self, clues: Vec<Clue>) -> Result<HashMap<Clue, u8>> {
+        let Some(cluster) = self.cluster().cloned() else { return Ok(HashMap::new()) };
         blocking(move || {
-            let (found, complete) = cluster.locate(&keys.iter().collect::<Vec<_>>());
-            complete.map(|()| {
-                keys.into_iter().zip(found).filter_map(|(key, found)| Some((key, found?))).collect()
-            })
+            let (found, complete) = cluster.locate(&clues);
+            let found = clues.into_iter().zip(found).filter_map(|(clue, own)| Some((clue, own?)));
+            complete.map(|()| found.collect())
         })
         .await
     }
@@ -214,8 +222,9 @@ impl Engine {
 
     /// Has the commands begun that have been queued.
     pub(crate) fn ring(&self) {
-        if let Writers::Alone(writer) = &self.writers {
-            writer.ring();
+        match &self.writers {
+            Writers::Alone(writer) => writer.ring(),
+            Writers::Cluster { partitions, .. } => partitions.ring(),
         }
     }
 
@@ -226,17 +235,20 @@ impl Engine {
         then: impl FnOnce(Result<T>) -> W + Send + 'static,
     ) {
         let (partitions, room) = match &self.writers {
-            Writers::Alone(writer) => return writer.queue(Job::new(command, then)).await,
+            Writers::Alone(writer) => return writer.queue(Job::new(0, command, then)).await,
             Writers::Cluster { partitions, room, .. } => (partitions, room),
         };
+        if room.available_permits() == 0 {
+            partitions.ring();
+        }
         let Ok(permit) = room.clone().acquire_owned().await else {
             return drop(then(Err(LedgerError::Stopped)).into());
         };
         let then = Box::new(move |output: Result<Vec<u8>>| {
             drop(permit);
-            drop(then(output.and_then(|output| commands::unpack(&output))).into());
+            then(output.and_then(|output| commands::unpack(&output))).into()
         });
-        partitions.submit(command.name, command.place(), commands::pack(&command.arguments), then);
+        partitions.queue(command.name, command.place(), commands::pack(&command.arguments), then);
     }
 
     /// Hands this node's partitions to the others, if there are any, and goes on passing requests.

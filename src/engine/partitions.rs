@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use super::job::Then;
-use crate::ledger::{Key, Place, Response, Result, ServerRequest};
+use crate::ledger::{Clue, Errand, Place, Response, Result, ServerRequest};
 
 pub(crate) type Later<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
@@ -20,11 +20,17 @@ pub(crate) trait Partitions: Send + Sync {
 
     fn is_ready(&self) -> bool;
 
-    /// Passes a packed command to its partition's writer, behind all that were passed before it.
-    fn submit(&self, name: &'static str, place: Place, arguments: Vec<u8>, then: Then);
+    /// Passes a packed command to its partition's writer, behind all of its session that were passed
+    /// before it. It may wait there for a call of [`Partitions::ring`].
+    fn queue(&self, name: &'static str, place: Place, arguments: Vec<u8>, then: Then);
 
-    /// The partition of each key, and an error if not all could be asked. It blocks.
-    fn locate(&self, keys: &[&Key]) -> (Vec<Option<u8>>, Result<()>);
+    fn ring(&self);
+
+    /// Each gets exactly one reply, unless its partition has left this node by then.
+    fn run_errands(&self, errands: Vec<Errand>);
+
+    /// The partition that has each clue, and an error if not all could be asked. It blocks.
+    fn locate(&self, clues: &[Clue]) -> (Vec<Option<u8>>, Result<()>);
 
     /// Takes a lock that one node holds at a time, until the result is dropped. It blocks.
     fn lock(&self) -> Result<Box<dyn Send>>;

@@ -1,22 +1,100 @@
 //! Work that may concern several partitions, done as commands that each concern one.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::PoisonError;
 use std::time::{Duration, Instant};
 
-use super::Engine;
+use futures_util::future::try_join_all;
+use tokio::sync::oneshot;
+
+use super::{Engine, Wake};
+use crate::aggregator::{Claim, ClaimReply};
 use crate::balance::{Account, Offers, Profile, UsageLimits};
 use crate::ledger::{
-    CatalogVersion, Holder, ImportConflict, ImportReport, LedgerError, NewAccount, Prepared,
-    Result, commands, partition_for, taken,
+    CatalogFiles, CatalogVersion, Clue, Entry, Holder, ImportConflict, ImportReport, LedgerError,
+    NewAccount, Prepared, Result, commands, partition_for, pointer, taken,
 };
-use crate::model::{AccountId, Invalid, limits};
+use crate::model::{AccountId, Amount, Identity, SessionId, limits};
 use crate::rating::{PriceList, Registration};
-use crate::store::Table;
 
 /// How long a new catalog waits for the other partitions. One that is down follows when it is back.
 const FOLLOW_PATIENCE: Duration = Duration::from_secs(3);
 
+fn unfinished(done: usize, wanted: usize, what: &str, cause: &LedgerError) -> LedgerError {
+    LedgerError::Unavailable(format!(
+        "the import broke off after at least {done} of {wanted} new {what}: {cause}. \
+        Run it again as it is: that adds the rest, and nothing twice"
+    ))
+}
+
+/// Why there is a new catalog.
+pub(crate) enum Cause {
+    /// They have been read. A cluster keeps them.
+    Files(Option<CatalogFiles>),
+    /// It is the first to have this registration, or none, under that key.
+    Map(String, Box<Option<Registration>>),
+}
+
 impl Engine {
+    /// The open sessions that an account uses or pays for, in the order of their ids.
+    pub(crate) async fn sessions_of(
+        &self,
+        account: AccountId,
+        after: Option<Vec<u8>>,
+        limit: usize,
+    ) -> Result<Vec<SessionId>> {
+        let id = account.clone();
+        self.read(move |reader| reader.account(&id)).await?;
+        let ask = |own| self.run(commands::sessions_of(own, account.clone(), after.clone(), limit));
+        let mut all = try_join_all((0..self.partitions()).map(ask)).await?.concat();
+        all.sort();
+        all.truncate(limit);
+        Ok(all)
+    }
+
+    /// Like [`Engine::queue`]. A partner's records are numbered, so where they go to different
+    /// partitions each waits for the one before it.
+    pub(crate) async fn queue_claim<W: Into<Wake>>(
+        &self,
+        (claim, cap): (Claim, Amount),
+        then: impl FnOnce(Result<ClaimReply>) -> W + Send + 'static,
+    ) {
+        if claim.sequence.is_none() || self.partitions() == 1 {
+            return self.queue(commands::claim(claim, cap), then).await;
+        }
+        let ((done, end), engine) = (oneshot::channel::<()>(), self.clone());
+        let turns = || self.turns.lock().unwrap_or_else(PoisonError::into_inner);
+        let before = turns().insert(claim.realm.clone(), end);
+        tokio::spawn(async move {
+            if let Some(before) = before {
+                let _ = before.await;
+            }
+            let reply = engine.run(commands::claim(claim, cap)).await;
+            drop((done, then(reply).into()));
+        });
+    }
+
+    /// Charges our users for an offline partner's records, unless any is refused, and counts the new ones.
+    pub(crate) async fn import_entries(
+        &self,
+        (realm, cap): (&str, Amount),
+        entries: Vec<Entry>,
+        trial: bool,
+    ) -> Result<usize> {
+        let import =
+            |entries, trial| self.run(commands::import_entries(realm.into(), cap, entries, trial));
+        if trial || self.partitions() == 1 {
+            return import(entries, trial).await;
+        }
+        let (wanted, mut done) = (import(entries.clone(), true).await?, 0);
+        for entry in entries {
+            done += import(vec![entry], false)
+                .await
+                .map_err(|cause| unfinished(done, wanted, "records", &cause))?;
+        }
+        Ok(done)
+    }
+
     /// Queues the news before any request of that peer, and returns.
     pub(crate) async fn peer_connected(&self, host: String, state: Option<u32>) {
         for partition in 0..self.partitions() {
@@ -24,18 +102,23 @@ impl Engine {
         }
     }
 
-    /// Makes a catalog the version for new sessions, and gives its number. `change` is a key
-    /// with the registration, or none, that `prices` is the first to have for it.
+    /// Makes a catalog the version for new sessions, and gives its number.
     pub(crate) async fn install(
         &self,
         prices: PriceList,
         offers: Offers,
-        change: Option<(String, Option<Registration>)>,
+        cause: Cause,
     ) -> Result<u64> {
         let prepared =
             super::blocking(|| Ok(Prepared::new(CatalogVersion { prices, offers }))).await?;
-        let (version, began) =
-            (self.run(commands::install(prepared, change)).await?, Instant::now());
+        let version = match cause {
+            Cause::Map(key, map) => {
+                self.run(commands::install(prepared, Some((key, *map)))).await?
+            }
+            Cause::Files(Some(files)) => self.run(commands::install_from(prepared, files)).await?,
+            Cause::Files(None) => self.run(commands::install(prepared, None)).await?,
+        };
+        let began = Instant::now();
         for partition in 1..self.partitions() {
             while began.elapsed() < FOLLOW_PATIENCE
                 && self.run(commands::version(partition)).await.is_ok_and(|own| own < version)
@@ -60,40 +143,40 @@ impl Engine {
         Ok(())
     }
 
+    /// Has the directory say where identities are, or with `None` that they are nobody's.
+    async fn point(&self, identities: Vec<(&Identity, Option<u8>)>) -> Result<()> {
+        let mut groups = BTreeMap::<u8, Vec<_>>::new();
+        for (identity, to) in identities {
+            let (keeper, _) = pointer(identity, self.partitions());
+            groups.entry(keeper).or_default().push((identity.clone(), to));
+        }
+        let point = |(keeper, group)| self.run(commands::point(keeper, group));
+        try_join_all(groups.into_iter().map(point)).await.map(drop)
+    }
+
     /// The partition of each account, or why it cannot have this profile. It checks only what no
     /// single partition can see, and the caller holds the cluster's lock.
     async fn assign(&self, accounts: &[(&AccountId, &Profile)]) -> Result<Vec<Result<u8>>> {
-        let names = accounts.iter().flat_map(|(id, profile)| {
-            let identities = profile
-                .identities
-                .iter()
-                .take(limits::IDENTITIES)
-                .map(|identity| (Table::Identities, identity.as_ref().to_vec()));
-            profile
-                .payer
-                .iter()
-                .chain([*id])
-                .map(|id| (Table::Accounts, id.as_ref().to_vec()))
-                .chain(identities)
+        let clues = accounts.iter().flat_map(|(id, profile)| {
+            let identities = profile.identities.iter().take(limits::IDENTITIES);
+            let ids = profile.payer.iter().chain([*id]).cloned().map(Clue::Account);
+            ids.chain(identities.cloned().map(Clue::Identity))
         });
-        let stored = self.locate(names.collect()).await?;
-        let find = |table, name: &[u8]| stored.get(&(table, name.to_vec())).copied();
+        let stored = self.locate(clues.collect()).await?;
+        let find = |id: &AccountId| stored.get(&Clue::Account(id.clone())).copied();
         let (mut assigned, mut claimed, mut seen) = (Vec::new(), HashMap::new(), HashMap::new());
         for &(id, profile) in accounts {
-            let of_payer =
-                profile.payer.as_ref().and_then(|payer| find(Table::Accounts, payer.as_ref()));
-            let partition = find(Table::Accounts, id.as_ref())
-                .or(of_payer)
+            // A line that is made beside its payer needs no loans.
+            let partition = find(id)
+                .or_else(|| find(profile.payer.as_ref()?))
                 .unwrap_or_else(|| partition_for(id, self.partitions()));
             let partition = *seen.entry(id).or_insert(partition);
             let mut outcome = Ok(partition);
-            if of_payer.is_some_and(|of_payer| of_payer != partition) {
-                outcome = Err(Invalid("the payer is in another partition of the cluster; name the payer when the account is made".into()).into());
-            }
             for identity in &profile.identities {
                 let mut owner = claimed.insert(identity, id).filter(|owner| *owner != id).cloned();
-                if find(Table::Identities, identity.as_ref())
-                    .is_some_and(|found| found != partition)
+                if stored
+                    .get(&Clue::Identity(identity.clone()))
+                    .is_some_and(|own| *own != partition)
                 {
                     let wanted = identity.clone();
                     owner = self
@@ -117,9 +200,17 @@ impl Engine {
         if self.partitions() == 1 {
             return self.run(commands::put_account(0, id, profile)).await;
         }
-        let _lock = self.lock().await?;
-        let partition = self.assign(&[(&id, &profile)]).await?.remove(0)?;
-        self.run(commands::put_account(partition, id, profile)).await
+        let (profile, _lock) = (profile.checked()?, self.lock().await?);
+        let (partition, own) = (self.assign(&[(&id, &profile)]).await?.remove(0)?, id.clone());
+        let old = self.read(move |reader| reader.account(&own)).await;
+        let old = old.map(|own| own.profile.identities).unwrap_or_default();
+        let new = profile.identities.iter().filter(|own| !old.contains(own));
+        self.point(new.map(|own| (own, Some(partition))).collect()).await?;
+        let (account, is_new) = self.run(commands::put_account(partition, id, profile)).await?;
+        let dropped = old.iter().filter(|own| !account.profile.identities.contains(own));
+        // A pointer that stays only costs a search.
+        let _ = self.point(dropped.map(|own| (own, None)).collect()).await;
+        Ok((account, is_new))
     }
 
     /// Creates the accounts, unless any has a conflict; with a `trial`, only says what would happen
@@ -166,10 +257,21 @@ impl Engine {
             return Ok(ImportReport { created: 0, ..report });
         }
         if trial.is_none() {
+            let placed = groups
+                .iter()
+                .flat_map(|(partition, group)| group.iter().map(|own| (*own, *partition)));
+            let pointers = placed.flat_map(|(index, partition)| {
+                accounts[index].profile.identities.iter().map(move |own| (own, Some(partition)))
+            });
+            self.point(pointers.collect()).await?;
+            let mut done = 0;
             for (&partition, group) in &groups {
-                if let Some(conflict) = import(partition, group, None).await?.conflicts.pop() {
-                    return Err(LedgerError::Conflict(conflict.cause));
-                }
+                let part = import(partition, group, None).await.and_then(|mut part| {
+                    let conflict = part.conflicts.pop().map(|own| LedgerError::Conflict(own.cause));
+                    conflict.map_or(Ok(part.created), Err)
+                });
+                done +=
+                    part.map_err(|cause| unfinished(done, report.created, "accounts", &cause))?;
             }
         }
         Ok(report)

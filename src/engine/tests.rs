@@ -35,7 +35,7 @@ fn rules_3_and_6_a_failed_commit_is_never_answered_with_success_and_leaves_no_tr
     let (setup, _outgoing) = WriterSetup::new(policy, &Registry::new());
     let engine = Engine::alone(store.clone(), &setup).unwrap();
     let prices = testing::one_rate(Rate::each(vu("1"), Units::ONE), Amount::ZERO, Amount::ZERO);
-    runtime.block_on(engine.install(prices, Offers::default(), None)).unwrap();
+    runtime.block_on(engine.install(prices, Offers::default(), Cause::Files(None))).unwrap();
     let identities = debit_of_ten_seconds(0).identities;
     let profile = Profile { identities, credit_limit: vu("100"), ..Profile::default() };
     runtime.block_on(engine.put_account(ada(), profile)).unwrap();

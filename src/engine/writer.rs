@@ -1,147 +1,113 @@
 //! Group commit: one thread applies commands while another syncs the batch before.
+//!
+//! A writer runs the ledgers of any number of partitions, whose batches are committed together.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
 
-use prometheus::Registry;
 use tokio::sync::{Semaphore, SemaphorePermit, oneshot};
 
-use super::effects::{Outgoing, Outlets};
 use super::inbox::Inbox;
-use super::job::{self, Job, Progress, Release, Then, Wake};
-use super::metrics::Metrics;
-use super::{COMMANDS_IN_FLIGHT, now};
-use crate::aggregator::Policy;
-use crate::host::priority;
-use crate::ledger::{Counts, Effect, Ledger, LedgerError, Partition, Ticket};
-use crate::store::{self, Backing, Batch, Journal, Store, StoreError};
+use super::job::Job;
+use super::seat::{Sealed, Seat};
+use super::setup::{Shared, TICK, WriterSetup};
+use super::{COMMANDS_IN_FLIGHT, checkpointer};
+use crate::ledger::{LedgerError, Partition};
+use crate::store::{self, Backing, Journal, StoreError};
 
-/// How often an idle writer looks for what is due.
-const TICK: Duration = Duration::from_millis(100);
 /// An idle committer gets a batch of this many even if more are waiting. Otherwise all requests
 /// travel as one lump, and the threads take turns where they could work at once.
 const EAGER_BATCH: usize = 32;
-/// How long everything is refused before a failed store is tried again.
-const PAUSE: Duration = Duration::from_secs(1);
 
-/// What all writers of a node have in common.
-#[derive(Clone)]
-pub(crate) struct WriterSetup {
-    policy: Policy,
-    metrics: Metrics,
-    pub(super) outlets: Arc<Outlets>,
-}
-
-impl WriterSetup {
-    pub(crate) fn new(policy: Policy, registry: &Registry) -> (Self, Outgoing) {
-        let (outlets, outgoing) = Outlets::new();
-        (Self { policy, metrics: Metrics::new(registry), outlets: Arc::new(outlets) }, outgoing)
-    }
-
-    /// Has the edges look for work that a partition's last owner left undone.
-    pub(crate) fn wake_all(&self) {
-        self.outlets.wake_all();
-    }
-}
-
-/// The way to one partition's writer.
+/// The way to a writer.
 #[derive(Clone)]
 pub(crate) struct Handle(Arc<Shared>);
 
-struct Shared {
-    /// It is bounded by `room`.
-    inbox: Inbox,
-    room: Semaphore,
-    ready: AtomicBool,
+enum Change<B> {
+    Add(Box<Seat<B>>),
+    /// The sender is dropped once the partition's last batch is committed.
+    Remove(u8, oneshot::Sender<()>),
 }
 
-struct Sealed {
-    batch: Batch,
-    counts: Counts,
-    effects: Vec<Effect>,
-    waiting: Waiting,
-}
-
-/// The commands of one batch.
-#[derive(Default)]
-struct Waiting {
-    releases: Vec<Release>,
-    places: usize,
-}
-
-impl Waiting {
-    fn release(self, result: &store::Result<()>, room: &Semaphore) {
-        room.add_permits(self.places);
-        let wakes = self.releases.into_iter().map(|release| release(result.clone()));
-        drop(wakes.filter(Wake::is_some).collect::<Vec<_>>());
-    }
-}
-
-struct Writer {
-    store: Arc<dyn Store>,
+/// A writer, for whoever decides which partitions it runs.
+pub(crate) struct Seats<B> {
+    pub(crate) handle: Handle,
+    changes: mpsc::Sender<Change<B>>,
     setup: WriterSetup,
-    partition: Partition,
+}
+
+struct Writer<B> {
+    seats: BTreeMap<u8, Seat<B>>,
+    changes: mpsc::Receiver<Change<B>>,
     shared: Arc<Shared>,
-    /// After a failure all memory is thrown away, and read again from the store.
-    ledger: std::result::Result<Ledger, (StoreError, Instant)>,
-    waiting: Waiting,
-    /// Who waits for the commands that the ledger answers later.
-    parked: HashMap<Ticket, Then>,
-    committer: mpsc::Sender<Sealed>,
+    /// Commands since the last seal.
+    unsealed: usize,
+    committer: mpsc::Sender<Vec<Sealed<B>>>,
+    checkpointer: mpsc::Sender<checkpointer::Order<B>>,
     committing: bool,
     stop: Option<oneshot::Sender<()>>,
 }
 
-impl Handle {
-    /// Takes up the open sessions in `store`.
-    pub(crate) fn spawn(
-        store: Arc<Journal<impl Backing + 'static>>,
-        partition: Partition,
-        setup: &WriterSetup,
-    ) -> store::Result<Self> {
-        let ledger = Ledger::open(store.clone(), setup.policy.clone(), partition, now())?;
-        let WriterSetup { mut metrics, outlets, .. } = setup.clone();
-        metrics.count(&ledger.gauges());
-        let (committer, batches) = mpsc::channel();
+impl<B: Backing + 'static> Seats<B> {
+    pub(crate) fn spawn(setup: &WriterSetup) -> store::Result<Self> {
+        let ((committer, batches), (changes, to_make)) = (mpsc::channel(), mpsc::channel());
+        let (checkpointer, orders) = mpsc::channel();
         let (inbox, room) = (Inbox::default(), Semaphore::new(COMMANDS_IN_FLIGHT));
-        let shared = Arc::new(Shared { inbox, room, ready: AtomicBool::new(true) });
+        let shared = Arc::new(Shared { inbox, room, ready: [const { AtomicBool::new(false) }; _] });
         let writer = Writer {
-            store: store.clone(),
-            setup: setup.clone(),
-            partition,
+            seats: BTreeMap::new(),
+            changes: to_make,
             shared: shared.clone(),
-            ledger: Ok(ledger),
-            waiting: Waiting::default(),
-            parked: HashMap::new(),
+            unsealed: 0,
             committer,
+            checkpointer,
             committing: false,
             stop: None,
         };
-        let (journal, own_metrics, own) = (store.clone(), metrics.clone(), shared.clone());
-        let checkpointer = spawn_vital("checkpointer", move || checkpoint(&journal, &own_metrics))?;
-        let committer = spawn_vital("committer", move || {
-            for sealed in batches {
-                commit(&*store, sealed, &mut metrics, &own, &outlets);
-            }
-            metrics.withdraw();
-            store.close();
-            let _ = checkpointer.join();
-        })?;
+        let (metrics, own_setup, own) = (setup.metrics.clone(), setup.clone(), shared.clone());
+        let threads = [
+            spawn_vital("checkpointer", move || checkpointer::run(&orders, &metrics))?,
+            spawn_vital("committer", move || {
+                batches.into_iter().for_each(|group| commit(group, &own_setup, &own));
+            })?,
+        ];
         spawn_vital("writer", move || {
             // Dropping this tells whoever asked for the stop. All threads must have let go of the
             // store by then: RocksDB aborts if it is closed while the process exits.
             let stopped = writer.run();
-            let _ = committer.join();
+            threads.into_iter().for_each(|thread| drop(thread.join()));
             drop(stopped);
         })?;
-        Ok(Self(shared))
+        Ok(Self { handle: Handle(shared), changes, setup: setup.clone() })
     }
 
-    pub(crate) fn is_ready(&self) -> bool {
-        self.0.ready.load(Ordering::Relaxed)
+    fn change(&self, change: Change<B>) {
+        let _ = self.changes.send(change);
+        self.handle.0.inbox.nudge();
+    }
+
+    /// Takes up the open sessions in `store`.
+    pub(crate) fn add(&self, store: Arc<Journal<B>>, partition: Partition) -> store::Result<()> {
+        let (number, shared) = (partition.number, &self.handle.0);
+        self.change(Change::Add(Seat::open(store, partition, &self.setup, shared.clone())?.into()));
+        shared.set_ready(number, true);
+        Ok(())
+    }
+
+    /// The receiver wakes when all that the partition has done is committed, or has failed.
+    pub(crate) fn remove(&self, partition: u8) -> oneshot::Receiver<()> {
+        let (done, removed) = oneshot::channel();
+        self.handle.0.set_ready(partition, false);
+        self.change(Change::Remove(partition, done));
+        removed
+    }
+}
+
+impl Handle {
+    pub(crate) fn is_ready(&self, partition: u8) -> bool {
+        self.0.ready[usize::from(partition)].load(Ordering::Relaxed) && !self.0.room.is_closed()
     }
 
     /// How many more commands can be queued now.
@@ -160,15 +126,22 @@ impl Handle {
         }
     }
 
-    pub(super) fn ring(&self) {
+    pub(crate) fn ring(&self) {
         self.0.inbox.ring();
     }
 
-    pub(crate) fn submit_or_refuse(&self, job: Job) {
+    /// The job may wait until the bell is rung.
+    pub(crate) fn queue_or_refuse(&self, job: Job) {
         match self.0.room.try_acquire() {
             Ok(place) => self.push(job, place),
             Err(_) => job.refuse(LedgerError::Unavailable("the server is overloaded".into())),
         }
+    }
+
+    /// For what a ledger itself waits for, and so must not be refused. Its sender bounds how many there are.
+    pub(crate) fn submit(&self, job: Job) {
+        let refused = self.0.inbox.push(Job { has_place: false, ..job });
+        refused.into_iter().for_each(|job| job.refuse(LedgerError::Stopped));
         self.ring();
     }
 
@@ -179,7 +152,6 @@ impl Handle {
 
     /// Commits what has been queued, and ends the writer. The receiver wakes when that is done.
     pub(crate) fn stop(&self) -> oneshot::Receiver<()> {
-        self.0.ready.store(false, Ordering::Relaxed);
         self.0.room.close();
         let (done, stopped) = oneshot::channel();
         self.0.inbox.stop(done);
@@ -202,55 +174,38 @@ pub(crate) fn spawn_vital(
     thread.map_err(|error| StoreError(format!("cannot start the {name}: {error}")))
 }
 
-/// Runs until the journal is closed, and leaves it empty. After a failure the next commit fails too,
-/// and the writer deals with that.
-fn checkpoint(journal: &Journal<impl Backing>, metrics: &Metrics) {
-    priority::lower();
-    let mut is_open = true;
-    while is_open {
-        is_open = journal.await_checkpoint();
-        let (bytes, began) = (journal.backlog(), Instant::now());
-        match journal.checkpoint() {
-            Ok(()) if bytes > 0 => {
-                metrics.checkpoint_seconds.observe(began.elapsed().as_secs_f64())
-            }
-            Ok(()) => {}
-            Err(cause) => tracing::debug!(%cause, "no checkpoint was written"),
-        }
-        if is_open {
-            journal.patrol();
-        }
-    }
-}
-
-fn commit(
-    store: &dyn Store,
-    Sealed { batch, counts, effects, waiting }: Sealed,
-    metrics: &mut Metrics,
-    shared: &Shared,
-    outlets: &Outlets,
-) {
-    let timer = (!batch.is_empty()).then(|| metrics.commit_seconds.start_timer());
-    let result = store.commit(&batch);
+fn commit<B: Backing>(mut group: Vec<Sealed<B>>, setup: &WriterSetup, shared: &Shared) {
+    let has_changes = group.iter().any(|own| !own.batch.is_empty());
+    let timer = has_changes.then(|| setup.metrics.commit_seconds.start_timer());
+    let batches = group.iter_mut().map(|own| (&*own.store, std::mem::take(&mut own.batch)));
+    let results = Journal::commit_all(batches);
     drop(timer);
-    shared.ready.fetch_and(result.is_ok(), Ordering::Relaxed);
+    let outcomes: Vec<_> = group.iter().map(|own| own.partition).zip(results.clone()).collect();
+    outcomes
+        .iter()
+        .filter(|(_, own)| own.is_err())
+        .for_each(|(own, _)| shared.set_ready(*own, false));
     // The writer seals the next batch while this one is answered.
-    shared.inbox.committed(result.clone());
-    if result.is_ok() {
-        metrics.count(&counts);
+    shared.inbox.committed(outcomes);
+    let (mut wakes, mut effects) = (Vec::new(), Vec::new());
+    for (sealed, result) in group.into_iter().zip(results) {
+        if result.is_ok() {
+            setup.metrics.count(&sealed.counts, &sealed.shown);
+            effects.extend(sealed.effects);
+        }
+        wakes.extend(sealed.waiting.release(&result, &shared.room));
     }
-    waiting.release(&result, &shared.room);
+    drop(wakes);
     // After the replies, so that no request overtakes the answer that it follows from.
-    if result.is_ok() {
-        effects.into_iter().for_each(|effect| outlets.send(effect));
-    }
+    setup.outlets.send(effects);
 }
 
-impl Writer {
+impl<B: Backing + 'static> Writer<B> {
     fn run(mut self) -> Option<oneshot::Sender<()>> {
         let (shared, mut jobs) = (self.shared.clone(), Vec::new());
         while self.stop.is_none() || self.committing {
             let stop = shared.inbox.take(&mut jobs, TICK);
+            self.change_seats();
             for job in jobs.drain(..) {
                 self.follow_committer(EAGER_BATCH);
                 self.handle(job);
@@ -258,98 +213,63 @@ impl Writer {
             self.stop = self.stop.or(stop);
             self.follow_committer(0);
         }
-        self.refuse_parked(&LedgerError::Stopped);
+        self.seats.into_values().for_each(|seat| seat.close(&LedgerError::Stopped));
         self.stop
+    }
+
+    fn change_seats(&mut self) {
+        for change in self.changes.try_iter() {
+            match change {
+                Change::Add(seat) => {
+                    let _ = self.checkpointer.send((seat.number(), Some(seat.store.clone())));
+                    self.seats.insert(seat.number(), *seat);
+                }
+                Change::Remove(partition, done) => {
+                    self.seats.entry(partition).and_modify(|seat| seat.leaving = Some(done));
+                }
+            }
+        }
     }
 
     /// Gives the committer a batch, if it is idle and at `least` so many commands wait.
     fn follow_committer(&mut self, least: usize) {
-        if let Some(outcome) = self.shared.inbox.outcome() {
+        if let Some(outcomes) = self.shared.inbox.outcome() {
             self.committing = false;
-            match (outcome, &mut self.ledger) {
-                (Ok(()), Ok(ledger)) => ledger.committed(),
-                (Ok(()), Err(_)) => {}
-                (Err(cause), _) => self.fail(cause),
+            for (partition, outcome) in outcomes {
+                self.seats.entry(partition).and_modify(|seat| seat.committed(outcome));
             }
         }
-        if !self.committing && self.waiting.places >= least {
-            self.recover();
+        if !self.committing && self.unsealed >= least {
             self.seal();
         }
     }
 
     fn handle(&mut self, job: Job) {
-        match &mut self.ledger {
-            Ok(ledger) => {
-                match job.run(ledger) {
-                    Progress::Done(release) => self.waiting.releases.push(release),
-                    Progress::Waits(ticket, then) => drop(self.parked.insert(ticket, then)),
-                }
-                self.waiting.places += 1;
-            }
-            Err((cause, _)) => {
-                self.shared.room.add_permits(1);
-                job.refuse(LedgerError::Store(cause.clone()));
+        match self.seats.get_mut(&job.partition).filter(|seat| seat.leaving.is_none()) {
+            Some(seat) => seat.handle(job),
+            None => {
+                self.shared.room.add_permits(job.has_place.into());
+                job.refuse(LedgerError::HandedOver);
             }
         }
+        self.unsealed += 1;
     }
 
     fn seal(&mut self) {
-        let Ok(ledger) = &mut self.ledger else { return };
-        if self.stop.is_none()
-            && let Err(cause) = ledger.tick(now())
-        {
-            return self.fail(cause);
+        let is_stopping = self.stop.is_some();
+        let group: Vec<_> =
+            self.seats.values_mut().filter_map(|seat| seat.seal(is_stopping)).collect();
+        let is_done = |number: &u8, seat: &mut Seat<B>| {
+            seat.leaving.is_some() && group.iter().all(|own| own.partition != *number)
+        };
+        for (partition, seat) in self.seats.extract_if(.., is_done) {
+            let _ = self.checkpointer.send((partition, None));
+            seat.close(&LedgerError::HandedOver);
         }
-        let (batch, counts, all) = ledger.seal();
-        let mut effects = Vec::new();
-        for effect in all {
-            match effect {
-                Effect::Answer(ticket, result) => {
-                    let answer = self.parked.remove(&ticket).map(|then| job::release(result, then));
-                    self.waiting.releases.extend(answer);
-                }
-                effect => effects.push(effect),
-            }
-        }
-        // A parked command has no reply yet, but its place must go back.
-        let is_awaited = !self.waiting.releases.is_empty() || self.waiting.places > 0;
-        if is_awaited || !batch.is_empty() || !effects.is_empty() {
-            let waiting = std::mem::take(&mut self.waiting);
-            let sealed = Sealed { batch, counts, effects, waiting };
-            self.committer.send(sealed).expect("the committer outlives the writer");
+        self.unsealed = 0;
+        if !group.is_empty() {
+            self.committer.send(group).expect("the committer outlives the writer");
             self.committing = true;
-        }
-    }
-
-    fn refuse_parked(&mut self, error: &LedgerError) {
-        self.parked.drain().for_each(|(_, then)| then(Err(error.clone())));
-    }
-
-    /// The commands since the failed batch built on it, so they fail with it.
-    fn fail(&mut self, cause: StoreError) {
-        tracing::error!(%cause, partition = self.partition.number, "the store failed; nothing is charged until it works again");
-        self.shared.ready.store(false, Ordering::Relaxed);
-        self.setup.metrics.store_failures.inc();
-        std::mem::take(&mut self.waiting).release(&Err(cause.clone()), &self.shared.room);
-        self.refuse_parked(&LedgerError::Store(cause.clone()));
-        self.ledger = Err((cause, Instant::now()));
-    }
-
-    fn recover(&mut self) {
-        if self.stop.is_some()
-            || !self.ledger.as_ref().is_err_and(|(_, since)| since.elapsed() >= PAUSE)
-        {
-            return;
-        }
-        self.ledger = (self.store.recover())
-            .and_then(|()| {
-                Ledger::open(self.store.clone(), self.setup.policy.clone(), self.partition, now())
-            })
-            .map_err(|cause| (cause, Instant::now()));
-        if self.ledger.is_ok() {
-            tracing::info!("the store works again");
-            self.shared.ready.store(true, Ordering::Relaxed);
         }
     }
 }

@@ -2,9 +2,10 @@
 
 use minicbor::{Decode, Encode};
 
-use super::base::{Base, News};
+use super::base::Base;
 use super::error::{LedgerError, Result};
 use super::keys;
+use super::news::News;
 use super::receipts::{Receipt, key_reused};
 use super::state::State;
 use crate::aggregator::{self, Subscriber};
@@ -67,9 +68,11 @@ pub(super) fn check_profile(base: &mut Base, account: &Account, profile: &Profil
         }
     }
     let Some(payer) = &profile.payer else { return Ok(()) };
+    if *payer == account.id {
+        return Err(Invalid("an account cannot be its own payer; leave payer out".into()).into());
+    }
     let name = format!("{:?}", payer.to_string());
-    let cause = match base.account(payer)? {
-        _ if *payer == account.id => "an account cannot be its own payer; leave payer out".into(),
+    let cause = match base.any_account(payer)? {
         None => format!("there is no account {name} to be the payer"),
         Some(payer) if payer.profile.payer.is_some() => {
             format!("{name} has a payer itself, so it cannot be one")

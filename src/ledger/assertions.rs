@@ -21,6 +21,7 @@ pub(super) fn reimburse(
     payee: &AccountId,
 ) -> Result<()> {
     let State { base, partners, .. } = state;
+    base.require_partner(realm)?;
     partners.books_with(realm)?;
     if partners.has_reimbursed(base, realm, &id)? {
         return Ok(());

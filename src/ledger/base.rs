@@ -7,17 +7,20 @@ use minicbor::{Decode, Encode};
 
 use super::cache::{Cache, Pending};
 use super::catalogs::{Catalogs, Pricing};
-use super::effects::{Counts, Effect, Topic, WebhookEvent};
+use super::effects::{Counts, Effect, Ticket, Topic, WebhookEvent};
 use super::keys;
+use super::loans::Loans;
+use super::news::News;
 use super::packed::Packed;
 use super::receipts::Receipt;
-use crate::aggregator::{Context, Policy, Record, Shortfall};
+use super::waiters::Task;
+use crate::aggregator::{Context, Policy, Record};
 use crate::balance::{
     Account, AccountEvent, Accounts, Book, Books, DestinationList, Destinations, Party,
     Transaction, TransactionKind, UsageLimits,
 };
 use crate::model::{AccountId, Amount, Identity, Serial, Serials, SessionId, Time};
-use crate::store::{Batch, Expiring, Result, Store, StoreError, Table};
+use crate::store::{Batch, Expiring, Read, Result, Source, Store, StoreError, Table};
 
 /// Accounts, and identities, that stay in memory.
 const CACHED_ACCOUNTS: usize = 1_000_000;
@@ -26,14 +29,16 @@ const CACHED_GROUPS: usize = 10_000;
 const CACHED_DESTINATIONS: usize = 1_000;
 
 /// Which partition a ledger keeps, and of how many.
-#[derive(Debug, Clone, Copy)]
+#[derive(Clone)]
 pub(crate) struct Partition {
     pub(crate) number: u8,
     pub(crate) of: u8,
+    /// Reads all of them, if there are several.
+    pub(crate) all: Option<Arc<dyn Source>>,
 }
 
 impl Partition {
-    pub(crate) const ALONE: Self = Self { number: 0, of: 1 };
+    pub(crate) const ALONE: Self = Self { number: 0, of: 1, all: None };
 }
 
 /// One partition's share of the organisation's accounts.
@@ -57,38 +62,14 @@ pub(super) struct Share {
     pub(super) clock: Option<(Time, Time)>,
 }
 
-/// A change that open sessions must hear of once the command is done. `by` is the session that
-/// has made it, and so knows.
-pub(super) enum News {
-    /// Whatever the account uses or pays for would now be granted on other terms.
-    Terms {
-        account: AccountId,
-        by: Option<SessionId>,
-    },
-    /// The account has bought this bundle of the catalog.
-    Bought(AccountId, String),
-    Suspended(AccountId),
-    /// The limits of this group have changed.
-    Group(AccountId),
-    /// The operator has given the account more.
-    ToppedUp(AccountId),
-    /// Some of what was held is free again.
-    Freed {
-        payer: AccountId,
-        by: Option<SessionId>,
-    },
-    /// A session has got less than it could have had with more funds.
-    Short {
-        payer: AccountId,
-        by: Option<SessionId>,
-        shortfall: Option<Shortfall>,
-    },
-    /// The composites of this subscriber have changed.
-    Composites(AccountId),
-}
-
 pub(super) struct Base {
     pub(super) store: Arc<dyn Store>,
+    pub(super) partitions: u8,
+    all: Option<Arc<dyn Source>>,
+    pub(super) loans: Loans,
+    last_ticket: u64,
+    /// That of a command which has waited for an account, and is being run again.
+    pub(super) given_ticket: Option<Ticket>,
     pub(super) policy: Policy,
     /// The time of the command that is running.
     pub(super) now: Time,
@@ -144,6 +125,11 @@ impl Base {
             effects: Vec::new(),
             counts: Counts::default(),
             news: Vec::new(),
+            partitions: partition.of,
+            all: partition.all,
+            loans: Loans::default(),
+            last_ticket: 0,
+            given_ticket: None,
             store,
             policy,
             now,
@@ -181,6 +167,26 @@ impl Base {
 
     pub(super) fn serial(&self) -> Serial {
         self.serials.next(self.now)
+    }
+
+    /// For the command that is running.
+    pub(super) fn ticket(&mut self) -> Ticket {
+        self.given_ticket.take().unwrap_or_else(|| self.new_ticket())
+    }
+
+    pub(super) fn new_ticket(&mut self) -> Ticket {
+        self.last_ticket += 1;
+        Ticket(self.last_ticket)
+    }
+
+    /// Has a task tried again once the account is here.
+    pub(super) fn wait(&mut self, task: Task, account: Option<AccountId>) {
+        self.loans.waiters.add(task, account, self.now);
+    }
+
+    /// What all partitions have committed.
+    pub(super) fn everywhere(&self) -> &dyn Read {
+        self.all.as_deref().map_or(&*self.store, |all| all)
     }
 
     /// By that version of the catalog, or else by the latest.
@@ -248,21 +254,83 @@ impl Base {
         self.wake(Topic::Webhooks);
     }
 
+    /// An account of this partition, or one that it has borrowed. The command gives up if it is lent.
     pub(super) fn account(&mut self, id: &AccountId) -> Result<Option<Account>> {
         Ok(self.boxed_account(id)?.map(|account| *account))
     }
 
-    fn boxed_account(&mut self, id: &AccountId) -> Result<Option<Box<Account>>> {
+    /// The same for an account of any partition.
+    pub(super) fn any_account(&mut self, id: &AccountId) -> Result<Option<Box<Account>>> {
+        match self.boxed_account(id)? {
+            None if self.partitions > 1
+                && !self.loans.borrowed.contains_key(id)
+                && !self.is_made_here(id) =>
+            {
+                Err(self.loans.lack(id))
+            }
+            found => Ok(found),
+        }
+    }
+
+    /// Has the command give up unless a partner's books are here.
+    pub(super) fn require_partner(&mut self, realm: &str) -> Result<()> {
+        match self.partitions {
+            1 => Ok(()),
+            _ => self.any_account(&AccountId::of_partner(realm)).map(drop),
+        }
+    }
+
+    /// Whether it is one that this partition makes when it is first needed.
+    fn is_made_here(&self, id: &AccountId) -> bool {
+        let is_ours = || keys::partition(id, self.partitions) == self.share.number;
+        id.is_roamer() || *id == AccountId::nobody() || (id.partner().is_some() && is_ours())
+    }
+
+    pub(super) fn is_own(&mut self, id: &AccountId) -> Result<bool> {
+        Ok(self.accounts.is_held(id)
+            || self.own_account(id)?.is_some()
+            || (id.is_visitors() && self.is_made_here(id)))
+    }
+
+    /// Whether a command can have it without waiting.
+    pub(super) fn is_at_hand(&mut self, id: &AccountId) -> Result<bool> {
+        let is_borrowed = self.loans.borrowed.get(id).is_some_and(|own| own.account.is_some());
+        Ok(is_borrowed || self.own_account(id)?.is_some_and(|own| own.loan().is_none()))
+    }
+
+    /// This partition's copy, even while that is lent.
+    pub(super) fn own_account(&mut self, id: &AccountId) -> Result<Option<Box<Account>>> {
+        if self.partitions > 1 && self.loans.foreign.contains_key(id) {
+            return Ok(None);
+        }
         let table = if id.is_roamer() { &mut self.roamers } else { &mut self.accounts };
         let mut account = table.get(&*self.store, id)?;
-        for destinations in account.iter_mut().flat_map(|account| account.destinations()) {
+        account.iter_mut().try_for_each(|account| self.read_destinations(account))?;
+        Ok(account)
+    }
+
+    fn boxed_account(&mut self, id: &AccountId) -> Result<Option<Box<Account>>> {
+        let account = match self.loans.borrowed.get(id) {
+            Some(borrowed) => borrowed.account.clone(),
+            None => self.own_account(id)?,
+        };
+        match &account {
+            Some(own) if own.loan().is_some() => return Err(self.loans.lack(id)),
+            Some(own) => self.loans.see(own),
+            None => {}
+        }
+        Ok(account)
+    }
+
+    pub(super) fn read_destinations(&mut self, account: &mut Account) -> Result<()> {
+        for destinations in account.destinations() {
             if let Some(digest) = destinations.unread() {
                 let missing = || StoreError("the destinations of a bundle are missing".into());
                 destinations
                     .read(self.destinations.get(&*self.store, &digest)?.ok_or_else(missing)?);
             }
         }
-        Ok(account)
+        Ok(())
     }
 
     /// The account of the first identity that has one.
@@ -277,7 +345,7 @@ impl Base {
 
     /// An account that something stored refers to, or one that is made when it is first needed.
     pub(super) fn known_account(&mut self, id: &AccountId) -> Result<Box<Account>> {
-        if let Some(account) = self.boxed_account(id)? {
+        if let Some(account) = self.any_account(id)? {
             return Ok(account);
         }
         let mut account = Account::new(id.clone(), self.now);
@@ -292,6 +360,12 @@ impl Base {
 
     pub(super) fn put_account(&mut self, account: impl Into<Box<Account>>) {
         let mut account = account.into();
+        if let Some(own) =
+            self.loans.borrowed.get_mut(&account.id).filter(|own| own.account.is_some())
+        {
+            (own.account, own.is_changed) = (Some(account), true);
+            return;
+        }
         for (digest, list) in account.destinations().filter_map(Destinations::set_apart) {
             if self.destinations.held(&digest).is_none() {
                 self.destinations.put(digest, list.clone());

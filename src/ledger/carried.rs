@@ -104,8 +104,12 @@ pub(super) fn paid(
 /// A call for which no token comes has lasted for as long as it was paid. One that we carry only
 /// loses its hold, since its record may come at any time.
 pub(super) fn time_out(calls: &mut TokenCalls, state: &mut State) -> store::Result<()> {
-    calls.overdue(&state.base).into_iter().try_for_each(|call| match call.carried {
-        Some(_) => release(calls, state, call),
-        None => calls.end(state, call, None).map(drop),
-    })
+    for call in calls.overdue(&state.base) {
+        let id = call.order.id.clone();
+        state.chore(("call", id.as_ref()), |state| match call.carried {
+            Some(_) => release(calls, state, call),
+            None => calls.end(state, call, None).map(drop),
+        })?;
+    }
+    Ok(())
 }

@@ -30,9 +30,15 @@ pub(super) struct Attempt {
     pub(super) key: Option<Keyed>,
     pub(super) arrived: Time,
     pub(super) replies: Replies,
+    /// It has been run, and has had to wait.
+    pub(super) has_waited: bool,
 }
 
 impl Attempt {
+    pub(super) fn new(request: CreditRequest, key: Option<Keyed>, arrived: Time) -> Self {
+        Self { request, key, arrived, replies: Replies::default(), has_waited: false }
+    }
+
     fn context<'a>(&self, base: &'a Base, pricing: &'a Pricing) -> Context<'a> {
         Context { arrived: self.arrived, ..base.context(pricing) }
     }
@@ -95,7 +101,7 @@ pub(super) fn credit(state: &mut State, attempt: &mut Attempt) -> Result<Step> {
         request.number = session.answers.next_number();
         // A request that is run again has its time already.
         if matches!(request.kind, RequestKind::Update | RequestKind::Termination)
-            && !attempt.replies.were_asked()
+            && !attempt.has_waited
         {
             session.count_time(request, attempt.arrived)?;
         }
@@ -380,6 +386,7 @@ impl<'a> Run<'a> {
             }
         };
 
+        self.state.load_earners(&mut holdings)?;
         if request.kind == RequestKind::Event(Action::Refund)
             && !self.state.keep_refunded(debits, &mut self.session, &mut holdings)?
         {
@@ -507,8 +514,19 @@ impl<'a> Run<'a> {
     }
 }
 
-/// Ends an open session without a request of its own.
+/// Ends an open session without a request of its own, now or once its accounts are here.
 pub(super) fn abandon(state: &mut State, id: &SessionId, closing: Closing) -> store::Result<()> {
+    state.attempt(|state| abandon_now(state, id, closing)).unwrap_or_else(|_| {
+        state.endings.insert(id.clone(), closing);
+        Ok(())
+    })
+}
+
+pub(super) fn abandon_now(
+    state: &mut State,
+    id: &SessionId,
+    closing: Closing,
+) -> store::Result<()> {
     let Some((subscriber, mut session)) =
         state.sessions.running(id).and_then(|session| Some((session.subscriber.clone()?, session)))
     else {
@@ -521,7 +539,11 @@ pub(super) fn abandon(state: &mut State, id: &SessionId, closing: Closing) -> st
     holdings.call = state.sessions.calls.load(&state.base, call.as_ref())?;
     let paid_before = paid(&session.lines, &holdings.funds.usual);
     aggregator::abandon(&mut session, closing, &mut holdings, state.base.context(&pricing));
+    state.load_earners(&mut holdings)?;
     let State { base, partners, links, payments, sessions, .. } = state;
+    if let Some((realm, _)) = Entry::awaited(&session, None, base.now) {
+        base.require_partner(realm)?;
+    }
     sessions.calls.keep(base, call, holdings.call.take());
     match &subscriber {
         Subscriber::Account(id) => {

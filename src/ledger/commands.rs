@@ -3,28 +3,36 @@
 //! In a cluster a command travels as its name and its arguments in CBOR. Nodes of two releases
 //! run side by side during an upgrade, so a command keeps its name and its arguments.
 
+use minicbor::bytes::ByteVec;
+
 use super::accounts::{self, Deposit, Holder};
+use super::catalog_files::{self, CatalogFiles};
 use super::catalogs::Prepared;
 use super::effects::{Ran, Response, ServerRequest};
 use super::error::{LedgerError, Result};
 use super::import::{self, ImportReport, NewAccount};
+use super::news::News;
 use super::operators::{self, Change, Operator};
 use super::orders::{self, Opening};
+use super::parcel::Parcel;
 use super::partition::Ledger;
 use super::partners::{Cutoff, Entry, PartnerTerms, Side, Statement};
-use super::place::Place;
+use super::place::{Clue, Place};
 pub(crate) use super::portable::{Portable, pack, unpack};
 use super::publications::{Listed, Publish, Published};
 use super::services::{AccessChange, Keyed};
 use super::token_calls::{Extension, Token};
-use super::{assertions, carried, estimates, outbound, plans, supervision, token_calls};
+use super::waiters::Task;
+use super::{
+    assertions, carried, directory, estimates, lending, outbound, plans, supervision, token_calls,
+};
 use crate::aggregator::{
     CallOrder, CallView, Claim, ClaimReply, CompositeView, Confirmation, Demand, Foreign, Summary,
 };
 use crate::balance::{Account, Bundle, HomeReply, Payment, Profile, Transaction, UsageLimits};
 use crate::model::{
-    AccountId, Amount, CompositeOrder, CreditReply, CreditRequest, PaymentId, Serial, SessionId,
-    Time, Units,
+    AccountId, Amount, CompositeOrder, CreditReply, CreditRequest, Identity, PaymentId, Serial,
+    SessionId, Time, Units,
 };
 use crate::rating::Registration;
 use crate::store::Table;
@@ -45,7 +53,9 @@ impl<A: Portable, T: Portable> Command<A, T> {
         ledger.state.base.now = now;
         let ran = (self.apply)(ledger, self.arguments);
         // The command stands. A session that does not hear of it now does so with its next report.
+        let missing = ledger.state.base.loans.missing.take();
         let _ = ledger.supervisor.spread_news(&mut ledger.state);
+        ledger.state.base.loans.missing = missing;
         ran
     }
 
@@ -80,8 +90,18 @@ macro_rules! commands {
             }
         )*
 
+        pub(super) fn place_of(name: &str, arguments: &[u8]) -> Option<Place> {
+            match name {
+                $(stringify!($name) => {
+                    let ($($argument,)*) = unpack::<($($kind,)*)>(arguments).ok()?;
+                    Some(self::$name($($argument),*).place())
+                })*
+                _ => None,
+            }
+        }
+
         /// Runs a command that has travelled.
-        pub(crate) fn run_packed(name: &str, arguments: &[u8], ledger: &mut Ledger, now: Time) -> Result<Ran<Vec<u8>>> {
+        pub(super) fn run_packed(name: &str, arguments: &[u8], ledger: &mut Ledger, now: Time) -> Result<Ran<Vec<u8>>> {
             match name {
                 $(stringify!($name) => {
                     let ($($argument,)*) = unpack::<($($kind,)*)>(arguments)?;
@@ -111,7 +131,7 @@ commands! {
     at Place::partition(*partition) => { ledger.supervisor.peer_connected(state, &host, origin_state)? }
 
     fn demand(session: SessionId, demand: Demand) -> Summary,
-    at Place::of(Table::Sessions, session) => { supervision::demand(state, &session, demand)? }
+    at Place::of(Clue::Session(session.clone())) => { supervision::demand(state, &session, demand)? }
 
     fn responded(request: ServerRequest, response: Response) -> (),
     at Place::partition(request.partition) => { ledger.supervisor.responded(state, request, response)? }
@@ -128,8 +148,8 @@ commands! {
     }
 
     /// The open sessions that an account uses or pays for, in the order of their ids.
-    fn sessions_of(account: AccountId, after: Option<Vec<u8>>, limit: usize) -> Vec<SessionId>,
-    at Place::account(account) => { supervision::sessions_of(state, &account, after.as_deref(), limit)? }
+    fn sessions_of(partition: u8, account: AccountId, after: Option<Vec<u8>>, limit: usize) -> Vec<SessionId>,
+    at Place::partition(*partition) => { supervision::sessions_of(state, &account, after.as_deref(), limit) }
 
     /// A service broker's order, which opens the composite first if there is an `opening`.
     fn order(id: SessionId, opening: Option<Opening>, order: CompositeOrder) -> CompositeView,
@@ -194,7 +214,48 @@ commands! {
 
     /// Takes an event out of the webhooks' outbox.
     fn delivered(event: Serial) -> (),
-    at Place::of(Table::Outbox, event.to_bytes()) => { state.base.batch.delete(Table::Outbox, &event.to_bytes()) }
+    at Place::of(Clue::Event(*event)) => { state.base.batch.delete(Table::Outbox, &event.to_bytes()) }
+
+    // Between partitions
+
+    /// Gives the account under that id of a loan, once its turn has come.
+    fn lend(id: AccountId, loan: Serial) -> Option<Parcel>, at Place::account(id) => waits: {
+        if !state.base.is_own(&id)? {
+            return Ok(Ran::Done(None));
+        }
+        if loan.partition() == state.base.share.number {
+            return Err(LedgerError::Unavailable("the account has just been made".into()));
+        }
+        let ticket = state.base.ticket();
+        state.base.wait(Task::Lend(ticket, id.clone(), loan), Some(id));
+        Ok(Ran::Waits(ticket))
+    }
+
+    fn give_back(loan: Serial, parcel: Parcel) -> (), at Place::account(&parcel.account.id) => {
+        let id = parcel.account.id.clone();
+        if !state.base.is_own(&id)? {
+            return Err(LedgerError::NoAccount(id));
+        }
+        lending::take_back(state, (&id, loan), Some(parcel))?
+    }
+
+    fn recall(loan: Serial) -> (),
+    at Place::partition(loan.partition()) => waits: { Ok(ledger.lending.recall(&mut state.base, loan)) }
+
+    /// The result of the [`Errand`](super::Errand) with this id.
+    fn replied(id: Serial, result: Result<ByteVec>) -> (),
+    at Place::partition(id.partition()) => { ledger.lending.replied(state, id, result)? }
+
+    /// Of accounts that this partition's sessions may draw on.
+    fn hear(partition: u8, news: Vec<News>) -> (),
+    at Place::partition(*partition) => { ledger.supervisor.hear(state, news)? }
+
+    fn has_lately(partition: u8, clues: Vec<Clue>) -> Vec<usize>,
+    at Place::partition(*partition) => { ledger.has_lately(&clues) }
+
+    /// Writes or deletes those of the directory's pointers that this partition keeps.
+    fn point(partition: u8, identities: Vec<(Identity, Option<u8>)>) -> (),
+    at Place::partition(*partition) => { directory::point(&mut state.base.batch, &identities) }
 
     // What belongs to no account
 
@@ -202,9 +263,16 @@ commands! {
     fn install(catalog: Prepared, change: Option<(String, Option<Registration>)>) -> u64,
     at Place::default() => { state.base.catalogs.install(catalog, change, &mut state.base.batch, state.base.now)? }
 
+    /// The same in a cluster, whose nodes all get the files.
+    fn install_from(catalog: Prepared, files: CatalogFiles) -> u64, at Place::default() => {
+        let version = state.base.catalogs.install(catalog, None, &mut state.base.batch, state.base.now)?;
+        catalog_files::keep(&mut state.base.batch, files);
+        version
+    }
+
     /// Takes a catalog that partition 0 has installed.
-    fn adopt(version: u64, catalog: Prepared) -> (),
-    at Place::default() => { state.base.catalogs.adopt(version, catalog, &mut state.base.batch, state.base.now) }
+    fn adopt(partition: u8, version: u64, catalog: Prepared) -> (),
+    at Place::partition(*partition) => { state.base.catalogs.adopt(version, catalog, &mut state.base.batch, state.base.now) }
 
     fn version(partition: u8) -> u64,
     at Place::partition(*partition) => { state.base.catalogs.latest() }
@@ -268,7 +336,7 @@ commands! {
 
     /// If it `is_drawn`, its tokens come from the payer's account.
     fn open_call(order: CallOrder, foreign: Option<Foreign>, is_drawn: bool) -> CallView,
-    at Place::token_call(&order.id).or(Table::Accounts, &order.payer) => {
+    at Place::token_call(&order.id).or([Clue::Account(order.payer.clone())]) => {
         ledger.token_calls.begin(&mut state.base, order, foreign, is_drawn)?
     }
 
@@ -296,7 +364,7 @@ commands! {
         carried::confirm((&mut ledger.token_calls, state), (&realm, &id), wanted, &published)?
     }
 
-    // Partners. A cluster that has any has one partition.
+    // Partners. Partition 0 keeps their books, and has their users' sessions.
 
     /// Makes these the partners. `home` is our own realm.
     fn set_partners(home: String, partners: Vec<PartnerTerms>) -> (),
@@ -319,59 +387,91 @@ commands! {
 
     /// Such a home is about to be sent our records up to `entry`.
     fn partner_may_have(realm: String, entry: u64) -> (),
-    at Place::default() => { state.partners.partner_may_have(&realm, entry)? }
+    at Place::default() => {
+        state.base.require_partner(&realm)?;
+        state.partners.partner_may_have(&realm, entry)?
+    }
 
     /// A partner's claim for a subscriber of ours. One session may cost `cap`.
     fn claim(claim: Claim, cap: Amount) -> ClaimReply,
-    at Place::default() => { let reply = outbound::claim(state, &claim, cap)?;
+    at Place::claim(claim) => {
+        let reply = outbound::claim(state, &claim, cap)?;
         if claim.sequence.is_some() {
             carried::paid(&mut ledger.token_calls, state, (&claim.realm, &claim.id))?;
         }
-        reply }
+        reply
+    }
 
     /// The partner has our records up to `entry`, and our statements up to `statement`.
     fn partner_has(realm: String, entry: u64, statement: u64) -> (),
     at Place::default() => {
+        state.base.require_partner(&realm)?;
         state.partners.partner_has(&realm, entry, statement)?;
         ledger.waiting.delivered(state, &realm, entry);
     }
 
     /// Books a statement, once. With a `key` it is our own, and the partner has yet to take it.
     fn settle(realm: String, statement: Statement, key: Option<String>) -> (),
-    at Place::default() => { state.partners.settle(&mut state.base, &realm, statement, key)? }
+    at Place::default() => {
+        state.base.require_partner(&realm)?;
+        state.partners.settle(&mut state.base, &realm, statement, key)?
+    }
 
     /// Changes the amount of a record that is not settled, and books the difference.
     fn correct(realm: String, side: Side, sequence: u64, amount: Amount) -> (),
-    at Place::default() => { state.partners.correct(&mut state.base, &realm, side, sequence, amount)? }
+    at Place::default() => {
+        state.base.require_partner(&realm)?;
+        state.partners.correct(&mut state.base, &realm, side, sequence, amount)?
+    }
 
     /// The home has these `ids` after the number `after`. Ours that have those numbers make way.
     fn align(realm: String, after: u64, ids: Vec<SessionId>) -> (),
     at Place::default() => {
+        state.base.require_partner(&realm)?;
         let last = state.partners.align(&mut state.base, &realm, after, &ids)?;
         ledger.waiting.delivered(state, &realm, last);
     }
 
     /// The home has lost our records after `last`, which are to be delivered again.
     fn rewind(realm: String, last: u64) -> (),
-    at Place::default() => { state.partners.rewind(&mut state.base, &realm, last)? }
+    at Place::default() => {
+        state.base.require_partner(&realm)?;
+        state.partners.rewind(&mut state.base, &realm, last)?
+    }
 
     /// Takes a record that the partner has and we lack. One session may cost `cap`.
     fn take_record(realm: String, side: Side, entry: Entry, cap: Amount) -> (),
-    at Place::default() => { outbound::take_record(state, &realm, side, entry, cap)? }
+    at match side {
+        Side::Abroad => Place::claim(&entry.clone().bare_claim(realm)),
+        Side::Guests => Place::default(),
+    } => {
+        state.base.require_partner(&realm)?;
+        outbound::take_record(state, &realm, side, entry, cap)?
+    }
 
     /// Bills a roamer's session that the home has charged, and that a restore has lost here.
     fn bill_forgotten(realm: String, entry: Entry) -> (),
-    at Place::default() => { state.partners.bill_forgotten(&mut state.base, &realm, entry)? }
+    at Place::default() => {
+        state.base.require_partner(&realm)?;
+        state.partners.bill_forgotten(&mut state.base, &realm, entry)?
+    }
 
     /// Books a statement of the partner's. Our records between `from` and its cut-off come to `amount`.
     fn adopt_statement(realm: String, from: Cutoff, statement: Statement, amount: Amount) -> (),
-    at Place::default() => { state.partners.adopt(&mut state.base, &realm, from, statement, amount)? }
+    at Place::default() => {
+        state.base.require_partner(&realm)?;
+        state.partners.adopt(&mut state.base, &realm, from, statement, amount)?
+    }
 
     /// Takes back what the partner has had for records that it has given no number.
     fn drop_unnumbered(realm: String) -> (),
-    at Place::default() => { state.partners.drop_unnumbered(&mut state.base, &realm)? }
+    at Place::default() => {
+        state.base.require_partner(&realm)?;
+        state.partners.drop_unnumbered(&mut state.base, &realm)?
+    }
 
     /// Charges our users for all of an offline partner's records or none, and counts the new ones.
+    /// With several partitions only a `trial` may have more than one.
     fn import_entries(realm: String, cap: Amount, entries: Vec<Entry>, trial: bool) -> usize,
-    at Place::default() => { outbound::import(state, &realm, cap, entries, trial)? }
+    at Place::default().or_user(entries.first().filter(|_| !trial).map(|own| &own.user)) => { outbound::import(state, &realm, cap, entries, trial)? }
 }

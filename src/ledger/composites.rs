@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use super::base::{Base, News};
+use super::base::Base;
 use super::cache::{Cache, Pending};
 use super::effects::{Effect, ServerRequest};
 use super::keys;
+use super::news::News;
 use crate::aggregator::{self, Composite, Demand};
 use crate::balance::AccountEvent;
 use crate::model::{AccountId, SessionId, Time};

@@ -3,6 +3,7 @@
 use minicbor::{Decode, Encode};
 
 use super::error::Result;
+use super::place::Place;
 use crate::aggregator::{Claim, Pending};
 use crate::balance::AccountEvent;
 use crate::model::{Origin, Serial, SessionId, Time};
@@ -14,6 +15,17 @@ pub(crate) enum Effect {
     Request(ServerRequest),
     Ask(Box<HomeRequest>),
     Wake(Topic),
+    Errand(Box<Errand>),
+}
+
+/// A command for another partition.
+#[derive(Debug)]
+pub(crate) struct Errand {
+    pub(crate) name: &'static str,
+    pub(crate) place: Place,
+    pub(crate) arguments: Vec<u8>,
+    /// The result goes back under this id, by the command `replied`, to the partition that gave it out.
+    pub(crate) reply_to: Option<Serial>,
 }
 
 /// Stands for a command that waits.

@@ -2,6 +2,7 @@
 
 use minicbor::{Decode, Encode};
 
+use super::place::Clue;
 use crate::model::{AccountId, Invalid, Refusal};
 use crate::store::StoreError;
 
@@ -42,6 +43,14 @@ pub(crate) enum LedgerError {
     #[error("{0}")]
     #[n(9)]
     Unavailable(#[n(0)] String),
+    /// Nothing was done. The command is for the partition that has this, or else must be searched for.
+    #[error("the request is for another partition")]
+    #[n(10)]
+    Misplaced(#[n(0)] Option<Clue>),
+    /// Nothing was done that a repeat would do again.
+    #[error("the partition has gone to another node")]
+    #[n(11)]
+    HandedOver,
 }
 
 pub(crate) type Result<T> = std::result::Result<T, LedgerError>;

@@ -103,7 +103,7 @@ pub(super) fn of_format1(
     Ok(records)
 }
 
-/// Adds the accounts that a record has drawn on, as far as they are in this partition.
+/// Adds the accounts that a record has drawn on.
 pub(super) fn load_payers(
     base: &mut Base,
     holdings: &mut Holdings<'_>,
@@ -111,7 +111,7 @@ pub(super) fn load_payers(
 ) -> Result<()> {
     let sources = record.charges.iter().flat_map(|charge| charge.source.accounts());
     for id in sources.chain(record.parties()) {
-        if !holdings.funds.accounts.has(id) && base.account(id)?.is_some() {
+        if !holdings.funds.accounts.has(id) && base.any_account(id)?.is_some() {
             base.load(&mut holdings.funds.accounts, [id])?;
         }
     }

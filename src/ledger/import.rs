@@ -158,9 +158,14 @@ fn vet(
             (zone.after(until, plan.period, count), Some((until, plan.period, count)));
         account.add_bundles_of((plan, offers), (now, until, count), zone, now);
     }
-    let payer = new.profile.payer.clone().filter(|payer| !seen.expected_payers.contains(payer));
+    let old = base.own_account(&new.id)?;
+    let payer = new
+        .profile
+        .payer
+        .clone()
+        .filter(|own| old.is_none() && !seen.expected_payers.contains(own));
     check_profile(base, &account, &Profile { payer, ..new.profile.clone() })?;
-    match base.account(&new.id)? {
+    match old {
         None => Ok(Some((account, new))),
         // Names were not read at first.
         Some(old)

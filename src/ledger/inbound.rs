@@ -13,7 +13,7 @@ use crate::aggregator::{About, Claim, Itemised, Refunded, Told};
 use crate::balance::{
     AskedLine, Home, Line, NeedsFunds, Offer, Purpose, Scope, ServiceName, Wanted,
 };
-use crate::model::{Amount, Cost, Roamer, SessionId, Time};
+use crate::model::{AccountId, Amount, Cost, Roamer, SessionId, Time};
 use crate::store::{Result, Table};
 
 /// Claims' numbers skip this many at a start: a home may have had some that a backup lacks.
@@ -23,6 +23,8 @@ pub(super) struct Links {
     by_session: Cache<SessionId, Link>,
     /// The session for each id between us and a home.
     sessions: HashMap<SessionId, SessionId>,
+    /// Those that a start has found without a session, while their partners' books are lent.
+    idle: Vec<SessionId>,
 }
 
 /// An inter-domain record that waits in the outbox.
@@ -90,7 +92,7 @@ impl Links {
             let number = link.number.saturating_add(SKIPPED);
             by_session.put(link.session.clone(), Link { number, ..link });
         }
-        Ok(Self { by_session, sessions })
+        Ok(Self { by_session, sessions, idle: Vec::new() })
     }
 
     pub(super) fn cache(&mut self) -> &mut dyn Pending {
@@ -101,8 +103,21 @@ impl Links {
         self.by_session.held(session)
     }
 
-    pub(super) fn all(&self) -> impl Iterator<Item = &SessionId> {
-        self.sessions.values()
+    pub(super) fn note_idle(&mut self, is_idle: impl Fn(&SessionId) -> bool) {
+        self.idle = self.sessions.values().filter(|id| is_idle(id)).cloned().collect();
+    }
+
+    /// Gives up the idle ones whose partners' books are here.
+    pub(super) fn give_up_idle(&mut self, base: &mut Base, partners: &mut Partners) -> Result<()> {
+        for id in std::mem::take(&mut self.idle) {
+            let Some(link) = self.get(&id) else { continue };
+            let partner = base.own_account(&AccountId::of_partner(&link.roamer.realm))?;
+            match partner.and_then(|own| own.loan()) {
+                Some(_) => self.idle.push(id),
+                None => self.give_up(base, partners, &id),
+            }
+        }
+        Ok(())
     }
 
     /// The session that the home of that realm knows by `id`.

@@ -16,6 +16,8 @@ pub(super) const CLOSED_PAYMENT: &[u8] = b"p";
 pub(super) const RECEIVED_PAYMENT: &[u8] = b"r";
 pub(super) const ENDED_TOKEN_CALL: &[u8] = b"t";
 pub(super) const TICKET: &[u8] = b"u";
+/// What a partition has made of a borrowed account, until its home has that.
+pub(super) const LOAN: &[u8] = b"o";
 
 /// What a key in the exchange table has after its realm.
 pub(super) const GUEST_ENTRY: u8 = b'g';
@@ -39,6 +41,10 @@ pub(super) const SETTLEMENT_KEY: u8 = b's';
 /// What a key in the table of shared values starts with.
 pub(super) const CATALOG_PIECE: &[u8] = b"d";
 pub(super) const DESTINATIONS: &[u8] = b"b";
+/// An identity of a cluster; the value is one byte, the partition of its account.
+pub(super) const POINTER: &[u8] = b"w";
+/// The files of a cluster's catalog by their digests, and under no digest their list.
+pub(super) const CATALOG_FILE: &[u8] = b"f";
 
 pub(super) fn renewal(time: Time, account: &AccountId) -> Vec<u8> {
     [&time.to_bytes(), account.as_ref()].concat()
@@ -48,9 +54,29 @@ pub(super) fn exchange(realm: &str, kind: u8, rest: &[u8]) -> Vec<u8> {
     under(&realm, &[&[kind], rest].concat())
 }
 
-/// Where a new account without a payer goes.
+pub(super) fn spread(name: &[u8], partitions: u8) -> u8 {
+    (xxhash_rust::xxh3::xxh3_64(name) % u64::from(partitions)).to_le_bytes()[0]
+}
+
+/// Where an account is, unless it was made with a payer.
 pub(crate) fn partition(account: &AccountId, partitions: u8) -> u8 {
-    (xxhash_rust::xxh3::xxh3_64(account.as_ref()) % u64::from(partitions)).to_le_bytes()[0]
+    match account.partner() {
+        Some(_) if account.is_visitors() => {
+            let own = (0..partitions).find(|own| AccountId::visitors(*own) == *account);
+            own.unwrap_or_else(|| spread(account.as_ref(), partitions))
+        }
+        Some(_) => 0,
+        None => spread(account.as_ref(), partitions),
+    }
+}
+
+pub(super) fn loan(id: Serial) -> Vec<u8> {
+    [LOAN, &id.to_bytes()].concat()
+}
+
+/// The realm that a key of the exchange table starts with, or that is a key of the partners' table.
+pub(super) fn realm_of(key: &[u8]) -> &str {
+    key.split(|byte| *byte == 0).next().and_then(|own| str::from_utf8(own).ok()).unwrap_or_default()
 }
 
 /// The receipt of a service's request. No account's id starts with a zero byte, so these keys

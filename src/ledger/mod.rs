@@ -8,14 +8,16 @@
 mod accounts;
 mod assertions;
 mod base;
+mod borrowing;
 mod cache;
 mod calls;
 mod carried;
+mod catalog_files;
 mod catalogs;
 mod charging;
 pub(crate) mod commands;
 mod composites;
-
+mod directory;
 mod dispatch;
 mod effects;
 mod error;
@@ -26,16 +28,21 @@ mod import;
 mod inbound;
 mod index;
 mod keys;
+mod lending;
 mod lists;
+mod loans;
 mod mend;
+mod news;
 mod operators;
 mod orders;
 mod outbound;
 mod packed;
+mod parcel;
 mod partition;
 mod partners;
 mod payments;
 mod place;
+mod placing;
 mod plans;
 mod portable;
 mod publications;
@@ -45,6 +52,7 @@ mod refunds;
 mod retention;
 mod services;
 mod sessions;
+mod settled;
 mod shares;
 mod spellings;
 mod spread;
@@ -58,14 +66,17 @@ mod token_calls;
 #[cfg(test)]
 mod twins;
 mod upgrade;
+mod waiters;
 mod waiting;
 
 pub(crate) use accounts::{Deposit, Holder, check_ours, taken};
 pub(crate) use base::Partition;
 pub(crate) use catalogs::{CatalogVersion, Prepared};
 
+pub(crate) use catalog_files::CatalogFiles;
+pub(crate) use directory::pointer;
 pub(crate) use effects::{
-    Counts, Effect, HomeRequest, Ran, Response, ServerRequest, Ticket, Topic, WebhookEvent,
+    Counts, Effect, Errand, HomeRequest, Ran, Response, ServerRequest, Ticket, Topic, WebhookEvent,
 };
 pub(crate) use error::{LedgerError, Result};
 pub(crate) use import::{ImportConflict, ImportReport, NewAccount};
@@ -76,11 +87,12 @@ pub(crate) use operators::{Change, Operator, Role};
 pub(crate) use orders::{Named, Opening};
 pub(crate) use partition::Ledger;
 pub(crate) use partners::{Cutoff, Entry, PartnerBooks, PartnerTerms, Side, Statement};
-pub(crate) use place::{Key, Place};
+pub(crate) use place::{Clue, Key, Place};
 pub(crate) use publications::{Publish, Published};
 pub(crate) use queries::Reader;
 pub(crate) use services::{AccessChange, Interrupt, Keyed};
+pub(crate) use settled::Settled;
 pub(crate) use spellings::in_lower_case;
-pub(crate) use spread::spread;
+pub(crate) use spread::{index, spread};
 pub(crate) use token_calls::{Extension, Token};
 pub(crate) use upgrade::upgrade;

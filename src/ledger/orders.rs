@@ -226,7 +226,7 @@ pub(super) fn ordered(
             );
         };
         if let Some(sponsor) = component.sponsor.as_ref().filter(|_| order.add.contains(service))
-            && state.base.account(sponsor)?.is_none()
+            && state.base.any_account(sponsor)?.is_none()
         {
             return refused(
                 Refusal::NoTariff,
@@ -293,7 +293,8 @@ pub(super) fn by_request(
 pub(super) fn time_out(state: &mut State) -> store::Result<()> {
     let due: Vec<_> = state.composites.overdue(state.base.now).take(AT_ONCE).cloned().collect();
     due.into_iter().try_for_each(|mut composite| {
+        let id = composite.id.clone();
         composite.end(true);
-        keep(state, composite)
+        state.chore(("composite", id.as_ref()), |state| keep(state, composite)).map(drop)
     })
 }

@@ -7,12 +7,15 @@ use super::base::Base;
 use super::error::{LedgerError, Result};
 use super::index::Listing;
 use super::partners::{Admission, Entry, Side};
+use super::place::Clue;
 use super::state::State;
 use super::{assertions, history, orders, payments, spellings};
 use crate::aggregator::{self, Claim, ClaimReply, Debits, Holdings, Session, Subscriber};
 use crate::balance::{Charge, HomeReply, Offer, TransactionKind};
-use crate::model::{AccountId, Amount, CreditReply, Invalid, Refusal, Reserved, SessionId, Units};
-use crate::store;
+use crate::model::{
+    AccountId, Amount, CreditReply, Identity, Invalid, Refusal, Reserved, SessionId, Units,
+};
+use crate::store::{self, Table};
 
 fn refuse(claim: &Claim, refusal: Refusal) -> ClaimReply {
     match claim.itemised.as_ref().filter(|_| claim.sequence.is_none()) {
@@ -40,6 +43,7 @@ pub(super) fn claim(state: &mut State, claim: &Claim, cap: Amount) -> Result<Cla
     let id = claim.session().of_service(&AccountId::of_partner(&claim.realm));
     let known = sessions.find(base, &id)?;
     if claim.sequence.is_some() {
+        base.require_partner(&claim.realm)?;
         let (sequence, earlier) = match partners.admit(base, claim)? {
             Admission::Done => return Ok(ClaimReply::Bare(CreditReply::default())),
             Admission::Refused => return Ok(refuse(claim, Refusal::UnknownSession)),
@@ -185,7 +189,7 @@ fn named(base: &mut Base, claim: &Claim) -> store::Result<Option<AccountId>> {
     let about = claim.itemised.as_ref().and_then(|own| own.about.as_ref());
     match base.account_named(&claim.identities())? {
         None if about.is_some_and(|own| own.is_signed_in) => {
-            spellings::only_holder(&*base.store, &claim.user)
+            spellings::only_holder(base.everywhere(), &claim.user)
         }
         found => Ok(found),
     }
@@ -197,7 +201,7 @@ fn apply(
     claim: &Claim,
     cap: Amount,
     known: Option<Session>,
-) -> store::Result<(ClaimReply, Amount)> {
+) -> Result<(ClaimReply, Amount)> {
     let State { base, partners, .. } = state;
     let partner = AccountId::of_partner(&claim.realm);
     let mut session = known.unwrap_or_else(|| {
@@ -223,6 +227,12 @@ fn apply(
         Err(refusal) => return Ok((refuse(claim, refusal), credited)),
     };
     let State { base, sessions, .. } = state;
+    if let Subscriber::Account(id) = &subscriber
+        && base.partitions > 1
+        && !base.is_own(id)?
+    {
+        return Err(LedgerError::Misplaced(Some(Clue::Account(id.clone()))));
+    }
     let is_new = !session.has_begun() && claim.sequence.is_none();
     if is_new
         && !claim.is_event
@@ -252,6 +262,10 @@ fn apply(
     );
     if !taken.is_applied {
         return Ok((taken.reply, credited));
+    }
+    state.load_earners(&mut holdings)?;
+    if !taken.forgotten.is_zero() {
+        state.base.require_partner(&claim.realm)?;
     }
     state.keep_refunded(debits, &mut session, &mut holdings)?;
     assertions::redeem(state, claim, &session, &mut holdings, before);
@@ -307,6 +321,12 @@ pub(super) fn take_record(
     }
 }
 
+fn is_ours(base: &mut Base, user: &Identity) -> store::Result<bool> {
+    Ok(base.account_named(std::slice::from_ref(user))?.is_some()
+        || (base.partitions > 1
+            && base.everywhere().get(Table::Identities, user.as_ref())?.is_some()))
+}
+
 /// Charges records that a partner has sent, each once by its id. Gives how many were new.
 pub(super) fn import(
     state: &mut State,
@@ -316,15 +336,14 @@ pub(super) fn import(
     trial: bool,
 ) -> Result<usize> {
     let mut new: Vec<Entry> = Vec::new();
+    state.base.require_partner(realm)?;
     for entry in entries {
         let earlier = new.iter().find(|known| known.id == entry.id).map(|earlier| earlier.amount);
         let cause = match earlier.or(state.partners.taken(&state.base, realm, &entry.id)?) {
             Some(amount) if amount == entry.amount => continue,
             Some(_) => "was imported with another amount",
             None if entry.amount.max(-entry.amount) > cap => "is over the partner's session_cap",
-            None if state.base.account_named(std::slice::from_ref(&entry.user))?.is_none() => {
-                "is for no user of ours"
-            }
+            None if !is_ours(&mut state.base, &entry.user)? => "is for no user of ours",
             None => {
                 new.push(entry);
                 continue;

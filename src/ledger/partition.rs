@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
+use rustc_hash::FxHashSet;
+
 use super::base::{Base, Partition};
 use super::cache::Pending;
 use super::carried;
 use super::composites::Composites;
 use super::effects::{Counts, Effect};
 use super::inbound::Links;
+use super::lending::Lending;
 use super::partners::Partners;
 use super::payments::Payments;
 use super::plans::Renewals;
@@ -21,7 +24,7 @@ use super::tickets::Tickets;
 use super::token_calls::TokenCalls;
 use super::waiting::Waiting;
 use crate::aggregator::Policy;
-use crate::model::Time;
+use crate::model::{AccountId, Time};
 use crate::store::{Batch, Result, Store};
 
 pub(crate) struct Ledger {
@@ -32,6 +35,9 @@ pub(crate) struct Ledger {
     pub(super) services: Services,
     pub(super) tickets: Tickets,
     pub(super) publications: Publications,
+    pub(super) lending: Lending,
+    /// The borrowed accounts that the next seal does not send back.
+    pub(super) kept: FxHashSet<AccountId>,
     renewals: Renewals,
     retention: Retention,
 }
@@ -51,13 +57,15 @@ impl Ledger {
             payments: Payments::open(&mut base)?,
             partners: Partners::open(&base)?,
             links: Links::open(&base)?,
+            endings: Default::default(),
             base,
         };
         // No request that was waiting for a home is waiting still.
-        let idle: Vec<_> =
-            state.links.all().filter(|id| !state.sessions.is_open(id)).cloned().collect();
-        idle.iter().for_each(|id| state.links.give_up(&mut state.base, &mut state.partners, id));
+        state.links.note_idle(|id| !state.sessions.is_open(id));
+        state.links.give_up_idle(&mut state.base, &mut state.partners)?;
         Ok(Self {
+            lending: Lending::open(&mut state.base)?,
+            kept: FxHashSet::default(),
             waiting: Waiting::default(),
             supervisor: Supervisor::new(&state),
             token_calls: TokenCalls::open(&mut state.base)?,
@@ -71,7 +79,7 @@ impl Ledger {
     }
 
     fn caches(&mut self) -> impl Iterator<Item = &mut dyn Pending> {
-        let State { base, sessions, composites, payments, partners, links } = &mut self.state;
+        let State { base, sessions, composites, payments, partners, links, .. } = &mut self.state;
         let single = [
             links.cache(),
             self.services.cache(),
@@ -91,6 +99,7 @@ impl Ledger {
 
     /// Everything that has changed since the last seal. At most one batch may be uncommitted.
     pub(crate) fn seal(&mut self) -> (Batch, Counts, Vec<Effect>) {
+        self.lending.seal(&mut self.state, &std::mem::take(&mut self.kept));
         let mut batch = self.state.base.take_batch();
         self.caches().for_each(|cache| cache.seal(&mut batch));
         self.renewals.sealed(self.state.base.first_reminder.take());
@@ -126,7 +135,7 @@ impl Ledger {
         self.waiting.time_out(state);
         self.waiting.report_timed(state)?;
         carried::time_out(&mut self.token_calls, state)?;
-        state.payments.return_expired(&mut state.base)?;
+        state.return_expired_payments()?;
         self.publications.expire(now);
         self.retention.expire(&mut state.base)?;
         self.renewals.renew(state)?;

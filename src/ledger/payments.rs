@@ -78,7 +78,7 @@ impl<'a> Withdrawal<'a> {
     ) -> Result<Self> {
         let own = base.account(payer)?.ok_or_else(|| LedgerError::NoAccount(payer.clone()))?;
         let (is_suspended, shared) = (own.suspended, own.profile.payer.clone());
-        let shared = shared.map(|id| base.account(&id)).transpose()?.flatten();
+        let shared = shared.map(|id| base.any_account(&id)).transpose()?.flatten();
         if is_suspended || shared.is_some_and(|own| own.suspended) {
             return Err(LedgerError::Refused(
                 Refusal::Suspended,
@@ -181,7 +181,7 @@ impl Payments {
         );
     }
 
-    fn find(&mut self, base: &Base, id: &PaymentId) -> store::Result<Option<Payment>> {
+    pub(super) fn find(&mut self, base: &Base, id: &PaymentId) -> store::Result<Option<Payment>> {
         match self.in_flight.held(id) {
             Some(payment) => Ok(Some(payment.clone())),
             None => Ok(self.closed.get(&*base.store, id)?.and_then(|closed| closed.at(base.now))),
@@ -331,7 +331,7 @@ impl Payments {
         payee: &AccountId,
     ) -> store::Result<Payment> {
         (payment.state, payment.payee) = (PaymentState::Owed, Some(payee.clone()));
-        if base.account(payee)?.is_some() {
+        if base.is_at_hand(payee)? {
             transfer(base, payee, &payment, format!("assertion {}", payment.id))?;
             payment.state = PaymentState::Reimbursed;
         }
@@ -370,14 +370,14 @@ impl Payments {
         }
     }
 
-    pub(super) fn return_expired(&mut self, base: &mut Base) -> store::Result<()> {
-        let due =
-            self.expiries.iter().take_while(|(expires, _)| *expires <= base.now).take(AT_ONCE);
-        let due: Vec<_> = due.filter_map(|(_, id)| self.in_flight.held(id).cloned()).collect();
-        for payment in due {
-            transfer(base, &payment.payer, &payment, format!("assertion {} expired", payment.id))?;
-            self.put(base, Payment { state: PaymentState::Returned, ..payment });
-        }
+    pub(super) fn expired(&self, now: Time) -> Vec<Payment> {
+        let due = self.expiries.iter().take_while(|(expires, _)| *expires <= now).take(AT_ONCE);
+        due.filter_map(|(_, id)| self.in_flight.held(id).cloned()).collect()
+    }
+
+    pub(super) fn give_back(&mut self, base: &mut Base, payment: Payment) -> store::Result<()> {
+        transfer(base, &payment.payer, &payment, format!("assertion {} expired", payment.id))?;
+        self.put(base, Payment { state: PaymentState::Returned, ..payment });
         Ok(())
     }
 

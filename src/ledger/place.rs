@@ -1,21 +1,89 @@
-//! How a cluster finds the partition that a command is for: by a key that is stored there.
+//! How a cluster finds the partition that a command is for: by something that is kept there.
+
+use minicbor::bytes::ByteVec;
+use minicbor::{Decode, Encode};
+use smallvec::SmallVec;
 
 use super::keys;
-use super::orders::Named;
-use super::services::Keyed;
-use crate::model::{AccountId, CreditRequest, PaymentId, RequestKind, SessionId};
+use crate::model::{AccountId, Identity, PaymentId, Serial, SessionId};
 use crate::store::Table;
 
 pub(crate) type Key = (Table, Vec<u8>);
 
+/// Something that one partition has, and keeps for as long as it is remembered.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Encode, Decode)]
+pub(crate) enum Clue {
+    #[n(0)]
+    Identity(#[n(0)] Identity),
+    #[n(1)]
+    Account(#[n(0)] AccountId),
+    #[n(2)]
+    Session(#[n(0)] SessionId),
+    /// The answer to a session's request of that number.
+    #[n(3)]
+    Answer(#[n(0)] SessionId, #[n(1)] u32),
+    #[n(4)]
+    Composite(#[n(0)] SessionId),
+    #[n(5)]
+    Payment(#[n(0)] PaymentId),
+    #[n(6)]
+    TokenCall(#[n(0)] SessionId),
+    #[n(7)]
+    Record(#[n(0)] Serial),
+    /// In the webhooks' outbox.
+    #[n(8)]
+    Event(#[n(0)] Serial),
+    #[n(9)]
+    Receipt(#[n(0)] ByteVec),
+}
+
+impl Clue {
+    /// Under what it may be stored. The first that is stored anywhere decides.
+    pub(crate) fn keys(&self) -> Vec<Key> {
+        let remembered = |prefix: &[u8], key: &[u8]| (Table::Memory, [prefix, key].concat());
+        let open_or_ended =
+            |table, prefix, key: &[u8]| vec![(table, key.into()), remembered(prefix, key)];
+        match self {
+            Self::Identity(identity) => vec![(Table::Identities, identity.as_ref().into())],
+            Self::Account(id) => vec![(Table::Accounts, id.as_ref().into())],
+            Self::Session(id) | Self::Answer(id, _) => {
+                open_or_ended(Table::Sessions, keys::ENDED_SESSION, id.as_ref())
+            }
+            Self::Composite(id) => {
+                open_or_ended(Table::Composites, keys::ENDED_COMPOSITE, id.as_ref())
+            }
+            Self::Payment(id) => open_or_ended(Table::Payments, keys::CLOSED_PAYMENT, id.as_ref()),
+            Self::TokenCall(id) => {
+                open_or_ended(Table::TokenCalls, keys::ENDED_TOKEN_CALL, id.as_ref())
+            }
+            Self::Record(id) => vec![(Table::Records, id.to_bytes().into())],
+            Self::Event(id) => vec![(Table::Outbox, id.to_bytes().into())],
+            Self::Receipt(key) => vec![remembered(keys::IDEMPOTENCY_KEY, key)],
+        }
+    }
+
+    /// Where it most likely is, if that follows from its name.
+    pub(crate) fn usual_partition(&self, partitions: u8) -> Option<u8> {
+        match self {
+            Self::Account(id) => Some(keys::partition(id, partitions)),
+            Self::Record(id) | Self::Event(id) => Some(id.partition() % partitions),
+            _ => None,
+        }
+    }
+}
+
 /// The default is partition 0, which also keeps what belongs to no account.
-#[derive(Default)]
+#[derive(Debug, Default)]
 pub(crate) struct Place {
-    /// The first of these that is stored anywhere decides.
-    pub(crate) keys: Vec<Key>,
+    /// The first of these that any partition has decides.
+    pub(crate) clues: SmallVec<[Clue; 2]>,
     pub(crate) otherwise: u8,
-    /// A session's later requests go where its first has gone, even before that is stored.
-    pub(crate) session: Option<(SessionId, RequestKind)>,
+    /// Commands of one session keep their order.
+    pub(crate) session: Option<SessionId>,
+    /// What a request that goes by its user has left, if this is not the first time that it comes.
+    pub(crate) repeats: Option<Clue>,
+    /// It says nothing of where the rest of its session is.
+    pub(crate) is_event: bool,
 }
 
 impl Place {
@@ -23,79 +91,36 @@ impl Place {
         Self { otherwise: number, ..Self::default() }
     }
 
-    pub(super) fn of(table: Table, key: impl AsRef<[u8]>) -> Self {
-        Self::default().or(table, key)
+    pub(crate) fn of(clue: Clue) -> Self {
+        Self::default().or([clue])
     }
 
-    pub(super) fn or(mut self, table: Table, key: impl AsRef<[u8]>) -> Self {
-        self.keys.push((table, key.as_ref().into()));
+    pub(super) fn or(mut self, clues: impl IntoIterator<Item = Clue>) -> Self {
+        self.clues.extend(clues);
         self
     }
 
-    fn or_any(self, table: Table, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
-        keys.into_iter().fold(self, |place, key| place.or(table, key))
-    }
-
-    fn or_remembered(self, prefix: &[u8], key: impl AsRef<[u8]>) -> Self {
-        self.or(Table::Memory, [prefix, key.as_ref()].concat())
+    pub(super) fn or_user<'a>(self, identities: impl IntoIterator<Item = &'a Identity>) -> Self {
+        self.or(identities.into_iter().cloned().map(Clue::Identity))
     }
 
     pub(super) fn account(id: &AccountId) -> Self {
-        Self::of(Table::Accounts, id)
+        Self::of(Clue::Account(id.clone()))
     }
 
-    pub(super) fn composite(id: &SessionId, subscriber: Option<&Named>) -> Self {
-        let place = Self::of(Table::Composites, id).or_remembered(keys::ENDED_COMPOSITE, id);
-        match subscriber {
-            Some(Named::Account(account)) => place.or(Table::Accounts, account),
-            Some(Named::Identities(identities)) => place.or_any(Table::Identities, identities),
-            None => place,
+    /// The same for one that may be made when it is first needed.
+    pub(super) fn home(id: &AccountId, partitions: u8) -> Self {
+        match id.partner() {
+            Some(_) => Self::partition(keys::partition(id, partitions)),
+            None => Self::account(id),
         }
-    }
-
-    pub(super) fn order(request: &CreditRequest) -> Self {
-        let place =
-            Self::composite(&request.session, None).or_any(Table::Identities, &request.identities);
-        Self { session: Some((request.session.clone(), request.kind)), ..place }
     }
 
     pub(super) fn payment(id: &PaymentId) -> Self {
-        Self::of(Table::Payments, id).or_remembered(keys::CLOSED_PAYMENT, id)
+        Self::of(Clue::Payment(id.clone()))
     }
 
     pub(super) fn token_call(id: &SessionId) -> Self {
-        Self::of(Table::TokenCalls, id).or_remembered(keys::ENDED_TOKEN_CALL, id)
-    }
-
-    pub(super) fn request(request: &CreditRequest, keyed: Option<&Keyed>) -> Self {
-        let (id, mut place) = (&request.session, Self::default());
-        let of_payer = |place: Self| {
-            let place = place
-                .or_any(Table::Payments, &request.assertion)
-                .or_any(Table::Identities, &request.identities);
-            place.or_any(Table::Records, request.refund.debit.map(|debit| debit.to_bytes()))
-        };
-        if let Some(keyed) = keyed {
-            place = place.or_remembered(
-                keys::IDEMPOTENCY_KEY,
-                keys::of_service(&keyed.service, keyed.key.as_bytes()),
-            );
-        }
-        place = match request.kind {
-            // Events of one session may be for different users.
-            RequestKind::Event(_) => {
-                return of_payer(place)
-                    .or(Table::Sessions, id)
-                    .or_remembered(keys::ENDED_SESSION, id);
-            }
-            RequestKind::Initial => {
-                of_payer(place.or(Table::Sessions, id)).or_remembered(keys::ENDED_SESSION, id)
-            }
-            _ => of_payer(place.or(Table::Sessions, id).or_remembered(keys::ENDED_SESSION, id)),
-        };
-        if let Some(parent) = &request.parent {
-            place = place.or(Table::Sessions, parent).or_remembered(keys::ENDED_SESSION, parent);
-        }
-        Self { session: Some((id.clone(), request.kind)), ..place }
+        Self::of(Clue::TokenCall(id.clone()))
     }
 }

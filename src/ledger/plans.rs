@@ -4,9 +4,9 @@ use std::ops::ControlFlow;
 use std::time::Duration;
 
 use super::accounts::{check_ours, existing};
-use super::base::News;
 use super::error::{LedgerError, Result};
 use super::keys;
+use super::news::News;
 use super::receipts::{Purchase, Receipt, key_reused};
 use super::state::State;
 use crate::aggregator::{self, Subscriber, Unsold};
@@ -54,11 +54,18 @@ impl Renewals {
             None => (self.floor, self.next_poll) = (now, now + POLL),
         }
         for (key, id) in due {
-            let pricing = state.base.pricing(None)?;
-            let mut holdings = state.load(Subscriber::Account(id), &[], &pricing)?;
-            state.base.batch.delete(Table::Renewals, &key);
-            aggregator::renew(&mut holdings, state.base.context(&pricing));
-            state.keep(holdings, None, &pricing)?;
+            let is_done = state.chore(("renewal", &key), |state| {
+                let pricing = state.base.pricing(None)?;
+                let mut holdings = state.load(Subscriber::Account(id), &[], &pricing)?;
+                aggregator::renew(&mut holdings, state.base.context(&pricing));
+                state.keep(holdings, None, &pricing)
+            })?;
+            match key.first_chunk().filter(|_| !is_done) {
+                Some(time) => {
+                    (self.floor, self.next_poll) = (self.floor.min(Time::from_bytes(*time)), now)
+                }
+                None => state.base.batch.delete(Table::Renewals, &key),
+            }
         }
         Ok(())
     }

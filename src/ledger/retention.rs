@@ -122,7 +122,7 @@ impl Retention {
         let mut carried = self.carried.get(&*base.store, &key)?.unwrap_or_else(|| Carried::new(id));
         carried.add(*book, *amount);
         if *book != Book::Balance
-            && let Some(account) = base.account(id)?
+            && let Some(account) = base.own_account(id)?
         {
             let is_kept =
                 |posting: &Posting| account.books().any(|(book, ..)| book == posting.book);

@@ -5,11 +5,11 @@ use std::ops::RangeInclusive;
 
 use minicbor::Decode;
 
-use super::keys;
-use crate::aggregator::{Composite, Record, Session, TokenCall};
+use super::{directory, keys};
+use crate::aggregator::{Composite, Record, Session, Subscriber, TokenCall};
 use crate::balance::{Account, Payment, Source};
 use crate::model::AccountId;
-use crate::store::{self, Batch, Expiring, Read, Result, StoreError, Table};
+use crate::store::{self, Batch, Expiring, Read, Result, Store, Table};
 
 struct Placing<'a> {
     from: &'a dyn Read,
@@ -25,9 +25,7 @@ pub(crate) fn spread(
     mut keep: impl FnMut(u8, &Batch) -> Result<()>,
     mut progress: impl FnMut(),
 ) -> Result<()> {
-    let exceptions =
-        (0..partitions).map(|partition| (AccountId::visitors(partition), partition)).collect();
-    let mut placing = Placing { from, partitions, exceptions };
+    let mut placing = Placing { from, partitions, exceptions: HashMap::new() };
     from.each(Table::Accounts, |key, value| {
         let account: Account = store::decode(Table::Accounts, key, value)?;
         placing.exceptions.extend(
@@ -52,6 +50,26 @@ pub(crate) fn spread(
     (0..partitions).zip(&batches).try_for_each(|(partition, batch)| keep(partition, batch))
 }
 
+/// Writes the directory of a cluster that has none.
+pub(crate) fn index(partitions: &[impl Store]) -> Result<()> {
+    let Some(count) = u8::try_from(partitions.len()).ok().filter(|count| *count > 1) else {
+        return Ok(());
+    };
+    let mut batches = vec![Batch::default(); partitions.len()];
+    for (number, own) in (0..).zip(partitions) {
+        (own as &dyn Read).each(Table::Identities, |identity, _| {
+            let (keeper, (table, key)) = directory::pointer(&identity, count);
+            let batch = &mut batches[usize::from(keeper)];
+            batch.put_encoded(table, &key, &[number]);
+            match batch.is_large() {
+                true => partitions[usize::from(keeper)].commit(&std::mem::take(batch)),
+                false => Ok(()),
+            }
+        })?;
+    }
+    partitions.iter().zip(&batches).try_for_each(|(own, batch)| own.commit(batch))
+}
+
 fn remembered<T: for<'b> Decode<'b, ()>>(key: &[u8], value: &[u8]) -> Result<T> {
     store::decode(Table::Memory, key, value).map(|entry: Expiring<T>| entry.value)
 }
@@ -73,11 +91,20 @@ impl Placing<'_> {
     fn of_record(&self, key: &[u8]) -> Result<u8> {
         let record =
             self.from.load::<Record>(Table::Records, &key[key.len().saturating_sub(8)..])?;
-        Ok(record.map_or(0, |record| self.of(&record.account)))
+        Ok(record.map_or(0, |record| self.of_user(&record)))
+    }
+
+    /// What an assertion has paid for is with the assertion.
+    fn of_user(&self, record: &Record) -> u8 {
+        match record.charges.first().map(|charge| &charge.source) {
+            Some(Source::Assertion(assertion)) => self.of(&assertion.issuer),
+            _ => self.of(&record.account),
+        }
     }
 
     fn of_session(&self, session: &Session) -> Result<u8> {
         match (&session.subscriber, session.answers.debit) {
+            (Some(Subscriber::Bearer(assertion)), _) => Ok(self.of(&assertion.issuer)),
             (Some(subscriber), _) => Ok(self.of(&subscriber.account())),
             (None, debit) => debit.map_or(Ok(0), |debit| self.of_record(&debit.to_bytes())),
         }
@@ -109,50 +136,30 @@ impl Placing<'_> {
     }
 
     fn of_entry(&self, table: Table, key: &[u8], value: &[u8]) -> Result<RangeInclusive<u8>> {
-        let needs_one = |is_split: bool, what: &str| match is_split && self.partitions > 1 {
-            true => Err(StoreError(format!(
-                "the store has {what}, which needs `partitions = 1` in [cluster]"
-            ))),
-            false => Ok(()),
-        };
         let partition = match table {
             Table::PriceLists | Table::Shared | Table::Groups => return Ok(0..=self.partitions - 1),
             Table::Accounts | Table::Movements => self.of_key(key),
             Table::Identities | Table::Renewals => self.of(&store::decode(table, key, value)?),
-            Table::Records => self.of(&store::decode::<Record>(table, key, value)?.account),
+            Table::Records => self.of_user(&store::decode(table, key, value)?),
             Table::RecordsByAccount => self.of_record(key)?,
             Table::Payments => self.of(&store::decode::<Payment>(table, key, value)?.payer),
             Table::TokenCalls => {
                 self.of(&store::decode::<TokenCall>(table, key, value)?.order.payer)
             }
             Table::Memory => self.of_memory(key, value)?,
-            Table::Sessions => {
-                let session: Session = store::decode(table, key, value)?;
-                let own = self.of_session(&session)?;
-                let is_split = session.lines.iter().any(|line| {
-                    matches!(line.source, Source::Assertion(_))
-                        || self.of(line.source.payer()) != own
-                });
-                needs_one(is_split, "an open session that a sponsor or an assertion pays")
-                    .map(|()| own)?
-            }
+            Table::Sessions => self.of_session(&store::decode(table, key, value)?)?,
             Table::Composites => {
-                let Composite { subscriber, estimate, .. } = store::decode(table, key, value)?;
-                let (account, payer) = (subscriber.account(), estimate.source.payer());
-                needs_one(
-                    self.of(&account) != self.of(payer),
-                    "an open composite whose payer has changed",
-                )
-                .map(|()| self.of(&account))?
+                self.of(&store::decode::<Composite>(table, key, value)?.subscriber.account())
             }
             // The key ends with the number of the partition that may write to it.
             Table::Partitions | Table::Carried => {
                 key.last().copied().filter(|own| *own < self.partitions).unwrap_or(0)
             }
-            Table::Partners | Table::Advances | Table::Exchange | Table::Roamers => {
-                needs_one(true, "partners").map(|()| 0)?
-            }
-            Table::Outbox
+            Table::Partners
+            | Table::Advances
+            | Table::Exchange
+            | Table::Roamers
+            | Table::Outbox
             | Table::Registrations
             | Table::Services
             | Table::Publications

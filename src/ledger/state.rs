@@ -1,16 +1,20 @@
 //! The subjects that a use of a service can touch, and the way in and out of the core: loading
 //! all that one subscriber holds, and storing it again.
 
-use super::base::{Base, News};
+use std::collections::BTreeMap;
+
+use super::base::Base;
 use super::catalogs::Pricing;
 use super::composites::Composites;
 use super::inbound::Links;
 use super::index::Listing;
+use super::news::News;
 use super::partners::Partners;
 use super::payments::Payments;
 use super::sessions::Sessions;
+use super::waiters::Task;
 use super::{estimates, shares};
-use crate::aggregator::{Debits, Holdings, Session, Shortfall, Subscriber};
+use crate::aggregator::{Closing, Debits, Holdings, Session, Shortfall, Subscriber};
 use crate::balance::{Accounts, Funds, Line, Source};
 use crate::model::{AccountId, SessionId};
 use crate::store::Result;
@@ -22,9 +26,46 @@ pub(super) struct State {
     pub(super) payments: Payments,
     pub(super) partners: Partners,
     pub(super) links: Links,
+    /// Sessions that are to be ended once their accounts are here.
+    pub(super) endings: BTreeMap<SessionId, Closing>,
 }
 
 impl State {
+    /// Gives the account that `work` lacks, if it gives up for that.
+    pub(super) fn attempt<T, E>(
+        &mut self,
+        work: impl FnOnce(&mut Self) -> std::result::Result<T, E>,
+    ) -> std::result::Result<std::result::Result<T, E>, AccountId> {
+        self.base.loans.missing = None;
+        let outcome = work(self);
+        self.base.loans.missing.take().filter(|_| outcome.is_err()).map_or(Ok(outcome), Err)
+    }
+
+    /// Does something that is due, and says whether it could. Each tick must try it until then.
+    pub(super) fn chore(
+        &mut self,
+        (kind, id): (&'static str, &[u8]),
+        work: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<bool> {
+        match self.attempt(work) {
+            Ok(outcome) => outcome.map(|()| true),
+            Err(account) => {
+                self.base.wait(Task::Chore((kind, id.into())), Some(account));
+                Ok(false)
+            }
+        }
+    }
+
+    pub(super) fn return_expired_payments(&mut self) -> Result<()> {
+        for payment in self.payments.expired(self.base.now) {
+            let id = payment.id.clone();
+            self.chore(("payment", id.as_ref()), |own| {
+                own.payments.give_back(&mut own.base, payment)
+            })?;
+        }
+        Ok(())
+    }
+
     /// A subscriber's holdings, with every account that they or `lines` draw on.
     pub(super) fn load<'a>(
         &mut self,
@@ -65,20 +106,27 @@ impl State {
         })
     }
 
-    /// Stores holdings that the session `by`, or something else, has worked on.
-    pub(super) fn keep(
-        &mut self,
-        holdings: Holdings<'_>,
-        by: Option<&SessionId>,
-        pricing: &Pricing,
-    ) -> Result<()> {
-        let Holdings { subscriber, mut funds, composites, mut records, .. } = holdings;
+    /// Adds the partners that have earned any of what is about to be recorded, and says whether there
+    /// are any. After this, storing the holdings cannot fail.
+    pub(super) fn load_earners(&mut self, holdings: &mut Holdings<'_>) -> Result<bool> {
+        let Holdings { funds, composites, records, .. } = holdings;
         let ending = composites.iter().filter(|own| own.is_over()).flat_map(|own| own.charges());
         let earners = shares::earners(
             &self.partners,
             records.iter().flat_map(|own| &own.charges).chain(ending),
         );
-        self.base.load(&mut funds.accounts, &earners)?;
+        self.base.load(&mut funds.accounts, &earners).map(|()| !earners.is_empty())
+    }
+
+    /// Stores holdings that the session `by`, or something else, has worked on.
+    pub(super) fn keep(
+        &mut self,
+        mut holdings: Holdings<'_>,
+        by: Option<&SessionId>,
+        pricing: &Pricing,
+    ) -> Result<()> {
+        let has_earners = self.load_earners(&mut holdings)?;
+        let Holdings { subscriber, mut funds, composites, mut records, .. } = holdings;
         for mut composite in composites {
             composite.hold(&mut funds, None);
             composite.note_credit(&funds, &self.base.policy);
@@ -92,7 +140,7 @@ impl State {
             self.composites.keep(&mut self.base, composite, by);
         }
         let id = funds.usual.subscriber();
-        for record in records.iter_mut().filter(|_| !earners.is_empty()) {
+        for record in records.iter_mut().filter(|_| has_earners) {
             let user =
                 |accounts: &Accounts<'_>| accounts.get(id).profile.identities.first().cloned();
             shares::pass_on(

@@ -3,16 +3,16 @@
 //!
 //! A demand is stored in its session, and sent until the client answers or the session ends.
 
-use super::base::News;
-use super::charging::abandon;
+use super::charging::{abandon, abandon_now};
 use super::dispatch::Dispatcher;
 use super::effects::{Response, ServerRequest};
 use super::error::{LedgerError, Result};
 use super::index::Marks;
+use super::news::News;
+use super::orders;
 use super::state::State;
 use super::sweeps::{Sweep, Sweeps};
 use super::waiting::Waiting;
-use super::{accounts, orders};
 use crate::aggregator::{Closing, Demand, Pending, Policy, Shortfall, Summary};
 use crate::model::{AccountId, Origin, SessionId, Time};
 use crate::store;
@@ -49,17 +49,16 @@ fn reclaim(state: &mut State, id: &SessionId, shortfall: Option<&Shortfall>) {
     });
 }
 
-/// The open sessions that an account uses or pays for, in the order of their ids.
+/// This partition's open sessions that an account uses or pays for, in the order of their ids.
 pub(super) fn sessions_of(
-    state: &mut State,
+    state: &State,
     account: &AccountId,
     after: Option<&[u8]>,
     limit: usize,
-) -> Result<Vec<SessionId>> {
-    accounts::existing(&mut state.base, account)?;
+) -> Vec<SessionId> {
     let after = after.map(|id| SessionId::stored(&String::from_utf8_lossy(id)));
     let ids = state.sessions.index.of_account_after(account, after);
-    Ok(ids.take(limit).cloned().collect())
+    ids.take(limit).cloned().collect()
 }
 
 impl Supervisor {
@@ -97,6 +96,13 @@ impl Supervisor {
 
     pub(super) fn tick(&mut self, state: &mut State, waiting: &Waiting) -> store::Result<()> {
         self.sweeps.tick(state)?;
+        let endings: Vec<_> =
+            state.endings.iter().take(AT_ONCE).map(|(id, why)| (id.clone(), *why)).collect();
+        for (id, closing) in endings {
+            if state.chore(("ending", id.as_ref()), |state| abandon_now(state, &id, closing))? {
+                state.endings.remove(&id);
+            }
+        }
         let now = state.base.now;
         if now >= self.grace {
             orders::time_out(state)?;
@@ -112,8 +118,9 @@ impl Supervisor {
                 .cloned()
                 .collect();
             for id in silent {
-                abandon(state, &id, Closing::Silent)?;
-                state.base.counts.time_outs += 1;
+                let end = |state: &mut State| abandon_now(state, &id, Closing::Silent);
+                state.base.counts.time_outs +=
+                    u64::from(state.chore(("silence", id.as_ref()), end)?);
             }
         }
         self.spread_news(state)?;
@@ -123,19 +130,32 @@ impl Supervisor {
 
     /// Turns what commands have changed into demands on the sessions that it concerns.
     pub(super) fn spread_news(&mut self, state: &mut State) -> store::Result<()> {
-        let mut freed = Vec::new();
-        for news in std::mem::take(&mut state.base.news) {
+        let (mut all, mut freed) = (std::mem::take(&mut state.base.news), Vec::new());
+        all.retain(|news| match news {
+            // A partner's users share an account, but not their funds.
+            News::Freed { payer, .. } | News::Short { payer, .. } if payer.partner().is_some() => {
+                false
+            }
+            News::Short { payer, .. } => !freed.contains(payer),
+            News::Freed { payer, .. } => {
+                freed.push(payer.clone());
+                true
+            }
+            _ => true,
+        });
+        all.iter().for_each(|news| state.base.loans.pass_on(news));
+        self.hear(state, all)
+    }
+
+    /// The same for the sessions of this partition alone.
+    pub(super) fn hear(&mut self, state: &mut State, all: Vec<News>) -> store::Result<()> {
+        for news in all {
             let (index, sweeps) = (&state.sessions.index, &mut self.sweeps);
             match news {
-                // A partner's users share an account, but not their funds.
-                News::Freed { payer, .. } | News::Short { payer, .. }
-                    if payer.partner().is_some() => {}
                 News::Freed { payer, by } => {
                     let others = neighbours(index.short_of(&payer), by);
                     others.iter().for_each(|id| drop(demand(state, id, Demand::Report)));
-                    freed.push(payer);
                 }
-                News::Short { payer, .. } if freed.contains(&payer) => {}
                 News::Short { payer, by, shortfall } => {
                     let others = neighbours(index.of_account(&payer), by);
                     others.iter().for_each(|id| reclaim(state, id, shortfall.as_ref()));

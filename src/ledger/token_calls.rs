@@ -302,6 +302,7 @@ impl TokenCalls {
             &mut holdings,
             state.base.context(&pricing),
         );
+        state.load_earners(&mut holdings)?;
         let accounts = [&call.order.home.account, &call.order.foreign.account];
         let payees = ["home", "foreign"].into_iter().zip(accounts).zip(ending.shares);
         let payees: Vec<_> = payees

@@ -1,5 +1,5 @@
-//! Requests that wait for a roamer's home. A session's requests keep their order, and no session
-//! waits for another.
+//! Requests that wait for a roamer's home, or for an account in another partition. A session's
+//! requests keep their order, and no session waits for another.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
@@ -12,9 +12,10 @@ use super::error::{LedgerError, Result};
 use super::portable::pack;
 use super::services::Keyed;
 use super::state::State;
+use super::waiters::Task;
 use crate::aggregator::Claim;
-use crate::balance::{HomeReply, NeedsFunds, Replies};
-use crate::model::{CreditReply, CreditRequest, Serial, SessionId, Time, limits};
+use crate::balance::{HomeReply, NeedsFunds};
+use crate::model::{AccountId, CreditReply, CreditRequest, Serial, SessionId, Time, limits};
 use crate::store;
 
 /// Requests of one session that may wait.
@@ -34,6 +35,7 @@ enum Wait {
     Told(Serial, Box<CreditReply>),
     /// The realm and the number of its record.
     Delivery((String, u64), Box<CreditReply>),
+    Account(AccountId),
 }
 
 struct Queue {
@@ -53,7 +55,6 @@ pub(super) struct Waiting {
     unreachable: BTreeSet<String>,
     /// How many sessions wait for each home.
     counts: FxHashMap<String, usize>,
-    last_ticket: u64,
 }
 
 fn ask(state: &mut State, session: &SessionId, claim: Claim) -> Serial {
@@ -68,12 +69,12 @@ fn ask(state: &mut State, session: &SessionId, claim: Claim) -> Serial {
 /// The server's own report on a timed session, if that is due before its service's `attempt`.
 fn overdue(state: &mut State, attempt: &Attempt) -> Option<Attempt> {
     let (id, arrived) = (&attempt.request.session, attempt.arrived);
-    let is_new = attempt.key.is_some() && !attempt.replies.were_asked();
+    let is_new = attempt.key.is_some() && !attempt.has_waited;
     if !is_new || state.sessions.index.reports_due(arrived).all(|own| own != id) {
         return None;
     }
     let request = state.sessions.change_demands(&mut state.base, id, |own| own.own_report(arrived));
-    Some(Attempt { request: request??, key: None, arrived, replies: Replies::default() })
+    Some(Attempt::new(request??, None, arrived))
 }
 
 impl Waiting {
@@ -87,14 +88,13 @@ impl Waiting {
         request: CreditRequest,
         key: Option<Keyed>,
     ) -> Result<Ran<CreditReply>> {
-        let mut attempt =
-            Attempt { request, key, arrived: state.base.now, replies: Replies::default() };
+        let (mut attempt, ticket) =
+            (Attempt::new(request, key, state.base.now), state.base.ticket());
         for _ in (0..AT_ONCE).take_while(|_| attempt.key.is_some()) {
             let is_free = !self.has(&attempt.request.session);
             let Some(own) = is_free.then(|| overdue(state, &attempt)).flatten() else { break };
             self.credit(state, own.request, None)?;
         }
-        let ticket = Ticket(self.last_ticket + 1);
         if let Some(queue) = self.queues.get_mut(&attempt.request.session) {
             if queue.attempts.len() >= OF_SESSION {
                 return Err(LedgerError::Unavailable(
@@ -108,7 +108,6 @@ impl Waiting {
                 Err(wait) => self.park(state, wait, [(ticket, attempt)].into()),
             }
         }
-        self.last_ticket = ticket.0;
         Ok(Ran::Waits(ticket))
     }
 
@@ -119,7 +118,20 @@ impl Waiting {
         attempt: &mut Attempt,
     ) -> std::result::Result<Result<CreditReply>, (String, Wait)> {
         loop {
-            let (step, session) = (charging::credit(state, attempt), &attempt.request.session);
+            // The link of a request that has asked may have to be given up, in the partner's books.
+            let step = state.attempt(|state| {
+                let link =
+                    attempt.replies.were_asked().then(|| charging::link_key(&attempt.request));
+                if let Some(link) = link.and_then(|key| state.links.get(&key)) {
+                    state.base.require_partner(&link.roamer.realm)?;
+                }
+                charging::credit(state, attempt)
+            });
+            attempt.has_waited = true;
+            let (step, session) = match step {
+                Ok(step) => (step, &attempt.request.session),
+                Err(account) => return Err((String::new(), Wait::Account(account))),
+            };
             let is_full =
                 |realm: &str| self.counts.get(realm).is_some_and(|all| *all >= limits::WAITING);
             let result = match step {
@@ -163,7 +175,7 @@ impl Waiting {
 
     fn park(
         &mut self,
-        state: &State,
+        state: &mut State,
         (realm, wait): (String, Wait),
         attempts: VecDeque<(Ticket, Attempt)>,
     ) {
@@ -173,9 +185,32 @@ impl Waiting {
             self.deliveries.insert((record.clone(), session.clone()));
             until = since + DELIVERY_PATIENCE;
         }
-        self.deadlines.insert((until, session.clone()));
+        match &wait {
+            Wait::Account(id) => state.base.wait(Task::Session(session.clone()), Some(id.clone())),
+            _ => _ = self.deadlines.insert((until, session.clone())),
+        }
         *self.counts.entry(realm.clone()).or_default() += 1;
         self.queues.insert(session, Queue { realm, wait, since, until, attempts });
+    }
+
+    /// For a session whose accounts are here or, with a `refusal`, cannot be had.
+    pub(super) fn try_again(
+        &mut self,
+        state: &mut State,
+        session: &SessionId,
+        refusal: Option<LedgerError>,
+    ) {
+        if let Some((queue, refusal)) = self.queues.get_mut(session).zip(refusal) {
+            // One for which a home holds something goes on waiting, so that the home hears of its end.
+            let has_asked = |(_, own): &(_, Attempt)| own.replies.were_asked();
+            let kept = queue.attempts.iter().take_while(|own| has_asked(own)).count();
+            let refused = queue.attempts.drain(kept..);
+            state
+                .base
+                .effects
+                .extend(refused.map(|(ticket, _)| Effect::Answer(ticket, Err(refusal.clone()))));
+        }
+        self.resume(state, session, HomeReply::Unreachable);
     }
 
     /// Ends a session's wait, and runs its requests until one must wait again.
@@ -201,6 +236,7 @@ impl Waiting {
                 self.deliveries.remove(&(record, session.clone()));
                 Some(Ok(*answer))
             }
+            Wait::Account(_) => None,
         };
         let mut own_reports = 0..AT_ONCE;
         while let Some((ticket, attempt)) = attempts.front_mut() {
@@ -208,8 +244,7 @@ impl Waiting {
                 && own_reports.next().is_some()
                 && let Some(own) = overdue(state, attempt)
             {
-                self.last_ticket += 1;
-                attempts.push_front((Ticket(self.last_ticket), own));
+                attempts.push_front((state.base.new_ticket(), own));
                 continue;
             }
             let result = match done.take().map_or_else(|| self.run(state, attempt), Ok) {
@@ -217,6 +252,7 @@ impl Waiting {
                 Err(wait) => return self.park(state, wait, attempts),
             };
             state.base.effects.push(Effect::Answer(*ticket, result.map(|reply| pack(&reply))));
+            state.base.loans.waiters.go_on();
             attempts.pop_front();
         }
     }

@@ -314,9 +314,10 @@ impl Handler for Mediation {
                 .await
             }
             Wanted::Claim(claim, cap) => {
-                Box::pin(self.engine.queue(commands::claim(claim, cap), move |reply| {
-                    respond(reply.map_err(failed))
-                }))
+                Box::pin(
+                    self.engine
+                        .queue_claim((claim, cap), move |reply| respond(reply.map_err(failed))),
+                )
                 .await
             }
             // It waits for another server, and must hold up no other request of the connection.

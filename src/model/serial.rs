@@ -35,6 +35,11 @@ impl Serial {
         Self(self.0.saturating_add(1))
     }
 
+    /// The partition that has given it out.
+    pub(crate) fn partition(self) -> u8 {
+        self.0.to_le_bytes()[0]
+    }
+
     pub(crate) fn to_bytes(self) -> [u8; 8] {
         self.0.to_be_bytes()
     }

@@ -21,7 +21,10 @@ pub(crate) fn check(config: &Config, file: &Path) -> Result<(Catalog, Vec<String
     }
     let of_sign_in = saml::check_sign_in(config)?;
     peers::http_tls(config)?;
-    config.cluster.as_ref().map(storage::shards).transpose()?;
+    config
+        .cluster
+        .iter()
+        .try_for_each(|own| storage::unconnected_shards(own, own.partitions()).map(drop))?;
     // A set-up is often checked where its secrets are not.
     let secrets = [
         config.http.token().err(),
@@ -33,7 +36,6 @@ pub(crate) fn check(config: &Config, file: &Path) -> Result<(Catalog, Vec<String
         .into_iter()
         .map(|warning| format!("{}: {warning}", file.display())))
     .chain(config.federation.peer.iter().filter_map(|peer| Some(peer.token().err()?.to_string())))
-    .chain(storage::warning(config, &catalog))
     .chain(of_sign_in)
     .chain(saml::keys(config).err().map(|error| format!("{error:#}")))
     .chain(config.discovery.user.iter().filter_map(|user| Some(user.password().err()?.to_string())))

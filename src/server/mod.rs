@@ -79,7 +79,7 @@ impl Server {
         let (own, selected) = (config.clone(), settings.clone());
         let vet = Box::new(move |catalog: &Catalog| {
             peers::select_avps(catalog, &selected)?;
-            Ok([discovery::description(&own, catalog)?, storage::warning(&own, catalog)])
+            discovery::description(&own, catalog)
         });
         let (parts, reloaded) =
             ((engine.clone(), publisher.clone()), register(&registry, reloaded));
@@ -137,6 +137,7 @@ impl Server {
             .as_ref()
             .map(|webhook| webhook.key().map(|key| Interrupt { url: webhook.url.0.clone(), key }));
         self.tasks.until_stopped(Webhook::new(operator.transpose()?, registry).run(engine.clone()));
+        self.tasks.until_stopped(self.reloader.clone().keep_following());
         self.tasks.until_stopped(payment::pay_debts(engine.clone()));
         self.tasks.until_stopped(federation.clone().ask_homes(outgoing.to_homes));
         let senders = Arc::new((

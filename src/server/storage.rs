@@ -9,11 +9,10 @@ use prometheus::Registry;
 
 use super::peers;
 use crate::aggregator::Policy;
-use crate::catalog::Catalog;
 use crate::cluster::{Cluster, Joining};
 use crate::config::{self, Config};
 use crate::engine::{self, Engine, Outgoing, Timekeeper, WriterSetup};
-use crate::ledger::{self, Reader};
+use crate::ledger::{self, Reader, Settled};
 use crate::store::postgres::Shards;
 use crate::store::{self, Journal, Rocks, Store, folder};
 
@@ -31,26 +30,25 @@ fn policy(config: &Config) -> Policy {
         call_grace: config::Payment::call_grace(config.payment.as_ref()),
         low_balance: config.charging.low_balance,
         limits_payments: config.payment.as_ref().is_some_and(|own| own.count_towards_limits),
+        partners: config.federation.peer.iter().map(|peer| peer.realm()).collect(),
         named_refunds_only: config.charging.named_refunds_only,
         thresholds: config.webhook.as_ref().map(|webhook| webhook.thresholds.clone()),
     }
 }
 
-pub(crate) fn shards(cluster: &config::Cluster) -> Result<Arc<Shards>> {
-    Ok(Arc::new(Shards::new(
-        cluster.postgres.get_ref(),
-        cluster.ca_file.as_deref(),
-        cluster.partitions(),
-    )?))
+/// Connects to nothing.
+pub(super) fn unconnected_shards(
+    cluster: &config::Cluster,
+    partitions: u8,
+) -> store::Result<Shards> {
+    Shards::new(cluster.postgres.get_ref(), cluster.ca_file.as_deref(), partitions)
 }
 
-pub(super) fn warning(config: &Config, catalog: &Catalog) -> Option<String> {
-    let mut components =
-        catalog.prices.compositions.iter().flat_map(|composition| &composition.components);
-    let sponsored = components.find(|component| component.sponsor.is_some())?;
-    config.cluster.as_ref().filter(|cluster| cluster.partitions() > 1).map(|_| {
-        format!("the sponsor of {:?} can pay only for users in its own partition; for all it needs `partitions = 1` in [cluster]", sponsored.service)
-    })
+/// It blocks.
+pub(crate) fn shards(cluster: &config::Cluster) -> store::Result<Arc<Shards>> {
+    let usual = unconnected_shards(cluster, cluster.partitions())?;
+    let stored = if cluster.partitions.is_none() { usual.stored_partitions()? } else { None };
+    stored.map_or(Ok(usual), |own| unconnected_shards(cluster, own)).map(Arc::new)
 }
 
 /// Converts a store that is kept whole from format 1.
@@ -60,7 +58,12 @@ pub(crate) fn upgrade_whole(store: &dyn Store) -> store::Result<()> {
 
 /// Says whether the cluster had an older format. It blocks.
 pub(crate) fn upgrade_shards(shards: &Shards) -> store::Result<bool> {
-    shards.upgrade(|store, partition| ledger::upgrade(store, partition, engine::now()))
+    shards.upgrade(|partitions| {
+        (0..)
+            .zip(partitions)
+            .try_for_each(|(number, own)| ledger::upgrade(own, number, engine::now()))?;
+        ledger::index(partitions)
+    })
 }
 
 fn open_folder(data: &Path) -> Result<Arc<Journal<Rocks>>> {
@@ -87,18 +90,18 @@ pub(super) async fn start_engine(
         let time = Timekeeper::start(Reader::of(store.clone()).clock()?, false).await;
         return Ok((Engine::alone(store, &setup)?, None, outgoing, time));
     };
-    let (shards, token) = (shards(cluster)?, cluster.token()?);
-    let upgraded = shards.clone();
-    let (noted, is_serving) = engine::blocking(move || {
+    let (section, token) = (cluster.clone(), cluster.token()?);
+    let (shards, noted, is_serving) = engine::blocking(move || {
+        let upgraded = shards(&section)?;
         upgrade_shards(&upgraded)?;
         // A shard that is down, or has no tables yet, knows no time.
         let is_serving = upgraded.all[0].roster().is_ok_and(|roster| !roster.members.is_empty());
-        let (reader, began) = (Reader::of(upgraded), Instant::now());
+        let (reader, began) = (Reader::of(upgraded.clone()), Instant::now());
         let noted = || reader.clock().unwrap_or_default();
         while is_serving && Timekeeper::awaits_note(noted()) && began.elapsed() < NOTE_PATIENCE {
             std::thread::sleep(NOTE_PATIENCE / 50);
         }
-        Ok((noted(), is_serving))
+        Ok((upgraded, noted(), is_serving))
     })
     .await?;
     let time = Timekeeper::start(noted, is_serving).await;
@@ -107,5 +110,6 @@ pub(super) async fn start_engine(
         cluster.advertise.clone().map_or(listener.local_addr()?.to_string(), |address| address.0);
     let joining = Joining { shards: shards.clone(), token, listener, address };
     let cluster = Cluster::join(joining, &setup, registry).await?;
-    Ok((Engine::in_cluster(cluster.clone(), shards, &setup), Some(cluster), outgoing, time))
+    let engine = Engine::in_cluster(cluster.clone(), Arc::new(Settled(shards)), &setup);
+    Ok((engine, Some(cluster), outgoing, time))
 }

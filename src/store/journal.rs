@@ -11,13 +11,16 @@ use super::overlay::{Layer, Overlaid};
 use super::{Query, Range, Read, Result, Source, Store, StoreError, Table, Visitor};
 
 /// Tables, and a place for their journal.
-pub(crate) trait Backing: Store {
+pub(crate) trait Backing: Store + Sized {
     /// A checkpoint is due when the journal has grown by so many bytes, or after so long. With
     /// twice as many, commits wait for it.
     const PACE: (usize, Duration);
 
+    /// Whether a start writes the whole journal into the tables, before anything is served.
+    const STARTS_EMPTY: bool = true;
+
     /// Whether a table's changes may wait for a checkpoint.
-    fn lags(&self, _: Table) -> bool {
+    fn lags(_: Table) -> bool {
         true
     }
 
@@ -30,7 +33,12 @@ pub(crate) trait Backing: Store {
     }
 
     /// Makes an entry durable, together with the changes that cannot lag.
-    fn append(&self, entry: Option<(u64, &Batch)>, direct: Batch) -> Result<()>;
+    fn append(&self, entry: Option<(u64, &Batch)>, direct: &Batch) -> Result<()>;
+
+    /// The same for several journals, each with an outcome of its own.
+    fn append_all(group: &[Append<'_, Self>]) -> Vec<Result<()>> {
+        group.iter().map(|own| own.backing.append(own.entry, own.direct)).collect()
+    }
 
     /// Says that the entries so far are about to be checkpointed.
     fn turn(&self) {}
@@ -44,6 +52,12 @@ pub(crate) trait Backing: Store {
     }
 }
 
+pub(crate) struct Append<'a, B> {
+    pub(super) backing: &'a B,
+    pub(super) entry: Option<(u64, &'a Batch)>,
+    pub(super) direct: &'a Batch,
+}
+
 #[derive(Default)]
 struct State {
     active: Layer,
@@ -52,7 +66,6 @@ struct State {
     checkpoints: u64,
     /// Nothing is committed after a failure, until the store has recovered.
     failure: Option<StoreError>,
-    is_closed: bool,
 }
 
 pub(crate) struct Journal<B> {
@@ -70,14 +83,13 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl<B: Backing> Journal<B> {
-    /// Brings the tables up to the end of the journal.
+    /// Takes up the entries that the tables lack.
     pub(crate) fn open(backing: B) -> Result<Self> {
         let (last, turn, state, changed) = Default::default();
         let journal = Self { backing, last, turn, state, changed };
         journal.catch_up().map(|()| journal)
     }
 
-    #[cfg(test)]
     pub(crate) fn backing(&self) -> &B {
         &self.backing
     }
@@ -87,6 +99,10 @@ impl<B: Backing> Journal<B> {
         let (written, entries) = self.backing.replay()?;
         *last = written + entries.len() as u64;
         entries.into_iter().for_each(|entry| layer.add(entry.into()));
+        if !B::STARTS_EMPTY {
+            lock(&self.state).active = layer;
+            return Ok(());
+        }
         let frozen = self.freeze(|_| layer);
         self.write(&frozen, *last)?;
         self.backing.restart(*last)?;
@@ -140,19 +156,10 @@ impl<B: Backing> Journal<B> {
         self.backing.patrol().err().inspect(|cause| self.fail(cause));
     }
 
-    /// Waits until a checkpoint is due. `false` once the journal is closed.
-    pub(crate) fn await_checkpoint(&self) -> bool {
-        let (bytes, patience) = B::PACE;
-        let is_calm = |state: &mut State| {
-            !state.is_closed && (state.active.bytes() < bytes || state.failure.is_some())
-        };
-        let waited = self.changed.wait_timeout_while(lock(&self.state), patience, is_calm);
-        !waited.unwrap_or_else(PoisonError::into_inner).0.is_closed
-    }
-
-    pub(crate) fn close(&self) {
-        lock(&self.state).is_closed = true;
-        self.changed.notify_all();
+    /// Whether a checkpoint is due, if the last was so long ago.
+    pub(crate) fn is_due(&self, since: Duration) -> bool {
+        let state = lock(&self.state);
+        since >= B::PACE.1 || (state.active.bytes() >= B::PACE.0 && state.failure.is_none())
     }
 
     /// The bytes of the entries that the tables do not have yet.
@@ -169,15 +176,56 @@ impl<B: Backing> Journal<B> {
     }
 
     /// The changes that may lag, and the others.
-    fn split(&self, batch: &Batch) -> (Batch, Batch) {
-        if Table::all().all(|table| self.backing.lags(table)) {
-            return (batch.clone(), Batch::default());
+    fn split(batch: Batch) -> (Batch, Batch) {
+        if Table::all().all(B::lags) || batch.changes().all(|change| B::lags(change.table)) {
+            return (batch, Batch::default());
         }
         let (mut entry, mut direct) = (Batch::default(), Batch::default());
         for change in batch.changes() {
-            if self.backing.lags(change.table) { &mut entry } else { &mut direct }.push(change);
+            if B::lags(change.table) { &mut entry } else { &mut direct }.push(change);
         }
         (entry, direct)
+    }
+
+    /// Commits a batch to each of several journals, with one write where their backing can.
+    pub(crate) fn commit_all<'a>(group: impl Iterator<Item = (&'a Self, Batch)>) -> Vec<Result<()>>
+    where
+        B: 'a,
+    {
+        let is_behind =
+            |state: &mut State| state.failure.is_none() && state.active.bytes() >= 2 * B::PACE.0;
+        // A checkpoint that makes room needs `last`, so none is locked while any journal waits.
+        let group: Vec<_> = group
+            .inspect(|(own, _)| drop(own.changed.wait_while(lock(&own.state), is_behind)))
+            .collect();
+        let (mut outcomes, mut sound) = (Vec::new(), Vec::new());
+        for (place, (journal, batch)) in group.into_iter().enumerate() {
+            let last = lock(&journal.last);
+            outcomes.push(lock(&journal.state).failure.clone().map_or(Ok(()), Err));
+            sound.extend(
+                outcomes[place].is_ok().then(|| (place, journal, last, Self::split(batch))),
+            );
+        }
+        let appends: Vec<_> = (sound.iter())
+            .map(|(_, journal, last, (entry, direct))| Append {
+                backing: &journal.backing,
+                entry: (!entry.is_empty()).then_some((**last + 1, entry)),
+                direct,
+            })
+            .collect();
+        let appended = B::append_all(&appends);
+        for ((place, journal, mut last, (entry, _)), outcome) in sound.into_iter().zip(appended) {
+            match &outcome {
+                Err(cause) => journal.fail(cause),
+                Ok(()) if entry.is_empty() => {}
+                Ok(()) => {
+                    lock(&journal.state).active.add(entry.into());
+                    *last += 1;
+                }
+            }
+            outcomes[place] = outcome;
+        }
+        outcomes
     }
 }
 
@@ -218,24 +266,13 @@ impl<B: Backing + Source> Source for Journal<B> {
 
 impl<B: Backing> Store for Journal<B> {
     fn commit(&self, batch: &Batch) -> Result<()> {
-        let is_behind =
-            |state: &mut State| state.failure.is_none() && state.active.bytes() >= 2 * B::PACE.0;
-        drop(self.changed.wait_while(lock(&self.state), is_behind));
-        let (mut last, (entry, direct)) = (lock(&self.last), self.split(batch));
-        lock(&self.state).failure.clone().map_or(Ok(()), Err)?;
+        Self::commit_all([(self, batch.clone())].into_iter()).into_iter().collect()
+    }
 
-        let numbered = (!entry.is_empty()).then_some((*last + 1, &entry));
-        self.backing.append(numbered, direct).inspect_err(|cause| self.fail(cause))?;
-        if !entry.is_empty() {
-            let mut state = lock(&self.state);
-            let before = state.active.bytes();
-            state.active.add(entry.into());
-            if (before + 1..=state.active.bytes()).contains(&B::PACE.0) {
-                self.changed.notify_all();
-            }
-            *last += 1;
-        }
-        Ok(())
+    fn has_lately_put(&self, table: Table, key: &[u8]) -> bool {
+        let state = lock(&self.state);
+        let found = state.active.get(table, key).or_else(|| state.frozen.as_ref()?.get(table, key));
+        found.flatten().is_some()
     }
 
     fn recover(&self) -> Result<()> {

@@ -95,7 +95,7 @@ impl Backing for Memory {
         Ok(self.journal.lock().unwrap().clone())
     }
 
-    fn append(&self, entry: Option<(u64, &Batch)>, _: Batch) -> Result<()> {
+    fn append(&self, entry: Option<(u64, &Batch)>, _: &Batch) -> Result<()> {
         self.write(|| self.journal.lock().unwrap().1.extend(entry.map(|(_, entry)| entry.clone())))
     }
 

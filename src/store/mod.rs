@@ -21,7 +21,8 @@ use std::ops::ControlFlow;
 use minicbor::{Decode, Encode};
 
 pub(crate) use batch::Batch;
-pub(crate) use journal::{Backing, Journal};
+pub(crate) use journal::{Append, Backing, Journal};
+pub(crate) use overlay::with_changes;
 pub(crate) use rocks::{Rocks, folder, salvage};
 
 use crate::model::Time;
@@ -83,7 +84,8 @@ pub(crate) enum Table {
     Changes,
     /// Account id of an inbound roamer.
     Roamers,
-    /// A byte that says what it is, and the digest of a deck or of a bundle's destinations.
+    /// A byte that says what it is, and the digest of a deck or of a bundle's destinations. A
+    /// cluster keeps its directory and the catalog's files here too.
     Shared,
 }
 
@@ -131,7 +133,7 @@ impl Table {
     }
 }
 
-#[derive(Debug, Clone, Encode, Decode, thiserror::Error)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode, thiserror::Error)]
 #[error("{0}")]
 pub(crate) struct StoreError(#[n(0)] pub String);
 
@@ -208,6 +210,10 @@ pub(crate) trait Source: Read + Send + Sync {
 pub(crate) trait Store: Read + Send + Sync {
     /// Writes all of the batch or none, and returns once it would survive a loss of power.
     fn commit(&self, batch: &Batch) -> Result<()>;
+    /// Whether a key is committed that the tables may not have yet.
+    fn has_lately_put(&self, _: Table, _key: &[u8]) -> bool {
+        false
+    }
     /// Makes a store that has failed usable again, or says why that cannot be done yet.
     fn recover(&self) -> Result<()>;
     /// The tables as of a recent commit, for a scan that must be cheap and need not be up to date.

@@ -164,3 +164,10 @@ impl Read for Overlaid<'_> {
         up_to(None).map(drop)
     }
 }
+
+/// A store as it would be after a batch.
+pub(crate) fn with_changes(batch: Batch, below: &dyn Read) -> impl Read {
+    let mut layer = Layer::default();
+    layer.add(batch.into());
+    Overlaid { layers: vec![layer.into()], below }
+}

@@ -113,10 +113,9 @@ fn rule_4_another_request_under_a_used_number_is_refused() {
     ocs.assert_settled("ada", "98");
 }
 
-/// A cluster sends an event to its subscriber's partition, which knows only its own numbers.
 #[test]
-fn rule_4_a_used_number_charges_no_other_account_of_the_store() {
-    let ocs = Setup::new(MIXED).on_rocksdb().start();
+fn rule_4_a_used_number_charges_no_other_account() {
+    let ocs = Ocs::start(MIXED);
     let (debit, bob) = (ocs.user("ada", "100").message(), ocs.user("bob", "100"));
     assert_eq!(ocs.peer().ask(&debit).result(), 2001);
     assert_eq!(ocs.peer().ask(&debit.replacing(subscription(0, &bob.number))).result(), 5004);

@@ -5,6 +5,7 @@
 //! delivered are the outbox, one number recognises any repeat for ever, and two numbers are a
 //! cut-off on which both sides agree.
 
+mod exchange;
 mod repair;
 
 use minicbor::{Decode, Encode};
@@ -13,6 +14,7 @@ use utoipa::ToSchema;
 
 pub(super) use repair::Admission;
 
+use self::exchange::{Changes, Exchange};
 use super::base::Base;
 use super::cache::{Cache, Pending};
 use super::effects::Topic;
@@ -24,7 +26,7 @@ use crate::model::{
     AccountId, Amount, AnyOf, Identity, IdentityKind, Pattern, PaymentId, Reserved, Roamer, Serial,
     SessionId, Time,
 };
-use crate::store::{self, Table};
+use crate::store::{self, Batch, Table};
 
 /// Whose users used whose services.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Serialize, Deserialize, ToSchema)]
@@ -292,10 +294,9 @@ pub(crate) struct Statement {
 
 pub(super) struct Partners {
     books: Cache<String, PartnerBooks>,
-    entries: Cache<Vec<u8>, Entry>,
-    amounts: Cache<Vec<u8>, Amount>,
-    owners: Cache<Vec<u8>, AccountId>,
-    records: Cache<Vec<u8>, Serial>,
+    exchange: Exchange,
+    /// Outside partition 0, which has only the books that it has borrowed.
+    realms: Option<Vec<String>>,
 }
 
 pub(super) fn entry_key(realm: &str, side: Side, sequence: u64) -> Vec<u8> {
@@ -313,15 +314,49 @@ impl Partners {
             books: Cache::whole(&*base.store, Table::Partners, |books: &PartnerBooks| {
                 books.realm.clone()
             })?,
-            entries: Cache::new(Table::Exchange, b"", 0),
-            amounts: Cache::new(Table::Exchange, b"", 0),
-            owners: Cache::new(Table::Exchange, b"", 0),
-            records: Cache::new(Table::Exchange, b"", 0),
+            exchange: Exchange::new(base),
+            realms: (base.share.number != 0).then(|| base.policy.partners.clone()),
         })
     }
 
-    pub(super) fn caches(&mut self) -> [&mut dyn Pending; 5] {
-        [&mut self.books, &mut self.entries, &mut self.amounts, &mut self.owners, &mut self.records]
+    pub(super) fn caches(&mut self) -> impl Iterator<Item = &mut dyn Pending> {
+        self.exchange.cache().map(|exchange| [&mut self.books, exchange]).into_iter().flatten()
+    }
+
+    pub(super) fn borrow(&mut self, books: PartnerBooks) {
+        self.books.put(books.realm.clone(), books);
+    }
+
+    pub(super) fn has_changed(&self, realm: &str) -> bool {
+        self.exchange.has_changes(realm)
+    }
+
+    /// What goes home with a partner's account. Unless that `stays`, the books are forgotten here.
+    pub(super) fn hand_back(
+        &mut self,
+        realm: &str,
+        stays: bool,
+    ) -> (Option<PartnerBooks>, Changes) {
+        let books = self.find(realm).cloned();
+        if !stays && books.is_some() {
+            self.books.delete(realm.into());
+            self.books.seal(&mut Batch::default());
+            self.books.committed();
+        }
+        (books, self.exchange.take_changes(realm))
+    }
+
+    pub(super) fn take_back(
+        &mut self,
+        base: &mut Base,
+        books: Option<PartnerBooks>,
+        changes: Changes,
+    ) {
+        books.into_iter().for_each(|books| self.books.put(books.realm.clone(), books));
+        for (key, value) in changes {
+            self.exchange.set(key.into(), value.map(Vec::from));
+            base.wake(Topic::PartnerRecords);
+        }
     }
 
     fn find(&self, realm: &str) -> Option<&PartnerBooks> {
@@ -339,6 +374,9 @@ impl Partners {
 
     /// The realm, if the configuration has a partner of that name.
     pub(super) fn listed(&self, name: &str) -> Option<&str> {
+        if let Some(realms) = &self.realms {
+            return realms.iter().map(String::as_str).find(|own| own.eq_ignore_ascii_case(name));
+        }
         let is_meant =
             |own: &&PartnerBooks| own.terms.is_some() && own.realm.eq_ignore_ascii_case(name);
         self.books.values().find(is_meant).map(|books| books.realm.as_str())
@@ -374,6 +412,7 @@ impl Partners {
         home: &str,
         partners: Vec<PartnerTerms>,
     ) -> Result<()> {
+        self.books.values().try_for_each(|books| base.require_partner(&books.realm))?;
         let accounts =
             partners.iter().map(|terms| base.account(&AccountId::of_partner(&terms.realm)));
         let accounts: Vec<_> = accounts.collect::<store::Result<_>>()?;
@@ -445,7 +484,7 @@ impl Partners {
         };
         *last += 1;
         let sequence = *last;
-        self.entries.put(entry_key(realm, side, sequence), Entry { sequence, ..entry });
+        self.exchange.put(entry_key(realm, side, sequence), Entry { sequence, ..entry });
         self.books.put(realm.into(), books);
         base.wake(Topic::PartnerRecords);
         Some(sequence)
@@ -458,7 +497,7 @@ impl Partners {
         realm: &str,
         id: &SessionId,
     ) -> store::Result<Option<Amount>> {
-        self.amounts.get(&*base.store, &keys::exchange(realm, keys::TAKEN, id.as_ref()))
+        self.exchange.get(base, &keys::exchange(realm, keys::TAKEN, id.as_ref()))
     }
 
     /// The account that was charged for a session at the partner.
@@ -468,11 +507,11 @@ impl Partners {
         realm: &str,
         session: &SessionId,
     ) -> store::Result<Option<AccountId>> {
-        self.owners.get(&*base.store, &keys::exchange(realm, keys::OWNER, session.as_ref()))
+        self.exchange.get(base, &keys::exchange(realm, keys::OWNER, session.as_ref()))
     }
 
     pub(super) fn put_owner(&mut self, realm: &str, session: &SessionId, account: AccountId) {
-        self.owners.put(keys::exchange(realm, keys::OWNER, session.as_ref()), account);
+        self.exchange.put(keys::exchange(realm, keys::OWNER, session.as_ref()), account);
     }
 
     /// Our record of an event that one of our assertions has paid at the partner.
@@ -482,11 +521,11 @@ impl Partners {
         realm: &str,
         id: &SessionId,
     ) -> store::Result<Option<Serial>> {
-        self.records.get(&*base.store, &keys::exchange(realm, keys::BEARER_RECORD, id.as_ref()))
+        self.exchange.get(base, &keys::exchange(realm, keys::BEARER_RECORD, id.as_ref()))
     }
 
     pub(super) fn put_bearer_record(&mut self, realm: &str, id: &SessionId, record: Serial) {
-        self.records.put(keys::exchange(realm, keys::BEARER_RECORD, id.as_ref()), record);
+        self.exchange.put(keys::exchange(realm, keys::BEARER_RECORD, id.as_ref()), record);
     }
 
     /// Whether one of the partner's assertions has been reimbursed here.
@@ -497,13 +536,13 @@ impl Partners {
         id: &PaymentId,
     ) -> store::Result<bool> {
         Ok(self
-            .amounts
-            .get(&*base.store, &keys::exchange(realm, keys::REIMBURSED, id.as_ref()))?
+            .exchange
+            .get::<Amount>(base, &keys::exchange(realm, keys::REIMBURSED, id.as_ref()))?
             .is_some())
     }
 
     pub(super) fn put_reimbursed(&mut self, realm: &str, id: &PaymentId, amount: Amount) {
-        self.amounts.put(keys::exchange(realm, keys::REIMBURSED, id.as_ref()), amount);
+        self.exchange.put(keys::exchange(realm, keys::REIMBURSED, id.as_ref()), amount);
     }
 
     /// What the partner has had for a session before its record.
@@ -514,8 +553,8 @@ impl Partners {
         id: &SessionId,
     ) -> store::Result<Amount> {
         Ok(self
-            .amounts
-            .get(&*base.store, &keys::exchange(realm, keys::CREDITED, id.as_ref()))?
+            .exchange
+            .get(base, &keys::exchange(realm, keys::CREDITED, id.as_ref()))?
             .unwrap_or_default())
     }
 
@@ -572,7 +611,7 @@ impl Partners {
         let (key, settled) =
             (entry_key(realm, side, sequence), self.books_with(realm)?.settled.cutoff);
         let is_open = sequence > settled.of(side);
-        let Some(mut entry) = self.entries.get(&*base.store, &key)?.filter(|_| is_open) else {
+        let Some(mut entry) = self.exchange.get::<Entry>(base, &key)?.filter(|_| is_open) else {
             return Ok(());
         };
         let more = amount - std::mem::replace(&mut entry.amount, amount);
@@ -581,7 +620,7 @@ impl Partners {
             (&AccountId::of_partner(realm), TransactionKind::Roaming, owed),
             format!("correction of {}", entry.id),
         )?;
-        self.entries.put(key, entry);
+        self.exchange.put(key, entry);
         Ok(())
     }
 }

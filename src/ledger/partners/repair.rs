@@ -78,11 +78,11 @@ impl Partners {
         side: Side,
         sequence: u64,
     ) -> Result<Option<Entry>> {
-        Ok(self.entries.get(&*base.store, &entry_key(realm, side, sequence))?)
+        Ok(self.exchange.get(base, &entry_key(realm, side, sequence))?)
     }
 
     fn put_entry(&mut self, realm: &str, side: Side, entry: Entry) {
-        self.entries.put(entry_key(realm, side, entry.sequence), entry);
+        self.exchange.put(entry_key(realm, side, entry.sequence), entry);
     }
 
     /// A partner that sends lines can align, so a gap or a number that is in use is refused. The
@@ -107,12 +107,12 @@ impl Partners {
         }
         if there.is_none() {
             let key = keys::exchange(realm, keys::UNNUMBERED, claim.id.as_ref());
-            let imported = self.amounts.get(&*base.store, &key)?;
+            let imported = self.exchange.get::<Amount>(base, &key)?;
             let amount = imported.unwrap_or_default();
             let (id, user, service) =
                 (claim.id.clone(), claim.user.clone(), claim.service.id.clone());
             let entry = Entry::new(id, user, service.into(), amount, base.now);
-            self.amounts.delete(key);
+            self.exchange.delete(key);
             books.unnumbered -= amount;
             self.enter(
                 books,
@@ -131,8 +131,8 @@ impl Partners {
         earlier: Amount,
     ) -> Result<()> {
         let books = self.books_with(realm)?;
-        self.amounts.delete(keys::exchange(realm, keys::CREDITED, entry.id.as_ref()));
-        self.amounts.put(keys::exchange(realm, keys::TAKEN, entry.id.as_ref()), entry.amount);
+        self.exchange.delete(keys::exchange(realm, keys::CREDITED, entry.id.as_ref()));
+        self.exchange.put(keys::exchange(realm, keys::TAKEN, entry.id.as_ref()), entry.amount);
         self.enter(books, entry, earlier);
         Ok(())
     }
@@ -220,7 +220,7 @@ impl Partners {
 
     /// Notes a session of our subscriber for which the partner has sent usage, but no record.
     pub(in crate::ledger) fn await_record(&mut self, realm: &str, entry: Entry) {
-        self.entries.put(keys::exchange(realm, keys::UNRECORDED, entry.id.as_ref()), entry);
+        self.exchange.put(keys::exchange(realm, keys::UNRECORDED, entry.id.as_ref()), entry);
     }
 
     /// The amount of the record that is awaited under this id.
@@ -231,11 +231,11 @@ impl Partners {
         id: &SessionId,
     ) -> Result<Option<Amount>> {
         let key = keys::exchange(realm, keys::UNRECORDED, id.as_ref());
-        Ok(self.entries.get(&*base.store, &key)?.map(|entry| entry.amount))
+        Ok(self.exchange.get::<Entry>(base, &key)?.map(|entry| entry.amount))
     }
 
     pub(in crate::ledger) fn stop_awaiting(&mut self, realm: &str, id: &SessionId) {
-        self.entries.delete(keys::exchange(realm, keys::UNRECORDED, id.as_ref()));
+        self.exchange.delete(keys::exchange(realm, keys::UNRECORDED, id.as_ref()));
     }
 
     /// Writes and books the record of a roamer's session that only the home remembers.
@@ -305,8 +305,8 @@ impl Partners {
         for Entry { sequence, id, amount, .. } in imports {
             let unpaid = if sequence > books.settled.cutoff.abroad { amount } else { Amount::ZERO };
             books.unnumbered += unpaid;
-            self.amounts.put(keys::exchange(&books.realm, keys::UNNUMBERED, id.as_ref()), unpaid);
-            self.entries.delete(entry_key(&books.realm, Side::Abroad, sequence));
+            self.exchange.put(keys::exchange(&books.realm, keys::UNNUMBERED, id.as_ref()), unpaid);
+            self.exchange.delete(entry_key(&books.realm, Side::Abroad, sequence));
         }
         books.written.abroad = last;
         books.settled.cutoff.abroad = books.settled.cutoff.abroad.min(last);

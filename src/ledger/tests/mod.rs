@@ -44,6 +44,7 @@ const POLICY: Policy = Policy {
     named_refunds_only: false,
     low_balance: None,
     limits_payments: false,
+    partners: Vec::new(),
     call_grace: Duration::from_secs(120),
 };
 
@@ -228,6 +229,7 @@ impl World {
                 }
                 Effect::Request(request) => self.requests.push(request),
                 Effect::Wake(_) => {}
+                Effect::Errand(_) => panic!("there is no other partition"),
             }
         }
     }

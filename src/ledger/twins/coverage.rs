@@ -34,7 +34,9 @@ features!(
     SeveralServices,
     Neighbour,
     NamedRefund,
-    UnnamedRefund
+    UnnamedRefund,
+    Loan,
+    Death
 );
 
 /// How the Session-Ids of the neighbour begin, whose records do not count.
@@ -53,6 +55,8 @@ impl Reached {
         let all =
             Paging { from: None, to: None, newest_first: false, cursor: None, limit: usize::MAX };
         for node in &network.nodes {
+            self.note(Feature::Loan, node.partitions.loans > 0);
+            self.note(Feature::Death, node.partitions.deaths > 0);
             let records = node.reader().lists().records(None, all).unwrap().items;
             records
                 .iter()

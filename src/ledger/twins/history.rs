@@ -96,6 +96,8 @@ pub(super) enum Act {
     /// A balance check at the home, which has a plan's unpaid fee tried again.
     RetryFee,
     Restart,
+    /// From now on there are sixteen partitions, which die as this seed decides.
+    Spread(u64),
     /// From now on a partner delivers all services.
     Roam(Broker),
 }

@@ -11,6 +11,7 @@ mod coverage;
 mod history;
 mod network;
 mod oracle;
+mod partitions;
 mod play;
 mod seen;
 mod tellings;
@@ -125,6 +126,33 @@ fn with_and_without_restarts() {
         }
     }
     Twin { ways, overlook: |_| {} }.agrees();
+}
+
+/// Most histories are spread at once, and the others at some step.
+fn spread(history: &[Step], ways: &mut Ways) {
+    let is_chosen = |step: &Step| step.seed.is_multiple_of(7) || !history[0].seed.is_multiple_of(4);
+    let chosen = history.iter().position(is_chosen);
+    for (place, Step { act, seed }) in history.iter().enumerate() {
+        if Some(place) == chosen {
+            ways.add(Second, Act::Spread(*seed));
+        }
+        ways.add(Both, act.clone());
+    }
+}
+
+#[test]
+fn on_one_partition_and_on_sixteen_that_die() {
+    Twin { ways: spread, overlook: |_| {} }.agrees_on_partitions();
+}
+
+#[test]
+fn roaming_on_one_partition_and_on_sixteen_that_die() {
+    fn ways(history: &[Step], ways: &mut Ways) {
+        let is_even = history.first().is_some_and(|step| step.seed % 16 < 8);
+        ways.add(Both, Act::Roam(if is_even { Broker::AtHome } else { Broker::Visited }));
+        spread(history, ways);
+    }
+    Twin { ways, overlook: |_| {} }.agrees_on_partitions();
 }
 
 #[test]

@@ -1,19 +1,16 @@
 //! The ledgers of a history on a made-up clock, and the messages between them.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::catalog::{self, HOME, VISITED};
+use super::partitions::Partitions;
 use crate::aggregator::{Claim, ClaimReply, Demand, Policy};
 use crate::balance::{HomeReply, Offer, Overuse};
 use crate::ledger::commands::{self, Command, Portable};
 use crate::ledger::{
-    Effect, HomeRequest, Ledger, Partition, PartnerTerms, Ran, Reader, Response, Result,
-    ServerRequest, Side, Topic,
+    Effect, HomeRequest, PartnerTerms, Reader, Response, Result, ServerRequest, Side, Topic,
 };
 use crate::model::{Amount, AnyOf, Origin, Pattern, SessionId, Time};
-use crate::store::memory::Memory;
-use crate::store::{Journal, Store};
 
 pub(super) const POLICY: Policy = Policy {
     validity: Duration::from_secs(600),
@@ -25,6 +22,7 @@ pub(super) const POLICY: Policy = Policy {
     named_refunds_only: false,
     low_balance: None,
     limits_payments: false,
+    partners: Vec::new(),
     thresholds: None,
     call_grace: Duration::ZERO,
 };
@@ -35,27 +33,12 @@ const PLENTY: &str = "1000000";
 
 pub(super) struct Node {
     realm: &'static str,
-    pub(super) store: Arc<Journal<Memory>>,
-    ledger: Ledger,
-}
-
-/// Nothing times out just after a start, since clients could not report. So that this sets no
-/// twins apart, a ledger is told that it started that much earlier.
-fn open(store: &Arc<Journal<Memory>>, now: Time) -> Ledger {
-    let started = now.less_seconds(POLICY.validity.as_secs());
-    Ledger::open(store.clone(), POLICY, Partition::ALONE, started).unwrap()
+    pub(super) partitions: Partitions,
 }
 
 impl Node {
     pub(super) fn reader(&self) -> Reader {
-        Reader::of(self.store.clone())
-    }
-
-    fn commit(&mut self) -> Vec<Effect> {
-        let (batch, _, effects) = self.ledger.seal();
-        self.store.commit(&batch).unwrap();
-        self.ledger.committed();
-        effects
+        Reader::of(self.partitions.store())
     }
 }
 
@@ -70,20 +53,18 @@ pub(super) struct Network {
     pub(super) now: Time,
     /// The node that has the composites and their sponsor.
     pub(super) broker: usize,
-    answer: Option<Result<Vec<u8>>>,
 }
 
 impl Network {
     pub(super) fn new() -> Self {
-        let mut network =
-            Self { nodes: Vec::new(), now: START.parse().unwrap(), broker: 0, answer: None };
+        let mut network = Self { nodes: Vec::new(), now: START.parse().unwrap(), broker: 0 };
         network.add(HOME);
         network
     }
 
     fn add(&mut self, realm: &'static str) {
-        let store = Journal::in_memory();
-        self.nodes.push(Node { realm, ledger: open(&store, self.now), store });
+        let partner = if realm == HOME { VISITED } else { HOME };
+        self.nodes.push(Node { realm, partitions: Partitions::one(partner, self.now) });
         self.run(self.serving(), commands::install(catalog::prepared(realm, false), None)).unwrap();
     }
 
@@ -115,48 +96,47 @@ impl Network {
         node: usize,
         command: Command<A, T>,
     ) -> Result<T> {
-        let ran = command.run(&mut self.nodes[node].ledger, self.now);
-        self.commit(node);
-        match ran? {
-            Ran::Done(output) => Ok(output),
-            Ran::Waits(_) => commands::unpack(&self.answer.take().expect("a request is answered")?),
-        }
+        let number = self.nodes[node].partitions.submit(&command, self.now);
+        self.follow_up(node);
+        commands::unpack(&self.nodes[node].partitions.result(number)?)
     }
 
     pub(super) fn pass(&mut self, seconds: u64) {
         self.now = self.now + Duration::from_secs(seconds);
         for node in 0..self.nodes.len() {
-            if seconds > 0 {
-                self.nodes[node].store.checkpoint().unwrap();
-            }
-            self.nodes[node].ledger.tick(self.now).unwrap();
-            self.commit(node);
+            self.nodes[node].partitions.pass(seconds > 0, self.now);
+            self.follow_up(node);
         }
     }
 
     pub(super) fn reload(&mut self, dearer: bool) {
         for node in 0..self.nodes.len() {
             let catalog = catalog::prepared(self.nodes[node].realm, dearer);
-            self.run(node, commands::install(catalog, None)).unwrap();
+            let version = self.run(node, commands::install(catalog.clone(), None)).unwrap();
+            for partition in 1..self.nodes[node].partitions.count() {
+                self.run(node, commands::adopt(partition, version, catalog.clone())).unwrap();
+            }
         }
     }
 
-    /// Each node dies in the middle of a checkpoint.
     pub(super) fn restart(&mut self) {
-        for node in &mut self.nodes {
-            node.store = node.store.crashed(node.store.backlog());
-            node.ledger = open(&node.store, self.now);
+        self.nodes.iter_mut().for_each(|node| node.partitions.restart(self.now));
+    }
+
+    /// Only the home's partitions die: a visited side that dies gives up what its home holds.
+    pub(super) fn spread(&mut self, seed: u64) {
+        for (number, node) in self.nodes.iter_mut().enumerate() {
+            node.partitions.spread(seed, number == 0, self.now);
         }
     }
 
-    fn commit(&mut self, node: usize) {
-        for effect in self.nodes[node].commit() {
+    fn follow_up(&mut self, node: usize) {
+        for effect in std::mem::take(&mut self.nodes[node].partitions.effects) {
             match effect {
-                Effect::Answer(_, answer) => self.answer = Some(answer),
                 Effect::Ask(request) => self.ask_home(*request),
                 Effect::Request(request) => self.demand(node, request),
                 Effect::Wake(Topic::PartnerRecords) if node != 0 => self.deliver(),
-                Effect::Wake(_) => {}
+                Effect::Wake(_) | Effect::Answer(..) | Effect::Errand(_) => {}
             }
         }
     }

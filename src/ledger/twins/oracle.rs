@@ -104,8 +104,16 @@ impl Twin {
         self.agrees_without(&[]);
     }
 
+    pub(super) fn agrees_on_partitions(&self) {
+        self.agrees_but_for(&[]);
+    }
+
     /// For a twin whose ways leave these features out.
     pub(super) fn agrees_without(&self, left_out: &[Feature]) {
+        self.agrees_but_for(&[left_out, &[Feature::Loan, Feature::Death]].concat());
+    }
+
+    fn agrees_but_for(&self, left_out: &[Feature]) {
         let seeds = std::env::var("SEEDS").unwrap_or_else(|_| QUICK_SEEDS.into());
         let (first, end) = seeds.split_once("..").expect("SEEDS is like 0..500");
         let (first, end): (u64, u64) = (first.parse().unwrap(), end.parse().unwrap());

@@ -11,12 +11,12 @@ use super::network::{self, Network};
 use super::seen::{self, MSISDN, NEIGHBOUR, Seen};
 use super::tellings;
 use crate::balance::{Discount, Overdraft, PeriodLimit, Profile, TransactionKind, UsageLimits};
-use crate::ledger::{Deposit, Holder, Named, Opening, commands};
+use crate::ledger::{Deposit, Holder, Named, Opening, Place, commands};
 use crate::model::{
     Action, Amount, CompositeOrder, CreditReply, CreditRequest, Refund, Refusal, RequestKind,
     Serial, ServiceRequest, SessionId, Time,
 };
-use crate::store::{Read, Table};
+use crate::store::Table;
 
 /// A grant that is cut while this much is available has met a limit.
 const AMPLE: u32 = 50;
@@ -92,7 +92,8 @@ impl Play {
     fn put(&mut self, who: Who, mut profile: Profile) {
         profile.identities.extend((who == Who::Subscriber).then(|| MSISDN.clone()));
         let (node, id) = seen::account_of(who, &self.network);
-        self.network.run(node, commands::put_account(0, id, profile)).unwrap();
+        let partition = self.network.nodes[node].partitions.find(&Place::account(&id));
+        self.network.run(node, commands::put_account(partition, id, profile)).unwrap();
     }
 
     fn unique(&mut self) -> String {
@@ -222,6 +223,7 @@ impl Play {
                 self.network.run(0, commands::credit(request, None)).unwrap();
             }
             Act::Restart => self.network.restart(),
+            Act::Spread(seed) => self.network.spread(seed),
             Act::Roam(broker) => {
                 self.network.add_partner();
                 self.network.broker = usize::from(broker == Broker::Visited);
@@ -300,7 +302,7 @@ impl Play {
             let (key, asked) = (service.key(), asked.map(|units| service.count(units)));
             request.services.push(ServiceRequest { key, asked, used, ..ServiceRequest::default() });
         }
-        let store = &self.network.nodes[self.network.serving()].store;
+        let store = self.network.nodes[self.network.serving()].partitions.store();
         let is_late =
             request.services.iter().any(|item| item.used.is_some_and(|used| !used.is_empty()))
                 && store.get(Table::Sessions, request.session.as_ref()).unwrap().is_none();

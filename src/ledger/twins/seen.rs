@@ -101,7 +101,7 @@ pub(super) struct Seen {
 impl Seen {
     pub(super) fn new(reply: Option<CreditReply>, network: &Network) -> Self {
         let roamer = network.nodes.get(1).and_then(|node| {
-            (&*node.store as &dyn Read)
+            (&*node.partitions.store() as &dyn Read)
                 .load(Table::Roamers, AccountId::of_roamer(HOME, &MSISDN).as_ref())
                 .unwrap()
         });

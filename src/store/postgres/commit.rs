@@ -1,138 +1,63 @@
-//! A leased partition as a [`Store`]. The batches of a shard's partitions share a transaction.
+//! A node's commits on one shard: the batches of all its partitions there are one row.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicI64, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use super::Shard;
 use super::connection::Connection;
-use super::rows::Rows;
-use super::tail::{Tail, digest};
+use super::{lock, tail};
 use crate::store::batch::Change;
-use crate::store::{
-    Backing, Batch, Range, Read, Result, Store, StoreError, Table, Visitor, expiry,
-};
+use crate::store::{Batch, Result, StoreError, expiry};
 
 /// How long a commit is repeated to learn its outcome.
 const PATIENCE: Duration = Duration::from_secs(3);
 const PAUSE: Duration = Duration::from_millis(50);
 
-pub(crate) struct Leased {
-    shard: Arc<Shard>,
-    partition: u8,
-    epoch: i64,
-    batches: AtomicI64,
-    /// The last entry that the tables have.
-    written: AtomicI64,
+/// One partition's part of a commit.
+pub(super) struct Commit<'a> {
+    pub(super) partition: u8,
+    pub(super) epoch: i64,
+    pub(super) entry: Option<(u64, &'a Batch)>,
+    /// What goes into the tables at once.
+    pub(super) direct: &'a Batch,
 }
 
-pub(super) struct Commit {
-    partition: i16,
-    epoch: i64,
-    number: i64,
-    entry: Option<(i64, Batch)>,
-    batch: Batch,
-    done: mpsc::SyncSender<Result<()>>,
+/// Commits that follow each other without a gap: a row of `tariffa.writers`.
+struct Run {
+    id: i64,
+    batch: i64,
+    /// By partition.
+    lasts: Vec<Option<i64>>,
 }
 
-impl Leased {
-    pub(super) fn new(shard: Arc<Shard>, partition: u8, epoch: i64) -> Self {
-        Self { shard, partition, epoch, batches: AtomicI64::new(0), written: AtomicI64::new(0) }
-    }
-
-    pub(crate) fn epoch(&self) -> i64 {
-        self.epoch
-    }
-
-    fn rows(&self) -> Rows<'_> {
-        Rows { shards: vec![&self.shard.for_writers], only: Some(self.partition) }
+impl Run {
+    fn new() -> Self {
+        Self { id: fastrand::i64(..), batch: 0, lasts: Vec::new() }
     }
 }
 
-impl Read for Leased {
-    fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.rows().get(table, key)
-    }
-
-    fn scan(&self, table: Table, range: Range, visit: &mut Visitor<'_>) -> Result<()> {
-        self.rows().scan(table, range, visit)
-    }
+pub(super) struct Committer {
+    connection: Connection,
+    run: Mutex<Run>,
+    /// The run and the number of the last batch that has changed something, and is acknowledged.
+    answered: Mutex<(i64, i64)>,
 }
 
-impl Store for Leased {
-    fn commit(&self, batch: &Batch) -> Result<()> {
-        self.append(None, batch.clone())
-    }
-
-    /// A commit of this epoch may still be on its way, and only a new epoch stops it.
-    fn recover(&self) -> Result<()> {
-        Err(StoreError("the partition must be leased again".into()))
-    }
-
-    fn checkpointed(&self) -> &dyn Read {
-        self
-    }
+/// Sets a partition's place in an array for PostgreSQL.
+pub(super) fn set(by_partition: &mut Vec<Option<i64>>, partition: u8, value: i64) {
+    let place = usize::from(partition);
+    by_partition.resize(by_partition.len().max(place + 1), None);
+    by_partition[place] = Some(value);
 }
 
-impl Backing for Leased {
-    const PACE: (usize, Duration) = (4 << 20, Duration::from_secs(1));
-
-    fn lags(&self, table: Table) -> bool {
-        self.shard.lags(table)
-    }
-
-    fn replay(&self) -> Result<(u64, Vec<Batch>)> {
-        let (written, entries) = Tail::entries_of(&self.shard.for_writers, self.partition)?;
-        self.written.store(written, Ordering::Relaxed);
-        Ok((written.cast_unsigned(), entries))
-    }
-
-    /// Even an empty batch checks the lease, so that no answer comes from stale memory.
-    fn append(&self, entry: Option<(u64, &Batch)>, batch: Batch) -> Result<()> {
-        let (done, outcome) = mpsc::sync_channel(1);
-        let number = self.batches.fetch_add(1, Ordering::Relaxed) + 1;
-        let entry = entry.map(|(number, entry)| (number.cast_signed(), entry.clone()));
-        let (partition, epoch) = (self.partition.into(), self.epoch);
-        let _ = self.shard.commits.send(Commit { partition, epoch, number, entry, batch, done });
-        outcome.recv().map_err(|_| StoreError("the shard is closed".into()))?
-    }
-
-    fn checkpoint(&self, changes: &[Change<'_>], last: u64) -> Result<()> {
-        let (partition, last) = (i16::from(self.partition), last.cast_signed());
-        let (parts, tables, keys, values, expiries) =
-            columns(changes.iter().map(|change| (partition, *change)));
-        let rows = patiently(|| {
-            self.shard.for_checkpoints.query(
-                "SELECT WHERE tariffa.write_checkpoint($1, $2, $3, $4, $5, $6, $7, $8, $9)",
-                &[
-                    &partition,
-                    &self.epoch,
-                    &self.written.load(Ordering::Relaxed),
-                    &last,
-                    &parts,
-                    &tables,
-                    &keys,
-                    &values,
-                    &expiries,
-                ],
-            )
-        });
-        rows?
-            .first()
-            .map(|_| self.written.store(last, Ordering::Relaxed))
-            .ok_or_else(|| passed_on(partition))
-    }
-}
-
-fn passed_on(partition: i16) -> StoreError {
+pub(super) fn passed_on(partition: u8) -> StoreError {
     StoreError(format!(
         "the lease of partition {partition} has passed on, or the database has lost commits"
     ))
 }
 
 /// Repeats a write, to learn its outcome.
-fn patiently<T>(write: impl Fn() -> Result<T>) -> Result<T> {
+pub(super) fn patiently<T>(write: impl Fn() -> Result<T>) -> Result<T> {
     let (began, mut outcome) = (Instant::now(), write());
     while outcome.is_err() && began.elapsed() < PATIENCE {
         std::thread::sleep(PAUSE);
@@ -141,54 +66,90 @@ fn patiently<T>(write: impl Fn() -> Result<T>) -> Result<T> {
     outcome
 }
 
-/// Runs until the shard is dropped. A partition has one commit under way, which bounds the queue.
-pub(super) fn serve(connection: &Connection, commits: &mpsc::Receiver<Commit>) {
-    while let Ok(first) = commits.recv() {
-        let group: Vec<_> = std::iter::once(first).chain(commits.try_iter()).collect();
-        let held = patiently(|| write(connection, &group));
-        for Commit { partition, done, .. } in group {
-            let _ = done.send(match &held {
-                Ok(held) if held.contains(&partition) => Ok(()),
-                Ok(_) => Err(passed_on(partition)),
-                Err(error) => Err(error.clone()),
-            });
-        }
-    }
-}
-
 type Columns<'a> = (Vec<i16>, Vec<i16>, Vec<&'a [u8]>, Vec<Option<&'a [u8]>>, Vec<Option<i64>>);
 
-fn columns<'a>(changes: impl Iterator<Item = (i16, Change<'a>)>) -> Columns<'a> {
+pub(super) fn columns<'a>(changes: impl Iterator<Item = (u8, Change<'a>)>) -> Columns<'a> {
     let row = |(partition, Change { table, key, value, .. })| {
         let until = value.and_then(|value| expiry(table, value));
-        (partition, table as i16, key, value, until.map(|until| until.micros()))
+        (i16::from(partition), table as i16, key, value, until.map(|until| until.micros()))
     };
     changes.map(row).collect()
 }
 
-fn write(connection: &Connection, group: &[Commit]) -> Result<Vec<i16>> {
-    // One statement may touch a row once, so only the last change of a key is sent.
+/// One statement may touch a row once, so it gets only the last change of each key.
+pub(super) fn last_changes<'a>(batches: impl Iterator<Item = (u8, &'a Batch)>) -> Columns<'a> {
     let mut changes = BTreeMap::new();
-    for Commit { partition, batch, .. } in group {
-        changes.extend(
-            batch.changes().map(|own| ((own.table, own.key, *partition), (*partition, own))),
-        );
+    for (partition, batch) in batches {
+        changes
+            .extend(batch.changes().map(|own| ((own.table, own.key, partition), (partition, own))));
     }
-    let (parts, epochs, batches): (Vec<_>, Vec<_>, Vec<_>) =
-        group.iter().map(|commit| (commit.partition, commit.epoch, commit.number)).collect();
-    let (numbers, entries): (Vec<_>, Vec<_>) = (group.iter())
-        .map(|commit| commit.entry.as_ref().map(|(number, entry)| (number, entry.bytes())).unzip())
-        .collect();
-    let digests: Vec<_> = (group.iter())
-        .map(|commit| commit.entry.as_ref().map(|(number, entry)| digest(*number, entry.bytes())))
-        .collect();
-    let (row_parts, tables, keys, values, expiries) = columns(changes.into_values());
-    let rows = connection.query(
-        "SELECT tariffa.write_batches($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
-        &[
-            &parts, &epochs, &batches, &numbers, &entries, &digests, &row_parts, &tables, &keys,
-            &values, &expiries,
-        ],
-    )?;
-    Ok(rows.first().map(|row| row.get(0)).unwrap_or_default())
+    columns(changes.into_values())
+}
+
+impl Committer {
+    pub(super) fn new(connection: Connection) -> Self {
+        Self { connection, run: Run::new().into(), answered: Mutex::default() }
+    }
+
+    pub(super) fn answered(&self) -> (i64, i64) {
+        *lock(&self.answered)
+    }
+
+    /// Gives each partition's outcome. Even an empty batch checks the lease, so that no answer
+    /// comes from stale memory.
+    pub(super) fn commit(&self, all: &[Commit<'_>]) -> Vec<Result<()>> {
+        let (mut run, mut outcomes) = (lock(&self.run), vec![Ok(()); all.len()]);
+        loop {
+            let left = all.iter().zip(&outcomes).filter(|(_, outcome)| outcome.is_ok());
+            let left: Vec<_> = left.map(|(commit, _)| commit).collect();
+            let lost =
+                if left.is_empty() { Ok(Some(Vec::new())) } else { self.write(&mut run, &left) };
+            match &lost {
+                Ok(Some(lost)) if lost.is_empty() => return outcomes,
+                Ok(Some(_)) => {}
+                // Nobody knows how far the run has come.
+                _ => *run = Run::new(),
+            }
+            for (Commit { partition, .. }, outcome) in all.iter().zip(&mut outcomes) {
+                match &lost {
+                    Ok(Some(lost)) if !lost.contains(&(*partition).into()) => {}
+                    Ok(_) => *outcome = Err(passed_on(*partition)),
+                    Err(error) => *outcome = Err(error.clone()),
+                }
+            }
+        }
+    }
+
+    /// Gives the partitions that are lost, and `None` for all. With any, nothing is written.
+    fn write(&self, run: &mut Run, group: &[&Commit<'_>]) -> Result<Option<Vec<i16>>> {
+        let (batch, mut lasts) = (run.batch + 1, run.lasts.clone());
+        let (mut epochs, mut numbers) = (Vec::new(), Vec::new());
+        let entries = group.iter().filter_map(|own| Some((own.partition, own.entry?)));
+        group.iter().for_each(|own| set(&mut epochs, own.partition, own.epoch));
+        for (partition, (number, _)) in entries.clone() {
+            set(&mut numbers, partition, number.cast_signed());
+            set(&mut lasts, partition, number.cast_signed());
+        }
+        let changes = tail::join(entries);
+        let digest = tail::digest(batch, &changes);
+        let (parts, tables, keys, values, expiries) =
+            last_changes(group.iter().map(|own| (own.partition, own.direct)));
+        let rows = patiently(|| {
+            self.connection.query(
+                "SELECT tariffa.write_batch($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)",
+                &[
+                    &run.id, &batch, &epochs, &lasts, &numbers, &changes, &digest, &parts, &tables,
+                    &keys, &values, &expiries,
+                ],
+            )
+        })?;
+        let lost: Option<Vec<i16>> = rows.first().and_then(|row| row.get(0));
+        if lost.as_ref().is_some_and(Vec::is_empty) {
+            (run.batch, run.lasts) = (batch, lasts);
+            if !changes.is_empty() || !keys.is_empty() {
+                *lock(&self.answered) = (run.id, batch);
+            }
+        }
+        Ok(lost)
+    }
 }

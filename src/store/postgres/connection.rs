@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use tokio::runtime::Runtime;
 use tokio::task::AbortHandle;
 use tokio_postgres::types::ToSql;
-use tokio_postgres::{Client, Row, Statement};
+use tokio_postgres::{Client, Row, SimpleQueryMessage, Statement};
 
 use super::address::{Address, cause};
 use crate::store::{Result, StoreError};
@@ -17,9 +17,11 @@ const PAUSE: Duration = Duration::from_millis(100);
 
 /// Every statement finds its rows by an index, whatever the statistics of a young table say. A
 /// node that is paused inside a transaction loses its locks. No setting may make a commit return
-/// before it is durable, and a reload does not reach one that the session has set itself.
+/// before it is durable, and a reload does not reach one that the session has set itself. The
+/// fence needs each statement of a function to see what was committed before it.
 const SETTINGS: &str = "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off;
     SET enable_bitmapscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off;
+    SET default_transaction_isolation = 'read committed';
     SET jit = off; SET idle_in_transaction_session_timeout = '30s';
     SELECT set_config('synchronous_commit',
         coalesce(nullif(current_setting('synchronous_commit'), 'off'), 'on'), false)";
@@ -112,6 +114,29 @@ impl Connection {
         *state =
             opened.clone().map_or_else(|error| State::Failed(error, Instant::now()), State::Open);
         opened
+    }
+
+    /// Refuses a pooler that lends a server's connection for one transaction at a time. Our
+    /// settings would then not hold for our commits, and would for other people's.
+    pub(super) fn check_own_session(&self) -> Result<()> {
+        let connect =
+            || RUNTIME.block_on(self.address.connect()).map_err(|cause| self.failure(&cause));
+        let process = |(client, _): &(Client, _)| -> Result<_> {
+            let messages =
+                self.wait(self.patience, client.simple_query("SELECT pg_backend_pid()"))?;
+            Ok(messages.into_iter().find_map(|message| match message {
+                SimpleQueryMessage::Row(row) => row.get(0).map(String::from),
+                _ => None,
+            }))
+        };
+        let (one, other) = (connect()?, connect()?);
+        let [first, second, again] = [process(&one)?, process(&other)?, process(&one)?];
+        match first == again && first != second {
+            true => Ok(()),
+            false => Err(self.failure(
+                "a pooler shares its connections between clients; connect directly, or give PgBouncer pool_mode = session",
+            )),
+        }
     }
 
     pub(super) fn run(&self, statements: &str) -> Result<()> {

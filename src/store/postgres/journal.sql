@@ -1,17 +1,48 @@
--- The journal, and the two ways in which a partition's owner writes.
+-- What format 2 adds: the journal, the map of partitions, and the ways in which an owner writes.
+ALTER TABLE tariffa.shard
+    -- Only the first shard's count: the shard of each partition, and the shards that have had tables.
+    ADD homes int2[],
+    ADD made int2[],
+    -- A node has found that commits are gone which it has answered.
+    ADD is_damaged bool NOT NULL DEFAULT false;
+
+UPDATE tariffa.shard SET
+    homes = ARRAY(SELECT part % shards FROM generate_series(0, partitions - 1) part ORDER BY part),
+    made = '{0}';
+
+-- How many shards the node's configuration names.
+ALTER TABLE tariffa.nodes ADD shards int2 NOT NULL;
+
+-- The shard that has the partition from now on.
+ALTER TABLE tariffa.leases DROP batch, ADD moved_to int2;
+
+-- A node's run of commits on this shard. No row is deleted: it proves that they are here.
+CREATE TABLE tariffa.writers (
+    id int8 PRIMARY KEY,
+    batch int8 NOT NULL DEFAULT 0,
+    -- By partition, the last entry that it has written, so that a loss shows. Null once
+    -- checkpoints have them all.
+    entries int8[]
+) WITH (fillfactor = 10);
+
+-- One row for a commit, with an entry for each of the node's partitions that has changed.
 CREATE TABLE tariffa.journal (
-    part int2,
-    number int8,
+    writer int8,
+    batch int8,
+    -- By partition.
+    numbers int8[] NOT NULL,
     changes bytea NOT NULL,
-    -- XXH3 of the changes, seeded by the number.
+    -- XXH3 of the changes, seeded by the batch.
     digest int8 NOT NULL,
-    PRIMARY KEY (part, number)
-) WITH (autovacuum_vacuum_scale_factor = 0.02);
+    PRIMARY KEY (writer, batch)
+);
 
-ALTER TABLE tariffa.journal ALTER changes SET STORAGE EXTERNAL;
-
--- The number of the partition's last entry, so that its loss shows.
-ALTER TABLE tariffa.leases ADD entry int8 NOT NULL DEFAULT 0;
+DO $$ BEGIN
+    EXECUTE 'ALTER TABLE tariffa.journal ALTER changes SET COMPRESSION lz4';
+EXCEPTION WHEN feature_not_supported OR syntax_error THEN
+    -- The other method is too slow.
+    ALTER TABLE tariffa.journal ALTER changes SET STORAGE EXTERNAL;
+END $$;
 
 -- It has the lease's epoch again, so that a checkpoint is fenced without holding up commits.
 CREATE TABLE tariffa.checkpoints (
@@ -24,76 +55,124 @@ CREATE TABLE tariffa.checkpoints (
 INSERT INTO tariffa.checkpoints SELECT part, epoch FROM tariffa.leases;
 
 CREATE FUNCTION tariffa.change_entries(
-    wanted int2[], row_parts int2[], tbls int2[], keys bytea[], vals bytea[], expiries int8[]
+    parts int2[], tbls int2[], keys bytea[], vals bytea[], expiries int8[]
 ) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     DELETE FROM tariffa.entries e
-    USING unnest(tbls, keys, row_parts, vals) AS r (tbl, key, part, value)
-    WHERE r.value IS NULL AND r.part = ANY (wanted)
-        AND e.tbl = r.tbl AND e.key = r.key AND e.part = r.part;
+    USING unnest(tbls, keys, parts, vals) AS r (tbl, key, part, value)
+    WHERE r.value IS NULL AND e.tbl = r.tbl AND e.key = r.key AND e.part = r.part;
 
     INSERT INTO tariffa.entries
-    SELECT * FROM unnest(tbls, keys, row_parts, vals, expiries) AS r (tbl, key, part, value, expires)
-    WHERE r.value IS NOT NULL AND r.part = ANY (wanted)
+    SELECT * FROM unnest(tbls, keys, parts, vals, expiries) AS r (tbl, key, part, value, expires)
+    WHERE r.value IS NOT NULL
     ON CONFLICT (tbl, key, part) DO UPDATE SET value = excluded.value, expires = excluded.expires;
 END $$;
 
--- Writes the next batch of several partitions, and returns those whose lease still holds. The
--- batch of any other is left out. A batch that was written already is not written again, so a
--- caller that has lost the answer repeats the call.
-CREATE FUNCTION tariffa.write_batches(
-    parts int2[], epochs int8[], batches int8[], numbers int8[], changes bytea[], digests int8[],
-    row_parts int2[], tbls int2[], keys bytea[], vals bytea[], expiries int8[]
-) RETURNS int2[] LANGUAGE plpgsql AS $$
-DECLARE
-    held int2[];
-    fresh int2[];
+-- Notes the loss if a writer's answered batch is not here, and says whether all is well.
+CREATE FUNCTION tariffa.is_whole(own_id int8, answered int8) RETURNS bool LANGUAGE plpgsql AS $$
 BEGIN
-    SELECT coalesce(array_agg(part), '{}'), array_agg(part) FILTER (WHERE is_fresh)
-    INTO held, fresh
-    FROM (
-        SELECT l.part, l.batch < batches[array_position(parts, l.part)] AS is_fresh
-        FROM tariffa.leases l
-        WHERE l.part = ANY (parts)
-            AND l.epoch = epochs[array_position(parts, l.part)]
-            AND batches[array_position(parts, l.part)] - l.batch IN (0, 1)
-        ORDER BY l.part
-        FOR UPDATE
-    ) locked;
-
-    -- A repeat writes this too, and so waits for a synchronous standby like the first call.
-    UPDATE tariffa.leases
-    SET batch = batches[array_position(parts, part)],
-        entry = coalesce(numbers[array_position(parts, part)], entry)
-    WHERE part = ANY (held);
-
-    INSERT INTO tariffa.journal
-    SELECT * FROM unnest(parts, numbers, changes, digests) AS j (part, number, changes, digest)
-    WHERE j.number IS NOT NULL AND j.part = ANY (fresh);
-
-    IF cardinality(keys) > 0 THEN
-        PERFORM tariffa.change_entries(fresh, row_parts, tbls, keys, vals, expiries);
+    IF answered > coalesce((SELECT batch FROM tariffa.writers WHERE id = own_id), 0) THEN
+        UPDATE tariffa.shard SET is_damaged = true WHERE NOT is_damaged;
     END IF;
-    RETURN held;
+    RETURN NOT (SELECT is_damaged FROM tariffa.shard);
 END $$;
 
--- Writes what a partition's entries after one and up to another come to, and drops them. It
--- refuses if the lease has passed on, or if this is a promoted standby that lacks one of those
--- entries or the checkpoint before. A repeat changes nothing.
+-- Commits share the advisory lock 3870. Whoever holds it alone sees none under way: that is how a
+-- lease changes hands, and how the snapshots of several shards are of one moment.
+
+-- Begins a new epoch for each of the partitions that no other living node holds. `epochs` are by
+-- partition, as the caller has seen them.
+CREATE FUNCTION tariffa.take(node text, epochs int8[])
+RETURNS TABLE (taken_part int2, new_epoch int8) LANGUAGE plpgsql AS $$
+BEGIN
+    -- A checkpoint that is under way is waited for first, so that no commit has to.
+    PERFORM FROM tariffa.checkpoints WHERE epochs[part + 1] IS NOT NULL ORDER BY part FOR UPDATE;
+    PERFORM pg_advisory_xact_lock(3870);
+    RETURN QUERY WITH taken AS (
+        UPDATE tariffa.leases l SET owner = node, epoch = epoch + 1
+        WHERE epoch = epochs[part + 1] AND moved_to IS NULL AND NOT EXISTS (
+            SELECT FROM tariffa.nodes WHERE id = l.owner AND id <> node AND until > clock_timestamp())
+        RETURNING part, epoch
+    )
+    UPDATE tariffa.checkpoints c SET epoch = taken.epoch FROM taken
+    WHERE c.part = taken.part RETURNING c.part, c.epoch;
+END $$;
+
+-- Writes a writer's next batch, all or nothing. It returns the partitions whose leases have passed
+-- on, and writes only if there are none. A batch that was written already is not written again,
+-- so a caller that has lost the answer repeats the call.
+CREATE FUNCTION tariffa.write_batch(
+    own_id int8, own_batch int8, epochs int8[], lasts int8[], numbers int8[], changes bytea, digest int8,
+    parts int2[], tbls int2[], keys bytea[], vals bytea[], expiries int8[]
+) RETURNS int2[] LANGUAGE plpgsql AS $$
+DECLARE
+    lost int2[];
+BEGIN
+    PERFORM pg_advisory_xact_lock_shared(3870);
+    IF own_batch = 1 THEN
+        INSERT INTO tariffa.writers VALUES (own_id) ON CONFLICT DO NOTHING;
+    END IF;
+
+    UPDATE tariffa.writers SET batch = own_batch, entries = lasts
+    WHERE id = own_id AND batch = own_batch - 1
+        AND NOT EXISTS (SELECT FROM tariffa.leases WHERE epoch <> epochs[part + 1])
+        AND NOT (SELECT is_damaged FROM tariffa.shard);
+    IF FOUND THEN
+        IF length(changes) > 0 THEN
+            INSERT INTO tariffa.journal VALUES (own_id, own_batch, numbers, changes, digest);
+        END IF;
+        IF cardinality(keys) > 0 THEN
+            PERFORM tariffa.change_entries(parts, tbls, keys, vals, expiries);
+        END IF;
+        RETURN '{}';
+    END IF;
+
+    -- A repeat writes too, and so waits for a synchronous standby like the first call.
+    UPDATE tariffa.writers SET batch = batch WHERE id = own_id AND batch = own_batch;
+    IF FOUND THEN
+        RETURN '{}';
+    END IF;
+    SELECT array_agg(part) INTO lost FROM tariffa.leases WHERE epoch <> epochs[part + 1];
+    -- With none, this is a promoted standby that lacks the batch before. Null stands for all.
+    RETURN lost;
+END $$;
+
+-- Writes what a partition's entries after one and up to another come to. It refuses if the lease
+-- has passed on, or if this is a promoted standby that lacks one of those entries or the checkpoint
+-- before. A repeat changes nothing.
 CREATE FUNCTION tariffa.write_checkpoint(
     own_part int2, own_epoch int8, after_entry int8, last_entry int8,
-    row_parts int2[], tbls int2[], keys bytea[], vals bytea[], expiries int8[]
+    parts int2[], tbls int2[], keys bytea[], vals bytea[], expiries int8[]
 ) RETURNS bool LANGUAGE plpgsql AS $$
 DECLARE
     written int8;
 BEGIN
     SELECT number INTO written FROM tariffa.checkpoints
     WHERE part = own_part AND epoch = own_epoch FOR UPDATE;
-    IF written = after_entry AND (SELECT entry FROM tariffa.leases WHERE part = own_part) >= last_entry THEN
-        PERFORM tariffa.change_entries(ARRAY[own_part], row_parts, tbls, keys, vals, expiries);
-        DELETE FROM tariffa.journal WHERE part = own_part AND number > written AND number <= last_entry;
+    IF written = after_entry AND (SELECT max(entries[own_part + 1]) FROM tariffa.writers) >= last_entry THEN
+        PERFORM tariffa.change_entries(parts, tbls, keys, vals, expiries);
         UPDATE tariffa.checkpoints SET number = last_entry WHERE part = own_part;
         RETURN true;
     END IF;
     RETURN written IS NOT DISTINCT FROM last_entry;
+END $$;
+
+-- Writes entries of a partition that is moving here, in the place of those in a range of a table.
+-- It refuses if a later epoch has begun to move it, or serves it.
+CREATE FUNCTION tariffa.fill(
+    own_part int2, own_epoch int8, last_entry int8, own_tbl int2, first_key bytea, end_key bytea,
+    parts int2[], tbls int2[], keys bytea[], vals bytea[], expiries int8[]
+) RETURNS bool LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO tariffa.checkpoints AS c VALUES (own_part, own_epoch, last_entry)
+    ON CONFLICT (part) DO UPDATE SET epoch = own_epoch, number = last_entry WHERE c.epoch <= own_epoch;
+    IF NOT FOUND THEN
+        RETURN false;
+    END IF;
+    INSERT INTO tariffa.leases (part, epoch) VALUES (own_part, own_epoch)
+    ON CONFLICT (part) DO UPDATE SET epoch = own_epoch;
+    DELETE FROM tariffa.entries
+    WHERE tbl = own_tbl AND key >= first_key AND key < end_key AND part = own_part;
+    PERFORM tariffa.change_entries(parts, tbls, keys, vals, expiries);
+    RETURN true;
 END $$;

@@ -5,38 +5,56 @@ use std::collections::VecDeque;
 use tokio_postgres::Row;
 
 use super::connection::Connection;
+use super::homes::Homes;
 use crate::store::{Range, Read, Result, Table, Visitor};
 
 /// A scan reads this many rows first, and twice as many each time, up to the second number.
 const PAGE_ROWS: (i64, i64) = (128, 4096);
 /// No key is as great: each is text, or starts with a number that is far from its limit.
-const LAST_KEY: [u8; 16] = [0xff; 16];
+pub(super) const LAST_KEY: [u8; 16] = [0xff; 16];
 
 const GET: &str = "SELECT value FROM tariffa.entries
-    WHERE tbl = $1 AND key = $2 AND part BETWEEN $3 AND $4 ORDER BY part LIMIT 1";
+    WHERE tbl = $1 AND key = $2 AND part BETWEEN $3 AND $4 AND part <> ALL ($5)
+    ORDER BY part LIMIT 1";
 const FORWARDS: &str = "SELECT key, part, value FROM tariffa.entries
     WHERE tbl = $1 AND key >= $2 AND key < $3 AND (key > $4 OR part > $5) AND part BETWEEN $6 AND $7
+        AND part <> ALL ($9)
     ORDER BY key, part LIMIT $8";
 const BACKWARDS: &str = "SELECT key, part, value FROM tariffa.entries
     WHERE tbl = $1 AND key >= $2 AND key <= $3 AND (key < $4 OR part < $5) AND part BETWEEN $6 AND $7
+        AND part <> ALL ($9)
     ORDER BY key DESC, part DESC LIMIT $8";
 
 pub(super) struct Rows<'a> {
-    pub(super) shards: Vec<&'a Connection>,
+    /// Each with the partitions that it does not have, though it may have entries of theirs.
+    shards: Vec<(&'a Connection, Vec<i16>)>,
     /// The one partition that is seen, if not all are.
-    pub(super) only: Option<u8>,
+    only: Option<u8>,
 }
 
 /// How far the scan of one shard has come.
 struct Cursor<'a> {
-    shard: &'a Connection,
+    shard: &'a (&'a Connection, Vec<i16>),
     /// The key and partition of the last row that was fetched.
     after: Option<(Vec<u8>, i16)>,
     fetched: VecDeque<Row>,
     page: i64,
 }
 
-impl Rows<'_> {
+impl<'a> Rows<'a> {
+    pub(super) fn of(shard: &'a Connection, partition: u8) -> Self {
+        Self { shards: vec![(shard, Vec::new())], only: Some(partition) }
+    }
+
+    /// `shards` have their numbers.
+    pub(super) fn all(
+        shards: impl IntoIterator<Item = (usize, &'a Connection)>,
+        homes: &Homes,
+    ) -> Self {
+        let shards = shards.into_iter().map(|(number, shard)| (shard, homes.on(number, false)));
+        Self { shards: shards.collect(), only: None }
+    }
+
     fn parts(&self) -> (i16, i16) {
         self.only.map_or((0, i16::MAX), |only| (only.into(), only.into()))
     }
@@ -51,9 +69,9 @@ impl Rows<'_> {
         } else {
             (FORWARDS, &key, end)
         };
-        let rows = cursor
-            .shard
-            .query(sql, &[&(table as i16), from, &to, &key, &part, &first, &last, &cursor.page])?;
+        let ((shard, hidden), table) = (cursor.shard, table as i16);
+        let rows = shard
+            .query(sql, &[&table, from, &to, &key, &part, &first, &last, &cursor.page, hidden])?;
         let is_full = i64::try_from(rows.len()) == Ok(cursor.page);
         cursor.after = rows.last().filter(|_| is_full).map(|row| (row.get(0), row.get(1)));
         (cursor.fetched, cursor.page) = (rows.into(), PAGE_ROWS.1.min(2 * cursor.page));
@@ -64,8 +82,10 @@ impl Rows<'_> {
 impl Read for Rows<'_> {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
         let (first, last) = self.parts();
-        for shard in &self.shards {
-            if let Some(row) = shard.query(GET, &[&(table as i16), &key, &first, &last])?.pop() {
+        for (shard, hidden) in &self.shards {
+            if let Some(row) =
+                shard.query(GET, &[&(table as i16), &key, &first, &last, hidden])?.pop()
+            {
                 return Ok(Some(row.get(0)));
             }
         }
@@ -78,7 +98,7 @@ impl Read for Rows<'_> {
         } else {
             range.from.clone()
         };
-        let begin = |&shard| Cursor {
+        let begin = |shard| Cursor {
             shard,
             after: Some((start.clone(), -1)),
             fetched: VecDeque::new(),

@@ -3,6 +3,7 @@ CREATE TABLE tariffa.shard (
     -- Negative while the shard is being upgraded to that format.
     format int4 NOT NULL,
     number int2 NOT NULL,
+    -- When this one was made.
     shards int2 NOT NULL,
     partitions int2 NOT NULL,
     -- While `tariffa migrate` fills the shard, and after it has failed.
@@ -24,7 +25,7 @@ CREATE TABLE tariffa.leases (
     part int2 PRIMARY KEY,
     owner text,
     epoch int8 NOT NULL DEFAULT 0,
-    -- The number of the last batch in this epoch.
+    -- Only format 1 has this.
     batch int8 NOT NULL DEFAULT 0
 ) WITH (fillfactor = 10);
 

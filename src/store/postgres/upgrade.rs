@@ -7,8 +7,8 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use super::connection::Connection;
-use super::{CURRENT, SLOW, Shard, Shards, UPGRADING};
-use crate::store::{Result, Store, StoreError};
+use super::{CURRENT, Leased, SLOW, Shard, Shards, UPGRADING};
+use crate::store::{Result, StoreError};
 
 const LOCK_RETRY: Duration = Duration::from_millis(100);
 /// PostgreSQL takes the lock from a holder that is silent for 30 s.
@@ -18,7 +18,7 @@ const LOCK_PULSE: Duration = Duration::from_secs(5);
 const FENCE: &str = "DELETE FROM tariffa.nodes;
     ALTER TABLE tariffa.nodes ADD COLUMN version int4 NOT NULL;
     DROP FUNCTION tariffa.write;
-    UPDATE tariffa.leases SET owner = NULL, epoch = epoch + 1, batch = 0";
+    UPDATE tariffa.leases SET owner = NULL, epoch = epoch + 1";
 
 impl Shard {
     fn format(&self) -> Result<i32> {
@@ -51,8 +51,8 @@ impl Shard {
 
 impl Shards {
     /// Brings all shards to this release's format, and says whether any had an older one. It may be
-    /// killed and run again, so `convert` must bear a partition that it has converted before.
-    pub(crate) fn upgrade(&self, convert: impl Fn(&dyn Store, u8) -> Result<()>) -> Result<bool> {
+    /// killed and run again, so `convert` must bear partitions that it has converted before.
+    pub(crate) fn upgrade(&self, convert: impl Fn(&[Leased]) -> Result<()>) -> Result<bool> {
         // The first shard is marked last, so it speaks for the others, which may be down.
         if self.all[0].format()? == CURRENT {
             return Ok(false);
@@ -73,7 +73,7 @@ impl Shards {
         })
     }
 
-    fn upgrade_under_lock(&self, convert: impl Fn(&dyn Store, u8) -> Result<()>) -> Result<bool> {
+    fn upgrade_under_lock(&self, convert: impl Fn(&[Leased]) -> Result<()>) -> Result<bool> {
         let mut behind = Vec::new();
         for shard in &self.all {
             if shard.format()? != CURRENT {
@@ -83,14 +83,9 @@ impl Shards {
             }
         }
         behind.iter().try_for_each(|shard| shard.fence())?;
-        for shard in &behind {
-            for lease in shard.roster()?.leases {
-                let partition = lease.partition;
-                tracing::info!(partition, "upgrading to format {CURRENT}");
-                let taken =
-                    || StoreError(format!("another node is upgrading partition {partition}"));
-                convert(&shard.take(&lease, "upgrade")?.ok_or_else(taken)?, partition)?;
-            }
+        if !behind.is_empty() {
+            tracing::info!("upgrading to format {CURRENT}");
+            convert(&self.take_all("upgrade")?)?;
         }
         for shard in behind.iter().rev() {
             shard.for_queries.query("UPDATE tariffa.shard SET format = $1", &[&CURRENT])?;

@@ -295,7 +295,7 @@ impl Backing for Rocks {
         if old == 0 { self.restart(last) } else { Ok(()) }
     }
 
-    fn append(&self, entry: Option<(u64, &Batch)>, _: Batch) -> Result<()> {
+    fn append(&self, entry: Option<(u64, &Batch)>, _: &Batch) -> Result<()> {
         self.check_sound()?;
         let Some((number, entry)) = entry else { return Ok(()) };
         self.log()

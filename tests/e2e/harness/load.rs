@@ -112,7 +112,7 @@ impl Client<'_> {
     }
 }
 
-struct EndOnDrop<'a>(&'a AtomicBool);
+pub(crate) struct EndOnDrop<'a>(pub(crate) &'a AtomicBool);
 
 impl Drop for EndOnDrop<'_> {
     fn drop(&mut self) {
@@ -163,8 +163,18 @@ impl Load {
         })
     }
 
-    /// Each request gets its first answer again, and each report was charged once.
-    pub(crate) fn verify(&self, ocs: &Ocs, history: &[(Message, Message)], other_records: u64) {
+    /// With the ids of their accounts.
+    pub(crate) fn users(&self) -> impl Iterator<Item = (String, &User)> {
+        self.users.iter().enumerate().map(|(number, user)| (format!("user-{number}"), user))
+    }
+
+    /// Of all users together.
+    pub(crate) fn cost(history: &[(Message, Message)]) -> u64 {
+        history.len() as u64 / (UPDATES + 2) * (UPDATES + 1) * 7
+    }
+
+    /// Each request gets its first answer again.
+    pub(crate) fn verify_answers(&self, ocs: &Ocs, history: &[(Message, Message)]) {
         println!(
             "{} requests; the longest wait for an answer was {:?} ms",
             history.len(),
@@ -175,8 +185,13 @@ impl Load {
             let (mut requests, answers): (Vec<_>, Vec<_>) = part.iter().cloned().unzip();
             assert_eq!(client.exchange(&mut requests), answers);
         }
+    }
+
+    /// The same, and each report was charged once.
+    pub(crate) fn verify(&self, ocs: &Ocs, history: &[(Message, Message)], other_records: u64) {
+        self.verify_answers(ocs, history);
         let sessions = history.len() as u64 / (UPDATES + 2);
-        let left = FUNDS - sessions / SESSIONS_EACH as u64 * (UPDATES + 1) * 7;
+        let left = FUNDS - Self::cost(history) / SESSIONS_EACH as u64;
         for number in 0..SESSIONS_EACH {
             let id = format!("user-{number}");
             assert_eq!((ocs.balance(&id), ocs.reserved(&id)), (left.to_string(), "0".into()));

@@ -13,7 +13,7 @@ pub(crate) mod wire;
 
 pub(crate) use call::*;
 pub(crate) use hook::Hook;
-pub(crate) use load::Load;
+pub(crate) use load::{EndOnDrop, Load};
 pub(crate) use network::*;
 pub(crate) use postgres::*;
 pub(crate) use process::*;

@@ -24,12 +24,16 @@ pub(crate) fn psql(server: SocketAddr, statement: &str) -> Ran {
     ]))
 }
 
-/// A new database on the server that `tests/on-postgres` runs, if the tests run under that.
-pub(crate) fn database_for_all() -> Option<String> {
-    let (server, name) =
-        (std::env::var("TEST_POSTGRES").ok()?, format!("test_{}_{}", std::process::id(), unique()));
-    psql(server.parse().unwrap(), &format!("CREATE DATABASE {name}")).succeeded();
-    Some(format!("postgres://tariffa@{server}/{name}"))
+/// Two new databases on the server that `tests/on-postgres` runs, if the tests run under that.
+pub(crate) fn shards_for_all() -> Option<[String; 2]> {
+    let server = std::env::var("TEST_POSTGRES").ok()?.parse().unwrap();
+    Some([(); 2].map(|()| new_database(server)))
+}
+
+pub(crate) fn new_database(server: SocketAddr) -> String {
+    let name = format!("test_{}_{}", std::process::id(), unique());
+    psql(server, &format!("CREATE DATABASE {name}")).succeeded();
+    format!("postgres://tariffa@{server}/{name}")
 }
 
 pub(crate) fn cluster_section(urls: &[String], partitions: u8) -> String {

@@ -11,7 +11,7 @@ use ureq::http::Request;
 
 use super::wire::Peer;
 use super::{
-    PATIENCE, Process, Ran, User, at, called, cluster_section, database_for_all, free_address, run,
+    PATIENCE, Process, Ran, User, at, called, cluster_section, free_address, run, shards_for_all,
     tariffa, wait_until,
 };
 
@@ -157,11 +157,9 @@ impl Setup {
         let config = self.read("tariffa.toml");
         if !self.needs_rocksdb
             && !config.contains("[cluster]")
-            && let Some(url) = database_for_all()
+            && let Some(urls) = shards_for_all()
         {
-            let needs_one = config.contains("federation.peer")
-                || self.read("catalog/main.toml").contains("sponsor");
-            self.join(&[url], if needs_one { 1 } else { 4 });
+            self.join(&urls, 16);
         }
         let mut command = std::process::Command::new("env");
         command

@@ -1,5 +1,7 @@
 //! Puts the catalog's files in force: at a start, a reload, an upload and a rollback.
 
+mod following;
+
 use std::sync::Arc;
 
 use axum::http::StatusCode;
@@ -22,8 +24,8 @@ use crate::model::Serial;
 /// Previews that are remembered, to hold their uploads against.
 const PREVIEWS: usize = 256;
 
-/// Checks a catalog against the rest of the set-up. Gives what discovery is to publish, and a warning.
-pub(crate) type Vet = Box<dyn Fn(&Catalog) -> anyhow::Result<[Option<String>; 2]> + Send + Sync>;
+/// Checks a catalog against the rest of the set-up. Gives what discovery is to publish.
+pub(crate) type Vet = Box<dyn Fn(&Catalog) -> anyhow::Result<Option<String>> + Send + Sync>;
 
 pub(crate) struct Reloader {
     pub(super) config: Config,
@@ -89,7 +91,7 @@ impl Reloader {
         old: &Catalog,
         new: &Catalog,
     ) -> Result<(Reloaded, Option<String>), Problem> {
-        let [description, warning] = (self.vet)(new)
+        let description = (self.vet)(new)
             .map_err(|error| Problem::new(StatusCode::UNPROCESSABLE_ENTITY, error))?;
         if let Some(cause) =
             self.stranded(old.offers.plans.iter().map(|own| own.id.clone()).collect(), new).await?
@@ -97,8 +99,7 @@ impl Reloader {
             return Err(conflict(cause));
         }
         let doubts = new.doubts.iter().map(|own| format!("{own}\nIt keeps its old meaning for now, but a reload is refused until this is mended."));
-        let warnings =
-            doubts.chain(new.warnings.iter().map(ToString::to_string)).chain(warning).collect();
+        let warnings = doubts.chain(new.warnings.iter().map(ToString::to_string)).collect();
         let changes = block_in_place(|| new.changes_since(old, engine::now()));
         Ok((Reloaded { catalog_version: None, changes, warnings }, description))
     }
@@ -114,8 +115,11 @@ impl Reloader {
             tracing::info!(file = deck.file, rates = deck.rates, ignored_columns = ?deck.ignored_columns, "deck read");
         }
         let (services, tariffs) = (new.prices.services.len(), new.tariffs.len());
-        let version = self.publisher.load(new).await?;
-        let (new, history) = (self.publisher.catalog().await, History::of(&self.config));
+        let history = History::of(&self.config);
+        let packed =
+            self.engine.is_clustered().then(|| block_in_place(|| history.pack(&new.contents())));
+        let version = self.publisher.load(new, packed.transpose()?).await?;
+        let new = self.publisher.catalog().await;
         if let Err(error) = block_in_place(|| {
             history.keep(&new.contents(), &outcome.changes, restored, engine::now())
         }) {
@@ -154,7 +158,7 @@ impl Reloader {
     }
 
     /// The catalog that a server starts with is held against the one in its store.
-    pub(crate) async fn start(&self, new: Catalog) -> anyhow::Result<()> {
+    async fn start_with(&self, new: Catalog) -> anyhow::Result<()> {
         let stored = self.engine.read(|reader| reader.latest_catalog()).await.ok().flatten();
         let (version, currency, plans) = stored.unwrap_or_default();
         if let Some(old) = currency.filter(|old| new.prices.currency.as_ref() != Some(old)) {
@@ -179,8 +183,8 @@ impl Reloader {
     }
 
     pub(super) async fn reload(&self, is_dry_run: bool) -> Result<Reloaded, Problem> {
-        let (_turn, old) = (self.previews.lock().await, self.publisher.catalog().await);
         let reloaded = async {
+            let (_turn, old) = self.turn().await?;
             let loading = Loading { in_force: Some(&old), ..Loading::default() };
             let new = block_in_place(|| Catalog::load_for(&self.config, loading))?;
             let checked = self.check(&old, &new).await?;
@@ -222,7 +226,8 @@ impl Reloader {
         upload: &Upload,
         view: impl FnOnce(Comparison<'_>, Revision) -> T,
     ) -> Result<T, Problem> {
-        let (mut previews, old) = (self.previews.lock().await, self.publisher.catalog().await);
+        let (mut previews, old) = self.turn().await?;
+        self.publisher.check_same().await?;
         block_in_place(|| {
             let (new, name) = self.with(upload, &old)?;
             let comparison = Comparison::of(&old, &new, Some(&upload.deck), engine::now());
@@ -252,7 +257,8 @@ impl Reloader {
         upload: &Upload,
         previewed: Option<String>,
     ) -> Result<(Revision, Reloaded), Problem> {
-        let (mut previews, old) = (self.previews.lock().await, self.publisher.catalog().await);
+        let (mut previews, old) = self.turn().await?;
+        self.publisher.check_same().await?;
         let (new, name) = block_in_place(|| self.with(upload, &old))?;
         let preview = old.fingerprint() + &new.fingerprint();
         let previewed = previewed.as_ref().or(previews.get(&name));
@@ -278,7 +284,7 @@ impl Reloader {
 
     /// To the catalog of that number, or else one step back.
     pub(super) async fn roll_back(&self, number: Option<u64>) -> Result<Reloaded, Problem> {
-        let (_turn, old) = (self.previews.lock().await, self.publisher.catalog().await);
+        let (_turn, old) = self.turn().await?;
         let history = History::of(&self.config);
         let all = history.list();
         let is_kept = history.changes_in(&old.contents()).is_empty();

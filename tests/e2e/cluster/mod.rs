@@ -1,5 +1,9 @@
 //! Three real nodes on real PostgreSQL servers, and what happens when any of them fails.
 
+mod faults;
+mod funds;
+mod running;
+
 use std::io::{Read, Write};
 use std::sync::atomic::Ordering;
 
@@ -182,16 +186,19 @@ fn a_commit_of_an_old_epoch_is_refused_before_the_node_knows() {
 #[test]
 fn a_damaged_journal_stops_its_own_partition_and_no_other() {
     let postgres = Postgres::start(&[]);
-    let ocs = Setup::new(MIXED).in_cluster(&[postgres.url()], 4).start();
-    // Partition 1 has lost its last entry, that of 2 is changed, and 3 is only to be taken again.
+    let mut ocs = Setup::new(MIXED).in_cluster(&[postgres.url()], 4).start();
+    ocs.stop();
+    // Partition 1 has lost its last entry, and that of 2 is changed.
     postgres.ask(
-        "UPDATE tariffa.leases SET epoch = epoch + 1, entry = entry + (part < 3)::int WHERE part > 0;
-        INSERT INTO tariffa.journal SELECT part, entry, '', 0 FROM tariffa.leases WHERE part = 2",
+        "INSERT INTO tariffa.writers
+            SELECT 0, 1, array_agg(number + (part IN (1, 2))::int ORDER BY part) FROM tariffa.checkpoints;
+        INSERT INTO tariffa.journal SELECT 0, 1, ARRAY[NULL, NULL, entries[3]], '', 0 FROM tariffa.writers WHERE id = 0",
     );
-    let is_taken = "SELECT epoch > 2 FROM tariffa.leases WHERE part = 3";
-    wait_until("the sound partitions are held", || {
-        postgres.ask(is_taken) == "t" && ocs.metric("tariffa_cluster_partitions_unowned") == "2"
-    });
+    let mut serve = tariffa();
+    serve.args(["serve", "--config"]).arg(ocs.path("tariffa.toml"));
+    ocs.process = Process::start(&mut serve, ocs.path("log"));
+    let sound = "SELECT string_agg(part::text, ' ' ORDER BY part) FROM tariffa.leases WHERE owner IS NOT NULL";
+    wait_until("the sound partitions are held", || postgres.ask(sound) == "0 3");
     for partition in [1, 2] {
         let cause = format!("the journal of partition {partition} is damaged");
         wait_until("the log says why", || ocs.process.log().contains(&cause));
@@ -207,13 +214,16 @@ fn a_checkpoint_is_refused_by_a_database_that_lacks_what_came_before() {
     ocs.process.signal("TERM");
     ocs.process.wait();
     let checkpoint = |entries: i64, after: i64, last: i64| {
-        postgres.ask(&format!("UPDATE tariffa.leases SET entry = entry + {entries}"));
+        postgres.ask(&format!(
+            "INSERT INTO tariffa.writers SELECT {}, 1, ARRAY[number + {entries}] FROM tariffa.checkpoints",
+            unique()
+        ));
         postgres.ask(&format!(
             "SELECT tariffa.write_checkpoint(part, epoch, number + {after}, number + {last},
             '{{}}', '{{}}', '{{}}', '{{}}', '{{}}') FROM tariffa.checkpoints"
         ))
     };
-    assert_eq!([checkpoint(1, 0, 2), checkpoint(1, 1, 2), checkpoint(0, 0, 2)], ["f", "f", "t"]);
+    assert_eq!([checkpoint(1, 0, 2), checkpoint(2, 1, 2), checkpoint(0, 0, 2)], ["f", "f", "t"]);
 }
 
 #[test]

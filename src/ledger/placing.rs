@@ -1,0 +1,107 @@
+//! The places of requests, orders and claims, and how a partition checks that it is the one.
+
+use super::keys;
+use super::orders::Named;
+use super::partition::Ledger;
+use super::place::{Clue, Key, Place};
+use super::services::Keyed;
+use crate::aggregator::Claim;
+use crate::model::{AccountId, CreditRequest, RequestKind, Reserved, SessionId};
+use crate::store::{self, Table};
+
+impl Place {
+    pub(super) fn composite(id: &SessionId, subscriber: Option<&Named>) -> Self {
+        let place = Self::of(Clue::Composite(id.clone()));
+        match subscriber {
+            Some(Named::Account(account)) => place.or([Clue::Account(account.clone())]),
+            Some(Named::Identities(identities)) => place.or_user(identities),
+            None => place,
+        }
+    }
+
+    pub(super) fn order(request: &CreditRequest) -> Self {
+        let place = Self::composite(&request.session, None).or_user(&request.identities);
+        Self { session: Some(request.session.clone()), ..place }
+    }
+
+    /// A session's first request and an event go by their user, so that they need no search.
+    pub(super) fn request(request: &CreditRequest, keyed: Option<&Keyed>) -> Self {
+        let is_event = matches!(request.kind, RequestKind::Event(_));
+        let is_first = is_event || request.kind == RequestKind::Initial;
+        let by_user = is_first && !request.identities.is_empty() && (is_event || keyed.is_none());
+        let (id, parent) = (&request.session, &request.parent);
+        let receipt = keyed.map(|own| keys::of_service(&own.service, own.key.as_bytes()));
+        let session = || Clue::Session(id.clone());
+        let place = Self::default()
+            .or((!is_first).then(session))
+            .or(receipt.map(|key| Clue::Receipt(key.into())))
+            .or((is_first && !is_event && !by_user).then(session))
+            .or(request.assertion.clone().filter(|_| request.issuer.is_none()).map(Clue::Payment))
+            .or_user(request.identities.iter().filter(|_| request.assertion.is_none()))
+            .or(request.refund.debit.map(Clue::Record))
+            .or((is_event && !by_user).then(session))
+            .or(parent.clone().filter(|_| !is_event).map(Clue::Session));
+        Self {
+            session: Some(parent.as_ref().unwrap_or(id).clone()),
+            repeats: (is_first && keyed.is_none())
+                .then(|| Clue::Answer(id.clone(), request.number)),
+            is_event,
+            ..place
+        }
+    }
+
+    /// A partner's claim goes to the subscriber, or to whatever else it is for.
+    pub(super) fn claim(claim: &Claim) -> Self {
+        let partner = AccountId::of_partner(&claim.realm);
+        let is_estimate = claim.itemised.as_ref().is_some_and(|own| own.composite.is_some());
+        let (composite, session) =
+            (claim.id.of_service(&partner), claim.session().of_service(&partner));
+        let known =
+            (claim.number > 0 || claim.sequence.is_some()).then(|| Clue::Session(session.clone()));
+        let place = match Reserved::of(&claim.user) {
+            Some(Reserved::Share) => Self::default(),
+            Some(Reserved::Payment(id)) => Self::payment(&id),
+            Some(Reserved::Composite) => Self::composite(&composite, None),
+            _ if is_estimate => Self::composite(&composite, None).or_user(&claim.identities()),
+            Some(Reserved::Bearer(id)) => Self::default().or(known).or([Clue::Payment(id)]),
+            None => Self::default().or(known).or_user(&claim.identities()),
+        };
+        Self { session: Some(session), ..place }
+    }
+}
+
+impl Ledger {
+    /// Whether a guess at a command's partition was right. A no only costs a search.
+    pub(crate) fn has(&mut self, clue: &Clue) -> store::Result<bool> {
+        let (base, sessions) = (&mut self.state.base, &mut self.state.sessions);
+        Ok(match clue {
+            Clue::Identity(identity) => base.identities.get(&*base.store, identity)?.is_some(),
+            Clue::Account(id) => base.is_own(id)?,
+            Clue::Session(id) | Clue::Answer(id, _) if self.waiting.has(id) => true,
+            Clue::Session(id) => {
+                sessions.is_open(id) || sessions.find(base, id)?.is_some_and(|own| own.has_begun())
+            }
+            Clue::Answer(id, number) => match sessions.find(base, id)? {
+                Some(session) => sessions.first_answer(base, &session, *number)?.is_some(),
+                None => false,
+            },
+            Clue::Composite(id) => self.state.composites.find(base, id)?.is_some(),
+            Clue::Payment(id) => self.state.payments.find(base, id)?.is_some(),
+            Clue::TokenCall(id) => self.token_calls.find(base, id)?.is_some(),
+            Clue::Record(id) => base.record(*id)?.is_some(),
+            Clue::Event(id) => base.store.get(Table::Outbox, &id.to_bytes())?.is_some(),
+            Clue::Receipt(key) => base.receipt(key)?.is_some(),
+        })
+    }
+
+    /// Of all the clues' keys, the places of those that this partition has and its tables may lack.
+    pub(super) fn has_lately(&self, clues: &[Clue]) -> Vec<usize> {
+        let is_open = |clue: &Clue| matches!(clue, Clue::Session(id) if self.state.sessions.is_open(id) || self.waiting.has(id));
+        let keys =
+            clues.iter().flat_map(|clue| clue.keys().into_iter().map(move |key| (clue, key)));
+        let has = |(clue, (table, key)): &(&Clue, Key)| {
+            is_open(clue) || self.state.base.store.has_lately_put(*table, key)
+        };
+        keys.enumerate().filter(|(_, key)| has(key)).map(|(place, _)| place).collect()
+    }
+}

@@ -1,0 +1,162 @@
+//! A leased partition as a [`Store`], and as what a journal is kept in.
+
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use super::commit::{Commit, columns, passed_on, patiently};
+use super::echo::Echo;
+use super::filter::Filter;
+use super::rows::Rows;
+use super::{Shard, lock};
+use crate::store::batch::Change;
+use crate::store::{
+    Append, Backing, Batch, Range, Read, Result, Store, StoreError, Table, Visitor,
+};
+
+/// How long one patrol reads keys for the filter, and how many with one query.
+const PATROL: (Duration, i64) = (Duration::from_millis(30), 5_000);
+
+pub(crate) struct Leased {
+    pub(super) shard: Arc<Shard>,
+    pub(super) partition: u8,
+    pub(super) epoch: i64,
+    /// The last entry that the tables have.
+    pub(super) written: AtomicI64,
+    /// The entries after it, as they were when the lease was taken.
+    unwritten: Mutex<Vec<Batch>>,
+    /// Of the keys in the memory table, so that a new Session-Id costs no read.
+    filter: Mutex<Filter>,
+    pub(super) echo: Echo,
+}
+
+impl Leased {
+    pub(super) fn new(
+        shard: Arc<Shard>,
+        (partition, epoch): (u8, i64),
+        (written, entries): (i64, Vec<Batch>),
+    ) -> Self {
+        let (written, unwritten) = (written.into(), entries.into());
+        let (filter, echo) = Default::default();
+        Self { shard, partition, epoch, written, unwritten, filter, echo }
+    }
+
+    pub(crate) fn epoch(&self) -> i64 {
+        self.epoch
+    }
+
+    fn rows(&self) -> Rows<'_> {
+        Rows::of(&self.shard.for_writers, self.partition)
+    }
+
+    /// Gives the filter the next keys that it lacks, and says whether it lacks more.
+    fn feed_filter(&self) -> Result<bool> {
+        let Some(after) = lock(&self.filter).wants() else { return Ok(false) };
+        let sql = "SELECT key FROM tariffa.entries WHERE tbl = $1 AND key > $2 AND part = $3
+            ORDER BY key LIMIT $4";
+        let (table, partition) = (Table::Memory as i16, i16::from(self.partition));
+        let rows =
+            self.shard.for_checkpoints.query(sql, &[&table, &after, &partition, &PATROL.1])?;
+        let has_more = i64::try_from(rows.len()) == Ok(PATROL.1);
+        lock(&self.filter).feed(rows.iter().map(|row| row.get(0)), has_more);
+        Ok(has_more)
+    }
+}
+
+impl Read for Leased {
+    fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        if table == Table::Memory && !lock(&self.filter).may_have(key) {
+            return Ok(None);
+        }
+        self.rows().get(table, key)
+    }
+
+    fn scan(&self, table: Table, range: Range, visit: &mut Visitor<'_>) -> Result<()> {
+        self.rows().scan(table, range, visit)
+    }
+}
+
+impl Store for Leased {
+    fn commit(&self, batch: &Batch) -> Result<()> {
+        self.append(None, batch)
+    }
+
+    /// A commit of this epoch may still be on its way, and only a new epoch stops it.
+    fn recover(&self) -> Result<()> {
+        Err(StoreError("the partition must be leased again".into()))
+    }
+
+    fn checkpointed(&self) -> &dyn Read {
+        self
+    }
+}
+
+impl Backing for Leased {
+    const PACE: (usize, Duration) = (4 << 20, Duration::from_secs(1));
+    const STARTS_EMPTY: bool = false;
+
+    fn lags(table: Table) -> bool {
+        super::lags(table)
+    }
+
+    fn replay(&self) -> Result<(u64, Vec<Batch>)> {
+        let written = self.written.load(Ordering::Relaxed).cast_unsigned();
+        Ok((written, std::mem::take(&mut *lock(&self.unwritten))))
+    }
+
+    fn append(&self, entry: Option<(u64, &Batch)>, direct: &Batch) -> Result<()> {
+        Self::append_all(&[Append { backing: self, entry, direct }]).into_iter().collect()
+    }
+
+    /// All must be on one shard.
+    fn append_all(group: &[Append<'_, Self>]) -> Vec<Result<()>> {
+        let Some(first) = group.first() else { return Vec::new() };
+        let commits: Vec<_> = (group.iter())
+            .map(|&Append { backing: &Self { partition, epoch, .. }, entry, direct }| Commit {
+                partition,
+                epoch,
+                entry,
+                direct,
+            })
+            .collect();
+        let outcomes = first.backing.shard.committer.commit(&commits);
+        group.iter().for_each(|own| own.backing.echo.hear(own.direct.changes()));
+        outcomes
+    }
+
+    fn checkpoint(&self, changes: &[Change<'_>], last: u64) -> Result<()> {
+        let remembered = changes.iter().filter(|own| own.table == Table::Memory);
+        lock(&self.filter).add(remembered.map(|own| own.key));
+        let (partition, last) = (i16::from(self.partition), last.cast_signed());
+        let (parts, tables, keys, values, expiries) =
+            columns(changes.iter().map(|change| (self.partition, *change)));
+        let written = self.written.load(Ordering::Relaxed);
+        let rows = patiently(|| {
+            self.shard.for_checkpoints.query(
+                "SELECT WHERE tariffa.write_checkpoint($1, $2, $3, $4, $5, $6, $7, $8, $9)",
+                &[
+                    &partition,
+                    &self.epoch,
+                    &written,
+                    &last,
+                    &parts,
+                    &tables,
+                    &keys,
+                    &values,
+                    &expiries,
+                ],
+            )
+        })?;
+        rows.first().ok_or_else(|| passed_on(self.partition))?;
+        self.written.store(last, Ordering::Relaxed);
+        self.echo.hear(changes.iter().copied());
+        Ok(())
+    }
+
+    /// A read that fails is no damage, and is tried again next time.
+    fn patrol(&self) -> Result<()> {
+        let began = Instant::now();
+        while self.feed_filter().unwrap_or(false) && began.elapsed() < PATROL.0 {}
+        Ok(())
+    }
+}
