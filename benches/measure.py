@@ -51,6 +51,7 @@ bundles = ["200-seconds"]
 id = "200-seconds"
 seconds = 200
 """
+SHORT_MEMORY = 'duplicate_memory = "1m"\nrecord_retention = "2m"'
 LIMITS = """<sucl><service>all</service><maxunit><session>500</session>
 <period><days>30</days><limit>1000000</limit><used>0</used></period></maxunit></sucl>"""
 
@@ -98,7 +99,8 @@ class Server(contextlib.ExitStack):
         super().__init__()
         self.folder, self.http = self.enter_context(scratch()), free_port()
         self.config = self.folder / "tariffa.toml"
-        diameter, http = f"127.0.0.1:{free_port()}", f"127.0.0.1:{self.http}"
+        self.diameter = free_port()
+        diameter, http = f"127.0.0.1:{self.diameter}", f"127.0.0.1:{self.http}"
         tariffa("init", self.folder, "--diameter", diameter, "--http", http)
         text = self.config.read_text().replace("[charging]\n", f"[charging]\n{charging}\n")
         self.config.write_text(text.replace("[log]\n", '[log]\nlevel = "warn"\n') + more)
@@ -158,6 +160,12 @@ def show(name: str, report: Report, against: str = "") -> int:
     return rate
 
 
+def show_costs(costs: collections.Counter[str], report: Report) -> None:
+    most = [*costs.most_common(8), ("all", costs.total())]
+    each = (f"{name} {micros / report['requests']:.1f}" for name, micros in most)
+    print("    µs a request:", ", ".join(each))
+
+
 def drive(port: int, seconds: int, *flags: object) -> Report:
     return tariffa("bench", "--server", f"127.0.0.1:{port}", "--seconds", seconds, *flags)
 
@@ -186,9 +194,7 @@ def rocksdb(seconds: int) -> None:
         server.bench(1, "--rate", 10)
         before, report = server.busy(), server.bench(seconds)
         show("RocksDB", report, "the baseline")
-        costs = (server.busy() - before).most_common()
-        each = (f"{name} {micros / report['requests']:.1f}" for name, micros in costs[:7])
-        print("    µs a request:", ", ".join(each))
+        show_costs(server.busy() - before, report)
 
 
 def full_rate(seconds: int) -> int:
@@ -250,8 +256,7 @@ def million(seconds: int) -> None:
 
 def soak(seconds: int) -> None:
     """Ten times as long, with retention so short that it sets in."""
-    settings = 'duplicate_memory = "1m"\nrecord_retention = "2m"'
-    with Server(charging=settings) as server, ThreadPoolExecutor() as pool:
+    with Server(charging=SHORT_MEMORY) as server, ThreadPoolExecutor() as pool:
         load = pool.submit(server.bench, 10 * seconds)
         for step in range(1, 11):
             time.sleep(seconds)
@@ -264,31 +269,161 @@ def soak(seconds: int) -> None:
         server.audit()
 
 
+class Postgres(contextlib.ExitStack):
+    """A server with a database for each shard, or the synchronous standby of a `primary`."""
+
+    def __init__(self, shards: int = 1, primary: "Postgres | None" = None) -> None:
+        super().__init__()
+        self.port, folder = free_port(), self.enter_context(scratch())
+        if primary:
+            copy = ["pg_basebackup", "-R", "-c", "fast", "-d", primary.url(), "-D", str(folder)]
+            subprocess.run(copy, check=True)
+        tuning = ["--shared_buffers=2GB", "--max_wal_size=8GB", "--log_min_messages=fatal"]
+        serving = running(
+            PROJECT / "packaging/postgres", folder, self.port, *tuning, port=self.port
+        )
+        self.process = self.enter_context(serving)
+        time.sleep(1)
+        self.urls = [self.url(f"shard{number}") for number in range(shards)]
+        if primary:
+            primary.ask("ALTER SYSTEM SET synchronous_standby_names = '*'")
+            primary.ask("SELECT pg_reload_conf()")
+        else:
+            for number in range(shards):
+                self.ask(f"CREATE DATABASE shard{number}", "postgres")
+
+    def url(self, database: str = "shard0") -> str:
+        return f"postgres://tariffa@127.0.0.1:{self.port}/{database}"
+
+    def ask(self, statement: str, database: str = "shard0") -> str:
+        command = ["psql", "-XAt", self.url(database), "-c", statement]
+        return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.strip()
+
+    def processes(self) -> list[int]:
+        first = self.process.pid
+        return [first, *map(int, Path(f"/proc/{first}/task/{first}/children").read_text().split())]
+
+    def busy(self) -> collections.Counter[str]:
+        used = collections.Counter[str]()
+        for process in self.processes():
+            with contextlib.suppress(OSError):
+                nanos = Path(f"/proc/{process}/schedstat").read_text().split()[0]
+                used["PostgreSQL"] += int(nanos) // 1000
+        return used
+
+
+@contextlib.contextmanager
+def nodes(count: int, urls: list[str], charging: str = "") -> Iterator[list[Server]]:
+    """With 16 partitions."""
+    section = f"""
+        [cluster]
+        postgres = {json.dumps(urls)}
+        listen = "127.0.0.1:0"
+        token_file = "cluster.token"
+    """
+    with contextlib.ExitStack() as stack:
+        servers = [stack.enter_context(Server(section, charging)) for _ in range(count)]
+        time.sleep(2)
+        yield servers
+
+
 def cluster(seconds: int) -> None:
-    for nodes, partitions in [(3, 16), (1, 16), (1, 1)]:
-        with contextlib.ExitStack() as stack:
-            port, folder = free_port(), stack.enter_context(scratch())
-            tuning = ["--shared_buffers=1GB", "--max_wal_size=8GB", "--log_min_messages=fatal"]
-            stack.enter_context(
-                running(PROJECT / "packaging/postgres", folder, port, *tuning, port=port)
+    for count in [1, 3]:
+        with Postgres() as postgres, nodes(count, postgres.urls) as servers:
+
+            def busy() -> collections.Counter[str]:
+                used = sum((own.busy() for own in servers), postgres.busy())
+                used["client"] //= len(servers)
+                return used
+
+            first = servers[0].bench(1, "--rate", 10)
+            before, report = busy(), servers[0].bench(seconds)
+            show(f"{count} node(s), 16 partitions", report, "the baseline")
+            show_costs(busy() - before, report)
+            servers[0].audit({"sessions_ended": first["sessions_ended"] + report["sessions_ended"]})
+
+
+def lookups(seconds: int) -> None:
+    """One request at a time, each for a user whom the node has not seen, or who has no account."""
+    alone = ["--connections", 1, "--in-flight", 1]
+    for shards in [1, 8]:
+        with Postgres(shards) as postgres, nodes(1, postgres.urls) as [server]:
+            unknown = drive(server.diameter, seconds // 4 + 1, *alone)["rate"]
+            server.bench(1, "--rate", 10)
+            known = drive(server.diameter, seconds // 4 + 1, *alone)["rate"]
+            print(
+                f"{shards} shard(s): {1e6 / unknown:.0f} µs a request of an unknown user,", end=" "
             )
-            time.sleep(1)
-            section = f"""
-                [cluster]
-                postgres = ["postgres://tariffa@127.0.0.1:{port}/postgres"]
-                listen = "127.0.0.1:0"
-                token_file = "cluster.token"
-                partitions = {partitions}
-            """
-            servers = [stack.enter_context(Server(section)) for _ in range(nodes)]
-            time.sleep(2)
-            report = servers[0].bench(seconds)
-            show(f"{nodes} node(s), {partitions} partition(s)", report, "the baseline")
-            servers[0].audit(report)
+            print(f"{1e6 / known:.0f} µs of a known one")
+
+
+def time_until_served(server: Server) -> float:
+    """Listing an account's sessions takes an answer from each partition."""
+    token = (server.folder / "admin.token").read_text().strip()
+    url, began = f"http://127.0.0.1:{server.http}/v1/sessions?account=bench-0", time.monotonic()
+    while True:
+        request = urllib.request.Request(url, headers={"Authorization": f"Bearer {token}"})
+        with contextlib.suppress(OSError), urllib.request.urlopen(request):
+            return time.monotonic() - began
+        time.sleep(0.01)
+
+
+def failover(_: int) -> None:
+    """Under 10,000 requests a second."""
+    with Postgres() as postgres, nodes(3, postgres.urls) as servers, ThreadPoolExecutor() as pool:
+        servers[0].bench(1, "--rate", 10)
+        load, times = pool.submit(servers[0].bench, 25, "--rate", 10_000), []
+        for server in [*servers[1:]] * 2:
+            time.sleep(5)
+            server.process.kill()
+            times.append(f"{time_until_served(servers[0]):.2f}")
+            server.start()
+        print("a killed node's accounts are served after", ", ".join(times), "s")
+        load.result()
+        servers[0].audit()
+    with Postgres() as primary, Postgres(primary=primary) as standby, ThreadPoolExecutor() as pool:
+        with nodes(
+            3, [primary.url().replace("/shard0", f",127.0.0.1:{standby.port}/shard0")]
+        ) as servers:
+            servers[0].bench(1, "--rate", 10)
+            load = pool.submit(servers[0].bench, 15, "--rate", 10_000)
+            time.sleep(5)
+            for process in (frozen := primary.processes()):
+                os.kill(process, signal.SIGSTOP)
+            standby.ask("SELECT pg_promote()")
+            print(
+                f"a silent primary is left {time_until_served(servers[0]):.2f} s after the promotion"
+            )
+            load.result()
+            servers[0].audit()
+        for process in frozen:
+            os.kill(process, signal.SIGKILL)
+
+
+def bloat(seconds: int) -> None:
+    """Ten times as long at 10,000 a second, with retention so short that it sets in."""
+    size = "(pg_total_relation_size('tariffa.{}') >> 20)"
+    sizes = " || ' and ' || ".join(size.format(table) for table in ["entries", "journal"])
+    with (
+        Postgres() as postgres,
+        nodes(1, postgres.urls, SHORT_MEMORY) as [server],
+        ThreadPoolExecutor() as pool,
+    ):
+        load = pool.submit(server.bench, 10 * seconds, "--rate", 10_000)
+        for step in range(1, 11):
+            time.sleep(seconds)
+            print(
+                f"    {step * seconds} s: entries and journal have",
+                postgres.ask(f"SELECT {sizes}"),
+                "MiB",
+                flush=True,
+            )
+        show("with records expiring", load.result())
+        server.audit()
 
 
 USUAL: list[Callable[[int], None]] = [floor, baseline, rocksdb, rich, hot, half, overload, cluster]
-SCENARIOS = [*USUAL, million, soak]
+SCENARIOS = [*USUAL, million, soak, lookups, failover, bloat]
 
 if __name__ == "__main__":
     known = {scenario.__name__: scenario for scenario in SCENARIOS}

@@ -17,7 +17,7 @@ use super::{slips, tariffs};
 use crate::balance::{Measure, Offers};
 use crate::config::Config;
 use crate::files::{FileError, Ids, Result, TomlFile, suggest, text};
-use crate::model::{Amount, Lifetime, Numbering, Shared};
+use crate::model::{Amount, Lifetime, Numbering, Shared, Time};
 use crate::rating::{Calendar, Deck, Holiday, Match, PriceList, Service};
 
 #[derive(Clone, Default)]
@@ -112,7 +112,8 @@ impl Catalog {
         };
         let known =
             in_force.iter().flat_map(|own| own.decks.iter().zip(&own.prices.decks)).collect();
-        let shelf = Shelf { config, may_doubt, upload, known, earlier, decks: Vec::new() };
+        let now = Time::from_micros(crate::host::clock::micros());
+        let shelf = Shelf { config, may_doubt, now, upload, known, earlier, decks: Vec::new() };
         let tariffs = catalog.add_tariffs(&files, shelf)?;
         catalog.add_offers(&files)?;
         catalog.add_services(&files, &tariffs)?;

@@ -41,6 +41,8 @@ pub(crate) struct Shelved {
 pub(super) struct Shelf<'a> {
     pub(super) config: &'a Config,
     pub(super) may_doubt: bool,
+    /// The same for all decks, since it names the file of an upload.
+    pub(super) now: Time,
     pub(super) upload: Option<&'a Upload>,
     /// Those of the catalog in force, which need not be read again.
     pub(super) known: Vec<(&'a Shelved, &'a Shared<Deck>)>,
@@ -118,7 +120,7 @@ impl Shelf<'_> {
             self.decks[place].uses.push(user);
             return Ok((place, None));
         }
-        let now = Time::from_micros(crate::host::clock::micros());
+        let now = self.now;
         let read = self.files(&options.file, now)?;
         let files: Vec<_> =
             read.iter().map(|(path, bytes)| (path.clone(), digest(bytes))).collect();

@@ -13,7 +13,7 @@ use rustc_hash::FxHashMap;
 use super::hints::Hints;
 use super::{Cluster, POLL};
 use crate::engine::{Packed, Partitions, Then, Wake, spawn_vital};
-use crate::ledger::{Clue, LedgerError, Place, Result};
+use crate::ledger::{Clue, LedgerError, Place, RESERVED_FOR, Result};
 use crate::model::{Identity, SessionId};
 use crate::store;
 
@@ -142,13 +142,34 @@ fn search(cluster: &Cluster, calls: VecDeque<Box<Call>>) {
     let clues: Vec<_> = calls.iter().flat_map(|call| call.place.clues.iter().cloned()).collect();
     let (found, complete) = cluster.search(&clues);
     let (mut found, mut routing) = (clues.iter().zip(found), cluster.routing());
+    let (mut makers, mut names) = (Vec::new(), Vec::new());
     for call in calls {
         let own = found.by_ref().take(call.place.clues.len());
         let own: Vec<_> = own.filter_map(|(clue, found)| Some((clue, found?))).collect();
         own.iter().for_each(|(clue, partition)| routing.routes.hints.put(clue, *partition));
         let partition = own.first().map(|(_, partition)| *partition);
         let partition = partition.map_or(complete.clone().map(|()| call.place.otherwise), Ok);
-        routing.found(call, partition.map(|own| (own, None)));
+        let is_new = |name: &&Clue| own.first().is_none_or(|(clue, _)| clue != name);
+        match (call.place.makes().filter(is_new), partition) {
+            // A reservation has ended by then, unless the keeper's clock stands.
+            (Some(name), Ok(partition)) if call.began.elapsed() < RESERVED_FOR + POLL => {
+                names.push((name.clone(), partition));
+                makers.push((call, partition));
+            }
+            (_, partition) => routing.found(call, partition.map(|own| (own, None))),
+        }
+    }
+    drop(routing);
+    for ((call, partition), may) in makers.into_iter().zip(cluster.reserve(names)) {
+        if may {
+            cluster.routing().found(call, Ok((partition, None)));
+        } else {
+            let searches = cluster.router.searches.clone();
+            cluster.runtime.spawn(async move {
+                tokio::time::sleep(RETRY).await;
+                let _ = searches.send(call);
+            });
+        }
     }
 }
 
@@ -201,6 +222,7 @@ impl Routing<'_> {
             (Clue::Session(_), Some(session)) => hints
                 .get(session)
                 .or_else(|| hints.get(clues.iter().find(|own| matches!(own, Clue::Identity(_)))?)),
+            (Clue::Debit(_), _) => None,
             _ => hints.get(first).or_else(|| first.usual_partition(self.cluster.count())),
         };
         Some((partition?, first.clone()))

@@ -17,7 +17,7 @@ use super::orders::{self, Opening};
 use super::parcel::Parcel;
 use super::partition::Ledger;
 use super::partners::{Cutoff, Entry, PartnerTerms, Side, Statement};
-use super::place::{Clue, Place};
+use super::place::{Clue, Place, Rank};
 pub(crate) use super::portable::{Portable, pack, unpack};
 use super::publications::{Listed, Publish, Published};
 use super::services::{AccessChange, Keyed};
@@ -250,8 +250,14 @@ commands! {
     fn hear(partition: u8, news: Vec<News>) -> (),
     at Place::partition(*partition) => { ledger.supervisor.hear(state, news)? }
 
-    fn has_lately(partition: u8, clues: Vec<Clue>) -> Vec<usize>,
-    at Place::partition(*partition) => { ledger.has_lately(&clues) }
+    fn ranks(partition: u8, clues: Vec<Clue>) -> Vec<Option<Rank>>,
+    at Place::partition(*partition) => { clues.iter().map(|own| Ok(ledger.rank(own)?)).collect::<Result<_>>()? }
+
+    /// Says of each name whether the partition beside it may make it.
+    fn reserve(keeper: u8, names: Vec<(Clue, u8)>) -> Vec<bool>,
+    at Place::partition(*keeper) => {
+        names.into_iter().map(|(name, maker)| ledger.names.reserve(name, maker, state.base.now)).collect()
+    }
 
     /// Writes or deletes those of the directory's pointers that this partition keeps.
     fn point(partition: u8, identities: Vec<(Identity, Option<u8>)>) -> (),

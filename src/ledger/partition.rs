@@ -11,6 +11,7 @@ use super::composites::Composites;
 use super::effects::{Counts, Effect};
 use super::inbound::Links;
 use super::lending::Lending;
+use super::names::Names;
 use super::partners::Partners;
 use super::payments::Payments;
 use super::plans::Renewals;
@@ -36,6 +37,7 @@ pub(crate) struct Ledger {
     pub(super) tickets: Tickets,
     pub(super) publications: Publications,
     pub(super) lending: Lending,
+    pub(super) names: Names,
     /// The borrowed accounts that the next seal does not send back.
     pub(super) kept: FxHashSet<AccountId>,
     renewals: Renewals,
@@ -66,6 +68,7 @@ impl Ledger {
         Ok(Self {
             lending: Lending::open(&mut state.base)?,
             kept: FxHashSet::default(),
+            names: Names::default(),
             waiting: Waiting::default(),
             supervisor: Supervisor::new(&state),
             token_calls: TokenCalls::open(&mut state.base)?,

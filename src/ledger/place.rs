@@ -35,10 +35,17 @@ pub(crate) enum Clue {
     Event(#[n(0)] Serial),
     #[n(9)]
     Receipt(#[n(0)] ByteVec),
+    /// The debit that a refund under this Session-Id means.
+    #[n(10)]
+    Debit(#[n(0)] SessionId),
 }
 
+/// Where several partitions have a clue, the greatest decides.
+pub(crate) type Rank = (bool, Serial);
+
 impl Clue {
-    /// Under what it may be stored. The first that is stored anywhere decides.
+    /// Under what it may be stored: while it is open, and afterwards. Of one that has no keys, only
+    /// the partitions' ledgers can tell.
     pub(crate) fn keys(&self) -> Vec<Key> {
         let remembered = |prefix: &[u8], key: &[u8]| (Table::Memory, [prefix, key].concat());
         let open_or_ended =
@@ -46,9 +53,8 @@ impl Clue {
         match self {
             Self::Identity(identity) => vec![(Table::Identities, identity.as_ref().into())],
             Self::Account(id) => vec![(Table::Accounts, id.as_ref().into())],
-            Self::Session(id) | Self::Answer(id, _) => {
-                open_or_ended(Table::Sessions, keys::ENDED_SESSION, id.as_ref())
-            }
+            Self::Session(id) => open_or_ended(Table::Sessions, keys::ENDED_SESSION, id.as_ref()),
+            Self::Answer(..) | Self::Debit(_) => Vec::new(),
             Self::Composite(id) => {
                 open_or_ended(Table::Composites, keys::ENDED_COMPOSITE, id.as_ref())
             }
@@ -93,6 +99,16 @@ impl Place {
 
     pub(crate) fn of(clue: Clue) -> Self {
         Self::default().or([clue])
+    }
+
+    /// The name that the command brings into being if no partition has it yet.
+    pub(crate) fn makes(&self) -> Option<&Clue> {
+        match &self.clues[..] {
+            [name @ (Clue::Composite(_) | Clue::TokenCall(_) | Clue::Receipt(_)), _, ..] => {
+                Some(name)
+            }
+            _ => None,
+        }
     }
 
     pub(super) fn or(mut self, clues: impl IntoIterator<Item = Clue>) -> Self {

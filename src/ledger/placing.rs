@@ -1,12 +1,12 @@
 //! The places of requests, orders and claims, and how a partition checks that it is the one.
 
-use super::keys;
 use super::orders::Named;
 use super::partition::Ledger;
-use super::place::{Clue, Key, Place};
+use super::place::{Clue, Place, Rank};
 use super::services::Keyed;
+use super::{keys, refunds};
 use crate::aggregator::Claim;
-use crate::model::{AccountId, CreditRequest, RequestKind, Reserved, SessionId};
+use crate::model::{AccountId, Action, CreditRequest, RequestKind, Reserved, Serial, SessionId};
 use crate::store::{self, Table};
 
 impl Place {
@@ -24,7 +24,8 @@ impl Place {
         Self { session: Some(request.session.clone()), ..place }
     }
 
-    /// A session's first request and an event go by their user, so that they need no search.
+    /// A session's first request and an event go by their user, so that they need no search. Not so
+    /// one that may have been answered before, or a refund of what was debited under its Session-Id.
     pub(super) fn request(request: &CreditRequest, keyed: Option<&Keyed>) -> Self {
         let is_event = matches!(request.kind, RequestKind::Event(_));
         let is_first = is_event || request.kind == RequestKind::Initial;
@@ -32,22 +33,22 @@ impl Place {
         let (id, parent) = (&request.session, &request.parent);
         let receipt = keyed.map(|own| keys::of_service(&own.service, own.key.as_bytes()));
         let session = || Clue::Session(id.clone());
+        let repeats =
+            (is_first && keyed.is_none()).then(|| Clue::Answer(id.clone(), request.number));
+        let is_undoing =
+            request.kind == RequestKind::Event(Action::Refund) && request.refund.debit.is_none();
         let place = Self::default()
             .or((!is_first).then(session))
             .or(receipt.map(|key| Clue::Receipt(key.into())))
+            .or(repeats.clone().filter(|_| request.is_retransmitted || is_undoing))
+            .or(is_undoing.then(|| Clue::Debit(id.clone())))
             .or((is_first && !is_event && !by_user).then(session))
             .or(request.assertion.clone().filter(|_| request.issuer.is_none()).map(Clue::Payment))
             .or_user(request.identities.iter().filter(|_| request.assertion.is_none()))
             .or(request.refund.debit.map(Clue::Record))
             .or((is_event && !by_user).then(session))
             .or(parent.clone().filter(|_| !is_event).map(Clue::Session));
-        Self {
-            session: Some(parent.as_ref().unwrap_or(id).clone()),
-            repeats: (is_first && keyed.is_none())
-                .then(|| Clue::Answer(id.clone(), request.number)),
-            is_event,
-            ..place
-        }
+        Self { session: Some(parent.as_ref().unwrap_or(id).clone()), repeats, is_event, ..place }
     }
 
     /// A partner's claim goes to the subscriber, or to whatever else it is for.
@@ -91,17 +92,28 @@ impl Ledger {
             Clue::Record(id) => base.record(*id)?.is_some(),
             Clue::Event(id) => base.store.get(Table::Outbox, &id.to_bytes())?.is_some(),
             Clue::Receipt(key) => base.receipt(key)?.is_some(),
+            Clue::Debit(_) => self.rank(clue)?.is_some(),
         })
     }
 
-    /// Of all the clues' keys, the places of those that this partition has and its tables may lack.
-    pub(super) fn has_lately(&self, clues: &[Clue]) -> Vec<usize> {
-        let is_open = |clue: &Clue| matches!(clue, Clue::Session(id) if self.state.sessions.is_open(id) || self.waiting.has(id));
-        let keys =
-            clues.iter().flat_map(|clue| clue.keys().into_iter().map(move |key| (clue, key)));
-        let has = |(clue, (table, key)): &(&Clue, Key)| {
-            is_open(clue) || self.state.base.store.has_lately_put(*table, key)
-        };
-        keys.enumerate().filter(|(_, key)| has(key)).map(|(place, _)| place).collect()
+    /// That of a clue which this partition has, if its tables may not show it.
+    pub(crate) fn rank(&mut self, clue: &Clue) -> store::Result<Option<Rank>> {
+        let (base, sessions) = (&mut self.state.base, &mut self.state.sessions);
+        Ok(match clue {
+            Clue::Answer(..) => self.has(clue)?.then(Rank::default),
+            Clue::Debit(id) => match sessions.find(base, id)? {
+                Some(session) => {
+                    let open = refunds::latest(base, &session, |_| true)?;
+                    open.or(session.answers.debit).map(|debit| (open.is_some(), debit))
+                }
+                None => None,
+            },
+            Clue::Session(id) if sessions.is_open(id) || self.waiting.has(id) => {
+                Some((true, Serial::default()))
+            }
+            _ => (clue.keys().iter())
+                .position(|(table, key)| base.store.has_lately_put(*table, key))
+                .map(|place| (place == 0, Serial::default())),
+        })
     }
 }

@@ -15,28 +15,40 @@ fn may_have(record: &Record, debit: Serial) -> bool {
     record.charges.iter().any(|charge| charge.id == debit || charge.may_have_folded(debit))
 }
 
+/// The latest debit under a Session-Id that has something to give back in a rating group that `is_named`.
+pub(super) fn latest(
+    base: &mut Base,
+    session: &Session,
+    is_named: impl Fn(Option<u32>) -> bool,
+) -> Result<Option<Serial>> {
+    let fits = |charge: &Charge| {
+        !charge.refundable().is_zero() && (is_named(charge.rating_group) || is_named(None))
+    };
+    for debit in session.answers.debits() {
+        if base.record(debit)?.is_none_or(|record| record.charges.iter().any(fits)) {
+            return Ok(Some(debit));
+        }
+    }
+    Ok(None)
+}
+
 /// The debit that a refund names or, under the Session-Id of debits, the latest that fits it.
 pub(super) fn debit(
     base: &mut Base,
     request: &CreditRequest,
     session: &Session,
 ) -> Result<Option<Serial>> {
-    let fits = |charge: &Charge| {
-        let is_named = |group| request.services.iter().any(|own| own.key.rating_group == group);
-        !charge.refundable().is_zero() && (is_named(charge.rating_group) || is_named(None))
-    };
-    for debit in session.answers.debits().filter(|_| request.refund.debit.is_none()) {
-        if base.record(debit)?.is_none_or(|record| record.charges.iter().any(fits)) {
-            return Ok(Some(debit));
-        }
+    if request.refund.debit.is_some() {
+        return Ok(request.refund.debit);
     }
+    let is_named = |group| request.services.iter().any(|own| own.key.rating_group == group);
+    let found = latest(base, session, is_named)?;
     // The one that is meant may be among those that the session has forgotten, so none is found.
-    let latest =
-        session.answers.debit.map(|own| match session.answers.may_have_forgotten_debits() {
-            true => Serial::default(),
-            false => own,
-        });
-    Ok(request.refund.debit.or(latest))
+    let last = session.answers.debit.map(|own| match session.answers.may_have_forgotten_debits() {
+        true => Serial::default(),
+        false => own,
+    });
+    Ok(found.or(last))
 }
 
 /// Whose debit a record is.

@@ -19,6 +19,9 @@ pub(crate) trait Backing: Store + Sized {
     /// Whether a start writes the whole journal into the tables, before anything is served.
     const STARTS_EMPTY: bool = true;
 
+    /// How long a small batch waits for more under load, where a commit costs much more than a request.
+    const GATHERING: Duration = Duration::ZERO;
+
     /// Whether a table's changes may wait for a checkpoint.
     fn lags(_: Table) -> bool {
         true

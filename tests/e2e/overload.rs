@@ -59,7 +59,7 @@ fn with_a_backlog_new_sessions_are_refused_and_reports_are_not() {
     );
     let server = postgres.address;
     let lock = std::thread::spawn(move || {
-        psql(server, "BEGIN; LOCK tariffa.journal IN SHARE MODE; SELECT pg_sleep(60)")
+        psql(server, "BEGIN; LOCK tariffa.writers IN SHARE MODE; SELECT pg_sleep(60)")
     });
     let holder = "FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
     wait_until("the lock is held", || postgres.ask(&format!("SELECT count(*) {holder}")) == "1");

@@ -134,8 +134,12 @@ fn a_visitor_pays_a_partners_service_and_can_be_refunded() {
     assert_eq!([&refund(Some(2)).ok()["cost"], &refund(None).ok()["cost"]], ["1", "3"]);
     refund(None).is_problem(409, "refunded already");
     assert_books(&all, "0");
+    // In a cluster its id ends with the number of the partition.
+    let accounts = all[0].get("/v1/accounts")["items"].take();
+    let mut ids = accounts.as_array().unwrap().iter().map(|own| own["id"].as_str().unwrap());
+    let visitors = ids.find(|id| id.starts_with("realm:(visitors)")).unwrap();
     assert_eq!(
-        [all[0].balance("ada"), owed(&all[1], "a.example"), all[0].balance("realm:(visitors)")],
+        [all[0].balance("ada"), owed(&all[1], "a.example"), all[0].balance(visitors)],
         ["100", "0", "0"]
     );
 }

@@ -190,8 +190,13 @@ impl Partitions {
             };
             clue.keys().into_iter().find_map(has)
         };
-        let mut guess =
-            |clue: &Clue| self.ledgers.iter_mut().position(|(own, _)| own.has(clue).unwrap());
+        let mut guess = |clue: &Clue| {
+            let ranks = self
+                .ledgers
+                .iter_mut()
+                .map(|(own, _)| own.has(clue).unwrap().then(|| own.rank(clue).unwrap()));
+            ranks.enumerate().filter_map(|(at, own)| Some((own?, at))).max().map(|(_, at)| at)
+        };
         let found = place.repeats.as_ref().and_then(&mut guess);
         let found = found
             .or_else(|| place.clues.iter().find_map(|clue| search(clue).or_else(|| guess(clue))));

@@ -31,18 +31,14 @@ CREATE TABLE tariffa.journal (
     batch int8,
     -- By partition.
     numbers int8[] NOT NULL,
+    -- Compressed by the node.
     changes bytea NOT NULL,
     -- XXH3 of the changes, seeded by the batch.
     digest int8 NOT NULL,
     PRIMARY KEY (writer, batch)
-);
+) WITH (toast_tuple_target = 8160);
 
-DO $$ BEGIN
-    EXECUTE 'ALTER TABLE tariffa.journal ALTER changes SET COMPRESSION lz4';
-EXCEPTION WHEN feature_not_supported OR syntax_error THEN
-    -- The other method is too slow.
-    ALTER TABLE tariffa.journal ALTER changes SET STORAGE EXTERNAL;
-END $$;
+ALTER TABLE tariffa.journal ALTER changes SET STORAGE EXTERNAL;
 
 -- It has the lease's epoch again, so that a checkpoint is fenced without holding up commits.
 CREATE TABLE tariffa.checkpoints (
@@ -139,10 +135,11 @@ END $$;
 
 -- Writes what a partition's entries after one and up to another come to. It refuses if the lease
 -- has passed on, or if this is a promoted standby that lacks one of those entries or the checkpoint
--- before. A repeat changes nothing.
+-- before. A repeat changes nothing. The `new_` rows are most likely not there yet, which halves their cost.
 CREATE FUNCTION tariffa.write_checkpoint(
     own_part int2, own_epoch int8, after_entry int8, last_entry int8,
-    parts int2[], tbls int2[], keys bytea[], vals bytea[], expiries int8[]
+    parts int2[], tbls int2[], keys bytea[], vals bytea[], expiries int8[],
+    new_parts int2[], new_tbls int2[], new_keys bytea[], new_vals bytea[], new_expiries int8[]
 ) RETURNS bool LANGUAGE plpgsql AS $$
 DECLARE
     written int8;
@@ -151,6 +148,12 @@ BEGIN
     WHERE part = own_part AND epoch = own_epoch FOR UPDATE;
     IF written = after_entry AND (SELECT max(entries[own_part + 1]) FROM tariffa.writers) >= last_entry THEN
         PERFORM tariffa.change_entries(parts, tbls, keys, vals, expiries);
+        BEGIN
+            INSERT INTO tariffa.entries
+            SELECT unnest(new_tbls), unnest(new_keys), own_part, unnest(new_vals), unnest(new_expiries);
+        EXCEPTION WHEN unique_violation THEN
+            PERFORM tariffa.change_entries(new_parts, new_tbls, new_keys, new_vals, new_expiries);
+        END;
         UPDATE tariffa.checkpoints SET number = last_entry WHERE part = own_part;
         RETURN true;
     END IF;

@@ -1,8 +1,10 @@
 //! A leased partition as a [`Store`], and as what a journal is kept in.
 
-use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
+
+use tokio_postgres::types::ToSql;
 
 use super::commit::{Commit, columns, passed_on, patiently};
 use super::echo::Echo;
@@ -27,6 +29,8 @@ pub(crate) struct Leased {
     unwritten: Mutex<Vec<Batch>>,
     /// Of the keys in the memory table, so that a new Session-Id costs no read.
     filter: Mutex<Filter>,
+    /// The greatest serial in a key that a checkpoint of this epoch has had.
+    newest: AtomicU64,
     pub(super) echo: Echo,
 }
 
@@ -37,8 +41,8 @@ impl Leased {
         (written, entries): (i64, Vec<Batch>),
     ) -> Self {
         let (written, unwritten) = (written.into(), entries.into());
-        let (filter, echo) = Default::default();
-        Self { shard, partition, epoch, written, unwritten, filter, echo }
+        let (filter, newest, echo) = Default::default();
+        Self { shard, partition, epoch, written, unwritten, filter, newest, echo }
     }
 
     pub(crate) fn epoch(&self) -> i64 {
@@ -47,6 +51,25 @@ impl Leased {
 
     fn rows(&self) -> Rows<'_> {
         Rows::of(&self.shard.for_writers, self.partition)
+    }
+
+    /// A checkpoint's changes: those whose keys the tables are unlikely to have, and the others.
+    fn sort_out<'a>(&self, changes: &[Change<'a>]) -> (Vec<Change<'a>>, Vec<Change<'a>>) {
+        let serial = |own: &Change<'_>| {
+            let has_one =
+                matches!(own.table, Table::Records | Table::RecordsByAccount | Table::Movements);
+            own.key.last_chunk().filter(|_| has_one).map(|bytes| u64::from_be_bytes(*bytes))
+        };
+        let newest = changes.iter().filter_map(serial).max().unwrap_or(0);
+        let (before, mut filter) =
+            (self.newest.fetch_max(newest, Ordering::Relaxed), lock(&self.filter));
+        let sorted = changes.iter().partition(|own| match own.table {
+            _ if own.value.is_none() => false,
+            Table::Memory => !filter.may_have(own.key),
+            _ => before > 0 && serial(own) > Some(before),
+        });
+        filter.add(changes.iter().filter(|own| own.table == Table::Memory).map(|own| own.key));
+        sorted
     }
 
     /// Gives the filter the next keys that it lacks, and says whether it lacks more.
@@ -94,6 +117,7 @@ impl Store for Leased {
 impl Backing for Leased {
     const PACE: (usize, Duration) = (4 << 20, Duration::from_secs(1));
     const STARTS_EMPTY: bool = false;
+    const GATHERING: Duration = Duration::from_millis(1);
 
     fn lags(table: Table) -> bool {
         super::lags(table)
@@ -125,28 +149,17 @@ impl Backing for Leased {
     }
 
     fn checkpoint(&self, changes: &[Change<'_>], last: u64) -> Result<()> {
-        let remembered = changes.iter().filter(|own| own.table == Table::Memory);
-        lock(&self.filter).add(remembered.map(|own| own.key));
+        let (new, others) = self.sort_out(changes);
+        let [new, others] = [new, others]
+            .map(|own| columns(own.into_iter().map(|change| (self.partition, change))));
         let (partition, last) = (i16::from(self.partition), last.cast_signed());
-        let (parts, tables, keys, values, expiries) =
-            columns(changes.iter().map(|change| (self.partition, *change)));
         let written = self.written.load(Ordering::Relaxed);
-        let rows = patiently(|| {
-            self.shard.for_checkpoints.query(
-                "SELECT WHERE tariffa.write_checkpoint($1, $2, $3, $4, $5, $6, $7, $8, $9)",
-                &[
-                    &partition,
-                    &self.epoch,
-                    &written,
-                    &last,
-                    &parts,
-                    &tables,
-                    &keys,
-                    &values,
-                    &expiries,
-                ],
-            )
-        })?;
+        let mut values: Vec<&(dyn ToSql + Sync)> = vec![&partition, &self.epoch, &written, &last];
+        for (parts, tables, keys, stored, expiries) in [&others, &new] {
+            values.extend([parts as &(dyn ToSql + Sync), tables, keys, stored, expiries]);
+        }
+        let sql = "SELECT WHERE tariffa.write_checkpoint($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14)";
+        let rows = patiently(|| self.shard.for_checkpoints.query(sql, &values))?;
         rows.first().ok_or_else(|| passed_on(self.partition))?;
         self.written.store(last, Ordering::Relaxed);
         self.echo.hear(changes.iter().copied());

@@ -1,7 +1,7 @@
 //! The journal of a shard, as a node follows it that reads what others write.
 //!
 //! A row's changes are entries one after another, each as its partition, its number in eight
-//! little-endian bytes, its length in eight, and its batch.
+//! little-endian bytes, its length in eight, and its batch. All that is one block of LZ4, after its length in four.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -37,7 +37,7 @@ pub(super) fn join<'a>(entries: impl Iterator<Item = (u8, (u64, &'a Batch))> + C
         changes.extend((entry.bytes().len() as u64).to_le_bytes());
         changes.extend_from_slice(entry.bytes());
     }
-    changes
+    if changes.is_empty() { changes } else { lz4_flex::block::compress_prepend_size(&changes) }
 }
 
 fn split(mut changes: &[u8]) -> impl Iterator<Item = ((u8, i64), &[u8])> {
@@ -102,8 +102,7 @@ pub(super) type Unwritten = (i64, Vec<Batch>);
 impl Tail {
     fn read(&mut self, from: &Connection, only: Option<Vec<i16>>) -> Result<()> {
         let (writers, batches): (Vec<i64>, Vec<i64>) = self.read.iter().unzip();
-        let (rows, mut entries) =
-            (from.query(NEWS, &[&writers, &batches, &only])?, BTreeMap::new());
+        let (rows, mut blocks) = (from.query(NEWS, &[&writers, &batches, &only])?, Vec::new());
         for row in &rows {
             if let Some(partition) =
                 row.get::<_, Option<i16>>(0).and_then(|own| own.try_into().ok())
@@ -114,9 +113,10 @@ impl Tail {
             } else if digest(row.get(2), row.get(3)) == row.get::<_, i64>(4) {
                 let last = self.read.entry(row.get(1)).or_default();
                 *last = row.get::<_, i64>(2).max(*last);
-                entries.extend(split(row.get(3)));
+                blocks.extend(lz4_flex::block::decompress_size_prepended(row.get(3)));
             }
         }
+        let entries: BTreeMap<_, _> = blocks.iter().flat_map(|own| split(own)).collect();
         for ((partition, number), entry) in entries {
             if let Some(own) =
                 self.partitions.get_mut(&partition).filter(|own| own.last() + 1 == number)

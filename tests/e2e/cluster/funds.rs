@@ -11,7 +11,7 @@ pub(super) const SPONSORED: &str =
     "[[composite]]\nid = \"tv\"\ncomponent = [{ service = \"voice\", sponsor = \"brand\" }]\n";
 
 /// Ids of accounts that are each in another partition.
-fn apart(partitions: u8) -> impl Iterator<Item = String> {
+pub(super) fn apart(partitions: u8) -> impl Iterator<Item = String> {
     let is_in = move |id: &String, wanted: u8| {
         xxhash_rust::xxh3::xxh3_64(id.as_bytes()) % u64::from(partitions) == u64::from(wanted)
     };

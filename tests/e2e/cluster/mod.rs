@@ -2,6 +2,7 @@
 
 mod faults;
 mod funds;
+mod routing;
 mod running;
 
 use std::io::{Read, Write};
@@ -220,7 +221,7 @@ fn a_checkpoint_is_refused_by_a_database_that_lacks_what_came_before() {
         ));
         postgres.ask(&format!(
             "SELECT tariffa.write_checkpoint(part, epoch, number + {after}, number + {last},
-            '{{}}', '{{}}', '{{}}', '{{}}', '{{}}') FROM tariffa.checkpoints"
+            '{{}}', '{{}}', '{{}}', '{{}}', '{{}}', '{{}}', '{{}}', '{{}}', '{{}}', '{{}}') FROM tariffa.checkpoints"
         ))
     };
     assert_eq!([checkpoint(1, 0, 2), checkpoint(2, 1, 2), checkpoint(0, 0, 2)], ["f", "f", "t"]);
