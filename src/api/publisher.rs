@@ -22,7 +22,7 @@ pub(crate) struct Publisher {
 pub(super) struct Followed {
     /// Of those that it has last looked at.
     pub(super) mark: Option<String>,
-    /// It has loaded the same.
+    /// It could load them.
     pub(super) is_same: bool,
 }
 
@@ -55,7 +55,8 @@ impl Publisher {
         let _lock = self.engine.lock().await?;
         let old = self.check_followed().await?;
         let mark = packed.as_ref().map(|(list, _)| list.mark());
-        let changes = packed.map(|(list, pieces)| {
+        let is_new = old.as_ref().map(Kept::mark) != mark;
+        let changes = packed.filter(|_| is_new).map(|(list, pieces)| {
             let old = old.as_ref().map(Kept::pieces).unwrap_or_default();
             let gone = old
                 .iter()
@@ -90,12 +91,12 @@ impl Publisher {
         }
     }
 
-    /// Refuses a change that starts from this node's files, unless those are the ones in force.
+    /// Refuses a change that starts from this node's catalog, unless that is the one in force.
     pub(super) async fn check_same(&self) -> Result<()> {
         match self.followed.lock().await.is_same {
             true => Ok(()),
             false => Err(LedgerError::Conflict(
-                "this node's files are not those of the cluster's catalog; ask another node, or reload this one to put its files in force".into(),
+                "this node cannot load the cluster's catalog, and its log says why; ask another node".into(),
             )),
         }
     }

@@ -106,7 +106,8 @@ impl Upload {
         let own = shelved
             .and_then(|own| own.files.last())
             .map(|(path, _)| (path.clone(), Some(self.bytes.to_vec())));
-        let outdated = changes_to(&self.deck).into_iter().filter(|_| !self.is_changes);
+        let outdated =
+            changes_to(super::Source::Disk, &self.deck).into_iter().filter(|_| !self.is_changes);
         own.into_iter().chain(outdated.map(|path| (path, None))).collect()
     }
 }

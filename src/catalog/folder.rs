@@ -12,11 +12,12 @@ use super::items::{self, Items};
 use super::offers::{WrittenBundle, WrittenPlan};
 use super::services::WrittenService;
 use super::shelf::{Shelf, Shelved, Upload};
+use super::source::Source;
 use super::terms::Terms;
 use super::{slips, tariffs};
 use crate::balance::{Measure, Offers};
 use crate::config::Config;
-use crate::files::{FileError, Ids, Result, TomlFile, suggest, text};
+use crate::files::{FileError, Ids, Result, TomlFile, suggest};
 use crate::model::{Amount, Lifetime, Numbering, Shared, Time};
 use crate::rating::{Calendar, Deck, Holiday, Match, PriceList, Service};
 
@@ -49,6 +50,7 @@ pub(crate) struct Loading<'a> {
     pub(crate) upload: Option<&'a Upload>,
     /// The catalog that the files have been taken back to.
     pub(crate) before: Option<&'a Kept>,
+    pub(crate) source: Source<'a>,
 }
 
 #[derive(Default, Deserialize)]
@@ -88,10 +90,11 @@ impl Catalog {
 
     /// Reads the `*.toml` files of the catalog folder in name order.
     pub(crate) fn load_for(config: &Config, loading: Loading<'_>) -> Result<Self> {
+        let Loading { may_doubt, upload, in_force, before, source } = loading;
         let (mut files, mut items, paths) =
-            (Vec::new(), Items::new(), toml_files(&config.node.catalog)?);
+            (Vec::new(), Items::new(), toml_files(source, &config.node.catalog)?);
         for path in &paths {
-            let file = TomlFile::read(path)?;
+            let file = TomlFile::of(path, &source.read(path)?)?;
             items::add(&mut items, file.parse()?);
             files.push((file.parse::<Written>()?, file));
         }
@@ -103,9 +106,9 @@ impl Catalog {
             (PriceList::new(&config.node.realm.0, calendar), config.node.currency);
         prices.currency = currency.real().map(|_| currency.describe(Amount::ONE));
         let mut catalog = Self { prices, items, ..Self::default() };
-        let (history, Loading { may_doubt, upload, in_force, before }) =
-            (History::of(config), loading);
+        let history = History::of(config);
         let earlier = &|user: &str| match (before, in_force) {
+            _ if matches!(source, Source::Cluster(..)) => source.deck(user),
             (Some(kept), _) => history.deck(kept, user),
             (_, Some(catalog)) => catalog.deck_of(user).cloned(),
             _ => history.deck(&history.list().pop()?, user),
@@ -113,7 +116,8 @@ impl Catalog {
         let known =
             in_force.iter().flat_map(|own| own.decks.iter().zip(&own.prices.decks)).collect();
         let now = Time::from_micros(crate::host::clock::micros());
-        let shelf = Shelf { config, may_doubt, now, upload, known, earlier, decks: Vec::new() };
+        let shelf =
+            Shelf { config, source, may_doubt, now, upload, known, earlier, decks: Vec::new() };
         let tariffs = catalog.add_tariffs(&files, shelf)?;
         catalog.add_offers(&files)?;
         catalog.add_services(&files, &tariffs)?;
@@ -123,7 +127,7 @@ impl Catalog {
             return Err(FileError::joined(catalog.doubts));
         }
         for path in paths.iter().chain(&catalog.documents) {
-            catalog.files.insert(path.clone(), digest(&text::read_bytes(path)?));
+            catalog.files.insert(path.clone(), digest(&source.read(path)?));
         }
         if catalog.prices.services.is_empty() {
             catalog.warnings.push(FileError::new(
@@ -363,18 +367,11 @@ fn holiday((written, file): (&Spanned<toml::Value>, &TomlFile)) -> Result<Holida
     Ok(Holiday { year: (!yearly).then_some(date.year()), month: date.month(), day: date.day() })
 }
 
-pub(super) fn toml_files(folder: &Path) -> Result<Vec<PathBuf>> {
-    let entries = std::fs::read_dir(folder)
-        .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
-    let mut paths: Vec<_> = entries.map_err(|error| {
+pub(super) fn toml_files(source: Source<'_>, folder: &Path) -> Result<Vec<PathBuf>> {
+    let mut paths = source.list(folder).map_err(|error| {
         FileError::new(folder, format!("cannot read the catalog folder: {error}"))
     })?;
-    // Editors keep hidden copies beside the file that is open.
-    paths.retain(|path: &PathBuf| {
-        path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml"))
-            && path.file_name().is_some_and(|name| !name.as_encoded_bytes().starts_with(b"."))
-    });
-    paths.sort();
+    paths.retain(|path| path.extension().is_some_and(|own| own.eq_ignore_ascii_case("toml")));
     if paths.is_empty() {
         return Err(FileError::new(folder, "the catalog folder has no *.toml file"));
     }

@@ -129,7 +129,7 @@ pub(super) fn read(
     name: &str,
     terms: &mut Terms<'_>,
 ) -> Result<Tariff> {
-    let document = Document::read(path, "tariff-function")?;
+    let document = Document::read(terms.source(), path, "tariff-function")?;
     let function = associations(document.root(), wanted, name, terms)?;
     let tariff = |unit: Unit, cases: Vec<Case>| Tariff {
         parts: vec![Part { cases, cap: None }],

@@ -37,12 +37,48 @@ pub(crate) struct Kept {
     pub(crate) number: u64,
     /// The one that a step back from it leads to.
     pub(crate) previous: Option<u64>,
+    /// The same by its id, which all nodes of a cluster share, even if this one lacks it.
+    pub(super) before: Option<String>,
     pub(crate) time: Time,
     /// How it differed from the one before.
     pub(crate) changes: Vec<String>,
     pub(super) files: BTreeMap<PathBuf, String>,
     /// For each tariff or band: its deck as it was in force, with the rates that it had taken over.
     pub(super) decks: BTreeMap<String, String>,
+}
+
+/// How a catalog has come into force.
+pub(crate) struct Step {
+    pub(super) time: Time,
+    pub(super) before: Option<String>,
+    pub(super) changes: Vec<String>,
+    /// It counts even if the latest that is kept has the same files.
+    is_forced: bool,
+}
+
+impl Kept {
+    /// The same for catalogs with the same files.
+    pub(crate) fn mark(&self) -> String {
+        digest(format!("{:?}", self.files).as_bytes())
+    }
+
+    fn id(&self) -> String {
+        format!("{}-{}", self.time.micros(), self.mark())
+    }
+
+    /// For another node to take the same.
+    pub(crate) fn step(&self) -> Step {
+        let Self { time, before, changes, .. } = self.clone();
+        Step { time, before, changes, is_forced: true }
+    }
+}
+
+/// The name under which a file of the catalog in `folder` is kept.
+pub(super) fn name_in(folder: &Path, path: &Path) -> PathBuf {
+    match path.strip_prefix(folder) {
+        Ok(name) => name.into(),
+        Err(_) => std::path::absolute(path).unwrap_or(path.into()),
+    }
 }
 
 pub(super) fn digest(bytes: &[u8]) -> String {
@@ -121,10 +157,7 @@ impl<'a> History<'a> {
     }
 
     pub(super) fn names(&self, catalog: &Contents<'_>) -> BTreeMap<PathBuf, String> {
-        let name = |path: &PathBuf| match path.strip_prefix(self.catalog) {
-            Ok(name) => name.into(),
-            Err(_) => std::path::absolute(path).unwrap_or(path.clone()),
-        };
+        let name = |path| name_in(self.catalog, path);
         catalog.files.iter().map(|(path, digest)| (name(path), digest.clone())).collect()
     }
 
@@ -143,16 +176,18 @@ impl<'a> History<'a> {
         self.names(catalog).into_keys().find(|name| !kept.files.contains_key(name))
     }
 
-    /// Keeps a catalog, unless it is the latest. `restored` is the one that it is a return to.
-    pub(crate) fn keep(
-        &self,
-        catalog: &Contents<'_>,
-        changes: &[String],
-        restored: Option<&Kept>,
-        time: Time,
-    ) -> io::Result<()> {
+    /// The step to a new catalog, or back to the one that is `restored`.
+    pub(crate) fn step(&self, changes: &[String], restored: Option<&Kept>, time: Time) -> Step {
+        let before =
+            restored.map_or_else(|| self.list().last().map(Kept::id), |own| own.before.clone());
+        Step { time, before, changes: changes.into(), is_forced: restored.is_some() }
+    }
+
+    /// Keeps a catalog, unless it is the latest.
+    pub(crate) fn keep(&self, catalog: &Contents<'_>, step: Step) -> io::Result<()> {
         let (mut all, files) = (self.list(), self.names(catalog));
-        if all.last().is_some_and(|latest| latest.files == files) && restored.is_none() {
+        let Step { time, before, changes, is_forced } = step;
+        if all.last().is_some_and(|own| own.files == files && (!is_forced || own.time == time)) {
             return Ok(());
         }
         write(&self.folder.join(".gitignore"), b"*\n")?;
@@ -171,10 +206,9 @@ impl<'a> History<'a> {
             }
             decks.extend(uses.iter().map(|user| (user.clone(), name.clone())));
         }
-        let latest = all.last().map(|latest| latest.number);
-        let (number, previous) =
-            (latest.unwrap_or(0) + 1, restored.map_or(latest, |own| own.previous));
-        let kept = Kept { number, previous, time, changes: changes.into(), files, decks };
+        let number = all.last().map_or(1, |latest| latest.number + 1);
+        let previous = all.iter().rfind(|own| Some(own.id()) == before).map(|own| own.number);
+        let kept = Kept { number, previous, before, time, changes, files, decks };
         write(&self.folder.join(format!("{number}.json")), &serde_json::to_vec_pretty(&kept)?)?;
         all.push(kept);
         self.prune(all)
@@ -187,7 +221,9 @@ impl<'a> History<'a> {
             if !self.piece(&mark).exists() {
                 let name =
                     format!("{}-{}", &mark[..8], path.file_name().unwrap_or_default().display());
-                write(&self.folder.join("overwritten").join(name), &old)?;
+                let copy = self.folder.join("overwritten").join(name);
+                write(&copy, &old)?;
+                tracing::warn!(file = %path.display(), copy = %copy.display(), "a file that was never in force is set aside");
             }
         }
         Ok(())

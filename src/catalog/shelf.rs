@@ -4,8 +4,9 @@ use std::path::{Path, PathBuf};
 
 use super::deck::{self, DeckSummary, Findings, Options, Setting};
 use super::history::digest;
+use super::source::Source;
 use crate::config::Config;
-use crate::files::{FileError, Result, text};
+use crate::files::{FileError, Result};
 use crate::model::{Shared, Time, Unit};
 use crate::rating::Deck;
 
@@ -40,6 +41,7 @@ pub(crate) struct Shelved {
 
 pub(super) struct Shelf<'a> {
     pub(super) config: &'a Config,
+    pub(super) source: Source<'a>,
     pub(super) may_doubt: bool,
     /// The same for all decks, since it names the file of an upload.
     pub(super) now: Time,
@@ -56,12 +58,8 @@ pub(super) fn changes_folder(deck: &Path) -> PathBuf {
 }
 
 /// In the order in which they apply.
-pub(super) fn changes_to(deck: &Path) -> Vec<PathBuf> {
-    let entries = std::fs::read_dir(changes_folder(deck)).into_iter().flatten().flatten();
-    let shown = entries.filter(|entry| !entry.file_name().as_encoded_bytes().starts_with(b"."));
-    let mut paths: Vec<_> = shown.map(|entry| entry.path()).collect();
-    paths.sort();
-    paths
+pub(super) fn changes_to(source: Source<'_>, deck: &Path) -> Vec<PathBuf> {
+    source.list(&changes_folder(deck)).unwrap_or_default()
 }
 
 impl Shelf<'_> {
@@ -71,7 +69,8 @@ impl Shelf<'_> {
         if let Some(upload) = upload.filter(|upload| !upload.is_changes) {
             return Ok(vec![(deck.into(), upload.bytes.to_vec())]);
         }
-        let (mut files, changes) = (vec![(deck.into(), text::read_bytes(deck)?)], changes_to(deck));
+        let (mut files, changes) =
+            (vec![(deck.into(), self.source.read(deck)?)], changes_to(self.source, deck));
         let mark = format!("for-{}", &digest(&files[0].1)[..MARK_DIGITS]);
         if changes.len() + usize::from(upload.is_some()) > CHANGES {
             return Err(FileError::new(
@@ -88,7 +87,7 @@ impl Shelf<'_> {
                 );
                 return Err(FileError::new(&path, cause));
             }
-            files.push((path.clone(), text::read_bytes(&path)?));
+            files.push((path.clone(), self.source.read(&path)?));
         }
         if let Some(upload) = upload {
             // It must come last, also after files that were named by hand.

@@ -3,14 +3,15 @@
 use std::path::Path;
 
 use super::slips;
+use super::source::Source;
 use super::values::Count;
 use super::xml::{Document, Element};
 use crate::files::Result;
 use crate::model::{Numbering, Unit};
 use crate::rating::{Coverage, Rate, TariffMap};
 
-pub(super) fn read(path: &Path) -> Result<TariffMap> {
-    map(Document::read(path, "stm")?.root())
+pub(super) fn read(source: Source<'_>, path: &Path) -> Result<TariffMap> {
+    map(Document::read(source, path, "stm")?.root())
 }
 
 /// The map in the body of a request, and the document as text.

@@ -103,7 +103,8 @@ impl Builder<'_, '_> {
         self.check_keys()?;
         let (written, id) = (self.written, self.written.id.get_ref());
         let index = if let Some(path) = &written.stm {
-            self.terms.prices.add_map(id, &stm::read(&self.file.beside(path))?)
+            let map = stm::read(self.terms.source(), &self.file.beside(path))?;
+            self.terms.prices.add_map(id, &map)
         } else {
             let tariff = match &written.function {
                 Some(FileOr(options)) => function::read(

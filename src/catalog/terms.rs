@@ -19,7 +19,11 @@ pub(super) struct Terms<'a> {
     pub(super) shelf: Option<Shelf<'a>>,
 }
 
-impl Terms<'_> {
+impl<'a> Terms<'a> {
+    pub(super) fn source(&self) -> super::Source<'a> {
+        self.shelf.as_ref().map(|shelf| shelf.source).unwrap_or_default()
+    }
+
     pub(super) fn warn(&mut self, doubt: FileError) -> Result<()> {
         self.warnings.as_mut().ok_or_else(|| doubt.clone())?.push(doubt);
         Ok(())

@@ -7,6 +7,7 @@ use std::str::FromStr;
 use encoding_rs::Encoding;
 use quick_xml::events::{BytesStart, Event};
 
+use super::source::Source;
 use crate::files::{FileError, Result, text};
 use crate::model::{Amount, limits};
 
@@ -55,8 +56,8 @@ fn declared_encoding(bytes: &[u8]) -> std::result::Result<Option<&'static Encodi
 }
 
 impl Document {
-    pub(super) fn read(path: &Path, root: &str) -> Result<Self> {
-        Self::parse(path, &text::read_bytes(path)?, root)
+    pub(super) fn read(source: Source<'_>, path: &Path, root: &str) -> Result<Self> {
+        Self::parse(path, &source.read(path)?, root)
     }
 
     pub(super) fn parse(name: &Path, bytes: &[u8], root: &str) -> Result<Self> {

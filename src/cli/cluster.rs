@@ -83,7 +83,11 @@ impl Migrate {
                 let from = Rocks::open(folder)?;
                 is_upgraded = from.upgrade(server::upgrade_whole)?;
                 let (before, after) = to_postgres(&Arc::new(Journal::open(from)?), &shards)?;
-                (before, after, "Start the nodes.")
+                (
+                    before,
+                    after,
+                    "Start first the node that has the current catalog, since its files become the cluster's. Then start the others.",
+                )
             }
             Destination::Rocksdb => (
                 clean(audit(Arc::new(Settled(shards.clone())))?)?,

@@ -3,11 +3,37 @@
 
 use std::sync::Arc;
 use std::thread::Thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::{Cluster, LEASE, POLL, write};
 use crate::engine::spawn_vital;
-use crate::store::Result;
+use crate::store::postgres::{Member, Shard};
+use crate::store::{Result, StoreError};
+
+/// Refuses a node that would take partitions at which the running nodes cannot reach it. It blocks.
+pub(super) fn check_fit(shard: &Shard, new: &Member) -> Result<()> {
+    let clashes = |other: &Member| other.address == new.address || other.seal != new.seal;
+    if !shard.roster()?.members.iter().any(clashes) {
+        return Ok(());
+    }
+    // One that has just been killed is still listed, but renews no more.
+    let began = Instant::now();
+    std::thread::sleep(3 * POLL);
+    let oldest = began.elapsed();
+    let members = shard.roster()?.members;
+    let cause = match members.iter().find(|own| clashes(own) && own.left + oldest > LEASE) {
+        None => return Ok(()),
+        Some(other) if other.address == new.address => format!(
+            "a running node has the address {}; give each node its own cluster.listen and cluster.advertise",
+            other.address
+        ),
+        Some(other) => format!(
+            "the token in cluster.token_file is not that of the running node at {}; copy it from there",
+            other.address
+        ),
+    };
+    Err(StoreError(cause))
+}
 
 /// It wakes the `keeper` after each reading.
 pub(super) fn spawn(cluster: &Arc<Cluster>, number: usize, keeper: Thread) -> Result<()> {

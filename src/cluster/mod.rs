@@ -63,6 +63,7 @@ pub(crate) struct Cluster {
     deliver: OnceLock<Deliver>,
     id: String,
     address: String,
+    seal: Vec<u8>,
     leaving: AtomicBool,
     stopped: CancellationToken,
     /// For each shard, as it was last read; `None` while it cannot be reached.
@@ -99,6 +100,8 @@ impl Cluster {
         setup: &WriterSetup,
         registry: &Registry,
     ) -> Result<Arc<Self>> {
+        let (id, seal) = (format!("{:016x}", fastrand::u64(..)), trust::seal(&token));
+        let new = Member { address: address.clone(), seal: seal.clone(), ..Member::default() };
         let checked = shards.clone();
         // Only the first shard is needed to start. Another that is down is checked when it is back.
         engine::blocking(move || {
@@ -107,7 +110,8 @@ impl Cluster {
                 .iter()
                 .enumerate()
                 .filter(|(number, shard)| *number == 0 || shard.is_reachable());
-            Ok(wanted.try_for_each(|(_, shard)| shard.prepare())?)
+            wanted.try_for_each(|(_, shard)| shard.prepare())?;
+            Ok(heartbeat::check_fit(&checked.all[0], &new)?)
         })
         .await?;
         let (acceptor, connector) = trust::from_token(&token).map_err(|error| {
@@ -118,7 +122,8 @@ impl Cluster {
             shards.all.iter().map(|_| Ok(Seats::spawn(setup)?)).collect::<Result<Vec<_>>>()?;
         let cluster = Arc::new(Self {
             deliver: OnceLock::new(),
-            id: format!("{:016x}", fastrand::u64(..)),
+            id,
+            seal,
             leaving: AtomicBool::new(false),
             stopped: CancellationToken::new(),
             rosters: shards.all.iter().map(|_| RwLock::default()).collect(),
@@ -146,7 +151,7 @@ impl Cluster {
         if !wait_until(JOIN_PATIENCE, || cluster.is_served(0)).await {
             cluster.stop().await;
             return Err(LedgerError::Unavailable(
-                "partition 0 has no owner that can be reached; do all nodes have the same token?"
+                "partition 0 has no owner that can be reached; check cluster.advertise on each node"
                     .into(),
             ));
         }
@@ -158,6 +163,7 @@ impl Cluster {
         Member {
             id: self.id.clone(),
             address: self.address.clone(),
+            seal: self.seal.clone(),
             leaving: self.leaving.load(Ordering::Relaxed),
             ..Member::default()
         }

@@ -15,6 +15,11 @@ pub(super) const NAME: &str = "node.tariffa.invalid";
 const KEY_PREFIX: [u8; 16] =
     [0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];
 
+/// What shows whether two nodes have the same token, and gives neither it nor the key away.
+pub(super) fn seal(token: &str) -> Vec<u8> {
+    hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, token.as_bytes()), b"seal").as_ref()[..8].into()
+}
+
 pub(super) fn from_token(
     token: &str,
 ) -> Result<(TlsAcceptor, TlsConnector), Box<dyn std::error::Error>> {

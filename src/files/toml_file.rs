@@ -20,7 +20,12 @@ pub(crate) struct TomlFile {
 
 impl TomlFile {
     pub(crate) fn read(path: &Path) -> Result<Self> {
-        Ok(Self { path: path.into(), text: text::read(path)? })
+        Self::of(path, &text::read_bytes(path)?)
+    }
+
+    pub(crate) fn of(path: &Path, bytes: &[u8]) -> Result<Self> {
+        let text = text::decode(bytes, None).map_err(|cause| FileError::new(path, cause))?;
+        Ok(Self { path: path.into(), text })
     }
 
     pub(crate) fn parse<T: DeserializeOwned>(&self) -> Result<T> {

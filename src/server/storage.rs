@@ -47,6 +47,7 @@ pub(super) fn unconnected_shards(
 /// It blocks.
 pub(crate) fn shards(cluster: &config::Cluster) -> store::Result<Arc<Shards>> {
     let usual = unconnected_shards(cluster, cluster.partitions())?;
+    usual.check_first()?;
     let stored = if cluster.partitions.is_none() { usual.stored_partitions()? } else { None };
     stored.map_or(Ok(usual), |own| unconnected_shards(cluster, own)).map(Arc::new)
 }

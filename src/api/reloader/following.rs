@@ -10,13 +10,13 @@ use tokio::task::block_in_place;
 use super::Reloader;
 use crate::api::problem::Problem;
 use crate::api::publisher::{Followed, shared_files};
-use crate::catalog::{self, Catalog, History, Kept, Loading, Pieces};
-use crate::engine;
+use crate::catalog::{self, Catalog, History, Kept, Loading, Pieces, Source};
 use crate::ledger::LedgerError;
 
 const POLL: Duration = Duration::from_millis(500);
 /// How often a node that starts is overtaken by another's change before it gives up.
 const STARTS: usize = 5;
+const OWN_FILES: &str = "this node charges by the cluster's catalog, but its own files may differ; a reload would put those in force";
 
 impl Reloader {
     /// The cluster's files, unless this node has looked at those already.
@@ -37,55 +37,44 @@ impl Reloader {
         self.engine.read(read).await
     }
 
-    /// Writes the cluster's files into the folder, and loads what that then has.
-    fn fetch(&self, shared: &Kept, pieces: &Pieces) -> anyhow::Result<Catalog> {
+    /// Loads the cluster's catalog, and makes this node's folder follow it. Says whether that could be written.
+    fn fetch(&self, shared: &Kept, pieces: &Pieces) -> anyhow::Result<(Catalog, bool)> {
+        let source = Source::Cluster(&self.config.node.catalog, shared, pieces);
+        let new = Catalog::load_for(
+            &self.config,
+            Loading { may_doubt: true, source, ..Loading::default() },
+        )?;
+        self.description.send_replace((self.vet)(&new)?);
         let history = History::of(&self.config);
-        let edits = history.edits_to_follow(shared, pieces);
-        let names: Vec<_> = edits.iter().map(|(path, _)| path.clone()).collect();
-        history.rescue(&edits)?;
-        catalog::edit(edits)?;
-        names.iter().for_each(|own| tracing::warn!(file = %own.display(), "a file now is as the cluster's catalog has it"));
-        // A folder that cannot be written may have the same files all the same.
-        let _ = history.take_decks(shared, pieces);
-        let loading = Loading { may_doubt: true, before: Some(shared), ..Loading::default() };
-        Ok(Catalog::load_for(&self.config, loading)?)
-    }
-
-    async fn note(&self, shared: &Kept, trouble: Option<anyhow::Error>) {
-        *self.publisher.followed.lock().await =
-            Followed { mark: Some(shared.mark()), is_same: trouble.is_none() };
-        if let Some(cause) = trouble {
-            let cause = format!("{cause:#}");
-            tracing::warn!(
-                cause,
-                "this node charges by the cluster's catalog, but its own files differ; a reload would put those in force"
-            );
-        }
-    }
-
-    /// Takes the files that another node has put in force.
-    async fn follow(&self) -> Result<(), LedgerError> {
-        let Some((shared, pieces)) = self.news().await? else { return Ok(()) };
-        let (history, old) = (History::of(&self.config), self.publisher.catalog().await);
-        let fetched = block_in_place(|| {
-            let new = self.fetch(&shared, &pieces)?;
-            anyhow::ensure!(
-                history.is_of(&new.contents(), &shared),
-                "they have changes that were never in force"
-            );
-            let (description, now) = ((self.vet)(&new)?, engine::now());
-            let _ = history.keep(&new.contents(), &new.changes_since(&old, now), None, now);
-            self.description.send_replace(description);
-            Ok(new)
-        });
-        match fetched {
-            Ok(new) => {
-                self.publisher.adopt(new).await?;
-                self.note(&shared, None).await;
+        let written = || -> anyhow::Result<()> {
+            let edits = history.edits_to_follow(shared, pieces);
+            history.rescue(&edits)?;
+            for (path, _) in catalog::edit(edits)? {
+                tracing::warn!(file = %path.display(), "a file now is as the cluster's catalog has it");
             }
-            Err(cause) => self.note(&shared, Some(cause)).await,
-        }
-        Ok(())
+            Ok(history.keep_shared(&new.contents(), shared, pieces)?)
+        };
+        let is_written =
+            written().inspect_err(|cause| tracing::warn!(%cause, "{OWN_FILES}")).is_ok();
+        Ok((new, is_written))
+    }
+
+    /// Takes a catalog that another node has put in force. Says whether the folder has followed.
+    async fn take(&self, shared: &Kept, pieces: &Pieces) -> Result<bool, LedgerError> {
+        let (is_same, is_written) = match block_in_place(|| self.fetch(shared, pieces)) {
+            Ok((new, is_written)) => (self.publisher.adopt(new).await.map(|()| true)?, is_written),
+            Err(cause) => {
+                let cause = format!("{cause:#}");
+                tracing::warn!(
+                    cause,
+                    "this node charges by the cluster's catalog, but cannot load its files"
+                );
+                (false, false)
+            }
+        };
+        *self.publisher.followed.lock().await = Followed { mark: Some(shared.mark()), is_same };
+        self.succeeded.set(is_same.into());
+        Ok(is_written)
     }
 
     /// The right to change the catalog, and the one that this node has.
@@ -93,7 +82,9 @@ impl Reloader {
         &self,
     ) -> Result<(MutexGuard<'_, LruCache<String, String>>, Arc<Catalog>), Problem> {
         let previews = self.previews.lock().await;
-        self.follow().await?;
+        if let Some((shared, pieces)) = self.news().await? {
+            self.take(&shared, &pieces).await?;
+        }
         Ok((previews, self.publisher.catalog().await))
     }
 
@@ -122,24 +113,24 @@ impl Reloader {
     }
 
     async fn join_with(&self, own: &Catalog, shared: &Kept, pieces: &Pieces) -> anyhow::Result<()> {
-        let history = History::of(&self.config);
-        let fetched = block_in_place(|| self.fetch(shared, pieces)).and_then(|new| {
-            let is_known = history.is_of(&new.contents(), shared)
-                || history.has_only_edits(&new.contents(), shared);
-            anyhow::ensure!(is_known, "one that is outside the catalog's folder is out of date");
-            Ok(new)
-        });
-        match fetched {
-            Ok(new) => {
-                self.note(shared, None).await;
-                self.start_with(new).await
-            }
-            Err(cause) => {
-                self.note(shared, Some(cause)).await;
-                self.description.send_replace((self.vet)(own)?);
-                self.succeeded.set(0);
-                Ok(self.publisher.adopt(own.clone()).await?)
-            }
+        self.description.send_replace((self.vet)(own)?);
+        self.publisher.adopt(own.clone()).await?;
+        if !self.take(shared, pieces).await? {
+            return Ok(());
         }
+        let old = self.publisher.catalog().await;
+        let edited = || -> anyhow::Result<_> {
+            let loading = Loading { may_doubt: true, in_force: Some(&old), ..Loading::default() };
+            let new = Catalog::load_for(&self.config, loading)?;
+            match History::of(&self.config).differing_outside(&new.contents(), shared) {
+                Some(file) => anyhow::bail!("{} is outside the catalog's folder", file.display()),
+                None => Ok(new),
+            }
+        };
+        match block_in_place(edited) {
+            Ok(new) => self.start_with(new).await?,
+            Err(cause) => tracing::warn!(%cause, "{OWN_FILES}"),
+        }
+        Ok(())
     }
 }

@@ -116,13 +116,14 @@ impl Reloader {
         }
         let (services, tariffs) = (new.prices.services.len(), new.tariffs.len());
         let history = History::of(&self.config);
-        let packed =
-            self.engine.is_clustered().then(|| block_in_place(|| history.pack(&new.contents())));
+        let step = history.step(&outcome.changes, restored, engine::now());
+        let packed = self
+            .engine
+            .is_clustered()
+            .then(|| block_in_place(|| history.pack(&new.contents(), &step)));
         let version = self.publisher.load(new, packed.transpose()?).await?;
         let new = self.publisher.catalog().await;
-        if let Err(error) = block_in_place(|| {
-            history.keep(&new.contents(), &outcome.changes, restored, engine::now())
-        }) {
+        if let Err(error) = block_in_place(|| history.keep(&new.contents(), step)) {
             let warning = format!(
                 "the catalog cannot be kept in its folder, so there is no rollback to it, and rates that wait for a later date are lost at a restart: {error}"
             );
@@ -291,7 +292,14 @@ impl Reloader {
         let number = number.or(all
             .last()
             .and_then(|latest| if is_kept { latest.previous } else { Some(latest.number) }));
-        let missing = || Problem::new(StatusCode::NOT_FOUND, "no such earlier catalog is kept");
+        let here = if self.engine.is_clustered() {
+            " here; ask a node that ran when it was in force"
+        } else {
+            ""
+        };
+        let missing = || {
+            Problem::new(StatusCode::NOT_FOUND, format!("no such earlier catalog is kept{here}"))
+        };
         let kept = all.iter().find(|own| Some(own.number) == number).ok_or_else(missing)?;
         let edits =
             block_in_place(|| history.edits_for(kept, &old.contents())).map_err(conflict)?;

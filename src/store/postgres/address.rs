@@ -1,8 +1,10 @@
 //! Where a shard is, and which of its hosts takes writes.
 
+use std::future::poll_fn;
 use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures_util::stream::{FuturesUnordered, StreamExt};
@@ -10,7 +12,7 @@ use tokio::sync::watch;
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
 use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
-use tokio_postgres::{Client, Config};
+use tokio_postgres::{AsyncMessage, Client, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::tls;
@@ -30,6 +32,30 @@ pub(super) struct Address {
     tls: MakeRustlsConnect,
     /// Hosts and database, without the password.
     pub(super) name: String,
+}
+
+/// The task that reads and writes a client's connection.
+pub(super) struct Driver {
+    pub(super) task: AbortHandle,
+    cancelled: Arc<AtomicU64>,
+}
+
+impl Driver {
+    /// How many commits were reported as done without the synchronous standby having them.
+    pub(super) fn cancelled_waits(&self) -> u64 {
+        self.cancelled.load(Ordering::Acquire)
+    }
+}
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+/// PostgreSQL only warns of that, before its answer, and in the server's language.
+fn is_cancelled_wait(message: &AsyncMessage) -> bool {
+    matches!(message, AsyncMessage::Notice(own) if own.routine() == Some("SyncRepWaitForLSN"))
 }
 
 pub(super) fn cause(error: &tokio_postgres::Error) -> String {
@@ -105,9 +131,9 @@ impl Address {
         })
     }
 
-    /// A client of the host that takes writes, and the task that drives it. That task ends once
-    /// another host has taken over, so that nothing goes on waiting for one that has fallen silent.
-    pub(super) async fn connect(&self) -> std::result::Result<(Client, AbortHandle), String> {
+    /// A client of the host that takes writes. Its driver ends once another host has taken over, so
+    /// that nothing goes on waiting for one that has fallen silent.
+    pub(super) async fn connect(&self) -> std::result::Result<(Client, Driver), String> {
         let (first, count) = (*self.primary.borrow(), self.hosts.len());
         let attempt = async |place: usize| {
             let outcome = timeout(PATIENCE, self.hosts[place].1.connect(self.tls.clone())).await;
@@ -125,16 +151,26 @@ impl Address {
             match outcome {
                 Err(cause) if count == 1 => causes.push(cause),
                 Err(cause) => causes.push(format!("{}: {cause}", self.hosts[place].0)),
-                Ok((client, driver)) => {
+                Ok((client, mut driver)) => {
                     self.primary.send_if_modified(|old| std::mem::replace(old, place) != place);
                     let mut primary = self.primary.subscribe();
+                    let cancelled = Arc::new(AtomicU64::new(0));
+                    let own = cancelled.clone();
+                    let listen = async move {
+                        while let Some(Ok(message)) = poll_fn(|cx| driver.poll_message(cx)).await {
+                            own.fetch_add(is_cancelled_wait(&message).into(), Ordering::Release);
+                        }
+                    };
                     let drive = async move {
                         tokio::select! {
-                            _ = driver => {}
+                            () = listen => {}
                             _ = primary.wait_for(|now| *now != place) => {}
                         }
                     };
-                    return Ok((client, tokio::spawn(drive).abort_handle()));
+                    return Ok((
+                        client,
+                        Driver { task: tokio::spawn(drive).abort_handle(), cancelled },
+                    ));
                 }
             }
         }

@@ -5,11 +5,10 @@ use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use tokio::runtime::Runtime;
-use tokio::task::AbortHandle;
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Row, SimpleQueryMessage, Statement};
 
-use super::address::{Address, cause};
+use super::address::{Address, Driver, cause};
 use crate::store::{Result, StoreError};
 
 /// After a failure to connect, calls fail at once for this long.
@@ -22,7 +21,8 @@ const PAUSE: Duration = Duration::from_millis(100);
 const SETTINGS: &str = "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off;
     SET enable_bitmapscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off;
     SET default_transaction_isolation = 'read committed';
-    SET jit = off; SET idle_in_transaction_session_timeout = '30s';
+    SET jit = off; SET client_min_messages = warning;
+    SET idle_in_transaction_session_timeout = '30s';
     SELECT set_config('synchronous_commit',
         coalesce(nullif(current_setting('synchronous_commit'), 'off'), 'on'), false)";
 
@@ -40,13 +40,7 @@ static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
 struct Open {
     client: Client,
     statements: Mutex<HashMap<&'static str, Statement>>,
-    driver: AbortHandle,
-}
-
-impl Drop for Open {
-    fn drop(&mut self) {
-        self.driver.abort();
-    }
+    driver: Driver,
 }
 
 enum State {
@@ -140,7 +134,21 @@ impl Connection {
     }
 
     pub(super) fn run(&self, statements: &str) -> Result<()> {
-        self.wait(self.patience, self.open()?.client.batch_execute(statements))
+        let open = self.open()?;
+        self.confirmed(&open, open.client.batch_execute(statements))
+    }
+
+    /// A commit that the synchronous standby may lack is one whose outcome is not known.
+    fn confirmed<T>(
+        &self,
+        open: &Open,
+        work: impl Future<Output = std::result::Result<T, tokio_postgres::Error>>,
+    ) -> Result<T> {
+        let (before, done) = (open.driver.cancelled_waits(), self.wait(self.patience, work)?);
+        match open.driver.cancelled_waits() == before {
+            true => Ok(done),
+            false => Err(self.failure("the wait for the synchronous standby was cancelled")),
+        }
     }
 
     pub(super) fn query(
@@ -150,7 +158,7 @@ impl Connection {
     ) -> Result<Vec<Row>> {
         let open = self.open()?;
         let statements = || open.statements.lock().unwrap_or_else(PoisonError::into_inner);
-        let rows = self.wait(self.patience, async {
+        let rows = self.confirmed(&open, async {
             let known = statements().get(sql).cloned();
             let statement = match known {
                 Some(statement) => statement,
@@ -164,7 +172,7 @@ impl Connection {
         });
         if rows.is_err() && !self.is_transaction {
             // The server may hang, or be a primary no longer.
-            open.driver.abort();
+            open.driver.task.abort();
             *self.state.lock().unwrap_or_else(PoisonError::into_inner) = State::Closed;
         }
         rows

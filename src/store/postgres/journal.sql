@@ -10,8 +10,8 @@ UPDATE tariffa.shard SET
     homes = ARRAY(SELECT part % shards FROM generate_series(0, partitions - 1) part ORDER BY part),
     made = '{0}';
 
--- How many shards the node's configuration names.
-ALTER TABLE tariffa.nodes ADD shards int2 NOT NULL;
+-- How many shards the node's configuration names, and what stands for its token.
+ALTER TABLE tariffa.nodes ADD shards int2 NOT NULL, ADD seal bytea NOT NULL;
 
 -- The shard that has the partition from now on.
 ALTER TABLE tariffa.leases DROP batch, ADD moved_to int2;

@@ -25,6 +25,9 @@ pub(crate) struct Member {
     /// How many its configuration names.
     #[serde(skip)]
     pub(crate) shards: usize,
+    /// The same for nodes that have the same token.
+    #[serde(skip)]
+    pub(crate) seal: Vec<u8>,
 }
 
 #[derive(Debug, Clone, Serialize, ToSchema)]
@@ -48,13 +51,16 @@ pub(crate) struct Roster {
 impl Shard {
     /// Keeps a node, and so all of its leases, alive for a time from now.
     pub(crate) fn renew(&self, node: &Member, time: Duration) -> Result<()> {
-        let sql = "INSERT INTO tariffa.nodes (id, address, leaving, until, version, shards)
-            VALUES ($1, $2, $3, clock_timestamp() + $4 * interval '1 second', $5, $6)
+        let sql = "INSERT INTO tariffa.nodes (id, address, leaving, until, version, shards, seal)
+            VALUES ($1, $2, $3, clock_timestamp() + $4 * interval '1 second', $5, $6, $7)
             ON CONFLICT (id) DO UPDATE SET leaving = excluded.leaving, until = excluded.until";
         let (seconds, [_, shards, _]) = (time.as_secs_f64(), self.layout);
         self.check_whole()?;
         self.for_leases
-            .query(sql, &[&node.id, &node.address, &node.leaving, &seconds, &CURRENT, &shards])
+            .query(
+                sql,
+                &[&node.id, &node.address, &node.leaving, &seconds, &CURRENT, &shards, &node.seal],
+            )
             .map(drop)
     }
 
@@ -89,7 +95,7 @@ impl Shard {
     }
 
     pub(crate) fn roster(&self) -> Result<Roster> {
-        let sql = "SELECT id, address, leaving, extract(epoch FROM until - clock_timestamp())::float8, shards
+        let sql = "SELECT id, address, leaving, extract(epoch FROM until - clock_timestamp())::float8, shards, seal
             FROM tariffa.nodes WHERE until > clock_timestamp() ORDER BY joined";
         let member = |row: &tokio_postgres::Row| Member {
             id: row.get(0),
@@ -97,6 +103,7 @@ impl Shard {
             leaving: row.get(2),
             left: Duration::try_from_secs_f64(row.get(3)).unwrap_or_default(),
             shards: row.get::<_, i16>(4).try_into().unwrap_or(0),
+            seal: row.get(5),
         };
         let members: Vec<_> = self.for_leases.query(sql, &[])?.iter().map(member).collect();
         self.homes.learn(self.stated_homes(&self.for_leases)?)?;

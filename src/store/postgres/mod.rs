@@ -33,7 +33,7 @@ use self::homes::Homes;
 use self::rows::Rows;
 use self::tail::Tail;
 use super::overlay::{Layer, Overlaid};
-use super::{FORMAT_VERSION, Query, Range, Read, Result, Source, Table, Visitor};
+use super::{FORMAT_VERSION, Query, Range, Read, Result, Source, StoreError, Table, Visitor};
 use crate::host::clock;
 use crate::model::Time;
 
@@ -167,10 +167,13 @@ impl Shard {
             DELETE FROM tariffa.journal j WHERE NOT EXISTS (
                 SELECT FROM tariffa.checkpoints c WHERE j.numbers[c.part + 1] > c.number)",
         )?;
-        // By itself, since it holds the rows that commits need.
+        // By itself, since it holds the rows that commits need. After waiting for a commit, PostgreSQL
+        // would not look at the checkpoints again, so the batch must still be the one that was seen.
         self.for_sweeps.run(
-            "UPDATE tariffa.writers w SET entries = NULL WHERE entries IS NOT NULL AND NOT EXISTS (
-                SELECT FROM tariffa.checkpoints c WHERE w.entries[c.part + 1] > c.number)",
+            "UPDATE tariffa.writers w SET entries = NULL FROM (
+                SELECT id, batch FROM tariffa.writers o WHERE entries IS NOT NULL AND NOT EXISTS (
+                    SELECT FROM tariffa.checkpoints c WHERE o.entries[c.part + 1] > c.number)
+            ) AS seen WHERE w.id = seen.id AND w.batch = seen.batch",
         )
     }
 
@@ -209,6 +212,26 @@ impl Shards {
     /// How many partitions the cluster was made with, if it has been.
     pub(crate) fn stored_partitions(&self) -> Result<Option<u8>> {
         self.all[0].stored_partitions()
+    }
+
+    /// Refuses to begin a cluster in the first database if another already belongs to one.
+    pub(crate) fn check_first(&self) -> Result<()> {
+        let is_used =
+            |shard: &&Arc<Shard>| shard.stored_partitions().is_ok_and(|own| own.is_some());
+        let first = &self.all[0];
+        // Another node may be making them all just now, the first one first.
+        if self.all.len() > 1
+            && first.stored_partitions()?.is_none()
+            && let Some(other) = self.all[1..].iter().find(is_used)
+            && first.stored_partitions()?.is_none()
+        {
+            return Err(StoreError(format!(
+                "{} is first in cluster.postgres and has no store, but {} has one; keep the order of the URLs, and add new ones at the end",
+                first.name(),
+                other.name()
+            )));
+        }
+        Ok(())
     }
 
     pub(crate) fn shard_of(&self, partition: u8) -> usize {

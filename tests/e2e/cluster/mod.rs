@@ -365,17 +365,21 @@ fn strangers_and_wrong_layouts_are_refused() {
         .run(&["serve"])
         .failed_with("with 1 partitions in all, but is configured as shard 1 of 1 with 2");
 
-    let stranger =
-        Setup::new(MIXED).in_cluster(&[postgres.url()], 1).file("cluster.token", "another");
-    let mut process = Process::start(
-        tariffa().args(["serve", "--config"]).arg(stranger.path("tariffa.toml")),
-        stranger.path("log"),
-    );
-    wait_until("the stranger is turned away", || {
+    let node = |urls: &[String]| Setup::new(MIXED).in_cluster(urls, 1);
+    node(&[postgres.url()])
+        .file("cluster.token", "another")
+        .run(&["serve"])
+        .failed_with("is not that of the running node at");
+    let address = postgres.ask("SELECT address FROM tariffa.nodes");
+    node(&[postgres.url()])
+        .set("cluster", &format!("advertise = '{address}'"))
+        .run(&["serve"])
+        .failed_with(&format!("a running node has the address {address}"));
+    let mut stranger = std::net::TcpStream::connect(address).unwrap();
+    stranger.write_all(&[0; 64]).unwrap();
+    wait_until("a stranger is turned away", || {
         ocs.process.log().contains("has not proved that it knows the token")
     });
-    assert!(!process.log().contains("joined the cluster"));
-    process.kill();
 
     postgres.ask("UPDATE tariffa.shard SET format = 3");
     Setup::new(MIXED)

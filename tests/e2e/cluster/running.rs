@@ -184,3 +184,114 @@ fn pgbouncer_serves_by_sessions_and_is_refused_by_transactions() {
         .run(&["serve"])
         .failed_with("pool_mode = session");
 }
+
+fn priced(price: u32) -> String {
+    tariff(&format!("unit = \"second\"\nrate = {{ price = \"{price}\" }}"))
+}
+
+fn two_nodes(postgres: &Postgres) -> [Ocs; 2] {
+    [(); 2].map(|()| Setup::new(&priced(1)).in_cluster(&[postgres.url()], 2).start())
+}
+
+fn await_price(ocs: &Ocs, price: &str) {
+    wait_until("the catalog has come", || {
+        ocs.get("/v1/tariffs/main/price?units=1")["amount"] == price
+    });
+}
+
+#[test]
+fn an_edit_of_a_file_that_the_cluster_has_changed_since_is_set_aside() {
+    let postgres = Postgres::start(&[]);
+    let [first, mut second] = two_nodes(&postgres);
+    second.stop();
+    second.write("catalog/main.toml", priced(1) + "# forgotten\n");
+    first.reload(&priced(5));
+    second.restart();
+    assert_eq!([charged(&second), second.read("catalog/main.toml")], ["50".into(), priced(5)]);
+    assert!(second.process.log().contains("never in force is set aside"));
+
+    // An edit of another file waits for its reload, and hides none of the cluster's changes.
+    second.write("catalog/more.toml", "[[bundle]]\nid = 'small'\nseconds = 60\n");
+    first.reload(&priced(6));
+    await_price(&second, "6");
+    let changes = second.run(&["reload"]).succeeded();
+    assert!(changes.contains("small") && !changes.contains("main"), "{changes}");
+    assert_eq!(charged(&first), "60");
+}
+
+#[test]
+fn each_rollback_goes_one_step_back_whichever_node_is_asked() {
+    let postgres = Postgres::start(&[]);
+    let nodes = two_nodes(&postgres);
+    for price in [2, 3] {
+        nodes[0].reload(&priced(price));
+        await_price(&nodes[1], &price.to_string());
+    }
+    for (node, amount) in [(1, "20"), (0, "10")] {
+        nodes[node].run(&["rollback"]).succeeded();
+        assert_eq!(charged(&nodes[node]), amount);
+    }
+    nodes[1].run(&["rollback"]).failed_with("no such earlier catalog");
+}
+
+#[test]
+fn a_new_shard_that_is_named_first_is_refused_and_stays_empty() {
+    let postgres = Postgres::start(&[]);
+    let (old, new) = (postgres.url(), new_database(postgres.address));
+    let node = |urls: &[String]| Setup::new(MIXED).in_cluster(urls, 2);
+    node(std::slice::from_ref(&old)).start().user("ada", "7");
+    node(&[new.clone(), old.clone()]).run(&["serve"]).failed_with("add new ones at the end");
+    assert_eq!(node(&[old, new]).start().balance("ada"), "7");
+}
+
+#[test]
+fn a_commit_that_the_sweep_has_waited_for_stays_in_the_journal() {
+    let postgres = Postgres::start(&[]);
+    let mut ocs = Setup::new(MIXED).in_cluster(&[postgres.url()], 1).start();
+    ocs.stop();
+    // The checkpoint has all of this writer's entries. Its next commit ends while the sweep waits for it.
+    postgres.ask("INSERT INTO tariffa.writers SELECT 0, 1, ARRAY[number] FROM tariffa.checkpoints");
+    std::thread::scope(|scope| {
+        let commit = scope.spawn(|| {
+            postgres.ask(
+                "DO $$ BEGIN
+                UPDATE tariffa.writers SET batch = 2, entries = '{1000000}' WHERE id = 0;
+                WHILE NOT EXISTS (SELECT FROM pg_locks WHERE NOT granted AND transactionid = pg_current_xact_id()::xid)
+                LOOP PERFORM pg_sleep(0.05); END LOOP; END $$",
+            )
+        });
+        wait_until("the commit has begun", || {
+            postgres.ask("SELECT xmax <> '0' FROM tariffa.writers WHERE id = 0") == "t"
+        });
+        ocs.restart();
+        commit.join().unwrap();
+    });
+    assert_eq!(
+        postgres.ask("SELECT entries FROM tariffa.writers WHERE id = 0 FOR UPDATE"),
+        "{1000000}"
+    );
+}
+
+#[test]
+fn a_commit_whose_wait_for_the_standby_is_cancelled_is_not_answered_as_done() {
+    let postgres = Postgres::start(&[]);
+    let ocs = one_node(&postgres.url());
+    let (message, mut peer) = (ocs.user("ada", "100").message(), ocs.peer());
+    let name_standby = |name: &str| {
+        postgres.ask(&format!("ALTER SYSTEM SET synchronous_standby_names = '{name}'"));
+        postgres.ask("SELECT pg_reload_conf()");
+    };
+    name_standby("absent");
+    let waiting = "FROM pg_stat_activity WHERE wait_event = 'SyncRep'";
+    wait_until("commits wait", || postgres.ask(&format!("SELECT count(*) {waiting}")) != "0");
+    std::thread::scope(|scope| {
+        let answer = scope.spawn(|| peer.ask(&message).result());
+        while !answer.is_finished() {
+            postgres.ask(&format!("SELECT pg_cancel_backend(pid) {waiting}"));
+        }
+        assert_eq!(answer.join().unwrap(), 3004);
+    });
+    name_standby("");
+    wait_until("it is charged", || peer.ask(&message).result() == 2001);
+    ocs.assert_settled("ada", "98");
+}
