@@ -48,7 +48,12 @@ impl Cluster {
                 let _ = replied.send(reply);
                 Wake::default()
             });
-            self.queue(command.name, command.place(), commands::pack(&command.arguments), then);
+            self.queue(
+                command.name,
+                command.place(),
+                commands::pack(&command.arguments).into(),
+                then,
+            );
             reply
         };
         let replies: Vec<_> = all.map(queue).collect();

@@ -17,7 +17,7 @@ use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::{Cluster, SERVER_REQUEST, trust};
-use crate::engine::{COMMANDS_IN_FLIGHT, Packed, Partitions, Then, Wake};
+use crate::engine::{Arguments, COMMANDS_IN_FLIGHT, Packed, Partitions, Then, Wake};
 use crate::ledger::{Clue, LedgerError, Response, Result, commands};
 
 /// A catalog is the largest thing that travels.
@@ -181,6 +181,7 @@ async fn dial(
                 let (mut bytes, now) = (Vec::new(), Instant::now());
                 for Outgoing(Packed { partition, name, arguments, expects }, replied) in batch.drain(..) {
                     number += 1;
+                    let arguments = arguments.into_bytes();
                     let request: Request<'_> = (number, partition, &name, arguments[..].into(), expects);
                     frame(request, &mut bytes);
                     waiting().running.insert(number, (now, replied));
@@ -206,7 +207,7 @@ async fn dial(
                 }
             }
         };
-let watch = async {
+        let watch = async {
             while !waiting().is_stalled() {
                 let overdue = waiting().take_overdue();
                 overdue.into_iter().for_each(give_up);
@@ -286,7 +287,8 @@ async fn serve(cluster: &Cluster, stream: impl AsyncRead + AsyncWrite) -> io::Re
                     reply(Ok(commands::pack(&response)));
                 });
             } else {
-                let (name, arguments) = (name.to_owned().into(), request.slice_ref(arguments));
+                let (name, arguments) =
+                    (name.to_owned().into(), Arguments::Packed(request.slice_ref(arguments)));
                 cluster.run_here(
                     Packed { partition, name, arguments, expects },
                     parked,

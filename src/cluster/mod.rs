@@ -30,7 +30,8 @@ pub(crate) use view::ClusterView;
 use self::link::Links;
 use self::router::{Call, Router};
 use crate::engine::{
-    self, Deliver, Handle, Job, Later, Packed, Partitions, Seats, Then, Wake, WriterSetup,
+    self, Arguments, Deliver, Handle, Job, Later, Packed, Partitions, Seats, Then, Wake,
+    WriterSetup,
 };
 use crate::ledger::{Clue, Errand, LedgerError, Place, Response, Result, ServerRequest, commands};
 use crate::store::postgres::{Member, Roster, Shards};
@@ -260,7 +261,7 @@ impl Partitions for Cluster {
         self.search(clues)
     }
 
-    fn queue(&self, name: &'static str, place: Place, arguments: Vec<u8>, then: Then) {
+    fn queue(&self, name: &'static str, place: Place, arguments: Arguments, then: Then) {
         let call = Call::new(name, place, arguments, then);
         self.routing().route(call);
     }
@@ -292,7 +293,7 @@ impl Partitions for Cluster {
                 }
                 Wake::default()
             };
-            self.queue(name, place, arguments, Box::new(then));
+            self.queue(name, place, arguments.into(), Box::new(then));
         }
         self.ring();
     }

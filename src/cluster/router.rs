@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 
 use super::hints::Hints;
 use super::{Cluster, POLL};
-use crate::engine::{Packed, Partitions, Then, Wake, spawn_vital};
+use crate::engine::{Arguments, Packed, Partitions, Then, Wake, spawn_vital};
 use crate::ledger::{Clue, LedgerError, Place, RESERVED_FOR, Result};
 use crate::model::{Identity, SessionId};
 use crate::store;
@@ -67,11 +67,11 @@ impl Call {
     pub(super) fn new(
         name: &'static str,
         place: Place,
-        arguments: Vec<u8>,
+        arguments: Arguments,
         then: Then,
     ) -> Box<Self> {
-        let (name, arguments) = (name.into(), arguments.into());
-        let command = Packed { partition: place.otherwise, name, arguments, expects: None };
+        let command =
+            Packed { partition: place.otherwise, name: name.into(), arguments, expects: None };
         Box::new(Self { command, place, then, began: Instant::now(), detours: 0 })
     }
 

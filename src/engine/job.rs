@@ -3,8 +3,7 @@
 use std::borrow::Cow;
 use std::task::Waker;
 
-use bytes::Bytes;
-
+use super::arguments::Arguments;
 use super::now;
 use crate::ledger::commands::{self, Command, Portable};
 use crate::ledger::{Clue, Ledger, LedgerError, Ran, Result, Ticket};
@@ -51,7 +50,7 @@ impl Drop for Wake {
 pub(crate) struct Packed {
     pub(crate) partition: u8,
     pub(crate) name: Cow<'static, str>,
-    pub(crate) arguments: Bytes,
+    pub(crate) arguments: Arguments,
     /// The partition is a guess, and is right if it has this.
     pub(crate) expects: Option<Clue>,
 }
@@ -109,7 +108,7 @@ impl Job {
         let run = Box::new(move |ledger: Result<&mut Ledger>, now| {
             let ran = ledger.and_then(|ledger| match expects {
                 Some(clue) if !ledger.has(&clue)? => Err(LedgerError::Misplaced(None)),
-                _ => ledger.run_packed(&name, &arguments, now),
+                _ => arguments.run(&name, ledger, now),
             });
             match ran {
                 Ok(Ran::Done(output)) => Progress::Done(release(Ok(output), then)),

@@ -5,6 +5,7 @@
 //! is on disk. A cluster spreads the writers over nodes, behind [`Partitions`].
 
 mod admission;
+mod arguments;
 mod checkpointer;
 mod clock;
 mod effects;
@@ -27,6 +28,7 @@ use std::time::Duration;
 
 use tokio::sync::{Mutex, MutexGuard, Semaphore, oneshot, watch};
 
+pub(crate) use arguments::Arguments;
 pub(crate) use clock::{ClockView, Timekeeper};
 pub(crate) use effects::Outgoing;
 pub(crate) use job::{Job, Packed, Then, Wake};
@@ -38,7 +40,7 @@ pub(crate) use writer::{Handle, Seats, spawn_vital};
 
 use self::admission::Admission;
 use self::effects::Outlets;
-use crate::ledger::commands::{self, Command, Portable};
+use crate::ledger::commands::{Command, Portable};
 use crate::ledger::{Clue, LedgerError, Partition, Reader, Result, Topic};
 use crate::model::Time;
 use crate::store::{Backing, Journal, Source};
@@ -203,7 +205,10 @@ impl Engine {
     }
 
     /// Gives a command's result once that is durable.
-    pub(crate) async fn run<A: Portable, T: Portable>(&self, command: Command<A, T>) -> Result<T> {
+    pub(crate) async fn run<A: Portable + Clone + Sync, T: Portable>(
+        &self,
+        command: Command<A, T>,
+    ) -> Result<T> {
         let (done, result) = oneshot::channel();
         self.submit(command, |result| drop(done.send(result))).await;
         result.await.unwrap_or(Err(LedgerError::Stopped))
@@ -211,7 +216,7 @@ impl Engine {
 
     /// Queues a command behind all that were queued before it, and returns. `then` is called with
     /// the result once that is durable; it must not block.
-    pub(crate) async fn submit<A: Portable, T: Portable>(
+    pub(crate) async fn submit<A: Portable + Clone + Sync, T: Portable>(
         &self,
         command: Command<A, T>,
         then: impl FnOnce(Result<T>) + Send + 'static,
@@ -229,7 +234,7 @@ impl Engine {
     }
 
     /// Like [`Engine::submit`], but the command may wait for a call of [`Engine::ring`].
-    pub(crate) async fn queue<A: Portable, T: Portable, W: Into<Wake>>(
+    pub(crate) async fn queue<A: Portable + Clone + Sync, T: Portable, W: Into<Wake>>(
         &self,
         command: Command<A, T>,
         then: impl FnOnce(Result<T>) -> W + Send + 'static,
@@ -244,11 +249,13 @@ impl Engine {
         let Ok(permit) = room.clone().acquire_owned().await else {
             return drop(then(Err(LedgerError::Stopped)).into());
         };
-        let then = Box::new(move |output: Result<Vec<u8>>| {
+        let (name, place, (arguments, output)) =
+            (command.name, command.place(), Arguments::whole(command));
+        let then = Box::new(move |result: Result<Vec<u8>>| {
             drop(permit);
-            then(output.and_then(|output| commands::unpack(&output))).into()
+            then(result.and_then(output)).into()
         });
-        partitions.queue(command.name, command.place(), commands::pack(&command.arguments), then);
+        partitions.queue(name, place, arguments, then);
     }
 
     /// Hands this node's partitions to the others, if there are any, and goes on passing requests.

@@ -3,6 +3,7 @@
 use std::pin::Pin;
 use std::sync::Arc;
 
+use super::arguments::Arguments;
 use super::job::Then;
 use crate::ledger::{Clue, Errand, Place, Response, Result, ServerRequest};
 
@@ -20,9 +21,9 @@ pub(crate) trait Partitions: Send + Sync {
 
     fn is_ready(&self) -> bool;
 
-    /// Passes a packed command to its partition's writer, behind all of its session that were passed
+    /// Passes a command to its partition's writer, behind all of its session that were passed
     /// before it. It may wait there for a call of [`Partitions::ring`].
-    fn queue(&self, name: &'static str, place: Place, arguments: Vec<u8>, then: Then);
+    fn queue(&self, name: &'static str, place: Place, arguments: Arguments, then: Then);
 
     fn ring(&self);
 

@@ -7,6 +7,7 @@ use prometheus::Registry;
 use super::*;
 use crate::aggregator::Policy;
 use crate::balance::{Offers, Profile};
+use crate::ledger::commands;
 use crate::model::*;
 use crate::rating::{Rate, testing};
 

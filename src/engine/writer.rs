@@ -6,7 +6,6 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
-use std::time::Instant;
 
 use tokio::sync::{Semaphore, SemaphorePermit, oneshot};
 
@@ -21,15 +20,6 @@ use crate::store::{self, Backing, Journal, StoreError};
 /// An idle committer gets a batch of this many even if more are waiting. Otherwise all requests
 /// travel as one lump, and the threads take turns where they could work at once.
 const EAGER_BATCH: usize = 32;
-/// With this many in a batch there is load, and more are likely to come soon.
-const BUSY_BATCH: usize = 6;
-
-fn tune(name: &str, usual: usize) -> usize {
-    static ALL: std::sync::LazyLock<[Option<usize>; 2]> = std::sync::LazyLock::new(|| {
-        ["T_EAGER", "T_GATHER"].map(|n| std::env::var(n).ok()?.parse().ok())
-    });
-    ALL[usize::from(name.len() == 8)].unwrap_or(usual)
-}
 
 /// The way to a writer.
 #[derive(Clone)]
@@ -54,9 +44,6 @@ struct Writer<B> {
     shared: Arc<Shared>,
     /// Commands since the last seal.
     unsealed: usize,
-    /// While a small batch follows a busy one: until when it waits for more.
-    gathering: Option<Instant>,
-    was_busy: bool,
     committer: mpsc::Sender<Vec<Sealed<B>>>,
     checkpointer: mpsc::Sender<checkpointer::Order<B>>,
     committing: bool,
@@ -74,8 +61,6 @@ impl<B: Backing + 'static> Seats<B> {
             changes: to_make,
             shared: shared.clone(),
             unsealed: 0,
-            gathering: None,
-            was_busy: false,
             committer,
             checkpointer,
             committing: false,
@@ -219,17 +204,13 @@ impl<B: Backing + 'static> Writer<B> {
     fn run(mut self) -> Option<oneshot::Sender<()>> {
         let (shared, mut jobs) = (self.shared.clone(), Vec::new());
         while self.stop.is_none() || self.committing {
-            let patience = self
-                .gathering
-                .map_or(TICK, |until| until.saturating_duration_since(Instant::now()));
-            let stop = shared.inbox.take(&mut jobs, patience);
+            let stop = shared.inbox.take(&mut jobs, TICK);
             self.change_seats();
             for job in jobs.drain(..) {
-                self.follow_committer(tune("T_EAGER", EAGER_BATCH));
+                self.follow_committer(EAGER_BATCH);
                 self.handle(job);
             }
             self.stop = self.stop.or(stop);
-            self.gathering.take_if(|until| *until <= Instant::now());
             self.follow_committer(0);
         }
         self.seats.into_values().for_each(|seat| seat.close(&LedgerError::Stopped));
@@ -254,18 +235,10 @@ impl<B: Backing + 'static> Writer<B> {
     fn follow_committer(&mut self, least: usize) {
         if let Some(outcomes) = self.shared.inbox.outcome() {
             self.committing = false;
-            self.gathering = (self.was_busy && !B::GATHERING.is_zero()).then(|| {
-                Instant::now() + std::time::Duration::from_micros(tune("T_GATHER", 1000) as u64)
-            });
             for (partition, outcome) in outcomes {
                 self.seats.entry(partition).and_modify(|seat| seat.committed(outcome));
             }
         }
-        let least = if self.gathering.is_some() && self.stop.is_none() {
-            tune("T_EAGER", EAGER_BATCH)
-        } else {
-            least
-        };
         if !self.committing && self.unsealed >= least {
             self.seal();
         }
@@ -293,7 +266,7 @@ impl<B: Backing + 'static> Writer<B> {
             let _ = self.checkpointer.send((partition, None));
             seat.close(&LedgerError::HandedOver);
         }
-        (self.was_busy, self.gathering) = (std::mem::take(&mut self.unsealed) >= BUSY_BATCH, None);
+        self.unsealed = 0;
         if !group.is_empty() {
             self.committer.send(group).expect("the committer outlives the writer");
             self.committing = true;

@@ -75,7 +75,7 @@ pub(super) struct Base {
     pub(super) now: Time,
     pub(super) serials: Serials,
     pub(super) catalogs: Catalogs,
-    accounts: Packed<AccountId, Account>,
+    pub(super) accounts: Packed<AccountId, Account>,
     roamers: Packed<AccountId, Account>,
     pub(super) identities: Cache<Identity, AccountId>,
     pub(super) groups: Cache<AccountId, UsageLimits>,

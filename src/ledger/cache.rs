@@ -6,7 +6,7 @@ use hashbrown::{DefaultHashBuilder, HashTable};
 use minicbor::{Decode, Encode};
 use slab::Slab;
 
-use crate::store::{self, Batch, Read, Result, Table};
+use crate::store::{self, Batch, Read, Result, Store, Table};
 
 pub(super) struct Cache<K, V> {
     table: Table,
@@ -27,7 +27,7 @@ pub(super) struct Cache<K, V> {
 
 struct Entry<K, V> {
     key: K,
-    /// `None` hides a stored value until its deletion is committed.
+    /// `None` hides a stored value until its deletion is committed, or says that there is none.
     value: Option<V>,
     state: State,
     /// The store does not have its key.
@@ -111,6 +111,27 @@ impl<K: AsRef<[u8]> + Eq + Clone, V> Cache<K, V> {
         if self.capacity != Some(0) {
             self.add(key, Some(value), false);
         }
+    }
+
+    /// Learns at once which of many keys are new, so that none of those is read by itself.
+    pub(super) fn expect_new<'a>(
+        &mut self,
+        store: &dyn Store,
+        keys: impl Iterator<Item = &'a K>,
+    ) -> Result<()>
+    where
+        K: 'a,
+    {
+        let keys: Vec<_> = keys.filter(|key| self.place(key).is_none()).collect();
+        let stored: Vec<_> = keys.iter().map(|key| [self.prefix, key.as_ref()].concat()).collect();
+        for place in
+            store.lacks(self.table, &stored.iter().map(Vec::as_slice).collect::<Vec<_>>())?
+        {
+            if self.place(keys[place]).is_none() {
+                self.add(keys[place].clone(), None, false);
+            }
+        }
+        Ok(())
     }
 
     fn remove(&mut self, place: usize) {
@@ -244,7 +265,6 @@ impl<K: AsRef<[u8]> + Eq + Clone, V: Encode<()>> Pending for Cache<K, V> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::Store;
     use crate::store::memory::Memory;
 
     #[test]

@@ -9,7 +9,7 @@ use super::queries::Reader;
 use crate::store::{Batch, Table};
 
 /// Files to store under their names, and with `None` to delete. Their list has an empty name.
-#[derive(Default, Encode, Decode)]
+#[derive(Clone, Default, Encode, Decode)]
 pub(crate) struct CatalogFiles(#[n(0)] pub(crate) Vec<(String, Option<ByteVec>)>);
 
 fn key(name: &str) -> Vec<u8> {

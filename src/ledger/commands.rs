@@ -49,6 +49,13 @@ impl<A: Portable, T: Portable> Command<A, T> {
         (self.place)(&self.arguments)
     }
 
+    pub(crate) fn again(&self) -> Self
+    where
+        A: Clone,
+    {
+        Self { arguments: self.arguments.clone(), ..*self }
+    }
+
     pub(crate) fn run(self, ledger: &mut Ledger, now: Time) -> Result<Ran<T>> {
         ledger.state.base.now = now;
         let ran = (self.apply)(ledger, self.arguments);

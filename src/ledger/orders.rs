@@ -18,7 +18,7 @@ use crate::store;
 /// Composites that time out in one batch.
 const AT_ONCE: usize = 256;
 
-#[derive(Encode, Decode)]
+#[derive(Clone, Encode, Decode)]
 pub(crate) enum Named {
     #[n(0)]
     Account(#[n(0)] AccountId),
@@ -28,7 +28,7 @@ pub(crate) enum Named {
 }
 
 /// For whom a composite is opened, and the name by which requests may pick it.
-#[derive(Encode, Decode)]
+#[derive(Clone, Encode, Decode)]
 pub(crate) struct Opening {
     #[n(0)]
     pub(crate) subscriber: Named,

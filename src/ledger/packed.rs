@@ -5,7 +5,7 @@
 use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 
 use super::cache::{Cache, Pending};
-use crate::store::{self, Batch, Read, Result, Table};
+use crate::store::{self, Batch, Read, Result, Store, Table};
 
 /// How many values stay decoded once they are sealed.
 const DECODED: usize = 4096;
@@ -64,6 +64,17 @@ impl<K: AsRef<[u8]> + Eq + Clone, T: Value> Packed<K, T> {
 
     pub(super) fn new(table: Table, capacity: usize) -> Self {
         Self::of(table, Some(capacity))
+    }
+
+    pub(super) fn expect_new<'a>(
+        &mut self,
+        store: &dyn Store,
+        keys: impl Iterator<Item = &'a K>,
+    ) -> Result<()>
+    where
+        K: 'a,
+    {
+        self.cache.expect_new(store, keys)
     }
 
     /// Reads a whole table, which then never needs reading again.

@@ -27,7 +27,7 @@ struct Publication {
 }
 
 /// Publishes, changes, refreshes or, for no seconds, withdraws a document.
-#[derive(Encode, Decode)]
+#[derive(Clone, Encode, Decode)]
 pub(crate) struct Publish {
     #[n(0)]
     pub(crate) owner: String,

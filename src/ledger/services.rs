@@ -27,7 +27,7 @@ pub(crate) struct Interrupt {
 }
 
 /// An idempotency key, and a digest of the request that it came with.
-#[derive(Encode, Decode)]
+#[derive(Clone, Encode, Decode)]
 pub(crate) struct Keyed {
     #[n(0)]
     pub(crate) service: AccountId,
@@ -37,7 +37,7 @@ pub(crate) struct Keyed {
     pub(crate) digest: String,
 }
 
-#[derive(Encode, Decode)]
+#[derive(Clone, Encode, Decode)]
 pub(crate) enum AccessChange {
     #[n(0)]
     Token(#[n(0)] Option<String>),

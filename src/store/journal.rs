@@ -19,9 +19,6 @@ pub(crate) trait Backing: Store + Sized {
     /// Whether a start writes the whole journal into the tables, before anything is served.
     const STARTS_EMPTY: bool = true;
 
-    /// How long a small batch waits for more under load, where a commit costs much more than a request.
-    const GATHERING: Duration = Duration::ZERO;
-
     /// Whether a table's changes may wait for a checkpoint.
     fn lags(_: Table) -> bool {
         true
@@ -276,6 +273,12 @@ impl<B: Backing> Store for Journal<B> {
         let state = lock(&self.state);
         let found = state.active.get(table, key).or_else(|| state.frozen.as_ref()?.get(table, key));
         found.flatten().is_some()
+    }
+
+    fn lacks(&self, table: Table, keys: &[&[u8]]) -> Result<Vec<usize>> {
+        // Before the tables, so that no checkpoint hides a key from both.
+        let is_put: Vec<_> = keys.iter().map(|key| self.has_lately_put(table, key)).collect();
+        Ok(self.backing.lacks(table, keys)?.into_iter().filter(|place| !is_put[*place]).collect())
     }
 
     fn recover(&self) -> Result<()> {

@@ -214,6 +214,10 @@ pub(crate) trait Store: Read + Send + Sync {
     fn has_lately_put(&self, _: Table, _key: &[u8]) -> bool {
         false
     }
+    /// The places of those keys that it is sure not to have, where one read for all saves time.
+    fn lacks(&self, _: Table, _keys: &[&[u8]]) -> Result<Vec<usize>> {
+        Ok(Vec::new())
+    }
     /// Makes a store that has failed usable again, or says why that cannot be done yet.
     fn recover(&self) -> Result<()>;
     /// The tables as of a recent commit, for a scan that must be cheap and need not be up to date.

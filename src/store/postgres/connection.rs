@@ -14,14 +14,16 @@ use crate::store::{Result, StoreError};
 /// After a failure to connect, calls fail at once for this long.
 const PAUSE: Duration = Duration::from_millis(100);
 
-/// Every statement finds its rows by an index, whatever the statistics of a young table say. A
+/// Every statement finds its rows by an index, whatever the statistics of a young table say. What
+/// has no index then looks so costly that PostgreSQL would compile it, and start processes for it. A
 /// node that is paused inside a transaction loses its locks. No setting may make a commit return
 /// before it is durable, and a reload does not reach one that the session has set itself. The
 /// fence needs each statement of a function to see what was committed before it.
 const SETTINGS: &str = "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off;
     SET enable_bitmapscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off;
     SET default_transaction_isolation = 'read committed';
-    SET jit = off; SET client_min_messages = warning;
+    SET jit = off; SET max_parallel_workers_per_gather = 0;
+    SET client_min_messages = warning;
     SET idle_in_transaction_session_timeout = '30s';
     SELECT set_config('synchronous_commit',
         coalesce(nullif(current_setting('synchronous_commit'), 'off'), 'on'), false)";

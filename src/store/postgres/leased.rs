@@ -104,6 +104,16 @@ impl Store for Leased {
         self.append(None, batch)
     }
 
+    fn lacks(&self, table: Table, keys: &[&[u8]]) -> Result<Vec<usize>> {
+        let sql = "SELECT k.place - 1 FROM unnest($2::bytea[]) WITH ORDINALITY AS k (key, place)
+            WHERE NOT EXISTS (SELECT FROM tariffa.entries e WHERE tbl = $1 AND e.key = k.key AND part = $3)";
+        let rows = self
+            .shard
+            .for_writers
+            .query(sql, &[&(table as i16), &keys, &i16::from(self.partition)])?;
+        Ok(rows.iter().filter_map(|row| row.get::<_, i64>(0).try_into().ok()).collect())
+    }
+
     /// A commit of this epoch may still be on its way, and only a new epoch stops it.
     fn recover(&self) -> Result<()> {
         Err(StoreError("the partition must be leased again".into()))
@@ -117,7 +127,6 @@ impl Store for Leased {
 impl Backing for Leased {
     const PACE: (usize, Duration) = (4 << 20, Duration::from_secs(1));
     const STARTS_EMPTY: bool = false;
-    const GATHERING: Duration = Duration::from_millis(1);
 
     fn lags(table: Table) -> bool {
         super::lags(table)
