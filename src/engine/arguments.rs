@@ -32,7 +32,7 @@ impl<A: Portable + Clone + Sync, T: Portable> Whole for Kept<A, T> {
     }
 
     fn run(&self, ledger: &mut Ledger, now: Time) -> Result<Ran<Vec<u8>>> {
-        Ok(match self.command.again().run(ledger, now)? {
+        Ok(match ledger.run_whole(&self.command, now)? {
             Ran::Done(output) => {
                 *self.output.lock().unwrap_or_else(PoisonError::into_inner) = Some(output);
                 Ran::Done(Vec::new())

@@ -9,12 +9,12 @@ use std::time::Duration;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::base::Base;
-use super::commands;
+use super::commands::{self, Command};
 use super::effects::{Effect, Ran};
 use super::error::{LedgerError, Result};
 use super::lending;
 use super::partition::Ledger;
-use super::portable::pack;
+use super::portable::{Portable, pack};
 use super::waiters::{Needs, Task};
 use crate::model::{AccountId, Serial, SessionId, Time};
 use crate::store;
@@ -95,20 +95,48 @@ impl Round {
 }
 
 impl Ledger {
-    /// Runs a command that has travelled, or has it wait for the account that it lacks.
+    /// Runs a command of a cluster, or has it wait for the account that it lacks.
+    pub(crate) fn run_whole<A: Portable + Clone, T: Portable>(
+        &mut self,
+        command: &Command<A, T>,
+        now: Time,
+    ) -> Result<Ran<T>> {
+        self.run_or_wait(
+            (command.name, || pack(&command.arguments)),
+            || command.place().session,
+            |ledger| command.again().run(ledger, now),
+            now,
+        )
+    }
+
+    /// The same for one that has travelled.
     pub(crate) fn run_packed(
         &mut self,
         name: &str,
         arguments: &[u8],
         now: Time,
     ) -> Result<Ran<Vec<u8>>> {
-        let session = || commands::place_of(name, arguments).and_then(|place| place.session);
+        self.run_or_wait(
+            (name, || arguments.into()),
+            || commands::place_of(name, arguments)?.session,
+            |ledger| commands::run_packed(name, arguments, ledger, now),
+            now,
+        )
+    }
+
+    fn run_or_wait<T>(
+        &mut self,
+        (name, arguments): (&str, impl FnOnce() -> Vec<u8>),
+        session: impl Fn() -> Option<SessionId>,
+        run: impl FnOnce(&mut Self) -> Result<Ran<T>>,
+        now: Time,
+    ) -> Result<Ran<T>> {
         let waiters = &self.state.base.loans.waiters;
         let is_behind = waiters.has_order_for(None)
             && session().is_some_and(|own| waiters.has_order_for(Some(&own)));
         let lacked = match is_behind {
             true => None,
-            false => match self.try_packed(name, arguments, now) {
+            false => match self.attempt(run) {
                 Ok(ran) => return ran,
                 Err(account) => Some(account),
             },
@@ -116,18 +144,17 @@ impl Ledger {
         let (base, session) = (&mut self.state.base, session());
         let ticket = base.ticket();
         base.now = now;
-        base.wait(Task::Command(ticket, name.into(), arguments.into(), session), lacked);
+        base.wait(Task::Command(ticket, name.into(), arguments().into(), session), lacked);
         Ok(Ran::Waits(ticket))
     }
 
-    fn try_packed(
+    /// Gives the account that `run` lacks, if it gives up for that.
+    fn attempt<T>(
         &mut self,
-        name: &str,
-        arguments: &[u8],
-        now: Time,
-    ) -> std::result::Result<Result<Ran<Vec<u8>>>, AccountId> {
+        run: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> std::result::Result<Result<T>, AccountId> {
         self.state.base.loans.missing = None;
-        let ran = commands::run_packed(name, arguments, self, now);
+        let ran = run(self);
         self.state.base.loans.missing.take().filter(|_| ran.is_err()).map_or(Ok(ran), Err)
     }
 
@@ -145,7 +172,7 @@ impl Ledger {
             }
             (Task::Command(ticket, name, arguments, session), None) => {
                 state.base.given_ticket = Some(ticket);
-                let tried = self.try_packed(&name, &arguments, now);
+                let tried = self.attempt(|own| commands::run_packed(&name, &arguments, own, now));
                 self.state.base.given_ticket = None;
                 match tried {
                     Ok(Ok(Ran::Done(output))) => (ticket, Ok(output)),

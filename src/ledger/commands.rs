@@ -49,7 +49,7 @@ impl<A: Portable, T: Portable> Command<A, T> {
         (self.place)(&self.arguments)
     }
 
-    pub(crate) fn again(&self) -> Self
+    pub(super) fn again(&self) -> Self
     where
         A: Clone,
     {

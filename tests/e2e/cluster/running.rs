@@ -8,7 +8,8 @@ use super::funds::give_payer;
 use super::{PARTITIONS, await_balance, load_on, one_node, three_nodes};
 use crate::harness::*;
 
-const WORLD: &str = "unit = \"second\"\ndeck = \"d.csv\"";
+/// Rates are for a second.
+const WORLD: &str = "unit = \"second\"\ndeck = { file = \"d.csv\", per = 1 }";
 
 /// Of a call of ten seconds.
 fn charged(ocs: &Ocs) -> String {
