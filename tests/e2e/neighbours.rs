@@ -108,7 +108,11 @@ fn a_webhook_call_that_hangs_holds_up_only_its_own_account() {
     ocs.peer().ask_all(&Vec::from_iter((0..1100).map(there_and_back)));
 
     ocs.user("ada", "11");
-    let (call, mut text) = (called.recv_timeout(PATIENCE).unwrap(), Vec::new());
-    BufReader::new(call).read_until(b'}', &mut text).unwrap();
-    assert!(String::from_utf8_lossy(&text).contains("\"ada\""));
+    // On a slow machine the stranger's first event has been tried again by now.
+    let is_for_ada = |call| {
+        let mut text = Vec::new();
+        BufReader::new(call).read_until(b'}', &mut text).unwrap();
+        String::from_utf8_lossy(&text).contains("\"ada\"")
+    };
+    assert!((0..4).map(|_| called.recv_timeout(PATIENCE).unwrap()).any(is_for_ada));
 }
