@@ -422,8 +422,31 @@ def bloat(seconds: int) -> None:
         server.audit()
 
 
+def cold(seconds: int) -> None:
+    """A million accounts, on a node that has just started and has none of them in memory."""
+    many, size = ["--accounts", 10**6], "SELECT pg_total_relation_size('tariffa.entries')"
+    with Postgres() as postgres, nodes(1, postgres.urls) as [server]:
+        server.bench(1, "--rate", 10, *many)
+        server.process.terminate()
+        server.process.wait()
+        server.start()
+        time.sleep(3)
+        accounts, wal = int(postgres.ask(size)), postgres.ask("SELECT pg_current_wal_lsn()")
+        before = server.busy() + postgres.busy()
+        report = drive(server.diameter, seconds // 4 + 1, *many)
+        show("accounts that are not in memory", report, "the baseline")
+        show_costs(server.busy() + postgres.busy() - before, report)
+        time.sleep(3)
+        written = int(postgres.ask(f"SELECT pg_current_wal_lsn() - '{wal}'"))
+        print(
+            f"    {accounts // 10**6} B an account,",
+            f"{(int(postgres.ask(size)) - accounts) // report['sessions_ended']} B a session,",
+            f"{written // report['requests']} B of WAL a request",
+        )
+
+
 USUAL: list[Callable[[int], None]] = [floor, baseline, rocksdb, rich, hot, half, overload, cluster]
-SCENARIOS = [*USUAL, million, soak, lookups, failover, bloat]
+SCENARIOS = [*USUAL, million, soak, lookups, failover, bloat, cold]
 
 if __name__ == "__main__":
     known = {scenario.__name__: scenario for scenario in SCENARIOS}

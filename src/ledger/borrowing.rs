@@ -144,7 +144,7 @@ impl Ledger {
         let (base, session) = (&mut self.state.base, session());
         let ticket = base.ticket();
         base.now = now;
-        base.wait(Task::Command(ticket, name.into(), arguments().into(), session), lacked);
+        base.wait(Task::Command(ticket, name.into(), arguments(), session), lacked);
         Ok(Ran::Waits(ticket))
     }
 

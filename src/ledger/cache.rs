@@ -113,22 +113,27 @@ impl<K: AsRef<[u8]> + Eq + Clone, V> Cache<K, V> {
         }
     }
 
-    /// Learns at once which of many keys are new, so that none of those is read by itself.
-    pub(super) fn expect_new<'a>(
+    /// Reads many keys at once, so that none is read by itself. A cache without capacity keeps
+    /// them until they are changed.
+    pub(super) fn read_ahead<'a>(
         &mut self,
         store: &dyn Store,
         keys: impl Iterator<Item = &'a K>,
     ) -> Result<()>
     where
         K: 'a,
+        V: for<'b> Decode<'b, ()>,
     {
         let keys: Vec<_> = keys.filter(|key| self.place(key).is_none()).collect();
+        if keys.len() < 2 {
+            return Ok(());
+        }
         let stored: Vec<_> = keys.iter().map(|key| [self.prefix, key.as_ref()].concat()).collect();
-        for place in
-            store.lacks(self.table, &stored.iter().map(Vec::as_slice).collect::<Vec<_>>())?
-        {
+        let stored: Vec<_> = stored.iter().map(Vec::as_slice).collect();
+        for (place, value) in store.read_together(self.table, &stored)? {
             if self.place(keys[place]).is_none() {
-                self.add(keys[place].clone(), None, false);
+                let value = value.map(|own| store::decode(self.table, stored[place], &own));
+                self.add(keys[place].clone(), value.transpose()?, false);
             }
         }
         Ok(())

@@ -83,9 +83,9 @@ pub(super) fn import(
         ))
         .into());
     }
-    base.accounts.expect_new(&*base.store, accounts.iter().map(|own| &own.id))?;
+    base.accounts.read_ahead(&*base.store, accounts.iter().map(|own| &own.id))?;
     base.identities
-        .expect_new(&*base.store, accounts.iter().flat_map(|own| &own.profile.identities))?;
+        .read_ahead(&*base.store, accounts.iter().flat_map(|own| &own.profile.identities))?;
     let (pricing, mut report, mut fresh) =
         (base.pricing(None)?, ImportReport::default(), Vec::new());
     let mut seen =

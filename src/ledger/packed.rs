@@ -66,7 +66,7 @@ impl<K: AsRef<[u8]> + Eq + Clone, T: Value> Packed<K, T> {
         Self::of(table, Some(capacity))
     }
 
-    pub(super) fn expect_new<'a>(
+    pub(super) fn read_ahead<'a>(
         &mut self,
         store: &dyn Store,
         keys: impl Iterator<Item = &'a K>,
@@ -74,7 +74,7 @@ impl<K: AsRef<[u8]> + Eq + Clone, T: Value> Packed<K, T> {
     where
         K: 'a,
     {
-        self.cache.expect_new(store, keys)
+        self.cache.read_ahead(store, keys)
     }
 
     /// Reads a whole table, which then never needs reading again.

@@ -14,6 +14,7 @@ use crate::store::{Result, Table};
 
 const AT_ONCE: usize = 256;
 const POLL: Duration = Duration::from_secs(1);
+const DRIFT: Duration = Duration::from_millis(3);
 const DAY: Duration = Duration::from_secs(86_400);
 
 /// What an account's postings came to in the records that one partition no longer has.
@@ -94,16 +95,27 @@ impl Retention {
             },
         )?;
         if due.len() < AT_ONCE {
-            self.next_poll = base.now + POLL;
+            // The partitions of one writer drift apart, so that requests wait for one at a time.
+            self.next_poll = base.now + (POLL - DRIFT * base.share.number.into());
         }
+        base.records.read_ahead(&*base.store, due.iter())?;
+        let mut records = Vec::new();
         for id in due {
             // By the cache, because this batch may have changed it.
-            let Some(record) = base.records.get(&*base.store, &id)? else { continue };
-            record.postings().iter().try_for_each(|posting| self.carry(base, posting))?;
+            let record = base.records.get(&*base.store, &id)?;
+            records.extend(record.map(|record| (record.postings(), record)));
+            base.records.delete(id);
+        }
+        let accounts = || records.iter().flat_map(|(postings, _)| postings.accounts());
+        let keys: Vec<_> = accounts().map(|id| Carried::key(id, base.share.number)).collect();
+        self.carried.read_ahead(&*base.store, keys.iter())?;
+        base.accounts.read_ahead(&*base.store, accounts().filter(|id| !id.is_roamer()))?;
+        for (postings, record) in records {
+            let id = record.id.to_bytes();
+            postings.iter().try_for_each(|posting| self.carry(base, posting))?;
             for account in record.parties() {
                 base.batch.delete(Table::RecordsByAccount, &keys::under(account, &id));
             }
-            base.records.delete(id);
             self.floor = record.id.successor();
         }
         Ok(())

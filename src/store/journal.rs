@@ -275,10 +275,20 @@ impl<B: Backing> Store for Journal<B> {
         found.flatten().is_some()
     }
 
-    fn lacks(&self, table: Table, keys: &[&[u8]]) -> Result<Vec<usize>> {
-        // Before the tables, so that no checkpoint hides a key from both.
-        let is_put: Vec<_> = keys.iter().map(|key| self.has_lately_put(table, key)).collect();
-        Ok(self.backing.lacks(table, keys)?.into_iter().filter(|place| !is_put[*place]).collect())
+    fn read_together(&self, table: Table, keys: &[&[u8]]) -> Result<Vec<(usize, Option<Vec<u8>>)>> {
+        // Before the tables, so that no checkpoint hides a change from both.
+        let is_changed = |key: &&[u8]| {
+            let state = lock(&self.state);
+            state
+                .active
+                .get(table, key)
+                .or_else(|| state.frozen.as_ref()?.get(table, key))
+                .is_some()
+        };
+        let is_changed: Vec<_> = keys.iter().map(is_changed).collect();
+        let mut found = self.backing.read_together(table, keys)?;
+        found.retain(|(place, _)| !is_changed[*place]);
+        Ok(found)
     }
 
     fn recover(&self) -> Result<()> {

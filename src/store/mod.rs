@@ -214,8 +214,8 @@ pub(crate) trait Store: Read + Send + Sync {
     fn has_lately_put(&self, _: Table, _key: &[u8]) -> bool {
         false
     }
-    /// The places of those keys that it is sure not to have, where one read for all saves time.
-    fn lacks(&self, _: Table, _keys: &[&[u8]]) -> Result<Vec<usize>> {
+    /// Where one read for many keys saves time: the values of any of them, each with its place.
+    fn read_together(&self, _: Table, _keys: &[&[u8]]) -> Result<Vec<(usize, Option<Vec<u8>>)>> {
         Ok(Vec::new())
     }
     /// Makes a store that has failed usable again, or says why that cannot be done yet.

@@ -104,14 +104,14 @@ impl Store for Leased {
         self.append(None, batch)
     }
 
-    fn lacks(&self, table: Table, keys: &[&[u8]]) -> Result<Vec<usize>> {
-        let sql = "SELECT k.place - 1 FROM unnest($2::bytea[]) WITH ORDINALITY AS k (key, place)
-            WHERE NOT EXISTS (SELECT FROM tariffa.entries e WHERE tbl = $1 AND e.key = k.key AND part = $3)";
+    fn read_together(&self, table: Table, keys: &[&[u8]]) -> Result<Vec<(usize, Option<Vec<u8>>)>> {
+        let sql = "SELECT (SELECT value FROM tariffa.entries e WHERE tbl = $1 AND e.key = k.key AND part = $3)
+            FROM unnest($2::bytea[]) WITH ORDINALITY AS k (key, place) ORDER BY place";
         let rows = self
             .shard
             .for_writers
             .query(sql, &[&(table as i16), &keys, &i16::from(self.partition)])?;
-        Ok(rows.iter().filter_map(|row| row.get::<_, i64>(0).try_into().ok()).collect())
+        Ok(rows.iter().map(|row| row.get(0)).enumerate().collect())
     }
 
     /// A commit of this epoch may still be on its way, and only a new epoch stops it.

@@ -81,10 +81,19 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 /// Whether a table's changes wait for a checkpoint. The others are seldom written, or other nodes
 /// must find them at once.
 pub(crate) fn lags(table: Table) -> bool {
-    use Table::{Accounts, Memory, Movements, Partitions, Records, RecordsByAccount, Sessions};
+    use Table::{
+        Accounts, Carried, Memory, Movements, Partitions, Records, RecordsByAccount, Sessions,
+    };
     matches!(
         table,
-        Accounts | Memory | Movements | Partitions | Records | RecordsByAccount | Sessions
+        Accounts
+            | Carried
+            | Memory
+            | Movements
+            | Partitions
+            | Records
+            | RecordsByAccount
+            | Sessions
     )
 }
 
