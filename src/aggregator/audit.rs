@@ -12,7 +12,7 @@ use super::composite::Composite;
 use super::record::Record;
 use super::session::Session;
 use super::token_call::TokenCall;
-use crate::balance::{Account, Book, Books, Line, Payment, Posting, Postings, Transaction};
+use crate::balance::{Account, Book, Books, Charge, Line, Payment, Posting, Postings, Transaction};
 use crate::model::{AccountId, Amount};
 
 /// How many problems a report spells out.
@@ -85,6 +85,7 @@ impl Audit {
     }
 
     fn line(&mut self, line: &Line) {
+        line.wholesale.iter().for_each(|own| self.line(own));
         self.postings(&line.postings);
         for Posting { book, amount, account } in
             line.hold.iter().flat_map(|hold| hold.shares.iter())
@@ -104,7 +105,11 @@ impl Audit {
 
     /// One that has no record yet.
     pub(crate) fn composite(&mut self, composite: &Composite) {
-        composite.charges().iter().for_each(|charge| self.postings(&charge.postings));
+        composite
+            .charges()
+            .iter()
+            .flat_map(Charge::all_postings)
+            .for_each(|own| self.postings(own));
         self.line(&composite.estimate);
     }
 
@@ -156,8 +161,8 @@ impl Audit {
 
     pub(crate) fn open_session(&mut self, session: &Session) {
         self.report.open_sessions += 1;
-        session.charges().for_each(|charge| self.postings(&charge.postings));
-        session.lines.iter().for_each(|line| self.line(line));
+        session.charges().flat_map(Charge::all_postings).for_each(|own| self.postings(own));
+        session.lines.iter().chain(session.channel.as_deref()).for_each(|line| self.line(line));
     }
 
     pub(crate) fn account(&mut self, account: &Account) {
@@ -201,13 +206,15 @@ impl Audit {
             differences(stored, &explained.unwrap_or_default())
         {
             let count = |amount: Amount| match book {
-                Book::Bundle(_) | Book::Tier(_) => amount.millionths().to_string(),
+                Book::Bundle(_) | Book::Tier(_) | Book::Channels => amount.millionths().to_string(),
                 _ => amount.to_string(),
             };
             let [value, held, posted, holds] = [value, held, posted, holds].map(count);
             let what = match book {
                 Book::Bundle(number) | Book::Bonus(number) => format!(" of bundle {number}"),
                 Book::Month(_) => " of its month".into(),
+                Book::LinesMonth(_) | Book::Lines => " for its lines".into(),
+                Book::Channels => " of its sessions".into(),
                 Book::Period(_) | Book::NamedPeriod(..) | Book::Limits => {
                     " of its usage limits".into()
                 }

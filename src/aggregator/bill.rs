@@ -54,11 +54,23 @@ impl Bill {
                 explained.rated.add(reason, postings.of(book));
             }
         }
-        Self { lines: vec![explained], charges: vec![charge], overdrawn: false }
+        let wholesale = charge.wholesale.iter().map(|own| {
+            let mut line =
+                RecordLine::blank(&purpose.service.id, provider, "roaming", purpose.unit, own.used);
+            line.rated.add(format!("what {provider} is owed"), -own.postings.of(Book::Balance));
+            RecordLine { payer: Some(own.source.payer().clone()), wholesale: true, ..line }
+        });
+        let lines = std::iter::once(explained).chain(wholesale).collect();
+        Self { lines, charges: vec![charge], overdrawn: false }
     }
 
     pub(super) fn amount(&self) -> Amount {
         self.lines.iter().map(|line| line.rated.amount).sum()
+    }
+
+    /// Without what resellers have paid.
+    pub(super) fn retail(&self) -> Amount {
+        self.lines.iter().filter(|line| !line.wholesale).map(|line| line.rated.amount).sum()
     }
 
     /// Once there are many lines, a new one goes into an earlier one of its kind. Once there are
@@ -98,11 +110,16 @@ impl Bill {
             Some(folded) => {
                 folded.postings.extend(&oldest.postings);
                 folded.id = folded.id.max(oldest.id);
+                match (&mut folded.wholesale, oldest.wholesale) {
+                    (Some(folded), Some(more)) => folded.postings.extend(&more.postings),
+                    (folded, more) => *folded = folded.take().or(more),
+                }
             }
             None => {
-                let Charge { id, source, purpose, postings, rating_group, .. } = oldest;
+                let Charge { id, source, purpose, postings, rating_group, wholesale, .. } = oldest;
                 let fixed = Charge::fixed(id, source, purpose, postings);
-                self.charges.insert(place, Charge { rating_group, is_folded: true, ..fixed });
+                self.charges
+                    .insert(place, Charge { rating_group, wholesale, is_folded: true, ..fixed });
             }
         }
     }

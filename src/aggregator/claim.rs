@@ -43,6 +43,9 @@ pub(crate) struct Claim {
     pub(crate) origin: Option<Origin>,
     #[cbor(n(11), default)]
     pub(crate) told: Told,
+    /// When the usage was, if it is a record from a file or a list.
+    #[n(12)]
+    pub(crate) at: Option<Time>,
 }
 
 /// What updates have reported to a home that speaks plain Credit-Control, and so adds reports up.

@@ -423,6 +423,6 @@ impl Composite {
     }
 
     pub(crate) fn cost(&self) -> Amount {
-        self.bill.amount() + self.members.iter().map(|member| member.paid).sum()
+        self.bill.retail() + self.members.iter().map(|member| member.paid).sum()
     }
 }

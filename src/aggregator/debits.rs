@@ -6,7 +6,7 @@ use super::composite::Composite;
 use super::context::Context;
 use super::record::{Record, RecordLine};
 use super::session::Session;
-use crate::balance::{Charge, Funds, Line, Scope};
+use crate::balance::{Charge, Funds, Line, Postings, Scope};
 use crate::model::{Amount, Cost, Serial, SessionId, Units, limits};
 use crate::rating::{PriceList, Usage, by_formula};
 
@@ -26,6 +26,8 @@ pub(crate) struct Undone {
     pub(super) cost: Cost,
     /// What has gone back to the balance.
     pub(super) money: Amount,
+    /// What it has undone of a reseller's price.
+    pub(super) wholesale: Cost,
 }
 
 impl Session {
@@ -33,7 +35,7 @@ impl Session {
     /// it goes on, and its price had too many rates for that.
     pub(crate) fn forget(
         &mut self,
-        Undone { charge, cost, money, .. }: Undone,
+        Undone { charge, cost, money, wholesale, .. }: Undone,
         composites: &mut [Composite],
         context: Context<'_>,
     ) -> bool {
@@ -58,18 +60,29 @@ impl Session {
             return false;
         }
         let reached =
-            charge.ladder.and_then(|ladder| ladder.descend(charge.refunded.used, by_formula));
-        if let Some((index, (foothold, _))) = place.zip(reached) {
+            |own: &Charge| Some(own.ladder.as_ref()?.descend(own.refunded.used, by_formula)?.0);
+        if let Some((index, foothold)) = place.zip(reached(&charge)) {
             self.cut((index, true), composites, context);
-            self.services[index].meter.rewind(context.prices, foothold, cost);
+            let service = &mut self.services[index];
+            service.meter.rewind(context.prices, foothold, cost);
+            for (own, foothold) in
+                service.wholesale.iter_mut().zip(charge.wholesale.as_deref().and_then(reached))
+            {
+                own.meter.rewind(context.prices, foothold, wholesale);
+            }
         }
         true
     }
 
     /// Whether each of its grants costs no more than is held for it.
     pub(crate) fn is_covered(&self, prices: &PriceList) -> bool {
-        self.services.iter().all(|service| {
-            let held = self.lines[service.line].held();
+        let sides = self.services.iter().flat_map(|own| {
+            std::iter::once(own)
+                .chain(own.wholesale.as_deref())
+                .zip(self.lines[own.line].with_wholesale())
+        });
+        sides.into_iter().all(|(service, line)| {
+            let held = line.held();
             let (units, covers_fees) = (held.used, service.grant.covers_fees);
             let usage = Usage { units, bundled: held.bundled, covers_fees, after_change: None };
             service
@@ -153,7 +166,13 @@ impl Debits {
             listed(session.bill.charges.iter_mut().chain(closed), lines, &session.id)
         });
         let mut debits: Vec<_> = (recorded.chain(open).chain(more))
-            .filter(|debit| debit.charge.postings.accounts().all(|id| funds.accounts.has(id)))
+            .filter(|debit| {
+                debit
+                    .charge
+                    .all_postings()
+                    .flat_map(Postings::accounts)
+                    .all(|id| funds.accounts.has(id))
+            })
             .enumerate()
             .collect();
         // The charges of one session follow each other, whereas those of one event stand side by side.

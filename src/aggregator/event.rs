@@ -8,7 +8,7 @@ use super::part::Part;
 use super::record::{Ending, Record};
 use super::service::{Funding, ServiceUse};
 use super::standing::Placement;
-use super::{fees, membership};
+use super::{membership, plans};
 use crate::balance::{Asked, Line, Scope};
 use crate::model::{
     Action, Amount, Conditions, Cost, CreditReply, CreditRequest, Quantities, Refusal,
@@ -23,7 +23,7 @@ pub(crate) fn charge(
     holdings: &mut Holdings<'_>,
     context: Context<'_>,
 ) -> Asked<Outcome> {
-    fees::renew(holdings, context);
+    plans::renew(holdings, context);
     let (result, lines, named, culprit) = match Event::new(request, holdings, context) {
         Ok(mut event) => (event.apply(request, action, holdings)?, event.lines, event.named, None),
         Err((refusal, culprit)) => (Err(refusal), Vec::new(), Vec::new(), Some(culprit)),
@@ -130,7 +130,7 @@ impl<'a> Event<'a> {
         conditions: &Conditions,
         holdings: &Holdings<'_>,
     ) -> Result<(), Refusal> {
-        let Placement { choice, standing, source, purpose, at_home } =
+        let Placement { choice, standing, source, purpose, at_home, wholesale } =
             self.placement(wanted, part, conditions, holdings)?;
         let (prices, size) = (self.context.prices, Part::share(wanted.size(), conditions));
         let tariff = &prices.tariffs[choice.tariff];
@@ -145,11 +145,12 @@ impl<'a> Event<'a> {
         };
         let line = holdings.funds.open(&mut self.lines, source, purpose);
         self.lines[line].composite = at_home;
-        let service = ServiceUse {
+        let mut service = ServiceUse {
             standing,
             further: Some(part).filter(|part| *part != Part::Main),
             ..ServiceUse::new(wanted.key.clone(), choice, line, self.at, self.context.now)
         };
+        service.resell(wholesale, &mut self.lines, (self.context, self.at));
         let usage = Usage { units, ..Usage::default() };
         service
             .meter
@@ -200,8 +201,11 @@ impl<'a> Event<'a> {
         );
         let mut record =
             Record::new(context.serial(), request.session.clone(), parties, ending, (at, at));
-        (record.called, record.catalog_version) =
-            (request.conditions.called.clone(), Some(context.version));
+        record.describe(
+            request.identities.get(holdings.place_of_own(&request.identities)),
+            &request.conditions,
+        );
+        record.catalog_version = Some(context.version);
         record
     }
 
@@ -228,6 +232,14 @@ impl<'a> Event<'a> {
             {
                 return Ok(Err(refusal));
             }
+        }
+        if holdings.funds.blocks(&request.identities) {
+            return Ok(Err(Refusal::Suspended));
+        }
+        if !request.conditions.is_incoming()
+            && self.lines.iter().any(|line| holdings.funds.bars(line))
+        {
+            return Ok(Err(Refusal::Barred));
         }
         let held = self.hold(holdings)?;
         let reply = match (action, held) {

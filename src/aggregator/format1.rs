@@ -257,6 +257,7 @@ impl OldService {
             is_added: false,
             further: None,
             is_whole: false,
+            wholesale: None,
             standing: self.standing,
             charges: Vec::new(),
             debited: Serial::default(),

@@ -149,7 +149,48 @@ impl ServiceUse {
         if !self.holds_grant(funding.lines) {
             self.take_terms(funding, funding.at)?;
         }
-        funding.funds.means(funding.lines, self.line)
+        funding.funds.grantable(funding.lines, self.line)
+    }
+
+    /// Has a reseller hold its price of as many of `units` as it can, if that is at `least` so
+    /// many. Says how many.
+    fn hold_wholesale(
+        &mut self,
+        (least, units): (Units, Units),
+        funding: &mut Funding<'_, '_>,
+    ) -> Result<Units, Refusal> {
+        let Some((own, mut funding)) = self.wholesale(funding).filter(|_| !units.is_zero()) else {
+            return Ok(units);
+        };
+        // An account of ours is never asked by a message.
+        let means = own.begin_grant(&mut funding).unwrap_or(Err(Refusal::Unreachable))?;
+        own.meter.prepare(funding.context.prices, funding.at, Duration::ZERO);
+        let sizer = Sizer::new(own, &funding);
+        let covered = largest(units, |more| sizer.fits(more, means));
+        let cost = sizer.cost(covered, means).filter(|_| covered >= least);
+        funding.lines[own.line].short = covered < units;
+        own.hold((covered, cost), means, &mut funding).map(|()| covered)
+    }
+
+    /// Holds as many of `units` as a reseller can pay for too, if that is at `least` so many.
+    fn hold_both(
+        &mut self,
+        (least, units): (Units, Units),
+        cost: Option<Cost>,
+        means: Means,
+        funding: &mut Funding<'_, '_>,
+    ) -> Result<Units, Refusal> {
+        let covered = self.hold_wholesale((least, units), funding)?;
+        let cost =
+            if covered == units { cost } else { Sizer::new(self, funding).cost(covered, means) };
+        self.hold((covered, cost), means, funding).map(|()| covered)
+    }
+
+    /// Notes that the `means` do not cover a grant, and gives the refusal.
+    fn refuse(&self, means: Means, funding: &mut Funding<'_, '_>) -> Refusal {
+        let step = Sizer::new(self, funding).cost(Units::ONE, means).unwrap_or_default();
+        funding.funds.accounts.note_refused(&funding.lines[self.line], step.net);
+        means.refusal()
     }
 
     /// `cost` is that of `units` more.
@@ -159,8 +200,10 @@ impl ServiceUse {
         means: Means,
         funding: &mut Funding<'_, '_>,
     ) -> Result<(), Refusal> {
+        let Some(cost) = cost.filter(|_| !units.is_zero()) else {
+            return Err(self.refuse(means, funding));
+        };
         let sizer = Sizer::new(self, funding);
-        let cost = cost.filter(|_| !units.is_zero()).ok_or(Refusal::NoCredit)?;
         let spare = || {
             let next = sizer.cost(units + Units::ONE, means).unwrap_or(cost);
             next.list.max(sizer.entry()) - cost.list
@@ -236,13 +279,13 @@ impl ServiceUse {
                 None => sizer.wanted(wish, means),
             };
             if !sizer.may_enter(wanted, means) {
-                return Err(Refusal::NoCredit);
+                return Err(self.refuse(means, funding));
             }
             let within = |means| largest(wanted, |more| sizer.fits(more, means));
             let shared = wish.share.map(|share| within(share.of(means)));
             let units = shared.filter(|units| !units.is_zero()).unwrap_or_else(|| within(means));
-            self.hold((units, sizer.cost(units, means)), means, funding)?;
-
+            let units =
+                self.hold_both((Units::ONE, units), sizer.cost(units, means), means, funding)?;
             let tariff = self.meter.tariff(funding.context.prices);
             // A grant of volume must not outlast the changes of band that it has been told of.
             let lasts = (tariff.interval(units, self.grant.traffic))
@@ -280,7 +323,8 @@ impl ServiceUse {
         {
             let sizer = Sizer::new(self, funding);
             let covered = largest(units, |more| sizer.fits(more, means));
-            let _ = self.hold((covered, sizer.cost(covered, means)), means, funding);
+            let _ =
+                self.hold_both((Units::ONE, covered), sizer.cost(covered, means), means, funding);
             self.grant.unused = units;
         }
         Ok(())
@@ -295,9 +339,9 @@ impl ServiceUse {
         Ok(self.begin_grant(funding)?.and_then(|means| {
             let sizer = Sizer::new(self, funding);
             if !(sizer.may_enter(units, means) && sizer.fits(units, means)) {
-                return Err(Refusal::NoCredit);
+                return Err(self.refuse(means, funding));
             }
-            self.hold((units, sizer.cost(units, means)), means, funding)
+            self.hold_both((units, units), sizer.cost(units, means), means, funding).map(drop)
         }))
     }
 
@@ -307,11 +351,19 @@ impl ServiceUse {
         &mut self,
         grant: &mut Grant,
         is_told: bool,
-        funding: &Funding<'_, '_>,
+        funding: &mut Funding<'_, '_>,
     ) -> Asked<()> {
-        let means = funding.funds.means(funding.lines, self.line)?;
-        grant.last = !means
-            .is_ok_and(|means| means.renews || Sizer::new(self, funding).fits(Units::ONE, means));
+        let has_more = |own: &Self, funding: &Funding<'_, '_>, means: Result<Means, Refusal>| {
+            means
+                .is_ok_and(|means| means.renews || Sizer::new(own, funding).fits(Units::ONE, means))
+        };
+        let means = funding.funds.grantable(funding.lines, self.line)?;
+        grant.last = !has_more(self, funding, means);
+        if let Some((own, funding)) = self.wholesale(funding) {
+            let is_short =
+                !has_more(own, &funding, funding.funds.grantable(funding.lines, own.line)?);
+            (funding.lines[own.line].short, grant.last) = (is_short, grant.last || is_short);
+        }
         if grant.last
             && is_told
             && grant.unit == Unit::Second

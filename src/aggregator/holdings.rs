@@ -7,7 +7,7 @@ use super::record::Record;
 use super::shortfall::Shortfall;
 use super::subscriber::Subscriber;
 use crate::balance::{Funds, Line};
-use crate::model::{CreditReply, CreditRequest, Refusal, ServiceReply};
+use crate::model::{CreditReply, CreditRequest, Identity, Refusal, ServiceReply};
 
 pub(crate) struct Holdings<'a> {
     pub(crate) subscriber: Subscriber,
@@ -18,6 +18,17 @@ pub(crate) struct Holdings<'a> {
     pub(crate) records: Vec<Record>,
     /// What is known of the call that the command is about, if that could be told twice.
     pub(crate) call: Option<Call>,
+}
+
+impl Holdings<'_> {
+    /// The place of the identity, among those that a request has named, that is the subscriber's.
+    pub(super) fn place_of_own(&self, named: &[Identity]) -> usize {
+        let profile = &self.funds.accounts.get(self.funds.usual.subscriber()).profile;
+        let is_own = |own: &Identity| {
+            profile.has(own) || self.subscriber.roamer().is_some_and(|roamer| roamer.user == *own)
+        };
+        named.iter().position(|own| named.len() == 1 || is_own(own)).unwrap_or(0)
+    }
 }
 
 #[derive(Debug, Default)]

@@ -107,7 +107,7 @@ impl Session {
         (context, at): (Context<'_>, Time),
     ) -> Result<(), Refusal> {
         placement.check_room(self.services[index].standing.as_ref(), &holdings.composites)?;
-        let Placement { choice, standing, source, purpose, at_home } = placement;
+        let Placement { choice, standing, source, purpose, at_home, wholesale } = placement;
         let (old, service) = (self.services[index].line, &self.services[index]);
         let home = |standing: &Option<Standing>| {
             standing.as_ref().map(|standing| (standing.composite.clone(), standing.service.clone()))
@@ -119,7 +119,8 @@ impl Session {
         let line = if stays { Ok(old) } else { self.line_for(source, purpose, &holdings.funds) };
         self.services[index].is_misplaced = line.is_err();
         let line = line?;
-        if moves || (!stays && !is_unused) {
+        let is_resold_alike = self.lines[old].reseller() == wholesale.as_ref().map(|(_, id)| id);
+        if moves || !((stays && is_resold_alike) || is_unused) {
             self.cut((index, goes_on), &mut holdings.composites, context);
         }
         self.lines[old].short &= stays;
@@ -129,6 +130,8 @@ impl Session {
         service.grant.is_free = false;
         service.meter.switch(context.prices, choice, service.meter.discount(), at);
         service.meter.prepare(context.prices, at, context.policy.validity);
+        service.wholesale.take_if(|_| !is_resold_alike);
+        service.resell(wholesale, &mut self.lines, (context, at));
         Ok(())
     }
 

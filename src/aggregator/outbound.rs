@@ -6,11 +6,11 @@
 use super::claim::{About, Claim, ClaimReply, Itemised, Refunded, is_near};
 use super::context::Context;
 use super::debits::Debits;
-use super::fees;
+
 use super::holdings::Holdings;
 use super::partner_refund::give_back;
 use super::session::{Session, State};
-use super::{lost, membership};
+use super::{lost, membership, plans, wholesale};
 use crate::balance::{
     AskedLine, HomeReply, Line, Means, Offer, OfferedLine, Purpose, Scope, Wanted,
 };
@@ -138,7 +138,15 @@ pub(crate) fn take_claim(
         holdings.funds.release(std::slice::from_mut(&mut composite.estimate), 0);
     }
     (0..session.lines.len()).for_each(|id| holdings.funds.revive(&mut session.lines, id));
+    if !session.has_begun() {
+        session.identities = claim.identities();
+    }
     session.belong_to(holdings);
+    let is_running =
+        is_late || session.lines.iter().any(|own| own.hold.is_some() || !own.total.used.is_zero());
+    let is_busy = claim.sequence.is_none()
+        && !claim.is_event
+        && !holdings.funds.take_channel(&mut session.channel, is_running);
     session.times.hear(None, context.now);
     if let Some(About { span, composite, .. }) =
         claim.itemised.as_ref().and_then(|own| own.about.clone())
@@ -150,9 +158,9 @@ pub(crate) fn take_claim(
     session.demands.stopped |= is_late && holdings.subscriber.is_bearer();
     session.client.multiple = lines.is_some();
     session.client.origin = claim.origin.clone().or(session.client.origin.take());
-    fees::renew(holdings, context);
+    plans::renew(holdings, context);
 
-    let mut visit = Visit { claim, cap, session, holdings, context, is_late };
+    let mut visit = Visit { claim, cap, session, holdings, context, is_late, is_busy };
     let reply = match &lines {
         Some(lines) => visit.itemised(lines),
         None => ClaimReply::Bare(visit.bare(charged)),
@@ -172,7 +180,7 @@ pub(crate) fn take_claim(
         session.part_from(holdings, context);
         session.write_record(holdings, context);
         session.lines.iter_mut().for_each(|line| line.billed = Some(line.total));
-        fees::renew(holdings, context);
+        plans::renew(holdings, context);
     } else {
         session.state = State::Open;
         session.part_from(holdings, context);
@@ -195,6 +203,8 @@ struct Visit<'a, 'f> {
     context: Context<'a>,
     /// Its holds have lapsed, but their terms still price what was granted from them.
     is_late: bool,
+    /// Its accounts have as many sessions as they may.
+    is_busy: bool,
 }
 
 impl Visit<'_, '_> {
@@ -218,17 +228,38 @@ impl Visit<'_, '_> {
     fn offer(&mut self, id: usize) -> Result<Means, Refusal> {
         let (funds, composites) = (&self.holdings.funds, &self.holdings.composites);
         let barred = self.session.standing_of(id).and_then(|own| own.bar(composites));
-        let is_suspended = funds.is_suspended(&self.session.lines[id].source);
-        barred.or(is_suspended.then_some(Refusal::Suspended)).map_or(Ok(()), Err)?;
+        let line = &self.session.lines[id];
+        let is_stopped = line.with_wholesale().any(|own| funds.is_stopped(&own.source));
+        // A partner does not say that a call is incoming, but its called number does.
+        let called = line.purpose.called.as_ref().and_then(|own| own.parse().ok());
+        let is_incoming = called
+            .is_some_and(|own| funds.accounts.get(funds.usual.subscriber()).profile.has(&own));
+        (barred.or(is_stopped.then_some(Refusal::Suspended)))
+            .or((!is_incoming && funds.bars(line)).then_some(Refusal::Barred))
+            .or(wholesale::account(funds, self.context.prices).err())
+            .map_or(Ok(()), Err)?;
         self.session.note_runs();
         self.session.report_to(self.holdings, Some(id));
-        Ok(self.means(id))
+        let (funds, lines) = (&self.holdings.funds, &self.session.lines);
+        let means =
+            funds.grantable(lines, id).ok().and_then(Result::ok).unwrap_or(Means::of(Amount::ZERO));
+        Ok(Means { list: means.list.min(wholesale::most(&lines[id], funds)), ..means })
     }
 
     fn refusal(&self) -> Option<Refusal> {
-        let funds = &self.holdings.funds;
-        (self.session.demands.stopped || funds.is_suspended(&funds.usual))
+        let (funds, Session { demands, identities, .. }) = (&self.holdings.funds, &*self.session);
+        (demands.stopped || funds.is_stopped(&funds.usual) || funds.blocks(identities))
             .then_some(Refusal::Suspended)
+            .or(self.is_busy.then_some(Refusal::NoCredit))
+    }
+
+    /// The most that the session may cost in all at list prices, which a reseller pays.
+    fn budget(&self) -> Amount {
+        let (lines, funds) = (&self.session.lines, &self.holdings.funds);
+        let claimed: Amount = lines.iter().map(|line| (line.total + line.held()).list).sum();
+        let free = |line: &Line| (wholesale::most(line, funds) - line.held().list).at_least_zero();
+        let resold = lines.iter().filter(|line| line.reseller().is_some());
+        resold.map(|line| claimed + free(line)).fold(self.cap, Amount::min)
     }
 
     /// Gives a line the composite, the payer and the discount that it has now.
@@ -238,11 +269,16 @@ impl Visit<'_, '_> {
         let source = standing
             .as_ref()
             .map_or_else(|| funds.usual.clone(), |own| own.source(composites, funds));
-        if self.session.lines[id].source != source {
+        let reseller = wholesale::account(funds, self.context.prices)
+            .unwrap_or_default()
+            .filter(|_| source == funds.usual);
+        let line = &self.session.lines[id];
+        if line.source != source || line.reseller() != reseller {
             funds.release(&mut self.session.lines, id);
             self.bill_line(id);
             self.session.lines[id].source = source;
         }
+        self.session.lines[id].set_reseller(reseller);
         // One that is being stopped stays where it is for its last report.
         if !self.session.demands.stopped {
             self.session.move_line(id, standing, self.holdings, self.context);
@@ -320,6 +356,7 @@ impl Visit<'_, '_> {
         };
         let paid = self.holdings.funds.charge(&mut self.session.lines, id, cost);
         self.session.bill.overdrawn |= paid.overdrew;
+        wholesale::charge(&mut self.session.lines[id], cost, &mut self.holdings.funds);
         self.session.lines[id].total = old + (asked.total - old);
         self.follow_close(id, asked);
     }
@@ -350,7 +387,7 @@ impl Visit<'_, '_> {
             lines[id].short = asked.get(id).is_some_and(|line| line.short);
             match asked.get(id).map(|line| line.hold) {
                 Some(Wanted::Kept(cost)) if self.is_late || lines[id].hold.is_none() => {
-                    funds.hold(lines, id, cost, Amount::default)
+                    wholesale::hold(lines, id, cost, funds)
                 }
                 Some(Wanted::Kept(_)) => {}
                 // Its session is over, and late usage is paid by whoever was to pay for its grant.
@@ -365,7 +402,7 @@ impl Visit<'_, '_> {
         let reach = |id| has_estimates.then(|| self.means(id).money.min(self.cap));
         let reaches: Vec<_> = (0..asked.len()).map(reach).collect();
         membership::hold(self.holdings, None);
-        fees::renew(self.holdings, self.context);
+        plans::renew(self.holdings, self.context);
         let refusal = self.refusal();
         let mut in_turn: Vec<_> = asked.iter().enumerate().filter(|_| refusal.is_none()).collect();
         in_turn.sort_by_key(|(_, line)| line.turn);
@@ -379,11 +416,12 @@ impl Visit<'_, '_> {
             let is_sound = is_near(lines[id].discount.off(cost.gross), cost.net)
                 && cost.bundled <= means.bundled;
             if !(is_sound
-                && Means { list: (self.cap - in_all).at_least_zero(), ..means }.cover(cost))
+                && Means { list: means.list.min((self.cap - in_all).at_least_zero()), ..means }
+                    .cover(cost))
             {
                 return ClaimReply::Itemised(HomeReply::Short(self.cap));
             }
-            self.holdings.funds.hold(lines, id, cost, Amount::default);
+            wholesale::hold(lines, id, cost, &mut self.holdings.funds);
         }
         // The partner says that a line is short only once it has decided.
         for (id, line) in asked.iter().enumerate().filter(|(id, own)| own.short && !was_short[*id])
@@ -406,7 +444,7 @@ impl Visit<'_, '_> {
             expires: false,
             lines,
             composed,
-            budget: self.cap,
+            budget: self.budget(),
             refusal,
             validity_seconds: Some(seconds(self.context.policy.validity)),
             lapse_seconds: seconds(self.context.policy.session_timeout),
@@ -415,7 +453,7 @@ impl Visit<'_, '_> {
 
     fn offered(&mut self, id: usize, reach: Option<Amount>) -> OfferedLine {
         let means = self.offer(id);
-        let Means { bundled, kept, money, funds, covers_fees, expires_in, .. } =
+        let Means { bundled, kept, money, funds, covers_fees, expires_in, is_suspended, .. } =
             means.unwrap_or_else(|_| self.means(id));
         let (lines, usual) = (&self.session.lines, &self.holdings.funds.usual);
         let first =
@@ -430,6 +468,7 @@ impl Visit<'_, '_> {
             money: money.min(self.cap),
             funds: funds.min(self.cap),
             reach,
+            is_suspended,
             refusal: means.err().filter(|_| self.refusal().is_none()),
         }
     }
@@ -490,10 +529,10 @@ impl Visit<'_, '_> {
         };
         let asked = Units::of_amount(claim.asked.min(self.cap - total));
         let units = largest(asked, |units| means.cover(cost(units)));
-        self.holdings.funds.hold(&mut self.session.lines, 0, cost(units), Amount::default);
+        wholesale::hold(&mut self.session.lines, 0, cost(units), &mut self.holdings.funds);
         self.session.lines[0].short = units.as_amount() < claim.asked;
         if units.is_zero() {
-            return CreditReply::refused(Refusal::NoCredit);
+            return CreditReply::refused(means.refusal());
         }
         let validity_seconds = self.context.policy.validity.as_secs().try_into().ok();
         let grant = Grant {

@@ -8,7 +8,9 @@ use utoipa::ToSchema;
 use super::subscriber::Subscriber;
 use crate::balance::format1::{self, PaidBy};
 use crate::balance::{Books, Charge, Postings};
-use crate::model::{AccountId, Amount, Identity, Serial, SessionId, Text, Time, Unit, Units};
+use crate::model::{
+    AccountId, Amount, Conditions, Identity, Serial, SessionId, Text, Time, Unit, Units,
+};
 use crate::rating::Line;
 
 #[derive(Debug, Clone, Encode, Decode, Serialize, ToSchema)]
@@ -31,7 +33,7 @@ pub(crate) struct Record {
     #[n(6)]
     #[schema(value_type = Option<String>)]
     pub(crate) called: Option<Text>,
-    /// What left the payer's balance, and sponsors'; negative for a refund. The lines add up to it.
+    /// What left the payer's balance, and a sponsor's or reseller's; negative for a refund. The lines add up to it.
     #[n(7)]
     pub(crate) amount: Amount,
     /// Usage past a grant took the balance below its floor.
@@ -68,6 +70,18 @@ pub(crate) struct Record {
     #[n(11)]
     #[serde(skip)]
     pub(super) old_books: Option<Books>,
+    /// By which the request named the subscriber.
+    #[n(20)]
+    pub(crate) identity: Option<Identity>,
+    #[n(21)]
+    #[schema(value_type = Option<String>)]
+    pub(crate) calling: Option<Text>,
+    /// The outgoing one, or else the incoming.
+    #[n(22)]
+    pub(crate) trunk_group: Option<Box<str>>,
+    /// The network's own name for the call or the bearer.
+    #[n(23)]
+    pub(crate) charging_id: Option<String>,
 }
 
 /// How the use ended.
@@ -117,6 +131,9 @@ pub(crate) struct RecordLine {
     #[n(4)]
     #[serde(skip)]
     pub(super) old_paid_by: Option<PaidBy>,
+    /// It is what a reseller has paid for the usage of the line before it.
+    #[cbor(n(7), default)]
+    pub(crate) wholesale: bool,
 }
 
 impl RecordLine {
@@ -129,6 +146,7 @@ impl RecordLine {
             payer: None,
             credit: false,
             old_paid_by: None,
+            wholesale: false,
         }
     }
 
@@ -154,8 +172,8 @@ impl RecordLine {
 
     pub(super) fn is_like(&self, other: &Self) -> bool {
         let (ours, theirs) = (&self.rated, &other.rated);
-        (&ours.service, &ours.tariff, ours.unit, &self.payer)
-            == (&theirs.service, &theirs.tariff, theirs.unit, &other.payer)
+        (&ours.service, &ours.tariff, ours.unit, &self.payer, self.wholesale)
+            == (&theirs.service, &theirs.tariff, theirs.unit, &other.payer, other.wholesale)
     }
 
     pub(super) fn absorb(&mut self, other: &Self) {
@@ -200,7 +218,19 @@ impl Record {
             charges: Vec::new(),
             is_split: false,
             old_books: None,
+            identity: None,
+            calling: None,
+            trunk_group: None,
+            charging_id: None,
         }
+    }
+
+    /// Notes what the client has said of the use.
+    pub(super) fn describe(&mut self, identity: Option<&Identity>, conditions: &Conditions) {
+        let Conditions { called, calling, trunk_group, charging_id, .. } = conditions;
+        (self.identity, self.called, self.calling) =
+            (identity.cloned(), called.clone(), calling.clone());
+        (self.trunk_group, self.charging_id) = (trunk_group.clone(), charging_id.clone());
     }
 
     /// The accounts that list it: the subscriber, the payer and sponsors.
@@ -229,7 +259,7 @@ impl Record {
             return format1::postings(books, self.paid());
         }
         let mut postings = Postings::default();
-        self.charges.iter().for_each(|charge| postings.extend(&charge.postings));
+        self.charges.iter().flat_map(Charge::all_postings).for_each(|own| postings.extend(own));
         postings
     }
 

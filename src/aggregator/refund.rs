@@ -35,22 +35,29 @@ impl Refund {
         self.parts.len() >= limits::LINES
     }
 
-    fn enter(&mut self, mut line: RecordLine, reason: String, charge: Charge, funds: &Funds<'_>) {
-        for (name, units) in funds.accounts.bundle_names(&charge.postings) {
-            let units = charge.purpose.unit.count(units);
-            line.rated.add(format!("{units} back to the bundle {name}"), Amount::ZERO);
-        }
-        let (money, bonus) = (charge.postings.of(Book::Balance), -charge.postings.in_bonus());
-        line.rated.add(reason, -money - bonus);
-        if !bonus.is_zero() {
-            line.rated.add("back to bonus money", bonus);
-        }
-        self.cost += money;
+    fn enter(&mut self, line: RecordLine, reason: &str, charge: Charge, funds: &Funds<'_>) {
+        let explained = |mut line: RecordLine, charge: &Charge| {
+            for (name, units) in funds.accounts.bundle_names(&charge.postings) {
+                let units = charge.purpose.unit.count(units);
+                line.rated.add(format!("{units} back to the bundle {name}"), Amount::ZERO);
+            }
+            let (money, bonus) = (charge.postings.of(Book::Balance), -charge.postings.in_bonus());
+            line.rated.add(reason, -money - bonus);
+            if !bonus.is_zero() {
+                line.rated.add("back to bonus money", bonus);
+            }
+            RecordLine { payer: Some(charge.source.payer().clone()), ..line }
+        };
+        self.cost += charge.postings.of(Book::Balance);
         if self.record.lines.is_empty() {
             self.record.payer = charge.source.payer().clone();
         }
-        line.payer = Some(charge.source.payer().clone());
-        Bill { lines: vec![line], charges: vec![charge], overdrawn: false }.enter(&mut self.record);
+        let wholesale = charge
+            .wholesale
+            .iter()
+            .map(|own| explained(RecordLine { wholesale: true, ..line.clone() }, own));
+        let lines = std::iter::once(explained(line.clone(), &charge)).chain(wholesale).collect();
+        Bill { lines, charges: vec![charge], overdrawn: false }.enter(&mut self.record);
     }
 
     /// Undoes up to `units` of a debit, and says how many that were.
@@ -93,6 +100,22 @@ impl Refund {
         if units.is_zero() || self.is_full() {
             return Units::ZERO;
         }
+        let (wholesale_price, wholesale) = (charge.wholesale.as_deref_mut())
+            .map(|own| {
+                let price = own.price_of(units.min(own.refundable()), by_formula);
+                let postings = funds.reverse(own, price);
+                (
+                    price,
+                    Charge::fixed(
+                        self.record.id,
+                        own.source.clone(),
+                        own.purpose.clone(),
+                        postings,
+                    )
+                    .into(),
+                )
+            })
+            .unzip();
         let (postings, purpose) = (funds.reverse(charge, price), &charge.purpose);
         let like =
             lines.iter().map(|line| &line.rated).find(|line| line.service == purpose.service.id);
@@ -105,12 +128,18 @@ impl Refund {
             charge: charge.clone(),
             money: postings.of(Book::Balance),
             cost,
+            wholesale: wholesale_price.unwrap_or_default(),
         }));
         self.record.called = self.record.called.take().or(purpose.called.clone());
         let reason = format!("refund of {units} of {}", purpose.unit.count(charge.used));
         let undone =
             Charge::fixed(self.record.id, charge.source.clone(), purpose.clone(), postings);
-        self.enter(RecordLine { rating_group: charge.rating_group, ..line }, reason, undone, funds);
+        self.enter(
+            RecordLine { rating_group: charge.rating_group, ..line },
+            &reason,
+            Charge { wholesale, ..undone },
+            funds,
+        );
         units
     }
 
@@ -136,7 +165,7 @@ impl Refund {
         let reason =
             format!("credit of {}, for which there is no debit", purpose.unit.count(cost.used));
         let charge = Charge::fixed(self.record.id, line.source.clone(), purpose, postings);
-        self.enter(RecordLine { credit: true, ..explained }, reason, charge, funds);
+        self.enter(RecordLine { credit: true, ..explained }, &reason, charge, funds);
     }
 
     /// Writes the record, and notes it in the `debits` that it has changed.

@@ -9,6 +9,7 @@ use super::context::Context;
 use super::part::Part;
 use super::record::RecordLine;
 use super::standing::Standing;
+use super::wholesale::Wholesale;
 use crate::balance::{Asked, Charge, Funds, Line, Means, Priced, Scope};
 use crate::model::{
     Amount, Conditions, Cost, Percent, Pool, Serial, ServiceKey, Time, Unit, Units,
@@ -72,6 +73,9 @@ pub(super) struct ServiceUse {
     /// It has the key of an online service for its price, but its records count the whole call.
     #[cbor(n(14), default)]
     pub(super) is_whole: bool,
+    /// Prices the same usage for a reseller, on the wholesale line of its own.
+    #[n(15)]
+    pub(super) wholesale: Option<Box<ServiceUse>>,
 }
 
 #[derive(Debug, Clone, Default, Encode, Decode)]
@@ -161,7 +165,46 @@ impl ServiceUse {
             is_added: false,
             further: None,
             is_whole: false,
+            wholesale: None,
         }
+    }
+
+    /// Has a reseller pay for what follows, or none. All charges of another must have been taken.
+    pub(super) fn resell(
+        &mut self,
+        wholesale: Option<Wholesale>,
+        lines: &mut [Line],
+        (context, at): (Context<'_>, Time),
+    ) {
+        let (line, (choice, account)) = (&mut lines[self.line], wholesale.unzip());
+        line.set_reseller(account.as_ref());
+        self.wholesale = choice.map(|choice| {
+            let new = || Self::new(self.key.clone(), choice.clone(), 0, at, context.now).into();
+            let mut own: Box<Self> = self.wholesale.take().unwrap_or_else(new);
+            own.meter.switch(context.prices, choice, own.meter.discount(), at);
+            own.meter.prepare(context.prices, at, Duration::ZERO);
+            own.grant.binds = false;
+            own
+        });
+    }
+
+    /// Its reseller's side, if it has one.
+    pub(super) fn wholesale<'s, 'f>(
+        &'s mut self,
+        funding: &'s mut Funding<'_, 'f>,
+    ) -> Option<(&'s mut Self, Funding<'s, 'f>)> {
+        let (own, Funding { lines, funds, context, at }) =
+            (self.wholesale.as_deref_mut()?, funding);
+        Some((
+            own,
+            Funding { lines: &mut lines[self.line].wholesale, funds, context: *context, at: *at },
+        ))
+    }
+
+    /// Does the same to it and to its reseller's side.
+    pub(super) fn on_both(&mut self, change: impl Fn(&mut Self)) {
+        change(self);
+        self.wholesale.as_deref_mut().into_iter().for_each(change);
     }
 
     pub(super) fn unit(&self, prices: &PriceList) -> Unit {
@@ -279,6 +322,12 @@ impl ServiceUse {
         let paid = funding.funds.charge(funding.lines, self.line, cost);
         self.meter.add(prices, usage, paid.bundles);
         self.debited = funding.context.serial();
+        let (unused, mut is_beyond_resellers) = (self.grant.unused, false);
+        if let Some((own, mut funding)) = self.wholesale(funding) {
+            (own.grant.size, own.grant.unused) = (usage.units, unused);
+            is_beyond_resellers =
+                own.report(usage.units, Units::ZERO, &mut funding)?.is_beyond_funds;
+        }
         let stretch = &mut self.stretch;
         stretch.paid += paid.balance;
         stretch.bonus += paid.bonus;
@@ -289,9 +338,10 @@ impl ServiceUse {
         self.grant.unused = self.grant.unused - usage.units;
         Ok(Reported {
             is_disputed: used > usage.units,
-            is_beyond_funds: means.is_some_and(|means| {
-                !Means { money: means.reach.unwrap_or(means.money), ..means }.cover(cost)
-            }),
+            is_beyond_funds: is_beyond_resellers
+                || means.is_some_and(|means| {
+                    !Means { money: means.reach.unwrap_or(means.money), ..means }.cover(cost)
+                }),
         })
     }
 
@@ -350,16 +400,27 @@ impl ServiceUse {
                 last.rated.add("the home's own discounts and bundles, which the home pays", beyond);
             }
         }
+        for (own, line) in self.wholesale.iter().zip(&line.wholesale) {
+            lines.extend(
+                own.explain(line, prices)
+                    .into_iter()
+                    .map(|own| RecordLine { wholesale: true, ..own }),
+            );
+        }
         lines
     }
 
     /// Makes a charge of what its line has been debited, and names all its charges by `id`.
     pub(super) fn close_charge(&mut self, lines: &mut [Line], id: Serial, prices: &PriceList) {
-        if let Some(charge) = Charge::take(&mut lines[self.line], id, self.key.rating_group) {
-            let is_divisible = charge.used > Units::ONE || charge.purpose.scope == Scope::Session;
-            let ladder = is_divisible.then(|| self.meter.ladder(prices)).flatten();
+        if let Some(mut charge) = Charge::take(&mut lines[self.line], id, self.key.rating_group) {
+            if charge.used > Units::ONE || charge.purpose.scope == Scope::Session {
+                charge.ladder = self.meter.ladder(prices);
+                for (own, charge) in self.wholesale.iter().zip(&mut charge.wholesale) {
+                    charge.ladder = own.meter.ladder(prices);
+                }
+            }
             self.charges.reserve_exact(1);
-            self.charges.push(Charge { ladder, ..charge });
+            self.charges.push(charge);
         }
         self.charges.iter_mut().for_each(|charge| charge.id = id);
     }
@@ -381,8 +442,10 @@ impl ServiceUse {
     pub(super) fn cut(&mut self, lines: &mut [Line], context: Context<'_>) -> Bill {
         let mut bill = self.bill(lines, context.serial(), context.prices);
         bill.lines.retain(|_| !self.is_unused());
-        (self.earlier, self.stretch) = (Some(self.disputed()), Stretch::default());
-        self.meter.cut();
+        self.on_both(|own| {
+            (own.earlier, own.stretch) = (Some(own.disputed()), Stretch::default());
+            own.meter.cut();
+        });
         bill
     }
 }

@@ -14,15 +14,15 @@ use super::context::Context;
 use super::demand::{Demand, Demands};
 use super::holdings::Holdings;
 use super::part::Part;
-use super::record::{Ending, Record};
+use super::record::{Ending, Record, RecordLine};
 use super::service::ServiceUse;
 use super::standing::Standing;
 use super::subscriber::Subscriber;
 use super::uncharged::Uncharged;
 use crate::balance::{Charge, Funds, Line};
 use crate::model::{
-    AccountId, Amount, Conditions, CreditReply, CreditRequest, Dialect, Origin, RequestKind,
-    Serial, ServiceKey, SessionId, Time, Unit, limits,
+    AccountId, Amount, Conditions, CreditReply, CreditRequest, Dialect, Identity, Origin,
+    Quantities, RequestKind, Serial, ServiceKey, SessionId, Time, Unit, limits,
 };
 
 /// How many answers a session holds in its own value. A usual call never needs more, and a long
@@ -76,6 +76,14 @@ pub(crate) struct Session {
     /// If a partner prices it: those of its lines that belong to composites.
     #[n(15)]
     pub(super) joined: Option<Vec<Joined>>,
+    /// Those by which it has named its subscriber, with the account's own first.
+    #[cbor(n(16), default)]
+    pub(crate) identities: Vec<Identity>,
+    /// Holds its place among the `max_sessions` of its accounts.
+    #[n(17)]
+    pub(crate) channel: Option<Box<Line>>,
+    #[n(18)]
+    pub(super) emergencies: Option<Vec<EmergencyUse>>,
 }
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -87,6 +95,29 @@ pub(super) struct Joined {
     /// It has had a grant or usage in a session, and so keeps its component running.
     #[n(2)]
     pub(super) has_run: bool,
+}
+
+/// An emergency service of a session. It has no line, since nobody pays for it.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(super) struct EmergencyUse {
+    #[n(0)]
+    pub(super) key: ServiceKey,
+    #[n(1)]
+    pub(super) service: String,
+    #[n(2)]
+    pub(super) used: Quantities,
+    #[n(3)]
+    pub(super) is_granted: bool,
+}
+
+impl EmergencyUse {
+    pub(super) fn line(&self, realm: &str) -> RecordLine {
+        let mut counted = [Unit::Second, Unit::Octet, Unit::Event].into_iter();
+        let unit = counted.find(|unit| !self.used.of(*unit).is_zero()).unwrap_or(Unit::Second);
+        let mut line = RecordLine::blank(&self.service, realm, "", unit, self.used.of(unit));
+        line.rated.add("an emergency service", Amount::ZERO);
+        RecordLine { rating_group: self.key.rating_group, ..line }
+    }
 }
 
 /// The time of a session whose client does not count it.
@@ -117,6 +148,26 @@ pub(super) enum State {
     TimedOut,
     #[n(5)]
     Lost,
+}
+
+/// Why a session ends without a request of its own.
+#[derive(Clone, Copy)]
+pub(crate) enum Closing {
+    Silent,
+    /// Its client has restarted, or no longer knows it.
+    Lost,
+    /// It is a sub-session, and its session has ended.
+    WithParent,
+}
+
+impl Closing {
+    pub(super) fn state(self) -> State {
+        match self {
+            Self::Silent => State::TimedOut,
+            Self::Lost => State::Lost,
+            Self::WithParent => State::Terminated,
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, Encode, Decode)]
@@ -297,6 +348,9 @@ impl Session {
             record: None,
             uncharged: None,
             joined: None,
+            identities: Vec::new(),
+            channel: None,
+            emergencies: None,
         }
     }
 
@@ -369,6 +423,7 @@ impl Session {
     /// Takes over what the session of a new sub-session has said.
     pub(crate) fn follow(&mut self, parent: Self) {
         self.subscriber = parent.subscriber;
+        self.identities = parent.identities;
         self.conditions = parent.conditions;
         self.client.adds_services = parent.client.adds_services;
     }
@@ -418,7 +473,25 @@ impl Session {
         self.lines.iter().map(Line::reserved).sum()
     }
 
+    pub(super) fn has_emergency(&self) -> bool {
+        self.emergencies.iter().flatten().any(|own| own.is_granted)
+    }
+
+    /// Whether it has had emergency services, and has drawn on no account.
+    pub(crate) fn is_only_emergency(&self) -> bool {
+        self.emergencies.is_some() && self.lines.is_empty() && self.channel.is_none()
+    }
+
+    /// One with an emergency service is never aborted. Its other services are refused when they report.
     pub(crate) fn demand(&mut self, demand: Demand, now: Time) {
+        if self.is_only_emergency() {
+            return;
+        }
+        if demand == Demand::Stop && self.has_emergency() {
+            self.demand(Demand::Report, now);
+            self.demands.stopped = true;
+            return;
+        }
         let is_in_vain = (demand == Demand::Reclaim && self.reserved().is_zero())
             || (demand != Demand::Stop && self.client.dialect().no_reauthorisation);
         if self.is_open() && !self.client.offline && !is_in_vain {
@@ -447,8 +520,38 @@ impl Session {
         }
     }
 
+    /// Notes what a request says of it. Gives its time, and whether the conditions have changed.
+    pub(super) fn hear(
+        &mut self,
+        request: &CreditRequest,
+        context: Context<'_>,
+    ) -> Option<(Time, bool)> {
+        if self.state == State::Events {
+            self.state = (request.kind == RequestKind::Initial).then_some(State::Unstarted)?;
+        }
+        self.version = Some(context.version);
+        self.client.multiple |= request.multiple;
+        self.client.adds_services |= request.adds_services;
+        self.client.dialect = request.dialect;
+        if self.client.origin != request.origin {
+            self.client.origin.clone_from(&request.origin);
+        }
+        if !self.has_begun() && !request.identities.is_empty() {
+            self.identities.clone_from(&request.identities);
+        }
+        Some((
+            self.times.hear(request.at, context.arrived),
+            self.conditions.update(&request.conditions),
+        ))
+    }
+
     /// Notes whose it is.
-    pub(super) fn belong_to(&mut self, Holdings { subscriber, funds, .. }: &Holdings<'_>) {
+    pub(super) fn belong_to(&mut self, holdings: &Holdings<'_>) {
+        let Holdings { subscriber, funds, .. } = holdings;
+        if !self.has_begun() && self.identities.len() > 1 {
+            let own = holdings.place_of_own(&self.identities);
+            self.identities.swap(0, own);
+        }
         self.subscriber.get_or_insert_with(|| subscriber.clone());
         self.group.clone_from(&funds.accounts.get(funds.usual.subscriber()).profile.group);
     }
@@ -457,6 +560,32 @@ impl Session {
         (self.state, self.demands.pending) = (state, None);
         self.services.iter_mut().for_each(|service| service.grant.extra_seconds = 0);
         (0..self.lines.len()).for_each(|id| funds.lapse(&mut self.lines, id));
+        funds.free_channel(&mut self.channel);
+    }
+
+    /// A record without lines.
+    pub(super) fn begin_record(&self, id: Serial, parties: (&Subscriber, &AccountId)) -> Record {
+        let ending = match self.state {
+            State::TimedOut => Ending::TimedOut,
+            State::Lost => Ending::Lost,
+            _ => Ending::Terminated,
+        };
+        let mut record = Record::new(
+            id,
+            self.id.clone(),
+            parties,
+            ending,
+            (self.times.started, self.times.latest),
+        );
+        record.describe(self.identities.first(), &self.conditions);
+        (record.catalog_version, record.offline) = (self.version, self.client.offline);
+        record
+    }
+
+    /// Those of a record for what was not charged.
+    pub(super) fn free_lines(&self, realm: &str) -> impl Iterator<Item = RecordLine> {
+        let emergencies = self.emergencies.iter().flatten().map(move |own| own.line(realm));
+        emergencies.chain(self.uncharged.iter().flatten().map(Uncharged::line))
     }
 
     pub(super) fn standing_of(&self, line: usize) -> Option<&Standing> {
@@ -502,27 +631,14 @@ impl Session {
             append(&mut bill.charges, charges);
             bill.overdrawn |= overdrawn;
         }
-        bill.lines.extend(self.uncharged.iter().flatten().map(Uncharged::line));
+        bill.lines.extend(self.free_lines(&context.prices.realm));
         if bill.lines.is_empty() && (was_cut || !is_priced_here) {
             return;
         }
-        let ending = match self.state {
-            State::TimedOut => Ending::TimedOut,
-            State::Lost => Ending::Lost,
-            _ => Ending::Terminated,
-        };
         let id = if is_priced_here { *self.record.get_or_insert(serial) } else { context.serial() };
         let payer = bill.lines.first().and_then(|line| line.payer.as_ref());
         let parties = (&holdings.subscriber, payer.unwrap_or(holdings.funds.usual.payer()));
-        let mut record = Record::new(
-            id,
-            self.id.clone(),
-            parties,
-            ending,
-            (self.times.started, self.times.latest),
-        );
-        (record.called, record.catalog_version) = (self.conditions.called.clone(), self.version);
-        record.offline = self.client.offline;
+        let mut record = self.begin_record(id, parties);
         bill.enter(&mut record);
         holdings.records.reserve_exact(1);
         holdings.records.push(record);

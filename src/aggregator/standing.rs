@@ -5,6 +5,7 @@ use minicbor::{Decode, Encode};
 use super::composite::Composite;
 use super::part::Part;
 use super::subscriber::Subscriber;
+use super::wholesale::{self, Wholesale};
 use crate::balance::{Funds, Home, Purpose, Scope, ServiceName, Source};
 use crate::model::{Composed, Conditions, Refusal, SessionId, Text, limits};
 use crate::rating::{Choice, Component, Facts, PriceList, Service};
@@ -35,6 +36,7 @@ pub(super) struct Placement {
     pub(super) purpose: Purpose,
     /// The composite of a roamer, as the home knows it.
     pub(super) at_home: Option<Box<SessionId>>,
+    pub(super) wholesale: Option<Wholesale>,
 }
 
 impl Placement {
@@ -52,7 +54,8 @@ impl Placement {
             let (visited, provider) = (Some(realm.to_string()), Some(realm.clone()));
             let purpose = purpose(&choice, scope, facts.conditions.called.as_deref(), prices);
             let (source, purpose) = (funds.usual.clone(), Purpose { visited, provider, ..purpose });
-            return Ok(Self { choice, standing: None, source, purpose, at_home: None });
+            let wholesale = wholesale::find(&choice, facts, funds, prices)?;
+            return Ok(Self { choice, standing: None, source, purpose, at_home: None, wholesale });
         }
         let service = prices.service_for(facts)?;
         let own = prices.service(service);
@@ -61,6 +64,7 @@ impl Placement {
         let tariff = standing
             .as_ref()
             .and_then(|standing| standing.tariff)
+            .or_else(|| prices.reseller(funds.reseller())?.retail.of(own))
             .unwrap_or_else(|| own.tariff_for(facts));
         let tariff = match (part, prices.tariffs[tariff].volume) {
             (Part::Volume, volume) => volume.ok_or(Refusal::NotCharged)?,
@@ -84,7 +88,13 @@ impl Placement {
                 None => Some(standing.composite.clone()),
             };
         }
-        Ok(Self { choice, standing, source, purpose, at_home: at_home.map(Box::new) })
+        // What a sponsor pays for, no reseller has sold.
+        let wholesale = if source == funds.usual {
+            wholesale::find(&choice, facts, funds, prices)?
+        } else {
+            None
+        };
+        Ok(Self { choice, standing, source, purpose, at_home: at_home.map(Box::new), wholesale })
     }
 
     /// Refuses a service that needs a ticket which `conditions` lack. Money needs none.

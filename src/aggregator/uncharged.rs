@@ -79,7 +79,8 @@ pub(crate) fn of_stranger(request: &CreditRequest, context: Context<'_>) -> Opti
         Ending::Terminated,
         (at, at),
     );
-    (record.called, record.offline) = (request.conditions.called.clone(), true);
+    record.describe(request.identities.first(), &request.conditions);
+    record.offline = true;
     record.lines.push(Uncharged { cause: None, rating_group: None, usage }.line_because(&why));
     Some(record)
 }

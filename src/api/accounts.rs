@@ -1,6 +1,6 @@
 //! Routes for accounts and their money.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use axum::Json;
 use axum::extract::State;
@@ -9,18 +9,19 @@ use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::Shared;
 use super::extract::{
-    Body, IdempotencyKey, Order, Path, Query, name_after, name_cursor, page_size,
+    Body, IdempotencyKey, Order, Path, Query, Raw, name_after, name_cursor, page_size,
 };
 use super::problem::Problem;
 use super::queries::Kind;
+use super::{Api, Shared};
 use crate::balance::{
-    Account, Bundle, Measure, Profile, ServiceLimits, Subscription, Transaction, TransactionKind,
+    Account, Bundle, Measure, Profile, ServiceLimits, Subscription, Suspension, Transaction,
+    TransactionKind,
 };
 use crate::engine;
-use crate::ledger::{Deposit, ImportReport, NewAccount, Page, Paging, commands};
-use crate::model::{AccountId, Amount, Identity, Serial, Time, Unit, Units};
+use crate::ledger::{Deposit, ImportReport, LedgerError, NewAccount, Page, Paging, commands};
+use crate::model::{AccountId, Amount, Identity, Pattern, Serial, Time, Unit, Units};
 use crate::payment::Certificates;
 
 #[derive(Serialize, ToSchema)]
@@ -41,7 +42,20 @@ pub(super) struct AccountView {
     limits: Option<BTreeMap<String, ServiceLimits>>,
     thresholds: Option<Vec<Amount>>,
     payer_certificate: Option<String>,
+    reseller: Option<Box<str>>,
+    shared_monthly_limit: Option<Amount>,
+    max_sessions: Option<u32>,
+    #[schema(value_type = Option<Vec<String>>)]
+    barred: Option<Vec<Pattern>>,
+    shared_terms: bool,
+    /// Identities that are refused.
+    blocked: Vec<Identity>,
     suspended: bool,
+    suspension: Option<Suspension>,
+    /// How many accounts it pays for.
+    lines: u64,
+    /// What it and its lines have spent on usage in this calendar month.
+    shared_spent_this_month: Amount,
     /// What the user has spent on usage in this calendar month, whoever paid.
     spent_this_month: Amount,
     /// The same for the running period of each of `limits` that has one.
@@ -62,6 +76,8 @@ impl From<Account> for AccountView {
             reserved: account.reserved(),
             available: account.available(),
             spent_this_month: account.spent_in_month(now),
+            shared_spent_this_month: account.shared_spent_in_month(now),
+            suspension: account.suspension(),
             spent_this_period: account.spent_in_periods(now),
             plan: account.subscription.as_ref().map(PlanView::from),
             bundles: account
@@ -81,6 +97,13 @@ impl From<Account> for AccountView {
             thresholds: account.profile.thresholds,
             payer_certificate: account.profile.payer_certificate,
             suspended: account.suspended,
+            reseller: account.profile.reseller,
+            shared_monthly_limit: account.profile.shared_monthly_limit,
+            max_sessions: account.profile.max_sessions,
+            barred: account.profile.barred,
+            shared_terms: account.profile.shared_terms.is_some(),
+            blocked: account.blocked,
+            lines: account.dependants,
             created: account.created,
             warnings: Vec::new(),
         }
@@ -98,6 +121,8 @@ pub(super) struct BundleView {
     left: String,
     reserved: String,
     expires: Option<Time>,
+    /// `left` then only counts down from a very large number.
+    unlimited: bool,
 }
 
 impl From<&Bundle> for BundleView {
@@ -112,6 +137,7 @@ impl From<&Bundle> for BundleView {
             left: text(bundle.left),
             reserved: text(bundle.held),
             expires: bundle.expires,
+            unlimited: bundle.is_unlimited(),
         }
     }
 }
@@ -122,11 +148,20 @@ struct PlanView {
     id: String,
     /// Null while the fee is unpaid.
     paid_until: Option<Time>,
+    /// What is set for the end of the period.
+    next: Option<NextPlan>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct NextPlan {
+    /// Null for a cancellation.
+    id: Option<String>,
 }
 
 impl From<&Subscription> for PlanView {
     fn from(subscription: &Subscription) -> Self {
-        Self { id: subscription.plan.clone(), paid_until: subscription.paid_until() }
+        let next = subscription.next.clone().map(|own| NextPlan { id: own.0 });
+        Self { id: subscription.plan.clone(), paid_until: subscription.paid_until(), next }
     }
 }
 
@@ -135,6 +170,8 @@ impl From<&Subscription> for PlanView {
 pub(super) struct AccountFilter {
     /// Only the account that has this identity.
     identity: Option<Identity>,
+    /// Only the lines of this account: those that it pays for.
+    payer: Option<AccountId>,
     /// `next` of the page before.
     cursor: Option<String>,
     /// Items on a page: 100 unless set, 1000 at most.
@@ -151,11 +188,17 @@ pub(super) async fn list(
     let (after, limit) = (name_cursor(filter.cursor)?, page_size(filter.limit)?);
     if let Some(identity) = filter.identity {
         let found = api.query(Kind::Lookup, move |reader| reader.account_of(&identity)).await?;
-        let items = found.into_iter().map(AccountView::from).collect();
+        let is_its = |own: &Account| filter.payer.is_none() || own.profile.payer == filter.payer;
+        let items = found.into_iter().filter(is_its).map(AccountView::from).collect();
         return Ok(Json(Page { items, next: None }).into_response());
     }
     api.list(&headers, move |lists, next| {
-        Ok(lists.accounts(name_after(next, &after).as_deref(), limit)?.map(AccountView::from))
+        let after = name_after(next, &after);
+        let page = match &filter.payer {
+            Some(payer) => lists.lines(payer, after.as_deref(), limit)?,
+            None => lists.accounts(after.as_deref(), limit)?,
+        };
+        Ok(page.map(AccountView::from))
     })
     .await
 }
@@ -176,6 +219,29 @@ fn check_certificate(profile: &Profile) -> Result<(), Problem> {
     })
 }
 
+impl Api {
+    async fn profile_warnings(&self, profiles: &[&Profile]) -> Result<Vec<String>, Problem> {
+        let (mut warnings, catalog) =
+            (self.limit_warnings(profiles).await?, self.publisher.catalog().await);
+        for id in BTreeSet::from_iter(profiles.iter().filter_map(|own| own.reseller.as_deref())) {
+            let Some(account) = catalog.prices.reseller(Some(id)).map(|own| own.account.clone())
+            else {
+                warnings
+                    .push(format!("the catalog has no reseller {id:?}, so nobody pays wholesale"));
+                continue;
+            };
+            if let Err(missing @ LedgerError::NoAccount(_)) =
+                self.query(Kind::Lookup, move |reader| Ok(reader.account(&account))).await?
+            {
+                warnings.push(format!(
+                    "the customers of the reseller {id:?} are refused while {missing}"
+                ));
+            }
+        }
+        Ok(warnings)
+    }
+}
+
 /// Create an account, or replace its identities and settings
 ///
 /// Never changes the balance. 409 if another account has one of the identities.
@@ -188,7 +254,7 @@ pub(super) async fn put(
 ) -> Result<(StatusCode, Json<AccountView>), Problem> {
     check_certificate(&profile)?;
     let (account, is_new) = api.engine.put_account(id, profile).await?;
-    let warnings = api.limit_warnings(&[&account.profile]).await?;
+    let warnings = api.profile_warnings(&[&account.profile]).await?;
     let view = AccountView { warnings, ..AccountView::from(account) };
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(view)))
 }
@@ -267,13 +333,24 @@ pub(super) async fn transactions(
     api.list(&headers, move |lists, next| lists.transactions(&id, paging.after(next))).await
 }
 
-/// Refuse all new use
-#[utoipa::path(post, path = "/v1/accounts/{id}/suspension", params(("id" = AccountId, Path)), responses((status = OK, body = AccountView)))]
+/// Refuse all new use, or only what is chargeable
+///
+/// The body may be left out. Emergency services are never refused.
+#[utoipa::path(post, path = "/v1/accounts/{id}/suspension", params(("id" = AccountId, Path)),
+    request_body = Option<Suspension>, responses((status = OK, body = AccountView)))]
 pub(super) async fn suspend(
     State(api): Shared,
     Path(id): Path<AccountId>,
+    Raw(body): Raw,
 ) -> Result<Json<AccountView>, Problem> {
-    Ok(Json(api.engine.run(commands::set_suspended(id, true)).await?.into()))
+    let suspension: Option<Suspension> =
+        if body.trim_ascii().is_empty() { None } else { Body::read(&body)?.0 };
+    Ok(Json(
+        api.engine
+            .run(commands::set_suspension(id, Some(suspension.unwrap_or_default())))
+            .await?
+            .into(),
+    ))
 }
 
 /// Lift a suspension
@@ -282,7 +359,7 @@ pub(super) async fn resume(
     State(api): Shared,
     Path(id): Path<AccountId>,
 ) -> Result<Json<AccountView>, Problem> {
-    Ok(Json(api.engine.run(commands::set_suspended(id, false)).await?.into()))
+    Ok(Json(api.engine.run(commands::set_suspension(id, None)).await?.into()))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -312,6 +389,6 @@ pub(super) async fn import(
     // Only what has been accepted is within the limits of a profile.
     let accepted = if report.conflicts.is_empty() { &accounts[..] } else { &[] };
     let profiles: Vec<&Profile> = accepted.iter().map(|account| &account.profile).collect();
-    let warnings = api.limit_warnings(&profiles).await?;
+    let warnings = api.profile_warnings(&profiles).await?;
     Ok(Json(ImportReport { warnings, ..report }))
 }

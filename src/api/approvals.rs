@@ -192,10 +192,7 @@ async fn give_ticket(
     let user = match account.roamer() {
         Some(user) => Some(user),
         None => {
-            api.read(move |reader| {
-                Ok(reader.account(&account)?.profile.identities.into_iter().next())
-            })
-            .await?
+            api.read(move |reader| Ok(reader.account(&account)?.profile.members().next())).await?
         }
     };
     let user = user.ok_or_else(|| {

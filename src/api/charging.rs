@@ -13,6 +13,7 @@ use super::problem::Problem;
 use super::secrets::{random_bytes, sha256};
 use super::{Api, Shared};
 use crate::ledger::{Keyed, commands};
+use crate::mediation::Emergencies;
 use crate::model::{
     AccountId, Action, Amount, Conditions, CreditReply, CreditRequest, Identity, Invalid, Origin,
     Quantities, Refund, Refusal, RequestKind, Serial, ServiceRequest, SessionId, Unit, Units,
@@ -302,7 +303,9 @@ impl Api {
         let is_start = request.kind == RequestKind::Initial;
         let names_composite = request.conditions.composite.is_some();
         let buys = matches!(request.kind, RequestKind::Initial | RequestKind::Event(Action::Debit));
-        let bought = (buys && !self.federation.issuers().is_empty()).then(|| request.clone());
+        let fallback = self.settings.emergencies.fallback(&request);
+        let bought = (buys && fallback.is_none() && !self.federation.issuers().is_empty())
+            .then(|| request.clone());
         if let Some(bought) =
             bought.as_ref().filter(|own| own.identities.is_empty() && own.assertion.is_none())
         {
@@ -312,7 +315,10 @@ impl Api {
             );
             return Err(self.ask_for_payment(problem, bought.clone()).await?);
         }
-        let mut reply = self.engine.run(commands::credit(request, Some(keyed))).await?;
+        let mut reply = match (fallback, self.engine.run(commands::credit(request, Some(keyed)))) {
+            (Some(fallback), answer) => Emergencies::or(fallback, answer).await,
+            (None, answer) => answer.await?,
+        };
         // `granted` does not apply to a refund.
         reply.services.retain(|_| !is_refund);
         match (reply.refusal, reply.try_into(), bought) {

@@ -38,8 +38,13 @@ impl<S: Sync + Send, T: DeserializeOwned> FromRequest<S> for Body<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
-        let Raw(bytes) = Raw::from_request(request, state).await?;
-        let json = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+        Self::read(&Raw::from_request(request, state).await?.0)
+    }
+}
+
+impl<T: DeserializeOwned> Body<T> {
+    pub(super) fn read(bytes: &[u8]) -> Result<Self, Problem> {
+        let json = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
         serde_json::from_slice(json).map(Self).map_err(|error| match error.is_data() {
             true => Problem::new(StatusCode::UNPROCESSABLE_ENTITY, error),
             false => {

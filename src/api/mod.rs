@@ -13,6 +13,7 @@ mod documents;
 mod done;
 mod extract;
 mod federation;
+mod identities;
 mod listener;
 mod offers;
 mod operators;
@@ -97,7 +98,7 @@ type Shared = State<Arc<Api>>;
 #[openapi(
     info(title = "Tariffa", description = "Amounts are decimal strings. Errors are RFC 9457 problem documents."),
     security(("token" = [])),
-    components(schemas(Problem, extract::Order))
+    components(schemas(Problem, extract::Order, offers::When))
 )]
 struct Document;
 
@@ -155,6 +156,12 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(accounts::import))
         .routes(routes!(offers::add_bundle))
         .routes(routes!(offers::put_plan, offers::delete_plan))
+        .routes(routes!(offers::keep_plan))
+        .routes(routes!(offers::preview_plan))
+        .routes(routes!(offers::charge_fee))
+        .routes(routes!(identities::add, identities::remove))
+        .routes(routes!(identities::block, identities::unblock))
+        .routes(routes!(identities::holders))
         .routes(routes!(
             usage_limits::account_limits,
             usage_limits::put_account_limits,

@@ -1,16 +1,17 @@
-//! Routes for an account's bundles and its plan.
+//! Routes for an account's bundles, its plan and one-off fees.
 
 use axum::Json;
 use axum::extract::State;
-use serde::Deserialize;
-use utoipa::ToSchema;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 
 use super::Shared;
 use super::accounts::{AccountView, BundleView};
-use super::extract::{Body, IdempotencyKey, Path};
+use super::extract::{Body, IdempotencyKey, Path, Query};
 use super::problem::Problem;
-use crate::ledger::commands;
-use crate::model::{AccountId, Time};
+use crate::aggregator::Record;
+use crate::ledger::{PlanChange, commands};
+use crate::model::{AccountId, Amount, Time};
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -38,30 +39,143 @@ pub(super) async fn add_bundle(
     ))
 }
 
+#[derive(Clone, Copy, Default, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum When {
+    #[default]
+    Now,
+    PeriodEnd,
+}
+
+impl When {
+    fn change(self, plan: Option<String>) -> PlanChange {
+        match self {
+            Self::Now => PlanChange::Now(plan),
+            Self::PeriodEnd => PlanChange::AtPeriodEnd(plan),
+        }
+    }
+}
+
+async fn change(
+    State(api): Shared,
+    id: AccountId,
+    change: PlanChange,
+) -> Result<Json<AccountView>, Problem> {
+    Ok(Json(api.engine.run(commands::change_plan(id, change, false)).await?.0.into()))
+}
+
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct PlanOrder {
     /// Its id in the catalog.
     plan: String,
+    #[serde(default)]
+    when: When,
 }
 
-/// Put an account on a plan, and charge the first period
+/// Put an account on a plan and charge the first period, now or when the running period ends
 ///
-/// Changes nothing if it is on that plan already. 402 if the funds do not cover the fee.
-#[utoipa::path(put, path = "/v1/accounts/{id}/plan", request_body = PlanOrder, params(("id" = AccountId, Path)), responses((status = OK, body = AccountView)))]
+/// Changes nothing if it is on that plan already. 402 if the funds do not cover the fee, and 409 if the plan is closed.
+#[utoipa::path(put, path = "/v1/accounts/{id}/plan", request_body = PlanOrder, params(("id" = AccountId, Path)),
+    responses((status = OK, body = AccountView)))]
 pub(super) async fn put_plan(
-    State(api): Shared,
+    api: Shared,
     Path(id): Path<AccountId>,
     Body(order): Body<PlanOrder>,
 ) -> Result<Json<AccountView>, Problem> {
-    Ok(Json(api.engine.run(commands::set_plan(id, Some(order.plan))).await?.into()))
+    change(api, id, order.when.change(Some(order.plan))).await
 }
 
-/// Take an account off its plan; its bundles last until they expire
-#[utoipa::path(delete, path = "/v1/accounts/{id}/plan", params(("id" = AccountId, Path)), responses((status = OK, body = AccountView)))]
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Cancellation {
+    /// At once, unless set.
+    when: Option<When>,
+}
+
+/// Take an account off its plan; its bundles last until they expire, unless the plan prorates
+#[utoipa::path(delete, path = "/v1/accounts/{id}/plan", params(("id" = AccountId, Path), Cancellation),
+    responses((status = OK, body = AccountView)))]
 pub(super) async fn delete_plan(
-    State(api): Shared,
+    api: Shared,
+    Path(id): Path<AccountId>,
+    Query(order): Query<Cancellation>,
+) -> Result<Json<AccountView>, Problem> {
+    change(api, id, order.when.unwrap_or_default().change(None)).await
+}
+
+/// Take back a change or a cancellation that is set for the end of the period
+#[utoipa::path(delete, path = "/v1/accounts/{id}/plan/next", params(("id" = AccountId, Path)),
+    responses((status = OK, body = AccountView)))]
+pub(super) async fn keep_plan(
+    api: Shared,
     Path(id): Path<AccountId>,
 ) -> Result<Json<AccountView>, Problem> {
-    Ok(Json(api.engine.run(commands::set_plan(id, None)).await?.into()))
+    change(api, id, PlanChange::Withdraw).await
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Proposal {
+    /// Without it, a cancellation.
+    plan: Option<String>,
+    /// At once, unless set.
+    when: Option<When>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct PlanFee {
+    time: Time,
+    reason: String,
+    /// Negative for what is given back.
+    amount: Amount,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct PlanPreview {
+    fees: Vec<PlanFee>,
+    total: Amount,
+    /// As it would be at once.
+    account: AccountView,
+}
+
+/// Say what a change of plan or a cancellation would book, and change nothing
+#[utoipa::path(get, path = "/v1/accounts/{id}/plan/preview", params(("id" = AccountId, Path), Proposal),
+    responses((status = OK, body = PlanPreview)))]
+pub(super) async fn preview_plan(
+    State(api): Shared,
+    Path(id): Path<AccountId>,
+    Query(order): Query<Proposal>,
+) -> Result<Json<PlanPreview>, Problem> {
+    let change = order.when.unwrap_or_default().change(order.plan);
+    let (account, fees) = api.engine.run(commands::change_plan(id, change, true)).await?;
+    let fees: Vec<_> =
+        fees.into_iter().map(|(time, reason, amount)| PlanFee { time, reason, amount }).collect();
+    Ok(Json(PlanPreview {
+        total: fees.iter().map(|own| own.amount).sum(),
+        fees,
+        account: account.into(),
+    }))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Fee {
+    amount: Amount,
+    /// What it is for, as its record says.
+    reason: String,
+}
+
+/// Book a one-off fee
+///
+/// 402 if the funds do not cover it, unless the account or its payer is on a postpaid plan.
+#[utoipa::path(post, path = "/v1/accounts/{id}/fees", request_body = Fee,
+    params(("id" = AccountId, Path), ("Idempotency-Key" = String, Header)), responses((status = OK, body = Record)))]
+pub(super) async fn charge_fee(
+    State(api): Shared,
+    Path(id): Path<AccountId>,
+    key: IdempotencyKey,
+    Body(fee): Body<Fee>,
+) -> Result<Json<Record>, Problem> {
+    Ok(Json(api.engine.run(commands::charge_fee(id, (fee.reason, fee.amount), key.0)).await?))
 }

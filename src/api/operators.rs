@@ -42,9 +42,12 @@ fn rule(method: &Method, path: &str) -> (Role, bool) {
         (_, ["decks", _, "checks"] | ["federation", _, "reconciliations"]) => {
             (Role::Support, false)
         }
-        (_, ["accounts", _, "topups" | "bundles" | "suspension"] | ["sessions", ..]) => {
-            (Role::Support, true)
-        }
+        (
+            _,
+            ["accounts", _, "topups" | "bundles" | "suspension"]
+            | ["accounts", _, "identities", _, "block"]
+            | ["sessions", ..],
+        ) => (Role::Support, true),
         // Usage leaves charge records.
         (_, ["services", _, "events" | "sessions", ..]) => (Role::Admin, false),
         _ => (Role::Admin, true),

@@ -7,11 +7,13 @@ use tokio::sync::Mutex;
 use crate::catalog::{Catalog, Kept, Pieces};
 use crate::engine::{self, Cause, Engine};
 use crate::ledger::{CatalogFiles, LedgerError, Result};
+use crate::mediation::Settings;
 use crate::model::{Invalid, limits};
 use crate::rating::{Composition, Coverage, Registration};
 
 pub(crate) struct Publisher {
     engine: Engine,
+    settings: Arc<Settings>,
     /// What the files said. Holding it is what keeps two changes apart.
     files: Mutex<Arc<Catalog>>,
     pub(super) followed: Mutex<Followed>,
@@ -41,8 +43,8 @@ async fn shared(mut catalog: Catalog) -> Result<Arc<Catalog>> {
 }
 
 impl Publisher {
-    pub(crate) fn new(engine: Engine) -> Self {
-        Self { engine, files: Mutex::default(), followed: Mutex::default() }
+    pub(crate) fn new(engine: Engine, settings: Arc<Settings>) -> Self {
+        Self { engine, settings, files: Mutex::default(), followed: Mutex::default() }
     }
 
     /// Puts newly read files in force, and gives the version. A cluster gets them `packed`.
@@ -68,6 +70,7 @@ impl Publisher {
             CatalogFiles(new.map(|(name, bytes)| (name, Some(bytes.into()))).chain(gone).collect())
         });
         let version = self.publish(&catalog, Cause::Files(changes)).await?;
+        self.settings.emergencies.follow(&catalog.prices);
         (*files, *self.followed.lock().await) = (catalog, Followed { mark, is_same: true });
         Ok(version)
     }
@@ -75,6 +78,7 @@ impl Publisher {
     /// Takes files that are not put in force by this node.
     pub(super) async fn adopt(&self, catalog: Catalog) -> Result<()> {
         let catalog = shared(catalog).await?;
+        self.settings.emergencies.follow(&catalog.prices);
         *self.files.lock().await = catalog;
         Ok(())
     }

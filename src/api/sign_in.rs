@@ -20,7 +20,7 @@ use super::{Api, Shared};
 use crate::balance::Profile;
 use crate::engine;
 use crate::ledger::{NewAccount, commands, in_lower_case};
-use crate::model::{AccountId, Amount, Identity, IdentityKind};
+use crate::model::{AccountId, Identity, IdentityKind};
 use crate::payment::SignIn;
 
 const SIGNED_IN_FOR: Duration = Duration::from_secs(3600);
@@ -68,19 +68,7 @@ impl Api {
             // An import never changes an account that has the id already, and all spellings get one id.
             let user = in_lower_case(user);
             let profile = Profile { identities: vec![spelled], ..Profile::default() };
-            self.engine
-                .import(
-                    vec![NewAccount {
-                        id: user.parse()?,
-                        profile,
-                        balance: Amount::ZERO,
-                        plan: None,
-                        paid_until: None,
-                        suspended: false,
-                    }],
-                    None,
-                )
-                .await?;
+            self.engine.import(vec![NewAccount::new(user.parse()?, profile)], None).await?;
         }
         find().await?.map(|account| account.id).ok_or_else(|| {
             Problem::new(

@@ -10,7 +10,7 @@ use super::Api;
 use super::accounts::AccountView;
 use super::problem::Problem;
 use crate::ledger::Paging;
-use crate::model::{AccountId, Identity};
+use crate::model::{AccountId, Amount, Identity};
 use crate::payment::SignIn;
 
 /// Sessions, and charges, on the page.
@@ -103,11 +103,21 @@ pub(super) async fn account(api: &Api, id: AccountId) -> Result<Response, Proble
         })
         .await?;
     let charges = records.iter().filter(|record| record.account == id).map(|record| {
-        let each = |text: &dyn Fn(&crate::rating::Line) -> String| record.lines.iter().map(|line| text(&line.rated)).collect::<Vec<_>>().join(", ");
+        // What a reseller pays is not for its customers to know.
+let lines = || record.lines.iter().filter(|line| !line.wholesale);
+        let each = |text: &dyn Fn(&crate::rating::Line) -> String| lines().map(|line| text(&line.rated)).collect::<Vec<_>>().join(", ");
         let started = crate::model::Time::from_seconds(record.started.seconds());
-        json!({ "started": started, "service": each(&|line| line.service.clone()), "called": record.called, "used": each(&|line| line.unit.count(line.used)), "amount": record.amount })
+        json!({ "started": started, "service": each(&|line| line.service.clone()), "called": record.called, "used": each(&|line| line.unit.count(line.used)), "amount": lines().map(|line| line.rated.amount).sum::<Amount>() })
     });
-    let account = json!(AccountView::from(account));
+    let mut account = json!(AccountView::from(account));
+    for bundle in account["bundles"]
+        .as_array_mut()
+        .into_iter()
+        .flatten()
+        .filter(|own| own["unlimited"] == true)
+    {
+        bundle["left"] = "unlimited".into();
+    }
     let body = [
         table("Balance", &json!([account]), &["balance", "reserved", "available"]),
         table("Bundles", &account["bundles"], &["bundle", "left", "unit", "expires"]),

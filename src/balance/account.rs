@@ -3,18 +3,17 @@
 use std::collections::BTreeMap;
 
 use minicbor::{Decode, Encode};
-use serde::{Deserialize, Serialize};
+
 use smallvec::SmallVec;
-use utoipa::ToSchema;
 
 use super::counter::{self, Counted, Counter, Limited};
+use super::used_up::Told;
 use super::{
-    Book, Bundle, BundleOffer, Destinations, Line, Offers, Plan, PlanState, Postings,
-    ServiceLimits, ServiceName, Subscription, UsageLimits,
+    Book, Bundle, BundleOffer, Destinations, Line, PlanState, Postings, Profile, ServiceName,
+    Subscription, Suspension, SuspensionKind, Tenure, UsageLimits,
 };
 use crate::model::{
-    AccountId, Amount, Cycle, Identity, IdentityKind, Invalid, Serial, Text, Time, Units, Zone,
-    limits,
+    AccountId, Amount, Cycle, Identity, IdentityKind, Serial, Text, Time, Units, Zone, limits,
 };
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -59,6 +58,24 @@ pub(crate) struct Account {
     pub(super) profile_limits: Option<Vec<UsageLimits>>,
     #[n(17)]
     pub(crate) sharing: Option<Box<Sharing>>,
+    /// Without it, a suspension is from everything.
+    #[n(18)]
+    suspension: Option<Box<Suspension>>,
+    /// It may no longer have these identities.
+    #[cbor(n(19), default)]
+    pub(crate) blocked: Vec<Identity>,
+    /// The identities that it was not made with, each with when it got them. The latest come last.
+    #[cbor(n(20), default)]
+    gained: Vec<(Identity, Time)>,
+    /// What the grants of its lines hold.
+    #[cbor(n(21), default)]
+    pub(super) held_for_lines: Amount,
+    /// The open sessions that `max_sessions` has counted, each as a millionth.
+    #[cbor(n(22), default)]
+    pub(super) channels: Amount,
+    /// What the webhook has been told of its limits in their running periods.
+    #[cbor(n(23), default)]
+    pub(super) told: Vec<Told>,
 }
 
 /// For an account that other partitions of a cluster draw on.
@@ -70,85 +87,6 @@ pub(crate) struct Sharing {
     /// The one that gave out this serial has it now, and this copy may be out of date.
     #[n(1)]
     pub(crate) loan: Option<Serial>,
-}
-
-/// What the operator says about an account. None of it is money.
-#[derive(
-    Debug, Clone, Default, PartialEq, Eq, Encode, Decode, Serialize, Deserialize, ToSchema,
-)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct Profile {
-    /// By which the network names the user. Each belongs to one account.
-    #[n(0)]
-    #[serde(default)]
-    pub(crate) identities: Vec<Identity>,
-    /// How far the balance may go below zero. More than 0 makes the account postpaid.
-    #[n(1)]
-    #[serde(default)]
-    pub(crate) credit_limit: Amount,
-    /// Whose usage limits apply while the account has none of its own.
-    #[n(2)]
-    pub(crate) group: Option<AccountId>,
-    /// The account that pays for this one's usage and plan, and shares its bundles.
-    #[n(3)]
-    pub(crate) payer: Option<AccountId>,
-    /// The most that this user may spend on usage in a calendar month.
-    #[n(4)]
-    pub(crate) monthly_limit: Option<Amount>,
-    /// Balances at which the webhook is called, in place of those in the configuration.
-    #[n(5)]
-    pub(crate) thresholds: Option<Vec<Amount>>,
-    /// In PEM, one or more: whose keys may sign this account's requests for payment assertions.
-    #[n(6)]
-    pub(crate) payer_certificate: Option<String>,
-    /// The subscriber's, for people to read.
-    #[n(7)]
-    pub(crate) name: Option<Box<str>>,
-    /// Sets of limits by name, each for its own services. They hold beside any SUCL documents.
-    #[n(8)]
-    pub(crate) limits: Option<BTreeMap<String, ServiceLimits>>,
-}
-
-impl Profile {
-    /// Drops identities that are named twice, and checks the limits.
-    pub(crate) fn checked(mut self) -> Result<Self, Invalid> {
-        if self.identities.len() > limits::IDENTITIES {
-            return Err(Invalid(format!(
-                "an account has at most {} identities",
-                limits::IDENTITIES
-            )));
-        }
-        if self.credit_limit < Amount::ZERO {
-            return Err(Invalid(
-                "credit_limit must not be negative: 100 lets the balance go to -100".into(),
-            ));
-        }
-        if self.monthly_limit.is_some_and(|limit| limit < Amount::ZERO) {
-            return Err(Invalid("monthly_limit must not be negative".into()));
-        }
-        if self.thresholds.as_ref().is_some_and(|thresholds| thresholds.len() > limits::THRESHOLDS)
-        {
-            return Err(Invalid(format!(
-                "an account has at most {} thresholds",
-                limits::THRESHOLDS
-            )));
-        }
-        if self.payer_certificate.as_ref().is_some_and(|pem| pem.len() > limits::CERTIFICATE_BYTES)
-        {
-            return Err(Invalid(format!(
-                "payer_certificate has at most {} bytes",
-                limits::CERTIFICATE_BYTES
-            )));
-        }
-        if self.name.as_ref().is_some_and(|name| name.len() > limits::TEXT_BYTES) {
-            return Err(Invalid(format!("a name has at most {} bytes", limits::TEXT_BYTES)));
-        }
-        self.limits.take_if(|sets| sets.is_empty());
-        self.limits.iter().try_for_each(ServiceLimits::check_all)?;
-        let mut seen = std::collections::HashSet::new();
-        self.identities.retain(|identity| seen.insert(identity.clone()));
-        Ok(self)
-    }
 }
 
 impl Account {
@@ -171,7 +109,56 @@ impl Account {
             held_for_fees: Amount::ZERO,
             profile_limits: None,
             sharing: None,
+            suspension: None,
+            blocked: Vec::new(),
+            gained: Vec::new(),
+            held_for_lines: Amount::ZERO,
+            channels: Amount::ZERO,
+            told: Vec::new(),
         }
+    }
+
+    pub(crate) fn suspension(&self) -> Option<Suspension> {
+        self.suspended.then(|| self.suspension.as_deref().cloned().unwrap_or_default())
+    }
+
+    pub(crate) fn set_suspension(&mut self, suspension: Option<Suspension>) {
+        self.suspended = suspension.is_some();
+        self.suspension = suspension.filter(|own| *own != Suspension::default()).map(Box::new);
+    }
+
+    /// Whether it is suspended even from what is free.
+    pub(crate) fn is_stopped(&self) -> bool {
+        self.suspended && self.suspension.as_ref().is_none_or(|own| own.kind == SuspensionKind::All)
+    }
+
+    pub(crate) fn blocks(&self, identities: &[Identity]) -> bool {
+        self.blocked.iter().any(|blocked| identities.iter().any(|own| blocked.overlaps(own)))
+    }
+
+    /// Of an identity that it has.
+    pub(crate) fn tenure(&self, identity: &Identity) -> Tenure {
+        let gained = self.gained.iter().rfind(|(own, _)| own.overlaps(identity));
+        let from = gained.map_or(self.created, |(_, time)| *time);
+        Tenure { identity: identity.clone(), account: self.id.clone(), from, until: None }
+    }
+
+    /// Notes which of its identities are not among the `old` ones.
+    pub(crate) fn note_gains(&mut self, old: &[Identity], now: Time) {
+        let Self { profile, gained, created, .. } = self;
+        let new: Vec<_> = profile.identities.iter().flat_map(|own| own.without(old)).collect();
+        gained.retain(|(own, _)| profile.has(own) && !own.without(&new).is_empty());
+        gained.extend(new.into_iter().filter(|_| now != *created).map(|own| (own, now)));
+    }
+
+    /// The reseller whose customer it is, if this is its `payer`.
+    pub(crate) fn reseller<'a>(&'a self, payer: &'a Self) -> Option<&'a str> {
+        self.profile.reseller.as_deref().or(payer.profile.reseller.as_deref())
+    }
+
+    /// The plan whose prices it has.
+    pub(crate) fn pricing_plan<'a>(&'a self, payer: &'a Self) -> Option<&'a str> {
+        self.paid_plan().or_else(|| payer.profile.shared_terms.and(payer.paid_plan()))
     }
 
     pub(crate) fn loan(&self) -> Option<Serial> {
@@ -194,7 +181,8 @@ impl Account {
     pub(crate) fn number(&self) -> Option<Text> {
         let roamer = self.id.partner().and_then(|rest| rest.split_once(" e164:"));
         let mut parts = self.profile.identities.iter().map(Identity::parts);
-        let own = parts.find(|(kind, _)| *kind == IdentityKind::E164).map(|(_, number)| number);
+        let own = parts.find(|(kind, _)| *kind == IdentityKind::E164);
+        let own = own.and_then(|(_, numbers)| numbers.split('.').next());
         own.or(roamer.map(|(_, number)| number)).map(Text::from)
     }
 
@@ -213,7 +201,16 @@ impl Account {
     }
 
     pub(crate) fn spent_in_month(&self, now: Time) -> Amount {
-        counter::month(&self.counters, now).map(|month| month.value).unwrap_or_default()
+        self.in_month(&Counted::Month, now)
+    }
+
+    /// The same together with its lines.
+    pub(crate) fn shared_spent_in_month(&self, now: Time) -> Amount {
+        self.spent_in_month(now) + self.in_month(&Counted::LinesMonth, now)
+    }
+
+    fn in_month(&self, counted: &Counted, now: Time) -> Amount {
+        counter::month(&self.counters, counted, now).map(|month| month.value).unwrap_or_default()
     }
 
     /// `None` if the limits have no period.
@@ -278,9 +275,9 @@ impl Account {
         &mut self.counters[place]
     }
 
-    pub(super) fn month(&mut self, zone: &Zone, now: Time) -> &mut Counter {
-        let running = counter::month(&self.counters, now).map(|month| month.until);
-        self.counter(Counted::Month, running.unwrap_or_else(|| zone.end_of(Cycle::Month, now)), now)
+    pub(super) fn month(&mut self, counted: Counted, zone: &Zone, now: Time) -> &mut Counter {
+        let running = counter::month(&self.counters, &counted, now).map(|month| month.until);
+        self.counter(counted, running.unwrap_or_else(|| zone.end_of(Cycle::Month, now)), now)
     }
 
     /// A bundle or a period that is gone takes nothing.
@@ -299,6 +296,10 @@ impl Account {
             self.reserved += amount;
         } else if book == Book::Fees {
             self.held_for_fees += amount;
+        } else if book == Book::Lines {
+            self.held_for_lines += amount;
+        } else if book == Book::Channels {
+            self.channels += amount;
         } else if book == Book::Limits {
             match self.held.iter().position(|(known, _)| known == service) {
                 _ if amount.is_zero() => {}
@@ -315,11 +316,12 @@ impl Account {
 
     /// Gives no new bundle or counter a number that `postings` have.
     pub(crate) fn skip_numbers(&mut self, postings: &Postings) {
-        use Book::{Bonus, Bundle, Month, NamedPeriod, Period, Tier};
+        use Book::{Bonus, Bundle, LinesMonth, Month, NamedPeriod, Period, Tier};
         for posting in postings.iter() {
             if let Bundle(own)
             | Bonus(own)
             | Month(own)
+            | LinesMonth(own)
             | Period(own)
             | NamedPeriod(own, _)
             | Tier(own) = posting.book
@@ -332,6 +334,7 @@ impl Account {
     /// Sets aside what the holds of `lines` have of it, and nothing else.
     pub(crate) fn hold_only(&mut self, lines: &[Line]) {
         (self.reserved, self.held_for_fees, self.held) = Default::default();
+        (self.held_for_lines, self.channels) = Default::default();
         self.counters.iter_mut().for_each(|counter| counter.held = Amount::ZERO);
         self.bundles.iter_mut().for_each(|bundle| bundle.held = Units::ZERO);
         for line in lines {
@@ -349,6 +352,8 @@ impl Account {
             (Book::Balance, self.balance, self.reserved),
             (Book::Fees, Amount::ZERO, self.held_for_fees),
             (Book::Limits, Amount::ZERO, self.held_for(|_| true)),
+            (Book::Lines, Amount::ZERO, self.held_for_lines),
+            (Book::Channels, Amount::ZERO, self.channels),
         ];
         let bundles = (self.bundles.iter()).map(|bundle| {
             (
@@ -418,13 +423,13 @@ impl Account {
     pub(crate) fn add_bundle(
         &mut self,
         offer: &BundleOffer,
-        expires: Option<Time>,
+        (size, expires): (Units, Option<Time>),
         now: Time,
     ) -> &Bundle {
-        let BundleOffer { id, cover, size, .. } = offer;
+        let BundleOffer { id, cover, .. } = offer;
         if let Some(place) = self.same_bundle(offer, expires) {
             let same = &mut self.bundles[place];
-            (same.size, same.left) = (same.size + *size, same.left + *size);
+            (same.size, same.left, same.told) = (same.size + size, same.left + size, 0);
             return same;
         }
         if self.bundles.len() >= limits::BUNDLES {
@@ -440,31 +445,13 @@ impl Account {
             number: self.last_number,
             name: id.clone(),
             cover: cover.clone(),
-            size: *size,
-            left: *size,
+            size,
+            left: size,
             held: Units::ZERO,
             expires,
+            told: 0,
         });
         &self.bundles[self.bundles.len() - 1]
-    }
-
-    /// Gives it a plan's bundles for the period that begins at `start`, and ends `count` periods
-    /// after `anchor`.
-    pub(crate) fn add_bundles_of(
-        &mut self,
-        (plan, offers): (&Plan, &Offers),
-        (start, anchor, count): (Time, Time, i64),
-        zone: &Zone,
-        now: Time,
-    ) {
-        for offer in plan.bundles.iter().map(|&bundle| &offers.bundles[bundle]) {
-            let (more, lasts) = (i64::from(offer.rollover.unwrap_or(0)), offer.validity);
-            let expires = match lasts.filter(|_| more == 0) {
-                Some(validity) => zone.after(start, validity, 1),
-                None => zone.after(anchor, plan.period, count + more),
-            };
-            self.add_bundle(offer, Some(expires), now);
-        }
     }
 
     /// What new grants may cost. Negative after usage past a grant.

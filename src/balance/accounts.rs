@@ -4,8 +4,8 @@ use serde::Deserialize;
 use smallvec::SmallVec;
 
 use super::{
-    Account, AccountEvent, Book, Books, Bundle, Measure, PlanState, Posting, Postings, Purpose,
-    ServiceName, Transaction, TransactionKind, UsageLimits,
+    Account, AccountEvent, Book, Books, Bundle, Line, Measure, PlanState, Posting, Postings,
+    Purpose, ServiceName, Transaction, TransactionKind, UsageLimits,
 };
 use crate::model::{AccountId, Amount, Serial, Time, Units, Zone};
 
@@ -26,6 +26,8 @@ pub(crate) struct Party {
     pub(crate) opening_balance: Amount,
     pub(crate) opening_available: Amount,
     pub(crate) opening_plan: Option<PlanState>,
+    /// A service that it has been refused for lack of funds, with the price of one step.
+    pub(super) refused: Option<Box<(ServiceName, Amount)>>,
 }
 
 impl Party {
@@ -37,6 +39,7 @@ impl Party {
             opening_plan: account.plan_state(),
             account,
             group_limits: group_limits.map(Box::new),
+            refused: None,
         }
     }
 
@@ -45,11 +48,15 @@ impl Party {
         self.account.limits.as_ref().or(self.group_limits.as_deref())
     }
 
-    /// Every set that must hold for a service: the documents, and those of the profile.
-    pub(super) fn limits_on(&self, service: &ServiceName) -> impl Iterator<Item = &UsageLimits> {
+    /// The documents, and the sets of the profile.
+    pub(super) fn limit_sets(&self) -> impl Iterator<Item = &UsageLimits> {
         let documents = self.limits().into_iter().flat_map(UsageLimits::sets);
-        let all = documents.chain(self.account.profile_limits.iter().flatten());
-        all.filter(move |limits| limits.covers(service))
+        documents.chain(self.account.profile_limits.iter().flatten())
+    }
+
+    /// Those that must hold for a service.
+    pub(super) fn limits_on(&self, service: &ServiceName) -> impl Iterator<Item = &UsageLimits> {
+        self.limit_sets().filter(move |limits| limits.covers(service))
     }
 }
 
@@ -60,7 +67,7 @@ pub(crate) struct Accounts<'a> {
     pub(crate) books: Books,
     pub(crate) events: Vec<AccountEvent>,
     pub(crate) now: Time,
-    pub(super) zone: &'a Zone,
+    pub(crate) zone: &'a Zone,
     pub(super) realm: &'a str,
     pub(crate) overuse: Overuse,
 }
@@ -92,6 +99,14 @@ impl<'a> Accounts<'a> {
     pub(crate) fn get_mut(&mut self, id: &AccountId) -> &mut Account {
         let place = self.place(id);
         &mut self.parties[place].account
+    }
+
+    /// Notes that a line could not have even the step that costs `price`.
+    pub(crate) fn note_refused(&mut self, line: &Line, price: Amount) {
+        for id in line.source.accounts() {
+            let place = self.place(id);
+            self.parties[place].refused = Some((line.purpose.service.clone(), price).into());
+        }
     }
 
     /// An account, and the period limits that it has for a service with the services of each.

@@ -58,9 +58,19 @@ pub(crate) struct Bundle {
     pub(crate) held: Units,
     #[n(6)]
     pub(crate) expires: Option<Time>,
+    /// The highest percentage of use that the webhook has been told of.
+    #[cbor(n(7), default)]
+    pub(super) told: u8,
 }
 
 impl Bundle {
+    /// The size of one that has no limit. Nobody can use a tenth of it.
+    pub(crate) const UNLIMITED: Units = Units(20_000_000_000_000_000);
+
+    pub(crate) fn is_unlimited(&self) -> bool {
+        self.cover.measure != Measure::Money && self.size >= Self::UNLIMITED
+    }
+
     pub(crate) fn is_live(&self, now: Time) -> bool {
         !self.left.is_zero() && !self.has_expired(now)
     }

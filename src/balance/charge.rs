@@ -3,7 +3,7 @@
 use minicbor::{Decode, Encode};
 
 use super::{Book, Line, Posting, Postings, Purpose, Source};
-use crate::model::{Amount, Cost, Ladder, Pricer, Serial, SessionId, Units};
+use crate::model::{AccountId, Amount, Cost, Ladder, Pricer, Serial, SessionId, Units};
 
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct Charge {
@@ -42,6 +42,9 @@ pub(crate) struct Charge {
     /// What has been passed on to its provider.
     #[n(12)]
     pub(crate) shared: Option<Amount>,
+    /// What a reseller has paid for the same usage. A refund undoes both.
+    #[n(13)]
+    pub(crate) wholesale: Option<Box<Charge>>,
 }
 
 impl Charge {
@@ -61,14 +64,29 @@ impl Charge {
             session: None,
             is_folded: false,
             shared: None,
+            wholesale: None,
         }
+    }
+
+    /// Its own postings, and those of its wholesale charge.
+    pub(crate) fn all_postings(&self) -> impl Iterator<Item = &Postings> {
+        std::iter::once(self).chain(self.wholesale.as_deref()).map(|own| &own.postings)
+    }
+
+    /// All that undoing it needs.
+    pub(crate) fn accounts(&self) -> impl Iterator<Item = &AccountId> {
+        let resellers = self.wholesale.iter().flat_map(|own| own.postings.accounts());
+        self.source.accounts().into_iter().chain(resellers)
     }
 
     /// Takes what a line has been charged since this was last done. `None` if that is nothing.
     pub(crate) fn take(line: &mut Line, id: Serial, rating_group: Option<u32>) -> Option<Self> {
+        let wholesale =
+            line.wholesale.first_mut().and_then(|own| Self::take(own, id, rating_group));
         let (used, postings) = (std::mem::take(&mut line.unrecorded), &mut line.postings);
-        (!used.is_zero() || !postings.is_empty()).then(|| Self {
+        (!used.is_zero() || !postings.is_empty() || wholesale.is_some()).then(|| Self {
             used,
+            wholesale: wholesale.map(Box::new),
             rating_group,
             reference: line.reference.clone(),
             ..Self::fixed(id, line.source.clone(), line.purpose.clone(), std::mem::take(postings))
@@ -159,6 +177,7 @@ impl Charge {
             |counts: fn(Book) -> bool, wanted| part.draw(all.iter().rev(), counts, wanted);
         draw(|book| matches!(book, Book::Bundle(_)), last.bundled.as_amount());
         draw(|book| matches!(book, Book::Month(_)), paid);
+        draw(|book| matches!(book, Book::LinesMonth(_)), paid);
         draw(|book| matches!(book, Book::Period(_)), paid);
         draw(|book| matches!(book, Book::Tier(_)), last.counted.as_amount());
         // Each set of limits has counted all of it, in one period or in several.

@@ -23,6 +23,9 @@ pub(super) enum Counted {
     /// With a digest of the limits' name.
     #[n(3)]
     NamedPeriod(#[n(0)] u64),
+    /// What the account's lines have spent.
+    #[n(4)]
+    LinesMonth,
 }
 
 impl Counted {
@@ -74,6 +77,7 @@ impl Counter {
         match self.counted {
             Counted::Month => Book::Month(self.number),
             Counted::Period => Book::Period(self.number),
+            Counted::LinesMonth => Book::LinesMonth(self.number),
             Counted::Tier(_) => Book::Tier(self.number),
             Counted::NamedPeriod(name) => Book::NamedPeriod(self.number, name),
         }
@@ -81,10 +85,14 @@ impl Counter {
 }
 
 /// The counter of the calendar month that holds `now`, or of the next if the clock has gone back a little.
-pub(super) fn month(counters: &[Counter], now: Time) -> Option<&Counter> {
+pub(super) fn month<'a>(
+    counters: &'a [Counter],
+    counted: &Counted,
+    now: Time,
+) -> Option<&'a Counter> {
     let ends = now + Duration::from_micros(1)..now + Duration::from_secs(33 * 86_400);
     let running =
-        counters.iter().filter(|own| own.counted == Counted::Month && ends.contains(&own.until));
+        counters.iter().filter(|own| own.counted == *counted && ends.contains(&own.until));
     running.min_by_key(|counter| counter.until)
 }
 

@@ -73,6 +73,32 @@ pub(crate) enum AccountEvent {
         #[n(2)]
         cost: Amount,
     },
+    /// 80 or 100 percent of a bundle are used.
+    #[n(6)]
+    #[serde(rename = "bundle.used")]
+    BundleUsed {
+        #[n(0)]
+        account: AccountId,
+        #[n(1)]
+        bundle: String,
+        #[n(2)]
+        percent: u8,
+    },
+    /// The same for a limit in its period, or for the credit limit.
+    #[n(7)]
+    #[serde(rename = "limit.used")]
+    LimitUsed {
+        #[n(0)]
+        account: AccountId,
+        #[n(1)]
+        limit: String,
+        #[n(2)]
+        percent: u8,
+        #[n(3)]
+        amount: Amount,
+        #[n(4)]
+        spent: Amount,
+    },
 }
 
 impl AccountEvent {
@@ -99,6 +125,8 @@ impl AccountEvent {
             | Self::Degraded { account, .. }
             | Self::Ended { account, .. }
             | Self::RunsLow { account, .. }
+            | Self::BundleUsed { account, .. }
+            | Self::LimitUsed { account, .. }
             | Self::Unpaid { account, .. } => account,
         }
     }

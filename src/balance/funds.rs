@@ -9,10 +9,10 @@ use super::counter::Counted;
 use super::line::Hold;
 use super::sources::{self, View};
 use super::{
-    Accounts, Asked, Book, Bundle, Charge, Home, Line, Means, Measure, Postings, Purpose, Source,
-    Spent,
+    Account, Accounts, Asked, Book, Bundle, Charge, Home, Line, Means, Measure, Postings, Purpose,
+    Scope, ServiceName, Source, Spent,
 };
-use crate::model::{Amount, Cost, Cycle, Percent, Refusal, Time, Units};
+use crate::model::{Amount, Cost, Cycle, Identity, Percent, Refusal, Time, Units};
 
 /// One subscriber's sources, during one command.
 #[derive(Debug, Clone)]
@@ -58,9 +58,20 @@ impl<'a> Funds<'a> {
         self.home.as_mut().filter(|_| line.source == self.usual)
     }
 
-    /// The subscriber's plan, while it is paid for.
+    pub(crate) fn subscriber(&mut self) -> &mut Account {
+        self.accounts.get_mut(self.usual.subscriber())
+    }
+
+    /// The plan whose prices the subscriber has.
     pub(crate) fn plan(&self) -> Option<&str> {
-        self.accounts.get(self.usual.subscriber()).paid_plan()
+        self.accounts
+            .get(self.usual.subscriber())
+            .pricing_plan(self.accounts.get(self.usual.payer()))
+    }
+
+    /// The id of the reseller whose customer the subscriber is.
+    pub(crate) fn reseller(&self) -> Option<&str> {
+        self.accounts.get(self.usual.subscriber()).reseller(self.accounts.get(self.usual.payer()))
     }
 
     /// The usual source as far as it is in our own books. It is never asked by a message.
@@ -73,6 +84,57 @@ impl<'a> Funds<'a> {
 
     pub(crate) fn is_suspended(&self, source: &Source) -> bool {
         source.accounts().iter().any(|id| self.accounts.get(id).suspended)
+    }
+
+    /// Whether it is suspended even from what is free.
+    pub(crate) fn is_stopped(&self, source: &Source) -> bool {
+        source.accounts().iter().any(|id| self.accounts.get(id).is_stopped())
+    }
+
+    /// Whether the subscriber's account has blocked any of these.
+    pub(crate) fn blocks(&self, identities: &[Identity]) -> bool {
+        self.accounts.get(self.usual.subscriber()).blocks(identities)
+    }
+
+    /// Whether the subscriber, the payer or the reseller forbids a line's destination, whoever pays for it.
+    pub(crate) fn bars(&self, line: &Line) -> bool {
+        let mut all = self.usual.accounts().into_iter().chain(line.reseller());
+        all.any(|id| self.accounts.get(id).profile.bars(&line.purpose))
+    }
+
+    /// Has a session count among the `max_sessions` of the subscriber and the payer, as they are
+    /// now. Says false if one of them has no room, unless the session `is_running` already.
+    pub(crate) fn take_channel(
+        &mut self,
+        channel: &mut Option<Box<Line>>,
+        is_running: bool,
+    ) -> bool {
+        let is_running = is_running || channel.is_some();
+        self.free_channel(channel);
+        let ([subscriber, payer], mut shares) = (self.usual.accounts(), Postings::default());
+        for id in std::iter::once(subscriber).chain((payer != subscriber).then_some(payer)) {
+            let account = self.accounts.get(id);
+            let Some(most) = account.profile.max_sessions else { continue };
+            if !is_running && account.channels.millionths() >= most.into() {
+                return false;
+            }
+            shares.add(Some(id), Book::Channels, Units::ONE.as_amount());
+        }
+        if !shares.is_empty() {
+            let mut line = Line::new(
+                self.usual.clone(),
+                Purpose::money(ServiceName::default(), Scope::Estimate),
+            );
+            self.keep(&mut line, Hold { cost: Cost::default(), shares });
+            *channel = Some(line.into());
+        }
+        true
+    }
+
+    pub(crate) fn free_channel(&mut self, channel: &mut Option<Box<Line>>) {
+        if let Some(mut line) = channel.take() {
+            self.let_go(&mut line);
+        }
     }
 
     /// The money that a line of a [local](Self::local) source can have, outside any session.
@@ -145,6 +207,14 @@ impl<'a> Funds<'a> {
         Ok(means.map(|means| Means { list: means.list.min(list), ..means }))
     }
 
+    /// The same for a new grant. A source that is suspended from what is chargeable has nothing for one.
+    pub(crate) fn grantable(&self, lines: &[Line], id: usize) -> Asked<Result<Means, Refusal>> {
+        match self.is_suspended(&lines[id].source) {
+            true => Ok(Ok(Means { is_suspended: true, ..Means::of(Amount::ZERO) })),
+            false => self.means(lines, id),
+        }
+    }
+
     /// Lines of one source for which this is the same may use each other's money.
     pub(crate) fn plain_depth(&self, lines: &[Line], id: usize) -> Option<Amount> {
         sources::of(&lines[id].source).plain_depth(self.view(lines), id)
@@ -197,11 +267,13 @@ impl<'a> Funds<'a> {
         let line = &mut lines[id];
         let held = self.let_go(line);
         line.lapsed = line.lapsed.take().or(held);
+        (0..line.wholesale.len()).for_each(|own| self.lapse(&mut line.wholesale, own));
     }
 
     /// Holds again, for a late report, as much of a lapsed hold as its source still can.
     pub(crate) fn revive(&mut self, lines: &mut [Line], id: usize) {
         let line = &mut lines[id];
+        (0..line.wholesale.len()).for_each(|own| self.revive(&mut line.wholesale, own));
         let Some(Hold { cost, shares }) = line.lapsed.as_ref().filter(|_| line.hold.is_none())
         else {
             return;
@@ -225,6 +297,7 @@ impl<'a> Funds<'a> {
     }
 
     pub(crate) fn release(&mut self, lines: &mut [Line], id: usize) {
+        (0..lines[id].wholesale.len()).for_each(|own| self.release(&mut lines[id].wholesale, own));
         lines[id].lapsed = None;
         if let Some((hold, home)) = self.let_go(&mut lines[id]).zip(self.home_of(&lines[id])) {
             home.has_released(id, hold.cost);
@@ -244,7 +317,8 @@ impl<'a> Funds<'a> {
         let balance = most.map_or(due, |most| due.min(most.max(promised.of(Book::Balance))));
 
         let line = &mut lines[id];
-        let is_drawn = |book| !matches!(book, Book::Balance | Book::Limits | Book::Fees);
+        let is_drawn =
+            |book| !matches!(book, Book::Balance | Book::Limits | Book::Lines | Book::Fees);
         let mut postings =
             shares.iter().filter(|share| is_drawn(share.book)).cloned().collect::<Postings>();
         postings.add(Some(line.source.payer()), Book::Balance, -balance);
@@ -277,9 +351,14 @@ impl<'a> Funds<'a> {
     fn count_spending(&mut self, line: &Line, amount: Amount, postings: &mut Postings) {
         let (id, now, zone) = (line.source.subscriber(), self.accounts.now, self.accounts.zone);
         let (account, limits) = self.accounts.with_limits(id, &line.purpose.service);
-        postings.add(Some(id), account.month(zone, now).book(), amount);
+        postings.add(Some(id), account.month(Counted::Month, zone, now).book(), amount);
         for book in account.period_books(&limits, &line.purpose.service, now) {
             postings.add(Some(id), book, amount);
+        }
+        let payer = line.source.payer();
+        if payer != id {
+            let month = self.accounts.get_mut(payer).month(Counted::LinesMonth, zone, now);
+            postings.add(Some(payer), month.book(), amount);
         }
     }
 
@@ -293,6 +372,7 @@ impl<'a> Funds<'a> {
 
     /// Undoes what a line has been charged and no record has, so that it stands at `total` again.
     pub(crate) fn take_back(&mut self, line: &mut Line, total: Cost) {
+        line.wholesale.iter_mut().for_each(|own| self.take_back(own, total));
         let postings = -std::mem::take(&mut line.postings);
         self.accounts.post(&postings);
         line.paid -= postings.of(Book::Balance);

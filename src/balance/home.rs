@@ -139,6 +139,9 @@ pub(crate) struct OfferedLine {
     /// Why its composite or its sponsor grants it nothing.
     #[n(7)]
     pub(crate) refusal: Option<Refusal>,
+    /// Its source is suspended from what is chargeable.
+    #[cbor(n(10), default)]
+    pub(crate) is_suspended: bool,
 }
 
 impl Offer {

@@ -77,7 +77,7 @@ impl UsageLimits {
 
     /// Of all documents: the one that names the domain, then the one that names the service, then
     /// the one whose document does.
-    pub(super) fn discount(&self, purpose: &Purpose, own_realm: &str) -> Percent {
+    pub(super) fn discount(&self, purpose: &Purpose, own_realm: &str) -> Option<Percent> {
         let all = self.sets().flat_map(|set| set.discounts.iter().map(move |own| (set, own)));
         let fitting = all.filter(|(set, own)| {
             purpose.is_in(own.domain.as_deref(), own_realm)
@@ -89,7 +89,7 @@ impl UsageLimits {
         let nearest = fitting.min_by_key(|(set, own)| {
             (own.domain.is_none(), own.service.is_none(), set.services.is_empty())
         });
-        nearest.map(|(_, own)| own.percent).unwrap_or_default()
+        nearest.map(|(_, own)| own.percent)
     }
 
     /// Of all documents: the one that names the domain, then the one whose document names the service.

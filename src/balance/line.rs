@@ -195,6 +195,10 @@ pub(crate) struct Line {
     pub(crate) composite: Option<Box<SessionId>>,
     #[n(17)]
     pub(crate) priced: Option<Box<Priced>>,
+    /// The line on which the subscriber's reseller pays for the same usage, if one does. Its
+    /// hold ends when this one's does.
+    #[cbor(n(18), default)]
+    pub(crate) wholesale: Vec<Line>,
 }
 
 impl Line {
@@ -218,7 +222,31 @@ impl Line {
             free: None,
             composite: None,
             priced: None,
+            wholesale: Vec::new(),
         }
+    }
+
+    /// Itself, and its wholesale line.
+    pub(crate) fn with_wholesale(&self) -> impl Iterator<Item = &Self> {
+        std::iter::once(self).chain(&self.wholesale)
+    }
+
+    /// All that it draws on.
+    pub(crate) fn accounts(&self) -> impl Iterator<Item = &AccountId> {
+        self.with_wholesale().flat_map(|own| own.source.accounts())
+    }
+
+    pub(crate) fn reseller(&self) -> Option<&AccountId> {
+        self.wholesale.first().map(|own| own.source.payer())
+    }
+
+    /// Has that account pay wholesale from now on. All charges of another must have been taken.
+    pub(crate) fn set_reseller(&mut self, reseller: Option<&AccountId>) {
+        if self.reseller() != reseller {
+            self.wholesale =
+                Vec::from_iter(reseller.map(|id| Self::new(Source::own(id), self.purpose.clone())));
+        }
+        self.wholesale.iter_mut().for_each(|own| own.purpose.clone_from(&self.purpose));
     }
 
     /// Whether it can go on with another payer or called party. Its totals count towards the same

@@ -21,15 +21,18 @@ mod line;
 mod offers;
 mod payment;
 mod posting;
+mod profile;
 mod purpose;
 mod service_limits;
 mod sources;
+mod subscription;
 #[cfg(test)]
 pub(crate) mod testing;
 #[cfg(test)]
 mod tests;
+mod used_up;
 
-pub(crate) use account::{Account, Profile, Sharing};
+pub(crate) use account::{Account, Sharing};
 pub(crate) use accounts::{Accounts, Overuse, Party};
 pub(crate) use books::{Books, Transaction, TransactionKind};
 pub(crate) use bundle::{Bundle, Cover, Measure};
@@ -42,9 +45,11 @@ pub(crate) use home::{
 };
 pub(crate) use limits::{Discount, Overdraft, PeriodLimit, UsageLimits};
 pub(crate) use line::{Assertion, Line, Priced, Source, Spent};
-pub(crate) use offers::{BundleOffer, Offers, Plan, PlanState, Subscription};
+pub(crate) use offers::{BundleOffer, Offers, Plan, PlanTerms};
 pub(crate) use payment::{Payment, PaymentState};
 pub(crate) use posting::{Book, Posting, Postings};
+pub(crate) use profile::{Profile, Suspension, SuspensionKind, Tenure};
 pub(crate) use purpose::{Purpose, Scope, ServiceName};
 pub(crate) use service_limits::ServiceLimits;
 pub(crate) use sources::Means;
+pub(crate) use subscription::{Fraction, PaidPeriod, Period, PlanState, Subscription, Successor};

@@ -1,9 +1,9 @@
-//! The bundles and plans of the catalog, and an account's place in a plan.
+//! The bundles and plans of the catalog.
 
 use minicbor::{Decode, Encode};
 
-use super::{Cover, Line};
-use crate::model::{Amount, Lifetime, Time, Units};
+use super::{Bundle, Cover, Measure};
+use crate::model::{Amount, Invalid, Lifetime, Time, Unit, Units};
 
 #[derive(Debug, Clone, Default, Encode, Decode)]
 pub(crate) struct Offers {
@@ -43,47 +43,69 @@ pub(crate) struct Plan {
     /// Indexes into the offers' bundles.
     #[n(3)]
     pub(crate) bundles: Vec<usize>,
+    #[cbor(n(4), default)]
+    pub(crate) terms: PlanTerms,
 }
 
-#[derive(Debug, Clone, Encode, Decode)]
-pub(crate) struct Subscription {
+/// How a plan is sold and billed. The default is a prepaid plan that runs from its sale.
+#[derive(Debug, Clone, Default, Encode, Decode)]
+pub(crate) struct PlanTerms {
+    /// Its fee is booked whatever the funds.
     #[n(0)]
-    pub(crate) plan: String,
-    /// When the paid period ends, or else when payment is tried again.
+    pub(crate) is_postpaid: bool,
+    /// Its periods begin on the 1st.
     #[n(1)]
-    pub(crate) due: Time,
-    /// Periods are counted from a start, so that a short month does not shift the later ones:
-    /// that start, their length, and how many are paid. Periods before the start have been paid
-    /// elsewhere, and count from below zero. `None` while the fee is unpaid.
+    pub(crate) is_by_calendar: bool,
+    /// Whoever leaves it gets back what is unused of the period.
     #[n(2)]
-    pub(crate) paid: Option<(Time, Lifetime, i64)>,
-    /// While a fee that is due waits for grants to give the balance back: its hold, and when it
-    /// is tried again.
+    pub(crate) prorates: bool,
     #[n(3)]
-    pub(crate) waiting: Option<Box<(Line, Time)>>,
+    pub(crate) setup_fee: Amount,
+    /// Only those who are on it stay on it.
+    #[n(4)]
+    pub(crate) is_closed: bool,
+    /// The fee of the periods that begin at that time or later.
+    #[n(5)]
+    pub(crate) new_fee: Option<(Time, Amount)>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) struct PlanState {
-    pub(crate) due: Time,
-    pub(crate) is_paid: bool,
-    /// When a fee that waits is tried again.
-    pub(crate) retry: Option<Time>,
-}
-
-impl Subscription {
-    pub(crate) fn paid_until(&self) -> Option<Time> {
-        self.paid.map(|(start, ..)| start.max(self.due))
+impl BundleOffer {
+    pub(crate) fn is_unlimited(&self) -> bool {
+        self.cover.measure != Measure::Money && self.size >= Bundle::UNLIMITED
     }
 
-    /// What the next period of its plan costs.
-    pub(crate) fn next_fee(&self, plan: &Plan) -> Amount {
-        if self.paid.is_some_and(|(.., count)| count < 0) { Amount::ZERO } else { plan.fee }
-    }
-
-    pub(super) fn state(&self) -> PlanState {
-        let retry = self.waiting.as_deref().map(|(_, retry)| *retry);
-        PlanState { due: self.due, is_paid: self.paid.is_some(), retry }
+    /// Reads how much is left of it, like `42min` or `1.5GB`.
+    pub(crate) fn read_left(&self, text: &str) -> Result<Units, Invalid> {
+        let (factors, example): (&[(&str, u64)], _) = match self.cover.measure {
+            _ if self.is_unlimited() && text.eq_ignore_ascii_case("unlimited") => {
+                return Ok(self.size);
+            }
+            _ if self.is_unlimited() => (&[], "unlimited"),
+            Measure::Usage(Unit::Second) => {
+                (&[("s", 1), ("min", 60), ("h", 3600)], "42min or 2520s")
+            }
+            Measure::Usage(Unit::Octet) => (
+                &[("", 1), ("kb", 1_000), ("mb", 1_000_000), ("gb", 1_000_000_000)],
+                "1.5GB, or in octets",
+            ),
+            Measure::Usage(_) => (&[("", 1)], "20"),
+            Measure::Money => (&[("", 1_000_000)], "2.5"),
+        };
+        let number = text.trim_end_matches(char::is_alphabetic);
+        let read = || {
+            let factor =
+                factors.iter().find(|(name, _)| text[number.len()..].eq_ignore_ascii_case(name))?.1;
+            let millionths =
+                number.trim().parse::<Amount>().ok()?.millionths() * i128::from(factor);
+            let units = Units((millionths / 1_000_000).try_into().ok()?);
+            Some(units).filter(|own| millionths % 1_000_000 == 0 && *own < Bundle::UNLIMITED)
+        };
+        read().ok_or_else(|| {
+            Invalid(format!(
+                "{text:?} cannot be left of the bundle {:?}; write it like {example}",
+                self.id
+            ))
+        })
     }
 }
 

@@ -44,6 +44,15 @@ pub(crate) enum Book {
     /// Money spent in a period of named limits. The second number stands for their name.
     #[n(12)]
     NamedPeriod(#[n(0)] u64, #[n(1)] u64),
+    /// Money that the account's lines have spent in a calendar month.
+    #[n(13)]
+    LinesMonth(#[n(0)] u64),
+    /// Only in a hold: money that a line's grant holds against its payer's shared limit.
+    #[n(14)]
+    Lines,
+    /// Only in a hold: a session's place among the account's `max_sessions`.
+    #[n(15)]
+    Channels,
 }
 
 impl Book {

@@ -60,7 +60,7 @@ pub(crate) fn give(funds: &mut Funds<'_>, measure: Measure, size: Units, expires
         price: Amount::ZERO,
     };
     let now = funds.accounts.now;
-    funds.accounts.get_mut(funds.usual.subscriber()).add_bundle(&offer, expires, now);
+    funds.accounts.get_mut(funds.usual.subscriber()).add_bundle(&offer, (offer.size, expires), now);
 }
 
 pub(crate) fn set_discount(funds: &mut Funds<'_>, percent: u8) {

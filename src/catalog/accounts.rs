@@ -9,10 +9,10 @@ use super::currencies::{self, Denomination, Unconverted};
 use super::dates::{self, DateOrder};
 use super::numbers::{DecimalMark, check_not_scientific};
 use super::sheet::{Column, Row, Sheet};
-use crate::balance::Profile;
+use crate::balance::{Profile, Suspension, SuspensionKind};
 use crate::config::Config;
 use crate::files::Result;
-use crate::model::{AccountId, Amount, Identity, IdentityKind, Time, UnitPrice};
+use crate::model::{AccountId, Amount, Identity, IdentityKind, Pattern, Time, UnitPrice};
 
 const ID: usize = 0;
 const IDENTITIES: usize = 1;
@@ -26,6 +26,12 @@ const NAME: usize = 8;
 const STATUS: usize = 9;
 const PAID_UNTIL: usize = 10;
 const CURRENCY: usize = 11;
+const BUNDLES: usize = 12;
+const REASON: usize = 13;
+const RESELLER: usize = 14;
+const SHARED_MONTHLY_LIMIT: usize = 15;
+const MAX_SESSIONS: usize = 16;
+const BARRED: usize = 17;
 const COLUMNS: &[Column] = &[
     Column::required(&["id", "account", "account id", "user", "name"]),
     Column::required(&["identities", "identity", "msisdn", "number", "numbers", "phone"]),
@@ -39,6 +45,12 @@ const COLUMNS: &[Column] = &[
     Column::optional(&["status", "state"]),
     Column::optional(&["paid_until", "paid through", "paid to"]),
     Column::optional(&["currency"]),
+    Column::optional(&["bundles"]),
+    Column::optional(&["suspension_reason"]),
+    Column::optional(&["reseller"]),
+    Column::optional(&["shared_monthly_limit"]).of_money(),
+    Column::optional(&["max_sessions", "channels"]),
+    Column::optional(&["barred"]),
 ];
 
 /// E.164 allows no more digits.
@@ -58,7 +70,9 @@ pub(crate) struct AccountRow {
     pub(crate) balance: Amount,
     pub(crate) plan: Option<String>,
     pub(crate) paid_until: Option<Time>,
-    pub(crate) suspended: bool,
+    pub(crate) suspension: Option<Suspension>,
+    /// Each with what is left of it, and its expiry.
+    pub(crate) bundles: Vec<(String, String, Option<Time>)>,
 }
 
 struct Reader<'a> {
@@ -82,8 +96,10 @@ impl AccountList {
                     account.id.to_string()
                 )));
             }
-            for identity in &account.profile.identities {
-                if let Some(first) = identities.insert(identity.clone(), row.line) {
+            for identity in account.profile.members() {
+                if let Some(first) =
+                    identities.insert(identity.clone(), row.line).filter(|own| *own != row.line)
+                {
                     return Err(
                         row.error(format!("the identity {identity} is also on line {first}"))
                     );
@@ -148,6 +164,12 @@ impl Reader<'_> {
         let mut all = identities(row.text(IDENTITIES)).map_err(|cause| row.error(cause))?;
         for identity in &mut all {
             let (IdentityKind::E164, number) = identity.parts() else { continue };
+            if identity.is_range() {
+                if number.starts_with('0') {
+                    self.warn(row, "range", format!("{number} is in national form; write both ends of a range like +41445550100"));
+                }
+                continue;
+            }
             let is_odd = self.config.numbering.country_code().is_some_and(|own| {
                 match number.strip_prefix(own) {
                     Some(rest) => rest.starts_with('0') && own != "39",
@@ -173,6 +195,29 @@ impl Reader<'_> {
         Ok(all)
     }
 
+    /// Like `swiss-100=42min until 2027-03-31 | data=1.5GB`.
+    fn bundles(&self, row: &Row<'_>) -> Result<Vec<(String, String, Option<Time>)>> {
+        let read = |text: &str| {
+            let unread =
+                || format!("has {text:?}; write each bundle like swiss-100=42min until 2027-03-31");
+            let (bundle, rest) = text.split_once('=').ok_or_else(unread)?;
+            let (left, until) = rest
+                .split_once(" until ")
+                .map_or((rest, None), |(left, until)| (left, Some(until)));
+            let until = until.map(|own| {
+                dates::end(
+                    own.trim(),
+                    self.order.or(DateOrder::proven_by(own)),
+                    &self.config.node.timezone,
+                )
+            });
+            Ok((bundle.trim().into(), left.trim().into(), until.transpose().map_err(in_own_words)?))
+        };
+        let each =
+            row.text(BUNDLES).split([';', '|', '\n']).map(str::trim).filter(|own| !own.is_empty());
+        each.map(|own| read(own).map_err(|cause: String| row.bad(BUNDLES, cause))).collect()
+    }
+
     fn row(&mut self, row: &Row<'_>) -> Result<AccountRow> {
         check_not_scientific(row.text(ID)).map_err(|cause| row.bad(ID, cause))?;
         let is_sum = ["total", "totals", "sum", "grand total"]
@@ -191,12 +236,23 @@ impl Reader<'_> {
             payer: name(PAYER)?,
             monthly_limit: self.amount(row, MONTHLY_LIMIT)?,
             name: text(NAME).filter(|_| row.heading(NAME) != row.heading(ID)).map(Box::from),
+            reseller: text(RESELLER).map(Box::from),
+            shared_monthly_limit: self.amount(row, SHARED_MONTHLY_LIMIT)?,
+            max_sessions: (text(MAX_SESSIONS).map(str::parse).transpose())
+                .map_err(|_| row.bad(MAX_SESSIONS, "is not a whole number"))?,
+            barred: text(BARRED).map(|all| {
+                all.split([' ', ',', ';', '|', '\n'])
+                    .filter(|own| !own.is_empty())
+                    .map(Pattern::new)
+                    .collect()
+            }),
             ..Profile::default()
         };
-        let suspended = match row.text(STATUS).to_lowercase().as_str() {
-            "" | "active" | "enabled" | "ok" | "open" | "1" | "true" | "yes" => false,
+        let kind = match row.text(STATUS).to_lowercase().as_str() {
+            "" | "active" | "enabled" | "ok" | "open" | "1" | "true" | "yes" => None,
             "suspended" | "blocked" | "barred" | "inactive" | "disabled" | "locked" | "closed"
-            | "0" | "false" | "no" => true,
+            | "0" | "false" | "no" => Some(SuspensionKind::All),
+            "incoming only" | "outgoing barred" => Some(SuspensionKind::Chargeable),
             // A column of that name may be an address's.
             _ if row.heading(STATUS).eq_ignore_ascii_case("state") => {
                 self.warn(
@@ -204,7 +260,7 @@ impl Reader<'_> {
                     "state",
                     format!("the state {:?} is no status, and is not read", row.text(STATUS)),
                 );
-                false
+                None
             }
             _ => {
                 return Err(row.bad(
@@ -216,12 +272,15 @@ impl Reader<'_> {
         let until = text(PAID_UNTIL)
             .filter(|own| *own != "-")
             .map(|own| dates::end(own, self.order, &self.config.node.timezone));
-        let paid_until = until.transpose().map_err(|cause| {
-            row.bad(
-                PAID_UNTIL,
-                cause.replace("set the option \"dates\" to dmy or mdy", "write it like 2026-03-01"),
-            )
-        })?;
+        let paid_until =
+            until.transpose().map_err(|cause| row.bad(PAID_UNTIL, in_own_words(cause)))?;
+        if kind.is_none() && text(REASON).is_some() {
+            self.warn(
+                row,
+                "reason",
+                "the account is not suspended, so its reason is not read".into(),
+            );
+        }
         Ok(AccountRow {
             line: row.line,
             plan: text(PLAN).map(String::from),
@@ -231,9 +290,16 @@ impl Reader<'_> {
                 .amount(row, BALANCE)?
                 .ok_or_else(|| row.bad(BALANCE, "is empty; write 0 if there is none"))?,
             paid_until,
-            suspended,
+            suspension: kind
+                .map(|kind| Suspension { kind, reason: text(REASON).map(String::from) }),
+            bundles: self.bundles(row)?,
         })
     }
+}
+
+/// Of a date that cannot be read. A list of accounts has no options.
+fn in_own_words(cause: String) -> String {
+    cause.replace("set the option \"dates\" to dmy or mdy", "write it like 2026-03-01")
 }
 
 /// Splits a cell at spaces, commas, semicolons and bars. A number that starts with `+` may have

@@ -30,6 +30,13 @@ pub(crate) struct Enquiry {
     pub(crate) limits: Option<UsageLimits>,
 }
 
+impl Enquiry {
+    /// The real subscriber, and whoever pays.
+    fn accounts(&self) -> Option<(&Account, &Account)> {
+        Some((&self.parties.first()?.account, &self.parties.last()?.account))
+    }
+}
+
 #[derive(Serialize, ToSchema)]
 #[schema(as = Price)]
 pub(crate) struct Priced {
@@ -91,7 +98,11 @@ impl Catalog {
         if !charged && tariff.is_none() {
             return Err(Invalid(format!("that is the service {id:?}, which is not charged")));
         }
-        let tariff = tariff.unwrap_or_else(|| prices.services[service].tariff_for(facts));
+        let reseller =
+            prices.reseller(enquiry.accounts().and_then(|(own, payer)| own.reseller(payer)));
+        let retail = || reseller?.retail.of(&prices.services[service]);
+        let tariff =
+            tariff.or_else(retail).unwrap_or_else(|| prices.services[service].tariff_for(facts));
         Ok((prices, service, tariff))
     }
 
@@ -112,7 +123,7 @@ impl Catalog {
                 .ok_or_else(|| Invalid(format!("the catalog has no bundle {id:?}")))?;
             account.add_bundle(
                 offer,
-                offer.validity.map(|validity| zone.after(*at, validity, 1)),
+                (offer.size, offer.validity.map(|validity| zone.after(*at, validity, 1))),
                 *at,
             );
         }
@@ -131,7 +142,10 @@ impl Catalog {
             key: &ServiceKey::default(),
             conditions: &enquiry.conditions,
             own: None,
-            plan: own.and_then(|own| own.paid_plan()).or(enquiry.plan.as_deref()),
+            plan: enquiry
+                .accounts()
+                .and_then(|(own, payer)| own.pricing_plan(payer))
+                .or(enquiry.plan.as_deref()),
             started: at,
             counts: enquiry.counts_events.then_some(Unit::Event),
         };

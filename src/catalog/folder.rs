@@ -10,6 +10,7 @@ use super::composites::{Known, WrittenComposite};
 use super::history::{Contents, History, Kept, digest};
 use super::items::{self, Items};
 use super::offers::{WrittenBundle, WrittenPlan};
+use super::resellers::WrittenReseller;
 use super::services::WrittenService;
 use super::shelf::{Shelf, Shelved, Upload};
 use super::source::Source;
@@ -19,7 +20,7 @@ use crate::balance::{Measure, Offers};
 use crate::config::Config;
 use crate::files::{FileError, Ids, Result, TomlFile, suggest};
 use crate::model::{Amount, Lifetime, Numbering, Shared, Time};
-use crate::rating::{Calendar, Deck, Holiday, Match, PriceList, Service};
+use crate::rating::{Calendar, Deck, Emergency, Holiday, Match, PriceList, Service};
 
 #[derive(Clone, Default)]
 pub(crate) struct Catalog {
@@ -61,6 +62,7 @@ struct Written {
     bundle: Vec<WrittenBundle>,
     plan: Vec<WrittenPlan>,
     composite: Vec<WrittenComposite>,
+    reseller: Vec<WrittenReseller>,
     calendar: WrittenCalendar,
 }
 
@@ -122,6 +124,7 @@ impl Catalog {
         catalog.add_offers(&files)?;
         catalog.add_services(&files, &tariffs)?;
         catalog.add_composites(&files, &tariffs)?;
+        catalog.add_resellers(&files, &tariffs)?;
         catalog.find_slips(&files, &config.numbering);
         if !loading.may_doubt && !catalog.doubts.is_empty() {
             return Err(FileError::joined(catalog.doubts));
@@ -204,8 +207,9 @@ impl Catalog {
         };
         for (service, file) in all(files, |written| &written.service) {
             let has_tariff = service.tariff.is_some() || !service.tariffs.is_empty();
-            let unused = (service.charged == Some(false) && has_tariff)
-                .then(|| file.error(&service.id, "with charged = false, its tariff has no effect"));
+            let key = if service.emergency { "emergency = true" } else { "charged = false" };
+            let unused = ((service.emergency || service.charged == Some(false)) && has_tariff)
+                .then(|| file.error(&service.id, format!("with {key}, its tariff has no effect")));
             for (when, at) in service.matches() {
                 let slip = slips::in_match(when, numbering);
                 self.warnings.extend(slip.map(|cause| file.error(at, cause)));
@@ -276,7 +280,7 @@ impl Catalog {
         }
         for (plan, file) in all(files, |written| &written.plan) {
             plans.add(file, &plan.id)?;
-            self.offers.plans.push(plan.build(file, &bundles)?);
+            self.offers.plans.push(plan.build(file, &bundles, &self.prices.calendar.zone)?);
         }
         Ok(())
     }
@@ -294,9 +298,26 @@ impl Catalog {
         Ok(())
     }
 
+    fn add_resellers(&mut self, files: &Files, tariffs: &Ids<'_>) -> Result<()> {
+        let mut ids = Ids::new("reseller");
+        for (reseller, file) in all(files, |written| &written.reseller) {
+            ids.add(file, &reseller.id)?;
+            let tariff =
+                |id: &Spanned<String>| tariffs.find(file, id).map(|found| self.tariffs[found].1);
+            let built = reseller.build(
+                &Known { file, prices: &self.prices, tariff: &tariff },
+                &mut self.warnings,
+            )?;
+            self.prices.resellers.push(built);
+        }
+        Ok(())
+    }
+
     fn add_services(&mut self, files: &Files, tariffs: &Ids<'_>) -> Result<()> {
         let mut ids = Ids::new("service");
-        for (service, file) in all(files, |written| &written.service) {
+        let mut services: Vec<_> = all(files, |written| &written.service).collect();
+        services.sort_by_key(|(own, _)| !own.emergency);
+        for (service, file) in services {
             ids.add(file, &service.id)?;
             for (when, at) in service.matches() {
                 if let Some(plan) = when.plan.0.iter().find(|plan| self.offers.plan(plan).is_none())
@@ -318,6 +339,10 @@ impl Catalog {
             let find =
                 |id: &Spanned<String>| tariffs.find(file, id).map(|found| self.tariffs[found].1);
             let built = service.build(file, find, &self.prices)?;
+            let Service { id, when, .. } = &built;
+            self.prices.emergencies.extend(
+                service.emergency.then(|| Emergency { id: id.clone(), when: when.clone() }),
+            );
             self.prices.add_service(built);
         }
         // A gateway must report at once whatever could change the price (rule 10).

@@ -18,6 +18,7 @@ mod items;
 mod map_list;
 mod numbers;
 mod offers;
+mod resellers;
 mod revision;
 mod services;
 mod sharing;
@@ -33,7 +34,7 @@ mod values;
 mod workbook;
 mod xml;
 
-pub(crate) use accounts::AccountList;
+pub(crate) use accounts::{AccountList, AccountRow};
 pub(crate) use description::{Offer, describe};
 pub(crate) use enquiry::{Enquiry, Priced};
 pub(crate) use folder::{Catalog, Loading};

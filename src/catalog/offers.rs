@@ -4,21 +4,40 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::values::{Count, Price};
-use crate::balance::{BundleOffer, Cover, Measure, Plan};
+use crate::balance::{Bundle, BundleOffer, Cover, Measure, Plan, PlanTerms};
 use crate::files::{Ids, Result, TomlFile};
-use crate::model::{AnyOf, Lifetime, Pattern, Unit, Units};
+use crate::model::{Amount, AnyOf, Invalid, Lifetime, Pattern, Time, Unit, Units, Zone};
 
 /// The bundles of one plan.
 const BUNDLES: usize = 16;
+
+/// A count, or the word `unlimited`.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "toml::Value")]
+struct Size(Units);
+
+impl TryFrom<toml::Value> for Size {
+    type Error = Invalid;
+
+    fn try_from(value: toml::Value) -> std::result::Result<Self, Invalid> {
+        match value {
+            toml::Value::String(word) if word == "unlimited" => Ok(Self(Bundle::UNLIMITED)),
+            toml::Value::Integer(count) => {
+                count.to_string().parse().map(|Count(units)| Self(units))
+            }
+            other => Err(Invalid(format!("{other} is neither a whole number nor \"unlimited\""))),
+        }
+    }
+}
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct WrittenBundle {
     pub(super) id: Spanned<String>,
-    seconds: Option<Count>,
-    minutes: Option<Count>,
-    octets: Option<Count>,
-    events: Option<Count>,
+    seconds: Option<Size>,
+    minutes: Option<Size>,
+    octets: Option<Size>,
+    events: Option<Size>,
     money: Option<Price>,
     #[serde(default)]
     pub(super) services: Vec<Spanned<String>>,
@@ -43,12 +62,49 @@ pub(super) struct WrittenPlan {
     pub(super) period: Option<Spanned<Lifetime>>,
     #[serde(default)]
     pub(super) bundles: Vec<Spanned<String>>,
+    #[serde(default)]
+    postpaid: bool,
+    #[serde(default)]
+    renews: Renewal,
+    #[serde(default)]
+    prorate: bool,
+    #[serde(default)]
+    setup_fee: Price,
+    #[serde(default)]
+    closed: bool,
+    new_fee: Option<NewFee>,
+}
+
+#[derive(Default, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Renewal {
+    #[default]
+    Anniversary,
+    Calendar,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct NewFee {
+    fee: Price,
+    /// A date or a time, in quotes or not.
+    from: Spanned<toml::Value>,
+}
+
+impl NewFee {
+    fn build(&self, file: &TomlFile, zone: &Zone) -> Result<(Time, Amount)> {
+        let written = self.from.get_ref();
+        let text = written.as_str().map_or_else(|| written.to_string(), String::from);
+        let unread =
+            |_| file.error(&self.from, format!("{text:?} is not a date; write it like 2027-03-01"));
+        Ok((zone.parse(&text).map_err(unread)?, self.fee.0))
+    }
 }
 
 impl WrittenBundle {
     pub(super) fn build(&self, file: &TomlFile) -> Result<BundleOffer> {
-        let usage = |unit, count: Option<Count>, factor| {
-            count.map(|count| (Measure::Usage(unit), count.0.times(factor)))
+        let usage = |unit, count: Option<Size>, factor| {
+            count.map(|count| (Measure::Usage(unit), count.0.times(factor).min(Bundle::UNLIMITED)))
         };
         let sizes = [
             usage(Unit::Second, self.seconds, 1),
@@ -94,11 +150,29 @@ impl WrittenBundle {
 }
 
 impl WrittenPlan {
-    pub(super) fn build(&self, file: &TomlFile, bundles: &Ids<'_>) -> Result<Plan> {
+    pub(super) fn build(&self, file: &TomlFile, bundles: &Ids<'_>, zone: &Zone) -> Result<Plan> {
         if self.bundles.len() > BUNDLES {
             return Err(file.error(&self.id, format!("a plan has at most {BUNDLES} bundles")));
         }
+        let is_by_calendar = self.renews == Renewal::Calendar;
+        if let Some(period) =
+            self.period.as_ref().filter(|own| is_by_calendar && !own.get_ref().is_in_months())
+        {
+            return Err(file.error(
+                period,
+                "a plan that renews by the calendar needs a period of whole months",
+            ));
+        }
+        let terms = PlanTerms {
+            is_postpaid: self.postpaid,
+            is_by_calendar,
+            prorates: self.prorate,
+            setup_fee: self.setup_fee.0,
+            is_closed: self.closed,
+            new_fee: self.new_fee.as_ref().map(|own| own.build(file, zone)).transpose()?,
+        };
         Ok(Plan {
+            terms,
             id: self.id.get_ref().clone(),
             fee: self.fee.0,
             period: self.period.as_ref().map_or_else(Lifetime::month, |own| *own.get_ref()),

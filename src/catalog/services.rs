@@ -36,6 +36,8 @@ pub(super) struct WrittenService {
     ticket: bool,
     #[serde(default)]
     timed: bool,
+    #[serde(default)]
+    pub(super) emergency: bool,
 }
 
 #[derive(Deserialize)]
@@ -93,7 +95,22 @@ impl WrittenService {
         let error = |cause: &str| {
             file.error(&self.id, format!("the service {:?} {cause}", self.id.get_ref()))
         };
-        let charged = self.charged.unwrap_or(true);
+        if self.emergency {
+            let cause = match &self.when {
+                when if *when == Match::default() => {
+                    "so it needs a match, like { called = \"112\" }"
+                }
+                when if !when.plan.0.is_empty() => "so it cannot go by a plan",
+                _ if self.charged == Some(true) || self.ticket || self.timed => {
+                    "so it cannot have charged, ticket or timed"
+                }
+                _ => "",
+            };
+            if !cause.is_empty() {
+                return Err(error(&format!("is for emergencies, {cause}")));
+            }
+        }
+        let charged = self.charged.unwrap_or(!self.emergency);
         let tariff = (self.tariff.as_ref().map(&find).transpose()?)
             .or(prices.money.filter(|_| !charged))
             .ok_or_else(|| error("needs a tariff, or charged = false"))?;

@@ -7,10 +7,13 @@ use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 use ureq::http::Method;
 
+use super::account_plan::Plan;
+use super::account_settings::Settings;
 use super::listing::Listing;
 use super::output::{self, Output, items, text};
 use super::remote::{Remote, account_path, escaped};
 use super::{Global, import, setup};
+use crate::balance::SuspensionKind;
 use crate::catalog;
 use crate::files;
 use crate::model::{AccountId, Amount, Identity, Time};
@@ -65,59 +68,41 @@ pub(super) enum Command {
         key: Option<String>,
     },
     /// Put an account on a plan of the catalog, and charge its first period
-    Plan {
+    Plan(Plan),
+    /// Book a one-off fee
+    Fee {
         id: AccountId,
-        #[arg(required_unless_present = "cancel")]
-        plan: Option<String>,
-        /// Take it off its plan
-        #[arg(long, conflicts_with = "plan")]
-        cancel: bool,
+        amount: Amount,
+        /// What it is for
+        #[arg(long, value_name = "TEXT")]
+        reason: String,
+        /// An idempotency key: running the command again with it books no second fee
+        #[arg(long)]
+        key: Option<String>,
     },
     /// Show or set the usage limits of an account or a group
     Sucl(Limits),
-    /// Refuse all new use
-    Suspend { id: AccountId },
+    /// Refuse all new use, or only what is chargeable
+    Suspend {
+        id: AccountId,
+        /// What is refused
+        #[arg(long, default_value = "all")]
+        kind: SuspensionKind,
+        #[arg(long, value_name = "TEXT")]
+        reason: Option<String>,
+    },
     /// Lift a suspension
     Resume { id: AccountId },
+    /// Stop the sessions of one identity, such as a lost SIM's, and refuse its requests
+    Block { id: AccountId, identity: Identity },
+    /// Let a blocked identity in again
+    Unblock { id: AccountId, identity: Identity },
+    /// List the accounts that have had an identity
+    Holders { identity: Identity },
+    /// List the accounts that one pays for, with what each has spent this month
+    Lines { id: AccountId },
     /// Create accounts from a CSV file with the columns id, identities and balance
     Import(import::Import),
-}
-
-#[derive(Args)]
-pub(super) struct Settings {
-    /// An identity like +41790000001, imsi:001010000000001 or sip:ada@a.example; may be repeated
-    #[arg(long = "identity", value_name = "IDENTITY")]
-    identities: Vec<Identity>,
-    /// An identity to add to those that it has; may be repeated
-    #[arg(long = "add-identity", value_name = "IDENTITY")]
-    added: Vec<Identity>,
-    /// An identity to take from it; may be repeated
-    #[arg(long = "remove-identity", value_name = "IDENTITY")]
-    removed: Vec<Identity>,
-    /// The subscriber's name
-    #[arg(long)]
-    name: Option<String>,
-    /// How far the balance may go below zero
-    #[arg(long, value_name = "AMOUNT")]
-    credit_limit: Option<Amount>,
-    /// The group whose usage limits apply
-    #[arg(long, value_name = "NAME")]
-    group: Option<AccountId>,
-    /// The account that pays for this one
-    #[arg(long, value_name = "ID")]
-    payer: Option<AccountId>,
-    /// The most that the user may spend in a calendar month
-    #[arg(long, value_name = "AMOUNT")]
-    monthly_limit: Option<Amount>,
-    /// A balance at which the webhook is called; may be repeated
-    #[arg(long = "threshold", value_name = "AMOUNT", allow_negative_numbers = true)]
-    thresholds: Vec<Amount>,
-    /// A file with the certificates, in PEM, whose keys may sign requests for payment assertions
-    #[arg(long, value_name = "FILE", value_parser = |path: &str| files::text::read(path.as_ref()))]
-    payer_certificate: Option<String>,
-    /// A setting to remove; may be repeated
-    #[arg(long, value_name = "SETTING", value_parser = ["identities", "name", "group", "payer", "monthly-limit", "limits", "thresholds", "payer-certificate"])]
-    unset: Vec<String>,
 }
 
 #[derive(Args)]
@@ -190,54 +175,6 @@ pub(super) struct Money {
     key: Option<String>,
 }
 
-impl Settings {
-    /// A profile with these settings, and the rest as `account` has it.
-    fn over(&self, account: &Value) -> Result<Value> {
-        let old: Vec<Identity> =
-            serde_json::from_value(account["identities"].clone()).unwrap_or_default();
-        if let Some(stranger) = self.removed.iter().find(|own| !old.contains(own)) {
-            bail!("the account has no identity {stranger}");
-        }
-        let kept = if self.identities.is_empty() { &old } else { &self.identities };
-        let identities: Vec<_> =
-            kept.iter().chain(&self.added).filter(|own| !self.removed.contains(own)).collect();
-        for lost in
-            old.iter().filter(|own| !identities.contains(own) && !self.removed.contains(own))
-        {
-            output::warn(format_args!(
-                "warning: --identity replaces all identities, so {lost} is dropped; --add-identity keeps the others"
-            ));
-        }
-        for national in self
-            .identities
-            .iter()
-            .chain(&self.added)
-            .filter(|own| own.to_string().starts_with("e164:0"))
-        {
-            output::warn(format_args!(
-                "warning: {national} starts with 0, so a request in international form finds no account; write it like +41790000001"
-            ));
-        }
-        let named = [
-            ("identities", json!(identities)),
-            ("name", json!(self.name)),
-            ("credit_limit", json!(self.credit_limit)),
-            ("group", json!(self.group)),
-            ("payer", json!(self.payer)),
-            ("payer_certificate", json!(self.payer_certificate)),
-            ("monthly_limit", json!(self.monthly_limit)),
-            ("limits", Value::Null),
-            ("thresholds", json!((!self.thresholds.is_empty()).then_some(&self.thresholds))),
-        ];
-        let settings = named
-            .into_iter()
-            .map(|(key, value)| (key, if value.is_null() { account[key].clone() } else { value }));
-        Ok(settings
-            .filter(|(key, value)| !value.is_null() && !self.unset.contains(&key.replace('_', "-")))
-            .collect())
-    }
-}
-
 impl Command {
     pub(super) fn run(self, global: &Global) -> Result<()> {
         let (remote, output) = (global.remote()?, global.output());
@@ -261,8 +198,48 @@ impl Command {
                 remote.send(Method::PUT, &path, None, &settings.over(&remote.get(&path)?)?)?
             }
             Self::Show { id } => remote.get(&account_path(&id, ""))?,
-            Self::Suspend { id } => {
-                remote.send(Method::POST, &account_path(&id, "/suspension"), None, &Value::Null)?
+            Self::Suspend { id, kind, reason } => remote.send(
+                Method::POST,
+                &account_path(&id, "/suspension"),
+                None,
+                &json!({ "kind": kind, "reason": reason }),
+            )?,
+            Self::Block { id, identity } => {
+                remote.send(Method::POST, &block_path(&id, &identity), None, &Value::Null)?
+            }
+            Self::Unblock { id, identity } => {
+                remote.send(Method::DELETE, &block_path(&id, &identity), None, &Value::Null)?
+            }
+            Self::Holders { identity } => {
+                let path = &format!("/v1/identities/{}/holders?", escaped(identity));
+                return Listing {
+                    path,
+                    most: None,
+                    columns: &["account", "from", "until"],
+                    none: "Nobody has had it.",
+                }
+                .print(&remote, output);
+            }
+            Self::Lines { id } => {
+                let (path, columns) = (
+                    &format!("/v1/accounts?payer={}&", escaped(id)),
+                    &["id", "name", "spent_this_month", "monthly_limit", "suspended", "identities"],
+                );
+                return Listing {
+                    path,
+                    most: None,
+                    columns,
+                    none: "It pays for no other account.",
+                }
+                .print(&remote, output);
+            }
+            Self::Fee { id, amount, reason, key } => {
+                let (key, fee) = (
+                    key.map_or_else(setup::random_word, Ok)?,
+                    json!({ "amount": amount, "reason": reason }),
+                );
+                remote.send(Method::POST, &account_path(&id, "/fees"), Some(&key), &fee)?;
+                remote.get(&account_path(&id, ""))?
             }
             Self::Resume { id } => remote.send(
                 Method::DELETE,
@@ -280,14 +257,10 @@ impl Command {
                 )?;
                 remote.get(&account_path(&id, ""))?
             }
-            Self::Plan { id, plan, cancel } => {
-                let (method, body) = if cancel {
-                    (Method::DELETE, Value::Null)
-                } else {
-                    (Method::PUT, json!({ "plan": plan }))
-                };
-                remote.send(method, &account_path(&id, "/plan"), None, &body)?
-            }
+            Self::Plan(plan) => match plan.run(&remote, output)? {
+                Some(account) => account,
+                None => return Ok(()),
+            },
             Self::Sucl(limits) => return limits.run(&remote, output),
             Self::Topup(money) => return money.send(&remote, "/topups", output),
             Self::Adjust(money) => return money.send(&remote, "/adjustments", output),
@@ -307,9 +280,14 @@ impl Command {
             }
             Self::Import(import) => return import.run(&remote, &global.load()?, output),
         };
+        output::warnings(&account);
         output.show(&account, describe);
         Ok(())
     }
+}
+
+fn block_path(id: &AccountId, identity: &Identity) -> String {
+    account_path(id, &format!("/identities/{}/block", escaped(identity)))
 }
 
 fn describe(account: &Value) -> String {
@@ -324,11 +302,30 @@ fn describe(account: &Value) -> String {
         "suspended",
     ];
     keys.extend(
-        ["name", "group", "payer", "monthly_limit", "thresholds"]
-            .into_iter()
-            .filter(|key| !account[key].is_null()),
+        [
+            "name",
+            "group",
+            "payer",
+            "reseller",
+            "monthly_limit",
+            "shared_monthly_limit",
+            "max_sessions",
+            "barred",
+            "thresholds",
+        ]
+        .into_iter()
+        .filter(|key| !account[key].is_null()),
     );
+    keys.extend((account["shared_terms"] == true).then_some("shared_terms"));
+    keys.extend((!items(&account["blocked"]).is_empty()).then_some("blocked"));
+    keys.extend(["lines", "shared_spent_this_month"].into_iter().filter(|_| account["lines"] != 0));
     let mut parts = vec![output::fields(account, &keys)];
+    let (kind, reason) = (&account["suspension"]["kind"], account["suspension"]["reason"].as_str());
+    if kind == "chargeable" || reason.is_some() {
+        let from = if kind == "all" { "everything" } else { "what is chargeable" };
+        let reason = reason.map(|own| format!(": {}", text(&own.into()))).unwrap_or_default();
+        parts.push(format!("It is suspended from {from}{reason}."));
+    }
     match &account["plan"] {
         Value::Null => {}
         plan if plan["paid_until"].is_null() => {
@@ -339,6 +336,11 @@ fn describe(account: &Value) -> String {
             text(&plan["id"]),
             output::time(&plan["paid_until"])
         )),
+    }
+    match &account["plan"]["next"] {
+        Value::Null => {}
+        next if next["id"].is_null() => parts.push("Then it ends.".into()),
+        next => parts.push(format!("Then the plan {} follows.", text(&next["id"]))),
     }
     let set = |(name, set): (&String, &Value)| {
         json!({
@@ -351,11 +353,15 @@ fn describe(account: &Value) -> String {
         let keys = ["limits", "services", "session", "event", "days", "limit", "spent"];
         output::columns(&sets.iter().map(set).collect::<Vec<_>>(), &keys)
     }));
-    let bundles = items(&account["bundles"]);
-    parts.extend(
-        (!bundles.is_empty())
-            .then(|| output::columns(bundles, &["bundle", "left", "reserved", "unit", "expires"])),
-    );
+    let mut bundles = items(&account["bundles"]).to_vec();
+    bundles
+        .iter_mut()
+        .filter(|own| own["unlimited"] == true)
+        .for_each(|own| own["left"] = "unlimited".into());
+    parts
+        .extend((!bundles.is_empty()).then(|| {
+            output::columns(&bundles, &["bundle", "left", "reserved", "unit", "expires"])
+        }));
     parts.join("\n\n")
 }
 
@@ -365,6 +371,7 @@ fn create(remote: &Remote, id: &AccountId, profile: &Value, balance: Amount) -> 
     if let Some(conflict) = items(&report["conflicts"]).first() {
         bail!(text(&conflict["cause"]));
     }
+    output::warnings(&report);
     if report["created"] == 0 {
         bail!("the account {:?} exists already", id.to_string());
     }

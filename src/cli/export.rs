@@ -12,6 +12,8 @@ const OF_RECORD: [&str; 8] =
 const OF_LINE: [&str; 4] = ["service", "provider", "tariff", "unit"];
 /// These are ours, and numbers: a minus before one is no formula.
 const FIGURES: [&str; 4] = ["used", "past_grant", "disputed", "amount"];
+/// These come after `why`. A line has the last, and its record the others.
+const FURTHER: [&str; 5] = ["identity", "calling", "trunk_group", "charging_id", "wholesale"];
 use crate::files::text::inert;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -25,7 +27,11 @@ pub(super) enum Format {
 impl Format {
     pub(super) fn begin(self, to: &mut dyn Write) -> Result<()> {
         if let Self::Csv = self {
-            writeln!(to, "{},why", [&OF_RECORD[..], &OF_LINE, &FIGURES].concat().join(","))?;
+            writeln!(
+                to,
+                "{}",
+                [&OF_RECORD[..], &OF_LINE, &FIGURES, &["why"], &FURTHER].concat().join(",")
+            )?;
         }
         Ok(())
     }
@@ -45,12 +51,11 @@ impl Format {
                     })
                     .collect();
                 // A sponsor's line names its own payer.
-                let words = OF_RECORD
-                    .iter()
-                    .map(|key| {
-                        Some(&line[key]).filter(|own| !own.is_null()).unwrap_or(&record[key])
-                    })
-                    .chain(OF_LINE.iter().map(|key| &line[key]));
+                let of_either = |key: &&str| {
+                    Some(&line[key]).filter(|own| !own.is_null()).unwrap_or(&record[key])
+                };
+                let words =
+                    OF_RECORD.iter().map(of_either).chain(OF_LINE.iter().map(|key| &line[key]));
                 let figures = FIGURES
                     .iter()
                     .map(|key| if line.is_null() { "0".into() } else { text(&line[key]) });
@@ -58,7 +63,8 @@ impl Format {
                     words
                         .map(|word| inert(&text(word)))
                         .chain(figures)
-                        .chain([inert(&why.join(" | "))]),
+                        .chain([inert(&why.join(" | "))])
+                        .chain(FURTHER.iter().map(|key| inert(&text(of_either(key))))),
                 )?;
             }
         }

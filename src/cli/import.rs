@@ -1,6 +1,6 @@
 //! `tariffa account import`.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
@@ -11,10 +11,11 @@ use ureq::http::Method;
 
 use super::output::{self, Output};
 use super::remote::Remote;
-use crate::catalog::{AccountList, DecimalMark};
+use crate::catalog::{AccountList, AccountRow, DecimalMark};
 use crate::config::Config;
 use crate::files::FileError;
-use crate::ledger::{ImportReport, NewAccount};
+use crate::ledger::{ImportReport, Leftover, NewAccount};
+use crate::model::limits;
 
 /// Even at the most identities each, this many accounts fit a request's body.
 const ACCOUNTS_A_REQUEST: usize = 400;
@@ -30,6 +31,31 @@ pub(super) struct Import {
     dry_run: bool,
 }
 
+fn new_account(row: &AccountRow) -> NewAccount {
+    let leftover = |(bundle, left, expires)| Leftover { bundle, left, expires };
+    NewAccount {
+        balance: row.balance,
+        plan: row.plan.clone(),
+        paid_until: row.paid_until,
+        suspension: row.suspension.clone(),
+        bundles: row.bundles.iter().cloned().map(leftover).collect(),
+        ..NewAccount::new(row.id.clone(), row.profile.clone())
+    }
+}
+
+/// The rows, as many at a time as one request takes.
+fn requests(mut rows: &[AccountRow]) -> impl Iterator<Item = &[AccountRow]> {
+    std::iter::from_fn(move || {
+        let mut identities = 0;
+        let fits = |row: &&AccountRow| {
+            identities += row.profile.size();
+            identities <= limits::IMPORT_IDENTITIES
+        };
+        let count = rows.iter().take(ACCOUNTS_A_REQUEST).take_while(fits).count();
+        rows.split_off(..count).filter(|own| !own.is_empty())
+    })
+}
+
 impl Import {
     pub(super) fn run(self, remote: &Remote, config: &Config, output: Output) -> Result<()> {
         let mut list = AccountList::read(&self.file, self.decimal, config)?;
@@ -43,11 +69,16 @@ impl Import {
                 .pass(remote, &list, false)
                 .context("the import stopped part way; running it again completes it")?;
         }
-        output.show(&json!({ "created": report.created, "unchanged": report.unchanged }), |_| {
+        for warning in BTreeSet::from_iter(&report.warnings) {
+            output::warn(format_args!("warning: {warning}"));
+        }
+        let ImportReport { created, unchanged, balances, fees, unpaid_fees, .. } = report;
+        let totals = json!({ "created": created, "unchanged": unchanged, "balances": balances, "fees": fees, "unpaid_fees": unpaid_fees });
+        output.show(&totals, |_| {
             let verb = if self.dry_run { "To create" } else { "Created" };
             format!(
-                "{verb}: {}. There already, and left as they are: {}.",
-                report.created, report.unchanged
+                "{verb}: {created}. There already, and left as they are: {unchanged}.\n\
+                 Opening balances: {balances}. Plans' fees that are booked at once: {fees}. Those that stay unpaid: {unpaid_fees}."
             )
         });
         Ok(())
@@ -63,18 +94,8 @@ impl Import {
         let (payers, others) =
             list.rows.split_at(list.rows.partition_point(|row| row.profile.payer.is_none()));
         let in_file: HashSet<_> = payers.iter().map(|row| &row.id).collect();
-        for rows in payers.chunks(ACCOUNTS_A_REQUEST).chain(others.chunks(ACCOUNTS_A_REQUEST)) {
-            let accounts: Vec<_> = rows
-                .iter()
-                .map(|row| NewAccount {
-                    id: row.id.clone(),
-                    profile: row.profile.clone(),
-                    balance: row.balance,
-                    plan: row.plan.clone(),
-                    paid_until: row.paid_until,
-                    suspended: row.suspended,
-                })
-                .collect();
+        for rows in requests(payers).chain(requests(others)) {
+            let accounts: Vec<_> = rows.iter().map(new_account).collect();
             // A trial cannot find a payer that this file is yet to create, so it is told of those.
             let payers = accounts.iter().filter_map(|account| account.profile.payer.as_ref());
             let expected: HashSet<_> =
@@ -90,8 +111,8 @@ impl Import {
                 let line = rows.get(conflict.index).map_or(0, |row| row.line);
                 return Err(FileError::at(&self.file, line, &conflict.cause).into());
             }
-            total.created += report.created;
-            total.unchanged += report.unchanged;
+            total.add(&report);
+            total.warnings.extend(report.warnings);
             progress.inc(rows.len() as u64);
         }
         progress.finish_and_clear();

@@ -1,6 +1,8 @@
 //! The commands: each reads its arguments, has the work done, and prints.
 
 mod account;
+mod account_plan;
+mod account_settings;
 mod backup;
 mod bench;
 mod call;

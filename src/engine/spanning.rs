@@ -11,10 +11,11 @@ use super::{Engine, Wake};
 use crate::aggregator::{Claim, ClaimReply};
 use crate::balance::{Account, Offers, Profile, UsageLimits};
 use crate::ledger::{
-    CatalogFiles, CatalogVersion, Clue, Entry, Holder, ImportConflict, ImportReport, LedgerError,
-    NewAccount, Prepared, Result, commands, partition_for, pointer, taken,
+    CatalogFiles, CatalogVersion, Clue, Entry, Holder, IdentityChange, ImportConflict,
+    ImportReport, LedgerError, NewAccount, Prepared, Result, commands, partition_for, pointer,
+    taken,
 };
-use crate::model::{AccountId, Amount, Identity, SessionId, limits};
+use crate::model::{AccountId, Amount, Identity, SessionId};
 use crate::rating::{PriceList, Registration};
 
 /// How long a new catalog waits for the other partitions. One that is down follows when it is back.
@@ -144,11 +145,11 @@ impl Engine {
     }
 
     /// Has the directory say where identities are, or with `None` that they are nobody's.
-    async fn point(&self, identities: Vec<(&Identity, Option<u8>)>) -> Result<()> {
+    async fn point(&self, identities: Vec<(Identity, Option<u8>)>) -> Result<()> {
         let mut groups = BTreeMap::<u8, Vec<_>>::new();
         for (identity, to) in identities {
-            let (keeper, _) = pointer(identity, self.partitions());
-            groups.entry(keeper).or_default().push((identity.clone(), to));
+            let (keeper, _) = pointer(&identity, self.partitions());
+            groups.entry(keeper).or_default().push((identity, to));
         }
         let point = |(keeper, group)| self.run(commands::point(keeper, group));
         try_join_all(groups.into_iter().map(point)).await.map(drop)
@@ -158,9 +159,8 @@ impl Engine {
     /// single partition can see, and the caller holds the cluster's lock.
     async fn assign(&self, accounts: &[(&AccountId, &Profile)]) -> Result<Vec<Result<u8>>> {
         let clues = accounts.iter().flat_map(|(id, profile)| {
-            let identities = profile.identities.iter().take(limits::IDENTITIES);
             let ids = profile.payer.iter().chain([*id]).cloned().map(Clue::Account);
-            ids.chain(identities.cloned().map(Clue::Identity))
+            ids.chain(profile.members().map(Clue::Identity))
         });
         let stored = self.locate(clues.collect()).await?;
         let find = |id: &AccountId| stored.get(&Clue::Account(id.clone())).copied();
@@ -172,8 +172,9 @@ impl Engine {
                 .unwrap_or_else(|| partition_for(id, self.partitions()));
             let partition = *seen.entry(id).or_insert(partition);
             let mut outcome = Ok(partition);
-            for identity in &profile.identities {
-                let mut owner = claimed.insert(identity, id).filter(|owner| *owner != id).cloned();
+            for identity in profile.members() {
+                let mut owner =
+                    claimed.insert(identity.clone(), id).filter(|owner| *owner != id).cloned();
                 if stored
                     .get(&Clue::Identity(identity.clone()))
                     .is_some_and(|own| *own != partition)
@@ -184,7 +185,7 @@ impl Engine {
                         .await?
                         .map(|owner| owner.id);
                 }
-                outcome = owner.map_or(outcome, |owner| Err(taken(identity, &owner)));
+                outcome = owner.map_or(outcome, |owner| Err(taken(&identity, &owner)));
             }
             assigned.push(outcome);
         }
@@ -200,17 +201,53 @@ impl Engine {
         if self.partitions() == 1 {
             return self.run(commands::put_account(0, id, profile)).await;
         }
-        let (profile, _lock) = (profile.checked()?, self.lock().await?);
-        let (partition, own) = (self.assign(&[(&id, &profile)]).await?.remove(0)?, id.clone());
-        let old = self.read(move |reader| reader.account(&own)).await;
-        let old = old.map(|own| own.profile.identities).unwrap_or_default();
-        let new = profile.identities.iter().filter(|own| !old.contains(own));
+        let profile = profile.checked()?;
+        let put =
+            |partition| self.run(commands::put_account(partition, id.clone(), profile.clone()));
+        self.with_directory((&id, &profile), put, |(account, _)| account).await
+    }
+
+    pub(crate) async fn change_identity(
+        &self,
+        id: AccountId,
+        identity: Identity,
+        change: IdentityChange,
+    ) -> Result<Account> {
+        let run = |_| self.run(commands::change_identity(id.clone(), identity.clone(), change));
+        if self.partitions() == 1
+            || matches!(change, IdentityChange::Block | IdentityChange::Unblock)
+        {
+            return run(0).await;
+        }
+        let identities = Vec::from_iter((change == IdentityChange::Add).then(|| identity.clone()));
+        self.with_directory((&id, &Profile { identities, ..Profile::default() }), run, |account| {
+            account
+        })
+        .await
+    }
+
+    /// Runs a command, in the account's partition, that gives it the identities of `profile` and
+    /// may take others away. The directory follows.
+    async fn with_directory<T, F: Future<Output = Result<T>>>(
+        &self,
+        (id, profile): (&AccountId, &Profile),
+        command: impl FnOnce(u8) -> F,
+        account: fn(&T) -> &Account,
+    ) -> Result<T> {
+        let _lock = self.lock().await?;
+        let (partition, own) = (self.assign(&[(id, profile)]).await?.remove(0)?, id.clone());
+        let old = self
+            .read(move |reader| reader.account(&own))
+            .await
+            .map(|own| own.profile)
+            .unwrap_or_default();
+        let new = profile.members().filter(|own| !old.has(own));
         self.point(new.map(|own| (own, Some(partition))).collect()).await?;
-        let (account, is_new) = self.run(commands::put_account(partition, id, profile)).await?;
-        let dropped = old.iter().filter(|own| !account.profile.identities.contains(own));
+        let done = command(partition).await?;
+        let dropped = old.members().filter(|own| !account(&done).profile.has(own));
         // A pointer that stays only costs a search.
         let _ = self.point(dropped.map(|own| (own, None)).collect()).await;
-        Ok((account, is_new))
+        Ok(done)
     }
 
     /// Creates the accounts, unless any has a conflict; with a `trial`, only says what would happen
@@ -220,7 +257,8 @@ impl Engine {
         accounts: Vec<NewAccount>,
         trial: Option<Vec<AccountId>>,
     ) -> Result<ImportReport> {
-        if self.partitions() == 1 || accounts.len() > limits::IMPORT_ACCOUNTS {
+        NewAccount::check_count(&accounts)?;
+        if self.partitions() == 1 {
             return self.run(commands::import(0, accounts, trial)).await;
         }
         let _lock = self.lock().await?;
@@ -244,8 +282,7 @@ impl Engine {
         };
         for (&partition, group) in &groups {
             let part = import(partition, group, Some(trial.clone().unwrap_or_default())).await?;
-            (report.created, report.unchanged) =
-                (report.created + part.created, report.unchanged + part.unchanged);
+            report.add(&part);
             report.conflicts.extend(
                 part.conflicts
                     .into_iter()
@@ -254,14 +291,15 @@ impl Engine {
         }
         if !report.conflicts.is_empty() {
             report.conflicts.sort_by_key(|conflict| conflict.index);
-            return Ok(ImportReport { created: 0, ..report });
+            let ImportReport { unchanged, conflicts, .. } = report;
+            return Ok(ImportReport { unchanged, conflicts, ..ImportReport::default() });
         }
         if trial.is_none() {
             let placed = groups
                 .iter()
                 .flat_map(|(partition, group)| group.iter().map(|own| (*own, *partition)));
             let pointers = placed.flat_map(|(index, partition)| {
-                accounts[index].profile.identities.iter().map(move |own| (own, Some(partition)))
+                accounts[index].profile.members().map(move |own| (own, Some(partition)))
             });
             self.point(pointers.collect()).await?;
             let mut done = 0;

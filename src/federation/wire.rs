@@ -158,6 +158,7 @@ impl Federation {
             (used, asked)
         };
         let mut claim = Claim {
+            at: None,
             realm: partner.realm.clone(),
             id: request.session.clone(),
             number: request.number,

@@ -9,9 +9,11 @@ use super::news::News;
 use super::receipts::{Receipt, key_reused};
 use super::state::State;
 use crate::aggregator::{self, Subscriber};
-use crate::balance::{Account, Profile, Transaction, TransactionKind, UsageLimits};
+use crate::balance::{
+    Account, Profile, Suspension, SuspensionKind, Tenure, Transaction, TransactionKind, UsageLimits,
+};
 use crate::model::{AccountId, Amount, Identity, Invalid, limits};
-use crate::store;
+use crate::store::{self, Table};
 
 /// A top-up or an adjustment.
 #[derive(Debug, Clone, Encode, Decode)]
@@ -27,6 +29,19 @@ pub(crate) struct Deposit {
     /// The same key on the same account gets the first result again.
     #[n(4)]
     pub(crate) key: String,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Encode, Decode)]
+#[cbor(index_only)]
+pub(crate) enum IdentityChange {
+    #[n(0)]
+    Add,
+    #[n(1)]
+    Remove,
+    #[n(2)]
+    Block,
+    #[n(3)]
+    Unblock,
 }
 
 /// Whose usage limits.
@@ -60,7 +75,9 @@ pub(super) fn existing(base: &mut Base, id: &AccountId) -> Result<Account> {
 /// Checks a profile against the other accounts.
 pub(super) fn check_profile(base: &mut Base, account: &Account, profile: &Profile) -> Result<()> {
     profile.payer.iter().chain([&account.id]).try_for_each(check_ours)?;
-    for identity in &profile.identities {
+    let members: Vec<_> = profile.members().collect();
+    base.identities.read_ahead(&*base.store, members.iter())?;
+    for identity in &members {
         if let Some(owner) =
             base.identities.get(&*base.store, identity)?.filter(|owner| *owner != account.id)
         {
@@ -97,16 +114,27 @@ pub(super) fn set_profile(
             [(old?, -1), (new?, 1)].into_iter().filter_map(|(payer, change)| Some((payer?, change)))
         {
             payer.dependants = payer.dependants.saturating_add_signed(change);
+            match change {
+                1 => base.batch.put(Table::Lines, &keys::line(&payer.id, &account.id), &account.id),
+                _ => base.batch.delete(Table::Lines, &keys::line(&payer.id, &account.id)),
+            }
             base.put_account(payer);
         }
     }
-    for identity in std::mem::replace(&mut account.profile, profile).identities {
+    let only_in = |one: &Profile, other: &Profile| -> Vec<_> {
+        one.identities.iter().flat_map(|own| own.without(&other.identities)).collect()
+    };
+    for identity in only_in(&account.profile, &profile).iter().flat_map(Identity::members) {
+        let tenure = Tenure { until: Some(base.now), ..account.tenure(&identity) };
+        base.holders.put(keys::under(&identity, &base.now.to_bytes()), tenure);
         base.identities.delete(identity);
     }
-    account.start_limits(base.now);
-    for identity in &account.profile.identities {
-        base.identities.put(identity.clone(), account.id.clone());
+    for identity in only_in(&profile, &account.profile).iter().flat_map(Identity::members) {
+        base.identities.put(identity, account.id.clone());
     }
+    let old = std::mem::replace(&mut account.profile, profile);
+    account.note_gains(&old.identities, base.now);
+    account.start_limits(base.now);
     Ok(())
 }
 
@@ -116,21 +144,61 @@ pub(super) fn put(base: &mut Base, id: AccountId, profile: Profile) -> Result<(A
     let is_new = found.is_none();
     let mut account = found.unwrap_or_else(|| Account::new(id.clone(), base.now));
     check_profile(base, &account, &profile)?;
-    let terms = |profile: &Profile| {
-        (profile.credit_limit, profile.monthly_limit, profile.group.clone(), profile.payer.clone())
-    };
-    let is_news =
-        terms(&profile) != terms(&account.profile) || profile.limits != account.profile.limits;
+    let is_news = profile.has_other_terms(&account.profile);
     set_profile(base, &mut account, profile)?;
     base.news.extend(is_news.then_some(News::Terms { account: id, by: None }));
     base.put_account(account.clone());
     Ok((account, is_new))
 }
 
-pub(super) fn set_suspended(base: &mut Base, id: AccountId, suspended: bool) -> Result<Account> {
-    let mut account = existing(base, &id)?;
-    account.suspended = suspended;
-    base.news.extend(suspended.then_some(News::Suspended(id)));
+/// Adding one that it has, or taking away or letting in one that it has not, changes nothing.
+pub(super) fn change_identity(
+    base: &mut Base,
+    id: AccountId,
+    identity: Identity,
+    change: IdentityChange,
+) -> Result<Account> {
+    let mut account = check_ours(&id).and_then(|()| existing(base, &id))?;
+    let (mut profile, named) = (account.profile.clone(), std::slice::from_ref(&identity));
+    let less = |all: &[Identity]| all.iter().flat_map(|own| own.without(named)).collect();
+    match change {
+        IdentityChange::Add => {
+            profile.identities.extend(identity.without(&account.profile.identities))
+        }
+        IdentityChange::Remove => profile.identities = less(&profile.identities),
+        IdentityChange::Block if !profile.has(&identity) && !account.blocks(named) => {
+            return Err(LedgerError::NotFound(format!("the account has no identity {identity}")));
+        }
+        IdentityChange::Block => account.blocked.extend(identity.without(&account.blocked)),
+        IdentityChange::Unblock => account.blocked = less(&account.blocked),
+    }
+    if account.blocked.len() > limits::BARS {
+        return Err(
+            Invalid(format!("an account blocks at most {} identities", limits::BARS)).into()
+        );
+    }
+    if profile != account.profile {
+        let profile = profile.checked()?;
+        check_profile(base, &account, &profile)?;
+        set_profile(base, &mut account, profile)?;
+    }
+    base.news.extend((change == IdentityChange::Block).then_some(News::Blocked(id, identity)));
+    base.put_account(account.clone());
+    Ok(account)
+}
+
+pub(super) fn set_suspension(
+    base: &mut Base,
+    id: AccountId,
+    suspension: Option<Suspension>,
+) -> Result<Account> {
+    let (suspension, mut account) =
+        (suspension.map(Suspension::checked).transpose()?, existing(base, &id)?);
+    base.news.extend(suspension.as_ref().map(|own| match own.kind {
+        SuspensionKind::All => News::Suspended(id),
+        SuspensionKind::Chargeable => News::Restricted(id),
+    }));
+    account.set_suspension(suspension);
     base.put_account(account.clone());
     Ok(account)
 }

@@ -16,7 +16,7 @@ use super::receipts::Receipt;
 use super::waiters::Task;
 use crate::aggregator::{Context, Policy, Record};
 use crate::balance::{
-    Account, AccountEvent, Accounts, Book, Books, DestinationList, Destinations, Party,
+    Account, AccountEvent, Accounts, Book, Books, DestinationList, Destinations, Party, Tenure,
     Transaction, TransactionKind, UsageLimits,
 };
 use crate::model::{AccountId, Amount, Identity, Serial, Serials, SessionId, Time};
@@ -78,6 +78,8 @@ pub(super) struct Base {
     pub(super) accounts: Packed<AccountId, Account>,
     roamers: Packed<AccountId, Account>,
     pub(super) identities: Cache<Identity, AccountId>,
+    /// Only those that are not committed yet.
+    pub(super) holders: Cache<Vec<u8>, Tenure>,
     pub(super) groups: Cache<AccountId, UsageLimits>,
     pub(super) records: Cache<[u8; 8], Record>,
     receipts: Cache<Vec<u8>, Expiring<Receipt>>,
@@ -115,6 +117,7 @@ impl Base {
             accounts: Packed::new(Table::Accounts, cached_accounts),
             roamers: Packed::new(Table::Roamers, CACHED_ROAMERS),
             identities: Cache::new(Table::Identities, b"", cached_accounts),
+            holders: Cache::new(Table::Holders, b"", 0),
             groups: Cache::new(Table::Groups, b"", CACHED_GROUPS),
             records: Cache::new(Table::Records, b"", 0),
             receipts: Cache::new(Table::Memory, keys::IDEMPOTENCY_KEY, 0),
@@ -137,11 +140,12 @@ impl Base {
         })
     }
 
-    pub(super) fn caches(&mut self) -> [&mut dyn Pending; 7] {
+    pub(super) fn caches(&mut self) -> [&mut dyn Pending; 8] {
         [
             &mut self.accounts,
             &mut self.roamers,
             &mut self.identities,
+            &mut self.holders,
             &mut self.groups,
             &mut self.records,
             &mut self.receipts,
@@ -455,7 +459,10 @@ impl Base {
 
     /// Stores accounts that the session `by`, or something else, has worked on.
     pub(super) fn keep(&mut self, accounts: Accounts<'_>, by: Option<&SessionId>) {
-        let Accounts { parties, books, mut events, now, .. } = accounts;
+        let Accounts { mut parties, books, mut events, now, zone, .. } = accounts;
+        if self.policy.thresholds.is_some() {
+            parties.iter_mut().for_each(|own| own.tell_usage(&mut events, zone, now));
+        }
         self.share.books += books;
         for Party { mut account, opening_balance, opening_available, opening_plan, .. } in parties {
             // Until then a late report may come for a grant from one.
@@ -481,6 +488,9 @@ impl Base {
                 {
                     self.news.push(News::Terms { account: account.id.clone(), by: by.cloned() });
                 }
+            }
+            if account.subscription.is_none() && opening_plan.is_some() {
+                self.news.push(News::Terms { account: account.id.clone(), by: by.cloned() });
             }
             self.put_account(account);
         }

@@ -14,6 +14,7 @@ use super::receipts::{Receipt, key_reused};
 use super::services::Keyed;
 use super::state::State;
 use super::{calls, identify, keys, refunds};
+use crate::aggregator::emergency::{self, Urgency};
 use crate::aggregator::{
     self, About, Claim, Closing, Context, Debits, Holdings, Outcome, Session, Subscriber,
 };
@@ -140,7 +141,7 @@ fn begin(
     Ok(Some(session.into()))
 }
 
-fn once(state: &mut State, attempt: &Attempt, session: Box<Session>) -> store::Result<Step> {
+fn once(state: &mut State, attempt: &Attempt, session: Box<Session>) -> Result<Step> {
     let request = &attempt.request;
     if let Some(mut first) = state.sessions.first_answer(&state.base, &session, request.number)? {
         if first.fingerprint.take().is_some_and(|first| !first.fits(request)) {
@@ -162,18 +163,20 @@ fn once(state: &mut State, attempt: &Attempt, session: Box<Session>) -> store::R
         request.kind == RequestKind::Event(Action::Refund),
     );
     let debit = if is_refund { refunds::debit(&mut state.base, request, &session)? } else { None };
-    let subscriber = match (identify::subscriber(state, request, &session)?, debit) {
-        (named, Some(debit)) => {
-            refunds::subscriber(state, request, debit, named.unwrap_or_default())?
-        }
-        (Err(_), None) if is_refund => return Ok(refused(Refusal::NotRefundable)),
-        (Err(refusal), None) => return Ok(refused(refusal)),
-        (Ok(named), None) => named,
-    };
+    let subscriber =
+        match (identify::subscriber(state, (request, attempt.arrived), &session)?, debit) {
+            (named, Some(debit)) => {
+                refunds::subscriber(state, request, debit, named.unwrap_or_default())?
+            }
+            (Err(_), None) if is_refund => return Ok(refused(Refusal::NotRefundable)),
+            (Err(refusal), None) => return Ok(refused(refusal)),
+            (Ok(named), None) => named,
+        };
     let is_stranger = attempt.replies.refusal() == Some(Refusal::UnknownUser)
         && (is_event || !session.has_begun());
     let version = identify::version(state, request, &session, subscriber.as_ref())?;
     let pricing = state.base.pricing(Some(version))?;
+    let urgency = emergency::urgency(request, &session, pricing.prices());
     let run = Run {
         state,
         attempt,
@@ -183,7 +186,9 @@ fn once(state: &mut State, attempt: &Attempt, session: Box<Session>) -> store::R
         is_event,
         debit,
     };
-    match subscriber.filter(|_| !is_stranger) {
+    Ok(match subscriber.filter(|_| !is_stranger) {
+        subscriber if urgency == Urgency::All => run.serve_emergency(subscriber),
+        None if urgency == Urgency::Some => run.serve_emergency(None),
         Some(subscriber) => run.charge(subscriber),
         None if request.kind == RequestKind::Event(Action::PriceEnquiry)
             && request.identities.is_empty() =>
@@ -191,7 +196,7 @@ fn once(state: &mut State, attempt: &Attempt, session: Box<Session>) -> store::R
             run.charge(Subscriber::Account(AccountId::nobody()))
         }
         None => run.refuse_unknown(),
-    }
+    }?)
 }
 
 struct Run<'a> {
@@ -228,6 +233,15 @@ impl<'a> Run<'a> {
             all.iter().try_for_each(|id| abandon(self.state, id, Closing::WithParent))?;
         }
         Ok(reply)
+    }
+
+    /// It waits for no account and no home.
+    fn serve_emergency(mut self, subscriber: Option<Subscriber>) -> store::Result<Step> {
+        let context = self.attempt.context(&self.state.base, self.pricing);
+        let (reply, record) =
+            emergency::serve(&self.attempt.request, &mut self.session, subscriber, context);
+        record.into_iter().for_each(|record| self.state.base.put_record(record));
+        self.answer(reply).map(Step::Answer)
     }
 
     fn refuse_unknown(mut self) -> store::Result<Step> {
@@ -327,7 +341,10 @@ impl<'a> Run<'a> {
             self.session.subscriber = None;
         }
         let own_lines = if self.is_event { &[] } else { &self.session.lines[..] };
-        let mut holdings = self.state.load(subscriber.clone(), own_lines, pricing)?;
+        let mut holdings = match self.is_event {
+            true => self.state.load(subscriber.clone(), &[], pricing)?,
+            false => self.state.load_for(subscriber.clone(), &self.session, pricing)?,
+        };
         let (paid_before, recorded) = (
             paid(own_lines, &holdings.funds.usual),
             self.session.record.filter(|_| !self.is_event),
@@ -527,13 +544,16 @@ pub(super) fn abandon_now(
     id: &SessionId,
     closing: Closing,
 ) -> store::Result<()> {
-    let Some((subscriber, mut session)) =
-        state.sessions.running(id).and_then(|session| Some((session.subscriber.clone()?, session)))
+    let Some(mut session) = state.sessions.running(id) else { return Ok(()) };
+    let (pricing, listing) = (state.base.pricing(session.version)?, Listing::of(&session));
+    let Some(subscriber) = session.subscriber.clone().filter(|_| !session.is_only_emergency())
     else {
+        let record = emergency::abandon(&mut session, closing, state.base.context(&pricing));
+        state.base.put_record(record);
+        state.sessions.keep(&mut state.base, session, listing);
         return Ok(());
     };
-    let (pricing, listing) = (state.base.pricing(session.version)?, Listing::of(&session));
-    let mut holdings = state.load(subscriber.clone(), &session.lines, &pricing)?;
+    let mut holdings = state.load_for(subscriber.clone(), &session, &pricing)?;
     let (call, stored) =
         (calls::key(&subscriber, session.charging_id(), None), inbound::totals(&session.lines));
     holdings.call = state.sessions.calls.load(&state.base, call.as_ref())?;
@@ -547,8 +567,8 @@ pub(super) fn abandon_now(
     sessions.calls.keep(base, call, holdings.call.take());
     match &subscriber {
         Subscriber::Account(id) => {
-            let user = holdings.funds.accounts.get(id).profile.identities.first();
-            if let Some((realm, entry)) = Entry::awaited(&session, user, base.now) {
+            let user = holdings.funds.accounts.get(id).profile.members().next();
+            if let Some((realm, entry)) = Entry::awaited(&session, user.as_ref(), base.now) {
                 partners.await_record(realm, entry);
             }
         }

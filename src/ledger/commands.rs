@@ -5,7 +5,7 @@
 
 use minicbor::bytes::ByteVec;
 
-use super::accounts::{self, Deposit, Holder};
+use super::accounts::{self, Deposit, Holder, IdentityChange};
 use super::catalog_files::{self, CatalogFiles};
 use super::catalogs::Prepared;
 use super::effects::{Ran, Response, ServerRequest};
@@ -18,6 +18,7 @@ use super::parcel::Parcel;
 use super::partition::Ledger;
 use super::partners::{Cutoff, Entry, PartnerTerms, Side, Statement};
 use super::place::{Clue, Place, Rank};
+use super::plans::{PlanChange, PlanChanged};
 pub(crate) use super::portable::{Portable, pack, unpack};
 use super::publications::{Listed, Publish, Published};
 use super::services::{AccessChange, Keyed};
@@ -27,9 +28,12 @@ use super::{
     assertions, carried, directory, estimates, lending, outbound, plans, supervision, token_calls,
 };
 use crate::aggregator::{
-    CallOrder, CallView, Claim, ClaimReply, CompositeView, Confirmation, Demand, Foreign, Summary,
+    CallOrder, CallView, Claim, ClaimReply, CompositeView, Confirmation, Demand, Foreign, Record,
+    Summary,
 };
-use crate::balance::{Account, Bundle, HomeReply, Payment, Profile, Transaction, UsageLimits};
+use crate::balance::{
+    Account, Bundle, HomeReply, Payment, Profile, Suspension, Transaction, UsageLimits,
+};
 use crate::model::{
     AccountId, Amount, CompositeOrder, CreditReply, CreditRequest, Identity, PaymentId, Serial,
     SessionId, Time, Units,
@@ -209,11 +213,18 @@ commands! {
     fn deposit(deposit: Deposit) -> Transaction,
     at Place::account(&deposit.account) => { accounts::deposit(state, deposit)? }
 
-    fn set_suspended(id: AccountId, suspended: bool) -> Account,
-    at Place::account(id) => { accounts::set_suspended(&mut state.base, id, suspended)? }
+    fn change_identity(id: AccountId, identity: Identity, change: IdentityChange) -> Account,
+    at Place::account(id) => { accounts::change_identity(&mut state.base, id, identity, change)? }
 
-    fn set_plan(id: AccountId, plan: Option<String>) -> Account,
-    at Place::account(id) => { plans::set_plan(state, id, plan)? }
+    fn set_suspension(id: AccountId, suspension: Option<Suspension>) -> Account,
+    at Place::account(id) => { accounts::set_suspension(&mut state.base, id, suspension)? }
+
+    fn change_plan(id: AccountId, change: PlanChange, is_preview: bool) -> PlanChanged,
+    at Place::account(id) => { plans::change_plan(state, id, change, is_preview)? }
+
+    /// Books a one-off fee with its reason, once for each `key`.
+    fn charge_fee(id: AccountId, fee: (String, Amount), key: String) -> Record,
+    at Place::account(id) => { plans::charge_fee(state, id, fee, &key)? }
 
     /// Sells a bundle of the catalog, once for each `key`.
     fn add_bundle(id: AccountId, bundle: String, expires: Option<Time>, key: String) -> Bundle,

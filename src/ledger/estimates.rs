@@ -20,6 +20,7 @@ pub(super) fn claim(base: &Base, composite: &Composite, trial: bool) -> Option<C
     outline.timeout_seconds = Some((timeout + MARGIN_SECONDS).min(u32::MAX.into()));
     let (identities, service) = (roamer.identities.clone(), ServiceName::new(&outline.id, None));
     Some(Claim {
+        at: None,
         realm: roamer.realm.clone(),
         itemised: Some(Itemised {
             identities,

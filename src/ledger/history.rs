@@ -109,7 +109,7 @@ pub(super) fn load_payers(
     holdings: &mut Holdings<'_>,
     record: &Record,
 ) -> Result<()> {
-    let sources = record.charges.iter().flat_map(|charge| charge.source.accounts());
+    let sources = record.charges.iter().flat_map(Charge::accounts);
     for id in sources.chain(record.parties()) {
         if !holdings.funds.accounts.has(id) && base.any_account(id)?.is_some() {
             base.load(&mut holdings.funds.accounts, [id])?;

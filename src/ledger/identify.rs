@@ -1,8 +1,11 @@
 //! The first step: whose request it is, and which catalog prices it.
 
 use super::state::State;
+use super::{error, holders};
 use crate::aggregator::{self, Composite, Session, Subscriber};
-use crate::model::{CreditRequest, Identity, IdentityKind, Refusal, RequestKind, Reserved, Roamer};
+use crate::model::{
+    CreditRequest, Identity, IdentityKind, Refusal, RequestKind, Reserved, Roamer, Time,
+};
 use crate::store::Result;
 
 /// An account of ours goes before a partner's user.
@@ -10,6 +13,10 @@ pub(super) fn named(state: &mut State, identities: &[Identity]) -> Result<Option
     if let Some(account) = state.base.account_named(identities)? {
         return Ok(Some(Subscriber::Account(account)));
     }
+    roamer(state, identities)
+}
+
+fn roamer(state: &mut State, identities: &[Identity]) -> Result<Option<Subscriber>> {
     let Some(realm) =
         identities.iter().find_map(|user| state.partners.home_of(user)).map(String::from)
     else {
@@ -36,9 +43,9 @@ pub(super) fn named(state: &mut State, identities: &[Identity]) -> Result<Option
 /// A session stays with the subscriber that it began with; an event says whose it is.
 pub(super) fn subscriber(
     state: &mut State,
-    request: &CreditRequest,
+    (request, arrived): (&CreditRequest, Time),
     session: &Session,
-) -> Result<std::result::Result<Option<Subscriber>, Refusal>> {
+) -> error::Result<std::result::Result<Option<Subscriber>, Refusal>> {
     let is_new = matches!(request.kind, RequestKind::Event(_)) || !session.has_begun();
     Ok(match (&request.assertion, &session.subscriber) {
         (_, known) if !is_new => Ok(known.clone()),
@@ -62,6 +69,13 @@ pub(super) fn subscriber(
         // A partner's requests are never passed on.
         _ if request.conditions.partner.is_some() && !request.identities.is_empty() => {
             Ok(state.base.account_named(&request.identities)?.map(Subscriber::Account))
+        }
+        _ if request.offline && !request.identities.is_empty() => {
+            match holders::at(&mut state.base, &request.identities, request.began(arrived))? {
+                Some(id) => holders::check_here(&mut state.base, &id)
+                    .map(|()| Ok(Some(Subscriber::Account(id))))?,
+                None => Ok(roamer(state, &request.identities)?),
+            }
         }
         _ if !request.identities.is_empty() => Ok(named(state, &request.identities)?),
         (_, Some(known)) if known.is_bearer() && request.kind == RequestKind::Termination => {

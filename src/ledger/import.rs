@@ -11,7 +11,7 @@ use super::base::Base;
 use super::catalogs::Pricing;
 use super::error::{LedgerError, Result};
 use super::plans;
-use crate::balance::{Account, Party, Profile, TransactionKind};
+use crate::balance::{Account, Party, Period, Profile, Subscription, Suspension, TransactionKind};
 use crate::model::{AccountId, Amount, Identity, Invalid, Time, limits};
 
 /// Periods before `paid_until` that bring their own bundles.
@@ -37,6 +37,48 @@ pub(crate) struct NewAccount {
     #[serde(default)]
     #[cbor(n(5), default)]
     pub(crate) suspended: bool,
+    /// It suspends the account too.
+    #[n(6)]
+    pub(crate) suspension: Option<Suspension>,
+    #[serde(default)]
+    #[cbor(n(7), default)]
+    pub(crate) bundles: Vec<Leftover>,
+}
+
+/// What is left of a bundle of the catalog. It costs nothing, and takes the place of one that
+/// `paid_until` brings.
+#[derive(Debug, Clone, Encode, Decode, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Leftover {
+    #[n(0)]
+    pub(crate) bundle: String,
+    /// Like `42min`, `2520s`, `1.5GB`, `20` or `unlimited`.
+    #[n(1)]
+    pub(crate) left: String,
+    /// In place of the plan's period or the bundle's validity.
+    #[n(2)]
+    pub(crate) expires: Option<Time>,
+}
+
+impl NewAccount {
+    pub(crate) fn new(id: AccountId, profile: Profile) -> Self {
+        let (balance, plan, paid_until, suspended, suspension, bundles) = Default::default();
+        Self { id, profile, balance, plan, paid_until, suspended, suspension, bundles }
+    }
+
+    /// Refuses more than one request may have.
+    pub(crate) fn check_count(all: &[Self]) -> Result<()> {
+        let (accounts, identities) = (limits::IMPORT_ACCOUNTS, limits::IMPORT_IDENTITIES);
+        if all.len() > accounts
+            || all.iter().map(|own| own.profile.size()).sum::<usize>() > identities
+        {
+            let cause = format!(
+                "one request imports at most {accounts} accounts, with {identities} identities and numbers"
+            );
+            return Err(Invalid(cause).into());
+        }
+        Ok(())
+    }
 }
 
 #[derive(Debug, Default, Encode, Decode, Serialize, Deserialize, ToSchema)]
@@ -53,6 +95,47 @@ pub(crate) struct ImportReport {
     #[cbor(n(3), default)]
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) warnings: Vec<String>,
+    /// The sum of the new accounts' opening balances.
+    #[cbor(n(4), default)]
+    #[serde(default)]
+    pub(crate) balances: Amount,
+    /// That of the plans' fees which are booked at once. A payer is taken to have the funds for its lines.
+    #[cbor(n(5), default)]
+    #[serde(default)]
+    pub(crate) fees: Amount,
+    /// That of the fees which are due, but wait for funds or for the end of a suspension.
+    #[cbor(n(6), default)]
+    #[serde(default)]
+    pub(crate) unpaid_fees: Amount,
+}
+
+impl ImportReport {
+    /// Adds the counts and the sums of another.
+    pub(crate) fn add(&mut self, other: &Self) {
+        self.created += other.created;
+        self.unchanged += other.unchanged;
+        self.balances += other.balances;
+        self.fees += other.fees;
+        self.unpaid_fees += other.unpaid_fees;
+    }
+
+    fn count(&mut self, (account, new): &(Account, NewAccount), pricing: &Pricing) {
+        self.created += 1;
+        self.balances += new.balance;
+        let unpaid = account.subscription.as_ref().filter(|own| own.paid.is_none());
+        let Some((own, plan)) =
+            unpaid.and_then(|own| Some((own, pricing.offers().plan(&own.plan)?)))
+        else {
+            return;
+        };
+        let fee = own.next_period(plan, &pricing.prices().calendar.zone, account.created).cost();
+        let is_covered =
+            new.profile.payer.is_some() || fee <= new.balance + new.profile.credit_limit;
+        match plan.terms.is_postpaid || (is_covered && !account.suspended) {
+            true => self.fees += fee,
+            false => self.unpaid_fees += fee,
+        }
+    }
 }
 
 #[derive(Debug, Encode, Decode, Serialize, Deserialize, ToSchema)]
@@ -76,16 +159,10 @@ pub(super) fn import(
     accounts: Vec<NewAccount>,
     trial: Option<Vec<AccountId>>,
 ) -> Result<ImportReport> {
-    if accounts.len() > limits::IMPORT_ACCOUNTS {
-        return Err(Invalid(format!(
-            "one request imports at most {} accounts",
-            limits::IMPORT_ACCOUNTS
-        ))
-        .into());
-    }
+    NewAccount::check_count(&accounts)?;
     base.accounts.read_ahead(&*base.store, accounts.iter().map(|own| &own.id))?;
-    base.identities
-        .read_ahead(&*base.store, accounts.iter().flat_map(|own| &own.profile.identities))?;
+    let identities: Vec<_> = accounts.iter().flat_map(|own| own.profile.members()).collect();
+    base.identities.read_ahead(&*base.store, identities.iter())?;
     let (pricing, mut report, mut fresh) =
         (base.pricing(None)?, ImportReport::default(), Vec::new());
     let mut seen =
@@ -101,7 +178,7 @@ pub(super) fn import(
     if !report.conflicts.is_empty() {
         return Ok(report);
     }
-    report.created = fresh.len();
+    fresh.iter().for_each(|own| report.count(own, &pricing));
     for (mut account, new) in fresh.into_iter().filter(|_| trial.is_none()) {
         set_profile(base, &mut account, new.profile)?;
         let mut accounts = base.no_accounts(&pricing);
@@ -134,32 +211,46 @@ fn vet(
     if !seen.accounts.insert(new.id.clone()) {
         return conflict("is named twice");
     }
-    for identity in &new.profile.identities {
-        if let Some(owner) = seen.identities.insert(identity.clone(), new.id.clone()) {
-            return Err(taken(identity, &owner));
+    for identity in new.profile.members() {
+        if let Some(owner) =
+            seen.identities.insert(identity.clone(), new.id.clone()).filter(|own| *own != new.id)
+        {
+            return Err(taken(&identity, &owner));
         }
     }
     let mut account = Account::new(new.id.clone(), base.now);
     let (offers, now) = (pricing.offers(), base.now);
-    account.suspended = new.suspended;
-    account.subscription =
-        new.plan.clone().map(|plan| plans::subscribe(offers, plan, now)).transpose()?;
+    let suspension = new.suspension.clone().or(new.suspended.then(Suspension::default));
+    account.set_suspension(suspension.map(Suspension::checked).transpose()?);
+    let plan = new.plan.as_deref().map(|plan| plans::known(offers, plan)).transpose()?;
+    account.subscription = plan.map(|plan| Subscription::new(plan.id.clone(), now));
+    let (zone, mut of_plan) = (&pricing.prices().calendar.zone, Vec::new());
     if let Some(until) = new.paid_until.filter(|until| now < *until) {
-        let Some((own, plan)) = account
-            .subscription
-            .as_mut()
-            .and_then(|own| offers.plan(&own.plan).map(|plan| (own, plan)))
-        else {
+        let Some((own, plan)) = account.subscription.as_mut().zip(plan) else {
             return conflict("has paid_until, but no plan");
         };
-        let (zone, counts) = (&pricing.prices().calendar.zone, (0..PAID_PERIODS).map(|back| -back));
+        let counts = (0..PAID_PERIODS).map(|back| -back);
         let count = counts
             .take_while(|count| now < zone.after(until, plan.period, *count))
             .last()
             .unwrap_or(0);
         (own.due, own.paid) =
             (zone.after(until, plan.period, count), Some((until, plan.period, count)));
-        account.add_bundles_of((plan, offers), (now, until, count), zone, now);
+        let period = Period::new(plan, (now, until, count), zone);
+        of_plan = account.add_bundles_of((plan, offers), &period, zone, now);
+    }
+    if new.bundles.len() > limits::BUNDLES_APART {
+        return Err(Invalid(format!(
+            "an account is imported with at most {} bundles",
+            limits::BUNDLES_APART
+        ))
+        .into());
+    }
+    for Leftover { bundle, left, expires } in &new.bundles {
+        let offer = offers
+            .bundle(bundle)
+            .ok_or_else(|| Invalid(format!("the catalog has no bundle {bundle:?}")))?;
+        account.carry_over(offer, (offer.read_left(left)?, *expires), &of_plan, (zone, now));
     }
     let old = base.own_account(&new.id)?;
     let payer = new

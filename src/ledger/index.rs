@@ -130,6 +130,12 @@ impl Listing {
             let payer = line.source.payer();
             payers.extend((Some(payer) != id.as_ref()).then(|| digest(payer)));
             short.extend(session.awaits_funds(line).then(|| digest(payer)));
+            for own in &line.wholesale {
+                payers.push(digest(own.source.payer()));
+                short.extend(
+                    (own.short && session.awaits_funds(line)).then(|| digest(own.source.payer())),
+                );
+            }
         }
         Self {
             version: session.version,

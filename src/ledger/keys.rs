@@ -70,6 +70,10 @@ pub(crate) fn partition(account: &AccountId, partitions: u8) -> u8 {
     }
 }
 
+pub(super) fn line(payer: &AccountId, line: &AccountId) -> Vec<u8> {
+    under(payer, line.as_ref())
+}
+
 pub(super) fn loan(id: Serial) -> Vec<u8> {
     [LOAN, &id.to_bytes()].concat()
 }

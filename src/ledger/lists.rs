@@ -77,6 +77,29 @@ impl Lists<'_> {
         self.page(Table::Accounts, after_name(after), limit, |own: &Account| hex::encode(&own.id))
     }
 
+    /// The accounts that one pays for.
+    pub(crate) fn lines(
+        self,
+        payer: &AccountId,
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<Page<Account>> {
+        self.0
+            .get(Table::Accounts, payer.as_ref())?
+            .ok_or_else(|| LedgerError::NoAccount(payer.clone()))?;
+        let (from, to) =
+            (keys::under(payer, &after_name(after).from), [payer.as_ref(), &[1]].concat());
+        let read = |key: &[u8], _: &[u8]| {
+            let key = &key[to.len()..];
+            self.0
+                .get(Table::Accounts, key)?
+                .map(|own| sized(Table::Accounts, key, &own))
+                .transpose()
+        };
+        let range = Range { from, to: Some(to.clone()), backwards: false };
+        self.page_by(Table::Lines, range, limit, read, |own: &Account| hex::encode(&own.id))
+    }
+
     pub(crate) fn sessions(self, after: Option<&[u8]>, limit: usize) -> Result<Page<Session>> {
         self.page(Table::Sessions, after_name(after), limit, |own: &Session| hex::encode(&own.id))
     }

@@ -89,7 +89,8 @@ impl Mender<'_> {
         };
         self.each(Table::Sessions, |mender, key, session: Session| {
             if keeps(mender, Table::Sessions, key, session.version) {
-                lines.extend(session.lines);
+                let held = session.lines.iter().chain(session.channel.as_deref());
+                lines.extend(held.flat_map(Line::with_wholesale).cloned());
             }
             Ok(())
         })?;
@@ -138,7 +139,8 @@ impl Mender<'_> {
                 };
                 if let Some(plan) = account.subscription.as_mut().filter(is_its_fee) {
                     plan.paid = plan.paid.map(|(_, length, _)| (record.ended, length, 0));
-                    (plan.due, is_older) = (record.ended, true);
+                    (plan.due, plan.running, plan.is_new, is_older) =
+                        (record.ended, None, false, true);
                 }
             }
             older.extend(is_older.then_some((record.account, account)));
@@ -199,7 +201,10 @@ impl Mender<'_> {
 
     fn index(&mut self, account: &Account) -> Result<()> {
         let id = &account.id;
-        for identity in &account.profile.identities {
+        if let Some(payer) = &account.profile.payer {
+            self.batch.put(Table::Lines, &keys::line(payer, id), id);
+        }
+        for identity in account.profile.members() {
             if self.read().get(Table::Identities, identity.as_ref())?.is_none() {
                 self.batch.put(Table::Identities, identity.as_ref(), id);
             }

@@ -23,6 +23,7 @@ mod effects;
 mod error;
 mod estimates;
 mod history;
+mod holders;
 mod identify;
 mod import;
 mod inbound;
@@ -70,7 +71,7 @@ mod upgrade;
 mod waiters;
 mod waiting;
 
-pub(crate) use accounts::{Deposit, Holder, check_ours, taken};
+pub(crate) use accounts::{Deposit, Holder, IdentityChange, check_ours, taken};
 pub(crate) use base::Partition;
 pub(crate) use catalogs::{CatalogVersion, Prepared};
 
@@ -80,7 +81,7 @@ pub(crate) use effects::{
     Counts, Effect, Errand, HomeRequest, Ran, Response, ServerRequest, Ticket, Topic, WebhookEvent,
 };
 pub(crate) use error::{LedgerError, Result};
-pub(crate) use import::{ImportConflict, ImportReport, NewAccount};
+pub(crate) use import::{ImportConflict, ImportReport, Leftover, NewAccount};
 pub(crate) use keys::partition as partition_for;
 pub(crate) use lists::{Lists, Page, Paging};
 pub(crate) use mend::mend;
@@ -90,6 +91,7 @@ pub(crate) use orders::{Named, Opening};
 pub(crate) use partition::Ledger;
 pub(crate) use partners::{Cutoff, Entry, PartnerBooks, PartnerTerms, Side, Statement};
 pub(crate) use place::{Clue, Key, Place, Rank};
+pub(crate) use plans::PlanChange;
 pub(crate) use publications::{Publish, Published};
 pub(crate) use queries::Reader;
 pub(crate) use services::{AccessChange, Interrupt, Keyed};

@@ -3,7 +3,7 @@
 use minicbor::{Decode, Encode};
 
 use crate::aggregator::Shortfall;
-use crate::model::{AccountId, SessionId};
+use crate::model::{AccountId, Identity, SessionId};
 
 /// A change that open sessions must hear of once the command is done. `by` is the session that
 /// has made it, and so knows.
@@ -49,6 +49,11 @@ pub(crate) enum News {
     /// The composites of this subscriber have changed.
     #[n(7)]
     Composites(#[n(0)] AccountId),
+    /// It is suspended from what is chargeable.
+    #[n(8)]
+    Restricted(#[n(0)] AccountId),
+    #[n(9)]
+    Blocked(#[n(0)] AccountId, #[n(1)] Identity),
 }
 
 impl News {
@@ -56,9 +61,11 @@ impl News {
     pub(super) fn payer(&self) -> Option<&AccountId> {
         match self {
             Self::Terms { account, .. } | Self::Bought(account, _) => Some(account),
-            Self::Suspended(account) | Self::ToppedUp(account) => Some(account),
+            Self::Suspended(account) | Self::Restricted(account) | Self::ToppedUp(account) => {
+                Some(account)
+            }
             Self::Freed { payer, .. } | Self::Short { payer, .. } => Some(payer),
-            Self::Group(_) | Self::Composites(_) => None,
+            Self::Group(_) | Self::Blocked(..) | Self::Composites(_) => None,
         }
     }
 }

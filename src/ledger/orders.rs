@@ -55,6 +55,11 @@ fn open(state: &mut State, id: &SessionId, name: &str, opening: Opening) -> Resu
             Subscriber::Account(check_ours(&id).and_then(|()| existing(&mut state.base, &id))?.id)
         }
         Named::Identities(identities) => match identify::named(state, &identities)? {
+            Some(Subscriber::Account(id))
+                if existing(&mut state.base, &id)?.blocks(&identities) =>
+            {
+                return refused(Refusal::Suspended, "the identity is blocked");
+            }
             Some(subscriber) => subscriber,
             None => {
                 return refused(Refusal::UnknownUser, "the user is neither ours nor a partner's");
@@ -270,6 +275,9 @@ pub(super) fn by_request(
         let Some(account) = state.base.account_named(&request.identities)? else {
             return Ok(CreditReply::refused(Refusal::UnknownUser));
         };
+        if state.base.known_account(&account)?.blocks(&request.identities) {
+            return Ok(CreditReply::refused(Refusal::Suspended));
+        }
         opening = Some(Opening {
             subscriber: Named::Account(account),
             charging_id: request.conditions.charging_id,

@@ -7,14 +7,12 @@ use super::base::Base;
 use super::error::{LedgerError, Result};
 use super::index::Listing;
 use super::partners::{Admission, Entry, Side};
-use super::place::Clue;
+
 use super::state::State;
-use super::{assertions, history, orders, payments, spellings};
+use super::{assertions, history, holders, orders, payments, spellings};
 use crate::aggregator::{self, Claim, ClaimReply, Debits, Holdings, Session, Subscriber};
 use crate::balance::{Charge, HomeReply, Offer, TransactionKind};
-use crate::model::{
-    AccountId, Amount, CreditReply, Identity, Invalid, Refusal, Reserved, SessionId, Units,
-};
+use crate::model::{AccountId, Amount, CreditReply, Invalid, Refusal, Reserved, SessionId, Units};
 use crate::store::{self, Table};
 
 fn refuse(claim: &Claim, refusal: Refusal) -> ClaimReply {
@@ -163,7 +161,7 @@ fn refundable(
     };
     let (base, mut is_met) = (&mut state.base, false);
     for charge in holdings.composites.iter().flat_map(|own| own.charges()) {
-        base.load(&mut holdings.funds.accounts, charge.source.accounts())?;
+        base.load(&mut holdings.funds.accounts, charge.accounts())?;
         is_met = enough(charge);
     }
     if is_met {
@@ -187,7 +185,13 @@ fn refundable(
 
 fn named(base: &mut Base, claim: &Claim) -> store::Result<Option<AccountId>> {
     let about = claim.itemised.as_ref().and_then(|own| own.about.as_ref());
-    match base.account_named(&claim.identities())? {
+    // A record may come long after its usage.
+    let account =
+        match about.map(|own| own.span.0).or(claim.at).filter(|_| claim.sequence.is_some()) {
+            Some(time) => holders::at(base, &claim.identities(), time)?,
+            None => base.account_named(&claim.identities())?,
+        };
+    match account {
         None if about.is_some_and(|own| own.is_signed_in) => {
             spellings::only_holder(base.everywhere(), &claim.user)
         }
@@ -227,11 +231,8 @@ fn apply(
         Err(refusal) => return Ok((refuse(claim, refusal), credited)),
     };
     let State { base, sessions, .. } = state;
-    if let Subscriber::Account(id) = &subscriber
-        && base.partitions > 1
-        && !base.is_own(id)?
-    {
-        return Err(LedgerError::Misplaced(Some(Clue::Account(id.clone()))));
+    if let Subscriber::Account(id) = &subscriber {
+        holders::check_here(base, id)?;
     }
     let is_new = !session.has_begun() && claim.sequence.is_none();
     if is_new
@@ -243,7 +244,7 @@ fn apply(
     }
 
     let (pricing, listing) = (base.pricing(None)?, Listing::of(&session));
-    let mut holdings = state.load(subscriber, &session.lines, &pricing)?;
+    let mut holdings = state.load_for(subscriber, &session, &pricing)?;
     let mut debits = refundable(state, claim, cap, &session, &mut holdings)?;
     let base = &mut state.base;
     if claim.sequence.is_some() {
@@ -321,8 +322,8 @@ pub(super) fn take_record(
     }
 }
 
-fn is_ours(base: &mut Base, user: &Identity) -> store::Result<bool> {
-    Ok(base.account_named(std::slice::from_ref(user))?.is_some()
+fn is_ours(base: &mut Base, Entry { user, time, .. }: &Entry) -> store::Result<bool> {
+    Ok(holders::at(base, std::slice::from_ref(user), *time)?.is_some()
         || (base.partitions > 1
             && base.everywhere().get(Table::Identities, user.as_ref())?.is_some()))
 }
@@ -343,7 +344,7 @@ pub(super) fn import(
             Some(amount) if amount == entry.amount => continue,
             Some(_) => "was imported with another amount",
             None if entry.amount.max(-entry.amount) > cap => "is over the partner's session_cap",
-            None if !is_ours(&mut state.base, &entry.user)? => "is for no user of ours",
+            None if !is_ours(&mut state.base, &entry)? => "is for no user of ours",
             None => {
                 new.push(entry);
                 continue;

@@ -114,8 +114,10 @@ impl Reader {
     ) -> Result<BTreeMap<String, (usize, AccountId)>> {
         let mut found = BTreeMap::new();
         self.each(Table::Accounts, |account: Account| {
-            if let Some(own) = account.subscription.filter(|own| plans.contains(&own.plan)) {
-                found.entry(own.plan).or_insert((0, account.id)).0 += 1;
+            let Some(own) = account.subscription else { return };
+            let next = own.next.and_then(|next| next.0);
+            for plan in [own.plan].into_iter().chain(next).filter(|own| plans.contains(own)) {
+                found.entry(plan).or_insert((0, account.id.clone())).0 += 1;
             }
         })?;
         Ok(found)

@@ -3,8 +3,9 @@
 use minicbor::{Decode, Encode};
 
 use super::error::LedgerError;
+use crate::aggregator::Record;
 use crate::balance::{Bundle, Transaction};
-use crate::model::{CreditReply, Invalid, Time};
+use crate::model::{Amount, CreditReply, Invalid, Time};
 
 #[derive(Clone, Encode, Decode)]
 pub(super) enum Receipt {
@@ -15,6 +16,9 @@ pub(super) enum Receipt {
     /// The digest of a service's request, and its reply.
     #[n(2)]
     Credit(#[n(0)] String, #[n(1)] CreditReply),
+    /// A one-off fee's reason and amount, and its record.
+    #[n(3)]
+    Fee(#[n(0)] (String, Amount), #[n(1)] Box<Record>),
 }
 
 /// A request for a bundle, and the bundle that it brought.

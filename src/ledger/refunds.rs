@@ -118,7 +118,7 @@ pub(super) fn apply(
         .composites
         .iter()
         .flat_map(|composite| composite.charges())
-        .flat_map(|charge| charge.source.accounts())
+        .flat_map(Charge::accounts)
         .cloned()
         .collect();
     base.load(&mut holdings.funds.accounts, &composed)?;

@@ -7,7 +7,7 @@ use minicbor::Decode;
 
 use super::{directory, keys};
 use crate::aggregator::{Composite, Record, Session, Subscriber, TokenCall};
-use crate::balance::{Account, Payment, Source};
+use crate::balance::{Account, Payment, Source, Tenure};
 use crate::model::AccountId;
 use crate::store::{self, Batch, Expiring, Read, Result, Store, Table};
 
@@ -139,7 +139,10 @@ impl Placing<'_> {
         let partition = match table {
             Table::PriceLists | Table::Shared | Table::Groups => return Ok(0..=self.partitions - 1),
             Table::Accounts | Table::Movements => self.of_key(key),
-            Table::Identities | Table::Renewals => self.of(&store::decode(table, key, value)?),
+            Table::Identities | Table::Renewals | Table::Lines => {
+                self.of(&store::decode(table, key, value)?)
+            }
+            Table::Holders => self.of(&store::decode::<Tenure>(table, key, value)?.account),
             Table::Records => self.of_user(&store::decode(table, key, value)?),
             Table::RecordsByAccount => self.of_record(key)?,
             Table::Payments => self.of(&store::decode::<Payment>(table, key, value)?.payer),

@@ -15,7 +15,7 @@ use super::sessions::Sessions;
 use super::waiters::Task;
 use super::{estimates, shares};
 use crate::aggregator::{Closing, Debits, Holdings, Session, Shortfall, Subscriber};
-use crate::balance::{Accounts, Funds, Line, Source};
+use crate::balance::{Accounts, Charge, Funds, Line, Source};
 use crate::model::{AccountId, SessionId};
 use crate::store::Result;
 
@@ -91,19 +91,33 @@ impl State {
             }
         };
         let composites = self.composites.of(&id);
-        let named = lines.iter().flat_map(|line| line.source.accounts());
+        let named = lines.iter().flat_map(Line::accounts);
         let composed = composites.iter().flat_map(|composite| composite.accounts());
         base.load(
             &mut accounts,
             [usual.payer()].into_iter().chain(&waiting).chain(issuer).chain(named).chain(composed),
         )?;
-        Ok(Holdings {
-            subscriber,
-            funds: Funds::new(accounts, usual),
-            composites,
-            records: Vec::new(),
-            call: None,
-        })
+        let mut funds = Funds::new(accounts, usual);
+        if let Some(reseller) = pricing.prices().reseller(funds.reseller())
+            && base.any_account(&reseller.account)?.is_some()
+        {
+            base.load(&mut funds.accounts, [&reseller.account])?;
+        }
+        Ok(Holdings { subscriber, funds, composites, records: Vec::new(), call: None })
+    }
+
+    /// The same for a session.
+    pub(super) fn load_for<'a>(
+        &mut self,
+        subscriber: Subscriber,
+        session: &Session,
+        pricing: &'a Pricing,
+    ) -> Result<Holdings<'a>> {
+        let mut holdings = self.load(subscriber, &session.lines, pricing)?;
+        if let Some(channel) = &session.channel {
+            self.base.load(&mut holdings.funds.accounts, channel.accounts())?;
+        }
+        Ok(holdings)
     }
 
     /// Adds the partners that have earned any of what is about to be recorded, and says whether there
@@ -141,8 +155,7 @@ impl State {
         }
         let id = funds.usual.subscriber();
         for record in records.iter_mut().filter(|_| has_earners) {
-            let user =
-                |accounts: &Accounts<'_>| accounts.get(id).profile.identities.first().cloned();
+            let user = |accounts: &Accounts<'_>| accounts.get(id).profile.members().next();
             shares::pass_on(
                 (&mut self.base, &mut self.partners),
                 &mut funds.accounts,
@@ -153,7 +166,7 @@ impl State {
         // Bearers share an account, but not their charges.
         let (has_history, account) = (!subscriber.is_bearer(), funds.accounts.get_mut(id));
         for mut record in records {
-            let is_new = |charge: &&mut crate::balance::Charge| {
+            let is_new = |charge: &&mut Charge| {
                 has_history
                     && (charge.is_folded || !charge.used.is_zero())
                     && charge.previous.is_none()
@@ -177,9 +190,11 @@ impl State {
     ) -> Result<()> {
         for session in sessions {
             let (base, funds) = (&mut self.base, &mut holdings.funds);
-            let closed = session.charges().map(|charge| &charge.source);
-            let sources = session.lines.iter().map(|line| &line.source).chain(closed);
-            base.load(&mut funds.accounts, sources.flat_map(Source::accounts))?;
+            let closed = session.charges().flat_map(Charge::accounts);
+            base.load(
+                &mut funds.accounts,
+                session.lines.iter().flat_map(Line::accounts).chain(closed),
+            )?;
             let pricing = base.pricing(session.version)?;
             debits.add_open(session, funds, base.context(&pricing));
         }
@@ -238,7 +253,10 @@ impl State {
         shortfall: Option<Shortfall>,
     ) {
         let mut payers: Vec<&AccountId> =
-            lines.iter().filter(|line| line.short).map(|line| line.source.payer()).collect();
+            (lines.iter().filter(|line| line.short).flat_map(Line::with_wholesale))
+                .filter(|line| line.short)
+                .map(|line| line.source.payer())
+                .collect();
         payers.dedup();
         self.base.news.extend(payers.into_iter().map(|payer| News::Short {
             payer: payer.clone(),

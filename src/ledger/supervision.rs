@@ -35,9 +35,15 @@ pub(super) fn demand(state: &mut State, id: &SessionId, demand: Demand) -> Resul
     let now = state.base.now;
     let summary = state.sessions.change_demands(&mut state.base, id, |session| {
         session.demand(demand, now);
-        session.summary()
+        (session.summary(), session.is_only_emergency())
     });
-    summary.ok_or_else(|| LedgerError::NotFound(format!("no session {:?} is open", id.to_string())))
+    match summary {
+        Some((_, true)) => {
+            Err(LedgerError::Conflict("an emergency service is never interrupted".into()))
+        }
+        Some((summary, _)) => Ok(summary),
+        None => Err(LedgerError::NotFound(format!("no session {:?} is open", id.to_string()))),
+    }
 }
 
 /// Reclaims a session's grants for another, which lacks `shortfall` if it has TICA.
@@ -165,6 +171,12 @@ impl Supervisor {
                 News::ToppedUp(account) => sweeps.begin(state, Sweep::ToppedUp(account), None)?,
                 News::Group(group) => sweeps.begin(state, Sweep::Group(group), None)?,
                 News::Suspended(account) => sweeps.begin(state, Sweep::Suspended(account), None)?,
+                News::Restricted(account) => {
+                    sweeps.begin(state, Sweep::Restricted(account), None)?
+                }
+                News::Blocked(account, identity) => {
+                    sweeps.begin(state, Sweep::Blocked(account, identity), None)?
+                }
                 News::Composites(subscriber) => follow_composites(state, &subscriber)?,
             }
         }

@@ -11,7 +11,8 @@ use super::charging::abandon;
 use super::index::Index;
 use super::state::State;
 use crate::aggregator::{Closing, Demand, Session};
-use crate::model::{AccountId, SessionId, Time};
+use crate::balance::Line;
+use crate::model::{AccountId, Identity, SessionId, Time};
 use crate::store::Result;
 
 /// Sessions that one sweep deals with in one batch, so that requests never wait long.
@@ -30,6 +31,10 @@ pub(super) enum Sweep {
     Group(AccountId),
     /// Those stop that draw on nothing else, and the others report.
     Suspended(AccountId),
+    /// The same for those whose grants cost something.
+    Restricted(AccountId),
+    /// Those of the account stop that have named this identity.
+    Blocked(AccountId, Identity),
     /// The client's sessions end whose Origin-State-Id is from the first number up to the second.
     Lost(String, u32, u64),
     /// Demands that were sent in vain are sent again at once.
@@ -39,9 +44,11 @@ pub(super) enum Sweep {
 impl Sweep {
     fn sessions(&self, index: &Index) -> Vec<SessionId> {
         match self {
-            Self::Terms(account) | Self::Bought(account, _) | Self::Suspended(account) => {
-                index.of_account(account).cloned().collect()
-            }
+            Self::Terms(account)
+            | Self::Bought(account, _)
+            | Self::Suspended(account)
+            | Self::Restricted(account)
+            | Self::Blocked(account, _) => index.of_account(account).cloned().collect(),
             Self::ToppedUp(account) => index.short_of(account).cloned().collect(),
             Self::Group(group) => index.of_group(group).cloned().collect(),
             Self::Lost(host, first, end) => index.of_client(host, *first, *end).cloned().collect(),
@@ -63,6 +70,7 @@ impl Sweep {
             session.subscriber.as_ref().is_some_and(|own| own.account() == *account)
                 || session.current_lines().all(|line| line.source.payer() == account)
         };
+        let costs = |line: &Line| !line.held().net.is_zero() || !line.held().bundled.is_zero();
         let is_concerned = |session: &Session| {
             cover
                 .as_ref()
@@ -73,6 +81,19 @@ impl Sweep {
             Self::Suspended(account) if has_only(session, account) => {
                 session.demand(Demand::Stop, now)
             }
+            Self::Restricted(_)
+                if !session.current_lines().flat_map(Line::with_wholesale).any(costs) => {}
+            Self::Restricted(account)
+                if has_only(session, account) && session.current_lines().all(costs) =>
+            {
+                session.demand(Demand::Stop, now)
+            }
+            Self::Blocked(_, blocked)
+                if session.identities.iter().any(|own| blocked.overlaps(own)) =>
+            {
+                session.demand(Demand::Stop, now)
+            }
+            Self::Blocked(..) => {}
             _ if is_concerned(session) => session.demand(Demand::Report, now),
             _ => {}
         });
@@ -105,7 +126,12 @@ impl Sweeps {
         }
         let mut sessions = sweep.sessions(&state.sessions.index);
         sessions.retain(|id| Some(id) != by.as_ref());
-        if sessions.len() > REST.0 && !matches!(sweep, Sweep::Suspended(_) | Sweep::Lost(..)) {
+        if sessions.len() > REST.0
+            && !matches!(
+                sweep,
+                Sweep::Suspended(_) | Sweep::Restricted(_) | Sweep::Blocked(..) | Sweep::Lost(..)
+            )
+        {
             self.resting.insert(sweep.clone(), (state.base.now + REST.1, false));
         }
         self.advance(state, sweep, sessions)

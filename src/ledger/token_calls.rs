@@ -58,6 +58,20 @@ pub(super) fn view(base: &mut Base, call: &TokenCall) -> Result<CallView> {
     Ok(call.view(pricing.as_ref().map(|pricing| pricing.prices())))
 }
 
+fn check_not_barred(base: &mut Base, order: &CallOrder) -> Result<()> {
+    let own = base.any_account(&order.payer)?;
+    let firm =
+        own.as_ref().and_then(|own| own.profile.payer.as_ref()).map(|id| base.any_account(id));
+    match own
+        .iter()
+        .chain(firm.transpose()?.flatten().iter())
+        .any(|own| own.profile.bars_number(&order.called))
+    {
+        true => Err(LedgerError::Refused(Refusal::Barred, "the destination is barred".into())),
+        false => Ok(()),
+    }
+}
+
 impl TokenCalls {
     pub(super) fn open(base: &mut Base) -> store::Result<Self> {
         let mut paid_until = BTreeSet::new();
@@ -168,6 +182,7 @@ impl TokenCalls {
             };
         }
         self.check_room(&order.called, order.interval)?;
+        check_not_barred(base, &order)?;
         let (pricing, started) =
             (base.pricing(None)?, foreign.as_ref().map_or(base.now, |own| own.started));
         let mut call = TokenCall::new(order, pricing.version, started, base.now);

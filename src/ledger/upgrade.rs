@@ -119,6 +119,9 @@ impl Upgrade<'_> {
             account.note_charge(history::FORMAT1.into(), self.last_serial.successor());
         }
         batch.put(Table::Accounts, key, &account);
+        if let Some(payer) = &account.profile.payer {
+            batch.put(Table::Lines, &keys::line(payer, &account.id), &account.id);
+        }
         if !opening.is_empty() {
             let key = Carried::key(&account.id, self.partition);
             let mut carried =

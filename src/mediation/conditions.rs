@@ -56,7 +56,11 @@ pub(super) fn read(top: Avps<'_>, settings: &Settings) -> Result<Conditions, Fau
             (Some(id), _) => Some(bounded(id, id.text()?.to_owned())?),
             (_, id) => id.map(|id| bounded(id, hex::encode(id.data))).transpose()?,
         };
+    let trunks = ims.get(avp::TRUNK_GROUP_ID).map(Avp::group).unwrap_or_default();
+    let trunk =
+        trunks.get(avp::OUTGOING_TRUNK_GROUP_ID).or(trunks.get(avp::INCOMING_TRUNK_GROUP_ID));
     Ok(Conditions {
+        trunk_group: trunk.map(|own| bounded(own, Box::from(own.text()?))).transpose()?,
         composite: None,
         ticket: None,
         partner: None,

@@ -6,6 +6,7 @@ mod answer;
 mod clients;
 mod conditions;
 mod demands;
+mod emergencies;
 #[cfg(feature = "bench")]
 pub(crate) mod probe;
 mod request;
@@ -23,6 +24,7 @@ use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Regi
 pub(crate) use answer::counter;
 pub(crate) use clients::{ClientRule, Clients};
 pub(crate) use demands::Demands;
+pub(crate) use emergencies::Emergencies;
 pub(crate) use trace::TraceFilter;
 
 use self::token_calls::{TokenRequest, Turns};
@@ -70,6 +72,7 @@ pub(crate) struct Settings {
     pub(crate) peers_without_credits: Vec<PeerRule>,
     /// The realms of the partners that speak plain Credit-Control, and what they reckon in.
     pub(crate) plain_partners: Vec<(String, Currency)>,
+    pub(crate) emergencies: Emergencies,
 }
 
 impl Settings {
@@ -265,9 +268,11 @@ impl Handler for Mediation {
             responder.pace(RECORDS_AT_ONCE).await;
         }
         let is_new = matches!(kind, Some(credit::INITIAL | credit::EVENT));
-        if self.engine.is_too_busy(is_new, responder.unanswered()) {
-            let busy = Fault::new(result::TOO_BUSY, "the server is overloaded");
-            return answerer.refuse(&message, busy, responder, arrived);
+        let (is_busy, busy) = (self.engine.is_too_busy(is_new, responder.unanswered()), || {
+            Fault::new(result::TOO_BUSY, "the server is overloaded")
+        });
+        if is_busy && !answerer.settings.emergencies.exist() {
+            return answerer.refuse(&message, busy(), responder, arrived);
         }
         let Answerer { node, settings, .. } = &*answerer;
         let checked = node
@@ -281,10 +286,36 @@ impl Handler for Mediation {
             Ok(wanted) => wanted,
             Err(fault) => return answerer.refuse(&message, fault, responder, arrived),
         };
+        let fallback = match &wanted {
+            Wanted::Credit(request) => settings.emergencies.fallback(request),
+            _ => None,
+        };
+        if is_busy && fallback.is_none() {
+            return answerer.refuse(&message, busy(), responder, arrived);
+        }
         let respond = move |reply| answerer.answer(&message, reply, responder, arrived);
         let failed = move |error| failure(&error, offline);
         let bare = move |reply: Result<_, _>| reply.map(ClaimReply::Bare).map_err(failed);
         match wanted {
+            Wanted::Credit(request) if let Some(fallback) = fallback => {
+                let (done, answer) = tokio::sync::oneshot::channel();
+                // If there is no room for it, the answer comes from the fallback at once.
+                let queued = self
+                    .engine
+                    .submit(commands::credit(request, None), |reply| drop(done.send(reply)));
+                let _ = Box::pin(tokio::time::timeout(
+                    Duration::ZERO,
+                    tokio::task::unconstrained(queued),
+                ))
+                .await;
+                tokio::spawn(async move {
+                    let full = || Err(LedgerError::Unavailable("the server is overloaded".into()));
+                    let reply = Emergencies::or(fallback, async {
+                        answer.await.unwrap_or_else(|_| full())
+                    });
+                    respond(bare(Ok(reply.await))).into_iter().for_each(Waker::wake);
+                });
+            }
             Wanted::Credit(request) => {
                 self.engine
                     .queue(commands::credit(request, None), move |reply| respond(bare(reply)))

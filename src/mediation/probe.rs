@@ -29,6 +29,7 @@ impl Default for Probe {
                 debit_failure_handling: None,
                 clients: Default::default(),
                 peers_without_credits: Vec::new(),
+                emergencies: super::Emergencies::new(Default::default()),
             },
             peer: Peer {
                 host: host.clone(),

@@ -79,12 +79,15 @@ impl TokenRequest {
         let find = move |reader: Reader| {
             identities.iter().find_map(|own| reader.account_of(own).transpose()).transpose()
         };
-        let payer = engine.read(find).await?.ok_or(LedgerError::NoAccount(AccountId::nobody()))?.id;
+        let payer = engine.read(find).await?.ok_or(LedgerError::NoAccount(AccountId::nobody()))?;
+        if payer.blocks(&request.identities) {
+            return Err(LedgerError::Refused(Refusal::Suspended, "the identity is blocked".into()));
+        }
         let provider =
             |service: &str| Provider { account: AccountId::nobody(), service: service.into() };
         let order = CallOrder {
             id,
-            payer,
+            payer: payer.id,
             called: request.conditions.called.as_deref().unwrap_or_default().into(),
             home: provider(service),
             foreign: provider(""),

@@ -91,6 +91,10 @@ impl Lifetime {
     pub(crate) fn month() -> Self {
         Self(1.month())
     }
+
+    pub(crate) fn is_in_months(self) -> bool {
+        self.0.years(0).months(0).is_zero()
+    }
 }
 
 impl PartialEq for Lifetime {

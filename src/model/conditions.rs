@@ -49,6 +49,9 @@ pub(crate) struct Conditions {
     /// The realm of the client, if that is a partner which speaks plain Credit-Control.
     #[n(15)]
     pub(crate) partner: Option<Box<str>>,
+    /// The outgoing one, or else the incoming.
+    #[n(16)]
+    pub(crate) trunk_group: Option<Box<str>>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Deserialize, clap::ValueEnum)]
@@ -88,6 +91,10 @@ pub(crate) enum Direction {
 }
 
 impl Conditions {
+    pub(crate) fn is_incoming(&self) -> bool {
+        self.direction == Some(Direction::Terminating)
+    }
+
     pub(crate) fn recipient_count(&self) -> u64 {
         1 + self.recipients.as_ref().map_or(0, |further| further.len() as u64)
     }
@@ -121,5 +128,6 @@ impl Conditions {
             | take(&mut self.composite, &newer.composite)
             | take(&mut self.ticket, &newer.ticket)
             | take(&mut self.partner, &newer.partner)
+            | take(&mut self.trunk_group, &newer.trunk_group)
     }
 }

@@ -62,7 +62,7 @@ schema_as_text!(AccountId, "The operator's name for an account", "ada");
 schema_as_text!(SessionId, "The client's name for a session", "proxy.a.example;1;7");
 schema_as_text!(
     Identity,
-    "e164:, imsi:, sip:, nai: or private:, and the value",
+    "e164:, imsi:, sip:, nai: or private:, and the value. An account may have a range, like e164:4144100..4144199",
     "e164:41790000001"
 );
 
@@ -280,6 +280,10 @@ impl Identity {
         }
     }
 
+    pub(super) fn number(digits: &str) -> Self {
+        Self(Text::from_iter([IdentityKind::E164.prefix(), digits]))
+    }
+
     pub(super) fn private(name: &str) -> Self {
         Self(Text::from_iter([IdentityKind::Private.prefix(), name]))
     }
@@ -302,6 +306,10 @@ impl FromStr for Identity {
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let text = text.trim();
+        let number = strip_scheme(text, IdentityKind::E164.prefix()).unwrap_or(text);
+        if let Some((first, last)) = number.split_once("..").filter(|_| !number.contains(':')) {
+            return Self::range(first, last);
+        }
         for kind in IdentityKind::ALL {
             if let Some(value) = strip_scheme(text, kind.prefix()) {
                 return Self::new(kind, value);

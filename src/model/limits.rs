@@ -6,6 +6,10 @@ pub(crate) const ACCOUNT_ID_BYTES: usize = 128;
 pub(crate) const IDENTITY_BYTES: usize = 256;
 /// Identities of one account, and of one request.
 pub(crate) const IDENTITIES: usize = 32;
+/// Numbers in the ranges of one account.
+pub(crate) const NUMBERS: usize = 10_000;
+/// Identities that are blocked in one account, and patterns of destinations that it bars, each.
+pub(crate) const BARS: usize = 256;
 /// Bytes in a Session-Id.
 pub(crate) const SESSION_ID_BYTES: usize = 512;
 /// Bytes in any other text that is stored: a reason, an idempotency key, a called party.
@@ -71,6 +75,8 @@ pub(crate) const MAP_PATTERN_BYTES: usize = 48;
 pub(crate) const OPEN_SESSIONS: usize = 4_000_000;
 /// Accounts in one import request.
 pub(crate) const IMPORT_ACCOUNTS: usize = 1_000;
+/// Their identities together, with each number of a range.
+pub(crate) const IMPORT_IDENTITIES: usize = 100_000;
 /// Items on one page of a list.
 pub(crate) const PAGE_ITEMS: usize = 1_000;
 /// A page ends early once its items take this much in the store.

@@ -14,6 +14,7 @@ mod fingerprint;
 mod identity;
 mod ladder;
 pub(crate) mod limits;
+mod number_range;
 mod numbering;
 mod pattern;
 mod patterns;

@@ -8,7 +8,7 @@ use std::str::FromStr;
 use minicbor::{Decode, Encode};
 use serde::de::value::SeqAccessDeserializer;
 use serde::de::{self, IntoDeserializer};
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use wildmatch::WildMatch;
 
 use super::{cbor_as_text, limits};
@@ -30,6 +30,14 @@ impl Pattern {
 
     pub(crate) fn matches(&self, text: &str) -> bool {
         self.wildcards.matches(text)
+    }
+
+    /// What was not said fits no pattern, not even `*`.
+    pub(crate) fn list_has(list: &[Self], text: Option<&str>) -> bool {
+        let fits = |pattern: &Self| text.is_some_and(|text| pattern.matches(text));
+        let mut wanted = list.iter().filter(|pattern| !pattern.excludes).peekable();
+        (wanted.peek().is_none() || wanted.any(fits))
+            && !list.iter().any(|pattern| pattern.excludes && fits(pattern))
     }
 
     /// Without the `!`.
@@ -60,6 +68,12 @@ impl<'de> Deserialize<'de> for Pattern {
     }
 }
 
+impl Serialize for Pattern {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_str(self)
+    }
+}
+
 cbor_as_text!(Pattern);
 
 /// Alternatives, written as one value or as a list. With none, anything fits.
@@ -81,12 +95,8 @@ impl<T> AnyOf<T> {
 }
 
 impl AnyOf<Pattern> {
-    /// What was not said fits no pattern, not even `*`.
     pub(crate) fn matches(&self, text: Option<&str>) -> bool {
-        let fits = |pattern: &Pattern| text.is_some_and(|text| pattern.matches(text));
-        let mut wanted = self.0.iter().filter(|pattern| !pattern.excludes).peekable();
-        (wanted.peek().is_none() || wanted.any(fits))
-            && !self.0.iter().any(|pattern| pattern.excludes && fits(pattern))
+        Pattern::list_has(&self.0, text)
     }
 }
 

@@ -1,5 +1,7 @@
 //! The answer to a request for credit. It is stored, to be given again to a duplicate.
 
+use std::time::Duration;
+
 use minicbor::{Decode, Encode};
 use serde::Deserialize;
 
@@ -97,6 +99,25 @@ pub(crate) struct Pool {
 impl ServiceReply {
     pub(crate) fn bare(key: &ServiceKey, refusal: Option<Refusal>) -> Self {
         Self { key: key.clone(), refusal, ..Self::default() }
+    }
+
+    /// A grant that costs nothing, and so is as large as a grant usually can be.
+    pub(crate) fn unlimited(key: &ServiceKey, asked: Quantities, validity: Duration) -> Self {
+        let named = [Unit::Octet, Unit::Second, Unit::Event, Unit::Money]
+            .into_iter()
+            .find(|unit| !asked.of(*unit).is_zero());
+        let (unit, volume) = match named {
+            Some(unit) => (unit, None),
+            None => (Unit::Second, Some((Unit::Octet.usual_max_grant(), None))),
+        };
+        let units = if matches!(unit, Unit::Second | Unit::Octet) {
+            unit.usual_max_grant()
+        } else {
+            asked.of(unit)
+        };
+        let validity_seconds = validity.as_secs().try_into().ok();
+        let grant = Grant { unit, units, last: false, validity_seconds, tariff_change: None };
+        Self { grant: Some(grant), volume, ..Self::bare(key, None) }
     }
 
     /// Tells what an immediate event has moved.

@@ -107,6 +107,15 @@ pub(crate) struct Chosen {
 }
 
 impl CreditRequest {
+    /// When the usage began that an accounting record tells of, as far as it says.
+    pub(crate) fn began(&self, arrived: Time) -> Time {
+        let at = self.at.unwrap_or(arrived);
+        let began = |own: &ServiceRequest| {
+            own.began.unwrap_or(at.less_seconds(own.used.unwrap_or_default().seconds.0))
+        };
+        self.services.iter().map(began).fold(at, Time::min)
+    }
+
     /// A request that says nothing else yet.
     pub(crate) fn new(session: SessionId, number: u32, kind: RequestKind) -> Self {
         Self {

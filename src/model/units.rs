@@ -47,6 +47,16 @@ impl Unit {
         })
     }
 
+    /// The same unless the tariff says otherwise: an hour, a gigabyte, a thousand events.
+    pub(crate) fn usual_max_grant(self) -> Units {
+        Units(match self {
+            Self::Second => 3600,
+            Self::Octet => 1_000_000_000,
+            Self::Event => 1000,
+            Self::Money => return self.most_granted(),
+        })
+    }
+
     /// `units` in words, like "130 s".
     pub(crate) fn count(self, units: Units) -> String {
         let name = match (self, units.0) {

@@ -5,7 +5,8 @@ use std::sync::LazyLock;
 use minicbor::{Decode, Encode};
 
 use super::{
-    Calendar, Composition, Deck, Facts, Match, Part, QuotaRules, Rate, Source, Tariff, Term,
+    Calendar, Composition, Deck, Emergency, Facts, Match, Part, QuotaRules, Rate, Reseller, Source,
+    Tariff, Term,
 };
 use crate::model::{Amount, Few, Refusal, ServiceKey, Shared, Text, Time, Unit, Units};
 
@@ -34,6 +35,11 @@ pub(crate) struct PriceList {
     /// else at 8.
     #[n(9)]
     pub(crate) currency: Option<String>,
+    /// These are among `services` too, as the first ones and as not charged.
+    #[cbor(n(10), default)]
+    pub(crate) emergencies: Vec<Emergency>,
+    #[cbor(n(11), default)]
+    pub(crate) resellers: Vec<Reseller>,
 }
 
 #[derive(Debug, Clone, Default, Encode, Decode)]

@@ -142,18 +142,18 @@ pub(crate) struct Rate {
 impl Tariff {
     /// A tariff without parts, with the usual sizes for its unit.
     pub(crate) fn new(id: &str, unit: Unit) -> Self {
-        let (quota, max_grant) = match unit {
-            Unit::Second => (300, 3600),
-            Unit::Octet => (10_000_000, 1_000_000_000),
-            Unit::Event => (1, 1000),
-            Unit::Money => (1_000_000, unit.most_granted().0),
+        let quota = match unit {
+            Unit::Second => 300,
+            Unit::Octet => 10_000_000,
+            Unit::Event => 1,
+            Unit::Money => 1_000_000,
         };
         Self {
             id: id.into(),
             unit,
             minbalance: Amount::ZERO,
             quota: Units(quota),
-            max_grant: Units(max_grant),
+            max_grant: unit.usual_max_grant(),
             parts: Vec::new(),
             cap: None,
             cycle: None,

@@ -75,7 +75,7 @@ impl Server {
             "0 if the catalog on disk was refused, else 1.",
         );
         let (publisher, description) =
-            (Arc::new(Publisher::new(engine.clone())), watch::Sender::default());
+            (Arc::new(Publisher::new(engine.clone(), settings.clone())), watch::Sender::default());
         let (own, selected) = (config.clone(), settings.clone());
         let vet = Box::new(move |catalog: &Catalog| {
             peers::select_avps(catalog, &selected)?;

@@ -13,7 +13,7 @@ use crate::catalog::Catalog;
 use crate::config::{Config, TlsFiles};
 use crate::diameter::{Dictionary, Node, PeerRule, Tls, credit};
 use crate::files::{self, FileError};
-use crate::mediation::{ClientRule, Clients, Settings};
+use crate::mediation::{ClientRule, Clients, Emergencies, Settings};
 
 const BACKLOG: i32 = 1024;
 
@@ -85,6 +85,7 @@ pub(super) fn settings(config: &Config) -> Result<Settings> {
         numbering: config.numbering.clone(),
         dictionary: dictionary(&config.diameter.dictionaries)?,
         selectors: Vec::new().into(),
+        emergencies: Emergencies::new(config.charging.validity()),
         low_balance: config.charging.low_balance,
         failure_handling: config.charging.failure_handling.map(|handling| handling as u32),
         session_failover: config.charging.session_failover,

@@ -87,10 +87,14 @@ pub(crate) enum Table {
     /// A byte that says what it is, and the digest of a deck or of a bundle's destinations. A
     /// cluster keeps its directory and the catalog's files here too.
     Shared,
+    /// Account id of a payer, 0, and that of one of its lines; the value is the line's id.
+    Lines,
+    /// Identity, 0, the time when an account lost it; the value says which, and since when it had it.
+    Holders,
 }
 
 impl Table {
-    const COUNT: usize = 26;
+    const COUNT: usize = 28;
     const ALL: [(Self, &'static str); Self::COUNT] = [
         (Self::Accounts, "accounts"),
         (Self::Identities, "identities"),
@@ -118,6 +122,8 @@ impl Table {
         (Self::Changes, "changes"),
         (Self::Roamers, "roamers"),
         (Self::Shared, "shared"),
+        (Self::Lines, "lines"),
+        (Self::Holders, "holders"),
     ];
 
     pub(crate) fn all() -> impl Iterator<Item = Self> {

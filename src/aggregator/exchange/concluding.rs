@@ -76,6 +76,7 @@ impl Exchange<'_, '_> {
     fn refusal(&self, items: &[Item<'_>], replies: &[ServiceReply]) -> Asked<Option<Refusal>> {
         let Session { services, lines, state, client, .. } = &*self.session;
         if self.terminates
+            || self.session.has_emergency()
             || services.iter().any(|service| service.holds_grant(lines) || service.redirected)
             || replies.iter().any(|reply| reply.grant.is_some())
         {
@@ -134,6 +135,7 @@ impl Exchange<'_, '_> {
         };
         let is_refused = |reply: &ServiceReply| reply.refusal == Some(Refusal::NoCredit);
         let short = self.prompted.is_none()
+            && !self.is_busy
             && (services.iter().any(is_refused) || items.iter().any(is_short));
         let shortfall = if short { self.shortfall(items) } else { None };
         self.follow_up(items, conditions_changed, short);
@@ -142,13 +144,18 @@ impl Exchange<'_, '_> {
         self.forget_blank(items);
 
         let (session, terminates) = (&mut *self.session, self.terminates);
-        let used = !session.services.is_empty() || session.uncharged.is_some();
+        let used = !session.services.is_empty()
+            || session.uncharged.is_some()
+            || session.emergencies.is_some();
         if session.state == State::Unstarted && (used || (refusal.is_none() && !terminates)) {
             session.state = State::Open;
         }
         let recorded = used || session.is_open();
         if terminates && !matches!(session.state, State::TimedOut | State::Lost) {
             session.close(State::Terminated, &mut self.holdings.funds);
+        }
+        if !session.is_open() {
+            self.holdings.funds.free_channel(&mut session.channel);
         }
         self.note_stage()?;
         let Self { request, session, holdings, context, .. } = self;

@@ -103,7 +103,7 @@ impl Exchange<'_, '_> {
         if !is_usage {
             placement.check_room(None, &self.holdings.composites)?;
         }
-        let Placement { choice, standing, source, purpose, at_home } = placement;
+        let Placement { choice, standing, source, purpose, at_home, wholesale } = placement;
         let line = self.session.line_for(source, purpose, &self.holdings.funds)?;
         self.session.lines[line].composite = at_home;
         let began =
@@ -111,6 +111,7 @@ impl Exchange<'_, '_> {
         let mut service =
             ServiceUse::new(key.clone(), choice, line, began, self.session.times.heard);
         service.meter.prepare(self.context.prices, began, self.context.policy.validity);
+        service.resell(wholesale, &mut self.session.lines, (self.context, began));
         (service.earlier, service.standing) = (standing.as_ref().map(|_| Units::ZERO), standing);
         (service.is_added, service.further) =
             (is_added, Some(part).filter(|part| *part != Part::Main));
@@ -275,7 +276,7 @@ impl Exchange<'_, '_> {
         // That nothing could follow matters only to a client that asks for more.
         if item.asks.is_some() {
             item.place = placed.map(|()| index);
-            service.meter.resume(self.at, item.held);
+            service.on_both(|own| own.meter.resume(self.at, item.held));
         }
     }
 }

@@ -9,7 +9,7 @@ use crate::aggregator::service::ServiceUse;
 use crate::aggregator::sharing::{self, Need, Share};
 use crate::balance::Asked;
 use crate::model::{Grant, Quantities, Refusal, ServiceReply, Unit, limits};
-use crate::rating::{Tariff, Usage};
+use crate::rating::Usage;
 
 type Granted = Result<Option<Grant>, Refusal>;
 
@@ -41,6 +41,10 @@ impl Exchange<'_, '_> {
         let standing = self.session.services[index].standing.as_ref();
         if let Some(refusal) = standing.and_then(|own| own.bar(&self.holdings.composites)) {
             return Ok(Err(refusal));
+        }
+        let line = &self.session.lines[self.session.services[index].line];
+        if !self.session.conditions.is_incoming() && self.holdings.funds.bars(line) {
+            return Ok(Err(Refusal::Barred));
         }
         self.session.report_to(self.holdings, Some(index));
         Ok(Ok(index))
@@ -184,8 +188,8 @@ impl Exchange<'_, '_> {
                 && (items.len() == 1 || !self.is_split(items, item, index))
             {
                 self.session.report_to(self.holdings, Some(index));
-                let (service, funding) = self.service(index);
-                service.note_if_last(grant, is_told, &funding)?;
+                let (service, mut funding) = self.service(index);
+                service.note_if_last(grant, is_told, &mut funding)?;
             }
         }
         self.holdings.funds.confirm(&self.session.lines)?;
@@ -244,21 +248,7 @@ impl Exchange<'_, '_> {
             return ServiceReply { refusal: Some(Refusal::TooMany), ..reply };
         }
         free.push(item.request.key.clone());
-        let most = |unit| Tariff::new("", unit).max_grant;
-        let named = |counted: Quantities| {
-            [Unit::Octet, Unit::Second, Unit::Event, Unit::Money]
-                .into_iter()
-                .find(|unit| !counted.of(*unit).is_zero())
-        };
-        let (unit, volume) = match named(asked) {
-            Some(unit) => (unit, None),
-            None => (Unit::Second, Some((most(Unit::Octet), None))),
-        };
-        let units =
-            if matches!(unit, Unit::Second | Unit::Octet) { most(unit) } else { asked.of(unit) };
-        let validity_seconds = self.context.policy.validity.as_secs().try_into().ok();
-        let grant = Grant { unit, units, last: false, validity_seconds, tariff_change: None };
-        ServiceReply { grant: Some(grant), volume, ..reply }
+        ServiceReply::unlimited(&item.request.key, asked, self.context.policy.validity)
     }
 
     /// Says when to report, and what is to happen after the last grant.

@@ -12,35 +12,13 @@ use super::demand::Demand;
 use super::holdings::{Holdings, Outcome};
 use super::part::Part;
 use super::service::{Funding, Reported, ServiceUse};
-use super::session::{Session, State};
-use super::{fees, membership};
+use super::session::{Closing, Session, State};
+use super::{emergency, membership, plans};
 use crate::balance::Asked;
 use crate::model::{CreditRequest, Quantities, Refusal, RequestKind, ServiceRequest, Time, Units};
 
 fn has_usage(used: Option<Quantities>) -> bool {
     used.is_some_and(|used| !used.is_empty())
-}
-
-/// Notes what a request says of its session. Gives its time, and whether the conditions changed.
-fn hear(
-    request: &CreditRequest,
-    session: &mut Session,
-    context: Context<'_>,
-) -> Option<(Time, bool)> {
-    if session.state == State::Events {
-        session.state = (request.kind == RequestKind::Initial).then_some(State::Unstarted)?;
-    }
-    session.version = Some(context.version);
-    session.client.multiple |= request.multiple;
-    session.client.adds_services |= request.adds_services;
-    session.client.dialect = request.dialect;
-    if session.client.origin != request.origin {
-        session.client.origin.clone_from(&request.origin);
-    }
-    Some((
-        session.times.hear(request.at, context.arrived),
-        session.conditions.update(&request.conditions),
-    ))
 }
 
 /// Answers a request of a session for which nobody could be identified.
@@ -49,7 +27,7 @@ pub(crate) fn refuse_unknown(
     session: &mut Session,
     context: Context<'_>,
 ) -> Outcome {
-    let refusal = match hear(request, session, context) {
+    let refusal = match session.hear(request, context) {
         None => Some(Refusal::UnknownSession),
         Some(_) if request.kind != RequestKind::Termination => Some(Refusal::UnknownUser),
         Some(_) => {
@@ -68,23 +46,32 @@ pub(crate) fn charge(
     holdings: &mut Holdings<'_>,
     context: Context<'_>,
 ) -> Asked<Outcome> {
-    let Some((at, conditions_changed)) = hear(request, session, context) else {
+    let Some((at, conditions_changed)) = session.hear(request, context) else {
         return Ok(Outcome::bare(request, Some(Refusal::UnknownSession)));
     };
     session.belong_to(holdings);
     let terminates = request.kind == RequestKind::Termination;
-    // A client with a single service need not say that it wants a grant.
-    let implied =
-        [ServiceRequest { asked: Some(Quantities::default()), ..ServiceRequest::default() }];
-    let implies = request.services.is_empty() && !session.client.multiple && !terminates;
-    let requests = if implies { &implied } else { request.services.as_slice() };
-
+    let requests = emergency::services_of(request, session);
+    let (requests, emergencies) = emergency::take_out(requests, terminates, session, context);
+    let is_running = session.services.iter().any(|own| !own.grant.size.is_zero());
+    let goes_on =
+        !terminates && !session.client.offline && (session.is_open() || !session.has_begun());
+    let is_busy = goes_on && !holdings.funds.take_channel(&mut session.channel, is_running);
     // A request must not fall between the end of a plan's period and the timer that renews it.
-    fees::renew(holdings, context);
+    plans::renew(holdings, context);
     let (prompted, is_first) = (session.demands.sent.take(), !session.has_begun());
-    let mut exchange =
-        Exchange { request, session, holdings, context, at, terminates, is_first, prompted };
-    let mut items = exchange.find_all(requests);
+    let mut exchange = Exchange {
+        request,
+        session,
+        holdings,
+        context,
+        at,
+        terminates,
+        is_first,
+        is_busy,
+        prompted,
+    };
+    let mut items = exchange.find_all(&requests);
     let has_no_line = |item: &Item<'_>| match item.place {
         Ok(index) => exchange.session.services[index].is_misplaced,
         Err(refusal) => refusal == Refusal::TooMany,
@@ -100,22 +87,13 @@ pub(crate) fn charge(
     exchange.refill_pools(pools)?;
     membership::hold(exchange.holdings, None);
     // A fee may have waited for what has just been released.
-    fees::renew(exchange.holdings, context);
+    plans::renew(exchange.holdings, context);
     exchange.move_on(&mut items);
     let replies = exchange.grant(&items)?;
-    let outcome = exchange.conclude(&items, replies, conditions_changed)?;
+    let mut outcome = exchange.conclude(&items, replies, conditions_changed)?;
+    emergencies.into_iter().for_each(|(place, reply)| outcome.reply.services.insert(place, reply));
     let is_sound = session.keep_time(request, &outcome.reply, context.prices);
     Ok(if is_sound { outcome } else { Outcome::void(request, Refusal::NoTariff) })
-}
-
-/// Why a session ends without a request of its own.
-#[derive(Clone, Copy)]
-pub(crate) enum Closing {
-    Silent,
-    /// Its client has restarted, or no longer knows it.
-    Lost,
-    /// It is a sub-session, and its session has ended.
-    WithParent,
 }
 
 /// Ends an open session.
@@ -125,17 +103,13 @@ pub(crate) fn abandon(
     holdings: &mut Holdings<'_>,
     context: Context<'_>,
 ) {
-    let (state, stage) = match closing {
-        Closing::Silent => (State::TimedOut, Stage::CutOff),
-        Closing::Lost => (State::Lost, Stage::CutOff),
-        Closing::WithParent => (State::Terminated, Stage::Ended),
-    };
+    let stage = if closing.state() == State::Terminated { Stage::Ended } else { Stage::CutOff };
     // Nothing is asked of a roamer's home here, so nothing can wait for it.
     let _ = reporting::settle(session, stage, holdings, context);
-    session.close(state, &mut holdings.funds);
+    session.close(closing.state(), &mut holdings.funds);
     session.part_from(holdings, context);
     session.write_record(holdings, context);
-    fees::renew(holdings, context);
+    plans::renew(holdings, context);
 }
 
 struct Exchange<'a, 'f> {
@@ -146,6 +120,8 @@ struct Exchange<'a, 'f> {
     at: Time,
     terminates: bool,
     is_first: bool,
+    /// Its accounts have as many sessions as they may.
+    is_busy: bool,
     /// What we had asked of the client before this request.
     prompted: Option<Demand>,
 }
@@ -191,8 +167,16 @@ impl<'f> Exchange<'_, 'f> {
         match &*self.session {
             _ if self.is_over() => Ok(Some(Refusal::UnknownSession)),
             Session { client, .. } if client.offline => Ok(None),
-            Session { demands, .. } if demands.stopped => Ok(Some(Refusal::Suspended)),
-            Session { lines, .. } => funds.refusal(lines, &funds.usual),
+            Session { demands, identities, .. }
+                if demands.stopped
+                    || funds.blocks(identities)
+                    || funds.blocks(&self.request.identities) =>
+            {
+                Ok(Some(Refusal::Suspended))
+            }
+            Session { lines, .. } => Ok(funds
+                .refusal(lines, &funds.usual)?
+                .or(self.is_busy.then_some(Refusal::NoCredit))),
         }
     }
 }

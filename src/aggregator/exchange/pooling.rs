@@ -41,6 +41,7 @@ impl Exchange<'_, '_> {
             && line.reserved() == held.net
             && held.bundled.is_zero()
             && service.standing.is_none()
+            && service.wholesale.is_none()
             && service.meter.is_flat(prices);
         let more = price(service, first + held.used, prices)? - price(service, first, prices)?;
         // One millionth more makes up for the rounding of the two prices.

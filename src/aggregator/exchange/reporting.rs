@@ -42,14 +42,15 @@ fn pass(
     let units = due.after - session.services[index].meter.used();
     if !units.is_zero() && !due.units.is_zero() {
         session.cut((index, true), &mut holdings.composites, context);
-        let meter = &mut session.services[index].meter;
-        let bundled = units.min(due.bundled - meter.bundled());
-        meter.add(
-            context.prices,
-            Usage { units, bundled, after_change: Some(Units::ZERO), ..Usage::default() },
-            Vec::new(),
-        );
-        meter.cut();
+        let service = &mut session.services[index];
+        let passed = |own: &mut ServiceUse, bundled| {
+            let usage =
+                Usage { units, bundled, after_change: Some(Units::ZERO), ..Usage::default() };
+            own.meter.add(context.prices, usage, Vec::new());
+            own.meter.cut();
+        };
+        passed(service, units.min(due.bundled - service.meter.bundled()));
+        service.wholesale.iter_mut().for_each(|own| passed(own, Units::ZERO));
     }
 }
 
@@ -157,16 +158,20 @@ impl Exchange<'_, '_> {
     fn set_clock(&mut self, index: usize, item: &Item<'_>, units: Units) {
         let (prices, service) = (self.context.prices, &mut self.session.services[index]);
         if let Some(began) = item.request.began {
-            service.meter.prepare(prices, began, Duration::ZERO);
-            service.meter.resume(began, false);
-            service.grant.binds = false;
+            service.on_both(|own| {
+                own.meter.prepare(prices, began, Duration::ZERO);
+                own.meter.resume(began, false);
+                own.grant.binds = false;
+            });
         } else if service.unit(prices) == Unit::Second && !self.session.client.offline {
             let began = self.at.less_seconds(units.0);
             let has_rung = self.request.at.is_some()
                 && began.since(service.meter.granted_at()) <= LONGEST_RINGING;
             // Later in a call, the time stamp is that of another response.
             let named = self.request.answered.map(|answered| answered.min(began));
-            named.or(has_rung.then_some(began)).into_iter().for_each(|at| service.meter.answer(at));
+            if let Some(at) = named.or(has_rung.then_some(began)) {
+                service.on_both(|own| own.meter.answer(at));
+            }
         }
     }
 

@@ -62,7 +62,9 @@ function limits(account, documents) {
   const terms = (rule) => rule.replace(/<(\w+)>(?=[^<])/g, ", $1 ").replace(/<[^>]*>/g, "").replace(/^, /, "").replace(/&(\w+);/g, (_, name) => entities[name]);
   const names = { service: "Applies to", maxunit: "At most", negative: "Overdraft" };
   return card("Limits",
-    facts({ "Credit limit": account.credit_limit, "Monthly limit": account.monthly_limit ?? "none", "Spent this month": account.spent_this_month }),
+    facts({ "Credit limit": account.credit_limit, "Monthly limit": account.monthly_limit ?? "none", "Spent this month": account.spent_this_month,
+      "Shared monthly limit": account.shared_monthly_limit, "Spent with its lines": account.lines ? account.shared_spent_this_month : null,
+      "Most sessions": account.max_sessions, Barred: account.barred?.join(", ") }),
     Object.entries(account.limits ?? {}).map(([name, { services, session, event, period }]) => [h("h3", `Limits: ${name}`), facts({
       "Applies to": services.join(", ") || "all", "A session": session, "An event": event,
       "A period": period && `${period.limit} in ${period.days} days`, "Spent this period": account.spent_this_period[name],
@@ -101,13 +103,18 @@ export async function account(id) {
       Identities: now.identities.length ? now.identities.map((identity) => h("div", identity)) : "none",
       Payer: now.payer && link("accounts", now.payer),
       Group: now.group,
+      Lines: now.lines || null,
+      Reseller: now.reseller,
+      Blocked: now.blocked.join(", ") || null,
+      Suspended: now.suspension && [now.suspension.kind === "all" ? "from everything" : "from what is chargeable", now.suspension.reason].filter(Boolean).join(": "),
+      "After this period": now.plan?.next && (now.plan.next.id ?? "no plan"),
       Plan: now.plan && `${now.plan.id}, ${now.plan.paid_until ? `paid until ${when(now.plan.paid_until)}` : "unpaid"}`,
     })),
     limits(now, documents)));
   const bundles = region((all) => card("Bundles", table(all, [
     ["Bundle", (bundle) => bundle.bundle],
     ["Expires", (bundle) => when(bundle.expires) ?? "never", "extra"],
-    ["Left", (bundle) => (bundle.unit ? usage(Number(bundle.left), bundle.unit) : `${bundle.left} VU`), "number"],
+    ["Left", (bundle) => (bundle.unlimited ? "unlimited" : bundle.unit ? usage(Number(bundle.left), bundle.unit) : `${bundle.left} VU`), "number"],
   ], "The account has no bundle.")));
   const charges = region((records) => card("Latest charges", chargeTable(records.slice(0, 10), false),
     records.length > 10 && h("p", link("charges-of", id, "All charges of this account"))));

@@ -1,7 +1,7 @@
 //! An account of ours as a source: the subscriber's own, a payer, or a sponsor.
 
 use super::{FundingSource, Means, View};
-use crate::balance::accounts::{Accounts, Overuse};
+use crate::balance::accounts::{Accounts, Overuse, Party};
 use crate::balance::bundle::{Bundle, Measure};
 use crate::balance::home::Asked;
 use crate::balance::limits::UsageLimits;
@@ -75,7 +75,13 @@ pub(in crate::balance) fn room(view: View<'_>, line: &Line) -> Amount {
     let in_month = (account.profile.monthly_limit)
         .map(|limit| limit - account.spent_in_month(now) - account.held_for(|_| true));
     let sets = subscriber.limits_on(&line.purpose.service);
+    let shared = line.source.accounts().into_iter().filter_map(|id| {
+        let own = view.accounts.get(id);
+        let limit = own.profile.shared_monthly_limit?;
+        Some(limit - own.shared_spent_in_month(now) - own.held_for(|_| true) - own.held_for_lines)
+    });
     sets.map(|limits| room_in(limits, view, line))
+        .chain(shared)
         .fold(in_month.unwrap_or(Amount::MAX), Amount::min)
 }
 
@@ -120,9 +126,10 @@ impl FundingSource for AccountSource {
         View { accounts, lines, .. }: View<'_>,
         id: usize,
     ) -> Asked<Option<Percent>> {
-        let limits = accounts.party(lines[id].source.subscriber()).limits();
-        let discount = limits.map(|limits| limits.discount(&lines[id].purpose, accounts.realm));
-        Ok(Some(discount.unwrap_or_default()))
+        let of = |party: &Party| party.limits()?.discount(&lines[id].purpose, accounts.realm);
+        let [subscriber, payer] = lines[id].source.accounts().map(|own| accounts.party(own));
+        let shared = || payer.account.profile.shared_terms.and(of(payer));
+        Ok(Some(of(subscriber).or_else(shared).unwrap_or_default()))
     }
 
     fn means(&self, view: View<'_>, id: usize) -> Asked<Result<Means, Refusal>> {
@@ -189,6 +196,9 @@ impl FundingSource for AccountSource {
         shares.add(Some(line.source.payer()), Book::Balance, money);
         if line.purpose.is_usage() {
             shares.add(Some(line.source.subscriber()), Book::Limits, money);
+            if line.source.payer() != line.source.subscriber() {
+                shares.add(Some(line.source.payer()), Book::Lines, money);
+            }
         } else if line.purpose.scope == Scope::Fee {
             shares.add(Some(line.source.payer()), Book::Fees, money);
         }

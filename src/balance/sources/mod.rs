@@ -42,6 +42,8 @@ pub(crate) struct Means {
     pub(crate) expires_in: Option<u32>,
     /// Lines of one source share its means if this is the same. A home may have several payers.
     pub(crate) purse: Option<u8>,
+    /// They are none because the source is suspended from what is chargeable.
+    pub(crate) is_suspended: bool,
 }
 
 impl Means {
@@ -60,7 +62,13 @@ impl Means {
             covers_fees: false,
             expires_in: None,
             purse: None,
+            is_suspended: false,
         }
+    }
+
+    /// Why something is refused that they do not cover.
+    pub(crate) fn refusal(self) -> Refusal {
+        if self.is_suspended { Refusal::Suspended } else { Refusal::NoCredit }
     }
 
     pub(crate) fn cover(self, cost: Cost) -> bool {
@@ -80,7 +88,7 @@ pub(super) struct View<'a> {
 pub(super) trait FundingSource {
     /// Why it grants nothing, whatever its funds.
     fn refusal(&self, source: &Source, view: View<'_>) -> Asked<Option<Refusal>> {
-        let is_suspended = source.accounts().iter().any(|id| view.accounts.get(id).suspended);
+        let is_suspended = source.accounts().iter().any(|id| view.accounts.get(id).is_stopped());
         Ok(is_suspended.then_some(Refusal::Suspended))
     }
 

@@ -61,6 +61,7 @@ impl FundingSource for PartnerSource {
             bundled: offered.bundled,
             kept: offered.kept,
             purse: offered.purse,
+            is_suspended: offered.is_suspended,
             covers_fees: offered.covers_fees,
             expires_in: offered.expires_in,
             money: offered.money,

@@ -180,6 +180,7 @@ pub(super) struct Visit {
 impl Link {
     pub(super) fn claim(&self, total: Amount) -> Claim {
         Claim {
+            at: None,
             realm: self.roamer.realm.clone(),
             id: self.id.clone(),
             number: self.number,
@@ -254,6 +255,7 @@ impl Entry {
             itemised: None,
             origin: None,
             told: Told::default(),
+            at: Some(self.time),
         }
     }
 

@@ -104,7 +104,7 @@ fn an_account_full_of_bundles_buys_no_more_and_still_gets_those_of_its_plan() {
         assert_eq!(sell_until(&mut ocs, number).unwrap().size, Units(60));
     }
     assert!(matches!(sell_until(&mut ocs, 256), Err(LedgerError::Conflict(_))));
-    ocs.home().run(commands::set_plan(id("firm"), Some("gold".into())));
+    ocs.home().run(commands::change_plan(id("firm"), PlanChange::Now(Some("gold".into())), false));
     let firm = ocs.account("firm");
     assert_eq!((firm.balance(), firm.bundles().len()), (vu(950), 257));
 }
@@ -124,7 +124,7 @@ fn a_plan_whose_bundles_have_no_room_takes_no_fee() {
     let lasting = "[[bundle]]\nid = 'minute'\nseconds = 60\nvalidity = '1000 days'\n";
     let mut ocs = Realms::start(&[VOICE, lasting, PLAN]);
     ocs.subscriber("ada", 30_000);
-    ocs.home().run(commands::set_plan(id("ada"), Some("gold".into())));
+    ocs.home().run(commands::change_plan(id("ada"), PlanChange::Now(Some("gold".into())), false));
     (0..520).for_each(|_| ocs.wait(86_401));
     let ada = ocs.account("ada");
     assert_eq!((ada.balance(), ada.bundles().len()), (vu(30_000 - 512 * 50), 512));

@@ -111,7 +111,7 @@ fn the_audit_finds_a_bundle_or_a_counter_that_disagrees_with_its_postings() {
 fn mending_an_older_account_charges_no_fee_again_and_leaves_it_fit_for_use() {
     let mut ocs = Realms::start(&[VOICE, "[[plan]]\nid = 'gold'\nfee = '10'\nperiod = '1 day'"]);
     ocs.subscriber("ada", 100);
-    ocs.home().run(commands::set_plan(id("ada"), Some("gold".into())));
+    ocs.home().run(commands::change_plan(id("ada"), PlanChange::Now(Some("gold".into())), false));
     let mut older = Batch::default();
     older.put(Table::Accounts, b"ada", &ocs.account("ada"));
     let talk = |ocs: &mut Realms| {
@@ -127,7 +127,7 @@ fn mending_an_older_account_charges_no_fee_again_and_leaves_it_fit_for_use() {
     assert!(notes[0].contains("is an older copy"), "{notes:?}");
     world.restart();
     ocs.wait(1);
-    ocs.home().run(commands::set_suspended(id("ada"), false));
+    ocs.home().run(commands::set_suspension(id("ada"), None));
     talk(&mut ocs);
     assert_eq!(ocs.balance("ada"), vu(100 - 3 * 10 - 2 * 2));
     ocs.wait(86_400);

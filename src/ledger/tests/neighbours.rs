@@ -46,10 +46,10 @@ fn with_firm(sessions: usize) -> Realms {
 fn a_hung_gateway_holds_up_only_its_own_requests_and_waiting_is_no_try() {
     let mut ocs = with_firm(1000);
     open(&mut ocs, "ada", ("small", 1), 1);
-    ocs.home().run(commands::set_suspended(id("firm"), true));
+    ocs.home().run(commands::set_suspension(id("firm"), Some(Suspension::default())));
     let mut unanswered = sent(&mut ocs);
     assert_eq!(unanswered.len(), 256);
-    ocs.home().run(commands::set_suspended(id("ada"), true));
+    ocs.home().run(commands::set_suspension(id("ada"), Some(Suspension::default())));
     assert_eq!(sent(&mut ocs).len(), 1);
 
     let mut tries = Vec::new();
@@ -101,7 +101,7 @@ fn many_purchases_ask_each_session_twice_and_only_those_that_they_concern() {
 fn a_restart_frees_funds_at_once_while_a_large_sweep_runs() {
     let mut ocs = with_firm(1000);
     open(&mut ocs, "ada", ("small", 1), 1);
-    ocs.home().run(commands::set_suspended(id("firm"), true));
+    ocs.home().run(commands::set_suspension(id("firm"), Some(Suspension::default())));
     open(&mut ocs, "ada", ("small", 2), 1);
 }
 

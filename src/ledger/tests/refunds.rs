@@ -363,11 +363,11 @@ fn a_debit_is_found_by_its_rating_group_after_its_plan_has_ended() {
         [[plan]]\nid = 'club'\nfee = '10'\nperiod = '30d'\n";
     let mut ocs = Realms::start(&[club, SMS]);
     ocs.subscriber("ada", 60);
-    ocs.home().run(commands::set_plan(ada(), Some("club".into())));
+    ocs.home().run(commands::change_plan(ada(), PlanChange::Now(Some("club".into())), false));
     ocs.debit("ada", HOME, 7);
     assert_eq!(ocs.balance("ada"), vu(60 - 10 - 7 * 2));
 
-    ocs.home().run(commands::set_plan(ada(), None));
+    ocs.home().run(commands::change_plan(ada(), PlanChange::Now(None), false));
     ocs.refund("ada", HOME, None, 7);
     assert_eq!(ocs.balance("ada"), vu(60 - 10));
 }

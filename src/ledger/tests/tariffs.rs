@@ -207,6 +207,7 @@ proptest! {
 fn each_period_of_a_plan_is_charged_once_however_long_the_server_was_down() {
     let mut world = World::new(ONE_A_SECOND, 0);
     let plan = Plan {
+        terms: PlanTerms::default(),
         id: "daily".into(),
         fee: millionths(10),
         period: "1d".parse().unwrap(),
@@ -215,7 +216,7 @@ fn each_period_of_a_plan_is_charged_once_however_long_the_server_was_down() {
     let offers = Offers { plans: vec![plan], ..Offers::default() };
     world.install(Prepared::new(CatalogVersion { prices: ONE_A_SECOND.prices(), offers }));
     world.run(commands::deposit(top_up(3000, 0)));
-    world.run(commands::set_plan(ada(), Some("daily".into())));
+    world.run(commands::change_plan(ada(), PlanChange::Now(Some("daily".into())), false));
     // Days down, and the balance once the timer has caught up: one period is paid at the start.
     for (days, balance) in [(0, 2990), (1, 2980), (250, 480), (100, 0)] {
         world.commit();

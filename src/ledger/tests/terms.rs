@@ -33,7 +33,7 @@ fn a_plan_does_not_lapse_because_a_grant_holds_the_balance() {
         [[plan]]\nid = 'club'\nfee = '25'\nperiod = '50s'\n";
     let mut ocs = Realms::start(&[club, VOICE]);
     ocs.subscriber("ada", 400);
-    ocs.home().run(commands::set_plan(ada(), Some("club".into())));
+    ocs.home().run(commands::change_plan(ada(), PlanChange::Now(Some("club".into())), false));
     let mut call = ocs.call("ada", HOME);
     assert_eq!(ocs.initial(&mut call, 3000), 400 - 25);
     ocs.wait(55);
@@ -69,7 +69,7 @@ fn a_sale_cannot_take_what_a_waiting_fee_holds() {
         [[bundle]]\nid = 'extra'\nevents = 3\nprice = '4'\n";
     let mut ocs = Realms::start(&[VOICE, SMS, offers]);
     ocs.subscriber("ada", 100);
-    ocs.home().run(commands::set_plan(ada(), Some("club".into())));
+    ocs.home().run(commands::change_plan(ada(), PlanChange::Now(Some("club".into())), false));
     let mut call = ocs.call("ada", HOME);
     ocs.initial(&mut call, 35);
     ocs.wait(55);

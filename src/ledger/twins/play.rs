@@ -10,8 +10,10 @@ use super::history::{Act, Broker, Item, Limits, OVERRUN, Who};
 use super::network::{self, Network};
 use super::seen::{self, MSISDN, NEIGHBOUR, Seen};
 use super::tellings;
-use crate::balance::{Discount, Overdraft, PeriodLimit, Profile, TransactionKind, UsageLimits};
-use crate::ledger::{Deposit, Holder, Named, Opening, Place, commands};
+use crate::balance::{
+    Discount, Overdraft, PeriodLimit, Profile, Suspension, TransactionKind, UsageLimits,
+};
+use crate::ledger::{Deposit, Holder, Named, Opening, Place, PlanChange, commands};
 use crate::model::{
     Action, Amount, CompositeOrder, CreditReply, CreditRequest, Refund, Refusal, RequestKind,
     Serial, ServiceRequest, SessionId, Time,
@@ -186,7 +188,14 @@ impl Play {
                     self.network.run(node, commands::add_bundle(account, bundle.into(), None, key));
             }
             Act::Plan(plan) => {
-                let _ = self.network.run(0, commands::set_plan(subscriber, plan.map(String::from)));
+                let _ = self.network.run(
+                    0,
+                    commands::change_plan(
+                        subscriber,
+                        PlanChange::Now(plan.map(String::from)),
+                        false,
+                    ),
+                );
             }
             Act::Limits(who, ref limits) => {
                 let (node, account) = seen::account_of(who, &self.network);
@@ -202,7 +211,12 @@ impl Play {
                 );
             }
             Act::Suspend(suspended) => {
-                self.network.run(0, commands::set_suspended(subscriber, suspended)).unwrap();
+                self.network
+                    .run(
+                        0,
+                        commands::set_suspension(subscriber, suspended.then(Suspension::default)),
+                    )
+                    .unwrap();
             }
             Act::Compose(id, name, ref components) => {
                 let add = components.iter().map(|service| service.id()).collect();
