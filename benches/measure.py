@@ -220,6 +220,20 @@ def rich(seconds: int) -> None:
         show("a deck, a bundle and limits", server.bench(seconds, *flags), "RocksDB")
 
 
+def firm(seconds: int) -> None:
+    """The lines of one firm, which has a shared limit and channels."""
+    settings = ["--balance", 10**11, "--shared-monthly-limit", 10**11, "--max-sessions", 10**4]
+    for lines in (10, 10_000):
+        rows = (f"bench-{number},+999{number:08},firm\n" for number in range(lines))
+        with Server() as server:
+            (file := server.folder / "lines").write_text("id,identities,payer\n" + "".join(rows))
+            for command in (["create", "firm", *settings], ["import", file]):
+                tariffa("account", *command, "--config", server.config)
+            report = drive(server.diameter, seconds, "--accounts", lines)
+            show(f"a firm with {lines:,} lines", report, "a firm with 10 lines")
+            server.audit(report)
+
+
 def hot(seconds: int) -> None:
     with Server() as server:
         show("one account", server.bench(seconds, "--accounts", 1), "RocksDB")
@@ -446,7 +460,7 @@ def cold(seconds: int) -> None:
 
 
 USUAL: list[Callable[[int], None]] = [floor, baseline, rocksdb, rich, hot, half, overload, cluster]
-SCENARIOS = [*USUAL, million, soak, lookups, failover, bloat, cold]
+SCENARIOS = [*USUAL, firm, million, soak, lookups, failover, bloat, cold]
 
 if __name__ == "__main__":
     known = {scenario.__name__: scenario for scenario in SCENARIOS}

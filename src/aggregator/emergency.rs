@@ -90,8 +90,20 @@ fn can_be_one(request: &CreditRequest) -> bool {
     !request.offline && request.kind != RequestKind::Event(Action::Refund)
 }
 
-/// The answer for when the books give none, if a request that has these `conditions` is an
-/// emergency. Its other services are refused. A request whose end would leave those uncharged has none.
+/// The first emergency service that a request with these `conditions` is for.
+pub(crate) fn first_of(
+    request: &CreditRequest,
+    conditions: &Conditions,
+    all: &[Emergency],
+) -> Option<ServiceRequest> {
+    let services = named(request, request.multiple);
+    let unnamed = services.is_empty().then(ServiceRequest::default);
+    let mut services = services.iter().chain(&unnamed).filter(|_| can_be_one(request));
+    services.find(|own| Emergency::find(all, own, conditions).is_some()).cloned()
+}
+
+/// The answer for when the books give none, to a request that has an emergency service or whose
+/// session has. Its other services are refused. A request whose end would leave those uncharged has none.
 pub(crate) fn fallback(
     request: &CreditRequest,
     conditions: &Conditions,
@@ -99,31 +111,35 @@ pub(crate) fn fallback(
 ) -> Option<CreditReply> {
     let is_one = |own: &ServiceRequest| Emergency::find(all, own, conditions).is_some();
     let services = named(request, request.multiple);
-    let is_one_enough = matches!(request.kind, RequestKind::Initial | RequestKind::Update);
     let is_served = match &services[..] {
+        _ if matches!(request.kind, RequestKind::Initial | RequestKind::Update) => true,
         [] => is_one(&ServiceRequest::default()),
-        all if is_one_enough => all.iter().any(is_one),
         all => all.iter().all(is_one),
     };
     let answer = |own: &ServiceRequest| match is_one(own) {
         true => grant(own, request.kind, conditions, validity),
         false => ServiceReply::bare(&own.key, Some(Refusal::Unreachable)),
     };
-    (is_served && can_be_one(request))
-        .then(|| reply(request, services.iter().map(answer).collect()))
+    is_served.then(|| reply(request, services.iter().map(answer).collect()))
 }
 
 impl Session {
     /// The place of the emergency grant that a service has.
     fn emergency_grant(&self, service: &ServiceRequest) -> Option<usize> {
         let is_paid = self.services.iter().any(|own| own.key == service.key);
-        let is_meant =
-            |own: &EmergencyUse| own.is_granted && own.key.may_be(&service.key) && !is_paid;
+        let is_meant = |own: &EmergencyUse| {
+            own.is_granted && (own.key == service.key || (own.key.may_be(&service.key) && !is_paid))
+        };
         self.emergencies.iter().flatten().position(is_meant)
     }
 
-    /// Which emergency service one of a request is. What is paid for stays so, and a report on an
-    /// emergency grant is free.
+    /// Whether what a service reports is paid for, whatever it goes on to.
+    fn is_paid(&self, service: &ServiceRequest) -> bool {
+        self.services.iter().any(|own| own.key.may_be(&service.key))
+            && self.emergency_grant(service).is_none()
+    }
+
+    /// Which emergency service one of a request is: that which it `asks` for, or else reports on.
     fn emergency(
         &self,
         service: &ServiceRequest,
@@ -133,9 +149,10 @@ impl Session {
     ) -> Option<String> {
         let granted = self.emergency_grant(service).filter(|_| !asks);
         let granted = granted.and_then(|place| self.emergencies.as_ref()?.get(place));
-        let is_paid = self.services.iter().any(|own| own.key.may_be(&service.key));
-        let found =
-            || Emergency::find(&prices.emergencies, service, conditions).filter(|_| !is_paid);
+        let found = || {
+            Emergency::find(&prices.emergencies, service, conditions)
+                .filter(|_| asks || !self.is_paid(service))
+        };
         granted.map(|own| &own.service).or_else(|| Some(&found()?.id)).cloned()
     }
 }
@@ -158,7 +175,7 @@ pub(crate) fn urgency(request: &CreditRequest, session: &Session, prices: &Price
     };
     let (is_all, is_any) = match &services_of(request, session)[..] {
         [] => (session.is_only_emergency() || is_one(&ServiceRequest::default()), false),
-        all => (all.iter().all(is_one), all.iter().any(is_one)),
+        all => (all.iter().all(|own| is_one(own) && !session.is_paid(own)), all.iter().any(is_one)),
     };
     // The end of a session settles its other services too.
     match is_all && !(terminates && (session.channel.is_some() || !session.lines.is_empty())) {
@@ -168,16 +185,27 @@ pub(crate) fn urgency(request: &CreditRequest, session: &Session, prices: &Price
     }
 }
 
-/// Serves the emergency services among those of a request. Gives the others, and the replies for
-/// these with their places.
+/// The replies for emergency services, with their places, and whether they are among the others too.
+#[derive(Default)]
+pub(super) struct Served(Vec<(usize, ServiceReply, bool)>);
+
+impl Served {
+    pub(super) fn join(self, others: &mut Vec<ServiceReply>) {
+        for (place, reply, is_there) in self.0 {
+            others.splice(place..place + usize::from(is_there), [reply]);
+        }
+    }
+}
+
+/// Serves the emergency services among those of a request, and gives the others.
 pub(super) fn take_out<'r>(
     services: Cow<'r, [ServiceRequest]>,
     terminates: bool,
     session: &mut Session,
     context: Context<'_>,
-) -> (Cow<'r, [ServiceRequest]>, Vec<(usize, ServiceReply)>) {
+) -> (Cow<'r, [ServiceRequest]>, Served) {
     if context.prices.emergencies.is_empty() || session.client.offline {
-        return (services, Vec::new());
+        return (services, Served::default());
     }
     let (mut others, mut replies) = (Vec::new(), Vec::new());
     for (place, service) in services.iter().enumerate() {
@@ -190,6 +218,7 @@ pub(super) fn take_out<'r>(
             others.push(service.clone());
             continue;
         }
+        let (is_paid, used) = (session.is_paid(service), service.used.unwrap_or_default());
         let all = session.emergencies.get_or_insert_default();
         let known = granted.or_else(|| all.iter().position(|own| own.key == service.key));
         let known = known.or((all.len() >= limits::SERVICES).then_some(0)).unwrap_or_else(|| {
@@ -198,13 +227,19 @@ pub(super) fn take_out<'r>(
             all.len() - 1
         });
         let own = &mut all[known];
-        own.used =
-            own.used + counted(service.used.unwrap_or_default(), &session.conditions, Unit::Second);
+        if is_paid {
+            others.push(ServiceRequest { asked: None, used: Some(used), ..service.clone() });
+        } else {
+            own.used = own.used + counted(used, &session.conditions, Unit::Second);
+        }
         own.is_granted = id.is_some() && (asks || (own.is_granted && service.used.is_none()));
         let kind = if terminates { RequestKind::Termination } else { RequestKind::Update };
         match id {
-            Some(_) => replies
-                .push((place, grant(service, kind, &session.conditions, context.policy.validity))),
+            Some(_) => replies.push((
+                place,
+                grant(service, kind, &session.conditions, context.policy.validity),
+                is_paid,
+            )),
             // Its session has gone on to something that is paid for.
             None => others.push(ServiceRequest { used: None, ..service.clone() }),
         }
@@ -212,7 +247,7 @@ pub(super) fn take_out<'r>(
     if session.has_emergency() {
         session.demands.pending.take_if(|own| own.demand == Demand::Stop);
     }
-    (others.into(), replies)
+    (others.into(), Served(replies))
 }
 
 fn or_nobody(subscriber: Option<&Subscriber>) -> (Subscriber, AccountId) {
@@ -275,7 +310,7 @@ pub(crate) fn serve(
     let unknown = |own: &ServiceRequest| ServiceReply::bare(&own.key, Some(Refusal::UnknownUser));
     let (others, served) = take_out(services, terminates, session, context);
     let mut replies: Vec<_> = others.iter().map(unknown).collect();
-    served.into_iter().for_each(|(place, own)| replies.insert(place, own));
+    served.join(&mut replies);
     session.emergencies.get_or_insert_default();
     let mut record = None;
     if session.is_only_emergency() && terminates {

@@ -27,6 +27,8 @@ pub(super) struct Wish {
     /// What its client keeps of the last grant, and the size of that.
     pub(super) kept: Option<[Quantities; 2]>,
     pub(super) share: Option<Share>,
+    /// The same of its reseller's means.
+    pub(super) resold: Option<Share>,
     pub(super) no_tariff_change: bool,
     /// It is for one message to several recipients, of which no more can follow.
     pub(super) is_exact: bool,
@@ -66,6 +68,13 @@ impl<'a> Sizer<'a> {
     fn fits(&self, more: Units, means: Means) -> bool {
         let cost = self.cost(more, means).filter(|cost| means.cover(*cost));
         cost.inspect(|cost| self.fitted.set(Some(*cost))).is_some()
+    }
+
+    /// As much of what is `wanted` as its `share` of the means covers, or else all of them.
+    fn within(&self, wanted: Units, means: Means, share: Option<Share>) -> Units {
+        let within = |means| largest(wanted, |more| self.fits(more, means));
+        let shared = share.map(|share| within(share.of(means)));
+        shared.filter(|units| !units.is_zero()).unwrap_or_else(|| within(means))
     }
 
     /// The size of a grant before the means cut it, with what the client keeps of the last.
@@ -157,6 +166,7 @@ impl ServiceUse {
     fn hold_wholesale(
         &mut self,
         (least, units): (Units, Units),
+        share: Option<Share>,
         funding: &mut Funding<'_, '_>,
     ) -> Result<Units, Refusal> {
         let Some((own, mut funding)) = self.wholesale(funding).filter(|_| !units.is_zero()) else {
@@ -164,9 +174,9 @@ impl ServiceUse {
         };
         // An account of ours is never asked by a message.
         let means = own.begin_grant(&mut funding).unwrap_or(Err(Refusal::Unreachable))?;
-        own.meter.prepare(funding.context.prices, funding.at, Duration::ZERO);
+
         let sizer = Sizer::new(own, &funding);
-        let covered = largest(units, |more| sizer.fits(more, means));
+        let covered = sizer.within(units, means, share);
         let cost = sizer.cost(covered, means).filter(|_| covered >= least);
         funding.lines[own.line].short = covered < units;
         own.hold((covered, cost), means, &mut funding).map(|()| covered)
@@ -176,11 +186,11 @@ impl ServiceUse {
     fn hold_both(
         &mut self,
         (least, units): (Units, Units),
-        cost: Option<Cost>,
+        (cost, resold): (Option<Cost>, Option<Share>),
         means: Means,
         funding: &mut Funding<'_, '_>,
     ) -> Result<Units, Refusal> {
-        let covered = self.hold_wholesale((least, units), funding)?;
+        let covered = self.hold_wholesale((least, units), resold, funding)?;
         let cost =
             if covered == units { cost } else { Sizer::new(self, funding).cost(covered, means) };
         self.hold((covered, cost), means, funding).map(|()| covered)
@@ -233,6 +243,19 @@ impl ServiceUse {
         Ok(Some(Need { source, unit, means, units, pace }))
     }
 
+    /// What its reseller would need for so many `units`.
+    pub(super) fn wholesale_need(
+        &mut self,
+        units: Units,
+        funding: &mut Funding<'_, '_>,
+    ) -> Option<Need> {
+        let (own, mut funding) = self.wholesale(funding)?;
+        let means = own.begin_grant(&mut funding).ok()?.ok()?;
+        let (source, unit) =
+            (funding.lines[own.line].source.clone(), own.unit(funding.context.prices));
+        Some(Need { source, unit, means, units, pace: None })
+    }
+
     /// The money for its first step or its entry, and for `units` of its `need`, of which so many are `bundled`.
     pub(super) fn price_range(
         &self,
@@ -256,9 +279,9 @@ impl ServiceUse {
         funding: &Funding<'_, '_>,
     ) -> (Option<Time>, Duration) {
         let usual = funding.context.policy.validity.min(longest(means));
-        match self.meter.prepare(funding.context.prices, funding.at, usual) {
+        match self.fix_bands(funding.context.prices, funding.at, usual) {
             (Some(change), _) if wish.no_tariff_change => {
-                self.meter.forgo_change();
+                self.on_both(|own| own.meter.forgo_change());
                 (None, Duration::from_secs(change.seconds().abs_diff(funding.at.seconds()).max(1)))
             }
             both => both,
@@ -281,15 +304,13 @@ impl ServiceUse {
             if !sizer.may_enter(wanted, means) {
                 return Err(self.refuse(means, funding));
             }
-            let within = |means| largest(wanted, |more| sizer.fits(more, means));
-            let shared = wish.share.map(|share| within(share.of(means)));
-            let units = shared.filter(|units| !units.is_zero()).unwrap_or_else(|| within(means));
-            let units =
-                self.hold_both((Units::ONE, units), sizer.cost(units, means), means, funding)?;
+            let units = sizer.within(wanted, means, wish.share);
+            let cost = (sizer.cost(units, means), wish.resold);
+            let units = self.hold_both((Units::ONE, units), cost, means, funding)?;
             let tariff = self.meter.tariff(funding.context.prices);
             // A grant of volume must not outlast the changes of band that it has been told of.
             let lasts = (tariff.interval(units, self.grant.traffic))
-                .filter(|_| !self.meter.has_volume_bands(funding.context.prices));
+                .filter(|_| !self.has_volume_bands(funding.context.prices));
             let lasts = lasts.unwrap_or(0).min(Unit::Second.most_granted().0);
             let lasts = lasts.min(longest(means).as_secs());
             self.grant.extra_seconds =
@@ -323,8 +344,12 @@ impl ServiceUse {
         {
             let sizer = Sizer::new(self, funding);
             let covered = largest(units, |more| sizer.fits(more, means));
-            let _ =
-                self.hold_both((Units::ONE, covered), sizer.cost(covered, means), means, funding);
+            let _ = self.hold_both(
+                (Units::ONE, covered),
+                (sizer.cost(covered, means), None),
+                means,
+                funding,
+            );
             self.grant.unused = units;
         }
         Ok(())
@@ -341,7 +366,8 @@ impl ServiceUse {
             if !(sizer.may_enter(units, means) && sizer.fits(units, means)) {
                 return Err(self.refuse(means, funding));
             }
-            self.hold_both((units, units), sizer.cost(units, means), means, funding).map(drop)
+            self.hold_both((units, units), (sizer.cost(units, means), None), means, funding)
+                .map(drop)
         }))
     }
 

@@ -129,9 +129,10 @@ impl Session {
         (service.line, service.standing, service.grant.binds) = (line, standing, false);
         service.grant.is_free = false;
         service.meter.switch(context.prices, choice, service.meter.discount(), at);
-        service.meter.prepare(context.prices, at, context.policy.validity);
+
         service.wholesale.take_if(|_| !is_resold_alike);
         service.resell(wholesale, &mut self.lines, (context, at));
+        service.fix_bands(context.prices, at, context.policy.validity);
         Ok(())
     }
 

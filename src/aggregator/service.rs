@@ -188,6 +188,35 @@ impl ServiceUse {
         });
     }
 
+    /// Fixes the bands of the next usage on both sides. A client is told of one change, so the
+    /// first of either side is given, with `validity` cut to the next.
+    pub(super) fn fix_bands(
+        &mut self,
+        prices: &PriceList,
+        at: Time,
+        validity: Duration,
+    ) -> (Option<Time>, Duration) {
+        let retail = self.meter.prepare(prices, at, validity);
+        let Some(other) = &mut self.wholesale else { return retail };
+        let wholesale = other.meter.prepare(prices, at, validity);
+        let first = retail.0.into_iter().chain(wholesale.0).min();
+        let mut validity = retail.1.min(wholesale.1);
+        for (meter, change) in [(&mut self.meter, retail.0), (&mut other.meter, wholesale.0)] {
+            if let Some(later) = change.filter(|_| change != first) {
+                meter.forgo_change();
+                validity =
+                    validity.min(Duration::from_secs(later.seconds().abs_diff(at.seconds())));
+            }
+        }
+        (first, validity)
+    }
+
+    /// Whether either side prices volume by the time of day.
+    pub(super) fn has_volume_bands(&self, prices: &PriceList) -> bool {
+        let mut sides = std::iter::once(self).chain(self.wholesale.as_deref());
+        sides.any(|own| own.meter.has_volume_bands(prices))
+    }
+
     /// Its reseller's side, if it has one.
     pub(super) fn wholesale<'s, 'f>(
         &'s mut self,
@@ -305,8 +334,12 @@ impl ServiceUse {
             Some(means) => means.covers_fees,
             None => self.grant.covers_fees,
         };
-        let after_change = Some(after_change);
-        let usage = |units| Usage { units, bundled: held.bundled, covers_fees, after_change };
+        let usage = |units| Usage {
+            units,
+            bundled: held.bundled,
+            covers_fees,
+            after_change: Some(after_change),
+        };
         let rated = self.rate(prices, usage(believed), free);
         let Some((usage, cost)) =
             rated.or_else(|| self.rate(prices, usage(within_grant), Units::ZERO))
@@ -326,7 +359,7 @@ impl ServiceUse {
         if let Some((own, mut funding)) = self.wholesale(funding) {
             (own.grant.size, own.grant.unused) = (usage.units, unused);
             is_beyond_resellers =
-                own.report(usage.units, Units::ZERO, &mut funding)?.is_beyond_funds;
+                own.report(usage.units, after_change, &mut funding)?.is_beyond_funds;
         }
         let stretch = &mut self.stretch;
         stretch.paid += paid.balance;

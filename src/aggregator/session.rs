@@ -22,7 +22,7 @@ use super::uncharged::Uncharged;
 use crate::balance::{Charge, Funds, Line};
 use crate::model::{
     AccountId, Amount, Conditions, CreditReply, CreditRequest, Dialect, Identity, Origin,
-    Quantities, RequestKind, Serial, ServiceKey, SessionId, Time, Unit, limits,
+    Quantities, RequestKind, Serial, ServiceKey, SessionId, Text, Time, Unit, limits,
 };
 
 /// How many answers a session holds in its own value. A usual call never needs more, and a long
@@ -84,6 +84,9 @@ pub(crate) struct Session {
     pub(crate) channel: Option<Box<Line>>,
     #[n(18)]
     pub(super) emergencies: Option<Vec<EmergencyUse>>,
+    /// The reseller that its subscriber had at its latest request.
+    #[n(19)]
+    pub(crate) reseller: Option<Text>,
 }
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -351,6 +354,7 @@ impl Session {
             identities: Vec::new(),
             channel: None,
             emergencies: None,
+            reseller: None,
         }
     }
 
@@ -369,6 +373,10 @@ impl Session {
             client: Client { offline: request.offline, ..Client::default() },
             ..new
         })
+    }
+
+    pub(crate) fn under(self, conditions: Conditions) -> Self {
+        Self { conditions, ..self }
     }
 
     pub(crate) fn is_open(&self) -> bool {
@@ -554,6 +562,7 @@ impl Session {
         }
         self.subscriber.get_or_insert_with(|| subscriber.clone());
         self.group.clone_from(&funds.accounts.get(funds.usual.subscriber()).profile.group);
+        self.reseller = funds.reseller().map(Text::from);
     }
 
     pub(super) fn close(&mut self, state: State, funds: &mut Funds<'_>) {

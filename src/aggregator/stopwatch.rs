@@ -57,6 +57,10 @@ impl Session {
     pub(crate) fn count_time(&self, request: &mut CreditRequest, now: Time) -> Result<(), Invalid> {
         let Some(service) = request.services.first_mut() else { return Ok(()) };
         let Some(Stopwatch { counted, .. }) = self.client.stopwatch else {
+            if self.has_emergency() && service.used.is_none() {
+                let passed = Units(now.since(self.times.heard).as_secs());
+                service.used = Some(Quantities::only(Unit::Second, passed));
+            }
             return service
                 .used
                 .map(drop)

@@ -19,10 +19,10 @@ use crate::balance::{
     Account, Bundle, Measure, Profile, ServiceLimits, Subscription, Suspension, Transaction,
     TransactionKind,
 };
-use crate::engine;
 use crate::ledger::{Deposit, ImportReport, LedgerError, NewAccount, Page, Paging, commands};
 use crate::model::{AccountId, Amount, Identity, Pattern, Serial, Time, Unit, Units};
 use crate::payment::Certificates;
+use crate::{catalog, engine};
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Account)]
@@ -223,6 +223,10 @@ impl Api {
     async fn profile_warnings(&self, profiles: &[&Profile]) -> Result<Vec<String>, Problem> {
         let (mut warnings, catalog) =
             (self.limit_warnings(profiles).await?, self.publisher.catalog().await);
+        let barred = profiles.iter().filter_map(|own| own.barred.as_deref());
+        warnings.extend(BTreeSet::from_iter(
+            barred.filter_map(|own| catalog::slip_in_barred(own, &self.settings.numbering)),
+        ));
         for id in BTreeSet::from_iter(profiles.iter().filter_map(|own| own.reseller.as_deref())) {
             let Some(account) = catalog.prices.reseller(Some(id)).map(|own| own.account.clone())
             else {
@@ -333,6 +337,10 @@ pub(super) async fn transactions(
     api.list(&headers, move |lists, next| lists.transactions(&id, paging.after(next))).await
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct NoQuery {}
+
 /// Refuse all new use, or only what is chargeable
 ///
 /// The body may be left out. Emergency services are never refused.
@@ -341,10 +349,10 @@ pub(super) async fn transactions(
 pub(super) async fn suspend(
     State(api): Shared,
     Path(id): Path<AccountId>,
+    Query(NoQuery {}): Query<NoQuery>,
     Raw(body): Raw,
 ) -> Result<Json<AccountView>, Problem> {
-    let suspension: Option<Suspension> =
-        if body.trim_ascii().is_empty() { None } else { Body::read(&body)?.0 };
+    let suspension = Body::optional(&body)?;
     Ok(Json(
         api.engine
             .run(commands::set_suspension(id, Some(suspension.unwrap_or_default())))
@@ -389,6 +397,6 @@ pub(super) async fn import(
     // Only what has been accepted is within the limits of a profile.
     let accepted = if report.conflicts.is_empty() { &accounts[..] } else { &[] };
     let profiles: Vec<&Profile> = accepted.iter().map(|account| &account.profile).collect();
-    let warnings = api.profile_warnings(&profiles).await?;
+    let warnings = [api.profile_warnings(&profiles).await?, report.warnings].concat();
     Ok(Json(ImportReport { warnings, ..report }))
 }

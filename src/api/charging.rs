@@ -303,7 +303,7 @@ impl Api {
         let is_start = request.kind == RequestKind::Initial;
         let names_composite = request.conditions.composite.is_some();
         let buys = matches!(request.kind, RequestKind::Initial | RequestKind::Event(Action::Debit));
-        let fallback = self.settings.emergencies.fallback(&request);
+        let fallback = self.settings.emergencies.fallback(&mut request);
         let bought = (buys && fallback.is_none() && !self.federation.issuers().is_empty())
             .then(|| request.clone());
         if let Some(bought) =

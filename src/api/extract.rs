@@ -43,7 +43,12 @@ impl<S: Sync + Send, T: DeserializeOwned> FromRequest<S> for Body<T> {
 }
 
 impl<T: DeserializeOwned> Body<T> {
-    pub(super) fn read(bytes: &[u8]) -> Result<Self, Problem> {
+    /// For a body that may be left out.
+    pub(super) fn optional(bytes: &[u8]) -> Result<Option<T>, Problem> {
+        if bytes.trim_ascii().is_empty() { Ok(None) } else { Body::read(bytes).map(|own| own.0) }
+    }
+
+    fn read(bytes: &[u8]) -> Result<Self, Problem> {
         let json = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
         serde_json::from_slice(json).map(Self).map_err(|error| match error.is_data() {
             true => Problem::new(StatusCode::UNPROCESSABLE_ENTITY, error),

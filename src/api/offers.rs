@@ -7,11 +7,11 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::Shared;
 use super::accounts::{AccountView, BundleView};
-use super::extract::{Body, IdempotencyKey, Path, Query};
+use super::extract::{Body, IdempotencyKey, Path, Query, Raw};
 use super::problem::Problem;
 use crate::aggregator::Record;
 use crate::ledger::{PlanChange, commands};
-use crate::model::{AccountId, Amount, Time};
+use crate::model::{AccountId, Amount, Invalid, Time};
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -39,7 +39,7 @@ pub(super) async fn add_bundle(
     ))
 }
 
-#[derive(Clone, Copy, Default, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum When {
     #[default]
@@ -69,39 +69,53 @@ async fn change(
 pub(super) struct PlanOrder {
     /// Its id in the catalog.
     plan: String,
-    #[serde(default)]
-    when: When,
+    /// At once, unless it is set here or in the query.
+    when: Option<When>,
 }
 
 /// Put an account on a plan and charge the first period, now or when the running period ends
 ///
 /// Changes nothing if it is on that plan already. 402 if the funds do not cover the fee, and 409 if the plan is closed.
-#[utoipa::path(put, path = "/v1/accounts/{id}/plan", request_body = PlanOrder, params(("id" = AccountId, Path)),
+#[utoipa::path(put, path = "/v1/accounts/{id}/plan", request_body = PlanOrder, params(("id" = AccountId, Path), Timing),
     responses((status = OK, body = AccountView)))]
 pub(super) async fn put_plan(
     api: Shared,
     Path(id): Path<AccountId>,
+    Query(timing): Query<Timing>,
     Body(order): Body<PlanOrder>,
 ) -> Result<Json<AccountView>, Problem> {
-    change(api, id, order.when.change(Some(order.plan))).await
+    change(api, id, timing.or(order.when)?.change(Some(order.plan))).await
 }
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Cancellation {
+pub(super) struct Timing {
     /// At once, unless set.
     when: Option<When>,
 }
 
+impl Timing {
+    fn or(self, in_body: Option<When>) -> Result<When, Invalid> {
+        match (self.when, in_body) {
+            (Some(one), Some(other)) if one != other => {
+                Err(Invalid("the query and the body differ in `when`".into()))
+            }
+            (one, other) => Ok(one.or(other).unwrap_or_default()),
+        }
+    }
+}
+
 /// Take an account off its plan; its bundles last until they expire, unless the plan prorates
-#[utoipa::path(delete, path = "/v1/accounts/{id}/plan", params(("id" = AccountId, Path), Cancellation),
+#[utoipa::path(delete, path = "/v1/accounts/{id}/plan", params(("id" = AccountId, Path), Timing),
     responses((status = OK, body = AccountView)))]
 pub(super) async fn delete_plan(
     api: Shared,
     Path(id): Path<AccountId>,
-    Query(order): Query<Cancellation>,
+    Query(timing): Query<Timing>,
+    Raw(body): Raw,
 ) -> Result<Json<AccountView>, Problem> {
-    change(api, id, order.when.unwrap_or_default().change(None)).await
+    let in_body = Body::<Timing>::optional(&body)?.and_then(|own| own.when);
+    change(api, id, timing.or(in_body)?.change(None)).await
 }
 
 /// Take back a change or a cancellation that is set for the end of the period

@@ -6,8 +6,8 @@ use minicbor::{Decode, Encode};
 
 use smallvec::SmallVec;
 
-use super::counter::{self, Counted, Counter, Limited};
-use super::used_up::Told;
+use super::counter::{self, Counted, Counter, Limited, Told};
+
 use super::{
     Book, Bundle, BundleOffer, Destinations, Line, PlanState, Postings, Profile, ServiceName,
     Subscription, Suspension, SuspensionKind, Tenure, UsageLimits,

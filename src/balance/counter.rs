@@ -154,3 +154,18 @@ pub(super) fn make_room(counters: &mut Vec<Counter>, counted: &Counted, most: us
         }
     }
 }
+
+/// The highest percentage of a limit that the webhook has been told of.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(super) struct Told {
+    #[n(0)]
+    pub(super) limit: String,
+    /// The end of its period.
+    #[n(1)]
+    pub(super) until: Time,
+    #[n(2)]
+    pub(super) percent: u8,
+    /// Another one is another limit.
+    #[n(3)]
+    pub(super) amount: Amount,
+}

@@ -12,7 +12,7 @@ use super::{
     Account, Accounts, Asked, Book, Bundle, Charge, Home, Line, Means, Measure, Postings, Purpose,
     Scope, ServiceName, Source, Spent,
 };
-use crate::model::{Amount, Cost, Cycle, Identity, Percent, Refusal, Time, Units};
+use crate::model::{Amount, Cost, Cycle, Identity, Percent, Refusal, Text, Time, Units};
 
 /// One subscriber's sources, during one command.
 #[derive(Debug, Clone)]
@@ -26,6 +26,8 @@ pub(crate) struct Funds<'a> {
     pub(crate) beside: Option<Vec<Spent>>,
     /// The most list price that the lines may be granted together.
     pub(crate) cap: Option<Amount>,
+    /// Goes on paying for a session whose catalog lacks the reseller that the subscriber has now.
+    pub(crate) former_reseller: Option<Text>,
 }
 
 /// How a charge was paid.
@@ -42,7 +44,7 @@ pub(crate) struct Paid {
 
 impl<'a> Funds<'a> {
     pub(crate) fn new(accounts: Accounts<'a>, usual: Source) -> Self {
-        Self { accounts, usual, home: None, beside: None, cap: None }
+        Self { accounts, usual, home: None, beside: None, cap: None, former_reseller: None }
     }
 
     fn view<'v>(&'v self, lines: &'v [Line]) -> View<'v> {
@@ -71,7 +73,9 @@ impl<'a> Funds<'a> {
 
     /// The id of the reseller whose customer the subscriber is.
     pub(crate) fn reseller(&self) -> Option<&str> {
-        self.accounts.get(self.usual.subscriber()).reseller(self.accounts.get(self.usual.payer()))
+        let [own, payer] =
+            [self.usual.subscriber(), self.usual.payer()].map(|id| self.accounts.get(id));
+        self.former_reseller.as_deref().or(own.reseller(payer))
     }
 
     /// The usual source as far as it is in our own books. It is never asked by a message.

@@ -20,6 +20,7 @@ mod limits;
 mod line;
 mod offers;
 mod payment;
+mod plan_bundles;
 mod posting;
 mod profile;
 mod purpose;

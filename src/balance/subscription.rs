@@ -2,7 +2,7 @@
 
 use minicbor::{Decode, Encode};
 
-use super::{Account, Bundle, BundleOffer, Line, Offers, Plan};
+use super::{Line, Plan};
 use crate::model::{AccountId, Amount, Cycle, Lifetime, Time, Units, Zone};
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -58,7 +58,7 @@ pub(crate) struct PlanState {
 
 /// A part of a whole.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) struct Fraction(u64, u64);
+pub(crate) struct Fraction(pub(super) u64, pub(super) u64);
 
 impl Fraction {
     const ALL: Self = Self(1, 1);
@@ -73,11 +73,11 @@ impl Fraction {
         amount.share(self.0, self.1)
     }
 
-    fn of_units(self, units: Units) -> Units {
+    pub(super) fn of_units(self, units: Units) -> Units {
         Units::of_amount(self.of(units.as_amount()))
     }
 
-    fn min(self, other: Self) -> Self {
+    pub(super) fn min(self, other: Self) -> Self {
         let wide = u128::from;
         if wide(self.0) * wide(other.1) <= wide(other.0) * wide(self.1) { self } else { other }
     }
@@ -90,7 +90,7 @@ pub(crate) struct Period {
     /// It ends `count` whole periods after `anchor`.
     pub(crate) anchor: Time,
     pub(crate) count: i64,
-    part: Fraction,
+    pub(super) part: Fraction,
     pub(crate) fee: Amount,
     pub(crate) setup_fee: Amount,
 }
@@ -161,74 +161,5 @@ impl Subscription {
     pub(super) fn state(&self) -> PlanState {
         let retry = self.waiting.as_deref().map(|(_, retry)| *retry);
         PlanState { due: self.due, is_paid: self.paid.is_some(), retry }
-    }
-}
-
-impl Account {
-    /// Gives it a plan's bundles for a period, and says their numbers and sizes.
-    pub(crate) fn add_bundles_of(
-        &mut self,
-        (plan, offers): (&Plan, &Offers),
-        period: &Period,
-        zone: &Zone,
-        now: Time,
-    ) -> Vec<(u64, Units)> {
-        let mut added = Vec::new();
-        for offer in plan.bundles.iter().map(|&bundle| &offers.bundles[bundle]) {
-            let (more, lasts) = (i64::from(offer.rollover.unwrap_or(0)), offer.validity);
-            let expires = match lasts.filter(|_| more == 0) {
-                Some(validity) => zone.after(period.start, validity, 1),
-                None => zone.after(period.anchor, plan.period, period.count + more),
-            };
-            let size =
-                if offer.is_unlimited() { offer.size } else { period.part.of_units(offer.size) };
-            added.push((self.add_bundle(offer, (size, Some(expires)), now).number, size));
-        }
-        added
-    }
-
-    /// Takes back the same part of each of a period's `bundles`: `most`, or as much as all of them
-    /// have left. Gives that part.
-    pub(crate) fn take_back_bundles(
-        &mut self,
-        bundles: &[(u64, Units)],
-        most: Fraction,
-        now: Time,
-    ) -> Fraction {
-        let given =
-            |number| bundles.iter().filter(|own| own.0 == number).map(|own| own.1).sum::<Units>();
-        let mut own: Vec<_> = (self.bundles.iter_mut())
-            .map(|bundle| (given(bundle.number), bundle))
-            .filter(|(size, bundle)| !size.is_zero() && !bundle.has_expired(now))
-            .collect();
-        let counted = own.iter().filter(|(_, bundle)| !bundle.is_unlimited());
-        let part = counted
-            .map(|(size, bundle)| Fraction(bundle.free().0, size.0))
-            .fold(most, Fraction::min);
-        for (size, bundle) in &mut own {
-            let kept = Fraction(part.1 - part.0, part.1).of_units(*size);
-            let taken = bundle.free().min(if bundle.is_unlimited() { *size } else { *size - kept });
-            (bundle.size, bundle.left, bundle.told) =
-                (bundle.size - taken, bundle.left - taken, 100);
-        }
-        part
-    }
-
-    /// Gives it what is `left` of a bundle from elsewhere, in place of one that its plan has just brought.
-    pub(crate) fn carry_over(
-        &mut self,
-        offer: &BundleOffer,
-        (left, expires): (Units, Option<Time>),
-        of_plan: &[(u64, Units)],
-        (zone, now): (&Zone, Time),
-    ) {
-        let is_same = |own: &mut Bundle| {
-            own.name == offer.id && of_plan.iter().any(|(number, _)| *number == own.number)
-        };
-        let replaced = self.bundles.extract_if(.., is_same).next();
-        let usual = replaced
-            .and_then(|own| own.expires)
-            .or(offer.validity.map(|own| zone.after(now, own, 1)));
-        self.add_bundle(offer, (left, expires.or(usual)), now);
     }
 }

@@ -1,23 +1,10 @@
 //! Webhook events for bundles and limits that are running out, each once in its period.
 
-use minicbor::{Decode, Encode};
-
+use super::counter::Told;
 use super::{AccountEvent, Party, ServiceName};
 use crate::model::{Amount, Cycle, Time, Zone};
 
 const PERCENTS: [u8; 2] = [80, 100];
-
-/// The highest percentage that has been told of a limit.
-#[derive(Debug, Clone, Encode, Decode)]
-pub(super) struct Told {
-    #[n(0)]
-    limit: String,
-    /// The end of its period.
-    #[n(1)]
-    until: Time,
-    #[n(2)]
-    percent: u8,
-}
 
 /// A limit as it stands.
 struct Gauge {
@@ -103,12 +90,15 @@ impl Party {
         for Gauge { name, amount, spent, refused, until } in gauges {
             // Steps seldom add up to a limit, so it is also reached once the next one does not fit.
             let is_spent = reached(0, spent, amount).next().is_some() && spent + refused > amount;
-            let told =
-                account.told.iter().find(|own| own.limit == name).map_or(0, |own| own.percent);
+            let told = account
+                .told
+                .iter()
+                .find(|own| own.limit == name && own.amount == amount)
+                .map_or(0, |own| own.percent);
             for percent in reached(told, if is_spent { amount } else { spent }, amount) {
                 let until = until.unwrap_or_else(|| zone.end_of(Cycle::Month, now));
                 account.told.retain(|own| own.limit != name);
-                account.told.push(Told { limit: name.clone(), until, percent });
+                account.told.push(Told { limit: name.clone(), until, percent, amount });
                 let (account, limit) = (account.id.clone(), name.clone());
                 events.push(AccountEvent::LimitUsed { account, limit, percent, amount, spent });
             }

@@ -32,6 +32,7 @@ const RESELLER: usize = 14;
 const SHARED_MONTHLY_LIMIT: usize = 15;
 const MAX_SESSIONS: usize = 16;
 const BARRED: usize = 17;
+const SHARED_TERMS: usize = 18;
 const COLUMNS: &[Column] = &[
     Column::required(&["id", "account", "account id", "user", "name"]),
     Column::required(&["identities", "identity", "msisdn", "number", "numbers", "phone"]),
@@ -51,6 +52,7 @@ const COLUMNS: &[Column] = &[
     Column::optional(&["shared_monthly_limit"]).of_money(),
     Column::optional(&["max_sessions", "channels"]),
     Column::optional(&["barred"]),
+    Column::optional(&["shared_terms"]),
 ];
 
 /// E.164 allows no more digits.
@@ -198,24 +200,35 @@ impl Reader<'_> {
     /// Like `swiss-100=42min until 2027-03-31 | data=1.5GB`.
     fn bundles(&self, row: &Row<'_>) -> Result<Vec<(String, String, Option<Time>)>> {
         let read = |text: &str| {
-            let unread =
-                || format!("has {text:?}; write each bundle like swiss-100=42min until 2027-03-31");
+            let unread = || {
+                row.error(format!(
+                    "write each bundle like swiss-100=42min until 2027-03-31, not {text:?}"
+                ))
+            };
             let (bundle, rest) = text.split_once('=').ok_or_else(unread)?;
             let (left, until) = rest
                 .split_once(" until ")
                 .map_or((rest, None), |(left, until)| (left, Some(until)));
-            let until = until.map(|own| {
-                dates::end(
-                    own.trim(),
-                    self.order.or(DateOrder::proven_by(own)),
-                    &self.config.node.timezone,
-                )
-            });
-            Ok((bundle.trim().into(), left.trim().into(), until.transpose().map_err(in_own_words)?))
+            let (left, zone) = (left.trim(), &self.config.node.timezone);
+            let (number, unit) = left.split_at(left.trim_end_matches(char::is_alphabetic).len());
+            let number = row
+                .amount_in(BUNDLES, number.trim())?
+                .map(|own| own.to_string())
+                .unwrap_or_default();
+            let until = until
+                .map(|own| dates::end(own.trim(), self.order.or(DateOrder::proven_by(own)), zone));
+            Ok((
+                bundle.trim().into(),
+                number + unit,
+                until.transpose().map_err(|cause| row.error(in_own_words(cause)))?,
+            ))
         };
-        let each =
-            row.text(BUNDLES).split([';', '|', '\n']).map(str::trim).filter(|own| !own.is_empty());
-        each.map(|own| read(own).map_err(|cause: String| row.bad(BUNDLES, cause))).collect()
+        row.text(BUNDLES)
+            .split([';', '|', '\n'])
+            .map(str::trim)
+            .filter(|own| !own.is_empty())
+            .map(read)
+            .collect()
     }
 
     fn row(&mut self, row: &Row<'_>) -> Result<AccountRow> {
@@ -246,13 +259,20 @@ impl Reader<'_> {
                     .map(Pattern::new)
                     .collect()
             }),
+            shared_terms: match row.text(SHARED_TERMS).to_lowercase().as_str() {
+                "" | "no" | "false" | "0" => None,
+                "yes" | "true" | "1" => Some(true),
+                _ => return Err(row.bad(SHARED_TERMS, "is neither yes nor no")),
+            },
             ..Profile::default()
         };
         let kind = match row.text(STATUS).to_lowercase().as_str() {
             "" | "active" | "enabled" | "ok" | "open" | "1" | "true" | "yes" => None,
             "suspended" | "blocked" | "barred" | "inactive" | "disabled" | "locked" | "closed"
             | "0" | "false" | "no" => Some(SuspensionKind::All),
-            "incoming only" | "outgoing barred" => Some(SuspensionKind::Chargeable),
+            "incoming only" | "incoming-only" | "outgoing barred" | "chargeable" => {
+                Some(SuspensionKind::Chargeable)
+            }
             // A column of that name may be an address's.
             _ if row.heading(STATUS).eq_ignore_ascii_case("state") => {
                 self.warn(
@@ -265,7 +285,10 @@ impl Reader<'_> {
             _ => {
                 return Err(row.bad(
                     STATUS,
-                    format!("{:?} is neither active nor suspended", row.text(STATUS)),
+                    format!(
+                        "{:?} is neither active nor suspended, nor \"incoming only\"",
+                        row.text(STATUS)
+                    ),
                 ));
             }
         };

@@ -25,7 +25,9 @@ impl Catalog {
             let (Some(old), Some(new)) = (old.items.get(name), self.items.get(name)) else {
                 lines.push(format!(
                     "{name} is {}",
-                    if old.items.contains_key(name) { "removed" } else { "added" }
+                    match old.items.contains_key(name) {
+ true if name.starts_with("reseller ") => "removed, so its customers pay the usual prices, and nobody pays wholesale",
+ true => "removed", false => "added", }
                 ));
                 continue;
             };

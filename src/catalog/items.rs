@@ -9,7 +9,7 @@ pub(super) fn add(items: &mut Items, file: toml::Table) {
     for (kind, value) in file {
         match value {
             toml::Value::Array(all) => {
-                let tables = all.into_iter().filter_map(|own| toml::Table::try_from(own).ok());
+                let tables = all.into_iter().filter_map(|own| own.as_table().cloned());
                 items.extend(
                     tables.filter_map(|own| Some((format!("{kind} {}", own.get("id")?), own))),
                 );

@@ -44,6 +44,7 @@ pub(crate) use map_list::{ListedMap, find_map, list_maps};
 pub(crate) use numbers::DecimalMark;
 pub(crate) use revision::{Comparison, Revision};
 pub(crate) use shelf::Upload;
+pub(crate) use slips::in_barred as slip_in_barred;
 pub(crate) use source::{Pieces, Source};
 pub(crate) use stm::{idle_coverage, parse_tariff_map};
 pub(crate) use sucl::{idle_limits, parse_usage_limits, unknown_services, write_usage_limits};

@@ -84,7 +84,10 @@ enum Renewal {
 }
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(
+    deny_unknown_fields,
+    expecting = "a fee and its date, like { fee = \"35\", from = 2027-07-01 }"
+)]
 struct NewFee {
     fee: Price,
     /// A date or a time, in quotes or not.

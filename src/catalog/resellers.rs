@@ -74,9 +74,12 @@ impl WrittenReseller {
             {
                 let (tariff, service) = (&prices.tariffs[bought].id, &service.id);
                 let cause = format!(
-                    "the wholesale tariff {tariff:?} counts a unit that the service {service:?} is not sold by"
+                    "the service {service:?} is not sold by the unit that its wholesale tariff {tariff:?} counts"
                 );
                 return Err(file.error(&self.id, cause));
+            }
+            if sold.iter().any(|&own| units(own).count() > units(bought).count()) {
+                unlisted.push(format!("one of the two units of {:?}", service.id));
             }
         }
         if !unlisted.is_empty() {

@@ -5,8 +5,8 @@ use toml::Spanned;
 
 use super::slips;
 use crate::files::{FileError, Lapse, Result, TomlFile};
-use crate::model::{FinalAction, Trigger, Unit, limits};
-use crate::rating::{Match, PriceList, QuotaRules, Service, Variant};
+use crate::model::{Conditions, Direction, FinalAction, ServiceKey, Time, Trigger, Unit, limits};
+use crate::rating::{Facts, Match, PriceList, QuotaRules, Service, Variant};
 
 /// Filters and rules of one final action, and other AVPs in one match.
 const ENTRIES: usize = 16;
@@ -62,6 +62,18 @@ struct Restriction {
     rules: Vec<String>,
 }
 
+fn fits_any_call(when: &Match) -> bool {
+    let (context, called) = (Some("32260@3gpp.org".into()), Some("999000111222".into()));
+    let conditions = Conditions {
+        context,
+        called,
+        direction: Some(Direction::Originating),
+        ..Conditions::default()
+    };
+    let (key, started) = (&ServiceKey::default(), Time::default());
+    when.fits(Facts { key, conditions: &conditions, own: None, plan: None, started, counts: None })
+}
+
 impl WrittenService {
     /// Its own and those of its `tariffs`, each with the place at which to report on it.
     pub(super) fn matches(&self) -> impl Iterator<Item = (&Match, &Spanned<String>)> {
@@ -97,8 +109,8 @@ impl WrittenService {
         };
         if self.emergency {
             let cause = match &self.when {
-                when if *when == Match::default() => {
-                    "so it needs a match, like { called = \"112\" }"
+                when if fits_any_call(when) => {
+                    "so it needs a match that ordinary calls do not fit, like { called = \"112\" }"
                 }
                 when if !when.plan.0.is_empty() => "so it cannot go by a plan",
                 _ if self.charged == Some(true) || self.ticket || self.timed => {

@@ -141,3 +141,18 @@ pub(super) fn in_length(key: &str, written: &str) -> Option<String> {
         "{key} = {written} is in minutes; write \"{count} months\" or \"{count} minutes\""
     ))
 }
+
+/// Why an account's `barred` is unlikely to bar what is meant.
+pub(crate) fn in_barred(list: &[Pattern], numbering: &Numbering) -> Option<String> {
+    let is_digits = |text: &str| text.bytes().all(|own| own.is_ascii_digit());
+    let own = list.iter().map(Pattern::text).find_map(|text| match text {
+        text if text.starts_with('0') => Some(format!(
+            "{text:?} fits no number in international form, which has no 0 or 00 in front"
+        )),
+        text if is_digits(&text) && text.len() < 7 => {
+            Some(format!("{text:?} fits only that very number; a prefix is written \"{text}*\""))
+        }
+        _ => None,
+    });
+    in_called(&AnyOf(list.into()), numbering).or(own).map(|cause| format!("in barred, {cause}"))
+}

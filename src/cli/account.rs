@@ -238,8 +238,12 @@ impl Command {
                     key.map_or_else(setup::random_word, Ok)?,
                     json!({ "amount": amount, "reason": reason }),
                 );
-                remote.send(Method::POST, &account_path(&id, "/fees"), Some(&key), &fee)?;
-                remote.get(&account_path(&id, ""))?
+                let record =
+                    remote.send(Method::POST, &account_path(&id, "/fees"), Some(&key), &fee)?;
+                output.show(&record, |record| {
+                    output::fields(record, &["id", "account", "payer", "amount"])
+                });
+                return Ok(());
             }
             Self::Resume { id } => remote.send(
                 Method::DELETE,

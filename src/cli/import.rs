@@ -112,7 +112,7 @@ impl Import {
                 return Err(FileError::at(&self.file, line, &conflict.cause).into());
             }
             total.add(&report);
-            total.warnings.extend(report.warnings);
+
             progress.inc(rows.len() as u64);
         }
         progress.finish_and_clear();

@@ -85,6 +85,13 @@ impl Records {
     }
 }
 
+fn service(line: &Value) -> String {
+    match line["wholesale"] == true {
+        true => format!("{} (wholesale: {})", text(&line["service"]), text(&line["amount"])),
+        false => text(&line["service"]),
+    }
+}
+
 /// Money is counted in millionths, which its amount says better.
 fn used(line: &Value) -> String {
     if line["unit"] == "money" { "-".into() } else { text(&line["used"]) }
@@ -96,7 +103,6 @@ pub(super) fn table(records: &[Value]) -> String {
     }
     let rows = records.iter().map(|record| {
         let lines = items(&record["lines"]);
-        let each = |key| lines.iter().map(|line| text(&line[key])).collect::<Vec<_>>().join(", ");
         let mut why: Vec<_> = output::reasons(&record["lines"])
             .into_iter()
             .map(|(amount, reason)| format!("{reason}: {amount}"))
@@ -112,7 +118,7 @@ pub(super) fn table(records: &[Value]) -> String {
         vec![
             output::time(&record["started"]),
             text(&record["account"]),
-            each("service"),
+            lines.iter().map(service).collect::<Vec<_>>().join(", "),
             text(&record["called"]),
             lines.iter().map(used).collect::<Vec<_>>().join(", "),
             text(&record["amount"]),

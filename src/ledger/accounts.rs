@@ -151,7 +151,7 @@ pub(super) fn put(base: &mut Base, id: AccountId, profile: Profile) -> Result<(A
     Ok((account, is_new))
 }
 
-/// Adding one that it has, or taking away or letting in one that it has not, changes nothing.
+/// Adding one that it has, or taking away one that it has not, changes nothing.
 pub(super) fn change_identity(
     base: &mut Base,
     id: AccountId,
@@ -166,7 +166,9 @@ pub(super) fn change_identity(
             profile.identities.extend(identity.without(&account.profile.identities))
         }
         IdentityChange::Remove => profile.identities = less(&profile.identities),
-        IdentityChange::Block if !profile.has(&identity) && !account.blocks(named) => {
+        IdentityChange::Block | IdentityChange::Unblock
+            if !profile.has(&identity) && !account.blocks(named) =>
+        {
             return Err(LedgerError::NotFound(format!("the account has no identity {identity}")));
         }
         IdentityChange::Block => account.blocked.extend(identity.without(&account.blocked)),

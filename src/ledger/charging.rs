@@ -121,21 +121,23 @@ pub(super) fn credit(state: &mut State, attempt: &mut Attempt) -> Result<Step> {
     Ok(step)
 }
 
-/// A sub-session may begin with any request while its session goes on, and need name nobody.
+/// An emergency session may begin with any request. So may a sub-session while its session goes on,
+/// and it need name nobody.
 fn begin(
     state: &mut State,
     request: &CreditRequest,
     version: u64,
     now: Time,
 ) -> store::Result<Option<Box<Session>>> {
+    let unstarted =
+        || Session::new(request.session.clone(), Some(version), request.at.unwrap_or(now), now);
     let parent = request.parent.as_ref().map(|id| state.sessions.find(&mut state.base, id));
     let Some(parent) =
         parent.transpose()?.flatten().filter(|own| own.is_open() || !own.has_begun())
     else {
-        return Ok(Session::begin(request, version, now).map(Box::new));
+        let unseen = || request.emergency.as_deref().map(|own| unstarted().under(own.clone()));
+        return Ok(Session::begin(request, version, now).or_else(unseen).map(Box::new));
     };
-    let unstarted =
-        || Session::new(request.session.clone(), Some(version), request.at.unwrap_or(now), now);
     let mut session = Session::begin(request, version, now).unwrap_or_else(unstarted);
     session.follow(*parent);
     Ok(Some(session.into()))

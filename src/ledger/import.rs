@@ -11,7 +11,9 @@ use super::base::Base;
 use super::catalogs::Pricing;
 use super::error::{LedgerError, Result};
 use super::plans;
-use crate::balance::{Account, Party, Period, Profile, Subscription, Suspension, TransactionKind};
+use crate::balance::{
+    Account, Offers, Party, Period, Profile, Subscription, Suspension, TransactionKind,
+};
 use crate::model::{AccountId, Amount, Identity, Invalid, Time, limits};
 
 /// Periods before `paid_until` that bring their own bundles.
@@ -66,6 +68,34 @@ impl NewAccount {
         Self { id, profile, balance, plan, paid_until, suspended, suspension, bundles }
     }
 
+    /// What is accepted of it, but unlikely to be meant.
+    fn doubt(&self, offers: &Offers, now: Time) -> Option<String> {
+        let plan = self.plan.as_ref().and_then(|id| offers.plan(id));
+        let is_paid = self.paid_until.is_some_and(|until| now < until);
+        if self.paid_until.is_some() && !is_paid && plan.is_some_and(|own| own.terms.is_postpaid) {
+            return Some("has a paid_until in the past; its plan starts now, and the time between is not booked".into());
+        }
+        self.bundles.iter().enumerate().find_map(|(place, Leftover { bundle, left, expires })| {
+            let offer = offers.bundle(bundle)?;
+            let is_plans = plan.is_some_and(|own| {
+                own.bundles.iter().any(|own| offers.bundles[*own].id == *bundle)
+            });
+            let is_twin = |other: &Leftover| (&other.bundle, other.expires) == (bundle, *expires);
+            let cause = match expires {
+                Some(end) if *end <= now => "with an expiry in the past, so it is dropped",
+                None if is_plans && !is_paid && offer.validity.is_none() => {
+                    "without an expiry, beside the one that its plan brings"
+                }
+                _ if self.bundles[..place].iter().any(is_twin) => "twice",
+                _ if offer.rollover.is_none() && offer.read_left(left).ok()? > offer.size => {
+                    "with more left than its size"
+                }
+                _ => return None,
+            };
+            Some(format!("has the bundle {bundle:?} {cause}"))
+        })
+    }
+
     /// Refuses more than one request may have.
     pub(crate) fn check_count(all: &[Self]) -> Result<()> {
         let (accounts, identities) = (limits::IMPORT_ACCOUNTS, limits::IMPORT_IDENTITIES);
@@ -117,11 +147,15 @@ impl ImportReport {
         self.balances += other.balances;
         self.fees += other.fees;
         self.unpaid_fees += other.unpaid_fees;
+        self.warnings.extend(other.warnings.iter().cloned());
     }
 
     fn count(&mut self, (account, new): &(Account, NewAccount), pricing: &Pricing) {
         self.created += 1;
         self.balances += new.balance;
+        let doubt = new.doubt(pricing.offers(), account.created);
+        self.warnings
+            .extend(doubt.map(|cause| format!("the account {:?} {cause}", new.id.to_string())));
         let unpaid = account.subscription.as_ref().filter(|own| own.paid.is_none());
         let Some((own, plan)) =
             unpaid.and_then(|own| Some((own, pricing.offers().plan(&own.plan)?)))

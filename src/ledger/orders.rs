@@ -138,6 +138,9 @@ pub(super) fn hold_estimate(
             let Some(account) = state.base.account_named(&claim.identities())? else {
                 return refused(Refusal::UnknownUser, "the user is not ours");
             };
+            if state.base.known_account(&account)?.blocks(&claim.identities()) {
+                return refused(Refusal::Suspended, "the identity is blocked");
+            }
             let outline = Composition { estimate: outline.estimate.min(cap), ..outline.outline() };
             let runs = (outline.clone(), Some(claim.realm.clone()));
             let mut new = begin(state, &id, runs, Subscriber::Account(account))?;

@@ -116,11 +116,21 @@ fn change_now(
         holdings.funds.subscriber().subscription = plan.clone().map(new);
     }
     aggregator::renew(holdings, state.base.context(pricing));
-    if holdings.funds.subscriber().paid_plan() != plan.as_deref() {
-        let cause = "the account is suspended or has too many bundles, or its funds do not cover the plan's fee";
-        return Err(LedgerError::NoCredit(cause.into()));
-    }
-    Ok(())
+    let (funds, now) = (&holdings.funds, state.base.now);
+    let own = funds.accounts.get(funds.usual.subscriber()).subscription.as_ref();
+    let Some(unpaid) = own.filter(|own| own.paid.is_none()) else { return Ok(()) };
+    let plan = known(pricing.offers(), &unpaid.plan)?;
+    let cost = unpaid.next_period(plan, &pricing.prices().calendar.zone, now).cost();
+    let missing = cost - funds.accounts.get(funds.usual.payer()).available();
+    Err(LedgerError::NoCredit(match plan.terms.is_postpaid {
+        false if funds.is_suspended(&funds.usual) => {
+            "the account is suspended, or its payer is".into()
+        }
+        false if missing > Amount::ZERO => {
+            format!("the funds do not cover the plan's fee of {cost}; {missing} more are needed")
+        }
+        _ => "the account has too many bundles".into(),
+    }))
 }
 
 /// A preview says the same, and changes nothing. An account without a paid period changes at once.

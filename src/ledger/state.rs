@@ -98,12 +98,17 @@ impl State {
             [usual.payer()].into_iter().chain(&waiting).chain(issuer).chain(named).chain(composed),
         )?;
         let mut funds = Funds::new(accounts, usual);
-        if let Some(reseller) = pricing.prices().reseller(funds.reseller())
-            && base.any_account(&reseller.account)?.is_some()
-        {
-            base.load(&mut funds.accounts, [&reseller.account])?;
-        }
+        self.load_reseller(&mut funds, pricing)?;
         Ok(Holdings { subscriber, funds, composites, records: Vec::new(), call: None })
+    }
+
+    fn load_reseller(&mut self, funds: &mut Funds<'_>, pricing: &Pricing) -> Result<()> {
+        if let Some(reseller) = pricing.prices().reseller(funds.reseller())
+            && self.base.any_account(&reseller.account)?.is_some()
+        {
+            self.base.load(&mut funds.accounts, [&reseller.account])?;
+        }
+        Ok(())
     }
 
     /// The same for a session.
@@ -114,6 +119,11 @@ impl State {
         pricing: &'a Pricing,
     ) -> Result<Holdings<'a>> {
         let mut holdings = self.load(subscriber, &session.lines, pricing)?;
+        let reseller = holdings.funds.reseller();
+        if reseller.is_some() && pricing.prices().reseller(reseller).is_none() {
+            holdings.funds.former_reseller.clone_from(&session.reseller);
+            self.load_reseller(&mut holdings.funds, pricing)?;
+        }
         if let Some(channel) = &session.channel {
             self.base.load(&mut holdings.funds.accounts, channel.accounts())?;
         }

@@ -8,16 +8,26 @@ use hashlink::LruCache;
 
 use crate::aggregator::emergency;
 use crate::ledger::Result;
-use crate::model::{Conditions, CreditReply, CreditRequest, RequestKind, SessionId};
+use crate::model::{
+    Conditions, CreditReply, CreditRequest, Identity, RequestKind, ServiceRequest, SessionId,
+};
 use crate::rating::{Emergency, PriceList};
 
 /// Sessions whose later requests are known for emergencies, though they no longer name the number.
 const SESSIONS: usize = 100_000;
 
+/// What the requests of a session have said, since one was for an emergency `service`.
+#[derive(Debug)]
+struct Known {
+    conditions: Conditions,
+    identities: Vec<Identity>,
+    service: ServiceRequest,
+}
+
 #[derive(Debug)]
 pub(crate) struct Emergencies {
     exist: AtomicBool,
-    known: Mutex<(Vec<Emergency>, LruCache<SessionId, Conditions>)>,
+    known: Mutex<(Vec<Emergency>, LruCache<SessionId, Known>)>,
     validity: Duration,
 }
 
@@ -40,36 +50,52 @@ impl Emergencies {
         self.exist.load(Ordering::Relaxed)
     }
 
-    /// What a request is answered in any case, if it is for an emergency service.
-    pub(crate) fn fallback(&self, request: &CreditRequest) -> Option<CreditReply> {
+    /// What a request is answered in any case, if it or its session is for an emergency service. It
+    /// is then given all that the books need, should they have missed the session's start.
+    pub(crate) fn fallback(&self, request: &mut CreditRequest) -> Option<CreditReply> {
         let mut known =
             self.exist().then(|| self.known.lock().unwrap_or_else(PoisonError::into_inner))?;
-        let ((all, sessions), is_event) =
-            (&mut *known, matches!(request.kind, RequestKind::Event(_)));
-        let mut earlier = (!is_event).then(|| sessions.remove(&request.session)).flatten();
-        earlier.iter_mut().for_each(|own| _ = own.update(&request.conditions));
-        let reply = emergency::fallback(
-            request,
-            earlier.as_ref().unwrap_or(&request.conditions),
-            (all, self.validity),
-        );
-        let goes_on = !is_event && request.kind != RequestKind::Termination;
-        if let Some(conditions) = earlier
-            .or_else(|| reply.as_ref().map(|_| request.conditions.clone()))
-            .filter(|_| goes_on)
-        {
-            sessions.insert(request.session.clone(), conditions);
+        let (all, sessions) = &mut *known;
+        if let RequestKind::Event(_) = request.kind {
+            emergency::first_of(request, &request.conditions, all)?;
+            return emergency::fallback(request, &request.conditions, (all, self.validity));
         }
+        let earlier = (!request.offline).then(|| sessions.remove(&request.session)).flatten();
+        let own = match earlier.filter(|_| request.kind != RequestKind::Initial) {
+            Some(mut own) => {
+                own.conditions.update(&request.conditions);
+                Known {
+                    service: emergency::first_of(request, &own.conditions, all)
+                        .unwrap_or(own.service),
+                    ..own
+                }
+            }
+            None => Known {
+                service: emergency::first_of(request, &request.conditions, all)?,
+                conditions: request.conditions.clone(),
+                identities: request.identities.clone(),
+            },
+        };
+        let reply = Emergency::find(all, &own.service, &own.conditions)
+            .and_then(|_| emergency::fallback(request, &own.conditions, (all, self.validity)));
+        if reply.is_some() {
+            request.emergency = Some(own.conditions.clone().into());
+            if request.identities.is_empty() {
+                request.identities.clone_from(&own.identities);
+            }
+        }
+        sessions.insert(request.session.clone(), own);
         reply
     }
 
-    /// The answer of the books, if it comes in time and refuses nothing.
+    /// The answer of the books, if it comes in time and refuses no emergency service.
     pub(crate) async fn or(
         fallback: CreditReply,
         answer: impl Future<Output = Result<CreditReply>>,
     ) -> CreditReply {
+        let has_grant = fallback.services.iter().any(|own| own.grant.is_some());
         let cause = match tokio::time::timeout(Self::PATIENCE, answer).await {
-            Ok(Ok(reply)) if reply.refusal.is_none() => return reply,
+            Ok(Ok(reply)) if reply.refusal.is_none() || !has_grant => return reply,
             Ok(Ok(reply)) => format!("{:?}", reply.refusal),
             Ok(Err(error)) => error.to_string(),
             Err(_) => "no answer came in time".into(),

@@ -282,11 +282,11 @@ impl Handler for Mediation {
         let mut request = request.map(|request| as_sent(request, &message, needs));
         request.iter_mut().for_each(|own| self.timestamps.vet(own, needs.ignores_timestamps));
         let wanted = request.and_then(|request| self.wanted(message.avps(), from, request));
-        let wanted = match wanted {
+        let mut wanted = match wanted {
             Ok(wanted) => wanted,
             Err(fault) => return answerer.refuse(&message, fault, responder, arrived),
         };
-        let fallback = match &wanted {
+        let fallback = match &mut wanted {
             Wanted::Credit(request) => settings.emergencies.fallback(request),
             _ => None,
         };

@@ -326,7 +326,8 @@ impl FromStr for Identity {
 
 /// The part of a `tel:` or SIP URI that may be a number; any other text as it is.
 pub(super) fn uri_number(text: &str) -> &str {
-    let address = split_uri(text).map_or(text, |(_, address)| address);
+    let bare = || text.strip_prefix('<').and_then(|rest| rest.strip_suffix('>')).unwrap_or(text);
+    let address = split_uri(text).map_or_else(bare, |(_, address)| address);
     &address[..address.bytes().position(|byte| b";@".contains(&byte)).unwrap_or(address.len())]
 }
 

@@ -63,6 +63,9 @@ pub(crate) struct CreditRequest {
     /// The most that its session may be granted, if its client is a partner.
     #[n(20)]
     pub(crate) cap: Option<Amount>,
+    /// What its node knows of an emergency session, which may have begun while the store was away.
+    #[n(21)]
+    pub(crate) emergency: Option<Box<Conditions>>,
 }
 
 /// What a request says if it asks for a refund.
@@ -140,6 +143,7 @@ impl CreditRequest {
             ticket_until: None,
             is_timed: false,
             cap: None,
+            emergency: None,
         }
     }
 }

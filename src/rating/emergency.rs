@@ -23,9 +23,16 @@ impl Emergency {
         let (key, own) = (&service.key, service.own.as_deref());
         let facts =
             Facts { key, conditions, own, plan: None, started: Time::default(), counts: None };
-        all.iter().filter(|_| conditions.partner.is_none()).find(|own| match &conditions.service {
-            Some(id) => *id == own.id,
-            None => own.when.fits(facts),
+        // A message to several is one only if it is for each of them.
+        let fits_the_others = |own: &Self| {
+            conditions.recipients.iter().flatten().all(|called| {
+                let conditions = &Conditions { called: Some(called.clone()), ..conditions.clone() };
+                own.when.fits(Facts { conditions, ..facts })
+            })
+        };
+        all.iter().filter(|_| conditions.partner.is_none()).find(|own| {
+            conditions.service.as_ref() == Some(&own.id)
+                || (own.when.fits(facts) && fits_the_others(own))
         })
     }
 }

@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 use minicbor::{Decode, Encode};
 
 use super::{
-    Calendar, Composition, Deck, Emergency, Facts, Match, Part, QuotaRules, Rate, Reseller, Source,
-    Tariff, Term,
+    Calendar, Composition, Deck, Emergency, Facts, Match, Part, QuotaRules, Rate, Reseller,
+    ServiceTariffs, Source, Tariff, Term,
 };
 use crate::model::{Amount, Few, Refusal, ServiceKey, Shared, Text, Time, Unit, Units};
 
@@ -171,6 +171,15 @@ pub(crate) struct Choice {
     pub(super) caller: Option<Box<str>>,
 }
 
+impl ServiceTariffs {
+    /// The id goes before the type.
+    pub(crate) fn of(&self, service: &Service) -> Option<usize> {
+        let named =
+            |name: &String| self.0.iter().find(|(own, _)| own == name).map(|(_, tariff)| *tariff);
+        named(&service.id).or_else(|| named(service.kind.as_ref()?))
+    }
+}
+
 impl PriceList {
     /// A list without services, and with only the tariff for money.
     pub(crate) fn new(realm: &str, calendar: Calendar) -> Self {
@@ -185,6 +194,21 @@ impl PriceList {
     /// The service that [`PriceList::service_for`] has given.
     pub(crate) fn service(&self, index: usize) -> &Service {
         if index == ROAMING_INDEX { &ROAMING } else { &self.services[index] }
+    }
+
+    pub(crate) fn reseller(&self, id: Option<&str>) -> Option<&Reseller> {
+        let id = id?;
+        self.resellers.iter().find(|own| own.id == id)
+    }
+
+    /// A tariff and those that it has for volume and for events, each with its unit.
+    pub(crate) fn by_unit(&self, tariff: usize) -> impl Iterator<Item = (Unit, usize)> {
+        let own = &self.tariffs[tariff];
+        [tariff]
+            .into_iter()
+            .chain(own.volume)
+            .chain(own.for_events)
+            .map(|own| (self.tariffs[own].unit, own))
     }
 
     /// What prices the amounts that a partner names in money.

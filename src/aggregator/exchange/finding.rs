@@ -110,8 +110,9 @@ impl Exchange<'_, '_> {
             request.began.unwrap_or(if is_offline { self.session.times.started } else { self.at });
         let mut service =
             ServiceUse::new(key.clone(), choice, line, began, self.session.times.heard);
-        service.meter.prepare(self.context.prices, began, self.context.policy.validity);
+
         service.resell(wholesale, &mut self.session.lines, (self.context, began));
+        service.fix_bands(self.context.prices, began, self.context.policy.validity);
         (service.earlier, service.standing) = (standing.as_ref().map(|_| Units::ZERO), standing);
         (service.is_added, service.further) =
             (is_added, Some(part).filter(|part| *part != Part::Main));

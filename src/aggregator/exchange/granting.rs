@@ -12,6 +12,8 @@ use crate::model::{Grant, Quantities, Refusal, ServiceReply, Unit, limits};
 use crate::rating::Usage;
 
 type Granted = Result<Option<Grant>, Refusal>;
+/// Of the subscriber's means, and of a reseller's.
+type Shares = [Option<Share>; 2];
 
 /// Why a service gets nothing, by its parts. One that is free stops no other.
 fn refusal(parts: &[Granted]) -> Option<Refusal> {
@@ -21,12 +23,13 @@ fn refusal(parts: &[Granted]) -> Option<Refusal> {
 }
 
 impl Exchange<'_, '_> {
-    fn wish(&self, item: &Item<'_>, share: Option<Share>) -> Wish {
+    fn wish(&self, item: &Item<'_>, [share, resold]: Shares) -> Wish {
         Wish {
             asked: item.asks.unwrap_or_default(),
             reclaimed: self.prompted == Some(Demand::Reclaim),
             kept: item.kept,
             share,
+            resold,
             is_exact: self.session.conditions.recipients.is_some(),
             no_tariff_change: self.session.client.dialect().no_tariff_change,
         }
@@ -51,7 +54,7 @@ impl Exchange<'_, '_> {
     }
 
     /// Each item's part of the means. Nothing, unless several ask or another session waits for its part.
-    fn shares(&mut self, items: &[Item<'_>]) -> Asked<Vec<Option<Share>>> {
+    fn shares(&mut self, items: &[Item<'_>]) -> Asked<Vec<Shares>> {
         let asks =
             |own: &Item<'_>| own.asks.is_some() && own.place.is_ok() && !own.request.is_unrated;
         let asking = items.iter().enumerate().filter(|(_, own)| asks(own));
@@ -63,14 +66,14 @@ impl Exchange<'_, '_> {
         let (mut places, mut needs) = (Vec::new(), Vec::new());
         for (place, item) in asking {
             let Ok(index) = self.admit(item.place)? else { continue };
-            let wish = self.wish(item, None);
+            let wish = self.wish(item, Shares::default());
             let (service, mut funding) = self.service(index);
             if let Some(need) = service.need(wish, &mut funding)? {
                 places.push((place, index));
                 needs.push(need);
             }
         }
-        let mut shares = vec![None; items.len()];
+        let mut shares = vec![Shares::default(); items.len()];
         let mut all = sharing::shares(&needs, |own, bundled, units| {
             let (service, funding) = self.service(places[own].1);
             service.price_range(&needs[own], bundled, units, &funding)
@@ -80,8 +83,30 @@ impl Exchange<'_, '_> {
             let all_held = places.iter().all(|(place, _)| items[*place].held);
             self.align(&needs, &places, &mut all, all_held);
         }
-        places.iter().zip(all).for_each(|((place, _), share)| shares[*place] = Some(share));
+        places.iter().zip(all).for_each(|((place, _), share)| shares[*place][0] = Some(share));
+        self.share_resellers(&needs, &places, &mut shares);
         Ok(shares)
+    }
+
+    fn share_resellers(
+        &mut self,
+        needs: &[Need],
+        places: &[(usize, usize)],
+        shares: &mut [Shares],
+    ) {
+        let (places, needs): (Vec<_>, Vec<_>) = (places.iter().zip(needs))
+            .filter_map(|(&(place, index), need)| {
+                let (service, mut funding) = self.service(index);
+                Some(((place, index), service.wholesale_need(need.units, &mut funding)?))
+            })
+            .unzip();
+        let all = sharing::shares(&needs, |own, bundled, units| {
+            let (service, mut funding) = self.service(places[own].1);
+            let side = service.wholesale(&mut funding);
+            side.map(|(side, funding)| side.price_range(&needs[own], bundled, units, &funding))
+                .unwrap_or_default()
+        });
+        places.iter().zip(all).for_each(|((place, _), share)| shares[*place][1] = Some(share));
     }
 
     /// Gives the services with TICA one interval. `places` are those of the `needs` in the request
@@ -125,7 +150,7 @@ impl Exchange<'_, '_> {
         // A last grant is valid for all its time, which volume with bands cannot be.
         parts.iter().any(|part| part.part() == Part::Volume)
             && (parts.iter().all(may_cost)
-                || parts.iter().any(|part| part.meter.has_volume_bands(prices)))
+                || parts.iter().any(|part| part.has_volume_bands(prices)))
     }
 
     /// A service that has begun in money stays in money, and one in units in units.
@@ -136,7 +161,7 @@ impl Exchange<'_, '_> {
         }
     }
 
-    fn grant_one(&mut self, item: &Item<'_>, share: Option<Share>) -> Asked<Granted> {
+    fn grant_one(&mut self, item: &Item<'_>, shares: Shares) -> Asked<Granted> {
         Ok(match item.asks {
             _ if item.request.is_unrated => Err(Refusal::NoTariff),
             Some(asks) => match self.admit(item.place)? {
@@ -144,7 +169,7 @@ impl Exchange<'_, '_> {
                 Ok(_) if item.reported.is_beyond_funds => Err(Refusal::NoCredit),
                 Ok(index) if self.mixes_money_and_units(index, asks) => Err(Refusal::NoTariff),
                 Ok(index) => {
-                    let wish = self.wish(item, share);
+                    let wish = self.wish(item, shares);
                     let (service, mut funding) = self.service(index);
                     service.grant(wish, &mut funding)?.map(Some)
                 }
@@ -165,7 +190,7 @@ impl Exchange<'_, '_> {
         for parts in items.chunk_by(is_further) {
             let first = results.len();
             for item in parts {
-                results.push(self.grant_one(item, shares.next().flatten())?);
+                results.push(self.grant_one(item, shares.next().unwrap_or_default())?);
             }
             // A service cannot be used in part.
             let Some(refusal) = refusal(&results[first..]) else { continue };

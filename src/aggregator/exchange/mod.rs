@@ -50,6 +50,9 @@ pub(crate) fn charge(
         return Ok(Outcome::bare(request, Some(Refusal::UnknownSession)));
     };
     session.belong_to(holdings);
+    // A later request need not name the identity again.
+    session.demands.stopped |=
+        session.is_open() && !request.offline && holdings.funds.blocks(&request.identities);
     let terminates = request.kind == RequestKind::Termination;
     let requests = emergency::services_of(request, session);
     let (requests, emergencies) = emergency::take_out(requests, terminates, session, context);
@@ -91,7 +94,7 @@ pub(crate) fn charge(
     exchange.move_on(&mut items);
     let replies = exchange.grant(&items)?;
     let mut outcome = exchange.conclude(&items, replies, conditions_changed)?;
-    emergencies.into_iter().for_each(|(place, reply)| outcome.reply.services.insert(place, reply));
+    emergencies.join(&mut outcome.reply.services);
     let is_sound = session.keep_time(request, &outcome.reply, context.prices);
     Ok(if is_sound { outcome } else { Outcome::void(request, Refusal::NoTariff) })
 }

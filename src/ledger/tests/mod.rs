@@ -3,6 +3,7 @@
 mod at_limits;
 mod audit;
 mod composites;
+mod customers;
 mod intervals;
 mod neighbours;
 mod payers;

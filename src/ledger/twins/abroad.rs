@@ -18,6 +18,7 @@ struct Past {
     has_payer: bool,
     is_suspended: bool,
     was_stopped: bool,
+    was_restricted: bool,
 }
 
 fn is_adverts(item: &Item) -> bool {
@@ -37,6 +38,10 @@ impl Past {
                 self.changed.extend(&self.calls);
             }
             Act::Limits(Who::Subscriber, _) => self.changed.extend(&self.calls),
+            Act::Restrict | Act::Block(true) => {
+                self.was_stopped |= !self.calls.is_empty();
+                self.was_restricted |= matches!(act, Act::Restrict);
+            }
             Act::Suspend(suspended) => {
                 self.is_suspended = suspended;
                 self.was_stopped |= suspended && !self.calls.is_empty();
@@ -48,7 +53,10 @@ impl Past {
     fn allow(&self, mut act: Act) -> Option<Act> {
         match &mut act {
             // The visited side's tariffs cannot go by the home's plan.
-            Act::Plan(Some(plan)) => *plan = PLANS[0],
+            Act::Plan(Some(plan)) if *plan == PLANS[1] => *plan = PLANS[0],
+            Act::FirmPlan => return None,
+            // Abroad the partner's prices take the place of a reseller's.
+            Act::Resell(..) => return None,
             // The visited side counts all tiers as the roamer's, since it knows no sponsor at home.
             Act::Compose(_, TV, components) if self.sponsored.is_some() => {
                 components.retain(|own| *own != Service::Sms)
@@ -64,7 +72,11 @@ impl Past {
             // A home's composite keeps its own prices, but cannot make a partner keep theirs.
             Act::Reload { .. } if self.sponsored.is_some() && self.has_composed => return None,
             // A home cannot stop a session for which it holds nothing, so that one could go on.
-            Act::Suspend(false) if self.was_stopped && !self.calls.is_empty() => return None,
+            Act::Suspend(false) | Act::Block(false) | Act::Restrict
+                if self.was_stopped && !self.calls.is_empty() =>
+            {
+                return None;
+            }
             Act::Start(call, _, items) | Act::Update(call, items) | Act::End(call, items) => {
                 // Adverts that start again beside a film: a partner asks its home in between, and so
                 // has the lower price at once. At home that comes with the report that is asked for.
@@ -76,6 +88,10 @@ impl Past {
                     // A roamer must report within the home's validity, even in a longer grant.
                     if service.unit() == Unit::Second {
                         *asked = asked.map(|asked| asked.min(POLICY.validity.as_secs()));
+                    }
+                    // A home shows a partner no funds then, so usage past a grant is told 4012.
+                    if self.was_restricted {
+                        *used = used.map(|used| used.min(100));
                     }
                     // No rule says whether the old terms or the new price usage that had no grant.
                     if self.changed.contains(call) {

@@ -15,6 +15,9 @@ pub(super) const BUNDLES: [&str; 6] =
     ["minutes", "swiss-minutes", "volume", "messages", "bonus", "call-bonus"];
 /// Two plans that differ only in that the second has a tariff of its own for voice.
 pub(super) const PLANS: [&str; 2] = ["basic", "club"];
+/// A postpaid plan, and one that renews by the calendar. Both prorate.
+pub(super) const BILLED_PLANS: [&str; 2] = ["office", "monthly"];
+pub(super) const EMERGENCY: &str = "112";
 pub(super) const TV: &str = "tv";
 /// Two composites that differ only in that the second holds an estimate.
 pub(super) const MEETINGS: [&str; 2] = ["meeting", "meeting-with-estimate"];

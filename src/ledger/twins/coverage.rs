@@ -36,7 +36,10 @@ features!(
     NamedRefund,
     UnnamedRefund,
     Loan,
-    Death
+    Death,
+    Wholesale,
+    Emergency,
+    Proration
 );
 
 /// How the Session-Ids of the neighbour begin, whose records do not count.
@@ -76,6 +79,7 @@ impl Reached {
     }
 
     fn note_record(&mut self, record: &Record) {
+        self.note(Feature::Wholesale, record.lines.iter().any(|line| line.wholesale));
         for charge in record.charges.iter().filter(|charge| !charge.used.is_zero()) {
             let has_payer = matches!(&charge.source, Source::Account { subscriber, payer } if subscriber != payer);
             self.note(Feature::Bundle, !charge.postings.in_bundles().is_zero());
@@ -95,6 +99,8 @@ impl Reached {
             let says = |word| line.rated.details.iter().any(|detail| detail.reason.contains(word));
             self.note(Feature::Band, says("night"));
             self.note(Feature::Tier, says("tier"));
+            self.note(Feature::Emergency, says("emergency"));
+            self.note(Feature::Proration, says("unused of the plan"));
             self.note(Feature::PastGrant, !line.past_grant.is_zero());
         }
     }

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use super::catalog::{BUNDLES, MEETINGS, PLANS, Service, TV};
+use super::catalog::{BILLED_PLANS, BUNDLES, EMERGENCY, MEETINGS, PLANS, Service, TV};
 use crate::model::Unit;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -10,6 +10,7 @@ pub(super) enum Who {
     Subscriber,
     Payer,
     Sponsor,
+    Reseller,
 }
 
 /// A client that reports more than this percentage has used a little even if it had no grant.
@@ -29,6 +30,15 @@ pub(super) struct Limits {
     pub(super) overdraft: Option<u32>,
     /// The percentage, and the service or type that it is for.
     pub(super) discount: Option<(&'static str, Option<&'static str>)>,
+}
+
+/// What the payer sets for all its lines.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Firm {
+    pub(super) monthly: Option<u32>,
+    pub(super) sessions: Option<u32>,
+    pub(super) bars_germany: bool,
+    pub(super) shares_terms: bool,
 }
 
 /// Where a roamer's composites run.
@@ -66,6 +76,18 @@ pub(super) enum Act {
         monthly: Option<u32>,
     },
     Suspend(bool),
+    /// A suspension from what is chargeable.
+    Restrict,
+    Block(bool),
+    /// The subscriber loses the number, and gets it back at once.
+    Renumber,
+    Firm(Firm),
+    /// The payer takes the plan that has a tariff of its own.
+    FirmPlan,
+    PlanAtPeriodEnd(Option<&'static str>),
+    Fee(u32),
+    /// Whether the subscriber, or the payer, is the reseller's customer.
+    Resell(Who, bool),
     Reload {
         dearer: bool,
     },
@@ -294,6 +316,52 @@ impl Author {
         }
     }
 
+    /// What an operator does for firms, resellers and billed plans.
+    fn customer_act(&mut self) -> Act {
+        match self.random.u8(..20) {
+            0..4 => Act::Firm(Firm {
+                monthly: self.amount(2, 40),
+                sessions: self.amount(3, 3),
+                bars_germany: self.one_in(4),
+                shares_terms: self.random.bool(),
+            }),
+            4..8 => {
+                Act::Resell(pick(&mut self.random, &[Who::Subscriber, Who::Payer]), !self.one_in(4))
+            }
+            8 => Act::TopUp(Who::Reseller, self.random.u32(1..20)),
+            9..12 => Act::Plan(Some(pick(&mut self.random, &BILLED_PLANS))),
+            12 | 13 => Act::PlanAtPeriodEnd(pick(
+                &mut self.random,
+                &[None, Some(PLANS[0]), Some(BILLED_PLANS[0])],
+            )),
+            14 => Act::FirmPlan,
+            15 => Act::Fee(self.random.u32(1..9)),
+            16 => Act::Restrict,
+            17 => Act::Suspend(false),
+            18 => Act::Block(self.random.bool()),
+            _ => Act::Renumber,
+        }
+    }
+
+    /// Mixes such acts and emergency calls into the history.
+    fn add_customer_acts(&mut self) {
+        let most = pick(&mut self.random, &[8, 30, 200]);
+        let first = [
+            Act::TopUp(Who::Reseller, self.random.u32(1..most)),
+            self.customer_act(),
+            self.customer_act(),
+        ];
+        for mut act in std::mem::replace(&mut self.acts, first.into()) {
+            self.add(4, Self::customer_act);
+            if let Act::Start(_, called, _) = &mut act
+                && self.one_in(8)
+            {
+                *called = EMERGENCY;
+            }
+            self.acts.push(act);
+        }
+    }
+
     fn add(&mut self, one_in: u32, act: impl FnOnce(&mut Self) -> Act) {
         if self.one_in(one_in) {
             let act = act(self);
@@ -318,6 +386,9 @@ pub(super) fn random(seed: u64) -> Vec<Step> {
     (0..4).for_each(|_| author.add(2, Author::buy));
     author.add(3, Author::compose);
     (0..author.random.u8(8..22)).for_each(|_| author.add(1, Author::act));
+    if seed % 2 == 1 {
+        author.add_customer_acts();
+    }
     let Author { mut random, acts, .. } = author;
     acts.into_iter().map(|act| Step { act, seed: random.u64(..) }).collect()
 }

@@ -21,14 +21,16 @@ use fastrand::Rng;
 use self::catalog::{MEETINGS, Service};
 use self::coverage::Feature;
 use self::history::{
-    Act, Broker, Item, Limits, Step, Telling, Who, one_in, pick, some_event, some_units,
+    Act, Broker, Firm, Item, Limits, Step, Telling, Who, one_in, pick, some_event, some_units,
 };
 use self::oracle::Way::{Answers, Both, First, Second};
 use self::oracle::{Twin, Ways};
 use self::seen::Seen;
 
 fn has_plan(history: &[Step]) -> bool {
-    history.iter().any(|step| matches!(step.act, Act::Plan(_)))
+    history
+        .iter()
+        .any(|step| matches!(step.act, Act::Plan(_) | Act::PlanAtPeriodEnd(_) | Act::FirmPlan))
 }
 
 fn roaming(broker: Broker, history: &[Step], ways: &mut Ways) {
@@ -59,7 +61,7 @@ fn at_home_and_roaming() {
         ways: |history, ways| roaming(Broker::Visited, history, ways),
         overlook: overlook_abroad,
     }
-    .agrees();
+    .agrees_without(&[Feature::Wholesale]);
 }
 
 #[test]
@@ -68,7 +70,7 @@ fn at_home_and_roaming_with_the_composites_at_home() {
         ways: |history, ways| roaming(Broker::AtHome, history, ways),
         overlook: overlook_abroad,
     }
-    .agrees();
+    .agrees_without(&[Feature::Wholesale]);
 }
 
 #[test]
@@ -201,7 +203,7 @@ fn online_and_offline() {
         use Telling::{InTurns, Offline, OfflineFirst, Online, OnlineFirst, WithoutEnd};
         // A lost termination is made up for later, which must not be in another month.
         ways.add(Both, Act::Wait(1_500));
-        [Who::Subscriber, Who::Payer]
+        [Who::Subscriber, Who::Payer, Who::Reseller]
             .into_iter()
             .for_each(|who| ways.add(Both, Act::TopUp(who, 1_000_000)));
         for Step { act, seed } in history {
@@ -235,15 +237,27 @@ fn online_and_offline() {
                 &Act::Profile { has_payer, credit, .. } => {
                     ways.add(Both, Act::Profile { has_payer, credit, monthly: None })
                 }
-                Act::Compose(..) | Act::Suspend(_) => {}
+                &Act::Firm(Firm { shares_terms, .. }) => {
+                    ways.add(Both, Act::Firm(Firm { shares_terms, ..Firm::default() }))
+                }
+                Act::Compose(..) | Act::Suspend(_) | Act::Restrict | Act::Block(_) => {}
                 _ => ways.add(Both, act.clone()),
             }
         }
     }
     use Feature::{
-        Composite, LateReport, LimitReached, PastGrant, SeveralServices, ShortFunds, Sponsor,
+        Composite, Emergency, LateReport, LimitReached, PastGrant, SeveralServices, ShortFunds,
+        Sponsor,
     };
-    let left_out =
-        [Composite, LateReport, LimitReached, PastGrant, SeveralServices, ShortFunds, Sponsor];
+    let left_out = [
+        Emergency,
+        Composite,
+        LateReport,
+        LimitReached,
+        PastGrant,
+        SeveralServices,
+        ShortFunds,
+        Sponsor,
+    ];
     Twin { ways, overlook: |_| {} }.agrees_without(&left_out);
 }

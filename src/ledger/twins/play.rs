@@ -6,14 +6,15 @@ use std::str::FromStr;
 
 use super::catalog::Service;
 use super::coverage::{Feature, NEIGHBOURS, Reached};
-use super::history::{Act, Broker, Item, Limits, OVERRUN, Who};
+use super::history::{Act, Broker, Firm, Item, Limits, OVERRUN, Who};
 use super::network::{self, Network};
 use super::seen::{self, MSISDN, NEIGHBOUR, Seen};
 use super::tellings;
 use crate::balance::{
-    Discount, Overdraft, PeriodLimit, Profile, Suspension, TransactionKind, UsageLimits,
+    Discount, Overdraft, PeriodLimit, Profile, Suspension, SuspensionKind, TransactionKind,
+    UsageLimits,
 };
-use crate::ledger::{Deposit, Holder, Named, Opening, Place, PlanChange, commands};
+use crate::ledger::{Deposit, Holder, IdentityChange, Named, Opening, Place, PlanChange, commands};
 use crate::model::{
     Action, Amount, CompositeOrder, CreditReply, CreditRequest, Refund, Refusal, RequestKind,
     Serial, ServiceRequest, SessionId, Time,
@@ -74,14 +75,17 @@ pub(super) struct Play {
     pub(super) reached: Reached,
     calls: BTreeMap<usize, Call>,
     debits: BTreeMap<usize, (Service, Serial)>,
+    /// Whether the subscriber, and the payer, are the reseller's customers.
+    resold: [bool; 2],
     /// Makes keys and the ids of events unique.
     count: usize,
 }
 
 impl Play {
     pub(super) fn new() -> Self {
-        let (reached, calls, debits, count) = Default::default();
-        let mut play = Self { network: Network::new(), reached, calls, debits, count };
+        let (reached, calls, debits, resold, count) = Default::default();
+        let mut play = Self { network: Network::new(), reached, calls, debits, resold, count };
+        play.put(Who::Reseller, Profile::default());
         play.put(Who::Subscriber, Profile::default());
         play.put(Who::Payer, Profile::default());
         play.put(Who::Sponsor, Profile::default());
@@ -92,7 +96,8 @@ impl Play {
     }
 
     fn put(&mut self, who: Who, mut profile: Profile) {
-        profile.identities.extend((who == Who::Subscriber).then(|| MSISDN.clone()));
+        profile.identities = Vec::from_iter((who == Who::Subscriber).then(|| MSISDN.clone()));
+        profile.reseller = (self.resold.get(who as usize) == Some(&true)).then(|| "north".into());
         let (node, id) = seen::account_of(who, &self.network);
         let partition = self.network.nodes[node].partitions.find(&Place::account(&id));
         self.network.run(node, commands::put_account(partition, id, profile)).unwrap();
@@ -218,6 +223,46 @@ impl Play {
                     )
                     .unwrap();
             }
+            Act::Restrict => {
+                let suspension = Suspension { kind: SuspensionKind::Chargeable, reason: None };
+                self.network
+                    .run(0, commands::set_suspension(subscriber, Some(suspension)))
+                    .unwrap();
+            }
+            Act::Block(true) => self.change_number(IdentityChange::Block),
+            Act::Block(false) => self.change_number(IdentityChange::Unblock),
+            Act::Renumber => [IdentityChange::Remove, IdentityChange::Add]
+                .into_iter()
+                .for_each(|own| self.change_number(own)),
+            Act::Firm(Firm { monthly, sessions, bars_germany, shares_terms }) => {
+                let profile = Profile {
+                    shared_monthly_limit: monthly.map(vu),
+                    max_sessions: sessions,
+                    barred: bars_germany.then(|| vec![parsed("49*")]),
+                    shared_terms: Some(shares_terms),
+                    ..Profile::default()
+                };
+                self.put(Who::Payer, profile);
+            }
+            Act::FirmPlan => {
+                let ((_, firm), plan) =
+                    (seen::account_of(Who::Payer, &self.network), Some("firm".into()));
+                let _ =
+                    self.network.run(0, commands::change_plan(firm, PlanChange::Now(plan), false));
+            }
+            Act::PlanAtPeriodEnd(plan) => {
+                let change = PlanChange::AtPeriodEnd(plan.map(String::from));
+                let _ = self.network.run(0, commands::change_plan(subscriber, change, false));
+            }
+            Act::Fee(amount) => {
+                let _ = self
+                    .network
+                    .run(0, commands::charge_fee(subscriber, ("a SIM".into(), vu(amount)), key));
+            }
+            Act::Resell(who, is_customer) => {
+                self.resold[who as usize] = is_customer;
+                self.put(who, seen::read(who, &self.network).profile);
+            }
             Act::Compose(id, name, ref components) => {
                 let add = components.iter().map(|service| service.id()).collect();
                 self.order(id, CompositeOrder { composite: Some(name.into()), add, ..none });
@@ -245,6 +290,11 @@ impl Play {
             }
             _ => {}
         }
+    }
+
+    fn change_number(&mut self, change: IdentityChange) {
+        let (_, id) = seen::account_of(Who::Subscriber, &self.network);
+        self.network.run(0, commands::change_identity(id, MSISDN.clone(), change)).unwrap();
     }
 
     fn order(&mut self, id: usize, order: CompositeOrder) {

@@ -11,15 +11,15 @@ use crate::store::{Read, Table};
 
 pub(super) static MSISDN: LazyLock<Identity> = LazyLock::new(|| "+41791234567".parse().unwrap());
 pub(super) static NEIGHBOUR: LazyLock<Identity> = LazyLock::new(|| "+41797654321".parse().unwrap());
-static ACCOUNTS: LazyLock<[AccountId; 3]> =
-    LazyLock::new(|| ["ada", "firm", "brand"].map(|id| id.parse().unwrap()));
+static ACCOUNTS: LazyLock<[AccountId; 4]> =
+    LazyLock::new(|| ["ada", "firm", "brand", "north"].map(|id| id.parse().unwrap()));
 
 /// The node that has an account, and its id. A sponsor is where its composite runs.
 pub(super) fn account_of(who: Who, network: &Network) -> (usize, AccountId) {
     (if who == Who::Sponsor { network.broker } else { 0 }, ACCOUNTS[who as usize].clone())
 }
 
-fn read(who: Who, network: &Network) -> Account {
+pub(super) fn read(who: Who, network: &Network) -> Account {
     let (node, id) = account_of(who, network);
     network.nodes[node].reader().account(&id).unwrap()
 }
@@ -52,6 +52,7 @@ pub(super) struct Standing {
     balance: [Amount; 2],
     bundles: Vec<(String, [u64; 2], Option<Time>)>,
     spent_in_month: Amount,
+    shared_spent_in_month: Amount,
     spent_in_period: Option<Amount>,
     held_against_limits: Amount,
     tiers: [i128; 2],
@@ -67,7 +68,7 @@ impl Standing {
                 Book::Tier(_) => {
                     tiers = [tiers[0] + sum.millionths(), tiers[1] + held.millionths()]
                 }
-                Book::Limits => held_against_limits += held,
+                Book::Limits | Book::Lines => held_against_limits += held,
                 _ => {}
             }
         }
@@ -78,6 +79,7 @@ impl Standing {
             balance: [account.balance(), account.reserved()],
             bundles: bundles.collect(),
             spent_in_month: account.spent_in_month(now),
+            shared_spent_in_month: account.shared_spent_in_month(now),
             spent_in_period: account
                 .limits
                 .as_ref()
@@ -95,6 +97,7 @@ pub(super) struct Seen {
     subscriber: Standing,
     payer: Standing,
     sponsor: Standing,
+    reseller: Standing,
     books: Books,
 }
 
@@ -112,18 +115,20 @@ impl Seen {
             subscriber: standing(Who::Subscriber, roamer),
             payer: standing(Who::Payer, None),
             sponsor: standing(Who::Sponsor, None),
+            reseller: standing(Who::Reseller, None),
             books: books(network),
         }
     }
 
     /// The parts that differ, one above the other.
     pub(super) fn differences(&self, other: &Self) -> String {
-        let parts = |Self { reply, subscriber, payer, sponsor, books }: &Self| {
+        let parts = |Self { reply, subscriber, payer, sponsor, reseller, books }: &Self| {
             [
                 format!("reply: {reply:?}"),
                 format!("subscriber: {subscriber:?}"),
                 format!("payer: {payer:?}"),
                 format!("sponsor: {sponsor:?}"),
+                format!("reseller: {reseller:?}"),
                 format!("books: {books:?}"),
             ]
         };
@@ -151,7 +156,8 @@ pub(super) fn is_settled(network: &Network) -> Result<(), String> {
     if !partners.iter().map(Account::balance).sum::<Amount>().is_zero() {
         return Err(format!("the partners disagree: {partners:?}"));
     }
-    let own = [Who::Subscriber, Who::Payer, Who::Sponsor].map(|who| read(who, network));
+    let own =
+        [Who::Subscriber, Who::Payer, Who::Sponsor, Who::Reseller].map(|who| read(who, network));
     match own
         .iter()
         .chain(&partners)

@@ -99,3 +99,68 @@ fn a_busy_payer_is_lent_once_for_many_requests() {
     assert!(commits() - before < 400);
     ocs.assert_settled(&firm, "200");
 }
+
+#[test]
+fn a_firms_limit_its_channels_and_its_reseller_hold_across_partitions() {
+    let postgres = Postgres::start(&[]);
+    let ocs = Setup::new(crate::customers::CATALOG).in_cluster(&[postgres.url()], 16).start();
+    ocs.user("north", "100");
+    ocs.user_with(
+        "firm",
+        "1000",
+        json!({ "shared_monthly_limit": "50", "max_sessions": 6, "reseller": "north" }),
+    );
+    let line = |id: String| {
+        let user = ocs.user(&id, "0");
+        give_payer(&ocs, &id, &user, "firm".into());
+        user
+    };
+    let lines: Vec<_> = apart(16).step_by(2).map(line).collect();
+    let mut calls: Vec<_> = lines.iter().map(User::call).collect();
+    let said: Vec<_> = calls.iter_mut().map(|call| call.initial_for(5)).collect();
+    assert_eq!(said, [&[Granted(5); 6][..], &[Code(4012); 2]].concat());
+
+    calls[..6].iter_mut().for_each(|call| drop(call.terminate(5)));
+    let mut last = lines[7].call();
+    assert_eq!(last.initial_for(60), Last(20));
+    last.terminate(20);
+    ocs.assert_settled("firm", "950");
+    ocs.assert_settled("north", "75");
+    assert_eq!(ocs.get("/v1/accounts?payer=firm")["items"].as_array().unwrap().len(), 8);
+}
+
+#[test]
+fn an_emergency_call_goes_on_while_the_store_is_frozen_or_gone() {
+    let mut postgres = Postgres::start(&[]);
+    let ocs = Setup::new(crate::emergencies::SOS).in_cluster(&[postgres.url()], 16).start();
+    let ada = ocs.user("ada", "100");
+    postgres.freeze();
+    let mut call = ada.call().with(called("tel:112"));
+    assert_eq!(call.initial(), Granted(3600));
+    postgres.kill();
+    assert_eq!(call.update(60), Granted(3600));
+    assert_eq!(ada.call().send(INITIAL, [service(1, [more()])]).result(), 3004);
+    call.terminate(60);
+}
+
+#[test]
+fn an_emergency_call_that_began_without_the_store_gets_a_record_once_that_is_back() {
+    let mut postgres = Postgres::start(&[]);
+    let ocs = Setup::new(crate::emergencies::SOS).in_cluster(&[postgres.url()], 16).start();
+    let ada = ocs.user("ada", "100");
+    postgres.kill();
+    let mut bearer = ada.call();
+    assert_eq!(bearer.send(INITIAL, [service(9, [more()])]).said(), Granted(3600));
+    let beside = bearer.send(UPDATE, [service(1, [more()])]);
+    assert_eq!((beside.result(), beside.services()), (2001, vec![Code(5012)]));
+
+    postgres.restart();
+    wait_until("the store is back", || {
+        ada.event(DEBIT, [service(1, [asked(seconds(1))])]).result() == 2001
+    });
+    assert_eq!(bearer.send(TERMINATION, [service(9, [used(seconds(60))])]).result(), 2001);
+    wait_until("it has a record", || {
+        let all = ocs.get("/v1/records?account=ada")["items"].clone();
+        all.as_array().unwrap().iter().any(|own| own["lines"][0]["used"] == 60)
+    });
+}
