@@ -224,9 +224,11 @@ def firm(seconds: int) -> None:
     """The lines of one firm, which has a shared limit and channels."""
     settings = ["--balance", 10**11, "--shared-monthly-limit", 10**11, "--max-sessions", 10**4]
     for lines in (10, 10_000):
-        rows = (f"bench-{number},+999{number:08},firm\n" for number in range(lines))
+        rows = (f"bench-{number},+999{number:08},0,firm\n" for number in range(lines))
         with Server() as server:
-            (file := server.folder / "lines").write_text("id,identities,payer\n" + "".join(rows))
+            (file := server.folder / "lines").write_text(
+                "id,identities,balance,payer\n" + "".join(rows)
+            )
             for command in (["create", "firm", *settings], ["import", file]):
                 tariffa("account", *command, "--config", server.config)
             report = drive(server.diameter, seconds, "--accounts", lines)

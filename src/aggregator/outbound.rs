@@ -453,7 +453,7 @@ impl Visit<'_, '_> {
 
     fn offered(&mut self, id: usize, reach: Option<Amount>) -> OfferedLine {
         let means = self.offer(id);
-        let Means { bundled, kept, money, funds, covers_fees, expires_in, is_suspended, .. } =
+        let Means { bundled, money, funds, covers_fees, expires_in, is_suspended, .. } =
             means.unwrap_or_else(|_| self.means(id));
         let (lines, usual) = (&self.session.lines, &self.holdings.funds.usual);
         let first =
@@ -462,7 +462,8 @@ impl Visit<'_, '_> {
             purse: first.and_then(|place| place.try_into().ok()),
             discount: self.discount(id),
             bundled,
-            kept,
+            // An earlier grant keeps its bundles, even if there is nothing for a new one.
+            kept: lines[id].held().bundled,
             covers_fees,
             expires_in,
             money: money.min(self.cap),

@@ -217,11 +217,11 @@ fn an_import_is_whole_and_can_be_repeated() {
 
     assert_eq!(
         import(format!("id,identities,balance\n{rows}")).json(),
-        json!({ "created": 1500, "unchanged": 0 })
+        json!({ "created": 1500, "unchanged": 0, "balances": "2250", "fees": "0", "unpaid_fees": "0" })
     );
     assert_eq!(
         import(format!("id,identities,balance\n{rows}late,+41001,-3\n")).json(),
-        json!({ "created": 1, "unchanged": 1500 })
+        json!({ "created": 1, "unchanged": 1500, "balances": "-3", "fees": "0", "unpaid_fees": "0" })
     );
     assert_eq!(ocs.get("/v1/audit")["balances"], "2247");
     assert_eq!(

@@ -123,7 +123,7 @@ fn a_record_keeps_the_identity_the_caller_the_trunk_group_and_the_charging_ident
 
     let csv = ocs.run(&["records", "--format", "csv"]).succeeded();
     assert!(
-        csv.trim_end().ends_with(",imsi:001010000000001,41790000007,'=carrier,icid,false"),
+        csv.trim_end().ends_with(",imsi:001010000000001,41790000007,'=carrier,icid,no"),
         "{csv}"
     );
 }

@@ -2,6 +2,7 @@
 
 use super::realms::*;
 use super::*;
+use crate::balance::{Suspension, SuspensionKind};
 
 const PLANS: &str = "
 [[bundle]]\nid = 'hundred'\nseconds = 100
@@ -313,4 +314,22 @@ fn an_unlimited_bundle_ends_with_its_plan_even_if_a_grant_holds_some_of_it() {
     ocs.terminate(&mut call, 3);
     ocs.speak("ada", 10);
     ocs.assert_balances([("ada", 30 - 20)]);
+}
+
+#[test]
+fn a_roamers_late_report_keeps_its_bundle_under_a_suspension_from_what_is_chargeable() {
+    let voice = VOICE.replace("rate =", "startup = '7'\nrate =");
+    let paid = [HOME, ABROAD].map(|place| {
+        let mut ocs = Realms::start(&[&voice, BUNDLES]);
+        ocs.subscriber("ada", 100);
+        ocs.sell("ada", "minute");
+        let mut call = ocs.call("ada", place);
+        assert_eq!(ocs.initial(&mut call, 70), 70);
+        let suspension = Suspension { kind: SuspensionKind::Chargeable, reason: None };
+        ocs.home().run(commands::set_suspension(id("ada"), Some(suspension)));
+        ocs.wait(1000);
+        ocs.update(&mut call, Some(70), Some(10));
+        ocs.balance("ada")
+    });
+    assert_eq!(paid, [vu(100 - 7 - 10 * 2); 2]);
 }

@@ -19,6 +19,9 @@ struct Past {
     is_suspended: bool,
     was_stopped: bool,
     was_restricted: bool,
+    has_channels: bool,
+    /// A composite of the history has the visited side's sponsor.
+    has_foreign_sponsor: bool,
 }
 
 fn is_adverts(item: &Item) -> bool {
@@ -42,6 +45,7 @@ impl Past {
                 self.was_stopped |= !self.calls.is_empty();
                 self.was_restricted |= matches!(act, Act::Restrict);
             }
+            Act::Firm(firm) => self.has_channels |= firm.sessions.is_some(),
             Act::Suspend(suspended) => {
                 self.is_suspended = suspended;
                 self.was_stopped |= suspended && !self.calls.is_empty();
@@ -55,6 +59,11 @@ impl Past {
             // The visited side's tariffs cannot go by the home's plan.
             Act::Plan(Some(plan)) if *plan == PLANS[1] => *plan = PLANS[0],
             Act::FirmPlan => return None,
+            // A home is not asked about what the visited side's sponsor pays for.
+            Act::Firm(firm) if self.has_foreign_sponsor => {
+                (firm.bars_germany, firm.sessions) = (false, None)
+            }
+            Act::Restrict if self.has_foreign_sponsor => return None,
             // Abroad the partner's prices take the place of a reseller's.
             Act::Resell(..) => return None,
             // The visited side counts all tiers as the roamer's, since it knows no sponsor at home.
@@ -77,6 +86,8 @@ impl Past {
             {
                 return None;
             }
+            // A home learns of a session, and counts its channel, when that first asks for something.
+            Act::Start(_, _, items) if self.has_channels && items.is_empty() => return None,
             Act::Start(call, _, items) | Act::Update(call, items) | Act::End(call, items) => {
                 // Adverts that start again beside a film: a partner asks its home in between, and so
                 // has the lower price at once. At home that comes with the report that is asked for.
@@ -106,7 +117,12 @@ impl Past {
 }
 
 pub(super) fn comparable(history: &[Step], broker: Broker) -> impl Iterator<Item = Act> {
-    let mut past = Past { sponsored: (broker == Broker::AtHome).then(Vec::new), ..Past::default() };
+    let has_tv = history.iter().any(|step| matches!(step.act, Act::Compose(_, TV, _)));
+    let mut past = Past {
+        sponsored: (broker == Broker::AtHome).then(Vec::new),
+        has_foreign_sponsor: has_tv && broker == Broker::Visited,
+        ..Past::default()
+    };
     history
         .iter()
         .filter_map(move |step| past.allow(step.act.clone()).inspect(|act| past.note(act)))

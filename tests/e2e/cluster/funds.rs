@@ -151,7 +151,7 @@ fn an_emergency_call_that_began_without_the_store_gets_a_record_once_that_is_bac
     postgres.kill();
     let mut bearer = ada.call();
     assert_eq!(bearer.send(INITIAL, [service(9, [more()])]).said(), Granted(3600));
-    let beside = bearer.send(UPDATE, [service(1, [more()])]);
+    let beside = bearer.send(UPDATE, [service(1, [asked(seconds(10))])]);
     assert_eq!((beside.result(), beside.services()), (2001, vec![Code(5012)]));
 
     postgres.restart();
@@ -161,6 +161,8 @@ fn an_emergency_call_that_began_without_the_store_gets_a_record_once_that_is_bac
     assert_eq!(bearer.send(TERMINATION, [service(9, [used(seconds(60))])]).result(), 2001);
     wait_until("it has a record", || {
         let all = ocs.get("/v1/records?account=ada")["items"].clone();
-        all.as_array().unwrap().iter().any(|own| own["lines"][0]["used"] == 60)
+        let mut lines =
+            all.as_array().unwrap().iter().flat_map(|own| own["lines"].as_array().unwrap());
+        lines.any(|own| own["service"] == "sos-data" && own["used"] == 60)
     });
 }
