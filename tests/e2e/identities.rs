@@ -21,7 +21,7 @@ fn a_number_is_ported_out_of_a_range() {
     ocs.user_with("pbx", "100", json!({ "identities": ["e164:41445550100..41445550199"] }));
     ocs.user("bob", "100");
     change(&ocs, "PUT", "bob/identities/e164:41445550190..41445550210")
-        .is_problem(409, "e164:41445550190");
+        .is_problem(409, "belongs to the account \"pbx\"");
     change(&ocs, "PUT", "bob/identities/e164:41445550100..99").is_problem(400, "two whole numbers");
 
     let pbx = change(&ocs, "DELETE", "pbx/identities/e164:41445550150").ok();
