@@ -23,7 +23,7 @@ impl Bill {
         line: &mut Line,
         accounts: &Accounts<'_>,
         id: Serial,
-        started: Time,
+        (started, ended): (Time, Time),
     ) -> Self {
         let Some(charge) = Charge::take(line, id, None) else { return Self::default() };
         let Charge { purpose, postings, used, source, .. } = &charge;
@@ -32,6 +32,7 @@ impl Bill {
         let mut explained =
             RecordLine::blank(&purpose.service.id, provider, tariff, purpose.unit, *used);
         (explained.payer, explained.rated.started) = (Some(source.payer().clone()), Some(started));
+        explained.rated.ended = Some(ended);
         for (name, units) in accounts.bundle_names(postings) {
             let reason = format!("{} from the bundle {name}", purpose.unit.count(units));
             explained.rated.add(reason, Amount::ZERO);

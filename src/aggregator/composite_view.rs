@@ -5,14 +5,15 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::composite::{Composite, State};
-use crate::model::{AccountId, Amount, Serial, SessionId};
+use super::summary::PayerShare;
+use crate::model::{AccountId, Amount, Serial, SessionId, Time};
 use crate::rating::Component;
 
 #[derive(Debug, Encode, Decode, Serialize, ToSchema)]
 #[schema(as = Composite)]
 pub(crate) struct CompositeView {
     #[n(0)]
-    id: SessionId,
+    pub(crate) id: SessionId,
     #[n(1)]
     composite: String,
     #[n(2)]
@@ -37,6 +38,11 @@ pub(crate) struct CompositeView {
     estimate: Amount,
     #[n(10)]
     low_balance: bool,
+    #[cbor(n(11), default)]
+    started: Time,
+    /// What each payer has paid of `cost`, and has reserved for the estimate.
+    #[cbor(n(12), default)]
+    shares: Vec<PayerShare>,
 }
 
 #[derive(Debug, Encode, Decode, Serialize, ToSchema)]
@@ -56,6 +62,28 @@ struct ComponentView {
 }
 
 impl Composite {
+    /// Who pays for it beside its subscriber, or may come to.
+    pub(crate) fn payers(&self) -> impl Iterator<Item = &AccountId> {
+        let sponsors = self.composition.components.iter().filter_map(|own| own.sponsor.as_ref());
+        sponsors.chain([&self.payer]).filter(|own| **own != self.subscriber.id())
+    }
+
+    fn shares(&self) -> Vec<PayerShare> {
+        let usual = self.estimate.source.payer();
+        let charges = self
+            .charges()
+            .iter()
+            .flat_map(|own| std::iter::once(own).chain(own.wholesale.as_deref()));
+        let handed = charges.map(|own| (own.source.payer(), own.paid(), Amount::ZERO));
+        let running = self.members.iter().map(|own| {
+            let sponsor =
+                self.composition.component(&own.service).and_then(|own| own.sponsor.as_ref());
+            (sponsor.unwrap_or(usual), own.paid, Amount::ZERO)
+        });
+        let held = (usual, Amount::ZERO, self.estimate.reserved());
+        PayerShare::sum([held].into_iter().chain(handed).chain(running))
+    }
+
     pub(crate) fn view(&self) -> CompositeView {
         let view = |(component, &state): (&Component, _)| {
             let handed = self.bill.lines.iter().map(|own| (&own.rated.service, own.rated.amount));
@@ -85,6 +113,8 @@ impl Composite {
             record: self.record,
             estimate: self.composition.estimate,
             low_balance: self.is_low,
+            started: self.started,
+            shares: self.shares(),
         }
     }
 }

@@ -40,6 +40,7 @@ mod shortfall;
 mod standing;
 mod stopwatch;
 mod subscriber;
+mod summary;
 #[cfg(test)]
 mod tests;
 mod token_call;
@@ -66,8 +67,9 @@ pub(crate) use quote::{Quote, choose_for_call, price_call};
 #[cfg(test)]
 pub(crate) use record::Ending;
 pub(crate) use record::Record;
-pub(crate) use session::{Closing, Session, Summary};
+pub(crate) use session::{Closing, Session};
 pub(crate) use shortfall::Shortfall;
 pub(crate) use subscriber::Subscriber;
+pub(crate) use summary::Summary;
 pub(crate) use token_call::{CallOrder, CallView, Confirmation, Foreign, Provider, TokenCall};
 pub(crate) use uncharged::of_stranger as record_stranger;

@@ -81,6 +81,7 @@ fn list_price(
         amount: details.iter().map(|detail| detail.amount).sum(),
         details,
         started: Some(at),
+        ended: None,
     })
 }
 

@@ -167,6 +167,7 @@ impl RecordLine {
             amount: Amount::ZERO,
             details: Vec::new(),
             started: None,
+            ended: None,
         })
     }
 
@@ -183,6 +184,7 @@ impl RecordLine {
         self.rated.amount -= earlier;
         self.rated.add(REASON, earlier + other.rated.amount);
         self.rated.used += other.rated.used;
+        self.rated.ended = self.rated.ended.max(other.rated.ended);
         self.past_grant += other.past_grant;
         self.disputed += other.disputed;
     }
@@ -240,6 +242,18 @@ impl Record {
         parties.sort_unstable();
         parties.dedup();
         parties
+    }
+
+    /// A message or a composite may have several.
+    pub(crate) fn called_numbers(&self) -> impl Iterator<Item = &str> {
+        let further = self.charges.iter().filter_map(|charge| charge.purpose.called.as_deref());
+        self.called.as_deref().into_iter().chain(further)
+    }
+
+    /// Those of the called parties, the caller and the subscriber.
+    pub(crate) fn numbers(&self) -> impl Iterator<Item = &str> {
+        let own = self.identity.iter().chain(&self.guest).map(|own| own.parts().1);
+        self.called_numbers().chain(self.calling.as_deref()).chain(own)
     }
 
     /// Each line's payer, with its amount.

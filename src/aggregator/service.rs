@@ -354,6 +354,7 @@ impl ServiceUse {
         }
         let paid = funding.funds.charge(funding.lines, self.line, cost);
         self.meter.add(prices, usage, paid.bundles);
+        self.meter.note_span(prices, usage.units, funding.at);
         self.debited = funding.context.serial();
         let (unused, mut is_beyond_resellers) = (self.grant.unused, false);
         if let Some((own, mut funding)) = self.wholesale(funding) {

@@ -3,8 +3,6 @@
 use std::time::Duration;
 
 use minicbor::{Decode, Encode};
-use serde::Serialize;
-use utoipa::ToSchema;
 
 use super::bill::{Bill, append};
 use super::call::Teller;
@@ -239,45 +237,6 @@ pub(crate) struct Answers {
     pub(super) earlier_debits: Vec<Serial>,
 }
 
-/// An open session, as an operator sees it.
-#[derive(Debug, Encode, Decode, Serialize, ToSchema)]
-#[schema(as = Session)]
-pub(crate) struct Summary {
-    #[n(0)]
-    pub(crate) id: SessionId,
-    #[n(1)]
-    account: Option<AccountId>,
-    /// The Origin-Host of a Diameter client.
-    #[n(2)]
-    client: Option<String>,
-    /// The service, if that runs the session over HTTP.
-    #[n(3)]
-    service: Option<String>,
-    #[n(4)]
-    called: Option<String>,
-    #[n(5)]
-    started: Time,
-    /// When its latest request arrived.
-    #[n(6)]
-    heard: Time,
-    #[n(7)]
-    paid: Amount,
-    #[n(8)]
-    reserved: Amount,
-    #[n(9)]
-    offline: bool,
-    /// Its client has been told to stop.
-    #[n(10)]
-    stopping: bool,
-}
-
-impl Summary {
-    /// False for a session that the account only pays for.
-    pub(crate) fn is_used_by(&self, account: &AccountId) -> bool {
-        self.account.as_ref() == Some(account)
-    }
-}
-
 impl Times {
     /// Notes a request, and gives its time by the client's clock.
     pub(super) fn hear(&mut self, named: Option<Time>, arrived: Time) -> Time {
@@ -507,27 +466,6 @@ impl Session {
         }
     }
 
-    pub(crate) fn summary(&self) -> Summary {
-        let (client, service) = match &self.client.origin {
-            Some(Origin::Diameter { host, .. }) => (Some(host.to_string()), None),
-            Some(Origin::Service(service)) => (None, Some(service.clone())),
-            None => (None, None),
-        };
-        Summary {
-            id: self.id.clone(),
-            account: self.subscriber.as_ref().map(Subscriber::account),
-            client,
-            service,
-            called: self.conditions.called.clone().map(String::from),
-            started: self.times.started,
-            heard: self.times.heard,
-            paid: self.paid(),
-            reserved: self.reserved(),
-            offline: self.client.offline,
-            stopping: self.demands.stopped,
-        }
-    }
-
     /// Notes what a request says of it. Gives its time, and whether the conditions have changed.
     pub(super) fn hear(
         &mut self,
@@ -608,8 +546,8 @@ impl Session {
         (funds, composites): (&Funds<'_>, &mut [Composite]),
         context: Context<'_>,
     ) {
-        let (line, started) = (&mut self.lines[id], self.times.started);
-        let mut bill = Bill::of_partner(line, &funds.accounts, context.serial(), started);
+        let (line, span) = (&mut self.lines[id], (self.times.started, self.times.latest));
+        let mut bill = Bill::of_partner(line, &funds.accounts, context.serial(), span);
         match self.standing_of(id).and_then(|own| own.place(composites)) {
             Some(place) => {
                 bill.charges.iter_mut().for_each(|charge| charge.session = Some(self.id.clone()));

@@ -1,169 +1,28 @@
 //! Routes for accounts and their money.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use axum::Json;
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
+use super::account_view::AccountView;
+use super::audit_log::Logged;
+use super::done::Done;
 use super::extract::{
     Body, IdempotencyKey, Order, Path, Query, Raw, name_after, name_cursor, page_size,
 };
 use super::problem::Problem;
 use super::queries::Kind;
 use super::{Api, Shared};
-use crate::balance::{
-    Account, Bundle, Measure, Profile, ServiceLimits, Subscription, Suspension, Transaction,
-    TransactionKind,
-};
+use crate::balance::{Account, Profile, Suspension, Transaction, TransactionKind};
+use crate::catalog;
 use crate::ledger::{Deposit, ImportReport, LedgerError, NewAccount, Page, Paging, commands};
-use crate::model::{AccountId, Amount, Identity, Pattern, Serial, Time, Unit, Units};
+use crate::model::{AccountId, Amount, Identity, Serial};
 use crate::payment::Certificates;
-use crate::{catalog, engine};
-
-#[derive(Serialize, ToSchema)]
-#[schema(as = Account)]
-pub(super) struct AccountView {
-    id: AccountId,
-    name: Option<String>,
-    balance: Amount,
-    /// What open sessions hold.
-    reserved: Amount,
-    /// The balance and the credit limit, less what is reserved.
-    available: Amount,
-    credit_limit: Amount,
-    identities: Vec<Identity>,
-    group: Option<AccountId>,
-    payer: Option<AccountId>,
-    monthly_limit: Option<Amount>,
-    limits: Option<BTreeMap<String, ServiceLimits>>,
-    thresholds: Option<Vec<Amount>>,
-    payer_certificate: Option<String>,
-    reseller: Option<Box<str>>,
-    shared_monthly_limit: Option<Amount>,
-    max_sessions: Option<u32>,
-    #[schema(value_type = Option<Vec<String>>)]
-    barred: Option<Vec<Pattern>>,
-    shared_terms: bool,
-    /// Identities that are refused.
-    blocked: Vec<Identity>,
-    suspended: bool,
-    suspension: Option<Suspension>,
-    /// How many accounts it pays for.
-    lines: u64,
-    /// What it and its lines have spent on usage in this calendar month.
-    shared_spent_this_month: Amount,
-    /// What the user has spent on usage in this calendar month, whoever paid.
-    spent_this_month: Amount,
-    /// The same for the running period of each of `limits` that has one.
-    spent_this_period: BTreeMap<String, Amount>,
-    plan: Option<PlanView>,
-    bundles: Vec<BundleView>,
-    created: Time,
-    /// What a change has accepted, but is unlikely to do what is meant.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    warnings: Vec<String>,
-}
-
-impl From<Account> for AccountView {
-    fn from(account: Account) -> Self {
-        let now = engine::now();
-        Self {
-            balance: account.balance(),
-            reserved: account.reserved(),
-            available: account.available(),
-            spent_this_month: account.spent_in_month(now),
-            shared_spent_this_month: account.shared_spent_in_month(now),
-            suspension: account.suspension(),
-            spent_this_period: account.spent_in_periods(now),
-            plan: account.subscription.as_ref().map(PlanView::from),
-            bundles: account
-                .bundles()
-                .iter()
-                .filter(|bundle| bundle.is_live(now))
-                .map(BundleView::from)
-                .collect(),
-            id: account.id,
-            name: account.profile.name.map(String::from),
-            credit_limit: account.profile.credit_limit,
-            identities: account.profile.identities,
-            group: account.profile.group,
-            payer: account.profile.payer,
-            monthly_limit: account.profile.monthly_limit,
-            limits: account.profile.limits,
-            thresholds: account.profile.thresholds,
-            payer_certificate: account.profile.payer_certificate,
-            suspended: account.suspended,
-            reseller: account.profile.reseller,
-            shared_monthly_limit: account.profile.shared_monthly_limit,
-            max_sessions: account.profile.max_sessions,
-            barred: account.profile.barred,
-            shared_terms: account.profile.shared_terms.is_some(),
-            blocked: account.blocked,
-            lines: account.dependants,
-            created: account.created,
-            warnings: Vec::new(),
-        }
-    }
-}
-
-#[derive(Serialize, ToSchema)]
-#[schema(as = Bundle)]
-pub(super) struct BundleView {
-    /// Its id in the catalog.
-    bundle: String,
-    /// Null for bonus money.
-    unit: Option<Unit>,
-    /// A decimal string, as `reserved` is.
-    left: String,
-    reserved: String,
-    expires: Option<Time>,
-    /// `left` then only counts down from a very large number.
-    unlimited: bool,
-}
-
-impl From<&Bundle> for BundleView {
-    fn from(bundle: &Bundle) -> Self {
-        let unit = if let Measure::Usage(unit) = bundle.cover.measure { Some(unit) } else { None };
-        let text = |count: Units| {
-            if unit.is_some() { count.to_string() } else { count.as_amount().to_string() }
-        };
-        Self {
-            bundle: bundle.name.clone(),
-            unit,
-            left: text(bundle.left),
-            reserved: text(bundle.held),
-            expires: bundle.expires,
-            unlimited: bundle.is_unlimited(),
-        }
-    }
-}
-
-#[derive(Serialize, ToSchema)]
-#[schema(as = Plan)]
-struct PlanView {
-    id: String,
-    /// Null while the fee is unpaid.
-    paid_until: Option<Time>,
-    /// What is set for the end of the period.
-    next: Option<NextPlan>,
-}
-
-#[derive(Serialize, ToSchema)]
-struct NextPlan {
-    /// Null for a cancellation.
-    id: Option<String>,
-}
-
-impl From<&Subscription> for PlanView {
-    fn from(subscription: &Subscription) -> Self {
-        let next = subscription.next.clone().map(|own| NextPlan { id: own.0 });
-        Self { id: subscription.plan.clone(), paid_until: subscription.paid_until(), next }
-    }
-}
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -189,16 +48,21 @@ pub(super) async fn list(
     if let Some(identity) = filter.identity {
         let found = api.query(Kind::Lookup, move |reader| reader.account_of(&identity)).await?;
         let is_its = |own: &Account| filter.payer.is_none() || own.profile.payer == filter.payer;
-        let items = found.into_iter().filter(is_its).map(AccountView::from).collect();
+        let items = match found.filter(is_its) {
+            Some(own) => vec![api.view(own).await?.0],
+            None => Vec::new(),
+        };
         return Ok(Json(Page { items, next: None }).into_response());
     }
+    let viewer = api.viewer().await;
     api.list(&headers, move |lists, next| {
         let after = name_after(next, &after);
         let page = match &filter.payer {
             Some(payer) => lists.lines(payer, after.as_deref(), limit)?,
             None => lists.accounts(after.as_deref(), limit)?,
         };
-        Ok(page.map(AccountView::from))
+        let items = page.items.into_iter().map(|own| viewer.view(lists, own));
+        Ok(Page { items: items.collect::<Result<_, _>>()?, next: page.next })
     })
     .await
 }
@@ -209,7 +73,7 @@ pub(super) async fn show(
     State(api): Shared,
     Path(id): Path<AccountId>,
 ) -> Result<Json<AccountView>, Problem> {
-    Ok(Json(api.query(Kind::Lookup, move |reader| reader.account(&id)).await?.into()))
+    api.view(api.query(Kind::Lookup, move |reader| reader.account(&id)).await?).await
 }
 
 fn check_certificate(profile: &Profile) -> Result<(), Problem> {
@@ -259,8 +123,9 @@ pub(super) async fn put(
     check_certificate(&profile)?;
     let (account, is_new) = api.engine.put_account(id, profile).await?;
     let warnings = api.profile_warnings(&[&account.profile]).await?;
-    let view = AccountView { warnings, ..AccountView::from(account) };
-    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(view)))
+    let mut view = api.view(account).await?;
+    view.warnings = warnings;
+    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, view))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -353,12 +218,10 @@ pub(super) async fn suspend(
     Raw(body): Raw,
 ) -> Result<Json<AccountView>, Problem> {
     let suspension = Body::optional(&body)?;
-    Ok(Json(
-        api.engine
-            .run(commands::set_suspension(id, Some(suspension.unwrap_or_default())))
-            .await?
-            .into(),
-    ))
+    api.view(
+        api.engine.run(commands::set_suspension(id, Some(suspension.unwrap_or_default()))).await?,
+    )
+    .await
 }
 
 /// Lift a suspension
@@ -367,7 +230,7 @@ pub(super) async fn resume(
     State(api): Shared,
     Path(id): Path<AccountId>,
 ) -> Result<Json<AccountView>, Problem> {
-    Ok(Json(api.engine.run(commands::set_suspension(id, None)).await?.into()))
+    api.view(api.engine.run(commands::set_suspension(id, None)).await?).await
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -390,7 +253,7 @@ pub(super) struct Import {
 pub(super) async fn import(
     State(api): Shared,
     Body(import): Body<Import>,
-) -> Result<Json<ImportReport>, Problem> {
+) -> Result<(Logged, Json<ImportReport>), Problem> {
     import.accounts.iter().try_for_each(|account| check_certificate(&account.profile))?;
     let Import { accounts, trial, expected_payers } = import;
     let report = api.engine.import(accounts.clone(), trial.then_some(expected_payers)).await?;
@@ -398,5 +261,27 @@ pub(super) async fn import(
     let accepted = if report.conflicts.is_empty() { &accounts[..] } else { &[] };
     let profiles: Vec<&Profile> = accepted.iter().map(|account| &account.profile).collect();
     let warnings = [api.profile_warnings(&profiles).await?, report.warnings].concat();
-    Ok(Json(ImportReport { warnings, ..report }))
+    let ids: Vec<_> = accounts.iter().map(|own| own.id.to_string()).collect();
+    let logged = match report.conflicts.first() {
+        Some(first) => {
+            Logged::Refusal(StatusCode::CONFLICT, format!("{}: {}", ids[first.index], first.cause))
+        }
+        None if trial => Logged::changes(["only a trial".into()]),
+        None => Logged::changes([format!("made {} of {}", report.created, ids.join(", "))]),
+    };
+    Ok((logged, Json(ImportReport { warnings, ..report })))
+}
+
+/// Whether an `Idempotency-Key` has moved money of an account
+///
+/// 404 if it has not. A request that is still on its way may do so yet.
+#[utoipa::path(get, path = "/v1/accounts/{id}/receipts/{key}", params(("id" = AccountId, Path), ("key" = String, Path)), responses((status = OK, body = Done)))]
+pub(super) async fn receipt(
+    State(api): Shared,
+    Path((id, key)): Path<(AccountId, String)>,
+) -> Result<Json<Done>, Problem> {
+    match api.query(Kind::Lookup, move |reader| reader.has_receipt(&id, &key)).await? {
+        true => Ok(Done::json()),
+        false => Err(Problem::new(StatusCode::NOT_FOUND, "nothing has been booked under that key")),
+    }
 }

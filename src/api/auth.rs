@@ -1,20 +1,33 @@
-//! Who is asking: the administrator, one service, or the service broker.
+//! Who is asking: an operator, one service, the service broker or a partner.
 
-use axum::extract::{RawPathParams, Request, State};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::{MatchedPath, RawPathParams, Request, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::Response;
+use hyper::body::Body as _;
+use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 use subtle::ConstantTimeEq;
+use tokio::sync::mpsc;
+use tokio_stream::StreamExt;
+use tokio_stream::wrappers::ReceiverStream;
 use utoipa::IntoParams;
 
-use super::operators::{ADMIN, run_as};
+use super::operators::ADMIN;
 use super::problem::Problem;
 use super::queries::Kind;
 use super::secrets::sha256;
-use super::{Api, Shared};
+use super::{Api, Shared, access};
 use crate::ledger::{Operator, Role};
 use crate::model::{AccountId, Amount};
+
+/// How often the token of an answer is checked while that has nothing to send.
+const RECHECK: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Caller {
@@ -33,9 +46,9 @@ fn same(first: &str, second: &str) -> bool {
 }
 
 impl Api {
-    /// The operator whose token a request shows. Such a token starts with its name.
-    async fn operator(&self, headers: &HeaderMap) -> Result<Option<Operator>, Problem> {
-        let Some(token) = bearer(headers) else { return Ok(None) };
+    /// The operator who has a token. Such a token starts with its name.
+    async fn operator(&self, token: Option<&str>) -> Result<Option<Operator>, Problem> {
+        let Some(token) = token else { return Ok(None) };
         if same(token, &self.token) {
             return Ok(Some(Operator {
                 name: ADMIN.into(),
@@ -50,6 +63,106 @@ impl Api {
         let named = self.query(Kind::Lookup, move |reader| reader.operator(&name)).await?;
         Ok(named.filter(|operator| same(&operator.token_digest, &sha256(token.as_bytes()))))
     }
+
+    /// Has an answer that is sent bit by bit, such as a trace, end when its `token` is revoked.
+    fn while_valid(self: Arc<Self>, token: String, response: Response) -> Response {
+        if response.body().size_hint().exact().is_some() || same(&token, &self.token) {
+            return response;
+        }
+        let ((head, body), (chunks, guarded)) = (response.into_parts(), mpsc::channel(1));
+        tokio::spawn(async move {
+            let mut body = body.into_data_stream();
+            while let Some(next) = tokio::time::timeout(RECHECK, body.next())
+                .await
+                .map_or(Some(None), |own| own.map(Some))
+            {
+                if !matches!(self.operator(Some(&token)).await, Ok(Some(_))) {
+                    return drop(
+                        chunks.send(Err(axum::Error::new("the token has been revoked"))).await,
+                    );
+                }
+                let is_read = match next {
+                    Some(chunk) => chunks.send(chunk).await.is_ok(),
+                    None => !chunks.is_closed(),
+                };
+                if !is_read {
+                    return;
+                }
+            }
+        });
+        Response::from_parts(head, Body::from_stream(ReceiverStream::new(guarded)))
+    }
+
+    /// `wanted` says whose tokens the route takes.
+    async fn refuse_stranger(&self, wanted: &str, request: Request) -> Problem {
+        let problem = Problem::new(
+            StatusCode::UNAUTHORIZED,
+            format!("send {wanted}, as `Authorization: Bearer TOKEN`"),
+        );
+        let from =
+            request.extensions().get::<SocketAddr>().map(|own| format!(" from {}", own.ip()));
+        let by = format!("(no valid token{})", from.unwrap_or_default());
+        self.turn_away((by, access::ANY_ACT), request, problem).await
+    }
+}
+
+fn route(request: &Request) -> &str {
+    request.extensions().get::<MatchedPath>().map_or("", MatchedPath::as_str)
+}
+
+/// The account that a request under `/v1/accounts/{id}` is for.
+fn account_in(request: &Request) -> Option<AccountId> {
+    let id = request.uri().path().strip_prefix("/v1/accounts/")?.split('/').next()?;
+    percent_decode_str(id).decode_utf8().ok()?.parse().ok()
+}
+
+/// Runs an operator's request if the role allows it.
+async fn run_as(
+    api: Arc<Api>,
+    operator: Operator,
+    mut request: Request,
+    next: Next,
+) -> Result<Response, Problem> {
+    let (rule, by) = (access::rule(request.method(), route(&request)), operator.name.clone());
+    if operator.role < rule.least {
+        let roles = if rule.least == Role::Admin { "admin" } else { "support or admin" };
+        let problem = Problem::new(
+            StatusCode::FORBIDDEN,
+            format!("this needs a token with the role {roles}"),
+        );
+        let act = if rule.act.is_empty() { access::ANY_ACT } else { rule.act };
+        return Err(api.turn_away((by, act), request, problem).await);
+    }
+    let token = bearer(request.headers()).unwrap_or_default().to_owned();
+    request.extensions_mut().insert(operator);
+    let response = match rule.act {
+        "" => next.run(request).await,
+        // It goes on to its entry even if the client hangs up.
+        act => {
+            let (api, account) = (api.clone(), account_in(&request));
+            let logged =
+                tokio::spawn(
+                    async move { api.log_and_run((by, act), account, request, next).await },
+                );
+            logged
+                .await
+                .map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))??
+        }
+    };
+    Ok(api.while_valid(token, response))
+}
+
+/// Runs the request of a service, the broker or a partner. What they set is logged, and not their usage.
+async fn run_for(
+    api: &Api,
+    who: String,
+    request: Request,
+    next: Next,
+) -> Result<Response, Problem> {
+    match access::rule(request.method(), route(&request)).act {
+        "" | access::ANY_ACT => Ok(next.run(request).await),
+        act => api.run_and_log((format!("({who})"), act), request, next).await,
+    }
 }
 
 pub(super) async fn admin(
@@ -57,39 +170,36 @@ pub(super) async fn admin(
     request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
-    let refused = || {
-        Problem::new(
-            StatusCode::UNAUTHORIZED,
-            "send the admin token, or an operator's, as `Authorization: Bearer TOKEN`",
-        )
-    };
-    run_as(&api, api.operator(request.headers()).await?.ok_or_else(refused)?, request, next).await
+    match api.operator(bearer(request.headers())).await? {
+        Some(operator) => run_as(api, operator, request, next).await,
+        None => Err(api.refuse_stranger("the admin token, or an operator's", request).await),
+    }
 }
 
 /// Lets in an operator, or whoever has the token that is kept under `holder`.
 async fn let_in(
-    api: &Api,
-    holder: &[u8],
+    api: Arc<Api>,
+    holder: AccountId,
     whose: &str,
     mut request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
-    let refused = || {
-        Problem::new(
-            StatusCode::UNAUTHORIZED,
-            format!("send {whose} token, or the admin token, as `Authorization: Bearer TOKEN`"),
-        )
-    };
-    if let Some(operator) = api.operator(request.headers()).await? {
+    if let Some(operator) = api.operator(bearer(request.headers())).await? {
         request.extensions_mut().insert(Caller::Admin);
         return run_as(api, operator, request, next).await;
     }
-    let (shown, holder) =
-        (sha256(bearer(request.headers()).ok_or_else(refused)?.as_bytes()), holder.to_vec());
-    let access = api.query(Kind::Lookup, move |reader| reader.service_access(&holder)).await?;
-    access.token_digest.filter(|digest| same(digest, &shown)).ok_or_else(refused)?;
+    let who =
+        if holder == AccountId::broker() { "broker".into() } else { format!("service {holder}") };
+    let shown = bearer(request.headers()).map(|own| sha256(own.as_bytes()));
+    let access =
+        api.query(Kind::Lookup, move |reader| reader.service_access(holder.as_ref())).await?;
+    if !access.token_digest.zip(shown).is_some_and(|(digest, shown)| same(&digest, &shown)) {
+        return Err(api
+            .refuse_stranger(&format!("{whose} token, or the admin token"), request)
+            .await);
+    }
     request.extensions_mut().insert(Caller::Service);
-    Ok(next.run(request).await)
+    run_for(&api, who, request, next).await
 }
 
 /// For the service whose `id` is in the path.
@@ -104,7 +214,7 @@ pub(super) async fn service(
         .find(|(name, _)| *name == "id")
         .and_then(|(_, id)| id.parse().ok())
         .unwrap_or_else(AccountId::nobody);
-    let_in(&api, id.as_ref(), "this service's", request, next).await
+    let_in(api, id, "this service's", request, next).await
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -123,7 +233,7 @@ pub(super) async fn payee(
 ) -> Result<Response, Problem> {
     let named = axum::extract::Query::<Payee>::try_from_uri(request.uri());
     let id = named.map_or_else(|_| AccountId::nobody(), |named| named.0.payee);
-    let_in(&api, id.as_ref(), "the payee's service", request, next).await
+    let_in(api, id, "the payee's service", request, next).await
 }
 
 pub(super) async fn broker(
@@ -131,7 +241,7 @@ pub(super) async fn broker(
     request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
-    let_in(&api, AccountId::broker().as_ref(), "the broker's", request, next).await
+    let_in(api, AccountId::broker(), "the broker's", request, next).await
 }
 
 /// For the partner whose `realm` is in the path.
@@ -147,8 +257,10 @@ pub(super) async fn partner(
         .and_then(|(_, realm)| api.federation.partner(realm).ok());
     let secret =
         partner.and_then(|partner| partner.channels.as_ref()).map(|channels| &channels.secret);
-    if secret.zip(bearer(request.headers())).is_some_and(|(secret, shown)| same(secret, shown)) {
-        return Ok(next.run(request).await);
+    let is_theirs =
+        secret.zip(bearer(request.headers())).is_some_and(|(secret, shown)| same(secret, shown));
+    if let Some(partner) = partner.filter(|_| is_theirs) {
+        return run_for(&api, format!("partner {}", partner.realm), request, next).await;
     }
     admin(State(api), request, next).await
 }

@@ -1,14 +1,14 @@
 //! Routes that change the prices in force: reloads, decks and rollbacks.
 
+use axum::Json;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::audit_log::Logged;
 use super::extract::{Path, Query, Raw};
-use super::operators::Logged;
 use super::problem::Problem;
 use super::reloader::Reloaded;
 use super::{Api, Shared};
@@ -18,7 +18,7 @@ use crate::model::Time;
 
 pub(super) const DECK_BYTES: usize = 64 << 20;
 
-type Changed<T> = Result<(Extension<Logged>, Json<T>), Problem>;
+type Changed<T> = Result<(Logged, Json<T>), Problem>;
 
 /// A client that hangs up must not leave the files changed and the catalog not.
 async fn to_its_end<T: Send + 'static>(
@@ -26,7 +26,7 @@ async fn to_its_end<T: Send + 'static>(
 ) -> Changed<T> {
     let failed = |error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error);
     let (changes, answer) = tokio::spawn(change).await.map_err(failed)??;
-    Ok((Extension(Logged(serde_json::json!({ "changes": changes }).to_string())), Json(answer)))
+    Ok((Logged::changes(changes), Json(answer)))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -41,10 +41,9 @@ pub(super) struct Trial {
 #[utoipa::path(post, path = "/v1/reloads", params(Trial), responses((status = OK, body = Reloaded)))]
 pub(super) async fn reload(State(api): Shared, Query(trial): Query<Trial>) -> Changed<Reloaded> {
     to_its_end(async move {
-        api.reloader
-            .reload(trial.dry_run)
-            .await
-            .map(|own| (if trial.dry_run { Vec::new() } else { own.changes.clone() }, own))
+        api.reloader.reload(trial.dry_run).await.map(|own| {
+            (if trial.dry_run { vec!["only a dry run".into()] } else { own.changes.clone() }, own)
+        })
     })
     .await
 }

@@ -1,6 +1,7 @@
 //! Routes by which a service without Diameter charges events and runs sessions.
 
 use std::num::NonZeroU64;
+use std::time::Instant;
 
 use axum::Json;
 use axum::extract::State;
@@ -315,10 +316,13 @@ impl Api {
             );
             return Err(self.ask_for_payment(problem, bought.clone()).await?);
         }
-        let mut reply = match (fallback, self.engine.run(commands::credit(request, Some(keyed)))) {
-            (Some(fallback), answer) => Emergencies::or(fallback, answer).await,
-            (None, answer) => answer.await?,
+        let (kind, arrived) = (request.kind, Instant::now());
+        let reply = match (fallback, self.engine.run(commands::credit(request, Some(keyed)))) {
+            (Some(fallback), answer) => Ok(Emergencies::or(fallback, answer).await),
+            (None, answer) => answer.await,
         };
+        self.answered.count_http(kind, &reply, arrived);
+        let mut reply = reply?;
         // `granted` does not apply to a refund.
         reply.services.retain(|_| !is_refund);
         match (reply.refusal, reply.try_into(), bought) {

@@ -3,7 +3,7 @@
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::extract::{Body, Path, Query};
@@ -252,4 +252,25 @@ pub(super) async fn remove_component(
     Path((id, service)): Path<(SessionId, String)>,
 ) -> Answer {
     api.order(id, CompositeOrder { remove: vec![service], ..CompositeOrder::default() }).await
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Running {
+    items: Vec<CompositeView>,
+    /// There are more than these.
+    more: bool,
+}
+
+/// List up to 100 running composites that an account uses or pays for
+#[utoipa::path(get, path = "/v1/accounts/{id}/composites", operation_id = "list_composites", params(("id" = AccountId, Path)), responses((status = OK, body = Running)))]
+pub(super) async fn list(
+    State(api): Shared,
+    Path(id): Path<AccountId>,
+) -> Result<Json<Running>, Problem> {
+    const MOST: usize = 100;
+    let id = api.query(Kind::Lookup, move |reader| reader.account(&id)).await?.id;
+    let mut items = api.engine.composites_of(id, MOST + 1).await?;
+    let more = items.len() > MOST;
+    items.truncate(MOST);
+    Ok(Json(Running { items, more }))
 }

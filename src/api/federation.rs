@@ -5,8 +5,9 @@ use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::audit_log::Logged;
 use super::done::Done;
-use super::extract::{Body, IdempotencyKey, Path, Query, page_size};
+use super::extract::{Body, IdempotencyKey, Path, Query, Raw, page_size};
 use super::problem::Problem;
 use super::{Api, Shared};
 use crate::engine;
@@ -51,6 +52,11 @@ impl StatementView {
 }
 
 impl Api {
+    async fn latest_statement(&self, partner: &Partner) -> Result<u64, Problem> {
+        let realm = partner.realm.clone();
+        Ok(self.read(move |reader| reader.partner(&realm)).await?.settled.number)
+    }
+
     async fn partner_view(&self, partner: &Partner) -> Result<PartnerView, Problem> {
         let realm = partner.realm.clone();
         let (books, account, unrecorded) = self
@@ -153,17 +159,37 @@ pub(super) async fn accept_differences(
     Ok(Json(api.federation.accept_differences(api.federation.partner(&realm)?).await?))
 }
 
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Settlement {
+    /// The `cutoff` of a reconciliation, so that its amount is settled and no later record.
+    cutoff: Option<Cutoff>,
+}
+
 /// Settle both sides
 ///
-/// 409 while records differ.
-#[utoipa::path(post, path = "/v1/federation/{realm}/settlements", params(("realm" = String, Path), ("Idempotency-Key" = String, Header)), responses((status = OK, body = StatementView)))]
+/// 409 while records differ. With nothing to settle, it gives the latest statement.
+#[utoipa::path(post, path = "/v1/federation/{realm}/settlements", params(("realm" = String, Path), ("Idempotency-Key" = String, Header)), request_body = Option<Settlement>, responses((status = OK, body = StatementView)))]
 pub(super) async fn settle(
     State(api): Shared,
     Path(realm): Path<String>,
     key: IdempotencyKey,
-) -> Result<Json<StatementView>, Problem> {
-    let partner = api.federation.partner(&realm)?;
-    Ok(Json(StatementView::new(partner, api.federation.settle(partner, key.0).await?)))
+    Raw(body): Raw,
+) -> Result<(Logged, Json<StatementView>), Problem> {
+    let (partner, Settlement { cutoff }) =
+        (api.federation.partner(&realm)?, Body::optional(&body)?.unwrap_or_default());
+    let latest = api.latest_statement(partner).await?;
+    let statement = api.federation.settle(partner, key.0, cutoff).await?;
+    Ok((logged(partner, &statement, latest), Json(StatementView::new(partner, statement))))
+}
+
+/// `latest` is the number of the statement before the request.
+fn logged(partner: &Partner, statement: &Statement, latest: u64) -> Logged {
+    Logged::changes([if statement.number > latest {
+        partner.tell(statement)
+    } else {
+        "nothing new".into()
+    }])
 }
 
 /// For the partner's server: have its latest statement booked
@@ -172,9 +198,11 @@ pub(super) async fn take_statement(
     State(api): Shared,
     Path(realm): Path<String>,
     Body(statement): Body<Statement>,
-) -> Result<Json<Done>, Problem> {
-    api.federation.take_statement(api.federation.partner(&realm)?, statement).await?;
-    Ok(Done::json())
+) -> Result<(Logged, Json<Done>), Problem> {
+    let partner = api.federation.partner(&realm)?;
+    let latest = api.latest_statement(partner).await?;
+    api.federation.take_statement(partner, statement).await?;
+    Ok((logged(partner, &statement, latest), Done::json()))
 }
 
 #[derive(Deserialize, ToSchema)]

@@ -4,7 +4,7 @@ use axum::Json;
 use axum::extract::State;
 
 use super::Shared;
-use super::accounts::AccountView;
+use super::account_view::AccountView;
 use super::extract::Path;
 use super::problem::Problem;
 use crate::balance::Tenure;
@@ -18,7 +18,7 @@ async fn change(
     Path((id, identity)): Path<(AccountId, Identity)>,
     change: IdentityChange,
 ) -> Changed {
-    Ok(Json(api.engine.change_identity(id, identity, change).await?.into()))
+    api.view(api.engine.change_identity(id, identity, change).await?).await
 }
 
 /// Give an account an identity, or a range of numbers

@@ -1,8 +1,11 @@
 //! The HTTP interface: accounts, records and the audit behind a token; health, metrics and the
 //! OpenAPI document in the open. [`serve`] runs it, and [`Webhook`] calls the operator back.
 
+mod access;
+mod account_view;
 mod accounts;
 mod approvals;
+mod audit_log;
 mod auth;
 mod catalogs;
 mod charging;
@@ -54,11 +57,13 @@ use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
+pub(crate) use audit_log::Ration;
 pub(crate) use listener::CONNECTIONS;
 pub(crate) use publisher::Publisher;
 pub(crate) use queries::Turns;
 pub(crate) use reloader::Reloader;
 pub(crate) use signed::{HOOK_CALLS, HookClient};
+pub(crate) use status::note_start;
 pub(crate) use tariffs::OwnTrial;
 pub(crate) use webhooks::Webhook;
 
@@ -68,7 +73,8 @@ use crate::diameter::{Links, Tracer};
 use crate::discovery::Market;
 use crate::engine::Engine;
 use crate::federation::Federation;
-use crate::mediation::Settings;
+use crate::mediation::{Answered, Settings};
+use crate::model::Time;
 use crate::payment::{SignIn, Tickets};
 
 /// The largest body of a request.
@@ -90,6 +96,9 @@ pub(crate) struct Api {
     pub(crate) links: Arc<Links>,
     pub(crate) reloader: Arc<Reloader>,
     pub(crate) audit_problems: IntGauge,
+    pub(crate) answered: Answered,
+    pub(crate) started: Time,
+    pub(crate) refusals_logged: Ration,
 }
 
 type Shared = State<Arc<Api>>;
@@ -154,6 +163,9 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(accounts::transactions))
         .routes(routes!(accounts::suspend, accounts::resume))
         .routes(routes!(accounts::import))
+        .routes(routes!(accounts::receipt))
+        .routes(routes!(composites::list))
+        .routes(routes!(usage_limits::in_force))
         .routes(routes!(offers::add_bundle))
         .routes(routes!(offers::put_plan, offers::delete_plan))
         .routes(routes!(offers::keep_plan))
@@ -195,11 +207,14 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(records::audit))
         .routes(routes!(records::show))
         .routes(routes!(records::books))
+        .routes(routes!(status::node))
         .routes(routes!(status::peers))
         .routes(routes!(status::clock))
         .routes(routes!(status::confirm_clock))
         .routes(routes!(tariffs::list))
         .routes(routes!(tariffs::price))
+        .routes(routes!(tariffs::services))
+        .routes(routes!(tariffs::service_price))
         .routes(routes!(tariffs::own_price))
         .routes(routes!(catalogs::decks))
         .routes(routes!(catalogs::list))
@@ -225,6 +240,7 @@ fn router(api: Arc<Api>) -> Router {
     let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
     document.components.get_or_insert_default().add_security_scheme("token", bearer);
     problem::document(&mut document);
+    access::check(&document);
     router
         .merge(sign_in::routes())
         .merge(approvals::routes())

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::Shared;
-use super::accounts::{AccountView, BundleView};
+use super::account_view::{AccountView, BundleView};
 use super::extract::{Body, IdempotencyKey, Path, Query, Raw};
 use super::problem::Problem;
 use crate::aggregator::Record;
@@ -61,7 +61,7 @@ async fn change(
     id: AccountId,
     change: PlanChange,
 ) -> Result<Json<AccountView>, Problem> {
-    Ok(Json(api.engine.run(commands::change_plan(id, change, false)).await?.0.into()))
+    api.view(api.engine.run(commands::change_plan(id, change, false)).await?.0).await
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -168,7 +168,7 @@ pub(super) async fn preview_plan(
     Ok(Json(PlanPreview {
         total: fees.iter().map(|own| own.amount).sum(),
         fees,
-        account: account.into(),
+        account: api.view(account).await?.0,
     }))
 }
 

@@ -7,6 +7,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 use utoipa::openapi::{Content, OpenApi, Ref, ResponseBuilder};
 
+use super::audit_log::Logged;
 use crate::files::FileError;
 use crate::ledger::LedgerError;
 use crate::model::{Amount, Invalid, Refusal};
@@ -90,9 +91,9 @@ impl From<FileError> for Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let status = self.status();
+        let (status, logged) = (self.status(), Logged::Refusal(self.status(), self.detail.clone()));
         let mut response =
-            (status, [(header::CONTENT_TYPE, MEDIA_TYPE)], Json(self)).into_response();
+            (status, logged, [(header::CONTENT_TYPE, MEDIA_TYPE)], Json(self)).into_response();
         if status == StatusCode::UNAUTHORIZED {
             response
                 .headers_mut()

@@ -14,12 +14,16 @@ use super::queries::Kind;
 use crate::aggregator::{AuditReport, Record};
 use crate::balance::Books;
 use crate::ledger::{Page, Paging};
-use crate::model::{AccountId, Amount, Serial, Time};
+use crate::model::{AccountId, Amount, Serial, Sought, Time};
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 pub(super) struct RecordFilter {
     account: Option<AccountId>,
+    /// Only calls to a number that has this in it, as people type it. A page may then be short, or empty, and still have a `next`.
+    called: Option<String>,
+    /// The same for the called number, the caller's or the subscriber's identity.
+    number: Option<String>,
     /// Only what was booked at or after this time.
     from: Option<Time>,
     /// Only what was booked before this time.
@@ -39,7 +43,7 @@ pub(super) async fn list(
     headers: HeaderMap,
     Query(filter): Query<RecordFilter>,
 ) -> Result<Response, Problem> {
-    let RecordFilter { account, from, to, order, cursor, limit } = filter;
+    let RecordFilter { account, called, number, from, to, order, cursor, limit } = filter;
     let paging = Paging {
         from,
         to,
@@ -47,7 +51,17 @@ pub(super) async fn list(
         cursor,
         limit: page_size(limit)?,
     };
-    api.list(&headers, move |lists, next| lists.records(account.as_ref(), paging.after(next))).await
+    let [called, number] = [called, number]
+        .map(|own| own.map(|own| Sought::new(&own, &api.settings.numbering)).transpose());
+    let (called, number) = (called?, number?);
+    api.list(&headers, move |lists, next| match (&called, &number) {
+        (None, None) => lists.records(account.as_ref(), paging.after(next)),
+        _ => lists.find_records(account.as_ref(), paging.after(next), |record| {
+            called.as_ref().is_none_or(|own| record.called_numbers().any(|text| own.is_in(text)))
+                && number.as_ref().is_none_or(|own| record.numbers().any(|text| own.is_in(text)))
+        }),
+    })
+    .await
 }
 
 #[derive(Deserialize, IntoParams)]

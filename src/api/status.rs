@@ -4,15 +4,16 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
-use prometheus::{TEXT_FORMAT, TextEncoder};
+use prometheus::{Gauge, Registry, TEXT_FORMAT, TextEncoder};
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Shared;
 use super::problem::Problem;
 use crate::diameter::Peer;
-use crate::engine::ClockView;
+use crate::engine::{self, ClockView, register};
 use crate::ledger::Page;
+use crate::model::{Amount, Time};
 
 #[derive(Serialize, ToSchema)]
 pub(super) struct Status {
@@ -83,4 +84,58 @@ pub(super) async fn clock() -> Json<ClockView> {
 pub(super) async fn confirm_clock(State(api): Shared) -> Result<Json<ClockView>, Problem> {
     api.engine.confirm_time().await?;
     Ok(Json(ClockView::now()))
+}
+
+/// Gives the time, and has Prometheus told it.
+pub(crate) fn note_start(registry: &Registry) -> Time {
+    let (now, gauge) = (
+        engine::now(),
+        Gauge::new("tariffa_start_time_seconds", "When this node started, since 1970."),
+    );
+    register(registry, gauge).set(now.since(Time::default()).as_secs_f64());
+    now
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Currency)]
+struct CurrencyView {
+    code: &'static str,
+    /// What one VU is worth.
+    per_unit: Amount,
+    /// Those that its amounts are usually written with.
+    decimals: u16,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Node)]
+pub(super) struct NodeView {
+    realm: String,
+    timezone: String,
+    /// Null if a VU has been given no worth.
+    currency: Option<CurrencyView>,
+    started: Time,
+    now: Time,
+    /// As `/readyz` says.
+    ready: bool,
+    /// Null without a cluster.
+    shards_down: Option<usize>,
+}
+
+/// This node's currency and time zone, and whether it can charge.
+#[utoipa::path(get, path = "/v1/node", responses((status = OK, body = NodeView)))]
+pub(super) async fn node(State(api): Shared) -> Json<NodeView> {
+    let (node, currency) = (&api.reloader.config.node, api.settings.currency);
+    Json(NodeView {
+        realm: node.realm.0.clone(),
+        timezone: node.timezone.to_string(),
+        currency: currency.real().map(|own| CurrencyView {
+            code: own.code(),
+            per_unit: currency.per_unit,
+            decimals: own.exponent().unwrap_or(0),
+        }),
+        started: api.started,
+        now: engine::now(),
+        ready: api.engine.is_ready(),
+        shards_down: api.cluster.as_ref().map(|own| own.view().shards_down()),
+    })
 }

@@ -7,6 +7,7 @@ use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::audit_log::Logged;
 use super::auth::Caller;
 use super::documents::xml;
 use super::extract::{Path, Query, Raw};
@@ -80,7 +81,7 @@ pub(super) async fn put_map(
     Query(address): Query<MapAddress>,
     Extension(caller): Extension<Caller>,
     document: Raw,
-) -> Result<Json<Published>, Problem> {
+) -> Result<(Logged, Json<Published>), Problem> {
     let (map, document) = parse_tariff_map(&document.0)?;
     let (coverage, when) = address.parts()?;
     if caller == Caller::Service && when.is_some() {
@@ -92,27 +93,21 @@ pub(super) async fn put_map(
     let warnings = Vec::from_iter(idle_coverage(&coverage, &api.settings.numbering));
     let registration =
         Registration { service: id.to_string(), when, map, document, coverage: coverage.clone() };
-    let catalog_version = publish(&api, (id, coverage), caller, Some(registration)).await?;
-    Ok(Json(Published { catalog_version, warnings }))
+    publish(&api, (id, coverage), Some(registration), warnings).await
 }
 
 async fn publish(
     api: &Api,
     (id, coverage): (AccountId, Coverage),
-    caller: Caller,
     map: Option<Registration>,
-) -> Result<u64, Problem> {
-    let (method, what) =
-        if map.is_some() { ("PUT", "has a new") } else { ("DELETE", "has withdrawn its") };
-    let turn = api.reloader.turn().await?;
-    let version = api.publisher.register(id.to_string(), &coverage, map).await?;
-    drop(turn);
-    if caller == Caller::Service {
-        let (path, change) =
-            (format!("/v1/services/{id}/stm"), format!("the service {what} tariff map{coverage}"));
-        api.reloader.log(&format!("(service {id})"), (method, &path), &[change]).await;
-    }
-    Ok(version)
+    warnings: Vec<String>,
+) -> Result<(Logged, Json<Published>), Problem> {
+    let what = if map.is_some() { "has a new" } else { "has withdrawn its" };
+    let _turn = api.reloader.turn().await?;
+    let catalog_version = api.publisher.register(id.to_string(), &coverage, map).await?;
+    let change =
+        format!("the service {what} tariff map{coverage}, in catalog version {catalog_version}");
+    Ok((Logged::changes([change]), Json(Published { catalog_version, warnings })))
 }
 
 /// Withdraw one of a service's tariff maps
@@ -121,11 +116,8 @@ pub(super) async fn delete_map(
     State(api): Shared,
     Path(id): Path<AccountId>,
     Query(address): Query<MapAddress>,
-    Extension(caller): Extension<Caller>,
-) -> Result<Json<Published>, Problem> {
-    let (coverage, _) = address.parts()?;
-    let catalog_version = publish(&api, (id, coverage), caller, None).await?;
-    Ok(Json(Published { catalog_version, warnings: Vec::new() }))
+) -> Result<(Logged, Json<Published>), Problem> {
+    publish(&api, (id, address.parts()?.0), None, Vec::new()).await
 }
 
 /// Show a tariff map that a service has registered, by the query that registered it

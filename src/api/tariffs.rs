@@ -5,9 +5,9 @@ use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::Shared;
 use super::extract::{Path, Query};
 use super::problem::Problem;
+use super::{Api, Shared};
 use crate::catalog::{Enquiry, Priced};
 use crate::engine;
 use crate::ledger::Page;
@@ -20,6 +20,8 @@ const MOST_POINTS: u64 = 500;
 pub(super) struct TariffView {
     id: String,
     unit: Unit,
+    /// Those whose own tariff it is in the files.
+    services: Vec<String>,
 }
 
 /// The tariffs in the catalog's files.
@@ -29,6 +31,10 @@ pub(super) async fn list(State(api): Shared) -> Json<Page<TariffView>> {
     let items = catalog.tariffs.iter().map(|(id, place)| TariffView {
         id: id.clone(),
         unit: catalog.prices.tariffs[*place].unit,
+        services: (catalog.prices.services.iter())
+            .filter(|own| own.charged && own.tariffs().any(|own| own == *place))
+            .map(|own| own.id.clone())
+            .collect(),
     });
     Json(Page { items: items.collect(), next: None })
 }
@@ -59,42 +65,92 @@ pub(super) struct Tried {
     curve: Vec<(Units, Amount)>,
 }
 
-/// Prices a session, as `tariffa price` does.
+impl Api {
+    /// Prices `units`, and so many `points` up to them, by the catalog in force.
+    async fn try_price(
+        &self,
+        mut enquiry: Enquiry,
+        account: Option<AccountId>,
+        (units, points): (u64, u64),
+    ) -> Result<Json<Tried>, Problem> {
+        if points > MOST_POINTS {
+            return Err(Invalid(format!("points must be at most {MOST_POINTS}")).into());
+        }
+        let (catalog, points) = (self.publisher.with_maps().await?, points.min(units));
+        let tried = self.read(move |reader| {
+            enquiry.parties =
+                account.map(|id| reader.parties(&id)).transpose()?.unwrap_or_default();
+            let price = catalog.price(&enquiry, [Units(units)])?.remove(0);
+            let steps = (1..=points).map(|point| Units(units.saturating_mul(point) / points));
+            let amounts =
+                catalog.price(&enquiry, steps.clone())?.into_iter().map(|priced| priced.amount);
+            Ok(Tried { price, curve: steps.zip(amounts).collect() })
+        });
+        tried.await.map(Json)
+    }
+}
+
+/// Prices a session by one tariff, as `tariffa price` does
+///
+/// A service may have another tariff for the same call; its own route says what that would cost.
 #[utoipa::path(get, path = "/v1/tariffs/{id}/price", params(("id" = String, Path), Trial), responses((status = OK, body = Tried)))]
 pub(super) async fn price(
     State(api): Shared,
     Path(tariff): Path<String>,
     Query(trial): Query<Trial>,
 ) -> Result<Json<Tried>, Problem> {
-    if trial.points > MOST_POINTS {
-        return Err(Invalid(format!("points must be at most {MOST_POINTS}")).into());
-    }
-    let conditions = Conditions {
-        called: trial.called.map(|called| api.settings.numbering.international(&called)),
-        calling: trial.calling.map(|calling| api.settings.numbering.international(&calling)),
-        qos_class: trial.qos_class,
-        ..Conditions::default()
-    };
-    let enquiry = Enquiry {
+    let Trial { units, octets, called, calling, at, plan, qos_class, points } = trial;
+    let own = OwnTrial {
+        octets,
         tariff: Some(tariff),
-        conditions,
-        at: trial.at.unwrap_or_else(engine::now),
-        plan: trial.plan,
-        octets: trial.octets.map(Units),
-        ..Enquiry::default()
+        called,
+        calling,
+        at,
+        qos_class,
+        ..OwnTrial::default()
     };
-    let (catalog, points) = (api.publisher.catalog().await, trial.points.min(trial.units));
-    let tried = api.read(move |_| {
-        let price = catalog.price(&enquiry, [Units(trial.units)])?.remove(0);
-        let steps = (1..=points).map(|point| Units(trial.units.saturating_mul(point) / points));
-        let amounts =
-            catalog.price(&enquiry, steps.clone())?.into_iter().map(|priced| priced.amount);
-        Ok(Tried { price, curve: steps.zip(amounts).collect() })
-    });
-    Ok(Json(tried.await?))
+    api.try_price(Enquiry { plan, ..own.enquiry(&api.settings.numbering) }, None, (units, points))
+        .await
 }
 
-#[derive(Serialize, Deserialize, IntoParams)]
+#[derive(Serialize, ToSchema)]
+#[schema(as = Service)]
+pub(super) struct ServiceView {
+    id: String,
+    /// That of its usual tariff.
+    unit: Unit,
+    /// Its tariff adds volume to time.
+    octets: bool,
+}
+
+/// The services that are charged, with those that tariff maps have added.
+#[utoipa::path(get, path = "/v1/services", operation_id = "list_services", responses((status = OK, body = Page<ServiceView>)))]
+pub(super) async fn services(State(api): Shared) -> Result<Json<Page<ServiceView>>, Problem> {
+    let prices = api.publisher.with_maps().await?.prices;
+    let items = prices.services.iter().filter(|own| own.charged).map(|own| {
+        let tariff = &prices.tariffs[own.tariff];
+        ServiceView { id: own.id.clone(), unit: tariff.unit, octets: tariff.volume.is_some() }
+    });
+    Ok(Json(Page { items: items.collect(), next: None }))
+}
+
+/// What a session of a service would cost somebody without a plan or bundles, by its tariff maps too.
+#[utoipa::path(get, path = "/v1/services/{id}/price", params(("id" = String, Path), OwnTrial), responses((status = OK, body = Tried)))]
+pub(super) async fn service_price(
+    State(api): Shared,
+    Path(id): Path<String>,
+    Query(trial): Query<OwnTrial>,
+) -> Result<Json<Tried>, Problem> {
+    let size = (trial.units, trial.points.unwrap_or(0));
+    api.try_price(
+        OwnTrial { service: Some(id), ..trial }.enquiry(&api.settings.numbering),
+        None,
+        size,
+    )
+    .await
+}
+
+#[derive(Default, Serialize, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct OwnTrial {
     pub(crate) units: u64,
@@ -114,6 +170,8 @@ pub(crate) struct OwnTrial {
     pub(crate) location: Option<String>,
     pub(crate) qos_class: Option<u32>,
     pub(crate) visited_network: Option<String>,
+    /// Also price this many equal steps up to `units`, at most 500.
+    pub(crate) points: Option<u64>,
 }
 
 impl OwnTrial {
@@ -141,17 +199,12 @@ impl OwnTrial {
 }
 
 /// What a session would cost a subscriber, with their plan, bundles, discounts and tiers. It moves no money.
-#[utoipa::path(get, path = "/v1/accounts/{id}/price", params(("id" = AccountId, Path), OwnTrial), responses((status = OK, body = Priced)))]
+#[utoipa::path(get, path = "/v1/accounts/{id}/price", params(("id" = AccountId, Path), OwnTrial), responses((status = OK, body = Tried)))]
 pub(super) async fn own_price(
     State(api): Shared,
     Path(id): Path<AccountId>,
     Query(trial): Query<OwnTrial>,
-) -> Result<Json<Priced>, Problem> {
-    let (units, catalog) = (Units(trial.units), api.publisher.with_maps().await?);
-    let enquiry = trial.enquiry(&api.settings.numbering);
-    let priced = api.read(move |reader| {
-        let enquiry = Enquiry { parties: reader.parties(&id)?, ..enquiry };
-        Ok(catalog.price(&enquiry, [units])?.remove(0))
-    });
-    Ok(Json(priced.await?))
+) -> Result<Json<Tried>, Problem> {
+    let size = (trial.units, trial.points.unwrap_or(0));
+    api.try_price(trial.enquiry(&api.settings.numbering), Some(id), size).await
 }

@@ -12,7 +12,7 @@ use super::done::Done;
 use super::extract::{Path, Query, Raw};
 use super::problem::Problem;
 use super::{Api, Shared};
-use crate::balance::{Account, Profile, UsageLimits};
+use crate::balance::{Account, LimitSet, Profile, UsageLimits};
 use crate::catalog::{idle_limits, parse_usage_limits, unknown_services, write_usage_limits};
 use crate::engine;
 use crate::ledger::{Holder, Page};
@@ -190,4 +190,14 @@ pub(super) async fn list_group_limits(
     Path(id): Path<AccountId>,
 ) -> Result<Json<Page<SuclDocument>>, Problem> {
     Ok(Json(Page { items: api.limit_documents(Holder::Group(id)).await?, next: None }))
+}
+
+/// List all sets of limits that a subscriber has, with what is used of each period
+#[utoipa::path(get, path = "/v1/accounts/{id}/limits", operation_id = "list_limits", params(("id" = AccountId, Path)), responses((status = OK, body = Page<LimitSet>)))]
+pub(super) async fn in_force(
+    State(api): Shared,
+    Path(id): Path<AccountId>,
+) -> Result<Json<Page<LimitSet>>, Problem> {
+    let party = api.read(move |reader| reader.lists().party(reader.account(&id)?)).await?;
+    Ok(Json(Page { items: party.limits_in_force(engine::now()), next: None }))
 }

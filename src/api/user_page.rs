@@ -4,21 +4,25 @@ use axum::http::header;
 use axum::response::{Html, IntoResponse, Response};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use quick_xml::escape::escape;
-use serde_json::{Value, json};
 
 use super::Api;
-use super::accounts::AccountView;
+
 use super::problem::Problem;
+use crate::balance::{AccountState, Measure};
 use crate::ledger::Paging;
-use crate::model::{AccountId, Amount, Identity};
+use crate::model::{AccountId, Identity, Unit};
 use crate::payment::SignIn;
+use crate::rating::Line;
 
 /// Sessions, and charges, on the page.
 const SHOWN: usize = 100;
 const POLICY: &str =
     "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'; base-uri 'none'";
 const STYLE: &str = ":root{color-scheme:light dark}body{font:16px/1.5 system-ui,sans-serif;max-width:48rem;margin:auto;padding:1rem;overflow-wrap:anywhere}\
-    table{border-collapse:collapse;width:100%}th,td{text-align:left;padding:.3rem .5rem .3rem 0;border-bottom:1px solid #8884}";
+    table{border-collapse:collapse;width:100%}th,td{text-align:left;padding:.3rem .5rem .3rem 0;overflow-wrap:break-word}tr{border-bottom:1px solid #8884}\
+    [role=alert]{padding:.6rem .8rem;border-radius:.4rem;background:#d332;font-weight:600}\
+    @media(width<36rem){thead{display:none}table,tbody,tr{display:block}tr{padding:.4rem 0}td{display:flex;justify-content:space-between;gap:1rem;padding:0;text-align:right;overflow-wrap:anywhere}\
+    td:empty{display:none}td::before{content:attr(data-name);opacity:.7;white-space:nowrap}}";
 
 const SIGN_OUT: &str =
     "<p><form method=\"post\" action=\"saml/logout\"><button>Sign out</button></form>";
@@ -74,25 +78,44 @@ pub(super) fn roamer(user: &Identity) -> Response {
     page(user.parts().1, &[body, SIGN_OUT].concat())
 }
 
-/// A column for each key.
-fn table(title: &str, rows: &Value, keys: &[&str]) -> String {
-    let cell = |value: &Value| format!("<td>{}</td>", escape(value.as_str().unwrap_or("")));
-    let rows = rows.as_array().into_iter().flatten().map(|row| {
-        format!("<tr>{}</tr>\n", keys.iter().map(|key| cell(&row[key])).collect::<String>())
-    });
-    match rows.collect::<String>() {
-        none if none.is_empty() => format!("<h2>{title}</h2><p>None.</p>\n"),
-        rows => format!(
-            "<h2>{title}</h2><table><tr>{}</tr>\n{rows}</table>\n",
-            keys.iter().map(|key| format!("<th>{key}</th>")).collect::<String>()
-        ),
+/// On a narrow screen each cell stands on a line of its own, after its heading.
+fn table<const N: usize>(
+    title: &str,
+    headings: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> String {
+    let row = |cells: [String; N]| {
+        let cell = |(name, text)| format!("<td data-name=\"{name}\">{}</td>", escape(text));
+        format!("<tr>{}</tr>\n", headings.iter().zip(cells).map(cell).collect::<String>())
+    };
+    let (rows, head): (String, String) =
+        (rows.map(row).collect(), headings.map(|own| format!("<th>{own}</th>")).concat());
+    match rows.is_empty() {
+        true => format!("<h2>{title}</h2><p>None.</p>\n"),
+        false => format!("<h2>{title}</h2><table><thead><tr>{head}</tr></thead>\n{rows}</table>\n"),
     }
+}
+
+fn warning(state: AccountState) -> String {
+    let text = match state {
+        AccountState::Active => return String::new(),
+        AccountState::Suspended => "Your account is suspended. Emergency calls still work.",
+        AccountState::PayerSuspended => {
+            "The account that pays for yours is suspended. Emergency calls still work."
+        }
+        AccountState::ResellerSuspended | AccountState::ResellerNoFunds => {
+            "Your service is interrupted. Please ask your provider."
+        }
+        AccountState::NoFunds => "You have no funds left.",
+        AccountState::PayerNoFunds => "The account that pays for yours has no funds left.",
+        AccountState::LimitReached => "You have reached a spending limit.",
+    };
+    format!("<p role=\"alert\">{text}</p>\n")
 }
 
 /// Whom the account pays for is left out: their calls are their own.
 pub(super) async fn account(api: &Api, id: AccountId) -> Result<Response, Problem> {
     let sessions = api.sessions_of(id.clone(), None, SHOWN).await?.items;
-    let sessions: Vec<_> = sessions.iter().filter(|session| session.is_used_by(&id)).collect();
     let (wanted, latest) = (
         id.clone(),
         Paging { from: None, to: None, newest_first: true, cursor: None, limit: SHOWN },
@@ -102,31 +125,67 @@ pub(super) async fn account(api: &Api, id: AccountId) -> Result<Response, Proble
             Ok((reader.account(&wanted)?, reader.lists().records(Some(&wanted), latest)?.items))
         })
         .await?;
+    let (currency, zone, now) =
+        (api.settings.currency, &api.reloader.config.node.timezone, crate::engine::now());
+    let money = |amount| format!("{}\u{a0}{}", currency.figure(amount), currency.name());
+    let time = |time| zone.local(time).strftime("%-d %b %Y, %H:%M").to_string();
+    let outlook = api.view(account.clone()).await?.outlook;
+    let funds = match account.profile.payer {
+        None => table(
+            "Balance",
+            ["Balance", "Reserved", "Available"],
+            [[account.balance(), account.reserved(), outlook.spendable].map(money)].into_iter(),
+        ),
+        Some(_) => format!(
+            "<h2>Balance</h2><p>Another account pays for you. You have spent {} this month.</p>\n",
+            money(account.spent_in_month(now))
+        ),
+    };
+    let bundles = account.bundles().iter().filter(|own| own.is_live(now)).map(|own| {
+        let left = match own.cover.measure {
+            _ if own.is_unlimited() => "unlimited".into(),
+            Measure::Usage(unit) => unit.count(own.left),
+            Measure::Money => money(own.left.as_amount()),
+        };
+        [own.name.clone(), left, own.expires.map_or("never".into(), time)]
+    });
+    let sessions = sessions.into_iter().filter(|own| own.is_used_by(&id));
+    let sessions = sessions.map(|own| {
+        [time(own.started), own.called.unwrap_or_default(), money(own.paid), money(own.reserved)]
+    });
     let charges = records.iter().filter(|record| record.account == id).map(|record| {
         // What a reseller pays is not for its customers to know.
-let lines = || record.lines.iter().filter(|line| !line.wholesale);
-        let each = |text: &dyn Fn(&crate::rating::Line) -> String| lines().map(|line| text(&line.rated)).collect::<Vec<_>>().join(", ");
-        let started = crate::model::Time::from_seconds(record.started.seconds());
-        json!({ "started": started, "service": each(&|line| line.service.clone()), "called": record.called, "used": each(&|line| line.unit.count(line.used)), "amount": lines().map(|line| line.rated.amount).sum::<Amount>() })
+        let lines = || record.lines.iter().filter(|line| !line.wholesale);
+        let each = |text: &dyn Fn(&Line) -> String| {
+            lines().map(|line| text(&line.rated)).collect::<Vec<_>>().join(", ")
+        };
+        let used = |line: &Line| {
+            if line.unit == Unit::Money {
+                money(line.used.as_amount())
+            } else {
+                line.unit.count(line.used)
+            }
+        };
+        let amount = lines().filter(|line| {
+            line.payer
+                .as_ref()
+                .is_none_or(|own| Some(own) == account.profile.payer.as_ref() || *own == id)
+        });
+        [
+            time(record.started),
+            each(&|line| line.service.clone()),
+            record.called.as_deref().unwrap_or_default().into(),
+            each(&used),
+            money(amount.map(|line| line.rated.amount).sum()),
+        ]
     });
-    let mut account = json!(AccountView::from(account));
-    for bundle in account["bundles"]
-        .as_array_mut()
-        .into_iter()
-        .flatten()
-        .filter(|own| own["unlimited"] == true)
-    {
-        bundle["left"] = "unlimited".into();
-    }
     let body = [
-        table("Balance", &json!([account]), &["balance", "reserved", "available"]),
-        table("Bundles", &account["bundles"], &["bundle", "left", "unit", "expires"]),
-        table("Open sessions", &json!(sessions), &["started", "called", "paid", "reserved"]),
-        table(
-            "Latest charges",
-            &charges.collect(),
-            &["started", "service", "called", "used", "amount"],
-        ),
+        warning(outlook.state),
+        funds,
+        table("Bundles", ["Bundle", "Left", "Expires"], bundles),
+        table("Open sessions", ["Started", "Called", "Paid", "Reserved"], sessions),
+        table("Latest charges", ["Started", "Service", "Called", "Used", "Amount"], charges),
+        format!("<p>Times are in {}.</p>", escape(zone.to_string())),
         SIGN_OUT.into(),
     ];
     Ok(page(&id.to_string(), &body.concat()))

@@ -19,6 +19,7 @@ mod home;
 mod limits;
 mod line;
 mod offers;
+mod outlook;
 mod payment;
 mod plan_bundles;
 mod posting;
@@ -47,6 +48,7 @@ pub(crate) use home::{
 pub(crate) use limits::{Discount, Overdraft, PeriodLimit, UsageLimits};
 pub(crate) use line::{Assertion, Line, Priced, Source, Spent};
 pub(crate) use offers::{BundleOffer, Offers, Plan, PlanTerms};
+pub(crate) use outlook::{AccountState, LimitSet, Outlook};
 pub(crate) use payment::{Payment, PaymentState};
 pub(crate) use posting::{Book, Posting, Postings};
 pub(crate) use profile::{Profile, Suspension, SuspensionKind, Tenure};

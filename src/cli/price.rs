@@ -95,6 +95,7 @@ impl Price {
             location,
             qos_class,
             visited_network,
+            points: None,
         };
         let price = match &self.account {
             Some(id) => {

@@ -22,6 +22,9 @@ pub(super) struct Records {
     /// Only this account's
     #[arg(long, value_name = "ID")]
     account: Option<AccountId>,
+    /// Only calls to this number, or to numbers that have it in them
+    #[arg(long, value_name = "NUMBER", conflicts_with = "by_provider")]
+    called: Option<String>,
     /// Only what was booked at or after this time, or this date in the node's zone
     #[arg(long, value_name = "TIME")]
     from: Option<String>,
@@ -48,6 +51,7 @@ impl Records {
             remote.get(&account_path(account, ""))?;
             path += &format!("account={}&", escaped(account));
         }
+        path.extend(self.called.map(|called| format!("called={}&", escaped(called))));
         for (name, time) in [("from", self.from), ("to", self.to)] {
             let time = time.map(|time| config.node.timezone.parse(&time)).transpose()?;
             path.extend(time.map(|time| format!("{name}={}&", escaped(time))));

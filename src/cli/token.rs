@@ -59,7 +59,10 @@ impl Token {
                 let (mut changes, _) = remote.list("/v1/changes?", limit)?;
                 changes.reverse();
                 output.show(&json!({ "items": changes }), |_| {
-                    output::columns(&changes, &["time", "by", "method", "path", "status", "body"])
+                    output::columns(
+                        &changes,
+                        &["time", "by", "method", "path", "status", "summary", "cause"],
+                    )
                 });
             }
         }

@@ -29,6 +29,12 @@ struct ShardView {
     partitions: Vec<Lease>,
 }
 
+impl ClusterView {
+    pub(crate) fn shards_down(&self) -> usize {
+        self.shards.iter().filter(|shard| !shard.up).count()
+    }
+}
+
 impl Cluster {
     pub(crate) fn view(&self) -> ClusterView {
         let shards = self.shards.all.iter().zip(&self.rosters).map(|(shard, roster)| {
@@ -75,12 +81,8 @@ impl Collector for Gauges {
                 .filter(|lease| lease.owner.as_ref() == owner)
                 .count()
         };
-        let counts = [
-            view.nodes.len(),
-            view.shards.iter().filter(|shard| !shard.up).count(),
-            owned_by(Some(&view.node)),
-            owned_by(None),
-        ];
+        let counts =
+            [view.nodes.len(), view.shards_down(), owned_by(Some(&view.node)), owned_by(None)];
         self.1
             .iter()
             .zip(counts)

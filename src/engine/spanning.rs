@@ -8,7 +8,7 @@ use futures_util::future::try_join_all;
 use tokio::sync::oneshot;
 
 use super::{Engine, Wake};
-use crate::aggregator::{Claim, ClaimReply};
+use crate::aggregator::{Claim, ClaimReply, CompositeView};
 use crate::balance::{Account, Offers, Profile, UsageLimits};
 use crate::ledger::{
     CatalogFiles, CatalogVersion, Clue, Entry, Holder, IdentityChange, ImportConflict,
@@ -49,6 +49,20 @@ impl Engine {
         let ask = |own| self.run(commands::sessions_of(own, account.clone(), after.clone(), limit));
         let mut all = try_join_all((0..self.partitions()).map(ask)).await?.concat();
         all.sort();
+        all.truncate(limit);
+        Ok(all)
+    }
+
+    /// Up to `limit` running composites that an account uses or pays for, in the order of their ids.
+    pub(crate) async fn composites_of(
+        &self,
+        account: AccountId,
+        limit: usize,
+    ) -> Result<Vec<CompositeView>> {
+        let ask = |own| self.run(commands::composites_of(own, account.clone(), limit));
+        let mut all: Vec<_> =
+            try_join_all((0..self.partitions()).map(ask)).await?.into_iter().flatten().collect();
+        all.sort_by(|first, second| first.id.cmp(&second.id));
         all.truncate(limit);
         Ok(all)
     }

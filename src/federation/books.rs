@@ -9,21 +9,39 @@ use serde_json::{Value, json};
 
 use super::{Federation, Partner};
 use crate::engine;
-use crate::ledger::{LedgerError, PartnerBooks, Result, Statement, commands};
+use crate::ledger::{Change, Cutoff, LedgerError, PartnerBooks, Result, Statement, commands};
 
 const RETRY: Duration = Duration::from_secs(1);
+
+impl Partner {
+    /// A statement in words.
+    pub(crate) fn tell(&self, Statement { number, amount, .. }: &Statement) -> String {
+        let (realm, money) = (&self.realm, self.currency.describe(*amount));
+        match money.strip_prefix('-') {
+            _ if amount.is_zero() => format!("statement {number}, by which nobody pays"),
+            Some(money) => format!("statement {number}, by which we pay {realm} {money}"),
+            None => format!("statement {number}, by which {realm} pays us {money}"),
+        }
+    }
+}
 
 impl Federation {
     pub(super) fn follows(&self, partner: &Partner) -> bool {
         partner.channels.is_some() && partner.realm < self.node.realm.to_ascii_lowercase()
     }
 
-    /// Settles what is not settled yet, once for each `key`. If that is nothing, gives the
-    /// latest statement.
-    pub(crate) async fn settle(&self, partner: &Partner, key: String) -> Result<Statement> {
+    /// Settles what is not settled yet, no further than `most`, once for each `key`. If that is
+    /// nothing, gives the latest statement.
+    pub(crate) async fn settle(
+        &self,
+        partner: &Partner,
+        key: String,
+        most: Option<Cutoff>,
+    ) -> Result<Statement> {
         if let Some(channels) = partner.channels.as_ref().filter(|_| self.follows(partner)) {
+            let body = most.map_or(Value::Null, |most| json!({ "cutoff": most.mirrored() }));
             return self
-                .call(channels, "POST", "/settlements", &key, Value::Null)
+                .call(channels, "POST", "/settlements", &key, body)
                 .await
                 .map(Statement::mirrored);
         }
@@ -46,13 +64,15 @@ impl Federation {
                 report.difference_count
             )));
         }
-        let next = Statement {
-            number: report.next_statement,
-            cutoff: report.cutoff,
-            amount: report.amount,
-            time: engine::now(),
+        let (cutoff, amount) = match most.filter(|most| report.cutoff.covers(*most)) {
+            Some(most) => {
+                let cutoff = most.join(latest.cutoff);
+                (cutoff, self.sum(partner, latest.cutoff, cutoff).await?)
+            }
+            None => (report.cutoff, report.amount),
         };
-        let statement = if report.cutoff == latest.cutoff { latest } else { next };
+        let next = Statement { number: report.next_statement, cutoff, amount, time: engine::now() };
+        let statement = if cutoff == latest.cutoff { latest } else { next };
         self.engine.run(commands::settle(partner.realm.clone(), statement, Some(key))).await?;
         self.confirm(partner).await?;
         Ok(statement)
@@ -128,7 +148,17 @@ impl Federation {
         } else if report.cutoff != latest.cutoff
             && settle_every.is_some_and(|every| engine::now() >= latest.time + every)
         {
-            self.settle(partner, format!("scheduled-{}", engine::now())).await?;
+            let statement =
+                self.settle(partner, format!("scheduled-{}", engine::now()), None).await?;
+            let (path, told) =
+                (format!("/v1/federation/{}/settlements", partner.realm), partner.tell(&statement));
+            let change = Change::done(
+                "(schedule)",
+                ("POST", &path),
+                format!("Settlement with {}: {told}", partner.realm),
+                engine::now(),
+            );
+            self.engine.run(commands::log_change(None, change)).await?;
         }
         Ok(())
     }

@@ -29,6 +29,12 @@ pub(crate) struct Reconciliation {
     pub(super) cutoff: Cutoff,
     /// What the partner owes for the unsettled records up to there.
     pub(super) amount: Amount,
+    /// The same in the currency between the two.
+    money: String,
+    /// There are records up to there that no statement has.
+    unsettled: bool,
+    /// False for a partner whose books cannot be read. `ok` then says nothing of them.
+    compared: bool,
     pub(super) difference_count: u64,
     /// The first hundred.
     pub(super) differences: Vec<Difference>,
@@ -298,7 +304,13 @@ impl Federation {
             }
         };
         self.gauge(DIFFERENCES, partner, report.difference_count);
-        Ok(Reconciliation { ok: report.difference_count == 0, ..report })
+        Ok(Reconciliation {
+            ok: report.difference_count == 0,
+            money: partner.currency.describe(report.amount),
+            unsettled: report.cutoff != self.books(partner).await?.settled.cutoff,
+            compared: partner.channels.is_some(),
+            ..report
+        })
     }
 
     async fn correct(&self, partner: &Partner, correction: Correction) -> Result<()> {

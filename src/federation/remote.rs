@@ -30,7 +30,7 @@ pub(super) struct TheirBooks {
 }
 
 impl Cutoff {
-    fn mirrored(self) -> Self {
+    pub(super) fn mirrored(self) -> Self {
         Self { guests: self.abroad, abroad: self.guests }
     }
 }

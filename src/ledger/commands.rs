@@ -28,8 +28,8 @@ use super::{
     assertions, carried, directory, estimates, lending, outbound, plans, supervision, token_calls,
 };
 use crate::aggregator::{
-    CallOrder, CallView, Claim, ClaimReply, CompositeView, Confirmation, Demand, Foreign, Record,
-    Summary,
+    CallOrder, CallView, Claim, ClaimReply, Composite, CompositeView, Confirmation, Demand,
+    Foreign, Record, Summary,
 };
 use crate::balance::{
     Account, Bundle, HomeReply, Payment, Profile, Suspension, Transaction, UsageLimits,
@@ -194,6 +194,11 @@ commands! {
 
     fn composite(id: SessionId) -> CompositeView,
     at Place::composite(id, None) => { orders::composite(state, &id)?.view() }
+
+    /// The first of this partition's running composites that an account uses or pays for.
+    fn composites_of(partition: u8, account: AccountId, limit: usize) -> Vec<CompositeView>, at Place::partition(*partition) => {
+        state.composites.of_account(&account).take(limit).map(Composite::view).collect()
+    }
 
     // Accounts
 

@@ -12,12 +12,19 @@ use crate::balance::AccountEvent;
 use crate::model::{AccountId, SessionId, Time};
 use crate::store::{Expiring, Result, Table};
 
+type ByAccount = BTreeSet<(AccountId, Option<SessionId>)>;
+
 pub(super) struct Composites {
     /// Those without a record yet.
     running: Cache<SessionId, Composite>,
     ended: Cache<SessionId, Expiring<Composite>>,
-    by_subscriber: BTreeSet<(AccountId, Option<SessionId>)>,
+    by_subscriber: ByAccount,
+    by_payer: ByAccount,
     deadlines: BTreeSet<(Time, SessionId)>,
+}
+
+fn under_payers(composite: &Composite) -> impl Iterator<Item = (AccountId, Option<SessionId>)> {
+    composite.payers().map(|payer| (payer.clone(), Some(composite.id.clone())))
 }
 
 fn deadline(base: &Base, composite: &Composite) -> Option<(Time, SessionId)> {
@@ -26,10 +33,11 @@ fn deadline(base: &Base, composite: &Composite) -> Option<(Time, SessionId)> {
 
 impl Composites {
     pub(super) fn open(base: &mut Base) -> Result<Self> {
-        let (mut by_subscriber, mut deadlines, mut versions) =
-            (BTreeSet::new(), BTreeSet::new(), Vec::new());
+        let (mut by_subscriber, mut by_payer) = (ByAccount::new(), ByAccount::new());
+        let (mut deadlines, mut versions) = (BTreeSet::new(), Vec::new());
         let running = Cache::whole(&*base.store, Table::Composites, |composite: &Composite| {
             by_subscriber.insert((composite.subscriber.id(), Some(composite.id.clone())));
+            by_payer.extend(under_payers(composite));
             deadlines.extend(deadline(base, composite));
             versions.push(composite.version);
             composite.id.clone()
@@ -39,6 +47,7 @@ impl Composites {
             running,
             ended: Cache::new(Table::Memory, keys::ENDED_COMPOSITE, 0),
             by_subscriber,
+            by_payer,
             deadlines,
         })
     }
@@ -52,8 +61,21 @@ impl Composites {
     }
 
     pub(super) fn running_of(&self, subscriber: &AccountId) -> impl Iterator<Item = &Composite> {
-        let own = self.by_subscriber.range((subscriber.clone(), None)..);
-        let own = own.take_while(move |(owner, _)| owner == subscriber);
+        self.listed(&self.by_subscriber, subscriber)
+    }
+
+    /// Those that an account uses, and then those that it pays for.
+    pub(super) fn of_account(&self, account: &AccountId) -> impl Iterator<Item = &Composite> {
+        self.running_of(account).chain(self.listed(&self.by_payer, account))
+    }
+
+    fn listed<'a>(
+        &'a self,
+        list: &'a ByAccount,
+        account: &AccountId,
+    ) -> impl Iterator<Item = &'a Composite> {
+        let own =
+            list.range((account.clone(), None)..).take_while(move |(owner, _)| owner == account);
         own.filter_map(|(_, id)| self.running.held(id.as_ref()?))
     }
 
@@ -81,6 +103,7 @@ impl Composites {
         base.catalogs.count_users(old.version, -1);
         base.news.push(News::Composites(old.subscriber.id()));
         self.by_subscriber.remove(&(old.subscriber.id(), Some(id.clone())));
+        under_payers(old).for_each(|own| _ = self.by_payer.remove(&own));
         self.running.delete(id.clone());
     }
 
@@ -112,10 +135,13 @@ impl Composites {
         let listed = (subscriber, Some(id.clone()));
         if composite.is_over() {
             self.by_subscriber.remove(&listed);
+            under_payers(&composite).for_each(|own| _ = self.by_payer.remove(&own));
             self.running.delete(id.clone());
             self.ended.put(id, base.for_a_while(composite));
         } else {
-            self.by_subscriber.insert(listed);
+            if self.by_subscriber.insert(listed) {
+                self.by_payer.extend(under_payers(&composite));
+            }
             self.running.put(id, composite);
         }
     }

@@ -10,7 +10,7 @@ use super::error::{LedgerError, Result};
 use super::keys;
 use super::operators::Change;
 use crate::aggregator::{Record, Session, Summary};
-use crate::balance::{Account, Transaction};
+use crate::balance::{Account, Party, Transaction};
 use crate::model::{AccountId, Serial, SessionId, Time, limits};
 use crate::store::{self, Range, Read, Table};
 
@@ -73,6 +73,17 @@ fn sized<T: for<'b> Decode<'b, ()>>(
 }
 
 impl Lists<'_> {
+    pub(crate) fn account(self, id: &AccountId) -> Result<Account> {
+        self.0.load(Table::Accounts, id.as_ref())?.ok_or_else(|| LedgerError::NoAccount(id.clone()))
+    }
+
+    /// An account with its group's limits.
+    pub(crate) fn party(self, account: Account) -> Result<Party> {
+        let limits =
+            account.profile.group.as_ref().map(|group| self.0.load(Table::Groups, group.as_ref()));
+        Ok(Party::new(account, limits.transpose()?.flatten()))
+    }
+
     pub(crate) fn accounts(self, after: Option<&[u8]>, limit: usize) -> Result<Page<Account>> {
         self.page(Table::Accounts, after_name(after), limit, |own: &Account| hex::encode(&own.id))
     }
@@ -84,9 +95,7 @@ impl Lists<'_> {
         after: Option<&[u8]>,
         limit: usize,
     ) -> Result<Page<Account>> {
-        self.0
-            .get(Table::Accounts, payer.as_ref())?
-            .ok_or_else(|| LedgerError::NoAccount(payer.clone()))?;
+        self.account(payer)?;
         let (from, to) =
             (keys::under(payer, &after_name(after).from), [payer.as_ref(), &[1]].concat());
         let read = |key: &[u8], _: &[u8]| {
@@ -112,9 +121,7 @@ impl Lists<'_> {
     }
 
     pub(crate) fn transactions(self, id: &AccountId, paging: Paging) -> Result<Page<Transaction>> {
-        self.0
-            .get(Table::Accounts, id.as_ref())?
-            .ok_or_else(|| LedgerError::NoAccount(id.clone()))?;
+        self.account(id)?;
         let cursor = |own: &Transaction| own.id.to_string();
         self.page(Table::Movements, paging.range(Some(id)), paging.limit, cursor)
     }
@@ -134,6 +141,32 @@ impl Lists<'_> {
             self.0.get(Table::Records, key)?.map(|own| sized(Table::Records, key, &own)).transpose()
         };
         self.page_by(Table::RecordsByAccount, range, paging.limit, read, cursor)
+    }
+
+    /// The records that are `wanted`. A page ends early, and may be empty, once many have been looked at.
+    pub(crate) fn find_records(
+        self,
+        account: Option<&AccountId>,
+        mut paging: Paging,
+        wanted: impl Fn(&Record) -> bool,
+    ) -> Result<Page<Record>> {
+        let (mut items, mut seen) = (Vec::new(), 0);
+        loop {
+            let mut page = self.records(account, Paging { limit: limits::PAGE_ITEMS, ..paging })?;
+            seen += page.items.len();
+            items.extend(page.items.into_iter().filter(&wanted));
+            if items.len() > paging.limit {
+                items.truncate(paging.limit);
+                page.next = items.last().map(|own: &Record| own.id.to_string());
+            }
+            if page.next.is_none()
+                || items.len() == paging.limit
+                || seen >= limits::SEARCHED_RECORDS
+            {
+                return Ok(Page { items, next: page.next });
+            }
+            paging = paging.after(page.next.as_deref());
+        }
     }
 
     pub(crate) fn changes(self, paging: Paging) -> Result<Page<Change>> {

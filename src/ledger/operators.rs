@@ -52,14 +52,14 @@ pub(crate) struct Operator {
     pub(crate) token_digest: String,
 }
 
-/// A request by which an operator set out to change something.
+/// An entry of the audit log: a request to change something, or one that was not let in.
 #[derive(Debug, Clone, Encode, Decode, Serialize, ToSchema)]
 pub(crate) struct Change {
     #[n(0)]
     pub(crate) id: Serial,
     #[n(1)]
     pub(crate) time: Time,
-    /// The name of the token.
+    /// The name of the token. In brackets: a partner, a service, or the server itself.
     #[n(2)]
     pub(crate) by: String,
     #[n(3)]
@@ -72,6 +72,34 @@ pub(crate) struct Change {
     /// Null while the request runs, and if the server stopped before it ended.
     #[n(6)]
     pub(crate) status: Option<u16>,
+    /// What was asked for, and what has changed, in words. Null in the entries of older releases.
+    #[n(7)]
+    pub(crate) summary: Option<String>,
+    /// Why it was refused.
+    #[n(8)]
+    pub(crate) cause: Option<String>,
+}
+
+impl Change {
+    /// One that no request has asked for, under the route that does the same.
+    pub(crate) fn done(
+        by: &str,
+        (method, path): (&str, &str),
+        summary: String,
+        time: Time,
+    ) -> Self {
+        Self {
+            id: Serial::default(),
+            time,
+            by: by.into(),
+            method: method.into(),
+            path: path.into(),
+            body: None,
+            status: Some(200),
+            summary: Some(summary),
+            cause: None,
+        }
+    }
 }
 
 pub(super) fn set(base: &mut Base, name: &str, operator: Option<Operator>) {

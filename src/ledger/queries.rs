@@ -83,9 +83,12 @@ impl Reader {
     }
 
     pub(crate) fn account(&self, id: &AccountId) -> Result<Account> {
-        self.store()
-            .load(Table::Accounts, id.as_ref())?
-            .ok_or_else(|| LedgerError::NoAccount(id.clone()))
+        self.lists().account(id)
+    }
+
+    pub(crate) fn has_receipt(&self, id: &AccountId, key: &str) -> Result<bool> {
+        let key = [keys::IDEMPOTENCY_KEY, &keys::under(id, key.as_bytes())].concat();
+        Ok(self.store().get(Table::Memory, &key)?.is_some())
     }
 
     /// A subscriber, and then any payer, with all that prices depend on.
@@ -101,8 +104,7 @@ impl Reader {
                     destinations.read(list.unwrap_or_default());
                 }
             }
-            let limits = account.profile.group.as_ref().map(|group| self.group_limits(group));
-            Ok(Party::new(account, limits.transpose()?.flatten()))
+            self.lists().party(account)
         };
         [own].into_iter().chain(payer).map(party).collect()
     }

@@ -3,6 +3,7 @@
 
 mod accounting;
 mod answer;
+mod answered;
 mod clients;
 mod conditions;
 mod demands;
@@ -19,9 +20,8 @@ use std::sync::{Arc, PoisonError, RwLock};
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
-use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry};
-
 pub(crate) use answer::counter;
+pub(crate) use answered::{Answered, type_name};
 pub(crate) use clients::{ClientRule, Clients};
 pub(crate) use demands::Demands;
 pub(crate) use emergencies::Emergencies;
@@ -33,7 +33,7 @@ use crate::diameter::{
     self, Avps, Dictionary, Fault, Handler, Message, Node, Peer, PeerRule, Responder, Selector,
     avp, credit, result,
 };
-use crate::engine::{Engine, SECONDS_BUCKETS, register};
+use crate::engine::Engine;
 use crate::federation::{Federation, HomeDemands};
 use crate::ledger::{LedgerError, commands};
 use crate::model::{
@@ -44,13 +44,6 @@ use crate::payment::Tickets;
 
 /// Accounting records can wait, so a backlog of them is read only as fast as it is answered.
 const RECORDS_AT_ONCE: usize = 256;
-/// The values of the label `type`, in the order of CC-Request-Type from 1.
-const TYPES: [&str; 4] = ["initial", "update", "termination", "event"];
-
-pub(crate) fn type_name(number: Option<u32>) -> &'static str {
-    (1..).zip(TYPES).find(|(known, _)| Some(*known) == number).map_or("invalid", |(_, name)| name)
-}
-
 #[derive(Debug)]
 pub(crate) struct Settings {
     pub(crate) currency: Currency,
@@ -113,10 +106,7 @@ pub(crate) struct Mediation {
 struct Answerer {
     node: Arc<Node>,
     settings: Arc<Settings>,
-    requests: IntCounterVec,
-    /// Of `requests`, those for each of the types with success, which are most.
-    successes: [IntCounter; 4],
-    seconds: Histogram,
+    answered: Answered,
     runtime: tokio::runtime::Handle,
 }
 
@@ -134,20 +124,8 @@ impl Mediation {
         tickets: Arc<Tickets>,
         node: Arc<Node>,
         settings: Arc<Settings>,
-        registry: &Registry,
+        answered: Answered,
     ) -> Self {
-        let requests = Opts::new(
-            "tariffa_requests_total",
-            "Credit and accounting requests answered, by type and Result-Code.",
-        );
-        let requests = register(registry, IntCounterVec::new(requests, &["type", "result"]));
-        let successes = TYPES.map(|kind| requests.with_label_values(&[kind, "2001"]));
-        let seconds = HistogramOpts::new(
-            "tariffa_request_duration_seconds",
-            "Time from reading a request to its durable answer.",
-        );
-        let seconds =
-            register(registry, Histogram::with_opts(seconds.buckets(SECONDS_BUCKETS.into())));
         let runtime = tokio::runtime::Handle::current();
         Self {
             engine,
@@ -155,7 +133,7 @@ impl Mediation {
             tickets,
             turns: Arc::default(),
             timestamps: timestamps::Timestamps::new(),
-            answerer: Arc::new(Answerer { node, settings, requests, successes, seconds, runtime }),
+            answerer: Arc::new(Answerer { node, settings, answered, runtime }),
         }
     }
 }
@@ -445,11 +423,7 @@ impl Answerer {
         } else {
             type_name(asked.u32(avp::CC_REQUEST_TYPE).ok().flatten())
         };
-        match TYPES.iter().position(|known| *known == kind).filter(|_| result == result::SUCCESS) {
-            Some(place) => self.successes[place].inc(),
-            None => self.requests.with_label_values(&[kind, &result.to_string()]).inc(),
-        }
-        self.seconds.observe(arrived.at.elapsed().as_secs_f64());
+        self.answered.count(kind, result, reply.as_ref().ok().filter(|_| !offline), arrived.at);
         let session = || asked.get(avp::SESSION_ID).and_then(|id| id.text().ok());
         match &reply {
             Ok(_) => tracing::debug!(session = session(), kind, result, "answered"),

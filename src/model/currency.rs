@@ -54,6 +54,20 @@ impl Currency {
         Self::in_words((digits, exponent, self.number.into()))
     }
 
+    /// Like "CHF", or "VU" if a VU has been given no worth.
+    pub(crate) fn name(self) -> &'static str {
+        self.real().map_or("VU", |own| own.code())
+    }
+
+    /// The number alone, with at least the currency's usual decimals.
+    pub(crate) fn figure(self, amount: Amount) -> String {
+        let (words, least) =
+            (self.describe(amount), self.real().and_then(|own| own.exponent()).unwrap_or(0).into());
+        let number = words.split(' ').next().unwrap_or_default();
+        let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+        format!("{whole}.{fraction:0<least$}").trim_end_matches('.').into()
+    }
+
     /// `amount` in this currency, as digits and a power of ten. Exact up to 18 digits.
     pub(crate) fn convert(self, amount: Amount) -> (i64, i32) {
         // A factor of a million would only make the product too large for 64 bits.

@@ -97,3 +97,5 @@ pub(crate) const CERTIFICATE_BYTES: usize = 16 * 1024;
 pub(crate) const PUBLICATIONS: usize = 256;
 /// Parts of one line's price that a roamer's home is told.
 pub(crate) const DETAILS: usize = 32;
+/// Charge records that one page of a search looks at.
+pub(crate) const SEARCHED_RECORDS: usize = 20_000;

@@ -27,9 +27,12 @@ pub(crate) struct Line {
     /// The reasoning. These add up to `amount`.
     #[n(6)]
     pub(crate) details: Vec<Detail>,
-    /// When this price came into force in the session.
+    /// When its usage began.
     #[n(7)]
     pub(crate) started: Option<Time>,
+    /// When its usage ended. Null if it has none, and in the records of older releases.
+    #[n(8)]
+    pub(crate) ended: Option<Time>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
@@ -100,6 +103,7 @@ impl Period {
             amount: Amount::ZERO,
             details: Vec::new(),
             started: self.started,
+            ended: self.ended,
         };
         for (name, units) in &self.bundled {
             line.add(format!("{}{FROM_BUNDLE}{name}", tariff.unit.count(*units)), Amount::ZERO);
@@ -113,6 +117,10 @@ impl Period {
         let mut gross = Running { exact: net.exact, shown: net.shown };
         for item in items {
             line.add(self.reason(prices, item), gross.share(item.cost));
+        }
+        if self.items.is_empty() && self.bundled.is_empty() && !self.used.is_zero() {
+            let reason = format!("{} of a step that was paid before", tariff.unit.count(self.used));
+            line.add(reason, Amount::ZERO);
         }
         let due = net.share(
             gross

@@ -33,7 +33,7 @@ use crate::diameter::{Endpoint, Links, PeerRule, Target, Tracer};
 use crate::engine::{Engine, Outgoing, register};
 use crate::federation::{Federation, Trade};
 use crate::ledger::Interrupt;
-use crate::mediation::{Demands, Mediation, Settings};
+use crate::mediation::{Answered, Demands, Mediation, Settings};
 use crate::model::Origin;
 use crate::payment::{self, Tickets};
 
@@ -122,8 +122,13 @@ impl Server {
         (federation, links): (&Arc<Federation>, Arc<Links>),
     ) -> Result<()> {
         let (tickets, market) = (Arc::new(Tickets::new(&token)), federation.trade.market.clone());
-        let tracer =
-            self.listen_for_diameter(registry, federation, tickets.clone(), links.clone())?;
+        let answered = Answered::new(registry);
+        let tracer = self.listen_for_diameter(
+            (registry, answered.clone()),
+            federation,
+            tickets.clone(),
+            links.clone(),
+        )?;
         discovery::start(
             &self.config,
             &self.engine,
@@ -173,6 +178,9 @@ impl Server {
             settings: self.settings.clone(),
             tracer,
             turns: api::Turns::default(),
+            answered,
+            started: api::note_start(registry),
+            refusals_logged: api::Ration::default(),
             links,
             reloader: self.reloader.clone(),
             audit_problems: register(
@@ -209,7 +217,7 @@ impl Server {
 
     fn listen_for_diameter(
         &mut self,
-        registry: &Registry,
+        (registry, answered): (&Registry, Answered),
         federation: &Arc<Federation>,
         tickets: Arc<Tickets>,
         links: Arc<Links>,
@@ -224,7 +232,7 @@ impl Server {
                 tickets,
                 node.clone(),
                 self.settings.clone(),
-                registry,
+                answered,
             ),
             peers: config
                 .peer

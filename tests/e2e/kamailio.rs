@@ -80,6 +80,34 @@ fn version_6_keeps_a_call_up_that_is_topped_up_during_its_last_grant_and_obeys_a
     assert_eq!(ocs.metric("tariffa_requests_total{result=\"4010\",type=\"update\"}"), "absent");
 }
 
+#[test]
+fn stop_in_the_console_cuts_that_call_and_no_other() {
+    let ocs = setup().edit("ocs.a.example", "localhost").start();
+    ocs.user_with("ada", "1000", json!({ "identities": ["e164:41790000001"] }));
+    let proxy = Proxy::start(
+        &ocs,
+        Command::new("kamailio"),
+        &ocs.path(""),
+        ("localhost", ocs.diameter.port()),
+    );
+    wait_until("Kamailio has connected", || ocs.metric("tariffa_peers_connected") == "1");
+    let console = ocs.console("accounts/ada");
+    let [mut kept, stopped] =
+        ["41440000001", "41440000002"].map(|number| proxy.dial_to(&ocs, (number, number), 120_000));
+    console.sees("41440000001").sees("41440000002");
+    wait_until("both are answered", || {
+        ocs.get("/v1/sessions")["items"].as_array().unwrap().iter().all(|own| own["paid"] != "0")
+    });
+    console
+        .double_click("Stop", "41440000002")
+        .sees("Stop ada’s call to 41440000002?")
+        .click("Stop it");
+    assert!(received(&ocs, "41440000002", stopped).contains("BYE"), "the proxy hangs up");
+    console.sees("Latest charges … main 41440000002");
+    assert_eq!(ocs.get("/v1/sessions")["items"][0]["called"], "41440000001");
+    assert!(kept.is_running());
+}
+
 /// Kamailio, with a callee behind it.
 struct Proxy {
     port: String,
@@ -116,9 +144,13 @@ impl Proxy {
 
     /// The caller hangs up after so many `milliseconds`.
     fn dial(&self, ocs: &Ocs, name: &str, milliseconds: u32) -> Process {
+        self.dial_to(ocs, (name, "41440000000"), milliseconds)
+    }
+
+    fn dial_to(&self, ocs: &Ocs, (name, number): (&str, &str), milliseconds: u32) -> Process {
         let (proxy, port) = (&self.port, free_address().port());
         let arguments = format!(
-            "-sf caller.xml 127.0.0.1:{proxy} -p {port} -s 41440000000 -m 1 -recv_timeout {milliseconds} -trace_msg -message_file {name}.sip"
+            "-sf caller.xml 127.0.0.1:{proxy} -p {port} -s {number} -m 1 -recv_timeout {milliseconds} -trace_msg -message_file {name}.sip"
         );
         sipp(ocs, &arguments, name)
     }

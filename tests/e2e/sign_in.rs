@@ -104,8 +104,11 @@ fn a_user_signs_in_and_sees_only_their_own() {
     let html = page(&ocs, &session).text;
     for own in [
         "&lt;b&gt;ada",
-        "<td>94</td><td>22</td><td>72</td>",
-        "41441110000</td><td>40 s</td><td>6<",
+        "Balance\">94\u{a0}VU<",
+        "Reserved\">22\u{a0}VU<",
+        "Available\">72\u{a0}VU<",
+        "Used\">40 s</td><td data-name=\"Amount\">6\u{a0}VU<",
+        "41441110000",
         "41442220000",
     ] {
         assert!(html.contains(own), "{own} in {html}");
@@ -485,4 +488,23 @@ fn a_ticket_at_a_partner_charges_the_home_account_in_any_letter_case() {
     print(json!({ "ticket": ticket(visited, "eVA@a.example", "print"), "units": 4 })).ok();
     crate::federation::deliver(&all);
     home.assert_settled("eva", "8"); // 4 pages at 0.5
+}
+
+#[test]
+fn the_subscribers_page_fits_a_phone_and_has_the_currency_the_zone_and_a_suspension() {
+    let (setup, _provider, _) = prepare_in(crate::console::in_francs(CAMPUS), "", OWN_FILE);
+    let ocs = serve(setup);
+    ocs.user_with("ada", "123456789", json!({ "identities": ["nai:ada@a.example", "+411"] }));
+    let ada = User { server: ocs.diameter, number: "411".into() };
+    ada.call().with(at("2026-07-01T22:30:00Z")).with(called("tel:+41441110000")).talk(40);
+    ocs.run(&["account", "suspend", "ada"]).succeeded();
+    let (session, browser) =
+        (cookie(&come_back(&ocs, &visit(&ocs, "ada@a.example", ""))), ocs.browser());
+    browser.open("me").evaluate(&format!("document.cookie = '{session}'"));
+    browser
+        .reload()
+        .sees("Your account is suspended.")
+        .sees("1234567.83 CHF")
+        .sees("2 Jul 2026, 00:30 … 0.06 CHF");
+    browser.sees("Times are in Europe/Zurich.").look("me");
 }

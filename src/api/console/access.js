@@ -1,50 +1,45 @@
-// Operators' tokens, and the log of what each has changed.
+// Operators' tokens, and the audit log.
 
-import { action, badge, card, field, fill, form, h, options, paged, table, when } from "./parts.js";
-import { get, path, send } from "./server.js";
+import { fill, h } from "./dom.js";
+import { inCurrency, when } from "./format.js";
+import { ask, button, field, form } from "./forms.js";
+import { listed, listing } from "./lists.js";
+import { live } from "./live.js";
+import { badge, below, card, table } from "./parts.js";
+import { get, path, request } from "./server.js";
 
-function readable(route) {
-  try {
-    return decodeURIComponent(route);
-  } catch {
-    return route;
-  }
+function result({ status }) {
+  if (!status) return badge("unknown");
+  return status < 300 ? badge("done", "good") : badge(status < 500 ? "refused" : "failed", "bad");
 }
 
-const outcome = ({ status }) => badge(status ?? "unknown", status && status < 300 ? "good" : "bad");
-
 const changeTable = (changes) => table(changes, [
-  ["By", (change) => [change.by, h("small.block", when(change.time))], "tight"],
-  ["Change", (change) => [`${change.method} ${readable(change.path)}`, change.body && h("small.block", change.body)]],
-  ["Result", outcome, "number"],
+  ["By", (change) => [change.by, below(when(change.time))], "by"],
+  ["Change", (change) => [change.summary ? inCurrency(change.summary) : [`${change.method} ${change.path}`, below(change.body)], below(change.cause && inCurrency(change.cause))]],
+  ["Result", result, "number"],
 ], "Nobody has changed anything yet.");
 
-export async function access() {
-  const [tokens, changes, secret] = [h("div"), h("div"), h("div")];
-  const revoke = ({ name }) => action("Revoke", async () => {
-    await send("DELETE", path`v1/tokens/${name}`);
+export function access() {
+  const secret = h("div");
+  const revoke = ({ name }) => button("Revoke", async () => {
+    if (!(await ask(`Revoke the token of ${name}?`, "It stops working at once, also for traces and downloads that are running.", "Revoke it"))) return null;
+    await request("DELETE", path`v1/tokens/${name}`);
     fill(secret);
-    await refresh();
-  }, { tone: "danger", confirm: `Revoke the token of ${name}?` });
-  async function refresh() {
-    fill(tokens, table((await get("v1/tokens")).items, [
-      ["Name", (token) => token.name],
-      ["Role", (token) => token.role],
-      ["Made", (token) => when(token.created), "extra"],
-      ["Action", revoke, "number"],
-    ], "There is only the admin token. Give each operator one, and the log will say who did what."));
-    fill(changes, await paged("v1/changes?", changeTable));
-  }
-  const fields = [
-    field("Name", h("input", { name: "name", required: true, autocomplete: "off" })),
-    field("Role", h("select", { name: "role" }, options(["read-only", "support", "admin"]))),
-  ];
-  const issue = form(fields, "Make a token", async (body) => {
-    const { token } = await send("POST", "v1/tokens", { body });
-    fill(secret, h("p.done", { role: "status" }, "Copy it now, because it is not shown again:", h("code.block", token)));
-    issue.reset();
-    await refresh();
+    return `The token of ${name} is revoked.`;
+  }, "danger");
+  const tokens = live(() => get("v1/tokens"), ({ items }) => table(items, [
+    ["Name", (token) => token.name],
+    ["Role", (token) => token.role],
+    ["Made", (token) => when(token.created), "extra"],
+    ["Action", revoke, "number"],
+  ], "There is only the admin token. Give each operator one, and the log will say who did what.", (token) => token.name));
+  const fields = [field("Name", "name", { required: true }), field("Role", "role", { choices: ["read-only", "support", "admin"] })];
+  const issue = form(fields, "Make a token", async (body, element) => {
+    fill(secret);
+    const { token } = await request("POST", "v1/tokens", { body });
+    fill(secret, h("p.done", `Copy the token of ${body.name} now, because it is not shown again:`, h("code.block", token)));
+    element.reset();
+    return `${body.name} has a token.`;
   });
-  await refresh();
-  return { title: "Access", page: [card("Tokens", issue, secret, tokens), card("Changes", changes)] };
+  return { title: "Access", page: [card("Tokens", issue, secret, tokens), card("Audit log", listed(listing("v1/changes", {}, { newest: "kept" }), changeTable))] };
 }

@@ -1,65 +1,139 @@
-// Signing in, and the way from an address to its page.
+// Signing in, the frame around all pages, and the way from an address to its page.
 
 import { access } from "./access.js";
-import { account, accounts } from "./accounts.js";
+import { account } from "./account.js";
+import { accounts } from "./accounts.js";
+import { findOut, unsettled } from "./bookings.js";
 import { charge, charges } from "./charges.js";
+import { fill, h, patch } from "./dom.js";
+import { ago, counted, inCurrency, unit, zone, zones } from "./format.js";
+import { closeDialogs, field, form, said, say } from "./forms.js";
+import { onLeaving, remember, remembered } from "./lists.js";
+import { checkAges, leavePage, pageIsRead, reading, refreshPage } from "./live.js";
 import { overview } from "./overview.js";
 import { partners } from "./partners.js";
-import { badge, failure, field, fill, form, h } from "./parts.js";
+import { badge, failure, note } from "./parts.js";
 import { get, may, session } from "./server.js";
 import { tariffs } from "./tariffs.js";
 
-const PAGES = { overview, accounts, charges, tariffs, partners, access };
-const PAGES_OF_ONE = { accounts: account, charges: charge, "charges-of": charges };
+/** Each gives `{ title, page }` at once, and gets the address's query. `role` is the least that sees it in the menu. */
+const PAGES = {
+  overview: { show: overview },
+  accounts: { show: accounts, one: account },
+  charges: { show: charges, one: charge },
+  tariffs: { show: tariffs },
+  partners: { show: partners },
+  access: { show: access, role: "admin" },
+};
 
 const brand = () => h("div.brand", h("img", { src: "console/icon.svg", alt: "" }), "Tariffa");
+const gate = (...content) => fill(document.body, h("main.gate", h("section.card", brand(), content)));
+const [trouble, age] = [h("div.trouble"), h("span")];
+let pulse;
 
 function signOut(why) {
   sessionStorage.removeItem("token");
   session.token = session.operator = null;
-  const token = h("input", { name: "token", type: "password", required: true, autocomplete: "off" });
-  const entry = form(field("Token", token), "Sign in", (values) => signIn(values.token.trim()));
+  pulse?.stop();
+  leavePage();
+  const token = field("Token", "token", { type: "password", required: true });
   document.title = "Sign in · Tariffa";
-  fill(document.body, h("main.gate", h("section.card", brand(), h("h1", "Sign in"), why && failure(why), entry,
-    h("p.note", "Use your own token, or the one in ", h("code", "admin.token"), " beside the configuration."))));
-  token.focus();
+  gate(h("h1", "Sign in"), why && failure(why), form(token, "Sign in", (values) => signIn(values.token)),
+    note("Use your own token, or the one in ", h("code", "admin.token"), " beside the configuration."));
+  token.querySelector("input").focus();
 }
 
 async function signIn(token) {
-  const wrong = new Error("That is not a token of this server.");
+  const wrong = Object.assign(new Error("That is not a token of this server."), { status: 401 });
   if (!/^[!-~]+$/.test(token)) throw wrong;
   session.token = token;
-  session.operator = await get("v1/whoami").catch((error) => Promise.reject(error.status === 401 ? wrong : error));
+  const operator = await get("v1/whoami").catch((error) => Promise.reject(error.status === 401 ? wrong : error));
+  Object.assign(session, { node: await get("v1/node"), operator });
   sessionStorage.setItem("token", token);
-  await show();
+  pulse = reading(takePulse, 1000, { lasting: true });
+  show();
+}
+
+/** Only a refusal of the token signs anybody out. */
+function resume() {
+  signIn(session.token).catch((error) => {
+    if (error.status === 401) return signOut(new Error("The token has been revoked."));
+    gate(failure(error), note("You are still signed in. This page tries again by itself."));
+    setTimeout(resume, 2000);
+  });
+}
+
+async function takePulse() {
+  const [old, node] = [session.node, await get("v1/node")];
+  session.node = node;
+  // Another start may have brought another currency or catalog.
+  if (JSON.stringify([old.currency, old.timezone]) !== JSON.stringify([node.currency, node.timezone])) show();
+  else if (old.started !== node.started || pulse?.error) refreshPage();
+  findOut();
+}
+
+function watch() {
+  if (!session.operator) return;
+  const [{ oldest, error }, { ready, shards_down }] = [checkAges(), session.node];
+  const troubles = [
+    pulse.isOld() && `${pulse.error?.message ?? "The server does not answer."} The figures on this page are not current. It tries again by itself.`,
+    shards_down > 0 && `${counted(shards_down, "shard")} of the database cannot be reached. Their accounts are refused.`,
+    !ready && "This node cannot store charges, and refuses requests. Its log says why.",
+    error && `A part of this page is not current. ${inCurrency(error.message)}`,
+  ];
+  const worst = troubles.find(Boolean);
+  patch(trouble, worst && h("p.error", { role: "alert" }, worst));
+  age.textContent = oldest < Infinity ? `Read ${ago(Date.now() - oldest)}` : "";
+}
+
+function pageAt(address) {
+  const [place, search = ""] = address.split(/\?(.*)/s);
+  const [, name = "overview", id] = place.split("/");
+  const filter = Object.fromEntries(new URLSearchParams(search));
+  try {
+    // Release 67f9f6e has given out such addresses.
+    if (name === "charges-of") return { name: "charges", ...charges({ account: decodeURIComponent(id) }) };
+    const page = Object.hasOwn(PAGES, name) && PAGES[name][id ? "one" : "show"];
+    if (page) return { name, ...(id ? page(decodeURIComponent(id), filter) : page(filter)) };
+  } catch (error) {
+    if (!(error instanceof URIError)) return { name, title: "That did not work", page: failure(error) };
+  }
+  return { name, title: "That did not work", page: failure(new Error("There is no such page.")) };
 }
 
 async function show() {
   if (!session.operator) return;
-  const [, name = "overview", id] = location.hash.split("/");
-  const item = (page) => h("a", { href: `#/${page}`, "aria-current": name.startsWith(page) && "page" }, page);
-  const main = h("main", h("p.empty", "Loading…"));
-  fill(document.body,
-    h("header", brand(),
-      h("nav", { "aria-label": "Pages" }, Object.keys(PAGES).filter((page) => page !== "access" || may("admin")).map(item)),
-      h("div.who", h("span", session.operator.name), session.operator.name !== session.operator.role && badge(session.operator.role),
-        h("button.quiet", { onclick: () => signOut() }, "Sign out"))),
-    main);
-
-  async function load() {
-    const pages = id ? PAGES_OF_ONE : PAGES;
-    if (!Object.hasOwn(pages, name)) throw new Error("There is no such page.");
-    return pages[name](id && decodeURIComponent(id));
-  }
-  const { title, page, focus } = await load().catch((error) => ({ title: "That did not work", page: failure(error) }));
-  if (!main.isConnected) return;
+  leavePage();
+  onLeaving.clear();
+  closeDialogs();
+  const [{ name, title, page, focus }, { operator }, scrolled] = [pageAt(location.hash), session, remembered("scrolled")];
+  const item = ([own, { role = "read-only" }]) => may(role) && h("a", { href: `#/${own}`, "aria-current": own === name && "page" }, own);
   const heading = h("h1", { tabindex: -1 }, title);
+  const chosen = (event) => (localStorage.setItem("zone", event.target.value), show());
   document.title = `${title} · Tariffa`;
-  fill(main, heading, page);
-  (focus ?? heading).focus();
+  fill(document.body,
+    h("header", brand(), h("nav", { "aria-label": "Pages" }, Object.entries(PAGES).map(item)),
+      h("div.who", h("span", operator.name), operator.name !== operator.role && badge(operator.role), h("button.quiet", { onclick: () => signOut() }, "Sign out"))),
+    h("main",
+      h("div.title", heading, h("div.about", h("span", `Amounts in ${unit()}`), field("Times in", "zone", { choices: zones(), value: zone(), onchange: chosen }), age)),
+      unsettled, page),
+    h("div.notices", said, trouble));
+  if (scrolled === undefined) scrollTo(0, 0);
+  ((scrolled === undefined && focus) || heading).focus({ preventScroll: true });
+  await pageIsRead();
+  if (scrolled && heading.isConnected) scrollTo(0, scrolled);
 }
 
-addEventListener("hashchange", show);
+history.scrollRestoration = "manual";
+// A reload asks for the page as it is now.
+if (performance.getEntriesByType("navigation")[0]?.type === "reload") history.replaceState(null, "");
+addEventListener("click", (event) => {
+  if (!event.target.closest?.("a[href^='#']") || event.ctrlKey || event.metaKey || event.shiftKey) return;
+  remember("scrolled", scrollY);
+  onLeaving.forEach((keep) => keep());
+}, { capture: true });
+addEventListener("hashchange", () => (say(), show()));
 addEventListener("refused", () => session.operator && signOut(new Error("The token has been revoked.")));
-if (session.token) signIn(session.token).catch(signOut);
+setInterval(watch, 500);
+if (session.token) resume();
 else signOut();

@@ -1,40 +1,83 @@
 // The books with other organisations.
 
-import { action, badge, card, empty, fill, h, live, region, table, tile, when } from "./parts.js";
-import { get, may, path, send } from "./server.js";
+import { book } from "./bookings.js";
+import { h } from "./dom.js";
+import { counted, isNegative, money, when } from "./format.js";
+import { ask, button } from "./forms.js";
+import { live } from "./live.js";
+import { amount, badge, empty, note, table, tile } from "./parts.js";
+import { get, may, PATIENCE, path, request } from "./server.js";
 
-const figures = ({ balance, link, backlog, settled }) => h("div.tiles",
-  tile("Balance", balance, balance === "0" ? "nothing is owed" : balance.startsWith("-") ? "we owe them" : "they owe us"),
-  tile("Link", badge(link, { up: "good", down: "bad" }[link])),
-  tile("Backlog", backlog.toLocaleString(), "records to deliver"),
-  tile("Last settled", settled?.money ?? "never", settled && when(settled.time)));
+/** Longer than the server waits for a partner. */
+const patience = PATIENCE.long;
 
-function partner({ realm, link }) {
-  const [numbers, found] = [region(figures), h("div")];
-  const reconcile = action("Reconcile", async () => {
-    const report = await send("POST", path`v1/federation/${realm}/reconciliations`);
-    fill(found, !report.ok && table(report.differences, [
-      ["Record", (difference) => difference.id],
-      ["Side", (difference) => difference.side, "extra"],
-      ["Ours", (difference) => difference.ours, "number"],
-      ["Theirs", (difference) => difference.theirs ?? "missing", "number"],
-    ]));
-    if (!report.ok) throw new Error(`Records that differ: ${report.difference_count}.`);
-    return `Both sides agree on ${report.amount} VU.`;
-  });
-  const settle = action("Settle", async (_, key) => {
-    const statement = await send("POST", path`v1/federation/${realm}/settlements`, { key });
-    return `Statement ${statement.number} settles ${statement.money}.`;
-  }, { tone: "primary", confirm: `Settle the books with ${realm}? This cannot be undone.` });
-  const actions = h("div.actions", may("support") && link !== "offline" && reconcile, may("admin") && settle);
-  return { numbers, box: card(realm, numbers, actions, found) };
+/** `money` is in the currency between the two, as the server writes it. */
+function whoPays(realm, { amount: owed, money: due }, [they, we, nobody]) {
+  if (owed === "0") return nobody;
+  return isNegative(owed) ? `${we} ${realm} ${due.replace("-", "")}` : `${realm} ${they} us ${due}`;
+}
+const PAYS = ["pays", "We pay", "Nobody pays anything"];
+
+const differenceTable = (report) => [
+  table(report.differences, [
+    ["Record", (difference) => difference.id],
+    ["Ours", (difference) => (difference.missing ? "missing" : amount(difference.ours)), "number"],
+    ["Theirs", (difference) => amount(difference.theirs) ?? "missing", "number"],
+  ]),
+  report.difference_count > report.differences.length && note(`These are the first ${report.differences.length}.`),
+];
+
+const ofPartner = (realm, rest) => request("POST", path`v1/federation/${realm}/` + rest, { patience });
+
+/** Compares the books, and offers to accept what differs. Gives the report once they agree, or null. */
+async function agree(realm) {
+  const report = await ofPartner(realm, "reconciliations").catch((error) => Promise.reject(new Error(`The books with ${realm} were not compared. ${error.message}`)));
+  if (report.ok) return report;
+  const question = `The books with ${realm} differ in ${counted(report.difference_count, "record")}`;
+  if (!may("admin")) return (await ask(question, [...differenceTable(report), "An admin can accept their figures."], "OK", "quiet"), null);
+  const effect = "Accepting takes their amounts and the records that we lack, and books the differences to our subscribers.";
+  if (!(await ask(question, [...differenceTable(report), effect], "Accept their figures"))) return null;
+  const after = await ofPartner(realm, "corrections");
+  if (after.ok) return after;
+  throw new Error(`The books still differ in ${counted(after.difference_count, "record")}. ${realm} must accept those from us.`);
 }
 
-export async function partners() {
-  const all = (await get("v1/federation")).items.map(partner);
-  const none = !all.length && h("section.card", empty("There are no partners. A [[federation.peer]] in the configuration adds one."));
-  const page = await live(h("div", none, all.map((one) => one.box)), 2000, async () => {
-    (await get("v1/federation")).items.forEach((now, place) => all[place]?.numbers.show(now));
+async function reconcile({ realm }) {
+  const report = await agree(realm);
+  if (!report) return null;
+  if (!report.compared) throw new Error(`The books of ${realm} cannot be read from here, so nothing was compared.`);
+  const open = report.unsettled ? `${whoPays(realm, report, ["owes", "We owe", "Nobody owes anything"])} for what is not settled.` : "All of it is settled.";
+  const { backlog } = await get(path`v1/federation/${realm}`);
+  return `Both sides agree on the records that both have. ${open}${backlog ? ` Not compared: ${counted(backlog, "record")} that we have yet to deliver.` : ""}`;
+}
+
+async function settle({ realm }) {
+  const [report, { settled }] = [await agree(realm), await get(path`v1/federation/${realm}`)];
+  if (!report) return null;
+  if (!report.unsettled) throw new Error(`There is nothing to settle with ${realm}.`);
+  const remarks = [!report.compared && "This goes by our own records alone.", "A settlement cannot be undone."];
+  if (!(await ask(`Settle? ${whoPays(realm, report, PAYS)}.`, remarks, "Settle", "primary"))) return null;
+  const booking = { what: `The settlement with ${realm}`, route: path`v1/federation/${realm}/settlements`, body: { cutoff: report.cutoff }, patience };
+  return book(booking, (statement) => {
+    if (statement.number <= (settled?.number ?? 0)) throw new Error(`Nothing was left to settle with ${realm}.`);
+    return `Statement ${statement.number}: ${whoPays(realm, statement, PAYS)}.`;
   });
-  return { title: "Partners", page };
+}
+
+function partner(own) {
+  const { realm, balance, link, backlog, settled } = own;
+  return h("section.card", { key: realm }, h("h2", realm),
+    h("div.tiles",
+      tile("Balance", money(balance.replace("-", "")), balance === "0" ? "nothing is owed" : isNegative(balance) ? "we owe them" : "they owe us"),
+      tile("Link", badge(link, { up: "good", down: "bad" }[link])),
+      tile("Backlog", backlog.toLocaleString(), "records to deliver"),
+      tile("Last settled", settled ? when(settled.time) : "never", settled && `Statement ${settled.number}: ${whoPays(realm, settled, PAYS)}`)),
+    h("div.buttons",
+      may("support") && link !== "offline" && button("Reconcile", () => reconcile(own)),
+      may("admin") && button("Settle", () => settle(own), "primary")));
+}
+
+export function partners() {
+  const none = () => h("section.card", empty("There are no partners. A [[federation.peer]] in the configuration adds one."));
+  return { title: "Partners", page: live(() => get("v1/federation"), ({ items }) => (items.length ? items.map(partner) : none())) };
 }

@@ -1,50 +1,81 @@
-// Trying a tariff, and replacing a deck.
+// Trying a price, and replacing a deck.
 
 import { reasons } from "./charges.js";
 import { chart } from "./chart.js";
-import { action, badge, card, empty, field, fill, form, h, options, table, tile, usage, when } from "./parts.js";
-import { get, may, path, query, request, send } from "./server.js";
+import { fill, h } from "./dom.js";
+import { clock, inCurrency, money, roughly, unit, usage, when } from "./format.js";
+import { button, countField, field, form, timeField } from "./forms.js";
+import { live, reading, view } from "./live.js";
+import { badge, card, empty, note, table, tile } from "./parts.js";
+import { download, get, may, PATIENCE, path, query, request } from "./server.js";
 
-const USUAL = { second: 300, octet: 10_000_000, event: 10 };
-const UNITS = { second: "Seconds", octet: "Octets", event: "Events" };
+const USUAL = { second: ["Seconds", 300], octet: ["Octets", 10_000_000], event: ["Events", 10], money: ["Millionths of a VU", 1_000_000] };
 
-function trial(tariffs) {
-  if (!tariffs.length) return empty("The catalog has no tariff.");
-  const result = h("div", empty("Choose a tariff, and see what a session would cost."));
-  const amount = h("input", { name: "units", type: "number", min: 0, required: true });
-  const [units, choice] = [field("", amount), h("select", { name: "tariff", onchange: follow }, options(tariffs.map((tariff) => tariff.id)))];
-  function follow() {
-    const { unit } = tariffs[choice.selectedIndex];
-    [units.firstChild.textContent, amount.value] = [UNITS[unit], USUAL[unit]];
-  }
-  follow();
-  const fields = [
-    field("Tariff", choice), units,
-    field("Called number", h("input", { name: "called", type: "tel", placeholder: "for a deck" })),
-    field("Start, if not now", h("input", { name: "at", type: "datetime-local" })),
+/** A tariff that a service has is tried through that service, which may have another for the call. */
+async function priced() {
+  const [services, tariffs] = await Promise.all([get("v1/services"), get("v1/tariffs")]);
+  return [
+    ...services.items.map((own) => ({ ...own, kind: "service", name: own.id })),
+    ...tariffs.items.filter((own) => !own.services.length).map((own) => ({ ...own, kind: "tariff", name: `${own.id} (a tariff alone)` })),
   ];
-  return [form(fields, "Price it", async ({ tariff, at, ...rest }) => {
-    fill(result);
-    const price = await get(path`v1/tariffs/${tariff}/price?` + query({ ...rest, at: at && new Date(at).toISOString(), points: 500 }));
-    const points = [[0, 0], ...price.curve.map(([used, cost]) => [used, Number(cost)])];
-    fill(result,
-      h("p.headline", h("strong", `${price.amount} VU`), ` for ${usage(price.used, price.unit)}`),
-      chart("Price against usage", [{ name: "price in VU", points }], { label: (used) => usage(used, price.unit), steps: true, least: 1e-6 }),
-      reasons(price.details));
-  }), result];
+}
+
+const quote = (price) => [
+  h("p.headline", h("strong", money(price.amount)), ` for ${usage(price.used, price.unit)}`),
+  note(`By the tariff ${price.tariff} in force, for a start at ${when(price.at)}.`),
+  chart("Price against usage", [{ name: `price in ${unit()}`, points: [[0, 0], ...price.curve.map(([used, cost]) => [used, roughly(cost)])] }],
+    { label: (used) => usage(used, price.unit), steps: true, least: 1e-6 }),
+  reasons(price.details, price.used),
+];
+
+function trialForm(all, tried) {
+  const size = h("div.fields");
+  const chosen = (name) => all.find((own) => own.name === name);
+  function follow({ unit: counted, octets }) {
+    fill(size, countField(USUAL[counted][0], "units", { required: true, value: USUAL[counted][1] }), octets && countField("Octets", "octets", { required: true, value: USUAL.octet[1] }));
+  }
+  follow(all[0]);
+  const fields = [
+    field("Service or tariff", "name", { choices: all.map((own) => own.name), onchange: (event) => follow(chosen(event.target.value)) }),
+    size,
+    field("Called number", "called", { type: "tel", placeholder: "optional" }),
+    field("Site", "location", { placeholder: "optional" }),
+    field("Account", "account", { placeholder: "optional" }),
+    timeField("Start", "at"),
+  ];
+  const element = form(fields, "Price it", ({ name, account, ...rest }) => {
+    const { id, kind } = chosen(name);
+    if (kind === "tariff" && rest.location && !account) throw new Error("A site counts only with a service or an account.");
+    const route = account ? `${path`v1/accounts/${account}/price`}?${query({ [kind]: id })}&` : path`v1/${`${kind}s`}/${id}/price?`;
+    return tried(route + query({ ...rest, points: 200 }));
+  });
+  element.dataset.key = JSON.stringify(all);
+  element.addEventListener("input", () => tried(null));
+  return element;
+}
+
+function trial() {
+  let route = null;
+  // It is asked again, so that a new deck or tariff map never leaves an old price standing.
+  const price = reading(() => route && get(route).then((answer) => ({ route, answer })), 3000);
+  const tried = (wanted) => (route === wanted && !wanted ? null : ((route = wanted), price.refresh()));
+  return [
+    live(priced, (all) => (all.length ? trialForm(all, tried) : empty("The catalog has no tariff.")), 5000),
+    view(price, (own) => (own?.route === route && route ? quote(own.answer) : empty("Choose a service, and see what a session would cost."))),
+  ];
 }
 
 const rate = (row) => row && [
-  h("strong", row.price ?? "barred"),
-  h("small", row.price && ` ${row.first}/${row.step}`, row.startup && ` + ${row.startup}`, row.until && ` until ${when(row.until)}`),
+  h("strong", row.price ? money(row.price) : "barred"),
+  h("small", row.price && ` in steps of ${row.first}/${row.step}`, row.startup && ` + ${money(row.startup)}`, row.until && ` until ${when(row.until)}`),
 ];
 
-const differences = (revision, download) => [
+const differences = (revision, saveAll) => [
   h("div.tiles", [["Added", "added"], ["Changed", "changed"], ["Lose their price", "removed"], ["Unchanged", "unchanged"]]
     .map(([name, kind]) => tile(name, revision[kind].toLocaleString()))),
-  h("p.note", `Read: ${revision.columns.map(({ column, read_as }) => `${column} as ${read_as}`).join(", ")}.`,
-    revision.example && ` For example, ${revision.example}.`),
-  revision.warnings.map((warning) => h("p.note", `Warning: ${warning}.`)),
+  note(`Read: ${revision.columns.map(({ column, read_as }) => `${column} as ${read_as}`).join(", ")}.`,
+    revision.example && ` For example, ${inCurrency(revision.example)}.`),
+  revision.warnings.map((warning) => note(`Warning: ${inCurrency(warning)}.`)),
   table(revision.changes, [
     ["Prefix", (change) => [
       change.prefix,
@@ -56,43 +87,41 @@ const differences = (revision, download) => [
     ["Now", (change) => rate(change.old) ?? badge("new", "good"), "number"],
     ["Then", (change) => rate(change.new) ?? badge("no price", "bad"), "number"],
   ], "Every call keeps its price."),
-  revision.change_count > revision.changes.length && h("p.note", `These are the gravest ${revision.changes.length} of ${revision.change_count.toLocaleString()} changes.`),
-  revision.change_count > 0 && action("Download all changes", download),
+  revision.change_count > revision.changes.length && note(`These are the gravest ${revision.changes.length} of ${revision.change_count.toLocaleString()} changes.`),
+  revision.change_count > 0 && button("Download all changes", saveAll),
 ];
 
-async function save(name, response) {
-  const href = URL.createObjectURL(await response.blob());
-  h("a", { href, download: name }).click();
-  setTimeout(() => URL.revokeObjectURL(href), 60_000);
-}
-
-function upload(decks) {
-  if (!decks.length) return empty("No tariff in the catalog has a deck.");
-  if (!may("support")) return table(decks, [["Deck", (deck) => deck.name], ["Rates", (deck) => deck.rates, "number"]]);
-  const result = h("div", empty("Nothing changes until you have seen the differences and agreed."));
-  const forget = () => fill(result);
+function upload(decks, result) {
   const fields = [
-    field("Deck", h("select", { name: "deck", onchange: forget }, options(decks.map((deck) => deck.name)))),
-    field("The file has", h("select", { name: "changes", onchange: forget },
-      h("option", { value: "false" }, "the full deck"), h("option", { value: "true" }, "only changes"))),
-    field("New file", h("input", { name: "file", type: "file", required: true, onchange: forget })),
+    field("Deck", "deck", { choices: decks.map((deck) => deck.name) }),
+    field("The file has", "changes", { choices: [["false", "the full deck"], ["true", "only changes"]] }),
+    field("New file", "file", { type: "file", required: true }),
   ];
-  return [form(fields, "Check", async ({ deck, changes, file }) => {
-    forget();
+  const element = form(fields, "Check", async ({ deck, changes, file }) => {
+    fill(result);
     // A copy, so that what is put in force is what was checked.
-    const body = new Blob([await file.arrayBuffer()]);
+    const sent = { body: new Blob([await file.arrayBuffer()]), patience: PATIENCE.long };
     const checks = (more) => path`v1/decks/${deck}/checks?` + query({ changes, ...more });
-    const revision = await send("POST", checks(), { body });
-    const download = async () => save("changes.csv", await request("POST", checks({ csv: true }), { body }));
-    const replace = form([], `Replace ${deck}`, async () => {
-      await send("PUT", path`v1/decks/${deck}?` + query({ changes, previewed: revision.preview }), { body });
-      fill(result, h("p.done", { role: "status" }, `${deck} is replaced. New sessions get its rates, and open ones keep theirs.`));
-    });
-    fill(result, differences(revision, download), may("admin") ? replace : h("p.note", "An admin can put it in force."));
-  }), result];
+    const revision = await request("POST", checks(), sent).catch((error) => Promise.reject(new Error(error.message)));
+    const replace = button(`Replace ${deck}`, async () => {
+      await request("PUT", path`v1/decks/${deck}?` + query({ changes, previewed: revision.preview }), sent);
+      fill(result);
+      return `${deck} is replaced. New sessions get its rates, and open ones keep theirs.`;
+    }, "primary");
+    fill(result, note(`Compared with the deck in force at ${clock(Date.now())}. Nothing has changed yet.`),
+      differences(revision, () => download("changes.csv", "POST", checks({ csv: true }), sent)), " ", may("admin") ? replace : note("An admin can put it in force."));
+  });
+  element.dataset.key = JSON.stringify(decks.map((deck) => deck.name));
+  element.addEventListener("input", () => fill(result));
+  return element;
 }
 
-export async function tariffs() {
-  const [known, decks] = await Promise.all([get("v1/tariffs"), get("v1/decks")]);
-  return { title: "Tariffs", page: [card("Try a tariff", trial(known.items)), card("Rate decks", upload(decks.items))] };
+function decks() {
+  const result = h("div");
+  return [live(() => get("v1/decks"), ({ items }) => [
+    may("support") && items.length > 0 && upload(items, result),
+    table(items, [["Deck", (deck) => deck.name], ["Rates", (deck) => deck.rates.toLocaleString(), "number"]], "No tariff in the catalog has a deck.", (deck) => deck.name),
+  ], 5000), result];
 }
+
+export const tariffs = () => ({ title: "Tariffs", page: [card("Try a tariff", trial()), card("Rate decks", decks())] });

@@ -12,6 +12,7 @@ use tokio::sync::{Mutex, watch};
 use tokio::task::block_in_place;
 use utoipa::ToSchema;
 
+use super::audit_log::Logged;
 use super::problem::Problem;
 use super::publisher::Publisher;
 use super::secrets::sha256;
@@ -19,7 +20,6 @@ use crate::catalog::{self, Catalog, Comparison, Edits, History, Kept, Loading, R
 use crate::config::Config;
 use crate::engine::{self, Engine};
 use crate::ledger::{Change, commands};
-use crate::model::Serial;
 
 /// Previews that are remembered, to hold their uploads against.
 const PREVIEWS: usize = 256;
@@ -138,21 +138,14 @@ impl Reloader {
     }
 
     /// For a change of prices that no operator's request has logged.
-    pub(super) async fn log(&self, by: &str, (method, path): (&str, &str), changes: &[String]) {
-        let (id, time, body) = (
-            Serial::default(),
+    async fn log(&self, by: &str, changes: &[String]) {
+        let mut change = Change::done(
+            by,
+            ("POST", "/v1/reloads"),
+            "Reload of the catalog".into(),
             engine::now(),
-            Some(serde_json::json!({ "changes": changes }).to_string()),
         );
-        let change = Change {
-            id,
-            time,
-            by: by.into(),
-            method: method.into(),
-            path: path.into(),
-            body,
-            status: Some(200),
-        };
+        Logged::changes(changes.to_vec()).complete(&mut change);
         if let Err(error) = self.engine.run(commands::log_change(None, change)).await {
             tracing::warn!(%error, "a change of prices is not in the audit log");
         }
@@ -178,7 +171,7 @@ impl Reloader {
         };
         let outcome = started.await.map_err(|problem: Problem| anyhow::anyhow!(problem.detail))?;
         if version > 0 && outcome.catalog_version != Some(version) {
-            self.log("(start)", ("POST", "/v1/reloads"), &outcome.changes).await;
+            self.log("(start)", &outcome.changes).await;
         }
         Ok(())
     }
@@ -201,7 +194,7 @@ impl Reloader {
 
     pub(crate) async fn hang_up(&self) {
         if let Some(outcome) = self.reload(false).await.ok().filter(|own| !own.changes.is_empty()) {
-            self.log("(SIGHUP)", ("POST", "/v1/reloads"), &outcome.changes).await;
+            self.log("(SIGHUP)", &outcome.changes).await;
         }
     }
 

@@ -72,14 +72,10 @@ fn with_bundle_terms(means: Means, accounts: &Accounts<'_>, line: &Line) -> Mean
 pub(in crate::balance) fn room(view: View<'_>, line: &Line) -> Amount {
     let (subscriber, now) = (view.accounts.party(line.source.subscriber()), view.accounts.now);
     let account = &subscriber.account;
-    let in_month = (account.profile.monthly_limit)
-        .map(|limit| limit - account.spent_in_month(now) - account.held_for(|_| true));
+    let in_month = account.room_in_month(now);
     let sets = subscriber.limits_on(&line.purpose.service);
-    let shared = line.source.accounts().into_iter().filter_map(|id| {
-        let own = view.accounts.get(id);
-        let limit = own.profile.shared_monthly_limit?;
-        Some(limit - own.shared_spent_in_month(now) - own.held_for(|_| true) - own.held_for_lines)
-    });
+    let shared =
+        line.source.accounts().into_iter().filter_map(|id| view.accounts.get(id).shared_room(now));
     sets.map(|limits| room_in(limits, view, line))
         .chain(shared)
         .fold(in_month.unwrap_or(Amount::MAX), Amount::min)
@@ -92,10 +88,7 @@ fn room_in(
     line: &Line,
 ) -> Amount {
     let (account, now) = (accounts.get(line.source.subscriber()), accounts.now);
-    let in_period =
-        limits.period.zip(account.spent_in_period(limits, now)).map(|(period, spent)| {
-            period.limit - spent - account.held_for(|service| limits.covers(service))
-        });
+    let in_period = account.room_in_period(limits, now);
     let spent = |only_events: bool| -> Amount {
         let counted = lines.iter().filter(|other| {
             other.source.subscriber() == &account.id

@@ -64,6 +64,8 @@ pub(super) struct Period {
     pub(super) bundled: Vec<(String, Units)>,
     #[n(5)]
     pub(super) started: Option<Time>,
+    #[n(6)]
+    pub(super) ended: Option<Time>,
 }
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -118,6 +120,7 @@ impl Period {
     fn new(choice: Choice, discount: Percent, started: Option<Time>) -> Self {
         Self {
             started,
+            ended: None,
             choice,
             discount,
             used: Units::ZERO,
@@ -303,6 +306,26 @@ impl Meter {
         if self.position.used.is_zero() {
             self.origin = self.origin.max(at);
         }
+    }
+
+    /// Notes when the `units` were used that have just been added, and were reported `at`.
+    pub(crate) fn note_span(&mut self, prices: &PriceList, units: Units, at: Time) {
+        let is_time = self.tariff(prices).unit == Unit::Second;
+        let Some(period) = self.periods.last_mut() else { return };
+        let (granted, end) = (
+            period.started.unwrap_or(self.granted_at),
+            self.origin + Duration::from_secs(self.position.used.0),
+        );
+        // A call rings before it is answered, and its last report may come long after its end.
+        let (began, end) = if is_time {
+            (at.min(end).less_seconds(units.0).max(granted), at.min(end))
+        } else {
+            (granted, at)
+        };
+        if period.ended.is_none() {
+            period.started = Some(began);
+        }
+        period.ended = period.ended.max(period.started).max(Some(end));
     }
 
     /// Prices all of the next grant by the band that it starts in.

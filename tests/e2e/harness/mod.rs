@@ -1,5 +1,6 @@
 //! Starts a server and plays its clients, so that a test reads like a call flow.
 
+mod browser;
 mod call;
 mod hook;
 mod load;
@@ -11,6 +12,7 @@ mod server;
 mod tap;
 pub(crate) mod wire;
 
+pub(crate) use browser::Browser;
 pub(crate) use call::*;
 pub(crate) use hook::Hook;
 pub(crate) use load::{EndOnDrop, Load};

@@ -1,5 +1,10 @@
 //! The console in real Chromium, and the routes that are there for it.
 
+mod audit_log;
+mod failures;
+mod slips;
+mod truth;
+
 use std::process::Command;
 
 use serde_json::{Value, json};
@@ -8,6 +13,12 @@ use crate::harness::wire::*;
 use crate::harness::*;
 
 const MARKUP: &str = "<img src=x onerror=alert(1)>";
+
+/// A VU is a centime, and the node is in Zurich.
+pub(crate) fn in_francs(catalog: &str) -> Setup {
+    Setup::new(catalog)
+        .set("node", "timezone = 'Europe/Zurich'\ncurrency = { code = 'CHF', per_unit = '0.01' }")
+}
 
 fn with_deck() -> Setup {
     let tariff = "[[tariff]]\nid = 'world'\nunit = 'second'\ndeck = 'world.csv'";
@@ -21,22 +32,59 @@ fn an_operator_finds_an_account_tops_it_up_and_stops_its_call() {
     let ocs = with_deck().start();
     let id = "%3Cimg%20src=x%20onerror=alert(1)%3E";
     let user = ocs.user(id, "10");
-    let mut command = Command::new("python3");
-    command.arg(project("tests/peers/console_user.py")).args([
-        &format!("http://{}/", ocs.http),
-        TOKEN,
-        MARKUP,
-        &user.number,
-    ]);
-    let mut operator = Process::start(&mut command, ocs.path("browser.log"));
+    let console = ocs.browser();
+    console
+        .open("")
+        .fill("Token", "wrong")
+        .press("Enter")
+        .sees("That is not a token of this server.")
+        .look("sign-in");
+    console.fill("Token", TOKEN).press("Enter").sees("Requests a second").click("accounts");
+    console.fill("Account or identity", "nobody").press("Enter").sees("No account");
+    console
+        .fill("Account or identity", &user.number)
+        .press("Enter")
+        .sees(MARKUP)
+        .sees("No session is open");
+    console.fill("Amount", "90").press("Enter").sees("Balance 100 VU");
 
-    wait_until("the operator has topped up", || ocs.balance(id) == "100" || !operator.is_running());
     let mut call = user.call().with(called("tel:+41440000000"));
     assert_eq!(call.initial(), Granted(30));
+    console.sees("Reserved 30 VU").click_in("41440000000", "Stop").click("Stop it");
     call.peer.accept(ABORT);
     call.terminate(12);
-    assert!(operator.wait().success() && operator.log().ends_with("done\n"));
+    console
+        .sees("Balance 88 VU")
+        .sees("No session is open")
+        .click("voice")
+        .sees("12 s at 1 VU per 1 s");
     ocs.assert_settled(id, "88");
+
+    console
+        .click("tariffs")
+        .fill("Service or tariff", "world (a tariff alone)")
+        .fill("Called number", "+3312");
+    console.click("Price it").sees("30 VU for 300 s");
+    console
+        .fill("New file", &format!("prefix,destination,rate\n33,{MARKUP},7\n"))
+        .click("Check")
+        .sees("Changed 1")
+        .sees(MARKUP)
+        .look("deck");
+    assert!(console.step(&["download", "Download all changes"]).as_str().unwrap().contains(",33,"));
+    console.click("Replace world.csv").sees("world.csv is replaced").sees("35 VU for 300 s");
+
+    console
+        .click("access")
+        .sees(&format!("Top-up of 90 VU for {MARKUP}"))
+        .fill("Name", "viewer")
+        .click("Make a token")
+        .sees("not shown again");
+    let token = console.evaluate("document.querySelector('.done code').innerText");
+    let viewer = ocs.console_of(token.as_str().unwrap(), "accounts");
+    viewer.click(MARKUP).sees("Balance 88 VU").misses("Top up");
+    console.click("Revoke").click("Revoke it").click("partners").sees("There are no partners");
+    viewer.sees("The token has been revoked.");
 
     let policy = &http(ocs.http, "GET", "/", &[], "").headers["content-security-policy"];
     assert!(
@@ -101,13 +149,20 @@ fn each_role_does_only_its_share_and_every_change_names_its_author() {
         }
     }
 
-    let changes = ocs.get("/v1/changes?limit=3");
+    let changes = ocs.get("/v1/changes");
     let line =
         |change: &Value| json!([change["by"], change["path"], change["body"], change["status"]]);
     let entry =
         |by, route| json!([by, format!("/v1/accounts/ada/{route}"), r#"{"amount":"5"}"#, 200]);
     assert_eq!(
-        changes["items"].as_array().unwrap().iter().map(line).collect::<Vec<_>>(),
+        changes["items"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|own| own["status"] == 200)
+            .take(3)
+            .map(line)
+            .collect::<Vec<_>>(),
         [entry("al", "topups"), entry("sue", "topups"), entry("al", "adjustments")]
     );
 
