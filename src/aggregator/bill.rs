@@ -39,7 +39,8 @@ impl Bill {
         }
         let gross = postings.of(Book::Revenue);
         match line.priced.take().filter(|own| own.adds_up_to(gross)).map(|own| *own) {
-            Some(Priced { tariff, started, details }) => {
+            Some(Priced { tariff, started, details, ended }) => {
+                explained.rated.ended = ended.or(explained.rated.ended);
                 (explained.rated.tariff, explained.rated.started) =
                     (tariff, started.or(explained.rated.started));
                 details.into_iter().for_each(|(reason, part)| explained.rated.add(reason, part));

@@ -108,6 +108,9 @@ pub(super) struct Member {
     /// More funds would have got it a larger grant.
     #[cbor(n(5), default)]
     pub(super) is_short: bool,
+    /// Who has paid how much for it, a reseller too.
+    #[cbor(n(6), default)]
+    pub(super) payers: Vec<(AccountId, Amount)>,
 }
 
 impl Composite {

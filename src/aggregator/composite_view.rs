@@ -1,11 +1,14 @@
 //! A composite as its broker sees it.
 
+use std::collections::BTreeSet;
+
 use minicbor::{Decode, Encode};
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::composite::{Composite, State};
 use super::summary::PayerShare;
+use crate::balance::Charge;
 use crate::model::{AccountId, Amount, Serial, SessionId, Time};
 use crate::rating::Component;
 
@@ -63,25 +66,25 @@ struct ComponentView {
 
 impl Composite {
     /// Who pays for it beside its subscriber, or may come to.
-    pub(crate) fn payers(&self) -> impl Iterator<Item = &AccountId> {
+    pub(crate) fn payers(&self) -> BTreeSet<&AccountId> {
         let sponsors = self.composition.components.iter().filter_map(|own| own.sponsor.as_ref());
-        sponsors.chain([&self.payer]).filter(|own| **own != self.subscriber.id())
+        let all = sponsors.chain(self.payments().map(|(payer, ..)| payer));
+        all.filter(|own| **own != self.subscriber.id()).collect()
     }
 
-    fn shares(&self) -> Vec<PayerShare> {
-        let usual = self.estimate.source.payer();
-        let charges = self
+    /// What is paid and reserved, each with its account.
+    fn payments(&self) -> impl Iterator<Item = (&AccountId, Amount, Amount)> {
+        let handed = self
             .charges()
             .iter()
-            .flat_map(|own| std::iter::once(own).chain(own.wholesale.as_deref()));
-        let handed = charges.map(|own| (own.source.payer(), own.paid(), Amount::ZERO));
-        let running = self.members.iter().map(|own| {
-            let sponsor =
-                self.composition.component(&own.service).and_then(|own| own.sponsor.as_ref());
-            (sponsor.unwrap_or(usual), own.paid, Amount::ZERO)
-        });
-        let held = (usual, Amount::ZERO, self.estimate.reserved());
-        PayerShare::sum([held].into_iter().chain(handed).chain(running))
+            .flat_map(Charge::with_wholesale)
+            .map(|own| (own.source.payer(), own.paid()));
+        let running =
+            self.members.iter().flat_map(|own| &own.payers).map(|(payer, paid)| (payer, *paid));
+        let paid = handed.chain(running).map(|(payer, paid)| (payer, paid, Amount::ZERO));
+        [(self.estimate.source.payer(), Amount::ZERO, self.estimate.reserved())]
+            .into_iter()
+            .chain(paid)
     }
 
     pub(crate) fn view(&self) -> CompositeView {
@@ -114,7 +117,7 @@ impl Composite {
             estimate: self.composition.estimate,
             low_balance: self.is_low,
             started: self.started,
-            shares: self.shares(),
+            shares: PayerShare::sum(self.payments()),
         }
     }
 }

@@ -144,6 +144,9 @@ impl Session {
             + closed.iter().map(Charge::drawn).chain(held).sum();
         let amount = line.reserved() - line.postings.of(Book::Balance)
             + closed.iter().map(Charge::paid).sum();
+        let open = line
+            .with_wholesale()
+            .map(|own| (own.source.payer().clone(), -own.postings.of(Book::Balance)));
         let (subscriber, service) =
             (line.source.subscriber().clone(), line.purpose.service.clone());
         Member {
@@ -153,6 +156,12 @@ impl Session {
             claimed: if is_sponsored(line) { Amount::ZERO } else { claimed },
             spent: Some(Spent { subscriber, service, amount }),
             is_short: line.short && !is_sponsored(line),
+            payers: closed
+                .iter()
+                .flat_map(Charge::with_wholesale)
+                .map(|own| (own.source.payer().clone(), own.paid()))
+                .chain(open)
+                .collect(),
         }
     }
 

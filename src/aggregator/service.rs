@@ -142,9 +142,10 @@ pub(super) struct Reported {
 /// How the price of `periods` has come about, for a roamer's home.
 pub(super) fn priced(periods: Vec<rating::Line>) -> Option<Box<Priced>> {
     let (tariff, started) = periods.first().map(|own| (own.tariff.clone(), own.started))?;
+    let ended = periods.iter().filter_map(|own| own.ended).max();
     let details = periods.into_iter().flat_map(|own| own.details).filter(Detail::is_gross);
     let details = details.map(|Detail { reason, amount }| (reason, amount)).collect();
-    Some(Priced { tariff, started, details }).filter(Priced::is_sound).map(Box::new)
+    Some(Priced { tariff, started, details, ended }).filter(Priced::is_sound).map(Box::new)
 }
 
 impl ServiceUse {

@@ -171,8 +171,14 @@ impl Viewer {
         let own = lists.party(account)?;
         let payer = payer.as_ref().unwrap_or(&own);
         let reseller = self.0.prices.reseller(own.account.reseller(&payer.account));
-        let reseller = reseller.and_then(|own| lists.account(&own.account).ok());
-        let outlook = Outlook::of(&own, payer, reseller.as_ref(), engine::now());
+        let reseller =
+            reseller.map(|own| lists.account(&own.account).and_then(|own| lists.party(own)).ok());
+        let outlook = Outlook::of(
+            [&own, payer],
+            reseller.as_ref().map(Option::as_ref),
+            &self.0.prices.realm,
+            engine::now(),
+        );
         Ok(AccountView::new(*own.account, outlook))
     }
 }

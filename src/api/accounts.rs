@@ -10,11 +10,11 @@ use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
 use super::account_view::AccountView;
-use super::audit_log::Logged;
 use super::done::Done;
 use super::extract::{
     Body, IdempotencyKey, Order, Path, Query, Raw, name_after, name_cursor, page_size,
 };
+use super::logged::Logged;
 use super::problem::Problem;
 use super::queries::Kind;
 use super::{Api, Shared};

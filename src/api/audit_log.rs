@@ -1,70 +1,35 @@
 //! Writing the audit log: who asked for what, what has changed, and why something was refused.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::convert::Infallible;
+
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use axum::body::Body;
 use axum::extract::{FromRequest, FromRequestParts, Query, RawPathParams, Request};
 use axum::http::request::Parts;
-use axum::http::{Method, StatusCode};
+use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use axum::middleware::Next;
-use axum::response::{IntoResponseParts, Response, ResponseParts};
+use axum::response::Response;
 use hyper::body::Body as _;
 use serde_json::{Map, Value, json};
 
 use super::Api;
 use super::extract::Raw;
+use super::logged::{LOGGED_BYTES, Logged, cut};
 use super::problem::Problem;
 use super::queries::Kind;
 use crate::engine;
 use crate::ledger::{Change, LedgerError, commands};
 use crate::model::AccountId;
 
-/// Of a body, a path, a summary or a cause.
-const LOGGED_BYTES: usize = 1024;
+/// Fields of a body, and parameters of a query, whose values are worth money or let somebody in.
+const SECRETS: [&str; 7] =
+    ["assertion", "ticket", "token", "access_token", "password", "code", "secret"];
+/// The largest body that is read for its summary.
+const READ_BYTES: u64 = 64 << 10;
 /// Requests that are not let in get so many entries at once, and then one in each such time.
 const RATION: (u32, Duration) = (30, Duration::from_secs(2));
-
-/// What a route adds to its entry.
-#[derive(Clone)]
-pub(super) enum Logged {
-    Changes(Vec<String>),
-    Refusal(StatusCode, String),
-}
-
-impl Logged {
-    pub(super) fn changes(changes: impl IntoIterator<Item = String>) -> Self {
-        Self::Changes(changes.into_iter().collect())
-    }
-
-    pub(super) fn complete(self, change: &mut Change) {
-        match self {
-            Self::Refusal(status, cause) => {
-                (change.status, change.cause) = (Some(status.as_u16()), Some(cut(&cause)))
-            }
-            Self::Changes(all) => {
-                let act = change.summary.take().unwrap_or_default();
-                change.summary = Some(if all.is_empty() {
-                    act
-                } else {
-                    cut(&format!("{act}: {}", all.join("; ")))
-                });
-                change.body.get_or_insert_with(|| json!({ "changes": all }).to_string());
-            }
-        }
-    }
-}
-
-impl IntoResponseParts for Logged {
-    type Error = Infallible;
-
-    fn into_response_parts(self, mut parts: ResponseParts) -> Result<ResponseParts, Infallible> {
-        parts.extensions_mut().insert(self);
-        Ok(parts)
-    }
-}
 
 /// Keeps whoever can reach the port from filling the store. It has when the ration is whole
 /// again, and how many entries have been left out.
@@ -86,13 +51,6 @@ impl Ration {
     }
 }
 
-fn cut(text: &str) -> String {
-    match text.len() > LOGGED_BYTES {
-        true => format!("{}…", &text[..text.floor_char_boundary(LOGGED_BYTES)]),
-        false => text.into(),
-    }
-}
-
 fn plain(value: &Value) -> String {
     match value {
         Value::Null => "none".into(),
@@ -101,11 +59,29 @@ fn plain(value: &Value) -> String {
     }
 }
 
-/// The entry for a request that is yet to be answered.
-async fn entry(by: String, act: &str, head: &mut Parts, body: Option<Value>) -> Change {
-    let path = cut(head.uri.path_and_query().map_or("", |path| path.as_str()));
+/// A URL may have a password before its host, and a key in its query.
+fn hide_secrets(body: &mut Value) {
+    for (name, value) in body.as_object_mut().into_iter().flatten() {
+        let url = value.as_str().filter(|_| name == "url").map(str::parse::<Uri>);
+        if SECRETS.contains(&name.as_str()) || url.is_some() {
+            let host =
+                url.and_then(Result::ok).and_then(|own| own.host().map(|host| format!("{host}/")));
+            *value = format!("{}…", host.unwrap_or_default()).into();
+        }
+    }
+}
+
+/// The entry for a request that is yet to be answered. A `body` that is no JSON is a string.
+async fn entry(by: String, act: &str, head: &mut Parts, mut body: Option<Value>) -> Change {
     let mut values: BTreeMap<String, String> =
         Query::try_from_uri(&head.uri).map(|Query(all)| all).unwrap_or_default();
+    let has_secret = values.keys().any(|name| SECRETS.contains(&name.as_str()));
+    let path = cut(head
+        .uri
+        .path_and_query()
+        .filter(|_| !has_secret)
+        .map_or(head.uri.path(), |path| path.as_str()));
+    body.iter_mut().for_each(hide_secrets);
     let fields = body.iter().filter_map(Value::as_object).flatten();
     values.extend(fields.map(|(name, value)| (name.clone(), plain(value))));
     if let Ok(named) = RawPathParams::from_request_parts(head, &()).await {
@@ -124,15 +100,33 @@ async fn entry(by: String, act: &str, head: &mut Parts, body: Option<Value>) -> 
         )
         .collect();
     let change = Change::done(&by, (head.method.as_str(), &path), cut(&summary), engine::now());
-    Change { body: body.map(|own| own.to_string()), status: None, ..change }
+    Change {
+        body: body
+            .map(|own| plain(&own))
+            .filter(|own| own.len() <= LOGGED_BYTES)
+            .map(|own| cut(&own)),
+        status: None,
+        ..change
+    }
 }
 
-/// The same with the request's body, if that is small.
+/// The same with the request's body, unless that is a file or an assertion.
 async fn begin(by: String, act: &str, request: Request) -> Result<(Change, Request), Problem> {
     let ((mut head, mut body), mut json) = (request.into_parts(), None);
-    if body.size_hint().exact().is_some_and(|length| length <= LOGGED_BYTES as u64) {
-        let Raw(bytes) = Raw::from_request(Request::new(body), &()).await?;
-        (json, body) = (serde_json::from_slice(&bytes).ok(), Body::from(bytes));
+    let is_left_out =
+        ["/v1/decks/", "/v1/payments/"].iter().any(|own| head.uri.path().starts_with(own));
+    if !is_left_out && body.size_hint().lower() <= READ_BYTES {
+        let mut whole = Request::new(body);
+        *whole.extensions_mut() = head.extensions.clone();
+        let Raw(bytes) = Raw::from_request(whole, &()).await?;
+        let document = || {
+            str::from_utf8(&bytes)
+                .ok()
+                .filter(|own| own.trim_start().starts_with('<'))
+                .map(Value::from)
+        };
+        (json, body) =
+            (serde_json::from_slice(&bytes).ok().or_else(document), Body::from(bytes.clone()));
     }
     Ok((entry(by, act, &mut head, json).await, Request::from_parts(head, body)))
 }
@@ -148,21 +142,21 @@ fn differences(old: &Map<String, Value>, new: &Map<String, Value>) -> Vec<String
         let [old, new] = [old, new].map(|own| own.get(key).unwrap_or(&Value::Null));
         let (name, unit) = (key.replace('_', " "), if key.ends_with("limit") { " VU" } else { "" });
         let told = |own: &Value| plain(own) + if own.is_null() { "" } else { unit };
-        let only_in = |sign: char, one: &Value, other: &Value| -> Vec<String> {
+        let only_in = |sign: &str, one: &Value, other: &Value| -> Vec<String> {
             let has = |item: &&Value| other.as_array().is_some_and(|all| all.contains(item));
             one.as_array()
                 .into_iter()
                 .flatten()
                 .filter(|own| !has(own))
-                .map(|own| format!("{sign}{}", plain(own)))
+                .map(|own| format!("{sign} {}", plain(own)))
                 .collect()
         };
         match () {
             () if old == new => None,
             () if key == "payer_certificate" => Some(format!("{name} changed")),
             () if old.is_array() || new.is_array() => {
-                let all = [only_in('+', new, old), only_in('−', old, new)].concat();
-                (!all.is_empty()).then(|| format!("{name} {}", all.join(" ")))
+                let all = [only_in("with", new, old), only_in("without", old, new)].concat();
+                (!all.is_empty()).then(|| format!("{name} {}", all.join(", ")))
             }
             () => Some(format!("{name} {} → {}", told(old), told(new))),
         }
@@ -171,27 +165,32 @@ fn differences(old: &Map<String, Value>, new: &Map<String, Value>) -> Vec<String
 }
 
 impl Api {
-    /// All that an operator sets of an account. `None` if there is none, or it cannot be read.
-    async fn settings_of(&self, id: Option<&AccountId>) -> Option<Map<String, Value>> {
-        let id = id?.clone();
+    /// Those settings of an account that a route can change, by the `rest` of its path.
+    async fn settings_of(&self, id: &AccountId, rest: &str) -> Option<Map<String, Value>> {
+        let id = id.clone();
         let account = self.query(Kind::Lookup, move |reader| reader.account(&id)).await.ok()?;
-        let Value::Object(mut all) = json!(account.profile) else { return None };
         let plan = account.subscription.as_ref();
         let next =
             plan.and_then(|own| own.next.as_ref()).map(|own| own.0.as_deref().unwrap_or("no plan"));
         let suspension = account.suspension().map(|own| {
-            own.reason.map_or(json!(own.kind), |reason| {
-                format!("{} ({reason})", plain(&json!(own.kind))).into()
-            })
+            plain(&json!(own.kind)) + &own.reason.map(|own| format!(" ({own})")).unwrap_or_default()
         });
-        let more = [
-            ("plan", json!(plan.map(|own| &own.plan))),
-            ("next_plan", json!(next)),
-            ("suspension", json!(suspension)),
-            ("blocked", json!(account.blocked)),
-        ];
-        all.extend(more.map(|(name, value)| (name.into(), value)));
-        Some(all)
+        let settings = match rest.split('/').next() {
+            Some("") => json!(account.profile),
+            Some("plan") => json!({ "plan": plan.map(|own| &own.plan), "next_plan": next }),
+            Some("suspension") => json!({ "suspension": suspension }),
+            Some("identities") if rest.ends_with("/block") => json!({ "blocked": account.blocked }),
+            Some("identities") => json!({ "identities": account.profile.identities }),
+            _ => return None,
+        };
+        settings.as_object().cloned()
+    }
+
+    /// Whether a request's Idempotency-Key has moved an account's money already.
+    async fn is_repeat(&self, id: &AccountId, headers: &HeaderMap) -> bool {
+        let key = headers.get("idempotency-key").and_then(|own| own.to_str().ok());
+        let Some((id, key)) = key.map(|key| (id.clone(), key.to_owned())) else { return false };
+        self.query(Kind::Lookup, move |reader| reader.has_receipt(&id, &key)).await.unwrap_or(false)
     }
 
     /// Runs an operator's request, which is logged before it is made. `account` is the one that it is for.
@@ -210,17 +209,28 @@ impl Api {
             Err(LedgerError::Unavailable(_)) => None,
             logged => Some(logged?),
         };
-        let old = self.settings_of(account.as_ref()).await;
+        let rest = request.uri().path().splitn(5, '/').nth(4).unwrap_or_default().to_owned();
+        let (old, is_repeat) = match &account {
+            Some(id) => (
+                self.settings_of(id, &rest).await,
+                request.method() == Method::POST && self.is_repeat(id, request.headers()).await,
+            ),
+            None => (None, false),
+        };
         let response = next.run(request).await;
         finish(&mut change, &response);
-        if let Some(new) =
-            self.settings_of(account.as_ref().filter(|_| change.cause.is_none())).await
-        {
-            let made = (response.status() == StatusCode::CREATED && old.is_none())
-                .then(|| "made".to_owned());
-            let all = made.into_iter().chain(differences(&old.unwrap_or_default(), &new));
+        if let Some(id) = account.filter(|_| change.cause.is_none()) {
+            let said = match self.settings_of(&id, &rest).await {
+                Some(new) if old.as_ref() == Some(&new) => vec!["nothing changed".into()],
+                Some(mut new) if old.is_none() => {
+                    new.retain(|_, value| *value != "0");
+                    [vec!["made".into()], differences(&Map::new(), &new)].concat()
+                }
+                Some(new) => differences(&old.unwrap_or_default(), &new),
+                None => Vec::from_iter(is_repeat.then(|| "a repeat, which books nothing".into())),
+            };
             let body = change.body.clone();
-            Logged::changes(all).complete(&mut change);
+            Logged::changes(said).complete(&mut change);
             change.body = body;
         }
         tracing::info!(

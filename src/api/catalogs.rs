@@ -7,8 +7,8 @@ use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::audit_log::Logged;
 use super::extract::{Path, Query, Raw};
+use super::logged::Logged;
 use super::problem::Problem;
 use super::reloader::Reloaded;
 use super::{Api, Shared};

@@ -5,9 +5,9 @@ use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::audit_log::Logged;
 use super::done::Done;
 use super::extract::{Body, IdempotencyKey, Path, Query, Raw, page_size};
+use super::logged::Logged;
 use super::problem::Problem;
 use super::{Api, Shared};
 use crate::engine;
@@ -150,13 +150,22 @@ pub(super) async fn reconcile(
     Ok(Json(api.federation.reconcile(api.federation.partner(&realm)?).await?))
 }
 
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Acceptance {
+    /// That of a reconciliation. 409 if the differences are no longer those.
+    mark: Option<String>,
+}
+
 /// Take the partner's amounts, and the records and the statement that we lack
-#[utoipa::path(post, path = "/v1/federation/{realm}/corrections", params(("realm" = String, Path)), responses((status = OK, body = Reconciliation)))]
+#[utoipa::path(post, path = "/v1/federation/{realm}/corrections", params(("realm" = String, Path)), request_body = Option<Acceptance>, responses((status = OK, body = Reconciliation)))]
 pub(super) async fn accept_differences(
     State(api): Shared,
     Path(realm): Path<String>,
+    Raw(body): Raw,
 ) -> Result<Json<Reconciliation>, Problem> {
-    Ok(Json(api.federation.accept_differences(api.federation.partner(&realm)?).await?))
+    let Acceptance { mark } = Body::optional(&body)?.unwrap_or_default();
+    Ok(Json(api.federation.accept_differences(api.federation.partner(&realm)?, mark).await?))
 }
 
 #[derive(Default, Deserialize, ToSchema)]

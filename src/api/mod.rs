@@ -18,6 +18,7 @@ mod extract;
 mod federation;
 mod identities;
 mod listener;
+mod logged;
 mod offers;
 mod operators;
 mod partner_maps;

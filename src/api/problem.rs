@@ -7,7 +7,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 use utoipa::openapi::{Content, OpenApi, Ref, ResponseBuilder};
 
-use super::audit_log::Logged;
+use super::logged::Logged;
 use crate::files::FileError;
 use crate::ledger::LedgerError;
 use crate::model::{Amount, Invalid, Refusal};

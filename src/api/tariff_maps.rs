@@ -7,10 +7,10 @@ use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::audit_log::Logged;
 use super::auth::Caller;
 use super::documents::xml;
 use super::extract::{Path, Query, Raw};
+use super::logged::Logged;
 use super::problem::Problem;
 use super::{Api, Shared};
 use crate::catalog::{idle_coverage, parse_tariff_map};
@@ -102,11 +102,10 @@ async fn publish(
     map: Option<Registration>,
     warnings: Vec<String>,
 ) -> Result<(Logged, Json<Published>), Problem> {
-    let what = if map.is_some() { "has a new" } else { "has withdrawn its" };
+    let what = if map.is_some() { "is in" } else { "is withdrawn from" };
     let _turn = api.reloader.turn().await?;
     let catalog_version = api.publisher.register(id.to_string(), &coverage, map).await?;
-    let change =
-        format!("the service {what} tariff map{coverage}, in catalog version {catalog_version}");
+    let change = format!("the tariff map{coverage} {what} catalog version {catalog_version}");
     Ok((Logged::changes([change]), Json(Published { catalog_version, warnings })))
 }
 

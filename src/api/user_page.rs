@@ -98,7 +98,7 @@ fn table<const N: usize>(
 
 fn warning(state: AccountState) -> String {
     let text = match state {
-        AccountState::Active => return String::new(),
+        AccountState::Active | AccountState::Busy => return String::new(),
         AccountState::Suspended => "Your account is suspended. Emergency calls still work.",
         AccountState::PayerSuspended => {
             "The account that pays for yours is suspended. Emergency calls still work."
@@ -106,6 +106,7 @@ fn warning(state: AccountState) -> String {
         AccountState::ResellerSuspended | AccountState::ResellerNoFunds => {
             "Your service is interrupted. Please ask your provider."
         }
+        AccountState::Blocked => "Your number is blocked. Emergency calls still work.",
         AccountState::NoFunds => "You have no funds left.",
         AccountState::PayerNoFunds => "The account that pays for yours has no funds left.",
         AccountState::LimitReached => "You have reached a spending limit.",

@@ -68,9 +68,13 @@ impl Charge {
         }
     }
 
-    /// Its own postings, and those of its wholesale charge.
+    /// Itself, and its wholesale charge.
+    pub(crate) fn with_wholesale(&self) -> impl Iterator<Item = &Self> {
+        std::iter::once(self).chain(self.wholesale.as_deref())
+    }
+
     pub(crate) fn all_postings(&self) -> impl Iterator<Item = &Postings> {
-        std::iter::once(self).chain(self.wholesale.as_deref()).map(|own| &own.postings)
+        self.with_wholesale().map(|own| &own.postings)
     }
 
     /// All that undoing it needs.

@@ -118,8 +118,10 @@ impl<'a> Funds<'a> {
         let ([subscriber, payer], mut shares) = (self.usual.accounts(), Postings::default());
         for id in std::iter::once(subscriber).chain((payer != subscriber).then_some(payer)) {
             let account = self.accounts.get(id);
-            let Some(most) = account.profile.max_sessions else { continue };
-            if !is_running && account.channels.millionths() >= most.into() {
+            if account.profile.max_sessions.is_none() {
+                continue;
+            }
+            if !is_running && account.is_busy() {
                 return false;
             }
             shares.add(Some(id), Book::Channels, Units::ONE.as_amount());

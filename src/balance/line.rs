@@ -61,6 +61,8 @@ pub(crate) struct Priced {
     /// Reasons and amounts, before the subscriber's discount.
     #[n(2)]
     pub(crate) details: Vec<(String, Amount)>,
+    #[n(3)]
+    pub(crate) ended: Option<Time>,
 }
 
 impl Priced {

@@ -3,7 +3,7 @@
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Account, Discount, Overdraft, Party, UsageLimits};
+use super::{Account, Discount, Overdraft, Party, Purpose, Scope, ServiceName, UsageLimits};
 use crate::model::{Amount, Time};
 
 /// What stands in the way of chargeable use. Limits on single services are not looked at.
@@ -12,64 +12,89 @@ use crate::model::{Amount, Time};
 pub(crate) enum AccountState {
     Active,
     Suspended,
+    /// All its identities are.
+    Blocked,
     PayerSuspended,
     ResellerSuspended,
+    /// The reseller can pay no wholesale price, or has no account.
     ResellerNoFunds,
-    /// Only bundles can pay.
+    /// Only bundles, and what is reserved already, can pay.
     NoFunds,
     PayerNoFunds,
     LimitReached,
+    /// It or its payer has its `max_sessions` open.
+    Busy,
 }
 
 #[derive(Debug, Clone, Copy, Serialize, ToSchema)]
 pub(crate) struct Outlook {
     pub(crate) state: AccountState,
-    /// What new use may cost: the funds of whoever pays, as far as the limits on all services allow.
+    /// What a new session may cost beside bundles: the funds of whoever pays, as far as the limits
+    /// on all services allow. A reseller's funds may allow less.
     pub(crate) spendable: Amount,
 }
 
+/// What a `payer` has for a use at home, and what the limits on all services leave of that.
+fn means(own: &Party, payer: &Party, realm: &str, now: Time) -> (Amount, Amount) {
+    let (account, paying) = (&*own.account, &*payer.account);
+    let any = Purpose::money(ServiceName::default(), Scope::Session);
+    let overdraft = payer.limits().map(|limits| limits.overdraft(&any, realm)).unwrap_or_default();
+    let sets =
+        own.limits_on(&any.service).flat_map(|set| [account.room_in_period(set, now), set.session]);
+    let rooms =
+        sets.chain([account.room_in_month(now), account.shared_room(now), paying.shared_room(now)]);
+    (
+        paying.balance + paying.profile.credit_limit.max(overdraft) - paying.reserved,
+        rooms.flatten().fold(Amount::MAX, Amount::min),
+    )
+}
+
 impl Outlook {
-    pub(crate) fn of(own: &Party, payer: &Party, reseller: Option<&Account>, now: Time) -> Self {
-        let (account, paying) = (&*own.account, &*payer.account);
-        let everywhere = payer
-            .limits()
-            .into_iter()
-            .flat_map(UsageLimits::sets)
-            .filter(|set| set.services.is_empty());
-        let overdrafts = everywhere
-            .flat_map(|set| &set.overdrafts)
-            .filter(|own| own.domain.as_deref().is_none_or(|name| name == "home"));
-        let depth = overdrafts.map(|own| own.depth).fold(paying.profile.credit_limit, Amount::max);
-        let funds = paying.balance + depth - paying.reserved;
-        let periods = own
-            .limit_sets()
-            .filter(|set| set.services.is_empty())
-            .filter_map(|set| account.room_in_period(set, now));
-        let shared = [account, paying].into_iter().filter_map(|own| own.shared_room(now));
-        let room =
-            periods.chain(shared).chain(account.room_in_month(now)).fold(Amount::MAX, Amount::min);
+    /// `reseller` is there if the catalog has one for it, and `None` within if that has no account.
+    pub(crate) fn of(
+        [own, payer]: [&Party; 2],
+        reseller: Option<Option<&Party>>,
+        realm: &str,
+        now: Time,
+    ) -> Self {
+        let (account, paying, (funds, room)) =
+            (&*own.account, &*payer.account, means(own, payer, realm, now));
+        let identities = &account.profile.identities;
+        let can_pay = |own: &Party| {
+            let (funds, room) = means(own, own, realm, now);
+            own.account.id == paying.id || funds.min(room) > Amount::ZERO
+        };
         let state = match () {
             () if account.suspended => AccountState::Suspended,
-            () if paying.suspended => AccountState::PayerSuspended,
-            () if reseller.is_some_and(|own| own.suspended) => AccountState::ResellerSuspended,
-            () if reseller
-                .is_some_and(|own| own.id != paying.id && own.available() <= Amount::ZERO) =>
+            () if !identities.is_empty()
+                && identities.iter().all(|own| own.without(&account.blocked).is_empty()) =>
             {
+                AccountState::Blocked
+            }
+            () if paying.suspended => AccountState::PayerSuspended,
+            () if reseller.flatten().is_some_and(|own| own.account.suspended) => {
+                AccountState::ResellerSuspended
+            }
+            () if reseller.is_some_and(|own| !own.is_some_and(can_pay)) => {
                 AccountState::ResellerNoFunds
             }
             () if funds <= Amount::ZERO && paying.id == account.id => AccountState::NoFunds,
             () if funds <= Amount::ZERO => AccountState::PayerNoFunds,
             () if room <= Amount::ZERO => AccountState::LimitReached,
+            () if account.is_busy() || paying.is_busy() => AccountState::Busy,
             () => AccountState::Active,
         };
-        Self {
-            state,
-            spendable: if state == AccountState::Active { funds.min(room) } else { Amount::ZERO },
-        }
+        let can_spend = matches!(state, AccountState::Active | AccountState::Busy);
+        Self { state, spendable: if can_spend { funds.min(room) } else { Amount::ZERO } }
     }
 }
 
 impl Account {
+    /// Whether it has its `max_sessions` open.
+    pub(super) fn is_busy(&self) -> bool {
+        self.profile.max_sessions.is_some_and(|most| self.channels.millionths() >= most.into())
+    }
+
     /// What its monthly limit leaves, after all that is spent and held.
     pub(super) fn room_in_month(&self, now: Time) -> Option<Amount> {
         Some(self.profile.monthly_limit? - self.spent_in_month(now) - self.held_for(|_| true))

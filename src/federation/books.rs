@@ -64,7 +64,8 @@ impl Federation {
                 report.difference_count
             )));
         }
-        let (cutoff, amount) = match most.filter(|most| report.cutoff.covers(*most)) {
+        let (cutoff, amount) = match most {
+ Some(most) if !report.cutoff.covers(most) => return Err(LedgerError::Conflict("the cutoff is beyond the records that both sides have; take it from a reconciliation on this side".into())),
             Some(most) => {
                 let cutoff = most.join(latest.cutoff);
                 (cutoff, self.sum(partner, latest.cutoff, cutoff).await?)
@@ -74,7 +75,12 @@ impl Federation {
         let next = Statement { number: report.next_statement, cutoff, amount, time: engine::now() };
         let statement = if cutoff == latest.cutoff { latest } else { next };
         self.engine.run(commands::settle(partner.realm.clone(), statement, Some(key))).await?;
-        self.confirm(partner).await?;
+        self.confirm(partner).await.map_err(|error| {
+            let told = partner.tell(&statement);
+            LedgerError::Unavailable(format!(
+                "{told}, is booked here, and is sent until the partner has it: {error}"
+            ))
+        })?;
         Ok(statement)
     }
 

@@ -8,10 +8,11 @@ use std::time::Duration;
 use serde::Serialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::remote::TheirBooks;
 use super::{Channels, DIFFERENCES, Federation, Partner};
-use crate::ledger::{Cutoff, Entry, PartnerBooks, Result, Side, Statement, commands};
+use crate::ledger::{Cutoff, Entry, LedgerError, PartnerBooks, Result, Side, Statement, commands};
 use crate::model::{Amount, limits};
 
 const DIFFERENCES_SHOWN: usize = 100;
@@ -35,6 +36,10 @@ pub(crate) struct Reconciliation {
     unsettled: bool,
     /// False for a partner whose books cannot be read. `ok` then says nothing of them.
     compared: bool,
+    /// Stands for all the differences, so that a correction can be held to these.
+    mark: String,
+    #[serde(skip)]
+    digest: u64,
     pub(super) difference_count: u64,
     /// The first hundred.
     pub(super) differences: Vec<Difference>,
@@ -91,6 +96,10 @@ impl Reconciliation {
         theirs: Option<Amount>,
     ) {
         self.difference_count += 1;
+        self.digest = xxh3_64_with_seed(
+            format!("{id} {sequence} {ours:?} {theirs:?}").as_bytes(),
+            self.digest,
+        );
         let (missing, ours) = (ours.is_none(), ours.unwrap_or_default());
         self.differences.push(Difference { id, side, sequence, ours, theirs, missing });
         self.differences.truncate(DIFFERENCES_SHOWN);
@@ -306,6 +315,7 @@ impl Federation {
         self.gauge(DIFFERENCES, partner, report.difference_count);
         Ok(Reconciliation {
             ok: report.difference_count == 0,
+            mark: format!("{:016x}", report.digest),
             money: partner.currency.describe(report.amount),
             unsettled: report.cutoff != self.books(partner).await?.settled.cutoff,
             compared: partner.channels.is_some(),
@@ -340,13 +350,21 @@ impl Federation {
         }
     }
 
-    /// Takes the partner's amounts, records and statement, and reconciles again.
-    pub(crate) async fn accept_differences(&self, partner: &Partner) -> Result<Reconciliation> {
+    /// Takes the partner's amounts, records and statement, and reconciles again. With a `mark`
+    /// it does so only if the differences are still those.
+    pub(crate) async fn accept_differences(
+        &self,
+        partner: &Partner,
+        mut mark: Option<String>,
+    ) -> Result<Reconciliation> {
         let _turn = self.bookkeeping.lock().await;
         for _ in 0..ROUNDS {
             let report = self.reconcile(partner).await?;
             if report.corrections.is_empty() {
                 return Ok(report);
+            }
+            if mark.take().is_some_and(|mark| mark != report.mark) {
+                return Err(LedgerError::Conflict("the differences have changed since they were shown, and nothing is accepted; reconcile again".into()));
             }
             for correction in report.corrections {
                 self.correct(partner, correction).await?;

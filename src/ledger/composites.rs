@@ -24,7 +24,7 @@ pub(super) struct Composites {
 }
 
 fn under_payers(composite: &Composite) -> impl Iterator<Item = (AccountId, Option<SessionId>)> {
-    composite.payers().map(|payer| (payer.clone(), Some(composite.id.clone())))
+    composite.payers().into_iter().map(|payer| (payer.clone(), Some(composite.id.clone())))
 }
 
 fn deadline(base: &Base, composite: &Composite) -> Option<(Time, SessionId)> {
@@ -132,16 +132,16 @@ impl Composites {
             composite.version,
             isize::from(old.is_none()) - isize::from(composite.is_over()),
         );
+        old.into_iter().flat_map(under_payers).for_each(|own| _ = self.by_payer.remove(&own));
         let listed = (subscriber, Some(id.clone()));
         if composite.is_over() {
             self.by_subscriber.remove(&listed);
-            under_payers(&composite).for_each(|own| _ = self.by_payer.remove(&own));
+
             self.running.delete(id.clone());
             self.ended.put(id, base.for_a_while(composite));
         } else {
-            if self.by_subscriber.insert(listed) {
-                self.by_payer.extend(under_payers(&composite));
-            }
+            self.by_subscriber.insert(listed);
+            self.by_payer.extend(under_payers(&composite));
             self.running.put(id, composite);
         }
     }

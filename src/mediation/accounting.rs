@@ -99,6 +99,7 @@ pub(super) fn read(
             let time = ServiceRequest {
                 used,
                 began: None,
+                ended: None,
                 cumulative: true,
                 has_length: true,
                 ..first.clone()
@@ -144,6 +145,7 @@ fn containers(
         let previous = previous.filter(|_| container.is(avp::TRAFFIC_DATA_VOLUMES));
         Ok(ServiceRequest {
             began: time(avps.get(avp::TIME_FIRST_USAGE))?.or(previous),
+            ended: time(avps.get(avp::TIME_LAST_USAGE))?,
             key: key(avps)?,
             used: Some(used),
             own: conditions::own(container, settings)?,

@@ -258,6 +258,9 @@ pub(crate) struct ServiceRequest {
     /// Its client has done with all that the key covers.
     #[cbor(n(9), default)]
     pub(crate) is_final: bool,
+    /// When the usage ended, if an accounting record says so.
+    #[n(10)]
+    pub(crate) ended: Option<Time>,
 }
 
 impl ServiceRequest {

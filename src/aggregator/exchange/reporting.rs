@@ -209,6 +209,7 @@ impl Exchange<'_, '_> {
         let (service, mut funding) = self.service(index);
         let (before, bundled) = (service.meter.used(), service.meter.bundled());
         if is_offline {
+            funding.at = item.request.ended.map_or(funding.at, |ended| ended.min(funding.at));
             item.reported.is_disputed = !due.is_zero() && !service.consume(due, &mut funding)?;
         } else {
             item.reported =

@@ -1,11 +1,11 @@
 // One account: its funds, what it is using and what it has been charged.
 
 import { state } from "./accounts.js";
-import { book, earlierTry } from "./bookings.js";
+import { book, wasBooked } from "./bookings.js";
 import { bookedAt, chargeTable, shareOf } from "./charges.js";
 import { chart } from "./chart.js";
 import { h } from "./dom.js";
-import { ago, clock, counted, day, millionths, money, roughly, sum, unit, usage, when } from "./format.js";
+import { ago, clock, counted, day, figure, millionths, money, roughly, sum, unit, usage, when } from "./format.js";
 import { amountField, ask, button, field, form } from "./forms.js";
 import { limitSentences } from "./limits.js";
 import { listed, listing } from "./lists.js";
@@ -15,7 +15,7 @@ import { get, may, path, query, request, session as signedIn } from "./server.js
 
 const LATEST = 100;
 const KINDS = { topup: "Top-up", adjustment: "Adjustment", roaming: "Roaming", settlement: "Settlement", payment: "Payment" };
-/** A top-up is unusual if it is so many times the largest before it, or is a first one above this much of the currency. */
+/** A top-up is unusual if it is so many times the median of those before it, or is a first one above this much of the currency. */
 const UNUSUAL = { factor: 10n, first: 500, repeatWithin: 600_000 };
 
 const partOf = (running, id, name) => running.shares.find((share) => share.account === id)?.[name] ?? "0";
@@ -38,12 +38,14 @@ function balances(account, running, movements, records) {
 /** Why a top-up may be a slip. */
 function doubts(value, account, movements) {
   const earlier = movements.filter((own) => own.kind === "topup" && millionths(own.amount) > 0n);
-  const largest = earlier.map((own) => own.amount).sort((first, second) => (millionths(first) < millionths(second) ? 1 : -1))[0];
+  // One slip among them must not make the next look usual.
+  const usual = earlier.map((own) => own.amount).sort((first, second) => (millionths(first) < millionths(second) ? -1 : 1))[(earlier.length - 1) >> 1];
   const age = (own) => Date.parse(signedIn.node.now) - Date.parse(own.time);
   const same = earlier.find((own) => own.amount === value && age(own) < UNUSUAL.repeatWithin);
   return [
     roughly(value) >= 1e6 && "It has as many digits as a phone number.",
-    largest ? millionths(value) > UNUSUAL.factor * millionths(largest) && `The largest recent top-up was ${money(largest)}.` : roughly(value) > UNUSUAL.first && "It is large for a first top-up.",
+    usual ? millionths(value) > UNUSUAL.factor * millionths(usual) && `Its usual top-up is ${money(usual)}.` : roughly(value) > UNUSUAL.first && "It is large for a first top-up.",
+    figure(value).split(".")[1]?.length > signedIn.node.currency?.decimals && "It has more decimals than the currency.",
     same && `The same amount was added ${ago(Math.max(0, age(same)))}.`,
     account.payer && `${account.payer} pays for this account, so its own balance is not used.`,
   ].filter(Boolean);
@@ -54,9 +56,9 @@ function topUp(id) {
   const fields = [amountField("Amount", "amount", { required: true }), field("Reason", "reason", { placeholder: "optional" })];
   return form(fields, "Top up", async (body, element) => {
     if (body.amount === "0") throw new Error("The amount must be more than 0.");
-    if (!earlierTry(route, body)) {
+    if (!(await wasBooked(route, body))) {
       const [account, { items }] = await Promise.all([get(path`v1/accounts/${id}`), get(path`v1/accounts/${id}/movements?order=newest`)])
-        .catch((error) => Promise.reject(new Error(`${error.message} Nothing was booked.`)));
+        .catch((error) => Promise.reject(new Error(`${error.message} Nothing was sent this time.`)));
       const reasons = doubts(body.amount, account, items);
       if (reasons.length && !(await ask(`Top up ${id} by ${money(body.amount)}?`, reasons, "Top up", "primary"))) return null;
     }
@@ -75,13 +77,13 @@ const suspension = ({ id, suspended, lines }) => (suspended
   }, "danger"));
 
 function stop(session) {
-  if (session.stopping) return badge("stopping", "bad");
+  if (session.stopping) return [badge("stopping", "bad"), below(`client last heard at ${clock(session.heard)}`)];
   const what = `${session.account}’s ${session.called ? `call to ${session.called}` : `session of ${session.services.join(", ")}`}`;
   return may("support") && !session.offline && button("Stop", async () => {
     if (!(await ask(`Stop ${what}?`, `It began at ${clock(session.started)}.`, "Stop it"))) return null;
     await request("DELETE", `${path`v1/sessions/${session.id}`}?${query({ service: session.service })}`)
       .catch((error) => Promise.reject(error.status === 404 ? new Error(`${what} had ended already.`) : error));
-    return `The client has been told to stop ${what}.`;
+    return `The client is asked to stop ${what}. It stays listed until the client reports its end.`;
   }, "danger");
 }
 
@@ -90,7 +92,7 @@ const whose = (id, rows) => rows.some((row) => row.account !== id) && ["Whose", 
 /** The account's own part, or all that the subscriber has spent if others pay it. */
 function spent(id, running, whole) {
   const [own, others] = [partOf(running, id, "paid"), running.shares.filter((share) => share.account !== id && share.paid !== "0")];
-  if (running.account !== id) return [amount(own), millionths(own) < millionths(whole) && below(`of ${money(whole)}`)];
+  if (running.account !== id) return [amount(own), own !== whole && below(`the subscriber’s price is ${money(whole)}`)];
   return [amount(whole), others.map((share) => below(`${share.account} pays ${money(share.paid)}`))];
 }
 

@@ -9,7 +9,7 @@ import { get, path, query, unless } from "./server.js";
 
 const STATES = {
   active: "active", suspended: "suspended", payer_suspended: "payer suspended", reseller_suspended: "reseller suspended",
-  reseller_no_funds: "reseller has no funds", no_funds: "no funds", payer_no_funds: "payer has no funds", limit_reached: "limit reached",
+  reseller_no_funds: "reseller has no funds", no_funds: "no funds", payer_no_funds: "payer has no funds", limit_reached: "limit reached", blocked: "blocked", busy: "has its most sessions",
 };
 
 export function state(account) {

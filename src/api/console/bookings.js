@@ -4,7 +4,7 @@
 import { h, patch } from "./dom.js";
 import { when } from "./format.js";
 import { button } from "./forms.js";
-import { get, path, request, session, unless } from "./server.js";
+import { get, newKey, path, request, session, unless } from "./server.js";
 
 const STORE = "bookings";
 const stored = () => JSON.parse(localStorage.getItem(STORE) ?? "[]");
@@ -18,41 +18,38 @@ const underWay = new Set();
 export const unsettled = h("div.unsettled");
 
 async function send(booking) {
-  const { key, route, body, patience } = booking;
+  const { key, route, body } = booking;
   const wasInDoubt = stored().some((other) => other.key === key);
   store([...without(key), booking]);
   underWay.add(key);
   try {
-    const answer = await request("POST", route, { key, body, patience });
+    const answer = await request("POST", route, { key, body });
     store(without(key));
     return answer;
   } catch (error) {
     // A refusal of the token says nothing of an earlier try.
     if (!error.isUnknown && !(wasInDoubt && [401, 403].includes(error.status))) store(without(key));
     if (!error.isUnknown) throw error;
-    throw new Error(`${error.message} The outcome is unknown. Trying again is safe: it is booked only once.`);
+    throw Object.assign(new Error(`${error.message} The outcome is unknown. The notice at the top of the page will say what has come of it.`), { key });
   } finally {
     underWay.delete(key);
     show();
   }
 }
 
-/** Whether the same request is waiting for its outcome, or has just been found to be booked. */
-export const earlierTry = (route, body) => own().find((other) => other.route === route && JSON.stringify({ ...other.body, reason: 0 }) === JSON.stringify({ ...body, reason: 0 }));
+const earlierTry = (route, body) => own().find((other) => other.route === route && JSON.stringify({ ...other.body, reason: 0 }) === JSON.stringify({ ...body, reason: 0 }));
 
-/**
- * Posts `body`, and gives what `tell` makes of the answer. `what` names it, like "The top-up of 5 CHF for ada".
- * With an `account`, whose money it moves, the server can be asked whether it has been booked.
- */
-export async function book({ what, route, body, account, patience }, tell) {
-  const earlier = earlierTry(route, body);
-  const key = crypto.getRandomValues(new Uint32Array(4)).join("-");
-  const wasBooked = earlier && (await isBooked(earlier).catch(() => false));
-  const answer = await send(earlier ?? { what, route, body, account, patience, key, by: session.operator.name, at: Date.now() });
-  return wasBooked ? `${what} had been booked at the first try, and is not booked again.` : tell(answer);
+const isBooked = async ({ account, key, isKnown }) => isKnown || Boolean(await get(path`v1/accounts/${account}/receipts/${key}`).catch(unless(404)));
+
+/** Whether the same request has been booked although its answer was lost, and nobody has said OK to that. */
+export const wasBooked = async (route, body) => Boolean(earlierTry(route, body)) && isBooked(earlierTry(route, body)).catch(() => false);
+
+/** Posts `body`, which moves money of `account`, and gives what `tell` makes of the answer. `what` is like "The top-up of 5 CHF for ada". */
+export async function book({ what, route, body, account }, tell) {
+  const isRepeat = await wasBooked(route, body);
+  const answer = await send(earlierTry(route, body) ?? { what, route, body, account, key: newKey(), by: session.operator.name, at: Date.now() });
+  return isRepeat ? `${what} had been booked at the first try, and is not booked again.` : tell(answer);
 }
-
-const isBooked = async ({ account, key, isKnown }) => isKnown || Boolean(account && (await get(path`v1/accounts/${account}/receipts/${key}`).catch(unless(404))));
 
 /** What the server has last said of each key that it does not have. */
 const notFound = new Set();
@@ -60,11 +57,15 @@ const notFound = new Set();
 function show() {
   const notice = (booking) => {
     const { what, key, at, isKnown } = booking;
-    const forget = (label) => button(label, () => (store(without(key)), show()));
+    const forget = (label) => button(label, () => {
+      store(without(key));
+      // The form that has sent it must not invite another try.
+      document.querySelector(`form[data-lost="${key}"]`)?.reset();
+      show();
+    });
     if (isKnown) return h("p.done", { key, role: "status" }, `${what} was booked, although its answer was lost. `, forget("OK"));
-    const state = notFound.has(key) && booking.account ? "has not been booked so far" : "got no answer, so its outcome is unknown";
-    return h("p.error", { key, role: "alert" }, `${what}, sent ${when(at)}, ${state}. `,
-      button("Send it again", async () => (await send(booking), `${what} is booked, once.`)), " ", notFound.has(key) && forget("Leave it"));
+    const state = notFound.has(key) ? "has not been booked so far. Enter it again if it is still wanted" : "got no answer, so its outcome is unknown";
+    return h("p.error", { key, role: "alert" }, `${what}, sent ${when(at)}, ${state}. `, notFound.has(key) && forget("Leave it"));
   };
   patch(unsettled, own().filter(({ key }) => !underWay.has(key)).map(notice));
 }

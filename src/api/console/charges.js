@@ -3,7 +3,7 @@
 import { h } from "./dom.js";
 import { clock, inCurrency, money, sum, toTime, usage, when, zone } from "./format.js";
 import { field, form } from "./forms.js";
-import { listing } from "./lists.js";
+import { goTo, listing } from "./lists.js";
 import { live, view } from "./live.js";
 import { amount, badge, below, card, facts, link, note, table, tile } from "./parts.js";
 import { get, path, query } from "./server.js";
@@ -21,7 +21,7 @@ export const shareOf = (record, id) => sum(record.lines.filter((line) => payerOf
 /** In the list of a payer or a sponsor, its share. Otherwise the subscriber's price, and who else has paid of that. */
 function price(record, id) {
   const whole = sum(retail(record).map((line) => line.amount));
-  if (id && id !== record.account) return [amount(shareOf(record, id)), shareOf(record, id) !== whole && below(`its share; in all ${money(whole)}`)];
+  if (id && id !== record.account) return [amount(shareOf(record, id)), shareOf(record, id) !== whole && below(`the subscriber’s price is ${money(whole)}`)];
   const others = new Set(retail(record).map((line) => payerOf(record, line)).filter((payer) => payer !== record.account));
   const part = (payer) => sum(retail(record).filter((line) => payerOf(record, line) === payer).map((line) => line.amount));
   return [amount(whole), [...others].map((payer) => below(`${payer} pays ${money(part(payer))}`))];
@@ -49,7 +49,7 @@ export function charges({ account, number, from, to }) {
   const filter = form(fields, "Filter", (values) => {
     if (values.from && values.to && values.from > values.to) throw new Error("The first day lies after the last.");
     [values.from, values.to].forEach((day) => day && toTime(day));
-    location.hash = `#/charges?${query(values)}`;
+    goTo(`#/charges?${query(values)}`);
   });
   const span = { from: from && toTime(from), to: to && toTime(to, 1) };
   const list = listing("v1/records", { order: "newest", account, number, ...span }, { newest: "kept", search: Boolean(number) });

@@ -24,6 +24,7 @@ export const negated = (amount) => decimal(-millionths(amount), 6);
 export const isNegative = (amount) => amount.startsWith("-");
 
 export const unit = () => session.node.currency?.code ?? "VU";
+const symbol = () => (session.node.currency ? new Intl.NumberFormat("en", { style: "currency", currency: unit(), currencyDisplay: "narrowSymbol" }).formatToParts(1)[0].value : "VU");
 const worth = () => millionths(session.node.currency?.per_unit ?? "1");
 
 /** An amount of VU as a number in the currency, to the digit that a millionth of a VU reaches. */
@@ -44,12 +45,13 @@ export const roughly = (amount) => Number(figure(amount));
 /** The server's own sentences name amounts in VU. */
 export const inCurrency = (text) => text
   .replace(/(?<=\bat |\b(?:fee|price|estimate) of |; | VU: )(\d{1,12}(?:\.\d{1,12})?)(?= per | each\b| more are needed|[,;)]|\.?$)/g, "$1 VU")
-  .replace(/(?<![\w.])(-?\d{1,12}(?:\.\d{1,12})?) VU\b/g, (_, amount) => money(amount))
+  .replace(/(?<![\w.“])(-?\d{1,12}(?:\.\d{1,12})?) VU\b/g, (_, amount) => money(amount))
   .replace(/by the formula/, "by the formula, in VU,");
 
 /** What somebody has typed in the currency, as VU. */
 export function toAmount(typed, { signed = false } = {}) {
-  const bare = typed.replace(new RegExp(unit(), "i"), "").replace(/[€$£¥]|[.,][-–]+\s*$/g, "").replace("−", "-").trim();
+  const own = [unit(), symbol()].map((name) => name.replace(/\W/g, "\\$&")).join("|");
+  const bare = typed.replace(new RegExp(`^(?:${own})|(?:${own})$`, "i"), "").replace(/[.,][-–]+\s*$/, "").replace("−", "-").trim();
   const [, sign, grouped] = bare.match(/^(-?)(.*)$/s);
   if (/^(\+|0\d)[\d ()/.-]{5,}$/.test(bare)) throw new Error(`“${typed}” looks like a phone number, not like an amount.`);
   if (/^[1-9]\d{0,2}[.,]\d{3}$/.test(grouped) && (grouped.includes(",") || session.node.currency?.decimals < 3)) {
@@ -86,7 +88,9 @@ export function toTime(local, days = 0) {
   const wall = Date.parse(`${local.includes("T") ? local : `${local}T00:00`}Z`) + days * 86_400_000;
   if (!(wall >= 0 && wall < 7e12)) throw new Error("Choose a date between the years 1970 and 2190.");
   const ahead = (time) => Date.parse(`${format({ dateStyle: "short", timeStyle: "medium" }, time, "sv-SE").replace(" ", "T")}Z`) - time;
-  return new Date(wall - ahead(wall - ahead(wall))).toISOString();
+  // By the offsets before and after a change of the clocks. A time that the change skips comes after it.
+  const both = [-86_400_000, 86_400_000].map((aside) => wall - ahead(wall + aside));
+  return new Date(both.find((time) => time + ahead(time) === wall) ?? both[0]).toISOString();
 }
 
 export const ago = (milliseconds) => (milliseconds < 90_000 ? `${Math.round(milliseconds / 1000)} s ago` : `${Math.round(milliseconds / 60_000)} min ago`);

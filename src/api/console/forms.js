@@ -82,12 +82,15 @@ export const timeField = (label, name, attributes) => field(`${label} (${zone()}
 /** `work` gets the values by their names. Its error stands below the fields, until one of them changes. */
 export function form(fields, label, work, { tone = "primary", more } = {}) {
   const [submit, outcome] = [h(`button.${tone}`, label), h("div.outcome")];
-  const element = h("form", { novalidate: true, oninput: () => fill(outcome) }, fields, h("div.buttons", submit, more), outcome);
+  const element = h("form", { novalidate: true, oninput: () => fill(outcome), onreset: () => fill(outcome) }, fields, h("div.buttons", submit, more), outcome);
   element.onsubmit = (event) => {
     event.preventDefault();
     fill(outcome);
     const values = () => Object.fromEntries([...element.elements].filter((input) => input.read && !input.closest("[hidden]")).map((input) => [input.name, input.read()]));
-    perform(submit, () => work(values(), element), (error) => fill(outcome, failure(error)));
+    perform(submit, () => work(values(), element), (error) => {
+      element.dataset.lost = error.key ?? "";
+      fill(outcome, failure(error));
+    });
   };
   return element;
 }

@@ -50,3 +50,10 @@ export function listing(route, filter = {}, { size = 25, every = 3000, newest = 
 
 /** A box that shows `draw(items, page)` of a listing. */
 export const listed = (list, draw) => view(list, (page) => [list.top(), draw(page.items, page), list.more(page)]);
+
+/** Opens an address, and reads it anew if it is the open one. */
+export function goTo(address) {
+  if (location.hash !== address) return void (location.hash = address);
+  history.replaceState(null, "");
+  dispatchEvent(new Event("hashchange"));
+}

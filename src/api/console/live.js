@@ -37,6 +37,10 @@ export function reading(load, every = 2000, { lasting = false } = {}) {
     if (!running) return (running = read().finally(() => (running = null)));
     return (next ??= running.then(() => ((next = null), own.refresh())));
   };
+  own.forget = () => {
+    Object.assign(own, { data: null, error: null });
+    own.listeners.forEach((listener) => listener());
+  };
   own.stop = () => {
     isStopped = true;
     clearTimeout(timer);

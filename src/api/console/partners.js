@@ -1,12 +1,13 @@
 // The books with other organisations.
 
-import { book } from "./bookings.js";
+
+
 import { h } from "./dom.js";
 import { counted, isNegative, money, when } from "./format.js";
 import { ask, button } from "./forms.js";
 import { live } from "./live.js";
 import { amount, badge, empty, note, table, tile } from "./parts.js";
-import { get, may, PATIENCE, path, request } from "./server.js";
+import { get, may, newKey, PATIENCE, path, request } from "./server.js";
 
 /** Longer than the server waits for a partner. */
 const patience = PATIENCE.long;
@@ -27,7 +28,7 @@ const differenceTable = (report) => [
   report.difference_count > report.differences.length && note(`These are the first ${report.differences.length}.`),
 ];
 
-const ofPartner = (realm, rest) => request("POST", path`v1/federation/${realm}/` + rest, { patience });
+const ofPartner = (realm, rest, body) => request("POST", path`v1/federation/${realm}/` + rest, { patience, body });
 
 /** Compares the books, and offers to accept what differs. Gives the report once they agree, or null. */
 async function agree(realm) {
@@ -35,9 +36,9 @@ async function agree(realm) {
   if (report.ok) return report;
   const question = `The books with ${realm} differ in ${counted(report.difference_count, "record")}`;
   if (!may("admin")) return (await ask(question, [...differenceTable(report), "An admin can accept their figures."], "OK", "quiet"), null);
-  const effect = "Accepting takes their amounts and the records that we lack, and books the differences to our subscribers.";
+  const effect = "Accepting takes their amounts, whose differences go to our revenue. A record that we lack is booked as if it came now.";
   if (!(await ask(question, [...differenceTable(report), effect], "Accept their figures"))) return null;
-  const after = await ofPartner(realm, "corrections");
+  const after = await ofPartner(realm, "corrections", { mark: report.mark });
   if (after.ok) return after;
   throw new Error(`The books still differ in ${counted(after.difference_count, "record")}. ${realm} must accept those from us.`);
 }
@@ -57,11 +58,11 @@ async function settle({ realm }) {
   if (!report.unsettled) throw new Error(`There is nothing to settle with ${realm}.`);
   const remarks = [!report.compared && "This goes by our own records alone.", "A settlement cannot be undone."];
   if (!(await ask(`Settle? ${whoPays(realm, report, PAYS)}.`, remarks, "Settle", "primary"))) return null;
-  const booking = { what: `The settlement with ${realm}`, route: path`v1/federation/${realm}/settlements`, body: { cutoff: report.cutoff }, patience };
-  return book(booking, (statement) => {
-    if (statement.number <= (settled?.number ?? 0)) throw new Error(`Nothing was left to settle with ${realm}.`);
-    return `Statement ${statement.number}: ${whoPays(realm, statement, PAYS)}.`;
-  });
+  // A cut-off is settled once whatever the key, so this needs no memory.
+  const sent = { body: { cutoff: report.cutoff }, key: newKey(), patience };
+  const statement = await request("POST", path`v1/federation/${realm}/settlements`, sent);
+  if (statement.number <= (settled?.number ?? 0)) throw new Error(`Nothing was left to settle with ${realm}.`);
+  return `Statement ${statement.number}: ${whoPays(realm, statement, PAYS)}.`;
 }
 
 function partner(own) {
@@ -69,7 +70,7 @@ function partner(own) {
   return h("section.card", { key: realm }, h("h2", realm),
     h("div.tiles",
       tile("Balance", money(balance.replace("-", "")), balance === "0" ? "nothing is owed" : isNegative(balance) ? "we owe them" : "they owe us"),
-      tile("Link", badge(link, { up: "good", down: "bad" }[link])),
+      tile("Link", badge(link, { up: "good", down: "bad" }[link]), link === "up" && "as its latest watchdog found it"),
       tile("Backlog", backlog.toLocaleString(), "records to deliver"),
       tile("Last settled", settled ? when(settled.time) : "never", settled && `Statement ${settled.number}: ${whoPays(realm, settled, PAYS)}`)),
     h("div.buttons",

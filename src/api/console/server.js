@@ -12,6 +12,8 @@ export const PATIENCE = { read: 4000, change: 8000, long: 120_000 };
 /** Builds a path in which each value stays one piece: path`v1/accounts/${id}`. */
 export const path = (parts, ...values) => String.raw(parts, ...values.map(encodeURIComponent));
 
+export const newKey = () => crypto.getRandomValues(new Uint32Array(4)).join("-");
+
 export const query = (values) => new URLSearchParams(Object.entries(values).filter(([, value]) => value || value === 0)).toString();
 
 const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}${/[.?]$/.test(text) ? "" : "."}`;

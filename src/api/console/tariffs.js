@@ -58,7 +58,12 @@ function trial() {
   let route = null;
   // It is asked again, so that a new deck or tariff map never leaves an old price standing.
   const price = reading(() => route && get(route).then((answer) => ({ route, answer })), 3000);
-  const tried = (wanted) => (route === wanted && !wanted ? null : ((route = wanted), price.refresh()));
+  function tried(wanted) {
+    if (!route && !wanted) return null;
+    route = wanted;
+    price.forget();
+    return price.refresh();
+  }
   return [
     live(priced, (all) => (all.length ? trialForm(all, tried) : empty("The catalog has no tariff.")), 5000),
     view(price, (own) => (own?.route === route && route ? quote(own.answer) : empty("Choose a service, and see what a session would cost."))),
@@ -83,7 +88,7 @@ const differences = (revision, saveAll) => [
       change.from && h("small", ` from ${when(change.from)}`),
     ], "tight"],
     ["Destination", (change) => (change.new ?? change.old).destination],
-    ["Tariff", (change) => change.tariff],
+    ["Tariff", (change) => change.tariff, "extra"],
     ["Now", (change) => rate(change.old) ?? badge("new", "good"), "number"],
     ["Then", (change) => rate(change.new) ?? badge("no price", "bad"), "number"],
   ], "Every call keeps its price."),

@@ -12,7 +12,7 @@ use tokio::sync::{Mutex, watch};
 use tokio::task::block_in_place;
 use utoipa::ToSchema;
 
-use super::audit_log::Logged;
+use super::logged::Logged;
 use super::problem::Problem;
 use super::publisher::Publisher;
 use super::secrets::sha256;

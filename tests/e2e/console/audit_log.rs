@@ -31,19 +31,14 @@ fn assert_logged(ocs: &Ocs, by: &str, status: u16, summary: &str) -> Value {
 fn an_entry_says_what_has_changed_or_why_nothing_has() {
     let ocs = Ocs::start(MIXED);
     ocs.send("PUT", "/v1/accounts/ada", &json!({ "identities": ["+411"] })).ok();
-    assert_logged(
-        &ocs,
-        "admin",
-        201,
-        "Settings of ada: made; credit limit none → 0 VU; identities +e164:411",
-    );
+    assert_logged(&ocs, "admin", 201, "Settings of ada: made; identities with e164:411");
     ocs.send("PUT", "/v1/accounts/ada", &json!({ "identities": ["+412"], "credit_limit": "50" }))
         .ok();
     assert_logged(
         &ocs,
         "admin",
         200,
-        "Settings of ada: credit limit 0 VU → 50 VU; identities +e164:412 −e164:411",
+        "Settings of ada: credit limit 0 VU → 50 VU; identities with e164:412, without e164:411",
     );
     ocs.run(&["account", "create", "bob", "--identity", "+412"]).failed_with("belongs to");
     let cause = assert_logged(&ocs, "admin", 409, "New accounts");
@@ -66,14 +61,33 @@ fn an_entry_says_what_has_changed_or_why_nothing_has() {
         &ocs,
         "(service voice)",
         200,
-        "Prices of the service voice: the service has a new tariff map, in catalog version 2",
+        "Prices of the service voice: the tariff map is in catalog version 2",
     );
+
+    assert_eq!(ocs.get("/v1/changes?limit=1")["items"][0]["body"], map);
+
+    for said in ["Top-up of 5 VU for ada", "Top-up of 5 VU for ada: a repeat, which books nothing"]
+    {
+        ocs.send_keyed("POST", "/v1/accounts/ada/topups", "k", r#"{"amount":"5"}"#).ok();
+        assert_logged(&ocs, "admin", 200, said);
+    }
+    ocs.run(&["token", "revoke", &viewer]).failed_with("no token");
+    ocs.send(
+        "PUT",
+        "/v1/broker/webhook",
+        &json!({ "url": "http://me:guess@127.0.0.1/?key=guess" }),
+    )
+    .ok();
+    assert_eq!(send_as(&ocs, "", ("GET", "/v1/accounts?access_token=guess"), ""), 401);
 
     // A flood of wrong tokens leaves only so many entries.
     (0..200).for_each(|_| assert_eq!(send_as(&ocs, "guess", ("DELETE", "/v1/tokens/vi"), ""), 401));
     assert_logged(&ocs, "(no valid token from 127.0.0.1)", 401, "DELETE /v1/tokens/vi");
     let all = ocs.get("/v1/changes?limit=1000");
-    assert!(all["items"].as_array().unwrap().len() < 100 && !all.to_string().contains("guess"));
+    assert!(
+        all["items"].as_array().unwrap().len() < 100
+            && ["guess", &viewer[3..]].iter().all(|own| !all.to_string().contains(own))
+    );
 }
 
 #[test]

@@ -31,8 +31,10 @@ fn a_top_up_whose_answer_is_lost_is_booked_once() {
         .reload()
         .sees("has not been booked so far")
         .look("unknown")
-        .click("Send it again")
-        .sees("is booked, once");
+        .fill("Amount", "7")
+        .press("Enter")
+        .sees("Added 7.00 CHF")
+        .misses("booked so far");
     console.sees(
         "Transactions … Top-up 7.00 CHF 27.50 CHF … Top-up 10.50 CHF 20.50 CHF … Top-up 10.00 CHF",
     );
@@ -50,6 +52,9 @@ fn what_is_unusual_is_asked_about_and_errors_are_in_the_operators_words() {
         ("41790000001", "is too large for an amount"),
         ("ten", "“ten” is not an amount. Write it like 10.50 or 10,50."),
         ("1,000", "can be read in two ways"),
+        ("4€50", "is not an amount"),
+        ("$20", "is not an amount"),
+        ("5 VU", "“5 VU” is not an amount"),
         ("-5", "must not be negative"),
         ("0", "must be more than 0"),
         ("", "Fill in the field “Amount in CHF”."),
@@ -71,7 +76,7 @@ fn what_is_unusual_is_asked_about_and_errors_are_in_the_operators_words() {
     console
         .fill("Amount", "1'000.05")
         .press("Enter")
-        .sees("The largest recent top-up was 10.00 CHF")
+        .sees("Its usual top-up is 10.00 CHF")
         .click("Top up");
     console.sees("Balance 1010.05 CHF");
     assert_eq!(ocs.balance("ada"), "101005");

@@ -48,11 +48,14 @@ fn a_composite_shows_while_it_is_open_and_each_payer_sees_its_share() {
         .sees("Open composites … show … 47 VU ads pays 7 VU")
         .sees("has cost 47 VU so far")
         .misses("Nothing has been charged");
-    console.look("composite-open").go("accounts/ads").sees("Whose … ada show … 7 VU of 47 VU");
+    console
+        .look("composite-open")
+        .go("accounts/ads")
+        .sees("Whose … ada show … 7 VU the subscriber’s price is 47 VU");
 
     ocs.send("DELETE", "/v1/composites/c", &Value::Null).ok();
     console
-        .sees("show (composite) ada … 7 VU its share; in all 47 VU")
+        .sees("show (composite) ada … 7 VU the subscriber’s price is 47 VU")
         .click("show (composite)")
         .sees("Timeline")
         .look("timeline");

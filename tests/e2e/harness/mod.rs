@@ -12,7 +12,6 @@ mod server;
 mod tap;
 pub(crate) mod wire;
 
-pub(crate) use browser::Browser;
 pub(crate) use call::*;
 pub(crate) use hook::Hook;
 pub(crate) use load::{EndOnDrop, Load};
