@@ -57,7 +57,7 @@ pub(super) fn cut(text: &str) -> String {
     let pieces = text.split_inclusive(|own: char| !own.is_ascii_hexdigit());
     let hide = |piece: &str| {
         let rest = piece.trim_start_matches(|own: char| own.is_ascii_hexdigit());
-        let is_secret = piece.len() - rest.len() == SECRET_DIGITS;
+        let is_secret = piece.len() - rest.len() >= SECRET_DIGITS;
         if is_secret { format!("…{rest}") } else { piece.into() }
     };
     let text: String = pieces.map(hide).collect();

@@ -77,8 +77,12 @@ impl Federation {
         self.engine.run(commands::settle(partner.realm.clone(), statement, Some(key))).await?;
         self.confirm(partner).await.map_err(|error| {
             let told = partner.tell(&statement);
-            LedgerError::Unavailable(format!(
-                "{told}, is booked here, and is sent until the partner has it: {error}"
+            let cause = match error {
+                LedgerError::Partner(cause) => cause,
+                other => other.to_string(),
+            };
+            LedgerError::Partner(format!(
+                "{cause}. Yet {told}, is booked here, and is sent until the partner has it"
             ))
         })?;
         Ok(statement)

@@ -38,7 +38,7 @@ class Operator:
         page.on("dialog", lambda box: self.troubles.append(box.message))
 
     def front(self):
-        dialogs = self.page.locator("dialog")
+        dialogs = self.page.locator("dialog[open]")
         return dialogs.last if dialogs.count() else self.page
 
     def control(self, name, row=""):

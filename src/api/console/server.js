@@ -22,7 +22,7 @@ const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}${/[.?]$/.te
 function inPlainWords(status, detail) {
   if (typeof detail !== "string" || !detail) return `The server, or something in front of it, answered with error ${status}.`;
   if (detail.startsWith("the store failed")) return `The server cannot reach its database: ${detail.replace(/^[^:]*: /, "")}.`;
-  if (detail.startsWith("asking the partner has failed")) return detail.includes("it answered") ? sentence(detail) : "The partner does not answer.";
+  if (detail.startsWith("asking the partner has failed")) return /it answered|is booked here/.test(detail) ? sentence(detail) : "The partner does not answer.";
   if (status === 413) return "That is too large for the server.";
   if (detail.includes("is not an id that this server gave")) return "There is nothing under this address.";
   const plain = detail

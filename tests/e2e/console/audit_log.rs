@@ -86,7 +86,8 @@ fn an_entry_says_what_has_changed_or_why_nothing_has() {
     let all = ocs.get("/v1/changes?limit=1000");
     assert!(
         all["items"].as_array().unwrap().len() < 100
-            && ["guess", &viewer[3..]].iter().all(|own| !all.to_string().contains(own))
+            && ["guess", &viewer[3..]].iter().all(|own| !all.to_string().contains(own)),
+        "{all}"
     );
 }
 
