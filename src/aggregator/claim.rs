@@ -4,7 +4,7 @@ use minicbor::{Decode, Encode};
 
 use crate::balance::{AskedLine, HomeReply, Purpose, ServiceName};
 use crate::model::{
-    Amount, Conditions, Cost, Identity, Ladder, Origin, SessionId, Text, Time, limits,
+    Amount, Conditions, Cost, Identity, Ladder, Origin, Refusal, SessionId, Text, Time, limits,
 };
 use crate::rating::Composition;
 
@@ -211,4 +211,17 @@ const ROUNDING: i128 = 2;
 
 pub(super) fn is_near(ours: Amount, theirs: Amount) -> bool {
     (ours - theirs).millionths().abs() <= ROUNDING
+}
+
+impl ClaimReply {
+    /// What it refuses outright. Whether its funds are enough, the visited side decides.
+    pub(crate) fn refusal(&self) -> Option<Refusal> {
+        match self {
+            Self::Bare(reply) => reply.refusal,
+            Self::Itemised(HomeReply::Offer(offer)) => {
+                offer.refusal.or(offer.lines.iter().find_map(|line| line.refusal))
+            }
+            Self::Itemised(_) => None,
+        }
+    }
 }

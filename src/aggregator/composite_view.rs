@@ -20,7 +20,7 @@ pub(crate) struct CompositeView {
     #[n(1)]
     composite: String,
     #[n(2)]
-    account: AccountId,
+    pub(crate) account: AccountId,
     #[n(3)]
     payer: AccountId,
     /// `open`; `ending` while it waits for last reports; `ended`; `checked` if it was not opened.

@@ -120,7 +120,9 @@ impl<'a> Event<'a> {
                 size.special_unit()
             },
         };
-        Placement::find(facts, (Scope::Event, part), None, (funds, composites), self.context.prices)
+        let prices = self.context.prices;
+        Ok(Placement::find(facts, (Scope::Event, part), None, (funds, composites), prices)?
+            .explained(facts, funds, prices))
     }
 
     fn add(
@@ -130,7 +132,7 @@ impl<'a> Event<'a> {
         conditions: &Conditions,
         holdings: &Holdings<'_>,
     ) -> Result<(), Refusal> {
-        let Placement { choice, standing, source, purpose, at_home, wholesale } =
+        let Placement { choice, standing, source, purpose, at_home, wholesale, setting } =
             self.placement(wanted, part, conditions, holdings)?;
         let (prices, size) = (self.context.prices, Part::share(wanted.size(), conditions));
         let tariff = &prices.tariffs[choice.tariff];
@@ -151,6 +153,7 @@ impl<'a> Event<'a> {
             ..ServiceUse::new(wanted.key.clone(), choice, line, self.at, self.context.now)
         };
         service.resell(wholesale, &mut self.lines, (self.context, self.at));
+        service.note_setting(setting);
         let usage = Usage { units, ..Usage::default() };
         service
             .meter

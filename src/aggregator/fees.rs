@@ -3,14 +3,11 @@
 use super::bill::Bill;
 use super::context::Context;
 use super::holdings::Holdings;
-use super::record::{Ending, Record, RecordLine};
+use super::record::{Ending, ONE_OFF, Record, RecordLine};
 use crate::balance::{
-    Bundle, BundleOffer, Charge, Line, Overuse, Purpose, Scope, ServiceName, Source,
+    Bundle, BundleOffer, Charge, Line, Overuse, Purpose, Sale, Scope, ServiceName, Source,
 };
-use crate::model::{Amount, Cost, SessionId, Time, Unit, Units, limits};
-
-/// The service that records name for a one-off fee.
-const ONE_OFF: &str = "fee";
+use crate::model::{Amount, Cost, Serial, SessionId, Time, Unit, Units, limits};
 
 /// Why a bundle was not given.
 #[derive(Debug, Clone, Copy)]
@@ -23,16 +20,16 @@ pub(super) fn line_for(what: &str, source: Source) -> Line {
     Line::new(source, Purpose::money(ServiceName::new(what, None), Scope::Fee))
 }
 
-/// Books a fee whatever the funds, with a record of its own. One that is negative is given back.
+/// Books a fee whatever the funds, and gives its record's id. One that is negative is given back.
 pub(super) fn book(
     line: Line,
     (reason, amount): (String, Amount),
     span: (Time, Time),
     holdings: &mut Holdings<'_>,
     context: Context<'_>,
-) {
+) -> Option<Serial> {
     if amount.is_zero() {
-        return;
+        return None;
     }
     let (mut lines, funds) = ([line], &mut holdings.funds);
     let (postings, ending) = if amount < Amount::ZERO {
@@ -53,6 +50,7 @@ pub(super) fn book(
     let charges = vec![Charge::fixed(id, source, purpose, postings)];
     Bill { lines: vec![explained], charges, overdrawn: false }.enter(&mut record);
     holdings.records.push(record);
+    Some(id)
 }
 
 /// What plans' fees hold is there for other such fees, but not for a sale.
@@ -96,7 +94,9 @@ pub(crate) fn sell(
     {
         return Err(Unsold::TooMany);
     }
-    let bundle = buyer.add_bundle(offer, (offer.size, expires), now).clone();
-    book(line, (format!("the bundle {}", offer.id), offer.price), (now, now), holdings, context);
-    Ok(bundle)
+    let reason = format!("the bundle {}", offer.id);
+    let record = book(line, (reason, offer.price), (now, now), holdings, context);
+    let bundle = holdings.funds.subscriber().add_bundle(offer, (offer.size, expires), now);
+    bundle.sale = Some(Sale { size: offer.size, time: now, record });
+    Ok(bundle.clone())
 }

@@ -196,11 +196,35 @@ impl ServiceUse {
         self.hold((covered, cost), means, funding).map(|()| covered)
     }
 
-    /// Notes that the `means` do not cover a grant, and gives the refusal.
-    fn refuse(&self, means: Means, funding: &mut Funding<'_, '_>) -> Refusal {
-        let step = Sizer::new(self, funding).cost(Units::ONE, means).unwrap_or_default();
-        funding.funds.accounts.note_refused(&funding.lines[self.line], step.net);
+    /// Notes that the `means` do not cover so many `units`, and gives the refusal.
+    fn refuse(&self, (units, means): (Units, Means), funding: &mut Funding<'_, '_>) -> Refusal {
+        let sizer = Sizer::new(self, funding);
+        let [step, needed] =
+            [Units::ONE, units].map(|own| sizer.cost(own, means).unwrap_or_default().net);
+        funding.funds.accounts.note_refused(&funding.lines[self.line], step);
+        funding.funds.note_shortage(funding.lines, self.line, needed, sizer.entry());
         means.refusal()
+    }
+
+    /// Notes why it, or else its reseller's side, can have no further step.
+    pub(super) fn note_shortage(&mut self, funding: &mut Funding<'_, '_>) {
+        let is_short = |own: &Self, funding: &Funding<'_, '_>| {
+            let means = funding.funds.means(funding.lines, own.line).ok().and_then(Result::ok);
+            !means.is_some_and(|means| Sizer::new(own, funding).fits(Units::ONE, means))
+        };
+        let note = |own: &Self, funding: &mut Funding<'_, '_>| {
+            let step = Sizer::new(own, funding)
+                .cost(Units::ONE, Means::of(Amount::ZERO))
+                .unwrap_or_default();
+            funding.funds.note_shortage(funding.lines, own.line, step.net, Amount::ZERO);
+        };
+        if !is_short(self, funding)
+            && let Some((own, mut funding)) = self.wholesale(funding)
+            && is_short(own, &funding)
+        {
+            note(own, &mut funding);
+        }
+        note(self, funding);
     }
 
     /// `cost` is that of `units` more.
@@ -211,7 +235,7 @@ impl ServiceUse {
         funding: &mut Funding<'_, '_>,
     ) -> Result<(), Refusal> {
         let Some(cost) = cost.filter(|_| !units.is_zero()) else {
-            return Err(self.refuse(means, funding));
+            return Err(self.refuse((units.max(Units::ONE), means), funding));
         };
         let sizer = Sizer::new(self, funding);
         let spare = || {
@@ -302,7 +326,7 @@ impl ServiceUse {
                 None => sizer.wanted(wish, means),
             };
             if !sizer.may_enter(wanted, means) {
-                return Err(self.refuse(means, funding));
+                return Err(self.refuse((Units::ONE, means), funding));
             }
             let units = sizer.within(wanted, means, wish.share);
             let cost = (sizer.cost(units, means), wish.resold);
@@ -364,7 +388,7 @@ impl ServiceUse {
         Ok(self.begin_grant(funding)?.and_then(|means| {
             let sizer = Sizer::new(self, funding);
             if !(sizer.may_enter(units, means) && sizer.fits(units, means)) {
-                return Err(self.refuse(means, funding));
+                return Err(self.refuse((units, means), funding));
             }
             self.hold_both((units, units), (sizer.cost(units, means), None), means, funding)
                 .map(drop)

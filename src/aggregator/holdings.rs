@@ -45,6 +45,8 @@ pub(crate) struct Outcome {
     pub(crate) shortfall: Option<Shortfall>,
     /// A limit has stopped it halfway, so the session and the holdings must be thrown away.
     pub(crate) is_void: bool,
+    /// Why its client has had to stop, although this request is not refused.
+    pub(crate) cut_off: Option<Refusal>,
 }
 
 impl Outcome {

@@ -107,7 +107,8 @@ impl Session {
         (context, at): (Context<'_>, Time),
     ) -> Result<(), Refusal> {
         placement.check_room(self.services[index].standing.as_ref(), &holdings.composites)?;
-        let Placement { choice, standing, source, purpose, at_home, wholesale } = placement;
+        let Placement { choice, standing, source, purpose, at_home, wholesale, setting } =
+            placement;
         let (old, service) = (self.services[index].line, &self.services[index]);
         let home = |standing: &Option<Standing>| {
             standing.as_ref().map(|standing| (standing.composite.clone(), standing.service.clone()))
@@ -132,6 +133,7 @@ impl Session {
 
         service.wholesale.take_if(|_| !is_resold_alike);
         service.resell(wholesale, &mut self.lines, (context, at));
+        service.note_setting(setting);
         service.fix_bands(context.prices, at, context.policy.validity);
         Ok(())
     }

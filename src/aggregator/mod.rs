@@ -5,6 +5,7 @@
 //! subscriber's [`Holdings`], and return what else is to be stored. They do no I/O, read no
 //! clock, and do not know which kind of source pays. [`Audit`] proves that the results add up.
 
+mod amendment;
 mod audit;
 mod bill;
 mod call;
@@ -33,6 +34,8 @@ mod priced;
 mod quote;
 mod record;
 pub(crate) mod refund;
+mod refused;
+mod rerating;
 mod service;
 mod session;
 mod sharing;
@@ -47,6 +50,7 @@ mod token_call;
 mod uncharged;
 mod wholesale;
 
+pub(crate) use amendment::{Unrefunded, refund_record};
 pub(crate) use audit::{Audit, AuditReport};
 pub(crate) use call::Call;
 pub(crate) use claim::{About, Claim, ClaimReply, Itemised, Refunded, Told};
@@ -67,6 +71,8 @@ pub(crate) use quote::{Quote, choose_for_call, price_call};
 #[cfg(test)]
 pub(crate) use record::Ending;
 pub(crate) use record::Record;
+pub(crate) use refused::Refused;
+pub(crate) use rerating::{Rerating, Skipped};
 pub(crate) use session::{Closing, Session};
 pub(crate) use shortfall::Shortfall;
 pub(crate) use subscriber::Subscriber;

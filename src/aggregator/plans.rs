@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::context::Context;
 use super::fees::{book, line_for};
 use super::holdings::Holdings;
+use super::record::Record;
 use crate::balance::{
     AccountEvent, Fraction, Funds, Line, PaidPeriod, Period, Plan, Source, Subscription, Successor,
 };
@@ -30,19 +31,28 @@ fn take_plan(funds: &mut Funds<'_>) -> Option<(Subscription, Option<Time>)> {
 
 /// Takes the subscriber off the plan now. One that prorates gives back as much of its fee as is
 /// unused of both its time and its bundles. The holdings must have whoever has paid that.
-pub(crate) fn leave_plan(holdings: &mut Holdings<'_>, context: Context<'_>) {
+/// `paid` is the record of that fee, which no refunds may pass together.
+pub(crate) fn leave_plan(
+    mut paid: Option<&mut Record>,
+    holdings: &mut Holdings<'_>,
+    context: Context<'_>,
+) {
     let Some((Subscription { plan, due, running: Some(period), .. }, _)) =
         take_plan(&mut holdings.funds)
     else {
         return;
     };
     if context.offers.plan(&plan).is_some_and(|own| own.terms.prorates) {
-        let (PaidPeriod { start, fee, payer, bundles }, now) = (*period, context.now);
+        let (PaidPeriod { start, fee, payer, bundles, .. }, now) = (*period, context.now);
         let account = holdings.funds.subscriber();
         let unused = account.take_back_bundles(&bundles, Fraction::after(now, (start, due)), now);
         let line = line_for(&plan, Source::Account { subscriber: account.id.clone(), payer });
         let reason = format!("what is unused of the plan {plan}");
-        book(line, (reason, -unused.of(fee)), (now, now), holdings, context);
+        let charge = paid.as_mut().and_then(|own| own.charges.first_mut());
+        let amount = unused.of(fee).min(charge.as_ref().map_or(fee, |own| own.drawn()));
+        charge.into_iter().for_each(|own| drop(own.refund_money(amount)));
+        let refund = book(line, (reason, -amount), (now, now), holdings, context);
+        paid.into_iter().for_each(|own| own.refunded_by = refund.or(own.refunded_by));
     }
 }
 
@@ -126,9 +136,9 @@ fn start_period(
         context.now,
     );
     (subscription.paid, subscription.due) = (Some((anchor, plan.period, count)), end);
-    let running = PaidPeriod { start, fee, payer: line.source.payer().clone(), bundles };
+    let [own, setup] = period.fees(plan);
+    let record = book(line.clone(), own, (start, end), holdings, context);
+    book(line.clone(), setup, (start, start), holdings, context);
+    let running = PaidPeriod { start, fee, payer: line.source.payer().clone(), bundles, record };
     (subscription.running, subscription.is_new) = (Some(running.into()), false);
-    for (fee, span) in period.fees(plan).into_iter().zip([(start, end), (start, start)]) {
-        book(line.clone(), fee, span, holdings, context);
-    }
 }

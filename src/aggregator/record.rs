@@ -11,7 +11,10 @@ use crate::balance::{Books, Charge, Postings};
 use crate::model::{
     AccountId, Amount, Conditions, Identity, Serial, SessionId, Text, Time, Unit, Units,
 };
-use crate::rating::Line;
+use crate::rating::{Detail, Line};
+
+/// The service that records name for a one-off fee.
+pub(super) const ONE_OFF: &str = "fee";
 
 #[derive(Debug, Clone, Encode, Decode, Serialize, ToSchema)]
 pub(crate) struct Record {
@@ -82,6 +85,14 @@ pub(crate) struct Record {
     /// The network's own name for the call or the bearer.
     #[n(23)]
     pub(crate) charging_id: Option<String>,
+    /// For a correction, the record that a re-rating has priced anew; for that, its latest correction.
+    #[n(24)]
+    pub(crate) correction_of: Option<Serial>,
+    #[n(25)]
+    pub(crate) corrected_by: Option<Serial>,
+    /// Why an operator has made a refund or a correction.
+    #[n(26)]
+    pub(crate) reason: Option<Box<str>>,
 }
 
 /// How the use ended.
@@ -106,6 +117,9 @@ pub(crate) enum Ending {
     /// A plan's fee or a bundle's price.
     #[n(4)]
     Fee,
+    /// The difference that a re-rating has found.
+    #[n(7)]
+    Correction,
 }
 
 #[derive(Debug, Clone, Encode, Decode, Serialize, ToSchema)]
@@ -224,6 +238,9 @@ impl Record {
             calling: None,
             trunk_group: None,
             charging_id: None,
+            correction_of: None,
+            corrected_by: None,
+            reason: None,
         }
     }
 
@@ -263,6 +280,10 @@ impl Record {
             .map(|line| (line.payer.as_ref().unwrap_or(&self.payer), line.rated.amount))
     }
 
+    pub(crate) fn paid_by(&self, id: &AccountId) -> Amount {
+        self.paid().filter(|(payer, _)| *payer == id).map(|(_, amount)| amount).sum()
+    }
+
     pub(crate) fn is_format1(&self) -> bool {
         self.old_books.is_some()
     }
@@ -273,8 +294,38 @@ impl Record {
             return format1::postings(books, self.paid());
         }
         let mut postings = Postings::default();
-        self.charges.iter().flat_map(Charge::all_postings).for_each(|own| postings.extend(own));
+        self.charges
+            .iter()
+            .flat_map(Charge::with_wholesale)
+            .for_each(|own| postings.extend(&own.as_recorded()));
         postings
+    }
+
+    /// Forgets all that says who has called whom, and all that was written about that.
+    pub(crate) fn erase(&mut self) {
+        const ERASED: &str = "(erased)";
+        self.describe(None, &Conditions::default());
+        (self.session, self.reason) = (SessionId::of_record(self.id), None);
+        self.charges.iter_mut().for_each(Charge::erase);
+        for line in &mut self.lines {
+            let is_written = line.rated.service == ONE_OFF || self.account == AccountId::nobody();
+            for Detail { reason, .. } in &mut line.rated.details {
+                let names_prefix = reason.ends_with(')')
+                    || reason.contains(" to prefix ")
+                    || reason.contains(") in the band ");
+                match reason.find(" to ").filter(|_| names_prefix) {
+                    _ if is_written => *reason = ERASED.into(),
+                    Some(place) => reason.truncate(place),
+                    None => {}
+                }
+            }
+        }
+    }
+
+    pub(crate) fn rename(&mut self, old: &AccountId, new: &AccountId) {
+        let payers = self.lines.iter_mut().flat_map(|line| &mut line.payer);
+        payers.chain([&mut self.account, &mut self.payer]).for_each(|own| own.rename(old, new));
+        self.charges.iter_mut().for_each(|charge| charge.rename(old, new));
     }
 
     /// Takes over the charges of the record that it replaces after late usage.
@@ -285,7 +336,7 @@ impl Record {
         } else {
             self.old_books = old.old_books;
         }
-        self.refunded_by = old.refunded_by;
+        (self.refunded_by, self.corrected_by) = (old.refunded_by, old.corrected_by);
         self.charges.splice(..0, old.charges);
     }
 }

@@ -26,6 +26,25 @@ pub(super) struct Refund {
     pub(super) cost: Amount,
 }
 
+/// Completes the line for a `charge` that gives something back.
+pub(super) fn explain_return(
+    mut line: RecordLine,
+    reason: &str,
+    charge: &Charge,
+    funds: &Funds<'_>,
+) -> RecordLine {
+    for (name, units) in funds.accounts.bundle_names(&charge.postings) {
+        let units = charge.purpose.unit.count(units);
+        line.rated.add(format!("{units} back to the bundle {name}"), Amount::ZERO);
+    }
+    let (money, bonus) = (charge.postings.of(Book::Balance), -charge.postings.in_bonus());
+    line.rated.add(reason, -money - bonus - line.rated.amount);
+    if !bonus.is_zero() {
+        line.rated.add("back to bonus money", bonus);
+    }
+    RecordLine { payer: Some(charge.source.payer().clone()), ..line }
+}
+
 impl Refund {
     pub(super) fn new(record: Record) -> Self {
         Self { record, parts: Vec::new(), undone: Vec::new(), cost: Amount::ZERO }
@@ -36,18 +55,7 @@ impl Refund {
     }
 
     fn enter(&mut self, line: RecordLine, reason: &str, charge: Charge, funds: &Funds<'_>) {
-        let explained = |mut line: RecordLine, charge: &Charge| {
-            for (name, units) in funds.accounts.bundle_names(&charge.postings) {
-                let units = charge.purpose.unit.count(units);
-                line.rated.add(format!("{units} back to the bundle {name}"), Amount::ZERO);
-            }
-            let (money, bonus) = (charge.postings.of(Book::Balance), -charge.postings.in_bonus());
-            line.rated.add(reason, -money - bonus);
-            if !bonus.is_zero() {
-                line.rated.add("back to bonus money", bonus);
-            }
-            RecordLine { payer: Some(charge.source.payer().clone()), ..line }
-        };
+        let explained = |line, charge: &Charge| explain_return(line, reason, charge, funds);
         self.cost += charge.postings.of(Book::Balance);
         if self.record.lines.is_empty() {
             self.record.payer = charge.source.payer().clone();

@@ -12,7 +12,7 @@ use super::standing::Standing;
 use super::wholesale::Wholesale;
 use crate::balance::{Asked, Charge, Funds, Line, Means, Priced, Scope};
 use crate::model::{
-    Amount, Conditions, Cost, Percent, Pool, Serial, ServiceKey, Time, Unit, Units,
+    Amount, Conditions, Cost, Percent, Pool, Serial, ServiceKey, Setting, Time, Unit, Units,
 };
 use crate::rating::{self, Choice, Detail, Meter, PriceList, Traffic, Usage};
 
@@ -187,6 +187,12 @@ impl ServiceUse {
             own.grant.binds = false;
             own
         });
+    }
+
+    pub(super) fn note_setting(&mut self, setting: Option<Box<Setting>>) {
+        setting
+            .into_iter()
+            .for_each(|setting| self.on_both(|own| own.meter.note_setting(&setting)));
     }
 
     /// Fixes the bands of the next usage on both sides. A client is told of one change, so the
@@ -454,6 +460,11 @@ impl ServiceUse {
                     charge.ladder = own.meter.ladder(prices);
                 }
             }
+            charge.history = self.meter.history();
+            self.wholesale
+                .iter()
+                .zip(&mut charge.wholesale)
+                .for_each(|(own, charge)| charge.history = own.meter.history());
             self.charges.reserve_exact(1);
             self.charges.push(charge);
         }

@@ -7,7 +7,7 @@ use super::part::Part;
 use super::subscriber::Subscriber;
 use super::wholesale::{self, Wholesale};
 use crate::balance::{Funds, Home, Purpose, Scope, ServiceName, Source};
-use crate::model::{Composed, Conditions, Refusal, SessionId, Text, limits};
+use crate::model::{Composed, Conditions, Refusal, SessionId, Setting, Text, Unit, limits};
 use crate::rating::{Choice, Component, Facts, PriceList, Service};
 
 /// A service's place in a composite.
@@ -37,6 +37,8 @@ pub(super) struct Placement {
     /// The composite of a roamer, as the home knows it.
     pub(super) at_home: Option<Box<SessionId>>,
     pub(super) wholesale: Option<Wholesale>,
+    /// What has made the choice, once that is wanted.
+    pub(super) setting: Option<Box<Setting>>,
 }
 
 impl Placement {
@@ -55,7 +57,15 @@ impl Placement {
             let purpose = purpose(&choice, scope, facts.conditions.called.as_deref(), prices);
             let (source, purpose) = (funds.usual.clone(), Purpose { visited, provider, ..purpose });
             let wholesale = wholesale::find(&choice, facts, funds, prices)?;
-            return Ok(Self { choice, standing: None, source, purpose, at_home: None, wholesale });
+            return Ok(Self {
+                choice,
+                standing: None,
+                source,
+                purpose,
+                at_home: None,
+                wholesale,
+                setting: None,
+            });
         }
         let service = prices.service_for(facts)?;
         let own = prices.service(service);
@@ -94,7 +104,53 @@ impl Placement {
         } else {
             None
         };
-        Ok(Self { choice, standing, source, purpose, at_home: at_home.map(Box::new), wholesale })
+        Ok(Self {
+            choice,
+            standing,
+            source,
+            purpose,
+            at_home: at_home.map(Box::new),
+            wholesale,
+            setting: None,
+        })
+    }
+
+    /// Adds the setting, unless no catalog has a price for it or no re-rating may change that.
+    pub(super) fn explained(self, facts: Facts<'_>, funds: &Funds<'_>, prices: &PriceList) -> Self {
+        if self.purpose.unit == Unit::Money || !matches!(funds.usual, Source::Account { .. }) {
+            return self;
+        }
+        let (all, own) = (facts.conditions, facts.own.unwrap_or(facts.conditions));
+        let conditions = Conditions {
+            context: all.context.clone(),
+            called: self.purpose.called.clone(),
+            calling: all
+                .calling
+                .clone()
+                .or_else(|| funds.accounts.get(funds.usual.subscriber()).number()),
+            qos_class: own.qos_class.or(all.qos_class),
+            access: own.access.or(all.access),
+            location: all.location.clone(),
+            visited_network: all.visited_network.clone(),
+            direction: all.direction,
+            avps: all.avps.clone().into_iter().chain(own.avps.clone()).collect(),
+            ..Conditions::default()
+        };
+        let setting = Setting {
+            service: self.purpose.service.id.clone(),
+            key: facts.key.clone(),
+            started: facts.started,
+            unit: self.purpose.unit,
+            conditions,
+            plan: facts.plan.map(Text::from),
+            reseller: funds.reseller().map(Text::from),
+            tariff: self
+                .standing
+                .as_ref()
+                .and_then(|own| own.tariff)
+                .map(|own| prices.tariffs[own].id.as_str().into()),
+        };
+        Self { setting: Some(setting.into()), ..self }
     }
 
     /// Refuses a service that needs a ticket which `conditions` lack. Money needs none.

@@ -1,40 +1,50 @@
 //! Who may use each route, and what the audit log calls it.
 //!
 //! A route that is not listed may be read by every operator, and changed only by an admin.
+//! A reseller's token is refused on every route that has no [`Scope`].
 
 use axum::http::Method;
 
-use crate::ledger::Role::{self, Admin, ReadOnly, Support};
+use crate::ledger::Role::{self, Admin, Desk, ReadOnly, Support};
 
 #[derive(Clone, Copy)]
 pub(super) struct Rule {
     pub(super) least: Role,
     /// For the audit log, with `{name}` for a value of the request. Empty if it is not logged.
     pub(super) act: &'static str,
+    pub(super) scope: Option<Scope>,
 }
 
 /// Paths are without `/v1`.
 #[rustfmt::skip]
 const RULES: &[(&str, Role, &str)] = &[
-    ("PUT /accounts/{id}", Admin, "Settings of {id}"),
+    ("PUT /accounts/{id}", Desk, "Settings of {id}"),
     ("POST /accounts/{id}/topups", Support, "Top-up of {amount} VU for {id}"),
-    ("POST /accounts/{id}/adjustments", Admin, "Adjustment of {amount} VU for {id}"),
-    ("POST /accounts/{id}/fees", Admin, "Fee of {amount} VU for {id}"),
+    ("POST /accounts/{id}/adjustments", Desk, "Adjustment of {amount} VU for {id}"),
+    ("POST /accounts/{id}/fees", Desk, "Fee of {amount} VU for {id}"),
     ("POST /accounts/{id}/bundles", Support, "Sale of the bundle {bundle} to {id}"),
     ("POST /accounts/{id}/suspension", Support, "Suspension of {id}"),
     ("DELETE /accounts/{id}/suspension", Support, "End of the suspension of {id}"),
-    ("PUT /accounts/{id}/plan", Admin, "Change of {id} to the plan {plan}"),
-    ("DELETE /accounts/{id}/plan", Admin, "Cancellation of the plan of {id}"),
-    ("DELETE /accounts/{id}/plan/next", Admin, "Withdrawal of the change of plan of {id}"),
-    ("PUT /accounts/{id}/identities/{identity}", Admin, "New identity for {id}"),
-    ("DELETE /accounts/{id}/identities/{identity}", Admin, "Removal of an identity of {id}"),
+    ("PUT /accounts/{id}/plan", Desk, "Change of {id} to the plan {plan}"),
+    ("DELETE /accounts/{id}/plan", Desk, "Cancellation of the plan of {id}"),
+    ("DELETE /accounts/{id}/plan/next", Desk, "Withdrawal of the change of plan of {id}"),
+    ("PUT /accounts/{id}/identities/{identity}", Desk, "New identity for {id}"),
+    ("DELETE /accounts/{id}/identities/{identity}", Desk, "Removal of an identity of {id}"),
     ("POST /accounts/{id}/identities/{identity}/block", Support, "Block of an identity of {id}"),
     ("DELETE /accounts/{id}/identities/{identity}/block", Support, "End of a block of {id}"),
     ("PUT /accounts/{id}/sucl", Admin, "Usage limits of {id}"),
     ("DELETE /accounts/{id}/sucl", Admin, "Removal of usage limits of {id}"),
+    ("POST /accounts/{id}/movements/{movement}/reversal", Desk, "Reversal of a transaction of {id}"),
+    ("POST /accounts/{id}/bundles/{number}/reversal", Desk, "Reversal of a bundle of {id}"),
+    ("POST /accounts/{id}/closure", Desk, "Closure of {id}"),
+    ("DELETE /accounts/{id}/closure", Desk, "Withdrawal of the closure of {id}"),
+    ("GET /accounts/{id}/export", Desk, "Export of the data of {id}"),
+    ("POST /accounts/{id}/erasure", Admin, "Erasure of {id}"),
+    ("POST /records/{id}/refunds", Desk, "Refund of the record {id}"),
+    ("POST /reratings", Admin, "Re-rating from {from} to {to}"),
     ("PUT /groups/{id}/sucl", Admin, "Usage limits of the group {id}"),
     ("DELETE /groups/{id}/sucl", Admin, "Removal of usage limits of the group {id}"),
-    ("POST /imports", Admin, "New accounts"),
+    ("POST /imports", Desk, "New accounts"),
     ("DELETE /sessions/{id}", Support, "Stop of the session {id}"),
     ("POST /sessions/{id}/reauthorisations", Support, "Re-authorisation of the session {id}"),
     ("GET /trace", Support, "Trace of {identity}{peer}"),
@@ -71,27 +81,64 @@ const RULES: &[(&str, Role, &str)] = &[
     ("POST /clock/confirmations", Admin, "Confirmation of the clock"),
 ];
 
+/// How a route is kept to a reseller's accounts.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Scope {
+    /// It tells nothing of any account.
+    Open,
+    /// It is about the account, or the record, whose id is in its path, and about no other.
+    Account,
+    Record,
+    /// It takes a [`Sight`](super::sight::Sight), and goes by that.
+    Sighted,
+}
+
+#[rustfmt::skip]
+const SCOPES: &[(Scope, &[&str])] = &[
+    (Scope::Open, &["GET /whoami", "GET /node", "GET /offers", "GET /services"]),
+    (Scope::Record, &["GET /records/{id}", "POST /records/{id}/refunds"]),
+    (Scope::Sighted, &[
+        "GET /accounts", "PUT /accounts/{id}", "POST /imports", "GET /accounts/{id}/composites",
+        "GET /records", "GET /refusals", "GET /sessions", "DELETE /sessions/{id}",
+        "POST /sessions/{id}/reauthorisations",
+    ]),
+    (Scope::Account, &[
+        "GET /accounts/{id}", "GET /accounts/{id}/movements", "GET /accounts/{id}/receipts/{key}",
+        "GET /accounts/{id}/limits", "GET /accounts/{id}/price", "GET /accounts/{id}/export",
+        "GET /accounts/{id}/sucl", "GET /accounts/{id}/sucls", "PUT /accounts/{id}/sucl",
+        "DELETE /accounts/{id}/sucl", "POST /accounts/{id}/topups", "POST /accounts/{id}/adjustments",
+        "POST /accounts/{id}/fees", "POST /accounts/{id}/movements/{movement}/reversal",
+        "POST /accounts/{id}/bundles", "POST /accounts/{id}/bundles/{number}/reversal",
+        "POST /accounts/{id}/suspension", "DELETE /accounts/{id}/suspension",
+        "PUT /accounts/{id}/plan", "DELETE /accounts/{id}/plan", "DELETE /accounts/{id}/plan/next",
+        "GET /accounts/{id}/plan/preview", "PUT /accounts/{id}/identities/{identity}",
+        "DELETE /accounts/{id}/identities/{identity}", "POST /accounts/{id}/identities/{identity}/block",
+        "DELETE /accounts/{id}/identities/{identity}/block", "POST /accounts/{id}/closure",
+        "DELETE /accounts/{id}/closure", "POST /accounts/{id}/erasure",
+    ]),
+];
+
 /// What the audit log says of a route that has no words of its own.
 pub(super) const ANY_ACT: &str = "{method} {path}";
 
-fn listed(method: &Method, route: &str) -> Option<Rule> {
-    let method = if method == Method::HEAD { "GET" } else { method.as_str() };
-    let wanted = Some((method, route.strip_prefix("/v1")?));
-    let found = RULES.iter().find(|(own, ..)| own.split_once(' ') == wanted);
-    found.map(|&(_, least, act)| Rule { least, act })
-}
-
 /// `route` is as the router has it, like `/v1/accounts/{id}`.
 pub(super) fn rule(method: &Method, route: &str) -> Rule {
-    listed(method, route).unwrap_or(match method.is_safe() {
-        true => Rule { least: ReadOnly, act: "" },
-        false => Rule { least: Admin, act: ANY_ACT },
-    })
+    let wanted = Some(if method == Method::HEAD { "GET" } else { method.as_str() })
+        .zip(route.strip_prefix("/v1"));
+    let is_meant = |name: &str| name.split_once(' ') == wanted;
+    let listed =
+        RULES.iter().find(|(name, ..)| is_meant(name)).map(|&(_, least, act)| (least, act));
+    let (least, act) =
+        listed.unwrap_or(if method.is_safe() { (ReadOnly, "") } else { (Admin, ANY_ACT) });
+    let scope = SCOPES.iter().find(|(_, names)| names.iter().any(|name| is_meant(name)));
+    Rule { least, act, scope: scope.map(|(scope, _)| *scope) }
 }
 
 /// Panics if a rule names no route, since the route that was meant would go without it.
 pub(super) fn check(document: &utoipa::openapi::OpenApi) {
-    for (name, ..) in RULES {
+    for name in
+        RULES.iter().map(|(name, ..)| name).chain(SCOPES.iter().flat_map(|(_, names)| *names))
+    {
         let (method, path) = name.split_once(' ').unwrap_or_default();
         let item = document.paths.paths.get(&format!("/v1{path}"));
         let operation = item.and_then(|item| match method {

@@ -10,7 +10,10 @@ use utoipa::ToSchema;
 use super::Api;
 use super::problem::Problem;
 use super::queries::Kind;
-use crate::balance::{Account, Bundle, Measure, Outlook, ServiceLimits, Subscription, Suspension};
+use super::sight::Sight;
+use crate::balance::{
+    Account, Bundle, Closure, Measure, Outlook, ServiceLimits, Subscription, Suspension,
+};
 use crate::catalog::Catalog;
 use crate::engine;
 use crate::ledger::{self, Lists};
@@ -46,6 +49,7 @@ pub(super) struct AccountView {
     blocked: Vec<Identity>,
     suspended: bool,
     suspension: Option<Suspension>,
+    closure: Option<Closure>,
     /// How many accounts it pays for.
     lines: u64,
     /// What it and its lines have spent on usage in this calendar month.
@@ -73,6 +77,7 @@ impl AccountView {
             spent_this_month: account.spent_in_month(now),
             shared_spent_this_month: account.shared_spent_in_month(now),
             suspension: account.suspension(),
+            closure: account.closure.as_deref().cloned(),
             spent_this_period: account.spent_in_periods(now),
             plan: account.subscription.as_ref().map(PlanView::from),
             bundles: account
@@ -118,6 +123,10 @@ pub(super) struct BundleView {
     expires: Option<Time>,
     /// `left` then only counts down from a very large number.
     unlimited: bool,
+    /// Names it in its account.
+    number: u64,
+    /// It was sold by itself, and can be taken back.
+    sold: bool,
 }
 
 impl From<&Bundle> for BundleView {
@@ -133,6 +142,8 @@ impl From<&Bundle> for BundleView {
             reserved: text(bundle.held),
             expires: bundle.expires,
             unlimited: bundle.is_unlimited(),
+            number: bundle.number,
+            sold: bundle.sale.is_some(),
         }
     }
 }
@@ -184,6 +195,26 @@ impl Viewer {
 }
 
 impl Api {
+    /// Refuses an account that does not exist, or that the token does not see. A reseller sees its own too.
+    pub(super) async fn check_seen(
+        &self,
+        sight: Sight,
+        id: AccountId,
+    ) -> Result<(AccountId, Sight), Problem> {
+        let is_own = self
+            .publisher
+            .catalog()
+            .await
+            .prices
+            .reseller(sight.reseller.as_deref())
+            .is_some_and(|own| own.account == id);
+        self.query(Kind::Lookup, move |reader| {
+            let id = reader.account(&id)?.id;
+            if is_own { Ok(()) } else { sight.check(reader.lists(), &id) }.map(|()| (id, sight))
+        })
+        .await
+    }
+
     pub(super) async fn viewer(&self) -> Viewer {
         Viewer(self.publisher.catalog().await)
     }

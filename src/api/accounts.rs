@@ -2,14 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use axum::Json;
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
 use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
 use super::account_view::AccountView;
+use super::ceilings::added_credit;
 use super::done::Done;
 use super::extract::{
     Body, IdempotencyKey, Order, Path, Query, Raw, name_after, name_cursor, page_size,
@@ -17,11 +18,15 @@ use super::extract::{
 use super::logged::Logged;
 use super::problem::Problem;
 use super::queries::Kind;
+use super::search::Wanted;
+use super::sight::{Sight, forbidden};
 use super::{Api, Shared};
 use crate::balance::{Account, Profile, Suspension, Transaction, TransactionKind};
 use crate::catalog;
-use crate::ledger::{Deposit, ImportReport, LedgerError, NewAccount, Page, Paging, commands};
-use crate::model::{AccountId, Amount, Identity, Serial};
+use crate::ledger::{
+    Deposit, ImportReport, LedgerError, Lists, NewAccount, Operator, Page, Paging, Reader, commands,
+};
+use crate::model::{AccountId, Amount, Identity, Invalid, Serial, Sought, fold};
 use crate::payment::Certificates;
 
 #[derive(Deserialize, IntoParams)]
@@ -29,6 +34,10 @@ use crate::payment::Certificates;
 pub(super) struct AccountFilter {
     /// Only the account that has this identity.
     identity: Option<Identity>,
+    /// Only those that have this in their id, name or identities, as people type it.
+    search: Option<String>,
+    /// Only this reseller's customers.
+    reseller: Option<Box<str>>,
     /// Only the lines of this account: those that it pays for.
     payer: Option<AccountId>,
     /// `next` of the page before.
@@ -41,28 +50,62 @@ pub(super) struct AccountFilter {
 #[utoipa::path(get, path = "/v1/accounts", operation_id = "list_accounts", params(AccountFilter), responses((status = OK, body = Page<AccountView>)))]
 pub(super) async fn list(
     State(api): Shared,
+    sight: Sight,
     headers: HeaderMap,
     Query(filter): Query<AccountFilter>,
 ) -> Result<Response, Problem> {
-    let (after, limit) = (name_cursor(filter.cursor)?, page_size(filter.limit)?);
-    if let Some(identity) = filter.identity {
-        let found = api.query(Kind::Lookup, move |reader| reader.account_of(&identity)).await?;
-        let is_its = |own: &Account| filter.payer.is_none() || own.profile.payer == filter.payer;
-        let items = match found.filter(is_its) {
-            Some(own) => vec![api.view(own).await?.0],
-            None => Vec::new(),
-        };
-        return Ok(Json(Page { items, next: None }).into_response());
+    let AccountFilter { identity, search, reseller, payer, cursor, limit } = filter;
+    let (after, limit, viewer) = (name_cursor(cursor)?, page_size(limit)?, api.viewer().await);
+    if search.is_some() && (identity.is_some() || payer.is_some()) {
+        return Err(Invalid("search goes without identity and payer".into()).into());
+    } else if reseller.is_some() && sight.reseller.is_some() && reseller != sight.reseller {
+        return Err(forbidden("this token sees only its own reseller's accounts"));
     }
-    let viewer = api.viewer().await;
+    let (sight, numbering) = (Sight::of(reseller.or(sight.reseller)), &api.settings.numbering);
+    let wanted = Wanted {
+        sought: search.as_ref().map(|own| Sought::new(own, numbering)).transpose()?,
+        number: search
+            .and_then(|own| numbering.international(&fold(&own)).parse::<Identity>().ok()),
+        reseller: sight.reseller.clone(),
+    };
+    let own_payer = payer.clone();
+    let shown = move |lists: Lists<'_>, Page { items, next }: Page<Account>| {
+        let mut views = Vec::new();
+        for account in
+            items.into_iter().filter(|own| own_payer.is_none() || own.profile.payer == own_payer)
+        {
+            views.extend(
+                sight.sees(lists, &account)?.then(|| viewer.view(lists, account)).transpose()?,
+            );
+        }
+        Ok(Page { items: views, next })
+    };
+    if let Some(identity) = identity {
+        let found = move |reader: Reader| {
+            shown(
+                reader.lists(),
+                Page { items: reader.account_of(&identity)?.into_iter().collect(), next: None },
+            )
+        };
+        return Ok(Json(api.query(Kind::Lookup, found).await?).into_response());
+    } else if payer.is_none() && (wanted.sought.is_some() || wanted.reseller.is_some()) {
+        let search = api.search.clone();
+        let found = move |reader: Reader| {
+            shown(reader.lists(), search.find(&reader, &wanted, after, limit)?)
+        };
+        return Ok(Json(api.read(found).await?).into_response());
+    }
     api.list(&headers, move |lists, next| {
         let after = name_after(next, &after);
-        let page = match &filter.payer {
-            Some(payer) => lists.lines(payer, after.as_deref(), limit)?,
-            None => lists.accounts(after.as_deref(), limit)?,
-        };
-        let items = page.items.into_iter().map(|own| viewer.view(lists, own));
-        Ok(Page { items: items.collect::<Result<_, _>>()?, next: page.next })
+        shown(
+            lists,
+            match &payer {
+                Some(payer) => Sight::of(wanted.reseller.clone())
+                    .check(lists, payer)
+                    .and_then(|()| lists.lines(payer, after.as_deref(), limit))?,
+                None => lists.accounts(after.as_deref(), limit)?,
+            },
+        )
     })
     .await
 }
@@ -84,6 +127,58 @@ fn check_certificate(profile: &Profile) -> Result<(), Problem> {
 }
 
 impl Api {
+    /// Keeps a profile among a reseller's accounts, and an operator with a ceiling from giving a
+    /// group's discounts. Gives the credit that it adds.
+    async fn vet(
+        &self,
+        (operator, sight): (&Operator, &Sight),
+        id: &AccountId,
+        profile: &mut Profile,
+    ) -> Result<Amount, Problem> {
+        if sight.reseller.is_none() && !operator.has_ceiling() {
+            return Ok(Amount::ZERO);
+        }
+        let (own, payer, seen) = (id.clone(), profile.payer.clone(), sight.clone());
+        let old = self.query(Kind::Lookup, move |reader| {
+            let old = match reader.account(&own) {
+                Err(LedgerError::NoAccount(_)) => None,
+                old => Some(old?.profile),
+            };
+            let new_payer =
+                payer.filter(|new| old.as_ref().is_none_or(|old| old.payer.as_ref() != Some(new)));
+            old.iter()
+                .map(|_| &own)
+                .chain(&new_payer)
+                .try_for_each(|id| seen.check(reader.lists(), id))
+                .map(|()| old)
+        });
+        let (old, catalog) = (old.await?, self.publisher.catalog().await);
+        if profile.group.as_ref() != old.as_ref().and_then(|own| own.group.as_ref()) {
+            return Err(forbidden("this token cannot change an account's group"));
+        }
+        if let Some(reseller) = &sight.reseller {
+            let sponsors = catalog
+                .prices
+                .compositions
+                .iter()
+                .flat_map(|own| &own.components)
+                .filter_map(|own| own.sponsor.as_ref());
+            let is_special = catalog
+                .prices
+                .resellers
+                .iter()
+                .map(|own| &own.account)
+                .chain(sponsors)
+                .any(|own| own == id);
+            if is_special || profile.reseller.get_or_insert_with(|| reseller.clone()) != reseller {
+                return Err(forbidden(format!(
+                    "this token changes only the customers of the reseller {reseller:?}"
+                )));
+            }
+        }
+        Ok(added_credit(old.as_ref(), profile))
+    }
+
     async fn profile_warnings(&self, profiles: &[&Profile]) -> Result<Vec<String>, Problem> {
         let (mut warnings, catalog) =
             (self.limit_warnings(profiles).await?, self.publisher.catalog().await);
@@ -117,11 +212,15 @@ impl Api {
     responses((status = OK, body = AccountView), (status = CREATED, body = AccountView)))]
 pub(super) async fn put(
     State(api): Shared,
+    Extension(operator): Extension<Operator>,
+    sight: Sight,
     Path(id): Path<AccountId>,
-    Body(profile): Body<Profile>,
+    Body(mut profile): Body<Profile>,
 ) -> Result<(StatusCode, Json<AccountView>), Problem> {
     check_certificate(&profile)?;
-    let (account, is_new) = api.engine.put_account(id, profile).await?;
+    let credit = api.vet((&operator, &sight), &id, &mut profile).await?;
+    let (account, is_new) =
+        api.within_ceilings(&operator, (credit, None), api.engine.put_account(id, profile)).await?;
     let warnings = api.profile_warnings(&[&account.profile]).await?;
     let mut view = api.view(account).await?;
     view.warnings = warnings;
@@ -137,8 +236,19 @@ pub(super) struct Money {
 }
 
 impl Money {
-    fn deposit(self, kind: TransactionKind, account: AccountId, key: IdempotencyKey) -> Deposit {
-        Deposit { account, kind, amount: self.amount, reason: self.reason, key: key.0 }
+    async fn book(
+        self,
+        (api, operator): (&Api, &Operator),
+        kind: TransactionKind,
+        account: AccountId,
+        key: IdempotencyKey,
+    ) -> Result<Json<Transaction>, Problem> {
+        let moved = (self.amount, Some(format!("{account} {}", key.0)));
+        let deposit =
+            Deposit { account, kind, amount: self.amount, reason: self.reason, key: key.0 };
+        api.within_ceilings(operator, moved, api.engine.run(commands::deposit(deposit)))
+            .await
+            .map(Json)
     }
 }
 
@@ -147,13 +257,12 @@ impl Money {
     params(("id" = AccountId, Path), ("Idempotency-Key" = String, Header)), responses((status = OK, body = Transaction)))]
 pub(super) async fn top_up(
     State(api): Shared,
+    Extension(operator): Extension<Operator>,
     Path(id): Path<AccountId>,
     key: IdempotencyKey,
     Body(money): Body<Money>,
 ) -> Result<Json<Transaction>, Problem> {
-    Ok(Json(
-        api.engine.run(commands::deposit(money.deposit(TransactionKind::Topup, id, key))).await?,
-    ))
+    money.book((&api, &operator), TransactionKind::Topup, id, key).await
 }
 
 /// Correct a balance, up or down
@@ -161,15 +270,12 @@ pub(super) async fn top_up(
     params(("id" = AccountId, Path), ("Idempotency-Key" = String, Header)), responses((status = OK, body = Transaction)))]
 pub(super) async fn adjust(
     State(api): Shared,
+    Extension(operator): Extension<Operator>,
     Path(id): Path<AccountId>,
     key: IdempotencyKey,
     Body(money): Body<Money>,
 ) -> Result<Json<Transaction>, Problem> {
-    Ok(Json(
-        api.engine
-            .run(commands::deposit(money.deposit(TransactionKind::Adjustment, id, key)))
-            .await?,
-    ))
+    money.book((&api, &operator), TransactionKind::Adjustment, id, key).await
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -252,11 +358,31 @@ pub(super) struct Import {
 #[utoipa::path(post, path = "/v1/imports", request_body = Import, responses((status = OK, body = ImportReport)))]
 pub(super) async fn import(
     State(api): Shared,
+    Extension(operator): Extension<Operator>,
+    sight: Sight,
     Body(import): Body<Import>,
 ) -> Result<(Logged, Json<ImportReport>), Problem> {
     import.accounts.iter().try_for_each(|account| check_certificate(&account.profile))?;
-    let Import { accounts, trial, expected_payers } = import;
-    let report = api.engine.import(accounts.clone(), trial.then_some(expected_payers)).await?;
+    let (Import { mut accounts, trial, expected_payers }, mut moved) = (import, Amount::ZERO);
+    NewAccount::check_count(&accounts)?;
+    for new in &mut accounts {
+        if operator.has_ceiling() && (new.paid_until.is_some() || !new.bundles.is_empty()) {
+            return Err(forbidden("this token cannot give paid periods or bundles for nothing"));
+        }
+        moved += api.vet((&operator, &sight), &new.id, &mut new.profile).await?
+            + new.balance.max(-new.balance);
+    }
+    // A trial comes first, so that a conflict uses up nothing of the day's ceiling.
+    let mut report = ImportReport::default();
+    if trial || operator.has_ceiling() {
+        report = api.engine.import(accounts.clone(), Some(expected_payers)).await?;
+    }
+    if !trial && report.conflicts.is_empty() {
+        report = api
+            .within_ceilings(&operator, (moved, None), api.engine.import(accounts.clone(), None))
+            .await?;
+    }
+    report.conflicts.iter_mut().for_each(|own| sight.veil(&mut own.cause));
     // Only what has been accepted is within the limits of a profile.
     let accepted = if report.conflicts.is_empty() { &accounts[..] } else { &[] };
     let profiles: Vec<&Profile> = accepted.iter().map(|account| &account.profile).collect();

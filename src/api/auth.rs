@@ -1,6 +1,7 @@
 //! Who is asking: an operator, one service, the service broker or a partner.
 
 use std::net::SocketAddr;
+use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,13 +19,16 @@ use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
 use utoipa::IntoParams;
 
+use super::access::{self, Rule, Scope};
+use super::logged::Logged;
 use super::operators::ADMIN;
 use super::problem::Problem;
 use super::queries::Kind;
 use super::secrets::sha256;
-use super::{Api, Shared, access};
-use crate::ledger::{Operator, Role};
-use crate::model::{AccountId, Amount};
+use super::sight::{Sight, forbidden};
+use super::{Api, Shared};
+use crate::ledger::{LedgerError, Operator, Role};
+use crate::model::{AccountId, Amount, Serial};
 
 /// How often the token of an answer is checked while that has nothing to send.
 const RECHECK: Duration = Duration::from_secs(1);
@@ -55,6 +59,9 @@ impl Api {
                 role: Role::Admin,
                 created: None,
                 token_digest: String::new(),
+                reseller: None,
+                max_amount: None,
+                max_per_day: None,
             }));
         }
         let Some(name) = token.rsplit_once('.').map(|(name, _)| name.to_owned()) else {
@@ -110,13 +117,56 @@ fn route(request: &Request) -> &str {
     request.extensions().get::<MatchedPath>().map_or("", MatchedPath::as_str)
 }
 
-/// The account that a request under `/v1/accounts/{id}` is for.
-fn account_in(request: &Request) -> Option<AccountId> {
-    let id = request.uri().path().strip_prefix("/v1/accounts/")?.split('/').next()?;
+/// The id that a request has in its path after `kind`, which is like `/v1/accounts/`.
+fn id_in<T: FromStr>(request: &Request, kind: &str) -> Option<T> {
+    let id = request.uri().path().strip_prefix(kind)?.split('/').next()?;
     percent_decode_str(id).decode_utf8().ok()?.parse().ok()
 }
 
-/// Runs an operator's request if the role allows it.
+impl Api {
+    /// Refuses what the token's role or its reseller does not allow. The request is for these, if it names any.
+    async fn permit(
+        &self,
+        operator: &Operator,
+        (rule, is_change): (Rule, bool),
+        (account, record): (Option<AccountId>, Option<Serial>),
+    ) -> Result<(), Problem> {
+        if operator.role < rule.least {
+            let roles = match rule.least {
+                Role::Admin => "admin",
+                Role::Desk => "desk or admin",
+                Role::Support | Role::ReadOnly => "support, desk or admin",
+            };
+            return Err(forbidden(format!("this needs a token with the role {roles}")));
+        }
+        let Some(reseller) = operator.reseller.clone() else { return Ok(()) };
+        let scope =
+            rule.scope.ok_or_else(|| forbidden("a reseller's token cannot use this route"))?;
+        let (catalog, sight) = (self.publisher.catalog().await, Sight::of(Some(reseller.clone())));
+        let own = catalog.prices.reseller(Some(&reseller)).map(|own| own.account.clone());
+        let is_wholesale = account.is_some() && account == own;
+        self.query(Kind::Lookup, move |reader| match (scope, account, record) {
+            (Scope::Open | Scope::Sighted, ..) => Ok(()),
+            // A reseller sees what it has for wholesale, but must not fund that itself.
+            (Scope::Account, Some(_), _) if is_wholesale && !is_change => Ok(()),
+            (Scope::Account, Some(id), _) if !is_wholesale => sight.check(reader.lists(), &id),
+            (Scope::Record, _, Some(id)) => {
+                let whose = reader.record(id)?.account;
+                let is_seen = sight.sees_id(reader.lists(), Some(&whose))?
+                    && !(is_change && Some(whose) == own);
+                is_seen
+                    .then_some(())
+                    .ok_or_else(|| LedgerError::NotFound(format!("there is no record {id}")))
+            }
+            _ => {
+                Err(LedgerError::NotFound("this token can change no such account or record".into()))
+            }
+        })
+        .await
+    }
+}
+
+/// Runs an operator's request if the token allows it.
 async fn run_as(
     api: Arc<Api>,
     operator: Operator,
@@ -124,22 +174,33 @@ async fn run_as(
     next: Next,
 ) -> Result<Response, Problem> {
     let (rule, by) = (access::rule(request.method(), route(&request)), operator.name.clone());
-    if operator.role < rule.least {
-        let roles = if rule.least == Role::Admin { "admin" } else { "support or admin" };
-        let problem = Problem::new(
-            StatusCode::FORBIDDEN,
-            format!("this needs a token with the role {roles}"),
-        );
+    let account: Option<AccountId> = id_in(&request, "/v1/accounts/");
+    // An export has all that others have used at the account's cost.
+    let is_change = !request.method().is_safe() || !rule.act.is_empty();
+    if let Err(problem) = api
+        .permit(&operator, (rule, is_change), (account.clone(), id_in(&request, "/v1/records/")))
+        .await
+    {
+        let is_refusal = problem.status() == StatusCode::FORBIDDEN
+            || (is_change && problem.status().is_client_error());
         let act = if rule.act.is_empty() { access::ANY_ACT } else { rule.act };
-        return Err(api.turn_away((by, act), request, problem).await);
+        return Err(if is_refusal {
+            api.turn_away((by, act), request, problem).await
+        } else {
+            problem
+        });
     }
-    let token = bearer(request.headers()).unwrap_or_default().to_owned();
+    let (token, sight) = (
+        bearer(request.headers()).unwrap_or_default().to_owned(),
+        Sight::of(operator.reseller.clone()),
+    );
+    request.extensions_mut().insert(sight.clone());
     request.extensions_mut().insert(operator);
     let response = match rule.act {
         "" => next.run(request).await,
         // It goes on to its entry even if the client hangs up.
         act => {
-            let (api, account) = (api.clone(), account_in(&request));
+            let api = api.clone();
             let logged =
                 tokio::spawn(
                     async move { api.log_and_run((by, act), account, request, next).await },
@@ -149,6 +210,23 @@ async fn run_as(
                 .map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))??
         }
     };
+    if let Some(Logged::Refusal(status, mut cause)) = response
+        .extensions()
+        .get()
+        .filter(|_| sight.reseller.is_some() && !response.status().is_success())
+        .cloned()
+    {
+        sight.veil(&mut cause);
+        return Err(Problem::new(status, cause));
+    } else if rule.scope == Some(Scope::Sighted)
+        && response.status().is_success()
+        && !sight.was_taken()
+    {
+        return Err(Problem::new(
+            StatusCode::INTERNAL_SERVER_ERROR,
+            "the route has not asked whose token this is",
+        ));
+    }
     Ok(api.while_valid(token, response))
 }
 

@@ -10,6 +10,7 @@ use super::extract::{Body, Path, Query};
 use super::problem::Problem;
 use super::queries::Kind;
 use super::secrets::random_bytes;
+use super::sight::Sight;
 use super::{Api, Shared};
 use crate::aggregator::{Claim, Composite, CompositeView};
 use crate::ledger::{LedgerError, Named, Opening, commands};
@@ -265,12 +266,15 @@ pub(super) struct Running {
 #[utoipa::path(get, path = "/v1/accounts/{id}/composites", operation_id = "list_composites", params(("id" = AccountId, Path)), responses((status = OK, body = Running)))]
 pub(super) async fn list(
     State(api): Shared,
+    sight: Sight,
     Path(id): Path<AccountId>,
 ) -> Result<Json<Running>, Problem> {
     const MOST: usize = 100;
-    let id = api.query(Kind::Lookup, move |reader| reader.account(&id)).await?.id;
+    let (id, sight) = api.check_seen(sight, id).await?;
     let mut items = api.engine.composites_of(id, MOST + 1).await?;
     let more = items.len() > MOST;
     items.truncate(MOST);
+    let items =
+        api.read(move |reader| sight.keep(reader.lists(), items, |own| Some(&own.account))).await?;
     Ok(Json(Running { items, more }))
 }

@@ -18,6 +18,11 @@ const SECRET_DIGITS: usize = 64;
 pub(super) enum Logged {
     Changes(Vec<String>),
     Refusal(StatusCode, String),
+    /// The request itself says too much.
+    Instead {
+        path: String,
+        summary: String,
+    },
 }
 
 impl Logged {
@@ -29,6 +34,9 @@ impl Logged {
         match self {
             Self::Refusal(status, cause) => {
                 (change.status, change.cause) = (Some(status.as_u16()), Some(cut(&cause)))
+            }
+            Self::Instead { path, summary } => {
+                (change.path, change.summary, change.body) = (path, Some(summary), None)
             }
             Self::Changes(all) => {
                 let act = change.summary.take().unwrap_or_default();

@@ -4,11 +4,14 @@
 mod access;
 mod account_view;
 mod accounts;
+mod amendments;
 mod approvals;
 mod audit_log;
 mod auth;
 mod catalogs;
+mod ceilings;
 mod charging;
+mod closures;
 mod composites;
 mod console;
 mod discovery;
@@ -27,10 +30,13 @@ mod problem;
 mod publisher;
 mod queries;
 mod records;
+mod refusals;
 mod reloader;
+mod search;
 mod secrets;
 mod services;
 mod sessions;
+mod sight;
 mod sign_in;
 mod signed;
 mod status;
@@ -63,6 +69,7 @@ pub(crate) use listener::CONNECTIONS;
 pub(crate) use publisher::Publisher;
 pub(crate) use queries::Turns;
 pub(crate) use reloader::Reloader;
+pub(crate) use search::Search;
 pub(crate) use signed::{HOOK_CALLS, HookClient};
 pub(crate) use status::note_start;
 pub(crate) use tariffs::OwnTrial;
@@ -100,6 +107,7 @@ pub(crate) struct Api {
     pub(crate) answered: Answered,
     pub(crate) started: Time,
     pub(crate) refusals_logged: Ration,
+    pub(crate) search: Arc<Search>,
 }
 
 type Shared = State<Arc<Api>>;
@@ -167,6 +175,16 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(accounts::receipt))
         .routes(routes!(composites::list))
         .routes(routes!(usage_limits::in_force))
+        .routes(routes!(closures::close, closures::reopen))
+        .routes(routes!(closures::erase))
+        .routes(routes!(closures::export))
+        .routes(routes!(refusals::list))
+        .routes(routes!(amendments::refund))
+        .routes(routes!(amendments::reverse))
+        .routes(routes!(amendments::take_back))
+        .routes(routes!(amendments::rerate, amendments::list_runs))
+        .routes(routes!(amendments::show_run))
+        .routes(routes!(offers::list))
         .routes(routes!(offers::add_bundle))
         .routes(routes!(offers::put_plan, offers::delete_plan))
         .routes(routes!(offers::keep_plan))

@@ -1,7 +1,7 @@
 //! Routes for an account's bundles, its plan and one-off fees.
 
-use axum::Json;
 use axum::extract::State;
+use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
@@ -9,9 +9,11 @@ use super::Shared;
 use super::account_view::{AccountView, BundleView};
 use super::extract::{Body, IdempotencyKey, Path, Query, Raw};
 use super::problem::Problem;
+use super::sight::forbidden;
 use crate::aggregator::Record;
-use crate::ledger::{PlanChange, commands};
-use crate::model::{AccountId, Amount, Invalid, Time};
+use crate::balance::Measure;
+use crate::ledger::{Operator, PlanChange, commands};
+use crate::model::{AccountId, Amount, Invalid, Time, Unit};
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -29,14 +31,29 @@ pub(super) struct BundleOrder {
     params(("id" = AccountId, Path), ("Idempotency-Key" = String, Header)), responses((status = OK, body = BundleView)))]
 pub(super) async fn add_bundle(
     State(api): Shared,
+    Extension(operator): Extension<Operator>,
     Path(id): Path<AccountId>,
     key: IdempotencyKey,
     Body(order): Body<BundleOrder>,
 ) -> Result<Json<BundleView>, Problem> {
-    Ok(Json(
-        (&api.engine.run(commands::add_bundle(id, order.bundle, order.expires, key.0)).await?)
-            .into(),
-    ))
+    if operator.has_ceiling() && order.expires.is_some() {
+        return Err(forbidden("this token cannot change how long a bundle lasts"));
+    }
+    // One that costs less than the bonus money in it is a gift.
+    let offer = api
+        .publisher
+        .catalog()
+        .await
+        .offers
+        .bundle(&order.bundle)
+        .cloned()
+        .filter(|own| own.cover.measure == Measure::Money);
+    let moved = (
+        offer.map(|own| (own.size.as_amount() - own.price).at_least_zero()).unwrap_or_default(),
+        Some(format!("{id} {}", key.0)),
+    );
+    let sale = api.engine.run(commands::add_bundle(id, order.bundle, order.expires, key.0));
+    Ok(Json((&api.within_ceilings(&operator, moved, sale).await?).into()))
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
@@ -187,9 +204,74 @@ pub(super) struct Fee {
     params(("id" = AccountId, Path), ("Idempotency-Key" = String, Header)), responses((status = OK, body = Record)))]
 pub(super) async fn charge_fee(
     State(api): Shared,
+    Extension(operator): Extension<Operator>,
     Path(id): Path<AccountId>,
     key: IdempotencyKey,
     Body(fee): Body<Fee>,
 ) -> Result<Json<Record>, Problem> {
-    Ok(Json(api.engine.run(commands::charge_fee(id, (fee.reason, fee.amount), key.0)).await?))
+    let moved = (fee.amount, Some(format!("{id} {}", key.0)));
+    api.within_ceilings(
+        &operator,
+        moved,
+        api.engine.run(commands::charge_fee(id, (fee.reason, fee.amount), key.0)),
+    )
+    .await
+    .map(Json)
+}
+
+#[derive(Serialize, ToSchema)]
+struct BundleOnOffer {
+    id: String,
+    price: Amount,
+    /// Null for bonus money.
+    unit: Option<Unit>,
+    /// A decimal string. Null if it is unlimited.
+    size: Option<String>,
+    validity: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct PlanOnOffer {
+    id: String,
+    fee: Amount,
+    period: String,
+    bundles: Vec<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct OnOffer {
+    bundles: Vec<BundleOnOffer>,
+    /// Without those that are closed.
+    plans: Vec<PlanOnOffer>,
+}
+
+/// The bundles and the plans that can be sold
+#[utoipa::path(get, path = "/v1/offers", operation_id = "list_offers", responses((status = OK, body = OnOffer)))]
+pub(super) async fn list(State(api): Shared) -> Json<OnOffer> {
+    let (catalog, now) = (api.publisher.catalog().await, crate::engine::now());
+    let bundles = catalog.offers.bundles.iter().map(|own| {
+        let (unit, size) = match own.cover.measure {
+            Measure::Usage(unit) => (Some(unit), own.size.to_string()),
+            Measure::Money => (None, own.size.as_amount().to_string()),
+        };
+        BundleOnOffer {
+            id: own.id.clone(),
+            price: own.price,
+            unit,
+            size: (!own.is_unlimited()).then_some(size),
+            validity: own.validity.map(|own| own.to_string()),
+        }
+    });
+    let plans =
+        catalog.offers.plans.iter().filter(|own| !own.terms.is_closed).map(|own| PlanOnOffer {
+            id: own.id.clone(),
+            fee: own.terms.new_fee.filter(|(from, _)| *from <= now).map_or(own.fee, |(_, fee)| fee),
+            period: own.period.to_string(),
+            bundles: own
+                .bundles
+                .iter()
+                .map(|place| catalog.offers.bundles[*place].id.clone())
+                .collect(),
+        });
+    Json(OnOffer { bundles: bundles.collect(), plans: plans.collect() })
 }

@@ -14,12 +14,14 @@ use super::problem::Problem;
 use super::secrets::{random_bytes, sha256};
 use crate::engine;
 use crate::ledger::{Change, LedgerError, Operator, Page, Paging, Role, commands};
-use crate::model::{Invalid, Serial};
+use crate::model::{Amount, Invalid, Serial, limits};
 
 /// The name of the token in `http.token_file`.
 pub(super) const ADMIN: &str = "admin";
 const NAME_BYTES: usize = 64;
 const MOST_TOKENS: usize = 1000;
+/// For one act and one day, in the currency.
+const DESK_CEILINGS: (i64, i64) = (100, 1000);
 
 /// The name and the role of the token that asks.
 #[utoipa::path(get, path = "/v1/whoami", responses((status = OK, body = Operator)))]
@@ -38,6 +40,11 @@ pub(super) async fn list(State(api): Shared) -> Result<Json<Page<Operator>>, Pro
 pub(super) struct NewToken {
     name: String,
     role: Role,
+    /// It sees and changes only this reseller's accounts.
+    reseller: Option<Box<str>>,
+    /// The most money that one act may move, and all acts of one day. For the role desk, 100 and 1,000 of the currency unless set.
+    max_amount: Option<Amount>,
+    max_per_day: Option<Amount>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -50,7 +57,7 @@ pub(super) struct IssuedToken {
 #[utoipa::path(post, path = "/v1/tokens", request_body = NewToken, responses((status = CREATED, body = IssuedToken)))]
 pub(super) async fn issue(
     State(api): Shared,
-    Body(NewToken { name, role }): Body<NewToken>,
+    Body(NewToken { name, role, reseller, max_amount, max_per_day }): Body<NewToken>,
 ) -> Result<impl IntoResponse, Problem> {
     let is_plain = name.starts_with(|first: char| first.is_ascii_alphanumeric())
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-@".contains(&byte));
@@ -60,6 +67,24 @@ pub(super) async fn issue(
         );
         return Err(LedgerError::from(Invalid(cause)).into());
     }
+    if reseller.as_ref().is_some_and(|own| !(1..=limits::TEXT_BYTES).contains(&own.len())) {
+        return Err(LedgerError::from(Invalid(format!(
+            "a reseller's id has 1 to {} bytes",
+            limits::TEXT_BYTES
+        )))
+        .into());
+    } else if max_amount.into_iter().chain(max_per_day).any(|own| own < Amount::ZERO) {
+        return Err(LedgerError::from(Invalid("a ceiling must not be negative".into())).into());
+    } else if role == Role::Admin && max_amount.or(max_per_day).is_some() {
+        return Err(LedgerError::from(Invalid(
+            "an admin has ways round any ceiling; choose the role desk".into(),
+        ))
+        .into());
+    }
+    let usual =
+        |count| api.settings.currency.to_units(count, 0, None).filter(|_| role == Role::Desk);
+    let (max_amount, max_per_day) =
+        (max_amount.or(usual(DESK_CEILINGS.0)), max_per_day.or(usual(DESK_CEILINGS.1)));
     let known = api.read(|reader| reader.operators()).await?;
     if name == ADMIN || known.iter().any(|known| known.name == name) {
         return Err(Problem::new(
@@ -78,6 +103,9 @@ pub(super) async fn issue(
         role,
         created: Some(engine::now()),
         token_digest: sha256(token.as_bytes()),
+        reseller,
+        max_amount,
+        max_per_day,
     };
     api.engine.run(commands::set_operator(name, Some(operator))).await?;
     Ok((StatusCode::CREATED, Json(IssuedToken { token })))

@@ -34,16 +34,17 @@ pub(super) enum Kind {
     Backup,
 }
 
-/// How many of each kind may run at once, and how many traces.
+/// How many of each kind may run at once, and how many traces and re-ratings.
 pub(crate) struct Turns {
     queries: [Arc<Semaphore>; 5],
     pub(super) traces: Arc<Semaphore>,
+    pub(super) reratings: Arc<Semaphore>,
 }
 
 impl Default for Turns {
     fn default() -> Self {
         let turns = |count| Arc::new(Semaphore::new(count));
-        Self { queries: [32, 8, 4, 8, 4].map(turns), traces: turns(4) }
+        Self { queries: [32, 8, 4, 8, 4].map(turns), traces: turns(4), reratings: turns(2) }
     }
 }
 
@@ -75,7 +76,7 @@ impl Write for Chunks<'_> {
     }
 }
 
-fn broke_off(error: impl ToString) -> LedgerError {
+pub(super) fn broke_off(error: impl ToString) -> LedgerError {
     LedgerError::Unavailable(error.to_string())
 }
 

@@ -1,5 +1,8 @@
 //! Routes for charge records and the audit.
 
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+
 use axum::Json;
 use axum::extract::State;
 use axum::http::HeaderMap;
@@ -11,6 +14,7 @@ use super::Shared;
 use super::extract::{Order, Path, Query, page_size};
 use super::problem::Problem;
 use super::queries::Kind;
+use super::sight::Sight;
 use crate::aggregator::{AuditReport, Record};
 use crate::balance::Books;
 use crate::ledger::{Page, Paging};
@@ -40,6 +44,7 @@ pub(super) struct RecordFilter {
 #[utoipa::path(get, path = "/v1/records", operation_id = "list_records", params(RecordFilter), responses((status = OK, body = Page<Record>)))]
 pub(super) async fn list(
     State(api): Shared,
+    sight: Sight,
     headers: HeaderMap,
     Query(filter): Query<RecordFilter>,
 ) -> Result<Response, Problem> {
@@ -54,12 +59,22 @@ pub(super) async fn list(
     let [called, number] = [called, number]
         .map(|own| own.map(|own| Sought::new(&own, &api.settings.numbering)).transpose());
     let (called, number) = (called?, number?);
-    api.list(&headers, move |lists, next| match (&called, &number) {
-        (None, None) => lists.records(account.as_ref(), paging.after(next)),
-        _ => lists.find_records(account.as_ref(), paging.after(next), |record| {
-            called.as_ref().is_none_or(|own| record.called_numbers().any(|text| own.is_in(text)))
-                && number.as_ref().is_none_or(|own| record.numbers().any(|text| own.is_in(text)))
-        }),
+    api.list(&headers, move |lists, next| {
+        if called.is_none() && number.is_none() && sight.reseller.is_none() {
+            return lists.records(account.as_ref(), paging.after(next));
+        }
+        let mut seen = HashMap::new();
+        lists.find_records(account.as_ref(), paging.after(next), |record| {
+            let fits = called
+                .as_ref()
+                .is_none_or(|own| record.called_numbers().any(|text| own.is_in(text)))
+                && number.as_ref().is_none_or(|own| record.numbers().any(|text| own.is_in(text)));
+            match seen.entry(record.account.clone()) {
+                _ if !fits => Ok(false),
+                Entry::Occupied(known) => Ok(*known.get()),
+                Entry::Vacant(new) => Ok(*new.insert(sight.sees_id(lists, Some(&record.account))?)),
+            }
+        })
     })
     .await
 }
@@ -103,13 +118,28 @@ pub(super) async fn audit(State(api): Shared) -> Result<Json<AuditReport>, Probl
     Ok(Json(report))
 }
 
+#[derive(Serialize, ToSchema)]
+pub(super) struct RecordView {
+    #[serde(flatten)]
+    record: Record,
+    /// The money, bonus money included, that a refund could still give back.
+    refundable: Amount,
+    /// A refund of all that is left would give back units of bundles.
+    refundable_units: bool,
+}
+
 /// One charge record.
-#[utoipa::path(get, path = "/v1/records/{id}", operation_id = "show_record", params(("id" = Serial, Path)), responses((status = OK, body = Record)))]
+#[utoipa::path(get, path = "/v1/records/{id}", operation_id = "show_record", params(("id" = Serial, Path)), responses((status = OK, body = RecordView)))]
 pub(super) async fn show(
     State(api): Shared,
     Path(id): Path<Serial>,
-) -> Result<Json<Record>, Problem> {
-    Ok(Json(api.read(move |reader| reader.record(id)).await?))
+) -> Result<Json<RecordView>, Problem> {
+    let record = api.read(move |reader| reader.record(id)).await?;
+    Ok(Json(RecordView {
+        refundable: record.refundable(),
+        refundable_units: record.has_bundled_units(),
+        record,
+    }))
 }
 
 /// The organisation's own accounts, such as all revenue so far. Unlike the audit, it is quick.

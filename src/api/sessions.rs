@@ -14,10 +14,11 @@ use utoipa::IntoParams;
 
 use super::extract::{Path, Query, name_after, name_cursor, page_size};
 use super::problem::Problem;
+use super::sight::Sight;
 use super::{Api, Shared};
 use crate::aggregator::{Demand, Summary};
 use crate::engine;
-use crate::ledger::{Page, commands};
+use crate::ledger::{Page, Reader, commands};
 use crate::mediation::TraceFilter;
 use crate::model::{AccountId, Identity, Invalid, SessionId, limits};
 
@@ -56,15 +57,23 @@ impl Api {
 #[utoipa::path(get, path = "/v1/sessions", operation_id = "list_sessions", params(SessionFilter), responses((status = OK, body = Page<Summary>)))]
 pub(super) async fn list(
     State(api): Shared,
+    sight: Sight,
     headers: HeaderMap,
     Query(filter): Query<SessionFilter>,
 ) -> Result<Response, Problem> {
     let (after, limit) = (name_cursor(filter.cursor)?, page_size(filter.limit)?);
     if let Some(account) = filter.account {
-        return Ok(Json(api.sessions_of(account, after, limit).await?).into_response());
+        let (account, sight) = api.check_seen(sight, account).await?;
+        let Page { items, next } = api.sessions_of(account, after, limit).await?;
+        let items = api
+            .read(move |reader| sight.keep(reader.lists(), items, |own| own.account.as_ref()))
+            .await?;
+        return Ok(Json(Page { items, next }).into_response());
     }
     api.list(&headers, move |lists, next| {
-        Ok(lists.sessions(name_after(next, &after).as_deref(), limit)?.map(|own| own.summary()))
+        let Page { items, next } =
+            lists.sessions(name_after(next, &after).as_deref(), limit)?.map(|own| own.summary());
+        Ok(Page { items: sight.keep(lists, items, |own| own.account.as_ref())?, next })
     })
     .await
 }
@@ -79,11 +88,26 @@ pub(super) struct Whose {
 impl Api {
     async fn demand(
         &self,
-        id: SessionId,
+        (id, sight): (SessionId, Sight),
         whose: Whose,
         demand: Demand,
     ) -> Result<(StatusCode, Json<Summary>), Problem> {
         let id = whose.service.map_or(id.clone(), |service| id.of_service(&service));
+        let own = [id.clone()];
+        let is_hidden = move |reader: Reader| {
+            Ok(sight.reseller.is_some()
+                && sight
+                    .keep(reader.lists(), reader.lists().summaries(&own)?, |own| {
+                        own.account.as_ref()
+                    })?
+                    .is_empty())
+        };
+        if self.read(is_hidden).await? {
+            return Err(Problem::new(
+                StatusCode::NOT_FOUND,
+                format!("no session {:?} is open", id.to_string()),
+            ));
+        }
         Ok((StatusCode::ACCEPTED, Json(self.engine.run(commands::demand(id, demand)).await?)))
     }
 }
@@ -94,20 +118,22 @@ impl Api {
 #[utoipa::path(delete, path = "/v1/sessions/{id}", params(("id" = SessionId, Path), Whose), responses((status = ACCEPTED, body = Summary)))]
 pub(super) async fn stop(
     State(api): Shared,
+    sight: Sight,
     Path(id): Path<SessionId>,
     Query(whose): Query<Whose>,
 ) -> Result<(StatusCode, Json<Summary>), Problem> {
-    api.demand(id, whose, Demand::Stop).await
+    api.demand((id, sight), whose, Demand::Stop).await
 }
 
 /// Tell a session's client to report now
 #[utoipa::path(post, path = "/v1/sessions/{id}/reauthorisations", params(("id" = SessionId, Path), Whose), responses((status = ACCEPTED, body = Summary)))]
 pub(super) async fn reauthorise(
     State(api): Shared,
+    sight: Sight,
     Path(id): Path<SessionId>,
     Query(whose): Query<Whose>,
 ) -> Result<(StatusCode, Json<Summary>), Problem> {
-    api.demand(id, whose, Demand::Report).await
+    api.demand((id, sight), whose, Demand::Report).await
 }
 
 #[derive(Deserialize, IntoParams)]

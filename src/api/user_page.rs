@@ -106,6 +106,7 @@ fn warning(state: AccountState) -> String {
         AccountState::ResellerSuspended | AccountState::ResellerNoFunds => {
             "Your service is interrupted. Please ask your provider."
         }
+        AccountState::Closed => "Your account is closed.",
         AccountState::Blocked => "Your number is blocked. Emergency calls still work.",
         AccountState::NoFunds => "You have no funds left.",
         AccountState::PayerNoFunds => "The account that pays for yours has no funds left.",

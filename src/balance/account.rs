@@ -9,8 +9,8 @@ use smallvec::SmallVec;
 use super::counter::{self, Counted, Counter, Limited, Told};
 
 use super::{
-    Book, Bundle, BundleOffer, Destinations, Line, PlanState, Postings, Profile, ServiceName,
-    Subscription, Suspension, SuspensionKind, Tenure, UsageLimits,
+    Book, Bundle, BundleOffer, Closure, Destinations, Line, PlanState, Postings, Profile,
+    ServiceName, Subscription, Suspension, SuspensionKind, Tenure, UsageLimits,
 };
 use crate::model::{
     AccountId, Amount, Cycle, Identity, IdentityKind, Serial, Text, Time, Units, Zone, limits,
@@ -49,7 +49,7 @@ pub(crate) struct Account {
     pub(super) counters: Vec<Counter>,
     /// For each service, the latest record that has a charge of the subscriber for it.
     #[cbor(n(14), default)]
-    latest_charges: Vec<(Text, Serial)>,
+    pub(super) latest_charges: Vec<(Text, Serial)>,
     /// The part of `reserved` that is for plans' fees.
     #[cbor(n(15), default)]
     pub(super) held_for_fees: Amount,
@@ -66,7 +66,7 @@ pub(crate) struct Account {
     pub(crate) blocked: Vec<Identity>,
     /// The identities that it was not made with, each with when it got them. The latest come last.
     #[cbor(n(20), default)]
-    gained: Vec<(Identity, Time)>,
+    pub(super) gained: Vec<(Identity, Time)>,
     /// What the grants of its lines hold.
     #[cbor(n(21), default)]
     pub(super) held_for_lines: Amount,
@@ -76,6 +76,8 @@ pub(crate) struct Account {
     /// What the webhook has been told of its limits in their running periods.
     #[cbor(n(23), default)]
     pub(super) told: Vec<Told>,
+    #[n(24)]
+    pub(crate) closure: Option<Box<Closure>>,
 }
 
 /// For an account that other partitions of a cluster draw on.
@@ -115,6 +117,7 @@ impl Account {
             held_for_lines: Amount::ZERO,
             channels: Amount::ZERO,
             told: Vec::new(),
+            closure: None,
         }
     }
 
@@ -425,7 +428,7 @@ impl Account {
         offer: &BundleOffer,
         (size, expires): (Units, Option<Time>),
         now: Time,
-    ) -> &Bundle {
+    ) -> &mut Bundle {
         let BundleOffer { id, cover, .. } = offer;
         if let Some(place) = self.same_bundle(offer, expires) {
             let same = &mut self.bundles[place];
@@ -450,8 +453,9 @@ impl Account {
             held: Units::ZERO,
             expires,
             told: 0,
+            sale: None,
         });
-        &self.bundles[self.bundles.len() - 1]
+        self.bundles.last_mut().expect("it has just been added")
     }
 
     /// What new grants may cost. Negative after usage past a grant.

@@ -125,7 +125,7 @@ impl<'a> Accounts<'a> {
         (self.get_mut(id), sets)
     }
 
-    pub(super) fn post(&mut self, postings: &Postings) {
+    pub(crate) fn post(&mut self, postings: &Postings) {
         for Posting { book, amount, account } in postings.iter() {
             match account {
                 Some(id) => self.get_mut(id).post(*book, *amount),
@@ -168,6 +168,8 @@ impl<'a> Accounts<'a> {
             time,
             reason,
             counted: counted.into(),
+            reversal_of: None,
+            reversed_by: None,
         }
     }
 

@@ -68,7 +68,8 @@ impl Books {
     /// Books the other side of `amount` entering an account.
     pub(crate) fn deposit(&mut self, kind: TransactionKind, amount: Amount) {
         match kind {
-            TransactionKind::Topup => self.topups -= amount,
+            TransactionKind::Topup | TransactionKind::Payout => self.topups -= amount,
+            TransactionKind::WriteOff => self.write_offs -= amount,
             TransactionKind::Adjustment => self.adjustments -= amount,
             TransactionKind::Roaming => self.revenue -= amount,
             TransactionKind::Settlement => self.settlements -= amount,
@@ -122,6 +123,11 @@ pub(crate) struct Transaction {
     #[cbor(n(7), default)]
     #[serde(skip)]
     pub(crate) counted: Vec<Book>,
+    /// For a reversal, what it undoes; for that, its reversal.
+    #[n(8)]
+    pub(crate) reversal_of: Option<Serial>,
+    #[n(9)]
+    pub(crate) reversed_by: Option<Serial>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
@@ -141,4 +147,10 @@ pub(crate) enum TransactionKind {
     /// Into or out of an assertion.
     #[n(4)]
     Payment,
+    /// The balance of a closed account, paid to its holder.
+    #[n(5)]
+    Payout,
+    /// The same, given up by its holder or by us.
+    #[n(6)]
+    WriteOff,
 }

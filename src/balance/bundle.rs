@@ -3,7 +3,7 @@
 use minicbor::{Decode, Encode};
 
 use super::{Book, Destinations, Purpose};
-use crate::model::{Time, Unit, Units};
+use crate::model::{Serial, Time, Unit, Units};
 
 /// What a bundle holds. Money is counted in millionths.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
@@ -61,6 +61,20 @@ pub(crate) struct Bundle {
     /// The highest percentage of use that the webhook has been told of.
     #[cbor(n(7), default)]
     pub(super) told: u8,
+    /// The latest sale of it, unless a plan or an import has brought it.
+    #[n(8)]
+    pub(crate) sale: Option<Sale>,
+}
+
+#[derive(Debug, Clone, Copy, Encode, Decode)]
+pub(crate) struct Sale {
+    #[n(0)]
+    pub(crate) size: Units,
+    #[n(1)]
+    pub(crate) time: Time,
+    /// `None` if it cost nothing.
+    #[n(2)]
+    pub(crate) record: Option<Serial>,
 }
 
 impl Bundle {

@@ -3,7 +3,7 @@
 use minicbor::{Decode, Encode};
 
 use super::{Book, Line, Posting, Postings, Purpose, Source};
-use crate::model::{AccountId, Amount, Cost, Ladder, Pricer, Serial, SessionId, Units};
+use crate::model::{AccountId, Amount, Cost, History, Ladder, Pricer, Serial, SessionId, Units};
 
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct Charge {
@@ -45,6 +45,25 @@ pub(crate) struct Charge {
     /// What a reseller has paid for the same usage. A refund undoes both.
     #[n(13)]
     pub(crate) wholesale: Option<Box<Charge>>,
+    /// It is for the last `used` units of this.
+    #[n(14)]
+    pub(crate) history: Option<Box<History>>,
+    #[n(15)]
+    pub(crate) amended: Option<Box<Amended>>,
+}
+
+/// How an operator's refunds and corrections have changed a charge. It then stands for what is left.
+#[derive(Debug, Clone, Default, Encode, Decode)]
+pub(crate) struct Amended {
+    /// The part of its postings that other records have made.
+    #[n(0)]
+    pub(super) postings: Postings,
+    /// Its net price by the latest re-rating.
+    #[n(1)]
+    pub(super) rated: Option<Amount>,
+    /// Its net price when money was last refunded, and by how much it was below that afterwards.
+    #[n(2)]
+    pub(super) rebate: Option<(Amount, Amount)>,
 }
 
 impl Charge {
@@ -65,6 +84,8 @@ impl Charge {
             is_folded: false,
             shared: None,
             wholesale: None,
+            history: None,
+            amended: None,
         }
     }
 
@@ -160,15 +181,30 @@ impl Charge {
     }
 
     /// The postings of the `last` of it. What paid first comes back last.
-    fn part(&self, last: Cost) -> Postings {
-        let (all, mut part) = (&self.postings, Postings::default());
+    pub(super) fn part(&self, last: Cost) -> Postings {
+        let all = &self.postings;
         if last.used.is_zero() {
-            return part;
+            return Postings::default();
         } else if last.used >= self.used {
             return all.clone();
         }
-        let mut due = (last.net + all.of(Book::WriteOffs)).at_least_zero();
-        for Posting { book, amount, account } in all.iter().rev() {
+        let mut part = all.last_money((last.net + all.of(Book::WriteOffs)).at_least_zero());
+        part.draw(
+            all.iter().rev(),
+            |book| matches!(book, Book::Bundle(_)),
+            last.bundled.as_amount(),
+        );
+        part.draw(all.iter().rev(), |book| matches!(book, Book::Tier(_)), last.counted.as_amount());
+        part.balance(last.gross, last.net);
+        part
+    }
+}
+
+impl Postings {
+    /// Those by which the last `due` of a charge was paid, and was counted against limits.
+    pub(super) fn last_money(&self, mut due: Amount) -> Self {
+        let mut part = Self::default();
+        for Posting { book, amount, account } in self.iter().rev() {
             let sign = |amount: Amount| if *book == Book::Balance { -amount } else { amount };
             if matches!(book, Book::Balance | Book::Bonus(_)) {
                 let share = due.min(sign(*amount));
@@ -176,25 +212,14 @@ impl Charge {
                 due -= share;
             }
         }
+        // Each limit has counted all of it, in one period or in several.
         let paid = -part.of(Book::Balance);
-        let mut draw =
-            |counts: fn(Book) -> bool, wanted| part.draw(all.iter().rev(), counts, wanted);
-        draw(|book| matches!(book, Book::Bundle(_)), last.bundled.as_amount());
-        draw(|book| matches!(book, Book::Month(_)), paid);
-        draw(|book| matches!(book, Book::LinesMonth(_)), paid);
-        draw(|book| matches!(book, Book::Period(_)), paid);
-        draw(|book| matches!(book, Book::Tier(_)), last.counted.as_amount());
-        // Each set of limits has counted all of it, in one period or in several.
-        for posting in all.iter() {
-            if let Book::NamedPeriod(_, set) = posting.book {
-                let is_same =
-                    |book: Book| matches!(book, Book::NamedPeriod(_, other) if other == set);
-                if part.sum(is_same).is_zero() {
-                    part.draw(all.iter().rev(), is_same, paid);
-                }
+        for posting in self.iter() {
+            let is_same = |book: Book| book.is_same_limit(posting.book);
+            if part.sum(is_same).is_zero() {
+                part.draw(self.iter().rev(), is_same, paid);
             }
         }
-        part.balance(last.gross, last.net);
         part
     }
 }

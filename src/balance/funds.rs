@@ -9,8 +9,8 @@ use super::counter::Counted;
 use super::line::Hold;
 use super::sources::{self, View};
 use super::{
-    Account, Accounts, Asked, Book, Bundle, Charge, Home, Line, Means, Measure, Postings, Purpose,
-    Scope, ServiceName, Source, Spent,
+    Account, Accounts, Asked, Book, Bundle, Cause, Charge, Home, Line, Means, Measure, Postings,
+    Purpose, Scope, ServiceName, Source, Spent,
 };
 use crate::model::{Amount, Cost, Cycle, Identity, Percent, Refusal, Text, Time, Units};
 
@@ -28,6 +28,8 @@ pub(crate) struct Funds<'a> {
     pub(crate) cap: Option<Amount>,
     /// Goes on paying for a session whose catalog lacks the reseller that the subscriber has now.
     pub(crate) former_reseller: Option<Text>,
+    /// Why the first line that was short of means has been.
+    pub(crate) shortage: Option<Box<Cause>>,
 }
 
 /// How a charge was paid.
@@ -44,7 +46,15 @@ pub(crate) struct Paid {
 
 impl<'a> Funds<'a> {
     pub(crate) fn new(accounts: Accounts<'a>, usual: Source) -> Self {
-        Self { accounts, usual, home: None, beside: None, cap: None, former_reseller: None }
+        Self {
+            accounts,
+            usual,
+            home: None,
+            beside: None,
+            cap: None,
+            former_reseller: None,
+            shortage: None,
+        }
     }
 
     fn view<'v>(&'v self, lines: &'v [Line]) -> View<'v> {
@@ -218,6 +228,15 @@ impl<'a> Funds<'a> {
         match self.is_suspended(&lines[id].source) {
             true => Ok(Ok(Means { is_suspended: true, ..Means::of(Amount::ZERO) })),
             false => self.means(lines, id),
+        }
+    }
+
+    /// Notes why a line cannot have a `step` of that price, or the funds that its `entry` needs.
+    pub(crate) fn note_shortage(&mut self, lines: &[Line], id: usize, step: Amount, entry: Amount) {
+        if self.shortage.is_none() {
+            self.shortage = Some(
+                sources::of(&lines[id].source).shortage(self.view(lines), id, step, entry).into(),
+            );
         }
     }
 

@@ -7,9 +7,12 @@
 
 mod account;
 mod accounts;
+mod amendment;
 mod books;
 mod bundle;
+mod cause;
 mod charge;
+mod closure;
 mod counter;
 mod destinations;
 mod event;
@@ -37,8 +40,10 @@ mod used_up;
 pub(crate) use account::{Account, Sharing};
 pub(crate) use accounts::{Accounts, Overuse, Party};
 pub(crate) use books::{Books, Transaction, TransactionKind};
-pub(crate) use bundle::{Bundle, Cover, Measure};
+pub(crate) use bundle::{Bundle, Cover, Measure, Sale};
+pub(crate) use cause::{Cause, Reason};
 pub(crate) use charge::Charge;
+pub(crate) use closure::{Closure, ClosureStage, Disposal};
 pub(crate) use destinations::{DestinationList, Destinations};
 pub(crate) use event::AccountEvent;
 pub(crate) use funds::Funds;

@@ -11,6 +11,7 @@ use crate::model::{Amount, Time};
 #[serde(rename_all = "snake_case")]
 pub(crate) enum AccountState {
     Active,
+    Closed,
     Suspended,
     /// All its identities are.
     Blocked,
@@ -65,6 +66,7 @@ impl Outlook {
             own.account.id == paying.id || funds.min(room) > Amount::ZERO
         };
         let state = match () {
+            () if account.is_closed() => AccountState::Closed,
             () if account.suspended => AccountState::Suspended,
             () if !identities.is_empty()
                 && identities.iter().all(|own| own.without(&account.blocked).is_empty()) =>
@@ -91,7 +93,7 @@ impl Outlook {
 
 impl Account {
     /// Whether it has its `max_sessions` open.
-    pub(super) fn is_busy(&self) -> bool {
+    pub(crate) fn is_busy(&self) -> bool {
         self.profile.max_sessions.is_some_and(|most| self.channels.millionths() >= most.into())
     }
 

@@ -1,6 +1,6 @@
-//! The bundles that a plan brings to an account, and takes back from it.
+//! The bundles that a plan brings to an account, and taking bundles back.
 
-use super::{Account, Bundle, BundleOffer, Fraction, Offers, Period, Plan};
+use super::{Account, Bundle, BundleOffer, Fraction, Offers, Period, Plan, Sale};
 use crate::model::{Time, Units, Zone};
 
 impl Account {
@@ -56,6 +56,24 @@ impl Account {
                 (bundle.size - taken, bundle.left - taken, 100);
         }
         part
+    }
+
+    /// Takes back what is left of the sale of the bundle with this number, and says which part of
+    /// the sale that was. Grants that are open keep what they hold.
+    pub(crate) fn take_back_sale(&mut self, number: u64, now: Time) -> Option<(Sale, Fraction)> {
+        let bundle = self.bundles.iter_mut().find(|own| own.number == number)?;
+        let sale = bundle.sale.take()?;
+        let part = match bundle.is_unlimited() && !bundle.drawn().is_zero() {
+            true => Fraction::after(now, (sale.time, bundle.expires.unwrap_or(now))),
+            false => Fraction(bundle.left.min(sale.size).0, sale.size.0),
+        };
+        if bundle.size > sale.size && !bundle.is_unlimited() {
+            let taken = bundle.free().min(sale.size);
+            (bundle.size, bundle.left) = (bundle.size - taken, bundle.left - taken);
+            return Some((sale, Fraction(taken.0, sale.size.0)));
+        }
+        (bundle.expires, bundle.told) = (Some(bundle.expires.unwrap_or(now).min(now)), 100);
+        Some((sale, part))
     }
 
     /// Gives it what is `left` of a bundle from elsewhere, in place of one that its plan has just brought.

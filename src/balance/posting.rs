@@ -56,6 +56,16 @@ pub(crate) enum Book {
 }
 
 impl Book {
+    /// Whether both are periods of one limit on spending.
+    pub(super) fn is_same_limit(self, other: Self) -> bool {
+        use Book::{LinesMonth, Month, NamedPeriod, Period};
+        match (self, other) {
+            (Month(_), Month(_)) | (LinesMonth(_), LinesMonth(_)) | (Period(_), Period(_)) => true,
+            (NamedPeriod(_, name), NamedPeriod(_, other)) => name == other,
+            _ => false,
+        }
+    }
+
     /// The postings to these books sum to zero. The others only move counters.
     pub(crate) fn is_money(self) -> bool {
         use Book::{Balance, Bonuses, Discounts, Revenue, WriteOffs};
@@ -104,6 +114,13 @@ impl Postings {
 
     pub(super) fn append(&mut self, more: Self) {
         if self.is_empty() { *self = more } else { self.extend(&more) }
+    }
+
+    pub(super) fn rename(&mut self, old: &AccountId, new: &AccountId) {
+        self.0
+            .iter_mut()
+            .flat_map(|posting| &mut posting.account)
+            .for_each(|own| own.rename(old, new));
     }
 
     pub(crate) fn retain(&mut self, keep: impl FnMut(&Posting) -> bool) {

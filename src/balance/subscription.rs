@@ -3,7 +3,7 @@
 use minicbor::{Decode, Encode};
 
 use super::{Line, Plan};
-use crate::model::{AccountId, Amount, Cycle, Lifetime, Time, Units, Zone};
+use crate::model::{AccountId, Amount, Cycle, Lifetime, Serial, Time, Units, Zone};
 
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct Subscription {
@@ -46,6 +46,9 @@ pub(crate) struct PaidPeriod {
     /// Their numbers and sizes.
     #[n(3)]
     pub(crate) bundles: Vec<(u64, Units)>,
+    /// That of its fee.
+    #[n(4)]
+    pub(crate) record: Option<Serial>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -7,11 +7,13 @@ use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 use ureq::http::Method;
 
+use super::account_end::End;
 use super::account_plan::Plan;
 use super::account_settings::Settings;
 use super::listing::Listing;
 use super::output::{self, Output, items, text};
 use super::remote::{Remote, account_path, escaped};
+use super::undo::Reverse;
 use super::{Global, import, setup};
 use crate::balance::SuspensionKind;
 use crate::catalog;
@@ -40,8 +42,17 @@ pub(super) enum Command {
     },
     /// Show an account
     Show { id: AccountId },
+    /// Find accounts by a part of an id, a name or an identity
+    Find {
+        text: String,
+        #[arg(long, value_name = "N", default_value_t = 50)]
+        limit: usize,
+    },
     /// List accounts
     List {
+        /// Only this reseller's customers
+        #[arg(long, value_name = "ID", conflicts_with = "identity")]
+        reseller: Option<String>,
         /// Only the account that has this identity
         #[arg(long)]
         identity: Option<Identity>,
@@ -103,6 +114,10 @@ pub(super) enum Command {
     Lines { id: AccountId },
     /// Create accounts from a CSV file with the columns id, identities and balance
     Import(import::Import),
+    /// Undo a top-up, an adjustment or the sale of a bundle
+    Reverse(Reverse),
+    #[command(flatten)]
+    End(End),
 }
 
 #[derive(Args)]
@@ -268,9 +283,23 @@ impl Command {
             Self::Sucl(limits) => return limits.run(&remote, output),
             Self::Topup(money) => return money.send(&remote, "/topups", output),
             Self::Adjust(money) => return money.send(&remote, "/adjustments", output),
-            Self::List { identity, limit } => {
+            Self::Reverse(reverse) => return reverse.run(&remote, output),
+            Self::End(end) => match end.run(&remote, &global.load()?.node.timezone)? {
+                Some(account) => account,
+                None => return Ok(()),
+            },
+            Self::Find { text, limit } => {
+                let (path, columns) = (
+                    &format!("/v1/accounts?search={}&", escaped(text)),
+                    &["id", "name", "state", "balance", "identities"],
+                );
+                return Listing { path, most: Some(limit), columns, none: "No account fits." }
+                    .print(&remote, output);
+            }
+            Self::List { identity, reseller, limit } => {
                 let filter = identity
                     .map(|identity| format!("identity={}&", escaped(identity)))
+                    .or(reseller.map(|own| format!("reseller={}&", escaped(own))))
                     .unwrap_or_default();
                 let path = &format!("/v1/accounts?{filter}");
                 return Listing { path, most: limit, columns: COLUMNS, none: "No accounts." }
@@ -278,7 +307,7 @@ impl Command {
             }
             Self::Movements { id } => {
                 let path = &account_path(&id, "/movements?");
-                let columns = &["time", "kind", "amount", "balance", "reason"];
+                let columns = &["time", "kind", "amount", "balance", "reason", "id"];
                 return Listing { path, most: None, columns, none: "No transactions." }
                     .print(&remote, output);
             }
@@ -320,6 +349,7 @@ fn describe(account: &Value) -> String {
         .into_iter()
         .filter(|key| !account[key].is_null()),
     );
+    keys.extend((account["state"] != "active").then_some("state"));
     keys.extend((account["shared_terms"] == true).then_some("shared_terms"));
     keys.extend((!items(&account["blocked"]).is_empty()).then_some("blocked"));
     keys.extend(["lines", "shared_spent_this_month"].into_iter().filter(|_| account["lines"] != 0));
@@ -329,6 +359,12 @@ fn describe(account: &Value) -> String {
         let from = if kind == "all" { "everything" } else { "what is chargeable" };
         let reason = reason.map(|own| format!(": {}", text(&own.into()))).unwrap_or_default();
         parts.push(format!("It is suspended from {from}{reason}."));
+    }
+    if let Some(stage) = account["closure"]["stage"].as_str() {
+        parts.push(format!(
+            "Its closure for {} is at the stage: {stage}.",
+            output::time(&account["closure"]["at"])
+        ));
     }
     match &account["plan"] {
         Value::Null => {}
@@ -362,10 +398,9 @@ fn describe(account: &Value) -> String {
         .iter_mut()
         .filter(|own| own["unlimited"] == true)
         .for_each(|own| own["left"] = "unlimited".into());
-    parts
-        .extend((!bundles.is_empty()).then(|| {
-            output::columns(&bundles, &["bundle", "left", "reserved", "unit", "expires"])
-        }));
+    parts.extend((!bundles.is_empty()).then(|| {
+        output::columns(&bundles, &["bundle", "left", "reserved", "unit", "expires", "number"])
+    }));
     parts.join("\n\n")
 }
 
@@ -386,15 +421,7 @@ impl Money {
     fn send(self, remote: &Remote, route: &str, output: Output) -> Result<()> {
         let key = self.key.map_or_else(setup::random_word, Ok)?;
         let body = json!({ "amount": self.amount, "reason": self.reason });
-        let movement = remote
-            .send(Method::POST, &account_path(&self.id, route), Some(&key), &body)
-            .inspect_err(|error| {
-                if error.is::<ureq::Error>() {
-                    output::warn(format_args!(
-                        "To try again without booking it twice, add: --key {key}"
-                    ));
-                }
-            })?;
+        let movement = remote.book(&account_path(&self.id, route), &key, &body)?;
         output.show(&movement, |movement| {
             output::fields(movement, &["account", "amount", "balance"])
         });

@@ -1,6 +1,7 @@
 //! The commands: each reads its arguments, has the work done, and prints.
 
 mod account;
+mod account_end;
 mod account_plan;
 mod account_settings;
 mod backup;
@@ -30,6 +31,7 @@ mod setup;
 #[cfg(test)]
 mod tests;
 mod token;
+mod undo;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -105,6 +107,12 @@ enum Command {
     Asterisk,
     /// List charge records, or export them
     Records(records::Records),
+    /// List why calls were refused or cut off, the newest first
+    Refusals(undo::Refusals),
+    /// Refund a charge, whole or in part, to whoever has paid it
+    Refund(undo::Refund),
+    /// Price a span of time anew by the catalog in force, and post the differences
+    Rerate(undo::Rerate),
     /// Prove that every balance is explained and the books sum to zero
     Audit,
     /// Write all that the running server has stored into one file
@@ -171,6 +179,9 @@ pub(crate) fn run() -> ExitCode {
         Command::Trace(trace) => trace.run(&global),
         Command::Asterisk => serve::asterisk(&global),
         Command::Records(records) => records.run(&global),
+        Command::Refusals(refusals) => refusals.run(&global),
+        Command::Refund(refund) => refund.run(&global),
+        Command::Rerate(rerate) => rerate.run(&global),
         Command::Bench(bench) => bench.run(&global),
         Command::Backup(backup) => backup.run(&global),
         Command::Restore(restore) => restore.run(&global),

@@ -127,9 +127,10 @@ pub(super) fn table(records: &[Value]) -> String {
             lines.iter().map(used).collect::<Vec<_>>().join(", "),
             text(&record["amount"]),
             why.join("\n"),
+            text(&record["id"]),
         ]
     });
-    output::table(&["started", "account", "service", "called", "used", "amount", "why"], rows)
+    output::table(&["started", "account", "service", "called", "used", "amount", "why", "id"], rows)
 }
 
 pub(super) fn audit(global: &Global) -> Result<()> {

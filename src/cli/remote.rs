@@ -73,6 +73,15 @@ impl Remote {
             .with_context(|| format!("what answers at {} is not Tariffa", self.address))
     }
 
+    /// Posts what moves money, and says how to try again if no answer comes.
+    pub(super) fn book(&self, path: &str, key: &str, body: &Value) -> Result<Value> {
+        self.send(Method::POST, path, Some(key), body).inspect_err(|error| {
+            if error.is::<ureq::Error>() {
+                warn(format_args!("To try again without booking it twice, add: --key {key}"));
+            }
+        })
+    }
+
     /// Sends a body of any media type, and gives the answer as text.
     pub(super) fn exchange(
         &self,

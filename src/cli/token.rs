@@ -9,6 +9,7 @@ use super::Global;
 use super::output::{self, items, text};
 use super::remote::escaped;
 use crate::ledger::Role;
+use crate::model::Amount;
 
 #[derive(Subcommand)]
 pub(super) enum Token {
@@ -18,6 +19,15 @@ pub(super) enum Token {
         name: String,
         #[arg(long)]
         role: Role,
+        /// It sees and changes only this reseller's accounts
+        #[arg(long, value_name = "ID")]
+        reseller: Option<String>,
+        /// The most that one act may move [default for a desk: 100 of the currency]
+        #[arg(long, value_name = "AMOUNT")]
+        max_amount: Option<Amount>,
+        /// The same for all acts of one day [default for a desk: 1,000 of the currency]
+        #[arg(long, value_name = "AMOUNT")]
+        max_per_day: Option<Amount>,
     },
     /// List the tokens and their roles
     List,
@@ -34,17 +44,20 @@ impl Token {
     pub(super) fn run(self, global: &Global) -> Result<()> {
         let (remote, output) = (global.remote()?, global.output());
         match self {
-            Self::Create { name, role } => {
+            Self::Create { name, role, reseller, max_amount, max_per_day } => {
                 let issued = remote.send(
                     Method::POST,
                     "/v1/tokens",
                     None,
-                    &json!({ "name": name, "role": role }),
+                    &json!({ "name": name, "role": role, "reseller": reseller, "max_amount": max_amount, "max_per_day": max_per_day }),
                 )?;
                 output.show(&issued, |issued| text(&issued["token"]));
             }
             Self::List => output.show(&remote.get("/v1/tokens")?, |list| {
-                output::columns(items(&list["items"]), &["name", "role", "created"])
+                output::columns(
+                    items(&list["items"]),
+                    &["name", "role", "created", "reseller", "max_amount", "max_per_day"],
+                )
             }),
             Self::Revoke { name } => {
                 let done = remote.send(

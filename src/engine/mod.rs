@@ -9,11 +9,13 @@ mod arguments;
 mod checkpointer;
 mod clock;
 mod effects;
+mod erasing;
 mod inbox;
 mod job;
 mod metrics;
 mod partitions;
 mod requests;
+mod rerating;
 mod seat;
 mod setup;
 mod spanning;
@@ -59,6 +61,8 @@ pub(crate) struct Engine {
     store: Arc<dyn Source>,
     /// For each line of commands that take turns, the end of the last.
     turns: Arc<std::sync::Mutex<HashMap<String, oneshot::Receiver<()>>>>,
+    /// Lets one erasure run at a time.
+    erasing: Arc<Mutex<()>>,
 }
 
 #[derive(Clone)]
@@ -87,8 +91,8 @@ pub(crate) async fn blocking<T: Send + 'static>(
 impl Engine {
     fn new(writers: Writers, store: Arc<dyn Source>, setup: &WriterSetup) -> Self {
         let outlets = setup.outlets.clone();
-        let (admission, stopped, turns) = Default::default();
-        Self { writers, outlets, admission, stopped, store, turns }
+        let (admission, stopped, turns, erasing) = Default::default();
+        Self { writers, outlets, admission, stopped, store, turns, erasing }
     }
 
     /// Takes up the open sessions in `store`. Nothing is priced before [`Engine::install`].
@@ -122,7 +126,7 @@ impl Engine {
         self.cluster().is_some()
     }
 
-    fn partitions(&self) -> u8 {
+    pub(crate) fn partitions(&self) -> u8 {
         self.cluster().map_or(1, |cluster| cluster.count())
     }
 

@@ -5,6 +5,7 @@ use minicbor::{Decode, Encode};
 use super::base::Base;
 use super::error::{LedgerError, Result};
 use super::keys;
+use super::listings::Listing;
 use super::news::News;
 use super::receipts::{Receipt, key_reused};
 use super::state::State;
@@ -68,8 +69,30 @@ pub(crate) fn check_ours(id: &AccountId) -> Result<()> {
     }
 }
 
-pub(super) fn existing(base: &mut Base, id: &AccountId) -> Result<Account> {
+pub(super) fn check_reason(reason: &str) -> Result<()> {
+    match reason.trim().is_empty() || reason.len() > limits::TEXT_BYTES {
+        true => Err(Invalid(format!("a reason has 1 to {} bytes", limits::TEXT_BYTES)).into()),
+        false => Ok(()),
+    }
+}
+
+/// An account, even if it is closed.
+pub(super) fn found(base: &mut Base, id: &AccountId) -> Result<Account> {
     base.account(id)?.filter(|_| !id.is_roamer()).ok_or_else(|| LedgerError::NoAccount(id.clone()))
+}
+
+fn check_open(account: &Account) -> Result<()> {
+    match account.is_closed() {
+        true => Err(LedgerError::Conflict(format!(
+            "the account {:?} is closed",
+            account.id.to_string()
+        ))),
+        false => Ok(()),
+    }
+}
+
+pub(super) fn existing(base: &mut Base, id: &AccountId) -> Result<Account> {
+    found(base, id).and_then(|account| check_open(&account).map(|()| account))
 }
 
 /// Checks a profile against the other accounts.
@@ -91,6 +114,7 @@ pub(super) fn check_profile(base: &mut Base, account: &Account, profile: &Profil
     let name = format!("{:?}", payer.to_string());
     let cause = match base.any_account(payer)? {
         None => format!("there is no account {name} to be the payer"),
+        Some(payer) if payer.is_closed() => format!("{name} is closed, so it cannot be the payer"),
         Some(payer) if payer.profile.payer.is_some() => {
             format!("{name} has a payer itself, so it cannot be one")
         }
@@ -132,6 +156,10 @@ pub(super) fn set_profile(
     for identity in only_in(&profile, &account.profile).iter().flat_map(Identity::members) {
         base.identities.put(identity, account.id.clone());
     }
+    let (listing, is_new) = (Listing::of(&account.id, &profile), account.created == base.now);
+    if is_new || listing != Listing::of(&account.id, &account.profile) {
+        base.listings.push(Listing { replaces: !is_new, ..listing });
+    }
     let old = std::mem::replace(&mut account.profile, profile);
     account.note_gains(&old.identities, base.now);
     account.start_limits(base.now);
@@ -143,6 +171,7 @@ pub(super) fn put(base: &mut Base, id: AccountId, profile: Profile) -> Result<(A
     let (profile, found) = (profile.checked()?, base.account(&id)?);
     let is_new = found.is_none();
     let mut account = found.unwrap_or_else(|| Account::new(id.clone(), base.now));
+    check_open(&account)?;
     check_profile(base, &account, &profile)?;
     let is_news = profile.has_other_terms(&account.profile);
     set_profile(base, &mut account, profile)?;
@@ -245,7 +274,7 @@ pub(super) fn deposit(
             "the amount {amount} adds nothing; to take money away, make a negative adjustment"
         ));
     }
-    existing(&mut state.base, &account)?;
+    let own = found(&mut state.base, &account)?;
     let receipt = keys::under(&account, key.as_bytes());
     match state.base.receipt(&receipt)? {
         Some(Receipt::Transaction(first))
@@ -254,7 +283,9 @@ pub(super) fn deposit(
             return Ok(first);
         }
         Some(_) => return Err(key_reused(&key)),
-        None => {}
+        // A debt can be paid afterwards.
+        None if !own.is_erased() && amount > Amount::ZERO && amount <= -own.balance() => {}
+        None => check_open(&own)?,
     }
     let pricing = state.base.pricing(None)?;
     let mut holdings = state.load(Subscriber::Account(account.clone()), &[], &pricing)?;

@@ -9,6 +9,7 @@ use super::cache::{Cache, Pending};
 use super::catalogs::{Catalogs, Pricing};
 use super::effects::{Counts, Effect, Ticket, Topic, WebhookEvent};
 use super::keys;
+use super::listings::{self, Listing};
 use super::loans::Loans;
 use super::news::News;
 use super::packed::Packed;
@@ -93,6 +94,7 @@ pub(super) struct Base {
     pub(super) effects: Vec<Effect>,
     pub(super) counts: Counts,
     pub(super) news: Vec<News>,
+    pub(super) listings: Vec<Listing>,
 }
 
 impl Base {
@@ -128,6 +130,7 @@ impl Base {
             effects: Vec::new(),
             counts: Counts::default(),
             news: Vec::new(),
+            listings: Vec::new(),
             partitions: partition.of,
             all: partition.all,
             loans: Loans::default(),
@@ -155,6 +158,10 @@ impl Base {
 
     /// The batch so far, without what the caches hold.
     pub(super) fn take_batch(&mut self) -> Batch {
+        if !self.listings.is_empty() {
+            let id = self.serial();
+            listings::write(&mut self.batch, (id, self.now), std::mem::take(&mut self.listings));
+        }
         self.share.last_serial = self.serials.last();
         if self.share != self.sealed_share {
             self.batch.put(Table::Partitions, &[self.share.number], &self.share);
@@ -424,12 +431,16 @@ impl Base {
         reason: Option<String>,
     ) -> Transaction {
         let transaction = accounts.deposit(self.serial(), id, kind, (amount, counted), reason);
+        self.put_transaction(&transaction);
+        transaction
+    }
+
+    pub(super) fn put_transaction(&mut self, transaction: &Transaction) {
         self.batch.put(
             Table::Movements,
-            &keys::under(id, &transaction.id.to_bytes()),
-            &transaction,
+            &keys::under(&transaction.account, &transaction.id.to_bytes()),
+            transaction,
         );
-        transaction
     }
 
     /// The same as a command of its own, unless the amount is zero.

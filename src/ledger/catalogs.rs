@@ -132,6 +132,10 @@ impl Prepared {
         Self { catalog: Loaded { prices, offers }.into(), encoded, pieces: pieces.into() }
     }
 
+    pub(crate) fn prices(&self) -> &PriceList {
+        &self.catalog.prices
+    }
+
     /// From its entry in `store`.
     pub(crate) fn load(store: &dyn Read, stored: &[u8]) -> Result<Self> {
         Loaded::read(store, stored).map(Self::of)
@@ -230,6 +234,10 @@ impl Catalogs {
 
     pub(super) fn has(&self, number: u64) -> bool {
         self.versions.contains_key(&number)
+    }
+
+    pub(super) fn has_older(&self, number: u64) -> bool {
+        self.versions.range(..number).next().is_some()
     }
 
     fn has_piece(&self, digest: &Digest) -> bool {

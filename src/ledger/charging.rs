@@ -16,7 +16,7 @@ use super::state::State;
 use super::{calls, identify, keys, refunds};
 use crate::aggregator::emergency::{self, Urgency};
 use crate::aggregator::{
-    self, About, Claim, Closing, Context, Debits, Holdings, Outcome, Session, Subscriber,
+    self, About, Claim, Closing, Context, Debits, Holdings, Outcome, Refused, Session, Subscriber,
 };
 use crate::balance::{Home, NeedsFunds, Replies};
 use crate::model::{
@@ -143,6 +143,19 @@ fn begin(
     Ok(Some(session.into()))
 }
 
+/// Refuses a request that reaches no account, and notes that.
+fn turn_away(state: &mut State, attempt: &Attempt, session: &Session, refusal: Refusal) -> Step {
+    let reply = CreditReply::refused(refusal);
+    state.refusals.note(Refused::of(
+        &attempt.request,
+        (&reply, None),
+        session,
+        None,
+        attempt.arrived,
+    ));
+    Step::Answer(reply)
+}
+
 fn once(state: &mut State, attempt: &Attempt, session: Box<Session>) -> Result<Step> {
     let request = &attempt.request;
     if let Some(mut first) = state.sessions.first_answer(&state.base, &session, request.number)? {
@@ -153,12 +166,12 @@ fn once(state: &mut State, attempt: &Attempt, session: Box<Session>) -> Result<S
         return Ok(Step::Answer(first));
     }
     if request.ticket_until.is_some_and(|until| until <= attempt.arrived) {
-        return Ok(refused(Refusal::NoTicket));
+        return Ok(turn_away(state, attempt, &session, Refusal::NoTicket));
     }
     // A stop record whose start has been refused would say nothing of the call's length.
     let begins = request.kind == RequestKind::Initial || (request.offline && !session.has_begun());
     if begins && state.sessions.index.len() >= limits::OPEN_SESSIONS {
-        return Ok(refused(Refusal::TooMany));
+        return Ok(turn_away(state, attempt, &session, Refusal::TooMany));
     }
     let (is_event, is_refund) = (
         matches!(request.kind, RequestKind::Event(_)),
@@ -171,7 +184,7 @@ fn once(state: &mut State, attempt: &Attempt, session: Box<Session>) -> Result<S
                 refunds::subscriber(state, request, debit, named.unwrap_or_default())?
             }
             (Err(_), None) if is_refund => return Ok(refused(Refusal::NotRefundable)),
-            (Err(refusal), None) => return Ok(refused(refusal)),
+            (Err(refusal), None) => return Ok(turn_away(state, attempt, &session, refusal)),
             (Ok(named), None) => named,
         };
     let is_stranger = attempt.replies.refusal() == Some(Refusal::UnknownUser)
@@ -237,6 +250,12 @@ impl<'a> Run<'a> {
         Ok(reply)
     }
 
+    fn note(&mut self, outcome: &Outcome, holdings: Option<&Holdings<'_>>) {
+        let (said, Attempt { request, arrived, .. }) =
+            ((&outcome.reply, outcome.cut_off), self.attempt);
+        self.state.refusals.note(Refused::of(request, said, &self.session, holdings, *arrived));
+    }
+
     /// It waits for no account and no home.
     fn serve_emergency(mut self, subscriber: Option<Subscriber>) -> store::Result<Step> {
         let context = self.attempt.context(&self.state.base, self.pricing);
@@ -272,6 +291,7 @@ impl<'a> Run<'a> {
             let context = self.attempt.context(&self.state.base, self.pricing);
             aggregator::refuse_unknown(request, &mut self.session, context)
         };
+        self.note(&outcome, None);
         self.answer(outcome.reply).map(Step::Answer)
     }
 
@@ -334,6 +354,14 @@ impl<'a> Run<'a> {
     fn charge(mut self, subscriber: Subscriber) -> store::Result<Step> {
         let call = self.call_key(&subscriber);
         if let Some(reply) = self.screen(&subscriber, call.as_ref())? {
+            let refused = Refused::of(
+                &self.attempt.request,
+                (&reply, None),
+                &self.session,
+                None,
+                self.attempt.arrived,
+            );
+            self.state.refusals.note(refused.map(|own| own.of_account(subscriber.account())));
             return Ok(Step::Answer(reply));
         }
         let (attempt, pricing) = (self.attempt, self.pricing);
@@ -391,8 +419,12 @@ impl<'a> Run<'a> {
             }
         };
         let mut outcome = match decided {
-            Ok(Outcome { is_void: true, reply, .. }) => {
-                return Ok(Step::Answer(CreditReply { multiple: request.multiple, ..reply }));
+            Ok(outcome) if outcome.is_void => {
+                self.note(&outcome, Some(&holdings));
+                return Ok(Step::Answer(CreditReply {
+                    multiple: request.multiple,
+                    ..outcome.reply
+                }));
             }
             Ok(outcome) => outcome,
             Err(asked) => {
@@ -406,6 +438,7 @@ impl<'a> Run<'a> {
         };
 
         self.state.load_earners(&mut holdings)?;
+        self.note(&outcome, Some(&holdings));
         if request.kind == RequestKind::Event(Action::Refund)
             && !self.state.keep_refunded(debits, &mut self.session, &mut holdings)?
         {

@@ -9,6 +9,7 @@ use super::accounts::{self, Deposit, Holder, IdentityChange};
 use super::catalog_files::{self, CatalogFiles};
 use super::catalogs::Prepared;
 use super::effects::{Ran, Response, ServerRequest};
+use super::erasure::{self, Erased};
 use super::error::{LedgerError, Result};
 use super::import::{self, ImportReport, NewAccount};
 use super::news::News;
@@ -21,18 +22,22 @@ use super::place::{Clue, Place, Rank};
 use super::plans::{PlanChange, PlanChanged};
 pub(crate) use super::portable::{Portable, pack, unpack};
 use super::publications::{Listed, Publish, Published};
+use super::reratings::Order;
+use super::runs::{self, RerateRun};
 use super::services::{AccessChange, Keyed};
 use super::token_calls::{Extension, Token};
+use super::traces::Rewrite;
 use super::waiters::Task;
 use super::{
-    assertions, carried, directory, estimates, lending, outbound, plans, supervision, token_calls,
+    amendments, assertions, carried, closure, directory, estimates, lending, outbound, plans,
+    supervision, token_calls,
 };
 use crate::aggregator::{
     CallOrder, CallView, Claim, ClaimReply, Composite, CompositeView, Confirmation, Demand,
     Foreign, Record, Summary,
 };
 use crate::balance::{
-    Account, Bundle, HomeReply, Payment, Profile, Suspension, Transaction, UsageLimits,
+    Account, Bundle, Closure, HomeReply, Payment, Profile, Suspension, Transaction, UsageLimits,
 };
 use crate::model::{
     AccountId, Amount, CompositeOrder, CreditReply, CreditRequest, Identity, PaymentId, Serial,
@@ -239,6 +244,70 @@ commands! {
     fn delivered(event: Serial) -> (),
     at Place::of(Clue::Event(*event)) => { state.base.batch.delete(Table::Outbox, &event.to_bytes()) }
 
+    // Undoing, closing and erasing
+
+    fn refund(record: Serial, order: (Option<Amount>, String), key: String) -> Record, at Place::of(Clue::Record(*record)) => {
+        amendments::refund(state, record, order, &key)?
+    }
+
+    fn reverse(account: AccountId, transaction: Serial, reason: String, key: String) -> Transaction, at Place::account(account) => {
+        amendments::reverse(state, (account, transaction), reason, &key)?
+    }
+
+    fn take_back_bundle(account: AccountId, number: u64, reason: String) -> Option<Record>, at Place::account(account) => {
+        amendments::take_back_bundle(state, account, number, reason)?
+    }
+
+    /// An id for a re-rating, and the version of the catalog that it is to go by.
+    fn begin_run() -> (Serial, u64), at Place::default() => {
+        (state.base.serial(), state.base.pricing(None)?.version)
+    }
+
+    fn note_run(run: RerateRun) -> (), at Place::default() => {
+        runs::note(state, &run)
+    }
+
+    /// Has sessions that are still open corrected when they end.
+    fn place_order(partition: u8, id: Serial, order: Order) -> (), at Place::partition(*partition) => {
+        runs::place(state, id, order)?
+    }
+
+    fn rerate(record: Serial, order: Order) -> Option<Vec<(AccountId, Amount)>>, at Place::of(Clue::Record(*record)) => {
+        runs::correct(state, record, &order)?
+    }
+
+    /// Without a closure, it withdraws the one that the account has.
+    fn close(id: AccountId, closure: Option<Closure>) -> Account, at Place::account(id) => {
+        match closure {
+            Some(closure) => closure::close(state, id, closure)?,
+            None => closure::withdraw(state, &id)?,
+        }
+    }
+
+    fn begin_erasure(id: AccountId, is_renamed: bool) -> Option<AccountId>, at Place::account(id) => {
+        erasure::begin(&mut state.base, &id, is_renamed)?
+    }
+
+    fn erase_record(record: Serial, erased: Erased) -> (), at Place::of(Clue::Record(*record)) => {
+        erasure::record(&mut state.base, record, &erased)?
+    }
+
+    fn erase_transactions(ids: Vec<Serial>, erased: Erased) -> (), at Place::account(&erased.0) => {
+        erasure::transactions(&mut state.base, &ids, &erased)?
+    }
+
+    fn erase_carried(partition: u8, erased: Erased) -> (), at Place::partition(*partition) => {
+        erasure::carried(ledger, &erased)?
+    }
+
+    fn erase_traces(partition: u8, rewrites: Vec<Rewrite>) -> (), at Place::partition(*partition) => {
+        erasure::rewrite(&mut state.base, rewrites)
+    }
+
+    fn finish_erasure(id: AccountId, has_moved: bool) -> Account, at Place::account(id) => {
+        erasure::finish(&mut state.base, &id, has_moved)?
+    }
+
     // Between partitions
 
     /// Gives the account under that id of a loan, once its turn has come.
@@ -312,6 +381,15 @@ commands! {
     /// Gives an operator a token in place of any other, or takes it away.
     fn set_operator(name: String, operator: Option<Operator>) -> (),
     at Place::default() => { operators::set(&mut state.base, &name, operator) }
+
+    /// Counts an operator's act towards the day's ceiling, once. Says whether it is new.
+    fn draw_allowance(name: String, act: String, amount: Amount, most: Amount) -> bool, at Place::default() => {
+        ledger.allowances.draw(&mut state.base, (&name, &act), amount, most)?
+    }
+
+    fn put_back_allowance(name: String, act: String) -> (), at Place::default() => {
+        ledger.allowances.put_back(&mut state.base, (&name, &act))?
+    }
 
     /// Adds to the log of changes, or with an `id` completes an entry.
     fn log_change(id: Option<Serial>, change: Change) -> Serial,

@@ -295,6 +295,7 @@ fn vet(
     check_profile(base, &account, &Profile { payer, ..new.profile.clone() })?;
     match old {
         None => Ok(Some((account, new))),
+        Some(old) if old.is_closed() => conflict("is closed"),
         // Names were not read at first.
         Some(old)
             if Profile {

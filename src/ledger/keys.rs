@@ -16,6 +16,8 @@ pub(super) const CLOSED_PAYMENT: &[u8] = b"p";
 pub(super) const RECEIVED_PAYMENT: &[u8] = b"r";
 pub(super) const ENDED_TOKEN_CALL: &[u8] = b"t";
 pub(super) const TICKET: &[u8] = b"u";
+/// What an operator has moved on one day, and in each act of that day.
+pub(super) const ALLOWANCE: &[u8] = b"q";
 /// What a partition has made of a borrowed account, until its home has that.
 pub(super) const LOAN: &[u8] = b"o";
 
@@ -45,6 +47,10 @@ pub(super) const DESTINATIONS: &[u8] = b"b";
 pub(super) const POINTER: &[u8] = b"w";
 /// The files of a cluster's catalog by their digests, and under no digest their list.
 pub(super) const CATALOG_FILE: &[u8] = b"f";
+
+/// What a key in the table of re-ratings starts with. Every partition has each order.
+pub(super) const RERATING_RUN: &[u8] = b"r";
+pub(super) const RERATING_ORDER: &[u8] = b"o";
 
 pub(super) fn renewal(time: Time, account: &AccountId) -> Vec<u8> {
     [&time.to_bytes(), account.as_ref()].concat()

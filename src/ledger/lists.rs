@@ -37,6 +37,10 @@ pub(crate) struct Paging {
 }
 
 impl Paging {
+    pub(crate) fn all(newest_first: bool, limit: usize) -> Self {
+        Self { from: None, to: None, newest_first, cursor: None, limit }
+    }
+
     /// The page after one whose `next` this was, if there was one.
     pub(crate) fn after(self, next: Option<&str>) -> Self {
         Self { cursor: next.and_then(|next| next.parse().ok()).or(self.cursor), ..self }
@@ -75,6 +79,14 @@ fn sized<T: for<'b> Decode<'b, ()>>(
 impl Lists<'_> {
     pub(crate) fn account(self, id: &AccountId) -> Result<Account> {
         self.0.load(Table::Accounts, id.as_ref())?.ok_or_else(|| LedgerError::NoAccount(id.clone()))
+    }
+
+    /// Its own, or else its payer's.
+    pub(crate) fn reseller_of(self, account: &Account) -> Result<Option<Box<str>>> {
+        match (&account.profile.reseller, &account.profile.payer) {
+            (None, Some(payer)) => Ok(self.account(payer)?.profile.reseller),
+            (own, _) => Ok(own.clone()),
+        }
     }
 
     /// An account with its group's limits.
@@ -148,13 +160,15 @@ impl Lists<'_> {
         self,
         account: Option<&AccountId>,
         mut paging: Paging,
-        wanted: impl Fn(&Record) -> bool,
+        mut wanted: impl FnMut(&Record) -> Result<bool>,
     ) -> Result<Page<Record>> {
         let (mut items, mut seen) = (Vec::new(), 0);
         loop {
             let mut page = self.records(account, Paging { limit: limits::PAGE_ITEMS, ..paging })?;
             seen += page.items.len();
-            items.extend(page.items.into_iter().filter(&wanted));
+            for record in page.items {
+                items.extend(wanted(&record)?.then_some(record));
+            }
             if items.len() > paging.limit {
                 items.truncate(paging.limit);
                 page.next = items.last().map(|own: &Record| own.id.to_string());
@@ -186,7 +200,7 @@ impl Lists<'_> {
         self.page_by(table, range, limit, read, cursor)
     }
 
-    fn page_by<T>(
+    pub(super) fn page_by<T>(
         self,
         table: Table,
         range: Range,

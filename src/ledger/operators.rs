@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::base::Base;
-use crate::model::{Serial, Time};
+use crate::model::{Amount, Serial, Time};
 use crate::store::Table;
 
 /// Each may do all that the one before it may.
@@ -33,6 +33,9 @@ pub(crate) enum Role {
     /// Also tops up, sells bundles, suspends accounts and stops sessions.
     #[n(1)]
     Support,
+    /// Also makes, changes and closes accounts, changes plans, refunds and adjusts, within ceilings.
+    #[n(3)]
+    Desk,
     /// Does everything.
     #[n(2)]
     Admin,
@@ -50,6 +53,14 @@ pub(crate) struct Operator {
     #[n(3)]
     #[serde(skip)]
     pub(crate) token_digest: String,
+    /// It sees and changes only this reseller's accounts.
+    #[n(4)]
+    pub(crate) reseller: Option<Box<str>>,
+    /// The most money that one act may move, and all acts of one day.
+    #[n(5)]
+    pub(crate) max_amount: Option<Amount>,
+    #[n(6)]
+    pub(crate) max_per_day: Option<Amount>,
 }
 
 /// An entry of the audit log: a request to change something, or one that was not let in.

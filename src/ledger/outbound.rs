@@ -10,7 +10,7 @@ use super::partners::{Admission, Entry, Side};
 
 use super::state::State;
 use super::{assertions, history, holders, orders, payments, spellings};
-use crate::aggregator::{self, Claim, ClaimReply, Debits, Holdings, Session, Subscriber};
+use crate::aggregator::{self, Claim, ClaimReply, Debits, Holdings, Refused, Session, Subscriber};
 use crate::balance::{Charge, HomeReply, Offer, TransactionKind};
 use crate::model::{AccountId, Amount, CreditReply, Invalid, Refusal, Reserved, SessionId, Units};
 use crate::store::{self, Table};
@@ -261,6 +261,14 @@ fn apply(
         &mut holdings,
         base.context(&pricing),
     );
+    let called = session.lines.iter().find_map(|line| line.purpose.called.as_ref());
+    let named = (&session.identities[..], called);
+    let refusal = taken.reply.refusal().filter(|_| claim.sequence.is_none());
+    state
+        .refusals
+        .note(refusal.and_then(|own| {
+            Refused::new(own, &session.id, named, Some(&holdings), state.base.now)
+        }));
     if !taken.is_applied {
         return Ok((taken.reply, credited));
     }

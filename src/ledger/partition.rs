@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashSet;
 
+use super::allowances::Allowances;
 use super::base::{Base, Partition};
 use super::cache::Pending;
 use super::carried;
@@ -14,8 +15,10 @@ use super::lending::Lending;
 use super::names::Names;
 use super::partners::Partners;
 use super::payments::Payments;
-use super::plans::Renewals;
 use super::publications::Publications;
+use super::refusals::Refusals;
+use super::renewals::Renewals;
+use super::reratings::Orders;
 use super::retention::Retention;
 use super::services::Services;
 use super::sessions::Sessions;
@@ -35,13 +38,14 @@ pub(crate) struct Ledger {
     pub(super) token_calls: TokenCalls,
     pub(super) services: Services,
     pub(super) tickets: Tickets,
+    pub(super) allowances: Allowances,
     pub(super) publications: Publications,
     pub(super) lending: Lending,
     pub(super) names: Names,
     /// The borrowed accounts that the next seal does not send back.
     pub(super) kept: FxHashSet<AccountId>,
     renewals: Renewals,
-    retention: Retention,
+    pub(super) retention: Retention,
 }
 
 impl Ledger {
@@ -60,6 +64,8 @@ impl Ledger {
             partners: Partners::open(&base)?,
             links: Links::open(&base)?,
             endings: Default::default(),
+            reratings: Orders::open(&mut base)?,
+            refusals: Refusals::new(base.share.number),
             base,
         };
         // No request that was waiting for a home is waiting still.
@@ -74,6 +80,7 @@ impl Ledger {
             token_calls: TokenCalls::open(&mut state.base)?,
             services: Services::default(),
             tickets: Tickets::default(),
+            allowances: Allowances::default(),
             publications: Publications::open(&state.base)?,
             renewals: Renewals::default(),
             retention: Retention::new(&state.base),
@@ -87,6 +94,7 @@ impl Ledger {
             links.cache(),
             self.services.cache(),
             self.tickets.cache(),
+            self.allowances.cache(),
             self.publications.cache(),
             self.retention.cache(),
         ];
@@ -105,6 +113,7 @@ impl Ledger {
         self.lending.seal(&mut self.state, &std::mem::take(&mut self.kept));
         let mut batch = self.state.base.take_batch();
         self.caches().for_each(|cache| cache.seal(&mut batch));
+        self.state.refusals.seal(&mut batch, self.state.base.now);
         self.renewals.sealed(self.state.base.first_reminder.take());
         let Counts { open_sessions, open_composites, version, .. } = self.gauges();
         let counts = Counts {
@@ -140,6 +149,7 @@ impl Ledger {
         carried::time_out(&mut self.token_calls, state)?;
         state.return_expired_payments()?;
         self.publications.expire(now);
+        state.reratings.expire(&mut state.base);
         self.retention.expire(&mut state.base)?;
         self.renewals.renew(state)?;
         self.supervisor.tick(state, &self.waiting)

@@ -1,7 +1,4 @@
-//! Plans, bundles and fees: the operator's commands, and the timer that renews plans.
-
-use std::ops::ControlFlow;
-use std::time::Duration;
+//! Plans, bundles and fees: the operator's commands.
 
 use minicbor::{Decode, Encode};
 
@@ -15,64 +12,6 @@ use super::state::State;
 use crate::aggregator::{self, Holdings, Record, Subscriber, Unsold};
 use crate::balance::{Account, Bundle, Offers, Plan, Subscription, Successor};
 use crate::model::{AccountId, Amount, Invalid, Time, limits};
-use crate::store::{self, Range, Table};
-
-/// How often the store is asked what is due.
-const POLL: Duration = Duration::from_millis(250);
-/// Plans that are renewed in one batch, so that requests never wait long behind them.
-const AT_ONCE: usize = 128;
-
-/// Where the timer stands in the table of renewals. An entry there is only a reminder: the account
-/// itself says what is due, so one that is stale or read twice does no harm.
-#[derive(Default)]
-pub(super) struct Renewals {
-    /// No entry lies before this. Starting there skips what has been deleted.
-    floor: Time,
-    next_poll: Time,
-}
-
-impl Renewals {
-    /// `first` is the earliest reminder of the batch that has been sealed.
-    pub(super) fn sealed(&mut self, first: Option<Time>) {
-        self.floor = self.floor.min(first.unwrap_or(Time::MAX));
-    }
-
-    pub(super) fn renew(&mut self, state: &mut State) -> store::Result<()> {
-        let now = state.base.now;
-        if state.base.is_before(self.next_poll, POLL) || state.base.catalogs.latest() == 0 {
-            return Ok(());
-        }
-        let mut due: Vec<(Vec<u8>, AccountId)> = Vec::new();
-        let range = Range {
-            from: self.floor.to_bytes().into(),
-            to: Some(now.to_bytes().into()),
-            backwards: false,
-        };
-        state.base.store.scan(Table::Renewals, range, &mut |key, value| {
-            due.push((key.into(), store::decode(Table::Renewals, key, value)?));
-            Ok(if due.len() < AT_ONCE { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
-        })?;
-        match due.get(AT_ONCE - 1).and_then(|(key, _)| key.first_chunk()) {
-            Some(last) => self.floor = Time::from_bytes(*last),
-            None => (self.floor, self.next_poll) = (now, now + POLL),
-        }
-        for (key, id) in due {
-            let is_done = state.chore(("renewal", &key), |state| {
-                let pricing = state.base.pricing(None)?;
-                let mut holdings = state.load(Subscriber::Account(id), &[], &pricing)?;
-                aggregator::renew(&mut holdings, state.base.context(&pricing));
-                state.keep(holdings, None, &pricing)
-            })?;
-            match key.first_chunk().filter(|_| !is_done) {
-                Some(time) => {
-                    (self.floor, self.next_poll) = (self.floor.min(Time::from_bytes(*time)), now)
-                }
-                None => state.base.batch.delete(Table::Renewals, &key),
-            }
-        }
-        Ok(())
-    }
-}
 
 /// What is to become of an account's plan. No plan stands for a cancellation.
 #[derive(Debug, Clone, Encode, Decode)]
@@ -98,10 +37,11 @@ fn on_sale<'a>(offers: &'a Offers, plan: &str) -> Result<&'a Plan> {
     Some(known(offers, plan)?).filter(|own| !own.terms.is_closed).ok_or_else(closed)
 }
 
-/// Puts the subscriber on a plan and charges the first period, or on none.
-fn change_now(
+/// Puts the subscriber on a plan and charges the first period, or on none. `left` gets the record of
+/// the old fee, which is to be stored with the holdings.
+pub(super) fn change_now(
     state: &mut State,
-    plan: Option<String>,
+    (plan, left): (Option<String>, &mut Option<Record>),
     holdings: &mut Holdings<'_>,
     pricing: &Pricing,
 ) -> Result<()> {
@@ -111,7 +51,9 @@ fn change_now(
         plan.iter().try_for_each(|id| on_sale(pricing.offers(), id).map(drop))?;
         let payer = old.iter().flat_map(|own| &own.running).map(|own| &own.payer);
         state.base.load(&mut holdings.funds.accounts, payer)?;
-        aggregator::leave_plan(holdings, state.base.context(pricing));
+        let paid = old.as_ref().and_then(|own| own.running.as_ref()?.record);
+        *left = paid.map(|id| state.base.record(id)).transpose()?.flatten();
+        aggregator::leave_plan(left.as_mut(), holdings, state.base.context(pricing));
         let new = |plan| Subscription { is_new, ..Subscription::new(plan, state.base.now) };
         holdings.funds.subscriber().subscription = plan.clone().map(new);
     }
@@ -141,7 +83,7 @@ pub(super) fn change_plan(
     is_preview: bool,
 ) -> Result<PlanChanged> {
     check_ours(&id).and_then(|()| existing(&mut state.base, &id))?;
-    let (pricing, mut fees) = (state.base.pricing(None)?, Vec::new());
+    let (pricing, mut fees, mut left) = (state.base.pricing(None)?, Vec::new(), None);
     let mut holdings = state.load(Subscriber::Account(id.clone()), &[], &pricing)?;
     let paid = holdings.funds.subscriber().subscription.as_mut().filter(|own| own.paid.is_some());
     match (change, paid) {
@@ -162,7 +104,7 @@ pub(super) fn change_plan(
             own.next = Some(Successor(plan));
         }
         (PlanChange::Now(plan) | PlanChange::AtPeriodEnd(plan), _) => {
-            change_now(state, plan, &mut holdings, &pricing)?
+            change_now(state, (plan, &mut left), &mut holdings, &pricing)?
         }
     }
     let booked =
@@ -175,6 +117,7 @@ pub(super) fn change_plan(
         let is_news = plan(&existing(&mut state.base, &id)?) != plan(&account);
         state.base.news.extend(is_news.then_some(News::Terms { account: id, by: None }));
         state.keep(holdings, None, &pricing)?;
+        left.into_iter().for_each(|own| state.base.put_record(own));
     }
     Ok((account, fees))
 }

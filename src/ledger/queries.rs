@@ -17,7 +17,7 @@ use super::retention::Carried;
 use super::services::ServiceAccess;
 use super::{catalogs, keys};
 use crate::aggregator::{Audit, AuditReport, Record};
-use crate::balance::{Account, Books, Party, UsageLimits};
+use crate::balance::{Account, Books, Party, Transaction, UsageLimits};
 use crate::model::{AccountId, Amount, Identity, Serial, Time, limits};
 use crate::rating::Registration;
 use crate::store::{self, Expiring, Range, Read, Source, StoreError, Table};
@@ -211,7 +211,7 @@ impl Reader {
         Ok(self.store().load(Table::Outbox, &id.to_bytes())?)
     }
 
-    fn go_on(&self) -> store::Result<()> {
+    pub(crate) fn go_on(&self) -> store::Result<()> {
         match self.stopped.load(Ordering::Relaxed) {
             true => Err(StoreError(LedgerError::Stopped.to_string())),
             false => Ok(()),
@@ -255,6 +255,11 @@ impl Reader {
         self.store()
             .load(Table::Records, &id.to_bytes())?
             .ok_or_else(|| LedgerError::NotFound(format!("there is no record {id}")))
+    }
+
+    pub(crate) fn transaction(&self, account: &AccountId, id: Serial) -> Result<Transaction> {
+        let found = self.store().load(Table::Movements, &keys::under(account, &id.to_bytes()))?;
+        found.ok_or_else(|| LedgerError::NotFound(format!("the account has no transaction {id}")))
     }
 
     pub(crate) fn ticket(&self, name: &str, now: Time) -> Result<Option<AccountId>> {

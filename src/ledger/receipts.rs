@@ -5,7 +5,7 @@ use minicbor::{Decode, Encode};
 use super::error::LedgerError;
 use crate::aggregator::Record;
 use crate::balance::{Bundle, Transaction};
-use crate::model::{Amount, CreditReply, Invalid, Time};
+use crate::model::{Amount, CreditReply, Invalid, Serial, Time};
 
 #[derive(Clone, Encode, Decode)]
 pub(super) enum Receipt {
@@ -19,6 +19,9 @@ pub(super) enum Receipt {
     /// A one-off fee's reason and amount, and its record.
     #[n(3)]
     Fee(#[n(0)] (String, Amount), #[n(1)] Box<Record>),
+    /// The record and the amount that an operator has asked for, and the refund's record.
+    #[n(4)]
+    Refund(#[n(0)] (Serial, Option<Amount>), #[n(1)] Serial),
 }
 
 /// A request for a bundle, and the bundle that it brought.

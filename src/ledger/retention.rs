@@ -121,6 +121,27 @@ impl Retention {
         Ok(())
     }
 
+    pub(super) fn has_carried(&mut self, base: &Base, id: &AccountId) -> Result<bool> {
+        Ok(self.carried.get(&*base.store, &Carried::key(id, base.share.number))?.is_some())
+    }
+
+    /// Gives what is carried for an account to another that has no counters, and says what that adds to its balance.
+    pub(super) fn rename(
+        &mut self,
+        base: &Base,
+        old: &AccountId,
+        new: &AccountId,
+    ) -> Result<Amount> {
+        let [from, to] = [old, new].map(|id| Carried::key(id, base.share.number));
+        let amount =
+            -self.carried.get(&*base.store, &from)?.map(|own| own.paid).unwrap_or_default();
+        let mut carried = self.carried.get(&*base.store, &to)?.unwrap_or_else(|| Carried::new(new));
+        carried.add(Book::Balance, amount);
+        self.carried.put(to, carried);
+        self.carried.delete(from);
+        Ok(amount)
+    }
+
     fn carry(
         &mut self,
         base: &mut Base,

@@ -137,7 +137,10 @@ impl Placing<'_> {
 
     fn of_entry(&self, table: Table, key: &[u8], value: &[u8]) -> Result<RangeInclusive<u8>> {
         let partition = match table {
-            Table::PriceLists | Table::Shared | Table::Groups => return Ok(0..=self.partitions - 1),
+            Table::Reratings if key.starts_with(keys::RERATING_RUN) => 0,
+            Table::PriceLists | Table::Shared | Table::Groups | Table::Reratings => {
+                return Ok(0..=self.partitions - 1);
+            }
             Table::Accounts | Table::Movements => self.of_key(key),
             Table::Identities | Table::Renewals | Table::Lines => {
                 self.of(&store::decode(table, key, value)?)
@@ -167,6 +170,8 @@ impl Placing<'_> {
             | Table::Services
             | Table::Publications
             | Table::Operators
+            | Table::Listings
+            | Table::Refusals
             | Table::Changes => 0,
         };
         Ok(partition..=partition)

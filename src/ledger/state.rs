@@ -11,6 +11,8 @@ use super::index::Listing;
 use super::news::News;
 use super::partners::Partners;
 use super::payments::Payments;
+use super::refusals::Refusals;
+use super::reratings::Orders;
 use super::sessions::Sessions;
 use super::waiters::Task;
 use super::{estimates, shares};
@@ -28,6 +30,8 @@ pub(super) struct State {
     pub(super) links: Links,
     /// Sessions that are to be ended once their accounts are here.
     pub(super) endings: BTreeMap<SessionId, Closing>,
+    pub(super) reratings: Orders,
+    pub(super) refusals: Refusals,
 }
 
 impl State {
@@ -150,10 +154,10 @@ impl State {
         pricing: &Pricing,
     ) -> Result<()> {
         let has_earners = self.load_earners(&mut holdings)?;
-        let Holdings { subscriber, mut funds, composites, mut records, .. } = holdings;
-        for mut composite in composites {
-            composite.hold(&mut funds, None);
-            composite.note_credit(&funds, &self.base.policy);
+        let mut records = std::mem::take(&mut holdings.records);
+        for mut composite in std::mem::take(&mut holdings.composites) {
+            composite.hold(&mut holdings.funds, None);
+            composite.note_credit(&holdings.funds, &self.base.policy);
             estimates::release(&mut self.base, &mut self.partners, &mut composite);
             if composite.is_over() {
                 let record = composite.close(self.base.context(pricing));
@@ -163,6 +167,8 @@ impl State {
             }
             self.composites.keep(&mut self.base, composite, by);
         }
+        self.reratings.apply(&mut self.base, &mut records, &mut holdings)?;
+        let Holdings { subscriber, mut funds, .. } = holdings;
         let id = funds.usual.subscriber();
         for record in records.iter_mut().filter(|_| has_earners) {
             let user = |accounts: &Accounts<'_>| accounts.get(id).profile.members().next();

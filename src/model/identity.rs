@@ -115,6 +115,13 @@ impl AccountId {
         Self(id.into())
     }
 
+    /// Becomes `new`, if it is `old`.
+    pub(crate) fn rename(&mut self, old: &Self, new: &Self) {
+        if self == old {
+            self.clone_from(new);
+        }
+    }
+
     pub(crate) fn is_visitors(&self) -> bool {
         self.partner().is_some_and(|realm| realm.starts_with(VISITORS))
     }
@@ -282,6 +289,10 @@ impl Identity {
 
     pub(super) fn number(digits: &str) -> Self {
         Self(Text::from_iter([IdentityKind::E164.prefix(), digits]))
+    }
+
+    pub(crate) fn erased() -> Self {
+        Self::private("(erased)")
     }
 
     pub(super) fn private(name: &str) -> Self {

@@ -99,3 +99,5 @@ pub(crate) const PUBLICATIONS: usize = 256;
 pub(crate) const DETAILS: usize = 32;
 /// Charge records that one page of a search looks at.
 pub(crate) const SEARCHED_RECORDS: usize = 20_000;
+/// Changes of terms in one service of a session, beyond which it cannot be re-rated.
+pub(crate) const RUNS: usize = 128;

@@ -40,6 +40,15 @@ impl Serial {
         self.0.to_le_bytes()[0]
     }
 
+    /// When it was given out.
+    pub(crate) fn time(self) -> Time {
+        Time::from_micros((self.0 >> PARTITION_BITS).try_into().unwrap_or(i64::MAX))
+    }
+
+    pub(crate) fn from_bytes(bytes: [u8; 8]) -> Self {
+        Self(u64::from_be_bytes(bytes))
+    }
+
     pub(crate) fn to_bytes(self) -> [u8; 8] {
         self.0.to_be_bytes()
     }

@@ -162,6 +162,8 @@ impl Server {
         });
         self.tasks.until_stopped(delivering);
 
+        let search = api::Search::new(engine);
+        self.tasks.until_stopped(search.clone().keep_following(engine.clone()));
         let listener = peers::listen(config.http.listen.0, false)?;
         config.http.listen.0 = listener.local_addr()?;
         tracing::info!(address = %config.http.listen.0, "listening for HTTP");
@@ -178,6 +180,7 @@ impl Server {
             settings: self.settings.clone(),
             tracer,
             turns: api::Turns::default(),
+            search,
             answered,
             started: api::note_start(registry),
             refusals_logged: api::Ration::default(),

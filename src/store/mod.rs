@@ -91,10 +91,16 @@ pub(crate) enum Table {
     Lines,
     /// Identity, 0, the time when an account lost it; the value says which, and since when it had it.
     Holders,
+    /// Number of a partition, serial; the value says what some accounts are now found by.
+    Listings,
+    /// A byte that says by what it is listed, an account id or an identity, 0, serial.
+    Refusals,
+    /// A byte for a run or for an order that stands, and the run's serial.
+    Reratings,
 }
 
 impl Table {
-    const COUNT: usize = 28;
+    const COUNT: usize = 31;
     const ALL: [(Self, &'static str); Self::COUNT] = [
         (Self::Accounts, "accounts"),
         (Self::Identities, "identities"),
@@ -124,13 +130,21 @@ impl Table {
         (Self::Shared, "shared"),
         (Self::Lines, "lines"),
         (Self::Holders, "holders"),
+        (Self::Listings, "listings"),
+        (Self::Refusals, "refusals"),
+        (Self::Reratings, "reratings"),
     ];
 
     pub(crate) fn all() -> impl Iterator<Item = Self> {
         Self::ALL.into_iter().map(|(table, _)| table)
     }
 
-    fn numbered(number: u8) -> Option<Self> {
+    /// Whether its values are [`Expiring`].
+    fn expires(self) -> bool {
+        matches!(self, Self::Memory | Self::Listings | Self::Refusals | Self::Reratings)
+    }
+
+    pub(crate) fn numbered(number: u8) -> Option<Self> {
         Self::ALL.get(usize::from(number)).map(|(table, _)| *table)
     }
 
@@ -175,7 +189,7 @@ impl<T> Expiring<T> {
 /// Reads only the first field of an [`Expiring`].
 fn expiry(table: Table, value: &[u8]) -> Option<Time> {
     let mut decoder = minicbor::Decoder::new(value);
-    (table == Table::Memory).then(|| decoder.array().and_then(|_| decoder.decode()).ok())?
+    table.expires().then(|| decoder.array().and_then(|_| decoder.decode()).ok())?
 }
 
 /// Keys from `from` up to, but not including, `to`.
@@ -187,6 +201,12 @@ pub(crate) struct Range {
 }
 
 impl Range {
+    /// The keys that begin so. The last byte of `prefix` must not be 255.
+    pub(crate) fn of_prefix(prefix: &[u8]) -> Self {
+        let to = prefix.split_last().map(|(last, rest)| [rest, &[last + 1]].concat());
+        Self { from: prefix.into(), to, backwards: false }
+    }
+
     fn contains(&self, key: &[u8]) -> bool {
         *key >= *self.from && self.to.as_deref().is_none_or(|to| key < to)
     }

@@ -7,7 +7,7 @@ use crate::aggregator::service::ServiceUse;
 use crate::aggregator::session::{Session, State};
 use crate::aggregator::shortfall::Shortfall;
 use crate::balance::{Asked, Line};
-use crate::model::{CreditReply, Origin, Refusal, RequestKind, ServiceReply, Units};
+use crate::model::{CreditReply, Origin, Refusal, RequestKind, ServiceReply, Unit, Units};
 
 impl Exchange<'_, '_> {
     /// Withdraws a demand for a report that this request has met. Makes one for the services that
@@ -39,6 +39,28 @@ impl Exchange<'_, '_> {
         } else if is_short && left_out.clone().any(has_funds) {
             self.session.demand(Demand::Reclaim, self.context.now);
         }
+    }
+
+    /// Why a client has stopped by itself, if we have told it to or it has used up a last grant.
+    pub(super) fn cut_off(&mut self, items: &[Item<'_>]) -> Option<Refusal> {
+        let mut cut_off = None;
+        for (item, index) in items.iter().filter_map(|item| Some((item, item.place.ok()?))) {
+            let is_stopped = self.terminates && self.session.demands.stopped;
+            let (service, mut funding) = self.service(index);
+            // A client stops a second or a packet early.
+            let is_spent = service.grant.unused.0
+                <= (service.grant.size.0 / 100)
+                    .max(u64::from(service.unit(funding.context.prices) == Unit::Second));
+            let has_run_out =
+                item.held && item.asks.is_none() && is_spent && funding.lines[service.line].short;
+            if has_run_out || item.reported.is_beyond_funds {
+                service.note_shortage(&mut funding);
+            }
+            cut_off = cut_off
+                .or(has_run_out.then_some(Refusal::NoCredit))
+                .or((is_stopped && item.held).then_some(Refusal::Suspended));
+        }
+        cut_off
     }
 
     /// What the services with TICA that have asked lack for an interval, if there are any.

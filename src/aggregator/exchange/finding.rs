@@ -34,7 +34,13 @@ impl Exchange<'_, '_> {
             conditions,
             &self.holdings.subscriber,
         )?;
-        Ok(placement)
+        let goes_on = current.is_some_and(|own| {
+            let resold = own.wholesale.as_ref().map(|own| own.meter.choice());
+            *own.meter.choice() == placement.choice
+                && resold == placement.wholesale.as_ref().map(|(choice, _)| choice)
+                && own.standing == placement.standing
+        });
+        Ok(if goes_on { placement } else { placement.explained(facts, funds, prices) })
     }
 
     /// How a service of the session would be charged as things are now.
@@ -103,7 +109,8 @@ impl Exchange<'_, '_> {
         if !is_usage {
             placement.check_room(None, &self.holdings.composites)?;
         }
-        let Placement { choice, standing, source, purpose, at_home, wholesale } = placement;
+        let Placement { choice, standing, source, purpose, at_home, wholesale, setting } =
+            placement;
         let line = self.session.line_for(source, purpose, &self.holdings.funds)?;
         self.session.lines[line].composite = at_home;
         let began =
@@ -112,6 +119,7 @@ impl Exchange<'_, '_> {
             ServiceUse::new(key.clone(), choice, line, began, self.session.times.heard);
 
         service.resell(wholesale, &mut self.session.lines, (self.context, began));
+        service.note_setting(setting);
         service.fix_bands(self.context.prices, began, self.context.policy.validity);
         (service.earlier, service.standing) = (standing.as_ref().map(|_| Units::ZERO), standing);
         (service.is_added, service.further) =

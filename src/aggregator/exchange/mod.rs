@@ -91,10 +91,12 @@ pub(crate) fn charge(
     membership::hold(exchange.holdings, None);
     // A fee may have waited for what has just been released.
     plans::renew(exchange.holdings, context);
+    let cut_off = exchange.cut_off(&items);
     exchange.move_on(&mut items);
     let replies = exchange.grant(&items)?;
     let mut outcome = exchange.conclude(&items, replies, conditions_changed)?;
     emergencies.join(&mut outcome.reply.services);
+    outcome.cut_off = cut_off;
     let is_sound = session.keep_time(request, &outcome.reply, context.prices);
     Ok(if is_sound { outcome } else { Outcome::void(request, Refusal::NoTariff) })
 }

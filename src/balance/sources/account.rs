@@ -1,8 +1,10 @@
 //! An account of ours as a source: the subscriber's own, a payer, or a sponsor.
 
 use super::{FundingSource, Means, View};
+use crate::balance::account::Account;
 use crate::balance::accounts::{Accounts, Overuse, Party};
 use crate::balance::bundle::{Bundle, Measure};
+use crate::balance::cause::{Cause, Reason};
 use crate::balance::home::Asked;
 use crate::balance::limits::UsageLimits;
 use crate::balance::line::{Line, Spent};
@@ -76,17 +78,18 @@ pub(in crate::balance) fn room(view: View<'_>, line: &Line) -> Amount {
     let sets = subscriber.limits_on(&line.purpose.service);
     let shared =
         line.source.accounts().into_iter().filter_map(|id| view.accounts.get(id).shared_room(now));
-    sets.map(|limits| room_in(limits, view, line))
+    sets.flat_map(|limits| room_in(limits, view, line))
+        .flatten()
         .chain(shared)
         .fold(in_month.unwrap_or(Amount::MAX), Amount::min)
 }
 
-/// What one set of them leaves.
+/// What one set of them leaves in its period, for the session and for an event.
 fn room_in(
     limits: &UsageLimits,
     View { accounts, lines, beside, .. }: View<'_>,
     line: &Line,
-) -> Amount {
+) -> [Option<Amount>; 3] {
     let (account, now) = (accounts.get(line.source.subscriber()), accounts.now);
     let in_period = account.room_in_period(limits, now);
     let spent = |only_events: bool| -> Amount {
@@ -108,9 +111,38 @@ fn room_in(
         in_session.map(|limit| limit - spent(false) - others),
         in_event.map(|limit| limit - spent(true)),
     ]
-    .into_iter()
-    .flatten()
-    .fold(Amount::MAX, Amount::min)
+}
+
+/// The limit that leaves a line the least.
+fn tightest(view: View<'_>, line: &Line) -> Option<Cause> {
+    let (subscriber, now) = (view.accounts.party(line.source.subscriber()), view.accounts.now);
+    let cause = |reason, of: &Account, limit, available| Cause {
+        limit,
+        available,
+        ..Cause::new(reason, Some(&of.id))
+    };
+    let own = &*subscriber.account;
+    let mut all =
+        vec![cause(Reason::MonthlyLimit, own, own.profile.monthly_limit, own.room_in_month(now))];
+    let shared = line.source.accounts().map(|id| view.accounts.get(id));
+    all.extend(shared.map(|of| {
+        cause(Reason::SharedMonthlyLimit, of, of.profile.shared_monthly_limit, of.shared_room(now))
+    }));
+    for set in subscriber.limits_on(&line.purpose.service) {
+        let kinds = [
+            (Reason::PeriodLimit, set.period.map(|own| own.limit)),
+            (Reason::SessionLimit, set.session),
+            (Reason::EventLimit, set.event),
+        ];
+        let name = set.name.as_deref().map(|own| own.trim_start_matches("profile/"));
+        all.extend(
+            kinds
+                .into_iter()
+                .zip(room_in(set, view, line))
+                .map(|((reason, limit), room)| cause(reason, own, limit, room).with(name)),
+        );
+    }
+    all.into_iter().filter(|own| own.available.is_some()).min_by_key(|own| own.available)
 }
 
 impl FundingSource for AccountSource {
@@ -145,6 +177,22 @@ impl FundingSource for AccountSource {
         };
         let has_bundles = !(bundled + bonus).is_zero();
         Ok(Ok(if has_bundles { with_bundle_terms(means, accounts, line) } else { means }))
+    }
+
+    fn shortage(&self, view: View<'_>, id: usize, step: Amount, entry: Amount) -> Cause {
+        let (accounts, line) = (view.accounts, &view.lines[id]);
+        let bonus: Amount =
+            free_in(accounts, line, Measure::Money).iter().map(|own| own.amount).sum();
+        let (payer, needed) = (accounts.get(line.source.payer()), step.max(entry));
+        let has_funds = funds(accounts, line) + bonus >= needed;
+        let limit = tightest(view, line)
+            .filter(|own| has_funds && own.available < Some(funds(accounts, line)));
+        limit.map(|own| Cause { needed: Some(step), ..own }).unwrap_or_else(|| Cause {
+            available: Some(payer.balance() + depth(accounts, line) - payer.reserved() + bonus),
+            needed: Some(needed),
+            reserved: Some(payer.reserved()).filter(|own| !own.is_zero()),
+            ..Cause::new(Reason::NoFunds, Some(&payer.id))
+        })
     }
 
     fn plain_depth(&self, view: View<'_>, id: usize) -> Option<Amount> {

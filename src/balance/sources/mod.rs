@@ -10,6 +10,7 @@ use std::time::Duration;
 pub(super) use account::room;
 
 use super::accounts::Accounts;
+use super::cause::{Cause, Reason};
 use super::home::{Asked, Home};
 use super::line::{Line, Source, Spent};
 use super::posting::Postings;
@@ -103,6 +104,11 @@ pub(super) trait FundingSource {
     }
 
     fn means(&self, view: View<'_>, line: usize) -> Asked<Result<Means, Refusal>>;
+
+    /// Why a line cannot have a `step` of that price, or the funds that its `entry` needs.
+    fn shortage(&self, view: View<'_>, line: usize, _step: Amount, _entry: Amount) -> Cause {
+        Cause::new(Reason::NoFunds, Some(view.lines[line].source.payer()))
+    }
 
     /// How far below zero the line may take the balance, unless it has a limit that others have not.
     fn plain_depth(&self, _: View<'_>, _line: usize) -> Option<Amount> {

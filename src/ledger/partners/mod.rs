@@ -228,6 +228,11 @@ pub(crate) struct Entry {
 }
 
 impl Entry {
+    /// Without its subscriber. The books with the partner need only its id and its amount.
+    pub(super) fn erased(self) -> Self {
+        Self { user: Identity::erased(), link: None, itemised: None, ..self }
+    }
+
     /// One that has no number yet.
     pub(crate) fn new(
         id: SessionId,

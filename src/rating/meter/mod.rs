@@ -1,6 +1,7 @@
 //! The running price of one service of one session.
 
 mod pricing;
+mod replay;
 
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use minicbor::{Decode, Encode};
 
 use super::steps::{Cause, Seller};
 use super::{Choice, PriceList, Service, Tariff};
-use crate::model::{Cost, Exact, Few, Foothold, Percent, Time, Unit, Units, limits};
+use crate::model::{Cost, Exact, Few, Foothold, History, Percent, Time, Unit, Units, limits};
 
 /// A client that has counted this much less time than has passed has paused.
 const PAUSE: Duration = Duration::from_secs(30);
@@ -46,6 +47,9 @@ pub(crate) struct Meter {
     /// The part of its usage that refunds have undone.
     #[n(9)]
     refunded: Option<Units>,
+    /// `None` if it is not known from the start, or has grown too long.
+    #[n(10)]
+    history: Option<Box<History>>,
 }
 
 /// A stretch of the session under one choice and one discount.
@@ -159,6 +163,7 @@ impl Meter {
             explained: Exact::ZERO,
             bundled_runs: Vec::new(),
             refunded: None,
+            history: None,
         }
     }
 
@@ -265,6 +270,7 @@ impl Meter {
         };
         (self.position, self.unbundled) = (at(to.rated, to.gross, to.net)?, unbundled);
         (self.explained, self.refunded) = (self.position.net, Some(refunded));
+        self.history.iter_mut().for_each(|own| own.shorten(cost.used));
         Some(())
     }
 

@@ -60,6 +60,7 @@ impl Meter {
         }
         self.unbundled = self.unbundled_with(prices, more)?;
         self.position = self.advance(&self.position, prices, more, &mut |item| items.push(item))?;
+        self.note_run(prices, more);
         let period = self.periods.last_mut()?;
         period.used += more.units;
         for item in items {

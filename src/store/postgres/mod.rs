@@ -82,13 +82,15 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 /// must find them at once.
 pub(crate) fn lags(table: Table) -> bool {
     use Table::{
-        Accounts, Carried, Memory, Movements, Partitions, Records, RecordsByAccount, Sessions,
+        Accounts, Carried, Memory, Movements, Partitions, Records, RecordsByAccount, Refusals,
+        Sessions,
     };
     matches!(
         table,
         Accounts
             | Carried
             | Memory
+            | Refusals
             | Movements
             | Partitions
             | Records

@@ -60,7 +60,7 @@ fn table_options(table: Table, cache: &Cache) -> Options {
         // Each checkpoint spans all their keys, so each compaction rewrites a whole level.
         options.set_level_zero_file_num_compaction_trigger(10);
     }
-    if table == Table::Memory {
+    if table.expires() {
         blocks.set_block_size(16 << 10);
         options.set_periodic_compaction_seconds(SWEEP_SECONDS);
         options.set_compaction_filter("expired", |_, _, value: &[u8]| {

@@ -1,0 +1,120 @@
+//! All accounts' ids, names and identities as one text, which is searched from end to end.
+//!
+//! A change adds a line and leaves the old one, so what is found must be checked against the store.
+
+use std::collections::{BTreeSet, HashSet};
+
+use memchr::{memchr, memmem, memrchr};
+
+use crate::ledger::Listing;
+use crate::model::{Sought, fold};
+
+/// A line is the id, the text, and then tags for the reseller and the payer. No part has a control character.
+const TEXT: u8 = 1;
+const RESELLER: u8 = 2;
+const PAYER: u8 = 3;
+const END: u8 = b'\n';
+
+#[derive(Default)]
+pub(super) struct Index {
+    lines: Vec<u8>,
+    count: usize,
+    /// How many lines have taken the place of another.
+    replaced: usize,
+}
+
+fn part(line: &[u8], after: Option<u8>) -> &[u8] {
+    let start = after.map_or(0, |mark| memchr(mark, line).map_or(line.len(), |at| at + 1));
+    line[start..].split(|own| *own < b' ').next().unwrap_or_default()
+}
+
+impl Index {
+    pub(super) fn add(&mut self, Listing { id, text, reseller, payer, replaces }: Listing) {
+        let folded = fold(&id.to_string());
+        self.lines.extend(id.as_ref().iter().chain(&[TEXT]).chain(text.as_bytes()));
+        if folded.as_bytes() != id.as_ref() {
+            self.lines.extend([b' '].iter().chain(folded.as_bytes()));
+        }
+        self.lines.extend(
+            reseller
+                .into_iter()
+                .flat_map(|own| [RESELLER].into_iter().chain(fold(&own).into_bytes())),
+        );
+        self.lines.extend(payer.iter().flat_map(|own| [PAYER].iter().chain(own.as_ref())));
+        self.lines.push(END);
+        (self.count, self.replaced) = (self.count + 1, self.replaced + usize::from(replaces));
+    }
+
+    pub(super) fn is_worn(&self) -> bool {
+        self.replaced > 10_000 + self.count / 2
+    }
+
+    /// The lines that have `needle`.
+    fn with<'a>(&'a self, needle: &[u8]) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let (finder, mut rest) = (memmem::Finder::new(needle).into_owned(), &self.lines[..]);
+        std::iter::from_fn(move || {
+            let at = finder.find(rest)?;
+            let (start, end) = (
+                memrchr(END, &rest[..at]).map_or(0, |own| own + 1),
+                at + memchr(END, &rest[at..])?,
+            );
+            let line = &rest[start..end];
+            rest = &rest[end + 1..];
+            Some(line)
+        })
+    }
+
+    /// Those of a reseller's customers, and of the accounts that these pay for.
+    fn of_reseller(&self, reseller: &str) -> Vec<&[u8]> {
+        let name = fold(reseller).into_bytes();
+        let mut lines: Vec<_> = self
+            .with(&[&[RESELLER], &name[..]].concat())
+            .filter(|own| part(own, Some(RESELLER)) == name)
+            .collect();
+        let payers: HashSet<_> = lines.iter().map(|own| part(own, None)).collect();
+        lines.extend(self.with(&[PAYER]).filter(|own| payers.contains(part(own, Some(PAYER)))));
+        lines
+    }
+
+    /// The first ids `after` this one that may fit, at `most` so many.
+    pub(super) fn find(
+        &self,
+        sought: Option<&Sought>,
+        reseller: Option<&str>,
+        after: &[u8],
+        most: usize,
+    ) -> BTreeSet<Vec<u8>> {
+        let mut ids = BTreeSet::<&[u8]>::new();
+        let mut offer = |line, is_sure: bool| {
+            let id = part(line, None);
+            let is_early =
+                id > after && (ids.len() < most || ids.last().is_some_and(|last| id < *last));
+            let fits = |sought: &Sought| {
+                sought.is_in(&String::from_utf8_lossy(&[id, b" ", part(line, Some(TEXT))].concat()))
+            };
+            if is_early
+                && (is_sure || sought.is_none_or(fits))
+                && ids.insert(id)
+                && ids.len() > most
+            {
+                ids.pop_last();
+            }
+        };
+        match (reseller, sought) {
+            (Some(reseller), _) => {
+                self.of_reseller(reseller).into_iter().for_each(|line| offer(line, false))
+            }
+            (None, sought) => {
+                for (needle, sought) in
+                    sought.iter().flat_map(|own| own.needles().map(move |needle| (needle, own)))
+                {
+                    // A needle may be in a tag.
+                    let has_tag = |line| memchr::memchr2(RESELLER, PAYER, line).is_some();
+                    self.with(needle.as_bytes())
+                        .for_each(|line| offer(line, !sought.has_words() && !has_tag(line)));
+                }
+            }
+        }
+        ids.into_iter().map(Vec::from).collect()
+    }
+}
