@@ -140,6 +140,8 @@ pub(super) async fn take_back(
 pub(super) struct Waiting {
     /// With false, the answer is 202 at once, and the run's own route shows its progress.
     wait: Option<bool>,
+    /// That of a dry run. 409 if another catalog is in force by now.
+    catalog_version: Option<u64>,
 }
 
 /// Price a span of time anew by the catalog in force, and post the differences
@@ -148,7 +150,7 @@ pub(super) struct Waiting {
 #[utoipa::path(post, path = "/v1/reratings", operation_id = "rerate", params(Waiting), request_body = Rerating, responses((status = OK, body = RerateRun), (status = ACCEPTED, body = RerateRun)))]
 pub(super) async fn rerate(
     State(api): Shared,
-    Query(Waiting { wait }): Query<Waiting>,
+    Query(Waiting { wait, catalog_version }): Query<Waiting>,
     Body(rerating): Body<Rerating>,
 ) -> Result<(StatusCode, Logged, Json<RerateRun>), Problem> {
     let invalid = |cause: &str| Problem::new(StatusCode::UNPROCESSABLE_ENTITY, cause);
@@ -178,7 +180,7 @@ pub(super) async fn rerate(
     };
     let (turn, engine) =
         (api.turns.reratings.clone().try_acquire_owned().map_err(busy)?, api.engine.clone());
-    let begun = engine.begin_rerating(rerating).await?;
+    let begun = engine.begin_rerating(rerating, catalog_version).await?;
     let (run, kind) = (begun.clone(), if begun.rerating.dry_run { "dry run" } else { "run" });
     let running = tokio::spawn(async move { (engine.rerate(run).await, turn).0 });
     if wait == Some(false) {

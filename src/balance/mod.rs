@@ -6,6 +6,7 @@
 //! move only by a [`Posting`], and a [`Charge`] keeps the postings so that a refund can undo them.
 
 mod account;
+mod account_end;
 mod accounts;
 mod amendment;
 mod books;

@@ -9,7 +9,8 @@ use futures_util::future::try_join_all;
 use super::{Engine, now};
 use crate::aggregator::{Rerating, Skipped};
 use crate::ledger::{
-    AccountDifference, Paging, Prepared, Reader, RerateOrder, RerateRun, Result, RunState, commands,
+    AccountDifference, LedgerError, Paging, Prepared, Reader, RerateOrder, RerateRun, Result,
+    RunState, commands,
 };
 use crate::model::{AccountId, Amount, Serial, limits};
 
@@ -47,8 +48,17 @@ fn look(reader: &Reader, rerating: &Rerating, catalog: &Prepared, paging: Paging
 
 impl Engine {
     /// From now on, sessions that it covers are corrected as they end. [`Engine::rerate`] does the rest.
-    pub(crate) async fn begin_rerating(&self, rerating: Rerating) -> Result<RerateRun> {
+    pub(crate) async fn begin_rerating(
+        &self,
+        rerating: Rerating,
+        expected: Option<u64>,
+    ) -> Result<RerateRun> {
         let (id, version) = self.run(commands::begin_run()).await?;
+        if expected.is_some_and(|own| own != version) {
+            return Err(LedgerError::Conflict(
+                "the catalog has changed since; make another dry run".into(),
+            ));
+        }
         let order = RerateOrder { rerating: rerating.clone(), version, placed: id.time() };
         for partition in (0..self.partitions()).filter(|_| !rerating.dry_run) {
             self.run(commands::place_order(partition, id, order.clone())).await?;

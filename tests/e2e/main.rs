@@ -14,6 +14,7 @@ mod credit_control;
 mod customers;
 mod damage;
 mod decks;
+mod desk;
 mod discovery;
 mod emergencies;
 mod events;

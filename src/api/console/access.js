@@ -1,8 +1,8 @@
 // Operators' tokens, and the audit log.
 
 import { fill, h } from "./dom.js";
-import { inCurrency, when } from "./format.js";
-import { ask, button, field, form } from "./forms.js";
+import { inCurrency, money, when } from "./format.js";
+import { amountField, ask, button, field, form } from "./forms.js";
 import { listed, listing } from "./lists.js";
 import { live } from "./live.js";
 import { badge, below, card, table } from "./parts.js";
@@ -29,11 +29,15 @@ export function access() {
   }, "danger");
   const tokens = live(() => get("v1/tokens"), ({ items }) => table(items, [
     ["Name", (token) => token.name],
-    ["Role", (token) => token.role],
+    ["Role", (token) => [token.role, token.reseller && ` of ${token.reseller}`,
+      below([token.max_amount && `${money(token.max_amount)} at once`, token.max_per_day && `${money(token.max_per_day)} a day`].filter(Boolean).join(", "))]],
     ["Made", (token) => when(token.created), "extra"],
     ["Action", revoke, "number"],
   ], "There is only the admin token. Give each operator one, and the log will say who did what.", (token) => token.name));
-  const fields = [field("Name", "name", { required: true }), field("Role", "role", { choices: ["read-only", "support", "admin"] })];
+  const fields = [
+    field("Name", "name", { required: true }), field("Role", "role", { choices: ["read-only", "support", "desk", "admin"] }), field("Only for the reseller", "reseller", { placeholder: "all accounts" }),
+    amountField("Most at once", "max_amount", { placeholder: "a desk has 100" }), amountField("Most a day", "max_per_day", { placeholder: "a desk has 1000" }),
+  ];
   const issue = form(fields, "Make a token", async (body, element) => {
     fill(secret);
     const { token } = await request("POST", "v1/tokens", { body });

@@ -1,20 +1,25 @@
 // One account: its funds, what it is using and what it has been charged.
 
-import { state } from "./accounts.js";
+import { accountTable, state } from "./accounts.js";
 import { book, wasBooked } from "./bookings.js";
 import { bookedAt, chargeTable, shareOf } from "./charges.js";
 import { chart } from "./chart.js";
+import { endings, STAGES } from "./closure.js";
 import { h } from "./dom.js";
-import { ago, clock, counted, day, figure, millionths, money, roughly, sum, unit, usage, when } from "./format.js";
+import { ago, clock, counted, day, figure, millionths, money, roughly, sum, unit, when } from "./format.js";
 import { amountField, ask, button, field, form } from "./forms.js";
 import { limitSentences } from "./limits.js";
 import { listed, listing } from "./lists.js";
 import { reading, view } from "./live.js";
+import { bundleTable, changePlan, keepPlan, sellBundle } from "./offers.js";
 import { amount, badge, below, card, empty, facts, link, note, table, tile } from "./parts.js";
+import { refusalTable } from "./refusals.js";
 import { get, may, path, query, request, session as signedIn } from "./server.js";
+import { createAccount, edit, identities, setLimits } from "./settings.js";
+import { adjust, chargeFee, reverse } from "./undo.js";
 
 const LATEST = 100;
-const KINDS = { topup: "Top-up", adjustment: "Adjustment", roaming: "Roaming", settlement: "Settlement", payment: "Payment" };
+const KINDS = { topup: "Top-up", adjustment: "Adjustment", roaming: "Roaming", settlement: "Settlement", payment: "Payment", payout: "Payout", write_off: "Write-off" };
 /** A top-up is unusual if it is so many times the median of those before it, or is a first one above this much of the currency. */
 const UNUSUAL = { factor: 10n, first: 500, repeatWithin: 600_000 };
 
@@ -68,7 +73,7 @@ function topUp(id) {
   });
 }
 
-const suspension = ({ id, suspended, lines }) => (suspended
+const suspension = ({ id, suspended, lines, state }) => state !== "closed" && (suspended
   ? button("Lift the suspension", async () => (await request("DELETE", path`v1/accounts/${id}/suspension`), `${id} is no longer suspended.`))
   : button("Suspend", async () => {
     if (!(await ask(`Suspend ${id}?`, `Its open sessions are stopped${lines ? `, and those of its ${counted(lines, "line")}` : ""}. Emergency calls go on.`, "Suspend"))) return null;
@@ -120,32 +125,37 @@ const tiles = (now) => h("div.tiles",
   tile("Balance", money(now.balance), now.payer && "its own, which is not used"),
   tile("Reserved", money(now.reserved), "by open sessions"),
   tile("Available", money(now.spendable), now.payer ? ["paid by ", link("accounts", now.payer)] : "with credit, within its limits"),
-  tile("State", state(now), now.suspension?.reason ?? `made ${day(now.created)}`));
+  tile("State", state(now), STAGES[now.closure?.stage]?.(now.closure.at) ?? now.suspension?.reason ?? `made ${day(now.created)}`));
 
 const details = (now) => facts({
   Name: now.name,
-  Identities: now.identities.length ? now.identities.map((identity) => h("div", identity)) : "none",
-  Blocked: now.blocked.join(", "),
+  Made: when(now.created),
   Payer: now.payer && link("accounts", now.payer),
   Group: now.group,
   Lines: now.lines || null,
   Reseller: now.reseller,
-  Suspended: now.suspension && (now.suspension.kind === "all" ? "from everything" : "from what is chargeable"),
+  Suspended: now.state !== "closed" && now.suspension && (now.suspension.kind === "all" ? "from everything" : "from what is chargeable"),
   Plan: now.plan && `${now.plan.id}, ${now.plan.paid_until ? `paid until ${when(now.plan.paid_until)}` : "unpaid"}`,
   "After this period": now.plan?.next && (now.plan.next.id ?? "no plan"),
 });
 
-const bundleTable = (bundles) => table(bundles, [
-  ["Bundle", (bundle) => bundle.bundle],
-  ["Expires", (bundle) => when(bundle.expires) ?? "never"],
-  ["Left", (bundle) => (bundle.unlimited ? "unlimited" : bundle.unit ? usage(bundle.left, bundle.unit) : amount(bundle.left)), "number"],
-], "The account has no bundle.");
+function tools(now) {
+  const isOpen = now.state !== "closed";
+  return h("div.buttons",
+    isOpen && sellBundle(now),
+    may("desk") && isOpen && [changePlan(now), keepPlan(now), adjust(now), chargeFee(now), setLimits(now), edit(now), !now.payer && createAccount(now.id)],
+    may("desk") && endings(now));
+}
+
+const latestRefusals = (id, { items }) => items.length > 0 && card("Latest refusals", refusalTable(items, id),
+  h("p", h("a", { href: `#/refusals?${query({ account: id })}` }, "All refusals of this account")));
 
 const transactionTable = (movements) => table(movements, [
   ["Booked", (movement) => when(movement.time)],
-  ["Kind", (movement) => [KINDS[movement.kind], below(movement.reason)]],
+  ["Kind", (movement) => [KINDS[movement.kind], movement.reversal_of && ", reversal", movement.reversed_by && ", reversed", below(movement.reason)]],
   ["Amount", (movement) => amount(movement.amount), "number"],
   ["Balance after", (movement) => amount(movement.balance), "number extra"],
+  may("desk") && ["Action", reverse, "number"],
 ], "There has been no top-up or adjustment.");
 
 function latestCharges(id, { items }, running) {
@@ -165,16 +175,20 @@ export function account(id) {
   const records = reading(() => get(`v1/records?${query({ account: id, order: "newest", limit: LATEST })}`), 1000);
   const movements = reading(() => get(`${route}/movements?order=newest&limit=${LATEST}`));
   const running = (open, composed) => [...open.items.filter((own) => !composed.items.some((other) => other.id === own.composite)), ...composed.items];
+  const [lines, toolbar] = [listing("v1/accounts", { payer: id }, { size: 10 }), view(now, tools)];
+  toolbar.classList.add("tools");
   const rest = h("div",
-    may("support") && h("section.card.actions", topUp(id), view(now, suspension)),
+    may("support") && h("section.card.actions", topUp(id), view(now, suspension), toolbar),
     card("Open sessions", listed(sessions, (items) => sessionTable(id, items))),
     view(composites, (page) => compositeTable(id, page)),
     card("Latest charges", view([records, sessions, composites], (page, ...open) => latestCharges(id, page, running(...open)))),
+    view(reading(() => get(`v1/refusals?${query({ account: id, limit: 5 })}`)), (page) => latestRefusals(id, page)),
     card("Transactions", listed(listing(`${route}/movements`, { order: "newest" }, { size: 10, newest: true }), transactionTable)),
     h("div.columns",
       card("Details", view(now, details)),
       card("Limits", view([now, reading(() => get(`${route}/limits`))], (own, { items }) => limitSentences(own, items)))),
-    card("Bundles", view(now, (own) => bundleTable(own.bundles))),
+    h("div.columns", card("Numbers and SIMs", view(now, identities)), card("Bundles", view(now, bundleTable))),
+    view(lines, (page) => page.items.length > 0 && card("Lines", accountTable(page.items), lines.more(page))),
     card(`Balance in ${unit()} over time`, view([now, sessions, composites, movements, records], (own, open, composed, ...lists) =>
       chart("Balance", [{ name: "balance", points: balances(own, running(open, composed), ...lists) }], { label: when, steps: true, none: "No money has moved yet." }))));
   rest.hidden = true;

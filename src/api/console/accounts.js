@@ -3,12 +3,13 @@
 import { h } from "./dom.js";
 import { field, form } from "./forms.js";
 import { listed, listing } from "./lists.js";
-import { live } from "./live.js";
+
 import { amount, badge, below, link, table } from "./parts.js";
-import { get, path, query, unless } from "./server.js";
+import { get, may, PATIENCE, path, query } from "./server.js";
+import { createAccount } from "./settings.js";
 
 const STATES = {
-  active: "active", suspended: "suspended", payer_suspended: "payer suspended", reseller_suspended: "reseller suspended",
+  active: "active", closed: "closed", suspended: "suspended", payer_suspended: "payer suspended", reseller_suspended: "reseller suspended",
   reseller_no_funds: "reseller has no funds", no_funds: "no funds", payer_no_funds: "payer has no funds", limit_reached: "limit reached", blocked: "blocked", busy: "has its most sessions",
 };
 
@@ -24,23 +25,14 @@ export const accountTable = (accounts, none) => table(accounts, [
   ["Balance", (account) => [amount(account.balance), account.payer && below(`${account.payer} pays`)], "number"],
 ], none);
 
-/** Digits alone may be a phone number or an IMSI, and anything may be an id. */
-async function find(text) {
-  const identities = /^\d+$/.test(text) ? [`e164:${text}`, `imsi:${text}`] : [text, `sip:${text}`];
-  const routes = [path`v1/accounts/${text}`, ...identities.map((identity) => path`v1/accounts?identity=${identity}`)];
-  const answers = await Promise.all(routes.map((route) => get(route).catch(unless(400, 404))));
-  const found = answers.flatMap((answer) => answer?.items ?? answer ?? []);
-  return [...new Map(found.map((account) => [account.id, account])).values()];
-}
-
 export function accounts({ search }) {
-  const input = field("Account or identity", "search", { type: "search", value: search, placeholder: "+41790000001, an IMSI, a SIP address or an id" });
+  const input = field("Name, number or id", "search", { type: "search", value: search, placeholder: "or any part of it" });
   const finder = form(input, "Find", async (values) => {
-    const found = values.search ? await find(values.search) : [];
-    location.hash = found.length === 1 ? path`#/accounts/${found[0].id}` : `#/accounts?${query(values)}`;
-  });
-  const list = search
-    ? live(() => find(search), (found) => accountTable(found, `No account has the id or the identity “${search}”.`), 5000)
-    : listed(listing("v1/accounts"), (items) => accountTable(items, "There are no accounts yet."));
+    const { items } = values.search ? await get(`v1/accounts?${query({ ...values, limit: 2 })}`, { patience: PATIENCE.long }) : { items: [] };
+    location.hash = items.length === 1 ? path`#/accounts/${items[0].id}` : `#/accounts?${query(values)}`;
+  }, { more: may("desk") && createAccount() });
+  const isNumber = /^[\d\s+()./-]{5,}$/.test(search ?? "");
+  const none = search ? [`No account fits “${search}”. `, isNumber && h("a", { href: `#/refusals?${query({ identity: search })}` }, "Refusals of this number")] : "There are no accounts yet.";
+  const list = listed(listing("v1/accounts", { search }, search ? { every: 10_000 } : {}), (items) => accountTable(items, none));
   return { title: "Accounts", page: h("section.card", finder, list), focus: input.querySelector("input") };
 }

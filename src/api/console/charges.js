@@ -7,12 +7,13 @@ import { goTo, listing } from "./lists.js";
 import { live, view } from "./live.js";
 import { amount, badge, below, card, facts, link, note, table, tile } from "./parts.js";
 import { get, path, query } from "./server.js";
+import { refund } from "./undo.js";
 
-const ENDINGS = { terminated: "ended by the client", timed_out: "timed out", event: "one event", refund: "refund", lost: "lost by the client", stopped: "stopped", fee: "fee" };
+const ENDINGS = { terminated: "ended by the client", timed_out: "timed out", event: "one event", refund: "refund", lost: "lost by the client", stopped: "stopped", fee: "fee", correction: "correction" };
 
 const retail = (record) => record.lines.filter((line) => !line.wholesale);
 const services = (record) => [...new Set(record.lines.map((line) => line.service))];
-const subject = (record) => (record.composite ? `${record.composite} (composite)` : services(record).join(", ") || "no usage") + (record.ending === "refund" ? " (refund)" : "");
+const subject = (record) => (record.composite ? `${record.composite} (composite)` : services(record).join(", ") || "no usage") + (["refund", "correction"].includes(record.ending) ? ` (${record.ending})` : "");
 const payerOf = (record, line) => line.payer ?? record.payer;
 
 /** What has left one account's balance. */
@@ -29,7 +30,7 @@ function price(record, id) {
 
 /** `id` is the account whose list it is, if any. */
 export const chargeTable = (records, id, none) => table(records, [
-  ["Charge", (record) => [link("charges", record.id, subject(record)), below(record.called), h("small.narrow", when(record.started))]],
+  ["Charge", (record) => [link("charges", record.id, subject(record)), record.refunded_by && [" ", badge("refunded")], record.corrected_by && [" ", badge("corrected")], below(record.called), h("small.narrow", when(record.started))]],
   records.some((record) => record.account !== id) && [id ? "Whose" : "Account", (record) => [link("accounts", record.account), below(record.guest)]],
   ["Started", (record) => when(record.started), "extra"],
   ["Used", (record) => retail(record).map((line) => usage(line.used, line.unit)).join(", "), "number extra"],
@@ -102,12 +103,17 @@ const describe = (record) => [
   h("div.tiles",
     tile("Amount", money(sum(retail(record).map((line) => line.amount))), [subject(record), record.overdrawn && ", which overdrew the account"]),
     tile("Account", link("accounts", record.account), record.payer !== record.account && ["paid by ", link("accounts", record.payer)]),
-    tile("Ending", ENDINGS[record.ending], record.offline && "charged offline")),
+    tile("Ending", ENDINGS[record.ending], record.offline && "charged offline"),
+    (record.refunded_by || record.corrected_by) && tile("Stands at", money(record.refundable), "after refunds and corrections")),
+  refund(record) && h("section.card", refund(record)),
   record.composite && retail(record).length > 0 && timeline(record),
   record.lines.map(explain),
   card("Details", facts({
     Started: when(record.started), Ended: when(record.ended), Called: record.called, Caller: record.calling, Identity: record.identity,
     Roamer: record.guest, Session: record.session, "Catalog version": record.catalog_version,
+    Reason: record.reason,
+    "Correction of": record.correction_of && link("charges", record.correction_of),
+    "Latest correction": record.corrected_by && link("charges", record.corrected_by),
     "Refund of": record.refund_of && link("charges", record.refund_of),
     "Latest refund": record.refunded_by && link("charges", record.refunded_by),
   })),

@@ -79,6 +79,8 @@ export const countField = (label, name, attributes) => field(label, name, { inpu
 
 export const timeField = (label, name, attributes) => field(`${label} (${zone()})`, name, { type: "datetime-local", ...attributes }, (text) => toTime(text));
 
+export const reasonField = (hint) => field("Reason", "reason", { required: true, hint });
+
 /** `work` gets the values by their names. Its error stands below the fields, until one of them changes. */
 export function form(fields, label, work, { tone = "primary", more } = {}) {
   const [submit, outcome] = [h(`button.${tone}`, label), h("div.outcome")];
@@ -118,10 +120,10 @@ export const ask = (question, details, label, tone = "danger") => overlay(questi
   h("div.buttons", h(`button.${tone}`, { type: "button", onclick: () => close(true) }, label), cancel(close, true)),
 ]);
 
-/** A form over the page. It stays open until `work` gives a text, which this gives too. */
+/** A form over the page. It stays open until `work` gives a text, which it says. */
 export const dialog = (title, fields, label, work, tone) => overlay(title, (close) => form(fields, label, async (...given) => {
   const result = await work(...given);
-  if (typeof result === "string") close(result);
+  if (typeof result === "string") close(null);
   return result;
 }, { tone, more: cancel(close) }));
 

@@ -13,15 +13,19 @@ import { checkAges, leavePage, pageIsRead, reading, refreshPage } from "./live.j
 import { overview } from "./overview.js";
 import { partners } from "./partners.js";
 import { badge, failure, note } from "./parts.js";
+import { refusals } from "./refusals.js";
+import { rerating, reratings } from "./reratings.js";
 import { get, may, session } from "./server.js";
 import { tariffs } from "./tariffs.js";
 
-/** Each gives `{ title, page }` at once, and gets the address's query. `role` is the least that sees it in the menu. */
+/** Each gives `{ title, page }` at once, and gets the address's query. `role` is the least that sees it in the menu, and a reseller sees only what is `scoped`. */
 const PAGES = {
   overview: { show: overview },
-  accounts: { show: accounts, one: account },
-  charges: { show: charges, one: charge },
+  accounts: { show: accounts, one: account, scoped: true },
+  charges: { show: charges, one: charge, scoped: true },
+  refusals: { show: refusals, scoped: true },
   tariffs: { show: tariffs },
+  "re-rating": { show: reratings, one: rerating },
   partners: { show: partners },
   access: { show: access, role: "admin" },
 };
@@ -88,7 +92,7 @@ function watch() {
 
 function pageAt(address) {
   const [place, search = ""] = address.split(/\?(.*)/s);
-  const [, name = "overview", id] = place.split("/");
+  const [, name = session.operator.reseller ? "accounts" : "overview", id] = place.split("/");
   const filter = Object.fromEntries(new URLSearchParams(search));
   try {
     // Release 67f9f6e has given out such addresses.
@@ -107,13 +111,13 @@ async function show() {
   onLeaving.clear();
   closeDialogs();
   const [{ name, title, page, focus }, { operator }, scrolled] = [pageAt(location.hash), session, remembered("scrolled")];
-  const item = ([own, { role = "read-only" }]) => may(role) && h("a", { href: `#/${own}`, "aria-current": own === name && "page" }, own);
+  const item = ([own, { role = "read-only", scoped }]) => may(role) && (scoped || !operator.reseller) && h("a", { href: `#/${own}`, "aria-current": own === name && "page" }, own[0].toUpperCase() + own.slice(1));
   const heading = h("h1", { tabindex: -1 }, title);
   const chosen = (event) => (localStorage.setItem("zone", event.target.value), show());
   document.title = `${title} · Tariffa`;
   fill(document.body,
     h("header", brand(), h("nav", { "aria-label": "Pages" }, Object.entries(PAGES).map(item)),
-      h("div.who", h("span", operator.name), operator.name !== operator.role && badge(operator.role), h("button.quiet", { onclick: () => signOut() }, "Sign out"))),
+      h("div.who", h("span", operator.name), operator.name !== operator.role && badge(operator.role), operator.reseller && badge(operator.reseller), h("button.quiet", { onclick: () => signOut() }, "Sign out"))),
     h("main",
       h("div.title", heading, h("div.about", h("span", `Amounts in ${unit()}`), field("Times in", "zone", { choices: zones(), value: zone(), onchange: chosen }), age)),
       unsettled, page),

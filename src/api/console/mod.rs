@@ -17,12 +17,13 @@ macro_rules! files {
 
 pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
     let files = files! {
-        "text/css; charset=utf-8": "console.css";
-        "image/svg+xml": "icon.svg";
-        "text/javascript; charset=utf-8": "main.js", "server.js", "dom.js", "format.js", "parts.js",
-            "live.js", "lists.js", "forms.js", "bookings.js", "chart.js", "overview.js", "accounts.js",
-            "account.js", "limits.js", "charges.js", "tariffs.js", "partners.js", "access.js";
-    };
+           "text/css; charset=utf-8": "console.css";
+           "image/svg+xml": "icon.svg";
+           "text/javascript; charset=utf-8": "main.js", "server.js", "dom.js", "format.js", "parts.js",
+               "live.js", "lists.js", "forms.js", "bookings.js", "chart.js", "overview.js", "accounts.js",
+               "account.js", "limits.js", "charges.js", "tariffs.js", "partners.js", "access.js",
+    "refusals.js", "settings.js", "offers.js", "undo.js", "closure.js", "reratings.js";
+       };
     let page = ("/", "text/html; charset=utf-8", include_str!("index.html"));
     files.into_iter().chain([page]).fold(Router::new(), |router, (path, media_type, text)| {
         let headers = [

@@ -3,7 +3,7 @@
 /** `node` is what /v1/node says. */
 export const session = { token: sessionStorage.getItem("token"), operator: null, node: null };
 
-const ROLES = ["read-only", "support", "admin"];
+const ROLES = ["read-only", "support", "desk", "admin"];
 export const may = (role) => ROLES.indexOf(session.operator.role) >= ROLES.indexOf(role);
 
 /** How long an answer may take, in milliseconds. `long` is for work on a file, or with a partner. */

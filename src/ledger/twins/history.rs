@@ -117,6 +117,10 @@ pub(super) enum Act {
     },
     /// A balance check at the home, which has a plan's unpaid fee tried again.
     RetryFee,
+    /// All records, by the catalog in force.
+    Rerate,
+    /// An operator's refund of a debit: first of a third of its money, and then of all that is left.
+    Undo(usize),
     Restart,
     /// From now on there are sixteen partitions, which die as this seed decides.
     Spread(u64),

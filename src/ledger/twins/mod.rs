@@ -6,6 +6,7 @@
 //! printed without the steps that do not matter.
 
 mod abroad;
+mod amendments;
 mod catalog;
 mod coverage;
 mod history;

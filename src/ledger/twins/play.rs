@@ -14,7 +14,10 @@ use crate::balance::{
     Discount, Overdraft, PeriodLimit, Profile, Suspension, SuspensionKind, TransactionKind,
     UsageLimits,
 };
-use crate::ledger::{Deposit, Holder, IdentityChange, Named, Opening, Place, PlanChange, commands};
+use crate::ledger::{
+    Deposit, Holder, IdentityChange, Named, Opening, Paging, Place, PlanChange, RerateOrder,
+    commands,
+};
 use crate::model::{
     Action, Amount, CompositeOrder, CreditReply, CreditRequest, Refund, Refusal, RequestKind,
     Serial, ServiceRequest, SessionId, Time,
@@ -187,6 +190,8 @@ impl Play {
                 let deposit = Deposit { account, kind, amount: vu(amount), reason: None, key };
                 self.network.run(node, commands::deposit(deposit)).unwrap();
             }
+            Act::Rerate => self.rerate(),
+            Act::Undo(debit) => self.undo(debit),
             Act::Buy(who, bundle) => {
                 let (node, account) = seen::account_of(who, &self.network);
                 let _ =
@@ -289,6 +294,33 @@ impl Play {
                 self.put(Who::Sponsor, Profile::default());
             }
             _ => {}
+        }
+    }
+
+    fn rerate(&mut self) {
+        let (id, version) = self.network.run(0, commands::begin_run()).unwrap();
+        let rerating = serde_json::from_str(
+            r#"{ "from": "2000-01-01T00:00:00Z", "to": "2100-01-01T00:00:00Z" }"#,
+        )
+        .unwrap();
+        let order = RerateOrder { rerating, version, placed: self.network.now };
+        for partition in 0..self.network.nodes[0].partitions.count() {
+            self.network.run(0, commands::place_order(partition, id, order.clone())).unwrap();
+        }
+        let records =
+            self.network.nodes[0].reader().lists().records(None, Paging::all(false, 1000)).unwrap();
+        for record in records.items {
+            self.network.run(0, commands::rerate(record.id, order.clone())).unwrap();
+        }
+    }
+
+    fn undo(&mut self, debit: usize) {
+        let Some(&(_, id)) = self.debits.get(&debit) else { return };
+        let record = self.network.nodes[0].reader().record(id).unwrap();
+        for amount in [Some(record.refundable().share(1, 3)), None] {
+            let key = self.unique();
+            // A debit may have cost nothing.
+            let _ = self.network.run(0, commands::refund(id, (amount, "wrong".into()), key));
         }
     }
 

@@ -1,6 +1,7 @@
 //! The console in real Chromium, and the routes that are there for it.
 
 mod audit_log;
+mod desk;
 mod failures;
 mod slips;
 mod truth;
@@ -39,10 +40,10 @@ fn an_operator_finds_an_account_tops_it_up_and_stops_its_call() {
         .press("Enter")
         .sees("That is not a token of this server.")
         .look("sign-in");
-    console.fill("Token", TOKEN).press("Enter").sees("Requests a second").click("accounts");
-    console.fill("Account or identity", "nobody").press("Enter").sees("No account");
+    console.fill("Token", TOKEN).press("Enter").sees("Requests a second").click("Accounts");
+    console.fill("Name, number", "nobody").press("Enter").sees("No account");
     console
-        .fill("Account or identity", &user.number)
+        .fill("Name, number", &user.number)
         .press("Enter")
         .sees(MARKUP)
         .sees("No session is open");
@@ -61,7 +62,7 @@ fn an_operator_finds_an_account_tops_it_up_and_stops_its_call() {
     ocs.assert_settled(id, "88");
 
     console
-        .click("tariffs")
+        .click("Tariffs")
         .fill("Service or tariff", "world (a tariff alone)")
         .fill("Called number", "+3312");
     console.click("Price it").sees("30 VU for 300 s");
@@ -75,7 +76,7 @@ fn an_operator_finds_an_account_tops_it_up_and_stops_its_call() {
     console.click("Replace world.csv").sees("world.csv is replaced").sees("35 VU for 300 s");
 
     console
-        .click("access")
+        .click("Access")
         .sees(&format!("Top-up of 90 VU for {MARKUP}"))
         .fill("Name", "viewer")
         .click("Make a token")
@@ -83,7 +84,7 @@ fn an_operator_finds_an_account_tops_it_up_and_stops_its_call() {
     let token = console.evaluate("document.querySelector('.done code').innerText");
     let viewer = ocs.console_of(token.as_str().unwrap(), "accounts");
     viewer.click(MARKUP).sees("Balance 88 VU").misses("Top up");
-    console.click("Revoke").click("Revoke it").click("partners").sees("There are no partners");
+    console.click("Revoke").click("Revoke it").click("Partners").sees("There are no partners");
     viewer.sees("The token has been revoked.");
 
     let policy = &http(ocs.http, "GET", "/", &[], "").headers["content-security-policy"];

@@ -147,7 +147,7 @@ fn a_line_shows_its_payers_state_and_a_payer_whose_sessions_it_pays() {
         .sees("Charge Whose … voice line");
     console.click_in("Open sessions", "Show more").misses("There are more than these 100");
     ocs.send("POST", "/v1/accounts/firm/suspension", &json!({ "kind": "chargeable" })).ok();
-    console.click("accounts").sees("line … payer suspended 1.00 CHF firm pays");
+    console.click("Accounts").sees("line … payer suspended 1.00 CHF firm pays");
 }
 
 #[test]
@@ -175,15 +175,15 @@ fn books_with_a_partner_are_said_to_agree_or_be_settled_only_if_they_are() {
         .look("partners");
     let log = home.console("access");
     log.sees("(partner b.example) … Settlement with b.example: statement 1, by which we pay b.example 6 VU");
-    log.click("partners")
+    log.click("Partners")
         .click_in("b.example", "Settle")
         .sees("Settle? We pay b.example 6 VU.")
         .click("Settle")
         .sees("Statement 2");
     console
-        .click("access")
+        .click("Access")
         .sees("(partner a.example) … statement 2, by which a.example pays us 6 VU")
-        .click("partners");
+        .click("Partners");
     console.click_in("a.example", "Settle").sees("There is nothing to settle");
 
     home.stop();

@@ -1,6 +1,6 @@
 //! Starts a server and plays its clients, so that a test reads like a call flow.
 
-mod browser;
+pub(crate) mod browser;
 mod call;
 mod hook;
 mod load;

@@ -1,0 +1,54 @@
+// Closing an account, exporting its data and erasing that.
+
+import { isNegative, money, negated, when } from "./format.js";
+import { ask, button, dialog, field, timeField } from "./forms.js";
+import { note } from "./parts.js";
+import { download, may, PATIENCE, path, request } from "./server.js";
+
+export const STAGES = {
+  scheduled: (at) => `It closes on ${when(at)}.`,
+  closing: () => "It is closing, and waits for its sessions to end and its lines to go.",
+  closed: (at) => `It was closed on ${when(at)}.`,
+  erasing: () => "Its erasure has broken off, or is still running. Erase it again to complete that.",
+  erased: () => "Its holder’s data has been erased.",
+};
+
+function close({ id, balance, closure, state }) {
+  const choices = [["pay_out", "Pay it out"], ["write_off", isNegative(balance) ? "Write off the debt" : "Write it off"]].slice(isNegative(balance) ? 1 : 0);
+  const isClosed = state === "closed";
+  const fields = [
+    !isClosed && note("Its sessions are stopped, its plan and bundles end, and its numbers are free for others."),
+    field(isNegative(balance) ? `It owes ${money(negated(balance))}` : `The balance, now ${money(balance)}`, "balance", { choices, hint: "A payout is only booked here. Make the payment yourself." }),
+    !isClosed && timeField("On", "at", { hint: "Leave it empty to close it now." }),
+    field("Reason", "reason", { placeholder: "optional" }),
+  ];
+  const label = isClosed ? "Settle the balance" : closure ? "Change the closure" : "Close";
+  return (!isClosed || balance !== "0") && button(label, () => dialog(isClosed ? `Settle the balance of ${id}` : `Close ${id}?`, fields, isClosed ? "Settle it" : "Close it", async (body) => {
+    const done = await request("POST", path`v1/accounts/${id}/closure`, { body });
+    return STAGES[done.closure.stage](done.closure.at);
+  }, "danger"), "danger");
+}
+
+const reopen = ({ id, state }) => button(state === "closed" ? "Reopen" : "Keep it open", async () => {
+  if (state === "closed" && !(await ask(`Reopen ${id}?`, "It does not get back its numbers, its plan or its balance.", "Reopen it", "primary"))) return null;
+  await request("DELETE", path`v1/accounts/${id}/closure`);
+  return `${id} is open.`;
+});
+
+const erase = ({ id }) => button("Erase", async () => {
+  const details = ["Names and numbers, called ones too, go from its charges, its refusals and the audit log. Amounts stay.", "This cannot be undone. Export the data first if the holder wants it."];
+  if (!(await ask(`Erase the holder of ${id}?`, details, "Erase for good"))) return null;
+  const left = await request("POST", path`v1/accounts/${id}/erasure`, { patience: PATIENCE.long });
+  if (left.id !== id) await new Promise((done) => (addEventListener("hashchange", done, { once: true }), location.replace(path`#/accounts/${left.id}`)));
+  return `The data is erased.${left.id === id ? "" : ` The books now call the account ${left.id}.`}`;
+}, "danger");
+
+export function endings(account) {
+  const stage = account.closure?.stage;
+  const isErased = ["erasing", "erased"].includes(stage);
+  return [
+    button("Export its data", () => download(`account-${account.id}.json`, "GET", path`v1/accounts/${account.id}/export`)),
+    !isErased && [stage && reopen(account), close(account)],
+    may("admin") && ["closed", "erasing"].includes(stage) && erase(account),
+  ];
+}
