@@ -8,6 +8,7 @@ The scenarios are those in SCENARIOS. Each gets a new store in target/, on the p
 import argparse
 import collections
 import contextlib
+import functools
 import json
 import os
 import random
@@ -17,6 +18,8 @@ import socket
 import subprocess
 import tempfile
 import time
+import timeit
+import urllib.parse
 import urllib.request
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -116,6 +119,13 @@ class Server(contextlib.ExitStack):
 
     def bench(self, seconds: int, *flags: object) -> Report:
         return tariffa("bench", "--config", self.config, "--seconds", seconds, *flags)
+
+    def get(self, path: str) -> Report:
+        token = (self.folder / "admin.token").read_text().strip()
+        headers = {"Authorization": f"Bearer {token}"}
+        request = urllib.request.Request(f"http://127.0.0.1:{self.http}/v1/{path}", headers=headers)
+        with urllib.request.urlopen(request) as answer:
+            return dict(json.load(answer))
 
     def memory(self, which: str = "VmHWM") -> int:
         status = Path(f"/proc/{self.process.pid}/status").read_text()
@@ -270,6 +280,38 @@ def million(seconds: int) -> None:
         server.audit(report)
 
 
+def desk(seconds: int) -> None:
+    """Searches among a million accounts, and re-rates a million records while charging goes on."""
+    first, last = ["Ada", "Ben", "Zoë", "Noah", "Mia"], ["Müller", "Rossi", "Favre", "Keller"]
+    rows = (
+        f"k{number},+4179{number:07},{first[number % 5]} {last[number % 4]}{number % 5000}\n"
+        for number in range(10**6)
+    )
+    with Server('country_code = "41"') as server:
+        (file := server.folder / "accounts").write_text("id,identities,name\n" + "".join(rows))
+        tariffa("account", "import", file, "--config", server.config)
+        time.sleep(5)
+        for text in ["079 099 99 99", "k999999", "zoe favre4002", "müller", "1", "nobody"]:
+            path = f"accounts?search={urllib.parse.quote(text)}"
+            times = sorted(timeit.repeat(functools.partial(server.get, path), number=1, repeat=9))
+            print(f"a search for {text!r}: {times[4] * 1e3:.0f} ms, at most {times[-1] * 1e3:.0f}")
+    tariff = '[[service]]\nid = "own"\nmatch = { context = "*bench@a.example" }\ntariff = "own"\n'
+    tariff += '[[tariff]]\nid = "own"\nunit = "second"\nrate = { price = "2", per = 60 }\n'
+    with Server(catalog={"own.toml": tariff}) as server, ThreadPoolExecutor() as pool:
+        flags, records = ["--context", "bench@a.example"], 0
+        while records < 10**6:
+            records += server.bench(10, *flags)["sessions_ended"]
+        (server.folder / "catalog/own.toml").write_text(tariff.replace('"2"', '"1"'))
+        tariffa("reload", "--config", server.config)
+        for more in [[], ["--post"]]:
+            load, began = pool.submit(server.bench, seconds, "--rate", 10_000), time.monotonic()
+            span = ["--from", "2020-01-01", "--to", "2100-01-01", *more]
+            changed = tariffa("rerate", *span, "--config", server.config)["changed"]
+            print(f"rerate {more}: {changed:,} records in {time.monotonic() - began:.0f} s")
+            show("    charging meanwhile", load.result())
+        server.audit()
+
+
 def soak(seconds: int) -> None:
     """Ten times as long, with retention so short that it sets in."""
     with Server(charging=SHORT_MEMORY) as server, ThreadPoolExecutor() as pool:
@@ -375,11 +417,10 @@ def lookups(seconds: int) -> None:
 
 def time_until_served(server: Server) -> float:
     """Listing an account's sessions takes an answer from each partition."""
-    token = (server.folder / "admin.token").read_text().strip()
-    url, began = f"http://127.0.0.1:{server.http}/v1/sessions?account=bench-0", time.monotonic()
+    began = time.monotonic()
     while True:
-        request = urllib.request.Request(url, headers={"Authorization": f"Bearer {token}"})
-        with contextlib.suppress(OSError), urllib.request.urlopen(request):
+        with contextlib.suppress(OSError):
+            server.get("sessions?account=bench-0")
             return time.monotonic() - began
         time.sleep(0.01)
 
@@ -462,7 +503,7 @@ def cold(seconds: int) -> None:
 
 
 USUAL: list[Callable[[int], None]] = [floor, baseline, rocksdb, rich, hot, half, overload, cluster]
-SCENARIOS = [*USUAL, firm, million, soak, lookups, failover, bloat, cold]
+SCENARIOS = [*USUAL, firm, desk, million, soak, lookups, failover, bloat, cold]
 
 if __name__ == "__main__":
     known = {scenario.__name__: scenario for scenario in SCENARIOS}

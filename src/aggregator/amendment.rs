@@ -110,7 +110,9 @@ pub(crate) fn refund_record(
 ) -> Result<Record, Unrefunded> {
     record.adopt_format1(&holdings.funds);
     let (left, has_units) = (record.refundable(), record.has_bundled_units());
-    if left.is_zero() && !has_units {
+    let is_undone =
+        record.charges.iter().flat_map(Charge::with_wholesale).all(|own| own.standing().is_empty());
+    if is_undone {
         return Err(Unrefunded::NothingLeft);
     } else if amount.is_some_and(|amount| amount > left) {
         return Err(Unrefunded::TooMuch(left));

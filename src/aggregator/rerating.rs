@@ -65,6 +65,9 @@ pub(crate) enum Skipped {
     /// It would have become dearer.
     #[n(3)]
     Dearer,
+    /// It was free and so drew on no bundle, although one might have paid its new price.
+    #[n(4)]
+    Bundle,
 }
 
 /// The new price of one charge of a record, or of its wholesale charge.
@@ -118,6 +121,12 @@ fn reprice(
     let used = charge.refundable();
     let (meter, cost) =
         Meter::replay(&history, used, is_wholesale, prices).ok_or(Skipped::NoPrice)?;
+    let was_free = !is_wholesale
+        && charge.postings.of(Book::Revenue).is_zero()
+        && charge.postings.in_bundles().is_zero();
+    if was_free && !cost.net.is_zero() && history.settings.iter().any(|own| own.has_bundle) {
+        return Err(Skipped::Bundle);
+    }
     Ok(charge.correction(cost).map(|postings| {
         let details = meter.explain(prices).into_iter().flat_map(|line| line.details).collect();
         let change =

@@ -6,7 +6,7 @@ use super::composite::Composite;
 use super::part::Part;
 use super::subscriber::Subscriber;
 use super::wholesale::{self, Wholesale};
-use crate::balance::{Funds, Home, Purpose, Scope, ServiceName, Source};
+use crate::balance::{Funds, Home, Measure, Purpose, Scope, ServiceName, Source};
 use crate::model::{Composed, Conditions, Refusal, SessionId, Setting, Text, Unit, limits};
 use crate::rating::{Choice, Component, Facts, PriceList, Service};
 
@@ -143,6 +143,16 @@ impl Placement {
             unit: self.purpose.unit,
             conditions,
             plan: facts.plan.map(Text::from),
+            has_bundle: funds
+                .usual
+                .accounts()
+                .iter()
+                .flat_map(|id| funds.accounts.get(id).bundles())
+                .any(|own| {
+                    own.cover.measure == Measure::Usage(self.purpose.unit)
+                        && own.is_live(facts.started)
+                        && !own.left.is_zero()
+                }),
             reseller: funds.reseller().map(Text::from),
             tariff: self
                 .standing

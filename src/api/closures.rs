@@ -16,7 +16,7 @@ use super::extract::{Body, Path, Raw};
 use super::logged::Logged;
 use super::problem::Problem;
 use super::queries::{Kind, broke_off};
-use crate::balance::{Closure, ClosureStage, Disposal};
+use crate::balance::{Closure, Disposal};
 use crate::engine;
 use crate::ledger::{self, Lists, Operator, Page, Paging, Person, Whose, commands};
 use crate::model::{AccountId, Amount, Time, limits};
@@ -45,13 +45,7 @@ pub(super) async fn close(
     let (ClosureOrder { at, balance, reason }, own) =
         (Body::optional(&body)?.unwrap_or_default(), id.clone());
     let has = api.query(Kind::Lookup, move |reader| reader.account(&own)).await?.balance();
-    let closure = Closure {
-        stage: ClosureStage::Scheduled,
-        at: at.unwrap_or_default(),
-        balance,
-        reason,
-        alias: None,
-    };
+    let closure = Closure { at: at.unwrap_or_default(), balance, reason, ..Closure::default() };
     let moved = if balance.is_some() { has } else { Amount::ZERO };
     let account = api
         .within_ceilings(

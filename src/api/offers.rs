@@ -39,19 +39,19 @@ pub(super) async fn add_bundle(
     if operator.has_ceiling() && order.expires.is_some() {
         return Err(forbidden("this token cannot change how long a bundle lasts"));
     }
-    // One that costs less than the bonus money in it is a gift.
-    let offer = api
-        .publisher
-        .catalog()
-        .await
-        .offers
-        .bundle(&order.bundle)
-        .cloned()
-        .filter(|own| own.cover.measure == Measure::Money);
-    let moved = (
-        offer.map(|own| (own.size.as_amount() - own.price).at_least_zero()).unwrap_or_default(),
-        Some(format!("{id} {}", key.0)),
-    );
+    let offer = api.publisher.catalog().await.offers.bundle(&order.bundle).cloned();
+    if operator.has_ceiling() && offer.as_ref().is_some_and(|own| own.price.is_zero()) {
+        return Err(forbidden("this token cannot give a bundle that has no price"));
+    }
+    // Bonus money may be worth more than its price.
+    let worth = offer.map(|own| {
+        if own.cover.measure == Measure::Money {
+            own.size.as_amount().max(own.price)
+        } else {
+            own.price
+        }
+    });
+    let moved = (worth.unwrap_or_default(), Some(format!("{id} {}", key.0)));
     let sale = api.engine.run(commands::add_bundle(id, order.bundle, order.expires, key.0));
     Ok(Json((&api.within_ceilings(&operator, moved, sale).await?).into()))
 }

@@ -111,6 +111,10 @@ struct CurrencyView {
 pub(super) struct NodeView {
     realm: String,
     timezone: String,
+    /// As `[numbering]` has them.
+    country_code: Option<String>,
+    national_prefix: String,
+    international_prefix: String,
     /// Null if a VU has been given no worth.
     currency: Option<CurrencyView>,
     started: Time,
@@ -125,9 +129,13 @@ pub(super) struct NodeView {
 #[utoipa::path(get, path = "/v1/node", responses((status = OK, body = NodeView)))]
 pub(super) async fn node(State(api): Shared) -> Json<NodeView> {
     let (node, currency) = (&api.reloader.config.node, api.settings.currency);
+    let numbering = &api.settings.numbering;
     Json(NodeView {
         realm: node.realm.0.clone(),
         timezone: node.timezone.to_string(),
+        country_code: numbering.country_code().map(String::from),
+        national_prefix: numbering.national_prefix().into(),
+        international_prefix: numbering.international_prefix().into(),
         currency: currency.real().map(|own| CurrencyView {
             code: own.code(),
             per_unit: currency.per_unit,

@@ -39,9 +39,7 @@ impl Account {
         self.profile = Profile { reseller: self.profile.reseller.take(), ..Profile::default() };
         self.set_suspension(Some(Default::default()));
         let at = self.closure.as_ref().map_or(now, |own| own.at);
-        self.closure = Some(
-            Closure { stage: ClosureStage::Erased, at, balance: None, reason: None, alias: None }
-                .into(),
-        );
+        self.closure =
+            Some(Closure { stage: ClosureStage::Erased, at, ..Closure::default() }.into());
     }
 }

@@ -32,13 +32,27 @@ impl Charge {
         postings
     }
 
+    /// Its latest price and its rebate, for the units that clients have not refunded. Those went back at the average.
+    fn terms_left(&self) -> (Option<Amount>, Option<(Amount, Amount)>) {
+        let left = |own: Amount| own.share(self.refundable().0, self.used.0);
+        let Amended { rated, rebate, .. } = self.amended.as_deref().cloned().unwrap_or_default();
+        if self.refunded.used.is_zero() {
+            (rated, rebate)
+        } else {
+            (rated.map(left), rebate.map(|(price, rebate)| (left(price), left(rebate))))
+        }
+    }
+
     /// Takes up postings that another record has.
     pub(crate) fn amend(&mut self, more: &Postings) {
+        let terms = self.terms_left();
         let (mut change, refunded) =
             (-self.part(self.refunded), std::mem::take(&mut self.refunded).used);
         change.extend(more);
         self.postings.extend(&change);
-        self.amended.get_or_insert_default().postings.extend(&change);
+        let amended = self.amended.get_or_insert_default();
+        amended.postings.extend(&change);
+        (amended.rated, amended.rebate) = terms;
         self.history.iter_mut().for_each(|own| own.shorten(refunded));
         (self.used, self.ladder) = (self.used - refunded, None);
     }
@@ -69,8 +83,7 @@ impl Charge {
     pub(crate) fn correction(&self, cost: Cost) -> Option<Postings> {
         let left = self.standing();
         let (gross, net) = prices(&left);
-        let due = match self.amended.as_ref().and_then(|own| own.rebate) {
-            Some(_) if !self.refunded.used.is_zero() => cost.net.min(net),
+        let due = match self.terms_left().1 {
             Some((price, rebate)) if cost.net > price => cost.net - rebate,
             Some((price, rebate)) => cost.net.min(price - rebate),
             None => cost.net,

@@ -4,7 +4,7 @@ use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::model::{AccountId, Time};
+use crate::model::{AccountId, Amount, Time};
 
 /// What becomes of the balance.
 #[derive(
@@ -21,11 +21,14 @@ pub(crate) enum Disposal {
     WriteOff,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, PartialOrd, Encode, Decode, Serialize, ToSchema)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, PartialOrd, Default, Encode, Decode, Serialize, ToSchema,
+)]
 #[cbor(index_only)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum ClosureStage {
     #[n(0)]
+    #[default]
     Scheduled,
     /// It is refused, and waits for its sessions to end and its lines to go.
     #[n(1)]
@@ -39,7 +42,7 @@ pub(crate) enum ClosureStage {
     Erased,
 }
 
-#[derive(Debug, Clone, Encode, Decode, Serialize, ToSchema)]
+#[derive(Debug, Clone, Default, Encode, Decode, Serialize, ToSchema)]
 pub(crate) struct Closure {
     #[n(0)]
     pub(crate) stage: ClosureStage,
@@ -53,4 +56,8 @@ pub(crate) struct Closure {
     #[n(4)]
     #[serde(skip)]
     pub(crate) alias: Option<AccountId>,
+    /// The debt that was written off. What is given back later pays that first.
+    #[n(5)]
+    #[serde(skip)]
+    pub(crate) forgiven: Amount,
 }

@@ -59,15 +59,15 @@ impl Account {
     }
 
     /// Takes back what is left of the sale of the bundle with this number, and says which part of
-    /// the sale that was. Grants that are open keep what they hold.
+    /// the sale that was. What open grants hold stays sold.
     pub(crate) fn take_back_sale(&mut self, number: u64, now: Time) -> Option<(Sale, Fraction)> {
         let bundle = self.bundles.iter_mut().find(|own| own.number == number)?;
         let sale = bundle.sale.take()?;
-        let part = match bundle.is_unlimited() && !bundle.drawn().is_zero() {
+        let part = match bundle.is_unlimited() && !(bundle.drawn() + bundle.held).is_zero() {
             true => Fraction::after(now, (sale.time, bundle.expires.unwrap_or(now))),
             false => Fraction(bundle.left.min(sale.size).0, sale.size.0),
         };
-        if bundle.size > sale.size && !bundle.is_unlimited() {
+        if (bundle.size > sale.size || !bundle.held.is_zero()) && !bundle.is_unlimited() {
             let taken = bundle.free().min(sale.size);
             (bundle.size, bundle.left) = (bundle.size - taken, bundle.left - taken);
             return Some((sale, Fraction(taken.0, sale.size.0)));

@@ -6,7 +6,7 @@ use super::error::{LedgerError, Result};
 use super::news::News;
 use super::receipts::{Receipt, key_reused};
 use super::state::State;
-use super::{history, keys};
+use super::{closure, history, keys};
 use crate::aggregator::{self, Holdings, Record, Subscriber, Unrefunded};
 use crate::balance::{Transaction, TransactionKind};
 use crate::model::{AccountId, Amount, Invalid, Serial};
@@ -35,9 +35,10 @@ pub(super) fn holdings_of<'a>(
 pub(super) fn keep(
     state: &mut State,
     record: Record,
-    holdings: Holdings<'_>,
+    mut holdings: Holdings<'_>,
     pricing: &Pricing,
 ) -> Result<()> {
+    closure::recover(&mut state.base, &mut holdings.funds.accounts);
     let parties =
         holdings.funds.accounts.parties.iter().map(|own| (&own.account, own.opening_available));
     let news = parties.filter_map(|(own, before)| match own.available() {

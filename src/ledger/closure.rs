@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use super::accounts::{check_ours, check_reason, found, set_profile};
+use super::base::Base;
 use super::error::{LedgerError, Result};
 use super::news::News;
 use super::plans;
 use super::state::State;
 use crate::aggregator::Subscriber;
 use crate::balance::{
-    Account, Closure, ClosureStage, Disposal, Profile, Suspension, TransactionKind,
+    Account, Accounts, Closure, ClosureStage, Disposal, Profile, Suspension, TransactionKind,
 };
 use crate::model::{AccountId, Amount, Time};
 use crate::store::{self, StoreError};
@@ -37,10 +38,6 @@ pub(super) fn close(state: &mut State, id: AccountId, mut closure: Closure) -> R
         None if !balance.is_zero() => Some(format!(
             "the balance is {balance} VU; say whether to pay it out or write it off, with `balance`: pay_out or write_off"
         )),
-        Some(Disposal::PayOut) if !is_later && balance < Amount::ZERO => Some(format!(
-            "the account owes {} VU; book the payment as a top-up first, or write it off",
-            -balance
-        )),
         _ => None,
     };
     cause.map_or(Ok(()), |cause| Err(LedgerError::Conflict(cause)))?;
@@ -55,6 +52,7 @@ pub(super) fn close(state: &mut State, id: AccountId, mut closure: Closure) -> R
         closure = Closure {
             stage: ClosureStage::Closing,
             at: first.at,
+            forgiven: first.forgiven,
             reason: closure.reason.or(first.reason),
             ..closure
         };
@@ -104,6 +102,7 @@ pub(super) fn advance(
     let (amount, reason, waited) =
         (-account.balance(), closure.reason.clone(), now.since(closure.at));
     closure.stage = if is_over { ClosureStage::Closed } else { ClosureStage::Closing };
+    closure.forgiven += kind.map_or(Amount::ZERO, |_| amount.at_least_zero());
     account.closure = Some(closure);
     if let Some(kind) = kind {
         state.base.book(&mut holdings.funds.accounts, (&id, kind, amount), reason);
@@ -122,6 +121,26 @@ pub(super) fn advance(
     set_profile(&mut state.base, &mut account, profile)?;
     state.base.put_account(account.clone());
     Ok(account)
+}
+
+/// Sets what closed accounts have got back against the debts that were written off.
+pub(super) fn recover(base: &mut Base, accounts: &mut Accounts<'_>) {
+    let closed = accounts.parties.iter().map(|own| &own.account).filter(|own| own.is_closed());
+    for id in closed.map(|own| own.id.clone()).collect::<Vec<_>>() {
+        let account = accounts.get_mut(&id);
+        let balance = account.balance();
+        if let Some(closure) =
+            account.closure.as_mut().filter(|own| own.forgiven.min(balance) > Amount::ZERO)
+        {
+            let amount = closure.forgiven.min(balance);
+            closure.forgiven -= amount;
+            base.book(
+                accounts,
+                (&id, TransactionKind::WriteOff, -amount),
+                Some("set against the debt that was written off".into()),
+            );
+        }
+    }
 }
 
 /// Withdraws a closure that is set for later, or opens an account again, without what it has lost.

@@ -9,8 +9,8 @@ use std::ops::ControlFlow;
 use super::base::Base;
 use super::keys;
 use crate::aggregator::{Holdings, Record};
-use crate::balance::Charge;
-use crate::model::{Serial, limits};
+use crate::balance::{Accounts, Charge};
+use crate::model::{AccountId, Serial, limits};
 use crate::store::{Result, Table};
 
 /// Under this key, which is no service's, an account has where its records of format 1 end.
@@ -110,9 +110,18 @@ pub(super) fn load_payers(
     record: &Record,
 ) -> Result<()> {
     let sources = record.charges.iter().flat_map(Charge::accounts);
-    for id in sources.chain(record.parties()) {
-        if !holdings.funds.accounts.has(id) && base.any_account(id)?.is_some() {
-            base.load(&mut holdings.funds.accounts, [id])?;
+    load_known(base, &mut holdings.funds.accounts, sources.chain(record.parties()))
+}
+
+/// Adds those of the accounts that still exist.
+pub(super) fn load_known<'a>(
+    base: &mut Base,
+    accounts: &mut Accounts<'_>,
+    ids: impl Iterator<Item = &'a AccountId>,
+) -> Result<()> {
+    for id in ids {
+        if !accounts.has(id) && base.any_account(id)?.is_some() {
+            base.load(accounts, [id])?;
         }
     }
     Ok(())

@@ -47,6 +47,10 @@ impl Orders {
         Ok(Self(all))
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// Says false if there is no room for it.
     pub(super) fn place(&mut self, base: &mut Base, id: Serial, order: Order) -> bool {
         let key = [keys::RERATING_ORDER, &id.to_bytes()].concat();
@@ -84,7 +88,7 @@ impl Orders {
             let record = &mut records[place];
             let is_older = record
                 .catalog_version
-                .map_or(record.started < order.placed, |own| own < order.version);
+                .map_or(record.started <= order.placed, |own| own < order.version);
             if is_older
                 && base.catalogs.has(order.version)
                 && record

@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use super::base::Base;
 use super::catalogs::Pricing;
 use super::composites::Composites;
+use super::history;
 use super::inbound::Links;
 use super::index::Listing;
 use super::news::News;
@@ -139,6 +140,13 @@ impl State {
     pub(super) fn load_earners(&mut self, holdings: &mut Holdings<'_>) -> Result<bool> {
         let Holdings { funds, composites, records, .. } = holdings;
         let ending = composites.iter().filter(|own| own.is_over()).flat_map(|own| own.charges());
+        // A re-rating may correct what accounts have paid that pay no longer.
+        let paid = records
+            .iter()
+            .flat_map(|own| &own.charges)
+            .chain(ending.clone())
+            .filter(|_| !self.reratings.is_empty());
+        history::load_known(&mut self.base, &mut funds.accounts, paid.flat_map(Charge::accounts))?;
         let earners = shares::earners(
             &self.partners,
             records.iter().flat_map(|own| &own.charges).chain(ending),

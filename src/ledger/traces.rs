@@ -87,8 +87,13 @@ impl Person {
             fold(&self.account.id.to_string()),
             fold(self.account.profile.name.as_deref().unwrap_or_default()),
         );
+        let words = id
+            .split(|own: char| !own.is_alphabetic())
+            .filter(|own| own.len() >= SHORTEST.1)
+            .count();
         let has_name = name.split_whitespace().count() > 1
-            && name.split_whitespace().all(|own| id.contains(own));
+            && name.split_whitespace().filter(|own| id.contains(own)).count()
+                > usize::from(words < 2);
         let mut values = self.identities.iter().map(Identity::parts);
         has_name
             || id.contains('@')

@@ -2,7 +2,7 @@
 
 use minicbor::{Decode, Encode};
 
-use super::{Conditions, Percent, ServiceKey, Text, Time, Unit, Units};
+use super::{Conditions, Cycle, Percent, ServiceKey, Text, Time, Unit, Units};
 
 /// The usage of one service from the start of its session.
 #[derive(Debug, Clone, Default, Encode, Decode)]
@@ -35,6 +35,9 @@ pub(crate) struct Setting {
     /// The tariff that a composite's rule has put in the place of the service's.
     #[n(7)]
     pub(crate) tariff: Option<Text>,
+    /// A bundle of its unit was at hand, which usage that is free does not draw on.
+    #[n(8)]
+    pub(crate) has_bundle: bool,
 }
 
 /// Usage that was priced on the same terms.
@@ -57,7 +60,7 @@ pub(crate) struct Run {
     pub(crate) discount: Percent,
     /// Where other usage had left the tiers of the cycle, if its tariff had such.
     #[n(6)]
-    pub(crate) earlier: Option<i64>,
+    pub(crate) earlier: Option<(Cycle, i64)>,
 }
 
 impl Run {

@@ -52,6 +52,10 @@ impl Default for Numbering {
 }
 
 impl Numbering {
+    pub(crate) fn national_prefix(&self) -> &str {
+        &self.national_prefix.0
+    }
+
     pub(crate) fn international_prefix(&self) -> &str {
         &self.international_prefix.0
     }

@@ -55,6 +55,18 @@ impl Sought {
         } else {
             text.split_whitespace().map(String::from).collect()
         }];
+        let spelt =
+            fold(&typed.to_lowercase().replace('ä', "ae").replace('ö', "oe").replace('ü', "ue"));
+        let others = [spelt, text.replace("ae", "a").replace("oe", "o").replace("ue", "u")];
+        let is_name = |own: &&String| {
+            !is_number && *own != text && own.trim().len() > 3 && !own.contains(['@', ':', '<'])
+        };
+        all.extend(
+            others
+                .iter()
+                .filter(is_name)
+                .map(|own| own.split_whitespace().map(String::from).collect()),
+        );
         all.extend(identity.map(|own| vec![own.parts().1.into()]));
         let number = numbering.international(&dialled);
         if (is_number || text.contains(':'))

@@ -7,7 +7,7 @@ import { chart } from "./chart.js";
 import { endings, STAGES } from "./closure.js";
 import { h } from "./dom.js";
 import { ago, clock, counted, day, figure, millionths, money, roughly, sum, unit, when } from "./format.js";
-import { amountField, ask, button, field, form } from "./forms.js";
+import { amountField, ask, button, dialog, field, form } from "./forms.js";
 import { limitSentences } from "./limits.js";
 import { listed, listing } from "./lists.js";
 import { reading, view } from "./live.js";
@@ -75,11 +75,11 @@ function topUp(id) {
 
 const suspension = ({ id, suspended, lines, state }) => state !== "closed" && (suspended
   ? button("Lift the suspension", async () => (await request("DELETE", path`v1/accounts/${id}/suspension`), `${id} is no longer suspended.`))
-  : button("Suspend", async () => {
-    if (!(await ask(`Suspend ${id}?`, `Its open sessions are stopped${lines ? `, and those of its ${counted(lines, "line")}` : ""}. Emergency calls go on.`, "Suspend"))) return null;
-    await request("POST", path`v1/accounts/${id}/suspension`);
-    return `${id} is suspended.`;
-  }, "danger"));
+  : button("Suspend", () => dialog(`Suspend ${id}?`, [
+    note(`Its open sessions are stopped${lines ? `, and those of its ${counted(lines, "line")}` : ""}. Emergency calls go on.`),
+    field("From", "kind", { choices: [["all", "everything"], ["chargeable", "what is chargeable, so that free and incoming calls go on"]] }),
+    field("Reason", "reason", { placeholder: "optional" }),
+  ], "Suspend", async (body) => (await request("POST", path`v1/accounts/${id}/suspension`, { body }), `${id} is suspended.`), "danger"), "danger"));
 
 function stop(session) {
   if (session.stopping) return [badge("stopping", "bad"), below(`client last heard at ${clock(session.heard)}`)];
@@ -151,8 +151,8 @@ const latestRefusals = (id, { items }) => items.length > 0 && card("Latest refus
   h("p", h("a", { href: `#/refusals?${query({ account: id })}` }, "All refusals of this account")));
 
 const transactionTable = (movements) => table(movements, [
-  ["Booked", (movement) => when(movement.time)],
-  ["Kind", (movement) => [KINDS[movement.kind], movement.reversal_of && ", reversal", movement.reversed_by && ", reversed", below(movement.reason)]],
+  ["Booked", (movement) => when(movement.time), "extra"],
+  ["Kind", (movement) => [KINDS[movement.kind], movement.reversal_of && ", reversal", movement.reversed_by && ", reversed", below(movement.reason), h("small.narrow", when(movement.time))]],
   ["Amount", (movement) => amount(movement.amount), "number"],
   ["Balance after", (movement) => amount(movement.balance), "number extra"],
   may("desk") && ["Action", reverse, "number"],
@@ -177,8 +177,9 @@ export function account(id) {
   const running = (open, composed) => [...open.items.filter((own) => !composed.items.some((other) => other.id === own.composite)), ...composed.items];
   const [lines, toolbar] = [listing("v1/accounts", { payer: id }, { size: 10 }), view(now, tools)];
   toolbar.classList.add("tools");
+  const actions = h("section.card.actions", topUp(id), view(now, suspension), toolbar);
   const rest = h("div",
-    may("support") && h("section.card.actions", topUp(id), view(now, suspension), toolbar),
+    may("support") && actions,
     card("Open sessions", listed(sessions, (items) => sessionTable(id, items))),
     view(composites, (page) => compositeTable(id, page)),
     card("Latest charges", view([records, sessions, composites], (page, ...open) => latestCharges(id, page, running(...open)))),
@@ -192,6 +193,8 @@ export function account(id) {
     card(`Balance in ${unit()} over time`, view([now, sessions, composites, movements, records], (own, open, composed, ...lists) =>
       chart("Balance", [{ name: "balance", points: balances(own, running(open, composed), ...lists) }], { label: when, steps: true, none: "No money has moved yet." }))));
   rest.hidden = true;
+  // A reseller may only read its own account.
+  now.listeners.push(() => (actions.hidden = Boolean(signedIn.operator.reseller) && !now.data?.reseller && !now.data?.payer));
   now.listeners.push(() => (rest.hidden = !now.at || now.error?.status < 500));
   return { title: id, page: [view(now, tiles), rest] };
 }

@@ -6,7 +6,7 @@ import { field, form } from "./forms.js";
 import { goTo, listing } from "./lists.js";
 import { live, view } from "./live.js";
 import { amount, badge, below, card, facts, link, note, table, tile } from "./parts.js";
-import { get, path, query } from "./server.js";
+import { get, path, query, session } from "./server.js";
 import { refund } from "./undo.js";
 
 const ENDINGS = { terminated: "ended by the client", timed_out: "timed out", event: "one event", refund: "refund", lost: "lost by the client", stopped: "stopped", fee: "fee", correction: "correction" };
@@ -47,7 +47,8 @@ export function charges({ account, number, from, to }) {
     field(`First day (${zone()})`, "from", { value: from, type: "date" }),
     field("Last day", "to", { value: to, type: "date" }),
   ];
-  const filter = form(fields, "Filter", (values) => {
+  const filter = form(fields, "Filter", async (values) => {
+    if (values.account && !session.operator.reseller) await get(path`v1/accounts/${values.account}`);
     if (values.from && values.to && values.from > values.to) throw new Error("The first day lies after the last.");
     [values.from, values.to].forEach((day) => day && toTime(day));
     goTo(`#/charges?${query(values)}`);

@@ -14,7 +14,7 @@ export const STAGES = {
 };
 
 function close({ id, balance, closure, state }) {
-  const choices = [["pay_out", "Pay it out"], ["write_off", isNegative(balance) ? "Write off the debt" : "Write it off"]].slice(isNegative(balance) ? 1 : 0);
+  const choices = [["pay_out", isNegative(balance) ? "The debt stays" : "Pay it out"], ["write_off", "Write it off"]];
   const isClosed = state === "closed";
   const fields = [
     !isClosed && note("Its sessions are stopped, its plan and bundles end, and its numbers are free for others."),
@@ -35,13 +35,14 @@ const reopen = ({ id, state }) => button(state === "closed" ? "Reopen" : "Keep i
   return `${id} is open.`;
 });
 
-const erase = ({ id }) => button("Erase", async () => {
-  const details = ["Names and numbers, called ones too, go from its charges, its refusals and the audit log. Amounts stay.", "This cannot be undone. Export the data first if the holder wants it."];
-  if (!(await ask(`Erase the holder of ${id}?`, details, "Erase for good"))) return null;
-  const left = await request("POST", path`v1/accounts/${id}/erasure`, { patience: PATIENCE.long });
+const erase = ({ id }) => button("Erase", () => dialog(`Erase the holder of ${id}?`, [
+  note("Names and numbers, called ones too, go from its charges, its refusals and the audit log. Amounts stay. This cannot be undone, so export the data first if the holder wants it."),
+  field(`Also replace the id “${id}”, which stays in the books otherwise`, "rename", { type: "checkbox", checked: /\p{L}{4}|\d{7}/u.test(id) }),
+], "Erase for good", async ({ rename }) => {
+  const left = await request("POST", path`v1/accounts/${id}/erasure`, { body: { rename: rename || null }, patience: PATIENCE.long });
   if (left.id !== id) await new Promise((done) => (addEventListener("hashchange", done, { once: true }), location.replace(path`#/accounts/${left.id}`)));
   return `The data is erased.${left.id === id ? "" : ` The books now call the account ${left.id}.`}`;
-}, "danger");
+}, "danger"), "danger");
 
 export function endings(account) {
   const stage = account.closure?.stage;

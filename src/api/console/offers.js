@@ -4,13 +4,14 @@ import { book } from "./bookings.js";
 import { money, negated, usage, when } from "./format.js";
 import { ask, button, dialog, field, reasonField } from "./forms.js";
 import { amount, table } from "./parts.js";
-import { get, may, path, query, request } from "./server.js";
+import { get, may, path, query, request, session } from "./server.js";
 
 const size = (count, unit) => (count === null ? "unlimited" : unit ? usage(count, unit) : money(count));
 
 export const sellBundle = ({ id, payer }) => button("Sell a bundle", async () => {
-  const { bundles } = await get("v1/offers");
-  if (!bundles.length) throw new Error("The catalog has no bundle.");
+  const { max_amount, max_per_day } = session.operator;
+  const bundles = (await get("v1/offers")).bundles.filter((own) => own.price !== "0" || !(max_amount || max_per_day));
+  if (!bundles.length) throw new Error("The catalog has no bundle for sale.");
   const told = (own) => `${own.id}: ${size(own.size, own.unit)} for ${money(own.price)}${own.validity ? `, good for ${own.validity}` : ""}`;
   const fields = field("Bundle", "bundle", { choices: bundles.map((own) => [own.id, told(own)]), hint: `${payer ?? id} pays for it at once.` });
   await dialog(`Sell a bundle to ${id}`, fields, "Sell", (body) =>

@@ -42,8 +42,8 @@ function why(refusal) {
 
 /** `id` is the account whose list it is, if any. */
 export const refusalTable = (refusals, id, none) => table(refusals, [
-  ["Time", (own) => [when(own.time), below(own.called ? `to ${own.called}` : own.service)]],
-  !id && ["Who", (own) => [own.account && link("accounts", own.account), below(own.identities.join(", "))]],
+  ["Time", (own) => [when(own.time), below(own.called ? `to ${own.called}` : own.service), !id && h("small.narrow", own.account ? link("accounts", own.account) : own.identities[0])], "by"],
+  !id && ["Who", (own) => [own.account && link("accounts", own.account), below(own.identities.join(", "))], "extra"],
   ["Why", why],
 ], none);
 

@@ -11,6 +11,7 @@ const SKIPPED = {
   roaming: "that a partner or an assertion has paid or priced",
   no_history: "of an older release, erased, or with too many changes of terms",
   no_price: "for which the catalog has no price now",
+  bundle: "that were free and so drew on no bundle, although one might have paid",
   dearer: "that would have become dearer",
 };
 

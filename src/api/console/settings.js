@@ -11,16 +11,26 @@ const PROFILE = ["identities", "credit_limit", "group", "payer", "monthly_limit"
 /** The set of limits that this page keeps. Others stay as they are. */
 const OWN_SET = "all";
 
+/** A number or a pattern as it is dialled, without its prefix and with its country code. Null if it has neither prefix. */
+function international(typed) {
+  const [text, { country_code, national_prefix, international_prefix }] = [typed.replace("(0)", "").replace(/[\s()./\p{Cf}-]/gu, ""), session.node];
+  const prefixes = [["+", ""], [international_prefix, ""], [national_prefix, country_code]];
+  const [old, code] = prefixes.find(([prefix]) => prefix && text.startsWith(prefix)) ?? [];
+  return old && code !== null ? code + text.slice(old.length) : null;
+}
+
 function toIdentity(text) {
-  const number = text.replace("(0)", "").replace(/[\s()./\p{Cf}]/gu, "");
-  if (/^\+[\d-]+$/.test(number)) return number;
   if (/^\w+:/.test(text)) return text;
   if (text.includes("@")) return `sip:${text}`;
+  const ends = text.split("..").map(international);
+  if (ends.every((own) => /^\d+$/.test(own))) return `e164:${ends.join("..")}`;
   throw new Error(`Write “${text}” with its country code, like +41790000001, or a SIM like imsi:228010000000001.`);
 }
 
+const toPattern = (text) => text.replace(/^(!?)\s*([+\d][\d\s]*\*?)$/, (_, not, number) => not + (international(number) ?? number.replaceAll(" ", "")));
+
 const words = (text) => text.split(/[,;\n]/).map((own) => own.trim()).filter(Boolean);
-const IDENTITY_HINT = "Like +41790000001, imsi:228010000000001 or ada@example.com";
+const IDENTITY_HINT = "Like +41790000001, a range +41445550100..+41445550199, imsi:228010000000001 or ada@example.com";
 const warned = (text, { warnings = [] }) => [text, ...warnings.map((own) => `Mind: ${own}.`)].join(" ");
 const resellerField = (value) => !session.operator.reseller && field("Reseller", "reseller", { value, placeholder: "none" });
 
@@ -70,7 +80,7 @@ export const setLimits = (account) => button("Set limits", () => {
     amountField("Monthly limit with all its lines", "shared_monthly_limit", { value: account.shared_monthly_limit, ...none }),
     amountField("Limit of one session", "session", { value: own.session, ...none }),
     countField("Most sessions at once", "max_sessions", { value: account.max_sessions, ...none }),
-    field("Barred numbers", "barred", { value: account.barred?.join(", "), hint: "With the country code: 41900* bars all that begin so, and !41900123 makes an exception." }, words),
+    field("Barred numbers", "barred", { value: account.barred?.join(", "), hint: "+41900* bars all that begin so, and !+41900123 makes an exception." }, (text) => words(text).map(toPattern)),
   ];
   return dialog(`Limits of ${account.id}`, fields, "Save", ({ session: most, ...values }) => {
     const set = { ...own, session: most };
@@ -89,7 +99,10 @@ export function identities(account) {
   });
   const block = act("Block", ["POST", "/block"], "is blocked", "Its open sessions are stopped, and new ones refused. Emergency calls go on.");
   const unblock = act("Unblock", ["DELETE", "/block"], "is no longer blocked");
-  const remove = act("Remove", ["DELETE", ""], "is removed", "Another account can then have it.");
+  const removeOne = act("Remove", ["DELETE", ""], "is removed", "Another account can then have it.");
+  const remove = (own) => (!own.includes("..") ? removeOne(own) : button("Remove", () => dialog("Remove a number, or the whole range",
+    field("Number or range", "identity", { value: own, required: true }, toIdentity), "Remove",
+    async ({ identity }) => (await request("DELETE", route(identity)), `${identity} is removed.`), "danger")));
   const add = button("Add a number or SIM", () => dialog(`A number or SIM for ${account.id}`,
     field("Number or SIM", "identity", { required: true, hint: IDENTITY_HINT }, toIdentity), "Add",
     async ({ identity }) => warned(`${identity} is added.`, await request("PUT", route(identity)))));

@@ -120,7 +120,7 @@ pub(super) enum Act {
     /// All records, by the catalog in force.
     Rerate,
     /// An operator's refund of a debit: first of a third of its money, and then of all that is left.
-    Undo(usize),
+    Undo(usize, u64),
     Restart,
     /// From now on there are sixteen partitions, which die as this seed decides.
     Spread(u64),

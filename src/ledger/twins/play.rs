@@ -191,7 +191,7 @@ impl Play {
                 self.network.run(node, commands::deposit(deposit)).unwrap();
             }
             Act::Rerate => self.rerate(),
-            Act::Undo(debit) => self.undo(debit),
+            Act::Undo(debit, units) => self.undo(debit, units),
             Act::Buy(who, bundle) => {
                 let (node, account) = seen::account_of(who, &self.network);
                 let _ =
@@ -314,9 +314,12 @@ impl Play {
         }
     }
 
-    fn undo(&mut self, debit: usize) {
+    fn undo(&mut self, debit: usize, units: u64) {
         let Some(&(_, id)) = self.debits.get(&debit) else { return };
-        let record = self.network.nodes[0].reader().record(id).unwrap();
+        // In a composite it has no record yet, and only its client can refund it.
+        let Ok(record) = self.network.nodes[0].reader().record(id) else {
+            return drop(self.act(&Act::Refund { debit, units, named: true, may_credit: false }));
+        };
         for amount in [Some(record.refundable().share(1, 3)), None] {
             let key = self.unique();
             // A debit may have cost nothing.

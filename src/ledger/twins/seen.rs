@@ -120,6 +120,13 @@ impl Seen {
         }
     }
 
+    /// For a correction, which counts in the latest month of a call that has crossed into another.
+    pub(super) fn forget_months(&mut self) {
+        for own in [&mut self.subscriber, &mut self.payer, &mut self.sponsor, &mut self.reseller] {
+            (own.spent_in_month, own.shared_spent_in_month) = Default::default();
+        }
+    }
+
     /// The parts that differ, one above the other.
     pub(super) fn differences(&self, other: &Self) -> String {
         let parts = |Self { reply, subscriber, payer, sponsor, reseller, books }: &Self| {

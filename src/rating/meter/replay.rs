@@ -33,7 +33,7 @@ impl Meter {
             bundled: more.bundled,
             covers_fees: more.covers_fees,
             discount: self.discount(),
-            earlier: tariff.cycle.map(|_| self.earlier),
+            earlier: tariff.cycle.map(|cycle| (cycle, self.earlier)),
         };
         let after = more.after_change.filter(|_| self.change.is_some()).unwrap_or_default();
         let [before, after] = run.split(more.units - after);
@@ -77,7 +77,10 @@ impl Meter {
             let own = meter.get_or_insert_with(|| Self::new(choice.clone(), run.discount, run.at));
             own.switch(prices, choice, run.discount, run.at);
             (own.origin, own.granted_at) = (run.at, run.at);
-            own.earlier = if own.tariff(prices).cycle.is_some() { run.earlier? } else { 0 };
+            own.earlier = match own.tariff(prices).cycle {
+                Some(cycle) => run.earlier.filter(|(then, _)| *then == cycle)?.1,
+                None => 0,
+            };
             let usage = |Run { units, bundled, covers_fees, .. }| Usage {
                 units,
                 bundled,

@@ -34,11 +34,11 @@ fn the_desk_sets_up_a_firm_with_a_line_a_plan_a_bundle_and_limits() {
     console
         .click("Add a line")
         .fill("Account id", "ada")
-        .fill("Numbers", "079 000 00 01")
+        .fill("Numbers", "790000001")
         .click("Create")
         .sees("with its country code");
     console
-        .fill("Numbers", "+41 79 000 00 01, imsi:228010000000001")
+        .fill("Numbers", "079 000 00 01, +41445550100..+41445550199, imsi:228010000000001")
         .click("Create")
         .sees("Lines … ada");
 
@@ -60,19 +60,24 @@ fn the_desk_sets_up_a_firm_with_a_line_a_plan_a_bundle_and_limits() {
         .click("Set limits")
         .fill("Monthly limit with", "15")
         .fill("Limit of one session", "2,50")
-        .fill("Barred", "882*")
+        .fill("Barred", "0900*")
         .look("limits");
     console.click("Save").sees(
-        "at most 15.00 CHF a month … may not call 882* … One session may cost at most 2.50 CHF",
+        "at most 15.00 CHF a month … may not call 41900* … One session may cost at most 2.50 CHF",
     );
     console.click("Edit").fill("Name", "Meier AG").click("Save").sees("Name Meier AG").look("firm");
-    assert_eq!(ocs.get("/v1/accounts/firm")["barred"], json!(["882*"]));
+    assert_eq!(ocs.get("/v1/accounts/firm")["barred"], json!(["41900*"]));
 
     console
         .click("Accounts")
         .fill("Name, number", "079 000 00 01")
         .press("Enter")
         .sees("paid by firm");
+    console
+        .click_in("..", "Remove")
+        .fill("Number or range", "044 555 01 99")
+        .click("Remove")
+        .sees("41445550100..41445550198");
     console.click_in("imsi:", "Block").click("Block").sees("imsi:228010000000001 is blocked");
     console
         .click("Add a number or SIM")

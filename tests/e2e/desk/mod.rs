@@ -64,7 +64,7 @@ fn an_account_is_found_as_a_caller_says_it_and_as_it_is_pasted() {
     put(
         &ocs,
         "K-1002",
-        json!({ "name": "Max Muller", "identities": ["+41440000100-41440000199"] }),
+        json!({ "name": "Max Muller", "identities": ["+41440000100..+41440000199"] }),
     );
     for typed in [
         "079 000 00 01",
@@ -74,7 +74,7 @@ fn an_account_is_found_as_a_caller_says_it_and_as_it_is_pasted() {
         "tel:+41790000001",
         "079/000.00.01",
         "k-1001",
-        "MULLER zoe",
+        "MUELLER zoe",
         "0000077",
         "<sip:zoe@example.com>",
     ] {

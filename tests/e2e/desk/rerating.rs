@@ -81,3 +81,35 @@ fn it_can_be_kept_to_the_customers_favour_and_to_some_calls() {
     )
     .is_problem(409, "catalog has changed");
 }
+
+#[test]
+fn a_rise_keeps_a_rebate_also_after_a_clients_refund() {
+    let ocs = Ocs::start(CATALOG);
+    let ada = ocs.user("ada", "100");
+    ada.event(DEBIT, [service(3, [asked(events(10))])]);
+    refund(&ocs, &ocs.record("ada"), Some("2")).ok();
+    ada.event(REFUND, [service(3, [asked(events(1))])]);
+    assert_eq!(rerate(&ocs, json!({}))["changed"], 0);
+    // Nine cost 36, of which their part of the rebate is 1.8.
+    ocs.reload(&CATALOG.replace(r#"{ price = "2" }"#, r#"{ price = "4" }"#));
+    assert_eq!([0, 1].map(|_| rerate(&ocs, json!({}))["difference"].take()), ["18", "0"]);
+    ocs.assert_settled("ada", "65.8");
+}
+
+#[test]
+fn what_cannot_be_priced_as_it_would_have_been_is_left_and_counted() {
+    let tiered = |cycle| {
+        CATALOG.replace(r#"rate = { price = "1" }"#, &format!(r#"rate = {{ price = "1" }}, tiers_per = "{cycle}", tier = [{{ after = 10, rate = {{ price = "0.5" }} }}]"#))
+    };
+    for (before, after, skipped) in
+        [(at_price("0"), CATALOG.into(), "bundle"), (tiered("day"), tiered("month"), "no_price")]
+    {
+        let ocs = Ocs::start(&before);
+        let ada = ocs.user("ada", "100");
+        post(&ocs, "/v1/accounts/ada/bundles", json!({ "bundle": "twenty" })).ok();
+        ada.call().talk(25);
+        ocs.reload(&after);
+        let run = rerate(&ocs, json!({}));
+        assert_eq!(json!([run["difference"], run["skipped"]]), json!(["0", { skipped: 1 }]));
+    }
+}

@@ -93,3 +93,14 @@ fn a_top_up_and_a_sale_are_reversed_once() {
     ada.call().talk(5);
     ocs.assert_settled("ada", "92.5");
 }
+
+#[test]
+fn what_a_call_holds_of_a_bundle_stays_sold() {
+    let ocs = Ocs::start(CATALOG);
+    let mut call = ocs.user("ada", "10").call();
+    post(&ocs, "/v1/accounts/ada/bundles", json!({ "bundle": "twenty" })).ok();
+    assert_eq!(call.initial_for(15), Granted(15));
+    post(&ocs, "/v1/accounts/ada/bundles/1/reversal", json!({ "reason": "a slip" })).ok();
+    call.terminate(15);
+    ocs.assert_settled("ada", "2.5");
+}
