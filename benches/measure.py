@@ -284,11 +284,13 @@ def desk(seconds: int) -> None:
     """Searches among a million accounts, and re-rates a million records while charging goes on."""
     first, last = ["Ada", "Ben", "Zoë", "Noah", "Mia"], ["Müller", "Rossi", "Favre", "Keller"]
     rows = (
-        f"k{number},+4179{number:07},{first[number % 5]} {last[number % 4]}{number % 5000}\n"
+        f"k{number},+4179{number:07},{first[number % 5]} {last[number % 4]}{number % 5000},5\n"
         for number in range(10**6)
     )
     with Server('country_code = "41"') as server:
-        (file := server.folder / "accounts").write_text("id,identities,name\n" + "".join(rows))
+        (file := server.folder / "accounts").write_text(
+            "id,identities,name,balance\n" + "".join(rows)
+        )
         tariffa("account", "import", file, "--config", server.config)
         time.sleep(5)
         for text in ["079 099 99 99", "k999999", "zoe favre4002", "müller", "1", "nobody"]:
@@ -310,6 +312,60 @@ def desk(seconds: int) -> None:
             print(f"rerate {more}: {changed:,} records in {time.monotonic() - began:.0f} s")
             show("    charging meanwhile", load.result())
         server.audit()
+
+
+def guarded(seconds: int) -> None:
+    """Three fraud rules that fit every call, a cost tariff, and a report of all that."""
+    rules = [("1h", 'spend = "1000000"'), ("10m", "count = 1000000"), ("1h", "concurrent = 1000")]
+    catalog = (
+        '[[service]]\nid = "own"\nmatch = { context = "*bench@a.example" }\ntariff = "voice"\n'
+    )
+    plain, flags = (
+        catalog,
+        ["--context", "bench@a.example", "--called", "tel:+4", "--random-digits", 10],
+    )
+    catalog += 'cost = "carrier"\n[[tariff]]\nid = "carrier"\nunit = "second"\nrate = { price = "1", per = 60 }\n'
+    for number, (within, bound) in enumerate(rules):
+        catalog += f'[[fraud]]\nid = "rule-{number}"\nmatch = {{ called = "4*" }}\nwithin = "{within}"\n{bound}\n'
+    for name, text in [("without rules", plain), ("three rules and a cost", catalog)]:
+        with Server(catalog={"own.toml": text}) as server:
+            server.bench(1, "--rate", 10, *flags)
+            show(name, server.bench(seconds, *flags), "without rules")
+            server.audit()
+
+
+def cdrs(_: int) -> None:
+    """A month of ten million calls by 10,000 accounts to 1,000 destinations, in ten of Asterisk's files."""
+    deck = "prefix,rate,name\n" + "".join(
+        f"{2000 + own},{2 + own % 9},Place {own}\n" for own in range(1000)
+    )
+    catalog = (
+        '[[service]]\nid = "own"\nmatch = { rating_group = 77 }\ntariff = "own"\ncost = "own"\n'
+    )
+    catalog += '[[tariff]]\nid = "own"\nunit = "second"\ndeck = "own.csv"\n'
+    with Server(catalog={"own.toml": catalog, "own.csv": deck}) as server:
+        (file := server.folder / "file").write_text(
+            "id,balance\n" + "".join(f"k{own},5\n" for own in range(10**4))
+        )
+        tariffa("account", "import", file, "--config", server.config)
+        for part in range(10):
+            with file.open("w") as rows:
+                for call in range(part * 10**6, (part + 1) * 10**6):
+                    when = time.strftime('"%Y-%m-%d %H:%M:%S"', time.gmtime(1772323200 + call // 4))
+                    head = f'"k{call % 10**4}","100","00{2000 + call * 7 % 1000}{call:07}","out","","SIP/100-{call:08x}"'
+                    rows.write(
+                        f'{head},"SIP/trunk-{call:08x}","Dial","",{when},{when},{when},60,60,"ANSWERED","BILLING"\n'
+                    )
+            began, options = time.monotonic(), ["--format", "asterisk", "--service", "own"]
+            charged = tariffa("records", "import", file, *options, "--config", server.config)[
+                "charged"
+            ]
+            print(f"{charged:,} rows charged in {time.monotonic() - began:.0f} s", flush=True)
+        for by in ["day,service", "destination", "day,destination"]:
+            took = timeit.timeit(
+                functools.partial(server.get, f"reports/revenue?by={by}"), number=1
+            )
+            print(f"a report by {by}: {took * 1e3:.0f} ms")
 
 
 def soak(seconds: int) -> None:
@@ -503,7 +559,7 @@ def cold(seconds: int) -> None:
 
 
 USUAL: list[Callable[[int], None]] = [floor, baseline, rocksdb, rich, hot, half, overload, cluster]
-SCENARIOS = [*USUAL, firm, desk, million, soak, lookups, failover, bloat, cold]
+SCENARIOS = [*USUAL, firm, desk, guarded, cdrs, million, soak, lookups, failover, bloat, cold]
 
 if __name__ == "__main__":
     known = {scenario.__name__: scenario for scenario in SCENARIOS}

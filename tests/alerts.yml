@@ -183,3 +183,15 @@ tests:
           - exp_labels: { instance: a, severity: critical }
             exp_annotations:
               summary: The system clock has jumped, and charging goes on without it. Run tariffa clock.
+  - interval: 1m
+    input_series:
+      - series: 'tariffa_fraud_alerts_total{instance="a"}'
+        values: 0x30 1x30
+    alert_rule_test:
+      - { alertname: TariffaFraud, eval_time: 29m }
+      - alertname: TariffaFraud
+        eval_time: 33m
+        exp_alerts:
+          - exp_labels: { instance: a, severity: critical }
+            exp_annotations:
+              summary: A fraud rule has tripped. The console's alerts show for whom.

@@ -56,6 +56,11 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: A client has reported far more than it was granted. The charge records show which.
+      - alert: TariffaFraud
+        expr: increase(tariffa_fraud_alerts_total[15m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: A fraud rule has tripped. The console's alerts show for whom.
       - alert: TariffaOutboxBacklog
         expr: tariffa_outbox_backlog > 100
         for: 15m

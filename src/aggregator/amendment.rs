@@ -32,7 +32,12 @@ impl Amendment {
     ) -> Self {
         let (parties, span) = ((&holdings.subscriber, &of.payer), (context.now, context.now));
         let new = Record::new(context.serial(), of.session.clone(), parties, ending, span);
-        Self(Record { called: of.called.clone(), reason: reason.map(Box::from), ..new })
+        Self(Record {
+            called: of.called.clone(),
+            trunk_group: of.trunk_group.clone(),
+            reason: reason.map(Box::from),
+            ..new
+        })
     }
 
     /// Posts a change to `charge`, which `lines` explain.

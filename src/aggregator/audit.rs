@@ -206,7 +206,9 @@ impl Audit {
             differences(stored, &explained.unwrap_or_default())
         {
             let count = |amount: Amount| match book {
-                Book::Bundle(_) | Book::Tier(_) | Book::Channels => amount.millionths().to_string(),
+                Book::Bundle(_) | Book::Tier(_) | Book::Channels | Book::Calls(_) => {
+                    amount.millionths().to_string()
+                }
                 _ => amount.to_string(),
             };
             let [value, held, posted, holds] = [value, held, posted, holds].map(count);
@@ -215,6 +217,7 @@ impl Audit {
                 Book::Month(_) => " of its month".into(),
                 Book::LinesMonth(_) | Book::Lines => " for its lines".into(),
                 Book::Channels => " of its sessions".into(),
+                Book::Watched(_) | Book::Calls(_) => " for a fraud rule".into(),
                 Book::Period(_) | Book::NamedPeriod(..) | Book::Limits => {
                     " of its usage limits".into()
                 }

@@ -8,7 +8,7 @@ use super::part::Part;
 use super::record::{Ending, Record};
 use super::service::{Funding, ServiceUse};
 use super::standing::Placement;
-use super::{membership, plans};
+use super::{fraud, membership, plans};
 use crate::balance::{Asked, Line, Scope};
 use crate::model::{
     Action, Amount, Conditions, Cost, CreditReply, CreditRequest, Quantities, Refusal,
@@ -243,6 +243,19 @@ impl<'a> Event<'a> {
             && self.lines.iter().any(|line| holdings.funds.bars(line))
         {
             return Ok(Err(Refusal::Barred));
+        }
+        let wanted = services_of(request);
+        for (line, place) in self.named.iter().enumerate().filter(|_| action == Action::Debit) {
+            let named = (&wanted[*place].key, &request.conditions, wanted[*place].own.as_deref());
+            if !fraud::admits(
+                named,
+                None,
+                (&mut self.lines, line),
+                &mut holdings.funds,
+                self.context,
+            ) {
+                return Ok(Err(Refusal::Barred));
+            }
         }
         let held = self.hold(holdings)?;
         let reply = match (action, held) {

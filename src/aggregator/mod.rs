@@ -20,6 +20,7 @@ mod event;
 mod exchange;
 mod fees;
 pub(crate) mod format1;
+mod fraud;
 mod grant;
 mod holdings;
 mod interval;
@@ -47,6 +48,7 @@ mod summary;
 #[cfg(test)]
 mod tests;
 mod token_call;
+mod totals;
 mod uncharged;
 mod wholesale;
 
@@ -68,9 +70,7 @@ pub(crate) use outbound::take_claim;
 pub(crate) use plans::{leave_plan, renew};
 pub(crate) use priced::take_share;
 pub(crate) use quote::{Quote, choose_for_call, price_call};
-#[cfg(test)]
-pub(crate) use record::Ending;
-pub(crate) use record::Record;
+pub(crate) use record::{Ending, Record};
 pub(crate) use refused::Refused;
 pub(crate) use rerating::{Rerating, Skipped};
 pub(crate) use session::{Closing, Session};
@@ -78,4 +78,5 @@ pub(crate) use shortfall::Shortfall;
 pub(crate) use subscriber::Subscriber;
 pub(crate) use summary::Summary;
 pub(crate) use token_call::{CallOrder, CallView, Confirmation, Foreign, Provider, TokenCall};
+pub(crate) use totals::{Heading, Sums};
 pub(crate) use uncharged::of_stranger as record_stranger;

@@ -6,6 +6,7 @@
 use super::claim::{About, Claim, ClaimReply, Itemised, Refunded, is_near};
 use super::context::Context;
 use super::debits::Debits;
+use super::fraud;
 
 use super::holdings::Holdings;
 use super::partner_refund::give_back;
@@ -15,8 +16,8 @@ use crate::balance::{
     AskedLine, HomeReply, Line, Means, Offer, OfferedLine, Purpose, Scope, Wanted,
 };
 use crate::model::{
-    Amount, Cost, CreditReply, Grant, Identity, Percent, Refusal, ServiceKey, ServiceReply,
-    SessionId, Unit, Units,
+    Amount, Conditions, Cost, CreditReply, Grant, Identity, Percent, Refusal, ServiceKey,
+    ServiceReply, SessionId, Unit, Units,
 };
 use crate::rating::largest;
 
@@ -238,6 +239,20 @@ impl Visit<'_, '_> {
             .or((!is_incoming && funds.bars(line)).then_some(Refusal::Barred))
             .or(wholesale::account(funds, self.context.prices).err())
             .map_or(Ok(()), Err)?;
+        let called = self.session.lines[id].purpose.called.clone().filter(|_| !is_incoming);
+        let (conditions, lines) =
+            (Conditions { called, ..Conditions::default() }, &mut self.session.lines[..]);
+        if !is_incoming
+            && !fraud::admits(
+                (&ServiceKey::default(), &conditions, None),
+                None,
+                (lines, id),
+                &mut self.holdings.funds,
+                self.context,
+            )
+        {
+            return Err(Refusal::Barred);
+        }
         self.session.note_runs();
         self.session.report_to(self.holdings, Some(id));
         let (funds, lines) = (&self.holdings.funds, &self.session.lines);

@@ -93,6 +93,12 @@ pub(crate) struct Record {
     /// Why an operator has made a refund or a correction.
     #[n(26)]
     pub(crate) reason: Option<Box<str>>,
+    /// What the operator pays for it, and the tariff that says so. A reseller's token gets null.
+    #[n(27)]
+    pub(crate) cost: Option<Amount>,
+    #[n(28)]
+    #[schema(value_type = Option<String>)]
+    pub(crate) carrier: Option<Text>,
 }
 
 /// How the use ended.
@@ -241,6 +247,8 @@ impl Record {
             correction_of: None,
             corrected_by: None,
             reason: None,
+            cost: None,
+            carrier: None,
         }
     }
 
@@ -282,6 +290,11 @@ impl Record {
 
     pub(crate) fn paid_by(&self, id: &AccountId) -> Amount {
         self.paid().filter(|(payer, _)| *payer == id).map(|(_, amount)| amount).sum()
+    }
+
+    /// For whoever is not to know what the operator pays.
+    pub(crate) fn without_cost(self) -> Self {
+        Self { cost: None, carrier: None, ..self }
     }
 
     pub(crate) fn is_format1(&self) -> bool {
@@ -337,6 +350,8 @@ impl Record {
             self.old_books = old.old_books;
         }
         (self.refunded_by, self.corrected_by) = (old.refunded_by, old.corrected_by);
+        (self.cost, self.carrier) = (old.cost, old.carrier);
+        old.charges.iter_mut().for_each(|own| own.is_totalled = true);
         self.charges.splice(..0, old.charges);
     }
 }

@@ -60,6 +60,7 @@ fn cause_in(
     // Sponsors and the reseller come last.
     let mut all = usual.into_iter().chain(funds.accounts.parties.iter().map(|own| &*own.account));
     let by = |reason, account: &Account| Cause::new(reason, Some(&account.id));
+    let fraud = funds.shortage.as_deref().filter(|own| own.reason == Reason::Fraud);
     let at_home = || funds.home.as_ref().map(|_| by(Reason::HomeRefused, usual[1]));
     match refusal {
         Refusal::NoCredit => funds.shortage.as_deref().cloned().or_else(|| {
@@ -68,6 +69,7 @@ fn cause_in(
                 by(Reason::MaxSessions, own).with(own.profile.max_sessions)
             }))
         }),
+        Refusal::Barred if fraud.is_some() => fraud.cloned(),
         Refusal::Suspended if funds.blocks(identities) => Some(by(Reason::Blocked, usual[0])),
         Refusal::Suspended => all
             .find_map(|own| Some(by(Reason::Suspended, own).with(own.suspension()?.reason)))

@@ -42,6 +42,17 @@ const RULES: &[(&str, Role, &str)] = &[
     ("POST /accounts/{id}/erasure", Admin, "Erasure of {id}"),
     ("POST /records/{id}/refunds", Desk, "Refund of the record {id}"),
     ("POST /reratings", Admin, "Re-rating from {from} to {to}"),
+    ("POST /alerts/{id}/acknowledgement", Support, "Acknowledgement of the alert {id}"),
+    ("PUT /accounts/{id}/fraud", Admin, "Exemption of {id} from the fraud rules {exempt}"),
+    ("POST /accounts/{id}/fraud/release", Support, "Release of {id} from the fraud rules"),
+    ("PUT /accounts/{id}/tax", Admin, "Tax of {id}"),
+    ("POST /vouchers", Admin, "{count} new vouchers of {amount} VU"),
+    ("PUT /vouchers/{id}", Admin, "Vouchers {id} are {state}"),
+    ("POST /accounts/{id}/redemptions", Support, "Voucher for {id}"),
+    ("POST /months/{month}/closure", Admin, "Closing of {month}"),
+    ("POST /cdrs/imports", Admin, "Import of a CDR file"),
+    ("POST /cdrs/legs", Admin, "Import of a part of a CDR file"),
+    ("POST /cdrs/comparisons/{carrier}", Support, ""),
     ("PUT /groups/{id}/sucl", Admin, "Usage limits of the group {id}"),
     ("DELETE /groups/{id}/sucl", Admin, "Removal of usage limits of the group {id}"),
     ("POST /imports", Desk, "New accounts"),
@@ -99,7 +110,7 @@ const SCOPES: &[(Scope, &[&str])] = &[
     (Scope::Record, &["GET /records/{id}", "POST /records/{id}/refunds"]),
     (Scope::Sighted, &[
         "GET /accounts", "PUT /accounts/{id}", "POST /imports", "GET /accounts/{id}/composites",
-        "GET /records", "GET /refusals", "GET /sessions", "DELETE /sessions/{id}",
+        "GET /alerts", "GET /records", "GET /refusals", "GET /sessions", "DELETE /sessions/{id}",
         "POST /sessions/{id}/reauthorisations",
     ]),
     (Scope::Account, &[
@@ -115,6 +126,7 @@ const SCOPES: &[(Scope, &[&str])] = &[
         "DELETE /accounts/{id}/identities/{identity}", "POST /accounts/{id}/identities/{identity}/block",
         "DELETE /accounts/{id}/identities/{identity}/block", "POST /accounts/{id}/closure",
         "DELETE /accounts/{id}/closure", "POST /accounts/{id}/erasure",
+        "GET /accounts/{id}/fraud", "POST /accounts/{id}/redemptions", "GET /accounts/{id}/statements/{month}",
     ]),
 ];
 

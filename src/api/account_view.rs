@@ -17,7 +17,7 @@ use crate::balance::{
 use crate::catalog::Catalog;
 use crate::engine;
 use crate::ledger::{self, Lists};
-use crate::model::{AccountId, Amount, Identity, Pattern, Time, Unit, Units};
+use crate::model::{AccountId, Amount, Identity, Pattern, TaxMode, Time, Unit, Units};
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Account)]
@@ -50,6 +50,8 @@ pub(super) struct AccountView {
     suspended: bool,
     suspension: Option<Suspension>,
     closure: Option<Closure>,
+    /// Null for what the configuration says.
+    tax: Option<TaxMode>,
     /// How many accounts it pays for.
     lines: u64,
     /// What it and its lines have spent on usage in this calendar month.
@@ -77,6 +79,7 @@ impl AccountView {
             spent_this_month: account.spent_in_month(now),
             shared_spent_this_month: account.shared_spent_in_month(now),
             suspension: account.suspension(),
+            tax: account.tax,
             closure: account.closure.as_deref().cloned(),
             spent_this_period: account.spent_in_periods(now),
             plan: account.subscription.as_ref().map(PlanView::from),

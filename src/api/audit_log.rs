@@ -113,8 +113,9 @@ async fn entry(by: String, act: &str, head: &mut Parts, mut body: Option<Value>)
 /// The same with the request's body, unless that is a file or an assertion.
 async fn begin(by: String, act: &str, request: Request) -> Result<(Change, Request), Problem> {
     let ((mut head, mut body), mut json) = (request.into_parts(), None);
-    let is_left_out =
-        ["/v1/decks/", "/v1/payments/"].iter().any(|own| head.uri.path().starts_with(own));
+    let is_left_out = ["/v1/decks/", "/v1/payments/", "/v1/cdrs/"]
+        .iter()
+        .any(|own| head.uri.path().starts_with(own));
     if !is_left_out && body.size_hint().lower() <= READ_BYTES {
         let mut whole = Request::new(body);
         *whole.extensions_mut() = head.extensions.clone();

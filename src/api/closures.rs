@@ -141,7 +141,7 @@ fn write_lists(lists: Lists<'_>, person: &Person, to: &mut dyn Write) -> ledger:
             }
             own.lines.retain(|line| !line.wholesale);
             own.amount = own.lines.iter().map(|line| line.rated.amount).sum();
-            Some(json!(own))
+            Some(json!(own.without_cost()))
         },
     )?;
     member(
@@ -170,7 +170,7 @@ fn write_lists(lists: Lists<'_>, person: &Person, to: &mut dyn Write) -> ledger:
 
 /// All that is stored about an account's holder
 ///
-/// One object, with `account`, `limits`, `identities`, `sessions`, `transactions`, `records`, `refusals` and `audit_log`.
+/// One object, with `account`, `limits`, `identities`, `sessions`, `statements`, `alerts`, `transactions`, `records`, `refusals` and `audit_log`.
 #[utoipa::path(get, path = "/v1/accounts/{id}/export", operation_id = "export_account", params(("id" = AccountId, Path)), responses((status = OK, body = Object)))]
 pub(super) async fn export(
     State(api): Shared,
@@ -183,7 +183,10 @@ pub(super) async fn export(
     Ok(api.download(Kind::Export, "application/json", move |reader, to| {
         let (lists, account) = (reader.lists(), &person.account);
         let limits = lists.party(account.clone())?.limits_in_force(engine::now());
-        let head = json!({ "account": viewer.view(lists, account.clone())?, "limits": limits, "identities": person.tenures, "sessions": sessions }).to_string();
+        let open = lists.billing_progress()?.map(|own| own.open);
+ let closed = open.into_iter().flat_map(|open| (1..).map(move |back| open.plus(-back)).take_while(|own| lists.closed_month(*own).is_ok_and(|own| own.is_some())));
+ let statements = closed.filter_map(|own| lists.statement(&account.id, own).transpose()).filter(|own| own.as_ref().map_or(true, |own| own.is_of(account))).collect::<ledger::Result<Vec<_>>>()?;
+ let head = json!({ "statements": statements, "alerts": lists.alerts(Some(&account.id), None, Paging::all(false, limits::PAGE_ITEMS))?.items, "account": viewer.view(lists, account.clone())?, "limits": limits, "identities": person.tenures, "sessions": sessions }).to_string();
         write!(to, "{}", &head[..head.len() - 1]).map_err(broke_off)?;
         write_lists(lists, &person, to).and_then(|()| writeln!(to, "}}").map_err(broke_off))
     }))

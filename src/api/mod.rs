@@ -8,7 +8,9 @@ mod amendments;
 mod approvals;
 mod audit_log;
 mod auth;
+mod carriers;
 mod catalogs;
+mod cdrs;
 mod ceilings;
 mod charging;
 mod closures;
@@ -19,6 +21,7 @@ mod documents;
 mod done;
 mod extract;
 mod federation;
+mod fraud;
 mod identities;
 mod listener;
 mod logged;
@@ -32,6 +35,7 @@ mod queries;
 mod records;
 mod refusals;
 mod reloader;
+mod reports;
 mod search;
 mod secrets;
 mod services;
@@ -39,13 +43,16 @@ mod sessions;
 mod sight;
 mod sign_in;
 mod signed;
+mod statements;
 mod status;
 mod store;
+mod tables;
 mod tariff_maps;
 mod tariffs;
 mod token_calls;
 mod usage_limits;
 mod user_page;
+mod vouchers;
 mod webhook_queue;
 mod webhooks;
 
@@ -65,6 +72,7 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 pub(crate) use audit_log::Ration;
+pub(crate) use cdrs::{CdrReport, LEGS_AT_ONCE};
 pub(crate) use listener::CONNECTIONS;
 pub(crate) use publisher::Publisher;
 pub(crate) use queries::Turns;
@@ -81,6 +89,7 @@ use crate::diameter::{Links, Tracer};
 use crate::discovery::Market;
 use crate::engine::Engine;
 use crate::federation::Federation;
+use crate::ledger::BillingTerms;
 use crate::mediation::{Answered, Settings};
 use crate::model::Time;
 use crate::payment::{SignIn, Tickets};
@@ -108,6 +117,7 @@ pub(crate) struct Api {
     pub(crate) started: Time,
     pub(crate) refusals_logged: Ration,
     pub(crate) search: Arc<Search>,
+    pub(crate) billing: Arc<BillingTerms>,
 }
 
 type Shared = State<Arc<Api>>;
@@ -116,7 +126,7 @@ type Shared = State<Arc<Api>>;
 #[openapi(
     info(title = "Tariffa", description = "Amounts are decimal strings. Errors are RFC 9457 problem documents."),
     security(("token" = [])),
-    components(schemas(Problem, extract::Order, offers::When))
+    components(schemas(Problem, extract::Order, offers::When, tables::Format, crate::catalog::CdrFormat))
 )]
 struct Document;
 
@@ -163,6 +173,8 @@ fn router(api: Arc<Api>) -> Router {
     let for_decks = OpenApiRouter::new()
         .routes(routes!(catalogs::check_deck))
         .routes(routes!(catalogs::put_deck))
+        .routes(routes!(cdrs::import))
+        .routes(routes!(carriers::check))
         .layer(DefaultBodyLimit::max(catalogs::DECK_BYTES));
     let (router, mut document) = OpenApiRouter::with_openapi(Document::openapi())
         .routes(routes!(accounts::list))
@@ -185,6 +197,21 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(amendments::rerate, amendments::list_runs))
         .routes(routes!(amendments::show_run))
         .routes(routes!(offers::list))
+        .routes(routes!(cdrs::import_legs))
+        .routes(routes!(fraud::alerts))
+        .routes(routes!(fraud::acknowledge))
+        .routes(routes!(fraud::show, fraud::exempt))
+        .routes(routes!(fraud::release))
+        .routes(routes!(reports::revenue))
+        .routes(routes!(vouchers::issue, vouchers::list))
+        .routes(routes!(vouchers::set))
+        .routes(routes!(vouchers::redeem))
+        .routes(routes!(statements::show))
+        .routes(routes!(statements::set_tax))
+        .routes(routes!(statements::months))
+        .routes(routes!(statements::journal))
+        .routes(routes!(statements::close))
+        .routes(routes!(statements::list))
         .routes(routes!(offers::add_bundle))
         .routes(routes!(offers::put_plan, offers::delete_plan))
         .routes(routes!(offers::keep_plan))

@@ -64,7 +64,7 @@ pub(super) async fn list(
             return lists.records(account.as_ref(), paging.after(next));
         }
         let mut seen = HashMap::new();
-        lists.find_records(account.as_ref(), paging.after(next), |record| {
+        let page = lists.find_records(account.as_ref(), paging.after(next), |record| {
             let fits = called
                 .as_ref()
                 .is_none_or(|own| record.called_numbers().any(|text| own.is_in(text)))
@@ -74,7 +74,8 @@ pub(super) async fn list(
                 Entry::Occupied(known) => Ok(*known.get()),
                 Entry::Vacant(new) => Ok(*new.insert(sight.sees_id(lists, Some(&record.account))?)),
             }
-        })
+        })?;
+        Ok(page.map(|own| sight.shown(own)))
     })
     .await
 }
@@ -132,9 +133,10 @@ pub(super) struct RecordView {
 #[utoipa::path(get, path = "/v1/records/{id}", operation_id = "show_record", params(("id" = Serial, Path)), responses((status = OK, body = RecordView)))]
 pub(super) async fn show(
     State(api): Shared,
+    sight: Sight,
     Path(id): Path<Serial>,
 ) -> Result<Json<RecordView>, Problem> {
-    let record = api.read(move |reader| reader.record(id)).await?;
+    let record = sight.shown(api.read(move |reader| reader.record(id)).await?);
     Ok(Json(RecordView {
         refundable: record.refundable(),
         refundable_units: record.has_bundled_units(),

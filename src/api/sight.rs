@@ -8,6 +8,7 @@ use axum::http::StatusCode;
 use axum::http::request::Parts;
 
 use super::problem::Problem;
+use crate::aggregator::Record;
 use crate::balance::Account;
 use crate::ledger::{LedgerError, Lists, Result};
 use crate::model::AccountId;
@@ -61,6 +62,11 @@ impl Sight {
             self.sees_id(lists, account(&item)).map(|is_seen| is_seen.then_some(item)).transpose()
         };
         items.into_iter().filter_map(seen).collect()
+    }
+
+    /// A reseller is not to know what the operator pays.
+    pub(super) fn shown(&self, record: Record) -> Record {
+        if self.reseller.is_some() { record.without_cost() } else { record }
     }
 
     /// A conflict must not say whose an identity is.

@@ -39,7 +39,7 @@ pub(super) fn routes() -> Router<Arc<Api>> {
         .route("/saml/login", get(login))
         .route("/saml/acs", post(consume))
         .route("/saml/logout", post(logout))
-        .route("/me", get(me))
+        .route("/me", get(me).post(redeem))
 }
 
 impl Api {
@@ -92,6 +92,19 @@ fn ticket(headers: &HeaderMap) -> String {
     sha256(cookie(headers, SIGNED_IN).as_bytes())
 }
 
+/// Only the pages of the browser that is signed in can know it.
+fn form_word(headers: &HeaderMap) -> String {
+    sha256(format!("form {}", cookie(headers, SIGNED_IN)).as_bytes())
+}
+
+/// Empty if a posted form has no such field.
+fn form_field(form: &[u8], name: &str) -> String {
+    let found = form
+        .split(|byte| *byte == b'&')
+        .find_map(|pair| pair.strip_prefix(name.as_bytes())?.strip_prefix(b"="));
+    percent_decode(found.unwrap_or_default()).decode_utf8_lossy().into_owned()
+}
+
 fn set_cookie(sign_in: &SignIn, (name, value): (&str, &str), lasts: Duration) -> String {
     // The identity provider's POST comes from another site, and only TLS lets a cookie follow it.
     let reach = match (sign_in.url.starts_with("https:"), name) {
@@ -139,12 +152,7 @@ async fn login(State(api): Shared, Query(chosen): Query<Chosen>) -> Result<Respo
 }
 
 async fn consume(State(api): Shared, headers: HeaderMap, form: Raw) -> Result<Response, Failure> {
-    let field = form
-        .0
-        .split(|byte| *byte == b'&')
-        .find_map(|pair| pair.strip_prefix(b"SAMLResponse="))
-        .unwrap_or_default();
-    let encoded = percent_decode(field).decode_utf8_lossy().into_owned();
+    let encoded = form_field(&form.0, "SAMLResponse");
     let (sign_in, browser) = (api.sign_in()?.clone(), cookie(&headers, ASKING).to_owned());
     let consumed =
         api.read(move |_| Ok(sign_in.consume(&encoded, &browser, engine::now()))).await?;
@@ -192,10 +200,7 @@ pub(super) async fn subscriber(
 ) -> Result<Result<(AccountId, String), Response>, Problem> {
     let sign_in = api.sign_in()?;
     if let Some(account) = signed_in(api, headers).await? {
-        return Ok(Ok((
-            account,
-            sha256(format!("form {}", cookie(headers, SIGNED_IN)).as_bytes()),
-        )));
+        return Ok(Ok((account, form_word(headers))));
     }
     let back = [(
         header::SET_COOKIE,
@@ -218,6 +223,30 @@ async fn me(State(api): Shared, headers: HeaderMap) -> Result<Response, Failure>
     }
     match account.roamer() {
         Some(user) => Ok(user_page::roamer(&user)),
-        None => Ok(user_page::account(&api, account).await?),
+        None => Ok(user_page::account(&api, account, &form_word(&headers)).await?),
     }
+}
+
+async fn redeem(
+    State(api): Shared,
+    headers: HeaderMap,
+    Raw(form): Raw,
+) -> Result<Response, Failure> {
+    let account = signed_in(&api, &headers)
+        .await?
+        .filter(|_| form_field(&form, "form") == form_word(&headers));
+    let account = account
+        .ok_or_else(|| Problem::new(StatusCode::FORBIDDEN, "sign in, and enter the code again"))?;
+    let (added, currency) = (
+        api.redeem(account, &form_field(&form, "code"), None, None).await?.amount,
+        api.settings.currency,
+    );
+    Ok(user_page::page(
+        "Voucher redeemed",
+        &format!(
+            "<p>{} {} is added to your balance. <a href=\"me\">Back</a></p>",
+            currency.figure(added),
+            currency.name()
+        ),
+    ))
 }

@@ -116,7 +116,7 @@ fn warning(state: AccountState) -> String {
 }
 
 /// Whom the account pays for is left out: their calls are their own.
-pub(super) async fn account(api: &Api, id: AccountId) -> Result<Response, Problem> {
+pub(super) async fn account(api: &Api, id: AccountId, form: &str) -> Result<Response, Problem> {
     let sessions = api.sessions_of(id.clone(), None, SHOWN).await?.items;
     let (wanted, latest) = (
         id.clone(),
@@ -181,9 +181,13 @@ pub(super) async fn account(api: &Api, id: AccountId) -> Result<Response, Proble
             money(amount.map(|line| line.rated.amount).sum()),
         ]
     });
+    let voucher = format!(
+        "<form method=\"post\" action=\"me\"><input type=\"hidden\" name=\"form\" value=\"{form}\"><p><label>Voucher code <input name=\"code\" autocomplete=\"off\" required></label> <button>Redeem</button></form>\n"
+    );
     let body = [
         warning(outlook.state),
         funds,
+        if account.profile.payer.is_none() { voucher } else { String::new() },
         table("Bundles", ["Bundle", "Left", "Expires"], bundles),
         table("Open sessions", ["Started", "Called", "Paid", "Reserved"], sessions),
         table("Latest charges", ["Started", "Service", "Called", "Used", "Amount"], charges),

@@ -10,10 +10,11 @@ use super::counter::{self, Counted, Counter, Limited, Told};
 
 use super::{
     Book, Bundle, BundleOffer, Closure, Destinations, Line, PlanState, Postings, Profile,
-    ServiceName, Subscription, Suspension, SuspensionKind, Tenure, UsageLimits,
+    ServiceName, Subscription, Suspension, SuspensionKind, Tenure, UsageLimits, Vigil,
 };
 use crate::model::{
-    AccountId, Amount, Cycle, Identity, IdentityKind, Serial, Text, Time, Units, Zone, limits,
+    AccountId, Amount, Cycle, Identity, IdentityKind, Serial, TaxMode, Text, Time, Units, Zone,
+    limits,
 };
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -78,6 +79,11 @@ pub(crate) struct Account {
     pub(super) told: Vec<Told>,
     #[n(24)]
     pub(crate) closure: Option<Box<Closure>>,
+    #[n(25)]
+    pub(crate) vigil: Option<Box<Vigil>>,
+    /// In place of what the configuration says.
+    #[n(26)]
+    pub(crate) tax: Option<TaxMode>,
 }
 
 /// For an account that other partitions of a cluster draw on.
@@ -118,6 +124,8 @@ impl Account {
             channels: Amount::ZERO,
             told: Vec::new(),
             closure: None,
+            vigil: None,
+            tax: None,
         }
     }
 
@@ -303,6 +311,8 @@ impl Account {
             self.held_for_lines += amount;
         } else if book == Book::Channels {
             self.channels += amount;
+        } else if matches!(book, Book::Watched(_) | Book::Calls(_)) {
+            self.vigil.get_or_insert_default().set_aside(book, amount);
         } else if book == Book::Limits {
             match self.held.iter().position(|(known, _)| known == service) {
                 _ if amount.is_zero() => {}
@@ -338,6 +348,7 @@ impl Account {
     pub(crate) fn hold_only(&mut self, lines: &[Line]) {
         (self.reserved, self.held_for_fees, self.held) = Default::default();
         (self.held_for_lines, self.channels) = Default::default();
+        self.vigil.iter_mut().for_each(|own| own.drop_holds());
         self.counters.iter_mut().for_each(|counter| counter.held = Amount::ZERO);
         self.bundles.iter_mut().for_each(|bundle| bundle.held = Units::ZERO);
         for line in lines {
@@ -367,7 +378,12 @@ impl Account {
         });
         let counters =
             self.counters.iter().map(|counter| (counter.book(), counter.value, counter.held));
-        own.into_iter().chain(bundles).chain(counters)
+        let watched = self
+            .vigil
+            .iter()
+            .flat_map(|own| own.holds())
+            .map(|(book, held)| (book, Amount::ZERO, held));
+        own.into_iter().chain(bundles).chain(counters).chain(watched)
     }
 
     /// Whether it has nothing that its id does not say. A roamer's account is then not stored.

@@ -35,6 +35,7 @@ impl Account {
     /// Leaves only its id, its balance and its reseller.
     pub(crate) fn erase(&mut self, now: Time) {
         self.forget_usage();
+        self.vigil = None;
         (self.blocked, self.gained, self.limits, self.profile_limits) = Default::default();
         self.profile = Profile { reseller: self.profile.reseller.take(), ..Profile::default() };
         self.set_suspension(Some(Default::default()));

@@ -170,6 +170,7 @@ impl<'a> Accounts<'a> {
             counted: counted.into(),
             reversal_of: None,
             reversed_by: None,
+            month: None,
         }
     }
 

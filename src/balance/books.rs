@@ -7,7 +7,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Book;
-use crate::model::{AccountId, Amount, Serial, Time};
+use crate::model::{AccountId, Amount, Month, Serial, Time};
 
 /// The organisation's accounts, or a change to them. With all balances they sum to zero, so an
 /// account that gives money to users is negative.
@@ -34,6 +34,9 @@ pub(crate) struct Books {
     /// In flight: taken from payers, and with no payee yet.
     #[cbor(n(7), default)]
     pub(crate) payments: Amount,
+    /// What statements have added to prices.
+    #[cbor(n(8), default)]
+    pub(crate) taxes: Amount,
 }
 
 impl Books {
@@ -41,7 +44,7 @@ impl Books {
         self.accounts().into_iter().map(|(_, amount)| amount).sum()
     }
 
-    pub(crate) fn accounts(&self) -> [(&'static str, Amount); 8] {
+    pub(crate) fn accounts(&self) -> [(&'static str, Amount); 9] {
         [
             ("topups", self.topups),
             ("adjustments", self.adjustments),
@@ -51,6 +54,7 @@ impl Books {
             ("bonuses", self.bonuses),
             ("settlements", self.settlements),
             ("payments", self.payments),
+            ("taxes", self.taxes),
         ]
     }
 
@@ -68,7 +72,10 @@ impl Books {
     /// Books the other side of `amount` entering an account.
     pub(crate) fn deposit(&mut self, kind: TransactionKind, amount: Amount) {
         match kind {
-            TransactionKind::Topup | TransactionKind::Payout => self.topups -= amount,
+            TransactionKind::Tax => self.taxes -= amount,
+            TransactionKind::Topup | TransactionKind::Payout | TransactionKind::Voucher => {
+                self.topups -= amount
+            }
             TransactionKind::WriteOff => self.write_offs -= amount,
             TransactionKind::Adjustment => self.adjustments -= amount,
             TransactionKind::Roaming => self.revenue -= amount,
@@ -81,9 +88,28 @@ impl Books {
 impl Neg for Books {
     type Output = Self;
     fn neg(self) -> Self {
-        let [topups, adjustments, revenue, write_offs, discounts, bonuses, settlements, payments] =
-            self.accounts().map(|(_, amount)| -amount);
-        Self { topups, adjustments, revenue, write_offs, discounts, bonuses, settlements, payments }
+        let [
+            topups,
+            adjustments,
+            revenue,
+            write_offs,
+            discounts,
+            bonuses,
+            settlements,
+            payments,
+            taxes,
+        ] = self.accounts().map(|(_, amount)| -amount);
+        Self {
+            topups,
+            adjustments,
+            revenue,
+            write_offs,
+            discounts,
+            bonuses,
+            settlements,
+            payments,
+            taxes,
+        }
     }
 }
 
@@ -97,6 +123,7 @@ impl AddAssign for Books {
         self.bonuses += change.bonuses;
         self.settlements += change.settlements;
         self.payments += change.payments;
+        self.taxes += change.taxes;
     }
 }
 
@@ -128,6 +155,10 @@ pub(crate) struct Transaction {
     pub(crate) reversal_of: Option<Serial>,
     #[n(9)]
     pub(crate) reversed_by: Option<Serial>,
+    /// For tax, the month of its statement.
+    #[n(10)]
+    #[serde(skip)]
+    pub(crate) month: Option<Month>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode, Serialize, ToSchema)]
@@ -153,4 +184,9 @@ pub(crate) enum TransactionKind {
     /// The same, given up by its holder or by us.
     #[n(6)]
     WriteOff,
+    #[n(7)]
+    Voucher,
+    /// What a month's statement has added to its prices.
+    #[n(8)]
+    Tax,
 }

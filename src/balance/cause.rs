@@ -53,6 +53,9 @@ pub(crate) enum Reason {
     PaymentRefused,
     #[n(18)]
     NoTicket,
+    /// A fraud rule.
+    #[n(19)]
+    Fraud,
 }
 
 #[derive(Debug, Clone, Encode, Decode, Serialize, ToSchema)]
@@ -72,7 +75,7 @@ pub(crate) struct Cause {
     /// What open sessions held of the funds.
     #[n(5)]
     pub(crate) reserved: Option<Amount>,
-    /// The name of the limits, the pattern that bars, the reason of the suspension, or the most sessions.
+    /// The name of the limits or of the fraud rule, the pattern that bars, the reason of the suspension, or the most sessions.
     #[n(6)]
     pub(crate) detail: Option<String>,
 }

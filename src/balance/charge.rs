@@ -50,6 +50,9 @@ pub(crate) struct Charge {
     pub(crate) history: Option<Box<History>>,
     #[n(15)]
     pub(crate) amended: Option<Box<Amended>>,
+    /// The totals have it.
+    #[cbor(n(16), default)]
+    pub(crate) is_totalled: bool,
 }
 
 /// How an operator's refunds and corrections have changed a charge. It then stands for what is left.
@@ -86,6 +89,7 @@ impl Charge {
             wholesale: None,
             history: None,
             amended: None,
+            is_totalled: false,
         }
     }
 

@@ -4,7 +4,7 @@ use minicbor::{Decode, Encode};
 use serde::Serialize;
 
 use super::Account;
-use crate::model::{AccountId, Amount, SessionId};
+use crate::model::{AccountId, Amount, Bound, FraudAction, SessionId};
 
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode, Serialize)]
 #[serde(tag = "type", content = "data")]
@@ -99,6 +99,21 @@ pub(crate) enum AccountEvent {
         #[n(4)]
         spent: Amount,
     },
+    /// A fraud rule has tripped for a payer, by a call of that line.
+    #[n(8)]
+    #[serde(rename = "fraud.alert")]
+    Fraud {
+        #[n(0)]
+        account: AccountId,
+        #[n(1)]
+        line: AccountId,
+        #[n(2)]
+        rule: String,
+        #[n(3)]
+        bound: Bound,
+        #[n(4)]
+        action: FraudAction,
+    },
 }
 
 impl AccountEvent {
@@ -127,6 +142,7 @@ impl AccountEvent {
             | Self::RunsLow { account, .. }
             | Self::BundleUsed { account, .. }
             | Self::LimitUsed { account, .. }
+            | Self::Fraud { account, .. }
             | Self::Unpaid { account, .. } => account,
         }
     }

@@ -216,7 +216,11 @@ impl<'a> Funds<'a> {
 
     /// What a line can have, or why its source cannot say.
     pub(crate) fn means(&self, lines: &[Line], id: usize) -> Asked<Result<Means, Refusal>> {
-        let means = sources::of(&lines[id].source).means(self.view(lines), id)?;
+        let mut means = sources::of(&lines[id].source).means(self.view(lines), id)?;
+        if let Some((means, room)) = means.as_mut().ok().zip(self.accounts.guarded_room(&lines[id]))
+        {
+            means.money = means.money.min(room);
+        }
         let Some(cap) = self.cap else { return Ok(means) };
         let claimed: Amount = lines.iter().map(|line| (line.total + line.held()).list).sum();
         let list = (cap - claimed).at_least_zero() + lines[id].held().list;
@@ -233,7 +237,9 @@ impl<'a> Funds<'a> {
 
     /// Notes why a line cannot have a `step` of that price, or the funds that its `entry` needs.
     pub(crate) fn note_shortage(&mut self, lines: &[Line], id: usize, step: Amount, entry: Amount) {
-        if self.shortage.is_none() {
+        if let Some(cause) = self.accounts.guarded_shortage(&lines[id], step) {
+            self.shortage = Some(cause.into());
+        } else if self.shortage.is_none() {
             self.shortage = Some(
                 sources::of(&lines[id].source).shortage(self.view(lines), id, step, entry).into(),
             );
@@ -242,7 +248,9 @@ impl<'a> Funds<'a> {
 
     /// Lines of one source for which this is the same may use each other's money.
     pub(crate) fn plain_depth(&self, lines: &[Line], id: usize) -> Option<Amount> {
-        sources::of(&lines[id].source).plain_depth(self.view(lines), id)
+        sources::of(&lines[id].source)
+            .plain_depth(self.view(lines), id)
+            .filter(|_| self.accounts.guarded_room(&lines[id]).is_none())
     }
 
     fn shares(&self, line: &Line, cost: Cost, held: &Postings) -> Postings {
@@ -275,8 +283,10 @@ impl<'a> Funds<'a> {
     ) {
         lines[id].lapsed = None;
         let held = self.let_go(&mut lines[id]).unwrap_or_default();
-        let shares = self.shares(&lines[id], cost, &held.shares);
+        let mut shares = self.shares(&lines[id], cost, &held.shares);
+        lines[id].add_watched(&mut shares, cost.net, true);
         self.keep(&mut lines[id], Hold { cost, shares });
+        self.accounts.count_watched(&lines[id], Amount::ZERO);
         if let Some(home) = self.home_of(&lines[id]) {
             home.has_held(id, spare());
         }
@@ -335,7 +345,7 @@ impl<'a> Funds<'a> {
         let held = self.let_go(&mut lines[id]);
         let nothing = Postings::default();
         let promised = held.as_ref().map_or(&nothing, |hold| &hold.shares);
-        let shares = self.shares(&lines[id], cost, promised);
+        let mut shares = self.shares(&lines[id], cost, promised);
         let is_granted = lines[id].lapsed.as_ref().is_some_and(|hold| cost.used <= hold.cost.used);
         let (due, most) =
             (shares.of(Book::Balance), source.most_charged(self.view(lines), id, is_granted));
@@ -354,11 +364,13 @@ impl<'a> Funds<'a> {
         postings.balance(gross, net);
         self.accounts.post(&postings);
 
+        line.add_watched(&mut shares, cost.net, false);
         line.lapsed.iter_mut().for_each(|rest| rest.use_up(cost, &shares));
         if let Some(mut rest) = held {
             rest.use_up(cost, &shares);
             self.keep(line, rest);
         }
+        self.accounts.count_watched(line, cost.net);
         let (bonus, written_off) = (postings.in_bonus(), due - balance);
         (line.total, line.unrecorded) = (line.total + cost, line.unrecorded + cost.used);
         (line.paid, line.covered) = (line.paid + balance, line.covered + bonus + written_off);

@@ -19,6 +19,7 @@ mod destinations;
 mod event;
 pub(crate) mod format1;
 mod funds;
+mod guarding;
 mod home;
 mod limits;
 mod line;
@@ -37,6 +38,7 @@ pub(crate) mod testing;
 #[cfg(test)]
 mod tests;
 mod used_up;
+mod watch;
 
 pub(crate) use account::{Account, Sharing};
 pub(crate) use accounts::{Accounts, Overuse, Party};
@@ -52,6 +54,7 @@ pub(crate) use home::{
     Asked, AskedLine, Home, HomeReply, NeedsFunds, Offer, OfferedLine, Replies, Wanted,
 };
 pub(crate) use limits::{Discount, Overdraft, PeriodLimit, UsageLimits};
+pub(crate) use line::Guarded;
 pub(crate) use line::{Assertion, Line, Priced, Source, Spent};
 pub(crate) use offers::{BundleOffer, Offers, Plan, PlanTerms};
 pub(crate) use outlook::{AccountState, LimitSet, Outlook};
@@ -62,3 +65,4 @@ pub(crate) use purpose::{Purpose, Scope, ServiceName};
 pub(crate) use service_limits::ServiceLimits;
 pub(crate) use sources::Means;
 pub(crate) use subscription::{Fraction, PaidPeriod, Period, PlanState, Subscription, Successor};
+pub(crate) use watch::{Vigil, Watch};

@@ -53,6 +53,11 @@ pub(crate) enum Book {
     /// Only in a hold: a session's place among the account's `max_sessions`.
     #[n(15)]
     Channels,
+    /// Only in a hold: money, and a place among the open calls, that count against a fraud rule.
+    #[n(16)]
+    Watched(#[n(0)] u32),
+    #[n(17)]
+    Calls(#[n(0)] u32),
 }
 
 impl Book {

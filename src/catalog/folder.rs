@@ -7,6 +7,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::composites::{Known, WrittenComposite};
+use super::fraud::WrittenRule;
 use super::history::{Contents, History, Kept, digest};
 use super::items::{self, Items};
 use super::offers::{WrittenBundle, WrittenPlan};
@@ -19,7 +20,7 @@ use super::{slips, tariffs};
 use crate::balance::{Measure, Offers};
 use crate::config::Config;
 use crate::files::{FileError, Ids, Result, TomlFile, suggest};
-use crate::model::{Amount, Lifetime, Numbering, Shared, Time};
+use crate::model::{Amount, Lifetime, Numbering, Shared, Time, limits};
 use crate::rating::{Calendar, Deck, Emergency, Holiday, Match, PriceList, Service};
 
 #[derive(Clone, Default)]
@@ -63,6 +64,7 @@ struct Written {
     plan: Vec<WrittenPlan>,
     composite: Vec<WrittenComposite>,
     reseller: Vec<WrittenReseller>,
+    fraud: Vec<WrittenRule>,
     calendar: WrittenCalendar,
 }
 
@@ -125,6 +127,7 @@ impl Catalog {
         catalog.add_services(&files, &tariffs)?;
         catalog.add_composites(&files, &tariffs)?;
         catalog.add_resellers(&files, &tariffs)?;
+        catalog.add_fraud_rules(&files, &config.numbering)?;
         catalog.find_slips(&files, &config.numbering);
         if !loading.may_doubt && !catalog.doubts.is_empty() {
             return Err(FileError::joined(catalog.doubts));
@@ -313,20 +316,38 @@ impl Catalog {
         Ok(())
     }
 
+    fn check_match(&mut self, when: &Match, at: &Spanned<String>, file: &TomlFile) -> Result<()> {
+        if let Some(plan) = when.plan.0.iter().find(|plan| self.offers.plan(plan).is_none()) {
+            let hint = suggest(plan, self.offers.plans.iter().map(|plan| plan.id.as_str()));
+            return Err(file.error(at, format!("there is no plan {plan:?}{hint}")));
+        }
+        self.avps.extend(when.avp.keys().map(|name| (name.clone(), file.error(at, ""))));
+        Ok(())
+    }
+
+    fn add_fraud_rules(&mut self, files: &Files, numbering: &Numbering) -> Result<()> {
+        let mut ids = Ids::new("fraud rule");
+        for (rule, file) in all(files, |written| &written.fraud) {
+            ids.add(file, &rule.id).and_then(|()| self.check_match(&rule.when, &rule.id, file))?;
+            if self.prices.fraud.len() == limits::FRAUD_RULES {
+                return Err(file
+                    .error(&rule.id, format!("there may be {} fraud rules", limits::FRAUD_RULES)));
+            }
+            self.warnings.extend(
+                slips::in_match(&rule.when, numbering).map(|cause| file.error(&rule.id, cause)),
+            );
+            self.prices.fraud.push(rule.build(file)?);
+        }
+        Ok(())
+    }
+
     fn add_services(&mut self, files: &Files, tariffs: &Ids<'_>) -> Result<()> {
         let mut ids = Ids::new("service");
         let mut services: Vec<_> = all(files, |written| &written.service).collect();
         services.sort_by_key(|(own, _)| !own.emergency);
         for (service, file) in services {
             ids.add(file, &service.id)?;
-            for (when, at) in service.matches() {
-                if let Some(plan) = when.plan.0.iter().find(|plan| self.offers.plan(plan).is_none())
-                {
-                    let hint = suggest(plan, self.offers.plans.iter().map(|plan| plan.id.as_str()));
-                    return Err(file.error(at, format!("there is no plan {plan:?}{hint}")));
-                }
-                self.avps.extend(when.avp.keys().map(|name| (name.clone(), file.error(at, ""))));
-            }
+            service.matches().try_for_each(|(when, at)| self.check_match(when, at, file))?;
             let hides = |earlier: &&Shared<Service>| slips::hides(&earlier.when, &service.when);
             if let Some(earlier) = self.prices.services.iter().find(hides) {
                 let cause = format!(

@@ -2,6 +2,7 @@
 //! and partners' invoices.
 
 mod accounts;
+mod cdr;
 mod composites;
 mod currencies;
 mod dates;
@@ -10,11 +11,13 @@ mod description;
 mod difference;
 mod enquiry;
 mod folder;
+mod fraud;
 mod function;
 mod function_value;
 mod history;
 mod invoice;
 mod items;
+mod losses;
 mod map_list;
 mod numbers;
 mod offers;
@@ -35,6 +38,7 @@ mod workbook;
 mod xml;
 
 pub(crate) use accounts::{AccountList, AccountRow};
+pub(crate) use cdr::{CdrFile, CdrFormat, CdrOptions, Leg, Rejected};
 pub(crate) use description::{Offer, describe};
 pub(crate) use enquiry::{Enquiry, Priced};
 pub(crate) use folder::{Catalog, Loading};

@@ -20,6 +20,7 @@ pub(super) struct WrittenService {
     pub(super) tariff: Option<Spanned<String>>,
     #[serde(default)]
     pub(super) tariffs: Vec<WrittenVariant>,
+    cost: Option<Spanned<toml::Value>>,
     provider: Option<String>,
     #[serde(rename = "type")]
     pub(super) kind: Option<String>,
@@ -97,6 +98,32 @@ impl WrittenService {
         hidden.collect()
     }
 
+    /// `cost` is a tariff, or a table of them by trunk group.
+    fn costs(
+        &self,
+        file: &TomlFile,
+        find: impl Fn(&Spanned<String>) -> Result<usize>,
+        prices: &PriceList,
+    ) -> Result<Option<Vec<(String, usize)>>> {
+        let Some(written) = &self.cost else { return Ok(None) };
+        let one = |(trunk_group, value): (&str, &toml::Value)| {
+            let id = value.as_str().ok_or_else(|| file.error(written, "cost is a tariff's id, or a table like { trunk1 = \"carrier\", \"*\" = \"other\" }"))?;
+            match find(&Spanned::new(written.span(), id.into()))? {
+                own if prices.tariffs[own].cycle.is_some() => Err(file.error(
+                    written,
+                    format!("the tariff {id:?} has tiers_per, which a cost cannot go by"),
+                )),
+                own => Ok((trunk_group.to_owned(), own)),
+            }
+        };
+        match written.get_ref() {
+            toml::Value::Table(all) => {
+                all.iter().map(|(name, value)| one((name, value))).collect::<Result<_>>().map(Some)
+            }
+            value => Ok(Some(vec![one(("*", value))?])),
+        }
+    }
+
     /// `find` gives a tariff's place in the price list.
     pub(super) fn build(
         &self,
@@ -160,6 +187,19 @@ impl WrittenService {
             final_action: (self.redirect.is_some() || self.restrict.is_some())
                 .then(|| FinalAction { redirect: self.redirect.clone(), filters, rules }),
         };
+        let costs = self.costs(file, find, prices)?;
+        for (_, cost) in costs.iter().flatten() {
+            if !charged
+                || prices
+                    .by_unit(*cost)
+                    .all(|(unit, _)| prices.by_unit(tariff).all(|(own, _)| own != unit))
+            {
+                return Err(error(&format!(
+                    "is not charged by the unit that its cost {:?} counts",
+                    prices.tariffs[*cost].id
+                )));
+            }
+        }
         let provider = self.provider.as_deref().unwrap_or(&prices.realm);
         Ok(Service {
             when: self.when.clone(),
@@ -168,6 +208,7 @@ impl WrittenService {
             charged,
             needs_ticket: self.ticket,
             is_timed: self.timed,
+            costs,
             cumulative: self.final_usage == Some(FinalUsage::Cumulative),
             variants: (!variants.is_empty()).then_some(variants),
             ..Service::new(self.id.get_ref(), provider, tariff)

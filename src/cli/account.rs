@@ -18,7 +18,7 @@ use super::{Global, import, setup};
 use crate::balance::SuspensionKind;
 use crate::catalog;
 use crate::files;
-use crate::model::{AccountId, Amount, Identity, Time};
+use crate::model::{AccountId, Amount, Identity, TaxMode, Time};
 
 pub(super) const COLUMNS: &[&str] =
     &["id", "balance", "reserved", "available", "suspended", "identities"];
@@ -114,6 +114,12 @@ pub(super) enum Command {
     Lines { id: AccountId },
     /// Create accounts from a CSV file with the columns id, identities and balance
     Import(import::Import),
+    /// Say how it is taxed
+    Tax {
+        id: AccountId,
+        /// [default: as the configuration says]
+        tax: Option<TaxMode>,
+    },
     /// Undo a top-up, an adjustment or the sale of a bundle
     Reverse(Reverse),
     #[command(flatten)]
@@ -283,6 +289,12 @@ impl Command {
             Self::Sucl(limits) => return limits.run(&remote, output),
             Self::Topup(money) => return money.send(&remote, "/topups", output),
             Self::Adjust(money) => return money.send(&remote, "/adjustments", output),
+            Self::Tax { id, tax } => remote.send(
+                Method::PUT,
+                &account_path(&id, "/tax"),
+                None,
+                &json!({ "tax": tax }),
+            )?,
             Self::Reverse(reverse) => return reverse.run(&remote, output),
             Self::End(end) => match end.run(&remote, &global.load()?.node.timezone)? {
                 Some(account) => account,
@@ -349,6 +361,7 @@ fn describe(account: &Value) -> String {
         .into_iter()
         .filter(|key| !account[key].is_null()),
     );
+    keys.extend((!account["tax"].is_null()).then_some("tax"));
     keys.extend((account["state"] != "active").then_some("state"));
     keys.extend((account["shared_terms"] == true).then_some("shared_terms"));
     keys.extend((!items(&account["blocked"]).is_empty()).then_some("blocked"));

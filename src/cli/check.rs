@@ -9,7 +9,8 @@ use crate::server;
 
 pub(super) fn run(global: &Global) -> Result<()> {
     let config = global.load()?;
-    let (catalog, warnings) = server::check(&config, &global.config)?;
+    let (catalog, mut warnings) = server::check(&config, &global.config)?;
+    warnings.extend(catalog.losses(crate::engine::now()));
     let (services, tariffs, offers) =
         (catalog.prices.services.len(), catalog.tariffs.len(), &catalog.offers);
     let (bundles, plans) = (offers.bundles.len(), offers.plans.len());

@@ -7,6 +7,7 @@ mod account_settings;
 mod backup;
 mod bench;
 mod call;
+mod cdrs;
 mod check;
 mod clock;
 mod cluster;
@@ -25,6 +26,7 @@ mod price;
 mod records;
 mod reload;
 mod remote;
+mod revenue;
 mod serve;
 mod session;
 mod setup;
@@ -113,6 +115,19 @@ enum Command {
     Refund(undo::Refund),
     /// Price a span of time anew by the catalog in force, and post the differences
     Rerate(undo::Rerate),
+    /// List and acknowledge alerts; release or exempt an account
+    #[command(subcommand)]
+    Fraud(revenue::Fraud),
+    /// Show revenue, cost and margin
+    Report(revenue::Report),
+    /// Make, block and redeem vouchers
+    #[command(subcommand)]
+    Voucher(revenue::Voucher),
+    /// Print an account's statement for a month
+    Statement(revenue::Statement),
+    /// List the closed months, and print their journals
+    #[command(subcommand)]
+    Month(revenue::Months),
     /// Prove that every balance is explained and the books sum to zero
     Audit,
     /// Write all that the running server has stored into one file
@@ -182,6 +197,11 @@ pub(crate) fn run() -> ExitCode {
         Command::Refusals(refusals) => refusals.run(&global),
         Command::Refund(refund) => refund.run(&global),
         Command::Rerate(rerate) => rerate.run(&global),
+        Command::Fraud(fraud) => fraud.run(&global),
+        Command::Report(report) => report.run(&global),
+        Command::Voucher(voucher) => voucher.run(&global),
+        Command::Statement(statement) => statement.run(&global),
+        Command::Month(months) => months.run(&global),
         Command::Bench(bench) => bench.run(&global),
         Command::Backup(backup) => backup.run(&global),
         Command::Restore(restore) => restore.run(&global),

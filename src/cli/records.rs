@@ -8,6 +8,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 
 use super::Global;
+use super::cdrs::Cdrs;
 use super::export::Format;
 use super::listing::Listing;
 use super::output::{self, items, text};
@@ -18,7 +19,10 @@ use crate::model::AccountId;
 const SHOWN: usize = 50;
 
 #[derive(Args)]
+
 pub(super) struct Records {
+    #[command(subcommand)]
+    cdrs: Option<Cdrs>,
     /// Only this account's
     #[arg(long, value_name = "ID")]
     account: Option<AccountId>,
@@ -44,6 +48,9 @@ pub(super) struct Records {
 
 impl Records {
     pub(super) fn run(self, global: &Global) -> Result<()> {
+        if let Some(cdrs) = self.cdrs {
+            return cdrs.run(global);
+        }
         let config = global.load()?;
         let remote = Remote::new(&config)?;
         let mut path = if self.by_provider { "/v1/revenue?" } else { "/v1/records?" }.to_owned();

@@ -20,6 +20,7 @@ pub(super) const HTTP: &str = "127.0.0.1:8080";
 const CONFIG: &str = include_str!("../../config/tariffa.toml");
 const CATALOG: &[(&str, &str)] = &[
     ("catalog/abroad.toml", include_str!("../../config/catalog/abroad.toml")),
+    ("catalog/fraud.toml", include_str!("../../config/catalog/fraud.toml")),
     ("catalog/offers.toml", include_str!("../../config/catalog/offers.toml")),
     ("catalog/services.toml", include_str!("../../config/catalog/services.toml")),
     ("catalog/tv.toml", include_str!("../../config/catalog/tv.toml")),

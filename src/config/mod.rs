@@ -33,7 +33,7 @@ pub(crate) use self::log::{Log, LogFormat};
 pub(crate) use self::payment::Payment;
 use self::sign_in::SignIn;
 use crate::files::{HostName, Result, TomlFile};
-use crate::model::{Currency, Numbering, Zone};
+use crate::model::{Currency, Invoicing, Numbering, Zone};
 
 /// RFC 3539 allows no less.
 const SHORTEST_WATCHDOG: Duration = Duration::from_secs(6);
@@ -50,6 +50,8 @@ pub(crate) struct Config {
     pub(crate) log: Log,
     #[serde(default)]
     pub(crate) numbering: Numbering,
+    #[serde(default)]
+    pub(crate) statements: Invoicing,
     pub(crate) webhook: Option<Webhook>,
     #[serde(default)]
     pub(crate) federation: Federation,

@@ -30,6 +30,7 @@ pub(super) struct Metrics {
     disputes: IntCounter,
     time_outs: IntCounter,
     refund_credits: IntCounter,
+    alerts: IntCounter,
     pub(super) commit_seconds: Histogram,
     pub(super) checkpoint_seconds: Histogram,
     pub(super) store_failures: IntCounter,
@@ -96,6 +97,7 @@ impl Metrics {
                 "tariffa_session_timeouts_total",
                 "Sessions ended because their client fell silent.",
             ),
+            alerts: counter("tariffa_fraud_alerts_total", "Alerts that fraud rules have raised."),
             refund_credits: counter("tariffa_refund_credits_total", "Refunds that undid no debit."),
             commit_seconds: register(
                 registry,
@@ -119,5 +121,6 @@ impl Metrics {
         self.disputes.inc_by(counts.disputes);
         self.time_outs.inc_by(counts.time_outs);
         self.refund_credits.inc_by(counts.refund_credits);
+        self.alerts.inc_by(counts.alerts);
     }
 }

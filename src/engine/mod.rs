@@ -8,6 +8,7 @@ mod admission;
 mod arguments;
 mod checkpointer;
 mod clock;
+mod closing;
 mod effects;
 mod erasing;
 mod inbox;
@@ -63,6 +64,8 @@ pub(crate) struct Engine {
     turns: Arc<std::sync::Mutex<HashMap<String, oneshot::Receiver<()>>>>,
     /// Lets one erasure run at a time.
     erasing: Arc<Mutex<()>>,
+    /// The same for the closing of months.
+    closing: Arc<Mutex<()>>,
 }
 
 #[derive(Clone)]
@@ -91,8 +94,8 @@ pub(crate) async fn blocking<T: Send + 'static>(
 impl Engine {
     fn new(writers: Writers, store: Arc<dyn Source>, setup: &WriterSetup) -> Self {
         let outlets = setup.outlets.clone();
-        let (admission, stopped, turns, erasing) = Default::default();
-        Self { writers, outlets, admission, stopped, store, turns, erasing }
+        let (admission, stopped, turns, erasing, closing) = Default::default();
+        Self { writers, outlets, admission, stopped, store, turns, erasing, closing }
     }
 
     /// Takes up the open sessions in `store`. Nothing is priced before [`Engine::install`].

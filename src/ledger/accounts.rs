@@ -229,7 +229,24 @@ pub(super) fn set_suspension(
         SuspensionKind::All => News::Suspended(id),
         SuspensionKind::Chargeable => News::Restricted(id),
     }));
+    account.vigil.iter_mut().filter(|_| suspension.is_none()).for_each(|own| own.release(base.now));
     account.set_suspension(suspension);
+    base.put_account(account.clone());
+    Ok(account)
+}
+
+/// A release lifts a suspension that a fraud rule has made, and no other.
+pub(super) fn guard(
+    base: &mut Base,
+    id: AccountId,
+    exempt: Option<Vec<String>>,
+) -> Result<Account> {
+    let mut account = existing(base, &id)?;
+    match exempt {
+        Some(exempt) => account.vigil.get_or_insert_default().exempt = exempt,
+        None if account.is_suspended_for_fraud() => return set_suspension(base, id, None),
+        None => account.vigil.iter_mut().for_each(|own| own.release(base.now)),
+    }
     base.put_account(account.clone());
     Ok(account)
 }

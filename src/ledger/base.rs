@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use minicbor::{Decode, Encode};
 
+use super::alerts::Alert;
 use super::cache::{Cache, Pending};
 use super::catalogs::{Catalogs, Pricing};
 use super::effects::{Counts, Effect, Ticket, Topic, WebhookEvent};
@@ -14,8 +15,9 @@ use super::loans::Loans;
 use super::news::News;
 use super::packed::Packed;
 use super::receipts::Receipt;
+use super::totals::Totals;
 use super::waiters::Task;
-use crate::aggregator::{Context, Policy, Record};
+use crate::aggregator::{Context, Heading, Policy, Record, Sums};
 use crate::balance::{
     Account, AccountEvent, Accounts, Book, Books, DestinationList, Destinations, Party, Tenure,
     Transaction, TransactionKind, UsageLimits,
@@ -95,6 +97,7 @@ pub(super) struct Base {
     pub(super) counts: Counts,
     pub(super) news: Vec<News>,
     pub(super) listings: Vec<Listing>,
+    pub(super) totals: Totals,
 }
 
 impl Base {
@@ -131,6 +134,7 @@ impl Base {
             counts: Counts::default(),
             news: Vec::new(),
             listings: Vec::new(),
+            totals: Totals::default(),
             partitions: partition.of,
             all: partition.all,
             loans: Loans::default(),
@@ -162,6 +166,7 @@ impl Base {
             let id = self.serial();
             listings::write(&mut self.batch, (id, self.now), std::mem::take(&mut self.listings));
         }
+        self.totals.seal(&mut self.batch, || self.serials.next(self.now));
         self.share.last_serial = self.serials.last();
         if self.share != self.sealed_share {
             self.batch.put(Table::Partitions, &[self.share.number], &self.share);
@@ -431,6 +436,15 @@ impl Base {
         reason: Option<String>,
     ) -> Transaction {
         let transaction = accounts.deposit(self.serial(), id, kind, (amount, counted), reason);
+        if kind == TransactionKind::Roaming {
+            let heading = Heading {
+                day: accounts.zone.local(self.now).date(),
+                service: "roaming",
+                carrier: id.partner().unwrap_or_default(),
+                ..Heading::default()
+            };
+            self.totals.add(&heading, Sums { cost: amount, partners: amount, ..Sums::default() });
+        }
         self.put_transaction(&transaction);
         transaction
     }
@@ -475,9 +489,15 @@ impl Base {
             parties.iter_mut().for_each(|own| own.tell_usage(&mut events, zone, now));
         }
         self.share.books += books;
+        for alert in events.iter().filter_map(|event| Alert::of(event, || self.serials.next(now))) {
+            alert.write(&mut self.batch);
+            self.counts.alerts += 1;
+            self.news.extend(alert.has_suspended().then_some(News::Suspended(alert.account)));
+        }
         for Party { mut account, opening_balance, opening_available, opening_plan, .. } in parties {
             // Until then a late report may come for a grant from one.
             account.drop_expired_bundles(now.less_seconds(self.policy.memory.as_secs()));
+            account.vigil.take_if(|own| own.forget(now));
             if let Some(usual) = &self.policy.thresholds {
                 events.extend(AccountEvent::crossings(&account, opening_balance, usual));
             }

@@ -6,12 +6,15 @@
 use minicbor::bytes::ByteVec;
 
 use super::accounts::{self, Deposit, Holder, IdentityChange};
+use super::alerts::Alert;
+use super::billing::{self, AccountStatement, ClosedMonth, Progress};
 use super::catalog_files::{self, CatalogFiles};
 use super::catalogs::Prepared;
 use super::effects::{Ran, Response, ServerRequest};
 use super::erasure::{self, Erased};
 use super::error::{LedgerError, Result};
 use super::import::{self, ImportReport, NewAccount};
+use super::legs::Imported;
 use super::news::News;
 use super::operators::{self, Change, Operator};
 use super::orders::{self, Opening};
@@ -27,21 +30,22 @@ use super::runs::{self, RerateRun};
 use super::services::{AccessChange, Keyed};
 use super::token_calls::{Extension, Token};
 use super::traces::Rewrite;
+use super::vouchers::{BatchState, Digest, Redemption, VoucherBatch};
 use super::waiters::Task;
 use super::{
     amendments, assertions, carried, closure, directory, estimates, lending, outbound, plans,
     supervision, token_calls,
 };
 use crate::aggregator::{
-    CallOrder, CallView, Claim, ClaimReply, Composite, CompositeView, Confirmation, Demand,
-    Foreign, Record, Summary,
+    self, CallOrder, CallView, Claim, ClaimReply, Composite, CompositeView, Confirmation, Demand,
+    Foreign, Record, Subscriber, Summary,
 };
 use crate::balance::{
     Account, Bundle, Closure, HomeReply, Payment, Profile, Suspension, Transaction, UsageLimits,
 };
 use crate::model::{
-    AccountId, Amount, CompositeOrder, CreditReply, CreditRequest, Identity, PaymentId, Serial,
-    SessionId, Time, Units,
+    AccountId, Amount, CompositeOrder, CreditReply, CreditRequest, Identity, Month, PaymentId,
+    Serial, SessionId, TaxMode, Time, Units,
 };
 use crate::rating::Registration;
 use crate::store::Table;
@@ -306,6 +310,72 @@ commands! {
 
     fn finish_erasure(id: AccountId, has_moved: bool) -> Account, at Place::account(id) => {
         erasure::finish(&mut state.base, &id, has_moved)?
+    }
+
+    // Fraud, vouchers, statements and CDR files
+
+    fn acknowledge(alert: Serial, by: String) -> Alert, at Place::of(Clue::Alert(*alert)) => {
+        let alert = Alert::acknowledged(&*state.base.store, alert, by, state.base.now)?;
+        alert.write(&mut state.base.batch);
+        alert
+    }
+
+    /// Sets the fraud rules that do not apply to an account. Without them, it releases the account.
+    fn guard(id: AccountId, exempt: Option<Vec<String>>) -> Account, at Place::account(id) => {
+        accounts::guard(&mut state.base, id, exempt)?
+    }
+
+    fn set_tax(id: AccountId, tax: Option<TaxMode>) -> Account, at Place::account(id) => {
+        let mut account = accounts::existing(&mut state.base, &id)?;
+        account.tax = tax;
+        state.base.put_account(account.clone());
+        account
+    }
+
+    fn issue_vouchers(batch: VoucherBatch, codes: Vec<Digest>) -> VoucherBatch, at Place::default() => {
+        ledger.vouchers.issue(&state.base, batch, codes)?
+    }
+
+    fn set_vouchers(batch: Serial, wanted: BatchState) -> VoucherBatch, at Place::default() => {
+        ledger.vouchers.set_state(&state.base, batch, wanted)?
+    }
+
+    fn redeem(account: AccountId, code: Digest, by: Option<String>, key: Option<String>) -> Redemption, at Place::default() => {
+        ledger.vouchers.redeem(&mut state.base, (account, code), (by, key))?
+    }
+
+    /// Has a plan's unpaid fee tried again.
+    fn renew(id: AccountId) -> (), at Place::account(id) => {
+        let pricing = state.base.pricing(None)?;
+        let mut holdings = state.load(Subscriber::Account(id), &[], &pricing)?;
+        aggregator::renew(&mut holdings, state.base.context(&pricing));
+        state.keep(holdings, None, &pricing)?
+    }
+
+    fn begin_statements(month: Month) -> Progress, at Place::default() => {
+        ledger.billing.progress(&state.base, month)?
+    }
+
+    /// Once this is done, the partition has committed all that it will ever book before `time`.
+    fn pass(partition: u8, time: Time) -> (), at Place::partition(*partition) => {
+        let is_past = state.base.serial().time() >= time;
+        is_past.then_some(()).ok_or_else(|| LedgerError::Conflict("the month is not over yet".into()))?
+    }
+
+    fn issue_statements(drafts: Vec<AccountStatement>, until: Time) -> Vec<AccountStatement>, at Place::default() => {
+        ledger.billing.issue(&state.base, drafts, until)?
+    }
+
+    fn book_tax(id: AccountId, month: Month, tax: Amount) -> (), at Place::account(id) => {
+        billing::book_tax(&mut state.base, id, month, tax)?
+    }
+
+    fn close_month(closed: ClosedMonth) -> (), at Place::default() => {
+        ledger.billing.close(&mut state.base, closed)?
+    }
+
+    fn import_leg(id: AccountId, leg: [u8; 16], alike: Vec<Serial>, request: Box<CreditRequest>) -> Imported, at Place::account(id) => {
+        ledger.legs.import(state, (id, leg), alike, *request)?
     }
 
     // Between partitions

@@ -107,4 +107,5 @@ pub(crate) struct Counts {
     pub(crate) disputes: u64,
     pub(crate) time_outs: u64,
     pub(crate) refund_credits: u64,
+    pub(crate) alerts: u64,
 }

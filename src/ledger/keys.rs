@@ -18,6 +18,10 @@ pub(super) const ENDED_TOKEN_CALL: &[u8] = b"t";
 pub(super) const TICKET: &[u8] = b"u";
 /// What an operator has moved on one day, and in each act of that day.
 pub(super) const ALLOWANCE: &[u8] = b"q";
+/// The wrong voucher codes that have been tried for an account, or with a token.
+pub(super) const WRONG_CODES: &[u8] = b"g";
+/// A leg of a CDR file that has been charged, or a record that stands for one.
+pub(super) const IMPORTED_LEG: &[u8] = b"f";
 /// What a partition has made of a borrowed account, until its home has that.
 pub(super) const LOAN: &[u8] = b"o";
 

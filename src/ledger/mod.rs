@@ -6,10 +6,12 @@
 //! `charging` is the way of a credit request, and `state` the one way in and out of the core.
 
 mod accounts;
+mod alerts;
 mod allowances;
 mod amendments;
 mod assertions;
 mod base;
+mod billing;
 mod borrowing;
 mod cache;
 mod calls;
@@ -33,6 +35,7 @@ mod import;
 mod inbound;
 mod index;
 mod keys;
+mod legs;
 mod lending;
 mod listings;
 mod lists;
@@ -74,10 +77,12 @@ mod sweeps;
 mod tests;
 mod tickets;
 mod token_calls;
+mod totals;
 mod traces;
 #[cfg(test)]
 mod twins;
 mod upgrade;
+mod vouchers;
 mod waiters;
 mod waiting;
 
@@ -85,6 +90,8 @@ pub(crate) use accounts::{Deposit, Holder, IdentityChange, check_ours, taken};
 pub(crate) use base::Partition;
 pub(crate) use catalogs::{CatalogVersion, Prepared};
 
+pub(crate) use alerts::Alert;
+pub(crate) use billing::{AccountStatement, ClosedMonth, Terms as BillingTerms};
 pub(crate) use catalog_files::CatalogFiles;
 pub(crate) use directory::pointer;
 pub(crate) use effects::{
@@ -93,6 +100,7 @@ pub(crate) use effects::{
 pub(crate) use error::{LedgerError, Result};
 pub(crate) use import::{ImportConflict, ImportReport, Leftover, NewAccount};
 pub(crate) use keys::partition as partition_for;
+pub(crate) use legs::Imported;
 pub(crate) use listings::{LISTED_FOR, Listing};
 pub(crate) use lists::{Lists, Page, Paging};
 pub(crate) use mend::mend;
@@ -113,5 +121,7 @@ pub(crate) use settled::Settled;
 pub(crate) use spellings::in_lower_case;
 pub(crate) use spread::{index, spread};
 pub(crate) use token_calls::{Extension, Token};
+pub(crate) use totals::{HEADINGS, report};
 pub(crate) use traces::{Person, Traces};
 pub(crate) use upgrade::upgrade;
+pub(crate) use vouchers::{BatchState, Redemption, VoucherBatch};

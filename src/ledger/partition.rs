@@ -6,11 +6,13 @@ use rustc_hash::FxHashSet;
 
 use super::allowances::Allowances;
 use super::base::{Base, Partition};
+use super::billing::Billing;
 use super::cache::Pending;
 use super::carried;
 use super::composites::Composites;
 use super::effects::{Counts, Effect};
 use super::inbound::Links;
+use super::legs::Legs;
 use super::lending::Lending;
 use super::names::Names;
 use super::partners::Partners;
@@ -26,6 +28,7 @@ use super::state::State;
 use super::supervision::Supervisor;
 use super::tickets::Tickets;
 use super::token_calls::TokenCalls;
+use super::vouchers::Vouchers;
 use super::waiting::Waiting;
 use crate::aggregator::Policy;
 use crate::model::{AccountId, Time};
@@ -39,6 +42,9 @@ pub(crate) struct Ledger {
     pub(super) services: Services,
     pub(super) tickets: Tickets,
     pub(super) allowances: Allowances,
+    pub(super) vouchers: Vouchers,
+    pub(super) billing: Billing,
+    pub(super) legs: Legs,
     pub(super) publications: Publications,
     pub(super) lending: Lending,
     pub(super) names: Names,
@@ -81,6 +87,9 @@ impl Ledger {
             services: Services::default(),
             tickets: Tickets::default(),
             allowances: Allowances::default(),
+            vouchers: Vouchers::default(),
+            billing: Billing::default(),
+            legs: Legs::default(),
             publications: Publications::open(&state.base)?,
             renewals: Renewals::default(),
             retention: Retention::new(&state.base),
@@ -95,6 +104,7 @@ impl Ledger {
             self.services.cache(),
             self.tickets.cache(),
             self.allowances.cache(),
+            self.legs.cache(),
             self.publications.cache(),
             self.retention.cache(),
         ];
@@ -106,6 +116,8 @@ impl Ledger {
         .chain(payments.caches())
         .chain(partners.caches())
         .chain(self.token_calls.caches())
+        .chain(self.vouchers.caches())
+        .chain(self.billing.caches())
     }
 
     /// Everything that has changed since the last seal. At most one batch may be uncommitted.

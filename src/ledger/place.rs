@@ -38,6 +38,8 @@ pub(crate) enum Clue {
     /// The debit that a refund under this Session-Id means.
     #[n(10)]
     Debit(#[n(0)] SessionId),
+    #[n(11)]
+    Alert(#[n(0)] Serial),
 }
 
 /// Where several partitions have a clue, the greatest decides.
@@ -63,6 +65,7 @@ impl Clue {
                 open_or_ended(Table::TokenCalls, keys::ENDED_TOKEN_CALL, id.as_ref())
             }
             Self::Record(id) => vec![(Table::Records, id.to_bytes().into())],
+            Self::Alert(id) => vec![(Table::Alerts, id.to_bytes().into())],
             Self::Event(id) => vec![(Table::Outbox, id.to_bytes().into())],
             Self::Receipt(key) => vec![remembered(keys::IDEMPOTENCY_KEY, key)],
         }
@@ -72,7 +75,9 @@ impl Clue {
     pub(crate) fn usual_partition(&self, partitions: u8) -> Option<u8> {
         match self {
             Self::Account(id) => Some(keys::partition(id, partitions)),
-            Self::Record(id) | Self::Event(id) => Some(id.partition() % partitions),
+            Self::Record(id) | Self::Event(id) | Self::Alert(id) => {
+                Some(id.partition() % partitions)
+            }
             _ => None,
         }
     }

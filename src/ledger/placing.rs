@@ -91,6 +91,7 @@ impl Ledger {
             Clue::TokenCall(id) => self.token_calls.find(base, id)?.is_some(),
             Clue::Record(id) => base.record(*id)?.is_some(),
             Clue::Event(id) => base.store.get(Table::Outbox, &id.to_bytes())?.is_some(),
+            Clue::Alert(id) => base.store.get(Table::Alerts, &id.to_bytes())?.is_some(),
             Clue::Receipt(key) => base.receipt(key)?.is_some(),
             Clue::Debit(_) => self.rank(clue)?.is_some(),
         })

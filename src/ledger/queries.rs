@@ -222,7 +222,7 @@ impl Reader {
         self.each_in(table, Range::default(), visit)
     }
 
-    fn each_in<T: for<'b> Decode<'b, ()>>(
+    pub(super) fn each_in<T: for<'b> Decode<'b, ()>>(
         &self,
         table: Table,
         range: Range,

@@ -8,7 +8,7 @@ use minicbor::Decode;
 use super::{directory, keys};
 use crate::aggregator::{Composite, Record, Session, Subscriber, TokenCall};
 use crate::balance::{Account, Payment, Source, Tenure};
-use crate::model::AccountId;
+use crate::model::{AccountId, Serial};
 use crate::store::{self, Batch, Expiring, Read, Result, Store, Table};
 
 struct Placing<'a> {
@@ -120,7 +120,9 @@ impl Placing<'_> {
             keys::CLOSED_PAYMENT => self.of(&remembered::<Payment>(key, value)?.payer),
             keys::RECEIVED_PAYMENT => self.of(&remembered(key, value)?),
             keys::ENDED_TOKEN_CALL => self.of(&remembered::<TokenCall>(key, value)?.order.payer),
-            keys::CHARGED_CALL | keys::CALL | keys::RECORD_NUMBERS => self.of_key(rest),
+            keys::IMPORTED_LEG | keys::CHARGED_CALL | keys::CALL | keys::RECORD_NUMBERS => {
+                self.of_key(rest)
+            }
             keys::IDEMPOTENCY_KEY if !rest.starts_with(&[0]) => self.of_key(rest),
             keys::SPILLED_ANSWER => {
                 let id = &rest[..rest.len().saturating_sub(5)];
@@ -141,6 +143,9 @@ impl Placing<'_> {
             Table::PriceLists | Table::Shared | Table::Groups | Table::Reratings => {
                 return Ok(0..=self.partitions - 1);
             }
+            Table::Alerts => key
+                .last_chunk()
+                .map_or(0, |own| Serial::from_bytes(*own).partition() % self.partitions),
             Table::Accounts | Table::Movements => self.of_key(key),
             Table::Identities | Table::Renewals | Table::Lines => {
                 self.of(&store::decode(table, key, value)?)
@@ -158,7 +163,7 @@ impl Placing<'_> {
                 self.of(&store::decode::<Composite>(table, key, value)?.subscriber.account())
             }
             // The key ends with the number of the partition that may write to it.
-            Table::Partitions | Table::Carried => {
+            Table::Partitions | Table::Carried | Table::Totals => {
                 key.last().copied().filter(|own| *own < self.partitions).unwrap_or(0)
             }
             Table::Partners
@@ -172,6 +177,8 @@ impl Placing<'_> {
             | Table::Operators
             | Table::Listings
             | Table::Refusals
+            | Table::Vouchers
+            | Table::Statements
             | Table::Changes => 0,
         };
         Ok(partition..=partition)

@@ -177,6 +177,9 @@ impl State {
         }
         self.reratings.apply(&mut self.base, &mut records, &mut holdings)?;
         let Holdings { subscriber, mut funds, .. } = holdings;
+        records.iter_mut().for_each(|own| {
+            own.tally(&funds, pricing.prices(), |heading, sums| self.base.totals.add(heading, sums))
+        });
         let id = funds.usual.subscriber();
         for record in records.iter_mut().filter(|_| has_earners) {
             let user = |accounts: &Accounts<'_>| accounts.get(id).profile.members().next();

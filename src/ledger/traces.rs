@@ -7,6 +7,7 @@ use minicbor::bytes::ByteVec;
 use minicbor::{Decode, Encode};
 use percent_encoding::percent_decode_str;
 
+use super::alerts::Alert;
 use super::error::{LedgerError, Result};
 use super::listings::Listing;
 use super::operators::Change;
@@ -14,6 +15,7 @@ use super::partners::Entry;
 use super::queries::Reader;
 use super::refusals::{self, Whose};
 use super::runs::RerateRun;
+use super::vouchers::{self, Voucher};
 use super::{directory, keys};
 use crate::aggregator::{Composite, Record, Refused, Session};
 use crate::balance::{Account, Tenure};
@@ -200,9 +202,13 @@ impl Person {
             }
             keys::ENDED_TOKEN_CALL | keys::TICKET => is_named(),
             keys::CLOSED_PAYMENT => is_renamed && is_named(),
-            keys::CHARGED_CALL | keys::CALL | keys::RECORD_NUMBERS | keys::IDEMPOTENCY_KEY => {
-                rest.starts_with(&keys::under(id, &[]))
-            }
+            keys::IMPORTED_LEG if !is_renamed => false,
+            keys::IMPORTED_LEG
+            | keys::WRONG_CODES
+            | keys::CHARGED_CALL
+            | keys::CALL
+            | keys::RECORD_NUMBERS
+            | keys::IDEMPOTENCY_KEY => rest.starts_with(&keys::under(id, &[])),
             _ => false,
         })
     }
@@ -328,6 +334,12 @@ impl Reader {
                 Ok(())
             })?;
         }
+        self.entries_in(Table::Alerts, &[], |key, value| {
+            let Alert { account, line, .. } =
+                store::decode::<Expiring<_>>(Table::Alerts, key, value)?.value;
+            removals.extend([account, line].contains(id).then(|| removal(Table::Alerts, key)));
+            Ok(())
+        })?;
         self.entries_in(Table::Changes, &[], |key, value| {
             let erased = person.erased_from(store::decode(Table::Changes, key, value)?, alias);
             erased.into_iter().for_each(|own| change(0, rewrite(Table::Changes, key, &own)));
@@ -357,6 +369,15 @@ impl Reader {
             Ok(())
         })?;
         if let Some(alias) = alias {
+            self.entries_in(Table::Vouchers, vouchers::CODE, |key, value| {
+                let mut voucher: Voucher = store::decode(Table::Vouchers, key, value)?;
+                if let Some((own, _)) = voucher.redeemed.as_mut().filter(|own| own.0.account == *id)
+                {
+                    own.account.rename(id, alias);
+                    change(0, rewrite(Table::Vouchers, key, &voucher));
+                }
+                Ok(())
+            })?;
             self.entries_in(Table::Reratings, keys::RERATING_RUN, |key, value| {
                 let mut run: Expiring<RerateRun> = store::decode(Table::Reratings, key, value)?;
                 let RerateRun { accounts, rerating, .. } = &mut run.value;

@@ -49,6 +49,12 @@ impl Amount {
         self.max(Self::ZERO)
     }
 
+    /// Rounded to the nearest millionth, and a half away from zero.
+    pub(crate) fn times(self, factor: i128, over: i128) -> Self {
+        let product = self.millionths().saturating_mul(factor);
+        Self::unbounded(product.saturating_add(product.signum() * (over / 2)) / over)
+    }
+
     /// `part` in `whole` of it, rounded towards zero. All of it if `part` is no less than `whole`.
     pub(crate) fn share(self, part: u64, whole: u64) -> Self {
         if part >= whole {

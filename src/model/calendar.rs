@@ -35,6 +35,10 @@ impl Zone {
         time.timestamp().to_zoned_datetime(self.0.clone())
     }
 
+    pub(crate) fn start_of(&self, day: jiff::civil::Date) -> Time {
+        day.to_zoned_datetime(self.0.clone()).map_or(Time::MAX, |start| start.timestamp().into())
+    }
+
     /// When the day, week or month that holds `time` is over.
     pub(crate) fn end_of(&self, cycle: Cycle, time: Time) -> Time {
         let today = self.local(time).date();
@@ -43,8 +47,7 @@ impl Zone {
             Cycle::Week => today.nth_weekday(1, jiff::civil::Weekday::Monday),
             Cycle::Month => today.first_of_month().checked_add(1.month()),
         };
-        next.and_then(|day| day.to_zoned_datetime(self.0.clone()))
-            .map_or(Time::MAX, |start| start.timestamp().into())
+        next.map_or(Time::MAX, |day| self.start_of(day))
     }
 
     /// `count` of `duration` after `start`. A month after 31 January ends with February, and two
@@ -90,6 +93,10 @@ impl fmt::Display for Zone {
 impl Lifetime {
     pub(crate) fn month() -> Self {
         Self(1.month())
+    }
+
+    pub(crate) fn years(count: i16) -> Self {
+        Self(count.years())
     }
 
     pub(crate) fn is_in_months(self) -> bool {

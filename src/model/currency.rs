@@ -44,6 +44,25 @@ impl Currency {
         iso_currency::Currency::from_numeric(self.number).filter(|_| self.number != NO_CURRENCY)
     }
 
+    /// Those of its smallest coin. VU have six.
+    pub(crate) fn decimals(self) -> u32 {
+        self.real().map_or(6, |own| own.exponent().unwrap_or(0).min(6).into())
+    }
+
+    /// VU as money, rounded to the smallest coin.
+    pub(crate) fn rounded(self, amount: Amount) -> Amount {
+        let coin = 10_i128.pow(6 - self.decimals());
+        Amount::unbounded(
+            amount.times(self.per_unit.millionths(), coin * Amount::ONE.millionths()).millionths()
+                * coin,
+        )
+    }
+
+    /// Money as VU, to the millionth.
+    pub(crate) fn in_units(self, money: Amount) -> Amount {
+        money.times(Amount::ONE.millionths(), self.per_unit.millionths())
+    }
+
     /// Like "0.01 CHF". `None` if a VU has been given no worth.
     pub(crate) fn worth(self) -> Option<String> {
         self.real().map(|_| self.describe(Amount::ONE))

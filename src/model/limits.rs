@@ -101,3 +101,4 @@ pub(crate) const DETAILS: usize = 32;
 pub(crate) const SEARCHED_RECORDS: usize = 20_000;
 /// Changes of terms in one service of a session, beyond which it cannot be re-rated.
 pub(crate) const RUNS: usize = 128;
+pub(crate) const FRAUD_RULES: usize = 100;

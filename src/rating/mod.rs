@@ -5,6 +5,7 @@
 
 mod bands;
 mod composition;
+mod costs;
 mod coverage;
 mod deck;
 mod emergency;

@@ -8,7 +8,7 @@ use super::{
     Calendar, Composition, Deck, Emergency, Facts, Match, Part, QuotaRules, Rate, Reseller,
     ServiceTariffs, Source, Tariff, Term,
 };
-use crate::model::{Amount, Few, Refusal, ServiceKey, Shared, Text, Time, Unit, Units};
+use crate::model::{Amount, Few, Guard, Refusal, ServiceKey, Shared, Text, Time, Unit, Units};
 
 /// One version of the operator's services and tariffs. It is stored, so that a session keeps it.
 #[derive(Debug, Clone, Default, Encode, Decode)]
@@ -40,6 +40,8 @@ pub(crate) struct PriceList {
     pub(crate) emergencies: Vec<Emergency>,
     #[cbor(n(11), default)]
     pub(crate) resellers: Vec<Reseller>,
+    #[cbor(n(12), default)]
+    pub(crate) fraud: Vec<(Match, Guard)>,
 }
 
 #[derive(Debug, Clone, Default, Encode, Decode)]
@@ -74,6 +76,9 @@ pub(crate) struct Service {
     /// The server keeps the time of its HTTP sessions.
     #[cbor(n(10), default)]
     pub(crate) is_timed: bool,
+    /// The tariffs that the operator pays, by trunk group. `*` is for all others.
+    #[n(11)]
+    pub(crate) costs: Option<Vec<(String, usize)>>,
 }
 
 /// A tariff that a service has under some conditions.
@@ -127,6 +132,7 @@ impl Service {
             variants: None,
             needs_ticket: false,
             is_timed: false,
+            costs: None,
         }
     }
 
@@ -199,6 +205,14 @@ impl PriceList {
     pub(crate) fn reseller(&self, id: Option<&str>) -> Option<&Reseller> {
         let id = id?;
         self.resellers.iter().find(|own| own.id == id)
+    }
+
+    /// Those of the fraud rules that fit.
+    pub(crate) fn guards<'a>(
+        &'a self,
+        facts: Facts<'a>,
+    ) -> impl Iterator<Item = &'a Guard> + Clone {
+        self.fraud.iter().filter(move |(when, _)| when.fits(facts)).map(|(_, guard)| guard)
     }
 
     /// A tariff and those that it has for volume and for events, each with its unit.

@@ -32,10 +32,14 @@ use crate::config::Config;
 use crate::diameter::{Endpoint, Links, PeerRule, Target, Tracer};
 use crate::engine::{Engine, Outgoing, register};
 use crate::federation::{Federation, Trade};
+use crate::ledger::BillingTerms;
 use crate::ledger::Interrupt;
 use crate::mediation::{Answered, Demands, Mediation, Settings};
 use crate::model::Origin;
 use crate::payment::{self, Tickets};
+
+/// How much later than the memory of duplicates a session's record can still get usage.
+const LATE_SECONDS: u64 = 3 * 86_400;
 
 pub(crate) struct Server {
     /// With the ports that were really bound.
@@ -162,6 +166,13 @@ impl Server {
         });
         self.tasks.until_stopped(delivering);
 
+        let billing = Arc::new(BillingTerms {
+            zone: config.node.timezone.clone(),
+            currency: config.node.currency,
+            invoicing: config.statements.clone(),
+            late_seconds: config.charging.duplicate_memory().as_secs() + LATE_SECONDS,
+        });
+        self.tasks.until_stopped(engine.clone().keep_closing(billing.clone()));
         let search = api::Search::new(engine);
         self.tasks.until_stopped(search.clone().keep_following(engine.clone()));
         let listener = peers::listen(config.http.listen.0, false)?;
@@ -180,6 +191,7 @@ impl Server {
             settings: self.settings.clone(),
             tracer,
             turns: api::Turns::default(),
+            billing,
             search,
             answered,
             started: api::note_start(registry),

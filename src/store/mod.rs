@@ -97,10 +97,18 @@ pub(crate) enum Table {
     Refusals,
     /// A byte for a run or for an order that stands, and the run's serial.
     Reratings,
+    /// Serial of an alert that a fraud rule has raised.
+    Alerts,
+    /// A byte for the level of detail, the day, the headings, and a serial.
+    Totals,
+    /// A byte for a batch or for a code, and the batch's serial or the code's digest.
+    Vouchers,
+    /// A byte for a statement or for a closed month, the month, and a statement's account id.
+    Statements,
 }
 
 impl Table {
-    const COUNT: usize = 31;
+    const COUNT: usize = 35;
     const ALL: [(Self, &'static str); Self::COUNT] = [
         (Self::Accounts, "accounts"),
         (Self::Identities, "identities"),
@@ -133,6 +141,10 @@ impl Table {
         (Self::Listings, "listings"),
         (Self::Refusals, "refusals"),
         (Self::Reratings, "reratings"),
+        (Self::Alerts, "alerts"),
+        (Self::Totals, "totals"),
+        (Self::Vouchers, "vouchers"),
+        (Self::Statements, "statements"),
     ];
 
     pub(crate) fn all() -> impl Iterator<Item = Self> {
@@ -141,7 +153,15 @@ impl Table {
 
     /// Whether its values are [`Expiring`].
     fn expires(self) -> bool {
-        matches!(self, Self::Memory | Self::Listings | Self::Refusals | Self::Reratings)
+        matches!(
+            self,
+            Self::Memory
+                | Self::Listings
+                | Self::Refusals
+                | Self::Reratings
+                | Self::Alerts
+                | Self::Statements
+        )
     }
 
     pub(crate) fn numbered(number: u8) -> Option<Self> {

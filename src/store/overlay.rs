@@ -24,13 +24,24 @@ struct Place {
 }
 
 /// A run of batches, with an index of their keys.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(super) struct Layer {
     batches: Vec<Arc<Batch>>,
     index: [HashTable<Place>; Table::COUNT],
     bytes: usize,
     /// The tables may have some of its changes already.
     is_replayed: bool,
+}
+
+impl Default for Layer {
+    fn default() -> Self {
+        Self {
+            batches: Vec::new(),
+            index: std::array::from_fn(|_| HashTable::new()),
+            bytes: 0,
+            is_replayed: false,
+        }
+    }
 }
 
 fn change(batches: &[Arc<Batch>], place: Place) -> Change<'_> {

@@ -46,6 +46,7 @@ mod protocol;
 mod readings;
 mod real_peers;
 mod restores;
+mod revenue;
 mod server_requests;
 mod services;
 mod sessions;

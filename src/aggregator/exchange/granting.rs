@@ -49,6 +49,9 @@ impl Exchange<'_, '_> {
         if !self.session.conditions.is_incoming() && self.holdings.funds.bars(line) {
             return Ok(Err(Refusal::Barred));
         }
+        if !self.screen(index, None) {
+            return Ok(Err(Refusal::Barred));
+        }
         self.session.report_to(self.holdings, Some(index));
         Ok(Ok(index))
     }

@@ -13,7 +13,7 @@ use super::holdings::{Holdings, Outcome};
 use super::part::Part;
 use super::service::{Funding, Reported, ServiceUse};
 use super::session::{Closing, Session, State};
-use super::{emergency, membership, plans};
+use super::{emergency, fraud, membership, plans};
 use crate::balance::Asked;
 use crate::model::{CreditRequest, Quantities, Refusal, RequestKind, ServiceRequest, Time, Units};
 
@@ -81,6 +81,9 @@ pub(crate) fn charge(
     };
     if items.iter().any(|item| has_no_line(item) && has_usage(item.used)) {
         return Ok(Outcome::void(request, Refusal::TooMany));
+    }
+    for index in items.iter().filter_map(|item| item.place.ok()).filter(|_| request.offline) {
+        exchange.screen(index, Some(at));
     }
     exchange.make_room();
     let pools = exchange.draw_on_pools(&items);
@@ -159,6 +162,19 @@ impl<'f> Exchange<'_, 'f> {
         (
             &mut self.session.services[index],
             Funding { lines, funds, context: self.context, at: self.at },
+        )
+    }
+
+    /// Whether the fraud rules let a service have a grant.
+    fn screen(&mut self, index: usize, was: Option<Time>) -> bool {
+        let Session { services, conditions, lines, .. } = &mut *self.session;
+        let ServiceUse { key, own, line, .. } = &services[index];
+        fraud::admits(
+            (key, conditions, own.as_deref()),
+            was,
+            (lines, *line),
+            &mut self.holdings.funds,
+            self.context,
         )
     }
 

@@ -1,6 +1,7 @@
 // One account: its funds, what it is using and what it has been charged.
 
 import { accountTable, state } from "./accounts.js";
+import { standing } from "./alerts.js";
 import { book, wasBooked } from "./bookings.js";
 import { bookedAt, chargeTable, shareOf } from "./charges.js";
 import { chart } from "./chart.js";
@@ -16,10 +17,12 @@ import { amount, badge, below, card, empty, facts, link, note, table, tile } fro
 import { refusalTable } from "./refusals.js";
 import { get, may, path, query, request, session as signedIn } from "./server.js";
 import { createAccount, edit, identities, setLimits } from "./settings.js";
+import { setTax, statementAddress } from "./statements.js";
 import { adjust, chargeFee, reverse } from "./undo.js";
+import { redeem } from "./vouchers.js";
 
 const LATEST = 100;
-const KINDS = { topup: "Top-up", adjustment: "Adjustment", roaming: "Roaming", settlement: "Settlement", payment: "Payment", payout: "Payout", write_off: "Write-off" };
+const KINDS = { topup: "Top-up", adjustment: "Adjustment", roaming: "Roaming", settlement: "Settlement", payment: "Payment", payout: "Payout", write_off: "Write-off", voucher: "Voucher", tax: "Tax" };
 /** A top-up is unusual if it is so many times the median of those before it, or is a first one above this much of the currency. */
 const UNUSUAL = { factor: 10n, first: 500, repeatWithin: 600_000 };
 
@@ -130,6 +133,8 @@ const tiles = (now) => h("div.tiles",
 const details = (now) => facts({
   Name: now.name,
   Made: when(now.created),
+  Tax: now.tax,
+  Statements: h("a", { href: statementAddress(now.id) }, "This month and earlier ones"),
   Payer: now.payer && link("accounts", now.payer),
   Group: now.group,
   Lines: now.lines || null,
@@ -142,8 +147,8 @@ const details = (now) => facts({
 function tools(now) {
   const isOpen = now.state !== "closed";
   return h("div.buttons",
-    isOpen && sellBundle(now),
-    may("desk") && isOpen && [changePlan(now), keepPlan(now), adjust(now), chargeFee(now), setLimits(now), edit(now), !now.payer && createAccount(now.id)],
+    isOpen && [sellBundle(now), !now.payer && redeem(now)],
+    may("desk") && isOpen && [changePlan(now), keepPlan(now), adjust(now), chargeFee(now), setLimits(now), edit(now), setTax(now), !now.payer && createAccount(now.id)],
     may("desk") && endings(now));
 }
 
@@ -189,6 +194,7 @@ export function account(id) {
       card("Details", view(now, details)),
       card("Limits", view([now, reading(() => get(`${route}/limits`))], (own, { items }) => limitSentences(own, items)))),
     h("div.columns", card("Numbers and SIMs", view(now, identities)), card("Bundles", view(now, bundleTable))),
+    view([now, reading(() => get(`${route}/fraud`))], (own, rules) => !own.payer && standing(id, rules)),
     view(lines, (page) => page.items.length > 0 && card("Lines", accountTable(page.items), lines.more(page))),
     card(`Balance in ${unit()} over time`, view([now, sessions, composites, movements, records], (own, open, composed, ...lists) =>
       chart("Balance", [{ name: "balance", points: balances(own, running(open, composed), ...lists) }], { label: when, steps: true, none: "No money has moved yet." }))));

@@ -112,7 +112,7 @@ const describe = (record) => [
   card("Details", facts({
     Started: when(record.started), Ended: when(record.ended), Called: record.called, Caller: record.calling, Identity: record.identity,
     Roamer: record.guest, Session: record.session, "Catalog version": record.catalog_version,
-    Reason: record.reason,
+    Cost: record.cost && `${money(record.cost)}, by the tariff ${record.carrier}`, "Trunk group": record.trunk_group, Reason: record.reason,
     "Correction of": record.correction_of && link("charges", record.correction_of),
     "Latest correction": record.corrected_by && link("charges", record.corrected_by),
     "Refund of": record.refund_of && link("charges", record.refund_of),

@@ -3,7 +3,9 @@
 import { access } from "./access.js";
 import { account } from "./account.js";
 import { accounts } from "./accounts.js";
+import { alerts } from "./alerts.js";
 import { findOut, unsettled } from "./bookings.js";
+import { cdrs } from "./cdrs.js";
 import { charge, charges } from "./charges.js";
 import { fill, h, patch } from "./dom.js";
 import { ago, counted, inCurrency, unit, zone, zones } from "./format.js";
@@ -15,8 +17,12 @@ import { partners } from "./partners.js";
 import { badge, failure, note } from "./parts.js";
 import { refusals } from "./refusals.js";
 import { rerating, reratings } from "./reratings.js";
+import { revenue } from "./revenue.js";
 import { get, may, session } from "./server.js";
+import { month, months, statement } from "./statements.js";
+import { TABS, tabs } from "./tabs.js";
 import { tariffs } from "./tariffs.js";
+import { vouchers } from "./vouchers.js";
 
 /** Each gives `{ title, page }` at once, and gets the address's query. `role` is the least that sees it in the menu, and a reseller sees only what is `scoped`. */
 const PAGES = {
@@ -24,21 +30,28 @@ const PAGES = {
   accounts: { show: accounts, one: account, scoped: true },
   charges: { show: charges, one: charge, scoped: true },
   refusals: { show: refusals, scoped: true },
+  alerts: { show: alerts, scoped: true },
+  revenue: { show: revenue },
+  months: { show: months, one: month, under: "revenue" },
+  vouchers: { show: vouchers, under: "revenue" },
+  cdrs: { show: cdrs, under: "revenue" },
+  "re-rating": { show: reratings, one: rerating, under: "revenue" },
+  statements: { one: statement, under: "accounts" },
   tariffs: { show: tariffs },
-  "re-rating": { show: reratings, one: rerating },
   partners: { show: partners },
   access: { show: access, role: "admin" },
 };
 
 const brand = () => h("div.brand", h("img", { src: "console/icon.svg", alt: "" }), "Tariffa");
 const gate = (...content) => fill(document.body, h("main.gate", h("section.card", brand(), content)));
-const [trouble, age] = [h("div.trouble"), h("span")];
-let pulse;
+const [trouble, age, alarm] = [h("div.trouble"), h("span"), h("div.screen")];
+let [pulse, pulses] = [null, 0];
 
 function signOut(why) {
   sessionStorage.removeItem("token");
   session.token = session.operator = null;
   pulse?.stop();
+  fill(alarm);
   leavePage();
   const token = field("Token", "token", { type: "password", required: true });
   document.title = "Sign in · Tariffa";
@@ -74,7 +87,10 @@ async function takePulse() {
   if (JSON.stringify([old.currency, old.timezone]) !== JSON.stringify([node.currency, node.timezone])) show();
   else if (old.started !== node.started || pulse?.error) refreshPage();
   findOut();
+  if (pulses++ % 3 === 0) get("v1/alerts?open=true&limit=20").then(sound, () => {});
 }
+
+const sound = ({ items }) => patch(alarm, items.length > 0 && h("p.error", `A fraud rule has tripped for ${[...new Set(items.map((own) => own.account))].slice(0, 3).join(", ")}. `, h("a", { href: "#/alerts" }, "See the alerts")));
 
 function watch() {
   if (!session.operator) return;
@@ -111,7 +127,7 @@ async function show() {
   onLeaving.clear();
   closeDialogs();
   const [{ name, title, page, focus }, { operator }, scrolled] = [pageAt(location.hash), session, remembered("scrolled")];
-  const item = ([own, { role = "read-only", scoped }]) => may(role) && (scoped || !operator.reseller) && h("a", { href: `#/${own}`, "aria-current": own === name && "page" }, own[0].toUpperCase() + own.slice(1));
+  const item = ([own, { role = "read-only", scoped, under }]) => !under && may(role) && (scoped || !operator.reseller) && h("a", { href: `#/${own}`, "aria-current": own === (PAGES[name]?.under ?? name) && "page" }, own[0].toUpperCase() + own.slice(1));
   const heading = h("h1", { tabindex: -1 }, title);
   const chosen = (event) => (localStorage.setItem("zone", event.target.value), show());
   document.title = `${title} · Tariffa`;
@@ -120,7 +136,7 @@ async function show() {
       h("div.who", h("span", operator.name), operator.name !== operator.role && badge(operator.role), operator.reseller && badge(operator.reseller), h("button.quiet", { onclick: () => signOut() }, "Sign out"))),
     h("main",
       h("div.title", heading, h("div.about", h("span", `Amounts in ${unit()}`), field("Times in", "zone", { choices: zones(), value: zone(), onchange: chosen }), age)),
-      unsettled, page),
+      Object.hasOwn(TABS, name) && tabs(name), name !== "alerts" && alarm, unsettled, page),
     h("div.notices", said, trouble));
   if (scrolled === undefined) scrollTo(0, 0);
   ((scrolled === undefined && focus) || heading).focus({ preventScroll: true });

@@ -22,7 +22,8 @@ pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
            "text/javascript; charset=utf-8": "main.js", "server.js", "dom.js", "format.js", "parts.js",
                "live.js", "lists.js", "forms.js", "bookings.js", "chart.js", "overview.js", "accounts.js",
                "account.js", "limits.js", "charges.js", "tariffs.js", "partners.js", "access.js",
-    "refusals.js", "settings.js", "offers.js", "undo.js", "closure.js", "reratings.js";
+    "refusals.js", "settings.js", "offers.js", "undo.js", "closure.js", "reratings.js",
+            "alerts.js", "tabs.js", "revenue.js", "statements.js", "vouchers.js", "cdrs.js";
        };
     let page = ("/", "text/html; charset=utf-8", include_str!("index.html"));
     files.into_iter().chain([page]).fold(Router::new(), |router, (path, media_type, text)| {

@@ -27,6 +27,7 @@ const REASONS = {
   no_tariff: ["No price", () => "The catalog has no service or rate for it."],
   unknown_user: ["Unknown user", () => "No account had this identity."],
   stopped: ["Stopped", () => "An operator or a composite has ended it."],
+  fraud: ["Fraud rule", (own) => `The rule “${own.detail}” has stopped it.${own.available ? ` ${short(own)}` : ""}`],
   too_many: ["Server’s limit", () => "It had too many sessions or services."],
   home_refused: ["Refused by the home network"],
   home_unreachable: ["Home network out of reach"],

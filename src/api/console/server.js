@@ -62,9 +62,11 @@ export const unless = (...statuses) => (error) => {
   throw error;
 };
 
-/** Has the browser save an answer as a file. */
-export async function download(name, method, route, options) {
-  const href = URL.createObjectURL(await request(method, route, { patience: PATIENCE.long, read: (response) => response.blob(), ...options }));
+/** Has the browser save a file. */
+export function save(name, content) {
+  const href = URL.createObjectURL(content);
   Object.assign(document.createElement("a"), { href, download: name }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
+
+export const download = async (name, method, route, options) => save(name, await request(method, route, { patience: PATIENCE.long, read: (response) => response.blob(), ...options }));

@@ -77,23 +77,27 @@ impl Index {
     }
 
     /// The first ids `after` this one that may fit, at `most` so many.
-    pub(super) fn find(
-        &self,
+    pub(super) fn find<'a>(
+        &'a self,
         sought: Option<&Sought>,
         reseller: Option<&str>,
         after: &[u8],
         most: usize,
     ) -> BTreeSet<Vec<u8>> {
         let mut ids = BTreeSet::<&[u8]>::new();
-        let mut offer = |line, is_sure: bool| {
+        // A needle may be in a tag.
+        let has_tag = |line| memchr::memchr2(RESELLER, PAYER, line).is_some();
+        let mut offer = |line: &'a [u8], is_sure: bool| {
+            // A line sorts as its id does, which spares most lines all other work.
+            if ids.len() >= most && ids.last().is_some_and(|last| line >= *last) {
+                return;
+            }
             let id = part(line, None);
-            let is_early =
-                id > after && (ids.len() < most || ids.last().is_some_and(|last| id < *last));
             let fits = |sought: &Sought| {
                 sought.is_in(&String::from_utf8_lossy(&[id, b" ", part(line, Some(TEXT))].concat()))
             };
-            if is_early
-                && (is_sure || sought.is_none_or(fits))
+            if id > after
+                && ((is_sure && !has_tag(line)) || sought.is_none_or(fits))
                 && ids.insert(id)
                 && ids.len() > most
             {
@@ -108,10 +112,8 @@ impl Index {
                 for (needle, sought) in
                     sought.iter().flat_map(|own| own.needles().map(move |needle| (needle, own)))
                 {
-                    // A needle may be in a tag.
-                    let has_tag = |line| memchr::memchr2(RESELLER, PAYER, line).is_some();
-                    self.with(needle.as_bytes())
-                        .for_each(|line| offer(line, !sought.has_words() && !has_tag(line)));
+                    let is_sure = !sought.has_words();
+                    self.with(needle.as_bytes()).for_each(|line| offer(line, is_sure));
                 }
             }
         }

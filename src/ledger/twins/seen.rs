@@ -2,11 +2,16 @@
 
 use std::sync::LazyLock;
 
+use jiff::civil::Date;
+
 use super::catalog::{HOME, VISITED};
 use super::history::Who;
 use super::network::Network;
 use crate::balance::{Account, Book, Books, PlanState};
-use crate::model::{AccountId, Amount, CreditReply, Identity, Time};
+use crate::ledger::{self, BillingTerms, Reader};
+use crate::model::{
+    AccountId, Amount, CreditReply, Currency, Identity, Invoicing, Month, Time, Zone,
+};
 use crate::store::{Read, Table};
 
 pub(super) static MSISDN: LazyLock<Identity> = LazyLock::new(|| "+41791234567".parse().unwrap());
@@ -165,6 +170,10 @@ pub(super) fn is_settled(network: &Network) -> Result<(), String> {
     }
     let own =
         [Who::Subscriber, Who::Payer, Who::Sponsor, Who::Reseller].map(|who| read(who, network));
+    network
+        .nodes
+        .iter()
+        .try_for_each(|node| is_accounted_for(&node.reader(), network.now).unwrap())?;
     match own
         .iter()
         .chain(&partners)
@@ -173,4 +182,29 @@ pub(super) fn is_settled(network: &Network) -> Result<(), String> {
         Some(account) => Err(format!("something stays reserved: {account:?}")),
         None => Ok(()),
     }
+}
+
+/// The totals have the books' revenue, and each account's statement ends with its balance.
+fn is_accounted_for(reader: &Reader, now: Time) -> ledger::Result<Result<(), String>> {
+    let sums = ledger::report(reader.source(), &[], (Date::ZERO, Date::MAX))?
+        .into_values()
+        .next()
+        .unwrap_or_default();
+    if sums.gross - sums.partners != reader.books()?.revenue {
+        return Ok(Err(format!("the totals have {sums:?}, and the books {:?}", reader.books()?)));
+    }
+    let terms = BillingTerms {
+        zone: Zone::default(),
+        currency: Currency::default(),
+        invoicing: Invoicing::default(),
+        late_seconds: 0,
+    };
+    for account in reader.lists().accounts(None, 100)?.items {
+        let statement =
+            reader.lists().draft_statement(&account, Month::of(now, &terms.zone), &terms)?;
+        if statement.units.closing != account.balance() {
+            return Ok(Err(format!("the balance is {}, after {statement:?}", account.balance())));
+        }
+    }
+    Ok(Ok(()))
 }

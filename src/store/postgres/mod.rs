@@ -83,7 +83,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub(crate) fn lags(table: Table) -> bool {
     use Table::{
         Accounts, Carried, Memory, Movements, Partitions, Records, RecordsByAccount, Refusals,
-        Sessions,
+        Sessions, Totals,
     };
     matches!(
         table,
@@ -96,6 +96,7 @@ pub(crate) fn lags(table: Table) -> bool {
             | Records
             | RecordsByAccount
             | Sessions
+            | Totals
     )
 }
 

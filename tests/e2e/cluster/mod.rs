@@ -1,5 +1,6 @@
 //! Three real nodes on real PostgreSQL servers, and what happens when any of them fails.
 
+mod desk;
 mod faults;
 mod funds;
 mod routing;

@@ -3,6 +3,7 @@
 mod audit_log;
 mod desk;
 mod failures;
+mod revenue;
 mod slips;
 mod truth;
 

@@ -37,11 +37,11 @@ pub(crate) fn swiss(setup: Setup) -> Ocs {
     setup.edit("[charging]", "[numbering]\ncountry_code = '41'\n[charging]").start()
 }
 
-fn post(ocs: &Ocs, path: &str, body: Value) -> Reply {
+pub(crate) fn post(ocs: &Ocs, path: &str, body: Value) -> Reply {
     ocs.send_keyed("POST", path, &unique().to_string(), &body.to_string())
 }
 
-fn text(value: &Value) -> &str {
+pub(crate) fn text(value: &Value) -> &str {
     value.as_str().unwrap()
 }
 
