@@ -244,18 +244,8 @@ impl<'a> Event<'a> {
         {
             return Ok(Err(Refusal::Barred));
         }
-        let wanted = services_of(request);
-        for (line, place) in self.named.iter().enumerate().filter(|_| action == Action::Debit) {
-            let named = (&wanted[*place].key, &request.conditions, wanted[*place].own.as_deref());
-            if !fraud::admits(
-                named,
-                None,
-                (&mut self.lines, line),
-                &mut holdings.funds,
-                self.context,
-            ) {
-                return Ok(Err(Refusal::Barred));
-            }
+        if action == Action::Debit && !self.screen(request, holdings) {
+            return Ok(Err(Refusal::Barred));
         }
         let held = self.hold(holdings)?;
         let reply = match (action, held) {
@@ -267,6 +257,36 @@ impl<'a> Event<'a> {
         };
         (0..self.lines.len()).for_each(|id| holdings.funds.release(&mut self.lines, id));
         Ok(reply)
+    }
+
+    /// Whether the fraud rules let all of it through.
+    fn screen(
+        &mut self,
+        request: &CreditRequest,
+        Holdings { funds, .. }: &mut Holdings<'_>,
+    ) -> bool {
+        let (wanted, context) = (services_of(request), self.context);
+        let attempts = |(own, units): &(ServiceUse, Units)| {
+            if own.unit(context.prices) == Unit::Event {
+                units.0.try_into().unwrap_or(u32::MAX)
+            } else {
+                1
+            }
+        };
+        let refused = self.named.iter().zip(&self.services).position(|(place, service)| {
+            let named = (&wanted[*place].key, &request.conditions, wanted[*place].own.as_deref());
+            !fraud::admits(
+                named,
+                fraud::Use::Attempts(attempts(service)),
+                (&mut self.lines, service.0.line),
+                funds,
+                context,
+            )
+        });
+        self.services[..refused.unwrap_or(0)]
+            .iter()
+            .for_each(|own| funds.uncount(&self.lines[own.0.line], attempts(own)));
+        refused.is_none()
     }
 
     /// Holds all of it. After a refusal some of it may be held.

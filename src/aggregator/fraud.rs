@@ -5,11 +5,18 @@ use crate::balance::{Funds, Line};
 use crate::model::{Conditions, ServiceKey, Text, Time};
 use crate::rating::Facts;
 
-/// Says false if a rule refuses the line. Usage that `was` at some time already is no attempt:
-/// only its price counts, and only for the rules that reach so far back.
+#[derive(Clone, Copy)]
+pub(super) enum Use {
+    /// A call, or so many events.
+    Attempts(u32),
+    /// It is over. Only its price counts, and only for the rules that reach so far back.
+    Was(Time),
+}
+
+/// Says false if a rule refuses the line.
 pub(super) fn admits(
     (key, conditions, own): (&ServiceKey, &Conditions, Option<&Conditions>),
-    was: Option<Time>,
+    what: Use,
     (lines, id): (&mut [Line], usize),
     funds: &mut Funds<'_>,
     context: Context<'_>,
@@ -29,9 +36,13 @@ pub(super) fn admits(
         started: context.now,
         counts: None,
     };
-    let fit = context
-        .prices
-        .guards(facts)
-        .filter(|own| was.is_none_or(|then| context.now < then + own.within()));
-    funds.screen(lines, id, fit, was.is_none() && !conditions.is_incoming())
+    let guards = context.prices.guards(facts);
+    match what {
+        Use::Was(then) => {
+            funds.screen(lines, id, guards.filter(|own| context.now < then + own.within()), 0)
+        }
+        Use::Attempts(count) => {
+            funds.screen(lines, id, guards, if conditions.is_incoming() { 0 } else { count })
+        }
+    }
 }

@@ -245,7 +245,7 @@ impl Visit<'_, '_> {
         if !is_incoming
             && !fraud::admits(
                 (&ServiceKey::default(), &conditions, None),
-                None,
+                fraud::Use::Attempts(1),
                 (lines, id),
                 &mut self.holdings.funds,
                 self.context,

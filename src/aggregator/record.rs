@@ -93,7 +93,7 @@ pub(crate) struct Record {
     /// Why an operator has made a refund or a correction.
     #[n(26)]
     pub(crate) reason: Option<Box<str>>,
-    /// What the operator pays for it, and the tariff that says so. A reseller's token gets null.
+    /// What the operator pays for it, and the tariff of its first service that has a cost. A reseller's token gets null.
     #[n(27)]
     pub(crate) cost: Option<Amount>,
     #[n(28)]

@@ -133,6 +133,7 @@ impl Placement {
             location: all.location.clone(),
             visited_network: all.visited_network.clone(),
             direction: all.direction,
+            trunk_group: all.trunk_group.clone(),
             avps: all.avps.clone().into_iter().chain(own.avps.clone()).collect(),
             ..Conditions::default()
         };

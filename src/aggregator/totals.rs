@@ -93,7 +93,13 @@ impl Record {
             ..Conditions::default()
         });
         match history.and_then(|own| own.settings.last()) {
-            Some(own) => price(&own.key, &own.conditions),
+            Some(own) if own.conditions.called == charge.purpose.called => {
+                price(&own.key, &own.conditions)
+            }
+            Some(own) => price(
+                &own.key,
+                &Conditions { called: charge.purpose.called.clone(), ..own.conditions.clone() },
+            ),
             None => price(&key, &plain()),
         }
     }
@@ -131,9 +137,14 @@ impl Record {
                 .iter()
                 .position(|own| own.id == purpose.service.id)
                 .filter(|_| purpose.visited.is_none());
-            let bought = service.and_then(|own| {
-                Some((own, prices.services[own].cost_for(self.trunk_group.as_deref())?))
-            });
+            // A composite's record has no trunk group.
+            let setting = charge.history.as_ref().and_then(|own| own.settings.last());
+            let trunk_group = self
+                .trunk_group
+                .as_deref()
+                .or(setting.and_then(|own| own.conditions.trunk_group.as_deref()));
+            let bought =
+                service.and_then(|own| Some((own, prices.services[own].cost_for(trunk_group)?)));
             let carrier = bought.map(|(_, own)| prices.tariffs[own].id.as_str());
             let is_use = !charge.used.is_zero();
             let cost = bought.filter(|_| is_use).and_then(|own| self.cost_of(charge, own, prices));
@@ -165,7 +176,7 @@ impl Record {
                 sums,
             );
             self.cost = cost.map(|own| own + self.cost.unwrap_or_default()).or(self.cost);
-            self.carrier = carrier.filter(|_| is_use).map(Into::into).or(self.carrier.take());
+            self.carrier = self.carrier.take().or(carrier.filter(|_| is_use).map(Into::into));
         }
     }
 }

@@ -54,6 +54,8 @@ pub(super) struct CarrierComparison {
     dearer: u64,
     /// What the carrier bills for those three kinds beyond our cost, in VU.
     excess: Amount,
+    /// Its calls that name no cost, and so cannot be dearer.
+    without_cost: usize,
     /// Our calls in the file's time that it does not have.
     unbilled: usize,
     /// The first 10,000 of the calls that do not agree.
@@ -95,7 +97,11 @@ fn compare(
     CdrFile { legs, rejected, .. }: CdrFile,
     currency: Currency,
 ) -> ledger::Result<CarrierComparison> {
-    let mut found = CarrierComparison { rejected, ..CarrierComparison::default() };
+    let mut found = CarrierComparison {
+        rejected,
+        without_cost: legs.iter().filter(|own| own.cost.is_none()).count(),
+        ..CarrierComparison::default()
+    };
     let near = |leg: &Leg| {
         [
             leg.answered.less_seconds(SLACK_SECONDS + leg.ringing),

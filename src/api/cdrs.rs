@@ -40,7 +40,7 @@ pub(crate) struct CdrReport {
     /// Legs that an import has had before, and those that were charged while they ran.
     pub(crate) imported_before: u64,
     pub(crate) charged_online: u64,
-    /// Rows of calls that nobody answered, that went to no number, or that another row has.
+    /// Rows of calls that nobody answered, that went to no number or to the account itself, or that another row has.
     pub(crate) skipped: usize,
     /// Rows that cannot be charged. Importing them again tries them again.
     pub(crate) rejected: Vec<Rejected>,
@@ -53,6 +53,7 @@ impl CdrReport {
             self.imported_before + more.imported_before,
             self.charged_online + more.charged_online,
         );
+        self.skipped += more.skipped;
         self.rejected.extend(more.rejected);
     }
 }
@@ -153,7 +154,7 @@ fn heard(
     legs: &[&Leg],
     late: Duration,
 ) -> ledger::Result<HashMap<String, Vec<Heard>>> {
-    let from = legs.iter().map(|own| own.answered.less_seconds(own.ringing + SLACK)).min();
+    let from = legs.iter().map(|own| own.started().less_seconds(SLACK)).min();
     let to = legs
         .iter()
         .flat_map(|own| own.times().map(|time| time + Duration::from_secs(own.seconds) + late))
@@ -244,8 +245,14 @@ impl Api {
                 }
             }
             for (id, legs) in by_account {
-                let heard = heard(&reader, &id, &legs, late)?;
+                let (heard, profile) =
+                    (heard(&reader, &id, &legs, late)?, reader.account(&id)?.profile);
                 for leg in legs {
+                    // It has been called itself.
+                    if leg.called.parse().is_ok_and(|own| profile.has(&own)) {
+                        report.skipped += 1;
+                        continue;
+                    }
                     let mut alike: Vec<_> = heard
                         .get(&leg.called)
                         .into_iter()

@@ -93,6 +93,7 @@ pub(super) async fn erase(
 ) -> Result<(Logged, Json<AccountView>), Problem> {
     let (ErasureOrder { rename }, engine) =
         (Body::optional(&body)?.unwrap_or_default(), api.engine.clone());
+    api.check_taxed(id.clone()).await?;
     let erased = tokio::spawn(async move { engine.erase(id, rename).await });
     let account =
         erased.await.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))??;

@@ -48,6 +48,21 @@ impl Api {
         }
     }
 
+    /// Refuses while an open month has tax to add to a closed account.
+    pub(super) async fn check_taxed(&self, id: AccountId) -> Result<(), Problem> {
+        let (terms, running) = (self.billing.clone(), self.running_month());
+        self.query(Kind::Long, move |reader| {
+   let (lists, account) = (reader.lists(), reader.account(&id)?);
+   let open = lists.billing_progress()?.map_or(running, |own| own.open);
+   for month in (0..).map(|own| open.plus(own)).take_while(|own| *own <= running && account.is_closed()) {
+     if !lists.draft_statement(&account, month, &terms)?.units.tax.is_zero() {
+       return Err(LedgerError::Conflict(format!("its tax for {month} is booked when that month is closed; erase it after that")));
+     }
+   }
+   Ok(())
+ }).await
+    }
+
     async fn closed(&self, month: Month) -> Result<ClosedMonth, Problem> {
         let closed = self.read(move |reader| reader.lists().closed_month(month)).await?;
         closed.ok_or_else(|| {

@@ -123,14 +123,22 @@ impl Accounts<'_> {
 }
 
 impl Funds<'_> {
-    /// Puts a line under the rules that `fit` it, and counts it as a call for those that are new to
-    /// it, if it `is_attempt`. Says false if one of them refuses it.
+    /// Takes back the `attempts` that a line has just been counted as, since another of its request is refused.
+    pub(crate) fn uncount(&mut self, line: &Line, attempts: u32) {
+        for (guard, _) in line.guards().filter(|(guard, is_call)| *is_call && guard.count.is_some())
+        {
+            self.accounts.watch_mut(line, guard).take_back(attempts);
+        }
+    }
+
+    /// Puts a line under the rules that `fit` it, and counts it as so many `attempts` for those
+    /// that are new to it. Says false if one of them refuses it.
     pub(crate) fn screen<'g>(
         &mut self,
         lines: &mut [Line],
         id: usize,
         fit: impl Iterator<Item = &'g Guard>,
-        is_attempt: bool,
+        attempts: u32,
     ) -> bool {
         let (line, accounts) = (&lines[id], &mut self.accounts);
         let is_exempt = |guard: &Guard| {
@@ -149,7 +157,7 @@ impl Funds<'_> {
             let known =
                 |line: &Line| line.guards().find(|own| own.0.id == guard.id).map(|own| own.1);
             // The services of one call count once.
-            let is_new = is_attempt
+            let is_new = attempts > 0
                 && lines
                     .iter()
                     .filter(|own| own.purpose.called == line.purpose.called)
@@ -163,7 +171,9 @@ impl Funds<'_> {
             let is_reached =
                 |most: Option<u32>, count| most.is_some_and(|most| count >= u64::from(most));
             let bound = match () {
-                () if is_reached(guard.count, calls) => Some(Bound::Count),
+                () if is_reached(guard.count, calls + u64::from(attempts) - 1) => {
+                    Some(Bound::Count)
+                }
                 () if is_reached(guard.concurrent, open)
                     && line.purpose.scope == Scope::Session =>
                 {
@@ -182,9 +192,9 @@ impl Funds<'_> {
             self.shortage = refusal.map(Box::new);
             return false;
         }
-        counted
-            .into_iter()
-            .for_each(|guard| accounts.watch_mut(line, guard).add(guard, (Amount::ZERO, 1), now));
+        counted.into_iter().for_each(|guard| {
+            accounts.watch_mut(line, guard).add(guard, (Amount::ZERO, attempts), now)
+        });
         lines[id].guarded = (!all.is_empty()).then(|| Guarded(all).into());
         true
     }

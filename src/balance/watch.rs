@@ -63,6 +63,10 @@ impl Watch {
         std::mem::replace(&mut self.quiet_until, now + within) <= now
     }
 
+    pub(super) fn take_back(&mut self, calls: u32) {
+        self.steps.last_mut().into_iter().for_each(|own| own.2 = own.2.saturating_sub(calls));
+    }
+
     pub(super) fn add(&mut self, guard: &Guard, (money, calls): (Amount, u32), now: Time) {
         let step = (Time::default() + guard.within()).micros() / STEPS + 1;
         let until = Time::from_micros(((now + guard.within()).micros() / step + 1) * step);

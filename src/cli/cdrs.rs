@@ -150,7 +150,15 @@ impl Cdrs {
                 global.output().show(&serde_json::from_str(&report)?, |own| {
                     tell(
                         own,
-                        &["agreeing", "missing", "longer", "dearer", "excess", "unbilled"],
+                        &[
+                            "agreeing",
+                            "missing",
+                            "longer",
+                            "dearer",
+                            "excess",
+                            "without_cost",
+                            "unbilled",
+                        ],
                         &[calls, REJECTED],
                     )
                 });

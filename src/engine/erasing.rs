@@ -29,7 +29,11 @@ impl Engine {
                 Profile { reseller: person.account.profile.reseller.clone(), ..Profile::default() };
             let partition = crate::ledger::partition_for(alias, self.partitions());
             // An earlier try may have made and closed it.
-            match self.run(commands::put_account(partition, alias.clone(), profile)).await {
+            let made = async {
+                self.run(commands::put_account(partition, alias.clone(), profile)).await?;
+                self.run(commands::set_tax(alias.clone(), person.account.tax)).await
+            };
+            match made.await {
                 Ok(_) | Err(LedgerError::Conflict(_)) => {}
                 Err(error) => return Err(error),
             }

@@ -7,17 +7,16 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::error::{LedgerError, Result};
-use super::lists::{Lists, Page, Paging};
 use crate::balance::AccountEvent;
 use crate::model::{AccountId, Bound, FraudAction, Serial, Time};
-use crate::store::{self, Batch, Expiring, Read, Table};
+use crate::store::{Batch, Expiring, Read, Table};
 
 const KEPT: Duration = Duration::from_secs(90 * 86_400);
 
 #[derive(Debug, Clone, Encode, Decode, Serialize, ToSchema)]
 pub(crate) struct Alert {
     #[n(0)]
-    id: Serial,
+    pub(super) id: Serial,
     #[n(1)]
     time: Time,
     #[n(2)]
@@ -35,7 +34,7 @@ pub(crate) struct Alert {
     #[n(7)]
     acknowledged_by: Option<String>,
     #[n(8)]
-    acknowledged: Option<Time>,
+    pub(super) acknowledged: Option<Time>,
 }
 
 impl Alert {
@@ -81,29 +80,6 @@ impl Alert {
             acknowledged: own.acknowledged.or(Some(now)),
             acknowledged_by: own.acknowledged_by.or(Some(by)),
             ..own
-        })
-    }
-}
-
-impl Lists<'_> {
-    /// Those of one payer, or of all; those that are `open` or not, or both.
-    pub(crate) fn alerts(
-        self,
-        account: Option<&AccountId>,
-        open: Option<bool>,
-        paging: Paging,
-    ) -> Result<Page<Alert>> {
-        let is_wanted = |own: &Alert| {
-            account.is_none_or(|id| own.account == *id)
-                && open.is_none_or(|open| open == own.acknowledged.is_none())
-        };
-        let read = |key: &[u8], value: &[u8]| {
-            Ok(Some(store::decode::<Expiring<_>>(Table::Alerts, key, value)?.value)
-                .filter(is_wanted)
-                .map(|own| (own, value.len())))
-        };
-        self.page_by(Table::Alerts, paging.range(None), paging.limit, read, |own| {
-            own.id.to_string()
         })
     }
 }

@@ -6,13 +6,14 @@ use minicbor::Decode;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::alerts::Alert;
 use super::error::{LedgerError, Result};
 use super::keys;
 use super::operators::Change;
 use crate::aggregator::{Record, Session, Summary};
 use crate::balance::{Account, Party, Transaction};
 use crate::model::{AccountId, Serial, SessionId, Time, limits};
-use crate::store::{self, Range, Read, Table};
+use crate::store::{self, Expiring, Range, Read, Table};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Lists<'a>(pub(super) &'a dyn Read);
@@ -181,6 +182,27 @@ impl Lists<'_> {
             }
             paging = paging.after(page.next.as_deref());
         }
+    }
+
+    /// Those of one payer, or of all; those that are `open` or not, or both.
+    pub(crate) fn alerts(
+        self,
+        account: Option<&AccountId>,
+        open: Option<bool>,
+        paging: Paging,
+    ) -> Result<Page<Alert>> {
+        let is_wanted = |own: &Alert| {
+            account.is_none_or(|id| own.account == *id)
+                && open.is_none_or(|open| open == own.acknowledged.is_none())
+        };
+        let read = |key: &[u8], value: &[u8]| {
+            Ok(Some(store::decode::<Expiring<_>>(Table::Alerts, key, value)?.value)
+                .filter(is_wanted)
+                .map(|own| (own, value.len())))
+        };
+        self.page_by(Table::Alerts, paging.range(None), paging.limit, read, |own| {
+            own.id.to_string()
+        })
     }
 
     pub(crate) fn changes(self, paging: Paging) -> Result<Page<Change>> {

@@ -14,6 +14,8 @@ use super::{Amount, Invalid, Lifetime, Percent};
     Default,
     PartialEq,
     Eq,
+    PartialOrd,
+    Ord,
     Encode,
     Decode,
     Serialize,

@@ -2,6 +2,7 @@
 
 use super::{Exchange, Item, has_usage, is_further};
 use crate::aggregator::demand::Demand;
+use crate::aggregator::fraud::Use;
 use crate::aggregator::grant::Wish;
 use crate::aggregator::interval::{self, Spare};
 use crate::aggregator::part::Part;
@@ -49,7 +50,7 @@ impl Exchange<'_, '_> {
         if !self.session.conditions.is_incoming() && self.holdings.funds.bars(line) {
             return Ok(Err(Refusal::Barred));
         }
-        if !self.screen(index, None) {
+        if !self.screen(index, Use::Attempts(1)) {
             return Ok(Err(Refusal::Barred));
         }
         self.session.report_to(self.holdings, Some(index));

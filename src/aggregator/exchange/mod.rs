@@ -9,11 +9,12 @@ mod reporting;
 use super::call::Stage;
 use super::context::Context;
 use super::demand::Demand;
+use super::fraud::{self, Use};
 use super::holdings::{Holdings, Outcome};
 use super::part::Part;
 use super::service::{Funding, Reported, ServiceUse};
 use super::session::{Closing, Session, State};
-use super::{emergency, fraud, membership, plans};
+use super::{emergency, membership, plans};
 use crate::balance::Asked;
 use crate::model::{CreditRequest, Quantities, Refusal, RequestKind, ServiceRequest, Time, Units};
 
@@ -83,7 +84,7 @@ pub(crate) fn charge(
         return Ok(Outcome::void(request, Refusal::TooMany));
     }
     for index in items.iter().filter_map(|item| item.place.ok()).filter(|_| request.offline) {
-        exchange.screen(index, Some(at));
+        exchange.screen(index, Use::Was(at));
     }
     exchange.make_room();
     let pools = exchange.draw_on_pools(&items);
@@ -166,12 +167,12 @@ impl<'f> Exchange<'_, 'f> {
     }
 
     /// Whether the fraud rules let a service have a grant.
-    fn screen(&mut self, index: usize, was: Option<Time>) -> bool {
+    fn screen(&mut self, index: usize, what: Use) -> bool {
         let Session { services, conditions, lines, .. } = &mut *self.session;
         let ServiceUse { key, own, line, .. } = &services[index];
         fraud::admits(
             (key, conditions, own.as_deref()),
-            was,
+            what,
             (lines, *line),
             &mut self.holdings.funds,
             self.context,

@@ -14,8 +14,8 @@ const mayAct = () => may("support") && !session.operator.reseller;
 const acknowledge = ({ id }) => button("Acknowledge", async () => (await request("POST", path`v1/alerts/${id}/acknowledgement`), "The alert is acknowledged."));
 
 const alertTable = (all, none) => table(all, [
-  ["Payer", (own) => [link("accounts", own.account), below(when(own.time))], "by"],
-  ["Rule", (own) => [h("strong", own.rule), below(`${own.line === own.account ? "" : `${own.line}: `}${BOUNDS[own.bound]}; ${ACTIONS[own.action]}`)]],
+  ["Alert", (own) => [link("accounts", own.account), ": ", h("strong", own.rule),
+    below(`${own.line === own.account ? "" : `${own.line}: `}${BOUNDS[own.bound]}; ${ACTIONS[own.action]}`), below(when(own.time))]],
   ["Seen by", (own) => own.acknowledged_by ?? (mayAct() && acknowledge(own)), "number"],
 ], none);
 

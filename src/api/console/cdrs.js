@@ -33,7 +33,7 @@ const imported = (own) => facts({
 });
 
 const compared = (own) => [
-  facts({ Agreeing: own.agreeing, "Missing here": own.missing, Longer: own.longer, Dearer: own.dearer, "Billed beyond our cost": money(own.excess), "Ours that it lacks": own.unbilled }),
+  facts({ Agreeing: own.agreeing, "Missing here": own.missing, Longer: own.longer, Dearer: own.dearer, "Billed beyond our cost": money(own.excess), "Without a cost": own.without_cost || null, "Ours that it lacks": own.unbilled }),
   own.items.length > 0 && table(own.items.slice(0, SHOWN), [
     ["Call", (call) => [call.record ? link("charges", call.record, call.called) : call.called, below(`${call.finding}, ${when(call.time)}`)]],
     ["Theirs", (call) => [`${call.seconds} s`, below(amount(call.cost))], "number"],

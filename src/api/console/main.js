@@ -87,9 +87,10 @@ async function takePulse() {
   if (JSON.stringify([old.currency, old.timezone]) !== JSON.stringify([node.currency, node.timezone])) show();
   else if (old.started !== node.started || pulse?.error) refreshPage();
   findOut();
-  if (pulses++ % 3 === 0) get("v1/alerts?open=true&limit=20").then(sound, () => {});
+  if (pulses++ % 3 === 0) listen();
 }
 
+const listen = () => get("v1/alerts?open=true&limit=20").then(sound, () => {});
 const sound = ({ items }) => patch(alarm, items.length > 0 && h("p.error", `A fraud rule has tripped for ${[...new Set(items.map((own) => own.account))].slice(0, 3).join(", ")}. `, h("a", { href: "#/alerts" }, "See the alerts")));
 
 function watch() {
@@ -126,6 +127,7 @@ async function show() {
   leavePage();
   onLeaving.clear();
   closeDialogs();
+  if (alarm.hasChildNodes()) listen();
   const [{ name, title, page, focus }, { operator }, scrolled] = [pageAt(location.hash), session, remembered("scrolled")];
   const item = ([own, { role = "read-only", scoped, under }]) => !under && may(role) && (scoped || !operator.reseller) && h("a", { href: `#/${own}`, "aria-current": own === (PAGES[name]?.under ?? name) && "page" }, own[0].toUpperCase() + own.slice(1));
   const heading = h("h1", { tabindex: -1 }, title);

@@ -37,7 +37,7 @@ function rowsOf(own) {
   return [
     { what: h("strong", "Opening balance"), money: own.money.opening },
     ...own.items.filter((item) => !item.line).map(ofItem), ...own.lines.flatMap(ofLine),
-    ...own.taxes.filter(() => own.tax_mode === "added").map((line) => ({ what: [tax(line), cash(own, line.base)], money: opposite(line.tax) })),
+    ...own.taxes.filter((line) => line.mode === "added").map((line) => ({ what: [tax(line), cash(own, line.base)], money: opposite(line.tax) })),
     own.money.rounding !== "0" && { what: "Rounding", money: own.money.rounding },
     { what: h("strong", "Closing balance"), money: own.money.closing },
   ].filter(Boolean);
@@ -49,7 +49,7 @@ const sheet = (own) => h("section.card.sheet",
   facts({ Account: [own.account, own.name && `, ${own.name}`], Month: `${own.month} (${own.timezone})` }),
   table(rowsOf(own), [["Item", (row) => row.what], ["Used", (row) => row.used, "number extra"],
     ["Amount", (row) => row.money && (row.isAside ? h("em", cash(own, row.money)) : cash(own, row.money)), "number"]], "", () => null),
-  own.tax_mode === "included" && own.taxes.map((line) => note("The prices of ", cash(own, line.base), ` include ${line.percent}% tax, which is `, cash(own, line.tax), ".")),
+  own.taxes.filter((line) => line.mode === "included").map((line) => note("The prices of ", cash(own, line.base), ` include ${line.percent}% tax, which is `, cash(own, line.tax), ".")),
   own.tax_mode === "exempt" && note("No tax is due."));
 
 export function statement(id, { month = thisMonth() }) {

@@ -1,14 +1,16 @@
 //! Files of call detail records: Asterisk's, FreeSWITCH's, and any CSV whose columns are named.
 
+mod bridges;
 mod rows;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 use xxhash_rust::xxh3::xxh3_128;
 
+use self::bridges::Bridges;
 use self::rows::{Cells, Places, Written};
 use super::dates::{self, DateOrder};
 use super::numbers::{self, DecimalMark, check_not_scientific};
@@ -34,7 +36,7 @@ pub(crate) struct CdrOptions {
     /// Who has written the file
     #[arg(long, default_value = "csv")]
     format: CdrFormat,
-    /// For csv: which columns are called, start, seconds, user, id, calling, trunk and cost, like called=Destination,start=3
+    /// For csv: which columns are called, start, seconds, user, id, calling, trunk, cost and clock, like called=Destination,start=3
     #[arg(long, value_name = "LIST")]
     columns: Option<String>,
     /// The dialplan's contexts, with commas between them, in which a row without an account code goes by its caller's number
@@ -98,6 +100,10 @@ pub(crate) struct CdrFile {
 }
 
 impl Leg {
+    pub(crate) fn started(&self) -> Time {
+        self.answered.less_seconds(self.ringing)
+    }
+
     /// The times at which it may have been answered.
     pub(crate) fn times(&self) -> impl Iterator<Item = Time> {
         [self.answered].into_iter().chain(self.ambiguous.then(|| self.answered + HOUR))
@@ -115,15 +121,19 @@ struct Reading<'a> {
 }
 
 fn seconds(cell: &str) -> Result<u64, String> {
-    let parts: Option<Vec<u64>> = cell.split(':').map(|own| own.parse().ok()).collect();
+    // A fraction is a second that has begun. One of three digits may be a thousand.
+    let (whole, fraction) =
+        cell.split_once(['.', ',']).filter(|own| own.1.len() < 3).unwrap_or((cell, "0"));
+    let begun = fraction.parse::<u8>().ok().map(|own| u64::from(own > 0));
+    let parts: Option<Vec<u64>> = whole.split(':').map(|own| begun.and(own.parse().ok())).collect();
     match parts.as_deref() {
-        Some(&[seconds @ ..=LONGEST_SECONDS]) => Ok(seconds),
+        Some(&[seconds @ ..=LONGEST_SECONDS]) => Ok(seconds + begun.unwrap_or(0)),
         Some(&[hours @ ..168, minutes @ ..60, seconds @ ..60]) => {
-            Ok(hours * 3600 + minutes * 60 + seconds)
+            Ok(hours * 3600 + minutes * 60 + seconds + begun.unwrap_or(0))
         }
-        _ => Err(format!(
-            "{cell:?} is not a length of up to a week in whole seconds, like 65 or 0:01:05"
-        )),
+        _ => {
+            Err(format!("{cell:?} is not a length of up to a week in seconds, like 65 or 0:01:05"))
+        }
     }
 }
 
@@ -131,7 +141,11 @@ impl Reading<'_> {
     fn cells<'l>(&self, line: &'l str) -> Cells<'l> {
         match self.options.format {
             CdrFormat::Freeswitch => rows::split_freeswitch(line, self.delimiter),
-            _ => rows::split(line, self.delimiter),
+            _ => {
+                let mut cells = rows::split(line, self.delimiter);
+                self.places.iter().for_each(|own| own.join(&mut cells));
+                cells
+            }
         }
     }
 
@@ -151,20 +165,42 @@ impl Reading<'_> {
         match usual.and_then(|own| self.zone.0.to_timestamp(own).ok()) {
             Some(time) => Ok(time.into()),
             None if cell.matches(':').count() < 2 && cell.parse::<u64>().is_err() => Err(format!(
-                "the time {cell:?} has no seconds; if a spreadsheet has cut them, use the switch's own file"
+                "the time {cell:?} has no seconds, or is no time; if a spreadsheet has changed it, use the switch's own file"
             )),
             None => dates::read(cell, self.order, self.zone).map(|own| own.0),
         }
     }
 
-    /// `None` for a row that is not to be charged. `twins` counts the rows that nothing tells apart.
+    /// With the worth of its last digit. No call costs thousands, so any mark is a decimal one.
+    fn cost(&self, cell: &str) -> Result<Option<[Amount; 2]>, String> {
+        if cell.is_empty() || self.needs_user {
+            return Ok(None);
+        }
+        let mark = if cell.contains(',') { DecimalMark::Comma } else { DecimalMark::Point };
+        let cost = numbers::decimal(cell, Some(mark), b';')?;
+        let last = Amount::unbounded((cost.scale().max(2)..6).map(|_| 10).product());
+        Ok(Some([
+            cost.round_dp(6)
+                .normalize()
+                .to_string()
+                .parse()
+                .map_err(|_| format!("{cell:?} is too large"))?,
+            last,
+        ]))
+    }
+
+    /// `None` for a row that is not to be charged. `twins` has the ids of the rows of one user, number and time.
     fn leg(
         &self,
         row: &Written<'_>,
         line: usize,
-        twins: &mut HashMap<String, usize>,
+        twins: &mut HashMap<String, Vec<String>>,
     ) -> Result<Option<Leg>, String> {
-        if row.is_unanswered || row.is_internal || seconds(row.seconds)? == 0 {
+        let cost = self.cost(row.cost)?;
+        if row.is_unanswered
+            || row.is_internal
+            || (seconds(row.seconds)? == 0 && cost.is_none_or(|[own, _]| own.is_zero()))
+        {
             return Ok(None);
         }
         [row.called, row.user, row.calling].into_iter().try_for_each(check_not_scientific)?;
@@ -197,36 +233,26 @@ impl Reading<'_> {
         } else {
             self.time(row.answer)?
         };
+        // The clocks have gone back while it rang.
+        let answered = if answered < start { answered + HOUR } else { answered };
         let local = self.zone.local(answered).datetime();
         let key = match row.id {
             // Both legs of a call name the second, also in two files.
             [own, other] if self.options.format == CdrFormat::Freeswitch && !own.is_empty() => {
                 [other, own][usize::from(other.is_empty())].into()
             }
-            // A spreadsheet may have changed an id that is a number.
-            [id, other] if id.contains(char::is_alphabetic) && check_not_scientific(id).is_ok() => {
-                format!("{id} {other} {called} {local}")
+            [channel, other] if self.options.format == CdrFormat::Asterisk => {
+                format!("{channel} {other} {called} {local}")
             }
-            _ => {
-                let alike = format!("{called} {local} {seconds} {}", row.user);
-                let count = twins
-                    .entry(format!("{alike} {}", row.id[0]))
-                    .and_modify(|own| *own += usize::from(row.id[0].is_empty()))
-                    .or_default();
-                format!("{alike} {} {count}", row.id[0].trim_start_matches('0'))
+            // Another export of the same calls may have other ids, or none, and may spell the user otherwise.
+            [id, _] => {
+                let ids = twins.entry(format!("{called} {local} {}", row.user)).or_default();
+                let is_telling = !id.is_empty() && check_not_scientific(id).is_ok();
+                let known = is_telling.then(|| ids.iter().position(|own| own == id)).flatten();
+                ids.extend(known.is_none().then(|| id.into()));
+                format!("{called} {local} {}", known.unwrap_or(ids.len() - 1))
             }
         };
-        let cost = Some(row.cost).filter(|own| !own.is_empty()).map(|cell| {
-            let decimals = cell.rfind(['.', ',']).map_or(2, |at| (cell.len() - at - 1).clamp(2, 6));
-            let cost = numbers::decimal(cell, DecimalMark::proven_by(cell), self.delimiter as u8)?;
-            let cost = cost
-                .round_dp(6)
-                .normalize()
-                .to_string()
-                .parse()
-                .map_err(|_| format!("{cell:?} is too large"))?;
-            Ok::<_, String>([cost, Amount::unbounded((decimals..6).map(|_| 10).product())])
-        });
         let some = |text: &str| Some(text.to_owned()).filter(|own| !own.is_empty());
         Ok(Some(Leg {
             key: format!("{:032x}", xxh3_128(key.as_bytes())),
@@ -235,7 +261,7 @@ impl Reading<'_> {
             trunk_group: some(row.trunk),
             ringing: answered.since(start).as_secs(),
             ambiguous: self.zone.local(answered + HOUR).datetime() == local,
-            cost: cost.transpose()?,
+            cost,
             line,
             called,
             answered,
@@ -302,10 +328,16 @@ impl CdrFile {
                 .find_map(|(line, _)| DateOrder::proven_by(&start(line)?))
         });
 
-        let (mut file, mut twins, mut seconds_of) =
-            (Self { header, ..Self::default() }, HashMap::new(), HashMap::new());
-        let (mut is_saved, mut has_prefix, mut offsets) =
+        let (mut file, mut twins, mut bridges) =
+            (Self { header, ..Self::default() }, HashMap::new(), Bridges::default());
+        let (mut is_saved, mut has_zero, mut offsets) =
             (is_local_style, false, HashMap::<i64, usize>::new());
+        let (mut has_bare, mut has_foreign) = (false, false);
+        for (line, _) in lines()
+            .filter(|(line, _)| options.format == CdrFormat::Asterisk && line.contains("Local/"))
+        {
+            reading.row(&reading.cells(line)).iter().for_each(|row| bridges.note_local(row));
+        }
         for (line, number) in lines() {
             let cells = reading.cells(line);
             let leg = reading.row(&cells).and_then(|row| {
@@ -314,24 +346,25 @@ impl CdrFile {
                     || !(is_named
                         || row.called.is_empty()
                         || line.contains(&format!("\"{}\"", row.called)));
-                has_prefix |= row.called.trim_start_matches('\'').starts_with(['0', '+'])
-                    && row.called.len() > 1;
-                let leg = reading.leg(&row, number, &mut twins)?;
+                let is_number =
+                    row.called.len() > 6 && row.called.bytes().all(|own| own.is_ascii_digit());
+                has_zero |= is_number && row.called.starts_with('0');
+                has_bare |= is_number;
+                has_foreign |= is_number
+                    && numbering.country_code().is_some_and(|own| !row.called.starts_with(own));
+                let leg = reading.leg(
+                    &Written { user: bridges.user_of(&row), ..row },
+                    number,
+                    &mut twins,
+                )?;
                 if let Some((leg, made)) = leg.as_ref().zip(row.made) {
                     *offsets
-                        .entry(
-                            ((leg.answered.less_seconds(leg.ringing).seconds() - made) + 450)
-                                .div_euclid(900),
-                        )
+                        .entry((leg.started().seconds() - made + 450).div_euclid(900))
                         .or_default() += 1;
                 }
-                seconds_of.extend(
-                    leg.iter()
-                        .filter(|_| {
-                            options.format == CdrFormat::Freeswitch && !row.id[1].is_empty()
-                        })
-                        .map(|own| (number, (row.id.map(String::from), own.ringing))),
-                );
+                leg.iter()
+                    .filter(|_| options.format == CdrFormat::Freeswitch)
+                    .for_each(|own| bridges.note(own, row.id, line.contains("Outbound Call")));
                 Ok(leg)
             });
             match leg {
@@ -340,12 +373,11 @@ impl CdrFile {
                 Err(cause) => file.rejected.push(Rejected { line: number, cause }),
             }
         }
-        if is_saved
-            && !has_prefix
+        if ((is_saved && has_bare) || (is_named && has_foreign))
+            && !has_zero
             && !options.international
-            && file.legs.iter().any(|own| own.called.len() > 6)
         {
-            return Err("a spreadsheet has saved it, and no number starts with 0 or +, so those may be lost; use the switch's own file, or --international if all numbers start with their country code".into());
+            return Err("no number in it starts with 0, so a spreadsheet may have dropped those; use the file as it was written, or --international if all numbers start with their country code".into());
         }
         let is_off = |(quarters, count): &(&i64, &usize)| {
             (1..=56).contains(&quarters.abs()) && 2 * **count > file.legs.len()
@@ -358,35 +390,9 @@ impl CdrFile {
                 quarters.abs() * 15
             ));
         }
-        file.drop_second_legs(&seconds_of);
+        let second = bridges.second_legs();
+        file.skipped += file.legs.extract_if(.., |own| second.contains(&own.line)).count();
         file.legs.sort_by_key(|own| own.answered);
         Ok(Self { text, ..file })
-    }
-
-    /// With `legs="ab"` FreeSWITCH writes a row for each side of a call. `bridged` has the two ids of
-    /// the rows that name another, and how long each has rung. The first leg is the one that names the second, or has rung longer.
-    fn drop_second_legs(&mut self, bridged: &HashMap<usize, ([String; 2], u64)>) {
-        let by_id: HashMap<_, _> = bridged
-            .iter()
-            .map(|(line, ([own, other], ringing))| (own, (other, (*ringing, *line))))
-            .collect();
-        let is_second = |leg: &Leg| {
-            let named = bridged.get(&leg.line).and_then(|([own, other], ringing)| {
-                by_id.get(other).filter(|first| first.0 == own && first.1 > (*ringing, leg.line))
-            });
-            named.is_some()
-        };
-        self.skipped += self.legs.extract_if(.., |own| is_second(own)).count();
-        // A second leg that names no other has the key of its first.
-        let firsts: HashSet<_> = self
-            .legs
-            .iter()
-            .filter(|own| bridged.contains_key(&own.line))
-            .map(|own| own.key.clone())
-            .collect();
-        self.skipped += self
-            .legs
-            .extract_if(.., |own| !bridged.contains_key(&own.line) && firsts.contains(&own.key))
-            .count();
     }
 }

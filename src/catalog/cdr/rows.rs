@@ -91,7 +91,8 @@ pub(super) fn asterisk<'a>(cells: &'a Cells<'_>) -> Result<Written<'a>, String> 
         cost: "",
         is_unanswered: disposition != DISPOSITIONS[0],
         // The other half of a Local channel has the leg that leaves.
-        is_internal: other.starts_with("Local/"),
+        is_internal: other.starts_with("Local/")
+            || (other.is_empty() && channel.starts_with("Local/") && channel.ends_with(";1")),
         made: made.filter(|own| (1_000_000_000..5_000_000_000).contains(own)),
     })
 }
@@ -132,8 +133,9 @@ pub(super) fn freeswitch<'a>(cells: &'a Cells<'_>) -> Result<Written<'a>, String
     })
 }
 
-/// The names of the columns of any other file. The first three must be there.
-const COLUMNS: [&str; 8] = ["called", "start", "seconds", "user", "id", "calling", "trunk", "cost"];
+/// The names of the columns of any other file. The first three must be there, and the last is the time of day if `start` has only a date.
+const COLUMNS: [&str; 9] =
+    ["called", "start", "seconds", "user", "id", "calling", "trunk", "cost", "clock"];
 
 /// The place of each of those in a row.
 pub(super) struct Places([Option<usize>; COLUMNS.len()]);
@@ -188,8 +190,17 @@ impl Places {
         }
     }
 
+    /// Puts a time of day that has its own column after its date.
+    pub(super) fn join(&self, cells: &mut Cells<'_>) {
+        if let [_, Some(start), .., Some(clock)] = self.0
+            && start.max(clock) < cells.len()
+        {
+            cells[start] = format!("{} {}", cells[start], cells[clock]).into();
+        }
+    }
+
     pub(super) fn read<'a>(&self, cells: &'a Cells<'_>) -> Written<'a> {
-        let [called, start, seconds, user, id, calling, trunk, cost] =
+        let [called, start, seconds, user, id, calling, trunk, cost, _] =
             self.0.map(|own| own.and_then(|own| cells.get(own)).map_or("", |own| &**own));
         Written {
             id: [id, ""],

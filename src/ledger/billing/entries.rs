@@ -13,7 +13,7 @@ use crate::ledger::error::Result;
 use crate::ledger::keys;
 use crate::ledger::lists::{Lists, Page, Paging};
 use crate::ledger::retention::Carried;
-use crate::model::{AccountId, Amount, Month, Time, Unit, Units, limits};
+use crate::model::{AccountId, Amount, Month, TaxMode, Time, Unit, Units, limits};
 use crate::store::{self, Range, Table};
 
 fn each<T>(
@@ -42,10 +42,10 @@ struct Reading<'a> {
 }
 
 impl Reading<'_> {
-    /// `was` is when it was used, if tax is due on it.
+    /// `was` is when it was used, if it is taxable, and how that has been taxed if that is settled.
     fn add(
         &mut self,
-        (booked, was): (Time, Option<Time>),
+        (booked, was): (Time, Option<(Time, Option<TaxMode>)>),
         subject: Subject,
         amount: Amount,
         used: Option<(Unit, Units)>,
@@ -56,7 +56,7 @@ impl Reading<'_> {
             *if amount < Amount::ZERO { &mut running.charged } else { &mut running.returned } +=
                 was.map_or(Amount::ZERO, |_| amount.max(-amount));
         } else if booked < self.span[1] {
-            let late = was.is_some_and(|was| was < self.span[0]);
+            let late = was.is_some_and(|(was, _)| was < self.span[0]);
             let tally = self.entries.items.entry(Subject { late, ..subject }).or_default();
             tally.amount += amount;
             tally.count += u64::from(used.is_some());
@@ -65,11 +65,11 @@ impl Reading<'_> {
             }) {
                 (tally.unit, tally.used) = (Some(unit), tally.used + units);
             }
-            if let Some(was) = was {
+            if let Some((was, mode)) = was {
                 *self
                     .entries
                     .taxable
-                    .entry(self.terms.invoicing.rate_on(self.terms.zone.local(was).date()))
+                    .entry((self.terms.invoicing.rate_on(self.terms.zone.local(was).date()), mode))
                     .or_default() -= amount;
             }
         }
@@ -98,10 +98,17 @@ impl Reading<'_> {
             .refund_of
             .or(record.correction_of)
             .map(|id| self.lists.0.load::<Record>(Table::Records, &id.to_bytes()));
-        let (booked, was) = (
-            record.id.time(),
-            Some(first.transpose()?.flatten().map_or(record.started, |own| own.started)),
-        );
+        let (first, booked) = (first.transpose()?.flatten(), record.id.time());
+        let billed = first
+            .as_ref()
+            .map(|own| own.id.time())
+            .filter(|own| *own < self.span[0] && booked >= self.span[0]);
+        let billed = billed
+            .map(|own| self.lists.statement(self.id, Month::of(own, &self.terms.zone)))
+            .transpose()?
+            .flatten();
+        let was =
+            Some((first.map_or(record.started, |own| own.started), billed.map(|own| own.tax_mode)));
         let id = self.id;
         let line = Some(&record.account).filter(|own| *own != id && record.payer == *id);
         let subject = |name: &str, wholesale: bool, amount: Amount| {
@@ -224,7 +231,7 @@ impl Lists<'_> {
                 wholesale: false,
                 late: false,
             };
-            reading.add((span[0], Some(span[0])), subject, amount, None);
+            reading.add((span[0], Some((span[0], None))), subject, amount, None);
         }
         let (opening, running) = earlier
             .map_or((opening, reading.before.running), |own| (own.units.closing, own.running));

@@ -126,6 +126,8 @@ pub(crate) struct TaxLine {
     pub(crate) base: Amount,
     #[n(2)]
     pub(crate) tax: Amount,
+    #[n(3)]
+    mode: TaxMode,
 }
 
 #[derive(Debug, Clone, Encode, Decode, Serialize, ToSchema)]
@@ -203,8 +205,8 @@ pub(super) struct Entries {
     pub(super) opening: Amount,
     pub(super) running: Running,
     pub(super) items: BTreeMap<Subject, Tally>,
-    /// What they have cost, by the rate of tax.
-    pub(super) taxable: BTreeMap<Percent, Amount>,
+    /// What they have cost, by the rate of tax. What undoes a charge of a closed month is taxed as that was.
+    pub(super) taxable: BTreeMap<(Percent, Option<TaxMode>), Amount>,
 }
 
 impl Figures {
@@ -272,19 +274,26 @@ impl AccountStatement {
             }
         }
         let mut taxes = Vec::new();
-        for (percent, base) in taxable
-            .into_iter()
-            .filter(|(percent, _)| *percent != Percent::default() && tax_mode != TaxMode::Exempt)
-        {
-            let exact = tax_mode.on(base, percent);
+        let mut bases = BTreeMap::<_, Amount>::new();
+        taxable.into_iter().for_each(|((percent, mode), base)| {
+            *bases.entry((percent, mode.unwrap_or(tax_mode))).or_default() += base
+        });
+        bases.retain(|(percent, mode), _| {
+            *percent != Percent::default() && *mode != TaxMode::Exempt
+        });
+        for ((percent, mode), base) in bases {
+            let exact = mode.on(base, percent);
             let tax = step(&mut running.taxed, exact);
             // What is taken from the balance is a sum that can be paid.
-            units.add_tax(
-                tax_mode,
-                if tax_mode == TaxMode::Added { currency.in_units(tax) } else { exact },
-            );
-            money.add_tax(tax_mode, tax);
-            taxes.push(TaxLine { percent: percent.to_string(), base: currency.rounded(base), tax });
+            units
+                .add_tax(mode, if mode == TaxMode::Added { currency.in_units(tax) } else { exact });
+            money.add_tax(mode, tax);
+            taxes.push(TaxLine {
+                mode,
+                percent: percent.to_string(),
+                base: currency.rounded(base),
+                tax,
+            });
         }
         units.closing = units.sum();
         money.closing = currency.rounded(units.closing);

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::coverage::Feature;
-use super::history::{Act, Item, Step, Who, some_event};
+use super::history::{Act, Item, Limits, Step, Who, some_event};
 use super::oracle::Way::{Both, First, Second};
 use super::oracle::{Twin, Ways};
 use super::seen::Seen;
@@ -48,7 +48,10 @@ fn mispriced(is_dearer: bool, history: &[Step], ways: &mut Ways) {
             }
             Act::Start(call, called, items) => Act::Start(call, called, sized(items)),
             Act::Update(call, items) => Act::Update(call, sized(items)),
-            Act::Limits(..) | Act::Firm(_) | Act::Reload { .. } => continue,
+            Act::Limits(who, own) => {
+                Act::Limits(who, Limits { session: None, event: None, day: None, ..own })
+            }
+            Act::Firm(_) | Act::Reload { .. } => continue,
             // A price that rises is not paid from bonus money.
             Act::Buy(_, bundle) if bundle.ends_with("bonus") => continue,
             Act::Plan(Some("monthly")) | Act::PlanAtPeriodEnd(Some("monthly")) => continue,

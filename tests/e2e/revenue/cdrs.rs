@@ -102,7 +102,7 @@ fn a_file_that_a_spreadsheet_has_saved_is_read_right_or_not_at_all() {
         .replace("x,60", "x");
     let saved = own.replace('"', "").replace(',', ";").replace('\n', "\r\n");
     import(&ocs, saved.replace(";0491", ";491"), "--format asterisk")
-        .failed_with("a spreadsheet has saved it");
+        .failed_with("a spreadsheet may have dropped");
     for (damaged, cause) in [
         (saved.replace("0491234567", "4,91235E+08"), "shortened by a spreadsheet"),
         (saved.replace("2026-03-02 10:00:07", "02.03.2026 10:00"), "has no seconds"),
@@ -133,6 +133,35 @@ fn a_file_that_a_spreadsheet_has_saved_is_read_right_or_not_at_all() {
         .json()["charged"]
             .take()),
         [2, 0]
+    );
+    import(&ocs, "user,called,start,seconds\nada,441234567,2026-03-02 11:00:00,30\n", "")
+        .failed_with("may have dropped");
+    let again = "id;user;called;start;clock;seconds\n7;ada;0441234567;02.03.2026;11:00:00;30,0\n";
+    assert_eq!(import(&ocs, again, "").json()["imported_before"], 1);
+    ocs.assert_settled("ada", "60");
+}
+
+#[test]
+fn a_local_channel_is_one_call_of_whoever_dialled_it_and_an_incoming_call_is_none() {
+    let ocs = swiss(operator(""));
+    let ada = ocs.user("ada", "100");
+    ocs.send("PUT", "/v1/accounts/bob", &json!({ "identities": ["+41445550100"] })).ok();
+    let row = |code: &str, number: &str, channel: &str, other: &str| {
+        let time = "\"2026-03-02 10:00:00\"";
+        format!(
+            "\"{code}\",\"0445550100\",\"{number}\",\"out\",\"\",\"{channel}\",\"{other}\",\"Dial\",\"\",{time},{time},{time},60,60,\"ANSWERED\",\"BILLING\"\n"
+        )
+    };
+    let file = [
+        row("ada", "0441234567", "PJSIP/100-1", "Local/x@out-1;1"),
+        row("", "0441234567", "Local/x@out-1;2", "PJSIP/trunk-2"),
+        row("ada", "0441234567", "Local/x@out-2;1", ""),
+        row("ada", "0441234567", "Local/x@out-2;2", "PJSIP/trunk-3"),
+        row("ada", &ada.number, "PJSIP/trunk-4", "PJSIP/100-5"),
+    ];
+    assert_eq!(
+        fields(&import(&ocs, file.concat(), "--format asterisk --context out").json(), COUNTS),
+        json!([2, "40", 0, 0, 3])
     );
     ocs.assert_settled("ada", "60");
 }

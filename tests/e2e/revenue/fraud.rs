@@ -93,3 +93,14 @@ fn the_shipped_rules_load_once_their_marks_are_off() {
         .run(&["check"])
         .failed_with("needs the time that it counts over");
 }
+
+#[test]
+fn each_event_of_a_debit_counts_unless_it_is_refused() {
+    let ocs = Setup::new(MIXED)
+        .file("catalog/rules.toml", "[[fraud]]\nid = 'texts'\nwithin = '1h'\ncount = 3")
+        .start();
+    let ada = ocs.user("ada", "100");
+    let said =
+        [4, 2, 2, 1, 1].map(|count| ada.event(DEBIT, [service(3, [asked(events(count))])]).said());
+    assert_eq!(said, [Code(4010), Granted(2), Code(4010), Granted(1), Code(4010)]);
+}

@@ -80,6 +80,22 @@ fn check_names_what_is_sold_below_its_cost() {
 }
 
 #[test]
+fn the_cost_follows_the_called_number_even_if_the_price_does_not() {
+    let catalog = CATALOG.replacen("tariff = \"retail\"", "tariff = \"trade\"", 1);
+    let ocs = operator("");
+    ocs.write("catalog/main.toml", catalog);
+    let ocs = ocs.start();
+    let mut call = dial(&ocs.user("ada", "1000"), "252");
+    assert_eq!(call.initial_for(60), Granted(60));
+    call.send(
+        UPDATE,
+        [service(1, [used(seconds(60)), asked(seconds(60))]), called("tel:+411234567")],
+    );
+    call.terminate(60);
+    assert_eq!(fields(&ocs.record("ada"), "amount cost"), json!(["24", "126"]));
+}
+
+#[test]
 fn a_carriers_file_shows_calls_that_are_missing_longer_or_dearer() {
     let ocs = swiss(operator(""));
     let ada = ocs.user("ada", "1000");

@@ -172,3 +172,27 @@ fn rounded_refunds_never_pass_the_rounded_bill() {
         ])
     );
 }
+
+#[test]
+fn a_refund_is_taxed_as_its_charge_was_and_no_erasure_escapes_tax() {
+    let mut ocs = in_march();
+    for id in ["ada", "bob"] {
+        dial(&ocs.user(id, "1000"), "252").talk(20);
+        ocs.run(&["account", "tax", id, "added"]).succeeded();
+    }
+    ocs.run(&["account", "close", "bob", "--balance", "pay-out"]).succeeded();
+    ocs.run(&["account", "erase", "bob", "--yes"]).failed_with("its tax for 2031-03");
+    move_to(&mut ocs, "2031-04-02");
+    ocs.run(&["month", "close", "2031-03"]).succeeded();
+    assert_eq!([ocs.balance("ada"), ocs.balance("bob")], ["892", "-8"]);
+    ocs.run(&["account", "tax", "ada", "exempt"]).succeeded();
+    post(
+        &ocs,
+        &format!("/v1/records/{}/refunds", text(&ocs.record("ada")["id"])),
+        json!({ "reason": "echo" }),
+    )
+    .ok();
+    move_to(&mut ocs, "2031-05-02");
+    ocs.run(&["month", "close", "2031-04"]).succeeded();
+    ocs.assert_settled("ada", "1000");
+}
