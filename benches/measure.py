@@ -345,7 +345,7 @@ def cdrs(_: int) -> None:
     catalog += '[[tariff]]\nid = "own"\nunit = "second"\ndeck = "own.csv"\n'
     with Server(catalog={"own.toml": catalog, "own.csv": deck}) as server:
         (file := server.folder / "file").write_text(
-            "id,balance\n" + "".join(f"k{own},5\n" for own in range(10**4))
+            "id,identities,balance\n" + "".join(f"k{own},e164:1{own},5\n" for own in range(10**4))
         )
         tariffa("account", "import", file, "--config", server.config)
         for part in range(10):

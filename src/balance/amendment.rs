@@ -98,8 +98,11 @@ impl Charge {
                 }
             }
         }
-        back.balance(gross - scaled(cost.gross, due, cost.net), fall);
-        (!fall.is_zero()).then(|| -back)
+        // Under a discount of 100% only the revenue and the discount change.
+        let is_waived = net.is_zero() && cost.net.is_zero();
+        let earned = if is_waived { cost.gross } else { scaled(cost.gross, due, cost.net) };
+        back.balance(gross - earned, fall);
+        (!fall.is_zero() || (is_waived && gross != earned)).then(|| -back)
     }
 
     /// Takes up a [`Charge::correction`] to the net `price`, which has risen by `ladder`.

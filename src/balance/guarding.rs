@@ -17,7 +17,7 @@ impl Account {
 
 impl Line {
     fn guards(&self) -> impl Iterator<Item = &(Guard, bool)> {
-        self.guarded.iter().flat_map(|own| &own.0)
+        self.guarded.iter().flat_map(Guarded::all)
     }
 
     /// What a hold of so much money has of its payer's watches. With `is_new`, its places among the open calls too.
@@ -195,7 +195,7 @@ impl Funds<'_> {
         counted.into_iter().for_each(|guard| {
             accounts.watch_mut(line, guard).add(guard, (Amount::ZERO, attempts), now)
         });
-        lines[id].guarded = (!all.is_empty()).then(|| Guarded(all).into());
+        lines[id].guarded = (!all.is_empty()).then(|| Guarded::new(all));
         true
     }
 }

@@ -2,10 +2,8 @@
 
 use minicbor::{Decode, Encode};
 
-use super::{Book, Posting, Postings, Purpose, ServiceName};
-use crate::model::{
-    AccountId, Amount, Cost, Guard, PaymentId, Percent, SessionId, Time, Units, limits,
-};
+use super::{Book, Guarded, Posting, Postings, Purpose, ServiceName};
+use crate::model::{AccountId, Amount, Cost, PaymentId, Percent, SessionId, Time, Units, limits};
 
 /// Who pays for a line.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
@@ -147,11 +145,6 @@ impl Hold {
     }
 }
 
-/// The fraud rules that fit a line, each with whether it has counted the line as a call.
-#[derive(Debug, Clone, Encode, Decode)]
-#[cbor(transparent)]
-pub(crate) struct Guarded(#[n(0)] pub(super) Vec<(Guard, bool)>);
-
 /// Its place among the lines of its session is the id of its hold.
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct Line {
@@ -209,7 +202,7 @@ pub(crate) struct Line {
     #[cbor(n(18), default)]
     pub(crate) wholesale: Vec<Line>,
     #[n(19)]
-    pub(crate) guarded: Option<Box<Guarded>>,
+    pub(crate) guarded: Option<Guarded>,
 }
 
 impl Line {

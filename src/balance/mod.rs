@@ -19,6 +19,7 @@ mod destinations;
 mod event;
 pub(crate) mod format1;
 mod funds;
+mod guarded;
 mod guarding;
 mod home;
 mod limits;
@@ -50,11 +51,11 @@ pub(crate) use closure::{Closure, ClosureStage, Disposal};
 pub(crate) use destinations::{DestinationList, Destinations};
 pub(crate) use event::AccountEvent;
 pub(crate) use funds::Funds;
+use guarded::Guarded;
 pub(crate) use home::{
     Asked, AskedLine, Home, HomeReply, NeedsFunds, Offer, OfferedLine, Replies, Wanted,
 };
 pub(crate) use limits::{Discount, Overdraft, PeriodLimit, UsageLimits};
-pub(crate) use line::Guarded;
 pub(crate) use line::{Assertion, Line, Priced, Source, Spent};
 pub(crate) use offers::{BundleOffer, Offers, Plan, PlanTerms};
 pub(crate) use outlook::{AccountState, LimitSet, Outlook};

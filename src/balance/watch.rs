@@ -5,7 +5,7 @@ use std::time::Duration;
 use minicbor::{Decode, Encode};
 
 use super::Book;
-use crate::model::{Amount, Guard, Time, Units};
+use crate::model::{Amount, Few, Guard, Time, Units};
 
 /// A window slides in so many steps. What is counted stays until the end of its step.
 const STEPS: i64 = 24;
@@ -25,7 +25,7 @@ pub(crate) struct Watch {
     key: u32,
     /// Until when it counts, the money, and the calls. The oldest come first.
     #[n(1)]
-    steps: Vec<(Time, Amount, u32)>,
+    steps: Few<(Time, Amount, u32)>,
     /// What open grants hold, and how many calls have one, each as a millionth.
     #[n(2)]
     held: Amount,

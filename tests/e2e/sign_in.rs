@@ -116,6 +116,15 @@ fn a_user_signs_in_and_sees_only_their_own() {
     assert!(["<b>", "bob", "7771", "41449990000"].iter().all(|other| !html.contains(other)));
     assert_eq!(http(ocs.http, "GET", "/v1/accounts", &[("Cookie", &session)], "").status, 401);
 
+    let codes = ocs.send("POST", "/v1/vouchers", &json!({ "count": 1, "amount": "6" })).ok();
+    let code = ("code".to_owned(), codes["codes"][0].as_str().unwrap().to_owned());
+    assert_refused(submit(&ocs, &session, "/me", std::slice::from_ref(&code)), "sign in");
+    assert!(
+        submit(&ocs, &session, "/me", &[fields(&html).remove(0), code])
+            .text
+            .contains("6 VU is added")
+    );
+
     http(ocs.http, "POST", "/saml/logout", &[("Cookie", &session)], "");
     assert_eq!(page(&ocs, &session).status, 401);
     assert_refused(come_back(&ocs, &visit(&ocs, "new@a.example", "")), "no account");

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 
-use super::Leg;
+use super::leg::Leg;
 use super::rows::Written;
 use crate::model::Time;
 
