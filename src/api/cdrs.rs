@@ -28,6 +28,8 @@ use crate::model::{
 pub(crate) const LEGS_AT_ONCE: usize = 5_000;
 /// Those that are under way at once. More would keep other requests waiting.
 const CHARGED_AT_ONCE: usize = 500;
+/// To read so many records takes no longer than to look up those of one account.
+const RECORDS_FOR_A_LOOKUP: usize = 50;
 /// By how much two clocks may differ for one call.
 const SLACK: u64 = 30;
 /// How the session ids of imported legs begin.
@@ -147,35 +149,39 @@ impl Heard {
     }
 }
 
-/// The calls of an account, by their numbers, that other clients have charged around the time of these legs.
+/// Calls by their accounts and numbers.
+type Calls = HashMap<(AccountId, String), Vec<Heard>>;
+
+/// The calls of one account or of all that other clients have charged around the time of these
+/// legs. Gives up once it has read more than `most` records.
 fn heard(
     reader: &Reader,
-    id: &AccountId,
+    (id, most): (Option<&AccountId>, usize),
     legs: &[&Leg],
     late: Duration,
-) -> ledger::Result<HashMap<String, Vec<Heard>>> {
+) -> ledger::Result<Option<Calls>> {
     let from = legs.iter().map(|own| own.started().less_seconds(SLACK)).min();
     let to = legs
         .iter()
         .flat_map(|own| own.times().map(|time| time + Duration::from_secs(own.seconds) + late))
         .max();
-    let (mut all, mut paging) = (
-        HashMap::<_, Vec<_>>::new(),
-        Paging { from, to, ..Paging::all(false, limits::PAGE_ITEMS) },
-    );
-    loop {
-        let page = reader.lists().records(Some(id), paging)?;
-        let others = page.items.iter().filter(|own| {
-            own.account == *id && !own.session.as_ref().starts_with(SESSION.as_bytes())
-        });
-        others
-            .filter_map(Heard::of)
-            .for_each(|(called, own)| all.entry(called).or_default().push(own));
-        paging = paging.after(page.next.as_deref());
+    let mut paging = Paging { from, to, ..Paging::all(false, limits::PAGE_ITEMS) };
+    let (mut all, mut read) = (Calls::new(), 0);
+    while read <= most {
+        let page = reader.lists().records(id, paging)?;
+        for own in
+            page.items.iter().filter(|own| !own.session.as_ref().starts_with(SESSION.as_bytes()))
+        {
+            if let Some((called, call)) = Heard::of(own) {
+                all.entry((own.account.clone(), called)).or_default().push(call);
+            }
+        }
+        (read, paging) = (read + page.items.len(), paging.after(page.next.as_deref()));
         if page.next.is_none() {
-            return Ok(all);
+            return Ok(Some(all));
         }
     }
+    Ok(None)
 }
 
 /// The accounting record of a leg, and the key by which it counts once.
@@ -244,9 +250,19 @@ impl Api {
                     }),
                 }
             }
+            // Legs that are close in time are best looked up together.
+            let most = RECORDS_FOR_A_LOOKUP * by_account.len();
+            let of_all = match by_account.len() {
+                0 | 1 => None,
+                _ => heard(&reader, (None, most), &Vec::from_iter(&legs), late)?,
+            };
             for (id, legs) in by_account {
+                let own = match of_all {
+                    Some(_) => None,
+                    None => heard(&reader, (Some(&id), usize::MAX), &legs, late)?,
+                };
                 let (heard, profile) =
-                    (heard(&reader, &id, &legs, late)?, reader.account(&id)?.profile);
+                    (of_all.as_ref().or(own.as_ref()), reader.account(&id)?.profile);
                 for leg in legs {
                     // It has been called itself.
                     if leg.called.parse().is_ok_and(|own| profile.has(&own)) {
@@ -254,7 +270,7 @@ impl Api {
                         continue;
                     }
                     let mut alike: Vec<_> = heard
-                        .get(&leg.called)
+                        .and_then(|all| all.get(&(id.clone(), leg.called.clone())))
                         .into_iter()
                         .flatten()
                         .filter_map(|own| Some((own.distance(leg, SLACK)?, own.id)))

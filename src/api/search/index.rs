@@ -14,10 +14,12 @@ const TEXT: u8 = 1;
 const RESELLER: u8 = 2;
 const PAYER: u8 = 3;
 const END: u8 = b'\n';
+const PIECE_BYTES: usize = 1 << 18;
 
 #[derive(Default)]
 pub(super) struct Index {
-    lines: Vec<u8>,
+    /// In pieces, so that growing never needs room for a second copy.
+    pieces: Vec<Vec<u8>>,
     count: usize,
     /// How many lines have taken the place of another.
     replaced: usize,
@@ -30,18 +32,25 @@ fn part(line: &[u8], after: Option<u8>) -> &[u8] {
 
 impl Index {
     pub(super) fn add(&mut self, Listing { id, text, reseller, payer, replaces }: Listing) {
-        let folded = fold(&id.to_string());
-        self.lines.extend(id.as_ref().iter().chain(&[TEXT]).chain(text.as_bytes()));
+        let (folded, mut line) = (fold(&id.to_string()), Vec::new());
+        line.extend(id.as_ref().iter().chain(&[TEXT]).chain(text.as_bytes()));
         if folded.as_bytes() != id.as_ref() {
-            self.lines.extend([b' '].iter().chain(folded.as_bytes()));
+            line.extend([b' '].iter().chain(folded.as_bytes()));
         }
-        self.lines.extend(
+        line.extend(
             reseller
                 .into_iter()
                 .flat_map(|own| [RESELLER].into_iter().chain(fold(&own).into_bytes())),
         );
-        self.lines.extend(payer.iter().flat_map(|own| [PAYER].iter().chain(own.as_ref())));
-        self.lines.push(END);
+        line.extend(payer.iter().flat_map(|own| [PAYER].iter().chain(own.as_ref())));
+        line.push(END);
+        match self.pieces.last_mut().filter(|own| own.len() + line.len() <= PIECE_BYTES) {
+            Some(last) => last.extend(line),
+            None => {
+                line.reserve_exact(PIECE_BYTES.saturating_sub(line.len()));
+                self.pieces.push(line);
+            }
+        }
         (self.count, self.replaced) = (self.count + 1, self.replaced + usize::from(replaces));
     }
 
@@ -51,9 +60,15 @@ impl Index {
 
     /// The lines that have `needle`.
     fn with<'a>(&'a self, needle: &[u8]) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        let (finder, mut rest) = (memmem::Finder::new(needle).into_owned(), &self.lines[..]);
+        let finder = memmem::Finder::new(needle).into_owned();
+        let (mut pieces, mut rest) = (self.pieces.iter(), &[][..]);
         std::iter::from_fn(move || {
-            let at = finder.find(rest)?;
+            let at = loop {
+                match finder.find(rest).filter(|at| *at < rest.len()) {
+                    Some(at) => break at,
+                    None => rest = pieces.next()?,
+                }
+            };
             let (start, end) = (
                 memrchr(END, &rest[..at]).map_or(0, |own| own + 1),
                 at + memchr(END, &rest[at..])?,
