@@ -13,7 +13,7 @@ use crate::host::{clock, descriptors, priority};
 use crate::store::log_files::LogFiles;
 use crate::store::{FORMAT_VERSION, Range, Result, StoreError, Table, expiry};
 
-const BLOCK_CACHE_BYTES: usize = 64 << 20;
+const BLOCK_CACHE_BYTES: usize = 128 << 20;
 /// More than a checkpoint writes to one table.
 const MEMTABLE_BYTES: usize = 128 << 20;
 /// A file that holds only what has expired is rewritten within this time, even on an idle server.
