@@ -41,18 +41,15 @@ pub(super) async fn refund(
     Body(order): Body<RefundOrder>,
 ) -> Result<(Logged, Json<Record>), Problem> {
     let own = key.0.clone();
-    let (is_repeat, record) = api
+    let (is_repeat, left, unused) = api
         .read(move |reader| {
-            reader
-                .record(id)
-                .and_then(|record| Ok((reader.has_receipt(&record.account, &own)?, record)))
+            let record = reader.record(id)?;
+            let unused = reader.bundle_refund(&record, engine::now());
+            Ok((reader.has_receipt(&record.account, &own)?, record.refundable(), unused))
         })
         .await?;
-    let moved = if is_repeat {
-        Amount::ZERO
-    } else {
-        order.amount.unwrap_or(Amount::MAX).min(record.refundable())
-    };
+    let moved =
+        if is_repeat { Amount::ZERO } else { order.amount.or(unused).unwrap_or(left).min(left) };
     let (name, act) = (
         Some(format!("{id} {}", key.0)),
         api.engine.run(commands::refund(id, (order.amount, order.reason), key.0)),
@@ -119,7 +116,7 @@ pub(super) async fn take_back(
             .and_then(|own| own.sale?.record);
         Ok(sale
             .and_then(|id| reader.record(id).ok())
-            .map(|own| own.refundable())
+            .and_then(|own| reader.bundle_refund(&own, engine::now()))
             .unwrap_or_default())
     });
     let refund = api

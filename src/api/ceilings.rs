@@ -5,8 +5,8 @@ use super::problem::Problem;
 use super::secrets::{random_bytes, sha256};
 use super::sight::forbidden;
 use crate::balance::Profile;
-use crate::ledger::{LedgerError, Operator, commands};
-use crate::model::Amount;
+use crate::ledger::{LedgerError, Operator, PlanChange, commands};
+use crate::model::{AccountId, Amount};
 
 impl Operator {
     pub(super) fn has_ceiling(&self) -> bool {
@@ -20,6 +20,17 @@ pub(super) fn added_credit(old: Option<&Profile>, new: &Profile) -> Amount {
 }
 
 impl Api {
+    /// The balance that a change of plan would leave, and what it would give back beyond its fees.
+    pub(super) async fn try_plan(
+        &self,
+        id: AccountId,
+        change: PlanChange,
+    ) -> Result<(Amount, Amount), Problem> {
+        let (account, fees) = self.engine.run(commands::change_plan(id, change, true)).await?;
+        let booked: Amount = fees.iter().map(|(.., amount)| *amount).sum();
+        Ok((account.balance(), (-booked).at_least_zero()))
+    }
+
     /// Runs an `act` that moves `amount` either way, if the operator's ceilings allow it. One with
     /// the same `name`, which should have its Idempotency-Key, counts once.
     pub(super) async fn within_ceilings<T>(

@@ -18,7 +18,7 @@ use super::problem::Problem;
 use super::queries::{Kind, broke_off};
 use crate::balance::{Closure, Disposal};
 use crate::engine;
-use crate::ledger::{self, Lists, Operator, Page, Paging, Person, Whose, commands};
+use crate::ledger::{self, Lists, Operator, Page, Paging, Person, PlanChange, Whose, commands};
 use crate::model::{AccountId, Amount, Time, limits};
 
 #[derive(Default, Deserialize, ToSchema)]
@@ -44,9 +44,17 @@ pub(super) async fn close(
 ) -> Result<(Logged, Json<AccountView>), Problem> {
     let (ClosureOrder { at, balance, reason }, own) =
         (Body::optional(&body)?.unwrap_or_default(), id.clone());
-    let has = api.query(Kind::Lookup, move |reader| reader.account(&own)).await?.balance();
+    let before = api.query(Kind::Lookup, move |reader| reader.account(&own)).await?;
+    let (has, refunded) = match before.subscription {
+        Some(_) => api.try_plan(id.clone(), PlanChange::Now(None)).await?,
+        None => (before.balance(), Amount::ZERO),
+    };
     let closure = Closure { at: at.unwrap_or_default(), balance, reason, ..Closure::default() };
-    let moved = if balance.is_some() { has } else { Amount::ZERO };
+    let moved = refunded.max(match balance {
+        Some(Disposal::WriteOff) => has.max(-has),
+        Some(Disposal::PayOut) => has,
+        None => Amount::ZERO,
+    });
     let account = api
         .within_ceilings(
             &operator,
@@ -55,11 +63,10 @@ pub(super) async fn close(
         )
         .await?;
     let when = at.filter(|_| !account.is_closed()).map(|at| format!("set for {at}"));
-    let how = balance.map(|own| {
-        format!(
-            "the balance, now {has} VU, is {}",
-            if own == Disposal::PayOut { "paid out" } else { "written off" }
-        )
+    let how = balance.map(|own| match own {
+        Disposal::PayOut if has < Amount::ZERO => format!("the debt of {} VU stays", -has),
+        Disposal::PayOut => format!("the balance, now {has} VU, is paid out"),
+        Disposal::WriteOff => format!("the balance, now {has} VU, is written off"),
     });
     Ok((Logged::changes(when.into_iter().chain(how)), api.view(account).await?))
 }

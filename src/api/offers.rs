@@ -75,10 +75,16 @@ impl When {
 
 async fn change(
     State(api): Shared,
+    operator: Operator,
     id: AccountId,
     change: PlanChange,
 ) -> Result<Json<AccountView>, Problem> {
-    api.view(api.engine.run(commands::change_plan(id, change, false)).await?.0).await
+    let refunded = match operator.has_ceiling() {
+        true => api.try_plan(id.clone(), change.clone()).await?.1,
+        false => Amount::ZERO,
+    };
+    let act = api.engine.run(commands::change_plan(id, change, false));
+    api.view(api.within_ceilings(&operator, (refunded, None), act).await?.0).await
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -97,11 +103,12 @@ pub(super) struct PlanOrder {
     responses((status = OK, body = AccountView)))]
 pub(super) async fn put_plan(
     api: Shared,
+    Extension(operator): Extension<Operator>,
     Path(id): Path<AccountId>,
     Query(timing): Query<Timing>,
     Body(order): Body<PlanOrder>,
 ) -> Result<Json<AccountView>, Problem> {
-    change(api, id, timing.or(order.when)?.change(Some(order.plan))).await
+    change(api, operator, id, timing.or(order.when)?.change(Some(order.plan))).await
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -127,12 +134,13 @@ impl Timing {
     responses((status = OK, body = AccountView)))]
 pub(super) async fn delete_plan(
     api: Shared,
+    Extension(operator): Extension<Operator>,
     Path(id): Path<AccountId>,
     Query(timing): Query<Timing>,
     Raw(body): Raw,
 ) -> Result<Json<AccountView>, Problem> {
     let in_body = Body::<Timing>::optional(&body)?.and_then(|own| own.when);
-    change(api, id, timing.or(in_body)?.change(None)).await
+    change(api, operator, id, timing.or(in_body)?.change(None)).await
 }
 
 /// Take back a change or a cancellation that is set for the end of the period
@@ -140,9 +148,10 @@ pub(super) async fn delete_plan(
     responses((status = OK, body = AccountView)))]
 pub(super) async fn keep_plan(
     api: Shared,
+    Extension(operator): Extension<Operator>,
     Path(id): Path<AccountId>,
 ) -> Result<Json<AccountView>, Problem> {
-    change(api, id, PlanChange::Withdraw).await
+    change(api, operator, id, PlanChange::Withdraw).await
 }
 
 #[derive(Deserialize, IntoParams)]

@@ -127,6 +127,9 @@ pub(super) struct RecordView {
     refundable: Amount,
     /// A refund of all that is left would give back units of bundles.
     refundable_units: bool,
+    /// If it has sold a bundle that the account still has: the price of what is left of that. A refund
+    /// without an amount gives this much, and takes the bundle back.
+    bundle_refund: Option<Amount>,
 }
 
 /// One charge record.
@@ -136,8 +139,13 @@ pub(super) async fn show(
     sight: Sight,
     Path(id): Path<Serial>,
 ) -> Result<Json<RecordView>, Problem> {
-    let record = sight.shown(api.read(move |reader| reader.record(id)).await?);
+    let read = api.read(move |reader| {
+        reader.record(id).map(|own| (reader.bundle_refund(&own, crate::engine::now()), own))
+    });
+    let (bundle_refund, record) = read.await?;
+    let record = sight.shown(record);
     Ok(Json(RecordView {
+        bundle_refund,
         refundable: record.refundable(),
         refundable_units: record.has_bundled_units(),
         record,

@@ -1,19 +1,10 @@
 //! Fraud rules at work. A line carries those that fit it, and its holds and charges count with its payer.
 
 use super::{
-    Account, AccountEvent, Accounts, Book, Cause, Funds, Guarded, Line, Postings, Reason, Scope,
-    Source, Suspension, Watch,
+    AccountEvent, Accounts, Book, Cause, Funds, Guarded, Line, Postings, Reason, Scope, Source,
+    Suspension, Watch,
 };
 use crate::model::{Amount, Bound, FraudAction, Guard, Units};
-
-/// How the reason of a rule's suspension begins.
-const REASON: &str = "the fraud rule ";
-
-impl Account {
-    pub(crate) fn is_suspended_for_fraud(&self) -> bool {
-        self.suspension().and_then(|own| own.reason).is_some_and(|own| own.starts_with(REASON))
-    }
-}
 
 impl Line {
     fn guards(&self) -> impl Iterator<Item = &(Guard, bool)> {
@@ -74,8 +65,12 @@ impl Accounts<'_> {
             (self.watch_mut(line, guard).trip(guard.within(), now), self.get_mut(payer));
         let suspends = action == FraudAction::Suspend && !account.is_stopped();
         if suspends {
-            let reason = Some(format!("{REASON}{}", guard.id));
-            account.set_suspension(Some(Suspension { reason, ..Suspension::default() }));
+            let reason = Some(format!("the fraud rule {}", guard.id));
+            account.set_suspension(Some(Suspension {
+                reason,
+                is_for_fraud: true,
+                ..Suspension::default()
+            }));
         }
         if is_news || suspends {
             let (account, line, rule) = (payer.clone(), subscriber.clone(), guard.id.to_string());

@@ -195,6 +195,10 @@ pub(crate) struct Suspension {
     pub(crate) kind: SuspensionKind,
     #[n(1)]
     pub(crate) reason: Option<String>,
+    /// A fraud rule has made it, so a release ends it.
+    #[cbor(n(2), default)]
+    #[serde(skip)]
+    pub(crate) is_for_fraud: bool,
 }
 
 #[derive(

@@ -313,8 +313,11 @@ impl Reader<'_> {
                 .amount(row, BALANCE)?
                 .ok_or_else(|| row.bad(BALANCE, "is empty; write 0 if there is none"))?,
             paid_until,
-            suspension: kind
-                .map(|kind| Suspension { kind, reason: text(REASON).map(String::from) }),
+            suspension: kind.map(|kind| Suspension {
+                kind,
+                reason: text(REASON).map(String::from),
+                is_for_fraud: false,
+            }),
             bundles: self.bundles(row)?,
         })
     }

@@ -244,7 +244,9 @@ pub(super) fn guard(
     let mut account = existing(base, &id)?;
     match exempt {
         Some(exempt) => account.vigil.get_or_insert_default().exempt = exempt,
-        None if account.is_suspended_for_fraud() => return set_suspension(base, id, None),
+        None if account.suspension().is_some_and(|own| own.is_for_fraud) => {
+            return set_suspension(base, id, None);
+        }
         None => account.vigil.iter_mut().for_each(|own| own.release(base.now)),
     }
     base.put_account(account.clone());

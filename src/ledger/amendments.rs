@@ -8,8 +8,8 @@ use super::receipts::{Receipt, key_reused};
 use super::state::State;
 use super::{closure, history, keys};
 use crate::aggregator::{self, Holdings, Record, Subscriber, Unrefunded};
-use crate::balance::{Transaction, TransactionKind};
-use crate::model::{AccountId, Amount, Invalid, Serial};
+use crate::balance::{Account, Transaction, TransactionKind};
+use crate::model::{AccountId, Amount, Invalid, Serial, Time};
 use crate::store::Table;
 
 fn conflict<T>(cause: impl Into<String>) -> Result<T> {
@@ -75,6 +75,14 @@ fn give_back(
     })
 }
 
+/// Takes back the bundle that a record has sold, and gives the price of what was left of it.
+pub(super) fn take_back_sold(buyer: &mut Account, sale: &Record, now: Time) -> Option<Amount> {
+    let sold =
+        buyer.bundles().iter().find(|own| own.sale.is_some_and(|own| own.record == Some(sale.id)));
+    let (_, part) = buyer.take_back_sale(sold?.number, now)?;
+    Some(part.of(sale.amount).min(sale.refundable()))
+}
+
 /// Refunds a record once for each `key`. A bundle that it has sold is taken back, unless an `amount` is named.
 pub(super) fn refund(
     state: &mut State,
@@ -109,13 +117,8 @@ pub(super) fn refund(
     }
     let pricing = state.base.pricing(None)?;
     let mut holdings = holdings_of(state, &record, &pricing)?;
-    let (buyer, now) = (holdings.funds.subscriber(), state.base.now);
-    let sold = buyer
-        .bundles()
-        .iter()
-        .find(|own| amount.is_none() && own.sale.is_some_and(|own| own.record == Some(id)));
-    let unused = sold.map(|own| own.number).and_then(|number| buyer.take_back_sale(number, now));
-    let unused = unused.map(|(_, part)| part.of(record.amount).min(record.refundable()));
+    let buyer = Some(holdings.funds.subscriber()).filter(|_| amount.is_none());
+    let unused = buyer.and_then(|buyer| take_back_sold(buyer, &record, state.base.now));
     if unused.is_some_and(|own| own.is_zero()) {
         return conflict(
             "the bundle is used up, or its price has been refunded; name an amount to give money back",

@@ -15,7 +15,7 @@ use super::operators::Operator;
 use super::partners::{self, Entry, Link, PartnerBooks, Side, Statement};
 use super::retention::Carried;
 use super::services::ServiceAccess;
-use super::{catalogs, keys};
+use super::{amendments, catalogs, keys};
 use crate::aggregator::{Audit, AuditReport, Record};
 use crate::balance::{Account, Books, Party, Transaction, UsageLimits};
 use crate::model::{AccountId, Amount, Identity, Serial, Time, limits};
@@ -89,6 +89,12 @@ impl Reader {
     pub(crate) fn has_receipt(&self, id: &AccountId, key: &str) -> Result<bool> {
         let key = [keys::IDEMPOTENCY_KEY, &keys::under(id, key.as_bytes())].concat();
         Ok(self.store().get(Table::Memory, &key)?.is_some())
+    }
+
+    /// What taking back the bundle that a record has sold would refund, if the account still has it.
+    pub(crate) fn bundle_refund(&self, sale: &Record, now: Time) -> Option<Amount> {
+        let mut buyer = self.account(&sale.account).ok()?;
+        amendments::take_back_sold(&mut buyer, sale, now)
     }
 
     /// A subscriber, and then any payer, with all that prices depend on.

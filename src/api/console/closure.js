@@ -3,7 +3,7 @@
 import { isNegative, money, negated, when } from "./format.js";
 import { ask, button, dialog, field, timeField } from "./forms.js";
 import { note } from "./parts.js";
-import { download, may, PATIENCE, path, request } from "./server.js";
+import { download, get, may, PATIENCE, path, request } from "./server.js";
 
 export const STAGES = {
   scheduled: (at) => `It closes on ${when(at)}.`,
@@ -13,17 +13,20 @@ export const STAGES = {
   erased: () => "Its holder’s data has been erased.",
 };
 
-function close({ id, balance, closure, state }) {
-  const choices = [["pay_out", isNegative(balance) ? "The debt stays" : "Pay it out"], ["write_off", "Write it off"]];
+function close({ id, balance: now, closure, state, plan }) {
   const isClosed = state === "closed";
-  const fields = [
-    !isClosed && note("Its sessions are stopped, its plan and bundles end, and its numbers are free for others."),
-    field(isNegative(balance) ? `It owes ${money(negated(balance))}` : `The balance, now ${money(balance)}`, "balance", { choices, hint: "A payout is only booked here. Make the payment yourself." }),
+  const fields = (balance) => [
+    !isClosed && note("Its sessions are stopped, its plan and bundles end, and its numbers are free for others.", balance !== now && " The balance below includes what is unused of the plan’s fee."),
+    field(isNegative(balance) ? `It owes ${money(negated(balance))}` : `The balance, now ${money(balance)}`, "balance", {
+      choices: [["pay_out", isNegative(balance) ? "The debt stays" : "Pay it out"], ["write_off", "Write it off"]],
+      hint: "A payout is only booked here. Make the payment yourself.",
+    }),
     !isClosed && timeField("On", "at", { hint: "Leave it empty to close it now." }),
     field("Reason", "reason", { placeholder: "optional" }),
   ];
+  const balance = async () => (plan ? (await get(path`v1/accounts/${id}/plan/preview`)).account.balance : now);
   const label = isClosed ? "Settle the balance" : closure ? "Change the closure" : "Close";
-  return (!isClosed || balance !== "0") && button(label, () => dialog(isClosed ? `Settle the balance of ${id}` : `Close ${id}?`, fields, isClosed ? "Settle it" : "Close it", async (body) => {
+  return (!isClosed || now !== "0") && button(label, async () => dialog(isClosed ? `Settle the balance of ${id}` : `Close ${id}?`, fields(await balance()), isClosed ? "Settle it" : "Close it", async (body) => {
     const done = await request("POST", path`v1/accounts/${id}/closure`, { body });
     return STAGES[done.closure.stage](done.closure.at);
   }, "danger"), "danger");

@@ -91,7 +91,9 @@ export const setLimits = (account) => button("Set limits", () => {
 
 export function identities(account) {
   const route = (identity) => path`v1/accounts/${account.id}/identities/${identity}`;
-  const isBlocked = (identity) => account.blocked.includes(identity);
+  const ends = (identity) => identity.replace("e164:", "").split("..");
+  const isWithin = ([first, last = first], [from, to]) => first.length === to?.length && from <= first && last <= to;
+  const isBlocked = (identity) => account.blocked.some((own) => own === identity || isWithin(ends(identity), ends(own)));
   const act = (label, [method, rest], done, question) => (identity) => button(label, async () => {
     if (question && !(await ask(`${label} ${identity}?`, question, label))) return null;
     await request(method, route(identity) + rest);
@@ -100,6 +102,9 @@ export function identities(account) {
   const block = act("Block", ["POST", "/block"], "is blocked", "Its open sessions are stopped, and new ones refused. Emergency calls go on.");
   const unblock = act("Unblock", ["DELETE", "/block"], "is no longer blocked");
   const removeOne = act("Remove", ["DELETE", ""], "is removed", "Another account can then have it.");
+  const blockPart = (own) => (!own.includes("..") ? block(own) : button("Block", () => dialog("Block a number, or the whole range",
+    field("Number or range", "identity", { value: own, required: true }, toIdentity), "Block",
+    async ({ identity }) => (await request("POST", `${route(identity)}/block`), `${identity} is blocked.`), "danger")));
   const remove = (own) => (!own.includes("..") ? removeOne(own) : button("Remove", () => dialog("Remove a number, or the whole range",
     field("Number or range", "identity", { value: own, required: true }, toIdentity), "Remove",
     async ({ identity }) => (await request("DELETE", route(identity)), `${identity} is removed.`), "danger")));
@@ -109,7 +114,7 @@ export function identities(account) {
   return [
     table([...new Set([...account.identities, ...account.blocked])], [
       ["Identity", (own) => [own, " ", isBlocked(own) && badge("blocked", "bad")]],
-      may("support") && ["Action", (own) => h("div.buttons.end", (isBlocked(own) ? unblock : block)(own), may("desk") && remove(own)), "number"],
+      may("support") && ["Action", (own) => h("div.buttons.end", (isBlocked(own) ? unblock : blockPart)(own), may("desk") && remove(own)), "number"],
     ], "It has no number or SIM.", (own) => own),
     may("desk") && account.state !== "closed" && note(add),
   ];

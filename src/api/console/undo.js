@@ -25,9 +25,10 @@ export function reverse({ id, account, kind, amount, reversal_of, reversed_by })
       (done) => `The ${what} is reversed. The balance is ${money(done.balance)}.`), "danger"));
 }
 
-export const refund = ({ id, account, refundable, refundable_units }) => may("desk") && (refundable !== "0" || refundable_units) && button("Refund", () => dialog("Refund this charge", [
+export const refund = ({ id, account, refundable, refundable_units, bundle_refund }) => may("desk") && (refundable !== "0" || refundable_units) && button("Refund", () => dialog("Refund this charge", [
   note(`${money(refundable)} is left of it${refundable_units ? ", and units of a bundle" : ""}. It goes back to whoever has paid.`),
-  refundable !== "0" && amountField("Amount", "amount", { placeholder: "all that is left" }),
+  bundle_refund && note(`Without an amount, the bundle is taken back, and ${money(bundle_refund)} is refunded for what is left of it. With an amount, the bundle stays.`),
+refundable !== "0" && amountField("Amount", "amount", { placeholder: "all that is left" }),
   reasonField(),
 ], "Refund it", (body) => book({ what: `The refund for ${account}`, route: path`v1/records/${id}/refunds`, body, account },
-  () => `Refunded ${money(body.amount ?? refundable)}${refundable_units && !body.amount ? ", and the bundle’s units" : ""}.`)), "primary");
+  () => `Refunded ${money(body.amount ?? bundle_refund ?? refundable)}${refundable_units && !body.amount ? ", and the bundle’s units" : ""}.`)), "primary");

@@ -325,7 +325,7 @@ fn a_roamers_late_report_keeps_its_bundle_under_a_suspension_from_what_is_charge
         ocs.sell("ada", "minute");
         let mut call = ocs.call("ada", place);
         assert_eq!(ocs.initial(&mut call, 70), 70);
-        let suspension = Suspension { kind: SuspensionKind::Chargeable, reason: None };
+        let suspension = Suspension { kind: SuspensionKind::Chargeable, ..Suspension::default() };
         ocs.home().run(commands::set_suspension(id("ada"), Some(suspension)));
         ocs.wait(1000);
         ocs.update(&mut call, Some(70), Some(10));

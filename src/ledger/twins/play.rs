@@ -229,7 +229,8 @@ impl Play {
                     .unwrap();
             }
             Act::Restrict => {
-                let suspension = Suspension { kind: SuspensionKind::Chargeable, reason: None };
+                let suspension =
+                    Suspension { kind: SuspensionKind::Chargeable, ..Suspension::default() };
                 self.network
                     .run(0, commands::set_suspension(subscriber, Some(suspension)))
                     .unwrap();

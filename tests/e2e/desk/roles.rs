@@ -52,6 +52,45 @@ fn the_desk_does_its_work_within_ceilings_for_one_act_and_one_day() {
 }
 
 #[test]
+fn a_ceiling_goes_by_what_an_act_really_moves() {
+    let offers = "[[plan]]\nid = \"dear\"\nfee = \"600\"\nperiod = \"30d\"\nprorate = true\n\
+        [[bundle]]\nid = \"large\"\nseconds = 100\nprice = \"200\"\n";
+    let ocs = Ocs::start(&(tariff("unit = \"second\"\nrate = { price = \"1\" }") + offers));
+    let token = ocs.token(json!({ "name": "desk", "role": "desk", "max_amount": "50" }));
+    let desk = |method, path: &str, body| {
+        send_as(&ocs, &token, (method, &format!("/v1/accounts/{path}")), body)
+    };
+    let pay_out = || json!({ "balance": "pay_out" });
+
+    // 10 are left, and the plan would give back nearly all of its 600.
+    ocs.user("ada", "610");
+    desk("PUT", "ada/plan", json!({ "plan": "dear" })).ok();
+    desk("POST", "ada/closure", pay_out()).is_problem(403, "this is 6");
+    desk("DELETE", "ada/plan", Value::Null).is_problem(403, "at once");
+
+    // A debt that stays moves nothing.
+    ocs.user_with("bob", "0", json!({ "credit_limit": "100" })).call().talk(80);
+    desk("POST", "bob/closure", json!({ "balance": "write_off" })).is_problem(403, "this is 80 VU");
+    desk("POST", "bob/closure", pay_out()).ok();
+    assert_eq!(ocs.balance("bob"), "-80");
+
+    // 20 of 100 seconds are left: 200 * 20 / 100 = 40.
+    let cy = ocs.user("cy", "200");
+    let admin = ocs.token(json!({ "name": "boss", "role": "admin" }));
+    let sold =
+        send_as(&ocs, &admin, ("POST", "/v1/accounts/cy/bundles"), json!({ "bundle": "large" }))
+            .ok();
+    cy.call().talk(80);
+    desk(
+        "POST",
+        &format!("cy/bundles/{}/reversal", sold["number"]),
+        json!({ "reason": "a mistake" }),
+    )
+    .ok();
+    assert_eq!(ocs.balance("cy"), "40");
+}
+
+#[test]
 fn no_route_shows_or_changes_anothers_account_for_a_resellers_token() {
     let ocs = Ocs::start(CATALOG);
     ["north", "south"].into_iter().for_each(|id| drop(ocs.user(id, "500")));
