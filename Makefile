@@ -2,6 +2,7 @@ BUILD_PACKAGES := build-essential libclang-dev
 TEST_PACKAGES := kamailio kamailio-ims-modules sip-tester tshark prometheus python3-venv shellcheck \
 	freediameterd debootstrap iproute2 openssl xmlsec1 postgresql pgbouncer strace chromium curl faketime
 VENV := target/venv
+QUICK := --skip twins:: --skip simulator::
 SCRIPTS := .ci/run packaging/asterisk-root packaging/debian-root packaging/install-packages packaging/rocksdb-archive \
 	packaging/postgres packaging/try-cluster packaging/debian/build packaging/debian/p* \
 	benches/baseline/serve tests/fuzz/run tests/on-postgres
@@ -9,11 +10,14 @@ SCRIPTS := .ci/run packaging/asterisk-root packaging/debian-root packaging/insta
 export ROCKSDB_LIB_DIR := $(shell packaging/rocksdb-archive --where)
 export ROCKSDB_STATIC := 1
 
-.PHONY: run build cluster deb test lint bench fuzz build-tools test-tools
+.PHONY: run build cluster deb test quick lint bench fuzz build-tools test-tools
 .NOTPARALLEL:
 
-run: build
-	target/release/tariffa demo $(ARGS)
+# Without optimisation, which takes a quarter of the time, and is fast enough to try things.
+run: build-tools
+	@echo "Compiling Tariffa for a first look. For production, run: make build"
+	cargo build --locked
+	target/debug/tariffa demo $(ARGS)
 
 build: build-tools
 	cargo build --locked --release
@@ -31,6 +35,10 @@ test: test-tools
 	@packaging/debian-root kamailio >/dev/null
 	cargo test --locked $(ARGS)
 	tests/on-postgres cargo test --locked --test e2e $(ARGS) -- --skip cluster::
+
+# For the edit loop: the core without its long random histories, and the edges that need no peer.
+quick: build-tools
+	cargo test --locked --lib --test e2e -- $(QUICK)
 
 lint: test-tools
 	cargo fmt --check

@@ -1,6 +1,6 @@
-# This file has not been built or tested. From the project's top folder:
+# From the project's top folder:
 #   docker build -f packaging/Dockerfile -t tariffa .
-# docs/installing.md says how to run it.
+# docs/installing.md says how to run it, and how far it has been tested.
 FROM rust:1-bookworm AS build
 RUN apt-get update && apt-get install -y --no-install-recommends libclang-dev
 WORKDIR /tariffa
@@ -9,8 +9,10 @@ COPY benches benches
 COPY tests/fuzz tests/fuzz
 COPY config config
 COPY dictionaries dictionaries
+COPY packaging packaging
 COPY src src
-RUN cargo build --locked --release && strip target/release/tariffa
+RUN ROCKSDB_LIB_DIR=$(packaging/rocksdb-archive) ROCKSDB_STATIC=1 cargo build --locked --release \
+    && strip target/release/tariffa
 
 FROM debian:bookworm-slim
 RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates \

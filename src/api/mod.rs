@@ -13,8 +13,10 @@ mod catalogs;
 mod cdrs;
 mod ceilings;
 mod charging;
+mod chores;
 mod closures;
 mod composites;
+mod condition;
 mod console;
 mod discovery;
 mod documents;
@@ -26,6 +28,7 @@ mod identities;
 mod listener;
 mod logged;
 mod offers;
+mod openapi;
 mod operators;
 mod partner_maps;
 mod payments;
@@ -56,6 +59,7 @@ mod vouchers;
 mod webhook_queue;
 mod webhooks;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::extract::{DefaultBodyLimit, State};
@@ -66,13 +70,13 @@ use axum::{Json, Router};
 use prometheus::{IntGauge, Registry};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
-use utoipa::OpenApi;
-use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
+
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 pub(crate) use audit_log::Ration;
 pub(crate) use cdrs::{CdrReport, LEGS_AT_ONCE};
+pub(crate) use chores::Chores;
 pub(crate) use listener::CONNECTIONS;
 pub(crate) use publisher::Publisher;
 pub(crate) use queries::Turns;
@@ -118,17 +122,12 @@ pub(crate) struct Api {
     pub(crate) refusals_logged: Ration,
     pub(crate) search: Arc<Search>,
     pub(crate) billing: Arc<BillingTerms>,
+    pub(crate) chores: Chores,
+    /// For Diameter.
+    pub(crate) listening: Vec<SocketAddr>,
 }
 
 type Shared = State<Arc<Api>>;
-
-#[derive(OpenApi)]
-#[openapi(
-    info(title = "Tariffa", description = "Amounts are decimal strings. Errors are RFC 9457 problem documents."),
-    security(("token" = [])),
-    components(schemas(Problem, extract::Order, offers::When, tables::Format, crate::catalog::CdrFormat))
-)]
-struct Document;
 
 pub(crate) async fn serve(
     api: Arc<Api>,
@@ -176,7 +175,7 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(cdrs::import))
         .routes(routes!(carriers::check))
         .layer(DefaultBodyLimit::max(catalogs::DECK_BYTES));
-    let (router, mut document) = OpenApiRouter::with_openapi(Document::openapi())
+    let (router, mut document) = OpenApiRouter::with_openapi(openapi::outline())
         .routes(routes!(accounts::list))
         .routes(routes!(accounts::show, accounts::put))
         .routes(routes!(accounts::top_up))
@@ -254,6 +253,7 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(records::show))
         .routes(routes!(records::books))
         .routes(routes!(status::node))
+        .routes(routes!(condition::show))
         .routes(routes!(status::peers))
         .routes(routes!(status::clock))
         .routes(routes!(status::confirm_clock))
@@ -283,9 +283,7 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(status::readiness))
         .routes(routes!(status::metrics))
         .split_for_parts();
-    let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
-    document.components.get_or_insert_default().add_security_scheme("token", bearer);
-    problem::document(&mut document);
+    openapi::complete(&mut document);
     access::check(&document);
     router
         .merge(sign_in::routes())

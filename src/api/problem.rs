@@ -5,14 +5,13 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use utoipa::ToSchema;
-use utoipa::openapi::{Content, OpenApi, Ref, ResponseBuilder};
 
 use super::logged::Logged;
 use crate::files::FileError;
 use crate::ledger::LedgerError;
 use crate::model::{Amount, Invalid, Refusal};
 
-const MEDIA_TYPE: &str = "application/problem+json";
+pub(super) const MEDIA_TYPE: &str = "application/problem+json";
 
 #[derive(Debug, Serialize, ToSchema)]
 pub(super) struct Problem {
@@ -100,20 +99,5 @@ impl IntoResponse for Problem {
                 .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
         response
-    }
-}
-
-/// Says of every operation that any other status comes with a problem document.
-pub(super) fn document(api: &mut OpenApi) {
-    let problem = ResponseBuilder::new()
-        .description("What went wrong")
-        .content(MEDIA_TYPE, Content::new(Some(Ref::from_schema_name("Problem"))))
-        .build();
-    for path in api.paths.paths.values_mut() {
-        for operation in
-            [&mut path.get, &mut path.put, &mut path.post, &mut path.delete].into_iter().flatten()
-        {
-            operation.responses.responses.insert("default".into(), problem.clone().into());
-        }
     }
 }

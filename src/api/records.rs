@@ -17,6 +17,7 @@ use super::queries::Kind;
 use super::sight::Sight;
 use crate::aggregator::{AuditReport, Record};
 use crate::balance::Books;
+use crate::ledger::Chore;
 use crate::ledger::{Page, Paging};
 use crate::model::{AccountId, Amount, Serial, Sought, Time};
 
@@ -115,6 +116,7 @@ pub(super) async fn revenue(
 #[utoipa::path(get, path = "/v1/audit", responses((status = OK, body = AuditReport)))]
 pub(super) async fn audit(State(api): Shared) -> Result<Json<AuditReport>, Problem> {
     let report = api.query(Kind::Long, |reader| reader.audit()).await?;
+    api.note_chore(Chore::Audit, report.problem_count as u64);
     api.audit_problems.set(report.problem_count.try_into().unwrap_or(i64::MAX));
     Ok(Json(report))
 }

@@ -8,8 +8,8 @@ use prometheus::{Gauge, Registry, TEXT_FORMAT, TextEncoder};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::Shared;
 use super::problem::Problem;
+use super::{Api, Shared};
 use crate::diameter::Peer;
 use crate::engine::{self, ClockView, register};
 use crate::ledger::Page;
@@ -62,13 +62,19 @@ pub(super) struct PeerView {
 /// The Diameter connections to this node.
 #[utoipa::path(get, path = "/v1/peers", responses((status = OK, body = Page<PeerView>)))]
 pub(super) async fn peers(State(api): Shared) -> Json<Page<PeerView>> {
-    let view = |peer: &Peer| PeerView {
-        host: peer.host.clone(),
-        realm: peer.realm.clone(),
-        relay: peer.is_relay,
-        partner: peer.is_partner,
-    };
-    Json(Page { items: api.links.peers().iter().map(|peer| view(peer)).collect(), next: None })
+    Json(Page { items: api.peers(), next: None })
+}
+
+impl Api {
+    pub(super) fn peers(&self) -> Vec<PeerView> {
+        let view = |peer: &Peer| PeerView {
+            host: peer.host.clone(),
+            realm: peer.realm.clone(),
+            relay: peer.is_relay,
+            partner: peer.is_partner,
+        };
+        self.links.peers().iter().map(|peer| view(peer)).collect()
+    }
 }
 
 /// The time that this node goes by, and that of its system clock.

@@ -7,15 +7,17 @@ use axum::response::Response;
 
 use super::Shared;
 use super::problem::Problem;
-use super::queries::Kind;
+use super::queries::{Kind, broke_off};
 use crate::cluster::ClusterView;
+use crate::ledger::Chore;
 use crate::store::backup;
 
 /// All that is stored, as it stood at one moment. `tariffa restore` reads it.
 #[utoipa::path(get, path = "/v1/backup", responses((status = OK, body = String, content_type = "application/octet-stream")))]
 pub(super) async fn back_up(State(api): Shared) -> Response {
-    api.download(Kind::Backup, "application/octet-stream", |reader, to| {
-        Ok(reader.source().with_snapshot(&mut |stored| backup::write(stored, &mut *to))?)
+    api.clone().download(Kind::Backup, "application/octet-stream", move |reader, to| {
+        reader.source().with_snapshot(&mut |stored| backup::write(stored, &mut *to))?;
+        to.flush().map_err(broke_off).map(|()| api.note_chore(Chore::Backup, 0))
     })
 }
 

@@ -62,6 +62,7 @@ pub(super) struct Tried {
     #[serde(flatten)]
     price: Priced,
     /// Pairs of usage and price.
+    #[schema(value_type = Vec<Vec<Value>>)]
     curve: Vec<(Units, Amount)>,
 }
 

@@ -49,6 +49,7 @@ impl Demo {
             let diameter = self.diameter.map_or_else(|| free(setup::DIAMETER), Ok)?;
             Init {
                 folder: self.folder,
+                starter: None,
                 diameter,
                 http: self.http.map_or_else(|| free(setup::HTTP), Ok)?,
             }

@@ -31,6 +31,7 @@ fn write(folder: &Path) -> Result<Vec<Config>> {
             folder: folder.join(REALMS[own]),
             diameter: addresses[own],
             http: addresses[own + 2],
+            starter: None,
         }
         .write()?;
         let (file, realm, diameter, http) = (

@@ -30,6 +30,8 @@ mod revenue;
 mod serve;
 mod session;
 mod setup;
+mod starter;
+mod status;
 #[cfg(test)]
 mod tests;
 mod token;
@@ -74,6 +76,8 @@ enum Command {
     Init(setup::Init),
     /// Serve until SIGTERM; SIGHUP reloads the catalog
     Serve(serve::Serve),
+    /// Say whether the server is well; exits 1 if charging is down or the books are in doubt
+    Status(status::Status),
     /// Check the configuration and the catalog
     Check,
     /// Put the catalog in force, and say what has changed or what is wrong
@@ -161,7 +165,9 @@ impl Global {
                 self.config.display()
             );
         }
-        Ok(Config::load(&self.config)?)
+        let config = Config::load(&self.config)?;
+        output::name_amounts(config.node.currency);
+        Ok(config)
     }
 
     fn remote(&self) -> Result<Remote> {
@@ -179,6 +185,7 @@ pub(crate) fn run() -> ExitCode {
         Command::Demo(demo) => demo.run(),
         Command::Init(init) => init.run(global.output()),
         Command::Serve(serve) => serve.run(&global),
+        Command::Status(status) => status.run(&global),
         Command::Check => check::run(&global),
         Command::Reload(reload) => reload.run(&global),
         Command::Rollback(rollback) => rollback.run(&global),
@@ -224,7 +231,7 @@ pub(crate) fn run() -> ExitCode {
     match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            output::warn(format_args!("error: {error:#}"));
+            output::warn(output::in_currency(format!("error: {error:#}")));
             ExitCode::FAILURE
         }
     }

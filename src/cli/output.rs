@@ -2,9 +2,13 @@
 
 use std::fmt::Display;
 use std::io::Write;
+use std::sync::OnceLock;
 
 use comfy_table::{Table, presets};
+use regex_lite::Regex;
 use serde_json::Value;
+
+use crate::model::{Amount, Currency};
 
 #[derive(Clone, Copy)]
 pub(super) struct Output {
@@ -13,7 +17,24 @@ pub(super) struct Output {
 
 impl Output {
     pub(super) fn show(self, value: &Value, for_people: impl FnOnce(&Value) -> String) {
-        if self.json { say(format_args!("{value:#}")) } else { say(for_people(value)) }
+        if self.json { say(format_args!("{value:#}")) } else { say(in_currency(for_people(value))) }
+    }
+}
+
+/// The currency of which one VU is one unit, if the configuration has such.
+static CURRENCY: OnceLock<&'static str> = OnceLock::new();
+
+pub(super) fn name_amounts(currency: Currency) {
+    if currency.per_unit == Amount::ONE {
+        let _ = CURRENCY.set(currency.name());
+    }
+}
+
+/// The server's sentences name amounts in VU. Where that is the currency, people read its code.
+pub(super) fn in_currency(text: String) -> String {
+    match CURRENCY.get().zip(Regex::new(r"(\d) VU\b").ok()) {
+        Some((code, amount)) => amount.replace_all(&text, format!("$1 {code}")).into(),
+        None => text,
     }
 }
 

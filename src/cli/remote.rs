@@ -43,12 +43,17 @@ pub(super) fn account_path(id: &AccountId, rest: &str) -> String {
 
 impl Remote {
     pub(super) fn new(config: &Config) -> Result<Self> {
+        Self::with_patience(config, PATIENCE)
+    }
+
+    pub(super) fn with_patience(config: &Config, patience: Duration) -> Result<Self> {
         // No proxy, even if the environment names one: the token is for our server alone.
         let agent = Agent::config_builder()
             .proxy(None)
             .max_redirects(0)
             .http_status_as_error(false)
-            .timeout_recv_response(Some(PATIENCE));
+            .timeout_connect(Some(patience))
+            .timeout_recv_response(Some(patience));
         Ok(Self {
             agent: agent.build().into(),
             address: reachable(config.http.listen.0),

@@ -11,6 +11,7 @@ use clap::Args;
 use serde_json::json;
 
 use super::output::Output;
+use super::starter::{self, File, Starter};
 
 pub(super) const CONFIG_FILE: &str = "tariffa.toml";
 pub(super) const TOKEN_FILE: &str = "admin.token";
@@ -18,14 +19,6 @@ pub(super) const DIAMETER: &str = "127.0.0.1:3868";
 pub(super) const HTTP: &str = "127.0.0.1:8080";
 
 const CONFIG: &str = include_str!("../../config/tariffa.toml");
-const CATALOG: &[(&str, &str)] = &[
-    ("catalog/abroad.toml", include_str!("../../config/catalog/abroad.toml")),
-    ("catalog/fraud.toml", include_str!("../../config/catalog/fraud.toml")),
-    ("catalog/offers.toml", include_str!("../../config/catalog/offers.toml")),
-    ("catalog/services.toml", include_str!("../../config/catalog/services.toml")),
-    ("catalog/tv.toml", include_str!("../../config/catalog/tv.toml")),
-    ("catalog/world.csv", include_str!("../../config/catalog/world.csv")),
-];
 
 #[derive(Args)]
 pub(super) struct Init {
@@ -38,6 +31,9 @@ pub(super) struct Init {
     /// Where to listen for HTTP
     #[arg(long, value_name = "ADDRESS", default_value = HTTP)]
     pub(super) http: SocketAddr,
+    /// Start from a catalog for this kind of operator, in a real currency [default: the demo's, in virtual units]
+    #[arg(long = "for", value_name = "KIND")]
+    pub(super) starter: Option<Starter>,
 }
 
 /// Random bytes from the system, in hexadecimal.
@@ -53,8 +49,13 @@ impl Init {
         let (config, token) = (self.folder.join(CONFIG_FILE), self.folder.join(TOKEN_FILE));
         let (config, token) = (config.display().to_string(), token.display().to_string());
         output.show(&json!({ "config": config, "token_file": token }), |_| {
-            format!("Wrote {config}, a catalog, and a new admin token in {token}.\nStart the server with: tariffa serve --config {config}")
-        });
+                        let catalog = self.starter.map_or("the demo's catalog", Starter::description);
+            let others = match self.starter {
+                Some(_) => "",
+                None => "\nFor prices in a real currency, use --for voip, --for mobile or --for campus with another folder.",
+            };
+            format!("Wrote {config}, {catalog}, and a new admin token in {token}.\nStart the server with: tariffa serve --config {config}{others}")
+});
         Ok(())
     }
 
@@ -65,21 +66,24 @@ impl Init {
                 &format!("listen = [\"{}\"]", self.diameter),
             )
             .replace(&format!("listen = \"{HTTP}\""), &format!("listen = \"{}\"", self.http));
-        let token = random_word()? + "\n";
-        let files = || {
-            CATALOG.iter().copied().chain([(TOKEN_FILE, token.as_str()), (CONFIG_FILE, &config)])
-        };
+        let mut files =
+            self.starter.map_or_else(|| Ok(starter::demo()), |own| own.files(self.diameter))?;
+        let config = self.starter.map_or(config.clone(), |own| own.configure(&config));
+        files.extend([
+            File::secret(TOKEN_FILE, random_word()? + "\n"),
+            File::open(CONFIG_FILE, config),
+        ]);
         if let Some(path) =
-            files().map(|(name, _)| self.folder.join(name)).find(|path| path.exists())
+            files.iter().map(|own| self.folder.join(own.name)).find(|path| path.exists())
         {
             bail!(
                 "{} exists already, so nothing was written; choose another folder",
                 path.display()
             );
         }
-        for (name, text) in files() {
+        for File { name, text, mode } in files {
             let path = self.folder.join(name);
-            create(&path, text, if name == TOKEN_FILE { 0o600 } else { 0o644 })
+            create(&path, &text, mode)
                 .with_context(|| format!("cannot write {}", path.display()))?;
         }
         Ok(())

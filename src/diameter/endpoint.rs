@@ -237,7 +237,7 @@ impl<H: Handler> Endpoint<H> {
             .iter()
             .find(|rule| rule.from.contains(&from) && rule.host.matches(&peer.host));
         let peer = as_partner(peer, rule.and_then(|rule| rule.partner.as_ref()));
-        match rule {
+        let verdict = match rule {
             None => refuse(format!("no [[diameter.peer]] allows {} from {from}", peer.host)),
             Some(rule) if rule.only_tls && certificate.is_none() => {
                 refuse(format!("{} must connect by TLS", peer.host))
@@ -245,10 +245,14 @@ impl<H: Handler> Endpoint<H> {
             _ if certificate.is_some_and(|certificate| !tls::names(certificate, &peer.host)) => {
                 refuse(format!("the certificate does not have {} among its DNS names", peer.host))
             }
-            _ if certificate.is_some() => {
-                self.node.check_applications(greeting.avps()).map(|()| peer)
-            }
-            _ => self.node.check_capabilities(greeting.avps()).map(|()| peer),
+            _ if certificate.is_some() => self.node.check_applications(greeting.avps()),
+            _ => self.node.check_capabilities(greeting.avps()),
+        };
+        match (&verdict, rule) {
+            (Ok(()), _) => {}
+            (Err(fault), None) => self.links.refused.note_unknown(&peer, fault),
+            (Err(fault), Some(_)) => self.links.refused.note_unfit(&peer, fault),
         }
+        verdict.map(|()| peer)
     }
 }

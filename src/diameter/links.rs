@@ -4,17 +4,22 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::Peer;
 use super::connection::Link;
+use super::refused::RefusedPeers;
 
 /// In the order that they were opened. There are few, and they are seldom looked for.
 #[derive(Default)]
-pub(crate) struct Links(Mutex<Vec<(Arc<Peer>, Link)>>);
+pub(crate) struct Links {
+    open: Mutex<Vec<(Arc<Peer>, Link)>>,
+    pub(crate) refused: RefusedPeers,
+}
 
 impl Links {
     fn all(&self) -> MutexGuard<'_, Vec<(Arc<Peer>, Link)>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.open.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(super) fn add(&self, peer: Arc<Peer>, link: Link) {
+        self.refused.forget(&peer);
         self.all().push((peer, link));
     }
 

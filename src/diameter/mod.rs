@@ -20,6 +20,7 @@ pub(crate) mod load;
 mod message;
 mod outbox;
 mod places;
+mod refused;
 pub(crate) mod result;
 #[cfg(test)]
 mod tests;
@@ -44,6 +45,7 @@ pub(crate) use links::Links;
 pub(crate) use message::{Avp, Avps, Message};
 pub(crate) use outbox::Responder;
 pub(crate) use places::CONNECTIONS;
+pub(crate) use refused::RefusedPeer;
 pub(crate) use tls::Tls;
 pub(crate) use trace::{Traced, Tracer};
 pub(crate) use transport::Target;

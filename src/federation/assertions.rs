@@ -33,8 +33,10 @@ enum Step {
     /// Are both signatures good?
     Check,
     /// Mark it spent for this payee of the partner, unless it is for less than the price.
+    #[schema(title = "Validation")]
     Validate { payee: AccountId, price: Amount },
     /// Has it been validated for this payee?
+    #[schema(title = "ValidationCheck")]
     Confirm { payee: AccountId },
 }
 

@@ -30,6 +30,7 @@ use super::runs::{self, RerateRun};
 use super::services::{AccessChange, Keyed};
 use super::token_calls::{Extension, Token};
 use super::traces::Rewrite;
+use super::upkeep::{self, Chore, ChoreDone};
 use super::vouchers::{BatchState, Digest, Redemption, VoucherBatch};
 use super::waiters::Task;
 use super::{
@@ -461,7 +462,9 @@ commands! {
         ledger.allowances.put_back(&mut state.base, (&name, &act))?
     }
 
-    /// Adds to the log of changes, or with an `id` completes an entry.
+    fn note_chore(chore: Chore, done: ChoreDone) -> (), at Place::default() => { upkeep::note(&mut state.base, chore, done) }
+
+/// Adds to the log of changes, or with an `id` completes an entry.
     fn log_change(id: Option<Serial>, change: Change) -> Serial,
     at Place::default() => { operators::log(&mut state.base, id, change) }
 

@@ -82,6 +82,7 @@ mod traces;
 #[cfg(test)]
 mod twins;
 mod upgrade;
+mod upkeep;
 mod vouchers;
 mod waiters;
 mod waiting;
@@ -124,4 +125,5 @@ pub(crate) use token_calls::{Extension, Token};
 pub(crate) use totals::{HEADINGS, report};
 pub(crate) use traces::{Person, Traces};
 pub(crate) use upgrade::upgrade;
+pub(crate) use upkeep::{Chore, ChoreDone};
 pub(crate) use vouchers::{BatchState, Redemption, VoucherBatch};

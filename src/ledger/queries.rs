@@ -78,7 +78,7 @@ impl Reader {
         Self { store, stopped: Arc::default() }
     }
 
-    fn store(&self) -> &dyn Read {
+    pub(super) fn store(&self) -> &dyn Read {
         &*self.store
     }
 

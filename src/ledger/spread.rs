@@ -179,6 +179,7 @@ impl Placing<'_> {
             | Table::Refusals
             | Table::Vouchers
             | Table::Statements
+            | Table::Upkeep
             | Table::Changes => 0,
         };
         Ok(partition..=partition)

@@ -30,8 +30,8 @@ pub(crate) use trace::TraceFilter;
 use self::token_calls::{TokenRequest, Turns};
 use crate::aggregator::{Claim, ClaimReply};
 use crate::diameter::{
-    self, Avps, Dictionary, Fault, Handler, Message, Node, Peer, PeerRule, Responder, Selector,
-    avp, credit, result,
+    self, Avps, Dictionary, Fault, Handler, Links, Message, Node, Peer, PeerRule, Responder,
+    Selector, avp, credit, result,
 };
 use crate::engine::Engine;
 use crate::federation::{Federation, HomeDemands};
@@ -100,6 +100,7 @@ pub(crate) struct Mediation {
     turns: Arc<Turns>,
     answerer: Arc<Answerer>,
     timestamps: timestamps::Timestamps,
+    links: Arc<Links>,
 }
 
 /// What it takes to answer, from whichever thread has the reply.
@@ -124,7 +125,7 @@ impl Mediation {
         tickets: Arc<Tickets>,
         node: Arc<Node>,
         settings: Arc<Settings>,
-        answered: Answered,
+        (answered, links): (Answered, Arc<Links>),
     ) -> Self {
         let runtime = tokio::runtime::Handle::current();
         Self {
@@ -132,6 +133,7 @@ impl Mediation {
             federation,
             tickets,
             turns: Arc::default(),
+            links,
             timestamps: timestamps::Timestamps::new(),
             answerer: Arc::new(Answerer { node, settings, answered, runtime }),
         }
@@ -255,6 +257,7 @@ impl Handler for Mediation {
         let Answerer { node, settings, .. } = &*answerer;
         let checked = node
             .check_destination(message.avps())
+            .inspect_err(|fault| self.links.refused.note_misaddressed(from, message.avps(), fault))
             .and_then(|()| settings.dictionary.check(&message, settings.strict));
         let request = checked.and_then(|()| read(message.avps(), from, settings));
         let mut request = request.map(|request| as_sent(request, &message, needs));

@@ -192,6 +192,15 @@ impl Server {
             tracer,
             turns: api::Turns::default(),
             billing,
+            chores: api::Chores::default(),
+            listening: config
+                .diameter
+                .listen
+                .get_ref()
+                .iter()
+                .chain(config.diameter.tls.iter().flat_map(|own| &own.listen))
+                .map(|own| own.0)
+                .collect(),
             search,
             answered,
             started: api::note_start(registry),
@@ -247,7 +256,7 @@ impl Server {
                 tickets,
                 node.clone(),
                 self.settings.clone(),
-                answered,
+                (answered, links.clone()),
             ),
             peers: config
                 .peer

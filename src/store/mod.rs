@@ -105,10 +105,12 @@ pub(crate) enum Table {
     Vouchers,
     /// A byte for a statement or for a closed month, the month, and a statement's account id.
     Statements,
+    /// A byte for the latest backup or the latest audit.
+    Upkeep,
 }
 
 impl Table {
-    const COUNT: usize = 35;
+    const COUNT: usize = 36;
     const ALL: [(Self, &'static str); Self::COUNT] = [
         (Self::Accounts, "accounts"),
         (Self::Identities, "identities"),
@@ -145,6 +147,7 @@ impl Table {
         (Self::Totals, "totals"),
         (Self::Vouchers, "vouchers"),
         (Self::Statements, "statements"),
+        (Self::Upkeep, "upkeep"),
     ];
 
     pub(crate) fn all() -> impl Iterator<Item = Self> {

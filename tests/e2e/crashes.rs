@@ -139,6 +139,7 @@ fn rule_6_a_full_disk_refuses_charges_until_there_is_space() {
         .is_problem(503, "the store failed");
     ocs.assert_settled("ada", &(10_000 - 2 * charged).to_string());
     ocs.run(&["backup", "rescue"]).succeeded();
+    ocs.run(&["status"]).failed_with("charging is down");
 
     std::fs::remove_file(ballast).unwrap();
     assert_recovers(&ocs, &refused, charged);

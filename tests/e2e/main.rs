@@ -53,6 +53,7 @@ mod sessions;
 mod shared_funds;
 mod sign_in;
 mod sip_proxies;
+mod status;
 mod storage;
 mod tariff_maps;
 mod tariffs;

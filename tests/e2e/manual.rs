@@ -31,3 +31,43 @@ fn the_examples_of_tariffs_load_and_print_what_the_page_shows() {
         );
     }
 }
+
+#[test]
+fn the_readme_leads_to_a_charged_call() {
+    let guide = Guide::new("README.md", "");
+    guide.replacing("```sh\nmake", "```text\nmake").follow();
+}
+
+#[test]
+fn the_guide_to_a_mobile_data_plan_works() {
+    Guide::new("docs/guides/mobile-data.md", "").follow();
+}
+
+#[test]
+fn the_guide_to_postpaid_lines_works() {
+    Guide::new("docs/guides/postpaid.md", "").follow();
+}
+
+#[test]
+fn the_guide_to_moving_over_works() {
+    Guide::new("docs/guides/moving-over.md", "").follow();
+}
+
+/// Both releases are this one. `upgrades` has the stores of earlier ones.
+#[test]
+fn the_guide_to_upgrading_works() {
+    Guide::new("docs/guides/upgrading.md", "")
+        .program("tariffa-new", "exec tariffa \"$@\"")
+        .follow();
+}
+
+#[test]
+fn no_guide_is_left_untried() {
+    let tests = ["manual.rs", "asterisk/guide.rs"]
+        .map(|name| std::fs::read_to_string(project("tests/e2e").join(name)).unwrap())
+        .concat();
+    for guide in std::fs::read_dir(project("docs/guides")).unwrap() {
+        let name = guide.unwrap().file_name().display().to_string();
+        assert!(tests.contains(&format!("Guide::new(\"docs/guides/{name}\"")), "{name}");
+    }
+}

@@ -3,6 +3,7 @@
 mod following;
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use axum::http::StatusCode;
 use hashlink::LruCache;
@@ -34,6 +35,8 @@ pub(crate) struct Reloader {
     vet: Vet,
     description: watch::Sender<Option<String>>,
     succeeded: IntGauge,
+    /// When the files in force were loaded, and how many services and tariffs they have.
+    loaded: watch::Sender<(SystemTime, usize, usize)>,
     /// For each upload, the catalog that its preview was against. It is held during any change.
     previews: Mutex<LruCache<String, String>>,
 }
@@ -65,8 +68,24 @@ impl Reloader {
             vet,
             description,
             succeeded,
+            loaded: watch::Sender::new((SystemTime::now(), 0, 0)),
             previews: LruCache::new(PREVIEWS).into(),
         }
+    }
+
+    /// The services and the tariffs in force.
+    pub(super) fn size(&self) -> (usize, usize) {
+        let (_, services, tariffs) = *self.loaded.borrow();
+        (services, tariffs)
+    }
+
+    /// Whether a file in the catalog's folder has been saved since the latest load.
+    pub(super) fn is_behind_its_files(&self) -> bool {
+        let since = self.loaded.borrow().0..SystemTime::now();
+        let files = std::fs::read_dir(&self.config.node.catalog).into_iter().flatten().flatten();
+        files.filter(|own| !own.file_name().as_encoded_bytes().starts_with(b".")).any(|own| {
+            own.metadata().and_then(|own| own.modified()).is_ok_and(|own| since.contains(&own))
+        })
     }
 
     /// Names one of the `old` plans that has subscribers, and that `new` lacks.
@@ -132,6 +151,7 @@ impl Reloader {
         }
         self.description.send_replace(description);
         self.succeeded.set(1);
+        self.loaded.send_replace((SystemTime::now(), services, tariffs));
         outcome.changes.iter().for_each(|change| tracing::info!(change, "the catalog changes"));
         tracing::info!(version, services, tariffs, "catalog loaded");
         Ok(Reloaded { catalog_version: Some(version), ..outcome })

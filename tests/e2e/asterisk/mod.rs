@@ -2,6 +2,7 @@
 
 #![expect(clippy::float_arithmetic, reason = "lengths of calls, not money")]
 
+mod guide;
 mod office;
 mod outages;
 mod payers;

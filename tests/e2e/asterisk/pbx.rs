@@ -6,10 +6,47 @@ use std::process::Command;
 
 use crate::harness::*;
 
+/// Asterisk in a Debian folder of its own.
+pub(super) struct Asterisk {
+    process: Process,
+    /// Its configuration, and all that it writes.
+    pub(super) folder: tempfile::TempDir,
+    /// What runs it, or with `-rx` gives it an order.
+    pub(super) command: Vec<String>,
+}
+
+impl Asterisk {
+    /// The files go by their names without `.conf`.
+    pub(super) fn start<'a>(
+        files: impl IntoIterator<Item = (&'a str, String)>,
+        log: PathBuf,
+    ) -> Self {
+        let which = std::env::var("TEST_ASTERISK").unwrap_or("asterisk".into());
+        let root = run(Command::new(project("packaging/debian-root")).arg(which)).succeeded();
+        let folder = tempfile::tempdir_in(Path::new(root.trim()).join("tmp")).unwrap();
+        let inside = format!("/tmp/{}", folder.path().file_name().unwrap().display());
+        let folders = ["etc", "varlib", "db", "key", "spool", "run", "log"]
+            .map(|kind| format!("ast{kind}dir => {inside}\n"));
+        for (name, text) in
+            files.into_iter().chain([("asterisk", format!("[directories]\n{}", folders.concat()))])
+        {
+            std::fs::write(folder.path().join(format!("{name}.conf")), text).unwrap();
+        }
+        let own = format!("{inside}/asterisk.conf");
+        let command = Vec::from(
+            ["unshare", "-r", "--root", root.trim(), "/usr/sbin/asterisk", "-C", &own]
+                .map(String::from),
+        );
+        let process =
+            Process::start(Command::new(&command[0]).args(&command[1..]).arg("-fnvvv"), log);
+        wait_until("Asterisk is ready", || process.log().contains("Asterisk Ready"));
+        Self { process, folder, command }
+    }
+}
+
 pub(super) struct Pbx {
     pub(super) gateway: Process,
-    asterisk: Process,
-    folder: tempfile::TempDir,
+    asterisk: Asterisk,
     pub(super) sip: SocketAddr,
     pub(super) trunk: SocketAddr,
     pub(super) agi: SocketAddr,
@@ -39,11 +76,6 @@ impl Pbx {
     }
 
     pub(super) fn beside(ocs: Ocs, keys: &str, more: &[(&str, &str)]) -> Self {
-        let which = std::env::var("TEST_ASTERISK").unwrap_or("asterisk".into());
-        let root = run(Command::new(project("packaging/debian-root")).arg(which)).succeeded();
-        let folder = tempfile::tempdir_in(Path::new(root.trim()).join("tmp")).unwrap();
-        let inside = format!("/tmp/{}", folder.path().file_name().unwrap().display());
-
         let [sip, trunk, agi, ami] = [(); 4].map(|()| free_address());
         let ports = [
             (":15060", sip),
@@ -58,10 +90,7 @@ impl Pbx {
                 text.replace(old, &format!("{}{}", &old[..1], new.port()))
             })
         };
-        let folders = ["etc", "varlib", "db", "key", "spool", "run", "log"]
-            .map(|kind| format!("ast{kind}dir => {inside}\n"));
         let mut files = std::collections::BTreeMap::from([
-            ("asterisk", format!("[directories]\n{}", folders.concat())),
             ("extensions", file("packaging/asterisk/extensions.conf")),
             ("manager", file("packaging/asterisk/manager.conf")),
             ("modules", file("tests/peers/asterisk/modules.conf")),
@@ -73,21 +102,14 @@ impl Pbx {
                 None => files.entry(name).or_default().push_str(text),
             }
         }
-        for (name, text) in files {
-            std::fs::write(folder.path().join(format!("{name}.conf")), adapted(text)).unwrap();
-        }
+
         ocs.write("gateway.toml", adapted(file("packaging/asterisk/gateway.toml")) + keys);
         ocs.write("ami.secret", "CHANGE-ME");
         ocs.write("callee.xml", adapted(file("tests/peers/asterisk/callee.xml")));
 
-        let mut command = Command::new("unshare");
-        command.args(["-r", "--root", root.trim(), "/usr/sbin/asterisk", "-fnvvv", "-C"]);
-        let asterisk = Process::start(
-            command.arg(format!("{inside}/asterisk.conf")),
-            ocs.path("asterisk.log"),
-        );
-        wait_until("Asterisk is ready", || asterisk.log().contains("Asterisk Ready"));
-        Self { gateway: gateway(&ocs), asterisk, folder, sip, trunk, agi, ami, ocs }
+        let files = files.into_iter().map(|(name, text)| (name, adapted(text)));
+        let asterisk = Asterisk::start(files, ocs.path("asterisk.log"));
+        Self { gateway: gateway(&ocs), asterisk, sip, trunk, agi, ami, ocs }
     }
 
     pub(super) fn start_gateway(&mut self) {
@@ -96,11 +118,11 @@ impl Pbx {
 
     /// One of Asterisk's own files.
     pub(super) fn path(&self, name: &str) -> PathBuf {
-        self.folder.path().join(name)
+        self.asterisk.folder.path().join(name)
     }
 
     pub(super) fn log(&self) -> String {
-        self.asterisk.log()
+        self.asterisk.process.log()
     }
 
     #[track_caller]

@@ -2,6 +2,7 @@
 
 pub(crate) mod browser;
 mod call;
+mod guide;
 mod hook;
 mod load;
 mod network;
@@ -13,6 +14,7 @@ mod tap;
 pub(crate) mod wire;
 
 pub(crate) use call::*;
+pub(crate) use guide::Guide;
 pub(crate) use hook::Hook;
 pub(crate) use load::{EndOnDrop, Load};
 pub(crate) use network::*;

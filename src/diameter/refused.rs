@@ -1,0 +1,106 @@
+//! The peers that were turned away lately, each with the lines of configuration that would let it in.
+
+use std::net::IpAddr;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use ipnet::IpNet;
+
+use super::{Avps, Fault, Peer, avp, result};
+
+const MOST: usize = 16;
+const KEPT: Duration = Duration::from_secs(3600);
+
+#[derive(Clone)]
+pub(crate) struct RefusedPeer {
+    pub(crate) host: String,
+    pub(crate) from: Option<IpAddr>,
+    pub(crate) cause: String,
+    /// `None` if no configuration of ours would help.
+    pub(crate) lines: Option<String>,
+    pub(crate) count: u64,
+    pub(crate) latest: Instant,
+}
+
+/// The latest last.
+#[derive(Default)]
+pub(crate) struct RefusedPeers(Mutex<Vec<RefusedPeer>>);
+
+/// A name from a peer goes into advice only if it has no wildcard, and nothing that TOML would read.
+fn plain(name: &str) -> Option<&str> {
+    Some(name).filter(|own| {
+        own.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
+    })
+}
+
+impl RefusedPeers {
+    fn lock(&self) -> MutexGuard<'_, Vec<RefusedPeer>> {
+        let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        all.retain(|own| own.latest.elapsed() < KEPT);
+        all
+    }
+
+    pub(crate) fn all(&self) -> Vec<RefusedPeer> {
+        self.lock().clone()
+    }
+
+    fn note(&self, peer: &Peer, fault: &Fault, lines: Option<String>) {
+        let (mut all, cause) = (self.lock(), fault.to_string());
+        let is_same =
+            |own: &RefusedPeer| peer.is(&own.host) && own.from == peer.from && own.cause == cause;
+        let before = all.iter().position(is_same).map_or(0, |place| all.remove(place).count);
+        if let Some(lines) = lines.as_ref().filter(|_| before == 0 && all.len() < MOST) {
+            tracing::warn!(
+                "{} is refused. If it is yours, put this into the configuration and restart:\n{lines}",
+                peer.host
+            );
+        }
+        if all.len() == MOST {
+            all.remove(0);
+        }
+        all.push(RefusedPeer {
+            host: peer.host.clone(),
+            from: peer.from,
+            cause,
+            lines,
+            count: before + 1,
+            latest: Instant::now(),
+        });
+    }
+
+    /// No rule fits it.
+    pub(super) fn note_unknown(&self, peer: &Peer, fault: &Fault) {
+        let lines = plain(&peer.host).zip(peer.from).map(|(host, from)| {
+            format!(
+                "[[diameter.peer]]\nhost = \"{host}\"\nfrom = \"{}\"\n\
+                # profile = \"kamailio\"   # or \"open5gs\" or \"magma\", if it is one of those",
+                IpNet::from(from)
+            )
+        });
+        self.note(peer, fault, lines);
+    }
+
+    /// A rule fits it, and it lacks what that or the protocol asks for.
+    pub(super) fn note_unfit(&self, peer: &Peer, fault: &Fault) {
+        self.note(peer, fault, None);
+    }
+
+    /// It is connected, and its request names another host or realm than ours.
+    pub(crate) fn note_misaddressed(&self, peer: &Peer, request: Avps<'_>, fault: &Fault) {
+        let code = match fault.result {
+            result::REALM_NOT_SERVED => avp::DESTINATION_REALM,
+            result::UNABLE_TO_DELIVER => avp::DESTINATION_HOST,
+            _ => return,
+        };
+        let name = request.get(code).and_then(|own| own.host().ok()).and_then(plain);
+        self.note(
+            peer,
+            fault,
+            name.map(|name| format!("# Add to [diameter]:\naliases = [\"{name}\"]")),
+        );
+    }
+
+    pub(super) fn forget(&self, peer: &Peer) {
+        self.lock().retain(|own| !(peer.is(&own.host) && own.from == peer.from));
+    }
+}
