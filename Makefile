@@ -2,7 +2,7 @@ BUILD_PACKAGES := build-essential libclang-dev
 TEST_PACKAGES := kamailio kamailio-ims-modules sip-tester tshark prometheus python3-venv shellcheck \
 	freediameterd debootstrap iproute2 openssl xmlsec1 postgresql pgbouncer strace chromium curl faketime
 VENV := target/venv
-QUICK := --skip twins:: --skip simulator::
+
 SCRIPTS := .ci/run packaging/asterisk-root packaging/debian-root packaging/install-packages packaging/rocksdb-archive \
 	packaging/postgres packaging/try-cluster packaging/debian/build packaging/debian/p* \
 	benches/baseline/serve tests/fuzz/run tests/on-postgres
@@ -36,9 +36,9 @@ test: test-tools
 	cargo test --locked $(ARGS)
 	tests/on-postgres cargo test --locked --test e2e $(ARGS) -- --skip cluster::
 
-# For the edit loop: the core without its long random histories, and the edges that need no peer.
+# For the edit loop: the tests beside the code, without the long random histories.
 quick: build-tools
-	cargo test --locked --lib --test e2e -- $(QUICK)
+	cargo test --locked --lib -- --skip twins:: --skip simulator:: $(ARGS)
 
 lint: test-tools
 	cargo fmt --check

@@ -11,6 +11,7 @@ use clap::Args;
 use serde_json::json;
 
 use super::output::Output;
+use super::remote::reachable;
 use super::starter::{self, File, Starter};
 
 pub(super) const CONFIG_FILE: &str = "tariffa.toml";
@@ -66,8 +67,8 @@ impl Init {
                 &format!("listen = [\"{}\"]", self.diameter),
             )
             .replace(&format!("listen = \"{HTTP}\""), &format!("listen = \"{}\"", self.http));
-        let mut files =
-            self.starter.map_or_else(|| Ok(starter::demo()), |own| own.files(self.diameter))?;
+        let (server, secret) = (reachable(self.diameter).to_string(), random_word()?);
+        let mut files = self.starter.map_or_else(starter::demo, |own| own.files(&server, &secret));
         let config = self.starter.map_or(config.clone(), |own| own.configure(&config));
         files.extend([
             File::secret(TOKEN_FILE, random_word()? + "\n"),

@@ -1,12 +1,6 @@
 //! The starting points of `tariffa init`: a catalog, and the settings of its country.
 
-use std::net::SocketAddr;
-
-use anyhow::Result;
 use clap::ValueEnum;
-
-use super::remote::reachable;
-use super::setup::{DIAMETER, random_word};
 
 #[derive(Clone, Copy, ValueEnum)]
 pub(super) enum Starter {
@@ -45,20 +39,20 @@ pub(super) fn demo() -> Vec<File> {
 }
 
 /// The gateway's files and Asterisk's, which share a new secret.
-fn asterisk(diameter: SocketAddr) -> Result<[File; 4]> {
-    let (secret, server) = (random_word()?, reachable(diameter).to_string());
-    let gateway = include_str!("../../packaging/asterisk/gateway.toml").replace(DIAMETER, &server);
+fn asterisk(server: &str, secret: &str) -> [File; 4] {
+    let gateway =
+        include_str!("../../packaging/asterisk/gateway.toml").replace("127.0.0.1:3868", server);
     let manager =
-        include_str!("../../packaging/asterisk/manager.conf").replace("CHANGE-ME", &secret);
-    Ok([
+        include_str!("../../packaging/asterisk/manager.conf").replace("CHANGE-ME", secret);
+    [
         File::open("asterisk/gateway.toml", gateway),
         File::open(
             "asterisk/extensions.conf",
             include_str!("../../packaging/asterisk/extensions.conf"),
         ),
         File::secret("asterisk/manager.conf", manager),
-        File::secret("asterisk/ami.secret", secret + "\n"),
-    ])
+        File::secret("asterisk/ami.secret", format!("{secret}\n")),
+    ]
 }
 
 impl Starter {
@@ -70,15 +64,16 @@ impl Starter {
         }
     }
 
-    pub(super) fn files(self, diameter: SocketAddr) -> Result<Vec<File>> {
-        Ok(match self {
+    /// A gateway among them reaches the `server` at that address.
+    pub(super) fn files(self, server: &str, secret: &str) -> Vec<File> {
+        match self {
             Self::Voip => {
                 let catalog = catalog!("voip": "calls.toml", "carrier.csv", "fraud.toml", "offers.toml", "retail.csv");
-                catalog.into_iter().chain(asterisk(diameter)?).collect()
+                catalog.into_iter().chain(asterisk(server, secret)).collect()
             }
             Self::Mobile => catalog!("mobile": "calls.csv", "offers.toml", "services.toml"),
             Self::Campus => catalog!("campus": "calls.csv", "offers.toml", "services.toml"),
-        })
+        }
     }
 
     /// Fills in the lines of the shipped configuration that depend on the country.

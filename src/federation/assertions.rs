@@ -33,11 +33,20 @@ enum Step {
     /// Are both signatures good?
     Check,
     /// Mark it spent for this payee of the partner, unless it is for less than the price.
-    #[schema(title = "Validation")]
-    Validate { payee: AccountId, price: Amount },
+    Validate(Validation),
     /// Has it been validated for this payee?
-    #[schema(title = "ValidationCheck")]
-    Confirm { payee: AccountId },
+    Confirm(ValidationCheck),
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+struct Validation {
+    payee: AccountId,
+    price: Amount,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+struct ValidationCheck {
+    payee: AccountId,
 }
 
 /// A partner's assertion whose provider's signature is good.
@@ -173,7 +182,11 @@ impl Federation {
             return Err(LedgerError::Refused(Refusal::Suspended, cause.into()));
         }
         let mut payment = self
-            .ask_issuer(&foreign, document, Step::Validate { payee: payee.clone(), price })
+            .ask_issuer(
+                &foreign,
+                document,
+                Step::Validate(Validation { payee: payee.clone(), price }),
+            )
             .await?;
         payment["payee"] = json!(payee);
         Ok(payment)
@@ -185,8 +198,9 @@ impl Federation {
             return Ok(json!(self.provider()?.reimburse(document, payee).await?));
         };
         payment::check_account(&self.engine, &payee).await?;
-        let mut payment =
-            self.ask_issuer(&foreign, document, Step::Confirm { payee: payee.clone() }).await?;
+        let mut payment = self
+            .ask_issuer(&foreign, document, Step::Confirm(ValidationCheck { payee: payee.clone() }))
+            .await?;
         let is_due = payment["state"] == json!(PaymentState::Spent);
         (payment["payee"], payment["state"]) = (json!(payee), json!(PaymentState::Reimbursed));
         // Otherwise the issuer has had our record of it, even if a restore has lost that here.
@@ -209,11 +223,11 @@ impl Federation {
             (self.provider()?, |payee| AccountId::of_payee(&partner.realm, &payee));
         let payment = match step {
             Step::Check => return Ok(json!({ "id": provider.admit(assertion.into()).await? })),
-            Step::Validate { payee, price } => {
+            Step::Validate(Validation { payee, price }) => {
                 let id = provider.admit(assertion.into()).await?;
                 self.engine.run(commands::spend_payment(id, of(payee), price)).await
             }
-            Step::Confirm { payee } => {
+            Step::Confirm(ValidationCheck { payee }) => {
                 let id = provider.recognise(assertion.into()).await?;
                 self.engine.run(commands::validated_payment(id, of(payee))).await
             }

@@ -94,7 +94,7 @@ assert call("records.show_record", talk.id).refundable == "30"
 assert [own.id for own in call("accounts.list_accounts", search="0000001").items] == ["ada"]
 
 # Every other route that only reads, and needs nothing that is not at hand.
-month = call("node.node").now.strftime("%Y-%m")
+month = call("node.node").now[:7]
 assert call("accounts.show_statement", "ada", month).closing == "57"
 for route, item in DOCUMENT["paths"].items():
     path = route.replace("accounts/{id}", "accounts/ada")
