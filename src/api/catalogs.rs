@@ -130,7 +130,7 @@ pub(super) struct Check {
 
 /// Checks a new file for a deck, and says what it would change for calls.
 #[utoipa::path(post, path = "/v1/decks/{name}/checks", params(("name" = String, Path), Check),
-    request_body(content = String, content_type = "text/csv"), responses((status = OK, body = Revision)))]
+    request_body(content = String, content_type = "text/csv"), responses((status = OK, content((Revision = "application/json"), (String = "text/csv")))))]
 pub(super) async fn check_deck(
     State(api): Shared,
     Path(name): Path<String>,

@@ -1,11 +1,13 @@
 //! What the OpenAPI document has beyond what each route says of itself.
 
 use axum::http::StatusCode;
+use serde_json::json;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
-use utoipa::openapi::{Content, OpenApi, Ref, RefOr, ResponseBuilder};
+use utoipa::openapi::{Components, Content, OpenApi, Ref, RefOr, ResponseBuilder, Schema};
 
 use super::problem::{MEDIA_TYPE, Problem};
 use super::{extract, offers, tables};
+use crate::model::Unit;
 
 #[derive(utoipa::OpenApi)]
 #[openapi(
@@ -19,10 +21,22 @@ pub(super) fn outline() -> OpenApi {
     <Outline as utoipa::OpenApi>::openapi()
 }
 
+/// A derived schema says what a request may have. These two stand in answers too, which have more.
+fn widen(components: &mut Components) {
+    if let Some(RefOr::T(Schema::Object(unit))) = components.schemas.get_mut("Unit") {
+        unit.enum_values.get_or_insert_default().push(json!(Unit::Money));
+    }
+    if let Some(RefOr::T(Schema::Object(order))) = components.schemas.get_mut("Rerating") {
+        order.additional_properties = None;
+    }
+}
+
 /// Gives each route its errors, a description for each answer, and a tag by which generators group it.
 pub(super) fn complete(document: &mut OpenApi) {
     let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
-    document.components.get_or_insert_default().add_security_scheme("token", bearer);
+    let components = document.components.get_or_insert_default();
+    components.add_security_scheme("token", bearer);
+    widen(components);
     let problem = ResponseBuilder::new()
         .description("What went wrong")
         .content(MEDIA_TYPE, Content::new(Some(Ref::from_schema_name("Problem"))))

@@ -50,7 +50,7 @@ pub(super) struct Report {
 /// Revenue, cost and margin, by the day on which usage began
 ///
 /// A session counts once it has its record.
-#[utoipa::path(get, path = "/v1/reports/revenue", operation_id = "report_revenue", params(ReportOrder), responses((status = OK, body = Report)))]
+#[utoipa::path(get, path = "/v1/reports/revenue", operation_id = "report_revenue", params(ReportOrder), responses((status = OK, content((Report = "application/json"), (String = "text/csv")))))]
 pub(super) async fn revenue(
     State(api): Shared,
     Query(ReportOrder { by, from, to, format }): Query<ReportOrder>,

@@ -118,7 +118,7 @@ fn statement_rows(statement: &AccountStatement) -> Vec<Vec<String>> {
 }
 
 /// An account's statement for a month, which is a draft until the month is closed
-#[utoipa::path(get, path = "/v1/accounts/{id}/statements/{month}", operation_id = "show_statement", params(("id" = AccountId, Path), ("month" = Month, Path), Wanted), responses((status = OK, body = AccountStatement)))]
+#[utoipa::path(get, path = "/v1/accounts/{id}/statements/{month}", operation_id = "show_statement", params(("id" = AccountId, Path), ("month" = Month, Path), Wanted), responses((status = OK, content((AccountStatement = "application/json"), (String = "text/csv")))))]
 pub(super) async fn show(
     State(api): Shared,
     Path((id, month)): Path<(AccountId, Month)>,
@@ -196,7 +196,7 @@ pub(super) async fn months(State(api): Shared) -> Result<Json<Months>, Problem> 
 }
 
 /// A closed month's journal, and the balances at its end
-#[utoipa::path(get, path = "/v1/months/{month}", operation_id = "show_month", params(("month" = Month, Path), Wanted), responses((status = OK, body = ClosedMonth)))]
+#[utoipa::path(get, path = "/v1/months/{month}", operation_id = "show_month", params(("month" = Month, Path), Wanted), responses((status = OK, content((ClosedMonth = "application/json"), (String = "text/csv")))))]
 pub(super) async fn journal(
     State(api): Shared,
     Path(month): Path<Month>,

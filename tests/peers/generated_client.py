@@ -93,6 +93,12 @@ book("records.refund", talk.id, body=models.RefundOrder(reason="echo", amount="5
 assert call("records.show_record", talk.id).refundable == "30"
 assert [own.id for own in call("accounts.list_accounts", search="0000001").items] == ["ada"]
 
+wrong = book("accounts.add_bundle", "ada", body=models.BundleOrder(bundle="texts"))
+undone = call("accounts.reverse_sale", "ada", wrong.number, body=models.Reversal(reason="a slip"))
+assert undone.refund.amount == "-1"
+span = models.Rerating(from_="2020-01-01T00:00:00Z", to="2100-01-01T00:00:00Z", dry_run=True)
+assert call("reratings.rerate", body=span).difference == "0"
+
 # Every other route that only reads, and needs nothing that is not at hand.
 month = call("node.node").now[:7]
 assert call("accounts.show_statement", "ada", month).closing == "57"
