@@ -156,7 +156,7 @@ impl Api {
         match gauges.get("catalog_last_reload_successful") {
             0 => note(
                 true,
-                "The catalog on disk was refused, and the old one is in force. `tariffa check` says why.",
+                "The catalog on disk was refused, so the old one is in force, and a restart would fail. `tariffa check` says why.",
             ),
             _ => note(
                 self.reloader.is_behind_its_files(),

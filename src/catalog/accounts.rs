@@ -163,6 +163,9 @@ impl Reader<'_> {
 
     /// With numbers in the international form that requests have.
     fn identities(&mut self, row: &Row<'_>) -> Result<Vec<Identity>> {
+        // In North America a national number has no 0, and only a rewrite tells it.
+        let is_dialled =
+            !row.text(IDENTITIES).contains('+') && !row.text(IDENTITIES).contains("e164:");
         let mut all = identities(row.text(IDENTITIES)).map_err(|cause| row.error(cause))?;
         for identity in &mut all {
             let (IdentityKind::E164, number) = identity.parts() else { continue };
@@ -183,7 +186,7 @@ impl Reader<'_> {
             if is_odd {
                 self.warn(row, "odd", format!("{number} does not look like a whole international number, such as +41790000001"));
             }
-            if number.len() < NATIONAL_DIGITS || !number.starts_with('0') {
+            if number.len() < NATIONAL_DIGITS || !(is_dialled || number.starts_with('0')) {
                 continue;
             }
             let whole = self.config.numbering.international(number);

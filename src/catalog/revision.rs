@@ -209,7 +209,7 @@ impl<'a> Comparison<'a> {
             [Some(old), Some(new)] if new > old => {
                 let from = change.from.map(|time| format!(" at {time}")).unwrap_or_default();
                 Some(format!(
-                    "; the largest rise is for {}, from {old} to {new}{from}",
+                    "; the largest rise is for the prefix {}, where a sample call goes from {old} to {new}{from}",
                     change.prefix
                 ))
             }
@@ -219,7 +219,7 @@ impl<'a> Comparison<'a> {
             .changes
             .first()
             .filter(|own| own.is_loss())
-            .map(|own| format!("; {} loses its price", own.prefix));
+            .map(|own| format!("; the prefix {} loses its price", own.prefix));
         (!self.changes.is_empty()).then(|| {
             let (rise, lost) = (rise.unwrap_or_default(), lost.unwrap_or_default());
             format!("prefixes changed: {changed}, added: {added}, removed: {removed}, unchanged: {unchanged}{rise}{lost}")

@@ -13,8 +13,8 @@ use super::remote::Remote;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 /// `--json` has the rest.
-const PEERS_SHOWN: usize = 8;
-const REFUSED_SHOWN: usize = 3;
+const PEERS_SHOWN: usize = 4;
+const REFUSED_SHOWN: usize = 2;
 
 #[derive(Args)]
 pub(super) struct Status {
@@ -28,18 +28,22 @@ impl Status {
         let (remote, began) = (Remote::with_patience(&global.load()?, PATIENCE)?, Instant::now());
         let status = loop {
             let status = remote.get("/v1/status");
-            if status.as_ref().is_ok_and(|own| own["serving"] == true)
-                || began.elapsed().as_secs() >= self.wait.into()
-            {
+            // A server that refuses the token will not think better of it.
+            let is_settled = status
+                .as_ref()
+                .map_or_else(|error| !error.is::<ureq::Error>(), |own| own["serving"] == true);
+            if is_settled || began.elapsed().as_secs() >= self.wait.into() {
                 break status;
             }
             std::thread::sleep(Duration::from_millis(100));
         };
-        let status = status.inspect_err(|error| {
-            if error.is::<ureq::Error>() {
-                let down = json!({ "serving": false, "attention": [error.to_string()] });
-                global.output().show(&down, |_| "Tariffa is not serving.".into());
+        let status = status.map_err(|error| {
+            if !error.is::<ureq::Error>() {
+                return error.context("a server answers at http.listen, but not to this token; is it one with another configuration?");
             }
+            let down = json!({ "serving": false, "attention": [error.to_string()] });
+            global.output().show(&down, |_| "Tariffa is not serving.".into());
+            error
         })?;
         global.output().show(&status, describe);
         match (status["serving"] == true, status["books_in_doubt"] == true) {

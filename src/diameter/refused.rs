@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 
-use super::{Avps, Fault, Peer, avp, result};
+use super::{Avps, Fault, Node, Peer, avp, result};
 
 const MOST: usize = 16;
 const KEPT: Duration = Duration::from_secs(3600);
@@ -86,17 +86,38 @@ impl RefusedPeers {
     }
 
     /// It is connected, and its request names another host or realm than ours.
-    pub(crate) fn note_misaddressed(&self, peer: &Peer, request: Avps<'_>, fault: &Fault) {
-        let code = match fault.result {
-            result::REALM_NOT_SERVED => avp::DESTINATION_REALM,
-            result::UNABLE_TO_DELIVER => avp::DESTINATION_HOST,
-            _ => return,
+    pub(crate) fn note_misaddressed(
+        &self,
+        node: &Node,
+        peer: &Peer,
+        request: Avps<'_>,
+        fault: &Fault,
+    ) {
+        if ![result::REALM_NOT_SERVED, result::UNABLE_TO_DELIVER].contains(&fault.result) {
+            return;
+        }
+        let is_new = |name: &&str| {
+            !node
+                .aliases
+                .iter()
+                .chain([&node.host, &node.realm])
+                .any(|own| own.eq_ignore_ascii_case(name))
         };
-        let name = request.get(code).and_then(|own| own.host().ok()).and_then(plain);
+        let named = [avp::DESTINATION_REALM, avp::DESTINATION_HOST]
+            .into_iter()
+            .filter_map(|code| request.get(code)?.host().ok());
+        let names = node
+            .aliases
+            .iter()
+            .map(|own| Some(own.as_str()))
+            .chain(named.filter(is_new).map(plain));
+        let names: Option<Vec<_>> = names.collect();
         self.note(
             peer,
             fault,
-            name.map(|name| format!("# Add to [diameter]:\naliases = [\"{name}\"]")),
+            names.map(|all| {
+                format!("# Under [diameter], in place of any other aliases:\naliases = {all:?}")
+            }),
         );
     }
 

@@ -257,7 +257,9 @@ impl Handler for Mediation {
         let Answerer { node, settings, .. } = &*answerer;
         let checked = node
             .check_destination(message.avps())
-            .inspect_err(|fault| self.links.refused.note_misaddressed(from, message.avps(), fault))
+            .inspect_err(|fault| {
+                self.links.refused.note_misaddressed(node, from, message.avps(), fault)
+            })
             .and_then(|()| settings.dictionary.check(&message, settings.strict));
         let request = checked.and_then(|()| read(message.avps(), from, settings));
         let mut request = request.map(|request| as_sent(request, &message, needs));

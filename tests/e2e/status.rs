@@ -35,10 +35,18 @@ fn status_tells_of_peers_catalog_backup_and_audit_and_fails_only_when_charging_i
         "{status}"
     );
 
+    ocs.write(
+        "catalog/more.toml",
+        "[[tariff]]\nid = \"world\"\nunit = \"second\"\ndeck = \"world.csv\"",
+    );
+    ocs.write("catalog/world.csv", "prefix,rate\n41,1\n");
+    ocs.run(&["reload"]).succeeded();
+    ocs.put_xml("/v1/decks/world.csv", "prefix,rate\n41,2\n").ok();
+    assert_eq!(ocs.get("/v1/status")["attention"], json!([]));
+    std::fs::remove_file(ocs.path("catalog/more.toml")).unwrap();
+    assert!(ocs.run(&["status"]).succeeded().contains("`tariffa reload` puts them in force"));
+
     ocs.write("catalog/main.toml", format!("{MIXED}\nnonsense"));
-    wait_until("the edit is noticed", || {
-        ocs.run(&["status"]).succeeded().contains("`tariffa reload` puts them in force")
-    });
     ocs.run(&["reload"]).failed_with("main.toml");
     let screen = ocs.run(&["status"]).succeeded();
     assert!(
@@ -69,7 +77,11 @@ fn the_lines_that_status_and_the_log_give_let_a_refused_switch_in() {
     }
 
     let ada = ocs.user("ada", "10");
-    let for_another_realm = || ada.message().replacing(bytes(283, "ims.b.example"));
+    let for_another_realm = || {
+        ada.message()
+            .replacing(bytes(283, "ims.b.example"))
+            .replacing(bytes(293, "ocs.ims.b.example"))
+    };
     assert_eq!(ocs.peer().ask(&for_another_realm()).result(), 3003);
     let alias =
         ocs.get("/v1/status")["refused_peers"][0]["configuration"].as_str().unwrap().to_owned();
@@ -98,7 +110,54 @@ fn each_starting_point_is_in_order_and_prices_in_its_currency() {
         let checked = command("check");
         assert!(checked.ok && checked.err.is_empty() && !checked.out.contains("VU"), "{checked:?}");
         assert_eq!(command(&format!("price --json {enquiry}")).json()["amount"], price);
+        // Premium numbers abroad, and a satellite telephone.
+        for called in ["00449098790000", "0019005551234", "00499001234567", "00883510000000"] {
+            let refused = command(&format!("price --service calls --units 60 --called {called}"));
+            assert!(!refused.ok && refused.out.is_empty(), "{kind} {called}: {refused:?}");
+        }
     }
+}
+
+#[test]
+fn each_starting_point_grants_emergency_calls_without_money_and_refuses_premium_short_codes() {
+    for kind in ["voip", "mobile", "campus"] {
+        let setup = Setup::new("");
+        for file in
+            std::fs::read_dir(project("config").join(kind)).unwrap().map(|own| own.unwrap().path())
+        {
+            setup.write(
+                &format!("catalog/{}", file.file_name().unwrap().display()),
+                std::fs::read(&file).unwrap(),
+            );
+        }
+        let ocs = setup.start();
+        let call = |user: &User, called| {
+            ocs.run(&["call", &user.number, "--seconds", "60", "--called", called])
+        };
+        let (poor, rich) = (ocs.user("poor", "0"), ocs.user("rich", "100"));
+        ["112", "urn:service:sos"]
+            .into_iter()
+            .for_each(|called| drop(call(&poor, called).succeeded()));
+        ["11833", "1818", "118118"]
+            .into_iter()
+            .for_each(|called| call(&rich, called).failed_with("refused"));
+        ocs.assert_settled("rich", "100");
+    }
+}
+
+#[test]
+fn an_import_reads_north_american_numbers_as_the_manual_sets_them_up() {
+    let page = std::fs::read_to_string(project("docs/starting-points.md")).unwrap();
+    let numbering = page.split("```").find_map(|block| block.strip_prefix("toml")).unwrap();
+    let ocs = Setup::new(MIXED).edit("[charging]", numbering).start();
+    ocs.write(
+        "all.csv",
+        "id,identities,balance\nada,2125550101,1\nbob,12125550102,1\ncy,+4722555010,1\n",
+    );
+    ocs.run(&["account", "import", "all.csv"]).succeeded();
+    let numbers = ["ada", "bob", "cy"]
+        .map(|id| ocs.get(&format!("/v1/accounts/{id}"))["identities"][0].clone());
+    assert_eq!(numbers, ["e164:12125550101", "e164:12125550102", "e164:4722555010"]);
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 mod following;
 
+use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -28,6 +30,9 @@ const PREVIEWS: usize = 256;
 /// Checks a catalog against the rest of the set-up. Gives what discovery is to publish.
 pub(crate) type Vet = Box<dyn Fn(&Catalog) -> anyhow::Result<Option<String>> + Send + Sync>;
 
+/// When each file was saved.
+type Listing = BTreeMap<PathBuf, SystemTime>;
+
 pub(crate) struct Reloader {
     pub(super) config: Config,
     engine: Engine,
@@ -35,8 +40,8 @@ pub(crate) struct Reloader {
     vet: Vet,
     description: watch::Sender<Option<String>>,
     succeeded: IntGauge,
-    /// When the files in force were loaded, and how many services and tariffs they have.
-    loaded: watch::Sender<(SystemTime, usize, usize)>,
+    /// The folder as it was when the catalog in force was loaded, and that one's services and tariffs.
+    loaded: watch::Sender<(Listing, usize, usize)>,
     /// For each upload, the catalog that its preview was against. It is held during any change.
     previews: Mutex<LruCache<String, String>>,
 }
@@ -68,7 +73,7 @@ impl Reloader {
             vet,
             description,
             succeeded,
-            loaded: watch::Sender::new((SystemTime::now(), 0, 0)),
+            loaded: watch::Sender::default(),
             previews: LruCache::new(PREVIEWS).into(),
         }
     }
@@ -79,13 +84,17 @@ impl Reloader {
         (services, tariffs)
     }
 
-    /// Whether a file in the catalog's folder has been saved since the latest load.
-    pub(super) fn is_behind_its_files(&self) -> bool {
-        let since = self.loaded.borrow().0..SystemTime::now();
+    fn listing(&self) -> Listing {
         let files = std::fs::read_dir(&self.config.node.catalog).into_iter().flatten().flatten();
-        files.filter(|own| !own.file_name().as_encoded_bytes().starts_with(b".")).any(|own| {
-            own.metadata().and_then(|own| own.modified()).is_ok_and(|own| since.contains(&own))
-        })
+        let files = files.filter(|own| !own.file_name().as_encoded_bytes().starts_with(b"."));
+        files
+            .filter_map(|own| Some((own.path(), own.path().metadata().ok()?.modified().ok()?)))
+            .collect()
+    }
+
+    /// Whether a file in the catalog's folder has come, gone or been saved since the latest load.
+    pub(super) fn is_behind_its_files(&self) -> bool {
+        self.listing() != self.loaded.borrow().0
     }
 
     /// Names one of the `old` plans that has subscribers, and that `new` lacks.
@@ -151,7 +160,7 @@ impl Reloader {
         }
         self.description.send_replace(description);
         self.succeeded.set(1);
-        self.loaded.send_replace((SystemTime::now(), services, tariffs));
+        self.loaded.send_replace((self.listing(), services, tariffs));
         outcome.changes.iter().for_each(|change| tracing::info!(change, "the catalog changes"));
         tracing::info!(version, services, tariffs, "catalog loaded");
         Ok(Reloaded { catalog_version: Some(version), ..outcome })

@@ -56,7 +56,7 @@ impl Guide {
     fn read(&self) -> (String, Vec<(&str, Vec<&str>)>) {
         let home = self.folder.path().display();
         let mut script =
-            format!("exec 2>&1\nPATH={home}:$PATH\ntrap 'kill $(jobs -p); wait' EXIT\n");
+            format!("exec 2>&1\nPATH={home}:$PATH\ntrap 'jobs -p | xargs -r kill; wait' EXIT\n");
         let mut steps = Vec::new();
         for block in self.page.split("```").skip(1).step_by(2) {
             let (fence, text) = block.split_once('\n').unwrap();
