@@ -149,7 +149,7 @@ fn each_link_in_the_manual_leads_somewhere() {
             let mut headings = target
                 .lines()
                 .filter(|line| line.starts_with('#'))
-                .map(|line| line.trim_start_matches(['#', ' ']).replace(' ', "-"));
+                .map(|line| line.trim_start_matches(['#', ' ']).replace(' ', "-").replace('.', ""));
             assert!(
                 anchor.is_empty() || headings.any(|heading| heading == anchor),
                 "{}: {link}",
