@@ -146,10 +146,9 @@ fn each_link_in_the_manual_leads_somewhere() {
             let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
             assert!(target.exists(), "{}: {link}", page.display());
             let target = fs::read_to_string(target).unwrap_or_default().to_lowercase();
-            let mut headings = target
-                .lines()
-                .filter(|line| line.starts_with('#'))
-                .map(|line| line.trim_start_matches(['#', ' ']).replace(' ', "-").replace('.', ""));
+            let mut headings = target.lines().filter(|line| line.starts_with('#')).map(|line| {
+                line.trim_start_matches(['#', ' ']).replace(' ', "-").replace(['.', '?'], "")
+            });
             assert!(
                 anchor.is_empty() || headings.any(|heading| heading == anchor),
                 "{}: {link}",
