@@ -1,6 +1,8 @@
 BUILD_PACKAGES := build-essential libclang-dev
 TEST_PACKAGES := kamailio kamailio-ims-modules sip-tester tshark prometheus python3-venv shellcheck \
-	freediameterd debootstrap iproute2 openssl xmlsec1 postgresql pgbouncer strace chromium curl faketime
+	freediameterd debootstrap iproute2 openssl xmlsec1 postgresql pgbouncer strace chromium curl faketime \
+	freeradius-utils ocserv openconnect hostapd wpasupplicant kamailio-radius-modules \
+	strongswan-charon strongswan-swanctl libcharon-extra-plugins libstrongswan-standard-plugins
 VENV := target/venv
 
 SCRIPTS := .ci/run packaging/asterisk-root packaging/debian-root packaging/install-packages packaging/rocksdb-archive \

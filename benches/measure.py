@@ -230,6 +230,24 @@ def rich(seconds: int) -> None:
         show("a deck, a bundle and limits", server.bench(seconds, *flags), "RocksDB")
 
 
+def radius(seconds: int) -> None:
+    """The same calls by RADIUS: accounting alone, and after a login that holds the money."""
+    full_rate(seconds)
+    for name, flags in [("RADIUS accounting", []), ("RADIUS logins and accounting", ["--logins"])]:
+        section = f"""
+            [radius]
+            listen = "127.0.0.1:{free_port()}"
+            accounting = "127.0.0.1:{free_port()}"
+            client = [{{ from = "127.0.0.1", secret_file = "admin.token", calls = true }}]
+        """
+        with Server(section) as server:
+            first = server.bench(1, "--rate", 10)
+            before, report = server.busy(), server.bench(seconds, "--radius", *flags)
+            show(name, report, "RocksDB")
+            show_costs(server.busy() - before, report)
+            server.audit({"sessions_ended": first["sessions_ended"] + report["sessions_ended"]})
+
+
 def firm(seconds: int) -> None:
     """The lines of one firm, which has a shared limit and channels."""
     settings = ["--balance", 10**11, "--shared-monthly-limit", 10**11, "--max-sessions", 10**4]
@@ -558,7 +576,7 @@ def cold(seconds: int) -> None:
         )
 
 
-USUAL: list[Callable[[int], None]] = [floor, baseline, rocksdb, rich, hot, half, overload, cluster]
+USUAL: list[Callable[[int], None]] = [floor, baseline, rocksdb, rich, radius, hot, half, overload, cluster]
 SCENARIOS = [*USUAL, firm, desk, guarded, cdrs, million, soak, lookups, failover, bloat, cold]
 
 if __name__ == "__main__":

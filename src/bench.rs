@@ -218,6 +218,21 @@ impl Core {
                     }
                 }
             }
+            "radius" => {
+                // Each part is a packet of one session, whose totals are counted.
+                let (mut tally, now) =
+                    (aggregator::Tally::default(), Time::from_seconds(1_800_000_000));
+                for request in bytes.chunk_by(|_, next| *next != 0xfe).filter_map(|own| {
+                    self.probe.read_radius(own.strip_prefix(&[0xfe]).unwrap_or(own))
+                }) {
+                    let Some(report) = request.report else { continue };
+                    let moment = report.moment(now);
+                    if tally.session_of(&report, moment, aggregator::Evidence::None).is_none() {
+                        tally.begin(request.session.clone(), &report, moment);
+                    }
+                    tally.count(&request.session, &report, moment);
+                }
+            }
             "formula" => drop(rating::Formula::checked(&text(), Unit::Second)),
             "xml" => {
                 let _ = catalog::parse_usage_limits(Path::new(""), bytes)

@@ -27,6 +27,7 @@ mod ledger;
 mod mediation;
 mod model;
 mod payment;
+mod radius;
 mod rating;
 mod server;
 mod store;

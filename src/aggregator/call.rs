@@ -99,6 +99,7 @@ impl Teller {
     ) -> Self {
         let node = offline.map(|origin| match origin {
             Some(Origin::Diameter { host, .. }) => xxh3_64(host.to_ascii_lowercase().as_bytes()),
+            Some(Origin::Nas(nas)) => xxh3_64(nas.client().as_bytes()),
             _ => 0,
         });
         Self {

@@ -16,6 +16,7 @@ use super::record::{Ending, Record, RecordLine};
 use super::service::ServiceUse;
 use super::standing::Standing;
 use super::subscriber::Subscriber;
+use super::tracking::Tracking;
 use super::uncharged::Uncharged;
 use crate::balance::{Charge, Funds, Line};
 use crate::model::{
@@ -212,6 +213,9 @@ pub(crate) struct Client {
     pub(super) free: Option<Vec<ServiceKey>>,
     #[n(8)]
     pub(super) stopwatch: Option<Stopwatch>,
+    /// If it is a NAS.
+    #[n(9)]
+    pub(super) tracking: Option<Box<Tracking>>,
 }
 
 impl Client {
@@ -346,12 +350,27 @@ impl Session {
         !matches!(self.state, State::Events | State::Unstarted)
     }
 
+    pub(crate) fn is_lost(&self) -> bool {
+        self.state == State::Lost
+    }
+
+    pub(crate) fn is_offline(&self) -> bool {
+        self.client.offline
+    }
+
+    pub(crate) fn called(&self) -> Option<&str> {
+        self.conditions.called.as_deref()
+    }
+
     pub(crate) fn is_terminated(&self) -> bool {
         self.state == State::Terminated
     }
 
     /// When its time-out starts to run: later, if a grant lets its client wait longer than usual.
     pub(crate) fn silent_since(&self) -> Time {
+        if let Some(since) = self.client.tracking.as_ref().and_then(|own| own.silent_since) {
+            return since;
+        }
         let own = self.services.iter().map(|service| u64::from(service.grant.extra_seconds));
         // A partner lets a last grant of time run to its end without a report.
         let is_last = |line: &&Line| {
@@ -459,7 +478,8 @@ impl Session {
             self.demands.stopped = true;
             return;
         }
-        let is_in_vain = (demand == Demand::Reclaim && self.reserved().is_zero())
+        let is_promised = self.client.tracking.as_ref().is_some_and(|own| !own.has_no_limits());
+        let is_in_vain = (demand == Demand::Reclaim && (self.reserved().is_zero() || is_promised))
             || (demand != Demand::Stop && self.client.dialect().no_reauthorisation);
         if self.is_open() && !self.client.offline && !is_in_vain {
             self.demands.make(demand, self.times.heard, now);

@@ -16,7 +16,7 @@ pub(crate) struct Summary {
     pub(crate) id: SessionId,
     #[n(1)]
     pub(crate) account: Option<AccountId>,
-    /// The Origin-Host of a Diameter client.
+    /// The Origin-Host of a Diameter client, or the address and the name of a RADIUS client.
     #[n(2)]
     client: Option<String>,
     /// The service, if that runs the session over HTTP.
@@ -87,6 +87,7 @@ impl Session {
         let (client, service) = match &self.client.origin {
             Some(Origin::Diameter { host, .. }) => (Some(host.to_string()), None),
             Some(Origin::Service(service)) => (None, Some(service.clone())),
+            Some(Origin::Nas(nas)) => (Some(nas.client().into()), None),
             None => (None, None),
         };
         let mut services: Vec<_> =

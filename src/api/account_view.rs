@@ -45,6 +45,8 @@ pub(super) struct AccountView {
     #[schema(value_type = Option<Vec<String>>)]
     barred: Option<Vec<Pattern>>,
     shared_terms: bool,
+    /// It has a password for RADIUS.
+    can_log_in: bool,
     /// Identities that are refused.
     blocked: Vec<Identity>,
     suspended: bool,
@@ -105,6 +107,7 @@ impl AccountView {
             max_sessions: account.profile.max_sessions,
             barred: account.profile.barred,
             shared_terms: account.profile.shared_terms.is_some(),
+            can_log_in: account.profile.password.is_some(),
             blocked: account.blocked,
             lines: account.dependants,
             created: account.created,

@@ -7,6 +7,7 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use serde::Deserialize;
+use tokio::task::block_in_place;
 use utoipa::{IntoParams, ToSchema};
 
 use super::account_view::AccountView;
@@ -179,6 +180,11 @@ impl Api {
         Ok(added_credit(old.as_ref(), profile))
     }
 
+    /// Hashing takes a while.
+    fn seal_password(&self, id: &AccountId, profile: &mut Profile) -> Result<(), Invalid> {
+        profile.password.iter_mut().try_for_each(|own| block_in_place(|| self.vault.seal(id, own)))
+    }
+
     async fn profile_warnings(&self, profiles: &[&Profile]) -> Result<Vec<String>, Problem> {
         let (mut warnings, catalog) =
             (self.limit_warnings(profiles).await?, self.publisher.catalog().await);
@@ -219,6 +225,7 @@ pub(super) async fn put(
 ) -> Result<(StatusCode, Json<AccountView>), Problem> {
     check_certificate(&profile)?;
     let credit = api.vet((&operator, &sight), &id, &mut profile).await?;
+    api.seal_password(&id, &mut profile)?;
     let (account, is_new) =
         api.within_ceilings(&operator, (credit, None), api.engine.put_account(id, profile)).await?;
     let warnings = api.profile_warnings(&[&account.profile]).await?;
@@ -371,6 +378,9 @@ pub(super) async fn import(
         }
         moved += api.vet((&operator, &sight), &new.id, &mut new.profile).await?
             + new.balance.max(-new.balance);
+    }
+    if !trial {
+        accounts.iter_mut().try_for_each(|new| api.seal_password(&new.id, &mut new.profile))?;
     }
     // A trial comes first, so that a conflict uses up nothing of the day's ceiling.
     let mut report = ImportReport::default();

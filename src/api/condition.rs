@@ -41,6 +41,8 @@ pub(super) struct Condition {
     /// The addresses on which it listens for Diameter.
     listening: Vec<String>,
     peers: Vec<PeerView>,
+    /// Null without `[radius]`.
+    radius: Option<RadiusView>,
     /// Up to 16 that were turned away in the last hour, and have not been let in since.
     refused_peers: Vec<RefusedView>,
     open_sessions: u64,
@@ -70,6 +72,20 @@ impl From<RefusedPeer> for RefusedView {
         let (address, seconds_ago) = (from.map(|own| own.to_string()), latest.elapsed().as_secs());
         Self { host, address, cause, count, seconds_ago, configuration: lines }
     }
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Radius)]
+struct RadiusView {
+    listening: Vec<String>,
+    /// Up to 1,024 that have sent a good packet since the start, the latest first.
+    clients: Vec<RadiusClient>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct RadiusClient {
+    address: String,
+    seconds_ago: u64,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -118,6 +134,19 @@ impl Api {
         query: impl Future<Output = Result<T, Problem>>,
     ) -> Option<T> {
         tokio::time::timeout(PATIENCE, query).await.ok()?.ok()
+    }
+
+    fn radius(&self) -> Option<RadiusView> {
+        let heard = self.radius.as_ref()?.heard().into_iter();
+        Some(RadiusView {
+            listening: self.radius_listening.iter().map(ToString::to_string).collect(),
+            clients: heard
+                .map(|(address, when)| RadiusClient {
+                    address: address.to_string(),
+                    seconds_ago: when.elapsed().as_secs(),
+                })
+                .collect(),
+        })
     }
 
     fn attention(&self, own: &Condition, gauges: &Gauges, has_alerts: bool) -> Vec<String> {
@@ -226,6 +255,7 @@ pub(super) async fn show(State(api): Shared) -> Json<Condition> {
         now: engine::now(),
         listening: api.listening.iter().map(ToString::to_string).collect(),
         peers: api.peers(),
+        radius: api.radius(),
         refused_peers: api.links.refused.all().into_iter().rev().map(RefusedView::from).collect(),
         open_sessions: gauges.get("sessions_open"),
         catalog: CatalogInForce {

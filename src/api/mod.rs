@@ -94,9 +94,11 @@ use crate::discovery::Market;
 use crate::engine::Engine;
 use crate::federation::Federation;
 use crate::ledger::BillingTerms;
+use crate::mediation::radius::{Edge, Vault};
 use crate::mediation::{Answered, Settings};
 use crate::model::Time;
 use crate::payment::{SignIn, Tickets};
+use crate::radius;
 
 /// The largest body of a request.
 const BODY_BYTES: usize = 4 << 20;
@@ -113,6 +115,9 @@ pub(crate) struct Api {
     pub(crate) token: String,
     pub(crate) settings: Arc<Settings>,
     pub(crate) tracer: Arc<Tracer>,
+    pub(crate) radius: Option<Arc<Edge>>,
+    pub(crate) radius_tracer: Arc<radius::Tracer>,
+    pub(crate) vault: Arc<Vault>,
     pub(crate) turns: Turns,
     pub(crate) links: Arc<Links>,
     pub(crate) reloader: Arc<Reloader>,
@@ -125,6 +130,7 @@ pub(crate) struct Api {
     pub(crate) chores: Chores,
     /// For Diameter.
     pub(crate) listening: Vec<SocketAddr>,
+    pub(crate) radius_listening: Vec<SocketAddr>,
 }
 
 type Shared = State<Arc<Api>>;

@@ -141,7 +141,7 @@ pub(super) async fn reauthorise(
 pub(super) struct Watched {
     /// Any identity of a subscriber.
     identity: Option<Identity>,
-    /// The Origin-Host of a peer, or of a client behind a relay.
+    /// The Origin-Host of a peer or of a client behind a relay, or the address or NAS-Identifier of a RADIUS client.
     peer: Option<String>,
 }
 
@@ -165,7 +165,7 @@ impl Api {
     }
 }
 
-/// Follow the Diameter messages of one subscriber or peer, decoded
+/// Follow the Diameter and RADIUS messages of one subscriber or peer, decoded
 #[utoipa::path(get, path = "/v1/trace", params(Watched), responses((status = OK, body = String, content_type = "text/plain")))]
 pub(super) async fn trace(
     State(api): Shared,
@@ -178,11 +178,21 @@ pub(super) async fn trace(
         })?;
     let (mut passing, (lines, body)) =
         (api.tracer.watch(), tokio::sync::mpsc::channel::<Result<String, Infallible>>(64));
+    let mut by_radius = api.radius_tracer.watch();
     tokio::spawn(async move {
         let mut text = "Tracing.\n".to_owned();
         while text.is_empty() || lines.send(Ok(text)).await.is_ok() {
             text = tokio::select! {
                 () = lines.closed() => break,
+                next = by_radius.recv() => match next {
+                    Ok(traced) if filter.admits_radius(&traced, &api.settings.numbering) => {
+                        let way = if traced.sent { "to" } else { "from" };
+                        format!("\n{} {way} {}: {}", engine::now(), traced.client, api.settings.radius.describe(&traced.packet))
+                    }
+                    Ok(_) => String::new(),
+                    Err(RecvError::Lagged(missed)) => format!("\n{missed} packets passed too fast to be looked at.\n"),
+                    Err(RecvError::Closed) => break,
+                },
                 next = tokio::time::timeout(TRACE_PULSE, passing.recv()) => match next {
                     Ok(Ok(traced)) if filter.admits(&traced, &api.settings.numbering) => {
                         let way = if traced.sent { "to" } else { "from" };

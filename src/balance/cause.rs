@@ -56,6 +56,9 @@ pub(crate) enum Reason {
     /// A fraud rule.
     #[n(19)]
     Fraud,
+    /// A RADIUS login had another than the account's, or the account has none.
+    #[n(20)]
+    WrongPassword,
 }
 
 #[derive(Debug, Clone, Encode, Decode, Serialize, ToSchema)]

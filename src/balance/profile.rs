@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{Purpose, ServiceLimits};
-use crate::model::{AccountId, Amount, Identity, Invalid, Pattern, Time, Unit, limits};
+use crate::model::{AccountId, Amount, Identity, Invalid, Password, Pattern, Time, Unit, limits};
 
 /// What the operator says about an account. None of it is money.
 #[derive(Debug, Clone, Default, PartialEq, Encode, Decode, Serialize, Deserialize, ToSchema)]
@@ -58,6 +58,11 @@ pub(crate) struct Profile {
     /// Its lines have its plan's prices and its discounts, where they have none of their own.
     #[n(13)]
     pub(crate) shared_terms: Option<bool>,
+    /// For RADIUS. It is never shown again. If it is left out, the account keeps the one that it has; "" takes that away.
+    #[n(14)]
+    #[serde(skip_serializing_if = "Password::is_unsaid")]
+    #[schema(value_type = Option<String>, write_only)]
+    pub(crate) password: Option<Box<Password>>,
 }
 
 impl Profile {
@@ -166,6 +171,7 @@ impl Profile {
             thresholds: None,
             payer_certificate: None,
             name: None,
+            password: None,
             ..own.clone()
         };
         terms(self) != terms(other)

@@ -12,7 +12,7 @@ use super::sheet::{Column, Row, Sheet};
 use crate::balance::{Profile, Suspension, SuspensionKind};
 use crate::config::Config;
 use crate::files::Result;
-use crate::model::{AccountId, Amount, Identity, IdentityKind, Pattern, Time, UnitPrice};
+use crate::model::{AccountId, Amount, Identity, IdentityKind, Password, Pattern, Time, UnitPrice};
 
 const ID: usize = 0;
 const IDENTITIES: usize = 1;
@@ -33,6 +33,7 @@ const SHARED_MONTHLY_LIMIT: usize = 15;
 const MAX_SESSIONS: usize = 16;
 const BARRED: usize = 17;
 const SHARED_TERMS: usize = 18;
+const PASSWORD: usize = 19;
 const COLUMNS: &[Column] = &[
     Column::required(&["id", "account", "account id", "user", "name"]),
     Column::required(&["identities", "identity", "msisdn", "number", "numbers", "phone"]),
@@ -53,6 +54,7 @@ const COLUMNS: &[Column] = &[
     Column::optional(&["max_sessions", "channels"]),
     Column::optional(&["barred"]),
     Column::optional(&["shared_terms"]),
+    Column::optional(&["password"]),
 ];
 
 /// E.164 allows no more digits.
@@ -267,6 +269,9 @@ impl Reader<'_> {
                 "yes" | "true" | "1" => Some(true),
                 _ => return Err(row.bad(SHARED_TERMS, "is neither yes nor no")),
             },
+            password: text(PASSWORD)
+                .map(|own| Password::typed(own).map(Box::new).map_err(|cause| row.error(cause)))
+                .transpose()?,
             ..Profile::default()
         };
         let kind = match row.text(STATUS).to_lowercase().as_str() {

@@ -55,10 +55,21 @@ pub(super) struct Settings {
     /// A file with the certificates, in PEM, whose keys may sign requests for payment assertions
     #[arg(long, value_name = "FILE", value_parser = |path: &str| files::text::read(path.as_ref()))]
     payer_certificate: Option<String>,
+    /// The password for RADIUS logins; with -, it is read from standard input
+    #[arg(long, value_name = "PASSWORD", value_parser = password)]
+    password: Option<String>,
     /// A setting to remove; may be repeated
     #[arg(long, value_name = "SETTING", value_parser = ["identities", "name", "group", "payer", "monthly-limit", "limits", "thresholds", "payer-certificate",
-        "shared-monthly-limit", "max-sessions", "barred", "shared-terms", "reseller"])]
+        "shared-monthly-limit", "max-sessions", "barred", "shared-terms", "reseller", "password"])]
     unset: Vec<String>,
+}
+
+fn password(text: &str) -> std::io::Result<String> {
+    if text == "-" {
+        std::io::stdin().lines().next().unwrap_or(Ok(String::new()))
+    } else {
+        Ok(text.into())
+    }
 }
 
 impl Settings {
@@ -108,8 +119,15 @@ impl Settings {
         let settings = named
             .into_iter()
             .map(|(key, value)| (key, if value.is_null() { account[key].clone() } else { value }));
+        let password = self
+            .unset
+            .iter()
+            .any(|own| own == "password")
+            .then_some("")
+            .or(self.password.as_deref());
         Ok(settings
             .filter(|(key, value)| !value.is_null() && !self.unset.contains(&key.replace('_', "-")))
+            .chain(password.map(|own| ("password", own.into())))
             .collect())
     }
 }

@@ -16,6 +16,7 @@ use crate::diameter::load::{self, Measured, Plan};
 use crate::diameter::{Node, credit, result};
 use crate::mediation;
 use crate::model::limits;
+use crate::radius::{self, Secret};
 
 #[derive(Args)]
 pub(super) struct Bench {
@@ -58,6 +59,12 @@ pub(super) struct Bench {
     /// Add this many digits to the called number, at random for each session
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u8).range(..=15))]
     random_digits: u8,
+    /// Send RADIUS accounting to our server, as its client at the loopback address
+    #[arg(long, conflicts_with_all = ["server", "origin_host", "rate", "open", "context", "random_digits"])]
+    radius: bool,
+    /// Begin each of those sessions with an Access-Request
+    #[arg(long, requires = "radius")]
+    logins: bool,
 }
 
 fn bar(length: u64, what: &str) -> Result<ProgressBar> {
@@ -94,7 +101,50 @@ fn make_accounts(remote: &Remote, count: u64, may_mix: bool) -> Result<()> {
 }
 
 impl Bench {
+    fn run_radius(self, global: &Global) -> Result<()> {
+        let config = global.load()?;
+        let own = config.radius.as_ref().context("the configuration has no [radius]")?;
+        let accounting =
+            remote::reachable(own.accounting.as_ref().context("[radius] has no accounting")?.0);
+        let client = own.client.iter().filter(|client| client.from.0.contains(&accounting.ip()));
+        let client = client.min_by_key(|client| u8::MAX - client.from.0.prefix_len());
+        let access = self
+            .logins
+            .then(|| own.listen.as_ref().context("[radius] has no listen"))
+            .transpose()?;
+        if self.in_flight > 256 {
+            bail!(
+                "RADIUS has at most 256 requests in flight on each socket; use more --connections"
+            );
+        }
+        let plan = radius::load::Plan {
+            accounting,
+            access: access.map(|own| remote::reachable(own.0)),
+            secret: Secret::new(
+                &client.context("no [[radius.client]] has this machine's address")?.secret()?,
+            ),
+            called: self.called,
+            sockets: self.connections.into(),
+            in_flight: self.in_flight.into(),
+            users: (self.accounts, load::user),
+            updates: self.updates.into(),
+            length: Duration::from_secs(self.seconds),
+        };
+        make_accounts(&Remote::new(&config)?, self.accounts, self.mix_accounts)?;
+        let radius::load::Measured { latencies, ended } = radius::load::run(&plan)
+            .with_context(|| format!("cannot drive the server at {accounting}"))?;
+        let (successes, results) = (latencies.clone(), Default::default());
+        global.output().show(
+            &report(&Measured { latencies, successes, results, elapsed: plan.length, ended }),
+            describe,
+        );
+        Ok(())
+    }
+
     pub(super) fn run(self, global: &Global) -> Result<()> {
+        if self.radius {
+            return self.run_radius(global);
+        }
         // Some servers ignore a peer that comes back under the same name.
         let name = format!("bench{}", fastrand::u32(..));
         let (address, host) = match self.server {

@@ -90,6 +90,28 @@ fn listening(status: &Value) -> String {
     text(&status["listening"]) + hint
 }
 
+fn radius(radius: &Value) -> String {
+    let (clients, heard) = (items(&radius["clients"]), |own: &Value| {
+        format!(
+            "{} was heard {}",
+            text(&own["address"]),
+            ago(own["seconds_ago"].as_u64().unwrap_or(0))
+        )
+    });
+    let rest = match clients.len().saturating_sub(PEERS_SHOWN) {
+        _ if clients.is_empty() => Some("no client heard yet".into()),
+        0 => None,
+        more => Some(format!("and {more} more")),
+    };
+    Vec::from_iter(
+        [text(&radius["listening"])]
+            .into_iter()
+            .chain(clients.iter().take(PEERS_SHOWN).map(heard))
+            .chain(rest),
+    )
+    .join("\n")
+}
+
 fn refused(peer: &Value) -> String {
     let [host, cause] = ["host", "cause"].map(|key| text(&peer[key]));
     let [count, seconds] = ["count", "seconds_ago"].map(|key| peer[key].as_u64().unwrap_or(0));
@@ -118,6 +140,7 @@ fn describe(status: &Value) -> String {
         ("Started", when(&status["started"])),
         ("Diameter", listening(status)),
         ("Peers", peers(status)),
+        ("RADIUS", radius(&status["radius"])),
         ("Sessions", format!("{} open", status["open_sessions"])),
         (
             "Catalog",
@@ -165,7 +188,11 @@ fn describe(status: &Value) -> String {
         text(&status["version"]),
         text(&status["host"]),
         if status["serving"] == true { "serving" } else { "NOT serving" },
-        table(&[], rows.map(|(name, value)| vec![name.into(), value])),
+        table(
+            &[],
+            (rows.into_iter().filter(|(name, _)| *name != "RADIUS" || !status["radius"].is_null()))
+                .map(|(name, value)| vec![name.into(), value])
+        ),
         match attention.is_empty() {
             true => "Nothing needs attention.".into(),
             false => format!("Needs attention:\n- {}", attention.join("\n- ").trim_end()),

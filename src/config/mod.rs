@@ -11,6 +11,7 @@ mod http;
 mod log;
 mod payment;
 mod profile;
+mod radius;
 mod secret;
 mod sign_in;
 
@@ -31,6 +32,8 @@ pub(crate) use self::gateway::GatewayConfig;
 use self::http::{Http, Webhook};
 pub(crate) use self::log::{Log, LogFormat};
 pub(crate) use self::payment::Payment;
+pub(crate) use self::radius::Client as RadiusClient;
+use self::radius::Radius;
 use self::sign_in::SignIn;
 use crate::files::{HostName, Result, TomlFile};
 use crate::model::{Currency, Invoicing, Numbering, Zone};
@@ -43,6 +46,7 @@ const SHORTEST_WATCHDOG: Duration = Duration::from_secs(6);
 pub(crate) struct Config {
     pub(crate) node: Node,
     pub(crate) diameter: Diameter,
+    pub(crate) radius: Option<Radius>,
     pub(crate) http: Http,
     #[serde(default)]
     pub(crate) charging: Charging,
@@ -103,6 +107,7 @@ impl Config {
         config.cluster.iter_mut().try_for_each(|cluster| cluster.check(&file))?;
         config.sign_in.iter_mut().try_for_each(|sign_in| sign_in.check(&file))?;
         config.diameter.check(&file)?;
+        config.radius.iter_mut().try_for_each(|radius| radius.check(&file))?;
         for (name, lapse, least) in [
             ("watchdog", &config.diameter.watchdog, SHORTEST_WATCHDOG),
             ("validity", &config.charging.validity, Duration::from_secs(1)),
@@ -121,7 +126,7 @@ impl Config {
     /// What is allowed, but unlikely to be meant.
     pub(crate) fn warnings(&self) -> Vec<&'static str> {
         let mut warnings = Vec::new();
-        if self.diameter.peer.is_empty() {
+        if self.diameter.peer.is_empty() && self.radius.is_none() {
             warnings.push("there is no [[diameter.peer]], so nobody may connect");
         }
         if self.charging.session_timeout() <= self.charging.validity() {
@@ -136,6 +141,7 @@ impl Config {
             warnings.push("the keys of a [[diameter.peer]] have no effect, since an earlier one fits that peer too; put it first");
         }
         warnings.extend(self.numbering.warning());
+        warnings.extend(self.radius.as_ref().and_then(Radius::warning));
         warnings
     }
 }

@@ -44,28 +44,40 @@ impl RefusedPeers {
         self.lock().clone()
     }
 
-    fn note(&self, peer: &Peer, fault: &Fault, lines: Option<String>) {
-        let (mut all, cause) = (self.lock(), fault.to_string());
-        let is_same =
-            |own: &RefusedPeer| peer.is(&own.host) && own.from == peer.from && own.cause == cause;
+    /// Says whether it is new, and the list has had room for it.
+    pub(crate) fn remember(
+        &self,
+        host: &str,
+        from: Option<IpAddr>,
+        cause: String,
+        lines: Option<String>,
+    ) -> bool {
+        let mut all = self.lock();
+        let is_same = |own: &RefusedPeer| {
+            host.eq_ignore_ascii_case(&own.host) && own.from == from && own.cause == cause
+        };
         let before = all.iter().position(is_same).map_or(0, |place| all.remove(place).count);
-        if let Some(lines) = lines.as_ref().filter(|_| before == 0 && all.len() < MOST) {
-            tracing::warn!(
-                "{} is refused. If it is yours, put this into the configuration and restart:\n{lines}",
-                peer.host
-            );
-        }
-        if all.len() == MOST {
-            all.remove(0);
-        }
+        let is_full = all.len() == MOST;
+        all.drain(..usize::from(is_full));
         all.push(RefusedPeer {
-            host: peer.host.clone(),
-            from: peer.from,
+            host: host.into(),
+            from,
             cause,
             lines,
             count: before + 1,
             latest: Instant::now(),
         });
+        before == 0 && !is_full
+    }
+
+    fn note(&self, peer: &Peer, fault: &Fault, lines: Option<String>) {
+        let is_new = self.remember(&peer.host, peer.from, fault.to_string(), lines.clone());
+        if let Some(lines) = lines.filter(|_| is_new) {
+            tracing::warn!(
+                "{} is refused. If it is yours, put this into the configuration and restart:\n{lines}",
+                peer.host
+            );
+        }
     }
 
     /// No rule fits it.

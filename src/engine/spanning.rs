@@ -15,7 +15,7 @@ use crate::ledger::{
     ImportReport, LedgerError, NewAccount, Prepared, Result, commands, partition_for, pointer,
     taken,
 };
-use crate::model::{AccountId, Amount, Identity, SessionId};
+use crate::model::{AccountId, Amount, Identity, SessionId, Time};
 use crate::rating::{PriceList, Registration};
 
 /// How long a new catalog waits for the other partitions. One that is down follows when it is back.
@@ -115,6 +115,12 @@ impl Engine {
         for partition in 0..self.partitions() {
             self.submit(commands::peer_connected(partition, host.clone(), state), drop).await;
         }
+    }
+
+    /// Ends the sessions that a NAS has opened `until` then.
+    pub(crate) async fn nas_restarted(&self, client: String, until: Time) -> Result<()> {
+        let end = |own| self.run(commands::nas_restarted(own, client.clone(), until));
+        try_join_all((0..self.partitions()).map(end)).await.map(drop)
     }
 
     /// Makes a catalog the version for new sessions, and gives its number.

@@ -160,7 +160,9 @@ pub(super) fn set_profile(
     if is_new || listing != Listing::of(&account.id, &account.profile) {
         base.listings.push(Listing { replaces: !is_new, ..listing });
     }
-    let old = std::mem::replace(&mut account.profile, profile);
+    let password =
+        profile.password.clone().or(account.profile.password.take()).filter(|own| own.is_sealed());
+    let old = std::mem::replace(&mut account.profile, Profile { password, ..profile });
     account.note_gains(&old.identities, base.now);
     account.start_limits(base.now);
     Ok(())

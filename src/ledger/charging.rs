@@ -40,6 +40,11 @@ impl Attempt {
         Self { request, key, arrived, replies: Replies::default(), has_waited: false }
     }
 
+    /// Whether running totals tell its repeats, so that no answer or number need be remembered.
+    fn is_tallied(&self) -> bool {
+        self.request.report.is_some() && self.request.number > 0
+    }
+
     fn context<'a>(&self, base: &'a Base, pricing: &'a Pricing) -> Context<'a> {
         Context { arrived: self.arrived, ..base.context(pricing) }
     }
@@ -91,6 +96,12 @@ pub(super) fn credit(state: &mut State, attempt: &mut Attempt) -> Result<Step> {
     }
     let (request, latest) = (&mut attempt.request, state.base.catalogs.latest());
     let known = state.sessions.find(&mut state.base, &request.session)?;
+    let Some(counted) =
+        state.tallies.count(&state.base, (request, attempt.arrived), known.as_deref())?
+    else {
+        state.base.counts.duplicates += 1;
+        return Ok(Step::Answer(CreditReply::default()));
+    };
     // The key takes the place of the request's number.
     if let Some(session) = known.as_ref().filter(|_| receipt.is_some()) {
         if request.kind == RequestKind::Initial && session.has_begun() {
@@ -115,6 +126,9 @@ pub(super) fn credit(state: &mut State, attempt: &mut Attempt) -> Result<Step> {
         Some(session) => once(state, attempt, session)?,
         None => refused(Refusal::UnknownSession),
     };
+    if let Some(reply) = step.reply() {
+        state.tallies.keep(&state.base, counted, reply);
+    }
     if let Some(((key, keyed), reply)) = receipt.zip(step.reply()) {
         state.base.put_receipt(key, Receipt::Credit(keyed.digest.clone(), reply.clone()));
     }
@@ -229,10 +243,13 @@ impl<'a> Run<'a> {
     /// Stores the session with its answer.
     fn answer(mut self, reply: CreditReply) -> store::Result<CreditReply> {
         let (request, State { base, sessions, .. }) = (&self.attempt.request, &mut *self.state);
-        let reply = CreditReply { multiple: request.multiple, ..reply };
-        let remembered =
-            CreditReply { fingerprint: Some(Fingerprint::of(request)), ..reply.clone() };
-        sessions.remember(base, &mut self.session, request.number, remembered);
+        let allowance = self.session.track(request, &reply, (self.attempt.arrived, &base.policy));
+        let reply = CreditReply { multiple: request.multiple, allowance, ..reply };
+        if !self.attempt.is_tallied() {
+            let remembered =
+                CreditReply { fingerprint: Some(Fingerprint::of(request)), ..reply.clone() };
+            sessions.remember(base, &mut self.session, request.number, remembered);
+        }
         if let Some(parent) = request.parent.as_ref().filter(|_| !self.is_event) {
             sessions.tell_parent(base, parent, &self.session)?;
         }
@@ -314,7 +331,8 @@ impl<'a> Run<'a> {
     fn call_key(&self, subscriber: &Subscriber) -> Option<Vec<u8>> {
         let request = &self.attempt.request;
         let id = request.conditions.charging_id.as_deref().or(self.session.charging_id());
-        let offline = Some(&request.session).filter(|_| request.offline);
+        let offline =
+            Some(&request.session).filter(|_| request.offline && !self.attempt.is_tallied());
         calls::key(subscriber, id, offline)
     }
 
@@ -452,7 +470,7 @@ impl<'a> Run<'a> {
             new.follow(old);
         }
         sessions.calls.keep(base, call, holdings.call.take());
-        if request.offline {
+        if request.offline && !attempt.is_tallied() {
             sessions.calls.note_record(
                 base,
                 (&subscriber.id(), &request.session),

@@ -112,6 +112,7 @@ pub(super) fn advance(
 
     // Its payer is at hand by now, and pays for its sessions to their end.
     let mut account = *state.base.known_account(&id)?;
+    account.profile.password = None;
     let mut profile =
         Profile { identities: Vec::new(), payer_certificate: None, ..account.profile.clone() };
     match is_over {

@@ -39,7 +39,7 @@ use super::{
 };
 use crate::aggregator::{
     self, CallOrder, CallView, Claim, ClaimReply, Composite, CompositeView, Confirmation, Demand,
-    Foreign, Record, Subscriber, Summary,
+    Foreign, Record, Refused, Subscriber, Summary,
 };
 use crate::balance::{
     Account, Bundle, Closure, HomeReply, Payment, Profile, Suspension, Transaction, UsageLimits,
@@ -150,6 +150,13 @@ commands! {
 
     fn peer_connected(partition: u8, host: String, origin_state: Option<u32>) -> (),
     at Place::partition(*partition) => { ledger.supervisor.peer_connected(state, &host, origin_state)? }
+
+    fn nas_restarted(partition: u8, client: String, until: Time) -> (),
+    at Place::partition(*partition) => { ledger.supervisor.nas_restarted(state, &client, until)? }
+
+    /// Logs a refusal that an edge has decided.
+    fn note_refusal(refused: Refused) -> (),
+    at refused.account.as_ref().map(Place::account).unwrap_or_default() => { state.refusals.note(Some(refused)) }
 
     fn demand(session: SessionId, demand: Demand) -> Summary,
     at Place::of(Clue::Session(session.clone())) => { supervision::demand(state, &session, demand)? }

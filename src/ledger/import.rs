@@ -300,6 +300,7 @@ fn vet(
         Some(old)
             if Profile {
                 name: old.profile.name.clone().or(new.profile.name.clone()),
+                password: new.profile.password.clone(),
                 ..old.profile.clone()
             } == new.profile =>
         {

@@ -58,7 +58,10 @@ pub(super) struct Listing {
     payers: Vec<Digest>,
     short: Vec<Digest>,
     group: Option<AccountId>,
+    /// With its Origin-State-Id or, for a NAS, the second in which it was opened.
     client: Option<(u128, u32)>,
+    /// For a login whose accounting has not begun: its user and address, and a number that falls with time.
+    login: Option<(u128, u32)>,
 }
 
 /// A pending demand: when it is to be sent, a digest of its client's name, and when it was made.
@@ -137,7 +140,11 @@ impl Listing {
                 );
             }
         }
+        let nas = session.client.origin.as_ref().and_then(Origin::nas).zip(session.tracking());
+        let nas = nas.map(|(nas, own)| (nas, u32::try_from(own.opened.seconds()).unwrap_or(0)));
         Self {
+            login: (nas.filter(|_| session.awaits_accounting()))
+                .map(|(nas, opened)| (host_digest(&nas.user_at_address()), !opened)),
             version: session.version,
             silent_since: Some(session.silent_since()),
             report: session.report_due(),
@@ -146,6 +153,7 @@ impl Listing {
                     let client = match &session.client.origin {
                         Some(Origin::Diameter { host, .. }) => host_digest(host),
                         Some(Origin::Service(service)) => xxh3_128(service.as_bytes()),
+                        Some(Origin::Nas(nas)) => host_digest(&nas.client()),
                         None => 0,
                     };
                     (pending.due, client, pending.issued)
@@ -158,7 +166,7 @@ impl Listing {
                 Some(Origin::Diameter { host, state: Some(state), .. }) => {
                     Some((host_digest(host), *state))
                 }
-                _ => None,
+                _ => nas.map(|(nas, opened)| (host_digest(&nas.client()), opened)),
             },
             payers,
             short,
@@ -181,6 +189,7 @@ pub(super) struct Index {
     groups: By<AccountId>,
     short: By<Digest>,
     clients: By<(u128, u32)>,
+    logins: By<(u128, u32)>,
     /// How many each subscriber has open.
     counts: FxHashMap<Digest, u32>,
 }
@@ -215,6 +224,7 @@ impl Index {
         self.groups.change(id, old.group, new.group);
         self.short.change(id, old.short, new.short);
         self.clients.change(id, old.client, new.client);
+        self.logins.change(id, old.login, new.login);
     }
 
     pub(super) fn len(&self) -> usize {
@@ -310,6 +320,18 @@ impl Index {
 
     pub(super) fn short_of(&self, payer: &AccountId) -> impl Iterator<Item = &SessionId> + use<'_> {
         self.short.at(digest(payer))
+    }
+
+    /// A user's logins at an address whose accounting has not begun, the latest first.
+    pub(super) fn logins_of(
+        &self,
+        user_at_address: &str,
+    ) -> impl Iterator<Item = &SessionId> + use<'_> {
+        let wanted = host_digest(user_at_address);
+        self.logins
+            .from((wanted, 0))
+            .take_while(move |((own, _), _)| *own == wanted)
+            .map(|(_, id)| id)
     }
 
     /// Those that a client last spoke of with an Origin-State-Id from `first` up to `end`.

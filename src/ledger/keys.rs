@@ -22,6 +22,8 @@ pub(super) const ALLOWANCE: &[u8] = b"q";
 pub(super) const WRONG_CODES: &[u8] = b"g";
 /// A leg of a CDR file that has been charged, or a record that stands for one.
 pub(super) const IMPORTED_LEG: &[u8] = b"f";
+/// The totals that a NAS has reported under one of its session ids.
+pub(super) const TALLY: &[u8] = b"y";
 /// What a partition has made of a borrowed account, until its home has that.
 pub(super) const LOAN: &[u8] = b"o";
 

@@ -73,6 +73,7 @@ mod spread;
 mod state;
 mod supervision;
 mod sweeps;
+mod tallies;
 #[cfg(test)]
 mod tests;
 mod tickets;

@@ -26,6 +26,7 @@ use super::services::Services;
 use super::sessions::Sessions;
 use super::state::State;
 use super::supervision::Supervisor;
+use super::tallies::Tallies;
 use super::tickets::Tickets;
 use super::token_calls::TokenCalls;
 use super::vouchers::Vouchers;
@@ -72,6 +73,7 @@ impl Ledger {
             endings: Default::default(),
             reratings: Orders::open(&mut base)?,
             refusals: Refusals::new(base.share.number),
+            tallies: Tallies::new(),
             base,
         };
         // No request that was waiting for a home is waiting still.
@@ -98,9 +100,11 @@ impl Ledger {
     }
 
     fn caches(&mut self) -> impl Iterator<Item = &mut dyn Pending> {
-        let State { base, sessions, composites, payments, partners, links, .. } = &mut self.state;
+        let State { base, sessions, composites, payments, partners, links, tallies, .. } =
+            &mut self.state;
         let single = [
             links.cache(),
+            tallies.cache(),
             self.services.cache(),
             self.tickets.cache(),
             self.allowances.cache(),

@@ -5,7 +5,7 @@ use minicbor::{Decode, Encode};
 use smallvec::SmallVec;
 
 use super::keys;
-use crate::model::{AccountId, Identity, PaymentId, Serial, SessionId};
+use crate::model::{AccountId, Identity, PaymentId, Serial, SessionId, TallyKey};
 use crate::store::Table;
 
 pub(crate) type Key = (Table, Vec<u8>);
@@ -40,6 +40,9 @@ pub(crate) enum Clue {
     Debit(#[n(0)] SessionId),
     #[n(11)]
     Alert(#[n(0)] Serial),
+    /// The totals of a NAS's session.
+    #[n(12)]
+    Tally(#[n(0)] TallyKey),
 }
 
 /// Where several partitions have a clue, the greatest decides.
@@ -67,6 +70,7 @@ impl Clue {
             Self::Record(id) => vec![(Table::Records, id.to_bytes().into())],
             Self::Alert(id) => vec![(Table::Alerts, id.to_bytes().into())],
             Self::Event(id) => vec![(Table::Outbox, id.to_bytes().into())],
+            Self::Tally(key) => vec![remembered(keys::TALLY, key.as_ref())],
             Self::Receipt(key) => vec![remembered(keys::IDEMPOTENCY_KEY, key)],
         }
     }

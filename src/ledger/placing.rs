@@ -6,7 +6,9 @@ use super::place::{Clue, Place, Rank};
 use super::services::Keyed;
 use super::{keys, refunds};
 use crate::aggregator::Claim;
-use crate::model::{AccountId, Action, CreditRequest, RequestKind, Reserved, Serial, SessionId};
+use crate::model::{
+    AccountId, Action, CreditRequest, NasEvent, NasReport, RequestKind, Reserved, Serial, SessionId,
+};
 use crate::store::{self, Table};
 
 impl Place {
@@ -27,6 +29,9 @@ impl Place {
     /// A session's first request and an event go by their user, so that they need no search. Not so
     /// one that may have been answered before, or a refund of what was debited under its Session-Id.
     pub(super) fn request(request: &CreditRequest, keyed: Option<&Keyed>) -> Self {
+        if let Some(report) = request.report.as_deref().filter(|own| own.event != NasEvent::Login) {
+            return Self::report(request, report);
+        }
         let is_event = matches!(request.kind, RequestKind::Event(_));
         let is_first = is_event || request.kind == RequestKind::Initial;
         let by_user = is_first && !request.identities.is_empty() && (is_event || keyed.is_none());
@@ -49,6 +54,17 @@ impl Place {
             .or((is_event && !by_user).then(session))
             .or(parent.clone().filter(|_| !is_event).map(Clue::Session));
         Self { session: Some(parent.as_ref().unwrap_or(id).clone()), repeats, is_event, ..place }
+    }
+
+    /// A NAS's report goes by its login, or else by its user. The end of a call may name either party.
+    fn report(request: &CreditRequest, report: &NasReport) -> Self {
+        let call = request.nas().filter(|own| own.has_call_id).map(|_| Clue::Tally(report.key));
+        let place = Self::default()
+            .or(report.login.clone().map(Clue::Session))
+            .or(call.clone().filter(|_| report.login.is_none() && report.event != NasEvent::Start))
+            .or_user(&request.identities);
+        let session = report.login.as_ref().unwrap_or(&request.session).clone();
+        Self { session: Some(session), repeats: call, ..place }
     }
 
     /// A partner's claim goes to the subscriber, or to whatever else it is for.
@@ -93,6 +109,7 @@ impl Ledger {
             Clue::Event(id) => base.store.get(Table::Outbox, &id.to_bytes())?.is_some(),
             Clue::Alert(id) => base.store.get(Table::Alerts, &id.to_bytes())?.is_some(),
             Clue::Receipt(key) => base.receipt(key)?.is_some(),
+            Clue::Tally(key) => self.state.tallies.find(base, key)?.is_some(),
             Clue::Debit(_) => self.rank(clue)?.is_some(),
         })
     }

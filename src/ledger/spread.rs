@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use minicbor::Decode;
 
 use super::{directory, keys};
-use crate::aggregator::{Composite, Record, Session, Subscriber, TokenCall};
+use crate::aggregator::{Composite, Record, Session, Subscriber, Tally, TokenCall};
 use crate::balance::{Account, Payment, Source, Tenure};
 use crate::model::{AccountId, Serial};
 use crate::store::{self, Batch, Expiring, Read, Result, Store, Table};
@@ -118,6 +118,7 @@ impl Placing<'_> {
                 self.of(&remembered::<Composite>(key, value)?.subscriber.account())
             }
             keys::CLOSED_PAYMENT => self.of(&remembered::<Payment>(key, value)?.payer),
+            keys::TALLY => remembered::<Tally>(key, value)?.account.map_or(0, |own| self.of(&own)),
             keys::RECEIVED_PAYMENT => self.of(&remembered(key, value)?),
             keys::ENDED_TOKEN_CALL => self.of(&remembered::<TokenCall>(key, value)?.order.payer),
             keys::IMPORTED_LEG | keys::CHARGED_CALL | keys::CALL | keys::RECORD_NUMBERS => {

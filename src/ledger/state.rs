@@ -15,6 +15,7 @@ use super::payments::Payments;
 use super::refusals::Refusals;
 use super::reratings::Orders;
 use super::sessions::Sessions;
+use super::tallies::Tallies;
 use super::waiters::Task;
 use super::{estimates, shares};
 use crate::aggregator::{Closing, Debits, Holdings, Session, Shortfall, Subscriber};
@@ -33,6 +34,7 @@ pub(super) struct State {
     pub(super) endings: BTreeMap<SessionId, Closing>,
     pub(super) reratings: Orders,
     pub(super) refusals: Refusals,
+    pub(super) tallies: Tallies,
 }
 
 impl State {

@@ -211,6 +211,16 @@ impl Supervisor {
         }
     }
 
+    /// A NAS says that the sessions are over which it has opened `until` then.
+    pub(super) fn nas_restarted(
+        &mut self,
+        state: &mut State,
+        client: &str,
+        until: Time,
+    ) -> store::Result<()> {
+        self.close(state, client, 0, until.seconds().unsigned_abs() + 1)
+    }
+
     fn close(&mut self, state: &mut State, host: &str, first: u32, end: u64) -> store::Result<()> {
         if state.sessions.index.of_client(host, first, end).next().is_none() {
             return Ok(());

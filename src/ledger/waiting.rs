@@ -85,9 +85,13 @@ impl Waiting {
     pub(super) fn credit(
         &mut self,
         state: &mut State,
-        request: CreditRequest,
+        mut request: CreditRequest,
         key: Option<Keyed>,
     ) -> Result<Ran<CreditReply>> {
+        let State { base, sessions, tallies, .. } = state;
+        if !tallies.assign((base, sessions), &mut request, |id| self.has(id))? {
+            return Ok(Ran::Done(CreditReply::default()));
+        }
         let (mut attempt, ticket) =
             (Attempt::new(request, key, state.base.now), state.base.ticket());
         for _ in (0..AT_ONCE).take_while(|_| attempt.key.is_some()) {

@@ -92,7 +92,7 @@ pub(super) fn read(top: Avps<'_>, settings: &Settings) -> Result<Conditions, Fau
 }
 
 /// An extension's few digits say nothing of where a call comes from.
-fn is_phone_number(text: &str) -> bool {
+pub(super) fn is_phone_number(text: &str) -> bool {
     (7..=15).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 

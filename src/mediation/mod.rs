@@ -1,5 +1,5 @@
 //! Mediation: Diameter requests become commands for the engine, and its replies answers. The
-//! engine's own demands become Re-Auth and Abort-Session requests.
+//! engine's own demands become Re-Auth and Abort-Session requests. [`radius`] does the same for RADIUS.
 
 mod accounting;
 mod answer;
@@ -10,12 +10,14 @@ mod demands;
 mod emergencies;
 #[cfg(feature = "bench")]
 pub(crate) mod probe;
+pub(crate) mod radius;
 mod request;
 mod services;
 mod timestamps;
 mod token_calls;
 mod trace;
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, PoisonError, RwLock};
 use std::task::Waker;
 use std::time::{Duration, Instant};
@@ -41,6 +43,7 @@ use crate::model::{
     Numbering, Origin, Refusal,
 };
 use crate::payment::Tickets;
+use crate::radius::Definition;
 
 /// Accounting records can wait, so a backlog of them is read only as fast as it is answered.
 const RECORDS_AT_ONCE: usize = 256;
@@ -53,6 +56,9 @@ pub(crate) struct Settings {
     pub(crate) dictionary: Dictionary,
     /// The other AVPs that the catalog matches on, each with the name that it has there.
     pub(crate) selectors: RwLock<Vec<(String, Selector)>>,
+    /// The same two for RADIUS.
+    pub(crate) radius: crate::radius::Dictionary,
+    pub(crate) radius_selectors: RwLock<BTreeMap<String, Arc<Definition>>>,
     /// A balance at or below this is called low.
     pub(crate) low_balance: Option<Amount>,
     /// Credit-Control-Failure-Handling and CC-Session-Failover, if they are to be sent.

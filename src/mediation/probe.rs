@@ -23,6 +23,8 @@ impl Default for Probe {
                 numbering: Default::default(),
                 dictionary: Dictionary::built_in().clone(),
                 selectors: Default::default(),
+                radius: crate::radius::Dictionary::built_in(),
+                radius_selectors: Default::default(),
                 low_balance: None,
                 failure_handling: None,
                 session_failover: None,
@@ -53,6 +55,11 @@ impl Default for Probe {
 }
 
 impl Probe {
+    #[cfg(feature = "fuzz")]
+    pub(crate) fn read_radius(&self, bytes: &[u8]) -> Option<CreditRequest> {
+        super::radius::fuzz(bytes, &self.settings)
+    }
+
     /// The first request of a call.
     pub(crate) fn sample(&self) -> Bytes {
         let session = credit::Session {

@@ -9,7 +9,7 @@ use hashlink::LruCache;
 use crate::model::{CreditRequest, Origin, SessionId, Time};
 
 /// 2020 begins. A time before that comes from a clock that was never set.
-const EARLIEST_SECONDS: i64 = 1_577_836_800;
+pub(super) const EARLIEST_SECONDS: i64 = 1_577_836_800;
 /// A credit request is sent as it is made, so its time differs from ours by no more than this.
 const FAR: Duration = Duration::from_secs(300);
 const QUIET: Duration = Duration::from_secs(3600);

@@ -2,9 +2,11 @@
 
 use std::collections::VecDeque;
 
+use super::radius;
 use super::request::identities;
 use crate::diameter::{Traced, avp};
 use crate::model::{Identity, Numbering, SessionId};
+use crate::radius::attribute;
 
 /// The sessions of one subscriber that a trace follows; the oldest are forgotten.
 const SESSIONS: usize = 1000;
@@ -17,6 +19,25 @@ pub(crate) enum TraceFilter {
 }
 
 impl TraceFilter {
+    /// A RADIUS client is named by its address or its NAS-Identifier.
+    pub(crate) fn admits_radius(
+        &self,
+        traced: &crate::radius::Traced,
+        numbering: &Numbering,
+    ) -> bool {
+        let text = |code| traced.request.text(code).unwrap_or_default();
+        match self {
+            Self::Peer(host, _) => {
+                host.parse() == Ok(traced.client)
+                    || text(attribute::NAS_IDENTIFIER).eq_ignore_ascii_case(host)
+            }
+            Self::Subscriber(wanted, _) => {
+                let named = radius::identities(&text(attribute::USER_NAME), numbering);
+                named.iter().any(|own| wanted.iter().any(|wanted| wanted.overlaps(own)))
+            }
+        }
+    }
+
     /// Only a session's first request need say whose it is, so the filter remembers.
     pub(crate) fn admits(&mut self, traced: &Traced, numbering: &Numbering) -> bool {
         let top = traced.message.avps();

@@ -168,6 +168,11 @@ impl SessionId {
         Self(format!("{SPACE_END}{SPACE_END}{}", self.0).into())
     }
 
+    /// For a client that uses its ids again.
+    pub(crate) fn made_unique(&self, serial: super::Serial) -> Self {
+        Self(format!("{};{serial}", self.0).into())
+    }
+
     /// What the ids of its sub-sessions begin with. Their numbers follow.
     pub(crate) fn of_sub_sessions(&self) -> Self {
         Self(format!("{};sub=", self.0).into())

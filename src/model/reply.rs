@@ -5,7 +5,7 @@ use std::time::Duration;
 use minicbor::{Decode, Encode};
 use serde::Deserialize;
 
-use super::{Amount, Fingerprint, Quantities, Serial, ServiceKey, Time, Unit, Units};
+use super::{Allowance, Amount, Fingerprint, Quantities, Serial, ServiceKey, Time, Unit, Units};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
 pub(crate) struct CreditReply {
@@ -50,6 +50,9 @@ pub(crate) struct CreditReply {
     /// For a token call: the foreign provider, and where to send the call.
     #[n(13)]
     pub(crate) breakout: Option<Box<(String, String)>>,
+    /// For a NAS, if its request has reached a session.
+    #[n(14)]
+    pub(crate) allowance: Option<Box<Allowance>>,
 }
 
 impl CreditReply {

@@ -3,7 +3,8 @@
 use minicbor::{Decode, Encode};
 
 use super::{
-    Amount, Conditions, Dialect, Identity, PaymentId, Quantities, Serial, SessionId, Text, Time,
+    Abilities, Amount, Conditions, Dialect, Identity, Nas, NasReport, PaymentId, Quantities,
+    Serial, SessionId, Text, Time,
 };
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -66,6 +67,8 @@ pub(crate) struct CreditRequest {
     /// What its node knows of an emergency session, which may have begun while the store was away.
     #[n(21)]
     pub(crate) emergency: Option<Box<Conditions>>,
+    #[n(22)]
+    pub(crate) report: Option<Box<NasReport>>,
 }
 
 /// What a request says if it asks for a refund.
@@ -110,6 +113,25 @@ pub(crate) struct Chosen {
 }
 
 impl CreditRequest {
+    /// For one service of a NAS.
+    pub(crate) fn of_nas(session: SessionId, nas: Nas, report: NasReport, key: ServiceKey) -> Self {
+        let Abilities { changes, filters, .. } = &report.abilities;
+        let no_final_units = *changes == [false; 2] && filters.is_empty();
+        Self {
+            at: report.stamp,
+            multiple: false,
+            services: vec![ServiceRequest { key, ..ServiceRequest::default() }],
+            dialect: Some(Dialect { no_final_units, no_tariff_change: true, ..Dialect::default() }),
+            origin: Some(Origin::Nas(nas)),
+            report: Some(report.into()),
+            ..Self::new(session, 0, RequestKind::Initial)
+        }
+    }
+
+    pub(crate) fn nas(&self) -> Option<&Nas> {
+        self.origin.as_ref()?.nas()
+    }
+
     /// When the usage began that an accounting record tells of, as far as it says.
     pub(crate) fn began(&self, arrived: Time) -> Time {
         let at = self.at.unwrap_or(arrived);
@@ -144,6 +166,7 @@ impl CreditRequest {
             is_timed: false,
             cap: None,
             emergency: None,
+            report: None,
         }
     }
 }
@@ -173,6 +196,17 @@ pub(crate) enum Origin {
     /// A service that uses the HTTP routes.
     #[n(1)]
     Service(#[n(0)] String),
+    #[n(2)]
+    Nas(#[n(0)] Nas),
+}
+
+impl Origin {
+    pub(crate) fn nas(&self) -> Option<&Nas> {
+        match self {
+            Self::Nas(nas) => Some(nas),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]

@@ -4,14 +4,16 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::{discovery, peers, saml, storage};
+use super::{discovery, peers, radius, saml, storage};
 use crate::catalog::Catalog;
 use crate::config::Config;
 
 /// Gives the catalog and the warnings. `file` is where the configuration was read.
 pub(crate) fn check(config: &Config, file: &Path) -> Result<(Catalog, Vec<String>)> {
     let catalog = Catalog::load(config)?;
-    peers::select_avps(&catalog, &peers::settings(config)?)?;
+    let settings = peers::settings(config)?;
+    peers::select_avps(&catalog, &settings)?;
+    radius::clients(config, &settings.radius, |_| Ok(String::new()))?;
     config.diameter.tls.as_ref().map(peers::tls).transpose()?;
     discovery::description(config, &catalog)?;
     for filter in
@@ -28,6 +30,8 @@ pub(crate) fn check(config: &Config, file: &Path) -> Result<(Catalog, Vec<String
     // A set-up is often checked where its secrets are not.
     let secrets = [
         config.http.token().err(),
+        config.radius.as_ref().and_then(|own| own.key().err()),
+        config.radius.iter().flat_map(|own| &own.client).find_map(|own| own.secret().err()),
         config.cluster.as_ref().and_then(|cluster| cluster.token().err()),
         config.webhook.as_ref().and_then(|webhook| webhook.key().err()),
     ];

@@ -7,6 +7,7 @@ mod gateway;
 mod partners;
 mod peers;
 mod process;
+mod radius;
 mod saml;
 mod storage;
 mod tasks;
@@ -33,7 +34,8 @@ use crate::diameter::{Endpoint, Links, PeerRule, Target, Tracer};
 use crate::engine::{Engine, Outgoing, register};
 use crate::federation::{Federation, Trade};
 use crate::ledger::BillingTerms;
-use crate::ledger::Interrupt;
+use crate::ledger::{Interrupt, Response};
+use crate::mediation::radius::Surroundings;
 use crate::mediation::{Answered, Demands, Mediation, Settings};
 use crate::model::Origin;
 use crate::payment::{self, Tickets};
@@ -133,6 +135,20 @@ impl Server {
             tickets.clone(),
             links.clone(),
         )?;
+        let (vault, radius_tracer) = (
+            Arc::new(radius::vault(&self.config, &token)?),
+            Arc::<crate::radius::Tracer>::default(),
+        );
+        let around = Surroundings {
+            engine: self.engine.clone(),
+            settings: self.settings.clone(),
+            vault: vault.clone(),
+            answered: answered.clone(),
+            tracer: radius_tracer.clone(),
+            realm: self.config.node.realm.0.clone(),
+        };
+        let radius =
+            radius::start(&mut self.config, around, (links.clone(), registry), &mut self.tasks)?;
         discovery::start(
             &self.config,
             &self.engine,
@@ -152,14 +168,19 @@ impl Server {
         let senders = Arc::new((
             Demands::new(Arc::new(node(config)), links.clone(), engine.is_clustered(), registry),
             HookClient::default(),
+            radius.clone(),
             engine.clone(),
         ));
         let delivering = engine.clone().deliver(outgoing.to_clients, move |request| {
             let senders = senders.clone();
             async move {
-                let (by_diameter, by_http, engine) = &*senders;
+                let (by_diameter, by_http, by_radius, engine) = &*senders;
                 match &request.origin {
                     Origin::Diameter { .. } => by_diameter.send(request).await,
+                    Origin::Nas(nas) => match by_radius {
+                        Some(edge) => edge.send(nas, &request).await,
+                        None => Response::NoConnection,
+                    },
                     Origin::Service(service) => by_http.interrupt(engine, service, &request).await,
                 }
             }
@@ -190,9 +211,16 @@ impl Server {
             token,
             settings: self.settings.clone(),
             tracer,
+            radius,
+            radius_tracer,
+            vault,
             turns: api::Turns::default(),
             billing,
             chores: api::Chores::default(),
+            radius_listening: (config.radius.iter().flat_map(|own| [&own.listen, &own.accounting]))
+                .flatten()
+                .map(|own| own.0)
+                .collect(),
             listening: config
                 .diameter
                 .listen

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::PoisonError;
 
 use anyhow::{Context, Result, anyhow};
 use ipnet::IpNet;
@@ -9,6 +10,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 use wildmatch::WildMatch;
 
+use super::radius;
 use crate::catalog::Catalog;
 use crate::config::{Config, TlsFiles};
 use crate::diameter::{Dictionary, Node, PeerRule, Tls, credit};
@@ -85,6 +87,8 @@ pub(super) fn settings(config: &Config) -> Result<Settings> {
         numbering: config.numbering.clone(),
         dictionary: dictionary(&config.diameter.dictionaries)?,
         selectors: Vec::new().into(),
+        radius: radius::dictionary(config)?,
+        radius_selectors: Default::default(),
         emergencies: Emergencies::new(config.charging.validity()),
         low_balance: config.charging.low_balance,
         failure_handling: config.charging.failure_handling.map(|handling| handling as u32),
@@ -118,6 +122,16 @@ fn peers_without_credits(config: &Config) -> Vec<PeerRule> {
 pub(super) fn select_avps(catalog: &Catalog, settings: &Settings) -> Result<()> {
     for (name, place) in &catalog.avps {
         let selector = settings.dictionary.selector(name);
+        if let Some(own) = settings.radius.find(name) {
+            settings
+                .radius_selectors
+                .write()
+                .unwrap_or_else(PoisonError::into_inner)
+                .insert(name.clone(), own.clone());
+            if selector.is_err() {
+                continue;
+            }
+        }
         settings.select(
             name,
             selector.map_err(|unknown| {

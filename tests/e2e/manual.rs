@@ -44,6 +44,14 @@ fn the_guide_to_a_mobile_data_plan_works() {
 }
 
 #[test]
+fn the_guide_to_a_hotspot_works() {
+    Guide::new("docs/guides/hotspot.md", "")
+        .replacing("127.0.0.1:1812", &free_address().to_string())
+        .replacing("127.0.0.1:1813", &free_address().to_string())
+        .follow();
+}
+
+#[test]
 fn the_guide_to_postpaid_lines_works() {
     Guide::new("docs/guides/postpaid.md", "").follow();
 }

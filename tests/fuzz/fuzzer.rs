@@ -24,6 +24,11 @@ fn sow() {
     let seeds: Vec<Vec<u8>> = match GROUP.as_str() {
         "diameter" => vec![CORE.sample()],
         "formula" => ["0.5 * sqrt(seconds) + max(0, seconds - 600) / 100", "if(seconds < 60, 1, ceil(seconds / 60) ^ 2 + ln(seconds) + exp(1) + abs(floor(min(1, 2))))"].map(Into::into).into(),
+        "radius" => vec![
+            [&[1, 0, 0, 0][..], &[7; 16], b"\x01\x05ada\x02\x12sixteen bytes..."].concat(),
+            [&[4, 1, 0, 0][..], &[7; 16], b"\x01\x05ada\x2c\x03a\x2e\x06\0\0\0\x3c\x2a\x06\xee\0\0\0\x1a\x0c\0\0\0\x09\x1b\x06VoIP"].concat(),
+            b"VENDOR A 9\nBEGIN-VENDOR A\nATTRIBUTE B 1 integer has_tag\nVALUE B C 1\nEND-VENDOR A\n$INCLUDE- x".into(),
+        ],
         "sip" => vec![SIP.into()],
         "asterisk" => vec![ASTERISK.into()],
         _ => Vec::new(),

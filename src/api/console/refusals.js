@@ -33,6 +33,7 @@ const REASONS = {
   home_unreachable: ["Home network out of reach"],
   payment_refused: ["Payment refused"],
   no_ticket: ["No ticket"],
+  wrong_password: ["Wrong password", ({ detail }) => detail && `${detail[0].toUpperCase()}${detail.slice(1)}.`],
 };
 
 function why(refusal) {

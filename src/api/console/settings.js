@@ -61,6 +61,7 @@ async function save(shown, wanted) {
   const now = await get(route);
   const isChanged = (name) => name in wanted && JSON.stringify(wanted[name]) !== JSON.stringify(shown[name]);
   const body = Object.fromEntries(PROFILE.map((name) => [name, isChanged(name) ? wanted[name] : now[name]]));
+  if (wanted.password) body.password = wanted.password;
   return warned(`The settings of ${shown.id} are saved.`, await request("PUT", route, { body }));
 }
 
@@ -68,6 +69,8 @@ export const edit = (account) => button("Edit", () => dialog(`Edit ${account.id}
   field("Name", "name", { value: account.name }),
   field("Paid for by the account", "payer", { value: account.payer, placeholder: "itself", hint: "Its own balance is not used while another pays." }),
   resellerField(account.reseller),
+  field("New password for RADIUS", "password", { type: "password", autocomplete: "new-password", placeholder: account.can_log_in ? "unchanged" : "none",
+    hint: "It is never shown again. The user name is a number, or an identity like nai:ada." }),
   field("Its lines have its plan’s prices and its discounts", "shared_terms", { type: "checkbox", checked: account.shared_terms }),
 ], "Save", (values) => save(account, values)));
 

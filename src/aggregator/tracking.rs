@@ -1,0 +1,137 @@
+//! What a session remembers of its NAS: the limits that it has been told, and when it must be heard of.
+
+use std::time::Duration;
+
+use minicbor::{Decode, Encode};
+
+use crate::model::{NasEvent, NasReport, Pair, Quantities, ServiceReply, TallyKey, Time, Unit};
+
+pub(super) const UNITS: Pair<Unit> = [Unit::Second, Unit::Octet];
+/// How long a login waits for its accounting to start: of a network session, and of a call.
+const LOGIN_PATIENCE: [Duration; 2] = [Duration::from_secs(60), Duration::from_secs(180)];
+/// The same for the first interim report of one that has no limit of time.
+const REPORT_PATIENCE: [Duration; 2] = [Duration::from_secs(3600), Duration::from_secs(86_400)];
+/// How long after its limit a session's Stop is waited for, if its NAS may send none.
+const STOP_PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(Debug, Clone, Default, Encode, Decode)]
+pub(crate) struct Tracking {
+    /// When its first request arrived.
+    #[n(0)]
+    pub(crate) opened: Time,
+    /// When it started by our clock, and where its totals are, once its accounting has begun.
+    #[n(1)]
+    pub(crate) accounting: Option<(Time, TallyKey)>,
+    #[n(2)]
+    pub(super) used: Pair<u64>,
+    /// Those that its NAS has been told, counted from its start.
+    #[n(3)]
+    pub(super) limits: Pair<Option<u64>>,
+    /// Its NAS slows it down for lack of funds, and what it uses meanwhile is not charged.
+    #[n(4)]
+    pub(super) is_restricted: bool,
+    /// When its latest accounting arrived.
+    #[n(5)]
+    pub(super) heard: Time,
+    /// Its NAS has shown that it sends interim reports.
+    #[n(6)]
+    pub(super) reports: bool,
+    /// When its time-out starts to run.
+    #[n(7)]
+    pub(super) silent_since: Option<Time>,
+    /// When it is taken to have been cut at its limit.
+    #[n(8)]
+    pub(super) cut_due: Option<Time>,
+}
+
+impl Tracking {
+    /// Whether its grant is the server's own affair, and so can be made smaller.
+    pub(super) fn has_no_limits(&self) -> bool {
+        self.limits == [None; 2]
+    }
+
+    pub(super) fn can_change(&self, report: &NasReport, place: usize) -> bool {
+        report.event == NasEvent::Login
+            || (report.abilities.changes[place]
+                && (self.accounting.is_some() || report.event != NasEvent::Review))
+    }
+
+    pub(super) fn hear(&mut self, report: &NasReport, added: Quantities, arrived: Time) {
+        self.used = [0, 1].map(|place| self.used[place].saturating_add(added.of(UNITS[place]).0));
+        self.is_restricted |= report.event == NasEvent::Restricted;
+        if matches!(report.event, NasEvent::Start | NasEvent::Interim | NasEvent::Stop) {
+            let began = arrived.less_seconds(self.used[0].saturating_add(report.delay.into()));
+            self.accounting.get_or_insert((began, report.key));
+            self.reports |= report.event == NasEvent::Interim;
+        }
+    }
+
+    /// Follows the grants with the limits, where the NAS can be told. Says whether it must be.
+    pub(super) fn adjust(
+        &mut self,
+        report: &NasReport,
+        service: &ServiceReply,
+        is_open_ended: bool,
+    ) -> bool {
+        let of = |unit| service.grant.filter(|own| own.unit == unit).map(|own| own.units);
+        let granted =
+            [of(Unit::Second), of(Unit::Octet).or(service.volume.map(|(units, _)| units))];
+        let mut has_changed = false;
+        for (place, granted) in granted.into_iter().enumerate() {
+            let (old, granted) = (self.limits[place], granted.map(|own| own.0));
+            let new = granted.map(|own| own.saturating_add(self.used[place]));
+            if report.event == NasEvent::Login {
+                self.limits[place] =
+                    new.filter(|_| report.abilities.limits[place] && !is_open_ended);
+            } else if let (Some(old), Some(new), Some(granted)) = (old, new, granted) {
+                // Without a reason, a limit is moved only once half of the grant lies beyond it.
+                let is_worth_it = report.event == NasEvent::Review
+                    || service.grant.is_some_and(|own| own.last)
+                    || new.saturating_sub(old) > granted / 2;
+                if self.can_change(report, place) && (new < old || (new > old && is_worth_it)) {
+                    (self.limits[place], has_changed) = (Some(new), true);
+                }
+            }
+        }
+        has_changed
+    }
+
+    pub(super) fn left(&self, now: Time) -> Pair<Option<u64>> {
+        let passed = self.accounting.map_or(0, |(began, _)| now.since(began).as_secs());
+        let used = [self.used[0].max(passed), self.used[1]];
+        [0, 1].map(|place| self.limits[place].map(|limit| limit.saturating_sub(used[place])))
+    }
+
+    /// A NAS that sends no interim reports is silent only after its limit (rule 15).
+    pub(super) fn set_timers(
+        &mut self,
+        report: &NasReport,
+        (now, timeout): (Time, Duration),
+        is_over: bool,
+    ) {
+        let kind = usize::from(report.abilities.has_calls);
+        let timing_out_at =
+            |end: Time| Time::from_micros(end.micros() - (Time::default() + timeout).micros());
+        let end = self
+            .accounting
+            .zip(self.limits[0])
+            .map(|((began, _), limit)| began + Duration::from_secs(limit));
+        let is_report = matches!(report.event, NasEvent::Start | NasEvent::Interim);
+        let gap = if is_report {
+            now.since(std::mem::replace(&mut self.heard, now))
+        } else {
+            Duration::ZERO
+        };
+        self.silent_since = match self.accounting {
+            _ if is_over => Some(timing_out_at(now)),
+            None => Some(timing_out_at(self.opened + LOGIN_PATIENCE[kind].min(timeout))),
+            Some(_) if !self.reports => end.or(Some(self.heard + REPORT_PATIENCE[kind])),
+            // Its own interval may be longer than the one that it was told.
+            Some(_) if is_report => Some(now + gap.min(REPORT_PATIENCE[1])),
+            Some(_) => self.silent_since,
+        };
+        self.cut_due = end
+            .filter(|_| report.abilities.cuts_silently && !is_over)
+            .map(|end| end + STOP_PATIENCE);
+    }
+}
