@@ -227,7 +227,7 @@ impl Core {
                 }) {
                     let Some(report) = request.report else { continue };
                     let moment = report.moment(now);
-                    if tally.session_of(&report, moment, aggregator::Evidence::None).is_none() {
+                    if tally.session_of(&report, moment, Default::default()).is_none() {
                         tally.begin(request.session.clone(), &report, moment);
                     }
                     tally.count(&request.session, &report, moment);

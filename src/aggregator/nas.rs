@@ -3,7 +3,7 @@
 //! The server asks in its place, for what is left of those limits, so such a session is charged and
 //! holds its money like any other. The reply then becomes an [`Allowance`].
 
-use super::context::Policy;
+use super::context::{Context, Policy};
 use super::demand::Demand;
 use super::session::Session;
 use super::subscriber::Subscriber;
@@ -32,6 +32,10 @@ pub(crate) fn translate(
         NasEvent::Stop | NasEvent::Failed => RequestKind::Termination,
         _ => RequestKind::Update,
     };
+    // Totals put reports in order, so none counts as overtaken.
+    if !request.offline {
+        request.number = request.number.min(1);
+    }
     if tracking.is_restricted {
         added = Quantities::default();
     }
@@ -39,7 +43,7 @@ pub(crate) fn translate(
         own.demands.sent == Some(Demand::Reclaim) && report.event == NasEvent::Review
     });
     let wanted = |place: usize| match (tracking.limits[place], held) {
-        (Some(limit), _) if !tracking.can_change(report, place) => {
+        (Some(limit), _) if !tracking.can_change(report) => {
             Units(limit) - Units(tracking.used[place]) - added.of(UNITS[place])
         }
         (_, Some(own)) => {
@@ -72,8 +76,17 @@ impl Session {
             && self.tracking().is_some_and(|own| own.accounting.is_none())
     }
 
+    /// Takes a Start that only says that its login has begun, and so leaves its grants as they are.
+    pub(crate) fn take_start(&mut self, request: &CreditRequest, context: Context<'_>) -> bool {
+        let is_start = request.report.as_ref().is_some_and(|own| own.event == NasEvent::Start);
+        is_start
+            && self.is_open()
+            && self.awaits_accounting()
+            && self.hear(request, context).is_some()
+    }
+
     /// The server's own report that it has lasted to its limit.
-    pub(super) fn report_cut(&self) -> Option<CreditRequest> {
+    pub(crate) fn report_cut(&self) -> Option<CreditRequest> {
         let (nas, limit) = (self.client.origin.as_ref()?.nas()?, self.tracking()?.limits[0]?);
         let report = NasReport {
             key: self.tracking()?.accounting?.1,
@@ -110,7 +123,7 @@ impl Session {
             Some(Refusal::NoCredit) => filter.cloned().map_or(Verdict::End, Verdict::Restrict),
             Some(_) => Verdict::End,
             // A NAS cannot be told to lift a filter, so the subscriber must log in again.
-            None if tracking.is_restricted => Verdict::End,
+            None if tracking.is_restricted && service.grant.is_some() => Verdict::End,
             None if service.grant.is_some_and(|own| !UNITS.contains(&own.unit)) => Verdict::End,
             // One who is to be slowed down after the last grant must not be cut at its end.
             None if tracking.adjust(report, service, filter.is_some()) => Verdict::Change,

@@ -23,8 +23,7 @@ impl Session {
 
     /// When the server is to report on it next.
     pub(crate) fn report_due(&self) -> Option<Time> {
-        let Some(stopwatch) = self.client.stopwatch else { return self.tracking()?.cut_due };
-        let due = stopwatch.due?;
+        let due = self.client.stopwatch?.due?;
         let demanded = self.demands.pending.filter(|own| own.demand != Demand::Stop);
         Some(demanded.map_or(due, |own| own.due.min(due)))
     }
@@ -37,9 +36,7 @@ impl Session {
     /// The request by which the server reports. It is at most for the grant, so after an outage
     /// the session catches up grant by grant.
     pub(crate) fn own_report(&mut self, now: Time) -> Option<CreditRequest> {
-        let Some(Stopwatch { counted, .. }) = self.client.stopwatch else {
-            return self.report_cut();
-        };
+        let counted = self.client.stopwatch?.counted;
         let used = Units(now.since(counted).as_secs()).min(self.granted());
         if counted.since(self.times.started) >= LONGEST {
             self.demand(Demand::Stop, now);

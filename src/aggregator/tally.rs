@@ -2,7 +2,7 @@
 //!
 //! Reports come twice, late and out of order, and a NAS uses its session ids again after a reboot. So
 //! a [`Tally`] has a run for each of the latest sessions under one id. Where a report could be an old
-//! one or a new session's, it is taken for the old one: that can undercharge, but never charges twice.
+//! one or a new session's, it is taken for the old one: it is better to charge too little than twice.
 
 use std::time::Duration;
 
@@ -44,7 +44,7 @@ struct Run {
     #[n(6)]
     is_stopped: bool,
     #[n(7)]
-    hint: Option<Hint>,
+    restart: Option<Restart>,
     #[n(8)]
     seconds: u64,
     #[n(9)]
@@ -52,28 +52,34 @@ struct Run {
     /// How many of its reports have had news.
     #[n(10)]
     reports: u32,
+    /// Its subscriber has logged in again under its id, since its totals last grew.
+    #[n(11)]
+    is_renewed: bool,
 }
 
-/// A sign that the NAS may have begun anew.
-#[derive(Debug, Clone, Copy, PartialEq, Encode, Decode)]
+/// What a further Start has said, since a run's totals last grew.
+#[derive(Debug, Clone, Copy, PartialEq, PartialOrd, Encode, Decode)]
 #[cbor(index_only)]
-enum Hint {
-    /// Its subscriber has logged in again.
+enum Restart {
+    /// It may have been a repeat.
     #[n(0)]
-    Login,
-    /// A Start has come that may be no repeat.
+    Possible,
+    /// It came too late for one.
     #[n(1)]
-    Start,
+    Likely,
 }
 
 /// What else speaks for a new session.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub(crate) enum Evidence {
-    None,
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Evidence {
     /// A login of that user waits for its accounting.
-    Login,
-    /// The report names a login that waits, or the NAS has said that the last session is over.
-    Certain,
+    pub(crate) has_login: bool,
+    /// The report names that login.
+    pub(crate) is_named: bool,
+    /// The NAS has said that the last session is over, though not by a Stop.
+    pub(crate) is_lost: bool,
+    /// Its id is a SIP Call-ID, and its Stop may come twice with different times.
+    pub(crate) has_call_id: bool,
 }
 
 impl Run {
@@ -93,31 +99,41 @@ impl Run {
     }
 
     fn takes_start(&mut self, report: &NasReport, moment: Time, evidence: Evidence) -> bool {
-        let is_late = moment.since(self.latest) > RESENDING;
-        let is_likely = evidence == Evidence::Login || (is_late && !self.shares_clock(report));
-        let is_new = evidence == Evidence::Certain
-            || self.hint == Some(Hint::Login)
-            || (self.is_over_before(report, moment) && (self.has_start || is_late))
-            || (self.is_stopped && is_likely && self.has_start);
-        self.hint = is_likely.then_some(Hint::Start).or(self.hint);
-        !is_new
+        let is_old = self.shares_clock(report) && moment <= self.began;
+        let (is_late, is_later) =
+            (moment.since(self.latest) > RESENDING, self.is_over_before(report, moment));
+        let is_over = self.is_stopped || evidence.is_lost;
+        let is_new = match evidence.has_call_id {
+            // A re-INVITE brings a Start too.
+            true => evidence.has_login || (is_over && is_later),
+            false => {
+                (is_later && (self.has_start || is_late))
+                    || (is_over && self.has_start && (evidence.has_login || is_late))
+            }
+        };
+        if self.has_start && !is_old && self.restart != Some(Restart::Likely) {
+            self.restart = Some(if is_late { Restart::Likely } else { Restart::Possible });
+        }
+        !evidence.is_named && (is_old || !is_new)
     }
 
     fn takes_totals(&self, report: &NasReport, began: Time, evidence: Evidence) -> bool {
-        let seconds = report.seconds.filter(|_| self.has_length).map(u64::from);
-        let is_new = evidence == Evidence::Certain
-            || self.hint == Some(Hint::Start)
+        let (seconds, is_stop) = (
+            report.seconds.filter(|_| self.has_length).map(u64::from),
+            report.event == NasEvent::Stop,
+        );
+        let is_new = evidence.is_named
+            || self.restart == Some(Restart::Likely)
             || self.is_over_before(report, began);
         if !self.is_stopped {
-            // A Stop cannot say less than an interim report, though some say nothing.
+            // A Stop may leave out idle time, so less than before is no proof by itself.
             let is_lower = seconds.is_some_and(|own| own > 0 && own + JITTER < self.seconds);
-            return !(is_lower && (is_new || report.event == NasEvent::Stop));
+            return !(is_lower && (is_new || (is_stop && self.restart.is_some())));
         }
         let is_same =
             self.shares_clock(report) && began.seconds().abs_diff(self.began.seconds()) <= JITTER;
-        let is_beyond = report.event == NasEvent::Stop
-            || seconds.is_some_and(|own| own > self.seconds + JITTER);
-        evidence != Evidence::Certain && (is_same || !(is_new || is_beyond))
+        let is_beyond = is_stop || seconds.is_some_and(|own| own > self.seconds + JITTER);
+        !evidence.is_named && (is_same || !(is_new || is_beyond))
     }
 
     /// What one direction's counter has gained.
@@ -162,7 +178,8 @@ impl Run {
             added.octets = (0..2).map(|side| Units(self.advance(side, report, is_newer))).sum();
         }
         if is_newer {
-            (self.latest, self.hint) = (self.latest.max(moment), None);
+            (self.latest, self.restart) = (self.latest.max(moment), None);
+            self.is_renewed = report.event == NasEvent::Login;
         }
         (self.seconds, self.is_stopped) = (self.seconds.max(seconds), self.is_stopped || stops);
         (!added.is_empty() || stops || self.reports == 0).then(|| {
@@ -183,7 +200,7 @@ impl Tally {
     }
 
     pub(crate) fn note_login(&mut self) {
-        self.runs.last_mut().into_iter().for_each(|run| run.hint = Some(Hint::Login));
+        self.runs.last_mut().into_iter().for_each(|run| run.is_renewed = true);
     }
 
     /// The session that a report is of, unless it is the first of a new one.
@@ -198,22 +215,23 @@ impl Tally {
             moment.less_seconds(report.seconds.unwrap_or(0).into()),
         );
         let last = self.runs.last()?;
-        // The NAS has rebooted, and its login was taken for a renewal. The same session goes on from zero.
-        if is_start && last.hint == Some(Hint::Login) {
-            let session = last.session.clone();
-            self.begin(session.clone(), report, moment);
-            return Some(session);
-        }
         let mut all = self.runs.iter().rev();
+        if evidence.has_call_id && !is_start {
+            return Some(all.find(|run| !run.is_stopped).unwrap_or(last).session.clone());
+        }
+        let is_named = |run: &&Run| Some(&run.session) == report.login.as_ref();
         let is_repeat = |run: &&Run| {
-            (report.event == NasEvent::Stop && run.is_stopped && evidence != Evidence::Certain)
+            (report.event == NasEvent::Stop && run.is_stopped && !evidence.is_named)
                 && run.has_totals(report)
                 && !run.is_over_before(report, began)
         };
         let is_earlier = last.shares_clock(report) && last.began.since(moment).as_secs() >= JITTER;
-        let known = (all.clone().find(|run| Some(&run.session) == report.login.as_ref()))
-            .or_else(|| all.clone().find(is_repeat))
-            .or_else(|| all.find(|run| is_earlier && run.began <= moment));
+        let known = (all
+            .clone()
+            .find(is_named)
+            .filter(|run| !(last.is_renewed && run.session == last.session)))
+        .or_else(|| all.clone().find(is_repeat))
+        .or_else(|| all.find(|run| is_earlier && run.began <= moment));
         if let Some(run) = known {
             return Some(run.session.clone());
         }
@@ -222,7 +240,13 @@ impl Tally {
             true => last.takes_start(report, moment, evidence),
             false => last.takes_totals(report, began, evidence),
         };
-        is_taken.then(|| last.session.clone())
+        let session =
+            (is_taken || (last.is_renewed && !evidence.has_login)).then(|| last.session.clone())?;
+        // What was taken for a renewal was the login after a reboot, so that session goes on from zero.
+        if !is_taken {
+            self.begin(session.clone(), report, moment);
+        }
+        Some(session)
     }
 
     pub(crate) fn begin(&mut self, session: SessionId, report: &NasReport, moment: Time) {
@@ -236,7 +260,8 @@ impl Tally {
             has_length: false,
             has_start: false,
             is_stopped: false,
-            hint: None,
+            restart: None,
+            is_renewed: false,
             seconds: 0,
             octets: [0; 2],
             reports: 0,

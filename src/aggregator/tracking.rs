@@ -13,6 +13,8 @@ const LOGIN_PATIENCE: [Duration; 2] = [Duration::from_secs(60), Duration::from_s
 const REPORT_PATIENCE: [Duration; 2] = [Duration::from_secs(3600), Duration::from_secs(86_400)];
 /// How long after its limit a session's Stop is waited for, if its NAS may send none.
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
+/// New limits are sent so often.
+const TELLINGS: u8 = 4;
 
 #[derive(Debug, Clone, Default, Encode, Decode)]
 pub(crate) struct Tracking {
@@ -41,7 +43,10 @@ pub(crate) struct Tracking {
     pub(super) silent_since: Option<Time>,
     /// When it is taken to have been cut at its limit.
     #[n(8)]
-    pub(super) cut_due: Option<Time>,
+    pub(crate) cut_due: Option<Time>,
+    /// How often its NAS is still to be told of new limits, unless it confirms them.
+    #[n(9)]
+    pub(super) tellings: u8,
 }
 
 impl Tracking {
@@ -50,15 +55,28 @@ impl Tracking {
         self.limits == [None; 2]
     }
 
-    pub(super) fn can_change(&self, report: &NasReport, place: usize) -> bool {
+    /// How long it has lasted within its limit, if its NAS sends no interim reports that would say so.
+    pub(crate) fn unreported(&self, now: Time) -> Option<u32> {
+        let (began, _) = self.accounting.filter(|_| !self.reports)?;
+        now.since(began).as_secs().min(self.limits[0]?).try_into().ok()
+    }
+
+    /// Time and volume share the funds, so neither limit moves unless both can.
+    pub(super) fn can_change(&self, report: &NasReport) -> bool {
+        let is_movable =
+            |place: usize| self.limits[place].is_none() || report.abilities.changes[place];
         report.event == NasEvent::Login
-            || (report.abilities.changes[place]
+            || (is_movable(0)
+                && is_movable(1)
                 && (self.accounting.is_some() || report.event != NasEvent::Review))
     }
 
     pub(super) fn hear(&mut self, report: &NasReport, added: Quantities, arrived: Time) {
         self.used = [0, 1].map(|place| self.used[place].saturating_add(added.of(UNITS[place]).0));
         self.is_restricted |= report.event == NasEvent::Restricted;
+        if report.event == NasEvent::Changed {
+            self.tellings = 0;
+        }
         if matches!(report.event, NasEvent::Start | NasEvent::Interim | NasEvent::Stop) {
             let began = arrived.less_seconds(self.used[0].saturating_add(report.delay.into()));
             self.accounting.get_or_insert((began, report.key));
@@ -76,24 +94,33 @@ impl Tracking {
         let of = |unit| service.grant.filter(|own| own.unit == unit).map(|own| own.units);
         let granted =
             [of(Unit::Second), of(Unit::Octet).or(service.volume.map(|(units, _)| units))];
-        let mut has_changed = false;
-        for (place, granted) in granted.into_iter().enumerate() {
-            let (old, granted) = (self.limits[place], granted.map(|own| own.0));
-            let new = granted.map(|own| own.saturating_add(self.used[place]));
-            if report.event == NasEvent::Login {
-                self.limits[place] =
-                    new.filter(|_| report.abilities.limits[place] && !is_open_ended);
-            } else if let (Some(old), Some(new), Some(granted)) = (old, new, granted) {
-                // Without a reason, a limit is moved only once half of the grant lies beyond it.
-                let is_worth_it = report.event == NasEvent::Review
-                    || service.grant.is_some_and(|own| own.last)
-                    || new.saturating_sub(old) > granted / 2;
-                if self.can_change(report, place) && (new < old || (new > old && is_worth_it)) {
-                    (self.limits[place], has_changed) = (Some(new), true);
-                }
-            }
+        let new =
+            [0, 1].map(|place| granted[place].map(|own| own.0.saturating_add(self.used[place])));
+        if report.event == NasEvent::Login {
+            self.limits = [0, 1].map(|place| {
+                new[place].filter(|_| report.abilities.limits[place] && !is_open_ended)
+            });
+            self.tellings = 0;
+            return false;
         }
-        has_changed
+        // Without a reason, a limit is raised only once half of the grant lies beyond it.
+        let has_reason =
+            report.event == NasEvent::Review || service.grant.is_some_and(|own| own.last);
+        let moves = |place: usize| {
+            let ((old, new), granted) = self.limits[place].zip(new[place]).zip(granted[place])?;
+            Some(new < old || (new > old && (has_reason || new - old > granted.0 / 2)))
+        };
+        if report.event != NasEvent::Changed
+            && self.can_change(report)
+            && (0..2).any(|place| moves(place) == Some(true))
+        {
+            self.limits =
+                [0, 1].map(|place| self.limits[place].map(|old| new[place].unwrap_or(old)));
+            self.tellings = TELLINGS;
+        }
+        let is_due = self.tellings > 0;
+        self.tellings = self.tellings.saturating_sub(1);
+        is_due
     }
 
     pub(super) fn left(&self, now: Time) -> Pair<Option<u64>> {

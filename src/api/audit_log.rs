@@ -62,14 +62,17 @@ fn plain(value: &Value) -> String {
 /// A URL may have a password before its host, and a key in its query.
 fn hide_secrets(body: &mut Value) {
     // What is no JSON has no fields to tell apart.
-    if body.as_str().is_some_and(|text| text.contains("\"password\"")) {
+    if body.as_str().is_some_and(|text| text.to_ascii_lowercase().contains("passw")) {
         *body = "…".into();
     }
     body.as_array_mut().into_iter().flatten().for_each(hide_secrets);
     for (name, value) in body.as_object_mut().into_iter().flatten() {
         hide_secrets(value);
         let url = value.as_str().filter(|_| name == "url").map(str::parse::<Uri>);
-        if SECRETS.contains(&name.as_str()) || url.is_some() {
+        if SECRETS.contains(&name.as_str())
+            || name.to_ascii_lowercase().starts_with("passw")
+            || url.is_some()
+        {
             let host =
                 url.and_then(Result::ok).and_then(|own| own.host().map(|host| format!("{host}/")));
             *value = format!("{}…", host.unwrap_or_default()).into();

@@ -181,6 +181,14 @@ impl Api {
             own.disk.as_ref().is_some_and(is_tight),
             "The disk is nearly full. Charging stops when it is.",
         );
+        if let Some(client) = self.radius.as_ref().and_then(|own| own.deaf()) {
+            note(
+                true,
+                &format!(
+                    "The RADIUS client {client} has not taken a Disconnect in the last hour, so a subscriber may be online without funds. Check its disconnect_port."
+                ),
+            );
+        }
         note(has_alerts, "A fraud alert is open. `tariffa fraud alerts` lists them.");
         match gauges.get("catalog_last_reload_successful") {
             0 => note(

@@ -370,6 +370,12 @@ impl<'a> Run<'a> {
     }
 
     fn charge(mut self, subscriber: Subscriber) -> store::Result<Step> {
+        if self
+            .session
+            .take_start(&self.attempt.request, self.attempt.context(&self.state.base, self.pricing))
+        {
+            return self.answer(CreditReply::default()).map(Step::Answer);
+        }
         let call = self.call_key(&subscriber);
         if let Some(reply) = self.screen(&subscriber, call.as_ref())? {
             let refused = Refused::of(

@@ -52,6 +52,8 @@ pub(super) struct Listing {
     demand: Option<Due>,
     /// When the server reports on it, if that keeps its time.
     report: Option<Time>,
+    /// When its NAS is taken to have cut it.
+    cut: Option<Time>,
     subscriber: Option<Digest>,
     marks: Marks,
     /// The other accounts that it draws on, and of all those the ones that it is short of.
@@ -148,6 +150,7 @@ impl Listing {
             version: session.version,
             silent_since: Some(session.silent_since()),
             report: session.report_due(),
+            cut: session.tracking().and_then(|own| own.cut_due),
             demand: session.demands.pending.filter(|own| !session.is_timed_for(own.demand)).map(
                 |pending| {
                     let client = match &session.client.origin {
@@ -182,6 +185,7 @@ impl Listing {
 pub(super) struct Index {
     silence: By<Time>,
     reports: By<Time>,
+    cuts: By<Time>,
     /// A demand moves from the first to the second when it is due.
     demands: By<Due>,
     due: By<(u128, Time, Time)>,
@@ -209,6 +213,7 @@ impl Index {
         }
         self.silence.change(id, old.silent_since, new.silent_since);
         self.reports.change(id, old.report, new.report);
+        self.cuts.change(id, old.cut, new.cut);
         if old.demand != new.demand {
             self.due.change(id, old.demand.map(by_client), None);
             self.demands.change(id, old.demand, new.demand);
@@ -246,6 +251,11 @@ impl Index {
             .from(Time::default())
             .take_while(move |(due, _)| **due <= now)
             .map(|(_, id)| id)
+    }
+
+    /// Those that have passed their limit at a NAS which may send no Stop.
+    pub(super) fn cuts_due(&self, now: Time) -> impl Iterator<Item = &SessionId> {
+        self.cuts.from(Time::default()).take_while(move |(due, _)| **due <= now).map(|(_, id)| id)
     }
 
     /// Those with a demand that is not due yet.

@@ -73,7 +73,7 @@ impl Ledger {
             endings: Default::default(),
             reratings: Orders::open(&mut base)?,
             refusals: Refusals::new(base.share.number),
-            tallies: Tallies::new(),
+            tallies: Tallies::new(now),
             base,
         };
         // No request that was waiting for a home is waiting still.

@@ -16,47 +16,54 @@ use crate::store::{Expiring, Result, Table};
 const MEMORY: [Duration; 2] = [Duration::from_secs(2 * 86_400), Duration::from_secs(8 * 86_400)];
 /// The latest logins of one user that are compared with a report.
 const LOGINS: usize = 64;
+/// For how long a NAS sends a packet again.
+const RESENDING: Duration = Duration::from_secs(60);
 
-pub(super) struct Tallies(Cache<TallyKey, Expiring<Tally>>);
+pub(super) struct Tallies {
+    cache: Cache<TallyKey, Expiring<Tally>>,
+    /// When this ledger began to take reports.
+    since: Time,
+}
 
 /// A report's tally as it is to be stored, once the report has been charged.
 pub(super) struct Counted(Option<(TallyKey, Tally)>);
 
 /// How well a login fits accounting that does not name it.
-fn fit(
-    login: &Session,
-    request: &CreditRequest,
-    (nas, report): (&Nas, &NasReport),
-) -> Option<(u8, Evidence)> {
+fn fit(login: &Session, request: &CreditRequest, (nas, report): (&Nas, &NasReport)) -> Option<u8> {
     let own = login.client.origin.as_ref()?.nas()?;
     let is_other_call =
         report.abilities.has_calls && login.called() != request.conditions.called.as_deref();
     match own.session.is_empty() {
-        false if own.session == nas.session && own.name == nas.name => Some((3, Evidence::Certain)),
-        false if own.session == nas.session => Some((2, Evidence::Login)),
+        false if own.session == nas.session => Some(2 + u8::from(own.name == nas.name)),
         _ if is_other_call => None,
-        true => Some((1, Evidence::Login)),
+        true => Some(1),
         // A gateway may ask under the id of a call's incoming leg.
-        false => (report.abilities.has_calls && !nas.has_call_id).then_some((0, Evidence::Login)),
+        false => (report.abilities.has_calls && !nas.has_call_id).then_some(0),
     }
 }
 
 impl Tallies {
-    pub(super) fn new() -> Self {
-        Self(Cache::new(Table::Memory, keys::TALLY, 0))
+    pub(super) fn new(since: Time) -> Self {
+        Self { cache: Cache::new(Table::Memory, keys::TALLY, 0), since }
+    }
+
+    /// Whether a session's Stop may have been sent while nobody took it, and may yet come again.
+    pub(super) fn awaits_stop(&self, session: &Session, now: Time) -> bool {
+        now < self.since + RESENDING
+            && session.tracking().is_some_and(|own| own.opened < self.since)
     }
 
     pub(super) fn cache(&mut self) -> &mut dyn Pending {
-        &mut self.0
+        &mut self.cache
     }
 
     pub(super) fn find(&mut self, base: &Base, key: &TallyKey) -> Result<Option<Tally>> {
-        Ok(self.0.get(&*base.store, key)?.and_then(|own| own.at(base.now)))
+        Ok(self.cache.get(&*base.store, key)?.and_then(|own| own.at(base.now)))
     }
 
     fn put(&mut self, base: &Base, key: TallyKey, value: Tally) {
         let kept = MEMORY[usize::from(value.last().is_some_and(|(_, is_stopped)| !is_stopped))];
-        self.0.put(key, Expiring { until: base.now + kept.max(base.policy.memory), value });
+        self.cache.put(key, Expiring { until: base.now + kept.max(base.policy.memory), value });
     }
 
     /// A login under the id of a running session renews that session.
@@ -74,6 +81,8 @@ impl Tallies {
         if let Some(session) = running.filter(|own| !own.is_offline())
             && sessions.find(base, &request.session)?.is_none()
         {
+            let lasted = session.tracking().and_then(|own| own.unreported(base.now));
+            request.report.iter_mut().for_each(|own| own.seconds = lasted);
             (request.session, request.number) = (session.id, 1);
             tally.note_login();
             self.put(base, key, tally);
@@ -102,7 +111,11 @@ impl Tallies {
         let mut tally = self.find(base, &key)?;
         let named =
             report.login.as_ref().filter(|id| !tally.as_ref().is_some_and(|own| own.has(id)));
-        let named = named.map(|id| sessions.find(base, id)).transpose()?.flatten();
+        // A copy, since the request takes the decoded session itself.
+        let mut copy = |id| {
+            sessions.running(id).map_or_else(|| sessions.find(base, id), |own| Ok(Some(own.into())))
+        };
+        let named = named.map(&mut copy).transpose()?.flatten();
         let named = named.filter(|own| own.tracking().is_some());
         // The same session may be reported from another address, as through a second proxy.
         let is_same = |own: &&Session| {
@@ -124,36 +137,28 @@ impl Tallies {
                 let all = all.take(LOGINS).filter_map(|id| sessions.running(id));
                 let fitting =
                     all.filter_map(|own| Some((fit(&own, request, (nas, report))?, own.id)));
-                fitting
-                    .min_by_key(|((rank, _), _)| std::cmp::Reverse(*rank))
-                    .map(|((_, evidence), id)| (id, evidence))
+                fitting.min_by_key(|(rank, _)| std::cmp::Reverse(*rank)).map(|(_, id)| id)
             }
-            Some(own) if own.awaits_accounting() && !is_waiting(&own.id) => {
-                Some((own.id.clone(), Evidence::Certain))
-            }
+            Some(own) if own.awaits_accounting() && !is_waiting(&own.id) => Some(own.id.clone()),
             _ => None,
         };
         if report.event == NasEvent::Failed {
-            let login = login.filter(|_| tally.is_none());
-            return Ok(login.map(|(id, _)| request.session = id).is_some());
+            return Ok(login.map(|id| request.session = id).is_some());
         }
         let mut tally = tally.unwrap_or_default();
-        let last = tally.last().map(|(id, _)| id.clone());
-        let is_lost = match last
-            .as_ref()
-            .filter(|id| report.event == NasEvent::Start && !sessions.is_open(id))
+        let is_lost = match tally
+            .last()
+            .filter(|(id, _)| report.event == NasEvent::Start && !sessions.is_open(id))
         {
-            Some(id) => sessions.find(base, id)?.is_some_and(|own| own.is_lost()),
+            Some((id, _)) => sessions.find(base, id)?.is_some_and(|own| own.is_lost()),
             None => false,
         };
-        let evidence = match &login {
-            _ if is_lost => Evidence::Certain,
-            Some((_, evidence)) => *evidence,
-            None => Evidence::None,
-        };
-        let known = if nas.has_call_id { last } else { tally.session_of(report, moment, evidence) };
+        let (has_login, has_call_id) = (login.is_some(), nas.has_call_id);
+        let evidence =
+            Evidence { has_login, is_named: has_login && named.is_some(), is_lost, has_call_id };
+        let known = tally.session_of(report, moment, evidence);
         request.session = known.unwrap_or_else(|| {
-            let id = login.map_or_else(|| request.session.made_unique(base.serial()), |(id, _)| id);
+            let id = login.unwrap_or_else(|| request.session.made_unique(base.serial()));
             tally.begin(id.clone(), report, moment);
             id
         });
@@ -176,17 +181,22 @@ impl Tallies {
         let Some(report) = request.report.as_deref() else { return Ok(Some(Counted(None))) };
         let (mut added, mut counted, moment) = (Default::default(), None, report.moment(arrived));
         match report.event {
-            NasEvent::Login => {}
-            NasEvent::Review | NasEvent::Restricted | NasEvent::Failed
-                if !session.is_some_and(Session::has_begun) =>
-            {
-                return Ok(None);
+            NasEvent::Login if report.seconds.is_none() => {}
+            NasEvent::Review | NasEvent::Changed | NasEvent::Restricted | NasEvent::Failed => {
+                if !session.is_some_and(Session::has_begun) {
+                    return Ok(None);
+                }
+                request.number = 1;
             }
-            NasEvent::Review | NasEvent::Restricted | NasEvent::Failed => request.number = 1,
-            NasEvent::Start | NasEvent::Interim | NasEvent::Stop | NasEvent::Cut => {
+            NasEvent::Login
+            | NasEvent::Start
+            | NasEvent::Interim
+            | NasEvent::Stop
+            | NasEvent::Cut => {
                 let mut tally = self.find(base, &report.key)?.unwrap_or_default();
-                // A cut must end its session even if it adds nothing.
-                let nothing = (report.event == NasEvent::Cut).then_some((added, 1));
+                // These two have their effect even if they add nothing.
+                let nothing =
+                    matches!(report.event, NasEvent::Login | NasEvent::Cut).then_some((added, 1));
                 let Some(news) = tally.count(&request.session, report, moment).or(nothing) else {
                     return Ok(None);
                 };

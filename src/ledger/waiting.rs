@@ -290,7 +290,7 @@ impl Waiting {
         }
     }
 
-    /// Reports on the sessions whose time the server keeps. Nobody waits for the answers.
+    /// Reports on the sessions whose time the server keeps, or whose NAS has cut them. Nobody waits for the answers.
     pub(super) fn report_timed(&mut self, state: &mut State) -> store::Result<()> {
         let now = state.base.now;
         for _ in 0..AT_ONCE {
@@ -299,6 +299,15 @@ impl Waiting {
                 state.sessions.change_demands(&mut state.base, &id, |own| own.own_report(now))
             });
             let Some(request) = request.flatten() else { break };
+            if let Err(LedgerError::Store(error)) = self.credit(state, request, None) {
+                return Err(error);
+            }
+        }
+        let due = state.sessions.index.cuts_due(now).filter(|id| !self.has(id)).take(AT_ONCE);
+        let due = due
+            .filter_map(|id| state.sessions.running(id))
+            .filter(|own| !state.tallies.awaits_stop(own, now));
+        for request in due.filter_map(|own| own.report_cut()).collect::<Vec<_>>() {
             if let Err(LedgerError::Store(error)) = self.credit(state, request, None) {
                 return Err(error);
             }

@@ -22,9 +22,12 @@ pub(crate) struct Nas {
     pub(crate) user: Text,
     #[n(3)]
     pub(crate) session: Text,
-    /// `session` is a SIP Call-ID. It is never used again, and `user` may be either party.
+    /// `session` is a SIP Call-ID. `user` may then be either party.
     #[n(4)]
     pub(crate) has_call_id: bool,
+    /// The subscriber's IPv4 address, if it has one.
+    #[n(5)]
+    pub(crate) framed: Option<[u8; 4]>,
 }
 
 impl Nas {
@@ -80,6 +83,9 @@ pub(crate) enum NasEvent {
     /// The limit has passed, at a NAS that sends no Stop then.
     #[n(7)]
     Cut,
+    /// The NAS has confirmed new limits.
+    #[n(8)]
+    Changed,
 }
 
 /// What a NAS can be made to do.

@@ -12,6 +12,7 @@ pub(super) const USER_PASSWORD: Code = Code(0, 2);
 pub(super) const CHAP_PASSWORD: Code = Code(0, 3);
 pub(crate) const NAS_IP_ADDRESS: Code = Code(0, 4);
 pub(crate) const SERVICE_TYPE: Code = Code(0, 6);
+pub(crate) const FRAMED_IP_ADDRESS: Code = Code(0, 8);
 pub(crate) const REPLY_MESSAGE: Code = Code(0, 18);
 pub(super) const STATE: Code = Code(0, 24);
 pub(crate) const CLASS: Code = Code(0, 25);
@@ -49,6 +50,8 @@ pub(super) const MS_CHAP2_SUCCESS: Code = Code(MICROSOFT, 26);
 pub(crate) const TGPP_CHARGING_ID: Code = Code(TGPP, 2);
 
 /// Values of Service-Type, and of Acct-Status-Type.
+pub(crate) const ADMINISTRATIVE: u32 = 6;
+pub(crate) const NAS_PROMPT: u32 = 7;
 pub(crate) const AUTHORIZE_ONLY: u32 = 17;
 pub(crate) const START: u32 = 1;
 pub(crate) const STOP: u32 = 2;

@@ -30,6 +30,10 @@ impl Route {
     pub(crate) fn address(self) -> IpAddr {
         self.peer.ip().to_canonical()
     }
+
+    pub(crate) fn own_address(self) -> Option<IpAddr> {
+        self.local.map(|own| own.to_canonical())
+    }
 }
 
 #[derive(Default)]

@@ -86,9 +86,12 @@ fn client(entry: &RadiusClient, secret: &str, dictionary: &Dictionary) -> Result
         .map(|own| Ok(find(own)?.code))
         .collect::<Result<_>>()?;
     if names.is_empty()
-        || names.iter().any(|own| ![attribute::USER_NAME, attribute::ACCT_SESSION_ID].contains(own))
+        || names.iter().any(|own| {
+            ![attribute::USER_NAME, attribute::ACCT_SESSION_ID, attribute::FRAMED_IP_ADDRESS]
+                .contains(own)
+        })
     {
-        bail!("session_names has User-Name, Acct-Session-Id or both");
+        bail!("session_names has some of User-Name, Acct-Session-Id and Framed-IP-Address");
     }
     let has_calls = entry.calls == Some(true);
     let client = Client {

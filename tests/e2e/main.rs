@@ -43,6 +43,7 @@ mod price_changes;
 mod profiles;
 mod promises;
 mod protocol;
+mod radius;
 mod readings;
 mod real_peers;
 mod restores;

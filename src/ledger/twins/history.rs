@@ -59,6 +59,8 @@ pub(super) enum Telling {
     OfflineFirst,
     /// The same as in turns, but the online termination is lost.
     WithoutEnd,
+    /// By a NAS: a login, and then running totals, each of them twice.
+    Totals,
 }
 
 /// Calls, debits and composites are named by numbers. An act on one that never began does nothing.

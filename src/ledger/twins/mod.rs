@@ -197,55 +197,53 @@ fn with_a_refunded_debit_and_with_none() {
     Twin { ways, overlook: |_| {} }.agrees();
 }
 
-#[test]
-fn online_and_offline() {
-    // Accounting records are charged whatever the funds and limits, and join no composite.
-    fn ways(history: &[Step], ways: &mut Ways) {
-        use Telling::{InTurns, Offline, OfflineFirst, Online, OnlineFirst, WithoutEnd};
-        // A lost termination is made up for later, which must not be in another month.
-        ways.add(Both, Act::Wait(1_500));
-        [Who::Subscriber, Who::Payer, Who::Reseller]
-            .into_iter()
-            .for_each(|who| ways.add(Both, Act::TopUp(who, 1_000_000)));
-        for Step { act, seed } in history {
-            let random = &mut Rng::with_seed(*seed);
-            match act {
-                Act::Start(_, _, items) | Act::Update(_, items) | Act::End(_, items) => {
-                    for &Item(service, ..) in items {
-                        let reports: Vec<_> =
-                            (0..random.u8(1..4)).map(|_| some_units(random, service)).collect();
-                        let called = pick(random, &["41441234567", "4930123456"]);
-                        let telling = pick(
-                            random,
-                            &[Offline, Offline, InTurns, OnlineFirst, OfflineFirst, WithoutEnd],
-                        );
-                        ways.add(First, Act::Use(called, service, reports.clone(), Online));
-                        ways.add(Second, Act::Use(called, service, reports, telling));
-                        // Just until a session that has not ended times out.
-                        let wait = if telling == WithoutEnd {
-                            network::POLICY.session_timeout.as_secs()
-                        } else {
-                            0
-                        };
-                        ways.add(Answers, Act::Wait(wait));
-                        ways.add(Both, Act::RetryFee);
-                    }
+/// Each use is told online in the first way, and by one of its `tellings` in the second. Funds and limits are
+/// ample, and there is no composite.
+fn told_otherwise(history: &[Step], ways: &mut Ways, tellings: fn(Service) -> &'static [Telling]) {
+    use Telling::{Online, WithoutEnd};
+    // A lost termination is made up for later, which must not be in another month.
+    ways.add(Both, Act::Wait(1_500));
+    [Who::Subscriber, Who::Payer, Who::Reseller]
+        .into_iter()
+        .for_each(|who| ways.add(Both, Act::TopUp(who, 1_000_000)));
+    for Step { act, seed } in history {
+        let random = &mut Rng::with_seed(*seed);
+        match act {
+            Act::Start(_, _, items) | Act::Update(_, items) | Act::End(_, items) => {
+                for &Item(service, ..) in items {
+                    let reports: Vec<_> =
+                        (0..random.u8(1..4)).map(|_| some_units(random, service)).collect();
+                    let called = pick(random, &["41441234567", "4930123456"]);
+                    let telling = pick(random, tellings(service));
+                    ways.add(First, Act::Use(called, service, reports.clone(), Online));
+                    ways.add(Second, Act::Use(called, service, reports, telling));
+                    // Just until a session that has not ended times out.
+                    let wait = if telling == WithoutEnd {
+                        network::POLICY.session_timeout.as_secs()
+                    } else {
+                        0
+                    };
+                    ways.add(Answers, Act::Wait(wait));
+                    ways.add(Both, Act::RetryFee);
                 }
-                Act::Limits(who, limits) => ways.add(
-                    Both,
-                    Act::Limits(*who, Limits { discount: limits.discount, ..Limits::default() }),
-                ),
-                &Act::Profile { has_payer, credit, .. } => {
-                    ways.add(Both, Act::Profile { has_payer, credit, monthly: None })
-                }
-                &Act::Firm(Firm { shares_terms, .. }) => {
-                    ways.add(Both, Act::Firm(Firm { shares_terms, ..Firm::default() }))
-                }
-                Act::Compose(..) | Act::Suspend(_) | Act::Restrict | Act::Block(_) => {}
-                _ => ways.add(Both, act.clone()),
             }
+            Act::Limits(who, limits) => ways.add(
+                Both,
+                Act::Limits(*who, Limits { discount: limits.discount, ..Limits::default() }),
+            ),
+            &Act::Profile { has_payer, credit, .. } => {
+                ways.add(Both, Act::Profile { has_payer, credit, monthly: None })
+            }
+            &Act::Firm(Firm { shares_terms, .. }) => {
+                ways.add(Both, Act::Firm(Firm { shares_terms, ..Firm::default() }))
+            }
+            Act::Compose(..) | Act::Suspend(_) | Act::Restrict | Act::Block(_) => {}
+            _ => ways.add(Both, act.clone()),
         }
     }
+}
+
+fn agrees_on_plain_use(ways: fn(&[Step], &mut Ways)) {
     use Feature::{
         Composite, Emergency, LateReport, LimitReached, PastGrant, SeveralServices, ShortFunds,
         Sponsor,
@@ -261,4 +259,24 @@ fn online_and_offline() {
         Sponsor,
     ];
     Twin { ways, overlook: |_| {} }.agrees_without(&left_out);
+}
+
+#[test]
+fn online_and_offline() {
+    use Telling::{InTurns, Offline, OfflineFirst, OnlineFirst, WithoutEnd};
+    agrees_on_plain_use(|history, ways| {
+        told_otherwise(history, ways, |_| {
+            &[Offline, Offline, InTurns, OnlineFirst, OfflineFirst, WithoutEnd]
+        })
+    });
+}
+
+#[test]
+fn radius_and_diameter() {
+    // A NAS counts no events.
+    agrees_on_plain_use(|history, ways| {
+        told_otherwise(history, ways, |service| {
+            if service == Service::Sms { &[Telling::Online] } else { &[Telling::Totals] }
+        })
+    });
 }

@@ -6,7 +6,44 @@ use super::catalog::Service;
 use super::history::Telling;
 use super::network;
 use super::seen::MSISDN;
-use crate::model::{CreditRequest, RequestKind, ServiceKey, ServiceRequest, SessionId, Time, Unit};
+use crate::model::{
+    Abilities, CreditRequest, Nas, NasEvent, NasReport, RequestKind, ServiceKey, ServiceRequest,
+    SessionId, Time, Unit,
+};
+
+fn by_nas(
+    (name, called, start): (&str, &str, Time),
+    service: Service,
+    reports: &[u64],
+) -> Vec<CreditRequest> {
+    let nas = Nas {
+        address: "192.0.2.1".into(),
+        name: "".into(),
+        user: "ada".into(),
+        session: name.into(),
+        has_call_id: false,
+        framed: None,
+    };
+    let request = |event, count: usize| {
+        let total = service.count(reports[..count].iter().sum());
+        let abilities = Abilities { limits: [true; 2], ..Abilities::default() };
+        let report = NasReport {
+            seconds: Some(total.seconds.0.try_into().unwrap()),
+            octets: [total.octets.0 / 3, total.octets.0 - total.octets.0 / 3],
+            stamp: Some(start + Duration::from_secs(total.seconds.0)),
+            ..NasReport::new(event, &nas, abilities)
+        };
+        let mut request =
+            CreditRequest::of_nas(name.parse().unwrap(), nas.clone(), report, service.key());
+        (request.identities, request.conditions.called) =
+            (vec![MSISDN.clone()], Some(called.into()));
+        request
+    };
+    let interims = (1..reports.len()).map(|count| request(NasEvent::Interim, count));
+    let all =
+        [request(NasEvent::Login, 0), request(NasEvent::Start, 0)].into_iter().chain(interims);
+    all.chain([request(NasEvent::Stop, reports.len())]).flat_map(|own| [own.clone(), own]).collect()
+}
 
 /// `name` is unique, and `reports` are the units of each report.
 pub(super) fn requests(
@@ -56,6 +93,7 @@ pub(super) fn requests(
             || request.kind != RequestKind::Termination
     };
     match telling {
+        Telling::Totals => by_nas((name, called, start), service, reports),
         Telling::Online => online.collect(),
         Telling::Offline => offline.collect(),
         Telling::OnlineFirst => online.chain(offline).collect(),

@@ -11,7 +11,7 @@ use crate::engine;
 use crate::ledger::{Reader, Result, commands};
 use crate::mediation::answer::result_code;
 use crate::mediation::emergencies::Emergencies;
-use crate::model::{CreditReply, CreditRequest, Refusal, Unit, Verdict};
+use crate::model::{Amount, CreditReply, CreditRequest, Refusal, Unit, Verdict};
 use crate::radius::{Builder, Proof, attribute, code};
 
 /// How long a session may last whose volume its client can neither limit nor be told to cut.
@@ -30,7 +30,7 @@ fn why(refusal: Refusal) -> Why {
         Refusal::UnknownUser => (STRANGER, 1),
         Refusal::Barred => ("The destination is barred.", 9),
         Refusal::NoTariff => ("There is no price for this service.", 9),
-        Refusal::TooMany => ("Too many sessions are open.", 8),
+        Refusal::TooMany => ("Too many sessions are open.", 3),
         Refusal::Unreachable => ("The home network does not answer.", 8),
         _ => ("The service is not available.", 8),
     }
@@ -62,7 +62,7 @@ impl Edge {
         let (detail, why) = if self.guesses.are_used_up(&account.id) {
             (
                 Some("too many wrong passwords, so this one was not checked"),
-                ("Too many wrong passwords. Try again in a minute.", 2),
+                ("Too many wrong passwords. Try again in a minute.", 10),
             )
         } else if let Err(detail) =
             self.around.vault.check(&account.id, account.profile.password.as_deref(), proof)
@@ -97,6 +97,11 @@ impl Edge {
         Ok(match outlook.state {
             AccountState::Suspended | AccountState::Blocked | AccountState::PayerSuspended => {
                 Err(Refusal::Suspended)
+            }
+            _ if outlook.spendable <= Amount::ZERO
+                && parties.iter().all(|own| own.account.bundles().is_empty()) =>
+            {
+                Err(Refusal::NoCredit)
             }
             _ => Ok(format!("{whole}.{fraction:0<2.2}")),
         })
@@ -231,8 +236,9 @@ pub(super) async fn handle(exchange: Exchange) {
     if let Some(challenge) = proof.challenge(&client.secret, now) {
         return exchange.send(challenge);
     }
+    let service = packet.number(attribute::SERVICE_TYPE).ok().flatten();
     let is_vouched_for = !client.has_passwords
-        || (packet.number(attribute::SERVICE_TYPE) == Ok(Some(attribute::AUTHORIZE_ONLY))
+        || (service == Some(attribute::AUTHORIZE_ONLY)
             && packet.get(attribute::MESSAGE_AUTHENTICATOR).is_some());
     let asks_balance =
         client.has_calls && request.conditions.called.is_none() && client.accept.have("{balance}");
@@ -243,6 +249,11 @@ pub(super) async fn handle(exchange: Exchange) {
                 Emergencies::or(fallback, edge.around.engine.run(commands::credit(request, None)));
             login.answer(Ok(reply.await)).into_iter().for_each(Waker::wake);
         });
+    } else if matches!(service, Some(attribute::ADMINISTRATIVE | attribute::NAS_PROMPT)) {
+        login
+            .reject(("A subscriber cannot log in to the device itself.", 8))
+            .into_iter()
+            .for_each(Waker::wake);
     } else if let Some(fault) =
         login.proof.fault().filter(|_| !(is_vouched_for && login.proof.is_none()))
     {

@@ -29,7 +29,12 @@ fn answer(exchange: &Exchange, reply: Result<CreditReply>) -> Option<Waker> {
     let refusal = reply.refusal.filter(|own| *own == Refusal::UnknownUser);
     edge.around.answered.count("accounting", result_code(refusal), None, *arrived);
     if let Some(allowance) = reply.allowance.filter(|own| own.verdict != Verdict::GoOn) {
-        edge.tell_soon(client.clone(), request::nas(packet, route.address(), client), *allowance);
+        let is_short = reply.services.iter().any(|own| own.refusal == Some(Refusal::NoCredit));
+        edge.tell_soon(
+            (client.clone(), request::nas(packet, route.address(), client)),
+            *allowance,
+            is_short,
+        );
     }
     exchange.answer(response())
 }

@@ -48,7 +48,7 @@ pub(crate) struct Client {
     pub(crate) rating_group: Option<u32>,
     pub(crate) interim_seconds: u64,
     pub(crate) disconnect_port: Option<u16>,
-    /// Which of User-Name and Acct-Session-Id its Disconnect-Requests and CoA-Requests have.
+    /// Which of User-Name, Acct-Session-Id and Framed-IP-Address its Disconnect-Requests and CoA-Requests have.
     pub(crate) session_names: Vec<Code>,
     pub(crate) accept: Templates,
     pub(crate) reject: Templates,

@@ -1,7 +1,8 @@
 //! The server's own requests: Disconnect-Request and CoA-Request.
 
-use std::net::SocketAddr;
-use std::sync::Arc;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, PoisonError};
+use std::time::{Duration, Instant};
 
 use super::Edge;
 use super::client::{Client, Values};
@@ -14,6 +15,8 @@ use crate::radius::{self, Builder, Packet, attribute, code};
 
 /// The Error-Cause Session-Context-Not-Found.
 const NOT_FOUND: u32 = 503;
+/// The log tells of one failed Disconnect-Request in this time.
+const QUIET: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Outcome {
@@ -36,8 +39,11 @@ impl Edge {
         };
         let mut request = Builder::new(code);
         for name in &client.session_names {
-            request
-                .add(*name, if *name == attribute::USER_NAME { &nas.user } else { &nas.session });
+            match *name {
+                attribute::USER_NAME => request.add(*name, &nas.user),
+                attribute::ACCT_SESSION_ID => request.add(*name, &nas.session),
+                _ => request.add(*name, nas.framed.as_ref().map_or(&[][..], |own| own)),
+            };
         }
         values.iter().for_each(|values| client.write(&client.coa, values, &mut request));
         let request = request
@@ -47,9 +53,10 @@ impl Edge {
             return Outcome::Refused;
         };
         tracer.see(address, true, request.bytes(), &request);
+        let known = self.heard.lock().ok().and_then(|all| all.peek(&address)?.1);
         let answer = radius::ask(
             request.bytes(),
-            (self.address, SocketAddr::new(address, port)),
+            (known.unwrap_or(self.address), SocketAddr::new(address, port)),
             &client.secret,
         )
         .await;
@@ -63,7 +70,22 @@ impl Edge {
             Some(_) => (Outcome::Refused, "refused"),
         };
         self.sent.with_label_values(&[kind, label]).inc();
+        if values.is_none() && matches!(outcome, Outcome::Unanswered | Outcome::Refused) {
+            let mut deaf = self.deaf.lock().unwrap_or_else(PoisonError::into_inner);
+            if deaf.is_none_or(|(_, then)| then.elapsed() >= QUIET) {
+                *deaf = Some((address, Instant::now()));
+                tracing::warn!(
+                    "a Disconnect-Request to {address} port {port} was {label}, so its subscriber may still be online"
+                );
+            }
+        }
         outcome
+    }
+
+    /// A client that has lately not taken a Disconnect-Request.
+    pub(crate) fn deaf(&self) -> Option<IpAddr> {
+        let (address, then) = (*self.deaf.lock().ok()?)?;
+        (then.elapsed() < 60 * QUIET).then_some(address)
     }
 
     /// Tells the ledger of something that no packet of the session has said.
@@ -91,12 +113,10 @@ impl Edge {
         match verdict {
             Verdict::GoOn => {}
             Verdict::Change => {
-                _ = self
-                    .ask(
-                        to,
-                        Some(Values { limits: totals, seconds_left: left[0], ..Values::default() }),
-                    )
-                    .await
+                let values = Values { limits: totals, seconds_left: left[0], ..Values::default() };
+                if self.ask(to, Some(values)).await == Outcome::Accepted {
+                    let _ = self.report(to, &session, NasEvent::Changed).await;
+                }
             }
             Verdict::Restrict(filter)
                 if self
@@ -110,12 +130,27 @@ impl Edge {
         }
     }
 
-    pub(super) fn tell_soon(self: &Arc<Self>, client: Arc<Client>, nas: Nas, allowance: Allowance) {
-        let Ok(place) = self.waiting.clone().try_acquire_owned() else { return };
+    /// Usage past one grant is refused more, though another of the session may have held the funds. So a
+    /// session that `is_short` asks once more before it is ended.
+    pub(super) fn tell_soon(
+        self: &Arc<Self>,
+        (client, nas): (Arc<Client>, Nas),
+        mut allowance: Allowance,
+        is_short: bool,
+    ) {
+        let Some(place) =
+            client.disconnect_port.and_then(|_| self.untold.clone().try_acquire_owned().ok())
+        else {
+            return;
+        };
         let edge = self.clone();
         self.runtime.spawn(async move {
-            let turn = edge.demands.acquire().await;
-            edge.tell((&client, &nas), allowance).await;
+            let (to, turn) = ((&*client, &nas), edge.demands.acquire().await);
+            if is_short {
+                let again = edge.report(to, &allowance.session, NasEvent::Review).await;
+                allowance = again.ok().and_then(|own| own.allowance).map_or(allowance, |own| *own);
+            }
+            edge.tell(to, allowance).await;
             drop((turn, place));
         });
     }
@@ -125,15 +160,19 @@ impl Edge {
             return Response::NoConnection;
         };
         let (to, _turn) = ((&**client, nas), self.demands.acquire().await);
+        // Until a login's accounting names it, the client would take a request for all of the user's sessions.
+        let is_named = !nas.session.is_empty();
         if wanted.pending.demand != Demand::Stop {
             let Ok(reply) = self.report(to, &wanted.session, NasEvent::Review).await else {
                 return Response::None;
             };
-            // Without an Acct-Session-Id, the client would take it for all of the user's sessions.
-            if let Some(allowance) = reply.allowance.filter(|_| !nas.session.is_empty()) {
+            if let Some(allowance) = reply.allowance.filter(|_| is_named) {
                 self.tell(to, *allowance).await;
             }
             return Response::Taken;
+        }
+        if !is_named {
+            return Response::None;
         }
         match self.ask(to, None).await {
             Outcome::Accepted | Outcome::Refused => Response::Taken,

@@ -37,8 +37,8 @@ use crate::radius::{Builder, Inbox, Packet, Route, Socket, Tracer, attribute, co
 
 /// Passwords that are checked at once, and logins and restarts that may wait.
 const CHECKS: (usize, usize) = (2, 1024);
-/// Disconnect-Requests and CoA-Requests under way. Each takes a socket.
-const DEMANDS: usize = 64;
+/// Disconnect-Requests and CoA-Requests under way, each with a socket, and those that may wait.
+const DEMANDS: (usize, usize) = (64, 4096);
 /// Addresses that `tariffa status` knows to have been heard from.
 const HEARD: usize = 1024;
 
@@ -55,16 +55,20 @@ pub(crate) struct Surroundings {
 pub(crate) struct Edge {
     around: Surroundings,
     clients: Vec<Arc<Client>>,
-    /// The address of ours that they know.
+    /// The address of ours that one is taken to know until it has been heard.
     address: IpAddr,
     drops: Drops,
     guesses: Guesses,
     checks: Semaphore,
     waiting: Arc<Semaphore>,
     demands: Semaphore,
+    untold: Arc<Semaphore>,
     /// The latest Accounting-On and -Off packets, and when each first came.
     restarts: Mutex<LruCache<Vec<u8>, Time>>,
-    heard: Mutex<LruCache<IpAddr, Instant>>,
+    /// When each client last sent a good packet, and to which address of ours.
+    heard: Mutex<LruCache<IpAddr, (Instant, Option<IpAddr>)>>,
+    /// The latest client that has not taken a Disconnect-Request, and when that was.
+    deaf: Mutex<Option<(IpAddr, Instant)>>,
     answers: IntCounterVec,
     sent: IntCounterVec,
     runtime: tokio::runtime::Handle,
@@ -127,9 +131,11 @@ impl Edge {
             guesses: Guesses::new(),
             checks: Semaphore::new(CHECKS.0),
             waiting: Semaphore::new(CHECKS.1).into(),
-            demands: Semaphore::new(DEMANDS),
+            demands: Semaphore::new(DEMANDS.0),
             restarts: LruCache::new(HEARD).into(),
             heard: LruCache::new(HEARD).into(),
+            deaf: Mutex::default(),
+            untold: Semaphore::new(DEMANDS.1).into(),
             answers: counters(
                 "tariffa_radius_answers_total",
                 "RADIUS requests answered, by the answer's type.",
@@ -156,7 +162,7 @@ impl Edge {
     pub(crate) fn heard(&self) -> Vec<(IpAddr, Instant)> {
         self.heard
             .lock()
-            .map(|all| all.iter().rev().map(|(address, when)| (*address, *when)).collect())
+            .map(|all| all.iter().rev().map(|(address, (when, _))| (*address, *when)).collect())
             .unwrap_or_default()
     }
 
@@ -200,7 +206,10 @@ impl Edge {
                     continue;
                 };
                 if latest.replace(address) != Some(address) {
-                    self.heard.lock().iter_mut().for_each(|all| _ = all.insert(address, arrived));
+                    self.heard
+                        .lock()
+                        .iter_mut()
+                        .for_each(|all| _ = all.insert(address, (arrived, route.own_address())));
                 }
                 let exchange = Exchange {
                     edge: self.clone(),

@@ -60,6 +60,7 @@ pub(super) fn nas(packet: &Packet, address: IpAddr, client: &Client) -> Nas {
         user: text(packet, attribute::USER_NAME),
         session: text(packet, attribute::ACCT_SESSION_ID),
         has_call_id: client.has_call_ids,
+        framed: packet.get(attribute::FRAMED_IP_ADDRESS).and_then(|own| own.try_into().ok()),
     }
 }
 
