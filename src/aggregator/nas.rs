@@ -73,7 +73,7 @@ impl Session {
     pub(crate) fn awaits_accounting(&self) -> bool {
         self.has_begun()
             && !self.is_terminated()
-            && self.tracking().is_some_and(|own| own.accounting.is_none())
+            && self.tracking().is_some_and(|own| own.accounting.is_none() && !own.is_over)
     }
 
     /// Takes a Start that only says that its login has begun, and so leaves its grants as they are.
@@ -85,9 +85,12 @@ impl Session {
             && self.hear(request, context).is_some()
     }
 
-    /// The server's own report that it has lasted to its limit.
+    /// The server's own report that it has lasted to its limit, unless there is nothing more to charge.
     pub(crate) fn report_cut(&self) -> Option<CreditRequest> {
-        let (nas, limit) = (self.client.origin.as_ref()?.nas()?, self.tracking()?.limits[0]?);
+        let (nas, limit) = (
+            self.client.origin.as_ref()?.nas()?,
+            self.tracking().filter(|own| !own.is_over)?.limits[0]?,
+        );
         let report = NasReport {
             key: self.tracking()?.accounting?.1,
             seconds: limit.try_into().ok(),
@@ -108,6 +111,8 @@ impl Session {
             (report.event == NasEvent::Login, reply.services.first().unwrap_or(&none));
         let (is_open, is_emergency, is_offline) =
             (self.is_open(), self.is_only_emergency(), self.client.offline);
+        let holds_nothing =
+            self.lines.iter().all(|own| own.held().net.is_zero() && own.held().bundled.is_zero());
         let new = || Tracking { opened: arrived, heard: arrived, ..Tracking::default() }.into();
         let tracking = self.client.tracking.get_or_insert_with(new);
         tracking.hear(report, request.services.first()?.used.unwrap_or_default(), arrived);
@@ -122,6 +127,8 @@ impl Session {
             Some(Refusal::NoCredit) if tracking.is_restricted && !is_login => Verdict::GoOn,
             Some(Refusal::NoCredit) => filter.cloned().map_or(Verdict::End, Verdict::Restrict),
             Some(_) => Verdict::End,
+            // What is left of a step that has been paid for would let it overshoot again and again.
+            None if tracking.must_end && holds_nothing => Verdict::End,
             // A NAS cannot be told to lift a filter, so the subscriber must log in again.
             None if tracking.is_restricted && service.grant.is_some() => Verdict::End,
             None if service.grant.is_some_and(|own| !UNITS.contains(&own.unit)) => Verdict::End,
@@ -135,8 +142,9 @@ impl Session {
         }
         if !is_offline {
             let is_refused = request.kind == RequestKind::Initial && verdict == Verdict::End;
-            let is_over = is_refused || report.event == NasEvent::Cut;
-            tracking.set_timers(report, (arrived, policy.session_timeout), is_over);
+            tracking.is_over |= is_refused || report.event == NasEvent::Cut;
+            tracking.must_end = verdict == Verdict::End;
+            tracking.set_timers(report, arrived, policy.session_timeout);
         }
         let (totals, left) = (tracking.limits, tracking.left(arrived));
         let account = self.subscriber.as_ref().map(Subscriber::account);

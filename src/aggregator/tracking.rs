@@ -41,9 +41,15 @@ pub(crate) struct Tracking {
     /// When its time-out starts to run.
     #[n(7)]
     pub(super) silent_since: Option<Time>,
-    /// When it is taken to have been cut at its limit.
+    /// When the server ends it: a login without accounting, one that is over, or one that its NAS has cut.
     #[n(8)]
-    pub(crate) cut_due: Option<Time>,
+    pub(crate) due: Option<Time>,
+    /// It was refused at its login, or has been charged up to its cut.
+    #[n(10)]
+    pub(super) is_over: bool,
+    /// Its latest request has said that it must end.
+    #[n(11)]
+    pub(super) must_end: bool,
     /// How often its NAS is still to be told of new limits, unless it confirms them.
     #[n(9)]
     pub(super) tellings: u8,
@@ -130,15 +136,8 @@ impl Tracking {
     }
 
     /// A NAS that sends no interim reports is silent only after its limit (rule 15).
-    pub(super) fn set_timers(
-        &mut self,
-        report: &NasReport,
-        (now, timeout): (Time, Duration),
-        is_over: bool,
-    ) {
+    pub(super) fn set_timers(&mut self, report: &NasReport, now: Time, timeout: Duration) {
         let kind = usize::from(report.abilities.has_calls);
-        let timing_out_at =
-            |end: Time| Time::from_micros(end.micros() - (Time::default() + timeout).micros());
         let end = self
             .accounting
             .zip(self.limits[0])
@@ -150,15 +149,18 @@ impl Tracking {
             Duration::ZERO
         };
         self.silent_since = match self.accounting {
-            _ if is_over => Some(timing_out_at(now)),
-            None => Some(timing_out_at(self.opened + LOGIN_PATIENCE[kind].min(timeout))),
+            None => Some(self.opened + LOGIN_PATIENCE[kind]),
             Some(_) if !self.reports => end.or(Some(self.heard + REPORT_PATIENCE[kind])),
             // Its own interval may be longer than the one that it was told.
             Some(_) if is_report => Some(now + gap.min(REPORT_PATIENCE[1])),
             Some(_) => self.silent_since,
         };
-        self.cut_due = end
-            .filter(|_| report.abilities.cuts_silently && !is_over)
-            .map(|end| end + STOP_PATIENCE);
+        self.due = match self.accounting {
+            _ if self.is_over => Some(now),
+            None => Some(self.opened + LOGIN_PATIENCE[kind].min(timeout)),
+            Some(_) => {
+                end.filter(|_| report.abilities.cuts_silently).map(|end| end + STOP_PATIENCE)
+            }
+        };
     }
 }

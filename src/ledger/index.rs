@@ -52,7 +52,7 @@ pub(super) struct Listing {
     demand: Option<Due>,
     /// When the server reports on it, if that keeps its time.
     report: Option<Time>,
-    /// When its NAS is taken to have cut it.
+    /// When the server ends it, if it is a NAS's.
     cut: Option<Time>,
     subscriber: Option<Digest>,
     marks: Marks,
@@ -150,7 +150,7 @@ impl Listing {
             version: session.version,
             silent_since: Some(session.silent_since()),
             report: session.report_due(),
-            cut: session.tracking().and_then(|own| own.cut_due),
+            cut: session.tracking().and_then(|own| own.due),
             demand: session.demands.pending.filter(|own| !session.is_timed_for(own.demand)).map(
                 |pending| {
                     let client = match &session.client.origin {
@@ -253,7 +253,7 @@ impl Index {
             .map(|(_, id)| id)
     }
 
-    /// Those that have passed their limit at a NAS which may send no Stop.
+    /// Those of a NAS that the server is to end.
     pub(super) fn cuts_due(&self, now: Time) -> impl Iterator<Item = &SessionId> {
         self.cuts.from(Time::default()).take_while(move |(due, _)| **due <= now).map(|(_, id)| id)
     }

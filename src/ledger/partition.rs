@@ -162,6 +162,7 @@ impl Ledger {
         state.base.catalogs.retire(state.base.policy.memory, &mut state.base.batch, now);
         self.waiting.time_out(state);
         self.waiting.report_timed(state)?;
+        self.waiting.end_unreported(state)?;
         carried::time_out(&mut self.token_calls, state)?;
         state.return_expired_payments()?;
         self.publications.expire(now);

@@ -47,8 +47,8 @@ impl Tallies {
         Self { cache: Cache::new(Table::Memory, keys::TALLY, 0), since }
     }
 
-    /// Whether a session's Stop may have been sent while nobody took it, and may yet come again.
-    pub(super) fn awaits_stop(&self, session: &Session, now: Time) -> bool {
+    /// Whether a session's Start or Stop may have been sent while nobody took it, and may yet come again.
+    pub(super) fn may_be_resent(&self, session: &Session, now: Time) -> bool {
         now < self.since + RESENDING
             && session.tracking().is_some_and(|own| own.opened < self.since)
     }

@@ -13,7 +13,7 @@ use super::portable::pack;
 use super::services::Keyed;
 use super::state::State;
 use super::waiters::Task;
-use crate::aggregator::Claim;
+use crate::aggregator::{Claim, Closing};
 use crate::balance::{HomeReply, NeedsFunds};
 use crate::model::{AccountId, CreditReply, CreditRequest, Serial, SessionId, Time, limits};
 use crate::store;
@@ -290,7 +290,7 @@ impl Waiting {
         }
     }
 
-    /// Reports on the sessions whose time the server keeps, or whose NAS has cut them. Nobody waits for the answers.
+    /// Reports on the sessions whose time the server keeps. Nobody waits for the answers.
     pub(super) fn report_timed(&mut self, state: &mut State) -> store::Result<()> {
         let now = state.base.now;
         for _ in 0..AT_ONCE {
@@ -303,13 +303,27 @@ impl Waiting {
                 return Err(error);
             }
         }
+        Ok(())
+    }
+
+    /// Ends logins that no accounting has followed, and charges sessions that their NAS has cut.
+    pub(super) fn end_unreported(&mut self, state: &mut State) -> store::Result<()> {
+        let now = state.base.now;
         let due = state.sessions.index.cuts_due(now).filter(|id| !self.has(id)).take(AT_ONCE);
         let due = due
             .filter_map(|id| state.sessions.running(id))
-            .filter(|own| !state.tallies.awaits_stop(own, now));
-        for request in due.filter_map(|own| own.report_cut()).collect::<Vec<_>>() {
-            if let Err(LedgerError::Store(error)) = self.credit(state, request, None) {
-                return Err(error);
+            .filter(|own| !state.tallies.may_be_resent(own, now));
+        for session in due.collect::<Vec<_>>() {
+            match session.report_cut().map(|request| self.credit(state, request, None)) {
+                Some(Err(LedgerError::Store(error))) => return Err(error),
+                Some(_) => {}
+                None => {
+                    let end = |state: &mut State| {
+                        charging::abandon_now(state, &session.id, Closing::Silent)
+                    };
+                    state.base.counts.time_outs +=
+                        u64::from(state.chore(("silence", session.id.as_ref()), end)?);
+                }
             }
         }
         Ok(())

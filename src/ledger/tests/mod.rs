@@ -5,6 +5,7 @@ mod audit;
 mod composites;
 mod customers;
 mod intervals;
+mod nas;
 mod neighbours;
 mod payers;
 mod realms;

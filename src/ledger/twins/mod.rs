@@ -275,6 +275,11 @@ fn online_and_offline() {
 fn radius_and_diameter() {
     // A NAS counts no events.
     agrees_on_plain_use(|history, ways| {
+        match history.first().map(|step| step.seed % 4) {
+            Some(0) => ways.add(Both, Act::Roam(Broker::Visited)),
+            Some(1) => ways.add(Both, Act::Spread(history[0].seed)),
+            _ => {}
+        }
         told_otherwise(history, ways, |service| {
             if service == Service::Sms { &[Telling::Online] } else { &[Telling::Totals] }
         })

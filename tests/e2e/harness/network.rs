@@ -31,9 +31,10 @@ pub(crate) fn in_own_network() -> bool {
         }
         return true;
     }
+    // In the group 0, ocserv would set its groups, which such a namespace forbids.
     let mut again = Command::new("unshare");
     again
-        .arg("-rn")
+        .args(["--map-user=0", "--map-group=1", "--net"])
         .arg(std::env::current_exe().unwrap())
         .args(["--exact", std::thread::current().name().unwrap()]);
     assert!(

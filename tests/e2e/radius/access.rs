@@ -189,7 +189,7 @@ fn a_trace_shows_the_packets_and_the_console_the_session() {
     );
 
     nas.report(ADA, START, &[text(32, "lobby")]);
-    let console = ocs.console("sessions");
+    let console = ocs.console("accounts/ada");
     console.sees("127.0.0.1 lobby").click("Stop").click("Stop it");
     assert_eq!(nas.told(None).code, 40);
 }

@@ -119,9 +119,9 @@ fn a_subscriber_without_funds_is_slowed_down_for_nothing_until_a_top_up() {
 
 #[test]
 fn time_and_volume_stay_within_the_funds_together() {
-    // 102 pays the fee, 50 minutes and 50 MB. The volume limit cannot change, so the time must not.
+    // Half of 102 pays the fee and 49 minutes, and half 51 MB. The volume limit cannot change, so the time must not.
     let (ocs, nas) = start(BOTH, "profile = \"mikrotik\"", "102");
-    assert_eq!(online(&nas).seconds(), Some(3000));
+    assert_eq!(online(&nas).seconds(), Some(2940));
     nas.report(ADA, INTERIM, &[lasted(2400), downloaded(1)]);
     ocs.run(&["account", "suspend", "ada"]).succeeded();
     assert_eq!(nas.told(None).code, 40);

@@ -59,7 +59,8 @@ fn a_calling_card_is_told_its_balance_and_then_its_time_and_one_leg_is_charged()
     said(&second, 102, "h323-credit-time=360");
     said(&second, 103, "h323-return-code=0");
     said(&dial("ada"), 103, "h323-return-code=4");
-    said(&nas.login("ada"), 103, "h323-return-code=4");
+    subscribe(&ocs, "empty", "0");
+    said(&nas.login("empty"), 103, "h323-return-code=4");
     said(&dial("eve"), 103, "h323-return-code=1");
     let legs = [
         ("answer", "Telephony"),
