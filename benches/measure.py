@@ -576,7 +576,17 @@ def cold(seconds: int) -> None:
         )
 
 
-USUAL: list[Callable[[int], None]] = [floor, baseline, rocksdb, rich, radius, hot, half, overload, cluster]
+USUAL: list[Callable[[int], None]] = [
+    floor,
+    baseline,
+    rocksdb,
+    rich,
+    radius,
+    hot,
+    half,
+    overload,
+    cluster,
+]
 SCENARIOS = [*USUAL, firm, desk, guarded, cdrs, million, soak, lookups, failover, bloat, cold]
 
 if __name__ == "__main__":

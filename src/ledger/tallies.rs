@@ -181,7 +181,7 @@ impl Tallies {
         let Some(report) = request.report.as_deref() else { return Ok(Some(Counted(None))) };
         let (mut added, mut counted, moment) = (Default::default(), None, report.moment(arrived));
         match report.event {
-            NasEvent::Login if report.seconds.is_none() => {}
+            NasEvent::Login if request.number == 0 || report.seconds.is_none() => {}
             NasEvent::Review | NasEvent::Changed | NasEvent::Restricted | NasEvent::Failed => {
                 if !session.is_some_and(Session::has_begun) {
                     return Ok(None);

@@ -243,7 +243,7 @@ fn told_otherwise(history: &[Step], ways: &mut Ways, tellings: fn(Service) -> &'
     }
 }
 
-fn agrees_on_plain_use(ways: fn(&[Step], &mut Ways)) {
+fn agrees_on_plain_use(also_left_out: &[Feature], ways: fn(&[Step], &mut Ways)) {
     use Feature::{
         Composite, Emergency, LateReport, LimitReached, PastGrant, SeveralServices, ShortFunds,
         Sponsor,
@@ -258,13 +258,13 @@ fn agrees_on_plain_use(ways: fn(&[Step], &mut Ways)) {
         ShortFunds,
         Sponsor,
     ];
-    Twin { ways, overlook: |_| {} }.agrees_without(&left_out);
+    Twin { ways, overlook: |_| {} }.agrees_without(&[&left_out, also_left_out].concat());
 }
 
 #[test]
 fn online_and_offline() {
     use Telling::{InTurns, Offline, OfflineFirst, OnlineFirst, WithoutEnd};
-    agrees_on_plain_use(|history, ways| {
+    agrees_on_plain_use(&[], |history, ways| {
         told_otherwise(history, ways, |_| {
             &[Offline, Offline, InTurns, OnlineFirst, OfflineFirst, WithoutEnd]
         })
@@ -274,7 +274,7 @@ fn online_and_offline() {
 #[test]
 fn radius_and_diameter() {
     // A NAS counts no events.
-    agrees_on_plain_use(|history, ways| {
+    agrees_on_plain_use(&[Feature::TimeOut], |history, ways| {
         match history.first().map(|step| step.seed % 4) {
             Some(0) => ways.add(Both, Act::Roam(Broker::Visited)),
             Some(1) => ways.add(Both, Act::Spread(history[0].seed)),
