@@ -44,7 +44,8 @@ pub(crate) fn translate(
     });
     let wanted = |place: usize| match (tracking.limits[place], held) {
         (Some(limit), _) if !tracking.can_change(report) => {
-            Units(limit) - Units(tracking.used[place]) - added.of(UNITS[place])
+            // Nothing would mean the default quota.
+            (Units(limit) - Units(tracking.used[place]) - added.of(UNITS[place])).max(Units::ONE)
         }
         (_, Some(own)) => {
             Units(own.services.iter().map(|own| own.grant.unused.0).max().unwrap_or(0) / 2)
@@ -79,7 +80,9 @@ impl Session {
     /// Takes a Start that only says that its login has begun, and so leaves its grants as they are.
     pub(crate) fn take_start(&mut self, request: &CreditRequest, context: Context<'_>) -> bool {
         let is_start = request.report.as_ref().is_some_and(|own| own.event == NasEvent::Start);
+        let is_as_granted = self.tracking().is_some_and(|own| !own.is_reviewed);
         is_start
+            && is_as_granted
             && self.is_open()
             && self.awaits_accounting()
             && self.hear(request, context).is_some()
@@ -132,6 +135,7 @@ impl Session {
             // A NAS cannot be told to lift a filter, so the subscriber must log in again.
             None if tracking.is_restricted && service.grant.is_some() => Verdict::End,
             None if service.grant.is_some_and(|own| !UNITS.contains(&own.unit)) => Verdict::End,
+            None if tracking.is_broken(report, service) => Verdict::End,
             // One who is to be slowed down after the last grant must not be cut at its end.
             None if tracking.adjust(report, service, filter.is_some()) => Verdict::Change,
             None if is_login && tracking.left(arrived).contains(&Some(0)) => Verdict::End,

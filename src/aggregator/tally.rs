@@ -108,7 +108,9 @@ impl Run {
             true => evidence.has_login || (is_over && is_later),
             false => {
                 (is_later && (self.has_start || is_late))
-                    || (is_over && self.has_start && (evidence.has_login || is_late))
+                    || (is_over
+                        && self.has_start
+                        && (evidence.has_login || is_late || self.is_renewed))
             }
         };
         if self.has_start && !is_old && self.restart != Some(Restart::Likely) {
@@ -179,7 +181,8 @@ impl Run {
         }
         if is_newer {
             (self.latest, self.restart) = (self.latest.max(moment), None);
-            self.is_renewed = report.event == NasEvent::Login;
+            // A Stop may be the old session's, and have been overtaken by that login.
+            self.is_renewed &= stops || report.event == NasEvent::Login;
         }
         (self.seconds, self.is_stopped) = (self.seconds.max(seconds), self.is_stopped || stops);
         (!added.is_empty() || stops || self.reports == 0).then(|| {

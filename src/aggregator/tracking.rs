@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use minicbor::{Decode, Encode};
 
-use crate::model::{NasEvent, NasReport, Pair, Quantities, ServiceReply, TallyKey, Time, Unit};
+use crate::model::{
+    NasEvent, NasReport, Pair, Quantities, ServiceReply, TallyKey, Time, Unit, Units,
+};
 
 pub(super) const UNITS: Pair<Unit> = [Unit::Second, Unit::Octet];
 /// How long a login waits for its accounting to start: of a network session, and of a call.
@@ -13,6 +15,8 @@ const LOGIN_PATIENCE: [Duration; 2] = [Duration::from_secs(60), Duration::from_s
 const REPORT_PATIENCE: [Duration; 2] = [Duration::from_secs(3600), Duration::from_secs(86_400)];
 /// How long after its limit a session's Stop is waited for, if its NAS may send none.
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
+/// By how much a NAS may pass a limit before it is taken to ignore it.
+const OVERRUN: Pair<u64> = [30, 1_000_000];
 /// New limits are sent so often.
 const TELLINGS: u8 = 4;
 
@@ -50,9 +54,17 @@ pub(crate) struct Tracking {
     /// Its latest request has said that it must end.
     #[n(11)]
     pub(super) must_end: bool,
+    /// Its funds or terms have changed since its login.
+    #[n(12)]
+    pub(super) is_reviewed: bool,
     /// How often its NAS is still to be told of new limits, unless it confirms them.
     #[n(9)]
     pub(super) tellings: u8,
+}
+
+fn granted(service: &ServiceReply) -> Pair<Option<Units>> {
+    let of = |unit| service.grant.filter(|own| own.unit == unit).map(|own| own.units);
+    [of(Unit::Second), of(Unit::Octet).or(service.volume.map(|(units, _)| units))]
 }
 
 impl Tracking {
@@ -80,6 +92,7 @@ impl Tracking {
     pub(super) fn hear(&mut self, report: &NasReport, added: Quantities, arrived: Time) {
         self.used = [0, 1].map(|place| self.used[place].saturating_add(added.of(UNITS[place]).0));
         self.is_restricted |= report.event == NasEvent::Restricted;
+        self.is_reviewed |= report.event == NasEvent::Review;
         if report.event == NasEvent::Changed {
             self.tellings = 0;
         }
@@ -90,6 +103,20 @@ impl Tracking {
         }
     }
 
+    /// Whether a limit that cannot be changed has been passed, or is no longer covered. Where another part of
+    /// the service has no limit, that may draw on the same funds.
+    pub(super) fn is_broken(&self, report: &NasReport, service: &ServiceReply) -> bool {
+        let granted = granted(service);
+        let is_all_limited =
+            (0..2).all(|place| granted[place].is_none() || self.limits[place].is_some());
+        let is_broken = |place: usize| {
+            let (limit, used) = (self.limits[place]?, self.used[place]);
+            let is_short = granted[place]?.0 < limit.saturating_sub(used);
+            Some(used > limit.saturating_add(OVERRUN[place]) || (is_short && is_all_limited))
+        };
+        !self.can_change(report) && (0..2).any(|place| is_broken(place) == Some(true))
+    }
+
     /// Follows the grants with the limits, where the NAS can be told. Says whether it must be.
     pub(super) fn adjust(
         &mut self,
@@ -97,9 +124,7 @@ impl Tracking {
         service: &ServiceReply,
         is_open_ended: bool,
     ) -> bool {
-        let of = |unit| service.grant.filter(|own| own.unit == unit).map(|own| own.units);
-        let granted =
-            [of(Unit::Second), of(Unit::Octet).or(service.volume.map(|(units, _)| units))];
+        let granted = granted(service);
         let new =
             [0, 1].map(|place| granted[place].map(|own| own.0.saturating_add(self.used[place])));
         if report.event == NasEvent::Login {

@@ -188,6 +188,13 @@ impl Api {
     async fn profile_warnings(&self, profiles: &[&Profile]) -> Result<Vec<String>, Problem> {
         let (mut warnings, catalog) =
             (self.limit_warnings(profiles).await?, self.publisher.catalog().await);
+        if profiles.iter().any(|own| {
+            own.identities.is_empty() && own.password.as_ref().is_some_and(|own| own.is_sealed())
+        }) {
+            warnings.push(
+                "an account with a password needs an identity to log in by, like nai:ada".into(),
+            );
+        }
         let barred = profiles.iter().filter_map(|own| own.barred.as_deref());
         warnings.extend(BTreeSet::from_iter(
             barred.filter_map(|own| catalog::slip_in_barred(own, &self.settings.numbering)),

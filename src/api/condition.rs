@@ -189,6 +189,10 @@ impl Api {
                 ),
             );
         }
+        note(
+            self.vault.lacks_key(),
+            "Passwords are stored under another radius.key_file or admin token, so their logins are refused. Put the old one into radius.key_file.",
+        );
         note(has_alerts, "A fraud alert is open. `tariffa fraud alerts` lists them.");
         match gauges.get("catalog_last_reload_successful") {
             0 => note(

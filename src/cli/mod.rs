@@ -107,7 +107,7 @@ enum Command {
     /// Give tokens to services that charge over HTTP
     #[command(subcommand)]
     Service(session::Service),
-    /// Print the Diameter messages of one subscriber or peer as they pass
+    /// Print the Diameter and RADIUS messages of one subscriber or peer as they pass
     Trace(session::Trace),
     /// Charge an Asterisk's calls; --config names the gateway's own file
     Asterisk,
@@ -153,7 +153,7 @@ enum Command {
     Completions { shell: clap_complete::Shell },
     /// Write the man pages into a folder
     Man { folder: PathBuf },
-    /// Drive a Diameter server with whole sessions, and measure it
+    /// Drive a server with whole Diameter or RADIUS sessions, and measure it
     Bench(bench::Bench),
 }
 

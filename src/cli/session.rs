@@ -76,7 +76,7 @@ pub(super) struct Trace {
     /// Any identity of a subscriber
     #[arg(long, value_name = "IDENTITY", group = "whose")]
     user: Option<Identity>,
-    /// The Origin-Host of a peer, or of a client behind a relay
+    /// The Origin-Host of a peer or of a client behind a relay, or a RADIUS client's address or NAS-Identifier
     #[arg(long, value_name = "HOST", group = "whose")]
     peer: Option<String>,
 }

@@ -134,6 +134,15 @@ impl Radius {
             Some("[radius] has neither listen nor accounting, so it takes no packet")
         } else if self.client.is_empty() {
             Some("there is no [[radius.client]], so every RADIUS packet is dropped")
+        } else if self
+            .listen
+            .as_ref()
+            .zip(self.accounting.as_ref())
+            .is_some_and(|(one, other)| one.0 == other.0 && one.0.port() != 0)
+        {
+            Some(
+                "[radius] has the same address for listen and accounting, so the server cannot start",
+            )
         } else if self.accounting.is_none() {
             Some("[radius] has no accounting address, so nothing is charged by RADIUS")
         } else {

@@ -334,7 +334,7 @@ impl FromStr for Identity {
         Self::new(IdentityKind::E164, text).map_err(|_| {
             Invalid(format!(
                 "{text:?} is not an identity; write it like e164:41790000001, \
-                 imsi:001010000000001 or sip:ada@a.example"
+                 imsi:001010000000001, sip:ada@a.example or nai:ada"
             ))
         })
     }

@@ -2,6 +2,7 @@
 //! key that no store or backup has. Where PAP is enough, it is hashed first.
 
 use std::num::NonZeroU32;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use aws_lc_rs::{hmac, pbkdf2};
@@ -19,6 +20,8 @@ pub(crate) struct Vault {
     /// The first encrypts, and all are tried.
     keys: Vec<LessSafeKey>,
     hashes: bool,
+    /// A password has been found that none of the keys opens.
+    lacks_key: AtomicBool,
 }
 
 impl Vault {
@@ -30,7 +33,11 @@ impl Vault {
             );
             LessSafeKey::new(UnboundKey::new(&AES_256_GCM, key.as_ref()).expect("it has 32 bytes"))
         };
-        Self { keys: secrets.map(key).collect(), hashes }
+        Self { keys: secrets.map(key).collect(), hashes, lacks_key: false.into() }
+    }
+
+    pub(crate) fn lacks_key(&self) -> bool {
+        self.lacks_key.load(Ordering::Relaxed)
     }
 
     /// Makes a password that has been typed fit for that account, and for no other.
@@ -93,9 +100,11 @@ impl Vault {
                 pbkdf2::verify(pbkdf2::PBKDF2_HMAC_SHA256, ROUNDS, nonce, said, hash).is_ok()
             }
             _ => {
-                return Err(Some(
-                    "the password is stored under another radius.key_file or admin token",
-                ));
+                let cause = "the password is stored under another radius.key_file or admin token";
+                if !self.lacks_key.swap(true, Ordering::Relaxed) {
+                    tracing::warn!(%account, "a RADIUS login is refused: {cause}");
+                }
+                return Err(Some(cause));
             }
         };
         fits.then_some(()).ok_or(None)

@@ -91,6 +91,10 @@ fn a_password_is_kept_until_it_is_taken_away_and_is_never_shown() {
         .map(|own| own.code),
         [2, 3, 3]
     );
+    ocs.write("passwords.key", "a-lost-key");
+    ocs.crash();
+    assert_eq!(nas.login("41790000002").code, 3);
+    assert!(ocs.run(&["status"]).succeeded().contains("stored under another radius.key_file"));
     ocs.run(&["account", "set", "bob", "--unset", "password"]).succeeded();
     assert_eq!(
         (nas.login("41790000002").code, &ocs.get("/v1/accounts/bob")["can_log_in"]),

@@ -123,12 +123,58 @@ fn time_and_volume_stay_within_the_funds_together() {
     let (ocs, nas) = start(BOTH, "profile = \"mikrotik\"", "102");
     assert_eq!(online(&nas).seconds(), Some(2940));
     nas.report(ADA, INTERIM, &[lasted(2400), downloaded(1)]);
-    ocs.run(&["account", "suspend", "ada"]).succeeded();
-    assert_eq!(nas.told(None).code, 40);
+    assert!(nas.is_told_nothing());
+    assert_eq!([ocs.balance("ada"), ocs.reserved("ada")], ["59", "59"]);
 
     // Without a volume limit, traffic may take what was held for time.
     let (ocs, nas) = start(BOTH, "", "102");
     online(&nas);
     nas.report(ADA, INTERIM, &[lasted(60), downloaded(55_000_000)]);
     wait_until("it has new grants", || ocs.reserved("ada") == "44");
+}
+
+#[test]
+fn a_limit_that_is_ignored_or_no_longer_covered_brings_a_disconnect() {
+    let (ocs, nas) =
+        start(&tariff("unit = \"second\"\nrate = { price = \"1\", per = 60 }"), "", "100");
+    online(&nas);
+    nas.report(ADA, INTERIM, &[lasted(4200)]);
+    assert_eq!(nas.told(None).code, 40);
+    assert_eq!([ocs.balance("ada"), ocs.reserved("ada")], ["30", "1"]);
+
+    let (ocs, nas) = start(&megabytes(), "profile = \"mikrotik\"", "30");
+    online(&nas);
+    ocs.run(&["account", "set", "ada", "--monthly-limit", "10"]).succeeded();
+    assert_eq!(nas.told(None).code, 40);
+}
+
+#[test]
+fn a_top_up_before_the_start_is_told_after_it() {
+    let (ocs, nas) = start(&minutes(), "profile = \"mikrotik\"", "10");
+    nas.login("ada");
+    let heard = || ocs.get("/v1/sessions")["items"][0]["heard"].clone();
+    let before = heard();
+    ocs.top_up("ada", "20");
+    wait_until("the session knows", || heard() != before);
+    nas.report(ADA, START, &[]);
+    assert_eq!(nas.told(None).seconds(), Some(1800));
+}
+
+#[test]
+fn a_login_that_overtakes_the_stop_before_it_is_charged_and_must_be_repeated() {
+    let (ocs, nas) = start(&minutes(), "", "20");
+    let login = || nas.access("ada", &[text(2, "pw"), text(44, ADA.1)]).class();
+    let report = |class: &Attribute, status, seconds| {
+        nas.report(ADA, status, &[class.clone(), lasted(seconds)])
+    };
+    let first = login();
+    [(START, 0), (INTERIM, 300)]
+        .into_iter()
+        .for_each(|(status, seconds)| report(&first, status, seconds));
+    let second = login();
+    report(&first, STOP, 600);
+    report(&second, START, 0);
+    assert_eq!(nas.told(None).code, 40);
+    report(&second, STOP, 120);
+    ocs.assert_settled("ada", "8");
 }

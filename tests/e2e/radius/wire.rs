@@ -196,6 +196,11 @@ impl Nas {
         assert_eq!(self.ask(&request(4, &all, SECRET)).code, 5);
     }
 
+    pub(super) fn is_told_nothing(&self) -> bool {
+        self.control.set_read_timeout(Some(Duration::from_secs(2))).unwrap();
+        self.control.peek(&mut [0; 4096]).is_err()
+    }
+
     /// The code of the next request that it gets, which is left unanswered.
     pub(super) fn peek(&self) -> u8 {
         let mut bytes = [0; 4096];
