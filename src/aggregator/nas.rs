@@ -44,15 +44,17 @@ pub(crate) fn translate(
     });
     let wanted = |place: usize| match (tracking.limits[place], held) {
         (Some(limit), _) if !tracking.can_change(report) => {
-            // Nothing would mean the default quota.
-            (Units(limit) - Units(tracking.used[place]) - added.of(UNITS[place])).max(Units::ONE)
+            Units(limit) - Units(tracking.used[place]) - added.of(UNITS[place])
         }
         (_, Some(own)) => {
             Units(own.services.iter().map(|own| own.grant.unused.0).max().unwrap_or(0) / 2)
         }
         _ => UNITS[place].most_granted(),
     };
-    let asks = !request.offline
+    let is_at_limit =
+        (0..2).any(|place| tracking.limits[place].is_some() && wanted(place).is_zero());
+    let asks = !is_at_limit
+        && !request.offline
         && request.kind != RequestKind::Termination
         && report.event != NasEvent::Cut;
     service.asked =
@@ -116,6 +118,7 @@ impl Session {
             (self.is_open(), self.is_only_emergency(), self.client.offline);
         let holds_nothing =
             self.lines.iter().all(|own| own.held().net.is_zero() && own.held().bundled.is_zero());
+        let is_short = self.lines.iter().any(|own| own.short);
         let new = || Tracking { opened: arrived, heard: arrived, ..Tracking::default() }.into();
         let tracking = self.client.tracking.get_or_insert_with(new);
         tracking.hear(report, request.services.first()?.used.unwrap_or_default(), arrived);
@@ -123,7 +126,19 @@ impl Session {
         let mut filters = service.final_action.iter().flat_map(|own| &own.filters);
         let filter = filters.find(|own| report.abilities.filters.contains(own));
         let verdict = match service.refusal.or(reply.refusal) {
-            _ if is_offline || request.services.first()?.asked.is_none() => Verdict::GoOn,
+            _ if is_offline => Verdict::GoOn,
+            // It is at its limit, where its NAS should end it.
+            refusal
+                if report.event == NasEvent::Interim
+                    && request.services.first()?.asked.is_none() =>
+            {
+                if refusal.is_some() || is_short || !is_open || tracking.is_overrun() {
+                    Verdict::End
+                } else {
+                    Verdict::GoOn
+                }
+            }
+            _ if request.services.first()?.asked.is_none() => Verdict::GoOn,
             Some(Refusal::NotCharged) => Verdict::GoOn,
             _ if !is_open => Verdict::End,
             _ if is_emergency => Verdict::GoOn,
@@ -135,7 +150,7 @@ impl Session {
             // A NAS cannot be told to lift a filter, so the subscriber must log in again.
             None if tracking.is_restricted && service.grant.is_some() => Verdict::End,
             None if service.grant.is_some_and(|own| !UNITS.contains(&own.unit)) => Verdict::End,
-            None if tracking.is_broken(report, service) => Verdict::End,
+            None if tracking.is_uncovered(report, service) => Verdict::End,
             // One who is to be slowed down after the last grant must not be cut at its end.
             None if tracking.adjust(report, service, filter.is_some()) => Verdict::Change,
             None if is_login && tracking.left(arrived).contains(&Some(0)) => Verdict::End,

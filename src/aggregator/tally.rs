@@ -55,6 +55,9 @@ struct Run {
     /// Its subscriber has logged in again under its id, since its totals last grew.
     #[n(11)]
     is_renewed: bool,
+    /// What its Stop has said, which may be less than the totals.
+    #[n(12)]
+    stop: (u32, [u64; 2]),
 }
 
 /// What a further Start has said, since a run's totals last grew.
@@ -91,11 +94,10 @@ impl Run {
         self.shares_clock(report) && began.since(self.latest).as_secs() >= JITTER
     }
 
-    fn has_totals(&self, report: &NasReport) -> bool {
-        let is_same = |side: usize| (self.octets[side] ^ report.octets[side]) << 32 == 0;
-        report.seconds.is_none_or(|own| self.seconds.abs_diff(own.into()) <= JITTER)
-            && is_same(0)
-            && is_same(1)
+    fn has_stop(&self, report: &NasReport) -> bool {
+        let (seconds, octets) = self.stop;
+        report.seconds.is_none_or(|own| u64::from(own.abs_diff(seconds)) <= JITTER)
+            && octets == report.octets
     }
 
     fn takes_start(&mut self, report: &NasReport, moment: Time, evidence: Evidence) -> bool {
@@ -150,7 +152,7 @@ impl Run {
             0 => old,
             _ if !report.has_gigawords && has_grown => old.saturating_add(step),
             // It was reset. What came before that is unknown.
-            _ if is_newer && report.seconds.is_some() => said,
+            _ if is_newer && report.seconds.is_some() && report.event == NasEvent::Interim => said,
             _ => old.max(said),
         };
         self.octets[side].saturating_sub(old)
@@ -183,6 +185,9 @@ impl Run {
             (self.latest, self.restart) = (self.latest.max(moment), None);
             // A Stop may be the old session's, and have been overtaken by that login.
             self.is_renewed &= stops || report.event == NasEvent::Login;
+        }
+        if stops {
+            self.stop = (report.seconds.unwrap_or(0), report.octets);
         }
         (self.seconds, self.is_stopped) = (self.seconds.max(seconds), self.is_stopped || stops);
         (!added.is_empty() || stops || self.reports == 0).then(|| {
@@ -225,7 +230,7 @@ impl Tally {
         let is_named = |run: &&Run| Some(&run.session) == report.login.as_ref();
         let is_repeat = |run: &&Run| {
             (report.event == NasEvent::Stop && run.is_stopped && !evidence.is_named)
-                && run.has_totals(report)
+                && run.has_stop(report)
                 && !run.is_over_before(report, began)
         };
         let is_earlier = last.shares_clock(report) && last.began.since(moment).as_secs() >= JITTER;
@@ -265,6 +270,7 @@ impl Tally {
             is_stopped: false,
             restart: None,
             is_renewed: false,
+            stop: Default::default(),
             seconds: 0,
             octets: [0; 2],
             reports: 0,

@@ -103,18 +103,26 @@ impl Tracking {
         }
     }
 
-    /// Whether a limit that cannot be changed has been passed, or is no longer covered. Where another part of
-    /// the service has no limit, that may draw on the same funds.
-    pub(super) fn is_broken(&self, report: &NasReport, service: &ServiceReply) -> bool {
+    /// Whether a limit has been passed by more than a NAS that keeps to it would.
+    pub(super) fn is_overrun(&self) -> bool {
+        (0..2).any(|place| {
+            self.limits[place]
+                .is_some_and(|own| self.used[place] > own.saturating_add(OVERRUN[place]))
+        })
+    }
+
+    /// Whether a limit that cannot be changed is no longer covered. Where another part of the service has no
+    /// limit, that may draw on the same funds.
+    pub(super) fn is_uncovered(&self, report: &NasReport, service: &ServiceReply) -> bool {
         let granted = granted(service);
         let is_all_limited =
             (0..2).all(|place| granted[place].is_none() || self.limits[place].is_some());
-        let is_broken = |place: usize| {
-            let (limit, used) = (self.limits[place]?, self.used[place]);
-            let is_short = granted[place]?.0 < limit.saturating_sub(used);
-            Some(used > limit.saturating_add(OVERRUN[place]) || (is_short && is_all_limited))
+        let is_short = |place: usize| {
+            Some(granted[place]?.0 < self.limits[place]?.saturating_sub(self.used[place]))
         };
-        !self.can_change(report) && (0..2).any(|place| is_broken(place) == Some(true))
+        !self.can_change(report)
+            && is_all_limited
+            && (0..2).any(|place| is_short(place) == Some(true))
     }
 
     /// Follows the grants with the limits, where the NAS can be told. Says whether it must be.

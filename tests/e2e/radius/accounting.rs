@@ -215,7 +215,7 @@ fn a_repeat_after_a_login_or_a_reboot_is_no_new_session() {
         ),
         (&[(0, 0), (START, 0), (INTERIM, 600), (ACCOUNTING_ON, 0), (START, 0), (STOP, 660)], 11),
         // The Stop leaves out idle time.
-        (&[(0, 0), (START, 0), (INTERIM, 600), (STOP, 480)], 10),
+        (&[(0, 0), (START, 0), (INTERIM, 600), (STOP, 480), (STOP, 480)], 10),
         // These two are reboots.
         (&[(0, 0), (START, 0), (INTERIM, 600), (0, 0), (START, 0), (INTERIM, 60), (STOP, 120)], 12),
         (

@@ -140,7 +140,11 @@ fn a_limit_that_is_ignored_or_no_longer_covered_brings_a_disconnect() {
     online(&nas);
     nas.report(ADA, INTERIM, &[lasted(4200)]);
     assert_eq!(nas.told(None).code, 40);
-    assert_eq!([ocs.balance("ada"), ocs.reserved("ada")], ["30", "1"]);
+    assert_eq!([ocs.balance("ada"), ocs.reserved("ada")], ["30", "0"]);
+    assert_eq!(nas.login("ada").seconds(), Some(1800));
+
+    nas.report(("ada", "a2"), INTERIM, &[lasted(1800)]);
+    assert_eq!(nas.told(None).get(44), Some(&b"a2"[..]), "the money has ended");
 
     let (ocs, nas) = start(&megabytes(), "profile = \"mikrotik\"", "30");
     online(&nas);
